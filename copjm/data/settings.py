@@ -1,0 +1,121 @@
+"""The `data:` block of a config."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+Unit = Literal["hours", "days", "weeks", "months", "years"]
+DAYS_IN: dict[str, float] = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+
+def _as_text(value: Any) -> Any:
+    """YAML reads `1` and `true` as a number and a flag, but here they name a cell's content."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _as_list(value: Any) -> Any:
+    return (value,) if isinstance(value, str | int | float) else value
+
+
+_Scalar = str | float | bool
+Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=_Scalar)]
+Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list, json_schema_input_type=list[_Scalar] | _Scalar)]
+
+
+class FileFormat(BaseModel):
+    """How a file is written. Whatever is left out is inferred from the file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    encoding: str | None = Field(None, description="Text encoding, such as utf-8, cp1252 or shift_jis.")
+    delimiter: str | None = Field(None, description="The character between cells; `tab` and `space` name those two.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    header: int | None = Field(None, ge=1, description="The row with the column names, counted from 1.")
+    sheet: Text | None = Field(None, description="The sheet of a workbook, or the data frame in an R file.")
+    na: Texts | None = Field(None, description="Every spelling of a missing value, in place of the usual ones.")
+    date_format: str | None = Field(None, description="How dates are written, such as %d/%m/%Y.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                codecs.lookup(name)
+                "a".encode(name)  # refuses codecs that are not for text
+        except (LookupError, ValueError):
+            raise ValueError(f"'{name}' is not a known encoding; try utf-8, utf-16 or cp1252") from None
+        return name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+        if len(character) != 1 or character in '"\r\n' or not character.isascii():
+            raise ValueError("must be one character such as ',' or ';', or `tab` or `space`")
+        return character
+
+
+class DataSettings(FileFormat):
+    """A real data set: its files, its columns, and what to do about irregular rows."""
+
+    file: str | None = Field(None, description="The table with one row a visit.")
+    subjects: str | None = Field(None, description="An optional second table with one row a subject.")
+    subjects_format: FileFormat | None = Field(
+        None, description="How the subject table is written, where that differs from the visit table."
+    )
+
+    id: Text = Field("id", description="The column that identifies the subject.")
+    time: Text = Field("time", description="The column with the time of the visit.")
+    end: Text = Field("end", description="The column with the time of the event or of censoring.")
+    status: Text = Field("status", description="The column that says how follow-up ended.")
+    events: Texts | None = Field(
+        None, min_length=1, description="The status values that count as the event. Not needed for 0/1 or true/false."
+    )
+    levels: dict[Text, Texts] = Field(
+        default_factory=dict, description="For each factor, its levels with the reference first. Default: sorted."
+    )
+    where: dict[Text, Texts] = Field(
+        default_factory=dict, description="Keep only rows where each named column has one of the given values."
+    )
+
+    origin: Text | None = Field(None, description="The column with each subject's time zero, a date or a number.")
+    unit: Unit | None = Field(None, description="The model's unit of time. Needed with dates or `recorded_in`.")
+    recorded_in: Unit | None = Field(None, description="The unit of numeric times in the file, to convert to `unit`.")
+
+    missing_covariates: Literal["error", "drop-subjects", "drop-visits", "carry-forward"] = Field(
+        "error",
+        description="drop-subjects: leave out a subject with any covariate missing. drop-visits: leave out only the "
+        "visit. carry-forward: use the subject's last earlier value, else leave out the visit. Each leaves out a "
+        "subject who has no value of a baseline covariate.",
+    )
+    missing_follow_up: Literal["error", "drop-subjects"] = Field(
+        "error", description="What to do about subjects with no end, status or origin, or not in the subject table."
+    )
+    missing_times: Literal["error", "drop"] = Field(
+        "error", description="What to do about measurements that have no time."
+    )
+    visits_after_end: Literal["error", "drop"] = Field(
+        "error", description="What to do about visits after the end of follow-up."
+    )
+    negative_times: Literal["error", "drop", "baseline"] = Field(
+        "error",
+        description="What to do about visits before time zero. baseline: move the latest to time zero, unless the "
+        "subject has a visit then, and drop the others.",
+    )
+    duplicate_visits: Literal["error", "first", "last", "mean"] = Field(
+        "error", description="What to do about a subject's visits at one time: keep the first or last row, or average."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.recorded_in and not self.unit:
+            raise ValueError("`recorded_in` needs `unit`, the unit to convert the times to")
+        for column, levels in self.levels.items():
+            if len(set(levels)) != len(levels):
+                raise ValueError(f"`levels` of '{column}' lists a level twice")
+        return self
