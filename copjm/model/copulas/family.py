@@ -1,0 +1,41 @@
+"""What a copula family must provide.
+
+A copula joins U, the event time's distribution function given survival to a visit, and V = Phi(residual) at that
+visit. It sees three numbers: `log_h` with U = 1 - exp(-exp(log_h)), the standardised `residual`, and r = 2 atanh(tau).
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from copjm.model.sample import Floats
+from copjm.model.simd.jet import Jet
+from copjm.model.simd.vector import Vector
+
+LOG_ZERO = -1e30  # the log of an impossible outcome: finite, so that a weight of 0 can cancel it
+LINK_SIZE = 2
+
+Link = tuple[Jet, Jet]
+Functions = Mapping[str, Callable[[Floats], Floats]]
+
+
+class Tables(Protocol):
+    """A family's tabulated functions, by name, inside a kernel."""
+
+    df: Vector
+
+    def __call__(self, name: str, x: Jet) -> Jet: ...
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    functions: Callable[[float], Functions]  # df to the functions that are tabulated
+    link: Callable[[Jet, Tables], Link]  # r to what the two terms need of it; computed once a visit
+    log_survival: Callable[[Jet, Jet, Link, Tables], Jet]  # log P(U > u | V = v)
+    log_density: Callable[[Jet, Jet, Link, Tables], Jet]  # log c(u, v)
+    draw: Callable[[np.random.Generator, Floats, float], tuple[Floats, Floats]]  # r and df to -log(1 - U) and residual
+    independent_at_zero: bool = True  # tau = 0 is independence
+    smooth_below_zero: bool = True  # the density is positive on the whole square when tau < 0

@@ -1,0 +1,52 @@
+"""The Gaussian copula, with correlation rho = sin(pi tau / 2)."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from copjm.model import special
+from copjm.model.copulas.family import Family, Functions, Link, Tables
+from copjm.model.sample import Floats
+from copjm.model.simd.jet import Jet
+
+
+def _functions(_df: float) -> Functions:
+    return {
+        "atanh_rho": special.atanh_correlation,
+        "quantile": partial(special.symmetric_quantile, lambda log_p: -ndtri_exp(log_p)),
+        "log_cdf": log_ndtr,
+    }
+
+
+def elliptical_link(r: Jet, table: Tables) -> Link:
+    """rho / sqrt(1 - rho^2) and 1 / sqrt(1 - rho^2), which stay accurate as |rho| nears 1."""
+    angle = table("atanh_rho", r)
+    up, down = angle.exp() * 0.5, (-angle).exp() * 0.5
+    return up - down, up + down
+
+
+def correlated_normals(rng: np.random.Generator, r: Floats) -> tuple[Floats, Floats]:
+    angle = np.pi / 2 * np.tanh(r / 2)
+    second, noise = rng.standard_normal((2, *r.shape))
+    return np.sin(angle) * second + np.cos(angle) * noise, second
+
+
+def _log_survival(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
+    slope, scale = link
+    return table("log_cdf", slope * residual - scale * table("quantile", log_h))
+
+
+def _log_density(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
+    slope, scale = link
+    quantile = table("quantile", log_h)
+    conditional = slope * residual - scale * quantile
+    return scale.log() + (quantile * quantile - conditional * conditional) * 0.5
+
+
+def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floats]:
+    quantile, residual = correlated_normals(rng, r)
+    return -log_ndtr(-quantile), residual
+
+
+GAUSSIAN = Family("gaussian", _functions, elliptical_link, _log_survival, _log_density, _draw)

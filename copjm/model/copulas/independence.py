@@ -1,0 +1,21 @@
+"""No dependence beyond the random effects: the regular joint model."""
+
+import numpy as np
+
+from copjm.model.copulas.family import Family
+from copjm.model.sample import Floats
+from copjm.model.simd.jet import Jet
+
+
+def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floats]:
+    return rng.standard_exponential(r.shape), rng.standard_normal(r.shape)
+
+
+INDEPENDENCE = Family(
+    name="independence",
+    functions=lambda _df: {},
+    link=lambda r, _table: (r, r),
+    log_survival=lambda log_h, _residual, _link, _table: -log_h.exp(),
+    log_density=lambda log_h, _residual, _link, _table: Jet(log_h.value.like(0.0)),
+    draw=_draw,
+)

@@ -1,0 +1,145 @@
+"""Vectors as a number type inside numba kernels.
+
+In Python, an array of lanes is a float array whose last axis has length `LANES`; `as_lanes` hides that axis.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numba.np.arrayobj import populate_array
+
+from copjm.model.sample import Floats
+from copjm.model.simd.jet import Jet
+from copjm.model.simd.tables import look_up
+from copjm.model.simd.vector import DOUBLES, LANES, Vector
+
+Lanes: TypeAlias = Any  # one number for each of LANES subjects
+LaneArray: TypeAlias = Any  # an array of those
+
+
+def lane_zeros(*shape: int) -> Floats:
+    """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + LANES)
+    offset = -(spare.ctypes.data // 8) % LANES
+    return spare[offset : offset + size].reshape(*shape, LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, DOUBLES)
+
+
+def _lane_view(numba_type: Any) -> Any:
+    if isinstance(numba_type, types.Array) and numba_type.dtype == types.float64:
+        assert numba_type.layout == "C", "an array of lanes must be contiguous"
+        return types.Array(_lanes, numba_type.ndim - 1, "C", aligned=False)
+    return numba_type
+
+
+def _view(context: Any, builder: ir.IRBuilder, numba_type: Any, value: ir.Value) -> ir.Value:
+    if _lane_view(numba_type) == numba_type:
+        return value
+    source = context.make_array(numba_type)(context, builder, value)
+    view = context.make_array(_lane_view(numba_type))(context, builder)
+    populate_array(
+        view,
+        data=builder.bitcast(source.data, DOUBLES.as_pointer()),
+        shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+        strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+        itemsize=8 * LANES,
+        meminfo=None,
+    )
+    return view._getvalue()
+
+
+@intrinsic
+def as_lanes(_typing: Any, record: Any) -> Any:
+    """A named tuple with each of its float arrays seen as an array of lanes."""
+    result = types.BaseTuple.from_types([_lane_view(field) for field in record], record.instance_class)
+
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        fields = zip(record, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
+        return context.make_tuple(builder, result, [_view(context, builder, *field) for field in fields])
+
+    return result(record), emit
+
+
+def _emitter(function: Callable[..., Vector]) -> Callable[..., ir.Value]:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        vectors = [
+            Vector(builder, value)
+            if kind == _lanes
+            else Vector.broadcast(builder, context.cast(builder, value, kind, types.float64))
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
+        return function(*vectors).value
+
+    return emit
+
+
+def _unary(function: Callable[[Vector], Vector]) -> Any:
+    return intrinsic(lambda _typing, x: (_lanes(x), _emitter(function)))
+
+
+def _binary(function: Callable[[Vector, Vector], Vector]) -> Any:
+    return intrinsic(lambda _typing, x, y: (_lanes(x, y), _emitter(function)))
+
+
+every_lane = _unary(lambda x: x)
+exp = _unary(Vector.exp)
+log = _unary(Vector.log)
+sqrt = _unary(Vector.sqrt)
+maximum = _binary(Vector.at_least)
+minimum = _binary(Vector.at_most)
+_negative = _unary(operator.neg)
+
+
+def _define_operator(plain: Any, in_place: Any) -> None:
+    apply = _binary(plain)
+
+    def implementation(x: Any, y: Any) -> Any:
+        return (lambda x, y: apply(x, y)) if _lanes in (x, y) else None
+
+    for name in (plain, in_place):
+        overload(name, strict=False, jit_options={"forceinline": True})(implementation)
+
+
+_define_operator(operator.add, operator.iadd)
+_define_operator(operator.sub, operator.isub)
+_define_operator(operator.mul, operator.imul)
+_define_operator(operator.truediv, operator.itruediv)
+
+
+@overload(operator.neg, strict=False, jit_options={"forceinline": True})
+def _negate(x: Any) -> Any:
+    return (lambda x: _negative(x)) if x == _lanes else None
+
+
+@intrinsic
+def tabulated(_typing: Any, table: Any, x: Any) -> Any:
+    """A table's function at x, with its first and second derivatives."""
+    result = types.UniTuple(_lanes, 3)
+
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        first_row = context.make_array(table)(context, builder, arguments[0]).data
+        jet = look_up(first_row, Jet.variable(Vector(builder, arguments[1]), 0))
+        return context.make_tuple(builder, result, [jet.partial(*key).value for key in ((), (0,), (0, 0))])
+
+    return result(table, x), emit
