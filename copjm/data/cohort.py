@@ -1,0 +1,90 @@
+"""A validated data set, before any formula is applied."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from copjm.errors import ConfigError
+from copjm.model.sample import Flags, Floats, Integers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A categorical column. The first level is the reference."""
+
+    codes: NDArray[np.integer[Any]]  # positions in `levels`
+    levels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Integers | Flags | slice) -> "Factor":
+        return Factor(self.codes[rows], self.levels)
+
+
+Column = Floats | Factor
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """N visits of n subjects, sorted by subject and then time. A subject may have no visit."""
+
+    ids: NDArray[np.str_]  # (n,)
+    subject: Integers  # (N,) the position of each visit's subject
+    time: Floats  # (N,)
+    end: Floats  # (n,)
+    event: Flags  # (n,)
+    visits: dict[str, Column]  # (N,) each: the response's columns, the time column and time-varying covariates
+    baseline: dict[str, Column]  # (n,) each: covariates that are constant within a subject
+    notes: tuple[str, ...] = ()  # what was inferred or left out
+
+    def take(self, subject_positions: Integers | Sequence[int]) -> "Cohort":
+        """The subjects at these positions, in this order. A position may repeat."""
+        chosen = np.asarray(subject_positions, dtype=np.int64)
+        all_counts = np.bincount(self.subject, minlength=len(self.ids))
+        counts = all_counts[chosen]
+        shift = (np.cumsum(all_counts) - all_counts)[chosen] - (np.cumsum(counts) - counts)
+        subject = np.repeat(np.arange(len(chosen)), counts)
+        rows = np.arange(len(subject)) + shift[subject]
+        return Cohort(
+            ids=self.ids[chosen],
+            subject=subject,
+            time=self.time[rows],
+            end=self.end[chosen],
+            event=self.event[chosen],
+            visits={name: column[rows] for name, column in self.visits.items()},
+            baseline={name: column[chosen] for name, column in self.baseline.items()},
+            notes=self.notes,
+        )
+
+    def frame(self, id: str = "id", end: str = "end", status: str = "status") -> "pd.DataFrame":
+        """The long table, with these names for its own columns. A subject with no visit keeps one row."""
+        import pandas as pd
+
+        for name in {id, end, status} & {*self.visits, *self.baseline}:
+            raise ConfigError(f"The table needs the name '{name}' for itself, but a covariate has it; rename that.")
+
+        def series(column: Column) -> "pd.Series":
+            if isinstance(column, Factor):
+                return pd.Series(pd.Categorical.from_codes(column.codes, list(column.levels)))
+            return pd.Series(column)
+
+        unseen = np.flatnonzero(np.bincount(self.subject, minlength=len(self.ids)) == 0)
+        subject = np.concatenate([self.subject, unseen])
+        rows = np.argsort(subject, kind="stable")
+        subject = subject[rows]
+        return pd.DataFrame(
+            {
+                id: self.ids[subject],
+                **{name: series(column).reindex(rows).array for name, column in self.visits.items()},
+                **{name: series(column[subject]) for name, column in self.baseline.items()},
+                end: self.end[subject],
+                status: self.event[subject].astype(np.int64),
+            }
+        )

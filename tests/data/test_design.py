@@ -1,0 +1,162 @@
+import json
+import pickle
+from dataclasses import replace
+
+import formulaic
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from copjm.data.cohort import Cohort, Factor
+from copjm.data.design import Design
+from copjm.data.formulas import Formulas
+from copjm.errors import ConfigError, DataError, ResultsError
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    rng = np.random.default_rng(1)
+    subject = np.repeat(np.arange(30), [4, 0, 5] * 10)
+    time = np.sort(rng.uniform(0, 10, len(subject)))
+    return Cohort(
+        ids=np.arange(30).astype(str),
+        subject=subject,
+        time=time,
+        end=np.full(30, 11.0),
+        event=rng.random(30) < 0.5,
+        visits={"bili": rng.uniform(1, 5, len(time)), "t": time, "dose": rng.uniform(1, 2, len(time))},
+        baseline={
+            "age": rng.uniform(30, 70, 30),
+            "stage": rng.integers(1, 4, 30).astype(float),
+            "cat": Factor(rng.integers(0, 3, 30), ("x5", "x3", "x4")),
+            "sex": Factor(rng.integers(0, 2, 30), ("m", "f")),
+        },
+    )
+
+
+def learn(cohort, longitudinal="bili ~ t", survival="~ 1", random="~ t"):
+    return Design.learn(Formulas(longitudinal, survival, random), cohort, "t")
+
+
+RIGHT_SIDES = [
+    "1",
+    "t + age + cat",
+    "0 + cat + sex",
+    "cat:sex",
+    "t:cat + dose",
+    "sex:t + cat * sex * age",
+    "(t + sex + cat)**2",
+    "sex / cat",
+    "bs(t, df=5) * cat + bs(age, knots=[45, 50], degree=2)",
+    "poly(t, 3):sex + scale(age) + center(log(dose))",
+    "I(t**2) + log10(age / 2) + C(stage) + C(sex) + I(age > 50)",
+]
+
+
+@pytest.mark.parametrize("right", RIGHT_SIDES)
+def test_matrix_is_formulaics(cohort, right):
+    frame = cohort.frame().dropna().astype({"stage": int})
+    expected = formulaic.model_matrix(right, frame)
+    sample = learn(cohort, f"log(bili) ~ {right}").sample(cohort)
+    assert sample.x_names == tuple(expected.columns)
+    assert_allclose(sample.x, expected.to_numpy(float), atol=1e-12)
+    assert_allclose(sample.y, np.log(frame["bili"]))
+
+
+@pytest.mark.parametrize("right", [*RIGHT_SIDES, "ns(t, 3) + poly(dose, 2, raw=TRUE) + scale(age, scale=FALSE)"])
+def test_stored_and_written_out_designs_give_the_same_matrices(cohort, right):
+    design = learn(cohort, f"scale(bili) ~ {right}", "~ scale(age) * cat", "~ ns(t, df=2)")
+    expected = design.sample(cohort)
+    stored = Design.from_json(json.loads(json.dumps(design.to_json())))
+    assert stored.to_json() == design.to_json()
+    assert_array_equal(stored.sample(cohort).y, expected.y)
+    renamed = replace(cohort, visits={"y": expected.y, "time": cohort.time, "dose": cohort.visits["dose"]})
+    written = Design.learn(design.fixed_formulas(), renamed.take(range(5)), "time")
+    for sample in (stored.sample(cohort), written.sample(renamed), pickle.loads(pickle.dumps(design)).sample(cohort)):
+        assert_array_equal(sample.x, expected.x)
+        assert_array_equal(sample.w, expected.w)
+        assert_array_equal(sample.random.at(cohort.time), expected.random.at(cohort.time))
+
+
+def test_natural_spline_is_rs(cohort):
+    design = learn(cohort, "bili ~ 0 + ns(t, knots=c(1.6666666666667, 5), Boundary.knots=c(0, 10))")
+    # splines::ns(c(0, 1, 2, 4, 7, 10), df = 3)[c(2, 5), ]
+    from_r = [[-0.1125810221, 0.332216059, -0.2076350369], [0.4337897735, 0.3408272707, 0.1605829558]]
+    assert_allclose(design.fixed({"t": np.array([1.0, 7.0])}), from_r, atol=1e-9)
+
+
+def test_splines_hold_their_boundary_value(cohort):
+    design = learn(cohort, "bili ~ bs(t, df=4) * sex + age", random="~ ns(t, df=2)")
+    low, high = cohort.time.min(), cohort.time.max()
+    assert design.spline_range == (low, high)
+    assert design.time_terms == (0, 1, 2, 3, 4)
+    assert design.random.knots == (low, np.median(cohort.time), high)
+    x = design.fixed({"t": np.array([high, 99]), "age": np.ones(2), "sex": Factor(np.zeros(2, int), ("f",))})
+    assert_array_equal(x[0], x[1])
+
+
+@pytest.mark.parametrize(("random", "linear"), [("~ 1", True), ("~ t", True), ("~ I(t^2)", False)])
+def test_only_intercept_and_slope_are_linear(cohort, random, linear):
+    design = learn(cohort, random=random)
+    assert design.random.linear is linear
+    assert design.spline_range is None
+
+
+def test_survival_has_no_intercept_and_keeps_treatment_coding(cohort):
+    assert learn(cohort, survival="~ 0 + cat").w_names == ("cat[T.x3]", "cat[T.x4]")
+    assert learn(cohort).sample(cohort).w.shape == (30, 0)
+
+
+def test_levels_are_matched_by_name(cohort):
+    design = learn(cohort, survival="~ cat")
+    other = Factor(np.array([0, 1]), ("x4", "x5", "unused"))
+    assert_array_equal(design.hazard_covariates({"cat": other}, 2), [[0, 1], [0, 0]])
+    with pytest.raises(DataError, match="'x9'"):
+        design.hazard_covariates({"cat": Factor(np.array([0]), ("x9",))}, 1)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "error", "message"),
+    [
+        ({"longitudinal": "bili ~ weight"}, DataError, "needs a column 'weight'"),
+        ({"longitudinal": "bili ~ log(sex)"}, DataError, "holds categories"),
+        ({"longitudinal": "bili ~ log(stage - 1)"}, DataError, "undefined where stage = 1"),
+        ({"longitudinal": "bili ~ bs(stage, df=9)"}, DataError, "tied"),
+        ({"survival": "~ dose"}, DataError, "changes within a subject"),
+        ({"survival": "~ t"}, ConfigError, "baseline covariates"),
+        ({"random": "~ age"}, ConfigError, "only the time column"),
+    ],
+)
+def test_unsuitable_columns_are_named(cohort, formulas, error, message):
+    with pytest.raises(error, match=message):
+        learn(cohort, **formulas).sample(cohort)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"version": 2},
+        {"levels": []},
+        {"x_names": ["Intercept"]},
+        {"learnt": {"longitudinal": {}, "survival": {}, "random": {}}},
+        {"learnt": {"longitudinal": {"bs(t, df=4)": "print(t)"}, "survival": {}, "random": {}}},
+    ],
+)
+def test_a_damaged_stored_design_is_refused(cohort, change):
+    with pytest.raises(ResultsError, match="cannot be read"):
+        Design.from_json(learn(cohort, "bili ~ bs(t, df=4)").to_json() | change)
+
+
+def test_take_reorders_and_repeats_subjects(cohort):
+    taken = cohort.take([2, 1, 0, 2])
+    assert taken.ids.tolist() == ["2", "1", "0", "2"]
+    assert taken.subject.tolist() == [0] * 5 + [2] * 4 + [3] * 5
+    assert_array_equal(taken.visits["t"], cohort.time[[4, 5, 6, 7, 8, 0, 1, 2, 3, 4, 5, 6, 7, 8]])
+
+
+def test_frame_keeps_a_subject_with_no_visit(cohort):
+    frame = cohort.frame(end="years")
+    assert list(frame) == ["id", "bili", "t", "dose", "age", "stage", "cat", "sex", "years", "status"]
+    row = frame.iloc[4]
+    assert (row["id"], row["age"]) == ("1", cohort.baseline["age"][1])
+    assert row[["bili", "t"]].isna().all()
