@@ -1,0 +1,54 @@
+"""Copulas, and the candidate models that are fitted with them."""
+
+from collections.abc import Iterator
+from typing import Literal, get_args
+
+from pydantic import Field, model_validator
+
+from copjm.config.base import Block, Problem
+from copjm.config.submodels import HazardSettings, LongitudinalFormula, RandomFormula, SurvivalFormula
+from copjm.config.tau import TauSettings
+from copjm.config.values import Choices, DegreesOfFreedom, Name
+
+Family = Literal["independence", "gaussian", "t", "clayton", "frank"]
+FAMILIES: tuple[Family, ...] = get_args(Family)
+TRUE_MODEL = "EJM"
+
+
+class CopulaSettings(Block):
+    """A copula family."""
+
+    family: Family = Field(description="The copula that joins the measurement error to the event time.")
+    df: DegreesOfFreedom | None = Field(default=None, description="The t copula's degrees of freedom, held fixed.")
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.family == "t" and self.df is None:
+            yield Problem(("df",), "is missing: the t copula needs its degrees of freedom, such as df: 4.")
+        if self.family != "t" and self.df is not None:
+            yield Problem(("df",), f"belongs to the t copula, not to {self.family}.")
+
+
+class Candidate(CopulaSettings):
+    """A model to fit: a copula, its tau(t), and any changes to the shared sub-models."""
+
+    tau: TauSettings | None = Field(default=None, description="The shape of tau(t). By default, a constant.")
+    cases: Choices[Name] | None = Field(default=None, description="In a study, fit only in these tau cases.")
+    longitudinal: LongitudinalFormula | None = Field(default=None, description="Replaces model.longitudinal.")
+    survival: SurvivalFormula | None = Field(default=None, description="Replaces model.survival.")
+    random: RandomFormula | None = Field(default=None, description="Replaces model.random.")
+    hazard: HazardSettings | None = Field(default=None, description="Replaces model.hazard.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_constant_tau(cls, keys: object) -> object:
+        if isinstance(keys, dict) and keys.get("family") != "independence" and keys.get("tau") is None:
+            return {**keys, "tau": {"basis": 1}}
+        return keys
+
+    def _problems(self) -> Iterator[Problem]:
+        yield from super()._problems()
+        if self.family == "independence" and self.tau is not None:
+            yield Problem(("tau",), "the independence family has no tau. Remove it, or choose a copula.")
+
+    def applies_to(self, case: str) -> bool:
+        return self.cases is None or case in self.cases

@@ -1,0 +1,73 @@
+"""A config file's bytes to text that a YAML parser accepts, however an editor saved it."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from copjm.config import limits
+from copjm.config.tree import describe_place
+from copjm.errors import ConfigError
+
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LINE_END = re.compile("\r*\n|\r")
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
+_WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_SEPARATING_TAB = re.compile(r"""(?<!["'])\t|\t(?!["'])""")
+# Only quotes around a whole key or value: an apostrophe inside a name is part of the name.
+_SMART_QUOTED = re.compile(r"((?:^|[:,\[{-]) *)(?:[“„”]([^“„”]*)[”“]|[‘‚](.*?)[’‘])(?= *(?:$|[:,\]}#]))")
+
+
+class Text(NamedTuple):
+    content: str
+    encoding_is_guessed: bool
+
+
+def read_text(path: Path, label: str) -> Text:
+    """The file's text, line for line. `label` is the file's name in messages. Raises OSError if it is unreadable."""
+    with path.open("rb") as file:
+        raw = file.read(limits.FILE_BYTES + 1)
+    if len(raw) > limits.FILE_BYTES:
+        raise ConfigError(f"{label}: is over the limit of {limits.FILE_BYTES:,} bytes. Is it a config?")
+    content, guessed = _decode(raw, label)
+    lines = _LINE_END.split(_WIDE_SPACE.sub(" ", _INVISIBLE.sub("", content)))
+    return Text("\n".join(_straighten_quotes(line) for line in _replace_tabs(lines, label)), guessed)
+
+
+def _decode(raw: bytes, label: str) -> Text:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return Text(raw.decode(encoding or "utf-8"), encoding_is_guessed=False)
+    except UnicodeDecodeError:
+        if encoding:
+            raise ConfigError(f"{label}: is not readable text. Save it as UTF-8.") from None
+        return Text(raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), encoding_is_guessed=True)
+
+
+def _replace_tabs(lines: list[str], label: str) -> list[str]:
+    """Tabs alone indent unambiguously. Beside spaces, the nesting would depend on the editor's tab width."""
+    indents = {
+        number: line[: len(line) - len(content)]
+        for number, line in enumerate(lines, start=1)
+        if (content := line.lstrip(" \t")) and not content.startswith("#")
+    }
+    tabbed = [number for number, indent in indents.items() if "\t" in indent]
+    if tabbed and any(" " in indent for indent in indents.values()):
+        raise ConfigError(f"{describe_place(label, tabbed[0])}: the indentation mixes tabs and spaces. Use spaces.")
+    return [_SEPARATING_TAB.sub("  ", line) for line in lines]
+
+
+def _straighten_quotes(line: str) -> str:
+    def straighten(match: re.Match[str]) -> str:
+        quoted = (match[2] or match[3] or "").replace("'", "''")
+        return f"{match[1]}'{quoted}'"
+
+    return _SMART_QUOTED.sub(straighten, line)

@@ -1,0 +1,38 @@
+"""The `fit:` and `select:` blocks."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from copjm.config import limits
+from copjm.config.base import Block
+from copjm.config.candidates import FAMILIES, Family
+from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces
+
+
+class FitSettings(Block):
+    """How every candidate is fitted."""
+
+    nodes: Annotated[int, Field(ge=limits.MIN_NODES, le=limits.NODES), WHOLE] | None = Field(
+        default=None, description="Quadrature nodes for each random effect. By default, chosen to suit the job."
+    )
+    standard_errors: Literal["information", "sandwich"] = Field(
+        default="information", description="From the observed information, or robust to a wrong model."
+    )
+
+
+class SelectSettings(Block):
+    """What `copjm select` searches."""
+
+    criterion: Literal["aic", "bic"] = Field(default="aic", description="The criterion that ranks the models.")
+    mean_basis: Choices[Basis] = Field(
+        default=(4, 5, 6, 7, 8),
+        description="Numbers of basis functions of mu(t), with the intercept: 6 is bs(time, df=5).",
+    )
+    tau_basis: Choices[Basis] = Field(default=(1, 4, 5, 6, 7, 8), description="Numbers of basis functions of tau(t).")
+    pieces: Choices[Pieces] = Field(default=(1, 2, 3, 4, 5, 6, 7, 8), description="Numbers of hazard pieces.")
+    families: Choices[Family] = Field(default=FAMILIES, description="Copula families.")
+    df: Choices[DegreesOfFreedom] = Field(
+        default=(3.0, 4.0, 6.0, 10.0, 18.0, 30.0), description="Degrees of freedom of the t copula."
+    )
+    knots: Literal["quantile", "equal"] = Field(default="quantile", description="Where the knots of tau(t) go.")

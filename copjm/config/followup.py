@@ -1,0 +1,77 @@
+"""How a study follows its subjects: the visits, and censoring."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import pairwise
+from typing import Annotated
+
+from pydantic import Field
+
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.values import INCREASING, NonNegative, Positive
+
+# Keeps the last visit when `every` is a fraction rounded up, such as 0.1666666666667.
+_ROUNDING_SLACK = Fraction(1, 10**9)
+
+
+def _as_typed(number: float) -> Fraction:
+    """The decimal that the user wrote, so that three times 0.1 is 0.3."""
+    return Fraction(repr(number))
+
+
+class Visits(Block):
+    """The planned visit times: every and until, or at."""
+
+    every: Positive | None = Field(default=None, description="The time between visits, starting at 0.")
+    until: NonNegative | None = Field(default=None, description="No visit is planned after this time.")
+    at: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.VISITS), INCREASING] | None = Field(
+        default=None, description="The planned times, in place of every and until."
+    )
+    jitter: NonNegative = Field(
+        default=0.0, description="Each visit but the first moves by a uniform amount, at most this far either way."
+    )
+
+    def count(self) -> int:
+        """The number of planned visits."""
+        if self.every is None or self.until is None:
+            return len(self.at or ())
+        return math.floor(_as_typed(self.until) / _as_typed(self.every) + _ROUNDING_SLACK) + 1
+
+    def schedule(self) -> tuple[float, ...]:
+        """The planned times, before jitter."""
+        if self.every is None or self.until is None:
+            return self.at or ()
+        step, last = _as_typed(self.every), _as_typed(self.until)
+        return tuple(float(min(visit * step, last)) for visit in range(self.count()))
+
+    def _smallest_gap(self) -> float:
+        if self.every is not None:
+            return self.every if self.count() > 1 else math.inf
+        return float(min((b - a for a, b in pairwise(map(_as_typed, self.schedule()))), default=math.inf))
+
+    def _problems(self) -> Iterator[Problem]:
+        if set(self._given("every", "until", "at")) not in ({"every", "until"}, {"at"}):
+            yield Problem((), "give both every and until, or at alone.")
+        elif self.count() > limits.VISITS:
+            yield Problem((), f"plans more than the limit of {limits.VISITS:,} visits a subject.")
+        elif self.jitter >= (half_gap := self._smallest_gap() / 2):
+            yield Problem(("jitter",), f"must be below {half_gap:g}, half the smallest gap, to keep visits in order.")
+
+
+class CensoringChanges(Block):
+    """The parts of the censoring that differ in one scenario."""
+
+    rate: NonNegative | None = Field(default=None, description="Replaces the rate of random censoring.")
+    end: Positive | None = Field(default=None, description="Replaces the end of the study.")
+
+
+class Censoring(Block):
+    """When follow-up ends without an event."""
+
+    rate: NonNegative = Field(default=0.0, description="The rate of exponential censoring; 0 for none.")
+    end: Positive = Field(description="The end of the study, when everyone still followed is censored.")
+
+    def changed_by(self, changes: CensoringChanges) -> "Censoring":
+        return self.model_copy(update=changes._given("rate", "end"))

@@ -1,0 +1,63 @@
+"""The `prediction:` block: where dynamic predictions are made, and how they are graded."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, WrapValidator
+
+from copjm.config import limits
+from copjm.config.base import Block
+from copjm.config.values import (
+    DISTINCT,
+    ONE_OR_MORE,
+    WHOLE,
+    Choices,
+    NonNegative,
+    Positive,
+    Replicates,
+    Seed,
+    to_word,
+)
+
+DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
+STUDY_ONLY_KEYS = ("replicates", "parameters")
+
+
+class Folds(Block):
+    """Cross-validation over groups of subjects."""
+
+    folds: Annotated[int, Field(ge=2, le=limits.FOLDS), WHOLE] = Field(description="The number of groups.")
+
+
+def _to_validation(value: object, _: object) -> object:
+    # Chooses the form itself: pydantic would report a failure for every form of the union.
+    if isinstance(value, dict | Folds):
+        return Folds.model_validate(value)
+    return to_word(value, ("apparent", "leave-one-out"), "{folds: 10}")
+
+
+Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
+Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
+
+
+class Prediction(Block):
+    """Dynamic predictions of survival, graded by AUC and prediction error."""
+
+    landmarks: Landmarks = Field(description="The times from which to predict.")
+    window: Positive = Field(description="How far past each landmark to predict.")
+    method: Literal["first-order", "exact"] = Field(
+        default="first-order", description="Predict at the random effects' posterior mode, or integrate over them."
+    )
+    weights: Literal["model", "ipcw"] = Field(
+        default="model", description="Weigh censored subjects by the model, or by inverse probability of censoring."
+    )
+    validation: Choices[Validation] = Field(
+        default=("apparent",), description="Data only: which subjects the model that predicts a subject is fitted to."
+    )
+    bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), WHOLE] = Field(
+        default=1000, description="Data only: resamples for the intervals of AUC and prediction error; 0 for none."
+    )
+    seed: Seed = Field(default=1, description="Data only: the seed of the folds and the resamples.")
+    replicates: Replicates = Field(default=100, description="Study only: the number of fresh test data sets a cell.")
+    parameters: Literal["own", "mean"] = Field(
+        default="own", description="Study only: predict with each replicate's own fit, or with the mean estimates."
+    )

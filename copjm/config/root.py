@@ -1,0 +1,108 @@
+"""A whole config, and the rules that span its blocks."""
+
+import keyword
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field, PrivateAttr, SerializerFunctionWrapHandler, field_serializer, field_validator
+
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.candidates import TRUE_MODEL, Candidate
+from copjm.config.fitting import FitSettings, SelectSettings
+from copjm.config.prediction import DATA_ONLY_KEYS, STUDY_ONLY_KEYS, Prediction
+from copjm.config.simulation import Simulation
+from copjm.config.submodels import ModelSettings
+from copjm.config.tree import Node
+from copjm.config.values import Name
+from copjm.config.wording import suggest
+from copjm.data.settings import DataSettings
+
+if TYPE_CHECKING:
+    from copjm.data.formulas import Formulas
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a config was written. All sources are equal, since pydantic compares private attributes too."""
+
+    tree: Node = field(default=Node(None), compare=False)
+
+
+class Config(Block):
+    """A simulation study, or an analysis of one data set."""
+
+    data: DataSettings | None = Field(default=None, description="The data set to analyse, in place of simulation.")
+    model: ModelSettings = Field(description="The two sub-models that the candidates share.")
+    simulation: Simulation | None = Field(default=None, description="The study to draw data for, in place of data.")
+    candidates: dict[Name, Candidate] = Field(
+        min_length=1, max_length=limits.CANDIDATES, description="The models to fit and compare, by name."
+    )
+    prediction: Prediction | None = Field(default=None, description="Dynamic predictions, and how they are graded.")
+    fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
+    select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
+
+    _source: Source = PrivateAttr(default=Source())
+
+    def model_of(self, candidate_name: str) -> ModelSettings:
+        """The sub-models, with the candidate's changes applied."""
+        return self.model.model_copy(update=self.candidates[candidate_name]._given(*ModelSettings.model_fields))
+
+    def formulas_of(self, candidate_name: str | None) -> "Formulas":
+        """A candidate's three formulas, or with None those of the shared model."""
+        from copjm.data.formulas import Formulas  # late, as it is slow to import
+
+        model = self.model if candidate_name is None else self.model_of(candidate_name)
+        time = self.data.time if self.data else "time"
+        slope = time if time.isidentifier() and not keyword.iskeyword(time) else f"`{time}`"
+        return Formulas(longitudinal=model.longitudinal, survival=model.survival, random=model.random or f"~ {slope}")
+
+    def locate(self, *keys: str | int) -> str:
+        """Where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
+        return self._source.tree.locate(keys)
+
+    @field_validator("fit", "select", mode="before")
+    @classmethod
+    def _allow_empty_block(cls, block: object) -> object:
+        return {} if block is None else block
+
+    @field_serializer("prediction", mode="wrap")
+    def _omit_foreign_keys(self, prediction: Prediction | None, dump: SerializerFunctionWrapHandler) -> Any:
+        """Leaves out the keys of the other kind of config, which would be refused on reading the dump."""
+        if prediction is None:
+            return None
+        return {key: value for key, value in dump(prediction).items() if key not in self._foreign_keys()}
+
+    def _foreign_keys(self) -> tuple[str, ...]:
+        return DATA_ONLY_KEYS if self.simulation else STUDY_ONLY_KEYS
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.simulation and self.data:
+            yield Problem(("data",), "give simulation or data, not both. To drop an inherited one, set it to null.")
+            return
+        if not self.simulation and not self.data:
+            yield Problem((), "needs a simulation block (for a study) or a data block (for a data set).")
+            return
+        for key in self._foreign_keys():
+            if self.prediction and key in self.prediction.model_fields_set:
+                kind = "a data set, not to a study" if self.simulation else "a study, not to a data set"
+                yield Problem(("prediction", key), f"applies to {kind}.")
+        if self.simulation:
+            yield from self._study_problems(self.simulation)
+        else:
+            for name, candidate in self.candidates.items():
+                if candidate.cases is not None:
+                    yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+
+    def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
+        if TRUE_MODEL in self.candidates:
+            yield Problem(("candidates", TRUE_MODEL), "in a study this name stands for the true model. Choose another.")
+        for name, candidate in self.candidates.items():
+            for case in candidate.cases or ():
+                if case not in simulation.cases:
+                    hint = suggest(case, simulation.cases)
+                    yield Problem(("candidates", name, "cases"), f"'{case}' is not in simulation.cases. {hint}")
+        for case in simulation.cases:
+            if not any(candidate.applies_to(case) for candidate in self.candidates.values()):
+                yield Problem(("simulation", "cases", case), "no candidate is fitted in this case.")

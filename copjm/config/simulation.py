@@ -1,0 +1,80 @@
+"""The `simulation:` block: a grid of scenarios x tau cases x copulas."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.candidates import CopulaSettings
+from copjm.config.covariates import Covariate
+from copjm.config.followup import Censoring, CensoringChanges, Visits
+from copjm.config.tau import TauCase
+from copjm.config.truth import Truth, TruthChanges
+from copjm.config.values import Name, Replicates, Seed, Subjects
+
+RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
+
+
+class Scenario(Block):
+    """A visit schedule, and whatever else differs from the rest of the study."""
+
+    visits: Visits = Field(description="The planned visit times.")
+    subjects: Subjects | None = Field(default=None, description="Replaces simulation.subjects.")
+    censoring: CensoringChanges | None = Field(default=None, description="Replaces parts of simulation.censoring.")
+    truth: TruthChanges | None = Field(default=None, description="Replaces parts of simulation.truth.")
+
+
+class ResolvedScenario(Block):
+    """A scenario with the study's own values filled in."""
+
+    visits: Visits = Field(description="The planned visit times.")
+    subjects: Subjects = Field(description="The number of subjects in each data set.")
+    censoring: Censoring = Field(description="When follow-up ends without an event.")
+    truth: Truth = Field(description="The parameters from which data are drawn.")
+
+
+class Simulation(Block):
+    """A simulation study. Each scenario, case and copula together make one cell."""
+
+    seed: Seed = Field(description="The source of every random number in the study.")
+    replicates: Replicates = Field(description="The number of data sets in each cell.")
+    subjects: Subjects = Field(description="The number of subjects in each data set.")
+    covariates: Annotated[dict[Name, Covariate], Field(max_length=limits.COVARIATES)] = Field(
+        default={}, description="The baseline covariates, by column name."
+    )
+    truth: Truth = Field(description="The parameters from which data are drawn.")
+    censoring: Censoring = Field(description="When follow-up ends without an event.")
+    scenarios: dict[Name, Scenario] = Field(min_length=1, description="The designs, by name.")
+    cases: dict[Name, TauCase] = Field(min_length=1, description="The true curves tau(t), by name.")
+    copulas: dict[Name, CopulaSettings] = Field(min_length=1, description="The copulas that draw the data, by name.")
+
+    def scenario(self, name: str) -> ResolvedScenario:
+        """The named scenario, with its changes applied."""
+        scenario = self.scenarios[name]
+        return ResolvedScenario.model_construct(
+            visits=scenario.visits,
+            subjects=scenario.subjects or self.subjects,
+            censoring=self.censoring.changed_by(scenario.censoring) if scenario.censoring else self.censoring,
+            truth=self.truth.changed_by(scenario.truth) if scenario.truth else self.truth,
+        )
+
+    def _problems(self) -> Iterator[Problem]:
+        for name in self.covariates:
+            if name in RESERVED_COLUMNS:
+                yield Problem(("covariates", name), f"the drawn data have their own column '{name}'. Rename this one.")
+        cells = len(self.scenarios) * len(self.cases) * len(self.copulas)
+        if cells > limits.CELLS:
+            yield Problem((), f"scenarios x cases x copulas make {cells:,} cells; the limit is {limits.CELLS:,}.")
+        for name in self.scenarios:
+            for message in _scenario_faults(self.scenario(name)):
+                yield Problem(("scenarios", name), message)
+
+
+def _scenario_faults(scenario: ResolvedScenario) -> Iterator[str]:
+    measurements = scenario.subjects * scenario.visits.count()
+    if measurements > limits.MEASUREMENTS:
+        yield f"subjects x visits make {measurements:,} measurements; the limit is {limits.MEASUREMENTS:,}."
+    if scenario.visits.at and scenario.visits.at[0] >= scenario.censoring.end:
+        yield f"the first visit must come before the study's end, {scenario.censoring.end:g}."

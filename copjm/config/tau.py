@@ -1,0 +1,81 @@
+"""Kendall's tau over time: the spline that a candidate fits, and the curve that a study draws from."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+from pydantic import Field, TypeAdapter, WrapValidator
+
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_number, to_word
+
+_CUBIC = 4  # basis functions of a cubic spline without interior knots
+_EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
+
+
+# These two choose the form themselves: pydantic would report a failure for every form of the union.
+def _to_knots(value: object, _: object) -> object:
+    if isinstance(value, list | tuple):
+        return _EXPLICIT_KNOTS.validate_python(value)
+    return to_word(value, ("equal", "quantile"), "a list of interior knots")
+
+
+def _to_penalty(value: object, _: object) -> object:
+    try:
+        if (weight := to_number(value)) > 0:
+            return weight
+    except ValueError:
+        pass
+    return to_word(value, ("auto",), "a number above 0")
+
+
+def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
+    needed = max(basis - _CUBIC, 0)
+    if len(knots) != needed:
+        yield Problem(("knots",), f"{basis} basis functions take {needed} interior knots, not {len(knots)}.")
+    if span and not all(span[0] < knot < span[1] for knot in knots):
+        yield Problem(("knots",), f"must lie strictly inside the range, {span[0]:g} to {span[1]:g}.")
+
+
+class TauSettings(Block):
+    """The B-spline r(t) of a candidate, where tau(t) = tanh(r(t) / 2)."""
+
+    basis: Basis = Field(description="Basis functions: 1 constant, 2 linear, 3 quadratic, 4 or more a cubic spline.")
+    range: Interval | None = Field(default=None, description="The spline's ends. By default, those of the visits.")
+    knots: Annotated[Literal["equal", "quantile"] | Knots, WrapValidator(_to_knots)] = Field(
+        default="equal", description="Equally spaced, at quantiles of the visit times, or basis - 4 interior knots."
+    )
+    penalty: Annotated[Literal["auto"] | Positive, WrapValidator(_to_penalty)] | None = Field(
+        default=None, description="The weight of a difference penalty, or auto to let the data choose it."
+    )
+
+    def _problems(self) -> Iterator[Problem]:
+        if not isinstance(self.knots, str):
+            yield from _knot_problems(self.knots, self.basis, self.range)
+        if self.penalty is not None and self.basis < _CUBIC:
+            yield Problem(("penalty",), f"needs a basis of at least {_CUBIC}, not {self.basis}.")
+        if self.penalty is not None and self.knots != "equal":
+            yield Problem(("penalty",), "needs equally spaced knots. Remove knots, or the penalty.")
+
+
+class TauCase(Block):
+    """The true tau(t) of a study: a constant, or a B-spline."""
+
+    tau: Annotated[float, Field(gt=-1, lt=1), NUMBER] | None = Field(default=None, description="A constant tau.")
+    eta: Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.BASIS)] | None = Field(
+        default=None, description="The B-spline coefficients of r(t), where tau(t) = tanh(r(t) / 2)."
+    )
+    range: Interval | None = Field(default=None, description="The spline's ends. Required with eta.")
+    knots: Knots | None = Field(default=None, description="The interior knots. By default, equally spaced.")
+
+    def _problems(self) -> Iterator[Problem]:
+        if (self.tau is None) == (self.eta is None):
+            yield Problem((), "give either tau, or eta with its range.")
+        elif self.eta is None:
+            for key in self._given("range", "knots"):
+                yield Problem((key,), "goes with eta, not with a constant tau.")
+        else:
+            if self.range is None:
+                yield Problem(("range",), "is missing: eta needs the spline's ends, such as [0, 10].")
+            if self.knots is not None:
+                yield from _knot_problems(self.knots, len(self.eta), self.range)

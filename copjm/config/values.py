@@ -1,0 +1,133 @@
+"""The kinds of value that keys take.
+
+A YAML file's values arrive as the text that was typed. The key's type decides what that text means, so that `007` is
+seven as a seed and stays `007` as a name.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+from copjm.config import limits
+from copjm.config.wording import show, suggest
+
+Item = TypeVar("Item")
+
+_MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
+_INTEGER = re.compile(r"[+-]?\d{1,30}")
+_GROUPED_BY_POINT = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_WITH_COMMA = re.compile(r"[+-]?\d[\d.]*(,\d+)+")
+
+
+def to_number(value: object) -> float:
+    """A finite number, from a number or its text."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"must be a number, not {show(value)}.")
+    try:
+        number = float(value.translate(_MINUS_SIGNS) if isinstance(value, str) else value)
+    except OverflowError:
+        raise ValueError("is too large.") from None
+    except ValueError:
+        advice = " Write a decimal point, and no thousands separator." if _WITH_COMMA.fullmatch(str(value)) else ""
+        raise ValueError(f"must be a number, not {show(value)}.{advice}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"must be a finite number, not {show(value)}.")
+    return number
+
+
+def _to_whole(value: object) -> int:
+    number = to_number(value)
+    if _INTEGER.fullmatch(str(value)):
+        return int(str(value))  # a float would round a long seed
+    if not number.is_integer() or _GROUPED_BY_POINT.fullmatch(str(value)):
+        raise ValueError(f"must be a whole number in plain digits, not {show(value)}.")
+    return int(number)
+
+
+def _to_name(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"must be a name, not {show(value)}.")
+    name = str(value)
+    if not name.strip() or not name.isprintable() or len(name) > limits.NAME_LENGTH:
+        raise ValueError(f"a name must have 1 to {limits.NAME_LENGTH} printable characters, unlike {show(name)}.")
+    return name
+
+
+def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
+    for earlier, later in pairwise(values):
+        if later <= earlier:
+            raise ValueError(f"must increase, but {later:g} follows {earlier:g}.")
+    return values
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"lists {value} more than once.")
+    return values
+
+
+def pair_of(meaning: str) -> BeforeValidator:
+    """Asks for two numbers in the user's terms, such as `[mean, sd]`."""
+
+    def check(value: object) -> object:
+        if not isinstance(value, list | tuple) or len(value) != 2:
+            raise ValueError(f"must be two numbers, {meaning}.")
+        return value
+
+    return BeforeValidator(check)
+
+
+def to_word(value: object, words: tuple[str, ...], otherwise: str) -> str:
+    """One of `words`, for a key that also takes another kind of value, described by `otherwise`."""
+    if isinstance(value, str) and value in words:
+        return value
+    hint = f" {suggest(value, words)}" if isinstance(value, str) and len(words) > 1 else ""
+    raise ValueError(f"must be {', '.join(words)} or {otherwise}, not {show(value)}.{hint}")
+
+
+@dataclass(frozen=True)
+class Shorthand:
+    """Lets a bare value stand for a list or block, in validation and in the JSON Schema alike."""
+
+    expand: Callable[[Any], object]
+    bare_schema: Callable[[dict[str, Any]], dict[str, Any]]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        def expand_bare(value: object) -> object:
+            return self.expand(value) if isinstance(value, str | int | float) else value
+
+        return core_schema.no_info_before_validator_function(expand_bare, handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        full = handler(schema)
+        return {"anyOf": [full, self.bare_schema(full)]}
+
+
+NUMBER = BeforeValidator(to_number)
+WHOLE = BeforeValidator(_to_whole)
+INCREASING = AfterValidator(_increasing)
+DISTINCT = AfterValidator(_distinct)
+ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"])
+
+Number = Annotated[float, NUMBER]
+Positive = Annotated[float, Field(gt=0), NUMBER]
+NonNegative = Annotated[float, Field(ge=0), NUMBER]
+Name = Annotated[str, BeforeValidator(_to_name)]
+Seed = Annotated[int, Field(ge=0, le=limits.SEED), WHOLE]
+Subjects = Annotated[int, Field(ge=1, le=limits.SUBJECTS), WHOLE]
+Replicates = Annotated[int, Field(ge=1, le=limits.REPLICATES), WHOLE]
+Basis = Annotated[int, Field(ge=1, le=limits.BASIS), WHOLE]
+Pieces = Annotated[int, Field(ge=1, le=limits.HAZARD_PIECES), WHOLE]
+DegreesOfFreedom = Annotated[float, Field(ge=limits.MIN_DF, le=limits.DF), NUMBER]
+Interval = Annotated[tuple[Number, Number], pair_of("[low, high]"), INCREASING]
+Cuts = Annotated[tuple[Positive, ...], Field(max_length=limits.HAZARD_PIECES - 1), INCREASING]
+Knots = Annotated[tuple[Number, ...], Field(max_length=limits.BASIS), INCREASING]
+Choices = Annotated[tuple[Item, ...], Field(min_length=1), DISTINCT, ONE_OR_MORE]

@@ -1,0 +1,46 @@
+"""A config as YAML that a person would have written."""
+
+from typing import Any
+
+import yaml
+
+from copjm.config.root import Config
+
+_WIDTH = 120
+_LARGEST_PLAIN_FLOAT = 1e15
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+class _OneLine(dict[str, Any]):
+    """A block written as {key: value}."""
+
+
+_Dumper.add_representer(_OneLine, lambda dumper, block: dumper.represent_mapping("tag:yaml.org,2002:map", block, True))
+_Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
+
+
+def dump_config(config: Config) -> str:
+    """YAML without defaults, which loads back as an equal config."""
+    blocks = config.model_dump(mode="json", exclude_defaults=True)
+    return "\n".join(_to_yaml({key: _tidy(block, depth=1)}) for key, block in blocks.items())
+
+
+def _to_yaml(value: object) -> str:
+    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10 * _WIDTH)
+
+
+def _tidy(value: Any, depth: int) -> Any:
+    if isinstance(value, dict):
+        block = {key: _tidy(child, depth + 1) for key, child in value.items()}
+        holds_only_blocks = len(block) > 1 and all(isinstance(child, dict) for child in block.values())
+        fits = len(repr(block)) <= _WIDTH - 20
+        return _OneLine(block) if depth > 1 and fits and not holds_only_blocks else block
+    if isinstance(value, list):
+        return [_tidy(item, depth + 1) for item in value]
+    if isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_PLAIN_FLOAT:
+        return int(value)
+    return value
