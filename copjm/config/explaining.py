@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from copjm.config.base import InvalidBlock, Keys, Problem
+from copjm.config.overlay import PICKABLE
 from copjm.config.root import Config
 from copjm.config.tree import Node
 from copjm.config.wording import nearest, show, suggest
@@ -79,14 +80,16 @@ def _message(detail: ErrorDetails) -> str:
         return _unknown_key(detail["loc"], value)
     if value is None:
         return "has no value, and there is no inherited one for null to remove."
+    if detail["loc"] in PICKABLE and kind == "dict_type" and isinstance(value, list):
+        return "must be a block of names and their settings. A list only picks from those inherited through extends."
     if kind == "value_error":
         return str(context["error"])
     if kind == "literal_error":
         words = re.findall("'([^']*)'", context["expected"])
         return f"cannot be {show(value)}. {suggest(value, words)}"
     if kind in _BOUNDS:
-        name, words = _BOUNDS[kind]
-        return f"must be {words} {_digits(context[name])}, not {_digits(value)}."
+        name, relation = _BOUNDS[kind]
+        return f"must be {relation} {_digits(context[name])}, not {_digits(value)}."
     if kind in ("too_short", "string_too_short"):
         least = context["min_length"]
         return "must not be empty." if least == 1 else f"needs at least {least} entries."

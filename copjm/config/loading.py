@@ -7,9 +7,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from copjm.config.base import Problem
+from copjm.config.editor_schema import json_schema
 from copjm.config.explaining import explain
 from copjm.config.extends import combine_file, combine_tree
-from copjm.config.editor_schema import json_schema
 from copjm.config.root import Config, Source
 from copjm.config.tree import Node, from_python
 from copjm.config.wording import show

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic import AfterValidator, BeforeValidator, Field, GetCoreSchemaHandler, GetJsonSchemaHandler, WithJsonSchema
 from pydantic_core import CoreSchema, core_schema
 
 from copjm.config import limits
@@ -120,7 +120,7 @@ ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"])
 Number = Annotated[float, NUMBER]
 Positive = Annotated[float, Field(gt=0), NUMBER]
 NonNegative = Annotated[float, Field(ge=0), NUMBER]
-Name = Annotated[str, BeforeValidator(_to_name)]
+Name = Annotated[str, BeforeValidator(_to_name), WithJsonSchema({"type": ["string", "number"]})]
 Seed = Annotated[int, Field(ge=0, le=limits.SEED), WHOLE]
 Subjects = Annotated[int, Field(ge=1, le=limits.SUBJECTS), WHOLE]
 Replicates = Annotated[int, Field(ge=1, le=limits.REPLICATES), WHOLE]

@@ -62,6 +62,10 @@ class _Anchored(NamedTuple):
     height: int
 
 
+def _line_of(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 def _height(node: Node) -> int:
     children = node.value.values() if isinstance(node.value, dict) else node.value
     return 1 + max(map(_height, children), default=0) if isinstance(node.value, dict | list) else 0
@@ -88,7 +92,7 @@ class _TreeBuilder:
         return replace(tree, line=None)
 
     def _message(self, event: Any, keys: Keys, fault: str) -> str:
-        return f"{describe_place(self._label, event.start_mark.line + 1, keys)}: {fault}"
+        return f"{describe_place(self._label, _line_of(event), keys)}: {fault}"
 
     def _count(self, event: Any, keys: Keys, values: int, height: int = 0) -> None:
         self._values += values
@@ -112,7 +116,7 @@ class _TreeBuilder:
             value = [self._node(item, (*keys, i)) for i, item in enumerate(self._until_end())]
         else:
             value = None if _is_null(event, keys) else self._text(event, keys)
-        node = Node(value, self._label, event.start_mark.line + 1)
+        node = Node(value, self._label, _line_of(event))
         if event.anchor:
             self._anchors[event.anchor] = _Anchored(node, self._values - values_before, _height(node))
         return node
@@ -142,7 +146,7 @@ class _TreeBuilder:
             key = self._text(event, keys)
             if key in own:
                 self.faults.append(self._message(event, (*keys, key), f"repeats the key on line {own[key].line}."))
-            own[key] = replace(self._node(next(self._events), (*keys, key)), line=event.start_mark.line + 1)
+            own[key] = replace(self._node(next(self._events), (*keys, key)), line=_line_of(event))
         return self._merged_blocks(own.pop("<<"), keys) | own if "<<" in own else own
 
     def _merged_blocks(self, merge: Node, keys: Keys) -> dict[str, Node]:

@@ -26,7 +26,7 @@ _Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("t
 def dump_config(config: Config) -> str:
     """YAML without defaults, which loads back as an equal config."""
     blocks = config.model_dump(mode="json", exclude_defaults=True)
-    return "\n".join(_to_yaml({key: _tidy(block, depth=1)}) for key, block in blocks.items())
+    return "\n".join(_to_yaml({key: _tidy(block, depth=1)}) for key, block in blocks.items() if block)
 
 
 def _to_yaml(value: object) -> str:
@@ -36,7 +36,7 @@ def _to_yaml(value: object) -> str:
 def _tidy(value: Any, depth: int) -> Any:
     if isinstance(value, dict):
         block = {key: _tidy(child, depth + 1) for key, child in value.items()}
-        holds_only_blocks = len(block) > 1 and all(isinstance(child, dict) for child in block.values())
+        holds_only_blocks = all(isinstance(child, dict) for child in block.values()) and (depth == 2 or len(block) > 1)
         fits = len(repr(block)) <= _WIDTH - 20
         return _OneLine(block) if depth > 1 and fits and not holds_only_blocks else block
     if isinstance(value, list):
