@@ -1,0 +1,11 @@
+# The paper's second prediction study: what does too stiff a tau(t) cost? Tau is near 0 at time 2, and negative at 6.
+extends: parts/all.yaml
+
+simulation:
+  scenarios: [visits11]
+  cases: [case2]
+  copulas: [gaussian]
+
+candidates: [GJM-4, GJM-6, GJM-8, RJM]
+
+prediction: {landmarks: [2, 6], window: 1, replicates: 100, parameters: mean}
