@@ -34,6 +34,8 @@ PRESENT, R, _LINK = range(3)
 _LINK_KEYS = [(), (2,), (2, 2)]
 VISIT_FIELDS = _LINK + LINK_SIZE * len(_LINK_KEYS)
 
+_NO_COPULA = Copula().code
+
 
 class _Tables:
     def __init__(self, family: Family, first: ir.Value, df: Vector) -> None:
@@ -124,10 +126,22 @@ _fill_events = _for_each_family(_node_loop(event=True))
 
 @step
 def fill_cells(
-    code: int, df: float, tables: LaneArray, visits: LaneArray, cells: LaneArray, start: int, events: int, stop: int
+    code: int,
+    df: float,
+    tables: LaneArray,
+    visits: LaneArray,
+    cells: LaneArray,
+    start: int,
+    copulas: int,
+    events: int,
+    stop: int,
 ) -> None:
-    """Terms of cells[start:stop], of shape (visits, nodes, CELL_FIELDS). Those from `events` on end in the event."""
-    _fill_survivals(code, df, tables, visits, cells, start, events)
+    """Terms of cells[start:stop], of shape (visits, nodes, CELL_FIELDS).
+
+    Those before `copulas` have no copula, and those from `events` on end in the event.
+    """
+    _fill_survivals(_NO_COPULA, df, tables, visits, cells, start, copulas)
+    _fill_survivals(code, df, tables, visits, cells, copulas, events)
     _fill_events(code, df, tables, visits, cells, events, stop)
 
 
@@ -141,7 +155,7 @@ class _Flat(NamedTuple):
 def _fill_flat(code: int, df: float, arrays: _Flat, events: int) -> None:
     tables, visits, cells = as_lanes(arrays)
     fill_links(code, df, tables, visits, cells, 0, len(cells))
-    fill_cells(code, df, tables, visits, cells, 0, events, len(cells))
+    fill_cells(code, df, tables, visits, cells, 0, 0, events, len(cells))
 
 
 def log_terms(copula: Copula, log_h: Floats, residual: Floats, r: Floats, *, event: bool = False) -> Floats:

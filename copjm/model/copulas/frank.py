@@ -86,7 +86,9 @@ def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floa
     odds = logit + alpha * ndtr(-residual)
     tiny = np.abs(alpha) < 1e-7
     spread = np.logaddexp(0, odds) - np.logaddexp(0, odds - alpha)
-    return np.where(tiny, np.logaddexp(0, -odds), -np.log(np.where(tiny, 1, spread / np.where(tiny, 1, alpha)))), residual
+    return np.where(
+        tiny, np.logaddexp(0, -odds), -np.log(np.where(tiny, 1, spread / np.where(tiny, 1, alpha)))
+    ), residual
 
 
 FRANK = Family("frank", _functions, _link, _log_survival, _log_density, _draw)

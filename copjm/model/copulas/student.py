@@ -54,20 +54,19 @@ def _upper_quantile(df: float, log_p: Floats) -> Floats:
 
 
 def _log_cdf(df: float, x: Floats) -> Floats:
-    """log P(T <= x sqrt(df))."""
-    s = np.arcsinh(np.abs(x))
+    s = np.arcsinh(np.abs(x) / np.sqrt(df))
     log_tail = _log_mills_ratio(df, s) + _log_pdf(df, s)
     return np.where(x < 0, log_tail, np.log1p(-np.exp(log_tail)))
 
 
 def _functions(df: float) -> Functions:
-    constant = betaln(df / 2, 0.5) - betaln((df + 1) / 2, 0.5) - df * np.log(2)
+    constant = betaln(df / 2, 0.5) - betaln((df + 1) / 2, 0.5) - df * np.log(2) - np.log1p(df) / 2
     return {
         "atanh_rho": special.atanh_correlation,
         "event": partial(special.symmetric_quantile, partial(_upper_quantile, df)),
         "marker": lambda residual: np.sign(residual) * _upper_quantile(df, log_ndtr(-np.abs(residual))),
         "log_cdf": partial(_log_cdf, df + 1),
-        "log_pdf": lambda x: constant - (df + 2) / 2 * np.log1p(x * x),
+        "log_pdf": lambda x: constant - (df + 2) / 2 * np.log1p(x * x / (df + 1)),
     }
 
 
@@ -83,8 +82,14 @@ class _Hyperbolic:
         return self.size + (1 + self.decay).log()
 
 
+def _link(r: Jet, table: Tables) -> Link:
+    slope, scale = elliptical_link(r, table)
+    root = (table.df + 1).sqrt()
+    return slope * root, scale * root
+
+
 def _conditional(event: _Hyperbolic, marker: _Hyperbolic, link: Link) -> tuple[Jet, Vector]:
-    """The conditional t's argument over sqrt(df + 1), shrunk by e^excess where it would overflow; and the excess."""
+    """The conditional t's argument, shrunk by e^excess where it would overflow; and the excess."""
     slope, scale = link
     excess = (event.size.value - marker.size.value - _LARGEST_GAP).at_least(0.0)
     growth = (event.size.value - marker.size.value - excess).exp()
@@ -116,4 +121,4 @@ def _draw(rng: np.random.Generator, r: Floats, df: float) -> tuple[Floats, Float
     return hazard, -np.sign(marker) * ndtri_exp(np.log(marker_tail))
 
 
-STUDENT = Family("t", _functions, elliptical_link, _log_survival, _log_density, _draw, independent_at_zero=False)
+STUDENT = Family("t", _functions, _link, _log_survival, _log_density, _draw, independent_at_zero=False)

@@ -4,7 +4,6 @@ A formula written on jets runs once, at compile time, and leaves straight-line c
 Derivatives that are zero by structure are absent, and cost nothing.
 """
 
-from collections.abc import Callable
 from itertools import combinations_with_replacement, product
 
 from copjm.model.simd.vector import Mask, Vector
@@ -37,11 +36,6 @@ class Jet:
         for (i, di), (j, dj) in combinations_with_replacement(self._gradient(), 2):
             _add(partials, (i, j), curvature * di * dj)
         return Jet(value, partials)
-
-    def through(self, function: Callable[["Jet"], "Jet"]) -> "Jet":
-        """function(self), with the steps inside it differentiated in one variable only."""
-        inner = function(Jet.variable(self.value, 0))
-        return self.chain(inner.value, inner.partial(0), inner.partial(0, 0))
 
     def __add__(self, other: "Jet | Constant") -> "Jet":
         if not isinstance(other, Jet):

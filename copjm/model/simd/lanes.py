@@ -81,6 +81,19 @@ def as_lanes(_typing: Any, record: Any) -> Any:
     return result(record), emit
 
 
+@intrinsic
+def clear(_typing: Any, array: Any) -> Any:
+    """Sets a contiguous array of lanes to 0."""
+    assert array.layout == "C"
+
+    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        view = context.make_array(array)(context, builder, arguments[0])
+        cgutils.memset(builder, view.data, builder.mul(view.nitems, view.itemsize), 0)
+        return context.get_dummy_value()
+
+    return types.void(array), emit
+
+
 def _emitter(function: Callable[..., Vector]) -> Callable[..., ir.Value]:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         vectors = [

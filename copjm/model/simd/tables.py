@@ -11,7 +11,16 @@ from llvmlite import ir
 
 from copjm.model.sample import Floats
 from copjm.model.simd.jet import Jet
-from copjm.model.simd.vector import DOUBLES, EXPONENT_BIAS, LANES, MANTISSA_BITS, MANTISSA_MASK, Vector, integers, shuffle
+from copjm.model.simd.vector import (
+    DOUBLES,
+    EXPONENT_BIAS,
+    LANES,
+    MANTISSA_BITS,
+    MANTISSA_MASK,
+    Vector,
+    integers,
+    shuffle,
+)
 
 _STEP_BITS = 4
 _STEPS = 1 << _STEP_BITS  # pieces an octave

@@ -1,0 +1,52 @@
+"""Reference values, and the model that the likelihood's were computed under. README.md gives their origin."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from copjm.model.copulas import Copula
+from copjm.model.parameters import Parameters
+from copjm.model.sample import RandomDesign, Sample
+from copjm.model.structure import Structure
+from copjm.model.tau import TauBasis
+
+LINEAR = RandomDesign(("Intercept", "time"), lambda t: np.column_stack([np.ones(len(t)), t]), linear=True)
+INTERCEPT = RandomDesign(("Intercept",), lambda t: np.ones((len(t), 1)), linear=True)
+QUADRATIC = RandomDesign(("Intercept", "time", "time^2"), lambda t: np.vander(t, 3, increasing=True), linear=False)
+
+
+def table(name):
+    return pd.read_csv(Path(__file__).parent / f"{name}.csv")
+
+
+def likelihood_sample(random=LINEAR):
+    visits = table("likelihood_data")
+    subjects = visits.groupby("id").first()
+    return Sample(
+        subject=visits.id.to_numpy() - 1,
+        time=visits.time.to_numpy(),
+        y=visits.y.to_numpy(),
+        x=np.column_stack([np.ones(len(visits)), visits.time, visits.x1]),
+        end=subjects.end.to_numpy(),
+        event=subjects.status.to_numpy() == 1,
+        w=subjects[["x1"]].to_numpy(float),
+        random=random,
+        x_names=("Intercept", "time", "x1"),
+        w_names=("x1",),
+    )
+
+
+def likelihood_model(copula: Copula):
+    eta = [1, 0.3, 0.5, 1.4, 0.6] if copula.name == "clayton" else [1, -0.8, 0.5, 1.4, -0.6]
+    parameters = Parameters(
+        beta1=np.array([11, -0.5, 1]),
+        beta2=np.array([-1.5]),
+        D=np.array([[2, -0.1], [-0.1, 0.2]]),
+        sigma=2.0,
+        gamma=-0.5,
+        rates=np.array([0.15, 0.1, 0.2]),
+        eta=np.array([] if copula.independent else eta),
+    )
+    tau = TauBasis() if copula.independent else TauBasis.clamped(5, 0, 10.2)
+    return Structure((2.5, 6.0), copula, tau), parameters
