@@ -56,9 +56,9 @@ class Design:
     @classmethod
     def learn(cls, formulas: Formulas, cohort: Cohort, time: str) -> "Design":
         check_use_of_time(formulas, time)
-        for name in formulas.parsed("survival").columns:
-            if name in cohort.visits and name not in cohort.baseline:
-                raise DataError(f"'{name}' changes within a subject, so it cannot be in the survival formula.")
+        for covariate in formulas.parsed("survival").columns:
+            if covariate in cohort.visits and covariate not in cohort.baseline:
+                raise DataError(f"'{covariate}' changes within a subject, so it cannot be in the survival formula.")
         at_visits = {name: column[cohort.subject] for name, column in cohort.baseline.items()}
         at_visits |= {time: cohort.time, **cohort.visits}
         levels: dict[str, tuple[str, ...]] = {}

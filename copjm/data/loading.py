@@ -1,15 +1,16 @@
-"""Users' tables to a validated cohort."""
+"""Users' tables to a validated cohort. pandas and Arrow are imported only when a table is read."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.cohort import Cohort
 from copjm.data.design import Design
-from copjm.data.formulas import KINDS, Formulas
+from copjm.data.formulas import Formulas
+from copjm.data.needs import Needs
 from copjm.data.settings import DataSettings
+from copjm.errors import ConfigError, DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,9 +22,18 @@ def load_cohort(
     frame: "pd.DataFrame | None" = None,
     subjects: "pd.DataFrame | None" = None,
 ) -> Cohort:
-    import pandas as pd
+    """The rows that all these formulas can be fitted to. A frame takes the place of the settings' file.
 
-    return _cohort(settings, formulas, pd.read_csv(settings.file) if frame is None else frame, settings.levels)
+    Raises DataError with every problem found.
+    """
+    from copjm.data.assembly import assemble
+
+    if frame is None and settings.file is None:
+        raise ConfigError("There is no data: set `data.file`, or pass a data frame.")
+    visits = _source(settings.file if frame is None else frame)
+    subject_table = settings.subjects if subjects is None else subjects
+    needs = Needs.of(formulas, settings)
+    return assemble(settings, needs, visits, None if subject_table is None else _source(subject_table))
 
 
 def load_new_subjects(
@@ -32,38 +42,19 @@ def load_new_subjects(
     source: "Path | pd.DataFrame",
     subjects: "Path | pd.DataFrame | None" = None,
 ) -> Cohort:
-    import pandas as pd
+    """Subjects to predict for. Where follow-up is not given, `end` is infinite and `event` is false."""
+    from copjm.data.assembly import assemble
 
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    if settings.end not in frame:
-        frame = frame.assign(**{settings.end: np.inf, settings.status: 0})
+    needs = Needs.of([design.formulas for design in designs], settings)
     levels = {name: values for design in designs for name, values in design.levels.items()}
-    return _cohort(settings, [design.formulas for design in designs], frame, levels)
+    return assemble(settings, needs, _source(source), None if subjects is None else _source(subjects), levels)
 
 
-def _cohort(
-    settings: DataSettings, formulas: Sequence[Formulas], frame: "pd.DataFrame", levels: dict[str, tuple[str, ...]]
-) -> Cohort:
+def _source(given: Any) -> "Path | pd.DataFrame":
     import pandas as pd
 
-    frame = frame.sort_values([settings.id, settings.time])
-    ids, first, subject = np.unique(frame[settings.id].to_numpy(), return_index=True, return_inverse=True)
-    time = frame[settings.time].to_numpy(float)
-    responses = {name for each in formulas for name in each.parsed("longitudinal").response_columns}
-    covariates = {name for each in formulas for kind in KINDS for name in each.parsed(kind).columns}
-    visits: dict[str, Column] = {settings.time: time}
-    baseline: dict[str, Column] = {}
-    for name in sorted((responses | covariates) - {settings.time}):
-        cells = frame[name]
-        column: Column
-        if name in levels or not pd.api.types.is_numeric_dtype(cells):
-            order = levels.get(name) or tuple(sorted(cells.astype(str).unique()))
-            column = Factor(pd.Index(order).get_indexer(cells.astype(str)), order)
-        else:
-            column = cells.to_numpy(float)
-        if name in responses or (cells.to_numpy() != cells.to_numpy()[first][subject]).any():
-            visits[name] = column
-        else:
-            baseline[name] = column[first]
-    event = frame[settings.status].astype(str).isin(settings.events or ("1", "True")).to_numpy()[first]
-    return Cohort(ids.astype(str), subject, time, frame[settings.end].to_numpy(float)[first], event, visits, baseline)
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    if not isinstance(given, pd.DataFrame):
+        raise DataError(f"A table must be a pandas DataFrame or a path, not {type(given).__name__}.")
+    return given

@@ -74,7 +74,8 @@ class Matrix:
             if variable.label in pinned
         }
         factors = frozenset(position for position, block in blocks.items() if block.levels is not None)
-        products, names = [], []
+        products = []
+        names: list[str] = []
         for coded_term in _coded_terms(formula.terms, factors):
             if not coded_term and not intercept:
                 continue

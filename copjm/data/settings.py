@@ -1,12 +1,16 @@
 """The `data:` block of a config."""
 
 import codecs
+import re
+from datetime import UTC, datetime
+from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 Unit = Literal["hours", "days", "weeks", "months", "years"]
 DAYS_IN: dict[str, float] = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_A_DAY = datetime(2001, 2, 3, tzinfo=UTC)
 
 
 def _as_text(value: Any) -> Any:
@@ -30,13 +34,15 @@ class FileFormat(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    encoding: str | None = Field(None, description="Text encoding, such as utf-8, cp1252 or shift_jis.")
-    delimiter: str | None = Field(None, description="The character between cells; `tab` and `space` name those two.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    header: int | None = Field(None, ge=1, description="The row with the column names, counted from 1.")
-    sheet: Text | None = Field(None, description="The sheet of a workbook, or the data frame in an R file.")
-    na: Texts | None = Field(None, description="Every spelling of a missing value, in place of the usual ones.")
-    date_format: str | None = Field(None, description="How dates are written, such as %d/%m/%Y.")
+    encoding: str | None = Field(default=None, description="Text encoding, such as utf-8, cp1252 or shift_jis.")
+    delimiter: str | None = Field(
+        default=None, description="The character between cells; `tab` and `space` name those two."
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    header: int | None = Field(default=None, ge=1, description="The row with the column names, counted from 1.")
+    sheet: Text | None = Field(default=None, description="The sheet of a workbook, or the data frame in an R file.")
+    na: Texts | None = Field(default=None, description="Every spelling of a missing value, in place of the usual ones.")
+    date_format: str | None = Field(default=None, description="How dates are written, such as %d/%m/%Y.")
 
     @field_validator("encoding")
     @classmethod
@@ -48,6 +54,16 @@ class FileFormat(BaseModel):
         except (LookupError, ValueError):
             raise ValueError(f"'{name}' is not a known encoding; try utf-8, utf-16 or cp1252") from None
         return name
+
+    @field_validator("date_format")
+    @classmethod
+    def _whole_date(cls, written: str | None) -> str | None:
+        try:
+            if written is not None and datetime.strptime(_A_DAY.strftime(written), written).year != _A_DAY.year:
+                raise ValueError
+        except (ValueError, re.error):
+            raise ValueError("must be a pattern with a year, such as %d/%m/%Y") from None
+        return written
 
     @field_validator("delimiter")
     @classmethod
@@ -63,18 +79,20 @@ class FileFormat(BaseModel):
 class DataSettings(FileFormat):
     """A real data set: its files, its columns, and what to do about irregular rows."""
 
-    file: str | None = Field(None, description="The table with one row a visit.")
-    subjects: str | None = Field(None, description="An optional second table with one row a subject.")
+    file: str | None = Field(default=None, description="The table with one row a visit.")
+    subjects: str | None = Field(default=None, description="An optional second table with one row a subject.")
     subjects_format: FileFormat | None = Field(
-        None, description="How the subject table is written, where that differs from the visit table."
+        default=None, description="How the subject table is written, where that differs from the visit table."
     )
 
-    id: Text = Field("id", description="The column that identifies the subject.")
-    time: Text = Field("time", description="The column with the time of the visit.")
-    end: Text = Field("end", description="The column with the time of the event or of censoring.")
-    status: Text = Field("status", description="The column that says how follow-up ended.")
+    id: Text = Field(default="id", description="The column that identifies the subject.")
+    time: Text = Field(default="time", description="The column with the time of the visit.")
+    end: Text = Field(default="end", description="The column with the time of the event or of censoring.")
+    status: Text = Field(default="status", description="The column that says how follow-up ended.")
     events: Texts | None = Field(
-        None, min_length=1, description="The status values that count as the event. Not needed for 0/1 or true/false."
+        default=None,
+        min_length=1,
+        description="The status values that count as the event. Not needed for 0/1 or true/false.",
     )
     levels: dict[Text, Texts] = Field(
         default_factory=dict, description="For each factor, its levels with the reference first. Default: sorted."
@@ -83,38 +101,58 @@ class DataSettings(FileFormat):
         default_factory=dict, description="Keep only rows where each named column has one of the given values."
     )
 
-    origin: Text | None = Field(None, description="The column with each subject's time zero, a date or a number.")
-    unit: Unit | None = Field(None, description="The model's unit of time. Needed with dates or `recorded_in`.")
-    recorded_in: Unit | None = Field(None, description="The unit of numeric times in the file, to convert to `unit`.")
+    origin: Text | None = Field(
+        default=None, description="The column with each subject's time zero, a date or a number."
+    )
+    unit: Unit | None = Field(default=None, description="The model's unit of time. Needed with dates or `recorded_in`.")
+    recorded_in: Unit | None = Field(
+        default=None, description="The unit of numeric times in the file, to convert to `unit`."
+    )
 
     missing_covariates: Literal["error", "drop-subjects", "drop-visits", "carry-forward"] = Field(
-        "error",
+        default="error",
         description="drop-subjects: leave out a subject with any covariate missing. drop-visits: leave out only the "
         "visit. carry-forward: use the subject's last earlier value, else leave out the visit. Each leaves out a "
         "subject who has no value of a baseline covariate.",
     )
     missing_follow_up: Literal["error", "drop-subjects"] = Field(
-        "error", description="What to do about subjects with no end, status or origin, or not in the subject table."
+        default="error",
+        description="What to do about subjects with no end, status or origin, or not in the subject table.",
     )
     missing_times: Literal["error", "drop"] = Field(
-        "error", description="What to do about measurements that have no time."
+        default="error", description="What to do about measurements that have no time."
     )
     visits_after_end: Literal["error", "drop"] = Field(
-        "error", description="What to do about visits after the end of follow-up."
+        default="error", description="What to do about visits after the end of follow-up."
     )
     negative_times: Literal["error", "drop", "baseline"] = Field(
-        "error",
+        default="error",
         description="What to do about visits before time zero. baseline: move the latest to time zero, unless the "
         "subject has a visit then, and drop the others.",
     )
     duplicate_visits: Literal["error", "first", "last", "mean"] = Field(
-        "error", description="What to do about a subject's visits at one time: keep the first or last row, or average."
+        default="error",
+        description="What to do about a subject's visits at one time: keep the first or last row, or average.",
     )
+
+    @property
+    def visits_written(self) -> FileFormat:
+        return FileFormat(**{key: getattr(self, key) for key in FileFormat.model_fields})
+
+    @property
+    def subjects_written(self) -> FileFormat:
+        """Like the visit table unless told otherwise, but with its own header row and sheet."""
+        own = self.subjects_format.model_dump(exclude_none=True) if self.subjects_format else {}
+        return self.visits_written.model_copy(update={"header": None, "sheet": None, **own})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.recorded_in and not self.unit:
             raise ValueError("`recorded_in` needs `unit`, the unit to convert the times to")
+        roles = {"id": self.id, "time": self.time, "end": self.end, "status": self.status, "origin": self.origin}
+        for (first, column), (second, other) in combinations(roles.items(), 2):
+            if column == other:
+                raise ValueError(f"`{first}` and `{second}` both name the column '{column}'")
         for column, levels in self.levels.items():
             if len(set(levels)) != len(levels):
                 raise ValueError(f"`levels` of '{column}' lists a level twice")

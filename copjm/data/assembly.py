@@ -1,0 +1,199 @@
+"""Reads the needed columns, applies the rules in order, and builds the cohort."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from copjm.data.cells import name_key
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.covariates import factor_field, infer_covariate, number_field
+from copjm.data.fields import Field
+from copjm.data.findings import Findings, counted, listed, printable, quoted
+from copjm.data.gaps import check_defined, resolve_missing
+from copjm.data.needs import Needs
+from copjm.data.roster import Roster
+from copjm.data.settings import DataSettings
+from copjm.data.sources import Rows, Source, Sources, open_sources
+from copjm.data.status import read_status
+from copjm.data.times import Clock
+from copjm.data.visits import Visits
+from copjm.model.sample import Flags, Floats
+
+Levels = Mapping[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class _FollowUp:
+    end: Floats
+    event: Flags
+    status: Floats  # positions in `statuses`
+    statuses: tuple[str, ...]
+
+
+def assemble(
+    settings: DataSettings, needs: Needs, table: Source, subjects: Source | None, fitted: Levels | None = None
+) -> Cohort:
+    """`fitted` holds the levels of a fit's factors, when the subjects are new ones to predict for."""
+    findings, fitting = Findings(), fitted is None
+    sources = open_sources(settings, needs, table, subjects, findings, fitting)
+    roster = Roster(sources, settings, findings, np.ones(len(sources.ids), dtype=bool))
+    roster.check_listed()
+    follow_up, visits = _read_times(roster, fitting)
+    fields = {name: _read_marker(name, sources) for name in needs.markers}
+    fields |= {name: _read_covariate(name, roster, needs, fitted) for name in needs.covariates if name not in fields}
+    constants = _apply_rules(fields, needs, visits, follow_up.end)
+    timed = {**fields, settings.time: replace(visits.recorded, values=visits.time)}
+    for label, tree in needs.arithmetic.items():
+        check_defined(label, tree, timed, constants, visits)
+    return _build(fields, constants, visits, follow_up, fitting)
+
+
+def _home(name: str, sources: Sources, per_subject: bool) -> Rows | None:
+    homes = [rows for rows in sources.both if rows.table.has(name)]
+    if len(homes) > 1:
+        homes[per_subject].table.request.note(f"'{name}' is in both tables, and was taken from this one.")
+        return homes[per_subject]
+    return homes[0] if homes else None
+
+
+def _read_times(roster: Roster, fitting: bool) -> tuple[_FollowUp, Visits]:
+    sources, settings = roster.sources, roster.settings
+    homes = {name: _home(name, sources, per_subject=True) for name in (settings.origin, settings.end) if name}
+    homes[settings.time] = sources.visits if sources.visits.table.has(settings.time) else None
+    clock = Clock.read({name: home for name, home in homes.items() if home}, settings, roster.findings)
+    fields = {name: clock.fields.get(name) or Field.absent(name, sources.visits) for name in homes}
+    origin = np.zeros(roster.size)
+    if settings.origin:
+        origin = roster.follow_up(fields[settings.origin], "origin", required=True)
+    end = clock.elapsed(settings.end, roster.follow_up(fields[settings.end], "end", fitting), origin)
+    roster.refuse_follow_up(fields[settings.end], end < 0, "is before time zero")
+
+    field, is_event = Field.absent(settings.status, sources.visits), np.zeros(0, dtype=bool)
+    if home := _home(settings.status, sources, per_subject=True):
+        field, is_event = read_status(settings.status, home, settings.events, fitting)
+    status = roster.follow_up(field, "status", fitting)
+    event = np.isin(status, np.flatnonzero(is_event)) & ~np.isnan(end)
+
+    recorded = fields[settings.time]
+    time = clock.elapsed(settings.time, recorded.values, origin[recorded.home.subject]).copy()
+    follow_up = _FollowUp(np.where(np.isnan(end) | (end < 0), np.inf, end), event, status, field.levels or ())
+    return follow_up, Visits(roster, recorded, time, np.ones(len(time), dtype=bool))
+
+
+def _read_marker(name: str, sources: Sources) -> Field:
+    return (number_field if sources.visits.table.has(name) else Field.absent)(name, sources.visits)
+
+
+def _read_covariate(name: str, roster: Roster, needs: Needs, fitted: Levels | None) -> Field:
+    home = _home(name, roster.sources, per_subject=name in needs.hazard)
+    if home is None:
+        return Field.absent(name, roster.sources.visits)
+    if fitted is not None:
+        return factor_field(name, home, fitted[name], "the fit knows") if name in fitted else number_field(name, home)
+    stated = roster.settings.levels
+    levels = stated.get(name) or next((stated[key] for key in stated if name_key(key) == name_key(name)), None)
+    if name in needs.numeric:
+        if levels:
+            roster.findings.problem(f"`data.levels` makes a factor of '{name}', but a formula does arithmetic on it.")
+        return number_field(name, home)
+    if levels:
+        return factor_field(name, home, levels, "`data.levels` lists")
+    return infer_covariate(name, home, name in needs.categorical)
+
+
+def _apply_rules(fields: dict[str, Field], needs: Needs, visits: Visits, end: Floats) -> dict[str, Floats]:
+    """Decides which rows and subjects stay. Returns each subject's value of the covariates that never change."""
+    roster = visits.roster
+    visits.require_outcome([fields[name] for name in needs.markers])
+    visits.require_time()
+    visits.require_follow_up(end)
+    as_recorded = replace(visits, time=visits.time.copy())  # values are carried by the times before any is moved
+    visits.require_start()
+    constants = {}
+    for name in needs.covariates:
+        field = fields[name]
+        in_subject_table = field.home is roster.sources.subjects
+        if name in needs.hazard:
+            constants[name] = roster.constant(field, "`model.survival` takes baseline covariates only.")
+        elif in_subject_table:
+            constants[name] = roster.constant(field, "The subject table must have one row a subject.")
+        elif name not in needs.markers:
+            low, high = field.bounds(roster.size)
+            if not (low < high).any():
+                constants[name] = low
+        if roster.settings.missing_covariates == "carry-forward" and not in_subject_table:
+            fields[name] = field = replace(field, values=as_recorded.carry_forward(field))
+        resolve_missing(field, visits, name in constants, for_everyone=in_subject_table or name in needs.hazard)
+    visits.resolve_repeats()
+    return constants
+
+
+def _build(
+    fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: Visits, follow_up: _FollowUp, fitting: bool
+) -> Cohort:
+    roster, findings, kept = visits.roster, visits.roster.findings, visits.roster.kept
+    order = visits.in_order(visits.kept)
+    rows = order[~visits.repeats(order)]
+    # A constant that only the marker's model uses is unknown for a subject with no visit, and is not needed there.
+    baseline = {name: values[kept] for name, values in constants.items() if not np.isnan(values[kept]).any()}
+    varying = {
+        name: visits.merged(field, order)
+        for name, field in fields.items()
+        if name not in baseline and field.home is roster.sources.visits
+    }
+    findings.raise_problems()
+    if len(rows) < len(order):
+        findings.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
+    _check_enough(roster, len(rows), follow_up.event[kept], fitting)
+    subject = (np.cumsum(kept) - 1)[visits.subject[rows]]
+    if unmeasured := int(kept.sum()) - len(np.unique(subject)):
+        role = ", who contribute survival alone" if fitting else ""
+        findings.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
+    if fitting:
+        _note_statuses(follow_up, kept, findings)
+
+    def columns(values: Mapping[str, Floats]) -> dict[str, Column]:
+        return {name: _column(fields[name], each, findings, fitting) for name, each in values.items()}
+
+    time = visits.time[rows]
+    at_visits, per_subject = {roster.settings.time: time, **columns(varying)}, columns(baseline)
+    ids, end, event = roster.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
+    return Cohort(ids, subject, time, end, event, at_visits, per_subject, tuple(findings.notes))
+
+
+def _check_enough(roster: Roster, visits: int, event: Flags, fitting: bool) -> None:
+    request, notes = roster.sources.visits.table.request, roster.findings.notes
+    why = "".join(f" {note}" for note in notes if note.startswith("Left out"))
+    if not roster.kept.any():
+        request.problem(f"no subject is left.{why}")
+    elif fitting and not visits:
+        request.problem(f"no measurement is left.{why}")
+    elif fitting and not event.any():
+        request.problem(f"no subject has the event; check `data.status` and `data.events`.{why}")
+    roster.findings.raise_problems()
+
+
+def _note_statuses(follow_up: _FollowUp, kept: Flags, findings: Findings) -> None:
+    def tally(subjects: Flags) -> str:
+        counts = np.bincount(follow_up.status[subjects].astype(int))
+        return listed(np.flatnonzero(counts), lambda k: f"{printable(follow_up.statuses[k])} ({counts[k]:,})") or "none"
+
+    events, censored = tally(kept & follow_up.event), tally(kept & ~follow_up.event)
+    findings.note(f"Status counted as the event: {events}; as censoring: {censored}.")
+
+
+def _column(field: Field, values: Floats, findings: Findings, fitting: bool) -> Column:
+    if field.levels is None:
+        return values
+    codes = values.astype(np.int64)
+    if not fitting:
+        return Factor(codes, field.levels)
+    present = np.bincount(codes, minlength=len(field.levels)) > 0
+    levels = tuple(level for level, there in zip(field.levels, present, strict=True) if there)
+    unused = [level for level in field.levels if level not in levels]
+    findings.note(
+        f"'{field.name}' is a factor with {counted(len(levels), 'level')}; the reference is {quoted(levels[0])}."
+        + (f" No row in use has {listed(unused, quoted)}." if unused else "")
+    )
+    return Factor((np.cumsum(present) - 1)[codes], levels)

@@ -1,0 +1,99 @@
+"""Dates from text. An order of day and month that the file does not settle is never guessed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from copjm.data.cells import MISSING_NUMBERS, matching
+from copjm.data.findings import quoted
+from copjm.data.table import Table
+from copjm.model.sample import Flags, Floats
+
+_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?"
+_LOOKS_LIKE_DATE = (
+    r"([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{2,4}|[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]"
+    r"|[0-9]{1,2}[- ]?[A-Za-z]{3,9}[- ]?[0-9]{2,4}|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]{4})([ T:].*)?"
+)
+_DAYS = (
+    *(mark.join(parts) for mark in "/.-" for parts in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%Y", "%m", "%d"))),
+    *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
+)
+_CLOCKS = (" %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
+
+def holds_dates(table: Table, name: str) -> bool:
+    cells = table.column(name)
+    present = ~cells.missing((*MISSING_NUMBERS, *(table.request.format.na or ())))
+    dated = cells.matching(_LOOKS_LIKE_DATE) & ~cells.matching(r"[0-9]{1,3}(\.[0-9]{3})+")
+    if stated := table.request.format.date_format or table.request.fallback.date_format:
+        dated |= ~np.isnan(_seconds(cells.texts.to_pylist(), stated))
+    return bool(2 * (dated & present).sum() > present.sum())
+
+
+def read_dates(table: Table, names: Sequence[str]) -> dict[str, tuple[Floats, Flags]]:
+    """For each column, seconds since 1970 and the unreadable rows. The columns share one format."""
+    request = table.request
+    missing = {name: table.missing(name, numeric=True) for name in names}
+    local: set[str] = set()
+    for name in names:
+        texts = table.column(name).texts.filter(~missing[name])
+        local.update(texts.filter(~matching(texts, _ISO)).to_pylist())
+    formats = [request.format.date_format] if request.format.date_format else _best_formats(table, sorted(local))
+    if len(formats) > 1:
+        request.problem(
+            f"dates such as {quoted(min(local))} in {', '.join(map(quoted, names))} can be read day first or month "
+            f"first. Set {request.key('date_format')} to '{formats[0]}' or '{formats[1]}'."
+        )
+        return {name: (np.full(len(table.rows), np.nan), np.ones(len(table.rows), bool)) for name in names}
+    if formats and not request.format.date_format:
+        request.note(f"dates were read as {formats[0]}.")
+    return {name: _read_column(table, name, missing[name], formats[0] if formats else None) for name in names}
+
+
+def _read_column(table: Table, name: str, missing: Flags, written: str | None) -> tuple[Floats, Flags]:
+    cells = table.column(name)
+    texts = np.array(cells.texts.to_pylist(), dtype=object)
+    seconds = _in_format(texts.tolist(), written) if written else np.full(len(texts), np.nan)
+    iso = np.isnan(seconds) & cells.matching(_ISO)
+    seconds[iso] = _seconds(texts[iso].tolist(), "ISO8601")
+    seconds[missing] = np.nan
+    unreadable = (np.isnan(seconds) & ~missing)[cells.codes]
+    if unreadable.any():
+        table.request.problem(
+            f"'{name}' must hold dates, but has {table.quote(name, unreadable)}. Correct them, or set "
+            f"{table.request.key('date_format')}, such as '%d/%m/%y'."
+        )
+    return seconds[cells.codes], unreadable
+
+
+def _best_formats(table: Table, texts: list[str]) -> list[str]:
+    """The formats that read the most texts, less those that read them just as an earlier one does."""
+    if not texts:
+        return []
+    probe = texts[:: max(1, len(texts) // 20)]
+    candidates = [day for day in _DAYS if not np.isnan(_in_format(probe, day)).all()]
+    fallback = table.request.fallback.date_format
+    if fallback and not np.isnan(_in_format(texts, fallback)).any():
+        return [fallback]
+    readings = {day: _in_format(texts, day) for day in candidates}
+    fewest = min((np.isnan(seconds).sum() for seconds in readings.values()), default=0)
+    best = {seconds.tobytes(): day for day, seconds in readings.items() if np.isnan(seconds).sum() == fewest}
+    return list(best.values())
+
+
+def _in_format(texts: list[str], day: str) -> Floats:
+    """Spreadsheets leave the clock out at midnight, so each text may come with or without one."""
+    seconds = _seconds(texts, day)
+    for clock in _CLOCKS:
+        left = [k for k in np.flatnonzero(np.isnan(seconds)) if ":" in texts[k]]
+        if left:
+            seconds[left] = _seconds([texts[k] for k in left], day + clock)
+    return seconds
+
+
+def _seconds(texts: list[str], written: str) -> Floats:
+    moments = pd.to_datetime(pd.Series(texts, dtype=object), format=written, errors="coerce", utc=True)
+    moments = moments.where(~pd.Series(texts, dtype=object).isin(["now", "today"]))  # pandas reads these in any format
+    stamps = moments.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
+    return np.where(np.isnat(stamps), np.nan, stamps.astype(np.int64) / 1e6)

@@ -1,0 +1,57 @@
+"""Cells that the model cannot use: missing covariates, and values for which a formula is undefined."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from copjm.data.expressions import Expression, columns_of
+from copjm.data.fields import Field
+from copjm.data.findings import listed, printable
+from copjm.data.transforms import evaluate
+from copjm.data.visits import Visits
+from copjm.model.sample import Flags, Floats
+
+
+def resolve_missing(field: Field, visits: Visits, baseline: bool, for_everyone: bool) -> None:
+    """Applies `missing_covariates`. Unless it is needed `for_everyone`, only subjects with visits need a value."""
+    roster, rule = visits.roster, visits.roster.settings.missing_covariates
+    at_visits = field.home is visits.recorded.home
+    gaps = field.missing & visits.kept if at_visits else np.zeros(len(field.values), dtype=bool)
+    with_gaps = np.bincount(field.home.subject[gaps], minlength=roster.size) > 0
+    lacking = field.lacking(roster.size) & roster.kept & (with_gaps | for_everyone) & baseline
+    if rule == "error" and (lacking | with_gaps).any():
+        place = roster.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
+        others = ", to drop-visits, or to carry-forward to use earlier values" if (with_gaps & ~lacking).any() else ""
+        field.home.table.request.problem(
+            f"'{field.name}' is missing for {place}. Set `data.missing_covariates` to drop-subjects{others}."
+        )
+    elif rule != "error":
+        roster.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
+        if at_visits:
+            visits.leave_out(gaps, f"with '{field.name}' missing")
+
+
+def check_defined(
+    label: str, tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: Visits
+) -> None:
+    """Reports the rows where an expression such as log(bili) has no finite value."""
+    roster, names = visits.roster, columns_of(tree)
+    if any(fields[name].levels is not None for name in names):
+        return
+    per_subject = all(name in constants for name in names)
+    home = fields[names[0]].home if per_subject else visits.recorded.home
+    used: Flags = roster.kept[home.subject] if per_subject else visits.kept
+    columns = {name: constants[name][home.subject] if name in constants else fields[name].values for name in names}
+    undefined = used & ~np.isfinite(evaluate(tree, columns))
+    for values in columns.values():
+        undefined &= ~np.isnan(values)
+
+    def describe(row: int) -> str:
+        values = " and ".join(f"'{name}' is {fields[name].show(column[row])}" for name, column in columns.items())
+        return f"{values} in row {home.table.rows[row]} (id {printable(roster.sources.ids[home.subject[row]])})"
+
+    if undefined.any():
+        home.table.request.problem(
+            f"{label} is undefined where {listed(np.flatnonzero(undefined), describe, most=5)}. Correct those cells, "
+            "or change the formula in `model`."
+        )

@@ -1,0 +1,54 @@
+"""Which columns a set of formulas needs, and in what form."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from copjm.data.design import check_use_of_time
+from copjm.data.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
+from copjm.data.formulas import KINDS, Formulas
+from copjm.data.matrix import factor_column
+from copjm.data.settings import DataSettings
+from copjm.errors import ConfigError
+
+
+@dataclass(frozen=True)
+class Needs:
+    markers: tuple[str, ...]  # a visit without one of these has no outcome
+    covariates: tuple[str, ...]
+    hazard: frozenset[str]  # covariates that must be constant within a subject
+    numeric: frozenset[str]  # covariates that arithmetic is done on
+    categorical: frozenset[str]  # covariates inside C()
+    arithmetic: dict[str, Expression]  # by their text: expressions that may be undefined for some values
+
+    @classmethod
+    def of(cls, formulas: Sequence[Formulas], settings: DataSettings) -> "Needs":
+        for each in formulas:
+            check_use_of_time(each, settings.time)
+        parsed = [each.parsed(kind) for each in formulas for kind in KINDS]
+        responses = [formula.response.tree for formula in parsed if formula.response]
+        trees = [variable.tree for formula in parsed for variable in formula.used]
+        markers = dict.fromkeys(name for tree in responses for name in columns_of(tree) if name != settings.time)
+        covariates = dict.fromkeys(name for tree in trees for name in columns_of(tree) if name != settings.time)
+        hazard = frozenset(name for each in formulas for name in each.parsed("survival").columns)
+        for name in sorted(hazard & {settings.end, settings.status}):
+            raise ConfigError(f"'{name}' is the survival outcome, so it cannot be in the survival formula.")
+        return cls(
+            markers=tuple(markers),
+            covariates=tuple(covariates),
+            hazard=hazard,
+            numeric=frozenset(name for tree in trees if not factor_column(tree) for name in columns_of(tree)),
+            categorical=frozenset(bare for tree in trees if isinstance(tree, Call) and (bare := factor_column(tree))),
+            arithmetic={render(part): part for tree in responses + trees for part in _arithmetic(tree)},
+        )
+
+
+def _arithmetic(tree: Expression) -> Iterator[Call]:
+    """The largest parts of an expression that learn nothing from the data."""
+    if not isinstance(tree, Call):
+        return
+    if all(node.function in ELEMENTWISE for node in walk(tree) if isinstance(node, Call)):
+        if columns_of(tree):
+            yield tree
+        return
+    for argument in tree.arguments:
+        yield from _arithmetic(argument)

@@ -1,0 +1,163 @@
+"""CSV and its kin. Arrow reads regular files; Python's csv module reads the rest, and finds what is wrong."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from copjm.data.findings import named
+from copjm.data.readers.decoding import to_utf8
+from copjm.data.readers.layout import (
+    PROBED_ROWS,
+    Row,
+    build_table,
+    filled,
+    find_header,
+    header_at,
+    is_footnote,
+    names_found,
+)
+from copjm.data.table import Request, Table
+from copjm.errors import DataError
+
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?\n', re.IGNORECASE)
+_BATCH = 20_000
+
+
+class _Rows(Sequence[Row]):
+    """Arrow's columns, seen row by row."""
+
+    def __init__(self, body: pa.Table) -> None:
+        self._body = body
+
+    def __len__(self) -> int:
+        return self._body.num_rows
+
+    def __getitem__(self, row: Any) -> Any:
+        return [column[row].as_py() for column in self._body.columns]
+
+
+def read_delimited(content: bytes, request: Request) -> Table:
+    content, undecoded = to_utf8(content, request)
+    content = content.rstrip(b"\n\x1a") + b"\n"
+    delimiter = request.format.delimiter or _find_delimiter(content, request)
+    top = _top_rows(content, delimiter, request)
+    position = find_header(top, request)
+    header = header_at(top, position, request)
+    if _has_row_names(header, top[position + 1 :]):
+        header = ["", *header]
+    body = _read_regular(content, delimiter, position + 1, len(header))
+    if body is None:
+        body = _read_irregular(content, delimiter, position + 1, header, request)
+    return replace(build_table(header, body.column, _Rows(body), position + 2, request), undecoded=undecoded)
+
+
+def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
+    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
+    trimmed = (line.strip(" \n") + "\n" for line in lines) if delimiter == " " else lines
+    return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
+
+
+def _top_rows(content: bytes, delimiter: str, request: Request) -> list[list[str]]:
+    rows: list[list[str]] = []
+    try:
+        for row in islice(_records(content, delimiter), PROBED_ROWS + (request.format.header or 0)):
+            rows.append(row)
+    except csv.Error:  # an open quote, which the full reading reports with its row
+        if not rows:
+            raise _open_quote(1, request) from None
+    return rows
+
+
+def _find_delimiter(content: bytes, request: Request) -> str:
+    if hint := _EXCEL_HINT.match(content):
+        return hint.group(1).decode()
+
+    def merit(delimiter: str) -> tuple[int, bool, bool, int]:
+        rows = _top_rows(content, delimiter, request)
+        header, *body = rows[find_header(rows, request) :] or [[]]
+        agreeing = sum(len(row) - len(header) in (0, 1) for row in body)
+        regular = len(header) > 1 and agreeing >= 0.8 * sum(map(bool, body))
+        found = names_found(header, request)
+        return found if found > 1 else 0, regular, len(header) > 1 and delimiter != " ", len(header)
+
+    delimiter = max(_DELIMITERS, key=merit)
+    if delimiter != ",":
+        request.note(f"cells are separated by {_DELIMITERS[delimiter]}.")
+    return delimiter
+
+
+def _has_row_names(header: Row, rows: Sequence[Row]) -> bool:
+    """R's write.table gives the column of row names no cell in the header."""
+    rows = [row for row in rows if filled(row)]
+    longer = all(len(row) == len(header) + 1 and row[-1].strip() for row in rows)
+    return bool(rows) and longer and len({row[0] for row in rows}) == len(rows)
+
+
+def _read_regular(content: bytes, delimiter: str, skipped: int, width: int) -> pa.Table | None:
+    """None unless each line is one full row."""
+    if delimiter == " " or f'{delimiter} "'.encode() in content:
+        return None
+    names = list(map(str, range(width)))
+    try:
+        body = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(column_names=names, skip_rows=skipped, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    above = content.split(b"\n", skipped)[:skipped]
+    whole_lines = all(line.count(b'"') % 2 == 0 for line in above) and body.num_rows + skipped == content.count(b"\n")
+    return body if whole_lines else None
+
+
+def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, request: Request) -> pa.Table:
+    width = len(header)
+    least = max(position for position, name in enumerate(header) if name) + 1
+    uneven: list[int] = []
+
+    def padded_rows() -> Iterator[list[str]]:
+        number = 0
+        try:
+            for number, row in enumerate(_records(content, delimiter), start=1):
+                if number <= skipped:
+                    continue
+                if "\n" in "".join(row) and any(_swallows_rows(cell, delimiter, least) for cell in row):
+                    raise _open_quote(number, request)
+                if len(row) != width:
+                    if filled(row[width:]) or (len(row) < least and filled(row) and not is_footnote(row)):
+                        uneven.append(number)
+                        row = []
+                    row = [*row, *[""] * width][:width]
+                yield row
+        except csv.Error:
+            raise _open_quote(number + 1, request) from None
+
+    rows = padded_rows()
+    chunks: list[list[pa.Array]] = [[] for _ in header]
+    while batch := list(islice(rows, _BATCH)):
+        for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=True):
+            chunk.append(pa.array(cells, pa.string()))
+    if uneven:
+        request.problem(
+            f"the header has {width} cells, but another number is in {named('row', uneven)}. Put text with "
+            f"{delimiter!r} in quotes, or set {request.key('delimiter')} or {request.key('header')}."
+        )
+    return pa.table({str(k): pa.chunked_array(chunk, pa.string()) for k, chunk in enumerate(chunks)})
+
+
+def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
+    return delimiter != " " and any(line.count(delimiter) >= max(width - 1, 1) for line in cell.split("\n")[1:])
+
+
+def _open_quote(row: int, request: Request) -> DataError:
+    return DataError(f'{request.name}: a quote (") opens in row {row} and is not closed there.')

@@ -1,0 +1,121 @@
+"""Finds the table among what people put around it: titles, a row of units, totals and footnotes."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.data.cells import MISSING_NUMBERS, PADDING, Cells, name_key
+from copjm.data.findings import listed, quoted
+from copjm.data.numbers import LOOKS_NUMERIC, decimal_mark
+from copjm.data.table import Request, Table
+from copjm.errors import DataError
+
+Row = Sequence[str]
+
+PROBED_ROWS = 200
+_MOST_FOOTNOTES = 50
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_NUMBER = re.compile(LOOKS_NUMERIC)
+
+
+def filled(row: Row) -> list[str]:
+    return [text for cell in row if (text := cell.strip(PADDING))]
+
+
+def names_found(row: Row, request: Request) -> int:
+    return len(set(map(name_key, row)) & set(map(name_key, request.wanted)))
+
+
+def find_header(rows: Sequence[Row], request: Request) -> int:
+    """The position of the row with the most wanted names or, failing that, of the first wide row of words."""
+    if request.format.header:
+        return request.format.header - 1
+    rows = rows[:PROBED_ROWS]
+    found = [names_found(row, request) if len(filled(row)) > 1 else 0 for row in rows]
+    if max(found, default=0) > 1:
+        return found.index(max(found))
+    widest = max((len(filled(row)) for row in rows), default=0)
+    wide = [position for position, row in enumerate(rows) if len(filled(row)) > 0.7 * widest]
+    return next((position for position in wide[:3] if found[position]), wide[0] if wide else 0)
+
+
+def header_at(rows: Sequence[Row], position: int, request: Request) -> list[str]:
+    if not any(map(filled, rows)):
+        raise DataError(f"{request.name} is empty.")
+    if position >= len(rows) or not filled(rows[position]):
+        raise DataError(f"{request.name}: row {position + 1} has no column names; correct {request.key('header')}.")
+    if position and not request.format.header:
+        request.note(f"the column names are in row {position + 1}, and the rows above were left out.")
+    return [name.strip(PADDING) for name in rows[position]]
+
+
+def is_footnote(row: Row) -> bool:
+    """Words in the first cell and nothing else. An id alone, such as P-17, is not one."""
+    texts = filled(row)
+    return len(texts) == 1 and bool(row[0].strip()) and (" " in texts[0] or not re.search("[0-9]", texts[0]))
+
+
+def choose_sheet(headers: Mapping[str, Row], request: Request, kind: str) -> str:
+    """The sheet that the config names, or the only one that has the most wanted columns."""
+    advice = f"Set {request.key('sheet')} to one of {listed(headers, quoted, most=20)}."
+    if request.format.sheet is not None:
+        by_key = {name_key(name): name for name in headers}
+        if name_key(request.format.sheet) not in by_key:
+            raise DataError(f"{request.name} has no {kind} '{request.format.sheet}'. {advice}")
+        return by_key[name_key(request.format.sheet)]
+    scores = {name: names_found(header, request) for name, header in headers.items() if filled(header)}
+    if not scores:
+        raise DataError(f"{request.name} holds no table.")
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and request.fallback.sheet in best:
+        best = [str(request.fallback.sheet)]
+    if len(best) > 1 and not request.any_sheet:
+        raise DataError(f"{request.name} has several {kind}s. {advice}")
+    if len(headers) > 1:
+        request.note(f"the {kind} {quoted(best[0])} was read.")
+    return best[0]
+
+
+def build_table(
+    header: Row,
+    column: Callable[[int], pa.Array | pa.ChunkedArray],
+    rows: Sequence[Row],
+    first_row: int,
+    request: Request,
+) -> Table:
+    """The table from the rows below the header, of which the first has the number `first_row`."""
+    start, stop = 0, len(rows)
+    if len(rows) > 1 and _is_units(rows[0], rows[1]):
+        request.note(f"row {first_row} was left out as a row of units or labels ({listed(filled(rows[0]), quoted)}).")
+        start = 1
+    while stop > max(start + 1, len(rows) - _MOST_FOOTNOTES):
+        texts = filled(rows[stop - 1])
+        if texts and not (is_footnote(rows[stop - 1]) or _is_total(rows[stop - 1], rows[stop - 2])):
+            break
+        if texts:
+            request.note(f"row {first_row + stop - 1} ({quoted(texts[0])}) was left out as a total or a footnote.")
+        stop -= 1
+    return Table(
+        request,
+        tuple(header),
+        rows=np.arange(first_row + start, first_row + stop),
+        cells=cache(lambda position: Cells.of(column(position)[start:stop])),
+        decimal=decimal_mark(cell for k in range(start, min(stop, PROBED_ROWS)) for cell in rows[k]),
+    )
+
+
+def _is_total(row: Row, above: Row) -> bool:
+    """`Total` may also be a category, such as a kind of test; then the row is as full as the one above."""
+    if not _TOTAL.fullmatch(filled(row)[0]):
+        return False
+    return len(filled(row)) != len(filled(above)) or bool(re.search("[0-9]", filled(above)[0]))
+
+
+def _is_units(row: Row, below: Row) -> bool:
+    if any(map(_NUMBER.fullmatch, filled(row))):
+        return False
+    above_numbers = [cell for cell, under in zip(row, below, strict=False) if _NUMBER.fullmatch(under.strip())]
+    return len(above_numbers) > 1 and any(text.lower() not in MISSING_NUMBERS for text in filled(above_numbers))

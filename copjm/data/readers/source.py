@@ -1,0 +1,69 @@
+"""Chooses the reader for a source."""
+
+import bz2
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from copjm.data.findings import nearest
+from copjm.data.readers.delimited import read_delimited
+from copjm.data.readers.frames import from_frame, read_parquet
+from copjm.data.readers.statistical import R_SUFFIXES, READSTAT, read_r, read_readstat
+from copjm.data.readers.workbook import read_workbook
+from copjm.data.table import Request, Table
+from copjm.errors import DataError
+
+MAX_TEXT_BYTES = 2_000_000_000
+
+_READERS: dict[str, Callable[[Path, Request], Table]] = {
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
+    **dict.fromkeys((".parquet", ".pq"), read_parquet),
+    **dict.fromkeys(READSTAT, read_readstat),
+    **dict.fromkeys(R_SUFFIXES, read_r),
+}
+_SIGNATURES = {b"PK\x03\x04": read_workbook, b"\xd0\xcf\x11\xe0": read_workbook, b"PAR1": read_parquet}
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def source_name(source: Path | pd.DataFrame, role: str) -> str:
+    return f"The {role} table" if isinstance(source, pd.DataFrame) else source.name
+
+
+def read_table(source: Path | pd.DataFrame, request: Request) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return from_frame(source, request)
+    try:
+        return _read_file(source, request)
+    except FileNotFoundError:
+        siblings = [path.name for path in source.parent.iterdir()] if source.parent.is_dir() else []
+        match = nearest(source.name, siblings)
+        raise DataError(f"There is no file {source}." + (f" Did you mean {match}?" if match else "")) from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"{source} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _read_file(path: Path, request: Request) -> Table:
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.peek(8)[:8]
+        if not start:
+            raise DataError(f"{request.name} is empty.")
+        if suffix == ".zip":
+            raise DataError(f"{request.name} is a zip archive; unpack it, and name the table inside.")
+        marked = next((reader for mark, reader in _SIGNATURES.items() if start.startswith(mark)), None)
+        # Many systems export plain text under the name .xls.
+        if reader := marked or (None if suffix == ".xls" else _READERS.get(suffix)):
+            return reader(path, request)
+        unpack = next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), None)
+        stream = unpack(file) if unpack else file
+        content = bytearray()
+        while block := stream.read(1 << 24):
+            content += block
+            if len(content) > MAX_TEXT_BYTES:
+                raise DataError(f"{request.name} is past the limit of {MAX_TEXT_BYTES:,} bytes of text; use Parquet.")
+    return read_delimited(bytes(content), request)

@@ -1,0 +1,93 @@
+"""The subjects: their follow-up, what is constant for each, and who is left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from copjm.data.fields import Field
+from copjm.data.findings import Findings, counted, listed, printable, quoted
+from copjm.data.settings import DataSettings
+from copjm.data.sources import Sources
+from copjm.model.sample import Flags, Floats
+
+_DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
+
+
+@dataclass(frozen=True)
+class Roster:
+    sources: Sources
+    settings: DataSettings
+    findings: Findings
+    kept: Flags  # updated in place
+
+    @property
+    def size(self) -> int:
+        return len(self.kept)
+
+    def leave_out(self, subjects: Flags, reason: str) -> None:
+        subjects = subjects & self.kept
+        if subjects.any():
+            ids = self.sources.name_ids(subjects)
+            self.findings.note(f"Left out {counted(subjects.sum(), 'subject')} {reason} ({ids}).")
+            self.kept[subjects] = False
+
+    def constant(self, field: Field, advice: str) -> Floats:
+        """Each subject's one value, or NaN. A value that changes is a problem."""
+        low, high = field.bounds(self.size)
+        changing = low < high
+        if (changing & self.kept).any():
+            table, cells = field.home.table, field.home.table.column(field.name)
+
+            def describe(subject: int) -> str:
+                own = field.home.subject == subject
+                rows = sorted(int((own & (field.values == bound[subject])).argmax()) for bound in (low, high))
+                values = ", ".join(f"{quoted(cells.text(row))} in row {table.rows[row]}" for row in rows)
+                return f"id {printable(self.sources.ids[subject])} ({values})"
+
+            examples = listed(np.flatnonzero(changing & self.kept), describe, most=5)
+            table.request.problem(f"'{field.name}' changes within a subject: {examples}. {advice}")
+        return np.where(changing, np.nan, low)
+
+    def check_listed(self) -> None:
+        """Every subject with a visit must be in the subject table, if there is one."""
+        visits, subjects = self.sources.visits, self.sources.subjects
+        if subjects is None:
+            return
+        unlisted = np.bincount(subjects.subject, minlength=self.size) == 0
+        if self.settings.missing_follow_up == "error" and unlisted.any():
+            visits.table.request.problem(
+                f"there is no row in {subjects.table.request.name} for {self.sources.name_ids(unlisted)} "
+                f"({visits.table.at(unlisted[visits.subject])}). Ids are compared as typed. {_DROP_FOLLOW_UP}"
+            )
+        self.leave_out(unlisted, f"with no row in {subjects.table.request.name}")
+
+    def follow_up(self, field: Field, key: str, required: bool) -> Floats:
+        """Each subject's end, status or origin. It is enough that one of the subject's rows has it."""
+        values = self.constant(field, f"`data.{key}` must name a column with one value a subject.")
+        lacking = field.lacking(self.size) & self.kept
+        partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
+        if len(partly):
+            field.home.table.request.note(
+                f"'{field.name}' is blank in some rows of {counted(len(partly), 'subject')}, and was taken from the "
+                "subject's other rows."
+            )
+        if required:
+            self.refuse_follow_up(field, lacking, "is missing")
+        return values
+
+    def refuse_follow_up(self, field: Field, subjects: Flags, fault: str) -> None:
+        subjects = subjects & self.kept
+        if not subjects.any():
+            return
+        if self.settings.missing_follow_up == "drop-subjects":
+            self.leave_out(subjects, f"whose '{field.name}' {fault}")
+        else:
+            field.home.table.request.problem(
+                f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}. "
+                + _DROP_FOLLOW_UP
+            )
+
+    def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
+        """Such as `ids 4, 9 (rows 12, 31)`."""
+        ids = self.sources.name_ids(field.home.subject[rows] if subjects is None else subjects)
+        return f"{ids} ({field.home.table.at(rows)})" if rows.any() else ids

@@ -1,0 +1,141 @@
+"""The rules for irregular visits: no outcome, no time, out of follow-up, gaps in covariates, repeats."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from copjm.data.fields import Field
+from copjm.data.findings import counted, listed, printable
+from copjm.data.roster import Roster
+from copjm.model.sample import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The visit table's rows, in the file's order. The arrays are updated in place."""
+
+    roster: Roster
+    recorded: Field  # the time column
+    time: Floats
+    wanted: Flags
+
+    @property
+    def subject(self) -> Integers:
+        return self.recorded.home.subject
+
+    @property
+    def kept(self) -> Flags:
+        return self.wanted & self.roster.kept[self.subject]
+
+    def in_order(self, rows: Flags) -> Integers:
+        """By subject, then time, then place in the file."""
+        chosen = np.flatnonzero(rows)
+        return chosen[np.lexsort((self.time[chosen], self.subject[chosen]))]
+
+    def leave_out(self, rows: Flags, reason: str) -> None:
+        if count := (rows & self.kept).sum():
+            self.roster.findings.note(f"Left out {counted(count, 'visit')} {reason}.")
+        self.wanted[rows] = False
+
+    def refuse(self, rows: Flags, fault: str, advice: str) -> None:
+        rows = rows & self.kept
+        if rows.any():
+            self.recorded.home.table.request.problem(f"{fault} for {self.roster.locate(self.recorded, rows)}. {advice}")
+
+    def require_outcome(self, markers: Sequence[Field]) -> None:
+        for marker in markers:
+            self.leave_out(marker.missing, f"with no value of '{marker.name}'")
+
+    def require_time(self) -> None:
+        if self.roster.settings.missing_times == "error":
+            advice = "Set `data.missing_times: drop` to leave those visits out."
+            self.refuse(self.recorded.missing, f"'{self.recorded.name}' is missing", advice)
+        self.leave_out(self.recorded.missing, "with no time")
+
+    def require_follow_up(self, end: Floats) -> None:
+        late, settings = self.time > end[self.subject], self.roster.settings
+        if settings.visits_after_end == "error" and (late & self.kept).any():
+            row = (late & self.kept).argmax()
+            advice = (
+                f"The first is at {self.time[row]:.10g}, and its follow-up ends at {end[self.subject[row]]:.10g}. "
+                "Check that both columns have one unit, or set `data.visits_after_end: drop` to leave them out."
+            )
+            self.refuse(late, f"'{settings.time}' is after the end of follow-up, '{settings.end}',", advice)
+        self.leave_out(late, "after the end of follow-up")
+
+    def require_start(self) -> None:
+        early, rule = self.time < 0, self.roster.settings.negative_times
+        if rule == "error" and (early & self.kept).any():
+            advice = (
+                f"The first is at {self.time[(early & self.kept).argmax()]:.10g}. Set `data.negative_times` to drop, "
+                "or to baseline to move each subject's latest such visit to time zero."
+            )
+            self.refuse(early, f"'{self.recorded.name}' is before time zero", advice)
+        if rule == "baseline":
+            latest, until_zero = np.full(self.roster.size, -np.inf), self.kept & (self.time <= 0)
+            np.maximum.at(latest, self.subject[until_zero], self.time[until_zero])
+            moved = early & self.kept & (self.time == latest[self.subject])
+            if moved.any():
+                self.roster.findings.note(
+                    f"Moved {counted(moved.sum(), 'visit')} to time zero, each the subject's latest before it; the "
+                    f"earliest was at {self.time[moved].min():.4g}."
+                )
+            self.time[moved] = 0.0
+        self.leave_out(self.time < 0, "before time zero")
+
+    def carry_forward(self, field: Field) -> Floats:
+        """The field's values, with each gap filled from the subject's last earlier row that has one."""
+        order = self.in_order(~np.isnan(self.time))
+        known = ~field.missing[order]
+        source = order[np.maximum.accumulate(np.where(known, np.arange(len(order)), 0))]
+        usable = ~known & (self.subject[source] == self.subject[order]) & ~field.missing[source]
+        values = field.values.copy()
+        values[order[usable]] = field.values[source[usable]]
+        if count := (usable & self.kept[order]).sum():
+            self.roster.findings.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
+        return values
+
+    def resolve_repeats(self) -> None:
+        """Applies `duplicate_visits`, except that the rows to average all stay."""
+        order, rule = self.in_order(self.kept), self.roster.settings.duplicate_visits
+        again = self.repeats(order)
+        if not again.any() or rule == "mean":
+            return
+        if rule == "error":
+            table = self.recorded.home.table
+
+            def describe(position: int) -> str:
+                row, pair = order[position], table.at(np.sort(order[position - 1 : position + 1]))
+                return f"id {printable(self.roster.sources.ids[self.subject[row]])} at {self.time[row]:.10g} ({pair})"
+
+            table.request.problem(
+                f"two visits share one '{self.recorded.name}': {listed(np.flatnonzero(again), describe, most=5)}. Set "
+                "`data.duplicate_visits` to first, last or mean, or pick one kind of row with `data.where`."
+            )
+            return
+        surplus = np.zeros(len(self.time), dtype=bool)
+        surplus[order] = again if rule == "first" else np.roll(again, -1)
+        self.leave_out(surplus, f"at the time of another, keeping the {rule} in the file")
+
+    def repeats(self, order: Integers) -> Flags:
+        """Whether each of these sorted rows has the subject and time of the one before."""
+        again = np.zeros(len(order), dtype=bool)
+        again[1:] = (np.diff(self.subject[order]) == 0) & (np.diff(self.time[order]) == 0)
+        return again
+
+    def merged(self, field: Field, order: Integers) -> Floats:
+        """One value for each subject and time among these sorted rows: the mean where there are several."""
+        values, again = field.values[order], self.repeats(order)
+        if not again.any():
+            return values
+        group, starts = np.cumsum(~again) - 1, np.flatnonzero(~again)
+        values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
+        differs = np.maximum.reduceat(values, starts) > values[starts]
+        if field.levels is not None:
+            rows = np.zeros(len(self.time), dtype=bool)
+            rows[order] = differs[group]
+            advice = "Categories have no mean; set `data.duplicate_visits` to first or last."
+            self.refuse(rows, f"'{field.name}' differs between visits at one time", advice)
+            return values[starts]
+        return np.where(differs, np.add.reduceat(values, starts) / np.bincount(group), values[starts])
