@@ -20,8 +20,11 @@ _LINE_END = re.compile("\r*\n|\r")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
 _WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
 _SEPARATING_TAB = re.compile(r"""(?<!["'])\t|\t(?!["'])""")
-# Only quotes around a whole key or value: an apostrophe inside a name is part of the name.
-_SMART_QUOTED = re.compile(r"((?:^|[:,\[{-]) *)(?:[“„”]([^“„”]*)[”“]|[‘‚](.*?)[’‘])(?= *(?:$|[:,\]}#]))")
+# Only quotes around a whole key or value: an apostrophe inside a name is part of the name. Text in straight quotes
+# matches too, so that it is passed over.
+_QUOTED = re.compile(
+    r"""((?:^|[:,\[{-]) *)(?:[“„”]([^“„”]*)[”“]|[‘‚](.*?)[’‘]|('(?:[^']|'{2})*'|"[^"]*"))(?= *(?:$|[:,\]}#]))"""
+)
 
 
 class Text(NamedTuple):
@@ -67,7 +70,9 @@ def _replace_tabs(lines: list[str], label: str) -> list[str]:
 
 def _straighten_quotes(line: str) -> str:
     def straighten(match: re.Match[str]) -> str:
+        if match[4]:
+            return match[0]
         quoted = (match[2] or match[3] or "").replace("'", "''")
         return f"{match[1]}'{quoted}'"
 
-    return _SMART_QUOTED.sub(straighten, line)
+    return _QUOTED.sub(straighten, line)

@@ -34,13 +34,11 @@ _BOUNDS = {
 def explain(error: ValidationError, tree: Node) -> list[Problem]:
     """One problem for each mistake, without those that merely follow from another."""
     details = error.errors(include_url=False)
-    # A list also counts as too short when its items are refused, and a mistyped key also as missing.
+    # A list also counts as too short when its items are refused, and a mistyped or misplaced key as missing.
     holders = {detail["loc"][:n] for detail in details for n in range(len(detail["loc"]))}
-    meant = {
-        (*detail["loc"][:-1], nearest(detail["loc"][-1], _keys_at(detail["loc"][:-1])))
-        for detail in details
-        if detail["type"] == "extra_forbidden"
-    }
+    unknown = [detail["loc"] for detail in details if detail["type"] == "extra_forbidden"]
+    meant = {(*loc[:-1], nearest(loc[-1], _keys_at(loc[:-1]))) for loc in unknown}
+    meant |= {(*loc[:-2], loc[-1]) for loc in unknown}
     problems: list[Problem] = []
     explained: set[Keys] = set()
     for detail in details:

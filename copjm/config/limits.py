@@ -3,7 +3,7 @@
 FILE_BYTES = 500_000
 FILES = 50
 DEPTH = 20
-VALUES = 100_000  # in one file, with every alias written out
+VALUES = 50_000  # in one file, with every alias written out
 NAME_LENGTH = 100
 
 BASIS = 40

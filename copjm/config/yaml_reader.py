@@ -140,14 +140,19 @@ class _TreeBuilder:
 
     def _mapping(self, keys: Keys) -> dict[str, Node]:
         own: dict[str, Node] = {}
+        merged: dict[str, Node] = {}
         for event in self._until_end():
             if not isinstance(event, yaml.ScalarEvent):
                 raise ConfigError(self._message(event, keys, "a key must be plain text. Put it in quotes."))
             key = self._text(event, keys)
             if key in own:
                 self.faults.append(self._message(event, (*keys, key), f"repeats the key on line {own[key].line}."))
-            own[key] = replace(self._node(next(self._events), (*keys, key)), line=_line_of(event))
-        return self._merged_blocks(own.pop("<<"), keys) | own if "<<" in own else own
+            node = replace(self._node(next(self._events), (*keys, key)), line=_line_of(event))
+            if key == "<<" and event.style is None:
+                merged |= self._merged_blocks(node, keys)
+            else:
+                own[key] = node
+        return merged | own
 
     def _merged_blocks(self, merge: Node, keys: Keys) -> dict[str, Node]:
         """YAML's `<<` key, in which the earlier block wins."""

@@ -19,6 +19,12 @@ class _OneLine(dict[str, Any]):
     """A block written as {key: value}."""
 
 
+def _represent_text(dumper: yaml.SafeDumper, text: str) -> yaml.ScalarNode:
+    # Bare, curly quotes would be read back as YAML's own.
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, "'" if set(text) & set("“„”‘‚’") else None)
+
+
+_Dumper.add_representer(str, _represent_text)
 _Dumper.add_representer(_OneLine, lambda dumper, block: dumper.represent_mapping("tag:yaml.org,2002:map", block, True))
 _Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
 

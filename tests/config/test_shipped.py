@@ -1,0 +1,59 @@
+"""The configs and templates that come with copjm."""
+
+from pathlib import Path
+
+import pytest
+
+from copjm.config import load_config, parse_config
+
+ROOT = Path(__file__).parents[2]
+CONFIGS = ROOT / "configs"
+FITS = {
+    "demo": 100,
+    "full-grid": 54_000,
+    "basis-size": 2_500,
+    "prediction-case1": 6_000,
+    "prediction-case2": 2_000,
+    "test-size": 20_000,
+    "test-power": 6_000,
+    "penalty": 5_000,
+    "recovery": 22_500,
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(CONFIGS.glob("*.yaml")), *sorted((ROOT / "copjm/templates").glob("*.yaml"))],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_loads_and_can_be_stored(path):
+    config = load_config(path)
+    assert config.simulation or Path(config.data.file).is_file()
+    assert parse_config(config.model_dump(mode="json")).model_dump_json() == config.model_dump_json()
+
+
+@pytest.mark.parametrize(("stem", "fits"), FITS.items())
+def test_size_of_each_study(stem, fits):
+    config = load_config(CONFIGS / f"{stem}.yaml")
+    study = config.simulation
+    pairs = sum(candidate.applies_to(case) for case in study.cases for candidate in config.candidates.values())
+    assert pairs * len(study.scenarios) * len(study.copulas) * study.replicates == fits
+
+
+def test_the_full_grid_holds_the_published_tables(example, write):
+    part = write(f"extends: '{CONFIGS}/full-grid.yaml'\nsimulation: {{scenarios: [visits21], cases: [case1, case2]}}")
+    assert load_config(part) == load_config(example("study"))
+
+
+@pytest.mark.parametrize("path", [CONFIGS / "pbc.yaml", ROOT / "copjm/templates/pbc.yaml"])
+def test_pbc_is_the_published_analysis(example, path):
+    free = {"data": {"file"}, "prediction": {"validation"}}
+    assert load_config(path).model_dump(exclude=free) == load_config(example("pbc")).model_dump(exclude=free)
+
+
+def test_the_commented_lines_of_the_study_template_work(write):
+    text = (ROOT / "copjm/templates/study.yaml").read_text(encoding="utf-8")
+    for key in ("fading", "t4", "prediction"):
+        text = text.replace(f"# {key}:", f"{key}:")
+    config = load_config(write(text))
+    assert (len(config.simulation.cases), len(config.simulation.copulas), config.prediction.window) == (2, 2, 1)
