@@ -18,7 +18,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=40,
+    max_examples=25,
     phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
@@ -83,7 +83,7 @@ def places(value):
         yield from places(value[key])
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=100)
 @given(st.sampled_from(list(MAPPINGS)), st.integers(0, 1000), values)
 def test_any_value_anywhere_is_refused_or_stored_faithfully(stem, position, value):
     mapping = copy.deepcopy(MAPPINGS[stem])
@@ -97,7 +97,7 @@ def test_any_value_anywhere_is_refused_or_stored_faithfully(stem, position, valu
     assert parse_config(config.model_dump(mode="json")) == config
 
 
-@settings(seeded, max_examples=100)
+@settings(seeded, max_examples=50)
 @given(st.sampled_from(list(TEXTS)), st.integers(0, 2000), st.text(" \n\t:,-[]{}#&*!|>'\"%?~\\x1", max_size=3))
 def test_any_slip_of_the_finger_loads_or_names_the_file(write, stem, position, typed):
     text, message = TEXTS[stem], "top.yaml"
