@@ -11,14 +11,15 @@ from copjm.model.cells import CELL_FIELDS, VISIT_FIELDS
 from copjm.model.likelihood.chain import SLOT_FIELDS, SPAN_FIELDS
 from copjm.model.likelihood.layout import Layout
 from copjm.model.likelihood.records import Nodes, Output, Terms, Work
-from copjm.model.likelihood.sweep import CHUNK, sweep
-from copjm.model.sample import Floats
+from copjm.model.likelihood.sweep import sweep
+from copjm.model.sample import Floats, Integers
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.tables import tabulate
 from copjm.model.special import log_exprel
 from copjm.model.structure import Structure
 
 _MOST_SETTLING_PASSES = 20
+_BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,13 @@ class Evaluation:
     """One pass. Totals are weighted; values for each subject are not."""
 
     theta: Floats
-    nodes: int  # for each random effect
+    nodes: Integers  # (blocks,) how many each block of subjects has, for each random effect
     loglik: float
     gradient: Floats
     hessian: Floats
     positions: Nodes
-    _output: Output
+    lanes: Output
+    _totals: Floats
     _layout: Layout
 
     @property
@@ -40,17 +42,17 @@ class Evaluation:
 
     @property
     def subject_logliks(self) -> Floats:
-        return self._layout.by_subject(self._output.loglik)
+        return self._layout.by_subject(self.lanes.loglik)
 
     @property
     def subject_scores(self) -> Floats:
         """(n, P)."""
-        return self._layout.by_subject(self._output.scores)
+        return self._layout.by_subject(self.lanes.scores)
 
     @property
     def posterior(self) -> tuple[Floats, Floats]:
         """The mean (n, q) and covariance (n, q, q) of each subject's random effects."""
-        moments = self._layout.by_subject(self._output.posterior)
+        moments = self._layout.by_subject(self.lanes.posterior)
         return moments[:, :, -1], moments[:, :, :-1]
 
 
@@ -68,47 +70,67 @@ class Likelihood:
             tables=copula.tables,
             log_exprel=_log_exprel_table(),
         )
-        self._chunks = -(-layout.blocks // CHUNK)
-        self._threads = min(threads, self._chunks)
-        self._scratch: dict[int, list[Work]] = {}
+        self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
+        self._scratch: dict[tuple[int, int], Work] = {}
 
-    def evaluate(self, theta: Floats, nodes: int, after: Evaluation | None = None, hold: bool = False) -> Evaluation:
+    def evaluate(
+        self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
+    ) -> Evaluation:
         """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
         q, size, blocks = self.places.effects, self.places.size, self._layout.blocks
-        placed, adapted, posterior = lane_zeros(3, blocks, q, q + 1)
+        anchor, placed, adapted, posterior = lane_zeros(4, blocks, q, q + 1)
         if after is None:
-            anchor = lane_zeros(blocks, q, q + 1) + np.eye(q, q + 1)[:, :, None]
+            anchor += np.eye(q, q + 1)[:, :, None]
         elif hold:
             anchor, placed = after.positions.anchor, after.positions.placed
         else:
             anchor = after.positions.adapted
-        positions = Nodes(anchor, placed, adapted)
-        output = Output(
-            lane_zeros(blocks), lane_zeros(blocks, size), posterior, lane_zeros(self._chunks, size + 1, size + 1)
-        )
-        if nodes not in self._scratch:
-            self._scratch[nodes] = [self._new_work(nodes) for _ in range(self._threads)]
-        shared = (theta, self.places, self._family, self._df, *_rule(nodes, q), not hold, self._layout.data)
-        chunks = iter(range(self._chunks - 1, -1, -1))
+        output = Output(lane_zeros(blocks), lane_zeros(blocks, size), posterior)
+        nodes = np.full(blocks, nodes)
+        totals = np.empty((blocks, size + 1, size + 1))
+        return self._pass(theta, nodes, nodes, Nodes(anchor, placed, adapted), output, totals, follow=not hold)
 
-        def run(work: Work) -> None:
-            for chunk in chunks:
-                sweep(chunk, *shared, self._exposure, self._terms, positions, work, output)
+    def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
+        """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
+        _, placed, adapted = point.positions
+        positions = Nodes(adapted, placed.copy(), adapted.copy())
+        output = Output(*(lanes.copy() for lanes in point.lanes))
+        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point._totals.copy())
+
+    def largest_r(self, theta: Floats) -> float:
+        """The largest size of r(t) at a visit."""
+        return float(np.abs(theta[self.places.etas] @ self._terms.basis).max())
+
+    def _pass(
+        self,
+        theta: Floats,
+        nodes: Integers,
+        wanted: Integers,
+        positions: Nodes,
+        output: Output,
+        totals: Floats,
+        follow: bool = True,
+    ) -> Evaluation:
+        """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
+        at, model = self.places, (self._layout.data, self._exposure, self._terms)
+
+        def run(thread: int) -> None:
+            for count in set(wanted.tolist()) - {0}:
+                blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
+                rule, work = _rule(count, at.effects), self._work(thread, count)
+                sweep(blocks, theta, at, self._family, self._df, *rule, follow, *model, positions, work, output, totals)
 
         if self._threads == 1:
-            run(self._scratch[nodes][0])
+            run(0)
         else:
             with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(run, self._scratch[nodes]))
+                list(pool.map(run, range(self._threads)))
         with np.errstate(all="ignore"):  # the caller checks `finite`
-            totals = output.totals.sum(axis=(0, -1))
-            hessian = totals[:size, :size] + totals[:size, :size].T
-        hessian.flat[:: size + 1] /= 2
-        return Evaluation(
-            theta, nodes, float(totals[size, size]), totals[:size, size], hessian, positions, output, self._layout
-        )
+            total = totals.sum(axis=0)
+        value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
+        return Evaluation(theta, nodes, value, gradient, hessian, positions, output, totals, self._layout)
 
-    def settled(self, theta: Floats, nodes: int, tolerance: float = 1e-7) -> Evaluation:
+    def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
         point = self.evaluate(theta, nodes)
         for _ in range(_MOST_SETTLING_PASSES):
@@ -117,7 +139,21 @@ class Likelihood:
                 break
         return point
 
-    def _new_work(self, m: int) -> Work:
+    def _work(self, thread: int, m: int) -> Work:
+        if (thread, 0) not in self._scratch:
+            self._scratch[thread, 0] = self._work_without_nodes()
+        if (thread, m) not in self._scratch:
+            intercept, value, weighted = lane_zeros(3, m)
+            self._scratch[thread, m] = self._scratch[thread, 0]._replace(
+                intercept=intercept,
+                value=value,
+                weighted=weighted,
+                scores=lane_zeros(m, self.places.size),
+                cells=lane_zeros(self._exposure.bounds.max(), m, CELL_FIELDS),
+            )
+        return self._scratch[thread, m]
+
+    def _work_without_nodes(self) -> Work:
         q, p, size = self.places.effects, self.places.sigma, self.places.size
         first_slot = self._layout.data.first_slot
         slots, spans = np.diff(first_slot).max(), np.diff(self._exposure.first_span[first_slot]).max()
@@ -127,12 +163,12 @@ class Likelihood:
             xz=lane_zeros(p, q + 1),
             precision=lane_zeros(q + 1),
             b=lane_zeros(q),
-            intercept=lane_zeros(m),
-            value=lane_zeros(m),
-            scores=lane_zeros(m, size),
-            weighted=lane_zeros(m),
+            intercept=None,
+            value=None,
+            scores=None,
+            weighted=None,
             visits=lane_zeros(slots, VISIT_FIELDS),
-            cells=lane_zeros(self._exposure.bounds.max(), m, CELL_FIELDS),
+            cells=None,
             slots=lane_zeros(slots, SLOT_FIELDS),
             spans=lane_zeros(spans, SPAN_FIELDS),
             moments=lane_zeros(q + 1, q + 1),

@@ -55,7 +55,6 @@ class Output(NamedTuple):
     loglik: LaneArray  # (blocks,)
     scores: LaneArray  # (blocks, P)
     posterior: LaneArray  # (blocks, q, q + 1) the covariance of b, and its mean in the last column
-    totals: LaneArray  # (chunks, P + 1, P + 1) the Hessian's upper triangle; in the last column, gradient and value
 
 
 class Work(NamedTuple):

@@ -11,10 +11,8 @@ from copjm.model.likelihood import chain, gaussian, inputs
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.records import Data, Exposure, Nodes, Output, Terms, Work
 from copjm.model.parameters import Places
-from copjm.model.sample import Floats
-from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, log, maximum
-
-CHUNK = 32  # blocks whose totals are summed together, so that the result does not depend on the number of threads
+from copjm.model.sample import Floats, Integers
+from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
 
 
 @step
@@ -78,20 +76,20 @@ def _normalise(at: Places, work: Work) -> None:
 
 
 @step
-def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output) -> None:
-    size, totals = len(work.gradient), output.totals[block // CHUNK]
+def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output, totals: Floats) -> None:
+    size = len(work.gradient)
     output.loglik[block] = loglik
-    totals[size, size] += weight * loglik
+    totals[block, size, size] = lane_sum(weight * loglik)
     for row in range(size):
         output.scores[block, row] = work.gradient[row]
-        totals[row, size] += weight * work.gradient[row]
+        totals[block, row, size] = totals[block, size, row] = lane_sum(weight * work.gradient[row])
         for column in range(row, size):
-            totals[row, column] += weight * work.hessian[row, column]
+            totals[block, row, column] = totals[block, column, row] = lane_sum(weight * work.hessian[row, column])
 
 
 @kernel
 def sweep(
-    chunk: int,
+    blocks: Integers,
     theta: Floats,
     at: Places,
     family: int,
@@ -105,15 +103,18 @@ def sweep(
     node_arrays: Nodes,
     work_arrays: Work,
     output_arrays: Output,
+    totals: Floats,
 ) -> None:
-    """Evaluates one chunk of blocks. With `follow` the nodes are placed from their anchors; else they stay put.
+    """Evaluates some blocks. With `follow` the nodes are placed from their anchors; else they stay put.
 
     `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has each
-    line's log weight, its other coordinates, and a 1.
+    line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
+    bordered by its gradient, with its log-likelihood in the corner.
     """
     data, exposure, terms = as_lanes(data_arrays), as_lanes(exposure_arrays), as_lanes(term_arrays)
     nodes, work, output = as_lanes(node_arrays), as_lanes(work_arrays), as_lanes(output_arrays)
-    for block in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(data.w))):
+    for position in range(len(blocks)):
+        block = blocks[position]
         start, events, stop = exposure.bounds[block, 0], exposure.bounds[block, 1], exposure.bounds[block, 2]
         first, log_risk = data.first_slot[block], chain.log_risk_of(block, theta, at, data)
         gaussian.read_visits(block, theta, at, data, work)
@@ -147,4 +148,4 @@ def sweep(
         for k in range(at.effects):
             volume *= nodes.placed[block, k, k]
         loglik = top + log(volume) + gaussian.constant_terms(block, theta, at, log_risk, data, work)
-        _store(block, loglik, terms.weight[block], work, output)
+        _store(block, loglik, terms.weight[block], work, output, totals)

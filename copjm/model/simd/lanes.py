@@ -18,7 +18,7 @@ from numba.np.arrayobj import populate_array
 from copjm.model.sample import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import look_up
-from copjm.model.simd.vector import DOUBLES, LANES, Vector
+from copjm.model.simd.vector import DOUBLES, LANES, Vector, shuffle
 
 Lanes: TypeAlias = Any  # one number for each of LANES subjects
 LaneArray: TypeAlias = Any  # an array of those
@@ -92,6 +92,20 @@ def clear(_typing: Any, array: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array), emit
+
+
+@intrinsic
+def lane_sum(_typing: Any, x: Any) -> Any:
+    """The sum over the lanes, as one number."""
+
+    def emit(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        vector = arguments[0]
+        while (half := vector.type.count // 2) > 0:
+            low, high = (shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half))
+            vector = builder.fadd(low, high)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(x), emit
 
 
 def _emitter(function: Callable[..., Vector]) -> Callable[..., ir.Value]:

@@ -1,0 +1,1 @@
+"""Maximum likelihood: starting values, Newton's method, standard errors and tests."""

@@ -1,0 +1,84 @@
+"""Finds, before fitting, the parameters about which the data say nothing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from copjm.estimation.fit import Status
+from copjm.model.hazard import piece_of
+from copjm.model.sample import Floats, Sample
+from copjm.model.tau import TauBasis
+
+# A column is collinear when the earlier ones leave less than this share of its length.
+_COLLINEAR = 1e-9
+
+
+class Obstacle(NamedTuple):
+    status: Status
+    reason: str
+
+
+def sample_obstacles(sample: Sample, cuts: tuple[float, ...]) -> Iterator[Obstacle]:
+    if len(sample.y) <= sample.x.shape[1] + sample.random.size:
+        yield Obstacle(Status.SINGULAR, f"{len(sample.y)} measurements are too few for the marker's model.")
+        return
+    redundant = _first_redundant(np.column_stack([sample.x, sample.y]))
+    if redundant == len(sample.x_names):
+        yield Obstacle(Status.BOUNDARY, "The longitudinal formula explains the marker exactly, so sigma is 0.")
+    elif redundant is not None:
+        yield _collinear("longitudinal", sample.x, sample.x_names, redundant)
+    with_baseline = np.column_stack([np.ones(sample.subjects), sample.w])
+    if (redundant := _first_redundant(with_baseline)) is not None:
+        yield _collinear("survival", with_baseline, ("the baseline hazard", *sample.w_names), redundant)
+    z = sample.random.at(sample.time)
+    if (redundant := _first_redundant(z)) is not None:
+        yield _collinear("random", z, sample.random.names, redundant)
+
+    if not sample.event.any():
+        yield Obstacle(Status.BOUNDARY, "No subject has the event. Check the status column and `events`.")
+        return
+    edges = (0, *cuts, np.inf)
+    for piece in np.flatnonzero(events_by_piece(sample, cuts) == 0):
+        yield Obstacle(
+            Status.BOUNDARY,
+            f"Hazard piece {piece + 1}, from {edges[piece]:g} to {edges[piece + 1]:g}, has no events. "
+            "Use fewer pieces, other cuts, or hazard: {knots: quantile}.",
+        )
+
+
+def tau_obstacles(sample: Sample, tau: TauBasis, penalised: bool) -> Iterator[Obstacle]:
+    """A penalty carries tau across stretches with no visits, so it needs data for a straight line only."""
+    times = sample.time[sample.time < sample.end[sample.subject]]
+    values = (TauBasis.clamped(2, *tau.range) if penalised else tau).at(times)
+    if (redundant := _first_redundant(values)) is not None:
+        low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
+        yield Obstacle(
+            Status.SINGULAR,
+            f"Too few distinct visit times from {low:g} to {high:g} inform function {redundant + 1} of tau's spline. "
+            "Lower tau.basis, narrow tau.range, or set knots: quantile or penalty: auto.",
+        )
+
+
+def events_by_piece(sample: Sample, cuts: tuple[float, ...]) -> np.ndarray:
+    return np.bincount(piece_of(cuts, sample.end[sample.event]), minlength=len(cuts) + 1)
+
+
+def _first_redundant(columns: Floats) -> int | None:
+    rows, size = columns.shape
+    triangle = np.linalg.qr(columns if rows >= size else np.vstack([columns, np.zeros((size, size))]), mode="r")
+    redundant = np.abs(triangle.diagonal()) <= _COLLINEAR * np.sqrt(np.square(triangle).sum(axis=0))
+    return int(redundant.argmax()) if redundant.any() else None
+
+
+def _collinear(formula: str, columns: Floats, names: tuple[str, ...], redundant: int) -> Obstacle:
+    lengths = np.linalg.norm(columns, axis=0)
+    if lengths[redundant] == 0:
+        fault = "is 0 in all of the data"
+    else:
+        shares = np.linalg.lstsq(
+            columns[:, :redundant] / lengths[:redundant], columns[:, redundant] / lengths[redundant]
+        )[0]
+        fault = f"is collinear with {', '.join(names[k] for k in np.flatnonzero(np.abs(shares) > 1e-6))}"
+    advice = "Remove the term, merge levels, or give a spline fewer functions."
+    return Obstacle(Status.SINGULAR, f"In the {formula} formula, {names[redundant]} {fault}. {advice}")

@@ -1,0 +1,125 @@
+"""Damped Newton steps on the log-likelihood, moving the quadrature nodes between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+
+from copjm.estimation.accuracy import Accuracy
+from copjm.estimation.fit import Status
+from copjm.estimation.penalty import DifferencePenalty
+from copjm.model.likelihood import Evaluation, Likelihood
+from copjm.model.sample import Floats
+
+LARGEST_R = 7.6  # tau is then 0.999, and the copula all but singular
+_MOST_STEPS = 80
+_MOST_HALVINGS = 8
+_LONGEST_STEP = 2.0  # in `units`
+_NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
+_FAR = 0.5  # in `units`: the nodes are checked again after moving this far
+_QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
+_RUNAWAY = 0.1  # a step this long that gains nothing is on its way to infinity
+_FLAT = 1e-6
+
+
+@dataclass(frozen=True)
+class Ascent:
+    point: Evaluation  # the last pass
+    step: Floats  # from there to the maximum
+    status: Status
+    passes: int
+    quadrature_error: float = 0.0  # in standard errors
+
+
+class _Quadratic:
+    """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
+
+    def __init__(self, point: Evaluation, units: Floats, penalty: DifferencePenalty | None) -> None:
+        self._units, self._penalty = units, penalty
+        information = -point.hessian if penalty is None else penalty.matrix - point.hessian
+        information = information * units * units[:, None]
+        self._root, fault = dpotrf(information)
+        self.definite = fault == 0
+        if not self.definite:
+            sizes, vectors = np.linalg.eigh(information)
+            self.worst = vectors[:, 0]
+            self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
+        self.value = self.value_at(point)
+        self.step, self.decrement = self.newton_from(point)
+
+    @property
+    def whitening(self) -> Floats:
+        """Maps a change in the score to the change in the estimates, in standard errors."""
+        return dtrtri(self._root)[0].T * self._units
+
+    def value_at(self, point: Evaluation) -> float:
+        return point.loglik - (0 if self._penalty is None else point.theta @ self._penalty.matrix @ point.theta / 2)
+
+    def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
+        gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
+        gradient = gradient * self._units
+        step = dpotrs(self._root, gradient)[0]
+        return step, step @ gradient
+
+    def improved_by(self, trial: Evaluation) -> bool:
+        """Where the gain is within quadrature error, a smaller gradient decides (Deuflhard's monotonicity test)."""
+        if not trial.finite:
+            return False
+        gain = self.value_at(trial) - self.value
+        return gain > 0 or (gain > -_QUADRATURE_NOISE and self.newton_from(trial)[1] < self.decrement)
+
+
+def maximise(
+    likelihood: Likelihood,
+    point: Evaluation,
+    units: Floats,
+    accuracy: Accuracy,
+    penalty: DifferencePenalty | None,
+    borrowed: bool = False,
+) -> Ascent:
+    """From a first pass. `units` gives, for each entry of theta, a change that is large.
+
+    A `borrowed` pass comes from a fit to much the same data: its nodes will do, but it cannot end the search.
+    """
+    if not point.finite:
+        return Ascent(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
+    passes, reach, error, stuck = 1, _LONGEST_STEP, 0.0, False
+    checked_at = point.theta if borrowed else None  # where the node counts were last chosen
+    for steps in range(_MOST_STEPS):
+        if penalty is not None:
+            penalty.update(point)
+        local = _Quadratic(point, units, penalty)
+        length = float(np.abs(local.step).max())
+        if np.abs(point.theta[likelihood.places.etas]).max(initial=0) > LARGEST_R < likelihood.largest_r(point.theta):
+            return Ascent(point, local.step * units, Status.BOUNDARY, passes)
+        checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
+        if stuck or (local.decrement < _NEAR and not checked):
+            point, error = accuracy.refine(likelihood, point, local.whitening, stricter=stuck and checked)
+            passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
+            if not point.finite:
+                break
+            continue
+        if (steps > 0 or not borrowed) and (status := _verdict(local, length, accuracy)):
+            return Ascent(point, (local.step if local.definite else local.worst) * units, status, passes, error)
+
+        nodes = accuracy.rough if checked_at is None else point.nodes
+        for halving in range(_MOST_HALVINGS):
+            theta = point.theta + local.step * units * (reach / length if length > reach else 1.0)
+            trial, passes = likelihood.evaluate(theta, nodes, point), passes + 1
+            if local.improved_by(trial):
+                point, reach = trial, min(reach * (1 if halving else 2), _LONGEST_STEP)
+                break
+            reach = min(reach, length) / 2
+            if stuck := halving == 2 and checked_at is not point.theta:  # the fault may lie with the nodes
+                break
+        else:
+            break
+    return Ascent(point, local.step * units, Status.NOT_CONVERGED, passes)
+
+
+def _verdict(local: _Quadratic, length: float, accuracy: Accuracy) -> Status | None:
+    if local.definite and length < _RUNAWAY:
+        return Status.CONVERGED if local.decrement < accuracy.decrement else None
+    if local.decrement < _FLAT:
+        return Status.BOUNDARY if local.definite else Status.SINGULAR
+    return None

@@ -1,0 +1,71 @@
+"""What a user asks to fit, and how that becomes cuts and knots for one data set."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from copjm.errors import DataError
+from copjm.model.copulas import Copula
+from copjm.model.sample import Sample
+from copjm.model.structure import Structure
+from copjm.model.tau import TauBasis
+
+Penalty = float | Literal["auto"] | None
+
+
+@dataclass(frozen=True)
+class HazardRule:
+    pieces: int = 1
+    knots: Literal["equal", "quantile"] = "equal"
+    given: tuple[float, ...] | None = None
+
+    def cuts(self, sample: Sample) -> tuple[float, ...]:
+        if self.given is not None:
+            return self.given
+        shares = np.arange(1, self.pieces) / self.pieces
+        if self.knots == "quantile" and sample.event.any():
+            return tuple(np.quantile(sample.end[sample.event], shares).tolist())
+        return tuple((shares * sample.end.max()).tolist())
+
+
+@dataclass(frozen=True)
+class TauRule:
+    size: int
+    range: tuple[float, float] | None = None
+    knots: Literal["equal", "quantile"] | tuple[float, ...] = "equal"
+    penalty: Penalty = None
+
+    def basis(self, sample: Sample) -> TauBasis:
+        times = sample.time
+        low, high = self.range or ((times.min(), times.max()) if len(times) else (0.0, 0.0))
+        if self.size > 1 and not low < high:
+            raise DataError("Every visit is at one time, so tau cannot change with time. Use tau: {basis: 1}.")
+        if self.penalty is not None:
+            return TauBasis.uniform(self.size, low, high)
+        if self.knots == "equal" or self.size <= 4:
+            return TauBasis.clamped(self.size, low, high)
+        if self.knots == "quantile":
+            interior = np.quantile(np.clip(times, low, high), np.linspace(0, 1, self.size - 2)[1:-1]).tolist()
+        else:
+            interior = list(self.knots)
+        if not (np.diff([low, *interior, high]) > 0).all():
+            raise DataError(
+                f"tau needs distinct knots inside ({low:g}, {high:g}), not {', '.join(f'{k:g}' for k in interior)}. "
+                "Lower tau.basis, or use knots: equal."
+            )
+        return TauBasis.clamped(self.size, low, high, interior)
+
+
+@dataclass(frozen=True)
+class Specification:
+    copula: Copula = Copula()  # noqa: RUF009
+    hazard: HazardRule = HazardRule()  # noqa: RUF009
+    tau: TauRule | None = None
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.tau.penalty if self.tau else None
+
+    def structure(self, sample: Sample) -> Structure:
+        return Structure(self.hazard.cuts(sample), self.copula, self.tau.basis(sample) if self.tau else TauBasis())

@@ -1,0 +1,1 @@
+"""Draws one data set from a joint model."""

@@ -1,0 +1,87 @@
+"""Draws the marker and the event together, visit by visit."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from copjm.data.cohort import Cohort
+from copjm.data.design import Design
+from copjm.model.hazard import CumulativeHazard, piece_of
+from copjm.model.parameters import Parameters
+from copjm.model.sample import Floats
+from copjm.model.structure import Structure
+from copjm.simulation.plan import RESPONSE, TIME, Plan
+
+_MOST_STEPS = 100
+_LOG_HAZARD_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Population:
+    """A plan, and the model that is true under it."""
+
+    plan: Plan
+    design: Design
+    structure: Structure
+    parameters: Parameters
+
+    def draw(self, rng: np.random.Generator) -> tuple[Cohort, Floats]:
+        """A cohort, and its random effects."""
+        plan, truth, n = self.plan, self.parameters, self.plan.subjects
+        baseline, times = plan.draw_baseline(rng, n), plan.draw_visits(rng, n)
+        effects = np.einsum("nk,qk->nq", rng.standard_normal((n, len(truth.D))), np.linalg.cholesky(truth.D))
+        censoring = plan.draw_censoring(rng)
+
+        # Column 0 is the time before the first visit, which has no copula.
+        edges = np.minimum(np.column_stack([np.zeros(n), times, censoring]), censoring[:, None])
+        r = np.einsum("vk,k->v", self.structure.tau.at(times.ravel()), truth.eta).reshape(times.shape)
+        fatal, residuals = self.structure.copula.draw(rng, r)
+        with np.errstate(divide="ignore"):
+            log_fatal = np.log(np.column_stack([rng.standard_exponential(n), fatal]))
+        log_fatal -= np.einsum("ns,s->n", self.design.hazard_covariates(baseline, n), truth.beta2)[:, None]
+        tilt = truth.gamma * effects
+        log_h = self._log_hazard(edges[:, :-1].ravel(), edges[:, 1:].ravel(), tilt.repeat(log_fatal.shape[1], axis=0))
+        strikes = (log_fatal < log_h.reshape(log_fatal.shape)) & (edges[:, 1:] > edges[:, :-1])
+
+        event, end = strikes.any(axis=1), censoring.copy()
+        rows = np.flatnonzero(event)
+        interval = strikes[rows].argmax(axis=1)
+        end[rows] = self._time_of(
+            log_fatal[rows, interval], edges[rows, interval], edges[rows, interval + 1], tilt[rows]
+        )
+
+        subject, visit = np.nonzero(times <= end[:, None])
+        time = times[subject, visit]
+        x = self.design.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline})
+        y = np.einsum("vp,p->v", x, truth.beta1) + truth.sigma * residuals[subject, visit]
+        y += np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
+        return Cohort(_ids(n), subject, time, end, event, {TIME: time, RESPONSE: y}, baseline), effects
+
+    def _log_hazard(self, start: Floats, stop: Floats, tilt: Floats) -> Floats:
+        hazard = CumulativeHazard(start, stop, self.structure.cuts, self.design.random)
+        return hazard.log(np.log(self.parameters.rates), tilt)
+
+    def _time_of(self, log_target: Floats, start: Floats, stop: Floats, tilt: Floats) -> Floats:
+        """When the cumulative hazard from `start` reaches its target: Newton's method on log time, inside a bracket."""
+        low, high, time = start, stop, stop
+        earliest = np.nextafter(start, np.inf)
+        for _ in range(_MOST_STEPS):
+            log_h = self._log_hazard(start, time, tilt)
+            excess = log_h - log_target
+            low, high = np.where(excess < 0, time, low), np.where(excess < 0, high, time)
+            done = (np.abs(excess) < _LOG_HAZARD_TOLERANCE) | (high - low <= 4 * np.spacing(high))
+            if done.all():
+                break
+            log_rate = np.log(self.parameters.rates)[piece_of(self.structure.cuts, time)]
+            log_rate += np.einsum("nq,nq->n", self.design.random.at(time), tilt)
+            with np.errstate(all="ignore"):
+                guess = start + (time - start) * np.exp(-excess * np.exp(log_h - log_rate) / (time - start))
+            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
+            time = np.where(done, time, np.maximum(guess, earliest))
+        return time
+
+
+@lru_cache(maxsize=4)
+def _ids(subjects: int) -> np.ndarray:
+    return np.arange(1, subjects + 1).astype(str)
