@@ -11,7 +11,7 @@ from copjm.data.numbers import parse_numbers
 from copjm.data.table import Table
 from copjm.model.sample import Floats, Integers
 
-_ID = r"(u?subj(ect)?|pat(ient)?|participant|person|pt|record|case|study|p)? ?(id|no|nr|num|number)?"
+_ID = r"(u?subj(ect)?|pat(ient)?|participant|person|pt|record|study|p)? ?(id|no|nr|num|number)?"
 _TIME = r"(obs|visit|meas\w*|lab|sample)? ?(time|day|week|month|year|date)s?|t|ady|adt|.*visit.*"
 _END = r".*(\bfu|follow|surv|\bend|stop|exit|last|death|event|cens|\bos\b|tte).*|(time|year|month|day)s?"
 _STATUS = r".*(status|event|death|dead|died|cens|cnsr|outcome|delta|fail).*"

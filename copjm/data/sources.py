@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from copjm.data.cells import MISSING_NUMBERS
 from copjm.data.findings import Findings, counted, listed, named, nearest, printable, quoted
 from copjm.data.needs import Needs
 from copjm.data.readers.source import read_table, source_name
@@ -44,7 +45,7 @@ class Sources:
         return any(rows.table.has(name) for rows in self.both)
 
     def name_ids(self, subjects: Flags | Integers) -> str:
-        chosen = np.flatnonzero(subjects) if subjects.dtype == bool else np.unique(subjects)
+        chosen: Integers = np.flatnonzero(subjects) if subjects.dtype == bool else np.unique(subjects.astype(np.int64))
         return named("id", self.ids[chosen], printable)
 
 
@@ -128,7 +129,8 @@ def _identified(table: Table, id: str, used: Sequence[str]) -> Table:
     if anonymous.any():
         empty = anonymous.copy()
         for name in filter(table.has, used):
-            empty &= table.missing(name)[table.column(name).codes]
+            cells = table.column(name)
+            empty &= cells.missing((*MISSING_NUMBERS, *(table.request.format.na or ())))[cells.codes]
         if empty.any():
             table.request.note(f"left out {counted(empty.sum(), 'empty row')}.")
         if (anonymous & ~empty).any():

@@ -32,7 +32,8 @@ def read_status(name: str, home: Rows, events: tuple[str, ...] | None, fitting: 
         found = set(cells.positions_in(events).tolist())
         censoring = [cells.words[k] for k in spelt.values() if not is_event[k]]
         for value in (value for k, value in enumerate(events) if k not in found):
-            if not is_event.any() or nearest(value, censoring):
+            # A misspelt event would be censored without a word, so it must be plain that none is.
+            if not is_event.any() or len(censoring) > 1 or nearest(value, censoring):
                 table.request.problem(f"`data.events` lists {quoted(value)}, but '{name}' has the values {values}.")
             else:
                 table.request.note(f"no subject has the status {quoted(value)}, which `events` lists.")

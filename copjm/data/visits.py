@@ -107,7 +107,8 @@ class Visits:
 
             def describe(position: int) -> str:
                 row, pair = order[position], table.at(np.sort(order[position - 1 : position + 1]))
-                return f"id {printable(self.roster.sources.ids[self.subject[row]])} at {self.time[row]:.10g} ({pair})"
+                written = printable(table.column(self.recorded.name).text(row))
+                return f"id {printable(self.roster.sources.ids[self.subject[row]])} at {written} ({pair})"
 
             table.request.problem(
                 f"two visits share one '{self.recorded.name}': {listed(np.flatnonzero(again), describe, most=5)}. Set "

@@ -1,0 +1,43 @@
+import pandas as pd
+import pytest
+
+from copjm.config.loading import load_config
+from copjm.data.formulas import Formulas
+from copjm.data.guessing import guess_config
+from copjm.data.loading import load_cohort
+from copjm.errors import DataError
+
+
+def guessed(tmp_path, frame):
+    frame.to_csv(tmp_path / "my trial #1.csv", index=False)
+    (tmp_path / "c.yaml").write_text(guess_config(tmp_path / "my trial #1.csv"), encoding="utf-8")
+    return load_config(tmp_path / "c.yaml")
+
+
+def cohort_of(config):
+    model = config.model
+    return load_cohort(config.data, [Formulas(model.longitudinal, model.survival, model.random)])
+
+
+def test_pbc_is_guessed(tmp_path, pbc):
+    config = guessed(tmp_path, pbc)
+    assert (config.data.end, config.data.events) == ("years", ("dead", "transplant"))
+    assert config.model.longitudinal == "log(bili) ~ time + drug + sex + age"
+    assert cohort_of(config).event.sum() == 169
+
+
+def test_dates_odd_names_and_a_censoring_flag_are_guessed(tmp_path, pbc):
+    def date(years):
+        return pd.Timestamp("1990-01-01") + pd.to_timedelta((years * 365.25).round(), unit="D")
+
+    columns = {"Visit date": date(pbc.time), "Patient No": pbc.id, "Bili: mg #": pbc.bili, "Entry": "1990-01-01"}
+    frame = pd.DataFrame({**columns, "Last seen": date(pbc.years), "CNSR": (pbc.status == "alive").astype(int)})
+    cohort = cohort_of(guessed(tmp_path, frame))
+    assert cohort.event.sum() == 169
+    assert cohort.time == pytest.approx(pbc.time.to_numpy(), abs=0.002)
+
+
+def test_what_cannot_be_guessed_is_left_to_fill_in(tmp_path, pbc):
+    assert guessed(tmp_path, pbc[["id", "time", "bili"]]).data.end == "your_end_column"
+    with pytest.raises(DataError, match="2 columns with values"):
+        guessed(tmp_path, pbc[["id", "time"]])
