@@ -7,7 +7,7 @@ import numpy as np
 
 from copjm.errors import DataError
 from copjm.model.copulas import Copula
-from copjm.model.sample import Sample
+from copjm.model.sample import Floats, Sample
 from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
 
@@ -37,7 +37,9 @@ class TauRule:
     penalty: Penalty = None
 
     def basis(self, sample: Sample) -> TauBasis:
-        times = sample.time
+        return self.basis_for(sample.time)
+
+    def basis_for(self, times: Floats) -> TauBasis:
         low, high = self.range or ((times.min(), times.max()) if len(times) else (0.0, 0.0))
         if self.size > 1 and not low < high:
             raise DataError("Every visit is at one time, so tau cannot change with time. Use tau: {basis: 1}.")

@@ -1,0 +1,39 @@
+"""Compiles the kernels, or loads them from disk, before any worker needs them."""
+
+import logging
+from functools import cache
+
+import numpy as np
+from numba.core import event
+
+from copjm.model.cells import log_terms
+from copjm.model.copulas import Copula
+from copjm.model.likelihood import Likelihood
+from copjm.model.likelihood.layout import Layout
+from copjm.model.sample import RandomDesign, Sample
+from copjm.model.structure import Structure
+
+_log = logging.getLogger(__name__)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _event: event.Event) -> None:
+        if not self.announced:
+            _log.info("Compiling the likelihood for this CPU. It takes about half a minute, the first time only.")
+        self.announced = True
+
+    def on_end(self, _event: event.Event) -> None:
+        pass
+
+
+@cache
+def warm_up() -> None:
+    one, column = np.ones(1), np.ones((1, 1))
+    random = RandomDesign(("Intercept",), lambda times: np.ones((len(times), 1)), linear=True)
+    sample = Sample(np.zeros(1, dtype=np.int64), 0 * one, one, column, one, one > 0, column, random, ("x",), ("w",))
+    with event.install_listener("numba:compile", _Announcer()):
+        likelihood = Likelihood(Layout(sample, ()), Structure())
+        likelihood.evaluate(np.zeros(likelihood.places.size), 3)
+        log_terms(Copula(), one, one, one)

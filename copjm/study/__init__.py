@@ -1,0 +1,1 @@
+"""Carries out a config: `simulated` for a study, `observed` for a data set, and `store` for the results folder."""

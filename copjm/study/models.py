@@ -1,0 +1,59 @@
+"""Settings turned into what the fitter takes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from copjm.config import Candidate, Config, HazardSettings
+from copjm.data.cohort import Cohort
+from copjm.data.design import Design
+from copjm.data.formulas import Formulas
+from copjm.estimation.fitter import Fitter, Options
+from copjm.estimation.specification import HazardRule, Specification, TauRule
+from copjm.model.copulas import Copula
+
+
+@dataclass(frozen=True)
+class Model:
+    """A candidate, ready to fit."""
+
+    name: str
+    design: Design
+    specification: Specification
+
+
+def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:
+    return tuple(
+        Model(
+            name,
+            learn(config.formulas_of(name)),
+            specification_of(config.candidates[name], config.model_of(name).hazard),
+        )
+        for name in names
+    )
+
+
+def specification_of(candidate: Candidate, hazard: HazardSettings) -> Specification:
+    tau = candidate.tau
+    return Specification(
+        Copula(candidate.family, candidate.df),
+        HazardRule(hazard.pieces or 1, hazard.knots, hazard.cuts),
+        tau and TauRule(tau.basis, tau.range, tau.knots, tau.penalty),
+    )
+
+
+def options_of(config: Config) -> Options:
+    return Options(config.simulation is not None, config.fit.nodes, config.fit.standard_errors == "sandwich")
+
+
+class Fitters:
+    """For one cohort. Candidates with the same formulas and hazard share a fitter, and so its independence fit."""
+
+    def __init__(self, cohort: Cohort, options: Options) -> None:
+        self._cohort, self._options = cohort, options
+        self._made: dict[tuple[Formulas, HazardRule], Fitter] = {}
+
+    def of(self, model: Model) -> Fitter:
+        key = model.design.formulas, model.specification.hazard
+        if key not in self._made:
+            self._made[key] = Fitter(model.design.sample(self._cohort), key[1], self._options)
+        return self._made[key]

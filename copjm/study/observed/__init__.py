@@ -1,0 +1,1 @@
+"""The analysis of one real data set."""

@@ -1,0 +1,59 @@
+"""What a study's folder should hold, and what it does."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.study.simulated.grid import Cell, CellKey, Study, candidates_in
+from copjm.study.simulated.rows import converged, stored_fits
+from copjm.study.store.folder import Folder
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One candidate in one cell, under the latest config that has it."""
+
+    key: CellKey
+    candidate: str
+    study: Study
+
+    @property
+    def group(self) -> tuple[str, ...]:
+        return (*self.key, self.candidate)
+
+    @property
+    def cell(self) -> Cell:
+        return self.study.cell(self.key)
+
+
+class Count(NamedTuple):
+    done: int  # converged
+    failed: int
+    missing: int
+
+    @classmethod
+    def of(cls, rows: pa.Table, planned: int) -> "Count":
+        done = int(np.count_nonzero(converged(rows)))
+        return cls(done, len(rows) - done, planned - int(np.count_nonzero(rows["replicate"].to_numpy() <= planned)))
+
+
+def entries(folder: Folder) -> dict[CellKey, list[Entry]]:
+    """Everything that any config has asked of this folder, in the order of the latest."""
+    found: dict[CellKey, dict[str, Entry]] = {}
+    for run in folder.runs:
+        study = Study(run.config)
+        for key in study.keys:
+            for name in candidates_in(run.config, key):
+                found.setdefault(key, {}).setdefault(name, Entry(key, name, study))
+    return {key: list(by_name.values()) for key, by_name in found.items()}
+
+
+def census(folder: Folder) -> list[tuple[Entry, Count]]:
+    fits = stored_fits(folder)
+    return [
+        (entry, Count.of(fits.read(entry.group, ["status"]), entry.study.simulation.replicates))
+        for in_cell in entries(folder).values()
+        for entry in in_cell
+    ]

@@ -1,0 +1,96 @@
+"""Fits the candidates to the replicates that lack them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from copjm.errors import CopjmError
+from copjm.estimation.fit import Status
+from copjm.estimation.warmup import warm_up
+from copjm.model.sample import Integers
+from copjm.study.models import Fitters, Model
+from copjm.study.parallel import Workers, results_of
+from copjm.study.simulated.datasets import Stored, cohort_of, stored_data
+from copjm.study.simulated.grid import Cell, Study
+from copjm.study.simulated.rows import converged, fit_columns, fit_writer, stored_fits
+from copjm.study.simulated.scope import Scope
+from copjm.study.store.chunks import ChunkReader, Row
+from copjm.study.store.folder import Folder
+
+FIRST_ATTEMPT, RETRY = 1, 2
+_SECONDS_A_TASK = 0.4
+
+
+@dataclass(frozen=True)
+class Batch:
+    cell: Cell
+    replicates: Integers
+    attempts: Integers  # (replicates, models) the attempt to make, or 0 for none
+    stored: dict[int, Stored]
+    threads: int = 1
+
+
+def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, retry: bool = False) -> int:
+    """Returns the number of fits made. A `retry` refits those that failed, as carefully as a single analysis."""
+    fits = stored_fits(folder)
+    backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in scope.work(study)]
+    del fits  # its files are open, and some may be replaced
+    total = sum(np.count_nonzero(each.attempts) for each in backlog)
+    if total == 0:
+        return 0
+    warm_up()
+    data_sets = sum(len(each.replicates) for each in backlog)
+    processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
+    batches = (batch for each in backlog for batch in _split(each, workers.jobs // processes))
+    with (
+        fit_writer(folder) as writer,
+        workers.progress("Fitting", total) as advance,
+        results_of(fit_batch, batches, processes) as results,
+    ):
+        for rows in results:
+            writer.add(rows)
+            advance(len(rows))
+    return total
+
+
+def fit_batch(batch: Batch) -> list[Row]:
+    cell, rows = batch.cell, []
+    for replicate, attempts in zip(batch.replicates.tolist(), batch.attempts.tolist(), strict=True):
+        cohort = cohort_of(cell, replicate, batch.stored.get(replicate))
+        fitters = {
+            attempt: Fitters(cohort, replace(cell.options, replicate=attempt == FIRST_ATTEMPT, threads=batch.threads))
+            for attempt in set(attempts)
+        }
+        for model, attempt in zip(cell.models, attempts, strict=True):
+            if attempt:
+                keys = {**cell.key._asdict(), "candidate": model.name, "replicate": replicate, "attempt": attempt}
+                rows.append(keys | _outcome(fitters[attempt], model, cell))
+    return rows
+
+
+def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Row:
+    try:
+        return fit_columns(fitters.of(model).fit(model.specification), cell.times)
+    except (CopjmError, ArithmeticError, ValueError) as error:  # one odd data set must not end a study
+        return {"status": Status.NOT_CONVERGED.value, "reason": f"The fit stopped: {error}", "passes": 0}
+
+
+def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:
+    attempts = np.zeros((len(replicates), len(cell.models)), dtype=np.int8)
+    for column, model in zip(attempts.T, cell.models, strict=True):
+        rows = fits.read((*cell.key, model.name), ["status"])
+        done = rows["replicate"].to_numpy()
+        column[~np.isin(replicates, done)] = FIRST_ATTEMPT
+        if retry:
+            column[np.isin(replicates, done[~converged(rows) & (rows["attempt"].to_numpy() < RETRY)])] = RETRY
+    wanted = attempts.any(axis=1)
+    return Batch(cell, replicates[wanted], attempts[wanted], stored_data(folder, cell.key) if wanted.any() else {})
+
+
+def _split(backlog: Batch, threads: int) -> Iterator[Batch]:
+    size = max(round(_SECONDS_A_TASK / backlog.cell.seconds), 1)
+    for start in range(0, len(backlog.replicates), size):
+        replicates, attempts = backlog.replicates[start : start + size], backlog.attempts[start : start + size]
+        stored = {number: backlog.stored[number] for number in replicates.tolist() if number in backlog.stored}
+        yield Batch(backlog.cell, replicates, attempts, stored, threads)

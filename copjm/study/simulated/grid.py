@@ -1,0 +1,102 @@
+"""The cells of a study, and the random stream of each data set."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from copjm.config import Config
+from copjm.data.cohort import Cohort
+from copjm.estimation.fitter import Options
+from copjm.model.sample import Floats
+from copjm.simulation.drawing import Population
+from copjm.study.models import Model, models_of, options_of
+from copjm.study.simulated.populations import Setting
+from copjm.study.store.files import digest
+
+TRAINING, TEST = 0, 1  # a cell's two streams of data sets
+GRID_POINTS = 52
+
+# A rough cost on one core, to size tasks and shards. A fit without a copula costs about a third.
+_SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.004, 2e-5, 1.5e-6
+_COST_OF_EFFECTS = (0.4, 1.0, 10.0, 40.0)
+
+
+class CellKey(NamedTuple):
+    scenario: str
+    case: str
+    copula: str
+
+    def __str__(self) -> str:
+        return "/".join(self)
+
+
+@dataclass(frozen=True)
+class Cell:
+    key: CellKey
+    seed: int
+    population: Population
+    models: tuple[Model, ...]
+    options: Options
+
+    def draw(self, replicate: int, stream: int = TRAINING) -> tuple[Cohort, Floats]:
+        """A data set and its random effects. They depend on the seed, the cell's names and the replicate alone."""
+        identity = int(digest(self.key, 32), 16)
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, replicate, identity))
+        return self.population.draw(np.random.Generator(np.random.PCG64(sequence)))
+
+    def model(self, name: str) -> Model:
+        return next(model for model in self.models if model.name == name)
+
+    @cached_property
+    def times(self) -> Floats:
+        """Where each fit's r(t) is stored: from the first visit to the latest that there can be."""
+        plan = self.population.plan
+        last = min(plan.schedule[-1] + (plan.jitter if len(plan.schedule) > 1 else 0), plan.end)
+        return np.unique(np.linspace(plan.schedule[0], last, GRID_POINTS))
+
+    @property
+    def seconds(self) -> float:
+        """A guess at one replicate's cost."""
+        plan = self.population.plan
+        each = _SECONDS_A_FIT + plan.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(plan.schedule))
+        return each * sum(
+            _COST_OF_EFFECTS[model.design.random.size - 1] / (3 if model.specification.tau is None else 1)
+            for model in self.models
+        )
+
+
+def cell_keys(config: Config) -> list[CellKey]:
+    assert config.simulation is not None
+    simulation = config.simulation
+    return [CellKey(*key) for key in itertools.product(simulation.scenarios, simulation.cases, simulation.copulas)]
+
+
+def candidates_in(config: Config, key: CellKey) -> list[str]:
+    return [name for name, candidate in config.candidates.items() if candidate.applies_to(key.case)]
+
+
+class Study:
+    """A config's cells, built as they are asked for."""
+
+    def __init__(self, config: Config) -> None:
+        assert config.simulation is not None
+        self.config, self.simulation, self.keys = config, config.simulation, cell_keys(config)
+        self._settings: dict[str, Setting] = {}
+        self._cells: dict[CellKey, Cell] = {}
+
+    def cell(self, key: CellKey) -> Cell:
+        if key not in self._cells:
+            if key.scenario not in self._settings:
+                self._settings[key.scenario] = Setting(self.config, key.scenario)
+            setting = self._settings[key.scenario]
+            models = models_of(self.config, candidates_in(self.config, key), setting.design)
+            population = setting.population(key.case, key.copula)
+            self._cells[key] = Cell(key, self.simulation.seed, population, models, options_of(self.config))
+        return self._cells[key]
+
+    def cells(self) -> list[Cell]:
+        """Raises ConfigError if the truth does not suit the formulas."""
+        return [self.cell(key) for key in self.keys]

@@ -1,0 +1,89 @@
+"""How a study's fits and the grades of its predictions are stored."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.estimation.fit import Fit, Status
+from copjm.model.parameters import Parameters, Places
+from copjm.model.sample import Floats
+from copjm.model.structure import Structure
+from copjm.model.tau import TauBasis
+from copjm.study.models import Model
+from copjm.study.simulated.grid import CellKey
+from copjm.study.store.chunks import ChunkReader, ChunkWriter
+from copjm.study.store.folder import Folder
+
+TESTS = ("lr", "wald", "score")
+FIT_GROUP = (*CellKey._fields, "candidate")
+GRADE_GROUP = ("settings", *FIT_GROUP)
+
+_NUMBERS, _CURVE = pa.list_(pa.float64()), pa.list_(pa.float32())
+_COUNTERS = [("replicate", pa.int32()), ("attempt", pa.int32())]
+FIT_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in FIT_GROUP),
+        *_COUNTERS,
+        ("status", pa.string()),
+        ("reason", pa.string()),
+        ("passes", pa.int32()),
+        *((name, pa.float64()) for name in ("parameters", "loglik", "aic", "bic", "penalty", "tau_df", *TESTS)),
+        *((name, _NUMBERS) for name in ("estimate", "se", "cuts", "knots")),
+        ("r", _CURVE),
+        ("r_se", _CURVE),
+    ]
+)
+GRADE_SCHEMA = pa.schema(
+    [*((name, pa.string()) for name in GRADE_GROUP), *_COUNTERS, ("auc", _NUMBERS), ("pe", _NUMBERS)]
+)
+
+
+def stored_fits(folder: Folder) -> ChunkReader:
+    return ChunkReader(folder.path / "fits", FIT_SCHEMA)
+
+
+def fit_writer(folder: Folder) -> ChunkWriter:
+    return ChunkWriter(folder.path / "fits", FIT_SCHEMA, FIT_GROUP)
+
+
+def stored_grades(folder: Folder) -> ChunkReader:
+    return ChunkReader(folder.path / "predictions", GRADE_SCHEMA)
+
+
+def grade_writer(folder: Folder) -> ChunkWriter:
+    return ChunkWriter(folder.path / "predictions", GRADE_SCHEMA, GRADE_GROUP)
+
+
+def fit_columns(fit: Fit, times: Floats) -> dict[str, Any]:
+    """A fit that failed keeps the estimates at which it stopped, and has no standard errors or criteria."""
+    columns: dict[str, Any] = {
+        "status": fit.status.value,
+        "reason": "" if fit.converged else fit.reason,
+        "passes": fit.passes,
+        "cuts": fit.structure.cuts,
+        "knots": fit.structure.tau.knots,
+    }
+    if np.isfinite(fit.theta).all():
+        columns["estimate"] = fit.estimates
+    if fit.converged:
+        columns |= {name: test.statistic for name, test in fit.tests.items()}
+        columns |= {"parameters": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+        columns |= {"se": fit.standard_errors, "penalty": fit.penalty, "tau_df": fit.tau_df}
+        if fit.structure.tau.size:
+            columns["r"], columns["r_se"] = (curve.astype(np.float32) for curve in fit.r_curve(times))
+    return columns
+
+
+def converged(rows: pa.Table) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    return pc.equal(rows["status"], Status.CONVERGED.value).to_numpy(zero_copy_only=False)
+
+
+def fitted_model(model: Model, estimate: Floats, cuts: Floats, knots: Floats) -> tuple[Structure, Parameters]:
+    """From a stored row's columns."""
+    design, rule = model.design, model.specification.tau
+    tau = TauBasis(tuple(knots.tolist()), len(knots) - rule.size - 1) if rule else TauBasis()
+    at = Places.of(len(design.x_names), len(design.w_names), design.random.size, len(cuts) + 1, tau.size)
+    return Structure(tuple(cuts.tolist()), model.specification.copula, tau), Parameters.from_values(estimate, at)
