@@ -1,0 +1,1 @@
+"""Dynamic survival predictions, their accuracy and validation, and residuals. Arrays only."""

@@ -1,0 +1,133 @@
+"""Dynamic predictions: survival to a later time, given the measurements up to a landmark and survival to it."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
+
+from copjm.errors import ConfigError, FitError
+from copjm.model.parameters import Parameters
+from copjm.model.sample import Flags, Floats, Integers, Sample
+from copjm.model.structure import Structure
+from copjm.prediction.curves import FOREVER, area, median_wait
+from copjm.prediction.future import Future, checked_horizons
+from copjm.prediction.history import History
+from copjm.prediction.lattice import TOLERANCE, mean_survival
+from copjm.prediction.mode import find_mode
+from copjm.prediction.posterior import Draws, Posterior
+from copjm.prediction.ragged import batches
+
+Method = Literal["first-order", "exact"]
+
+_ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
+_PARTS_TO_FOREVER = 1000  # of the numerical rule for a z(t) that is not linear
+
+
+class Forecast:
+    """For m pairs of a subject's position and a landmark. The sample's `end` and `event` play no part.
+
+    Raises FitError where a mode or an integral does not converge.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        structure: Structure,
+        parameters: Parameters,
+        subject: Integers,
+        landmark: Floats,
+        method: Method = "first-order",
+    ) -> None:
+        if method not in get_args(Method):
+            raise ConfigError(f"The prediction method must be first-order or exact, not '{method}'.")
+        self._exact = method == "exact"
+        self._history = History.of(sample, structure, subject, landmark)
+        self._posterior = Posterior(self._history, Draws.of([parameters]))
+        self._mode = find_mode(self._posterior)
+        self._b = self._posterior.effects(self._mode.centre.T[:, :, None])
+
+    @property
+    def effects(self) -> Floats:
+        """(m, q) the posterior mode of the random effects."""
+        return self._b[:, :, 0].T
+
+    def survival(self, horizons: Floats) -> Floats:
+        """(m, k), for horizons of that shape. It is 1 up to the landmark."""
+        return self._curve(np.arange(len(self._history)), checked_horizons(horizons, len(self._history)))
+
+    def median_time(self) -> Floats:
+        """(m,) when the curve reaches one half; inf if it never does."""
+        landmark = self._history.landmark
+        return landmark + median_wait(partial(self._curve, versus=0.5), landmark, 1e-6 if self._exact else 1e-10)
+
+    def expected_time(self) -> Floats:
+        """(m,) the landmark plus the area under the curve; inf where the curve levels off or its area diverges."""
+        history, landmark = self._history, self._history.landmark
+        ending = np.flatnonzero(~self._levels_off())
+        median = np.full(len(landmark), np.inf)
+        median[ending] = median_wait(
+            lambda pairs, times: self._curve(ending[pairs], times, versus=0.5), landmark[ending], _ROUGH
+        )
+
+        def curve(pairs: Integers, times: Floats) -> Floats:
+            # Far out, a small error in the curve is a large one in its area.
+            waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
+            return self._curve(pairs, times, TOLERANCE / waits)
+
+        kinks = (*history.structure.cuts, *history.random.knots)
+        return landmark + area(curve, landmark, median, kinks, 1e-4 if self._exact else 1e-6)
+
+    def _curve(
+        self, pairs: Integers, horizons: Floats, tolerance: float | Floats = TOLERANCE, versus: float | None = None
+    ) -> Floats:
+        survival = np.ones(horizons.shape)
+        if survival.size == 0:
+            return survival
+        if self._exact:
+            tolerances = np.broadcast_to(tolerance, horizons.shape)
+            survival = mean_survival(self._posterior.take(pairs), self._mode.take(pairs), horizons, tolerances, versus)
+        else:
+            for rows, future in self._futures(pairs, horizons):
+                survival[rows] = future.survival(self._b[:, pairs[rows]])[:, :, 0]
+        if np.isnan(survival).any():
+            raise FitError("A predicted survival is not a number. Look for outliers, or use a nearer horizon.")
+        return survival
+
+    def _futures(self, pairs: Integers, horizons: Floats) -> Iterator[tuple[Integers, Future]]:
+        cost = (horizons.shape[1] + 1) * self._history.interval_cost
+        if not self._history.random.linear:
+            cost += int(_PARTS_TO_FOREVER * np.log(horizons.max(initial=1.0)) / np.log(FOREVER))
+        for rows in batches(np.full(len(pairs), cost)):
+            yield rows, Future(self._posterior.take(pairs[rows]), horizons[rows])
+
+    def _levels_off(self) -> Flags:
+        """Whether the cumulative hazard is bounded. The level itself may be too low to see in the curve."""
+        m, draws = len(self._history), self._posterior.draws
+        far = np.array([FOREVER / 2, FOREVER])
+        if self._exact and draws.gamma[0] != 0 and not np.allclose(*self._history.random.at(far)):
+            return np.ones(m, dtype=bool)  # normal effects give some weight to a hazard that decays
+        bounded = np.zeros(m, dtype=bool)
+        for rows, future in self._futures(np.arange(m), np.tile(far, (m, 1))):
+            log_h = future.log_hazard(self._b[:, rows])[:, :, 0]
+            bounded[rows] = log_h[:, 2] - log_h[:, 1] < 1e-6
+        return bounded
+
+
+def survival_at_landmarks(
+    sample: Sample,
+    structure: Structure,
+    parameters: Parameters,
+    landmarks: Floats,
+    window: float,
+    method: Method = "first-order",
+    subjects: Integers | None = None,
+) -> Floats:
+    """(subjects, landmarks) survival over the window, and NaN where a subject is not at risk. By default, for all."""
+    landmarks = np.asarray(landmarks, dtype=float)
+    subjects = np.arange(sample.subjects) if subjects is None else subjects
+    row, column = np.nonzero(sample.end[subjects, None] > landmarks)
+    survival = np.full((len(subjects), len(landmarks)), np.nan)
+    forecast = Forecast(sample, structure, parameters, subjects[row], landmarks[column], method)
+    survival[row, column] = forecast.survival(landmarks[column, None] + window)[:, 0]
+    return survival

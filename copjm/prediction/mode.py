@@ -1,0 +1,144 @@
+"""The mode of each pair's posterior, by Newton's method, or by a direct search where the density has a cusp."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from copjm.errors import FitError
+from copjm.model.sample import Flags, Floats
+from copjm.prediction.posterior import Posterior
+from copjm.prediction.ragged import batches
+
+_MOST_STEPS = 100
+_FLAT = 1e-9  # the squared gradient, in standard coordinates
+_SHORTEST_SHARE = 1e-3  # of a Newton step; one that must be shorter has met a cusp
+_LONGEST_STEP = 4.0
+_LEAST_CURVATURE = 1e-2
+_CUSP_R = -np.log(2)  # below tau = -1/3, Clayton's survival term leaves 0 with an infinite slope
+
+_MOST_GENERATIONS = 400
+_POINTS_AN_EFFECT = 24
+_NARROW = 1e-6  # the spread at which the search ends
+
+
+class Mode(NamedTuple):
+    """In standard coordinates."""
+
+    centre: Floats  # (m, q)
+    root: Floats  # (m, q, q) upper triangular; root root' approximates the posterior's covariance
+
+    def take(self, pairs: np.ndarray) -> "Mode":
+        return Mode(self.centre[pairs], self.root[pairs])
+
+    def cloud(self, points: Floats) -> Floats:
+        """Standard points (n, q), moved onto each pair: (q, m, n)."""
+        return (self.centre[:, :, None] + self.root @ points.T).transpose(1, 0, 2)
+
+
+def find_mode(posterior: Posterior) -> Mode:
+    """Raises FitError rather than return a point that is not a maximum."""
+    history = posterior.history
+    m, q = len(history), history.random.size
+    centre, curvature, found = np.zeros((m, q)), np.zeros((m, q, q)), np.zeros(m, dtype=bool)
+    with np.errstate(all="ignore"):  # a trial that is not finite is never accepted
+        for pairs in batches(history.costs * q * q):
+            centre[pairs], curvature[pairs], found[pairs] = _newton(posterior.take(pairs))
+        # A cusp can hold a higher peak than the smooth one that Newton's method found.
+        doubtful = np.flatnonzero(~found | _has_cusp(posterior))
+        for batch in batches(history.costs[doubtful] * _POINTS_AN_EFFECT * q):
+            pairs = doubtful[batch]
+            part = posterior.take(pairs)
+            peak, height, ended = _search(part, centre[pairs])
+            gain = height - part.log_density(centre[pairs].T[:, :, None])[:, 0]
+            moved = ~found[pairs] | (gain > _FLAT)
+            centre[pairs[moved]], curvature[pairs[moved]], found[pairs[moved]] = peak[moved], np.eye(q), ended[moved]
+    if not found.all():
+        raise FitError(
+            f"The posterior mode of the random effects was not found for {np.count_nonzero(~found)} of the "
+            f"predictions, the first at landmark {history.landmark[found.argmin()]:g}. Look for outliers."
+        )
+    # Survival is a bounded factor, so a flat top does not make the posterior much wider than f(b | y).
+    return Mode(centre, np.triu(np.linalg.inv(np.linalg.cholesky(_floored(curvature, 0.5))).mT))
+
+
+def _floored(curvature: Floats, least: float) -> Floats:
+    """With every eigenvalue raised to `least`. Gershgorin's bound spares most matrices the decomposition."""
+    diagonal = np.einsum("mii->mi", curvature)
+    suspect = (diagonal + np.abs(diagonal) - np.abs(curvature).sum(axis=2)).min(axis=1) < least
+    if suspect.any():
+        sizes, vectors = np.linalg.eigh(curvature[suspect])
+        sizes = np.maximum(np.abs(sizes), np.maximum(least, 1e-12 * np.abs(sizes).max(axis=1, keepdims=True)))
+        curvature = curvature.copy()
+        curvature[suspect] = (vectors * sizes[:, None]) @ vectors.mT
+    return curvature
+
+
+def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
+    """The last point, the curvature there, and whether it is a maximum."""
+    m, q = len(posterior.history), posterior.history.random.size
+    u, step, share = np.zeros((m, q)), np.zeros((m, q)), np.ones(m)
+    value, curvature, found = np.full(m, -np.inf), np.tile(np.eye(q), (m, 1, 1)), np.zeros(m, dtype=bool)
+    held, moving = np.arange(m), np.ones(m, dtype=bool)
+    for _ in range(_MOST_STEPS):
+        trial = u[held] + share[held, None] * step[held]
+        height, gradient, bend = posterior.expansion(trial)
+        better = moving & (height >= value[held] - 1e-12 * (1 + np.abs(height))) & np.isfinite(bend.sum(axis=(1, 2)))
+        share[held[moving & ~better]] /= 3
+        pairs, gradient, bend = held[better], gradient[better], bend[better]
+        u[pairs], value[pairs], curvature[pairs] = trial[better], height[better], bend
+        upright = _floored(bend + 1e-14 * np.abs(bend) * np.eye(q), _LEAST_CURVATURE)
+        newton = np.linalg.solve(upright, gradient[:, :, None])[:, :, 0]
+        step[pairs] = newton / np.maximum(np.linalg.norm(newton, axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        share[pairs] = np.minimum(share[pairs] * 3, 1)
+        concave = np.abs(upright - bend).max(axis=(1, 2)) < _LEAST_CURVATURE
+        found[pairs] = concave & (np.square(gradient).sum(axis=1) < _FLAT)
+        moving = ~found[held] & (share[held] > _SHORTEST_SHARE)
+        if not moving.any():
+            break
+        if 2 * moving.sum() < len(held) > 64:
+            posterior, held, moving = posterior.take(np.flatnonzero(moving)), held[moving], moving[moving]
+    return u + step * found[:, None], curvature, found
+
+
+def _has_cusp(posterior: Posterior) -> Flags:
+    history = posterior.history
+    cusped = np.zeros(len(history), dtype=bool)
+    if not history.structure.copula.family.smooth_below_zero:
+        cusped[history.pair[(posterior.r[:, 0] < _CUSP_R) & (history.time < history.landmark[history.pair])]] = True
+    return cusped
+
+
+def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]:
+    """A cloud that moves onto its best points and takes their shape, so that it can follow a sharp ridge.
+
+    Returns the best point, its log density, and whether the cloud closed in on it.
+    """
+    m, q = start.shape
+    best, height = start.copy(), posterior.log_density(start.T[:, :, None])[:, 0]
+    centre, root = start.copy(), np.tile(np.eye(q), (m, 1, 1))
+    held, ended = np.arange(m), np.zeros(m, dtype=bool)
+    for points in _patterns(q):
+        cloud = Mode(centre[held], root[held]).cloud(points)
+        heights = posterior.log_density(cloud)
+        order = np.argsort(-heights, axis=1)[:, : len(points) // 4]
+        rows, top = np.arange(len(held)), order[:, 0]
+        better = (heights[rows, top] > height[held]) & ~ended[held]
+        best[held[better]], height[held[better]] = cloud[:, rows, top].T[better], heights[rows, top][better]
+        # The spread is taken about the old centre, so it grows along a slope and shrinks only around a peak.
+        elite = points[order]
+        centre[held] += np.einsum("mij,mj->mi", root[held], elite.mean(axis=1))
+        root[held] = root[held] @ np.linalg.cholesky(0.15 * np.eye(q) + 0.85 * elite.mT @ elite / order.shape[1])
+        ended[held] |= np.abs(root[held]).max(axis=(1, 2)) < _NARROW
+        if ended.all():
+            break
+        if 2 * len(moving := np.flatnonzero(~ended[held])) < len(held):
+            posterior, held = posterior.take(moving), held[moving]
+    return best, height, ended & (height > -1e15)  # beyond that, rounding alone makes peaks
+
+
+@cache
+def _patterns(effects: int) -> Floats:
+    """(generations, points, q): the same for every pair and every run."""
+    half = np.random.default_rng(0).standard_normal((_MOST_GENERATIONS, _POINTS_AN_EFFECT * effects // 2, effects))
+    return np.concatenate([half, -half], axis=1)

@@ -1,0 +1,30 @@
+"""Groups of unequal size in flat arrays, and batches of bounded size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from copjm.model.sample import Floats, Integers
+
+BATCH = 1 << 17  # entries of a working array: enough to hide NumPy's overhead, few enough to stay in the cache
+
+
+def expand(counts: Integers) -> tuple[Integers, Integers]:
+    """For groups of these sizes laid end to end: each member's group, and its place in that group."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def sum_by(group: Integers, values: Floats, groups: int) -> Floats:
+    """Sums along the first axis. `group` is sorted, and a group may be empty."""
+    totals = np.zeros((groups, *values.shape[1:]))
+    if len(group):
+        first = np.flatnonzero(np.concatenate([[True], group[1:] != group[:-1]]))
+        totals[group[first]] = values if len(first) == len(group) else np.add.reduceat(values, first)
+    return totals
+
+
+def batches(costs: Integers) -> Iterator[Integers]:
+    """Consecutive positions whose costs add up to about `BATCH`."""
+    if len(costs):
+        yield from np.split(np.arange(len(costs)), np.flatnonzero(np.diff((np.cumsum(costs) - costs) // BATCH)) + 1)

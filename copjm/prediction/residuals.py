@@ -1,0 +1,113 @@
+"""Residuals of the marker and of the event time, and the random effects behind them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from copjm.errors import FitError
+from copjm.model.intervals import Intervals
+from copjm.model.likelihood import Evaluation, Likelihood
+from copjm.model.likelihood.layout import Layout
+from copjm.model.parameters import Parameters
+from copjm.model.sample import Floats, Integers, Sample
+from copjm.model.structure import Structure
+from copjm.prediction.ragged import batches, expand
+
+_LADDER = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
+_MOST_NODES = (137, 137, 41, 19)  # for each of 1 to 4 random effects
+_HAZARD_TOLERANCE = 1e-3  # on the change between two rungs in one interval's hazard; the finer is kept
+_EFFECT_TOLERANCE = 5e-3  # the same for a posterior mean or SD, in posterior SDs
+_LAST_RESORT = 20  # times the tolerance: what the finest rung may still change by
+_IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A subject's entries are NaN where the model rules its data out, or its integral does not converge."""
+
+    effects: Floats  # (n, q) the posterior mean, given all of the subject's data
+    effects_sd: Floats  # (n, q)
+    marginal: Floats  # (N,) y - x'beta
+    subject_level: Floats  # (N,) y - x'beta - z'b
+    cox_snell: Floats  # (n,) censored unit exponential under the true model
+    martingale: Floats  # (n,)
+
+
+def residuals(sample: Sample, structure: Structure, parameters: Parameters) -> Residuals:
+    if not np.isfinite(parameters.values()).all():
+        raise FitError("The parameters are not all finite, so there are no residuals.")
+    theta = parameters.theta()
+    effects, effects_sd = np.split(_climb(sample, structure, theta, _moments, 1), 2, axis=1)
+    marginal = sample.y - sample.x @ parameters.beta1
+    subject_level = marginal - (sample.random.at(sample.time) * effects[sample.subject]).sum(axis=1)
+    cox_snell = _observed_hazard(sample, structure, theta)
+    return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, sample.event - cox_snell)
+
+
+def _observed_hazard(sample: Sample, structure: Structure, theta: Floats) -> Floats:
+    """Minus the sum, over the intervals between visits, of the log survival that the history until then predicts.
+
+    Each term is a ratio of two likelihoods of that history: censored at the interval's two ends.
+    """
+    n, intervals = sample.subjects, Intervals.of(sample)
+    first = np.searchsorted(sample.subject, np.arange(n))
+    subject = np.concatenate([np.arange(n), sample.subject])
+    seen = np.concatenate([np.zeros(n, dtype=np.int64), np.arange(len(sample.time)) - first[sample.subject] + 1])
+    start, stop = np.concatenate([np.zeros(n), sample.time]), np.concatenate([intervals.uncovered, intervals.stop])
+    rows = np.flatnonzero(stop > start)
+    rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
+    hazard = np.zeros(len(subject))
+    for batch in batches(seen[rows] + 4):
+        some = rows[batch]
+        twice = some.repeat(2)
+        copy, place = expand(seen[twice])
+        visits = first[subject[twice]][copy] + place
+        histories = replace(
+            sample,
+            subject=copy,
+            time=sample.time[visits],
+            y=sample.y[visits],
+            x=sample.x[visits],
+            end=np.column_stack([start[some], stop[some]]).ravel(),
+            event=np.zeros(len(twice), dtype=bool),
+            w=sample.w[subject[twice]],
+        )
+        hazard[some] = np.maximum(_climb(histories, structure, theta, _hazards, 2)[:, 0], 0)
+    return np.bincount(subject, hazard, n).astype(float)
+
+
+def _hazards(point: Evaluation) -> tuple[Floats, Floats]:
+    logliks = point.subject_logliks
+    hazard = np.where(logliks[1::2] > _IMPOSSIBLE, logliks[::2] - logliks[1::2], np.nan)[:, None]
+    return hazard, _HAZARD_TOLERANCE * np.sqrt(np.clip(hazard, 0.01, None))
+
+
+def _moments(point: Evaluation) -> tuple[Floats, Floats]:
+    mean, covariance = point.posterior
+    sd = np.sqrt(np.einsum("nii->ni", covariance))
+    sd[~(point.subject_logliks > _IMPOSSIBLE)] = np.nan
+    return np.column_stack([mean, sd]), _EFFECT_TOLERANCE * np.tile(sd, 2)
+
+
+def _climb(
+    sample: Sample, structure: Structure, theta: Floats, read: Callable[[Evaluation], tuple[Floats, Floats]], each: int
+) -> Floats:
+    """Raises the node counts until the values that `read` gives, a row for `each` subjects, keep to its tolerances."""
+    layout = Layout(sample, structure.cuts)
+    likelihood = Likelihood(layout, structure)
+    with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
+        point = likelihood.evaluate(theta, _LADDER[0])
+        values = read(point)[0]
+        change = np.full(len(values), np.inf)
+        for count in _LADDER[1 : _LADDER.index(_MOST_NODES[sample.random.size - 1]) + 1]:
+            moving = ~(change <= 1)
+            if not moving.any():
+                break
+            blocks = layout.by_block(moving.repeat(each).astype(float)).any(axis=1)
+            nodes: Integers = np.where(blocks, count, point.nodes)
+            point = likelihood.with_nodes(point, nodes)
+            finer, tolerance = read(point)
+            change[moving] = (np.abs(finer - values) / tolerance).max(axis=1)[moving]
+            values[moving] = finer[moving]
+    return np.where((change <= _LAST_RESORT)[:, None], values, np.nan)

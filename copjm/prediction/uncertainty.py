@@ -1,0 +1,95 @@
+"""Intervals for a subject's survival that allow for the uncertainty of the parameters and of the random effects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from copjm.errors import ConfigError, FitError
+from copjm.estimation.fit import Fit
+from copjm.model.parameters import Parameters
+from copjm.model.sample import Floats, Integers, Sample
+from copjm.prediction.future import Future, checked_horizons
+from copjm.prediction.history import History
+from copjm.prediction.mode import Mode, find_mode
+from copjm.prediction.posterior import Draws, Posterior
+from copjm.prediction.ragged import batches
+
+_PROPOSAL_DF = 5
+_PROPOSALS_A_DRAW = 2
+_CANDIDATES = 4  # values of the random effects among which each draw of the parameters chooses
+
+
+class _Randomness(NamedTuple):
+    """Shared by all subjects, so that none depends on the others."""
+
+    proposals: Floats  # (proposals, q) from a standard t distribution
+    log_proposal: Floats  # (proposals,) their log density
+    shares: Floats  # (candidates, draws) stratified uniforms that pick proposals
+    gumbels: Floats  # (candidates, draws) that pick a candidate
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, draws: int, effects: int) -> "_Randomness":
+        count, picks = _PROPOSALS_A_DRAW * draws, _CANDIDATES * draws
+        points = rng.standard_normal((count, effects)) / np.sqrt(rng.chisquare(_PROPOSAL_DF, (count, 1)) / _PROPOSAL_DF)
+        log_density = -(_PROPOSAL_DF + effects) / 2 * np.log1p(np.square(points).sum(axis=1) / _PROPOSAL_DF)
+        shares = ((rng.permutation(picks) + rng.random()) / picks).reshape(_CANDIDATES, draws)
+        return cls(points, log_density, shares, rng.gumbel(size=shares.shape))
+
+
+def survival_interval(
+    sample: Sample,
+    fit: Fit,
+    subject: Integers,
+    landmark: Floats,
+    horizons: Floats,
+    rng: np.random.Generator,
+    draws: int = 1000,
+    level: float = 0.95,
+) -> tuple[Floats, Floats]:
+    """Lower and upper limits (m, k): quantiles of survival given theta and b, over draws of both."""
+    if not fit.converged:
+        raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
+    if draws < 2 or not 0 < level < 1:
+        raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
+    history = History.of(sample, fit.structure, subject, landmark)
+    horizons = checked_horizons(horizons, len(history))
+    drawn = Draws.of([Parameters.from_theta(theta, fit.places) for theta in _thetas(fit, rng, draws)])
+    randomness = _Randomness.draw(rng, draws, fit.places.effects)
+    estimated = Posterior(history, Draws.of([fit.parameters]))
+    mode, limits = find_mode(estimated), np.empty((2, *horizons.shape))
+    for pairs in batches((history.costs + horizons.shape[1] * history.interval_cost) * draws):
+        part = estimated.take(pairs)
+        varied = Posterior(part.history, drawn)
+        effects = _effects(part, varied, mode.take(pairs), randomness)
+        survival = Future(varied, horizons[pairs]).survival(effects)
+        limits[:, pairs] = np.quantile(survival, [(1 - level) / 2, (1 + level) / 2], axis=2)
+    if np.isnan(limits).any():
+        raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")
+    return limits[0], limits[1]
+
+
+def _thetas(fit: Fit, rng: np.random.Generator, draws: int) -> Floats:
+    errors = np.sqrt(fit.covariance.diagonal())  # taken out first: the entries of theta differ widely in scale
+    root = errors[:, None] * np.linalg.cholesky(fit.covariance / errors / errors[:, None])
+    return fit.theta + rng.standard_normal((draws, len(errors))) @ root.T
+
+
+def _effects(estimated: Posterior, varied: Posterior, mode: Mode, randomness: _Randomness) -> Floats:
+    """(q, m, draws): for each draw of the parameters, one of b given them, by importance resampling in two stages.
+
+    The first samples the posterior at the estimates. Standard coordinates carry that sample to other parameters,
+    all but the survival term, for which the second stage corrects. Its weights are compared within a draw only, so
+    the subject's own data do not reweight the parameters.
+    """
+    cloud = mode.cloud(randomness.proposals)
+    log_density = estimated.log_density(cloud)
+    log_weights = log_density - randomness.log_proposal
+    totals = np.cumsum(np.exp(log_weights - log_weights.max(axis=1, keepdims=True)), axis=1)
+    order = np.argsort(randomness.shares, axis=None)
+    rising, picks = randomness.shares.ravel()[order], np.empty((len(totals), len(order)), dtype=np.int64)
+    for row, total in zip(picks, totals, strict=True):
+        row[order] = np.searchsorted(total[:-1], rising * total[-1])
+    rows, candidates = np.arange(len(totals))[:, None], picks.reshape(len(totals), _CANDIDATES, -1).transpose(1, 0, 2)
+    ratios = np.array([varied.log_density(cloud[:, rows, pick]) - log_density[rows, pick] for pick in candidates])
+    chosen = (ratios + randomness.gumbels[:, None]).argmax(axis=0)
+    return varied.effects(cloud[:, rows, np.take_along_axis(candidates, chosen[None], axis=0)[0]])
