@@ -12,9 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from copjm.model.compiled import kernel, step
+from copjm.model.compiled import intrinsic, kernel, step
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.copulas.family import LINK_SIZE, Family
 from copjm.model.sample import Floats

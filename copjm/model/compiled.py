@@ -17,8 +17,14 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numba.extending
 
 _log = logging.getLogger(__name__)
+
+# numba's type hints leave out its settings and some options, and count an intrinsic's typing context as an argument.
+_config: Any = numba.config
+_njit: Any = numba.njit
+intrinsic: Any = numba.extending.intrinsic
 
 # Kernels fill their caller's arrays and allocate nothing, so reference counting is switched off.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -26,19 +32,19 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel, callable from compiled code only."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A compiled function that Python calls, always with the same types. It releases the interpreter lock."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = _njit(function, nogil=True, **_OPTIONS)
     folder = cache_folder()
     if folder is not None:
-        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        users_setting, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
         try:
             compiled.enable_caching()
         finally:
-            numba.config.CACHE_DIR = users_setting
+            _config.CACHE_DIR = users_setting
     return compiled
 
 
@@ -79,7 +85,7 @@ def _fingerprint() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
-    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES or numba.core.codegen.get_host_cpu_features()
+    cpu = _config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = _config.CPU_FEATURES or numba.core.codegen.get_host_cpu_features()
     digest.update(f"{features} {numba.__version__} {sys.version_info[:2]} {__file__}".encode())
     return f"{cpu}-{digest.hexdigest()[:16]}"

@@ -135,4 +135,4 @@ def _factors(theta: Floats, at: Places) -> tuple[Floats, Floats]:
     triangle[lower(at.effects)] = theta[at.covariance : at.beta2]
     variances = np.exp(2 * triangle.diagonal())
     np.fill_diagonal(triangle, 1.0)
-    return np.linalg.inv(triangle), variances
+    return np.asarray(np.linalg.inv(triangle), dtype=float), variances

@@ -14,6 +14,7 @@ from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Mask
 
 _LARGEST_EXPONENT = 60.0  # beyond it, log(1 + alpha e^x) is linear in x
+_TINY = 1e-300
 
 
 def _functions(_df: float) -> Functions:
@@ -26,7 +27,7 @@ def _functions(_df: float) -> Functions:
 
 
 def _parts(log_h: Jet, residual: Jet, alpha: Jet, table: Tables) -> tuple[Jet, Jet, Jet, Jet, Mask]:
-    """A, alpha B, y, log K, and whether (u, v) is inside the support."""
+    """A, alpha B, y, log K, and whether (u, v) is inside the support. NaN counts as inside, so that it is kept."""
     log_a = table("log_a", log_h)
     a, alpha_b = log_a.exp(), alpha * -table("log_cdf", residual)
     exponent = log_a + table("log_exprel", alpha * a) - alpha_b
@@ -34,7 +35,7 @@ def _parts(log_h: Jet, residual: Jet, alpha: Jet, table: Tables) -> tuple[Jet, J
     base = 1 + alpha * (exponent - excess).exp()
     y = base.log() + excess
     # K = e^exponent y / expm1(y), and y / expm1(y) is the reciprocal of exprel.
-    return a, alpha_b, y, exponent - table("log_exprel", y), base.value > 0
+    return a, alpha_b, y, exponent - table("log_exprel", y), ~(base.value < _TINY)
 
 
 def _log_survival(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:

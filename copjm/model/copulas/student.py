@@ -91,8 +91,9 @@ def _link(r: Jet, table: Tables) -> Link:
 def _conditional(event: _Hyperbolic, marker: _Hyperbolic, link: Link) -> tuple[Jet, Vector]:
     """The conditional t's argument, shrunk by e^excess where it would overflow; and the excess."""
     slope, scale = link
-    excess = (event.size.value - marker.size.value - _LARGEST_GAP).at_least(0.0)
-    growth = (event.size.value - marker.size.value - excess).exp()
+    gap = event.size.value - marker.size.value
+    # Not gap - excess, which for a huge gap is all rounding error.
+    excess, growth = (gap - _LARGEST_GAP).at_least(0.0), gap.at_most(_LARGEST_GAP).exp()
     share = (1 + marker.decay).reciprocal()
     # exp(event.size - marker.size) as a product of two jets, so that each factor has one variable.
     one = growth.like(1.0)

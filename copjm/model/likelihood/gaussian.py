@@ -1,4 +1,4 @@
-"""The terms that are quadratic in b: the random effects' density, the measurements', and the log hazard at the event."""
+"""The terms quadratic in b: the random effects' density, the measurements', and the log hazard at the event."""
 
 import math
 

@@ -12,9 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numba.np.arrayobj import populate_array
 
+from copjm.model.compiled import intrinsic
 from copjm.model.sample import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import look_up

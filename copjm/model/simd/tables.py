@@ -2,6 +2,7 @@
 
 The mesh is uniform in the floating-point bits of |x| + 1: fine near 0 and geometric further out. One table therefore
 spans |x| < 2^96 at about 13 digits, and needs no separate tails. Anything beyond, NaN included, reads a row of NaN.
+A function that grows as e^x is the exception: it keeps 11 digits up to x = 15, and 6 up to x = 63.
 """
 
 from collections.abc import Callable

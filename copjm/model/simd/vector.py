@@ -140,6 +140,9 @@ class Mask:
     def __init__(self, origin: Vector, value: ir.Value) -> None:
         self._origin, self._value = origin, value
 
+    def __invert__(self) -> "Mask":
+        return Mask(self._origin, self._origin.builder.not_(self._value))
+
     def where(self, true: Vector | float, false: Vector | float) -> Vector:
         origin = self._origin
         chosen = origin.builder.select(self._value, origin.like(true).value, origin.like(false).value)
