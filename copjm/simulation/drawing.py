@@ -1,20 +1,22 @@
 """Draws the marker and the event together, visit by visit."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from copjm.data.cohort import Cohort
 from copjm.data.design import Design
+from copjm.errors import ConfigError
 from copjm.model.hazard import CumulativeHazard, piece_of
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Floats
+from copjm.model.sample import Floats, RandomDesign
 from copjm.model.structure import Structure
 from copjm.simulation.plan import RESPONSE, TIME, Plan
 
-_MOST_STEPS = 100
+_MOST_STEPS = 300
 _LOG_HAZARD_TOLERANCE = 1e-11
+_MOST_OCTAVES = 20
 
 
 @dataclass(frozen=True)
@@ -58,28 +60,43 @@ class Population:
         y += np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
         return Cohort(_ids(n), subject, time, end, event, {TIME: time, RESPONSE: y}, baseline), effects
 
+    @cached_property
+    def _graded(self) -> RandomDesign:
+        """z(t) with two more knots for each doubling of time.
+
+        The study may end long after the last event. The even panels of a curved z(t) would then step over its hazard.
+        """
+        end, random = self.plan.end, self.design.random
+        marks = [time for time in (*self.plan.schedule, *self.structure.cuts) if time > 0]
+        octaves = 2 + np.log2(end / min(marks)) if marks else _MOST_OCTAVES
+        return replace(random, knots=(*random.knots, *(end * 2 ** -np.arange(0.5, octaves, 0.5)).tolist()))
+
     def _log_hazard(self, start: Floats, stop: Floats, tilt: Floats) -> Floats:
-        hazard = CumulativeHazard(start, stop, self.structure.cuts, self.design.random)
+        hazard = CumulativeHazard(start, stop, self.structure.cuts, self._graded)
         return hazard.log(np.log(self.parameters.rates), tilt)
 
     def _time_of(self, log_target: Floats, start: Floats, stop: Floats, tilt: Floats) -> Floats:
         """When the cumulative hazard from `start` reaches its target: Newton's method on log time, inside a bracket."""
         low, high, time = start, stop, stop
-        earliest = np.nextafter(start, np.inf)
+        earliest, excess = np.nextafter(start, np.inf), np.full(len(start), np.inf)
         for _ in range(_MOST_STEPS):
             log_h = self._log_hazard(start, time, tilt)
-            excess = log_h - log_target
+            previous, excess = excess, log_h - log_target
             low, high = np.where(excess < 0, time, low), np.where(excess < 0, high, time)
             done = (np.abs(excess) < _LOG_HAZARD_TOLERANCE) | (high - low <= 4 * np.spacing(high))
             if done.all():
-                break
+                return time
             log_rate = np.log(self.parameters.rates)[piece_of(self.structure.cuts, time)]
             log_rate += np.einsum("nq,nq->n", self.design.random.at(time), tilt)
             with np.errstate(all="ignore"):
                 guess = start + (time - start) * np.exp(-excess * np.exp(log_h - log_rate) / (time - start))
-            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
+            # Where a hazard is too steep for its integration rule, Newton's steps are tiny: bisect unless they gain.
+            trusted = (guess > low) & (guess < high) & (np.abs(excess) < np.abs(previous) / 2)
+            guess = np.where(trusted, guess, (low + high) / 2)
             time = np.where(done, time, np.maximum(guess, earliest))
-        return time
+        raise ConfigError(
+            "Event times cannot be drawn from so extreme a hazard. Check gamma, D and the end of the study."
+        )
 
 
 @lru_cache(maxsize=4)
