@@ -34,9 +34,9 @@ def _t(df):
 
 
 def copula_terms(name, df, tau, hazard, residual):
-    """P(U > u | V = v) and the density c(u, v), at u = 1 - exp(-hazard), v = Phi(residual) and one tau."""
+    """P(U > u | V = v) and the density c(u, v), at u = 1 - exp(-hazard), v = Phi(residual) and tau."""
     u, not_u, v, not_v = -np.expm1(-hazard), np.exp(-hazard), stats.norm.cdf(residual), stats.norm.sf(residual)
-    if name == "independence" or (tau == 0 and name != "t"):
+    if name == "independence":
         return not_u, np.ones_like(u)
     rho = np.sin(np.pi * tau / 2)
     if name == "gaussian":
@@ -56,7 +56,7 @@ def copula_terms(name, df, tau, hazard, residual):
         density = (1 + alpha) * (u * v) ** (-alpha - 1) * base ** (-1 / alpha - 2)
         return np.where(inside, np.maximum(1 - below, 0), 1), np.where(inside, density, 0)
     if name == "frank":
-        alpha = frank_alpha(float(tau))
+        alpha = np.vectorize(frank_alpha)(tau)
         whole, of_u, of_v = np.expm1(-alpha), np.expm1(-alpha * u), np.expm1(-alpha * v)
         base = whole + of_u * of_v
         return (whole - of_u) / base, -alpha * whole * np.exp(-alpha * (u + v)) / base**2
