@@ -50,7 +50,10 @@ class Accuracy:
             open_ = rung < len(ladder) - 1
             if not shares[open_].sum() > tolerance**2:
                 return point, float(np.sqrt(shares.sum()))
-            raised = open_ & (shares >= min(shares[open_].max(), 2 * shares[open_].sum() / len(shares), 8 * tolerance**2 / len(shares)))
+            raised = open_ & (
+                shares
+                >= min(shares[open_].max(), 2 * shares[open_].sum() / len(shares), 8 * tolerance**2 / len(shares))
+            )
             rung = rung + raised
             coarse, point = point, likelihood.with_nodes(point, ladder[rung])
             errors[raised] = _differences(point, coarse, whitening)[raised]

@@ -41,6 +41,7 @@ class Fit:
     passes: int = 0
     penalty: float | None = None  # the weight of tau's difference penalty
     tau_df: float | None = None  # the effective degrees of freedom of a penalised tau
+    cautions: tuple[str, ...] = ()  # about a fit that did converge
     tests: dict[str, ChiSquared] = field(default_factory=dict)  # of tau(t) = 0, by name
 
     @property

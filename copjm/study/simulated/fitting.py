@@ -36,7 +36,7 @@ def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, re
     fits = stored_fits(folder)
     backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in scope.work(study)]
     del fits  # its files are open, and some may be replaced
-    total = sum(np.count_nonzero(each.attempts) for each in backlog)
+    total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
     if total == 0:
         return 0
     warm_up()

@@ -57,7 +57,9 @@ class _Batch:
 
 
 def settings_key(prediction: Prediction) -> str:
-    return digest(prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"}))
+    return digest(
+        prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"})
+    )
 
 
 def planned_test_sets(config: Config) -> int:

@@ -1,0 +1,3 @@
+from copjm.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The functions behind both `import copjm` and the command line."""

@@ -1,0 +1,91 @@
+"""Fits a data frame, or opens a stored fit."""
+
+import logging
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from copjm.api.arguments import PathLike, stored_folder, workers_of
+from copjm.api.result import JointFit
+from copjm.config import parse_config
+from copjm.config.wording import suggest
+from copjm.errors import ConfigError
+from copjm.study.observed.analysis import Analysis
+from copjm.study.observed.diagnostics import Diagnostics
+from copjm.study.observed.fitted import stored_models
+from copjm.study.store.folder import Folder
+
+_log = logging.getLogger(__name__)
+
+
+def fit(
+    data: pd.DataFrame | PathLike,
+    longitudinal: str,
+    survival: str = "~ 1",
+    *,
+    random: str | None = None,
+    hazard: Mapping[str, Any] | None = None,
+    family: str = "gaussian",
+    df: float | None = None,
+    tau: Mapping[str, Any] | None = None,
+    subjects: pd.DataFrame | PathLike | None = None,
+    name: str = "model",
+    nodes: int | None = None,
+    standard_errors: str = "information",
+    jobs: int | None = None,
+    **columns: Any,
+) -> JointFit:
+    """Fits one joint model to a table with a row a visit.
+
+    The arguments mean what they do in a config. Any key of its `data` block may follow, such as `end="years"` or
+    `events=["dead"]`. A fit that does not converge is returned too: its `status` and `reason` say why.
+    """
+    tables = {"file": data, "subjects": subjects}
+    files = {key: os.fspath(table) for key, table in tables.items() if isinstance(table, str | os.PathLike)}
+    config = parse_config(
+        {
+            "data": columns | files,
+            "model": {"longitudinal": longitudinal, "survival": survival, "random": random, "hazard": hazard or {}},
+            "candidates": {name: {"family": family, "df": df, "tau": tau}},
+            "fit": {"nodes": nodes, "standard_errors": standard_errors},
+        }
+    )
+    analysis = Analysis(config, workers_of(jobs).jobs, *(None if key in files else tables[key] for key in tables))
+    analysis.require_a_fittable_candidate()
+    for note in analysis.notes:
+        _log.warning("%s", note)
+    fitted = analysis.fit(analysis.models[0])
+    if not fitted.fit.converged:
+        _log.warning("The fit is %s. %s", fitted.fit.status, fitted.fit.reason)
+    return JointFit(fitted, config, lambda: Diagnostics.of(fitted, analysis.cohort))
+
+
+def load(out: PathLike, candidate: str | None = None) -> JointFit:
+    """A fit from a results folder, written by `JointFit.save` or by `copjm fit`."""
+    found = stored_fits(out, () if candidate is None else (candidate,))
+    if len(found) > 1:
+        raise ConfigError(
+            f"{out} holds several fits. Choose a candidate from: {', '.join(each.name for each in found)}."
+        )
+    return found[0]
+
+
+def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
+    """All of them, unless some are named."""
+    folder, _ = stored_folder(out)
+    if folder.is_study:
+        raise ConfigError(f"{folder.path} holds a simulation study. This needs a fit to a real data set.")
+    models = stored_models(folder)
+    if not models:
+        raise ConfigError(f"{folder.path} holds no fit yet. Run `copjm fit` first.")
+    for name in candidates:
+        if name not in models:
+            raise ConfigError(f"{folder.path} holds no fit of '{name}'. {suggest(name, models)}")
+    return [_stored(folder, name, models) for name in dict.fromkeys(candidates or models)]
+
+
+def _stored(folder: Folder, name: str, models: Mapping[str, Any]) -> JointFit:
+    config = next(run.config for run in folder.runs if name in run.config.candidates)
+    return JointFit(models[name], config, lambda: Diagnostics.load(folder, name))

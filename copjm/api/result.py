@@ -1,0 +1,184 @@
+"""One joint model, fitted to one data set."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
+from copjm.config import Config, limits
+from copjm.data.findings import listed
+from copjm.data.loading import load_new_subjects
+from copjm.errors import ConfigError, DataError, FitError, ResultsError
+from copjm.prediction.forecast import Method
+from copjm.report.measures import fitted as measures
+from copjm.study.observed.diagnostics import Diagnostics
+from copjm.study.observed.fitted import Fitted
+from copjm.study.observed.predicting import Predictions, log_notes
+
+Table = pd.DataFrame | PathLike
+_MOST_DRAWS = 100_000
+
+
+class JointFit:
+    """Made by `copjm.fit` and `copjm.load`. Asking for numbers from a fit that did not converge raises FitError."""
+
+    def __init__(self, fitted: Fitted, config: Config, diagnose: Callable[[], Diagnostics | None]) -> None:
+        self._stored, self._config, self._diagnose = fitted, config, diagnose
+
+    def __repr__(self) -> str:
+        facts, fit = self._stored.facts, self._stored.fit
+        outcome = f"log-likelihood {fit.loglik:.2f}" if fit.converged else fit.status.value
+        return f"<JointFit {self.name}: {fit.structure.copula.name}, {facts.subjects} subjects, {outcome}>"
+
+    @property
+    def name(self) -> str:
+        return self._stored.name
+
+    @property
+    def converged(self) -> bool:
+        return self._stored.fit.converged
+
+    @property
+    def status(self) -> str:
+        """converged, not converged, at a boundary, or information not positive definite."""
+        return self._stored.fit.status.value
+
+    @property
+    def reason(self) -> str:
+        return self._stored.fit.reason
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was inferred or left out of the data, and any cautions about the fit."""
+        return self._stored.facts.notes + self._stored.fit.cautions
+
+    @property
+    def loglik(self) -> float:
+        return self._fitted.fit.loglik
+
+    @property
+    def aic(self) -> float:
+        return self._fitted.fit.aic
+
+    @property
+    def bic(self) -> float:
+        return self._fitted.fit.bic
+
+    def coefficients(self) -> pd.DataFrame:
+        """Estimates, standard errors, 95% intervals, p-values and hazard ratios."""
+        return measures.coefficients(self._fitted)
+
+    def criteria(self) -> pd.DataFrame:
+        return measures.criteria(self._stored)
+
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates, on their natural scale."""
+        fit = self._fitted.fit
+        return pd.DataFrame(fit.natural_covariance, index=list(fit.names), columns=list(fit.names))
+
+    def tau(self, times: Times = None) -> pd.DataFrame:
+        """Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""
+        return measures.tau(self._fitted, None if times is None else np.array(times_of(times, "times")))
+
+    def mean(self) -> pd.DataFrame:
+        """mu(t), the intercept and the terms in time alone, with its pointwise 95% band."""
+        return measures.mean(self._fitted)
+
+    def independence(self) -> pd.DataFrame:
+        """The tests of tau(t) = 0 that hold for this model."""
+        return measures.independence(self._fitted)
+
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's random effects, and Cox-Snell and martingale residuals."""
+        return self._diagnostics.subjects.copy()
+
+    def residuals(self) -> pd.DataFrame:
+        """Each visit's fitted values and residuals, marginal and subject-level."""
+        return self._diagnostics.visits.copy()
+
+    def predict(
+        self,
+        data: Table,
+        landmark: Times = None,
+        horizon: Times = None,
+        *,
+        window: Times = None,
+        subjects: Table | None = None,
+        method: Literal["first-order", "exact"] = "first-order",
+        draws: int = 1000,
+        seed: int = 1,
+    ) -> pd.DataFrame:
+        """Survival to each horizon, or through each window, given survival to the landmark and the visits so far.
+
+        The landmark defaults to each subject's last visit, and the horizons to a curve. `draws=0` skips the intervals.
+        """
+        draws, seed = whole(draws, "draws", 0, _MOST_DRAWS), whole(seed, "seed", 0, limits.SEED)
+        predictions = predictions_of(self, data, landmark, subjects, method)
+        return predictions.survival(times_of(horizon, "horizon"), times_of(window, "window"), draws, seed)
+
+    def event_time(
+        self,
+        data: Table,
+        landmark: Times = None,
+        *,
+        subjects: Table | None = None,
+        method: Literal["first-order", "exact"] = "first-order",
+    ) -> pd.DataFrame:
+        """The expected and the median time of the event."""
+        return predictions_of(self, data, landmark, subjects, method).event_times()
+
+    def trajectory(
+        self, data: Table, landmark: Times = None, until: float | None = None, *, subjects: Table | None = None
+    ) -> pd.DataFrame:
+        """The marker's fitted path from time 0, beside the measurements up to the landmark."""
+        return predictions_of(self, data, landmark, subjects).marker(until)
+
+    def save(self, out: PathLike, overwrite: bool = False) -> None:
+        """Writes a results folder, which `copjm.load`, `copjm predict` and `copjm summarize` read."""
+        folder = folder_for("", out)
+        diagnostics = self._diagnostics if self.converged else None  # before the folder that holds them is cleared
+        if overwrite:
+            folder.clear()
+        if folder.runs:
+            raise ResultsError(f"{folder.path} holds results already. Choose another folder, or pass overwrite=True.")
+        folder.admit(self._config.model_copy(update={"candidates": {self.name: self._config.candidates[self.name]}}))
+        if diagnostics:
+            diagnostics.save(folder, self.name)
+        self._stored.save(folder)
+
+    @property
+    def _fitted(self) -> Fitted:
+        if not self.converged:
+            raise FitError(f"{self.name} has no estimates: {self.status}. {self.reason}")
+        return self._stored
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        name = self._fitted.name
+        if (found := self._diagnose()) is None:
+            raise ResultsError(f"The folder has no diagnostics for {name}. Fit it again with --overwrite.")
+        return found
+
+
+def predictions_of(
+    model: JointFit,
+    data: Table,
+    landmark: Times,
+    subjects: Table | None,
+    method: str = "first-order",
+    ids: Names = None,
+) -> Predictions:
+    if method not in get_args(Method):
+        raise ConfigError(f"The method must be {' or '.join(get_args(Method))}, not '{method}'.")
+    fitted, settings = model._fitted, model._config.data
+    assert settings is not None
+    cohort = load_new_subjects(settings, [fitted.design], data, subjects)  # type: ignore[arg-type]
+    log_notes(cohort)
+    if chosen := names_of(ids):
+        if unknown := [each for each in chosen if each not in cohort.ids]:
+            raise DataError(f"The data have no subject {listed(unknown)}. Their ids are {listed(cohort.ids.tolist())}.")
+        cohort = cohort.take(np.flatnonzero(np.isin(cohort.ids, chosen)))
+    return Predictions(fitted, cohort, times_of(landmark, "landmark"), method)  # type: ignore[arg-type]

@@ -1,0 +1,123 @@
+"""Messages, progress and interruptions, all on standard error."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any
+
+import typer
+
+from copjm.errors import CopjmError
+
+_SECONDS_TO_STOP = 3.0  # signals that follow the first this closely would only interrupt the saving
+_SECONDS_BETWEEN_LINES = 30.0
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+class _Messages(logging.Handler):
+    """Each distinct message once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            say(f"Warning: {message}" if record.levelno >= logging.WARNING else message)
+
+
+def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command its messages, and turns what can go wrong into one sentence and an exit status."""
+
+    @wraps(command)
+    def guarded(*arguments: Any, **options: Any) -> None:
+        logger, handler = logging.getLogger("copjm"), _Messages()
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            with _stopping_on_signals():
+                command(*arguments, **options)
+                sys.stdout.flush()
+            return
+        except CopjmError as error:
+            message, status = f"Error: {error}", error.exit_status
+        except KeyboardInterrupt:
+            message, status = "Stopped. Finished work is kept: run the same command again to carry on.", 1
+        except MemoryError:
+            message, status = "Error: There is not enough memory. Use fewer --jobs, subjects or nodes.", 1
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise typer.Exit(1) from None
+        except OSError as error:
+            message, status = f"Error: {error.filename or 'output'}: {error.strerror or error}.", 1
+        finally:
+            logger.removeHandler(handler)
+        say(message)
+        raise typer.Exit(status)
+
+    return guarded
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """A scheduler's SIGTERM and a closed terminal's SIGHUP stop a run as Ctrl-C does."""
+    last = -_SECONDS_TO_STOP
+
+    def stop(*_: object) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_TO_STOP:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    previous = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}  # as nohup sets it
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and an occasional line in a log."""
+    if not (total and sys.stderr.isatty()):
+        yield _Lines(description, total)
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(), "left")
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+class _Lines:
+    def __init__(self, description: str, total: int) -> None:
+        self._description, self._total, self._done = description, total, 0
+        self._started = self._said = time.monotonic()
+
+    def __call__(self, amount: int) -> None:
+        self._done, now = self._done + amount, time.monotonic()
+        if self._done and now - self._said > max(_SECONDS_BETWEEN_LINES, (now - self._started) / 10):
+            self._said, left = now, (now - self._started) * (self._total / self._done - 1)
+            say(f"{self._description}: {self._done:,} of {self._total:,}, about {duration(left)} left.")
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"

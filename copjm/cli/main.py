@@ -1,0 +1,51 @@
+"""The `copjm` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from copjm.cli import cluster, predicting, preparing, reporting, running
+from copjm.cli.console import reporting_errors
+from copjm.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
+)
+for module in (preparing, running, reporting, predicting, cluster):
+    for command in module.COMMANDS:
+        app.command()(reporting_errors(command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"copjm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Joint models of a marker and a time to event, linked by random effects and a time-varying copula.
+
+    \b
+    Example:
+      copjm init study
+      copjm run study.yaml
+    """
+
+
+def main() -> None:
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # idle BLAS threads would count against a login node's limits
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # for a terminal that has no Greek
+    app(prog_name="copjm")

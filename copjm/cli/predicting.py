@@ -1,0 +1,96 @@
+"""The command that predicts for new subjects."""
+
+import logging
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from copjm.cli import options
+from copjm.cli.console import say
+from copjm.errors import ConfigError
+
+_log = logging.getLogger(__name__)
+
+
+class Show(StrEnum):
+    survival = "survival"
+    event_time = "event-time"
+    marker = "marker"
+
+
+class Method(StrEnum):
+    first_order = "first-order"
+    exact = "exact"
+
+
+def predict(
+    results: options.Results,
+    data: Annotated[Path, Option(metavar="FILE", help="The subjects' visits, with the columns of the fitted data.")],
+    landmark: Annotated[
+        list[str] | None, Option(metavar="T", help="The time to predict from; several as 1,2,5.  [default: last visit]")
+    ] = None,
+    horizon: Annotated[
+        list[str] | None, Option(metavar="U", help="The time to survive to; several as 6,8.  [default: a whole curve]")
+    ] = None,
+    window: Annotated[
+        list[str] | None, Option(metavar="W", help="In place of a horizon: this long after the landmark.")
+    ] = None,
+    show: Annotated[
+        Show, Option(help="Survival, expected and median event time, or the marker's path.")
+    ] = Show.survival,
+    subjects: Annotated[Path | None, Option(metavar="FILE", help="A second table, with a row a subject.")] = None,
+    ids: Annotated[list[str] | None, Option("--id", metavar="ID", help="Only this subject. Repeatable.")] = None,
+    candidate: Annotated[list[str] | None, Option(metavar="NAME", help="Only this candidate. Repeatable.")] = None,
+    method: Annotated[
+        Method, Option(help="At the random effects' mode, or integrated over them.")
+    ] = Method.first_order,
+    draws: Annotated[int, Option(metavar="N", min=0, max=100_000, help="For the 95% intervals; 0 for none.")] = 1000,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Of those draws.")] = 1,
+    plot: Annotated[bool, Option("--plot", help="Also draw each subject into OUT/figures/.")] = False,
+    table_format: options.TableFormat = options.Format.text,
+) -> None:
+    """Predict survival for new subjects, from a fit to real data.
+
+    \b
+    Example:
+      copjm predict results/pbc --data pbc.csv --id 21 --landmark 8 --horizon 10
+    """
+    import pandas as pd
+
+    from copjm.api.arguments import stored_folder
+    from copjm.api.fitting import stored_fits
+    from copjm.api.result import predictions_of
+    from copjm.report.publishing import printed_frame
+
+    landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
+    models = stored_fits(results, tuple(candidate or ()))
+    if not candidate and any(model.converged for model in models):
+        for model in [model for model in models if not model.converged]:
+            _log.warning("%s is left out: %s.", model.name, model.status)
+            models.remove(model)
+    predictions = [predictions_of(model, data, landmarks, subjects, method.value, ids) for model in models]
+    if show is Show.survival:
+        frames = [each.survival(horizons, windows, draws, seed) for each in predictions]
+    elif show is Show.event_time:
+        frames = [each.event_times() for each in predictions]
+    else:
+        frames = [each.marker(max(horizons, default=None)) for each in predictions]
+    print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
+    if plot:
+        from copjm.report.figures.patients import plot_patients
+
+        folder = stored_folder(results)[0].path / "figures"
+        for path in plot_patients(predictions, horizons, windows, draws, seed, folder):
+            say(f"Wrote {path}.")
+
+
+def _times(texts: list[str] | None, name: str) -> list[float]:
+    try:
+        return [float(part) for text in texts or () for part in text.split(",")]
+    except ValueError:
+        raise ConfigError(f"--{name} takes a time such as 2.5, or several such as 1,2,5, not {texts}.") from None
+
+
+COMMANDS = (predict,)

@@ -1,0 +1,3 @@
+"""The commands that set an analysis up."""
+
+COMMANDS = ()

@@ -1,0 +1,1 @@
+"""Stored results to measures, tables, figures and the page."""

@@ -1,0 +1,33 @@
+"""A real data set's tables, for all of its candidates."""
+
+import pandas as pd
+
+from copjm.report.measures import fitted as of_one
+from copjm.report.measures.validated import validation_tables
+from copjm.study.observed.diagnostics import Diagnostics
+from copjm.study.observed.fitted import Fitted
+from copjm.study.store.folder import Folder
+
+
+def analysis_tables(folder: Folder, models: list[Fitted]) -> dict[str, pd.DataFrame]:
+    """A fit that failed appears in `criteria` alone, with its reason."""
+    good = [fitted for fitted in models if fitted.fit.converged]
+    with_tau = [fitted for fitted in good if fitted.fit.structure.tau.size]
+    diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
+    parts = {
+        "coefficients": map(of_one.coefficients, good),
+        "criteria": map(of_one.criteria, models),
+        "tau": map(of_one.tau, with_tau),
+        "independence": map(of_one.independence, with_tau),
+        "mean": map(of_one.mean, good),
+        "hazard": map(of_one.hazard, good),
+        "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
+        "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),
+    }
+    frames = {name: [frame for frame in each if len(frame)] for name, each in parts.items()}
+    tables = {name: pd.concat(each, ignore_index=True) for name, each in frames.items() if each}
+    return tables | validation_tables(folder, [fitted.name for fitted in good])
+
+
+def _named(candidate: str, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(candidate=candidate)[["candidate", *frame.columns]]

@@ -1,0 +1,54 @@
+"""estimates.parquet: every estimate of every replicate, written as it is read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from copjm.report.measures.study import EstimateSink
+from copjm.study.simulated.census import Entry
+from copjm.study.simulated.rows import FIT_GROUP, converged
+from copjm.study.store.chunks import matrix
+from copjm.study.store.files import replacing
+
+_FITS_AT_ONCE = 20_000
+_WORDS = (*FIT_GROUP, "parameter", "status")
+_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in FIT_GROUP[:-1]),
+        ("replicate", pa.int32()),
+        ("candidate", pa.string()),
+        ("parameter", pa.string()),
+        ("estimate", pa.float64()),
+        ("se", pa.float64()),
+        ("converged", pa.bool_()),
+        ("status", pa.string()),
+    ]
+)
+
+
+@contextmanager
+def estimates_file(path: Path) -> Iterator[EstimateSink]:
+    with replacing(path) as file, pq.ParquetWriter(file, _SCHEMA, use_dictionary=list(_WORDS)) as writer:
+
+        def write(entry: Entry, rows: pa.Table, names: list[str]) -> None:
+            for start in range(0, len(rows), _FITS_AT_ONCE):
+                writer.write_table(_long(entry, rows.slice(start, _FITS_AT_ONCE), names))
+
+        yield write
+
+
+def _long(entry: Entry, rows: pa.Table, names: list[str]) -> pa.Table:
+    fit = np.arange(len(rows)).repeat(len(names))
+    columns = {key: pa.repeat(value, len(fit)) for key, value in zip(FIT_GROUP, entry.group, strict=True)}
+    columns |= {name: rows[name].take(fit) for name in ("replicate", "status")}
+    columns |= {"parameter": pa.array(names).take(np.tile(np.arange(len(names)), len(rows)))}
+    for name in ("estimate", "se"):
+        values = np.full((len(rows), len(names)), np.nan)
+        if (present := rows[name].is_valid().to_numpy(zero_copy_only=False)).any():
+            values[present] = matrix(rows[name].drop_null())
+        columns[name] = pa.array(values.ravel(), from_pandas=True)
+    return pa.table(columns | {"converged": converged(rows)[fit]}, schema=_SCHEMA)

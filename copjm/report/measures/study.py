@@ -1,0 +1,134 @@
+"""A study's tables, from one candidate in one cell at a time, so that memory does not grow with the grid."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy.special import chdtri
+
+from copjm.model.sample import Floats
+from copjm.model.tau import tau_of
+from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
+from copjm.study.simulated.census import Count, Entry, entries
+from copjm.study.simulated.rows import FIT_GROUP, TESTS, converged, stored_fits
+from copjm.study.simulated.truth import true_r, true_values
+from copjm.study.store.chunks import matrix
+from copjm.study.store.folder import Folder
+
+LEVEL = 0.05
+_CURVES_AT_ONCE = 20_000
+
+Columns = dict[str, Any]
+# Takes one candidate's stored rows in one cell, with its parameters' names.
+EstimateSink = Callable[[Entry, pa.Table, list[str]], None]
+
+
+def study_tables(folder: Folder, sink: EstimateSink | None = None) -> dict[str, pd.DataFrame]:
+    """Every measure is over the fits that converged."""
+    fits, parts = stored_fits(folder), defaultdict(list)
+    for in_cell in entries(folder).values():
+        scores = []
+        for entry in in_cell:
+            rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
+            count, used = Count.of(rows, entry.study.simulation.replicates), converged(rows)
+            truth = true_values(entry.cell.population, entry.cell.model(entry.candidate))
+            if sink and len(rows):
+                sink(entry, rows, list(truth))
+            parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
+            parts["failures"].append(keys | _failures(rows.filter(~used)))
+            if len(rows) == 0:
+                continue
+            rows = rows if used.all() else rows.filter(used)
+            counts = {"used": count.done, "failed": count.failed}
+            parts["performance"].append(keys | _performance(rows, truth) | counts)
+            scores.append((keys | _criteria(rows) | counts, rows.select(["replicate", "aic", "bic"])))
+            if entry.cell.model(entry.candidate).specification.tau and count.done:
+                parts["tau"].append(keys | _tau(rows, entry))
+                parts["independence"].append(keys | _rejections(rows, sum(name[:3] == "eta" for name in truth)))
+        wins = _wins([rows for _, rows in scores])
+        parts["criteria"] += [columns | shares for (columns, _), shares in zip(scores, wins, strict=True)]
+    tables = {name: stacked(columns) for name, columns in parts.items()}
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def stacked(parts: list[Columns]) -> pd.DataFrame:
+    """In each part, a single value is repeated down the columns that have several."""
+    frames = [frame for frame in map(pd.DataFrame, parts) if len(frame)]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+
+def _failures(rows: pa.Table) -> Columns:
+    """For each status, the commonest reason and the first replicate that has it."""
+    by_status: dict[str, Counter[str]] = defaultdict(Counter)
+    first: dict[str, int] = {}
+    for row in rows.select(["status", "reason", "replicate"]).to_pylist():
+        by_status[row["status"]][row["reason"]] += 1
+        first.setdefault(row["reason"], row["replicate"])
+    reasons = [counts.most_common(1)[0][0] for counts in by_status.values()]
+    fits = [counts.total() for counts in by_status.values()]
+    return {"status": list(by_status), "fits": fits, "replicate": [first[each] for each in reasons], "reason": reasons}
+
+
+def _performance(rows: pa.Table, truth: dict[str, float]) -> Columns:
+    true = np.array(list(truth.values()))
+    return {"parameter": list(truth), "true": true} | performance(matrix(rows["estimate"]), matrix(rows["se"]), true)
+
+
+def _criteria(rows: pa.Table) -> Columns:
+    columns: Columns = {}
+    for name in ("parameters", "loglik", "aic", "bic", "tau_df"):
+        columns[name] = [float(mean_with_error(rows[name].to_numpy())[0])]
+    columns["aic_mcse"] = float(mean_with_error(rows["aic"].to_numpy())[1])
+    return columns
+
+
+def _wins(scores: list[pa.Table]) -> list[Columns]:
+    """How often each candidate has the lowest criterion, over the replicates in which all of them converged."""
+    if not scores:
+        return []
+    replicates = [rows["replicate"].to_numpy() for rows in scores]
+    common = replicates[0]
+    for each in replicates[1:]:
+        common = np.intersect1d(common, each, assume_unique=True)
+    wins: list[Columns] = [{} for _ in scores]
+    for name in ("aic", "bic"):
+        values = [rows[name].to_numpy()[np.isin(each, common)] for rows, each in zip(scores, replicates, strict=True)]
+        counts = np.bincount(np.argmin(values, axis=0), minlength=len(scores))
+        for columns, count in zip(wins, counts, strict=True):
+            columns[f"{name}_wins"] = count / len(common) if len(common) else np.nan
+    return [columns | {"compared": len(common)} for columns in wins]
+
+
+def _tau(rows: pa.Table, entry: Entry) -> Columns:
+    times = entry.cell.times
+    r_true = true_r(entry.cell.population, times)
+    totals = np.zeros((5, len(times)))
+    for start in range(0, len(rows), _CURVES_AT_ONCE):
+        r, se = (matrix(rows[name].slice(start, _CURVES_AT_ONCE)).astype(float) for name in ("r", "r_se"))
+        tau, covered = tau_of(r), np.abs(r - r_true) <= Z95 * se
+        terms = (tau, tau_of(r - Z95 * se), tau_of(r + Z95 * se), np.square(tau - tau_of(r_true)), covered)
+        totals += [term.sum(axis=0) for term in terms]
+    tau, lower, upper, mse, cp = totals / len(rows)
+    return {
+        "time": times,
+        "tau": tau,
+        "lower": lower,
+        "upper": upper,
+        "true": tau_of(r_true),
+        "rmse": mse**0.5,
+        "cp": cp,
+    }
+
+
+def _rejections(rows: pa.Table, df: int) -> Columns:
+    columns: Columns = {name: [] for name in ("test", "df", "rejection", "rejection_mcse", "used")}
+    for test in TESTS:
+        statistics: Floats = rows[test].drop_null().to_numpy()
+        if used := len(statistics):
+            share = float((statistics > chdtri(df, LEVEL)).mean())
+            for column, value in zip(columns.values(), (test, df, share, share_error(share, used), used), strict=True):
+                column.append(value)
+    return columns

@@ -1,0 +1,78 @@
+"""AUC, prediction error and calibration on a real data set, with bootstrap intervals."""
+
+import itertools
+import warnings
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from copjm.config import Prediction
+from copjm.model.sample import Floats
+from copjm.prediction.accuracy import bootstrap, calibration, grade
+from copjm.report.measures.study import Columns, stacked
+from copjm.study.observed.validation import Validated, scheme_name
+from copjm.study.store.folder import Folder
+
+_MEASURES = ("auc", "pe")
+_BOOTSTRAP_STREAM = 1
+
+
+def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.DataFrame]:
+    """`accuracy`, `differences` between candidates, and `calibration`, as the latest config asks."""
+    prediction, parts = folder.config.prediction, defaultdict(list)
+    if prediction is None:
+        return {}
+    for scheme in prediction.validation:
+        loaded = {name: Validated.load(folder, name, prediction, scheme) for name in candidates}
+        stored = {name: each for name, each in loaded.items() if each}
+        for column in range(len(prediction.landmarks) if stored else 0):
+            for table, rows in _at_landmark(stored, prediction, scheme_name(scheme), column).items():
+                parts[table] += rows
+    tables = {name: stacked(rows) for name, rows in parts.items()}
+    rank = {name: place for place, name in enumerate(candidates)}
+    return {
+        name: table.sort_values("candidate", key=lambda names: names.map(rank), kind="stable", ignore_index=True)
+        for name, table in tables.items()
+        if len(table)
+    }
+
+
+def _at_landmark(
+    stored: dict[str, Validated], prediction: Prediction, scheme: str, column: int
+) -> dict[str, list[Columns]]:
+    landmark, window, weights = prediction.landmarks[column], prediction.window, prediction.weights
+    first, names = next(iter(stored.values())), list(stored)
+    end, event = first.end, first.event
+    survivals = np.array([each.survival[:, column] for each in stored.values()])
+    survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are graded on the same subjects
+    marks = [grade(end, event, survival, landmark, window, weights) for survival in survivals]
+    values = np.array([[mark.auc, mark.pe] for mark in marks])
+    draws = np.full((2, 1, len(names)), np.nan)
+    if prediction.bootstrap and not np.isnan(values).all():
+        rng = np.random.default_rng([prediction.seed, _BOOTSTRAP_STREAM])
+        draws = np.array(bootstrap(end, event, survivals, landmark, window, weights, prediction.bootstrap, rng))
+
+    where = {"validation": scheme, "landmark": landmark, "window": window}
+    tables: dict[str, list[Columns]] = defaultdict(list)
+    for k, (name, mark) in enumerate(zip(names, marks, strict=True)):
+        counts = {key: getattr(stored[name], key) for key in ("refits", "failed", "emptied")}
+        counts = {"at_risk": mark.at_risk, "events": mark.events, **counts, "reason": mark.reason}
+        tables["accuracy"].append({"candidate": name} | where | _with_intervals(values[k], draws[:, :, k]) | counts)
+        if mark.at_risk:
+            groups = calibration(end, event, survivals[k], landmark, window)
+            tables["calibration"].append({"candidate": name} | where | groups._asdict())
+    for base, other in itertools.combinations(range(len(names)), 2):
+        gain = _with_intervals(values[other] - values[base], draws[:, :, other] - draws[:, :, base])
+        tables["differences"].append({"candidate": names[other], "reference": names[base]} | where | gain)
+    return tables
+
+
+def _with_intervals(values: Floats, draws: Floats) -> Columns:
+    """Percentile intervals, over the resamples in which the measure exists."""
+    with warnings.catch_warnings(action="ignore"):
+        limits = np.where(np.isnan(values), np.nan, np.nanquantile(draws, [0.025, 0.975], axis=1))
+    columns = {measure: [value] for measure, value in zip(_MEASURES, values, strict=True)}
+    for measure, (lower, upper) in zip(_MEASURES, limits.T, strict=True):
+        columns |= {f"{measure}_lower": lower, f"{measure}_upper": upper}
+    return columns

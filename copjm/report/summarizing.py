@@ -1,0 +1,52 @@
+"""Computes a folder's tables, and writes them for programs to read."""
+
+from contextlib import suppress
+
+from copjm.report.attention import analysis_attention, study_attention
+from copjm.report.measures.analysis import analysis_tables
+from copjm.report.measures.estimates import estimates_file
+from copjm.report.measures.grades import grade_tables
+from copjm.report.measures.study import study_tables
+from copjm.report.spreadsheet import to_csv
+from copjm.report.summary import Summary
+from copjm.study.observed.fitted import stored_models
+from copjm.study.observed.validation import Validated, scheme_name
+from copjm.study.store.files import write_text
+from copjm.study.store.folder import Folder
+
+TABLES = (
+    *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades"),
+    *("coefficients", "mean", "hazard", "subjects", "residuals", "differences", "calibration"),
+)
+
+
+def summarize(folder: Folder) -> Summary:
+    summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
+    for name in TABLES:
+        path = folder.path / "tables" / f"{name}.csv"
+        if name in summary.tables:
+            write_text(path, to_csv(summary.tables[name]))
+        else:
+            with suppress(OSError):
+                path.unlink()  # it came from an earlier config
+    return summary
+
+
+def _of_study(folder: Folder) -> Summary:
+    with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
+        tables = study_tables(folder, sink) | grade_tables(folder)
+    return Summary(folder, tables, study_attention(tables), [], int(tables["status"]["missing"].sum()))
+
+
+def _of_analysis(folder: Folder) -> Summary:
+    config, stored = folder.config, stored_models(folder)
+    missing = [name for name in config.candidates if name not in stored]
+    for name, fitted in stored.items():
+        if config.prediction and name in config.candidates and fitted.fit.converged:
+            schemes = config.prediction.validation
+            waiting = (each for each in schemes if Validated.load(folder, name, config.prediction, each) is None)
+            missing += [f"{name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
+    models = list(stored.values())
+    tables = analysis_tables(folder, models)
+    notes = list(models[0].facts.notes) if models else []
+    return Summary(folder, tables, analysis_attention(tables, models, missing, config.prediction), notes, len(missing))

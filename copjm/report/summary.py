@@ -1,0 +1,32 @@
+"""Everything that is reported about a results folder."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from copjm.study.store.folder import Folder
+
+CELL = ["scenario", "case", "copula"]
+
+
+@dataclass
+class Summary:
+    """The tables of a results folder, under the names of their files in `tables/`."""
+
+    _folder: Folder = field(repr=False)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
+    attention: list[str] = field(default_factory=list)  # what a reader must know before trusting the tables
+    notes: list[str] = field(default_factory=list)  # what was inferred or left out of the data
+    missing: int = 0  # fits and predictions that are planned but not stored
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def is_study(self) -> bool:
+        return self._folder.is_study
+
+    def __getitem__(self, table: str) -> pd.DataFrame:
+        return self.tables[table]

@@ -1,0 +1,109 @@
+"""Fits a config's candidates to its data set."""
+
+import logging
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+from copjm.config import Config
+from copjm.data.design import Design
+from copjm.data.loading import load_cohort
+from copjm.errors import ConfigError, DataError
+from copjm.estimation.warmup import warm_up
+from copjm.study.models import Fitters, Model, models_of, options_of
+from copjm.study.observed.diagnostics import Diagnostics
+from copjm.study.observed.fitted import DataFacts, Fitted, stored_models
+from copjm.study.parallel import Workers, one_blas_thread
+from copjm.study.store.compatibility import data_differences
+from copjm.study.store.folder import OTHER_DESIGN, Folder
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_log = logging.getLogger(__name__)
+
+
+class Analysis:
+    """A config with its data read and checked. Frames take the place of the config's files."""
+
+    def __init__(
+        self,
+        config: Config,
+        threads: int = 1,
+        frame: "pd.DataFrame | None" = None,
+        subjects: "pd.DataFrame | None" = None,
+    ) -> None:
+        assert config.data is not None
+        self.config = config
+        self.cohort = load_cohort(
+            config.data, [config.formulas_of(name) for name in config.candidates], frame, subjects
+        )
+        learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
+        self.models = models_of(config, config.candidates, learn)
+        self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
+        self.facts = {model.name: DataFacts.of(self.cohort, self.fitters.of(model).sample) for model in self.models}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return next(iter(self.facts.values())).notes
+
+    def obstacles(self) -> dict[str, str]:
+        """Why each candidate that cannot be fitted at all cannot."""
+        found = {model.name: self.fitters.of(model).obstacles(model.specification) for model in self.models}
+        return {name: " ".join(each.reason for each in obstacles) for name, obstacles in found.items() if obstacles}
+
+    def require_a_fittable_candidate(self) -> None:
+        obstacles = self.obstacles()
+        if len(obstacles) == len(self.models):
+            reasons = set(obstacles.values())
+            each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
+            raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
+
+    def fit(self, model: Model) -> Fitted:
+        warm_up()
+        with one_blas_thread():
+            fit = self.fitters.of(model).fit(model.specification)
+        return Fitted.of(model.name, model.design, fit, self.cohort, self.facts[model.name])
+
+    def check_against(self, folder: Folder) -> None:
+        """Refuses a folder with fits of another design, or to other data."""
+        folder.check(self.config)
+        for name, stored in stored_models(folder).items():
+            facts = self.facts.get(name)
+            if stored.facts.rows_digest != next(iter(self.facts.values())).rows_digest or (
+                facts.values_digest != stored.facts.values_digest if facts else self._other_values(stored)
+            ):
+                keys = "; ".join(map(str, data_differences(folder.config, self.config)))
+                cause = keys or "the content of data.file has changed, or a new candidate's columns drop other rows"
+                raise ConfigError(f"{folder.path} holds fits to different data: {cause}. {OTHER_DESIGN}")
+
+    def _other_values(self, stored: Fitted) -> bool:
+        """For a stored candidate that this config lacks, as far as its columns were read."""
+        try:
+            return (
+                DataFacts.of(self.cohort, stored.design.sample(self.cohort)).values_digest != stored.facts.values_digest
+            )
+        except (ConfigError, DataError):
+            return False
+
+
+def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:
+    """Returns the number of fits made."""
+    stored = stored_models(folder)
+    missing = [
+        model
+        for model in analysis.models
+        if model.name not in stored or (retry and not stored[model.name].fit.converged)
+    ]
+    if missing:
+        warm_up()
+    with workers.progress("Fitting", len(missing)) as advance:
+        for model in missing:
+            fitted = analysis.fit(model)
+            if fitted.fit.converged:
+                Diagnostics.of(fitted, analysis.cohort).save(folder, model.name)
+            else:
+                _log.warning("%s: %s. %s", model.name, fitted.fit.status, fitted.fit.reason)
+            fitted.save(folder)
+            advance(1)
+    return len(missing)

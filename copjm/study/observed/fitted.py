@@ -1,0 +1,177 @@
+"""A candidate fitted to a real data set, with all that predictions and summaries need, and its JSON file."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from copjm.data.cohort import Cohort
+from copjm.data.design import Design
+from copjm.estimation.fit import ChiSquared, Fit, Status
+from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.intervals import events_at_a_visit
+from copjm.model.parameters import Places, parameter_names
+from copjm.model.sample import Floats, Sample
+from copjm.model.structure import Structure
+from copjm.model.tau import TauBasis
+from copjm.study.store.files import read_json, reading, slug, write_json
+from copjm.study.store.folder import Folder
+from copjm.study.store.versions import software_versions
+
+_GRID_POINTS = 101
+
+
+@dataclass(frozen=True)
+class DataFacts:
+    subjects: int
+    visits: int
+    events: int
+    first_visit: float
+    last_visit: float
+    last_follow_up: float
+    notes: tuple[str, ...]  # what was inferred or left out
+    rows_digest: str  # of the ids, times and follow-up, which all candidates share
+    values_digest: str  # of this candidate's marker and covariates
+
+    @classmethod
+    def of(cls, cohort: Cohort, sample: Sample) -> "DataFacts":
+        times = sample.time if len(sample.time) else np.zeros(1)
+        notes = cohort.notes
+        if ties := events_at_a_visit(sample):
+            notes += (
+                f"{ties} {'events fall' if ties > 1 else 'event falls'} exactly at a visit. Such a measurement counts "
+                "for the marker, and the copula of the visit before it covers the event.",
+            )
+        return cls(
+            subjects=sample.subjects,
+            visits=len(sample.time),
+            events=int(sample.event.sum()),
+            first_visit=float(times.min()),
+            last_visit=float(times.max()),
+            last_follow_up=float(sample.end.max()),
+            notes=notes,
+            rows_digest=_digest(sample.subject, sample.time, sample.end, sample.event, text="\n".join(cohort.ids)),
+            values_digest=_digest(sample.y, sample.x, sample.w),
+        )
+
+    @property
+    def times(self) -> Floats:
+        """Where curves are shown."""
+        return np.unique(np.linspace(self.first_visit, self.last_visit, _GRID_POINTS))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    name: str
+    design: Design
+    fit: Fit
+    facts: DataFacts
+    time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
+
+    @classmethod
+    def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "Fitted":
+        times, terms = facts.times, list(design.time_terms)
+        if not len(cohort.time):
+            return cls(name, design, fit, facts, np.zeros((len(times), len(terms))))
+        visit = np.zeros(len(times), dtype=np.int64)
+        columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
+        columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
+        return cls(name, design, fit, facts, design.fixed(columns)[:, terms])
+
+    def save(self, folder: Folder) -> None:
+        content = {
+            "candidate": self.name,
+            "versions": software_versions(),
+            "data": asdict(self.facts),
+            "design": self.design.to_json(),
+            "fit": _fit_to_json(self.fit),
+            "time_columns": self.time_columns.tolist(),
+        }
+        write_json(_path(folder, self.name), content)
+
+    @classmethod
+    def load(cls, folder: Folder, name: str) -> "Fitted | None":
+        path = _path(folder, name)
+        if not path.exists():
+            return None
+        with reading(path, "Delete the file and fit again."):
+            content = read_json(path)
+            design = Design.from_json(content["design"])
+            facts = DataFacts(**content["data"] | {"notes": tuple(content["data"]["notes"])})
+            time_columns = np.array(content["time_columns"], dtype=float).reshape(len(facts.times), -1)
+            return cls(name, design, _fit_from_json(content["fit"], design, facts), facts, time_columns)
+
+
+def candidate_names(folder: Folder) -> list[str]:
+    """Of every config that has run into the folder, in the order of the latest."""
+    return list(dict.fromkeys(name for run in folder.runs for name in run.config.candidates))
+
+
+def stored_models(folder: Folder) -> dict[str, Fitted]:
+    return {name: fitted for name in candidate_names(folder) if (fitted := Fitted.load(folder, name))}
+
+
+def _path(folder: Folder, name: str) -> Path:
+    return folder.path / "fits" / f"{slug(name)}.json"
+
+
+def _digest(*arrays: np.ndarray, text: str = "") -> str:
+    """Of single-precision values, since another machine's logarithm may differ in the last digit."""
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        with np.errstate(over="ignore"):
+            digest.update((np.where(np.abs(array) < 1e-12, 0, array)).astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _fit_to_json(fit: Fit) -> dict[str, Any]:
+    structure = fit.structure
+    return {
+        "status": fit.status.value,
+        "reason": fit.reason,
+        "cautions": fit.cautions,
+        "family": structure.copula.name,
+        "df": structure.copula.df,
+        "cuts": structure.cuts,
+        "knots": structure.tau.knots,
+        "degree": structure.tau.degree,
+        "loglik": _with_nulls(fit.loglik),
+        "theta": _with_nulls(fit.theta),
+        "covariance": _with_nulls(fit.covariance),
+        "nodes": fit.nodes,
+        "passes": fit.passes,
+        "penalty": fit.penalty,
+        "tau_df": None if fit.tau_df is None else _with_nulls(fit.tau_df),
+        "tests": {name: test._asdict() for name, test in fit.tests.items()},
+    }
+
+
+def _fit_from_json(stored: dict[str, Any], design: Design, facts: DataFacts) -> Fit:
+    copula = Copula(FAMILIES[stored["family"]].name, stored["df"])
+    structure = Structure(tuple(stored["cuts"]), copula, TauBasis(tuple(stored["knots"]), stored["degree"]))
+    sizes = len(design.x_names), len(design.w_names), design.random.size, len(structure.cuts) + 1, structure.tau.size
+    at = Places.of(*sizes)
+    return Fit(
+        structure=structure,
+        places=at,
+        names=parameter_names(design.x_names, design.w_names, at),
+        subjects=facts.subjects,
+        status=Status(stored["status"]),
+        reason=str(stored["reason"]),
+        theta=np.array(stored["theta"], dtype=float).reshape(at.size),
+        covariance=np.array(stored["covariance"], dtype=float).reshape(at.size, at.size),
+        loglik=float(np.array(stored["loglik"], dtype=float)),
+        nodes=tuple(stored["nodes"]),
+        passes=stored["passes"],
+        penalty=stored["penalty"],
+        tau_df=stored["tau_df"],
+        cautions=tuple(stored["cautions"]),
+        tests={name: ChiSquared(**test) for name, test in stored["tests"].items()},
+    )
+
+
+def _with_nulls(values: Floats | float) -> Any:
+    """JSON has no NaN."""
+    return np.where(np.isfinite(values), np.asarray(values, dtype=object), None).tolist()  # type: ignore[call-overload]

@@ -1,0 +1,84 @@
+"""Takes a config through whatever its results folder still lacks."""
+
+import logging
+
+from copjm.config import Config
+from copjm.errors import ConfigError
+from copjm.study.parallel import Workers
+from copjm.study.simulated.census import census
+from copjm.study.simulated.datasets import store_data
+from copjm.study.simulated.fitting import fit_missing
+from copjm.study.simulated.grading import grade_missing
+from copjm.study.simulated.grid import Study
+from copjm.study.simulated.scope import Scope
+from copjm.study.store.folder import Folder
+
+_log = logging.getLogger(__name__)
+
+
+def simulate(config: Config, folder: Folder, scope: Scope, workers: Workers, overwrite: bool = False) -> int:
+    """Returns the number of data sets drawn."""
+    return store_data(admitted_study(config, folder, scope, overwrite), folder, scope, workers)
+
+
+def fit(
+    config: Config, folder: Folder, scope: Scope, workers: Workers, retry: bool = False, overwrite: bool = False
+) -> int:
+    """Fits, and then predicts. Returns the number of fits made."""
+    if config.simulation is None:
+        return _fit_data(config, folder, scope, workers, retry, overwrite)
+    study = admitted_study(config, folder, scope, overwrite)
+    made = fit_missing(study, folder, scope, workers, retry)
+    if config.prediction and (config.prediction.parameters == "own" or scope.shard.count == 1):
+        grade_missing(study, folder, scope, workers)  # a mean needs every shard's fits, so it waits for the summary
+    return made
+
+
+def catch_up(folder: Folder, workers: Workers) -> None:
+    """Makes a study's predictions that were waiting for the last of its fits."""
+    if folder.is_study and folder.config.prediction and not any(count.missing for _, count in census(folder)):
+        grade_missing(Study(folder.config), folder, Scope(), workers)
+
+
+def study_of(config: Config) -> Study:
+    """With every cell built, so that a fault in the config shows now."""
+    if config.simulation is None:
+        raise ConfigError(f"{config.locate('data')}: this config analyses a data set. A study has a simulation block.")
+    study = Study(config)
+    study.cells()
+    return study
+
+
+def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool = False) -> Study:
+    """Nothing is written or deleted until the config has proved sound."""
+    study = study_of(config)
+    next(scope.work(study))
+    if overwrite and scope.shard.count > 1:
+        raise ConfigError("--overwrite would delete the other shards' results. Clear the folder before they start.")
+    if overwrite:
+        folder.clear()
+    folder.admit(config)
+    return study
+
+
+def _fit_data(config: Config, folder: Folder, scope: Scope, workers: Workers, retry: bool, overwrite: bool) -> int:
+    from copjm.study.observed import analysis, validation
+
+    if scope != Scope(shard=scope.shard):
+        raise ConfigError(
+            "Scenarios, cases, copulas and replicates belong to a study. This config analyses a data set."
+        )
+    prepared = analysis.Analysis(config, workers.jobs)
+    for note in prepared.notes:
+        _log.info("%s", note)
+    prepared.require_a_fittable_candidate()
+    validation.check_folds(prepared)
+    if scope.shard.number > 1:  # a data set is one replicate, and the first shard has it
+        return 0
+    if overwrite:
+        folder.clear()
+    prepared.check_against(folder)
+    folder.admit(config)
+    made = analysis.fit_missing(prepared, folder, workers, retry)
+    validation.validate_missing(prepared, folder, workers)
+    return made
