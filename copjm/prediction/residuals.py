@@ -16,9 +16,11 @@ from copjm.prediction.ragged import batches, expand
 
 _LADDER = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
 _MOST_NODES = (137, 137, 41, 19)  # for each of 1 to 4 random effects
+_ROUGH_RUNGS = ((91, 137), (19, 28), (9, 13), (6, 9))  # the same, where the density has edges
 _HAZARD_TOLERANCE = 1e-3  # on the change between two rungs in one interval's hazard; the finer is kept
 _EFFECT_TOLERANCE = 5e-3  # the same for a posterior mean or SD, in posterior SDs
 _LAST_RESORT = 20  # times the tolerance: what the finest rung may still change by
+_ROUGH_LAST_RESORT = 100
 _IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
 
 
@@ -96,7 +98,15 @@ def _climb(
     """Raises the node counts until the values that `read` gives, a row for `each` subjects, keep to its tolerances."""
     layout = Layout(sample, structure.cuts)
     likelihood = Likelihood(layout, structure)
+    r = structure.tau.at(sample.time) @ theta[likelihood.places.etas]
     with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
+        if not structure.copula.family.smooth_below_zero and (r < 0).any():
+            # More nodes gain little here. They stay on f(b | y), so that two likelihoods of a history share their error.
+            (coarse, _), (values, tolerance) = (
+                read(likelihood.evaluate(theta, count)) for count in _ROUGH_RUNGS[sample.random.size - 1]
+            )
+            agree = (np.abs(values - coarse) <= _ROUGH_LAST_RESORT * tolerance).all(axis=1)
+            return np.where(agree[:, None], values, np.nan)
         point = likelihood.evaluate(theta, _LADDER[0])
         values = read(point)[0]
         change = np.full(len(values), np.inf)
