@@ -34,7 +34,7 @@ class Calibration(NamedTuple):
 
 
 class _RiskSet:
-    """The subjects at risk at the landmark that have a prediction: those who leave in the window, and those who stay."""
+    """The subjects at risk that have a prediction: those who leave in the window, and those who stay."""
 
     def __init__(self, end: Floats, event: Flags, survival: Floats, landmark: float, window: float) -> None:
         if not window > 0:

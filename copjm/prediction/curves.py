@@ -41,7 +41,9 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
         pairs = pairs[np.isfinite(longest[pairs])]
         rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
         # A later hazard piece may be far lower, and stretch out what little is left.
-        pairs = pairs[(rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & _before(kinks, landmark + longest)[pairs])]
+        pairs = pairs[
+            (rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & _before(kinks, landmark + longest)[pairs])
+        ]
 
     pairs, splits = np.flatnonzero(np.isfinite(longest)), 1
     while len(pairs):

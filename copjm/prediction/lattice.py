@@ -1,7 +1,7 @@
 """Survival averaged over the posterior, by the trapezoidal rule on a lattice that is refined until it is accurate.
 
 With few visits, a far horizon or a strong copula, survival is nearly a step in the random effects. Gauss-Hermite
-rules then waste most of their nodes in the tails, where an even lattice can be refined along just the axis that needs it.
+rules then waste most of their nodes in the tails. An even lattice can be refined along just the axis that needs it.
 """
 
 from functools import lru_cache
@@ -25,7 +25,7 @@ _MOST_NODES = 6_000_000
 def mean_survival(
     posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None = None
 ) -> Floats:
-    """(m, k), to absolute tolerances of that shape. With `versus`, it is enough to know on which side of that it lies."""
+    """(m, k), to absolute tolerances of that shape. With `versus`, only the side of that value has to be right."""
     (m, q), history = mode.centre.shape, posterior.history
     survival = np.full(horizons.shape, np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened

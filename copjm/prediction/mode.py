@@ -17,6 +17,8 @@ _LONGEST_STEP = 4.0
 _LEAST_CURVATURE = 1e-2
 _CUSP_R = -np.log(2)  # below tau = -1/3, Clayton's survival term leaves 0 with an infinite slope
 
+_MOST_SEARCHES = 12
+_NO_GAIN = 1e-6  # in the log density
 _MOST_GENERATIONS = 400
 _POINTS_AN_EFFECT = 24
 _NARROW = 1e-6  # the spread at which the search ends
@@ -46,13 +48,16 @@ def find_mode(posterior: Posterior) -> Mode:
             centre[pairs], curvature[pairs], found[pairs] = _newton(posterior.take(pairs))
         # A cusp can hold a higher peak than the smooth one that Newton's method found.
         doubtful = np.flatnonzero(~found | _has_cusp(posterior))
-        for batch in batches(history.costs[doubtful] * _POINTS_AN_EFFECT * q):
-            pairs = doubtful[batch]
-            part = posterior.take(pairs)
-            peak, height, ended = _search(part, centre[pairs])
-            gain = height - part.log_density(centre[pairs].T[:, :, None])[:, 0]
-            moved = ~found[pairs] | (gain > _FLAT)
-            centre[pairs[moved]], curvature[pairs[moved]], found[pairs[moved]] = peak[moved], np.eye(q), ended[moved]
+        for _ in range(_MOST_SEARCHES):  # a search can stall on a ridge, so only one that gains nothing is believed
+            gained = np.zeros(len(doubtful), dtype=bool)
+            for batch in batches(history.costs[doubtful] * _POINTS_AN_EFFECT * q):
+                pairs = doubtful[batch]
+                peak, gain, ended = _search(posterior.take(pairs), centre[pairs])
+                gained[batch] = gain > _NO_GAIN
+                moved = gained[batch] | ~found[pairs]
+                centre[pairs[moved]], curvature[pairs[moved]] = peak[moved], np.eye(q)
+                found[pairs[moved]] = (ended & ~gained[batch])[moved]
+            doubtful = doubtful[gained]
     if not found.all():
         raise FitError(
             f"The posterior mode of the random effects was not found for {np.count_nonzero(~found)} of the "
@@ -112,10 +117,11 @@ def _has_cusp(posterior: Posterior) -> Flags:
 def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]:
     """A cloud that moves onto its best points and takes their shape, so that it can follow a sharp ridge.
 
-    Returns the best point, its log density, and whether the cloud closed in on it.
+    Returns the best point, its gain in log density over the start, and whether the cloud closed in on it.
     """
     m, q = start.shape
-    best, height = start.copy(), posterior.log_density(start.T[:, :, None])[:, 0]
+    first_height = posterior.log_density(start.T[:, :, None])[:, 0]
+    best, height = start.copy(), first_height.copy()
     centre, root = start.copy(), np.tile(np.eye(q), (m, 1, 1))
     held, ended = np.arange(m), np.zeros(m, dtype=bool)
     for points in _patterns(q):
@@ -134,7 +140,7 @@ def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]
             break
         if 2 * len(moving := np.flatnonzero(~ended[held])) < len(held):
             posterior, held = posterior.take(moving), held[moving]
-    return best, height, ended & (height > -1e15)  # beyond that, rounding alone makes peaks
+    return best, height - first_height, ended & (height > -1e15)  # beyond that, rounding alone makes peaks
 
 
 @cache

@@ -17,7 +17,7 @@ from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.prediction.history import History
 from copjm.prediction.ragged import sum_by
 
-_LOG_ZERO_RATE = -1e6  # finite, so that differences of two are not NaN
+_LOG_ZERO = -1e5  # of a rate or a hazard: finite, and small enough in size that a copula's terms keep their digits
 
 
 class Draws(NamedTuple):
@@ -38,7 +38,7 @@ class Draws(NamedTuple):
         if not all(np.isfinite(stack).all() for stack in stacks):
             raise FitError("The parameters are not all finite, so nothing can be predicted from them.")
         beta1, beta2, D, sigma, gamma, rates, eta = stacks
-        log_rates = np.log(rates, where=rates != 0, out=np.full_like(rates, _LOG_ZERO_RATE))
+        log_rates = np.log(rates, where=rates != 0, out=np.full_like(rates, _LOG_ZERO))
         return cls(beta1.T, beta2.T, np.linalg.inv(D).T, sigma, gamma, log_rates.T, eta.T)
 
 
@@ -72,7 +72,8 @@ class Posterior:
     def log_survival(self, log_h: Floats, residual: Floats, r: Floats) -> Floats:
         """The copula's log P(U > u | v), in the shape of `log_h`."""
         residual, r = (np.broadcast_to(values, log_h.shape).ravel() for values in (residual, r))
-        return log_terms(self.history.structure.copula, log_h.ravel(), residual, r)[TERM].reshape(log_h.shape)
+        cells = log_terms(self.history.structure.copula, np.maximum(log_h, _LOG_ZERO).ravel(), residual, r)
+        return cells[TERM].reshape(log_h.shape)
 
     def log_density(self, u: Floats) -> Floats:
         """(m, n), up to a constant for each pair and draw."""

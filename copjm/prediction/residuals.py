@@ -101,12 +101,12 @@ def _climb(
     r = structure.tau.at(sample.time) @ theta[likelihood.places.etas]
     with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
         if not structure.copula.family.smooth_below_zero and (r < 0).any():
-            # More nodes gain little here. They stay on f(b | y), so that two likelihoods of a history share their error.
+            # More nodes gain little here. They stay on f(b | y), so a history's two likelihoods share their error.
             (coarse, _), (values, tolerance) = (
                 read(likelihood.evaluate(theta, count)) for count in _ROUGH_RUNGS[sample.random.size - 1]
             )
-            agree = (np.abs(values - coarse) <= _ROUGH_LAST_RESORT * tolerance).all(axis=1)
-            return np.where(agree[:, None], values, np.nan)
+            agree = (np.abs(values - coarse) / tolerance).max(axis=1, keepdims=True) <= _ROUGH_LAST_RESORT
+            return np.where(agree, values, np.nan)
         point = likelihood.evaluate(theta, _LADDER[0])
         values = read(point)[0]
         change = np.full(len(values), np.inf)

@@ -1,0 +1,32 @@
+"""Predictions from the plain likelihood, on a dense grid of the random effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tests.prediction.cohorts import only
+from tests.reference import plain
+
+
+def log_joint(sample, structure, parameters, subject, landmark, until, b):
+    """Of the measurements up to the landmark, survival until a later time, and each row of b."""
+    one = only(sample, np.arange(sample.subjects) == subject)
+    seen = {name: getattr(one, name)[one.time <= landmark] for name in ("subject", "time", "y", "x")}
+    censored = replace(one, **seen, end=np.array([until]), event=np.array([False]))
+    return plain.log_joint(censored, structure, parameters, 0, b)
+
+
+def grid(sample, parameters, subject, landmark, nodes):
+    """Even, over six SDs of f(b | y) each way."""
+    seen = (sample.subject == subject) & (sample.time <= landmark)
+    z, errors = sample.random.at(sample.time)[seen], (sample.y - sample.x @ parameters.beta1)[seen]
+    covariance = np.linalg.inv(np.linalg.inv(parameters.D) + z.T @ z / parameters.sigma**2)
+    points = np.stack(np.meshgrid(*[np.linspace(-6, 6, nodes)] * len(covariance)), axis=-1).reshape(-1, len(covariance))
+    points = points[np.square(points).sum(axis=1) <= 36]
+    return covariance @ z.T @ errors / parameters.sigma**2 + points @ np.linalg.cholesky(covariance).T
+
+
+def survival(sample, structure, parameters, subject, landmark, horizon, b):
+    """Averaged over the rows of b by their posterior weights. One row gives the survival at that b."""
+    now, then = (log_joint(sample, structure, parameters, subject, landmark, t, b) for t in (landmark, horizon))
+    return np.exp(then - now.max()).sum() / np.exp(now - now.max()).sum()
