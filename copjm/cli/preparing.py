@@ -1,3 +1,99 @@
 """The commands that set an analysis up."""
 
-COMMANDS = ()
+import shlex
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from copjm.cli import options
+from copjm.cli.console import duration, progress, say
+
+
+class Criterion(StrEnum):
+    aic = "aic"
+    bic = "bic"
+
+
+def init(
+    name: Annotated[str, Argument(metavar="NAME", help="study, pbc, schema, a data file or a results folder.")],
+    candidate: Annotated[str | None, Option(metavar="NAME", help="The fit to use, if the folder has several.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The file to write.  [default: named after NAME]")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a file that is there.")] = False,
+) -> None:
+    """Write a commented config to start from.
+
+    \b
+    study      a small simulation study
+    pbc        the paper's analysis of the PBC data, with the data
+    FILE       an analysis of your own table, with its columns guessed
+    OUT        a study whose truth is the model fitted in this results folder
+    schema     the config's JSON Schema, for editors
+
+    \b
+    Example:
+      copjm init trial.csv
+      copjm init results/pbc --candidate PGJM
+    """
+    from copjm.api.starting import write_start
+
+    written = write_start(name, candidate, out, overwrite)
+    following = "" if name == "schema" else f" Read it, then: copjm check {shlex.quote(str(written[0]))}"
+    say(f"Wrote {' and '.join(map(str, written))}.{following}")
+
+
+def check(config: options.ConfigFile) -> None:
+    """Validate a config and describe its data or study, without fitting.
+
+    \b
+    Example:
+      copjm check pbc.yaml
+    """
+    from copjm.api.arguments import config_of
+    from copjm.api.checking import describe
+    from copjm.report.publishing import printed_frame
+
+    found = describe(config_of(config))
+    print("\n".join(found.sentences))
+    if found.seconds is not None:
+        print(f"The fits take roughly {duration(found.seconds)} on one core.")
+    print(f"\n{printed_frame(found.table, 'text')}", end="", flush=True)
+    for warning in found.warnings:
+        say(f"Warning: {warning}")
+
+
+def select(
+    config: options.ConfigFile,
+    out: options.Out = None,
+    jobs: options.Jobs = None,
+    criterion: Annotated[Criterion | None, Option(help="In place of the config's, which defaults to aic.")] = None,
+    table_format: options.TableFormat = options.Format.text,
+) -> None:
+    """Search basis sizes, hazard pieces, family and df by AIC or BIC.
+
+    The config's `select` block lists the choices. A longitudinal formula with no bs() or ns() in time is kept as
+    written. OUT/selection.csv gets the whole ranking, and OUT/selected.yaml the winner, whose p-values are optimistic.
+
+    \b
+    Example:
+      copjm select pbc.yaml --criterion bic
+    """
+    from copjm.api.arguments import workers_of
+    from copjm.api.selecting import selection_of
+    from copjm.report.publishing import printed_frame
+    from copjm.study.observed.search import LEADERS
+
+    found = selection_of(config, out, criterion and criterion.value, workers_of(jobs, progress))
+    shown = found.ranking
+    if table_format is not options.Format.csv:
+        leaders = shown[shown["rank"].notna()].head(LEADERS).drop(columns=["refitted", "status", "reason"])
+        shown = leaders.dropna(axis="columns", how="all")
+    print(printed_frame(shown, table_format.value), end="", flush=True)
+    for note in found.notes:
+        say(note)
+    say(f"Wrote all {len(found.ranking):,} models to {found.config.with_name('selection.csv')}.")
+    say(f"To fit the winner: copjm run {shlex.quote(str(found.config))}")
+
+
+COMMANDS = (init, check, select)

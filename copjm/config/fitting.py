@@ -14,7 +14,8 @@ class FitSettings(Block):
     """How every candidate is fitted."""
 
     nodes: Annotated[int, Field(ge=limits.MIN_NODES, le=limits.NODES), WHOLE] | None = Field(
-        default=None, description="Quadrature nodes for each random effect. By default, chosen to suit the job."
+        default=None,
+        description="Fixes the quadrature nodes for each random effect. By default, chosen by their estimated error.",
     )
     standard_errors: Literal["information", "sandwich"] = Field(
         default="information", description="From the observed information, or robust to a wrong model."

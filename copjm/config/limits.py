@@ -14,6 +14,7 @@ NODES = 61
 MIN_DF = 0.2
 DF = 1000
 CANDIDATES = 200
+SEARCHED = 500_000  # models in one selection
 
 SEED = 2**63 - 1
 SUBJECTS = 2_000_000

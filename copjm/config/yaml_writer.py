@@ -1,9 +1,12 @@
 """A config as YAML that a person would have written."""
 
+import textwrap
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import yaml
 
+from copjm.config.base import Keys
 from copjm.config.root import Config
 
 _WIDTH = 120
@@ -29,10 +32,31 @@ _Dumper.add_representer(_OneLine, lambda dumper, block: dumper.represent_mapping
 _Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
 
 
-def dump_config(config: Config) -> str:
-    """YAML without defaults, which loads back as an equal config."""
+def dump_config(config: Config, comments: Mapping[Keys, str] | None = None) -> str:
+    """YAML without defaults, which loads back as an equal config.
+
+    A comment goes above the block, or the key of a block, that it is given for. The one for no keys heads the file.
+    """
     blocks = config.model_dump(mode="json", exclude_defaults=True)
-    return "\n".join(_to_yaml({key: _tidy(block, depth=1)}) for key, block in blocks.items() if block)
+    comments = comments or {}
+    parts = [
+        "".join(_commented(_to_yaml({key: _tidy(block, depth=1)}), key, comments))
+        for key, block in blocks.items()
+        if block
+    ]
+    return "\n".join([_comment(comments[()], ""), *parts] if () in comments else parts)
+
+
+def _commented(text: str, block: str, comments: Mapping[Keys, str]) -> Iterator[str]:
+    for number, line in enumerate(text.splitlines(keepends=True)):
+        keys, indent = ((block, line[2:].partition(":")[0]), "  ") if number else ((block,), "")
+        if keys in comments:
+            yield _comment(comments[keys], indent)
+        yield line
+
+
+def _comment(text: str, indent: str) -> str:
+    return "".join(f"{indent}# {line}\n" for line in textwrap.wrap(text, _WIDTH - len(indent) - 2))
 
 
 def _to_yaml(value: object) -> str:

@@ -133,6 +133,12 @@ class Design:
 
         return Formulas(*(self.formulas.parsed(kind).rewritten(partial(written_out, kind)) for kind in KINDS))
 
+    def fixed_design(self) -> "Design":
+        """That of `fixed_formulas`, which names the columns as a study does."""
+        formulas = self.fixed_formulas()
+        pinned = {kind: {each.label: each.tree for each in _evaluated(formulas.parsed(kind))} for kind in KINDS}
+        return Design(formulas, "time", _Learnt(self.levels, pinned, self._learnt.visit_range))
+
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. What a term learnt is stored as a formula would write it."""
         return {

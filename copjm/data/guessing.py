@@ -20,8 +20,11 @@ _CENSORED = r"0([.,]0+)?|f|false|no?|none|.*(alive|cens|lost|living|withdr|free|
 _YAML_WORDS = ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
 
 
-def guess_config(path: Path) -> str:
-    """Commented YAML. Each guess is marked GUESS, and what could not be guessed is marked FILL IN."""
+def guess_config(path: Path, written: str | None = None) -> str:
+    """Commented YAML. Each guess is marked GUESS, and what could not be guessed is marked FILL IN.
+
+    `written` is the path as the config is to give it.
+    """
     from copjm.data.profiles import guess_roles, profile_columns
     from copjm.data.readers.source import read_table
     from copjm.data.table import Request
@@ -40,7 +43,7 @@ def guess_config(path: Path) -> str:
         f"# A starting config for {printable(path.name)}. Check each line marked GUESS, then run `copjm check` on it.",
         *textwrap.wrap(f"Columns: {names}", 110, initial_indent="# ", subsequent_indent="#   "),
         "data:",
-        f"  file: {_scalar(str(path))}",
+        f"  file: {_scalar(written or str(path))}",
         *_data_lines(roles),
         "",
         "model:",

@@ -16,6 +16,7 @@ from copjm.model.parameters import Places, parameter_names
 from copjm.model.sample import Floats, Sample
 from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
+from copjm.study.observed.outline import Outline
 from copjm.study.store.files import read_json, reading, slug, write_json
 from copjm.study.store.folder import Folder
 from copjm.study.store.versions import software_versions
@@ -69,16 +70,15 @@ class Fitted:
     fit: Fit
     facts: DataFacts
     time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
+    outline: Outline
 
     @classmethod
     def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "Fitted":
         times, terms = facts.times, list(design.time_terms)
-        if not len(cohort.time):
-            return cls(name, design, fit, facts, np.zeros((len(times), len(terms))))
         visit = np.zeros(len(times), dtype=np.int64)
         columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
         columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
-        return cls(name, design, fit, facts, design.fixed(columns)[:, terms])
+        return cls(name, design, fit, facts, design.fixed(columns)[:, terms], Outline.of(design, cohort))
 
     def save(self, folder: Folder) -> None:
         content = {
@@ -88,6 +88,7 @@ class Fitted:
             "design": self.design.to_json(),
             "fit": _fit_to_json(self.fit),
             "time_columns": self.time_columns.tolist(),
+            "outline": asdict(self.outline),
         }
         write_json(_path(folder, self.name), content)
 
@@ -100,8 +101,11 @@ class Fitted:
             content = read_json(path)
             design = Design.from_json(content["design"])
             facts = DataFacts(**content["data"] | {"notes": tuple(content["data"]["notes"])})
-            time_columns = np.array(content["time_columns"], dtype=float).reshape(len(facts.times), -1)
-            return cls(name, design, _fit_from_json(content["fit"], design, facts), facts, time_columns)
+            time_columns = np.array(content["time_columns"], dtype=float).reshape(
+                len(facts.times), len(design.time_terms)
+            )
+            fit, outline = _fit_from_json(content["fit"], design, facts), Outline(**content["outline"])
+            return cls(name, design, fit, facts, time_columns, outline)
 
 
 def candidate_names(folder: Folder) -> list[str]:

@@ -1,0 +1,80 @@
+"""Validates a config and describes what it would fit, without fitting or writing."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from copjm.config import Config
+from copjm.data.findings import counted
+from copjm.estimation.identification import events_by_piece
+from copjm.study.observed.analysis import Analysis
+from copjm.study.observed.validation import check_folds
+from copjm.study.running import study_of
+
+
+class Description(NamedTuple):
+    sentences: list[str]
+    table: pd.DataFrame
+    warnings: list[str]
+    seconds: float | None = None  # a guess at a study's fits on one core
+
+
+def describe(config: Config) -> Description:
+    """Raises what `copjm fit` would raise before its first fit."""
+    return _of_data(config) if config.simulation is None else _of_study(config)
+
+
+def _of_data(config: Config) -> Description:
+    analysis = Analysis(config)
+    analysis.require_a_fittable_candidate()
+    check_folds(analysis)
+    facts = next(iter(analysis.facts.values()))
+    sentences = [
+        f"{counted(facts.subjects, 'subject')}, {counted(facts.visits, 'visit')} and {counted(facts.events, 'event')}.",
+        f"Visits run from {facts.first_visit:g} to {facts.last_visit:g}, and follow-up to {facts.last_follow_up:g}.",
+        *analysis.notes,
+    ]
+    warnings = [f"{name} cannot be fitted. {reason}" for name, reason in analysis.obstacles().items()]
+    if config.prediction:
+        late = [f"{t:g}" for t in config.prediction.landmarks if t + config.prediction.window >= facts.last_follow_up]
+        if late:
+            warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
+    return Description(sentences, _pieces(analysis), warnings)
+
+
+def _pieces(analysis: Analysis) -> pd.DataFrame:
+    sharing: dict[tuple[float, ...], list[str]] = {}
+    for model in analysis.models:
+        sharing.setdefault(analysis.fitters.of(model).cuts, []).append(model.name)
+    sample, frames = analysis.fitters.of(analysis.models[0]).sample, []
+    for cuts, names in sharing.items():
+        starts = np.array([0.0, *cuts])
+        columns = {
+            "piece": np.arange(1, len(starts) + 1),
+            "start": starts,
+            "stop": np.append(cuts, max(sample.end.max(), starts[-1])),
+            "at_risk": [sample.subjects, *(int((sample.end > cut).sum()) for cut in cuts)],
+            "events": events_by_piece(sample, cuts),
+        }
+        frames.append(pd.DataFrame(({"candidates": ", ".join(names)} if len(sharing) > 1 else {}) | columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _of_study(config: Config) -> Description:
+    study = study_of(config)
+    cells, replicates = study.cells(), study.simulation.replicates
+    table = pd.DataFrame(
+        {
+            **cell.key._asdict(),
+            "subjects": cell.population.plan.subjects,
+            "planned_visits": len(cell.population.plan.schedule),
+            "candidates": len(cell.models),
+            "fits": replicates * len(cell.models),
+        }
+        for cell in cells
+    )
+    sentence = (
+        f"{counted(len(cells), 'cell')} of {counted(replicates, 'replicate')}: {counted(table.fits.sum(), 'fit')}."
+    )
+    return Description([sentence], table, [], replicates * sum(cell.seconds for cell in cells))

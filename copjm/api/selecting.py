@@ -1,0 +1,137 @@
+"""Chooses basis sizes, hazard pieces and the copula by AIC or BIC."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+
+from copjm.api.arguments import ConfigLike, PathLike, config_of, folder_for, workers_of
+from copjm.config import Config, dump_config, limits
+from copjm.data.loading import load_cohort
+from copjm.errors import ConfigError, FitError
+from copjm.report.spreadsheet import to_csv
+from copjm.study.observed.search import Trial, search, trials_of
+from copjm.study.parallel import Workers
+from copjm.study.store.files import replacing, write_text
+
+_log = logging.getLogger(__name__)
+
+_CLOSE = 2.0  # the usual gap in AIC or BIC below which the data hardly prefer either model
+_OPTIMISTIC = "P-values and intervals from the selected model are optimistic, since the same data chose it."
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Made by `copjm.select`."""
+
+    criterion: str
+    ranking: pd.DataFrame = field(repr=False)  # every model, the best first and those that failed last
+    failed: int
+    config: Path  # the winner, ready for `copjm.run`
+    notes: tuple[str, ...] = field(repr=False)  # what a reader must know before trusting the choice
+
+
+def select(
+    config: ConfigLike,
+    out: PathLike | None = None,
+    *,
+    criterion: Literal["aic", "bic"] | None = None,
+    jobs: int | None = None,
+) -> Selection:
+    """Searches the config's `select` block, and writes `selection.csv` and `selected.yaml` into `out`."""
+    return selection_of(config, out, criterion, workers_of(jobs))
+
+
+def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None, workers: Workers) -> Selection:
+    config, folder = config_of(source), folder_for(source, out).path
+    if config.data is None:
+        raise ConfigError(
+            f"{config.locate('simulation')}: selection needs a data set. In a study, list the models as candidates "
+            "and compare them in criteria.csv."
+        )
+    if (criterion := criterion or config.select.criterion) not in ("aic", "bic"):
+        raise ConfigError(f"The criterion must be aic or bic, not {criterion!r}.")
+    winner = folder / "selected.yaml"
+    if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
+        raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
+    select = config.select
+    copulas = len(select.families) + len(select.df)
+    if len(select.mean_basis) * len(select.pieces) * len(select.tau_basis) * copulas > limits.SEARCHED:
+        raise ConfigError(f"{config.locate('select')}: describes too many models; the limit is {limits.SEARCHED:,}.")
+    trials, notes = trials_of(config)
+    cohort = load_cohort(config.data, [config.formulas_of(None)])
+    for note in cohort.notes:
+        _log.info("%s", note)
+
+    with replacing(folder / "selection.csv") as file:  # opened first, so that an unwritable folder costs no search
+        ranked = search(config, cohort, trials, criterion, workers)
+        ranking = _ranking(ranked, criterion)
+        failures = Counter(trial.reason for trial in ranked if not trial.converged)
+        if not ranked[0].converged:
+            raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
+        file.write(to_csv(ranking).encode())
+    about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
+    comments = {(): f"{about} `copjm select` replaces this file, so edit a copy."}
+    write_text(winner, dump_config(_winner(config, ranked[0], folder), comments))
+    if failures:
+        reason, count = failures.most_common(1)[0]
+        notes.append(f"{failures.total():,} of {len(ranked):,} fits failed and are not ranked. For {count:,}: {reason}")
+    return Selection(criterion, ranking, failures.total(), winner, (*notes, *_cautions(ranking, criterion)))
+
+
+def _ranking(ranked: list[Trial], criterion: str) -> pd.DataFrame:
+    rows = [
+        {
+            "rank": place if trial.converged else None,
+            "mean_basis": trial.base.mean_basis,
+            "pieces": trial.base.hazard.pieces or len(trial.base.hazard.cuts or ()) + 1,
+            "family": trial.candidate.family,
+            "df": trial.candidate.df,
+            "tau_basis": trial.candidate.tau and trial.candidate.tau.basis,
+            **{name: getattr(trial, name) for name in ("parameters", "loglik", "aic", "bic")},
+            "delta": getattr(trial, criterion) - getattr(ranked[0], criterion),
+            "refitted": trial.refitted,
+            "status": trial.status.value,
+            "reason": trial.reason,
+        }
+        for place, trial in enumerate(ranked, start=1)
+    ]
+    counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis", "parameters"), "Int64")
+    return pd.DataFrame(rows).astype(counts | {"df": "float"})
+
+
+def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
+    best = ranking.iloc[0]
+    if close := int((ranking["delta"] < _CLOSE).sum()) - 1:
+        yield f"The data hardly tell the winner from the next {close:,}, within {_CLOSE:g} of its {criterion.upper()}."
+    for key in ("mean_basis", "pieces", "tau_basis"):
+        if ranking[key].nunique() > 1 and pd.notna(best[key]) and best[key] == ranking[key].max():
+            yield f"The winner has the largest {key} that was searched, {best[key]}. A larger one may do better."
+    if best["family"] == "t" and ranking["df"].nunique() > 1:
+        yield "The t copula's df was searched but is not counted as a parameter, which favours it over other families."
+    yield _OPTIMISTIC
+
+
+def _winner(config: Config, best: Trial, folder: Path) -> Config:
+    assert config.data is not None
+    paths = {key: _seen_from(folder, path) for key in ("file", "subjects") if (path := getattr(config.data, key))}
+    model = {"longitudinal": best.base.formulas.longitudinal, "hazard": best.base.hazard}
+    return Config(
+        data=config.data.model_copy(update=paths),
+        model=config.model.model_copy(update=model),
+        candidates={"selected": best.candidate},
+        prediction=config.prediction,
+        fit=config.fit,
+    )
+
+
+def _seen_from(folder: Path, path: str) -> str:
+    with suppress(ValueError):  # on another drive
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
+    return path

@@ -1,0 +1,79 @@
+"""Writes a config to start from."""
+
+import json
+import os
+from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
+
+from copjm.errors import ConfigError
+
+_BUNDLED = {"study": (), "pbc": ("pbc.csv",)}  # with their data
+_NAMES = "study, pbc, schema, a data file or a results folder"
+
+
+def write_start(name: str, candidate: str | None, out: Path | None, overwrite: bool) -> list[Path]:
+    """The files written, the config first. If one is in the way, none is written."""
+    source = Path(name)
+    is_folder = name not in (*_BUNDLED, "schema") and bool(name) and os.path.isdir(source)  # noqa: PTH112 (it never raises)
+    if candidate is not None and not is_folder:
+        raise ConfigError(f"--candidate goes with a results folder, but {name} is not one.")
+    if name in _BUNDLED:
+        out, templates = out or Path(f"{name}.yaml"), files("copjm") / "templates"
+        contents = {out: (templates / f"{name}.yaml").read_bytes()}
+        contents |= {out.parent / data: (templates / data).read_bytes() for data in _BUNDLED[name]}
+        if len(contents) <= len(_BUNDLED[name]):
+            raise ConfigError(f"The data take the name {out.name}. Choose another with --out.")
+    elif name == "schema":
+        from copjm.config import json_schema
+
+        contents = {out or Path("config.schema.json"): (json.dumps(json_schema(), indent=2) + "\n").encode()}
+    elif is_folder:
+        contents = {out or Path(f"{source.resolve().name}-study.yaml"): _from_fit(source, candidate).encode()}
+    elif os.path.isfile(source):  # noqa: PTH113
+        out = out or Path(f"{Path(source.name.removesuffix('.gz')).stem}.yaml")
+        contents = {out: _from_data(source, out).encode()}
+    else:
+        raise ConfigError(f"There is no file or folder {name!r}. Give {_NAMES}.")
+    _write(contents, overwrite)
+    return list(contents)
+
+
+def _from_fit(folder: Path, candidate: str | None) -> str:
+    from copjm.api.fitting import load
+    from copjm.study.observed.as_truth import study_config
+
+    model = load(folder, candidate)
+    return study_config(model._fitted, model._config)
+
+
+def _from_data(source: Path, out: Path) -> str:
+    from copjm.data.guessing import guess_config
+
+    if source.suffix.lower() in (".yaml", ".yml"):
+        raise ConfigError(f"{source} is a config already. Give {_NAMES}.")
+    if source.resolve() == out.resolve():
+        raise ConfigError(f"The config would replace {source} itself. Choose another name with --out.")
+    written = os.path.abspath(source)  # noqa: PTH100 (a link keeps its name)
+    if not source.is_absolute():
+        with suppress(ValueError):  # on another drive
+            written = os.path.relpath(source.parent.resolve() / source.name, out.parent.resolve())
+    return guess_config(source, Path(written).as_posix())
+
+
+def _write(contents: dict[Path, bytes], overwrite: bool) -> None:
+    from copjm.study.store.files import replacing
+
+    changed = {path: content for path, content in contents.items() if not _holds(path, content)}
+    if not overwrite and (taken := [str(path) for path in changed if os.path.lexists(path)]):
+        raise ConfigError(
+            f"There is a different {' and '.join(taken)} already, so nothing was written. "
+            "Write elsewhere with --out, or replace it with --overwrite."
+        )
+    for path, content in changed.items():
+        with replacing(path) as file:
+            file.write(content)
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return os.path.isfile(path) and path.stat().st_size == len(content) and path.read_bytes() == content  # noqa: PTH113
