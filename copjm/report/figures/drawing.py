@@ -1,0 +1,54 @@
+"""Draws the figures that apply to a summary, and removes those that no longer do."""
+
+import re
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from copjm.report.figures.charts import Chart, Drawn, write_figure
+from copjm.report.figures.observed import accuracy, curves, residuals
+from copjm.report.figures.simulated import boxplots, forests, tau, zips
+from copjm.report.figures.styles import styles_of
+from copjm.report.summary import Summary
+from copjm.study.parallel import Workers, results_of
+from copjm.study.store.files import listed
+
+_OF_STUDY = (forests.bias, forests.coverage, zips.gamma, tau.against_truth, boxplots.densities, boxplots.grades)
+_OF_DATA = (curves.mean, curves.tau, accuracy.over_landmarks, accuracy.calibration, residuals.by_candidate)
+_OWN_FILE = re.compile(
+    r"(bias|coverage|zip|tau|densities|auc|pe|mean|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
+)
+_SECONDS_A_PANEL = 0.04
+_SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start
+
+
+def draw_figures(summary: Summary, workers: Workers) -> list[Drawn]:
+    """Into OUT/figures/, in the order in which to show them."""
+    folder, charts = summary.path / "figures", charts_of(summary)
+    largest_first = sorted(charts, key=lambda chart: -chart.panels)
+    seconds = _SECONDS_A_PANEL * sum(chart.panels for chart in charts) - _SECONDS_TO_IMPORT
+    with results_of(partial(_draw, folder), largest_first, workers.processes(len(charts), seconds)) as results:
+        drawn = {each.name: each for each in results}
+    for path in listed(folder, "*"):
+        if _OWN_FILE.fullmatch(path.name) and path.stem not in drawn:
+            with suppress(OSError):
+                path.unlink()
+    return [drawn[chart.name] for chart in charts]
+
+
+def charts_of(summary: Summary) -> list[Chart]:
+    """Those that share a name are numbered."""
+    styles = styles_of(summary._folder)
+    by_name: dict[str, list[Chart]] = {}
+    for plan in _OF_STUDY if summary.is_study else _OF_DATA:
+        for chart in plan(summary, styles):
+            by_name.setdefault(chart.name, []).append(chart)
+    return [
+        chart._replace(name=f"{name}-{number}") if len(charts) > 1 else chart
+        for name, charts in by_name.items()
+        for number, chart in enumerate(charts, start=1)
+    ]
+
+
+def _draw(folder: Path, chart: Chart) -> Drawn:
+    return Drawn(chart.name, chart.title, chart.caption, chart.section, *write_figure(chart.draw, folder, chart.name))

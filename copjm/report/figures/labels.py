@@ -1,0 +1,42 @@
+"""Users' names as labels that can be drawn, and that fit."""
+
+import textwrap
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.ft2font import FT2Font
+
+INCHES_A_LETTER = 0.066  # at 8 points, for a usual mix of letters
+
+
+def drawable(text: str) -> str:
+    """A character that the font lacks is spelt by its code, since empty boxes would all look alike."""
+    return "".join(each if each.isprintable() and ord(each) in _glyphs() else ascii(each)[1:-1] for each in text)
+
+
+def shortened(names: Iterable[str], letters: int) -> list[str]:
+    """Long names lose their middle, and are numbered where that would make two of them alike."""
+    names = [drawable(name) for name in names]
+    short = {name: _without_middle(name, letters) for name in names}
+    labels = list(short.values())
+    for place, name in enumerate(short):
+        if labels.count(labels[place]) > 1:
+            short[name] = f"{_without_middle(name, letters - 5)} [{place + 1}]"
+    return [short[name] for name in names]
+
+
+def wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
+    letters = max(int(inches / INCHES_A_LETTER), 8)
+    return [textwrap.fill(name, letters, break_on_hyphens=False) for name in shortened(names, letters * lines - 3)]
+
+
+def _without_middle(name: str, letters: int) -> str:
+    half = max((letters - 1) // 2, 1)
+    return name if len(name) <= letters else f"{name[:half]}…{name[-half:]}"
+
+
+@cache
+def _glyphs() -> frozenset[int]:
+    return frozenset(FT2Font(str(Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))).get_charmap())

@@ -1,0 +1,102 @@
+"""What goes inside a panel, in few artists, since each one costs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+from numpy.typing import ArrayLike
+
+from copjm.model.sample import Floats, Integers
+from copjm.report.figures.sheet import Limits
+from copjm.report.figures.styles import Style
+
+_MOST_OUTLIERS = 60
+
+
+def limits_of(*values: ArrayLike, margin: float = 0.04) -> Limits:
+    every = np.concatenate([np.ravel(np.asarray(each, dtype=float)) for each in values])
+    every = every[np.isfinite(every)]
+    low, high = (float(every.min()), float(every.max())) if len(every) else (0.0, 1.0)
+    room = margin * (high - low) or 0.05 * abs(low) or 0.5
+    return low - room, high + room
+
+
+def spread(count: int, most: int) -> Integers:
+    """At most `most` of the positions below `count`, evenly spaced, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
+def offsets(count: int, room: float) -> Floats:
+    """Side by side about 0."""
+    return (np.arange(count) - (count - 1) / 2) * room / count
+
+
+def band(panel: Axes, frame: pd.DataFrame, x: str, y: str, style: Style) -> None:
+    """A curve, shaded between the columns `lower` and `upper`."""
+    xs, ys, lower, upper = (frame[name].to_numpy() for name in (x, y, "lower", "upper"))
+    if len(xs) == 1:
+        intervals(panel, xs, ys, lower, upper, style)
+        return
+    panel.fill_between(xs, lower, upper, color=style.colour, alpha=0.16, linewidth=0)
+    panel.plot(xs, ys, **style.line, zorder=3)
+
+
+def segments(panel: Axes, at: ArrayLike, lower: ArrayLike, upper: ArrayLike, style: Style, *, across: bool) -> None:
+    """As one line with gaps."""
+    along = np.column_stack([lower, upper, np.full(np.size(at), np.nan)]).ravel()
+    points = (along, np.repeat(at, 3)) if across else (np.repeat(at, 3), along)
+    panel.plot(*points, color=style.colour, linewidth=style.width, solid_capstyle="butt", snap=False)
+
+
+def intervals(
+    panel: Axes, at: ArrayLike, value: ArrayLike, lower: ArrayLike, upper: ArrayLike, style: Style, across: bool = False
+) -> None:
+    segments(panel, at, lower, upper, style._replace(width=0.7), across=across)
+    panel.plot(*((value, at) if across else (at, value)), **style.points, zorder=3)
+
+
+def boxes(panel: Axes, samples: Sequence[tuple[float, Floats, Style]], width: float) -> None:
+    """Tukey's boxplots, each at its position, with the style's marker on the median.
+
+    Values so far out that they would flatten the boxes, infinite ones too, become arrowheads at the panel's edge.
+    """
+    samples = [(at, kept, style) for at, values, style in samples if len(kept := np.sort(values[~np.isnan(values)]))]
+    if not samples:
+        return
+    fives = np.array([five_numbers(values) for _, values, _ in samples])
+    reach, whole = limits_of(fives, margin=0.6), limits_of(*(values for _, values, _ in samples))
+    low, high = max(reach[0], whole[0]), min(reach[1], whole[1])
+    lines, outlines, colours = [], [], [style.colour for _, _, style in samples]
+    points: dict[tuple[str, str, float], list[tuple[float, float]]] = {}
+    for (at, values, style), five in zip(samples, fives, strict=True):
+        least, lower, median, upper, most = five.clip(low, high)
+        left, right = at - width / 2, at + width / 2
+        outlines.append([(left, lower), (right, lower), (right, upper), (left, upper)])
+        lines += [[(at, least), (at, lower)], [(at, upper), (at, most)], [(left, median), (right, median)]]
+        outliers = values[((values < least) | (values > most)) & (values >= low) & (values <= high)]
+        for marker, size, heights in (
+            (style.marker, 5, [median]),
+            (".", 3.5, outliers[spread(len(outliers), _MOST_OUTLIERS)]),
+            ("v", 4, [low] if values[0] < low else []),
+            ("^", 4, [high] if values[-1] > high else []),
+        ):
+            for height in heights:
+                points.setdefault((style.colour, marker, size), []).append((at, height))
+    fills = [to_rgba(colour, 0.2) for colour in colours]
+    panel.add_collection(PolyCollection(outlines, facecolors=fills, edgecolors=colours, linewidths=0.7), autolim=False)
+    panel.add_collection(LineCollection(lines, colors=np.repeat(colours, 3), linewidths=0.8), autolim=False)
+    for (colour, marker, area), places in points.items():
+        panel.plot(*np.transpose(places), **Style(colour, None, marker).points, markersize=area)
+    panel.set_ylim(limits_of([low, high], margin=0.03))
+
+
+def five_numbers(values: Floats) -> Floats:
+    """The whiskers' ends and the quartiles."""
+    with np.errstate(invalid="ignore"):  # a quartile beside -inf is -inf
+        lower, median, upper = np.nan_to_num(np.percentile(values, [25, 50, 75]), nan=-np.inf, neginf=-np.inf)
+        fence = 1.5 * (upper - lower)
+        inside = values[(values >= lower - fence) & (values <= upper + fence)]
+    return np.array([inside.min(initial=lower), lower, median, upper, inside.max(initial=upper)])

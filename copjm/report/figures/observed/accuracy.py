@@ -1,0 +1,83 @@
+"""AUC and prediction error over the landmarks, and calibration. Each scheme of validation has its own figures."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from copjm.report.figures.charts import Chart
+from copjm.report.figures.marks import intervals, limits_of, offsets, spread
+from copjm.report.figures.pages import left_out, split
+from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.styles import GUIDE, Styles, chosen
+from copjm.report.summary import Summary
+
+_MOST_LANDMARKS = 12
+_OPTIMISM = " These subjects were also used in the fit, which flatters the models."
+
+
+def over_landmarks(summary: Summary, styles: Styles) -> Iterator[Chart]:
+    if (table := summary.tables.get("accuracy")) is None:
+        return
+    for (scheme,), frame in split(table, ["validation"]).items():
+        if frame[["auc", "pe"]].notna().any(axis=None):
+            caption = "A higher AUC and a lower prediction error are better"
+            caption += "; the bars are 95% bootstrap intervals." if frame["pe_lower"].notna().any() else "."
+            caption += _OPTIMISM if scheme == "apparent" else ""
+            draw = partial(_draw_accuracy, frame, chosen(styles, frame["candidate"]), scheme)
+            yield Chart("accuracy", f"AUC and prediction error: {scheme}", caption, "prediction", draw, 2)
+
+
+def calibration(summary: Summary, styles: Styles) -> Iterator[Chart]:
+    if (table := summary.tables.get("calibration")) is None:
+        return
+    for (scheme,), frame in split(table[table["observed"].notna()], ["validation"]).items():
+        every = np.unique(frame["landmark"])
+        landmarks = every[spread(len(every), _MOST_LANDMARKS)]
+        caption = (
+            "Subjects are grouped by their predicted survival over the window, and each group's mean is set against "
+            "its Kaplan–Meier estimate and 95% interval. Good predictions lie near the diagonal."
+        )
+        caption += left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
+        frames = [frame[frame["landmark"] == landmark] for landmark in landmarks]
+        draw = partial(_draw_calibration, frames, chosen(styles, frame["candidate"]), scheme)
+        yield Chart("calibration", f"Calibration: {scheme}", caption, "prediction", draw, len(frames))
+
+
+def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:
+    sheet = Sheet(["", ""], 2, legend=list(styles.items()), heading=f"Validation: {scheme}")
+    landmarks = np.unique(frame["landmark"])
+    shifts = offsets(len(styles), 0.55 * np.diff(landmarks).min() if len(landmarks) > 1 else 1)
+    for panel, measure, label in zip(sheet.panels, ("auc", "pe"), ("AUC", "Prediction error"), strict=True):
+        for (name, style), shift in zip(styles.items(), shifts, strict=True):
+            rows = frame[frame["candidate"] == name].sort_values("landmark")
+            at, value, lower, upper = rows[["landmark", measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
+            panel.plot(at + shift, value, **style._replace(width=0.9).line)
+            intervals(panel, at + shift, value, lower, upper, style)
+        if len(landmarks) <= 3:
+            panel.set_xticks(landmarks)
+        sheet.label(panel, f"Landmark (window {frame['window'].iloc[0]:g})", label)
+    return sheet.figure
+
+
+def _draw_calibration(frames: list[pd.DataFrame], styles: Styles, scheme: str) -> Figure:
+    every = pd.concat(frames)
+    limits = limits_of(every[["predicted", "observed", "lower", "upper"]])
+    sheet = Sheet(
+        [f"Landmark {frame['landmark'].iloc[0]:g}" for frame in frames],
+        {4: 2, 5: 3, 6: 3, 9: 3, 10: 5}.get(len(frames), 4),
+        xlabel=f"Predicted survival over the window of {every['window'].iloc[0]:g}",
+        ylabel="Observed survival",
+        xlim=limits,
+        ylim=limits,
+        legend=[(name, style.as_points) for name, style in styles.items()],
+        heading=f"Validation: {scheme}",
+    )
+    for panel, frame in zip(sheet.panels, frames, strict=True):
+        panel.plot(limits, limits, **GUIDE.line)
+        for (name,), rows in split(frame, ["candidate"]).items():
+            predicted, observed, lower, upper = rows[["predicted", "observed", "lower", "upper"]].to_numpy().T
+            intervals(panel, predicted, observed, lower, upper, styles[name])
+    return sheet.figure

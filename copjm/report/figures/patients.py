@@ -1,0 +1,142 @@
+"""A subject's measurements, fitted trajectory and predicted survival at successive landmarks."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from copjm.errors import ConfigError
+from copjm.model.sample import Floats
+from copjm.report.figures.charts import write_figure
+from copjm.report.figures.marks import band, limits_of
+from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.styles import GUIDE, Style, Styles, chosen, styles_of
+from copjm.study.observed.predicting import Predictions
+from copjm.study.store.files import slug
+from copjm.study.store.folder import Folder
+
+_MOST_SUBJECTS, _MOST_LANDMARKS, _MOST_COLUMNS = 40, 12, 4
+_CURVE_POINTS = 61
+_USED, _LATER = Style("#000000", None, "o"), Style("#AAAAAA", None, "s")
+_LANDMARK, _END = GUIDE._replace(dashes=(2, 3)), Style("#000000", (6, 2, 1, 2), "", 0.9)
+
+
+class _Patient(NamedTuple):
+    id: str
+    measurements: dict[str, tuple[Floats, Floats]]  # times and values, for each scale that a candidate puts them on
+    trajectories: pd.DataFrame
+    survival: pd.DataFrame
+    end: float  # not finite where it is unknown
+    event: bool
+
+
+def plot_patients(
+    predictions: list[Predictions],
+    horizons: Sequence[float] | None,
+    windows: Sequence[float] | None,
+    draws: int,
+    seed: int,
+    folder: Path,
+) -> list[Path]:
+    """Each subject's PNG and PDF. The curves run to the last horizon or window, or else to the largest follow-up."""
+    first = predictions[0]
+    subjects, landmarks = np.unique(first.subject, return_counts=True)
+    if len(subjects) > _MOST_SUBJECTS:
+        raise ConfigError(
+            f"--plot draws a figure for each subject, and {len(subjects):,} are too many. "
+            f"Choose up to {_MOST_SUBJECTS} with --id."
+        )
+    if landmarks.max() > _MOST_LANDMARKS:
+        raise ConfigError(f"--plot has room for {_MOST_LANDMARKS} landmarks, not {landmarks.max()}. Give fewer.")
+    horizons = _filled(horizons, np.unique(first.landmark))
+    survival = pd.concat(each.survival(horizons, _filled(windows, np.zeros(1)), draws, seed) for each in predictions)
+    trajectories = pd.concat(each.marker().assign(response=each.fitted.design.response) for each in predictions)
+    names = [each.fitted.name for each in predictions]
+    styles, paths = chosen(styles_of(Folder(folder.parent), names), names), []
+    for subject in subjects:
+        name = str(first.cohort.ids[subject])
+        patient = _Patient(
+            name,
+            {each.fitted.design.response: _measurements(each, name) for each in predictions},
+            trajectories[trajectories["id"] == name],
+            survival[survival["id"] == name],
+            float(first.cohort.end[subject]),
+            bool(first.cohort.event[subject]),
+        )
+        paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
+    return paths
+
+
+def _filled(times: Sequence[float] | None, starts: Floats) -> list[float] | None:
+    """The times, and enough before them to draw a curve from each start."""
+    if not times:
+        return None
+    if not starts.max() <= (last := max(times)) < np.inf:
+        return list(times)  # for `survival` to refuse
+    return [*times, *starts, *np.linspace(starts.min(), last, _CURVE_POINTS)]
+
+
+def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
+    sample = predictions.sample
+    rows = predictions.cohort.ids[sample.subject] == name
+    return sample.time[rows], sample.y[rows]
+
+
+def _draw(patient: _Patient, styles: Styles) -> Figure:
+    """A column for each landmark: the marker above, and survival below."""
+    landmarks, last = np.unique(patient.survival["landmark"]), patient.survival["horizon"].max()
+    lines = -(-len(landmarks) // _MOST_COLUMNS)
+    columns = -(-len(landmarks) // lines)
+    places = [  # None for the survival, and for a gap in the last line
+        (landmarks[k] if k < len(landmarks) else None, response)
+        for start in range(0, len(landmarks), columns)
+        for response in (*patient.measurements, None)
+        for k in range(start, start + columns)
+    ]
+    legend = [*((name, style.as_line) for name, style in styles.items()), ("Measured", _USED)]
+    if any(((times > landmarks[0]) & (times <= last)).any() for times, _ in patient.measurements.values()):
+        legend.append(("Measured later", _LATER))
+    legend.append(("Landmark", _LANDMARK))
+    if patient.end <= last:
+        legend.append(("Event" if patient.event else "Last seen", _END))
+    top = next(iter(patient.measurements))
+    titles = [f"Landmark {at:g}" if at is not None and response == top else "" for at, response in places]
+    xlim = limits_of([0, last], margin=0.02)
+    heading = f"Subject {patient.id}"
+    sheet = Sheet(titles, columns, xlabel="Time", xlim=xlim, legend=legend, heading=heading, height=1.5)
+    for place, (panel, (landmark, response)) in enumerate(zip(sheet.panels, places, strict=True)):
+        if landmark is None:
+            panel.remove()
+            continue
+        if response is None:
+            _survival(panel, patient, landmark, styles)
+        else:
+            _marker(panel, patient, landmark, response, styles)
+        panel.axvline(landmark, **_LANDMARK.line)
+        if patient.end <= last:
+            panel.axvline(patient.end, **_END.line)
+        panel.xaxis.set_visible(response is None)
+        if place % columns == 0:
+            sheet.label(panel, "", response or "Survival probability")
+    return sheet.figure
+
+
+def _marker(panel: Axes, patient: _Patient, landmark: float, response: str, styles: Styles) -> None:
+    (times, values), curves = patient.measurements[response], patient.trajectories
+    curves = curves[curves["response"] == response]
+    for name, curve in curves[curves["landmark"] == landmark].groupby("candidate", sort=False):
+        panel.plot(curve["time"], curve["fitted"], **styles[name].line)
+    for rows, style in ((times <= landmark, _USED), (times > landmark, _LATER)):
+        panel.plot(times[rows], values[rows], **style.points)
+    panel.set_ylim(limits_of(values[times <= panel.get_xlim()[1]], curves["fitted"], margin=0.08))
+
+
+def _survival(panel: Axes, patient: _Patient, landmark: float, styles: Styles) -> None:
+    for name, curve in patient.survival[patient.survival["landmark"] == landmark].groupby("candidate", sort=False):
+        band(panel, curve, "horizon", "survival", styles[name])
+    panel.set_ylim(-0.02, 1.02)

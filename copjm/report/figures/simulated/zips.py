@@ -1,0 +1,103 @@
+"""Zip plots (Morris, White and Crowther 2019): every replicate's interval for gamma, ranked by its miss."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.dataset as ds
+from matplotlib.figure import Figure
+
+from copjm.model.sample import Flags, Floats
+from copjm.report.figures.charts import Chart
+from copjm.report.figures.marks import limits_of, segments, spread
+from copjm.report.figures.pages import Key, Page, pages
+from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.styles import GUIDE, Style, Styles
+from copjm.report.measures.performance import Z95
+from copjm.report.summary import CELL, Summary
+from copjm.study.store.files import reading
+
+_PARAMETER = "gamma"
+_GROUP = [*CELL, "candidate"]
+_MOST_INTERVALS = 200  # more than a panel has lines of pixels for
+_MISS = Style("#000000", (), "", 2)
+_CAPTION = (
+    "Each line is one replicate's 95% interval for γ, in the candidate's colour if it holds the truth and in black if "
+    "not, with the worst at the top. Black should start at the dashed line; black on one side alone shows bias."
+)
+
+
+class Zip(NamedTuple):
+    centile: Floats  # of |estimate - truth| / se
+    lower: Floats  # less the truth
+    upper: Floats
+    covers: Flags
+
+
+def gamma(summary: Summary, styles: Styles) -> Iterator[Chart]:
+    if (table := summary.tables.get("performance")) is None:
+        return
+    table = table[(table["parameter"] == _PARAMETER) & table["cp"].notna() & (table["used"] > 1)]
+    if table.empty:
+        return
+    truths = dict(zip(table[_GROUP].itertuples(index=False, name=None), table["true"], strict=True))
+    candidates = table.groupby(CELL).size().max()
+    columns = min(len(table), {4: 4, 5: 5}.get(candidates, 6))
+    sheets = pages(list(truths), columns, 6, "estimates.parquet")
+    zips = _zips(summary.path / "tables" / "estimates.parquet", {key: truths[key] for p in sheets for key in p.keys})
+    caption = _CAPTION
+    if table["used"].max() > _MOST_INTERVALS:
+        caption += f" A panel draws at most {_MOST_INTERVALS} intervals, evenly spaced in rank."
+    for page in sheets:
+        draw = partial(_draw, page, [zips[key] for key in page.keys], styles)
+        yield Chart("zip", page.title("Zip plots for γ"), caption + page.note, "estimates", draw, len(page.keys))
+
+
+def zip_of(error: Floats, se: Floats) -> Zip:
+    """From each estimate less the truth."""
+    with np.errstate(all="ignore"):
+        order = np.argsort(np.abs(error) / se, kind="stable")
+    ranks = spread(len(order), _MOST_INTERVALS)
+    error, reach = error[order[ranks]], Z95 * se[order[ranks]]
+    return Zip(100 * (ranks + 0.5) / len(order), error - reach, error + reach, np.abs(error) <= reach)
+
+
+def _zips(path: Path, truths: dict[Key, float]) -> dict[Key, Zip]:
+    """A row group at a time, since the file may not fit in memory. Each holds one candidate in one cell."""
+    parts: dict[Key, list[Floats]] = {key: [] for key in truths}
+    wanted = (ds.field("parameter") == _PARAMETER) & ds.field("converged")
+    with reading(path, "Run `copjm summarize` again."):
+        (file,) = ds.dataset(path).get_fragments()
+        for group in file.split_by_row_group():
+            key = tuple(group.row_groups[0].statistics[name]["min"] for name in _GROUP)
+            if key in parts:
+                rows = group.to_table(columns=["estimate", "se"], filter=wanted, use_threads=False)
+                parts[key].append(np.array([rows["estimate"].to_numpy() - truths[key], rows["se"].to_numpy()]))
+        return {key: zip_of(*np.hstack(each)) for key, each in parts.items()}
+
+
+def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
+    ends = np.concatenate([np.abs([each.lower, each.upper]).ravel() for each in zips])
+    reach = min(np.nanmax(ends), 2 * np.nanquantile(ends, 0.95))  # one wild interval must not shrink the others
+    height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
+    sheet = Sheet(
+        page.titles,
+        page.columns,
+        xlabel="95% confidence interval for γ, less the truth",
+        ylabel="Centile of |error| / SE",
+        xlim=limits_of([-reach, reach]),
+        ylim=(0, 100),
+        legend=[("Misses the truth", _MISS), ("95th centile", GUIDE._replace(dashes=(5, 3)))],
+        heading=page.heading,
+        height=height,
+    )
+    for panel, key, each in zip(sheet.panels, page.keys, zips, strict=True):
+        width = min(1.05 * 72 * height / len(each.centile), 2)
+        for rows, style in ((each.covers, styles[key[-1]]), (~each.covers, _MISS)):
+            ends_of = each.centile[rows], each.lower[rows], each.upper[rows]
+            segments(panel, *ends_of, style._replace(width=width), across=True)
+        panel.plot([0, 0], [0, 100], **GUIDE.line)
+        panel.plot(panel.get_xlim(), [95, 95], **GUIDE._replace(dashes=(5, 3)).line)
+    return sheet.figure
