@@ -13,9 +13,10 @@ from typing import Any
 
 import typer
 
-from copjm.errors import CopjmError
+from copjm.errors import CopjmError, ResultsError
 
 _SECONDS_TO_STOP = 3.0  # signals that follow the first this closely would only interrupt the saving
+_SECONDS_TO_REPEAT = 0.05
 _SECONDS_BETWEEN_LINES = 30.0
 
 
@@ -71,20 +72,37 @@ def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
 @contextmanager
 def _stopping_on_signals() -> Iterator[None]:
     """A scheduler's SIGTERM and a closed terminal's SIGHUP stop a run as Ctrl-C does."""
-    last = -_SECONDS_TO_STOP
+    last: float | None = None
+    usual_hook = sys.unraisablehook
 
     def stop(*_: object) -> None:
         nonlocal last
-        if time.monotonic() - last >= _SECONDS_TO_STOP:
+        if last is None or time.monotonic() - last >= _SECONDS_TO_STOP:
             last = time.monotonic()
             raise KeyboardInterrupt
+
+    def stop_again(dropped: Any) -> None:
+        """Python drops an exception that lands in a destructor or in a callback from the compiler."""
+        nonlocal last
+        if not isinstance(dropped.exc_value, KeyboardInterrupt):
+            return usual_hook(dropped)
+        last = time.monotonic() - _SECONDS_TO_STOP
+        timer = threading.Timer(_SECONDS_TO_REPEAT, signal.raise_signal, [next(iter(previous))])
+        timer.daemon = True
+        timer.start()
 
     names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     previous = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}  # as nohup sets it
+    sys.unraisablehook = stop_again if previous else usual_hook
     try:
         yield
+    except Exception as error:
+        if last is None or isinstance(error, ResultsError):
+            raise
+        raise KeyboardInterrupt from None  # an import or a library that was interrupted fails in its own way
     finally:
+        sys.unraisablehook = usual_hook
         for number, handler in previous.items():
             signal.signal(number, handler)
 

@@ -1,13 +1,14 @@
 """The commands that read a results folder."""
 
 import shutil
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from copjm.cli import options
 from copjm.cli.console import progress, say
-from copjm.errors import ResultsError
+from copjm.errors import CopjmError, ResultsError
 
 
 def summarize(
@@ -35,12 +36,25 @@ def summarize(
     finally:  # a reader that leaves early must not cost the files
         write_report(summary, figures, jobs)
     say(f"Wrote {summary.path / 'report.html'} and {summary.path / 'tables'}.")
-    if complete and summary.missing:
-        raise ResultsError(f"{summary.path} is unfinished: {summary.missing:,} missing. Fit or submit again.")
+    if complete and (missing := _missing(results, out, summary.missing)):
+        raise ResultsError(f"{summary.path} is unfinished: {missing:,} missing. Fit or submit again.")
+
+
+def _missing(results: Path, out: Path | None, in_folder: int) -> int:
+    """A study's config answers for its own plan, whatever else has run into the folder."""
+    from copjm.api.arguments import stored_folder
+    from copjm.study.simulated.grid import Study
+    from copjm.study.simulated.remaining import missing_fits
+
+    folder, config = stored_folder(results, out)
+    return missing_fits(Study(config), folder) if config and config.simulation else in_folder
 
 
 def status(
-    results: options.Results, out: options.Out = None, table_format: options.TableFormat = options.Format.text
+    results: options.Results,
+    out: options.Out = None,
+    table_format: options.TableFormat = options.Format.text,
+    queue: Annotated[bool, Option("--queue", help="Also show this folder's jobs in Slurm's queue.")] = False,
 ) -> None:
     """Count the fits that are done, failed and missing, cell by cell.
 
@@ -52,11 +66,28 @@ def status(
     from copjm.api.studies import status_of
     from copjm.report.publishing import printed_frame
 
-    counts = status_of(stored_folder(results, out)[0])
+    folder = stored_folder(results, out)[0]
+    counts = status_of(folder)
     print(printed_frame(counts, table_format.value), end="")
     done, failed, missing = (int(counts[column].sum()) for column in ("done", "failed", "missing"))
     if table_format is options.Format.text:
         print(f"\n{done:,} done, {failed:,} failed, {missing:,} missing.")
+    if queue:
+        (print if table_format is options.Format.text else say)(_queue(folder.path))  # other formats stay one table
+
+
+def _queue(folder: Path) -> str:
+    from tabulate import tabulate
+
+    from copjm.study.cluster import slurm
+
+    try:
+        jobs = slurm.queue(folder)
+    except CopjmError as error:
+        return f"The queue cannot be shown: {error}"
+    if not jobs:
+        return "This folder has no jobs in the queue."
+    return "\n" + tabulate(jobs, slurm.QueuedJob._fields, "plain", disable_numparse=True)
 
 
 COMMANDS = (summarize, status)

@@ -1,7 +1,6 @@
 """The commands that draw data and fit models."""
 
 import time
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -114,9 +113,9 @@ def run(
     from copjm.api.arguments import folder_for
 
     fit(config, out, replicates, jobs, shard, scenario, case, copula, replicate, retry, overwrite)
-    folder: Path = folder_for(config, out).path
-    if folder.is_dir():  # a later shard of a single data set has nothing to do
-        reporting.summarize(folder, jobs=jobs, table_format=table_format, figures=figures)
+    folder = folder_for(config, out)
+    if folder.runs:  # a later shard of a single data set has nothing to do
+        reporting.summarize(folder.path, jobs=jobs, table_format=table_format, figures=figures)
 
 
 COMMANDS = (run, fit, simulate, export)

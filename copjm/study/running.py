@@ -10,6 +10,7 @@ from copjm.study.simulated.datasets import store_data
 from copjm.study.simulated.fitting import fit_missing
 from copjm.study.simulated.grading import grade_missing
 from copjm.study.simulated.grid import Study
+from copjm.study.simulated.remaining import missing_fits
 from copjm.study.simulated.scope import Scope
 from copjm.study.store.folder import Folder
 
@@ -36,8 +37,18 @@ def fit(
 
 def catch_up(folder: Folder, workers: Workers) -> None:
     """Makes a study's predictions that were waiting for the last of its fits."""
-    if folder.is_study and folder.config.prediction and not any(count.missing for _, count in census(folder)):
-        grade_missing(Study(folder.config), folder, Scope(), workers)
+    if not folder.is_study or not (folder.config.prediction or len(folder.runs) > 1):
+        return
+    study = Study(folder.config)
+    if missing_fits(study, folder):
+        return
+    if len(folder.runs) > 1 and (abandoned := sum(count.missing for _, count in census(folder))):
+        _log.warning(
+            "The latest config is finished. The %s missing fits belong to cells or candidates that only an earlier "
+            "one has.",
+            f"{abandoned:,}",
+        )
+    grade_missing(study, folder, Scope(), workers)
 
 
 def study_of(config: Config) -> Study:
@@ -55,6 +66,11 @@ def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool
     next(scope.work(study))
     if overwrite and scope.shard.count > 1:
         raise ConfigError("--overwrite would delete the other shards' results. Clear the folder before they start.")
+    if overwrite and scope != Scope():
+        raise ConfigError(
+            "--overwrite deletes every result in the folder, not only the chosen cells or replicate. "
+            "Use it for the whole study, or choose another --out."
+        )
     if overwrite:
         folder.clear()
     folder.admit(config)

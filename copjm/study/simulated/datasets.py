@@ -18,6 +18,7 @@ from copjm.study.simulated.grid import Cell, CellKey, Study
 from copjm.study.simulated.scope import Scope
 from copjm.study.store.files import digest, listed, reading, replacing, slug
 from copjm.study.store.folder import Folder
+from copjm.study.store.reader import open_parquet
 
 _VISITS_A_FILE = 500_000
 _SECONDS_A_VISIT = 1e-6
@@ -33,8 +34,8 @@ def stored_data(folder: Folder, key: CellKey) -> dict[int, Stored]:
     """By replicate."""
     found = {}
     for path in listed(_cell_folder(folder, key), "replicates-*.parquet"):
-        with reading(path, _DAMAGED):
-            replicates = json.loads(pq.read_metadata(str(path)).metadata[b"replicates"])
+        with reading(path, _DAMAGED), open_parquet(path) as file:
+            replicates = json.loads(file.metadata.metadata[b"replicates"])
         found |= {replicate: Stored(path, place) for place, replicate in enumerate(replicates)}
     return found
 
@@ -42,7 +43,7 @@ def stored_data(folder: Folder, key: CellKey) -> dict[int, Stored]:
 def cohort_of(cell: Cell, replicate: int, stored: Stored | None) -> Cohort:
     if stored is None:
         return cell.draw(replicate)[0]
-    with reading(stored.path, _DAMAGED), pq.ParquetFile(str(stored.path)) as file:
+    with reading(stored.path, _DAMAGED), open_parquet(stored.path) as file:
         table = file.read_row_group(stored.row_group, use_threads=False)
         columns = {name: table[name].to_numpy() for name in table.column_names}
         ids, first, subject = np.unique(columns["id"], return_index=True, return_inverse=True)
@@ -89,7 +90,8 @@ def _write(batch: _Batch) -> int:
     tables = [_table(batch.cell.draw(replicate)[0], label, replicate) for replicate in replicates]
     notes = {"replicates": json.dumps(replicates), "cell": json.dumps(batch.cell.key._asdict())}
     path = batch.folder / f"replicates-{replicates[0]}-{replicates[-1]}-{digest(replicates, 6)}.parquet"
-    with replacing(path) as file, pq.ParquetWriter(file, tables[0].schema.with_metadata(notes)) as writer:
+    schema = tables[0].schema.with_metadata(notes)
+    with replacing(path) as file, pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
         for table in tables:
             writer.write_table(table, row_group_size=len(table))
     return len(replicates)

@@ -35,7 +35,7 @@ def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, re
     """Returns the number of fits made. A `retry` refits those that failed, as carefully as a single analysis."""
     fits = stored_fits(folder)
     backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in scope.work(study)]
-    del fits  # its files are open, and some may be replaced
+    del fits  # and the rows that it holds
     total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
     if total == 0:
         return 0

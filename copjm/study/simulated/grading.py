@@ -1,5 +1,6 @@
 """Grades each candidate's predictions, and the true model's, on fresh data sets."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +16,6 @@ from copjm.model.sample import Floats, Integers
 from copjm.model.structure import Structure
 from copjm.prediction.accuracy import grade
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.study.models import Model
 from copjm.study.parallel import Workers, results_of
 from copjm.study.simulated.grid import TEST, Cell, Study
 from copjm.study.simulated.rows import converged, fitted_model, grade_writer, stored_fits, stored_grades
@@ -102,12 +102,17 @@ def grade_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) 
     prediction = study.config.prediction
     if prediction is None:
         return 0
-    batches = list(_batches(study, prediction, folder, scope))
-    total = sum(len(each) for batch in batches for each in batch.predictors.values())
+    fits, grades = stored_fits(folder), stored_grades(folder)
+    backlog = [(cell, ungraded(study, cell, mine, fits, grades)) for cell, mine in scope.work(study)]
+    del fits, grades  # and the rows that they hold
+    total = sum(len(each.replicate) for _, due in backlog for each in due.values())
     if total == 0:
         return 0
     warm_up()
-    processes = workers.processes(len(batches), sum(batch.cell.seconds * len(batch.predictors) for batch in batches))
+    test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
+    tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
+    processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
+    batches = (batch for cell, due in backlog for batch in _batches(cell, prediction, due))
     with (
         grade_writer(folder) as writer,
         workers.progress("Predicting", total) as advance,
@@ -119,24 +124,42 @@ def grade_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) 
     return total
 
 
-def _batches(study: Study, prediction: Prediction, folder: Folder, scope: Scope) -> Iterator[_Batch]:
-    fits, grades, planned = stored_fits(folder), stored_grades(folder), study.simulation.replicates
-    for cell, mine in scope.work(study):
-        predictors: dict[int, list[_Predictor]] = {}
-        truth = Model(TRUE_MODEL, cell.population.design, cell.models[0].specification)
-        for model in (truth, *cell.models):
-            ready = sources(fits, cell, model.name, study.config)
-            done, _, _ = current_grades(grades, (settings_key(prediction), *cell.key, model.name), ready)
-            owned = np.isin((ready.replicate - 1) % planned + 1, mine)  # test sets may outnumber the replicates
-            for k in np.flatnonzero(owned & ~np.isin(ready.replicate, done)):
-                structure, parameters = cell.population.structure, cell.population.parameters
-                if model is not truth:
-                    structure, parameters = fitted_model(model, ready.estimate[k], ready.cuts[k], ready.knots[k])
-                predictor = _Predictor(model.name, int(ready.attempt[k]), model.design, structure, parameters)
-                predictors.setdefault(int(ready.replicate[k]), []).append(predictor)
-        numbers = sorted(predictors)
-        for start in range(0, len(numbers), _DATA_SETS_A_TASK):
-            yield _Batch(cell, prediction, {k: predictors[k] for k in numbers[start : start + _DATA_SETS_A_TASK]})
+def ungraded(study: Study, cell: Cell, mine: Integers, fits: ChunkReader, grades: ChunkReader) -> dict[str, Sources]:
+    """By candidate, what can be graded now and goes with the replicates `mine`."""
+    assert study.config.prediction is not None
+    settings, due = settings_key(study.config.prediction), {}
+    for name in (TRUE_MODEL, *(model.name for model in cell.models)):
+        ready = sources(fits, cell, name, study.config)
+        done, _, _ = current_grades(grades, (settings, *cell.key, name), ready)
+        owned = np.isin((ready.replicate - 1) % study.simulation.replicates + 1, mine)  # test sets may outnumber them
+        wanted = owned & ~np.isin(ready.replicate, done)
+        due[name] = Sources(*(column[wanted] if len(column) else column for column in ready))
+    return due
+
+
+def replicates_in(due: dict[str, Sources]) -> Integers:
+    return np.unique(np.concatenate([each.replicate for each in due.values()]))
+
+
+def _batches(cell: Cell, prediction: Prediction, due: dict[str, Sources]) -> Iterator[_Batch]:
+    numbers = replicates_in(due)
+    for start in range(0, len(numbers), _DATA_SETS_A_TASK):
+        chosen = numbers[start : start + _DATA_SETS_A_TASK].tolist()
+        predictors: dict[int, list[_Predictor]] = {number: [] for number in chosen}
+        for name, ready in due.items():
+            for k in range(*np.searchsorted(ready.replicate, [chosen[0], chosen[-1] + 1])):
+                predictors[int(ready.replicate[k])].append(_predictor(cell, name, ready, k))
+        yield _Batch(cell, prediction, predictors)
+
+
+def _predictor(cell: Cell, name: str, ready: Sources, k: int) -> _Predictor:
+    attempt, truth = int(ready.attempt[k]), cell.population
+    if name == TRUE_MODEL:
+        return _Predictor(name, attempt, truth.design, truth.structure, truth.parameters)
+    model = cell.model(name)
+    return _Predictor(
+        name, attempt, model.design, *fitted_model(model, ready.estimate[k], ready.cuts[k], ready.knots[k])
+    )
 
 
 def _grade_batch(batch: _Batch) -> list[Row]:

@@ -12,7 +12,7 @@ from copjm.model.sample import Integers
 from copjm.study.simulated.grid import Cell, CellKey, Study
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_MOST_SHARDS = 1_000_000
+MOST_SHARDS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -23,18 +23,18 @@ class Shard:
     @classmethod
     def parse(cls, text: str) -> "Shard":
         match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
-        if not match or not 1 <= int(match[1]) <= int(match[2]) <= _MOST_SHARDS:
+        if not match or not 1 <= int(match[1]) <= int(match[2]) <= MOST_SHARDS:
             raise ConfigError(f"--shard takes I/N with I from 1 to N, such as 3/10, not '{text}'.")
         return cls(int(match[1]), int(match[2]))
 
-    def owns(self, positions: Integers) -> np.ndarray:
+    def owners(self, positions: Integers) -> Integers:
         """Each round deals one to every shard, from a scrambled start.
 
         What one shard leaves undone is then spread over all of them when the work is split another way.
         """
         rounds = (positions // self.count).astype(np.uint64) * _GOLDEN
         start = ((rounds ^ (rounds >> np.uint64(29))) * _GOLDEN >> np.uint64(33)).astype(np.int64)
-        return (positions + start) % self.count == self.number - 1
+        return (positions + start) % self.count + 1
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Scope:
     cases: tuple[str, ...] = ()
     copulas: tuple[str, ...] = ()
     replicate: int | None = None
-    shard: Shard = Shard()  # noqa: RUF009
+    shard: Shard = Shard()
 
     def keys(self, available: list[CellKey]) -> list[CellKey]:
         wanted = (self.scenarios, self.cases, self.copulas)
@@ -57,7 +57,12 @@ class Scope:
         return [key for key in available if all(not names or key[k] in names for k, names in enumerate(wanted))]
 
     def work(self, study: Study) -> Iterator[tuple[Cell, Integers]]:
-        """Each cell with this shard's replicates. Dealing out the costly cells first gives every shard a like load."""
+        """Each cell with this shard's replicates."""
+        for cell, numbers, owners in self.dealt(study):
+            yield cell, numbers[owners == self.shard.number]
+
+    def dealt(self, study: Study) -> Iterator[tuple[Cell, Integers, Integers]]:
+        """Each cell, its replicates and their shards. The costly cells go first, which gives all a like load."""
         planned = study.simulation.replicates
         if self.replicate is not None and not 1 <= self.replicate <= planned:
             raise ConfigError(f"--replicate must be from 1 to {planned}, the study's last; --replicates raises that.")
@@ -65,4 +70,4 @@ class Scope:
         cells = [study.cell(key) for key in self.keys(study.keys)]
         ranks = np.argsort(np.argsort([-cell.seconds for cell in cells], kind="stable"))
         for cell, rank in zip(cells, ranks, strict=True):
-            yield cell, numbers[self.shard.owns(rank * len(numbers) + np.arange(len(numbers)))]
+            yield cell, numbers, self.shard.owners(rank * len(numbers) + np.arange(len(numbers)))

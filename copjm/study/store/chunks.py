@@ -9,7 +9,6 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,18 +16,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.model.sample import Integers
-from copjm.study.store.files import listed, reading, replacing
+from copjm.study.store.files import replacing
+from copjm.study.store.reader import ChunkReader, Group
 from copjm.study.store.versions import software_versions
 
-Group = tuple[str, ...]
+__all__ = ["ChunkReader", "ChunkWriter", "Group", "Row", "matrix"]
+
 Row = dict[str, Any]
 
 ROWS_A_FILE = 10_000
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.5, 30.0  # seconds between saves
 _SHARE_AT_RISK = 0.02  # of the time that a process has run
-_OPEN_FILES = 200
-_DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
 class ChunkWriter:
@@ -75,7 +73,9 @@ class ChunkWriter:
         schema, words = self._schema.with_metadata(notes), [f.name for f in self._schema if f.type == pa.string()]
         with (
             replacing(self._path) as file,
-            pq.ParquetWriter(file, schema, use_dictionary=words, write_statistics=False) as writer,
+            pq.ParquetWriter(
+                file, schema, use_dictionary=words, write_statistics=False, write_page_checksum=True
+            ) as writer,
         ):
             for table in tables.values():
                 writer.write_table(table, row_group_size=len(table))
@@ -86,55 +86,6 @@ class ChunkWriter:
         self._path = self._folder / f"{uuid.uuid4().hex}.parquet"
         self._tables: dict[Group, list[pa.Table]] = {}
         self._size, self._unsaved = 0, False
-
-
-class ChunkReader:
-    def __init__(self, folder: Path, schema: pa.Schema) -> None:
-        self._folder, self._schema = folder, schema
-        self._open = lru_cache(maxsize=_OPEN_FILES)(_open)
-
-    @property
-    def groups(self) -> list[Group]:
-        return list(self._files)
-
-    def read(self, group: Group, columns: Sequence[str] | None = None) -> pa.Table:
-        """One row a replicate, in order."""
-        names = list(dict.fromkeys(["replicate", "attempt", *(self._schema.names if columns is None else columns)]))
-        parts = [self._read(path, group, names) for path in self._files.get(group, ())]
-        if not parts:
-            return self._schema.empty_table().select(names)
-        table = pa.concat_tables(parts)
-        return table.take(_winners(table["replicate"].to_numpy(), table["attempt"].to_numpy()))
-
-    @cached_property
-    def _files(self) -> dict[Group, list[Path]]:
-        files = defaultdict(list)
-        for path in listed(self._folder, "*.parquet"):
-            with reading(path, _DAMAGED):
-                for group in self._open(path)[1]:
-                    files[group].append(path)
-        return dict(files)
-
-    def _read(self, path: Path, group: Group, names: list[str]) -> pa.Table:
-        with reading(path, _DAMAGED):
-            try:
-                file, places = self._open(path)
-                table = file.read_row_group(places[group], names, use_threads=False)
-            except OSError:  # on a network file system, a running process has replaced the file
-                file, places = _open(path)
-                table = file.read_row_group(places[group], names, use_threads=False)
-            return table.select(names)
-
-
-def _open(path: Path) -> tuple[pq.ParquetFile, dict[Group, int]]:
-    file = pq.ParquetFile(pa.OSFile(str(path)))
-    groups = json.loads(file.metadata.metadata[b"groups"])
-    return file, {tuple(group): place for place, group in enumerate(groups)}
-
-
-def _winners(replicate: Integers, attempt: Integers) -> Integers:
-    order = np.lexsort((-attempt, replicate))
-    return order[np.diff(replicate[order], prepend=0) > 0]
 
 
 def matrix(column: pa.ChunkedArray) -> np.ndarray:

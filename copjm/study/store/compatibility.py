@@ -22,6 +22,9 @@ class Difference(NamedTuple):
     def __str__(self) -> str:
         return f"{'.'.join(self.keys)} is {_shown(self.stored)} there, and {_shown(self.new)} here"
 
+    def between(self, first: object, second: object) -> str:
+        return f"{'.'.join(self.keys)} is {_shown(self.stored)} in {first}, and {_shown(self.new)} in {second}"
+
 
 def design_differences(stored: Config, new: Config) -> list[Difference]:
     if (stored.simulation is None) != (new.simulation is None):

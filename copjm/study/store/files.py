@@ -61,13 +61,16 @@ def reading(path: Path, remedy: str = "Restore it from a copy, or fit again into
     """Turns whatever a damaged file causes into one message."""
     try:
         yield
-    except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError, NotImplementedError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else getattr(error, "strerror", None) or error
-        raise ResultsError(f"Cannot read {path}: {str(fault).splitlines()[0].rstrip('.')}. {remedy}") from None
+        first_line = str(fault).strip().partition("\n")[0].rstrip(".")
+        raise ResultsError(f"Cannot read {path}: {first_line}. {remedy}") from None
 
 
 def read_json(path: Path) -> Any:
     with reading(path):
+        with suppress(OSError):  # on a network file system, another process may be replacing it
+            return json.loads(path.read_bytes())
         return json.loads(path.read_bytes())
 
 

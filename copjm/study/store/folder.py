@@ -1,8 +1,9 @@
 """A results folder, and the configs that have run into it."""
 
+import logging
 import os
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
@@ -12,28 +13,35 @@ from copjm.study.store.compatibility import design_differences
 from copjm.study.store.files import digest, listed, read_json, reading, write_json, write_text
 from copjm.study.store.versions import FORMAT_VERSION, software_versions
 
-MANIFEST = "copjm.json"
+MANIFEST, RESOLVED = "copjm.json", "resolved.yaml"
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
 _MOST_DIFFERENCES = 5
-_RESULTS = (
-    "runs/*.json",
+_WORK = (
     "fits/*.parquet",
     "fits/*.json",
     "predictions/*.parquet",
     "diagnostics/*.parquet",
     "data/*/replicates-*.parquet",
-    "tables/*",
-    "figures/*",
-    "report.html",
-    "resolved.yaml",
 )
+_DERIVED = ("tables/*", "figures/*", "report.html", RESOLVED)
+_UNFINISHED = ("fits/.*.tmp", "predictions/.*.tmp", "data/*/.*.tmp")  # what a process killed outright leaves
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Run:
     config: Config
-    started: str  # in ISO 8601, the last time that this config ran
+    started: str  # in ISO 8601, when this config last became the latest
     versions: dict[str, str]
+
+    @property
+    def content(self) -> dict[str, object]:
+        return {"versions": self.versions, "config": self.config.model_dump(mode="json", exclude_defaults=True)}
+
+    @property
+    def name(self) -> str:
+        return digest(self.content)
 
 
 class Folder:
@@ -43,6 +51,7 @@ class Folder:
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Folder":
         folder = cls(path)
+        folder._refuse_work_of_unknown_design()
         if not folder.runs:
             raise ResultsError(f"{path} holds no copjm results. Run `copjm fit` first, or name the folder it wrote.")
         return folder
@@ -71,23 +80,31 @@ class Folder:
 
     def check(self, config: Config) -> None:
         """Refuses a config whose results could not be told apart from those that are here."""
+        self._refuse_work_of_unknown_design()
         found = {str(difference) for run in self.runs for difference in design_differences(run.config, config)}
         if found:
             listing = "; ".join(sorted(found)[:_MOST_DIFFERENCES])
             raise ConfigError(f"{self.path} holds results of a different design: {listing}. {OTHER_DESIGN}")
 
     def admit(self, config: Config) -> None:
-        """Records the config, making the folder if need be."""
+        """Records the config as the latest, making the folder if need be."""
         self.check(config)
-        self.add_run(Run(_without_paths(config), datetime.now(UTC).isoformat(), software_versions()))
+        started = datetime.now(UTC)
+        if self.runs:  # another machine's clock may be ahead
+            started = max(started, datetime.fromisoformat(self.runs[0].started) + timedelta(microseconds=1))
+        run = Run(_without_paths(config), started.isoformat(timespec="microseconds"), software_versions())
+        if self.runs and self.runs[0].name == run.name and (self.path / RESOLVED).exists():
+            return  # so the tasks of a job array only read
+        self.add_run(run)
 
     def add_run(self, run: Run) -> None:
         if not self.runs:
             write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
-        content = {"versions": run.versions, "config": run.config.model_dump(mode="json", exclude_defaults=True)}
-        path = self.path / "runs" / f"{digest(content)}.json"
+        elif changes := _changed_versions(self.runs[0].versions, run.versions):
+            _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
+        path = self.path / "runs" / f"{run.name}.json"
         known = path.exists()
-        write_json(path, {"started": run.started, **content})
+        write_json(path, {"started": run.started, **run.content})
         del self.runs
         try:
             self.check(run.config)  # two designs that start at once each see the other now
@@ -95,22 +112,38 @@ class Folder:
             if not known:
                 path.unlink(missing_ok=True)
             raise
-        write_text(self.path / "resolved.yaml", dump_config(self.config))
+        write_text(self.path / RESOLVED, dump_config(self.config))
 
     def clear(self) -> None:
         """Deletes copjm's own results, and leaves other files alone."""
         if (self.path / MANIFEST).is_file():
-            for pattern in reversed(_RESULTS):  # the runs go last, so that what is left is never without its design
+            # The runs go last, so that what is left is never without its design.
+            for pattern in (*_DERIVED, *_WORK, *_UNFINISHED, "runs/*.json"):
                 for path in filter(Path.is_file, self.path.glob(pattern)):
                     path.unlink()
             (self.path / MANIFEST).unlink()
         self.__dict__.pop("runs", None)
 
+    def _refuse_work_of_unknown_design(self) -> None:
+        if self.runs or not any(listed(self.path, pattern) for pattern in _WORK):
+            return
+        del self.runs  # another process may have begun the folder just now
+        if not self.runs:
+            raise ResultsError(
+                f"{self.path} holds results, but has lost {MANIFEST} or runs/, which tell their design. "
+                "Restore them from a copy, or use another --out."
+            )
+
+
+def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:
+    return ", ".join(f"{name} {old}, now {new[name]}" for name, old in stored.items() if new.get(name, old) != old)
+
 
 def _read_run(path: Path) -> Run:
     with reading(path):
         content = read_json(path)
-        return Run(Config.model_validate(content["config"]), str(content["started"]), dict(content["versions"]))
+        started = datetime.fromisoformat(content["started"]).astimezone(UTC).isoformat(timespec="microseconds")
+        return Run(Config.model_validate(content["config"]), started, dict(content["versions"]))
 
 
 def _without_paths(config: Config) -> Config:

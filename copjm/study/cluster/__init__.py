@@ -1,0 +1,1 @@
+"""A study on many machines: jobs for Slurm, and folders brought together."""

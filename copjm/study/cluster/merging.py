@@ -1,0 +1,68 @@
+"""Brings together the folders of machines that share no disk."""
+
+import itertools
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from copjm.errors import ConfigError, ResultsError
+from copjm.study.store.compatibility import design_differences
+from copjm.study.store.files import listed, reading, replacing
+from copjm.study.store.folder import Folder
+from copjm.study.store.reader import open_parquet
+
+_FILES = ("fits/*.parquet", "predictions/*.parquet", "data/*/replicates-*.parquet")
+_DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."
+
+
+def merge(out: Folder, sources: Sequence[Folder]) -> int:
+    """Returns the number of files copied. Nothing changes until every folder has proved sound."""
+    _require_one_study([out, *sources])
+    out.check(sources[0].config)
+    wanted = _files_to_copy(out, sources)
+    for run in sorted((run for source in sources for run in source.runs), key=lambda run: run.started):
+        if not any(known.name == run.name and known.started >= run.started for known in out.runs):
+            out.add_run(run)  # before the results, which must never be without their design
+    for name, path in wanted.items():
+        with path.open("rb") as original, replacing(out.path / name) as copy:
+            shutil.copyfileobj(original, copy)
+    return len(wanted)
+
+
+def _require_one_study(folders: list[Folder]) -> None:
+    designs = {run.name: (folder, run.config) for folder in reversed(folders) for run in folder.runs}
+    for folder, config in designs.values():
+        if config.simulation is None:
+            raise ConfigError(f"{folder.path} holds the analysis of a data set. Only a study's folders can be merged.")
+    for (first, one), (second, other) in itertools.combinations(reversed(designs.values()), 2):
+        if differences := design_differences(one, other):
+            raise ConfigError(
+                f"{first.path} and {second.path} hold different designs: "
+                f"{differences[0].between(first.path, second.path)}. Nothing was merged. Leave one of them out."
+            )
+
+
+def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
+    """A file only ever gains rows, so of the copies that share a name the longest has all that the others have."""
+    wanted, rows = {}, {}
+    for source, pattern in itertools.product(sources, _FILES):
+        for path in listed(source.path, pattern):
+            name = path.relative_to(source.path)
+            if name not in rows:
+                rows[name] = _sound_rows(out.path / name)
+            if (found := _rows(path)) > rows[name]:
+                wanted[name], rows[name] = path, found
+    return wanted
+
+
+def _rows(path: Path) -> int:
+    """Reads every page, so that damage in transit shows now."""
+    with reading(path, _DAMAGED), open_parquet(path) as file:
+        return sum(map(len, file.iter_batches(use_threads=False)))
+
+
+def _sound_rows(path: Path) -> int:
+    try:
+        return _rows(path)
+    except ResultsError:  # absent, or damaged and worth replacing
+        return 0

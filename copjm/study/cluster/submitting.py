@@ -1,0 +1,102 @@
+"""Submits what a study still lacks as a job array, and a summary that follows it."""
+
+import logging
+import shlex
+from contextlib import suppress
+
+from copjm.config import Config, dump_config
+from copjm.errors import ConfigError
+from copjm.study.cluster import slurm
+from copjm.study.cluster.jobs import Jobs, Resources
+from copjm.study.running import study_of
+from copjm.study.simulated.remaining import remaining
+from copjm.study.store.files import write_text
+from copjm.study.store.folder import Folder
+
+_log = logging.getLogger(__name__)
+
+
+class Submission:
+    """Checked and planned. Nothing is written, and Slurm is not called, before `submit`."""
+
+    def __init__(self, config: Config, folder: Folder, shards: int, resources: Resources) -> None:
+        if config.simulation is None:
+            raise ConfigError(
+                f"{config.locate('data')}: this config analyses one data set, which cannot be split into shards. "
+                "Run it in one job: sbatch --wrap 'copjm run CONFIG'."
+            )
+        study = study_of(config)
+        folder.check(config)
+        self._config, self._folder = config, folder
+        self._jobs = Jobs(folder.path, dump_config(config), resources)
+        self._remaining = remaining(study, folder, shards)
+        self._array = self._jobs.array(self._remaining.shards, shards) if self._remaining.shards else None
+        self._summary = self._jobs.summary()
+
+    @property
+    def work(self) -> str:
+        fits, tasks = self._remaining.fits, len(self._remaining.shards)
+        if not tasks:
+            return "No fit is missing, so there is no job array"
+        what = f"{fits:,} missing fit{'s' * (fits > 1)}" if fits else "the missing predictions"
+        return f"{tasks:,} task{'s' * (tasks > 1)} for {what}"
+
+    def preview(self) -> str:
+        jobs = [(self._array, []), (self._summary, ["ARRAY_JOB"])] if self._array else [(self._summary, [])]
+        return "\n".join(f"# {shlex.join(['sbatch', *job.arguments(after)])}\n{job.script}" for job, after in jobs)
+
+    def submit(self) -> dict[str, str]:
+        """Returns the number of the `array` job, if there is one, and of the `summary`."""
+        self._check_cluster()
+        self._write_files()
+        numbers, after = {}, self._earlier_jobs()
+        if self._array:
+            try:
+                numbers["array"] = slurm.sbatch(self._array.arguments(after))
+            except slurm.SlurmError as error:
+                raise slurm.SlurmError(f"{error} Nothing was submitted. Mend the request and submit again.") from None
+            after = [numbers["array"]]
+        self._folder.admit(self._config)  # only now, so that a refused study does not claim the folder
+        try:
+            return numbers | {"summary": slurm.sbatch(self._summary.arguments(after))}
+        except slurm.SlurmError as error:
+            state = f"The array, job {after[0]}, is queued and will run. After it, run" if numbers else "Run"
+            command = shlex.join(["copjm", "summarize", str(self._folder.path)])
+            raise slurm.SlurmError(f"The summary job was not submitted: {error} {state} `{command}`.") from None
+
+    def _check_cluster(self) -> None:
+        if not slurm.is_installed("sbatch"):
+            raise slurm.SlurmError(
+                "sbatch is not on the PATH. Submit from a Slurm cluster's login node, or see the scripts with "
+                "--dry-run. Other schedulers can run `copjm fit --shard I/N`."
+            )
+        if self._array and (limit := slurm.most_tasks()) and self._remaining.shards[-1] > limit[0]:
+            most, setting = limit
+            way_out = (
+                f"Use --shards {most} or fewer, with more --cpus or --time."
+                if most
+                else "Submit a job for each `copjm fit --shard I/N` instead."
+            )
+            raise ConfigError(f"This cluster's job arrays take at most {most:,} tasks ({setting}). {way_out}")
+
+    def _write_files(self) -> None:
+        scripts = {job.path: job.script for job in (self._array, self._summary) if job}
+        for path, text in (scripts | {self._jobs.config_path: self._jobs.config_text}).items():
+            with suppress(OSError, ValueError):
+                if path.read_bytes().decode() == text:  # a running job may be reading it
+                    continue
+            write_text(path, text)
+        self._jobs.logs.mkdir(exist_ok=True)  # Slurm would fail the job without a word
+
+    def _earlier_jobs(self) -> list[str]:
+        """New jobs wait for this folder's others, rather than repeat their work."""
+        try:
+            numbers = list(dict.fromkeys(job.number for job in slurm.queue(self._folder.path)))
+        except slurm.SlurmError:
+            return []  # work done twice does no harm
+        if numbers:
+            _log.info(
+                "This folder has jobs in the queue, and the new ones will wait for them. To start sooner: scancel %s",
+                " ".join(numbers),
+            )
+        return numbers
