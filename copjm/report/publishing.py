@@ -1,24 +1,68 @@
 """A summary for people: printed, as documents, as figures and as a page."""
 
+import math
+import sys
+from contextlib import suppress
+
 import pandas as pd
 
 from copjm.report.spreadsheet import to_csv
-from copjm.report.summary import Summary
+from copjm.report.summary import CELL, Summary
+from copjm.report.tables.formats.latex import as_latex
+from copjm.report.tables.formats.markdown import as_markdown
+from copjm.report.tables.formats.text import as_text
+from copjm.report.tables.frames import table_of
+from copjm.report.tables.model import Topic
+from copjm.report.tables.topics import topics_of
 from copjm.study.parallel import Workers
+from copjm.study.store.files import write_text
+
+_DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "failures")
+_EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
+_EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
 
 
 def printed(summary: Summary, style: str, width: int) -> str:
-    shown = [
-        name
-        for name in ("performance", "coefficients", "criteria", "independence", "accuracy")
-        if name in summary.tables
-    ]
-    return "\n".join(printed_frame(summary[name], style) for name in shown)
+    """As text, markdown or latex; or as csv, the one main table. Only text is folded to `width`."""
+    if style != "csv":
+        return _written(topics_of(summary), style, width)
+    name, columns = ("performance", _EMPTY_PERFORMANCE) if summary.is_study else ("coefficients", _EMPTY_COEFFICIENTS)
+    return to_csv(summary.tables.get(name, pd.DataFrame(columns=list(columns))))
 
 
 def printed_frame(frame: pd.DataFrame, style: str) -> str:
-    return to_csv(frame) if style == "csv" else frame.to_string(index=False) + "\n"
+    """Text has one line for each row, however wide."""
+    return to_csv(frame) if style == "csv" else _written([Topic("", "", [table_of(frame)])], style, math.inf)
 
 
 def publish(summary: Summary, figures: bool, workers: Workers) -> None:
-    pass
+    """Writes the tables as Markdown and LaTeX, then the figures, then the report."""
+    topics = topics_of(summary)
+    _write_documents(summary, topics)
+
+
+def _write_documents(summary: Summary, topics: list[Topic]) -> None:
+    overview, by_name = topics[0], {topic.name: topic for topic in topics}
+    warning = [overview] if summary.missing else []  # a table gets copied without the rest
+    for name in _DOCUMENTS:
+        for suffix, write in ((".md", as_markdown), (".tex", as_latex)):
+            path = summary.path / "tables" / f"{name}{suffix}"
+            if name in by_name:
+                write_text(path, write([*warning, by_name[name]]))
+            else:
+                with suppress(OSError):
+                    path.unlink()  # it came from an earlier config
+
+
+def _written(topics: list[Topic], style: str, width: float) -> str:
+    if style == "latex":
+        return as_latex(topics)
+    return as_markdown(topics, _prints_greek()) if style == "markdown" else as_text(topics, width, _prints_greek())
+
+
+def _prints_greek() -> bool:
+    try:
+        "βγσ".encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except (UnicodeError, LookupError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Tables for people: one model of a table, filled from a summary and written in several formats."""

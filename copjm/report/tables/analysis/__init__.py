@@ -1,0 +1,36 @@
+"""A real data set's tables."""
+
+from copjm.report.summary import Summary
+from copjm.report.tables.analysis.accuracy import accuracy
+from copjm.report.tables.analysis.dependence import independence, tau
+from copjm.report.tables.analysis.estimates import coefficients, comparison
+from copjm.report.tables.model import Topic
+from copjm.report.tables.wording import overview, plural
+from copjm.study.observed.fitted import Fitted, stored_models
+
+
+def analysis_topics(summary: Summary) -> list[Topic | None]:
+    models = list(stored_models(summary._folder).values())
+    good = [fitted for fitted in models if fitted.fit.converged]
+    topics = [overview(summary, "Analysis", _description(summary, models))]
+    if good and "coefficients" in summary.tables:
+        topics += [comparison(summary, good), coefficients(summary, good)]
+    return [*topics, tau(summary), independence(summary), accuracy(summary), _failures(models)]
+
+
+def _description(summary: Summary, models: list[Fitted]) -> str:
+    if not models:
+        return "No candidate has been fitted yet."
+    facts, data = models[0].facts, summary._folder.config.data
+    return (
+        f"Data{f' from {data.file}' if data and data.file else ''}: {plural(facts.subjects, 'subject')}, "
+        f"{plural(facts.visits, 'visit')} and {plural(facts.events, 'event')}, "
+        f"followed up to time {facts.last_follow_up:.4g}."
+    )
+
+
+def _failures(models: list[Fitted]) -> Topic:
+    failed = [fitted for fitted in models if not fitted.fit.converged]
+    return Topic(
+        "failures", "Failed fits", notes=[f"{each.name}: {each.fit.status}. {each.fit.reason}" for each in failed]
+    )

@@ -1,0 +1,75 @@
+"""AUC and prediction error on a real data set, under each validation scheme."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from copjm.report.summary import Summary
+from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
+from copjm.report.tables.numbers import beside, count, fixed, interval, measured, scale_of, short
+from copjm.report.tables.wording import prediction_note
+
+_MEASURES = ("auc", "pe")
+
+
+def accuracy(summary: Summary) -> Topic | None:
+    prediction = summary._folder.config.prediction
+    if "accuracy" not in summary.tables or prediction is None:
+        return None
+    frame, tables = summary["accuracy"], []
+    differences = summary.tables.get("differences", frame.iloc[:0].assign(reference=""))
+    for scheme, rows in frame.groupby("validation", sort=False):
+        title = "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
+        tables.append(_values(title, rows))
+        if rows[["auc_lower", "pe_lower"]].notna().any(axis=None):
+            tables.append(_intervals(title, rows, differences[differences["validation"] == scheme]))
+    notes: list[Note] = [prediction_note(prediction)]
+    if "apparent" in set(frame["validation"]):
+        notes.append("Apparent measures grade a fit on the subjects that it was fitted to, so they tend to flatter it.")
+    if prediction.bootstrap:
+        notes.append(
+            f"Intervals are percentiles of {prediction.bootstrap:,} bootstrap resamples of the subjects, with the "
+            "predictions held fixed."
+            + (" Every pair of candidates is in differences.csv." if frame["candidate"].nunique() > 2 else "")
+        )
+    for reason, rows in frame[frame["reason"] != ""].groupby("reason", sort=False):
+        notes.append(f"Empty at {', '.join(_landmarks(rows))}: {reason}")
+    notes += [
+        f"In {row.validation} validation, {row.failed:,} of {row.refits:,} refits of {row.candidate} failed."
+        for row in frame[frame["failed"] > 0].drop_duplicates(["candidate", "validation"]).itertuples()
+    ]
+    return Topic("accuracy", "Dynamic prediction", tables, notes)
+
+
+def _values(title: str, frame: pd.DataFrame) -> Table:
+    candidates, first = frame.groupby("candidate", sort=False), frame.drop_duplicates("landmark")
+    rows: list[Row | Heading] = []
+    for measure in _MEASURES:
+        rows += [Heading(measure.upper()), *((name, *map(fixed, own[measure])) for name, own in candidates)]
+    rows += [Heading("Subjects"), ("At risk", *map(count, first["at_risk"])), ("Events", *map(count, first["events"]))]
+    return Table(title, [*stub_columns(""), *map(Column, _landmarks(frame))], rows)
+
+
+def _intervals(title: str, frame: pd.DataFrame, differences: pd.DataFrame) -> Table:
+    reference = frame["candidate"].iloc[0]
+    candidates = list(frame.groupby("candidate", sort=False))
+    gains = list(differences[differences["reference"] == reference].groupby("candidate", sort=False))
+    columns = [*stub_columns(""), *(Column(name) for name, _ in candidates)]
+    columns += [Column(f"{name} minus {reference}") for name, _ in gains]
+    rows: list[Row | Heading] = []
+    for measure in _MEASURES:
+        cells = [map(interval, own[f"{measure}_lower"], own[f"{measure}_upper"]) for _, own in candidates]
+        rows.append(Heading(measure.upper()))
+        rows += zip(_landmarks(frame), *cells, *(_gains(own, measure) for _, own in gains), strict=True)
+    return Table(f"{title}: 95% intervals{' and differences' if gains else ''}", columns, rows)
+
+
+def _gains(own: pd.DataFrame, measure: str) -> Iterable[Number]:
+    lowers, uppers = own[f"{measure}_lower"], own[f"{measure}_upper"]
+    scale = scale_of([(uppers - lowers).median()])
+    for value, lower, upper in zip(own[measure], lowers, uppers, strict=True):
+        yield beside(measured(value, scale), interval(lower, upper, scale))
+
+
+def _landmarks(frame: pd.DataFrame) -> list[str]:
+    return [f"t={short(time)}" for time in frame["landmark"].unique()]

@@ -1,0 +1,55 @@
+"""tau(t), and the tests of whether it is 0."""
+
+import numpy as np
+
+from copjm.report.summary import Summary
+from copjm.report.tables.model import Column, Heading, Note, Row, Table, Topic, stub_columns
+from copjm.report.tables.numbers import count, fixed, interval, p_value, short
+from copjm.report.tables.wording import TESTS, configs_by_candidate, missing_tests_notes
+
+_TIMES = 6
+
+
+def tau(summary: Summary) -> Topic | None:
+    if "tau" not in summary.tables:
+        return None
+    columns, cells = stub_columns("Time"), []
+    for name, curve in summary["tau"].groupby("candidate", sort=False):
+        shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _TIMES).round().astype(int))]
+        times = [short(time, 4) for time in shown["time"]]  # the same for every candidate
+        columns += [Column("tau", name), Column("95% band", name)]
+        cells += [map(fixed, shown["tau"]), map(interval, shown["lower"], shown["upper"])]
+    notes: list[Note] = [
+        "tau(t) is the rank correlation between a measurement at time t and the event time, given the random effects "
+        "and survival to t. Bands are pointwise; the whole curves are in tau.csv."
+    ]
+    notes += [
+        f"The penalised tau(t) of {row.candidate} has {row.tau_df:.2f} effective df, at a weight of {row.penalty:.3g}."
+        for row in summary["criteria"].dropna(subset="penalty").itertuples()
+    ]
+    return Topic("tau", "Kendall's tau over time", [Table("", columns, list(zip(times, *cells, strict=True)))], notes)
+
+
+def independence(summary: Summary) -> Topic | None:
+    if "tau" not in summary.tables:
+        return None
+    notes, tables = missing_tests_notes(summary, summary["tau"]["candidate"].unique()), []
+    if "independence" in summary.tables:
+        tests, configs = summary["independence"], configs_by_candidate(summary)
+        rows: list[Row | Heading] = [
+            (row.candidate, TESTS[row.test], fixed(row.statistic, 2), count(row.df), p_value(row.p))
+            for row in tests.itertuples()
+        ]
+        columns = [*stub_columns("Candidate", "Test"), *map(Column, ("Statistic", "df", "p"))]
+        tables.append(Table("", columns, rows, stubs=2))
+        notes.insert(
+            0,
+            "A small p is evidence that marker and event stay dependent given the random effects, which a standard "
+            "joint model assumes they do not.",
+        )
+        notes += [
+            f"Some tests of {name} are missing: they need a regular fit of the same model without a copula."
+            for name, own in tests.groupby("candidate", sort=False)
+            if len(own) < len(TESTS) and configs[name].candidates[name].family != "t"
+        ]
+    return Topic("independence", "Tests of tau(t) = 0", tables, notes)

@@ -1,0 +1,76 @@
+"""Plain text for a terminal."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from copjm.report.tables.formats.layout import column_widths, padded, panels, plain, spans, visible, width_of
+from copjm.report.tables.model import Cell, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
+
+_LONGEST_LINE = 120  # of prose
+_NARROWEST = 20
+
+
+def as_text(topics: list[Topic], width: float = math.inf, greek: bool = True) -> str:
+    writer = _Writer(max(width, _NARROWEST), greek)
+    return "\n\n".join(block for topic in topics for block in writer.blocks(topic)) + "\n"
+
+
+@dataclass(frozen=True)
+class _Writer:
+    width: float
+    greek: bool
+
+    def blocks(self, topic: Topic) -> Iterator[str]:
+        if topic.title:
+            yield f"{topic.title}\n{'=' * len(topic.title)}"
+        for table in topic.tables:
+            widths = column_widths(table, self._shown)
+            # A table of many short numbers reads better tight than folded.
+            tight = sum(widths) + len(widths) - 1 <= self.width < sum(widths) + 2 * (len(widths) - 1)
+            gap = 1 if tight and not any(" " in plain(cell) for cell in _values(table)) else 2
+            for number, panel in enumerate(panels(table, widths, gap, self.width)):
+                title = f"{table.title} (continued)".lstrip() if number else table.title
+                yield "\n".join([*self._wrapped(title), *self._lines(panel, gap)])
+        if topic.notes:
+            notes = ("".join(map(self._shown, parts_of(note))) for note in topic.notes)
+            yield "\n".join(line for note in notes for line in self._wrapped(note))
+
+    def _shown(self, cell: Cell) -> str:
+        if isinstance(cell, Number):
+            return f"*{cell}" if isinstance(cell, Flagged) else cell  # in the sign's place, so that digits line up
+        if isinstance(cell, Symbol):
+            return plain(cell) if self.greek else cell.letter + cell.subscript
+        return visible(cell)
+
+    def _wrapped(self, text: str) -> list[str]:
+        return textwrap.wrap(visible(text), int(min(self.width, _LONGEST_LINE)), break_on_hyphens=False)
+
+    def _lines(self, table: Table, gap: int) -> Iterator[str]:
+        widths, space = column_widths(table, self._shown), " " * gap
+        lefts = [column.left for column in table.columns]
+        rule = "-" * (sum(widths) + gap * (len(widths) - 1))
+
+        def line(cells: tuple[Cell, ...]) -> str:
+            return space.join(map(padded, map(self._shown, cells), widths, lefts)).rstrip()
+
+        if any(column.group for column in table.columns):
+            groups = [(visible(name), sum(widths[k] + gap for k in at) - gap) for name, at in spans(table.columns)]
+            yield space.join(padded(name, room, left=False) for name, room in groups).rstrip()
+        yield line(tuple(column.name for column in table.columns))
+        yield rule
+        for place, row in enumerate(table.rows):
+            if not isinstance(row, Heading):
+                yield line(row)
+                continue
+            if place and not isinstance(table.rows[place - 1], Heading):
+                yield ""
+            *first, last = self._wrapped(row.text) or [""]
+            yield from first
+            yield f"{last} {'-' * (len(rule) - width_of(last) - 1)}".rstrip() if row.major else last
+
+
+def _values(table: Table) -> Iterator[Cell]:
+    yield from (column.name for column in table.columns[table.stubs :])
+    yield from (cell for row in table.rows if not isinstance(row, Heading) for cell in row[table.stubs :])

@@ -1,0 +1,67 @@
+"""What a table holds, whatever its format."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Number(str):
+    """Formatted by copjm, so it needs no escaping, and its hyphens are minus signs."""
+
+
+class Flagged(Number):
+    """A number that gets a star."""
+
+
+@dataclass(frozen=True)
+class Symbol:
+    letter: str  # a Latin letter, or the name of a Greek one
+    subscript: str = ""
+
+    @property
+    def glyph(self) -> str:
+        return {"beta": "β", "gamma": "γ", "sigma": "σ"}.get(self.letter, self.letter)
+
+
+Cell = str | Symbol
+Row = tuple[Cell, ...]
+Note = str | tuple[Cell, ...]
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A line across the table. A major one starts a block of minor ones."""
+
+    text: str
+    major: bool = False
+
+
+class Column(NamedTuple):
+    name: Cell
+    group: str = ""  # shown once, above the neighbours that share it
+    left: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: list[Column]
+    rows: list[Row | Heading]
+    stubs: int = 1  # the first columns, which name the rows and are repeated in every panel
+
+
+@dataclass(frozen=True)
+class Topic:
+    """Tables that share their notes, and a file in `tables/`."""
+
+    name: str
+    title: str
+    tables: list[Table] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+
+def stub_columns(*names: str) -> list[Column]:
+    return [Column(name, left=True) for name in names]
+
+
+def parts_of(note: Note) -> tuple[Cell, ...]:
+    return (note,) if isinstance(note, str) else note

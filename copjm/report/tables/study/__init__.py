@@ -1,0 +1,37 @@
+"""A study's tables."""
+
+from copjm.report.summary import CELL, Summary
+from copjm.report.tables.model import Topic
+from copjm.report.tables.study.comparisons import accuracy, criteria, independence, tau
+from copjm.report.tables.study.performance import performance
+from copjm.report.tables.wording import overview, plural
+
+
+def study_topics(summary: Summary) -> list[Topic | None]:
+    measures = (performance, criteria, tau, independence, accuracy)
+    return [_overview(summary), *(measure(summary) for measure in measures), _failures(summary)]
+
+
+def _overview(summary: Summary) -> Topic:
+    status = summary["status"]
+    cells, candidates = len(status[CELL].drop_duplicates()), status["candidate"].nunique()
+    done, failed = int(status["done"].sum()), int(status["failed"].sum())
+    description = (
+        f"The study has {plural(cells, 'cell')} and {plural(candidates, 'candidate')}: "
+        f"{plural(done, 'fit')} converged and {failed:,} failed."
+    )
+    return overview(summary, "Simulation study", description)
+
+
+def _failures(summary: Summary) -> Topic | None:
+    if "failures" not in summary.tables:
+        return None
+    return Topic(
+        "failures",
+        "Failed fits",
+        notes=[
+            f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {plural(row.fits, 'fit')}: {row.status}. "
+            f"{'Most often, as' if row.fits > 1 else 'That is'} in replicate {row.replicate}: {row.reason}"
+            for row in summary["failures"].itertuples()
+        ],
+    )

@@ -1,0 +1,71 @@
+"""Notes that studies and analyses share."""
+
+from collections.abc import Iterable
+
+from copjm.config import Config, Prediction
+from copjm.report.summary import Summary
+from copjm.report.tables.model import Note, Topic
+
+TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+_METHODS = {
+    "first-order": "first-order (at the random effects' posterior mode)",
+    "exact": "exact (integrated over the random effects)",
+}
+_WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
+
+
+def configs_by_candidate(summary: Summary) -> dict[str, Config]:
+    """The latest config that has each."""
+    configs: dict[str, Config] = {}
+    for run in summary._folder.runs:
+        for name in run.config.candidates:
+            configs.setdefault(name, run.config)
+    return configs
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def overview(summary: Summary, title: str, description: str) -> Topic:
+    notes: list[Note] = [description]
+    if summary.missing:
+        missing = plural(summary.missing, "planned result")
+        notes.append(f"Unfinished: it lacks {missing}, and the tables show what there is so far.")
+    return Topic("overview", title, notes=notes)
+
+
+def standard_errors_note(config: Config) -> str:
+    if config.fit.standard_errors == "sandwich":
+        return "Standard errors are sandwich (robust) ones."
+    return "Standard errors come from the observed information; they are not sandwich ones."
+
+
+def prediction_note(prediction: Prediction) -> str:
+    return (
+        f"AUC (higher is better) and prediction error, PE (lower is better), are for survival from the landmark t to "
+        f"t + {prediction.window:g}. Predictions are {_METHODS[prediction.method]}. "
+        f"Censored subjects are weighted by {_WEIGHTS[prediction.weights]}."
+    )
+
+
+def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Note]:
+    """Why some of these candidates, which all have a tau, lack a test."""
+    configs = configs_by_candidate(summary)
+    settings = {name: configs[name].candidates[name] for name in candidates}
+    penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
+    student = [name for name, each in settings.items() if each.family == "t" and name not in penalised]
+    notes: list[Note] = []
+    if student:
+        notes.append(
+            f"Only the Wald test is given for {', '.join(student)}: in a t copula tau = 0 is not independence, so "
+            "it tests for no concordance alone."
+        )
+    if penalised:
+        notes.append(
+            f"No test is given for {', '.join(penalised)}: the usual reference distributions do not hold for a "
+            "penalised fit."
+        )
+    if len(penalised) < len(settings) and summary._folder.config.fit.standard_errors == "sandwich":
+        notes.append("Only the Wald test uses the sandwich covariance.")
+    return notes
