@@ -17,7 +17,7 @@ _LONGEST_STEP = 4.0
 _LEAST_CURVATURE = 1e-2
 _CUSP_R = -np.log(2)  # below tau = -1/3, Clayton's survival term leaves 0 with an infinite slope
 
-_MOST_SEARCHES = 12
+_SPREADS = (1.0, *(0.1, 1e-2, 1e-3, 1e-4) * 4)  # at the start of each search; a wide one can drift off a narrow peak
 _NO_GAIN = 1e-6  # in the log density
 _MOST_GENERATIONS = 400
 _POINTS_AN_EFFECT = 24
@@ -48,16 +48,14 @@ def find_mode(posterior: Posterior) -> Mode:
             centre[pairs], curvature[pairs], found[pairs] = _newton(posterior.take(pairs))
         # A cusp can hold a higher peak than the smooth one that Newton's method found.
         doubtful = np.flatnonzero(~found | _has_cusp(posterior))
-        for _ in range(_MOST_SEARCHES):  # a search can stall on a ridge, so only one that gains nothing is believed
-            gained = np.zeros(len(doubtful), dtype=bool)
+        for spread in _SPREADS:  # a search can stall on a ridge, so only one that gains nothing is believed
             for batch in batches(history.costs[doubtful] * _POINTS_AN_EFFECT * q):
                 pairs = doubtful[batch]
-                peak, gain, ended = _search(posterior.take(pairs), centre[pairs])
-                gained[batch] = gain > _NO_GAIN
-                moved = gained[batch] | ~found[pairs]
+                peak, gain, ended = _search(posterior.take(pairs), centre[pairs], spread)
+                moved = (gain > _NO_GAIN) | ~found[pairs]
                 centre[pairs[moved]], curvature[pairs[moved]] = peak[moved], np.eye(q)
-                found[pairs[moved]] = (ended & ~gained[batch])[moved]
-            doubtful = doubtful[gained]
+                found[pairs[moved]] = (ended & (gain <= _NO_GAIN))[moved]
+            doubtful = doubtful[~found[doubtful]]
     if not found.all():
         raise FitError(
             f"The posterior mode of the random effects was not found for {np.count_nonzero(~found)} of the "
@@ -114,7 +112,7 @@ def _has_cusp(posterior: Posterior) -> Flags:
     return cusped
 
 
-def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]:
+def _search(posterior: Posterior, start: Floats, spread: float) -> tuple[Floats, Floats, Flags]:
     """A cloud that moves onto its best points and takes their shape, so that it can follow a sharp ridge.
 
     Returns the best point, its gain in log density over the start, and whether the cloud closed in on it.
@@ -122,7 +120,7 @@ def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]
     m, q = start.shape
     first_height = posterior.log_density(start.T[:, :, None])[:, 0]
     best, height = start.copy(), first_height.copy()
-    centre, root = start.copy(), np.tile(np.eye(q), (m, 1, 1))
+    centre, root = start.copy(), np.tile(spread * np.eye(q), (m, 1, 1))
     held, ended = np.arange(m), np.zeros(m, dtype=bool)
     for points in _patterns(q):
         cloud = Mode(centre[held], root[held]).cloud(points)
@@ -140,7 +138,8 @@ def _search(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Flags]
             break
         if 2 * len(moving := np.flatnonzero(~ended[held])) < len(held):
             posterior, held = posterior.take(moving), held[moving]
-    return best, height - first_height, ended & (height > -1e15)  # beyond that, rounding alone makes peaks
+    on_best = np.abs(centre - best).max(axis=1) < 100 * _NARROW
+    return best, height - first_height, ended & on_best & (height > -1e15)  # beyond that, rounding alone makes peaks
 
 
 @cache

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.specification import HazardRule, Specification, TauRule
 from copjm.model.intervals import Intervals
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.residuals import residuals
@@ -46,11 +44,8 @@ def test_cox_snell_shows_a_wrong_baseline_hazard():
     structure, parameters = model("gaussian", 0.6)
     falling = replace(parameters, rates=np.array([0.4, 0.1, 0.03]))
     sample, _ = simulate(structure, falling, 2000, seed=4, schedule=(0.5, 2, 4, 6, 8))
-    constant = Fitter(sample, HazardRule(), Options(replicate=True)).fit(
-        Specification(structure.copula, tau=TauRule(1))
-    )
     assert worst_z(sample.event, residuals(sample, structure, falling).cox_snell) < LARGEST_Z
-    assert worst_z(sample.event, residuals(sample, constant.structure, constant.parameters).cox_snell) > LARGEST_Z
+    assert worst_z(sample.event, residuals(sample, structure, parameters).cox_snell) > LARGEST_Z
 
 
 def test_martingale_residuals_show_a_missing_copula():

@@ -14,7 +14,7 @@ from copjm.model.parameters import Parameters
 from copjm.prediction.uncertainty import survival_interval
 from tests.prediction import brute
 from tests.prediction.cohorts import model, simulate
-from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample
+from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample, plain
 
 
 def pretend_fit(sample, structure, parameters, error):
@@ -38,9 +38,25 @@ def test_limits_are_the_quantiles_of_the_mixture(name, tau):
         b = brute.grid(sample, drawn, 2, 2.2, 400)
         now, then = (brute.log_joint(sample, structure, drawn, 2, 2.2, until, b) for until in (2.2, 5.0))
         weights = np.exp(now - now.max())
-        shares.append([weights @ (then < now + np.log(limit)) / weights.sum() for limit in limits])
+        shares.append(weights @ (then[:, None] < now[:, None] + np.log(limits) + [[[-1e-9]], [[1e-9]]]) / weights.sum())
     error = np.sqrt(np.var(shares, axis=0) / 300 + 0.09 / 10_000)
-    assert (np.abs(np.mean(shares, axis=0) - [0.1, 0.9]) < 4 * error).all()  # Monte Carlo error of both sides
+    # The extended Clayton has an atom at a survival of 1, so the shares below and up to a limit may differ.
+    below, up_to = (np.mean(shares, axis=0) - [0.1, 0.9]) / error
+    assert below.max() < 4  # Monte Carlo errors, of the limits and of the grid's draws
+    assert up_to.min() > -4
+
+
+def true_survival(sample, parameters, subjects, b):
+    """From 3.5 to 5 in the Gaussian model, after a visit at 3. The hazard's second piece covers all of that."""
+    visit = (sample.time == 3) & np.isin(sample.subject, subjects)
+    residual = (sample.y[visit] - sample.x[visit] @ parameters.beta1 - b @ [1, 3]) / parameters.sigma
+    level, slope = parameters.gamma * b.T
+    scale = parameters.rates[1] * np.exp(sample.w[subjects] @ parameters.beta2 + level) / slope
+    now, then = (
+        plain.copula_terms("gaussian", None, 0.5, scale * (np.exp(slope * t) - np.exp(slope * 3)), residual)[0]
+        for t in (3.5, 5.0)
+    )
+    return then / now
 
 
 def test_intervals_cover_the_true_survival():
@@ -51,7 +67,7 @@ def test_intervals_cover_the_true_survival():
         fit = Fitter(training, hazard, Options(replicate=True)).fit(Specification(structure.copula, hazard, TauRule(1)))
         sample, effects = simulate(structure, parameters, 80, 100 + seed)
         subjects = np.flatnonzero(sample.end > 3.5)
-        truth = [brute.survival(sample, structure, parameters, i, 3.5, 5.0, effects[[i]]) for i in subjects]
+        truth = true_survival(sample, parameters, subjects, effects[subjects])
         lower, upper = interval(sample, fit, subjects, 3.5, 5.0, seed, draws=400, level=0.8)
         coverage.append(np.mean((lower <= truth) & (truth <= upper)))
     assert abs(np.mean(coverage) - 0.8) < 4 * np.std(coverage, ddof=1) / np.sqrt(12)  # Monte Carlo error
