@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pandas as pd
 
+from copjm.report.page.rendering import report_page
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.formats.latex import as_latex
@@ -39,6 +40,14 @@ def publish(summary: Summary, figures: bool, workers: Workers) -> None:
     """Writes the tables as Markdown and LaTeX, then the figures, then the report."""
     topics = topics_of(summary)
     _write_documents(summary, topics)
+    drawn = []
+    try:
+        if figures:
+            from copjm.report.figures import draw_figures  # late, as Matplotlib is slow to import
+
+            drawn = draw_figures(summary, workers)
+    finally:  # an earlier report must not outlive the tables that it showed
+        write_text(summary.path / "report.html", report_page(summary, topics, drawn))
 
 
 def _write_documents(summary: Summary, topics: list[Topic]) -> None:

@@ -1,6 +1,6 @@
 """AUC and prediction error on a real data set, under each validation scheme."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 
@@ -17,19 +17,22 @@ def accuracy(summary: Summary) -> Topic | None:
     if "accuracy" not in summary.tables or prediction is None:
         return None
     frame, tables = summary["accuracy"], []
-    differences = summary.tables.get("differences", frame.iloc[:0].assign(reference=""))
     for scheme, rows in frame.groupby("validation", sort=False):
         title = "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
         tables.append(_values(title, rows))
         if rows[["auc_lower", "pe_lower"]].notna().any(axis=None):
-            tables.append(_intervals(title, rows, differences[differences["validation"] == scheme]))
+            tables.append(_by_landmark(f"{title}: 95% intervals", rows, _intervals))
+        if rows["candidate"].nunique() > 1:
+            pairs, first = summary["differences"], rows["candidate"].iloc[0]
+            pairs = pairs[(pairs["validation"] == scheme) & (pairs["reference"] == first)]
+            tables.append(_by_landmark(f"{title}: each candidate minus {first}", pairs, _gains))
     notes: list[Note] = [prediction_note(prediction)]
     if "apparent" in set(frame["validation"]):
         notes.append("Apparent measures grade a fit on the subjects that it was fitted to, so they tend to flatter it.")
     if prediction.bootstrap:
         notes.append(
-            f"Intervals are percentiles of {prediction.bootstrap:,} bootstrap resamples of the subjects, with the "
-            "predictions held fixed."
+            f"The 95% intervals, in parentheses, are percentiles of {prediction.bootstrap:,} bootstrap resamples of "
+            "the subjects, with the predictions held fixed."
             + (" Every pair of candidates is in differences.csv." if frame["candidate"].nunique() > 2 else "")
         )
     for reason, rows in frame[frame["reason"] != ""].groupby("reason", sort=False):
@@ -50,18 +53,17 @@ def _values(title: str, frame: pd.DataFrame) -> Table:
     return Table(title, [*stub_columns(""), *map(Column, _landmarks(frame))], rows)
 
 
-def _intervals(title: str, frame: pd.DataFrame, differences: pd.DataFrame) -> Table:
-    reference = frame["candidate"].iloc[0]
-    candidates = list(frame.groupby("candidate", sort=False))
-    gains = list(differences[differences["reference"] == reference].groupby("candidate", sort=False))
-    columns = [*stub_columns(""), *(Column(name) for name, _ in candidates)]
-    columns += [Column(f"{name} minus {reference}") for name, _ in gains]
+def _by_landmark(title: str, frame: pd.DataFrame, cells: Callable[[pd.DataFrame, str], Iterable[Number]]) -> Table:
+    candidates = frame.groupby("candidate", sort=False)
     rows: list[Row | Heading] = []
     for measure in _MEASURES:
-        cells = [map(interval, own[f"{measure}_lower"], own[f"{measure}_upper"]) for _, own in candidates]
         rows.append(Heading(measure.upper()))
-        rows += zip(_landmarks(frame), *cells, *(_gains(own, measure) for _, own in gains), strict=True)
-    return Table(f"{title}: 95% intervals{' and differences' if gains else ''}", columns, rows)
+        rows += zip(_landmarks(frame), *(cells(own, measure) for _, own in candidates), strict=True)
+    return Table(title, [*stub_columns(""), *(Column(name) for name, _ in candidates)], rows)
+
+
+def _intervals(own: pd.DataFrame, measure: str) -> Iterable[Number]:
+    return map(interval, own[f"{measure}_lower"], own[f"{measure}_upper"])
 
 
 def _gains(own: pd.DataFrame, measure: str) -> Iterable[Number]:

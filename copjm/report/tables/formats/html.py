@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from markupsafe import Markup, escape
 
-from copjm.report.tables.formats.layout import spans, visible
+from copjm.report.tables.formats.layout import column_widths, panels, plain, spans, visible
 from copjm.report.tables.model import Cell, Column, Flagged, Heading, Note, Number, Symbol, Table, parts_of
+
+_WIDEST = 115  # characters
 
 
 def note_as_html(note: Note) -> Markup:
@@ -13,7 +15,10 @@ def note_as_html(note: Note) -> Markup:
 
 
 def table_as_html(table: Table) -> Markup:
-    return Markup("\n".join(_lines(table)))
+    """A table that would run off a printed page is folded. One of words alone wraps instead."""
+    wraps = all(column.left for column in table.columns)
+    folded = [table] if wraps else panels(table, column_widths(table, plain), 1, _WIDEST)
+    return Markup("\n".join(line for panel in folded for line in _lines(panel)))
 
 
 def _lines(table: Table) -> Iterator[str]:

@@ -41,7 +41,7 @@ def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:
 
 def column_widths(table: Table, shown: Callable[[Cell], str]) -> list[int]:
     rows = [[column.name for column in table.columns], *(row for row in table.rows if not isinstance(row, Heading))]
-    widths = [max(width_of(shown(cell)) for cell in set(cells)) for cells in zip(*rows, strict=True)]
+    widths = [max(map(width_of, map(shown, cells))) for cells in zip(*rows, strict=True)]
     for group, places in spans(table.columns):
         widths[places[0]] += max(width_of(shown(group)) - sum(widths[k] + 1 for k in places) + 1, 0)
     return widths

@@ -32,7 +32,8 @@ class _Writer:
             gap = 1 if tight and not any(" " in plain(cell) for cell in _values(table)) else 2
             for number, panel in enumerate(panels(table, widths, gap, self.width)):
                 title = f"{table.title} (continued)".lstrip() if number else table.title
-                yield "\n".join([*self._wrapped(title), *self._lines(panel, gap)])
+                own = widths if panel is table else column_widths(panel, self._shown)
+                yield "\n".join([*self._wrapped(title), *self._lines(panel, own, gap)])
         if topic.notes:
             notes = ("".join(map(self._shown, parts_of(note))) for note in topic.notes)
             yield "\n".join(line for note in notes for line in self._wrapped(note))
@@ -47,9 +48,8 @@ class _Writer:
     def _wrapped(self, text: str) -> list[str]:
         return textwrap.wrap(visible(text), int(min(self.width, _LONGEST_LINE)), break_on_hyphens=False)
 
-    def _lines(self, table: Table, gap: int) -> Iterator[str]:
-        widths, space = column_widths(table, self._shown), " " * gap
-        lefts = [column.left for column in table.columns]
+    def _lines(self, table: Table, widths: list[int], gap: int) -> Iterator[str]:
+        space, lefts = " " * gap, [column.left for column in table.columns]
         rule = "-" * (sum(widths) + gap * (len(widths) - 1))
 
         def line(cells: tuple[Cell, ...]) -> str:
@@ -57,7 +57,7 @@ class _Writer:
 
         if any(column.group for column in table.columns):
             groups = [(visible(name), sum(widths[k] + gap for k in at) - gap) for name, at in spans(table.columns)]
-            yield space.join(padded(name, room, left=False) for name, room in groups).rstrip()
+            yield space.join(_spanner(name, room) for name, room in groups).rstrip()
         yield line(tuple(column.name for column in table.columns))
         yield rule
         for place, row in enumerate(table.rows):
@@ -69,6 +69,14 @@ class _Writer:
             *first, last = self._wrapped(row.text) or [""]
             yield from first
             yield f"{last} {'-' * (len(rule) - width_of(last) - 1)}".rstrip() if row.major else last
+
+
+def _spanner(name: str, room: int) -> str:
+    """Centred, with dashes that show which columns it covers."""
+    spare = room - width_of(name) - 2
+    if not name or spare < 2:
+        return padded(name, room, left=False)
+    return f"{'-' * (spare // 2)} {name} {'-' * (spare - spare // 2)}"
 
 
 def _values(table: Table) -> Iterator[Cell]:

@@ -1,0 +1,102 @@
+"""What was simulated and fitted, in words and small tables."""
+
+from collections.abc import Iterable
+
+from copjm.config import Config, CopulaSettings, HazardSettings, ResolvedScenario, TauCase, TauSettings, Visits
+from copjm.report.summary import Summary
+from copjm.report.tables.model import Row, Table, Topic, stub_columns
+from copjm.report.tables.wording import configs_by_candidate, plural
+
+_FAMILIES = {"independence": "none (independence)", "t": "t"}
+_SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
+
+
+def design_of(summary: Summary) -> Topic:
+    folder = summary._folder
+    shared, candidates = _submodels(folder.config, None), []
+    for name, config in configs_by_candidate(summary).items():
+        candidate, own = config.candidates[name], _submodels(config, name)
+        changes = [f"{part}: {text}" for part, text in own.items() if text != shared[part]]
+        changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
+        candidates.append((name, _copula(candidate), _fitted_tau(candidate.tau), "; ".join(changes)))
+    tables = [
+        _table("Sub-models", ("Part", "Form"), shared.items()),
+        _table("Candidates", ("Name", "Copula", "tau(t)", "Particulars"), candidates),
+    ]
+    return Topic("design", "Design", tables + _grid(summary), list(summary.notes))
+
+
+def _grid(summary: Summary) -> list[Table]:
+    scenarios: dict[str, Row] = {}
+    cases, copulas = dict[str, str](), dict[str, str]()
+    for simulation in filter(None, (run.config.simulation for run in summary._folder.runs)):
+        for name in simulation.scenarios:
+            scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
+        cases |= {name: _true_tau(case) for name, case in simulation.cases.items()}
+        copulas |= {name: _copula(copula) for name, copula in simulation.copulas.items()}
+    if not scenarios:
+        return []
+    return [
+        _table("Scenarios", ("Name", "Replicates", "Subjects", "Visits", "Censoring"), scenarios.values()),
+        _table("Cases", ("Name", "True tau(t)"), cases.items()),
+        _table("Data copulas", ("Name", "Copula"), copulas.items()),
+    ]
+
+
+def _table(title: str, names: tuple[str, ...], rows: Iterable[Row]) -> Table:
+    """Without the columns that say nothing."""
+    columns = {name: cells for name, cells in zip(names, zip(*rows, strict=True), strict=True) if any(cells)}
+    return Table(title, stub_columns(*columns), list(zip(*columns.values(), strict=True)))
+
+
+def _submodels(config: Config, candidate: str | None) -> dict[str, str]:
+    formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
+    return {
+        "Marker": formulas.longitudinal,
+        "Hazard": formulas.survival,
+        "Random effects": formulas.random,
+        "Baseline hazard": _hazard(model.hazard),
+    }
+
+
+def _hazard(hazard: HazardSettings) -> str:
+    if hazard.cuts:
+        return f"changes at {_listed(hazard.cuts)}"
+    if (hazard.pieces or 1) == 1:
+        return "constant"
+    return f"{hazard.pieces} pieces, {'of equal length' if hazard.knots == 'equal' else 'cut at event-time quantiles'}"
+
+
+def _copula(copula: CopulaSettings) -> str:
+    return _FAMILIES.get(copula.family, copula.family.title()) + (f", {copula.df:g} df" if copula.df else "")
+
+
+def _fitted_tau(tau: TauSettings | None) -> str:
+    if tau is None:
+        return ""
+    parts = [_SHAPES.get(tau.basis, f"{tau.basis} cubic B-splines")]
+    if tau.range and tau.basis > 1:
+        parts[0] += " on {:g} to {:g}".format(*tau.range)
+    if tau.basis > 4:
+        parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {_listed(tau.knots)}")
+    if tau.penalty is not None:
+        parts.append(f"penalty {tau.penalty}")
+    return ", ".join(parts)
+
+
+def _true_tau(case: TauCase) -> str:
+    return f"{case.tau:g} throughout" if case.eta is None else f"B-splines with eta = {_listed(case.eta)}"
+
+
+def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
+    rate, end = scenario.censoring.rate, f"at time {scenario.censoring.end:g}"
+    return f"{scenario.subjects:,}", _visits(scenario.visits), f"at rate {rate:g}, and {end}" if rate else end
+
+
+def _visits(visits: Visits) -> str:
+    times = f"at {_listed(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
+    return f"{plural(visits.count(), 'visit')}, {times}" + (f", jitter {visits.jitter:g}" if visits.jitter else "")
+
+
+def _listed(numbers: Iterable[float]) -> str:
+    return ", ".join(f"{number:g}" for number in numbers)

@@ -1,0 +1,82 @@
+"""Fills the report's template."""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from copjm.config import dump_config
+from copjm.report.page.design import design_of
+from copjm.report.summary import Summary
+from copjm.report.tables.formats.html import note_as_html, table_as_html
+from copjm.report.tables.model import Flagged, Heading, Table, Topic
+from copjm.study.store.files import reading
+from copjm.version import __version__
+
+if TYPE_CHECKING:
+    from copjm.report.figures import Drawn
+
+_GALLERIES = {
+    "estimates": "Estimates",
+    "tau": "Kendall's tau",
+    "prediction": "Prediction",
+    "diagnostics": "Diagnostics",
+}
+
+
+class _Recipe(NamedTuple):
+    file: str
+    config: str
+    started: str
+    versions: dict[str, str]
+
+
+def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Drawn"]) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": _embedded, "flags": _flags}
+    overview, *rest = topics
+    galleries = {
+        section: (title, own)
+        for section, title in _GALLERIES.items()
+        if (own := [figure for figure in figures if figure.section == section])
+    }
+    return environment.get_template("report.html.j2").render(
+        name=summary.path.resolve().name,
+        overview=overview,
+        attention=summary.attention,
+        failures=[note for topic in rest if topic.name == "failures" for note in topic.notes],
+        design=design_of(summary),
+        topics=[topic for topic in rest if topic.name != "failures"],
+        galleries=galleries,
+        recipes=_recipes(summary),
+        is_study=summary.is_study,
+        version=__version__,
+    )
+
+
+def _recipes(summary: Summary) -> list[_Recipe]:
+    """In the order in which they ran."""
+    runs = summary._folder.runs[::-1]
+    files = [f"config{k + 1 if len(runs) > 1 else ''}.yaml" for k in range(len(runs))]
+    return [
+        _Recipe(file, dump_config(run.config), run.started[:10], run.versions)
+        for file, run in zip(files, runs, strict=True)
+    ]
+
+
+def _embedded(png: Path) -> str:
+    with reading(png, "Summarize again."):
+        return f"data:image/png;base64,{base64.b64encode(png.read_bytes()).decode()}"
+
+
+def _flags(table: Table) -> int:
+    return sum(isinstance(cell, Flagged) for row in table.rows if not isinstance(row, Heading) for cell in row)
