@@ -8,15 +8,19 @@ import getpass
 import hashlib
 import logging
 import os
+import pickle
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numba
+import numba.core.serialize
 import numba.extending
 
 _log = logging.getLogger(__name__)
@@ -45,7 +49,55 @@ def kernel(function: Callable[..., Any]) -> Any:
             compiled.enable_caching()
         finally:
             _config.CACHE_DIR = users_setting
+        compiled._cache._cache_file = _CodeFiles(folder, f"{function.__module__}.{function.__name__}")
     return compiled
+
+
+class _CodeFiles:
+    """A kernel's compiled code, in one file for each signature, which any number of processes may write at once.
+
+    numba numbers its files through an index that it rewrites without a lock, so two processes can give one number to
+    different code. It also fails for good on a file that a crash cut short, and stops the run when the disk is full.
+    """
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name = folder, name
+
+    def load(self, key: object) -> object:
+        try:
+            checksum, _, content = self._path(key).read_bytes().partition(b"\n")
+        except OSError:
+            return None
+        if checksum != _checksum(content):
+            return None
+        stored_key, code = pickle.loads(content)
+        return code if stored_key == key else None
+
+    def save(self, key: object, code: object) -> None:
+        content, temporary = numba.core.serialize.dumps((key, code)), self._folder / f".{uuid.uuid4().hex}.tmp"
+        try:
+            temporary.write_bytes(_checksum(content) + b"\n" + content)
+            temporary.replace(self._path(key))
+        except OSError as error:
+            _log.warning(
+                "Cannot keep the compiled code in %s: %s. Set COPJM_CACHE to a folder that has room.",
+                self._folder,
+                error.strerror,
+            )
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._name}-*.nbc"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: object) -> Path:
+        return self._folder / f"{self._name}-{_checksum(repr(key).encode())[:16].decode()}.nbc"
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()
 
 
 @cache
