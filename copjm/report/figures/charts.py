@@ -31,7 +31,7 @@ _SETTINGS: Any = {
     "ytick.major.pad": 2,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "pdf.fonttype": 3,  # embedding TrueType would more than double the time of a small figure
 }
 
 

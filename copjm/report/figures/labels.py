@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable
 from functools import cache
+from math import ceil
 from pathlib import Path
 
 import matplotlib as mpl
@@ -29,7 +30,13 @@ def shortened(names: Iterable[str], letters: int) -> list[str]:
 
 def wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
     letters = max(int(inches / INCHES_A_LETTER), 8)
-    return [textwrap.fill(name, letters, break_on_hyphens=False) for name in shortened(names, letters * lines - 3)]
+    return [_filled(name, letters) for name in shortened(names, letters * lines - 3)]
+
+
+def _filled(name: str, letters: int) -> str:
+    """A single long word breaks into lines of equal length."""
+    even = ceil(len(name) / ceil(len(name) / letters)) if name and " " not in name else letters
+    return textwrap.fill(name, even, break_on_hyphens=False)
 
 
 def _without_middle(name: str, letters: int) -> str:

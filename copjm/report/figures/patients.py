@@ -1,5 +1,6 @@
 """A subject's measurements, fitted trajectory and predicted survival at successive landmarks."""
 
+import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,8 +21,11 @@ from copjm.study.observed.predicting import Predictions
 from copjm.study.store.files import slug
 from copjm.study.store.folder import Folder
 
+_log = logging.getLogger(__name__)
+
 _MOST_SUBJECTS, _MOST_LANDMARKS, _MOST_COLUMNS = 40, 12, 4
 _CURVE_POINTS = 61
+_A_HAIR = 5e-4  # of a landmark: about what rounding to four digits takes off
 _USED, _LATER = Style("#000000", None, "o"), Style("#AAAAAA", None, "s")
 _LANDMARK, _END = GUIDE._replace(dashes=(2, 3)), Style("#000000", (6, 2, 1, 2), "", 0.9)
 
@@ -68,6 +72,7 @@ def plot_patients(
             float(first.cohort.end[subject]),
             bool(first.cohort.event[subject]),
         )
+        _warn_of_near_misses(patient)
         paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
     return paths
 
@@ -85,6 +90,17 @@ def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
     sample = predictions.sample
     rows = predictions.cohort.ids[sample.subject] == name
     return sample.time[rows], sample.y[rows]
+
+
+def _warn_of_near_misses(patient: _Patient) -> None:
+    """Such a visit seems to lie on the landmark's line."""
+    times, _ = next(iter(patient.measurements.values()))
+    for landmark in patient.survival["landmark"].unique():
+        for time in times[(times > landmark) & (times <= landmark * (1 + _A_HAIR))]:
+            _log.warning(
+                "Subject %s's visit at %s is just after the landmark %s, so that prediction does not use it.",
+                *(patient.id, float(time), float(landmark)),
+            )
 
 
 def _draw(patient: _Patient, styles: Styles) -> Figure:

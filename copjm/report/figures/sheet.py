@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import ceil
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -37,6 +38,7 @@ class Sheet:
         xlim: Limits | None = None,
         ylim: Limits | None = None,
         rows: Sequence[str] = (),
+        subtitles: Sequence[str] = (),
         legend: Legend = (),
         heading: str = "",
         height: float | None = None,
@@ -50,7 +52,9 @@ class Sheet:
         wide = (width - left - 2 * _EDGE - across * (columns - 1)) / columns
         high = height or min(max(0.72 * wide, 1.15), 2.7)
 
-        titles = wrapped(titles, wide + across - 0.04)
+        titles = wrapped(titles, wide + across + 0.03)
+        for k, subtitle in enumerate(wrapped(subtitles, wide + across + 0.03, 2)):
+            titles[k] = f"{titles[k]}\n{subtitle}".strip()
         title = max(each.count("\n") + 1 for each in titles) * _LINE if any(titles) else 0
         down = _GAP + title + (_TICKS if xlim is None else 0) + (_LABEL if xlabel is None else 0)
         keys = shortened((name for name, _ in legend), _LONGEST_KEY)
@@ -62,13 +66,14 @@ class Sheet:
         tall = top + lines * high + (lines - 1) * down + bottom
 
         self.figure = Figure((width, tall))
-        self._inches, self.panels = (wide, high), []
+        self.panels: list[Axes] = []
+        self.inches = wide, high  # of a panel
         for k, text in enumerate(titles):
             x, y = left + k % columns * (wide + across), tall - top - high - k // columns * (high + down)
             panel = self.figure.add_axes((x / width, y / tall, wide / width, high / tall))
             self._set_axes(panel, xlim, ylim, rows, first=k % columns == 0, last=k + columns >= len(titles))
             if text:
-                self._write(x + wide / 2, y + high + 0.04, text, va="bottom")
+                self._write(x + wide / 2, y + high + 0.04, text, va="bottom", size=7.5)
             self.panels.append(panel)
         if xlabel:
             self._write((left + width - 2 * _EDGE) / 2, _EDGE, xlabel, va="bottom", size=9)
@@ -81,7 +86,7 @@ class Sheet:
 
     def label(self, panel: Axes, xlabel: str, ylabel: str) -> None:
         """One panel's own labels."""
-        wide, high = self._inches
+        wide, high = self.inches
         panel.set_xlabel(shortened([xlabel], int(wide / INCHES_A_LETTER) + 6)[0])
         panel.set_ylabel(shortened([ylabel], int(high / INCHES_A_LETTER) + 6)[0])
         panel.xaxis.set_label_coords(0.5, -_TICKS / high)
@@ -90,8 +95,8 @@ class Sheet:
     def _set_axes(
         self, panel: Axes, xlim: Limits | None, ylim: Limits | None, rows: list[str], *, first: bool, last: bool
     ) -> None:
-        for axis, inches in zip((panel.xaxis, panel.yaxis), self._inches, strict=True):
-            axis.set_major_locator(MaxNLocator(min(int(1.6 * inches) + 2, 7), steps=[1, 2, 5, 10]))
+        for axis, inches, per_inch in zip((panel.xaxis, panel.yaxis), self.inches, (1.8, 2.7), strict=True):
+            axis.set_major_locator(MaxNLocator(min(int(per_inch * inches) + 2, 7), steps=[1, 2, 5, 10]))
             axis.set_label_coords(0, 0)  # or each draw would measure the ticks to place an empty label
         panel.set_title("", y=1)  # likewise
         if xlim:
@@ -103,8 +108,8 @@ class Sheet:
         if rows and first:
             panel.set_yticks(range(len(rows)), rows)
 
-    def _write(self, x: float, y: float, text: str, **options: object) -> None:
-        self.figure.text(x, y, text, ha="center", transform=self.figure.dpi_scale_trans, **options)  # type: ignore[arg-type]
+    def _write(self, x: float, y: float, text: str, **options: Any) -> None:
+        self.figure.text(x, y, text, ha="center", transform=self.figure.dpi_scale_trans, **options)
 
     def _add_legend(self, keys: list[str], styles: list[Style], columns: int, top: float) -> None:
         handles = [Line2D([], [], **(style.points | style.line), markersize=5.5) for style in styles]

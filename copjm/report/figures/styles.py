@@ -41,14 +41,14 @@ class Style(NamedTuple):
 
 Styles = dict[str, Style]
 
-TRUTH = Style("#BBBBBB", (), "", 3.2)
+TRUTH = Style("#000000", (), "*", 0.8)
 GUIDE = Style("#555555", (), "", 0.6)
 
 
 def styles_of(folder: Folder, others: Iterable[str] = ()) -> Styles:
     """By a candidate's place in the folder's configs, so that it keeps its style whichever others are drawn."""
     names = dict.fromkeys([*(name for run in folder.runs for name in run.config.candidates), *others])
-    return {TRUE_MODEL: Style("#000000", (), "*")} | {
+    return {TRUE_MODEL: TRUTH} | {
         name: Style(_COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)], _MARKERS[k % len(_MARKERS)])
         for k, name in enumerate(names)
     }

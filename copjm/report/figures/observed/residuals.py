@@ -19,17 +19,18 @@ from copjm.report.measures.performance import Z95
 from copjm.report.summary import Summary
 
 _MOST_POINTS, _EXTREMES, _MOST_STEPS, _MOST_GROUPS = 2000, 20, 300, 12
+_FEWEST_AT_RISK = 10
 _TREND = Style("#000000", (), "", 1.2)
 _AXES = (
     ("Marginal fit", "Marginal residual"),
     ("Subject's fit", "Subject-level residual"),
-    ("Cox–Snell residual", "Its cumulative hazard"),
+    ("Cox–Snell residual", "Cumulative hazard"),
     ("First measurement", "Martingale residual"),
 )
 _CAPTION = (
     "Black lines join local means of the residuals and should show no trend, though dropout that depends on the marker "
     "can bend those of the first two columns. Cox–Snell residuals of a good model are unit exponential, so their "
-    "cumulative hazard (with its 95% band) follows the diagonal."
+    f"cumulative hazard (with its 95% band, drawn while {_FEWEST_AT_RISK} subjects remain) follows the diagonal."
 )
 
 
@@ -75,13 +76,14 @@ def cloud(x: Floats, y: Floats) -> Cloud:
 
 
 def nelson_aalen(residual: Floats, event: Floats) -> pd.DataFrame:
-    """At the residuals of the events, with a pointwise 95% band on the log scale."""
+    """At the events' residuals, with a pointwise 95% band on the log scale. The last few would be mostly noise."""
     known = np.isfinite(residual)
     at, events = np.unique(residual[known & (event > 0)], return_counts=True)
     at_risk = np.count_nonzero(known) - np.searchsorted(np.sort(residual[known]), at)
     hazard = np.cumsum(events / at_risk)
     factor = np.exp(Z95 * np.sqrt(np.cumsum(events / at_risk**2)) / hazard)
-    return pd.DataFrame({"residual": at, "hazard": hazard, "lower": hazard / factor, "upper": hazard * factor})
+    steps = pd.DataFrame({"residual": at, "hazard": hazard, "lower": hazard / factor, "upper": hazard * factor})
+    return steps[at_risk >= _FEWEST_AT_RISK]
 
 
 def _row(name: str, visits: pd.DataFrame, subjects: pd.DataFrame) -> _Row:

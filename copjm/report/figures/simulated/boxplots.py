@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from copjm.config import TRUE_MODEL
 from copjm.model.sample import Floats
 from copjm.report.figures.charts import Chart
+from copjm.report.figures.labels import INCHES_A_LETTER, shortened
 from copjm.report.figures.marks import boxes, offsets, spread
 from copjm.report.figures.pages import Page, cell_pages, left_out, split
 from copjm.report.figures.sheet import Sheet
@@ -85,13 +86,14 @@ def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xl
     sheet = Sheet(
         page.titles,
         page.columns,
-        xlabel=xlabel if ticks else f"{xlabel}, in the legend's order",
+        xlabel=xlabel,
         ylabel=ylabel,
         xlim=(-0.5, max(len(ticks), 1) - 0.5),
         legend=[(name, style.as_points) for name, style in shown.items()],
         heading=page.heading,
         width=page.width,
     )
+    alike = all(samples.keys() == shown.keys() for samples in cells)
     for panel, samples in zip(sheet.panels, cells, strict=True):
         names = list(chosen(styles, samples))
         placed = [
@@ -100,5 +102,12 @@ def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xl
             for place, values in enumerate(samples[name])
         ]
         boxes(panel, placed, 0.62 / len(names))
-        panel.set_xticks(range(len(ticks)), ticks)
+        if ticks:
+            panel.set_xticks(range(len(ticks)), ticks)
+        elif alike and INCHES_A_LETTER * max(map(len, labels := shortened(names, 99))) < 0.84 * sheet.inches[0] / len(
+            names
+        ):
+            panel.set_xticks(offsets(len(names), 0.84), labels)
+        else:
+            panel.set_xticks([])  # the legend names the boxes, in their order
     return sheet.figure

@@ -16,7 +16,7 @@ from copjm.report.summary import CELL, Summary
 _MOST_BANDS = 3  # in one panel
 _CAPTION = (
     "Each line is the mean fitted τ(t) over the fits that converged, and its band joins the means of their 95% limits. "
-    "A candidate that recovers the dependence follows the thick grey line."
+    "A candidate that recovers the dependence follows the black line."
 )
 
 
@@ -47,7 +47,7 @@ def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
     for panel, frame in zip(sheet.panels, frames, strict=True):
         truth = frame.drop_duplicates("time")
         panel.axhline(0, **GUIDE.line)
-        panel.plot(truth["time"], truth["true"], **TRUTH.line, marker="_" if len(truth) == 1 else "", ms=20, mew=3)
+        panel.plot(truth["time"], truth["true"], **(TRUTH.points | TRUTH.line), markersize=5, markevery=5, zorder=4)
         for (name,), curve in split(frame, ["candidate"]).items():
             band(panel, curve, "time", "tau", styles[name])
     return sheet.figure

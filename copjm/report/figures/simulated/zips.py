@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from copjm.model.sample import Flags, Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import limits_of, segments, spread
-from copjm.report.figures.pages import Key, Page, pages
+from copjm.report.figures.pages import Key, Page, named, pages
 from copjm.report.figures.sheet import Sheet
 from copjm.report.figures.styles import GUIDE, Style, Styles
 from copjm.report.measures.performance import Z95
@@ -82,15 +82,17 @@ def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
     ends = np.concatenate([np.abs([each.lower, each.upper]).ravel() for each in zips])
     reach = min(np.nanmax(ends), 2 * np.nanquantile(ends, 0.95))  # one wild interval must not shrink the others
     height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
+    heading, titles = named([key[:-1] for key in page.keys])
     sheet = Sheet(
-        page.titles,
+        titles,
         page.columns,
+        subtitles=[key[-1] for key in page.keys],
         xlabel="95% confidence interval for γ, less the truth",
         ylabel="Centile of |error| / SE",
         xlim=limits_of([-reach, reach]),
-        ylim=(0, 100),
+        ylim=(0, 100.5),
         legend=[("Misses the truth", _MISS), ("95th centile", GUIDE._replace(dashes=(5, 3)))],
-        heading=page.heading,
+        heading=heading,
         height=height,
     )
     for panel, key, each in zip(sheet.panels, page.keys, zips, strict=True):
