@@ -97,6 +97,6 @@ def five_numbers(values: Floats) -> Floats:
     """The whiskers' ends and the quartiles."""
     with np.errstate(invalid="ignore"):  # a quartile beside -inf is -inf
         lower, median, upper = np.nan_to_num(np.percentile(values, [25, 50, 75]), nan=-np.inf, neginf=-np.inf)
-        fence = 1.5 * (upper - lower)
+        fence = 1.5 * (upper - (lower if lower > -np.inf else values[np.isfinite(values)].min(initial=upper)))
         inside = values[(values >= lower - fence) & (values <= upper + fence)]
     return np.array([inside.min(initial=lower), lower, median, upper, inside.max(initial=upper)])

@@ -61,7 +61,8 @@ def plot_patients(
     survival = pd.concat(each.survival(horizons, _filled(windows, np.zeros(1)), draws, seed) for each in predictions)
     trajectories = pd.concat(each.marker().assign(response=each.fitted.design.response) for each in predictions)
     names = [each.fitted.name for each in predictions]
-    styles, paths = chosen(styles_of(Folder(folder.parent), names), names), []
+    styles = chosen(styles_of(Folder(folder.parent), names), names)
+    paths: list[Path] = []
     for subject in subjects:
         name = str(first.cohort.ids[subject])
         patient = _Patient(

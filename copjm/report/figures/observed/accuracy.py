@@ -40,7 +40,8 @@ def calibration(summary: Summary, styles: Styles) -> Iterator[Chart]:
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
         caption = (
             "Subjects are grouped by their predicted risk of an event in the window, and each group's mean is set against "
-            "its Kaplan–Meier estimate and 95% interval, on square-root scales. Good predictions lie near the diagonal."
+            "its Kaplan–Meier estimate and 95% interval, on square-root scales. "
+            "Good predictions lie near the diagonal."
         )
         caption += left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
         frames = [frame[frame["landmark"] == landmark] for landmark in landmarks]

@@ -1,0 +1,161 @@
+"""A study's figures show the numbers in its tables, and only where they apply."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from scipy import stats
+
+import copjm
+from copjm.report.figures import draw_figures
+from copjm.report.figures.drawing import charts_of
+from copjm.report.figures.simulated import boxplots, forests, tau
+from copjm.report.figures.styles import styles_of
+from copjm.study.parallel import Workers
+from copjm.study.store.folder import Folder
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ODD = r"_$\foo$ 模型"
+STUDY = {
+    "model": {"longitudinal": "y ~ time", "survival": "~ 1"},
+    "simulation": {
+        "seed": 1,
+        "replicates": 6,
+        "subjects": 100,
+        "truth": {
+            "longitudinal": {"Intercept": 10, "time": -0.5},
+            "survival": {},
+            "D": [[2, -0.1], [-0.1, 0.2]],
+            "sigma": 2,
+            "gamma": -0.5,
+            "hazard": 0.15,
+        },
+        "censoring": {"rate": 0.01, "end": 6},
+        "scenarios": {"yearly": {"visits": {"every": 1, "until": 5, "jitter": 0.2}}},
+        "cases": {r"$\bar$": {"tau": 0.5}},
+        "copulas": {"gaussian": {"family": "gaussian"}},
+    },
+    "candidates": {ODD: {"family": "gaussian", "tau": {"basis": 1}}, "RJM": {"family": "independence"}},
+    "prediction": {"landmarks": [1, 2], "window": 1, "replicates": 6},
+}
+
+
+@pytest.fixture(scope="module")
+def summary(tmp_path_factory):
+    return copjm.run(STUDY, tmp_path_factory.mktemp("study"), jobs=1, figures=False)
+
+
+@pytest.fixture(scope="module")
+def styles(summary):
+    return styles_of(summary._folder)
+
+
+@pytest.fixture(scope="module")
+def charts(summary):
+    return {chart.name: chart for chart in charts_of(summary)}
+
+
+def lines_of(panel, colour):
+    return [line for line in panel.lines if line.get_color() == colour]
+
+
+def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
+    moved = replace(summary, _folder=Folder(shutil.copytree(summary.path, tmp_path / "out")))
+    folder, others = moved.path / "figures", {"subject-21-7b50cf81.png", "tau-edited.pdf"}
+    folder.mkdir(exist_ok=True)
+    for name in (*others, "tau-3.png", "residuals.pdf"):
+        (folder / name).touch()
+
+    drawn = draw_figures(moved, Workers())
+
+    assert [each.name for each in drawn] == ["bias", "coverage", "zip", "tau", "densities", "auc", "pe"]
+    assert {path.name for path in folder.iterdir()} == others | {p.name for each in drawn for p in (each.png, each.pdf)}
+    for each in drawn:
+        assert each.pdf.read_bytes().startswith(b"%PDF")
+        with Image.open(each.png) as image:
+            assert len(image.getcolors()) > 20  # it is not blank
+
+
+def test_a_name_stays_text_in_the_legend(charts):
+    assert [text.get_text() for text in charts["bias"].draw().legends[0].texts] == [r"_$\foo$ \u6a21\u578b", "RJM"]
+
+
+@pytest.mark.parametrize("measure", ["bias", "coverage"])
+def test_each_row_has_its_parameters_value_and_monte_carlo_interval(summary, styles, charts, measure):
+    (panel,) = charts[measure].draw().axes
+    rows = [label.get_text() for label in panel.get_yticklabels()]
+    estimates = pd.read_parquet(summary.path / "tables" / "estimates.parquet").query("converged")
+    truth = summary["performance"].drop_duplicates("parameter").set_index("parameter")["true"]
+    for name in (ODD, "RJM"):
+        bars, points = lines_of(panel, styles[name].colour)
+        assert len(points.get_xdata()) == len(rows) == 8
+        for (value, row), ends in zip(points.get_xydata(), bars.get_xdata().reshape(-1, 3)[:, :2], strict=True):
+            fits = estimates[(estimates["candidate"] == name) & (estimates["parameter"] == rows[round(row)])]
+            error = fits["estimate"] - truth[rows[round(row)]]
+            if measure == "bias":
+                expected = np.array([error.mean(), *stats.ttest_1samp(error, 0).confidence_interval()])
+            else:
+                test = stats.binomtest(int((error.abs() <= 1.96 * fits["se"]).sum()), len(fits))
+                expected = 100 * np.array([test.statistic, *test.proportion_ci(method="wilson")])
+            np.testing.assert_allclose([value, *ends], expected, rtol=1e-4, atol=1e-9)  # 1.96 is rounded
+
+
+def test_a_zip_plot_ranks_the_intervals_and_marks_those_that_miss(summary, styles, charts):
+    estimates = pd.read_parquet(summary.path / "tables" / "estimates.parquet")
+    for panel, name in zip(charts["zip"].draw().axes, (ODD, "RJM"), strict=True):
+        fits = estimates[(estimates["candidate"] == name) & (estimates["parameter"] == "gamma")].query("converged")
+        fits = fits.assign(z=(fits["estimate"] + 0.5).abs() / fits["se"]).sort_values("z")
+        for colour, rows in ((styles[name].colour, fits[fits["z"] <= 1.96]), ("#000000", fits[fits["z"] > 1.96])):
+            (line,) = lines_of(panel, colour)
+            np.testing.assert_allclose(line.get_xdata()[::3], rows["estimate"] + 0.5 - 1.96 * rows["se"])
+            assert (np.diff(line.get_ydata()[::3]) > 0).all()
+
+
+def test_tau_is_drawn_with_the_truth(summary, styles, charts):
+    (panel,) = charts["tau"].draw().axes
+    np.testing.assert_allclose(lines_of(panel, styles["EJM"].colour)[0].get_ydata(), 0.5)
+    np.testing.assert_array_equal(lines_of(panel, styles[ODD].colour)[0].get_ydata(), summary["tau"]["tau"])
+
+
+def test_each_box_has_its_candidates_median_at_its_landmark(summary, styles, charts):
+    (panel,) = charts["pe"].draw().axes
+    for name, medians in summary["grades"].groupby(["candidate", "landmark"])["pe"].median().unstack().iterrows():
+        (line,) = (each for each in lines_of(panel, styles[name].colour) if each.get_marker() == styles[name].marker)
+        np.testing.assert_allclose(line.get_ydata(), medians)
+        np.testing.assert_array_equal(line.get_xdata().round(), [0, 1])
+
+
+def test_hundreds_of_cells_are_capped_and_the_caption_says_so(summary, styles):
+    tables = {
+        name: pd.concat([summary[name].assign(scenario=f"s{k}") for k in range(200)], ignore_index=True)
+        for name in ("performance", "tau", "grades")
+    }
+    for plan in (forests.bias, tau.against_truth, boxplots.grades):
+        planned = list(plan(replace(summary, tables=tables), styles))
+        assert 1 < len(planned) <= 8
+        assert all("Only 48 of the 200" in chart.caption for chart in planned)
+
+
+def test_a_parameter_without_a_truth_is_left_out(summary):
+    table = summary["performance"].copy()
+    table.loc[table["parameter"] == "gamma", ["true", "bias", "bias_mcse", "cp"]] = np.nan
+    planned = {each.name: each for each in charts_of(replace(summary, tables=summary.tables | {"performance": table}))}
+    assert "zip" not in planned
+    rows = [label.get_text() for label in planned["bias"].draw().axes[0].get_yticklabels()]
+    assert set(rows) == set(table["parameter"]) - {"gamma", "eta1"}
+
+
+def test_one_replicate_has_no_zip_plot(tmp_path):
+    one = copjm.run(STUDY | {"prediction": None}, tmp_path, replicates=1, jobs=1, figures=False)
+    assert [each.name for each in draw_figures(one, Workers())] == ["bias", "coverage", "tau", "densities"]
+
+
+def test_nothing_is_drawn_when_every_fit_failed(tmp_path):
+    hopeless = STUDY | {"simulation": STUDY["simulation"] | {"subjects": 1}, "prediction": None}
+    failed = copjm.run(hopeless, tmp_path, replicates=2, jobs=1, figures=False)
+    assert failed["status"]["failed"].sum() == 4
+    assert draw_figures(failed, Workers()) == []
