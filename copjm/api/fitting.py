@@ -42,13 +42,20 @@ def fit(
     The arguments mean what they do in a config. Any key of its `data` block may follow, such as `end="years"` or
     `events=["dead"]`. A fit that does not converge is returned too: its `status` and `reason` say why.
     """
+    if "file" in columns:
+        raise ConfigError("Give the file as `data`, the first argument.")
     tables = {"file": data, "subjects": subjects}
     files = {key: os.fspath(table) for key, table in tables.items() if isinstance(table, str | os.PathLike)}
     config = parse_config(
         {
             "data": columns | files,
-            "model": {"longitudinal": longitudinal, "survival": survival, "random": random, "hazard": hazard or {}},
-            "candidates": {name: {"family": family, "df": df, "tau": tau}},
+            "model": {
+                "longitudinal": longitudinal,
+                "survival": survival,
+                "random": random,
+                "hazard": {} if hazard is None else hazard,
+            },
+            "candidates": {_name(name): {"family": family, "df": df, "tau": tau}},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }
     )
@@ -60,6 +67,12 @@ def fit(
     if not fitted.fit.converged:
         _log.warning("The fit is %s. %s", fitted.fit.status, fitted.fit.reason)
     return JointFit(fitted, config, lambda: Diagnostics.of(fitted, analysis.cohort))
+
+
+def _name(name: object) -> str:
+    if not isinstance(name, str):
+        raise ConfigError(f"name must be text, not {name!r}.")
+    return name
 
 
 def load(out: PathLike, candidate: str | None = None) -> JointFit:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from copjm.study.observed.diagnostics import Diagnostics
 from copjm.study.observed.fitted import Fitted
 from copjm.study.observed.predicting import Predictions, log_notes
 
-Table = pd.DataFrame | PathLike
+Table: TypeAlias = pd.DataFrame | PathLike
 _MOST_DRAWS = 100_000
 
 
@@ -81,7 +81,9 @@ class JointFit:
 
     def tau(self, times: Times = None) -> pd.DataFrame:
         """Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""
-        return measures.tau(self._fitted, None if times is None else np.array(times_of(times, "times")))
+        if not np.isfinite(chosen := np.array(times_of(times, "times"))).all():
+            raise ConfigError(f"times must be finite, not {chosen[~np.isfinite(chosen)][0]}.")
+        return measures.tau(self._fitted, None if times is None else chosen)
 
     def mean(self) -> pd.DataFrame:
         """mu(t), the intercept and the terms in time alone, with its pointwise 95% band."""
@@ -134,7 +136,7 @@ class JointFit:
         self, data: Table, landmark: Times = None, until: float | None = None, *, subjects: Table | None = None
     ) -> pd.DataFrame:
         """The marker's fitted path from time 0, beside the measurements up to the landmark."""
-        return predictions_of(self, data, landmark, subjects).marker(until)
+        return predictions_of(self, data, landmark, subjects).marker(max(times_of(until, "until"), default=None))
 
     def save(self, out: PathLike, overwrite: bool = False) -> None:
         """Writes a results folder, which `copjm.load`, `copjm predict` and `copjm summarize` read."""

@@ -12,7 +12,7 @@ from typing import Literal
 import pandas as pd
 
 from copjm.api.arguments import ConfigLike, PathLike, config_of, folder_for, workers_of
-from copjm.config import Config, dump_config, limits
+from copjm.config import Config, dump_config
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.report.spreadsheet import to_csv
@@ -60,10 +60,6 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     winner = folder / "selected.yaml"
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
-    select = config.select
-    copulas = len(select.families) + len(select.df)
-    if len(select.mean_basis) * len(select.pieces) * len(select.tau_basis) * copulas > limits.SEARCHED:
-        raise ConfigError(f"{config.locate('select')}: describes too many models; the limit is {limits.SEARCHED:,}.")
     trials, notes = trials_of(config)
     cohort = load_cohort(config.data, [config.formulas_of(None)])
     for note in cohort.notes:
@@ -77,8 +73,8 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
             raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
         file.write(to_csv(ranking).encode())
     about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
-    comments = {(): f"{about} `copjm select` replaces this file, so edit a copy."}
-    write_text(winner, dump_config(_winner(config, ranked[0], folder), comments))
+    about += " `copjm select` replaces this file, so edit a copy."
+    write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
     if failures:
         reason, count = failures.most_common(1)[0]
         notes.append(f"{failures.total():,} of {len(ranked):,} fits failed and are not ranked. For {count:,}: {reason}")

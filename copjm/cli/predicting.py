@@ -65,6 +65,8 @@ def predict(
     from copjm.report.publishing import printed_frame
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
+    if show is Show.event_time and (horizons or windows) and not plot:
+        raise ConfigError("--show event-time takes no --horizon or --window.")
     models = stored_fits(results, tuple(candidate or ()))
     if not candidate and any(model.converged for model in models):
         for model in [model for model in models if not model.converged]:
@@ -76,7 +78,7 @@ def predict(
     elif show is Show.event_time:
         frames = [each.event_times() for each in predictions]
     else:
-        frames = [each.marker(max(horizons, default=None)) for each in predictions]
+        frames = [each.marker(max(horizons, default=None), max(windows, default=None)) for each in predictions]
     print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
     if plot:
         from copjm.report.figures.patients import plot_patients

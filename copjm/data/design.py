@@ -121,6 +121,12 @@ class Design:
         ]
         return (max(times[0] for times in ranges), min(times[-1] for times in ranges)) if ranges else None
 
+    @property
+    def code_levels(self) -> dict[str, tuple[str, ...]]:
+        """Of the numeric covariates that factor() makes categories of."""
+        blocks = (*self._x.blocks.values(), *self._w.blocks.values())
+        return {name: block.levels or () for block in blocks if (name := _coded(block.tree)) and name != self.time}
+
     def fixed_formulas(self) -> Formulas:
         """The same columns in the same order, over `y` and `time`, with nothing left to learn but factors' levels."""
         for name in {"y", "time"} & ({*self.fixed_columns, *self.hazard_columns} - {self.time}):
@@ -134,10 +140,11 @@ class Design:
         return Formulas(*(self.formulas.parsed(kind).rewritten(partial(written_out, kind)) for kind in KINDS))
 
     def fixed_design(self) -> "Design":
-        """That of `fixed_formulas`, which names the columns as a study does."""
+        """That of `fixed_formulas`, which names the columns as a study does. A study draws codes as categories."""
         formulas = self.fixed_formulas()
+        formulas = Formulas(*(formulas.parsed(kind).rewritten(_without_levels) for kind in KINDS))
         pinned = {kind: {each.label: each.tree for each in _evaluated(formulas.parsed(kind))} for kind in KINDS}
-        return Design(formulas, "time", _Learnt(self.levels, pinned, self._learnt.visit_range))
+        return Design(formulas, "time", _Learnt(self.levels | self.code_levels, pinned, self._learnt.visit_range))
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. What a term learnt is stored as a formula would write it."""
@@ -199,6 +206,16 @@ def check_use_of_time(formulas: Formulas, time: str) -> None:
 
 def _evaluated(formula: ParsedFormula) -> tuple[Variable, ...]:
     return (formula.response, *formula.used) if formula.response else formula.used
+
+
+def _coded(tree: Expression) -> str | None:
+    argument = tree.arguments[0] if isinstance(tree, Call) and tree.function == "C" and tree.options else None
+    return argument if isinstance(argument, str) else None
+
+
+def _without_levels(variable: Variable) -> str | None:
+    name = _coded(variable.tree)
+    return render(Call("C", (name,), {})) if name and name != "time" else None
 
 
 def _stored_tree(variable: Variable, learnt: dict[str, str], levels: dict[str, tuple[str, ...]]) -> Expression:

@@ -22,7 +22,7 @@ def keys_by_block(schema):
 
 
 def test_the_published_schema_is_current():
-    assert keys_by_block(PUBLISHED) == keys_by_block(CURRENT), "docs/config.md gives the command that writes it"
+    assert keys_by_block(PUBLISHED) == keys_by_block(CURRENT), "`copjm init schema` writes it"
 
 
 @pytest.mark.parametrize("schema", [CURRENT, PUBLISHED], ids=["current", "published"])

@@ -20,9 +20,9 @@ _BOOTSTRAP_STREAM = 1
 
 def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.DataFrame]:
     """`accuracy`, `differences` between candidates, and `calibration`, as the latest config asks."""
-    prediction, parts = folder.config.prediction, defaultdict(list)
-    if prediction is None:
+    if (prediction := folder.config.prediction) is None:
         return {}
+    parts: dict[str, list[Columns]] = defaultdict(list)
     for scheme in prediction.validation:
         loaded = {name: Validated.load(folder, name, prediction, scheme) for name in candidates}
         stored = {name: each for name, each in loaded.items() if each}

@@ -15,6 +15,7 @@ from copjm.study.observed.fitted import Fitted
 from copjm.study.simulated.grid import Study
 
 _REPLICATES = 100
+_FEWEST_EVENTS = 5  # a piece that expects this many is empty in under 1% of replicates
 
 
 def study_config(fitted: Fitted, source: Config) -> str:
@@ -28,20 +29,15 @@ def study_config(fitted: Fitted, source: Config) -> str:
 
 
 def _blocks(fitted: Fitted, source: Config) -> dict[str, Any]:
-    design, outline, structure, values = (
-        fitted.design.fixed_design(),
-        fitted.outline,
-        fitted.fit.structure,
-        fitted.fit.parameters,
-    )
+    design, outline = fitted.design.fixed_design(), fitted.outline
+    structure, values, cuts = fitted.fit.structure, fitted.fit.parameters, _supported_cuts(fitted)
     copula = {"family": structure.copula.name, "df": structure.copula.df}
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
     if structure.tau.size:
         stated = source.candidates[fitted.name].tau
         candidates = {"fitted": copula | {"tau": _rule(structure.tau, stated and stated.penalty)}} | candidates
     return {
-        "model": {kind: getattr(design.formulas, kind) for kind in KINDS}
-        | {"hazard": {"cuts": list(structure.cuts)} if structure.cuts else {}},
+        "model": {kind: getattr(design.formulas, kind) for kind in KINDS} | {"hazard": {"cuts": cuts} if cuts else {}},
         "simulation": {
             "seed": 1,
             "replicates": _REPLICATES,
@@ -65,6 +61,17 @@ def _blocks(fitted: Fitted, source: Config) -> dict[str, Any]:
     }
 
 
+def _supported_cuts(fitted: Fitted) -> list[float]:
+    """For the candidates: a sparse piece joins its neighbour, since a replicate with no event there has no fit."""
+    cuts, since, left = [], 0, sum(fitted.outline.events)
+    for cut, events in zip(fitted.fit.structure.cuts, fitted.outline.events, strict=False):
+        since, left = since + events, left - events
+        if min(since, left) >= _FEWEST_EVENTS:
+            cuts.append(cut)
+            since = 0
+    return cuts
+
+
 def _interior(tau: TauBasis) -> list[float]:
     return list(tau.knots[tau.degree + 1 : -tau.degree - 1])
 
@@ -83,7 +90,7 @@ def _case(fit: Fit) -> dict[str, Any]:
     clamped = TauBasis.clamped(tau.size, *tau.range, _interior(tau))
     if clamped != tau:  # a penalised spline has knots beyond its range, but spans the same curves inside it
         times = np.linspace(*tau.range, 4 * tau.size)
-        eta = np.linalg.lstsq(clamped.at(times), tau.at(times) @ eta)[0]
+        eta = np.linalg.lstsq(clamped.at(times), tau.at(times) @ eta)[0].astype(float)
     return {"eta": eta.tolist(), "range": list(tau.range), "knots": _interior(tau) or None}
 
 
@@ -91,14 +98,14 @@ def _comments(fitted: Fitted) -> dict[Keys, str]:
     covariates = "CHECK: each covariate's distribution in the data. They are drawn independently of each other."
     if varying := fitted.outline.varying:
         covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
+    pieces = "The pieces that the candidates fit. A replicate's fit fails if one of them has no events."
+    if len(_supported_cuts(fitted)) < len(fitted.fit.structure.cuts):
+        pieces += f" CHECK: those with under {_FEWEST_EVENTS} events in the data are merged here, but not in the truth."
     return {
         (): f"A study whose truth is the fit {quoted(fitted.name)}. What is marked CHECK only resembles the data: "
         "change it to the design that you plan, then run `copjm check` and `copjm run` on this file.",
         ("model",): "The fitted formulas over y (the marker as modelled) and time, with their knots and centres.",
-        (
-            "model",
-            "hazard",
-        ): "A fit fails where a piece has no events. Candidates can have fewer pieces than the truth.",
+        ("model", "hazard"): pieces,
         ("simulation", "subjects"): "CHECK: as many as in the data.",
         ("simulation", "covariates"): covariates,
         ("simulation", "truth"): "The estimates, in full. The study takes no account of their uncertainty.",

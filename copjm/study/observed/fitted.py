@@ -78,7 +78,9 @@ class Fitted:
         visit = np.zeros(len(times), dtype=np.int64)
         columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
         columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
-        return cls(name, design, fit, facts, design.fixed(columns)[:, terms], Outline.of(design, cohort))
+        outline = Outline.of(design, cohort, fit.structure.cuts)
+        # In the order of a loaded one, so that both give the same last digit.
+        return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline)
 
     def save(self, folder: Folder) -> None:
         content = {

@@ -9,6 +9,7 @@ from copjm.config import limits
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.design import Design
 from copjm.data.expressions import columns_of, is_call, walk
+from copjm.model.hazard import piece_of
 from copjm.model.sample import Floats
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
@@ -23,19 +24,27 @@ class Outline:
     varying: list[str]  # covariates that change with time, described at each subject's first visit
     visits: dict[str, Any]
     censoring: dict[str, float]
+    events: list[int]  # in each piece of the hazard
 
     @classmethod
-    def of(cls, design: Design, cohort: Cohort) -> "Outline":
+    def of(cls, design: Design, cohort: Cohort, cuts: tuple[float, ...]) -> "Outline":
         names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
         first = np.unique(cohort.subject, return_index=True)[1]
         columns = {name: column[first] for name, column in cohort.visits.items()} | cohort.baseline
+        columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
         bounded = _inside_partial_functions(design)
         return cls(
             covariates={name: _distribution(columns[name], name in bounded) for name in names},
             varying=[name for name in names if name not in cohort.baseline],
             visits=_visits(cohort),
             censoring=_censoring(cohort),
+            events=np.bincount(piece_of(cuts, cohort.end[cohort.event]), minlength=len(cuts) + 1).tolist(),
         )
+
+
+def _as_factor(codes: Column, levels: tuple[str, ...]) -> Factor:
+    assert not isinstance(codes, Factor)
+    return Factor(np.argmax(codes[:, None] == np.array(levels, dtype=float), axis=1), levels)
 
 
 def _inside_partial_functions(design: Design) -> set[str]:

@@ -68,11 +68,15 @@ class Predictions:
         columns = {"expected": self._forecast.expected_time(), "median": self._forecast.median_time()}
         return self._frame(np.arange(len(self.subject)), columns)
 
-    def marker(self, until: float | None = None) -> pd.DataFrame:
+    def marker(self, until: float | None = None, window: float | None = None) -> pd.DataFrame:
         """The fitted trajectory at the measurements used, which have `observed`, and on a grid from time 0.
 
-        A time-varying covariate keeps its last value up to the landmark.
+        The grid runs to the landmark, to `until`, or through the window. A time-varying covariate keeps its last
+        value up to the landmark.
         """
+        if until is not None and window is not None:
+            raise ConfigError("Give horizons or windows, not both.")
+        stop, length = _times([until or 0], "horizon")[0], _times([window or 0], "window")[0]
         cohort, design, frames = self.cohort, self.fitted.design, []
         first = np.searchsorted(cohort.subject, np.arange(len(cohort.ids) + 1))
         varying = [name for name in design.fixed_columns if name in cohort.visits and name != design.time]
@@ -82,7 +86,7 @@ class Predictions:
             if varying and not len(visits):
                 continue
             seen = cohort.time[visits]
-            times = np.union1d(seen, np.linspace(0, max(until or 0, landmark), CURVE_POINTS))
+            times = np.union1d(seen, np.linspace(0, max(stop, landmark + length), CURVE_POINTS))
             columns = {name: column[np.full(len(times), subject)] for name, column in cohort.baseline.items()}
             latest = np.maximum(np.searchsorted(seen, times, side="right") - 1, 0)
             columns |= {name: cohort.visits[name][visits[latest]] for name in varying} | {design.time: times}

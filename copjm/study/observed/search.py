@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from copjm.config import Candidate, Config, HazardSettings, TauSettings
+from copjm.config import Candidate, Config, HazardSettings, TauSettings, limits
 from copjm.data.cohort import Cohort
 from copjm.data.design import Design
 from copjm.data.formulas import Formulas, with_spline_size
@@ -68,7 +68,10 @@ def trials_of(config: Config) -> tuple[list[Trial], list[str]]:
         hazards = [hazard]
         notes.append("The hazard's cuts are kept as written. To search equal pieces instead, set select.pieces.")
     bases = [Base(size, mean, each) for size, mean in means.items() for each in hazards]
-    return [Trial(base, candidate) for base in bases for candidate in _candidates(config)], notes
+    candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
+    if len(bases) * len(candidates) > limits.SEARCHED:
+        raise ConfigError(f"{config.locate('select')}: describes more than the limit of {limits.SEARCHED:,} models.")
+    return [Trial(base, candidate) for base in bases for candidate in candidates], notes
 
 
 def search(config: Config, cohort: Cohort, trials: list[Trial], criterion: str, workers: Workers) -> list[Trial]:
