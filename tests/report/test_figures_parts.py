@@ -60,8 +60,11 @@ def test_twelve_candidates_differ_in_colour_and_in_shape(tmp_path):
 
 
 def test_long_names_stay_distinct():
-    labels = shortened([f"{'a' * 40}{k}{'z' * 40}" for k in (1, 2, 1)], 20)
-    assert labels[0] == labels[2] != labels[1]
+    names = [f"{'a' * 40}{k}{'m' * 40}{j}{'z' * 40}" for k, j in ((1, 1), (2, 1), (2, 2))]
+    assert shortened(names[:2], 20) == ["aaaaaa…aaaaa1mmmmmm…", "aaaaaa…aaaaa2mmmmmm…"]
+    labels = shortened(names * 2, 20)
+    assert labels[:3] == labels[3:]
+    assert len(set(labels)) == 3
     assert max(map(len, labels)) <= 20
 
 

@@ -10,10 +10,14 @@ from PIL import Image
 from scipy import stats
 
 import copjm
+from copjm.api.arguments import config_of
+from copjm.api.studies import scope_of
 from copjm.report.figures import draw_figures
 from copjm.report.figures.drawing import charts_of
 from copjm.report.figures.simulated import boxplots, forests, tau
 from copjm.report.figures.styles import styles_of
+from copjm.report.summarizing import summarize
+from copjm.study import running
 from copjm.study.parallel import Workers
 from copjm.study.store.folder import Folder
 
@@ -147,6 +151,30 @@ def test_a_parameter_without_a_truth_is_left_out(summary):
     assert "zip" not in planned
     rows = [label.get_text() for label in planned["bias"].draw().axes[0].get_yticklabels()]
     assert set(rows) == set(table["parameter"]) - {"gamma", "eta1"}
+
+
+def test_an_unfinished_study_draws_the_cells_that_it_has(tmp_path):
+    cases = {"done": {"tau": 0.5}, "waiting": {"tau": -0.5}}
+    config = config_of(STUDY | {"simulation": STUDY["simulation"] | {"cases": cases, "replicates": 2}})
+    running.fit(config, Folder(tmp_path), scope_of(cases="done"), Workers())
+    planned = {chart.name: chart for chart in charts_of(summarize(Folder.open(tmp_path)))}
+    assert {name: len(planned[name].draw().axes) for name in ("bias", "tau", "densities")} == {
+        "bias": 1,
+        "tau": 1,
+        "densities": 1,
+    }
+    assert "done" in planned["densities"].title
+
+
+def test_many_cells_become_rows_under_each_parameter(summary, styles):
+    table = pd.concat(
+        [summary["performance"].assign(scenario=f"s{k}", bias=float(k)) for k in range(5)], ignore_index=True
+    )
+    panel = next(forests.bias(replace(summary, tables={"performance": table}), styles)).draw().axes[0]
+    assert [label.get_text() for label in panel.get_yticklabels()] == [f"s{k}" for k in range(5)]
+    np.testing.assert_array_equal(
+        lines_of(panel, styles["RJM"].colour)[1].get_xydata().round(), [[k, k] for k in range(5)]
+    )
 
 
 def test_one_replicate_has_no_zip_plot(tmp_path):

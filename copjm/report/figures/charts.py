@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -60,12 +61,21 @@ def write_figure(draw: Callable[[], Figure], folder: Path, name: str) -> tuple[P
         figure = draw()
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        pixels = Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB")
-        with replacing(png) as file:  # a palette makes it a third of the size, for the page that embeds it
-            pixels.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
+        with replacing(png) as file:
+            _with_palette(np.asarray(canvas.buffer_rgba())[..., :3]).save(file, "png")
         with replacing(pdf) as file:
             figure.savefig(file, format="pdf", metadata={"CreationDate": None})
     return png, pdf
+
+
+def _with_palette(pixels: np.ndarray) -> Image.Image:
+    """It makes a much smaller file, for the page that embeds it."""
+    image = Image.fromarray(pixels).quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    # Each entry becomes the mean of its pixels, or a large grey area could take the tint of a rare neighbour.
+    entries = np.asarray(image).ravel().astype(np.intp)
+    sums = np.array([np.bincount(entries, pixels[..., channel].ravel()) for channel in range(3)])
+    image.putpalette((sums / np.maximum(np.bincount(entries), 1)).T.round().astype(np.uint8).tobytes())
+    return image
 
 
 @contextmanager

@@ -1,13 +1,17 @@
 """Users' names as labels that can be drawn, and that fit."""
 
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache
 from math import ceil
+from os.path import commonprefix
 from pathlib import Path
 
 import matplotlib as mpl
 from matplotlib.ft2font import FT2Font
+
+from copjm.study.store.files import digest
 
 INCHES_A_LETTER = 0.066  # at 8 points, for a usual mix of letters
 
@@ -18,19 +22,27 @@ def drawable(text: str) -> str:
 
 
 def shortened(names: Iterable[str], letters: int) -> list[str]:
-    """Long names lose their middle, and are numbered where that would make two of them alike."""
+    """Long names lose their middle, unless that is where they differ."""
     names = [drawable(name) for name in names]
     short = {name: _without_middle(name, letters) for name in names}
-    labels = list(short.values())
-    for place, name in enumerate(short):
-        if labels.count(labels[place]) > 1:
-            short[name] = f"{_without_middle(name, letters - 5)} [{place + 1}]"
+    for alike in _clashes(short):
+        start, head = max(len(commonprefix(alike)) - letters // 4, 0), letters // 3
+        short |= {name: f"{name[:head]}…{name[start:][: letters - head - 2]}…" for name in alike}
+    for alike in _clashes(short):
+        short |= {name: f"{_without_middle(name, letters - 6)} #{digest(name, 4)}" for name in alike}
     return [short[name] for name in names]
 
 
 def wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
     letters = max(int(inches / INCHES_A_LETTER), 8)
     return [_filled(name, letters) for name in shortened(names, letters * lines - 3)]
+
+
+def _clashes(labels: dict[str, str]) -> list[list[str]]:
+    names = defaultdict(list)
+    for name, label in labels.items():
+        names[label].append(name)
+    return [alike for alike in names.values() if len(alike) > 1]
 
 
 def _filled(name: str, letters: int) -> str:

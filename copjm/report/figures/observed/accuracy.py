@@ -39,8 +39,8 @@ def calibration(summary: Summary, styles: Styles) -> Iterator[Chart]:
         every = np.unique(frame["landmark"])
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
         caption = (
-            "Subjects are grouped by their predicted risk of an event in the window, and each group's mean is set against "
-            "its Kaplan–Meier estimate and 95% interval, on square-root scales. "
+            "Subjects are grouped by their predicted risk of an event in the window, and each group's mean is set "
+            "against its Kaplan–Meier estimate and 95% interval, on square-root scales. "
             "Good predictions lie near the diagonal."
         )
         caption += left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
@@ -59,8 +59,8 @@ def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:
             at, value, lower, upper = rows[["landmark", measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
             panel.plot(at + shift, value, **style._replace(width=0.9).line)
             intervals(panel, at + shift, value, lower, upper, style)
-        if len(landmarks) <= 3:
-            panel.set_xticks(landmarks)
+        if len(graded := np.unique(frame.loc[frame[measure].notna(), "landmark"])) <= 5:
+            panel.set_xticks(graded)
         sheet.label(panel, f"Landmark (window {frame['window'].iloc[0]:g})", label)
     return sheet.figure
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
-from copjm.report.figures.pages import Page, cell_pages, split
+from copjm.report.figures.pages import Page, cell_pages, named, split
 from copjm.report.figures.sheet import Sheet
 from copjm.report.figures.styles import GUIDE, TRUTH, Styles, chosen
 from copjm.report.summary import CELL, Summary
@@ -34,15 +34,17 @@ def against_truth(summary: Summary, styles: Styles) -> Iterator[Chart]:
 def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
     every = pd.concat(frames)
     legend = [(name, style.as_line) for name, style in chosen(styles, every["candidate"]).items()]
+    heading, titles = named([key[: len(CELL)] for key in page.keys])
     sheet = Sheet(
-        page.titles,
+        titles,
         page.columns,
+        subtitles=[name for key in page.keys for name in key[len(CELL) :]],
         xlabel="Time, t",
         ylabel="Kendall's τ(t)",
         xlim=limits_of(every["time"], margin=0.01),
         ylim=limits_of(every[["lower", "upper", "true"]], 0),
         legend=[("Truth", TRUTH), *legend],
-        heading=page.heading,
+        heading=heading,
     )
     for panel, frame in zip(sheet.panels, frames, strict=True):
         truth = frame.drop_duplicates("time")
