@@ -14,6 +14,10 @@ _MANY_FAILURES = 0.01
 _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
+_REFIT_TROUBLES = {
+    "failed": "failed. No candidate is graded on their subjects.",
+    "emptied": "left a hazard piece without events; its rate is then 0.",
+}
 
 
 def study_attention(tables: dict[str, pd.DataFrame]) -> list[str]:
@@ -96,9 +100,11 @@ def _weak_identification(fitted: Fitted, tables: dict[str, pd.DataFrame]) -> lis
         curve = tables["tau"][tables["tau"]["candidate"] == fitted.name]
         vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
         if len(vague):
+            can_be_smoother = fit.penalty is None and fit.structure.tau.size > 1
             found.append(
                 f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
-                "covers over half of the range -1 to 1. A smaller basis or penalty: auto would narrow it."
+                "covers over half of the range -1 to 1."
+                + (" A smaller basis or penalty: auto would narrow it." if can_be_smoother else "")
             )
     return found
 
@@ -113,16 +119,11 @@ def _validation(accuracy: pd.DataFrame, prediction: Prediction, last_follow_up: 
     for reason, rows in accuracy[accuracy["reason"] != ""].groupby("reason", sort=False):
         landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))
         found.append(f"Measures are left empty at landmark {landmarks}. {reason}")
-    for _, row in accuracy.drop_duplicates(["candidate", "validation"]).iterrows():
-        start = f"{row['candidate']}, {row['validation']}:"
-        if row["failed"]:
-            found.append(
-                f"{start} {row['failed']} of {row['refits']} refits failed. No candidate is graded on their subjects."
-            )
-        if row["emptied"]:
-            found.append(
-                f"{start} {row['emptied']} of {row['refits']} refits left a hazard piece without events; its rate is then 0."
-            )
+    schemes = accuracy.drop_duplicates(["candidate", "validation"])
+    for column, outcome in _REFIT_TROUBLES.items():
+        troubled = schemes[schemes[column] > 0].groupby(["validation", column, "refits"], sort=False)
+        for (scheme, number, refits), rows in troubled:
+            found.append(f"{', '.join(rows['candidate'])}, {scheme}: {number} of {refits} refits {outcome}")
     return found
 
 

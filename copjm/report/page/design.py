@@ -85,7 +85,9 @@ def _fitted_tau(tau: TauSettings | None) -> str:
 
 
 def _true_tau(case: TauCase) -> str:
-    return f"{case.tau:g} throughout" if case.eta is None else f"B-splines with eta = {_listed(case.eta)}"
+    if case.eta is None or case.range is None:
+        return f"{case.tau:g} throughout"
+    return f"B-splines on {case.range[0]:g} to {case.range[1]:g}, with eta = {_listed(case.eta)}"
 
 
 def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:

@@ -22,9 +22,10 @@ def as_latex(topics: list[Topic]) -> str:
     blocks, floats = [_FIRST_LINE], 0
     for topic in topics:
         if not topic.tables:
-            blocks += [rf"\noindent {_note(note)}\par" for note in topic.notes]
+            blocks += [rf"\noindent\textbf{{{escaped(topic.title)}}}\par\nopagebreak"]
+            blocks += [rf"{{\raggedright {_note(note)}\par}}" for note in topic.notes]
         for table in topic.tables:
-            title = ": ".join(filter(None, (topic.title, table.title)))
+            title = ". ".join(filter(None, (topic.title, table.title)))
             parts = list(_parts(table))
             for number, part in enumerate(parts):
                 caption = f"{title} (continued)" if title and number else title

@@ -31,7 +31,7 @@ def _failures(summary: Summary) -> Topic | None:
         "Failed fits",
         notes=[
             f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {plural(row.fits, 'fit')}: {row.status}. "
-            f"{'Most often, as' if row.fits > 1 else 'That is'} in replicate {row.replicate}: {row.reason}"
+            f"{'The commonest reason, first in' if row.fits > 1 else 'In'} replicate {row.replicate}: {row.reason}"
             for row in summary["failures"].itertuples()
         ],
     )
