@@ -55,7 +55,7 @@ def sbatch(arguments: Sequence[str]) -> str:
 
 def queue(folder: Path) -> list[QueuedJob]:
     names = ",".join(job_names(folder))
-    output = _call("squeue", "--noheader", "--all", f"--name={names}", "--sort=F,i", "--format=%i|%j|%T|%M|%R")
+    output = _call("squeue", "--noheader", "--all", f"--name={names}", "--sort=i", "--format=%i|%j|%T|%M|%R")
     lines = (line.split("|", len(QueuedJob._fields) - 1) for line in output.splitlines())
     return [QueuedJob(*fields) for fields in lines if len(fields) == len(QueuedJob._fields)]
 

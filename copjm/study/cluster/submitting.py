@@ -92,8 +92,9 @@ class Submission:
         """New jobs wait for this folder's others, rather than repeat their work."""
         try:
             numbers = list(dict.fromkeys(job.number for job in slurm.queue(self._folder.path)))
-        except slurm.SlurmError:
-            return []  # work done twice does no harm
+        except slurm.SlurmError as error:
+            _log.warning("%s If this folder has jobs in the queue, some work may be done twice.", error)
+            return []
         if numbers:
             _log.info(
                 "This folder has jobs in the queue, and the new ones will wait for them. To start sooner: scancel %s",

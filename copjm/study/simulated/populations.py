@@ -44,8 +44,8 @@ class Setting:
             )
         if len(self._truth.D) != design.random.size:
             raise ConfigError(
-                f"{self._locate('D')}: needs {design.random.size} rows, one for each random effect "
-                f"({', '.join(design.random.names)}), not {len(self._truth.D)}."
+                f"{self._locate('D')}: needs {design.random.size} row{'s' * (design.random.size > 1)}, "
+                f"one for each random effect ({', '.join(design.random.names)}), not {len(self._truth.D)}."
             )
         self._parameters = Parameters(
             beta1=self._coefficients("longitudinal", design.x_names),

@@ -1,31 +1,57 @@
 """The true value of each of a candidate's parameters, or NaN where it has none."""
 
 import itertools
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from copjm.data.design import Design
 from copjm.estimation.specification import HazardRule, TauRule
 from copjm.model.hazard import piece_of
 from copjm.model.parameters import Parameters, parameter_names
-from copjm.model.sample import Floats
+from copjm.model.sample import Floats, Sample
 from copjm.simulation.drawing import Population
 from copjm.study.models import Model
 
-_IN_THE_SPAN = 1e-9  # the largest gap between r(t) and its best copy in the candidate's basis
+Terms = tuple[str, ...]
+
+_INTERCEPT = "Intercept"
+_IN_THE_SPAN = 1e-9  # the largest relative gap between a true curve and its best copy in the candidate's basis
+_DIGITS = 10  # the rest of a solution is rounding error
 _CHECKED_TIMES = 1000
 
 
 def true_values(population: Population, model: Model) -> dict[str, float]:
     """By name, in the order of a fit's estimates."""
     truth, known, design = population.parameters, population.design, model.design
+    pilot = cache(population.plan.pilot)
+    samples = cache(lambda: (known.sample(pilot()), design.sample(pilot())))
+
+    def translated(values: Floats, old: Terms, new: Terms, columns: Callable[[Sample], Floats]) -> Floats:
+        """Terms written another way, such as center(time), give the same curve with other coefficients."""
+        if set(old) <= set(new) or set(new) <= set(old):
+            return _matched(values, old, new)
+        exact = _in_basis(columns(samples()[1]), columns(samples()[0]) @ values)
+        return _matched(values, old, new) if exact is None else exact
+
+    def translated_effects(rows: Floats) -> Floats:
+        names = known.random.names, design.random.names
+        return np.transpose([translated(row, *names, lambda sample: sample.random.at(sample.time)) for row in rows])
+
+    # The baseline rates are the hazard's intercept.
+    shift, *beta2 = translated(
+        np.array([0, *truth.beta2]),
+        (_INTERCEPT, *known.w_names),
+        (_INTERCEPT, *design.w_names),
+        lambda sample: np.column_stack([np.ones(len(sample.w)), sample.w]),
+    )
     values = Parameters(
-        beta1=_matched(truth.beta1, known.x_names, design.x_names),
-        beta2=_matched(truth.beta2, known.w_names, design.w_names),
-        D=_covariance(truth.D, known, design),
+        beta1=translated(truth.beta1, known.x_names, design.x_names, lambda sample: sample.x),
+        beta2=np.array(beta2),
+        D=translated_effects(translated_effects(truth.D)),
         sigma=truth.sigma,
         gamma=truth.gamma,
-        rates=_rates(population, model.specification.hazard),
+        rates=_rates(population, model.specification.hazard) * np.exp(shift),
         eta=_eta(population, model.specification.tau),
     )
     names = parameter_names(design.x_names, design.w_names, values.places)
@@ -40,16 +66,25 @@ def true_r(population: Population, times: Floats) -> Floats:
     return population.structure.tau.at(times) @ population.parameters.eta
 
 
-def _matched(values: Floats, true_terms: tuple[str, ...], terms: tuple[str, ...]) -> Floats:
-    """An added term is truly 0, unless it may stand in for one that was left out."""
+def _matched(values: Floats, true_terms: Terms, terms: Terms) -> Floats:
+    """An added term is truly 0, unless it may stand in for one that was left out. That also moves the intercept."""
     by_term = dict(zip(true_terms, values, strict=True))
-    extra = 0.0 if set(true_terms) <= set(terms) else np.nan
-    return np.array([by_term.get(term, extra) for term in terms])
+    if set(true_terms) <= set(terms) or set(terms) <= set(true_terms):
+        return np.array([by_term.get(term, 0.0) for term in terms])
+    return np.array([np.nan if term == _INTERCEPT else by_term.get(term, np.nan) for term in terms])
 
 
-def _covariance(D: Floats, known: Design, design: Design) -> Floats:
-    rows = [_matched(row, known.random.names, design.random.names) for row in D]
-    return np.array([_matched(column, known.random.names, design.random.names) for column in np.transpose(rows)])
+def _in_basis(basis: Floats, curve: Floats) -> Floats | None:
+    """The coefficients that give exactly this curve, if there is one such set."""
+    if not np.isfinite(curve).all():
+        return None
+    units = np.abs(basis).max(axis=0, initial=np.finfo(float).tiny)
+    found, _, rank, _ = np.linalg.lstsq(basis / units, curve)
+    gap = np.abs(basis / units @ found - curve).max()
+    if rank < basis.shape[1] or gap > _IN_THE_SPAN * np.abs(curve).max():
+        return None
+    found[np.abs(found) < _IN_THE_SPAN * np.abs(curve).max()] = 0
+    return np.array([float(f"{value:.{_DIGITS}g}") for value in found / units])
 
 
 def _rates(population: Population, rule: HazardRule) -> Floats:
@@ -74,10 +109,8 @@ def _eta(population: Population, rule: TauRule | None) -> Floats:
         return np.full(rule.size, _only(population.parameters.eta) if len(population.parameters.eta) == 1 else r[0])
     if rule.range is None or (rule.knots == "quantile" and rule.size > 4):  # the basis differs between replicates
         return np.full(rule.size, np.nan)
-    basis = rule.basis_for(times).at(times)
-    eta, _, rank, _ = np.linalg.lstsq(basis, r)
-    exact = rank == rule.size and np.abs(basis @ eta - r).max() < _IN_THE_SPAN
-    return eta.round(10) if exact else np.full(rule.size, np.nan)
+    eta = _in_basis(rule.basis_for(times).at(times), r)
+    return np.full(rule.size, np.nan) if eta is None else eta
 
 
 def _only(values: Floats) -> float:

@@ -56,7 +56,7 @@ class ChunkWriter:
 
     def add_table(self, group: Group, table: pa.Table) -> None:
         self._unsaved, self._size = True, self._size + len(table)
-        self._tables.setdefault(group, []).append(table)
+        self._tables.setdefault(group, []).append(table.select(self._schema.names))
         now = time.monotonic()
         wait = min(max((now - self._started) * _SHARE_AT_RISK, _SHORTEST_WAIT), _LONGEST_WAIT)
         if self._size >= ROWS_A_FILE:
