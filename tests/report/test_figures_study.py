@@ -1,5 +1,6 @@
 """A study's figures show the numbers in its tables, and only where they apply."""
 
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -175,6 +176,14 @@ def test_many_cells_become_rows_under_each_parameter(summary, styles):
     np.testing.assert_array_equal(
         lines_of(panel, styles["RJM"].colour)[1].get_xydata().round(), [[k, k] for k in range(5)]
     )
+
+
+def test_coverage_keeps_one_scale_when_it_is_sent_to_a_worker(summary, styles):
+    table = pd.concat([summary["performance"].assign(scenario=f"s{k}") for k in range(5)], ignore_index=True)
+    table["cp"] = np.where(table["parameter"] == "gamma", 0.1, 0.9)
+    chart = pickle.loads(pickle.dumps(next(forests.coverage(replace(summary, tables={"performance": table}), styles))))
+    gamma, rate = chart.draw().axes
+    assert gamma.get_xlim() == rate.get_xlim()
 
 
 def test_one_replicate_has_no_zip_plot(tmp_path):

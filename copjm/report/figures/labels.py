@@ -26,7 +26,7 @@ def shortened(names: Iterable[str], letters: int) -> list[str]:
     names = [drawable(name) for name in names]
     short = {name: _without_middle(name, letters) for name in names}
     for alike in _clashes(short):
-        start, head = max(len(commonprefix(alike)) - letters // 4, 0), letters // 3
+        start, head = max(len(commonprefix(alike)) - letters // 4, 0), letters // 3  # noqa: RUF071
         short |= {name: f"{name[:head]}…{name[start:][: letters - head - 2]}…" for name in alike}
     for alike in _clashes(short):
         short |= {name: f"{_without_middle(name, letters - 6)} #{digest(name, 4)}" for name in alike}

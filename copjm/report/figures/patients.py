@@ -147,8 +147,7 @@ def _marker(panel: Axes, patient: _Patient, landmark: float, response: str, styl
     (times, values), curves = patient.measurements[response], patient.trajectories
     curves = curves[curves["response"] == response]
     for name, curve in curves[curves["landmark"] == landmark].groupby("candidate", sort=False):
-        lone = {"marker": "_", "markersize": 12} if len(curve) == 1 else {}  # at a landmark of 0
-        panel.plot(curve["time"], curve["fitted"], **styles[name].line, **lone)
+        panel.plot(curve["time"], curve["fitted"], **styles[name].line, marker="_" if len(curve) == 1 else "", ms=12)
     for rows, style in ((times <= landmark, _USED), (times > landmark, _LATER)):
         panel.plot(times[rows], values[rows], **style.points)
     panel.set_ylim(limits_of(values[times <= panel.get_xlim()[1]], curves["fitted"], margin=0.08))

@@ -116,7 +116,7 @@ def _draw(
     order = frame["candidate"].map(list(shown).index).groupby(frame["cell"])
     count = order.transform("nunique")
     frame = frame.assign(at=frame["row"] + 0.8 * (order.rank(method="dense") - (count + 1) / 2) / count)
-    shared = by_cell or measure is _COVERAGE
+    shared = by_cell or measure == _COVERAGE
     sheet = Sheet(
         titles,
         len(titles),

@@ -49,7 +49,7 @@ def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
     for panel, frame in zip(sheet.panels, frames, strict=True):
         truth = frame.drop_duplicates("time")
         panel.axhline(0, **GUIDE.line)
-        panel.plot(truth["time"], truth["true"], **(TRUTH.points | TRUTH.line), markersize=5, markevery=5, zorder=4)
+        panel.plot(truth["time"], truth["true"], **(TRUTH.points | TRUTH.line), markersize=6, markevery=5)
         for (name,), curve in split(frame, ["candidate"]).items():
             band(panel, curve, "time", "tau", styles[name])
     return sheet.figure
