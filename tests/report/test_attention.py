@@ -45,12 +45,18 @@ def test_the_worst_coverage_is_named():
 
 def test_an_analysis_warns_of_what_it_cannot_tell(tmp_path):
     candidates = {
-        "free": {"family": "gaussian", "tau": {"basis": 7, "knots": "quantile"}, "hazard": {"pieces": 7}},
+        "free": {"family": "gaussian", "tau": {"basis": 7, "knots": "quantile"}},
         "other": {"family": "independence", "longitudinal": "albumin ~ time"},
         "wild": {"family": "gaussian", "tau": {"basis": 30}},
     }
     prediction = {"landmarks": [2, 14], "window": 1, "bootstrap": 0}
-    summary = fitted(analysis_config(tmp_path, candidates=candidates, prediction=prediction), tmp_path / "out")
+    model = {  # the paper's, under which few visits inform tau late in follow-up
+        "longitudinal": "log(bili) ~ bs(time, df=5) + drug + sex + age",
+        "survival": "~ drug + sex + age",
+        "hazard": {"pieces": 7},
+    }
+    config = analysis_config(tmp_path, model=model, candidates=candidates, prediction=prediction, fit={"nodes": 5})
+    summary = fitted(config, tmp_path / "out")
     said, reason = " ".join(summary.attention), summary["criteria"]["reason"].iloc[-1]
     assert summary["tau"].eval("upper - lower").max() > 1
     for phrase in ("free: The data say little about tau", "cannot be compared", "From landmark 14", "wild has no est"):

@@ -96,7 +96,7 @@ def test_latex_keeps_names_as_text_and_breaks_long_tables(tmp_path):
     text = compiled(as_latex([*map(everywhere, AWKWARD), Topic("", "All", notes=[" ".join(alphabet)]), long]), tmp_path)
     squeezed = "".join(text.split())
     assert "INCLUDED" not in text
-    for name in ("<script>", "&50%", "=cmd", "$x$", "a|b", r"\input{x}", "[1]", "[U+4E2D]", "row99−9.90×10−6"):
+    for name in ("<script>", "&50%", "=cmd", "$x$", "a|b", r"\input{x}", "[1]", "[U+4E2D]", "row99−9.900×10−6"):
         assert name in squeezed
     assert text.count("Block") == text.count("Long") == 3
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from copjm.report.tables.model import Column, Table
-from copjm.report.tables.numbers import count, fixed, measured, short
+from copjm.report.tables.model import Column, Number, Table
+from copjm.report.tables.numbers import count, measured, short
 
 _TYPED_DECIMALS = 3  # a column with no more than these holds times or settings, not results
 _SMALL, _LARGE, _HUGE = 1e-3, 1e3, 1e9
@@ -22,7 +22,9 @@ def _is_numeric(values: pd.Series) -> bool:
 
 def _cells(values: pd.Series) -> list[str]:
     if not _is_numeric(values):
-        return ["" if absent else str(each) for each, absent in zip(values.tolist(), values.isna(), strict=True)]
+        return [
+            "" if absent else str(each) for each, absent in zip(values.tolist(), values.isna().tolist(), strict=True)
+        ]
     if values.dtype.kind != "f" and not values.hasnans:
         return list(map(count, values.tolist()))
     distinct, places = np.unique(values.to_numpy(dtype=float, na_value=np.nan), return_inverse=True)
@@ -31,9 +33,9 @@ def _cells(values: pd.Series) -> list[str]:
     if largest < _HUGE and (finite.round(_TYPED_DECIMALS) == finite).all():
         texts = [short(value, 12) for value in distinct.tolist()]
     else:
-        decimals = 4 if largest < _LARGE else 3
+        form = "z.4f" if largest < _LARGE else "z.3f"
         texts = [
-            fixed(value, decimals) if value == 0 or _SMALL <= abs(value) < _HUGE else measured(value, value / 10)
+            Number(format(value, form)) if value == 0 or _SMALL <= abs(value) < _HUGE else measured(value, value / 10)
             for value in distinct.tolist()
         ]
     return [texts[place] for place in places.tolist()]

@@ -7,6 +7,8 @@ from typing import NamedTuple
 class Number(str):
     """Formatted by copjm, so it needs no escaping, and its hyphens are minus signs."""
 
+    __slots__ = ()  # a long table holds a million of these
+
 
 class Flagged(Number):
     """A number that gets a star."""

@@ -14,8 +14,7 @@ _WIDEST = 130  # characters; a wider table is folded, since shrinking it would m
 _WIDE = 100  # such a table is shrunk, so more of its rows fit a page
 _ROWS, _WIDE_ROWS = 34, 44
 _FLOATS_AT_ONCE = 12  # LaTeX stops when too many wait for a page
-_MINUS = re.compile(r"(?<!{)-")
-_POWER = re.compile(r"e\+?(-?)0*(\d+)")
+_POWER = re.compile(r"e(?:\+|\$(-)\$)0*(\d+)")
 
 
 def as_latex(topics: list[Topic]) -> str:
@@ -120,5 +119,5 @@ def _shown(cell: Cell) -> str:
         return escaped(cell)
     if isinstance(cell, Flagged):
         return rf"\textbf{{{cell}}}\rlap{{*}}"
-    text = _POWER.sub(r"$\\times10^{\1\2}$", cell) if "e" in cell else cell
-    return _MINUS.sub("$-$", text).replace("<", "$<$").replace("inf", r"$\infty$")
+    text = cell.replace("-", "$-$").replace("<", "$<$").replace("inf", r"$\infty$")
+    return _POWER.sub(r"$\\times10^{\1\2}$", text) if "e" in cell else text

@@ -40,6 +40,8 @@ _LIGATURE = re.compile(r"([-',])(?=\1)")
 @lru_cache(maxsize=4096)
 def escaped(text: str) -> str:
     """A character that TeX's standard fonts lack is shown by its code, such as [U+4E2D]."""
+    if text.isascii() and text.isalnum():
+        return text
     text = "".join(map(_character, unicodedata.normalize("NFC", visible(text))))
     return _LIGATURE.sub(r"\1{}", text)
 

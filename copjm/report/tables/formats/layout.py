@@ -2,12 +2,14 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 from rich.cells import cell_len
 
-from copjm.report.tables.model import Cell, Column, Heading, Symbol, Table
+from copjm.report.tables.model import Cell, Column, Heading, Number, Symbol, Table
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -39,9 +41,28 @@ def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:
     return found
 
 
+def column_texts(table: Table, shown: Callable[[Cell], str]) -> list[list[str]]:
+    """Each column's name and cells. Plain numbers are passed over in bulk, for the sake of very long tables."""
+    rows = [row for row in table.rows if not isinstance(row, Heading)]
+    texts = []
+    for place, column in enumerate(table.columns):
+        cells: list[Any] = list(map(itemgetter(place), rows))
+        texts.append([shown(column.name), *(cells if set(map(type, cells)) == {Number} else map(shown, cells))])
+    return texts
+
+
+def widest(texts: list[str]) -> int:
+    return max(map(len if "".join(texts).isascii() else width_of, texts))
+
+
+def aligned(texts: list[str], width: int, left: bool) -> Iterator[str]:
+    if "".join(texts).isascii():
+        return map(str.ljust if left else str.rjust, texts, itertools.repeat(width))
+    return (padded(text, width, left) for text in texts)
+
+
 def column_widths(table: Table, shown: Callable[[Cell], str]) -> list[int]:
-    rows = [[column.name for column in table.columns], *(row for row in table.rows if not isinstance(row, Heading))]
-    widths = [max(map(width_of, map(shown, cells))) for cells in zip(*rows, strict=True)]
+    widths = list(map(widest, column_texts(table, shown)))
     for group, places in spans(table.columns):
         widths[places[0]] += max(width_of(shown(group)) - sum(widths[k] + 1 for k in places) + 1, 0)
     return widths

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
-from copjm.report.tables.formats.layout import padded, plain, visible, width_of
+from copjm.report.tables.formats.layout import aligned, column_texts, plain, visible, widest
 from copjm.report.tables.model import Cell, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>|$&~^#@]")
@@ -28,13 +28,15 @@ def _blocks(topic: Topic, greek: bool) -> Iterator[str]:
 
 def _table(table: Table, greek: bool) -> str:
     shown, lefts = partial(_shown, greek=greek), [column.left for column in table.columns]
-    rows = [[f"{shown(column.group)} {shown(column.name)}".strip() for column in table.columns]]
-    rows += [list(map(shown, row)) for row in table.rows if not isinstance(row, Heading)]
-    widths = [max(3, *map(width_of, set(cells))) for cells in zip(*rows, strict=True)]
+    columns = column_texts(table, shown)
+    for texts, column in zip(columns, table.columns, strict=True):
+        texts[0] = f"{shown(column.group)} {texts[0]}".strip()
+    widths = [max(3, widest(texts)) for texts in columns]
     rule = [":".ljust(width, "-") if left else ":".rjust(width, "-") for width, left in zip(widths, lefts, strict=True)]
-    body = iter(rows[1:])
-    lines = [_heading(row, len(lefts)) if isinstance(row, Heading) else next(body) for row in table.rows]
-    return "\n".join(f"| {' | '.join(map(padded, cells, widths, lefts))} |" for cells in (rows[0], rule, *lines))
+    lines = map(" | ".join, zip(*map(aligned, columns, widths, lefts), strict=True))
+    top = next(lines), " | ".join(rule)
+    body = (" | ".join(_heading(row, len(lefts))) if isinstance(row, Heading) else next(lines) for row in table.rows)
+    return "\n".join(f"| {line} |" for line in (*top, *body))
 
 
 def _heading(heading: Heading, columns: int) -> list[str]:
@@ -51,4 +53,4 @@ def _shown(cell: Cell, greek: bool) -> str:
 
 
 def _escaped(text: str) -> str:
-    return _MARKUP.sub(r"\\\g<0>", visible(text))
+    return _MARKUP.sub(lambda found: f"\\{found[0]}", visible(text))

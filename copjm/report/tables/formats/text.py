@@ -5,7 +5,17 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from copjm.report.tables.formats.layout import column_widths, padded, panels, plain, spans, visible, width_of
+from copjm.report.tables.formats.layout import (
+    aligned,
+    column_texts,
+    column_widths,
+    padded,
+    panels,
+    plain,
+    spans,
+    visible,
+    width_of,
+)
 from copjm.report.tables.model import Cell, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _LONGEST_LINE = 120  # of prose
@@ -51,18 +61,16 @@ class _Writer:
     def _lines(self, table: Table, widths: list[int], gap: int) -> Iterator[str]:
         space, lefts = " " * gap, [column.left for column in table.columns]
         rule = "-" * (sum(widths) + gap * (len(widths) - 1))
-
-        def line(cells: tuple[Cell, ...]) -> str:
-            return space.join(map(padded, map(self._shown, cells), widths, lefts)).rstrip()
-
+        columns = map(aligned, column_texts(table, self._shown), widths, lefts)
+        lines = map(str.rstrip, map(space.join, zip(*columns, strict=True)))
         if any(column.group for column in table.columns):
             groups = [(visible(name), sum(widths[k] + gap for k in at) - gap) for name, at in spans(table.columns)]
             yield space.join(_spanner(name, room) for name, room in groups).rstrip()
-        yield line(tuple(column.name for column in table.columns))
+        yield next(lines)
         yield rule
         for place, row in enumerate(table.rows):
             if not isinstance(row, Heading):
-                yield line(row)
+                yield next(lines)
                 continue
             if place and not isinstance(table.rows[place - 1], Heading):
                 yield ""
