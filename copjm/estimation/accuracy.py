@@ -13,23 +13,31 @@ from copjm.model.likelihood import Evaluation, Likelihood
 from copjm.model.sample import Floats
 
 _LADDER = (3, 4, 6, 9, 13, 19, 28, 41, 61)
-_MOST_NODES = (61, 41, 19, 9)  # for each of 1 to 4 random effects
-_FEWEST_FOR_ONE_ANALYSIS = (9, 6, 4, 4)
-_LOGLIK_WEIGHT = 0.2  # an error of 1 in the log-likelihood counts as this many standard errors
+_EVEN_FROM = 19
+# The lowest and highest rung, for each of 1 to 4 random effects.
+_RUNGS_OF_A_REPLICATE = ((4, 61), (3, 28), (3, 9), (3, 6))
+_RUNGS_OF_ONE_ANALYSIS = ((9, 61), (6, 61), (4, 19), (4, 9))
+
+# Errors are measured in standard errors of the estimates. These count as one of them:
+_IN_THE_LOGLIK = 5.0
+_IN_A_STANDARD_ERROR = 4.0  # relative to its size
 
 
 @dataclass(frozen=True)
 class Accuracy:
     ladder: tuple[int, ...]  # node counts for each random effect
-    tolerance: float  # on the difference between two rungs, in standard errors; the finer one is kept
+    tolerance: float  # on the difference between two rungs; the finer one is kept
     decrement: float  # Newton stops at this squared distance from the maximum, in standard errors
+    even_from: float  # rules of this many nodes are evenly spaced
     rough: int = _LADDER[0]  # the count far from the maximum
 
     @classmethod
     def of(cls, effects: int, replicate: bool, nodes: int | None) -> "Accuracy":
-        fewest = _LADDER[0] if replicate else _FEWEST_FOR_ONE_ANALYSIS[effects - 1]
-        ladder = (nodes,) if nodes else tuple(m for m in _LADDER if fewest <= m <= _MOST_NODES[effects - 1])
-        return cls(ladder, 0.03, 1e-3) if replicate else cls(ladder, 0.003, 1e-7)
+        fewest, most = (_RUNGS_OF_A_REPLICATE if replicate else _RUNGS_OF_ONE_ANALYSIS)[effects - 1]
+        tolerance, decrement = (0.03, 1e-3) if replicate else (0.003, 1e-7)
+        if nodes:
+            return cls((nodes,), tolerance, decrement, np.inf)
+        return cls(tuple(m for m in _LADDER if fewest <= m <= most), tolerance, decrement, _EVEN_FROM)
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, stricter: bool = False
@@ -37,30 +45,38 @@ class Accuracy:
         """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors."""
         if len(self.ladder) == 1:
             return likelihood.evaluate(point.theta, self.ladder[0], point), 0.0
-        ladder, tolerance = np.array(self.ladder), self.tolerance / (4 if stricter else 1)
+        ladder, allowed = np.array(self.ladder), (self.tolerance / (4 if stricter else 1)) ** 2
         rung = np.searchsorted(ladder, point.nodes).clip(min=1)
         coarse = point if (point.nodes == ladder[rung - 1]).all() else likelihood.with_nodes(point, ladder[rung - 1])
         point = likelihood.with_nodes(coarse, ladder[rung])
-        errors = _differences(point, coarse, whitening)
+        sums, squares = _differences(point, coarse, whitening, slice(None))
         while True:
-            sums, squares = errors.sum(axis=2), np.einsum("bpl,bpl->b", errors, errors)
-            drift = sums.sum(axis=0)
             # Errors may add up or be independent. Each block has a share of whichever total is larger.
+            drift = sums.sum(axis=0)
             shares = sums @ drift if drift @ drift > squares.sum() else squares
-            open_ = rung < len(ladder) - 1
-            if not shares[open_].sum() > tolerance**2:
+            open_shares = np.where(rung < len(ladder) - 1, shares, 0)
+            # Where the top rung leaves a large error, it is idle to chase a small one elsewhere.
+            if not open_shares.sum() > max(allowed, shares.sum() / 4):
                 return point, float(np.sqrt(shares.sum()))
-            raised = open_ & (
-                shares
-                >= min(shares[open_].max(), 2 * shares[open_].sum() / len(shares), 8 * tolerance**2 / len(shares))
-            )
+            raised = open_shares >= min(open_shares.max(), 2 * open_shares.mean(), 8 * allowed / len(shares))
             rung = rung + raised
             coarse, point = point, likelihood.with_nodes(point, ladder[rung])
-            errors[raised] = _differences(point, coarse, whitening)[raised]
+            sums[raised], squares[raised] = _differences(point, coarse, whitening, raised)
 
 
-def _differences(fine: Evaluation, coarse: Evaluation, whitening: Floats) -> Floats:
-    """(blocks, P + 1, lanes): what each subject's change does to the estimates and to the log-likelihood."""
+def _differences(
+    fine: Evaluation, coarse: Evaluation, whitening: Floats, blocks: slice | np.ndarray
+) -> tuple[Floats, Floats]:
+    """What the change of rule does to the estimates, their standard errors and the log-likelihood.
+
+    For each block: the sum over its subjects, and their sum of squares.
+    """
     with np.errstate(all="ignore"):
-        loglik = _LOGLIK_WEIGHT * (fine.lanes.loglik - coarse.lanes.loglik)
-        return np.concatenate([whitening @ (fine.lanes.scores - coarse.lanes.scores), loglik[:, None]], axis=1)
+        estimates = whitening @ (fine.lanes.scores[blocks] - coarse.lanes.scores[blocks])
+        loglik = (fine.lanes.loglik[blocks] - coarse.lanes.loglik[blocks]) / _IN_THE_LOGLIK
+        covariance = whitening.T @ whitening
+        columns = covariance / np.sqrt(2 * _IN_A_STANDARD_ERROR * covariance.diagonal())
+        errors = (((fine.totals[blocks] - coarse.totals[blocks])[:, :-1, :-1] @ columns) * columns).sum(axis=1)
+        squares = np.einsum("bpl,bpl->b", estimates, estimates) + (loglik * loglik).sum(axis=1)
+        sums = np.concatenate([estimates.sum(axis=2), errors, loglik.sum(axis=1, keepdims=True)], axis=1)
+        return sums, squares + (errors * errors).sum(axis=1)

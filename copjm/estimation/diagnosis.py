@@ -3,24 +3,21 @@
 import numpy as np
 
 from copjm.estimation.fit import Status
-from copjm.estimation.newton import LARGEST_R, Ascent
+from copjm.estimation.newton import LARGEST_R, STEEP_R, TOO_ROUGH, Ascent
 from copjm.estimation.scaling import Scaling
 from copjm.model.parameters import Parameters, Places, lower
 from copjm.model.sample import Floats
 from copjm.model.structure import Structure
 from copjm.model.tau import tau_of
 
-_NOTABLE_ERROR = 0.1
+_NOTABLE_ERROR = 0.05
 _VANISHING = 1e-3  # an SD's share of the marker's
 
 
 def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places) -> tuple[Status, str]:
     """The final status, which a glance at the estimates can make more exact than Newton's, and its reason."""
     if ascent.status is Status.CONVERGED:
-        reason = "The score is zero and the information is positive definite."
-        if ascent.quadrature_error > _NOTABLE_ERROR:
-            reason += f" The two finest quadrature rules differ by {ascent.quadrature_error:.2f} standard errors."
-        return Status.CONVERGED, reason
+        return Status.CONVERGED, "The score is zero and the information is positive definite."
     theta, sample = ascent.point.theta, scaling.working
     if not ascent.point.finite:
         return Status.NOT_CONVERGED, "The log-likelihood is not finite at the starting values. Look for outliers."
@@ -30,11 +27,11 @@ def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places)
             f"With a negative tau the likelihood of the {structure.copula.name} family is not smooth, and no maximum "
             "with a zero score was found. Use gaussian, t or frank."
         )
-    if np.abs(tau).max() > np.tanh(LARGEST_R / 2):
-        worst = np.abs(tau).argmax()
+    worst, rough = np.abs(tau).argmax(), ascent.quadrature_error > TOO_ROUGH
+    if abs(tau[worst]) > np.tanh((STEEP_R if ascent.status is Status.NOT_CONVERGED else LARGEST_R) / 2):
         return Status.BOUNDARY, (
-            f"tau runs to {np.sign(tau[worst]):+.0f} near time {sample.time[worst]:.3g}. "
-            "Lower tau.basis, or set penalty: auto."
+            f"tau runs towards {np.sign(tau[worst]):+.0f} near time {sample.time[worst]:.2g}, where the copula is all "
+            "but singular. Lower tau.basis, or set penalty: auto."
         )
     rows, columns = lower(at.effects)
     diagonal = at.covariance + np.flatnonzero(rows == columns)
@@ -42,7 +39,8 @@ def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places)
     if vanishing.any():
         return Status.BOUNDARY, _degenerate_effect(int(vanishing.argmax()), theta, scaling, at)
     if ascent.status is Status.NOT_CONVERGED:
-        return ascent.status, f"No maximum was found in {ascent.passes} passes. Raise fit.nodes, or simplify the model."
+        fault = "The integral over the random effects does not settle" if rough else "No maximum was found"
+        return ascent.status, f"{fault}. Use fewer random effects or a smaller tau.basis, or set fit.nodes higher."
 
     place = int(np.abs(ascent.step / scaling.units(at)).argmax())
     if ascent.status is Status.BOUNDARY and at.covariance <= place < at.beta2:
@@ -51,6 +49,12 @@ def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places)
     if ascent.status is Status.BOUNDARY:
         return ascent.status, f"The estimate of {name} runs off to the edge of its range. {advice}"
     return ascent.status, f"The data do not determine {name}. {advice}"
+
+
+def cautions(ascent: Ascent) -> tuple[str, ...]:
+    if ascent.status is Status.CONVERGED and ascent.quadrature_error > _NOTABLE_ERROR:
+        return (f"The two finest quadrature rules differ by {ascent.quadrature_error:.2f} standard errors.",)
+    return ()
 
 
 def _degenerate_effect(effect: int, theta: Floats, scaling: Scaling, at: Places) -> str:

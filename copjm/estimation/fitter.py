@@ -7,11 +7,11 @@ import numpy as np
 
 from copjm.errors import DataError
 from copjm.estimation import independence
-from copjm.estimation.diagnosis import diagnose
+from copjm.estimation.accuracy import Accuracy
+from copjm.estimation.diagnosis import cautions, diagnose
 from copjm.estimation.fit import Fit, Status
 from copjm.estimation.identification import Obstacle, sample_obstacles, tau_obstacles
 from copjm.estimation.newton import Ascent, maximise
-from copjm.estimation.accuracy import Accuracy
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.specification import HazardRule, Penalty, Specification
@@ -47,7 +47,8 @@ class Fitter:
             tau = specification.tau.basis(self.sample)
         except DataError as error:
             return [Obstacle(Status.SINGULAR, str(error))]
-        return list(tau_obstacles(self.sample, tau, specification.penalty is not None))
+        values, _ = self._layout.tau_functions(tau)
+        return list(tau_obstacles(self.sample, tau, values, specification.penalty is not None))
 
     def fit(self, specification: Specification) -> Fit:
         if obstacles := self.obstacles(specification):
@@ -68,8 +69,8 @@ class Fitter:
             tests["lr"] = independence.likelihood_ratio(fit, null)
         if fit.converged and specification.penalty is None:
             tests["wald"] = independence.wald(fit)
-        if testable and first.finite and (score := independence.score(first, at)):
-            tests["score"] = score
+        if testable and first.finite:
+            tests["score"] = independence.score(first, at)
         return replace(fit, tests=tests)
 
     def pass_at(self, fit: Fit) -> Evaluation:
@@ -116,7 +117,7 @@ class Fitter:
         return self._climb(structure, likelihood, first, None)
 
     def _likelihood(self, structure: Structure, weights: Floats | None = None) -> Likelihood:
-        return Likelihood(self._layout, structure, weights, self._options.threads)
+        return Likelihood(self._layout, structure, weights, self._options.threads, self._accuracy.even_from)
 
     def _climb(
         self, structure: Structure, likelihood: Likelihood, first: Evaluation, penalty: Penalty, borrowed: bool = False
@@ -142,6 +143,7 @@ class Fitter:
             loglik=float(point.loglik + step @ (point.gradient + point.hessian @ step / 2)),
             nodes=(int(point.nodes.min()), int(point.nodes.max())),
             passes=ascent.passes,
+            cautions=cautions(ascent),
         )
         if smoother is not None:
             tau_df = structure.tau.size - smoother.lost_df(point) if fit.converged else np.nan

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.estimation.fit import Status
+from copjm.estimation.triangle import triangle_of
 from copjm.model.hazard import piece_of
 from copjm.model.sample import Floats, Sample
 from copjm.model.tau import TauBasis
@@ -47,11 +48,14 @@ def sample_obstacles(sample: Sample, cuts: tuple[float, ...]) -> Iterator[Obstac
         )
 
 
-def tau_obstacles(sample: Sample, tau: TauBasis, penalised: bool) -> Iterator[Obstacle]:
-    """A penalty carries tau across stretches with no visits, so it needs data for a straight line only."""
-    times = sample.time[sample.time < sample.end[sample.subject]]
-    values = (TauBasis.clamped(2, *tau.range) if penalised else tau).at(times)
-    if (redundant := _first_redundant(values)) is not None:
+def tau_obstacles(sample: Sample, tau: TauBasis, values: Floats, penalised: bool) -> Iterator[Obstacle]:
+    """`values` are tau's functions at the visits.
+
+    A penalty carries tau across stretches with no visits, so it needs data for a straight line only.
+    """
+    if penalised:
+        values = TauBasis.clamped(2, *tau.range).at(sample.time)
+    if (redundant := _first_redundant(values[sample.time < sample.end[sample.subject]])) is not None:
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Obstacle(
             Status.SINGULAR,
@@ -65,9 +69,8 @@ def events_by_piece(sample: Sample, cuts: tuple[float, ...]) -> np.ndarray:
 
 
 def _first_redundant(columns: Floats) -> int | None:
-    rows, size = columns.shape
-    triangle = np.linalg.qr(columns if rows >= size else np.vstack([columns, np.zeros((size, size))]), mode="r")
-    redundant = np.abs(triangle.diagonal()) <= _COLLINEAR * np.sqrt(np.square(triangle).sum(axis=0))
+    triangle = triangle_of(columns)
+    redundant = triangle.diagonal() <= _COLLINEAR * np.sqrt(np.square(triangle).sum(axis=0))
     return int(redundant.argmax()) if redundant.any() else None
 
 

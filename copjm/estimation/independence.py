@@ -17,13 +17,17 @@ def wald(fit: Fit) -> ChiSquared:
     return ChiSquared(float(eta @ np.linalg.solve(fit.covariance[etas, etas], eta)), len(eta))
 
 
-def score(null: Evaluation, at: Places) -> ChiSquared | None:
-    """From a pass of the copula model at the independence fit. None where the information there is not definite."""
-    try:
-        root = np.linalg.cholesky(-null.hessian)
-    except np.linalg.LinAlgError:
-        return None
-    others = np.r_[: at.eta, at.covariance : at.size]
-    whole = np.square(np.linalg.solve(root, null.gradient)).sum()
-    rest = null.gradient[others] @ np.linalg.solve(-null.hessian[np.ix_(others, others)], null.gradient[others])
-    return ChiSquared(float(whole - rest), at.covariance - at.eta)
+def score(null: Evaluation, at: Places) -> ChiSquared:
+    """From a pass of the copula model at the independence fit, with the other parameters projected out.
+
+    Far from independence the observed information there need not be positive definite. The subjects' scores then
+    give the variance in its place.
+    """
+    etas, others = np.arange(at.eta, at.covariance), np.r_[: at.eta, at.covariance : at.size]
+    projection = np.eye(at.size)[:, etas]
+    projection[others] = -np.linalg.solve(null.hessian[np.ix_(others, others)], null.hessian[np.ix_(others, etas)])
+    efficient, variance = null.gradient @ projection, -projection.T @ null.hessian @ projection
+    if np.linalg.eigvalsh(variance)[0] <= 0:
+        scores = null.subject_scores @ projection
+        variance = scores.T @ scores
+    return ChiSquared(float(efficient @ np.linalg.lstsq(variance, efficient)[0]), len(etas))

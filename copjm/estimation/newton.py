@@ -12,14 +12,18 @@ from copjm.model.likelihood import Evaluation, Likelihood
 from copjm.model.sample import Floats
 
 LARGEST_R = 7.6  # tau is then 0.999, and the copula all but singular
+STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
 _NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
 _FAR = 0.5  # in `units`: the nodes are checked again after moving this far
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
-_RUNAWAY = 0.1  # a step this long that gains nothing is on its way to infinity
+_RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
 _FLAT = 1e-6
+_LARGEST_ERROR = 3.0  # in `units`: a noisy curvature near 0 must not make every quadrature error look huge
+TOO_ROUGH = 0.25  # a quadrature error, in standard errors, that no fit may end with
+_MOST_ROUGH_CHECKS = 4
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,8 @@ class _Quadratic:
     @property
     def whitening(self) -> Floats:
         """Maps a change in the score to the change in the estimates, in standard errors."""
-        return dtrtri(self._root)[0].T * self._units
+        information = self._root.T @ self._root + np.eye(len(self._units)) / _LARGEST_ERROR**2
+        return dtrtri(dpotrf(information)[0])[0].T * self._units
 
     def value_at(self, point: Evaluation) -> float:
         return point.loglik - (0 if self._penalty is None else point.theta @ self._penalty.matrix @ point.theta / 2)
@@ -83,7 +88,7 @@ def maximise(
     """
     if not point.finite:
         return Ascent(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
-    passes, reach, error, stuck = 1, _LONGEST_STEP, 0.0, False
+    passes, reach, error, stuck, rough_checks = 1, _LONGEST_STEP, 0.0, False, 0
     checked_at = point.theta if borrowed else None  # where the node counts were last chosen
     for steps in range(_MOST_STEPS):
         if penalty is not None:
@@ -96,10 +101,15 @@ def maximise(
         if stuck or (local.decrement < _NEAR and not checked):
             point, error = accuracy.refine(likelihood, point, local.whitening, stricter=stuck and checked)
             passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
-            if not point.finite:
+            if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
+                rough_checks += 2 if likelihood.largest_r(point.theta) > STEEP_R else 1
+            if not point.finite or rough_checks >= _MOST_ROUGH_CHECKS:
                 break
             continue
-        if (steps > 0 or not borrowed) and (status := _verdict(local, length, accuracy)):
+        near_enough = error**2 if error > accuracy.tolerance else accuracy.decrement  # below that, steps are noise
+        if (steps > 0 or not borrowed) and (status := _verdict(local, length, near_enough)):
+            if error > TOO_ROUGH:
+                break
             return Ascent(point, (local.step if local.definite else local.worst) * units, status, passes, error)
 
         nodes = accuracy.rough if checked_at is None else point.nodes
@@ -114,12 +124,12 @@ def maximise(
                 break
         else:
             break
-    return Ascent(point, local.step * units, Status.NOT_CONVERGED, passes)
+    return Ascent(point, local.step * units, Status.NOT_CONVERGED, passes, error)
 
 
-def _verdict(local: _Quadratic, length: float, accuracy: Accuracy) -> Status | None:
+def _verdict(local: _Quadratic, length: float, decrement: float) -> Status | None:
     if local.definite and length < _RUNAWAY:
-        return Status.CONVERGED if local.decrement < accuracy.decrement else None
+        return Status.CONVERGED if local.decrement < decrement else None
     if local.decrement < _FLAT:
         return Status.BOUNDARY if local.definite else Status.SINGULAR
     return None

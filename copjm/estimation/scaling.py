@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from copjm.estimation.triangle import triangle_of
 from copjm.model.parameters import Places, lower
 from copjm.model.sample import Floats, Sample
 
@@ -51,6 +52,5 @@ class Scaling:
 def _orthonormal(columns: Floats) -> tuple[Floats, Floats]:
     if columns.shape[1] == 0:
         return columns, np.zeros((0, 0))
-    triangle = np.linalg.qr(columns, mode="r")
-    inverse = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]) * np.sqrt(len(columns))
+    inverse = np.linalg.inv(triangle_of(columns)) * np.sqrt(len(columns))
     return columns @ inverse, inverse

@@ -62,7 +62,7 @@ class TauRule:
 @dataclass(frozen=True)
 class Specification:
     copula: Copula = Copula()  # noqa: RUF009
-    hazard: HazardRule = HazardRule()  # noqa: RUF009
+    hazard: HazardRule = HazardRule()
     tau: TauRule | None = None
 
     @property

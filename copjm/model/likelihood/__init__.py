@@ -1,9 +1,8 @@
 """The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its exact gradient and Hessian."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from copjm.model.cells import CELL_FIELDS, VISIT_FIELDS
 from copjm.model.likelihood.chain import SLOT_FIELDS, SPAN_FIELDS
 from copjm.model.likelihood.layout import Layout
 from copjm.model.likelihood.records import Nodes, Output, Terms, Work
+from copjm.model.likelihood.rules import product_rule
 from copjm.model.likelihood.sweep import sweep
 from copjm.model.sample import Floats, Integers
 from copjm.model.simd.lanes import lane_zeros
@@ -33,7 +33,7 @@ class Evaluation:
     hessian: Floats
     positions: Nodes
     lanes: Output
-    _totals: Floats
+    totals: Floats  # (blocks, P + 1, P + 1) each block's Hessian, bordered by its gradient and log-likelihood
     _layout: Layout
 
     @property
@@ -57,15 +57,26 @@ class Evaluation:
 
 
 class Likelihood:
-    """Of one model for one sample. An instance serves one caller at a time."""
+    """Of one model for one sample. An instance serves one caller at a time.
 
-    def __init__(self, layout: Layout, structure: Structure, weights: Floats | None = None, threads: int = 1) -> None:
+    Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        structure: Structure,
+        weights: Floats | None = None,
+        threads: int = 1,
+        even_from: float = np.inf,
+    ) -> None:
+        self._even_from = even_from
         sample, copula = layout.sample, structure.copula
         self.places = structure.places(sample)
         self._layout, self._family, self._df = layout, copula.code, copula.kernel_df
         self._exposure = layout.whole if copula.independent else layout.between_visits
         self._terms = Terms(
-            basis=layout.by_slot(structure.tau.at(sample.time)),
+            basis=layout.tau_functions(structure.tau)[1],
             weight=layout.by_block(np.ones(sample.subjects) if weights is None else weights),
             tables=copula.tables,
             log_exprel=_log_exprel_table(),
@@ -95,7 +106,7 @@ class Likelihood:
         _, placed, adapted = point.positions
         positions = Nodes(adapted, placed.copy(), adapted.copy())
         output = Output(*(lanes.copy() for lanes in point.lanes))
-        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point._totals.copy())
+        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point.totals.copy())
 
     def largest_r(self, theta: Floats) -> float:
         """The largest size of r(t) at a visit."""
@@ -117,7 +128,7 @@ class Likelihood:
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
-                rule, work = _rule(count, at.effects), self._work(thread, count)
+                rule, work = product_rule(count, at.effects, count >= self._even_from), self._work(thread, count)
                 sweep(blocks, theta, at, self._family, self._df, *rule, follow, *model, positions, work, output, totals)
 
         if self._threads == 1:
@@ -182,13 +193,3 @@ class Likelihood:
 @cache
 def _log_exprel_table() -> Floats:
     return tabulate(log_exprel)
-
-
-@lru_cache(maxsize=16)
-def _rule(nodes: int, effects: int) -> tuple[Floats, Floats]:
-    """The `lines` and `axis` of `sweep`. The weights are divided by the normal kernel, so any integrand will do."""
-    abscissae, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    log_weights = np.log(weights / weights.sum()) + abscissae**2 / 2
-    others = np.array(list(itertools.product(range(nodes), repeat=effects - 1)), dtype=int)
-    lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
-    return np.ascontiguousarray(lines), np.column_stack([abscissae, log_weights])

@@ -10,6 +10,7 @@ from copjm.model.likelihood.records import Data, Exposure
 from copjm.model.sample import Floats, Sample
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.vector import LANES
+from copjm.model.tau import TauBasis
 
 
 class Layout:
@@ -17,6 +18,7 @@ class Layout:
 
     def __init__(self, sample: Sample, cuts: tuple[float, ...]) -> None:
         self.sample, self._cuts = sample, cuts
+        self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
         self._intervals = Intervals.of(sample)
         subject, fatal = sample.subject, self._intervals.ends_in_event
         self.blocks = -(-sample.subjects // LANES)
@@ -50,6 +52,13 @@ class Layout:
             event_piece=self.by_block(event_piece * sample.event[:, None]),
             event_z=self.by_block(sample.random.at(sample.end) * sample.event[:, None]),
         )
+
+    def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
+        """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
+        if self._tau is None or self._tau[0] != tau:
+            values = tau.at(self.sample.time)
+            self._tau = tau, (values, self.by_slot(values))
+        return self._tau[1]
 
     def by_slot(self, values: Floats) -> Floats:
         """Values with a row a visit, in lanes."""

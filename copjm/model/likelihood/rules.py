@@ -1,0 +1,33 @@
+"""Quadrature rules on the scale of a standardised posterior."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from copjm.model.sample import Floats
+
+
+@lru_cache(maxsize=32)
+def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
+    """The `lines` and `axis` of `sweep`. The weights are divided by the normal kernel, so any integrand will do."""
+    abscissae, log_weights = _even(nodes) if even else _gauss_hermite(nodes)
+    others = np.array(list(itertools.product(range(nodes), repeat=effects - 1)), dtype=int)
+    lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
+    return np.ascontiguousarray(lines), np.column_stack([abscissae, log_weights])
+
+
+def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
+    abscissae, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return abscissae, np.log(weights / weights.sum()) + abscissae**2 / 2
+
+
+def _even(nodes: int) -> tuple[Floats, Floats]:
+    """The trapezoidal rule, for posteriors with a cliff, which a tau near 1 or -1 makes.
+
+    Further Gauss-Hermite nodes go mostly to the far tails: 61 of them resolve a cliff no better than 28 of these.
+    """
+    reach = 1.3 + 1.2 * math.log(nodes)  # 4.4 standard deviations at 13 nodes, and 6.2 at 61
+    abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
+    return abscissae, np.full(nodes, math.log(spacing / math.sqrt(2 * math.pi)))
