@@ -123,13 +123,13 @@ def _draw(patient: _Patient, styles: Styles) -> Figure:
         legend.append(("Event" if patient.event else "Last seen", _END))
     top = next(iter(patient.measurements))
     titles = [f"Landmark {at:g}" if at is not None and response == top else "" for at, response in places]
-    xlim = limits_of([0, last], margin=0.02)
     heading = f"Subject {patient.id}"
-    sheet = Sheet(titles, columns, xlabel="Time", xlim=xlim, legend=legend, heading=heading, height=1.5)
+    sheet = Sheet(titles, columns, xlabel="Time", ylabel="", legend=legend, heading=heading, height=1.5)
     for place, (panel, (landmark, response)) in enumerate(zip(sheet.panels, places, strict=True)):
         if landmark is None:
             panel.remove()
             continue
+        panel.set_xlim(limits_of([0, last], margin=0.02))
         if response is None:
             _survival(panel, patient, landmark, styles)
         else:
@@ -137,7 +137,6 @@ def _draw(patient: _Patient, styles: Styles) -> Figure:
         panel.axvline(landmark, **_LANDMARK.line)
         if patient.end <= last:
             panel.axvline(patient.end, **_END.line)
-        panel.xaxis.set_visible(response is None)
         if place % columns == 0:
             sheet.label(panel, "", response or "Survival probability")
     return sheet.figure
