@@ -106,9 +106,7 @@ def main() -> int:
             with ProcessPoolExecutor(1, get_context("spawn")) as builder:
                 builder.submit(build, path, layout, options.fits, options.shards).result()
             sizes = [file.stat().st_size for file in path.glob("fits/*.parquet")]
-            print(
-                f"{layout}: {options.fits:,} fits, {options.shards} shards, {len(sizes)} files, {sum(sizes) / 1e6:.0f} MB"
-            )
+            print(f"{layout}: {options.fits:,} fits in {len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB")
             for command in (["status"], ["summarize", "--no-figures", "--require-complete"]):
                 seconds, cpu, megabytes = measure(*command, str(path))
                 over = seconds > MOST_SECONDS or megabytes > MOST_MEGABYTES

@@ -1,18 +1,12 @@
 """Runs tasks in worker processes, each with one BLAS thread."""
 
 import os
-import signal
-import threading
-import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import TypeVar
 
-from copjm.errors import CopjmError
+from copjm.study.pool import Pool
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -52,21 +46,9 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
         with one_blas_thread():
             yield map(function, tasks)
         return
-    from joblib import Parallel, delayed, parallel_config
-
-    calls = (delayed(_in_worker)(os.getpid(), function, task) for task in tasks)
-    with parallel_config("loky", inner_max_num_threads=1), _deaf_to_ctrl_c():
-        results = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)(calls)
-    try:
-        yield results
-    except BrokenExecutor:
-        raise CopjmError(
-            "A worker process was killed, perhaps for lack of memory. Finished work is kept. "
-            "Run the same command again, with fewer --jobs if it recurs."
-        ) from None
-    finally:
-        with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that it cancels
-            results.close()
+    with closing(Pool(function, tasks)) as pool:
+        pool.start(processes)
+        yield pool.results()
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -74,34 +56,3 @@ def one_blas_thread() -> AbstractContextManager[object]:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
-
-
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Workers that start in this block inherit it. The parent alone answers Ctrl-C, and stops them."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _in_worker(parent: int, function: Callable[[Task], Result], task: Task) -> Result:
-    _exit_with(parent)
-    return function(task)
-
-
-@cache
-def _exit_with(parent: int) -> None:
-    """A parent that is killed outright cannot stop its workers."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix" and os.getpid() != parent:  # joblib may run the tasks in the parent itself
-        threading.Thread(target=watch, daemon=True).start()

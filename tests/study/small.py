@@ -1,6 +1,7 @@
 """A small study, and ways to run it and to compare what it stored."""
 
 import copy
+import signal
 
 import pandas as pd
 import pyarrow as pa
@@ -71,6 +72,12 @@ def copjm(*arguments, status=0):
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+def heed_signals():
+    """For a child process. Tests that run in the background, or under nohup, would pass on their deafness."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
 
 
 def fits(out):

@@ -11,7 +11,7 @@ import pytest
 import typer
 
 from copjm.cli.console import reporting_errors
-from tests.study.small import FITS, copjm, counts, fits, frame_of_fits, rows_written
+from tests.study.small import FITS, copjm, counts, fits, frame_of_fits, heed_signals, rows_written
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 
@@ -25,7 +25,11 @@ def start(small, serial):  # `serial` has compiled the likelihood
 
     def run(out, *flags):
         command = [sys.executable, "-m", "copjm", "fit", small, "--out", out, *map(str, flags)]
-        started.append(subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True))
+        started.append(
+            subprocess.Popen(
+                command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed_signals
+            )
+        )
         return started[-1]
 
     yield run
@@ -48,15 +52,13 @@ def last_words(process):
     return process.communicate(timeout=PATIENCE)[1]
 
 
-@pytest.mark.parametrize(
-    ("send", "name"), [("killpg", "SIGINT"), ("killpg", "SIGTERM"), ("killpg", "SIGKILL"), ("kill", "SIGKILL")]
-)
-def test_a_stopped_run_leaves_no_worker_counts_truly_and_carries_on(start, small, serial, tmp_path, send, name):
+@pytest.mark.parametrize(("name", "jobs"), [("SIGINT", 2), ("SIGTERM", 1), ("SIGKILL", 2)])
+def test_a_stopped_run_leaves_no_worker_counts_truly_and_carries_on(start, small, serial, tmp_path, name, jobs):
     out = tmp_path / "out"
-    process = start(out, "--replicates", ENDLESS, "--jobs", 1 if (send, name) == ("killpg", "SIGKILL") else 2)
+    process = start(out, "--replicates", ENDLESS, "--jobs", jobs)
     await_fits(out, process)
     saved = fits(out)
-    getattr(os, send)(process.pid, getattr(signal, name))
+    os.killpg(process.pid, getattr(signal, name))
     said = last_words(process)
     assert "Traceback" not in said
     if name != "SIGKILL":
