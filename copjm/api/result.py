@@ -177,7 +177,7 @@ def predictions_of(
         raise ConfigError(f"The method must be {' or '.join(get_args(Method))}, not '{method}'.")
     fitted, settings = model._fitted, model._config.data
     assert settings is not None
-    cohort = load_new_subjects(settings, [fitted.design], data, subjects)  # type: ignore[arg-type]
+    cohort = load_new_subjects(settings, [fitted.design], data, subjects)
     log_notes(cohort)
     if chosen := names_of(ids):
         if unknown := [each for each in chosen if each not in cohort.ids]:

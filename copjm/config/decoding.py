@@ -19,6 +19,7 @@ _MARKS = (
 _LINE_END = re.compile("\r*\n|\r")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
 _WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_FENCE = re.compile(r"```\w*\s*")
 _SEPARATING_TAB = re.compile(r"""(?<!["'])\t|\t(?!["'])""")
 # Only quotes around a whole key or value: an apostrophe inside a name is part of the name. Text in straight quotes
 # matches too, so that it is passed over.
@@ -40,6 +41,7 @@ def read_text(path: Path, label: str) -> Text:
         raise ConfigError(f"{label}: is over the limit of {limits.FILE_BYTES:,} bytes. Is it a config?")
     content, guessed = _decode(raw, label)
     lines = _LINE_END.split(_WIDE_SPACE.sub(" ", _INVISIBLE.sub("", content)))
+    lines = _without_fence(lines)
     return Text("\n".join(_straighten_quotes(line) for line in _replace_tabs(lines, label)), guessed)
 
 
@@ -53,6 +55,13 @@ def _decode(raw: bytes, label: str) -> Text:
         if encoding:
             raise ConfigError(f"{label}: is not readable text. Save it as UTF-8.") from None
         return Text(raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), encoding_is_guessed=True)
+
+
+def _without_fence(lines: list[str]) -> list[str]:
+    """A config pasted from Markdown may bring its code fence. The lines keep their numbers."""
+    filled = [number for number, line in enumerate(lines) if line.strip()]
+    ends = {*filled[:1], *filled[-1:]}
+    return ["" if number in ends and _FENCE.fullmatch(line) else line for number, line in enumerate(lines)]
 
 
 def _replace_tabs(lines: list[str], label: str) -> list[str]:

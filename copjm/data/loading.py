@@ -39,8 +39,8 @@ def load_cohort(
 def load_new_subjects(
     settings: DataSettings,
     designs: Sequence[Design],
-    source: "Path | pd.DataFrame",
-    subjects: "Path | pd.DataFrame | None" = None,
+    source: "str | os.PathLike[str] | pd.DataFrame",
+    subjects: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> Cohort:
     """Subjects to predict for. Where follow-up is not given, `end` is infinite and `event` is false."""
     from copjm.data.assembly import assemble

@@ -73,3 +73,8 @@ def test_a_decimal_spacing_keeps_its_last_visit(example):
 def test_importing_the_package_loads_no_numerical_library():
     code = "import sys, copjm.config; print({'numba', 'pandas', 'scipy', 'formulaic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_config_pasted_with_its_code_fence(write):
+    text = "data: {file: a.csv}\nmodel: {longitudinal: y ~ time}\ncandidates: {R: {family: independence}}\n"
+    assert load_config(write(f"```yaml\n{text}```\n")) == load_config(write(text))
