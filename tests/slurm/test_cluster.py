@@ -11,7 +11,7 @@ from tests.study.small import PREDICTION, contents, copjm, counts, fits, grades,
 pytestmark = pytest.mark.slurm
 
 AWKWARD = """it's a "study" 100%j $HOME `id` ;#τ"""
-REPLICATES = 300  # a few seconds a task, so that one can be caught part-way
+REPLICATES = 800  # several seconds a task, so that one can be caught part-way
 PATIENCE = 600  # seconds; only a hang reaches it
 
 

@@ -32,7 +32,7 @@ class Stored(NamedTuple):
 
 def stored_data(folder: Folder, key: CellKey) -> dict[int, Stored]:
     """By replicate."""
-    found = {}
+    found: dict[int, Stored] = {}
     for path in listed(_cell_folder(folder, key), "replicates-*.parquet"):
         with reading(path, _DAMAGED), open_parquet(path) as file:
             replicates = json.loads(file.metadata.metadata[b"replicates"])
@@ -103,12 +103,14 @@ def _table(cohort: Cohort, label: str, replicate: int) -> pa.Table:
     subject = np.concatenate([cohort.subject, unseen])
     rows = np.argsort(subject, kind="stable")
     subject, blank = subject[rows], np.full(len(unseen), np.nan)
-    columns = {label: np.full(len(rows), replicate, dtype=np.int32), "id": (subject + 1).astype(np.int32)}
+    columns: dict[str, object] = {label: np.full(len(rows), replicate, np.int32), "id": (subject + 1).astype(np.int32)}
     for name in (TIME, RESPONSE):
         columns[name] = pa.array(np.concatenate([np.asarray(cohort.visits[name]), blank])[rows], from_pandas=True)
     for name, column in cohort.baseline.items():
-        levelled = isinstance(column, Factor)
-        columns[name] = pa.array(column.levels).take(column.codes[subject]) if levelled else column[subject]
+        if isinstance(column, Factor):
+            columns[name] = pa.array(column.levels).take(column.codes[subject])
+        else:
+            columns[name] = column[subject]
     return pa.table(columns | {"end": cohort.end[subject], "status": cohort.event[subject].astype(np.int8)})
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from copjm.errors import CopjmError
 from copjm.estimation.fit import Status
@@ -26,7 +27,7 @@ _SECONDS_A_TASK = 0.4
 class Batch:
     cell: Cell
     replicates: Integers
-    attempts: Integers  # (replicates, models) the attempt to make, or 0 for none
+    attempts: NDArray[np.int8]  # (replicates, models) the attempt to make, or 0 for none
     stored: dict[int, Stored]
     threads: int = 1
 

@@ -133,7 +133,7 @@ def ungraded(study: Study, cell: Cell, mine: Integers, fits: ChunkReader, grades
         done, _, _ = current_grades(grades, (settings, *cell.key, name), ready)
         owned = np.isin((ready.replicate - 1) % study.simulation.replicates + 1, mine)  # test sets may outnumber them
         wanted = owned & ~np.isin(ready.replicate, done)
-        due[name] = Sources(*(column[wanted] if len(column) else column for column in ready))
+        due[name] = Sources._make(column[wanted] if len(column) else column for column in ready)
     return due
 
 

@@ -32,6 +32,10 @@ _SHARE_AT_RISK = 0.02  # of the time that a process has run
 class ChunkWriter:
     """Saves often by rewriting its current file, which keeps the files few."""
 
+    _tables: dict[Group, list[pa.Table]]
+    _size: int
+    _unsaved: bool
+
     def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str]) -> None:
         self._folder, self._schema, self._group_columns = folder, schema, group_columns
         self._started = self._saved = time.monotonic()
@@ -84,8 +88,7 @@ class ChunkWriter:
 
     def _begin_file(self) -> None:
         self._path = self._folder / f"{uuid.uuid4().hex}.parquet"
-        self._tables: dict[Group, list[pa.Table]] = {}
-        self._size, self._unsaved = 0, False
+        self._tables, self._size, self._unsaved = {}, 0, False
 
 
 def matrix(column: pa.ChunkedArray) -> np.ndarray:
