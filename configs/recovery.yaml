@@ -27,6 +27,7 @@ simulation:
     irregular: {visits: {at: [0.3, 0.6, 1, 1.5, 2.5, 3, 4.2, 5, 6], jitter: 0.1}}
   cases:
     positive: {tau: 0.4}
+    mild: {tau: -0.1}
     negative: {tau: -0.3}
     linear: {eta: [1, -0.5], range: [0, 6.1]}
   copulas:

@@ -95,9 +95,8 @@ def scope_of(
     replicate: int | None = None,
     shard: str | None = None,
 ) -> Scope:
-    return Scope(
-        *map(names_of, (scenarios, cases, copulas)), replicate, Shard() if shard is None else Shard.parse(shard)
-    )  # type: ignore[call-arg]
+    part = Shard() if shard is None else Shard.parse(shard)
+    return Scope(names_of(scenarios), names_of(cases), names_of(copulas), replicate, part)
 
 
 def tables_of(

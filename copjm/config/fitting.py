@@ -6,7 +6,7 @@ from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.base import Block
-from copjm.config.candidates import Family
+from copjm.config.candidates import FAMILIES, Family
 from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces
 
 
@@ -32,10 +32,7 @@ class SelectSettings(Block):
     )
     tau_basis: Choices[Basis] = Field(default=(1, 4, 5, 6, 7, 8), description="Numbers of basis functions of tau(t).")
     pieces: Choices[Pieces] = Field(default=(1, 2, 3, 4, 5, 6, 7, 8), description="Numbers of hazard pieces.")
-    families: Choices[Family] = Field(
-        default=("independence", "gaussian", "t", "frank"),
-        description="Copula families. Add clayton only where tau is positive throughout.",
-    )
+    families: Choices[Family] = Field(default=FAMILIES, description="Copula families.")
     df: Choices[DegreesOfFreedom] = Field(
         default=(3.0, 4.0, 6.0, 10.0, 18.0, 30.0), description="Degrees of freedom of the t copula."
     )

@@ -25,7 +25,7 @@ def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places)
     if not structure.copula.family.smooth_below_zero and tau.min() < 0:
         return Status.NOT_CONVERGED, (
             f"With a negative tau the likelihood of the {structure.copula.name} family is not smooth, and no maximum "
-            "with a zero score was found. Use gaussian, t or frank."
+            "with trustworthy standard errors was found. Use gaussian, t or frank."
         )
     worst, rough = np.abs(tau).argmax(), ascent.quadrature_error > TOO_ROUGH
     if abs(tau[worst]) > np.tanh((STEEP_R if ascent.status is Status.NOT_CONVERGED else LARGEST_R) / 2):

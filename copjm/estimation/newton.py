@@ -10,9 +10,11 @@ from copjm.estimation.fit import Status
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.model.likelihood import Evaluation, Likelihood
 from copjm.model.sample import Floats
+from copjm.model.tau import r_of
 
 LARGEST_R = 7.6  # tau is then 0.999, and the copula all but singular
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
+_POLE_R = r_of(-1 / 3)  # below this Clayton's density is unbounded, and the nodes say nothing of the curvature
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
@@ -95,14 +97,17 @@ def maximise(
             penalty.update(point)
         local = _Quadratic(point, units, penalty)
         length = float(np.abs(local.step).max())
-        if np.abs(point.theta[likelihood.places.etas]).max(initial=0) > LARGEST_R < likelihood.largest_r(point.theta):
+        lowest, highest = likelihood.r_range(point.theta)
+        if max(-lowest, highest) > LARGEST_R:
             return Ascent(point, local.step * units, Status.BOUNDARY, passes)
+        if not likelihood.family.smooth_below_zero and lowest < _POLE_R and (stuck or local.decrement < _NEAR):
+            break
         checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
         if stuck or (local.decrement < _NEAR and not checked):
             point, error = accuracy.refine(likelihood, point, local.whitening, stricter=stuck and checked)
             passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
             if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
-                rough_checks += 2 if likelihood.largest_r(point.theta) > STEEP_R else 1
+                rough_checks += 2 if max(-lowest, highest) > STEEP_R else 1
             if not point.finite or rough_checks >= _MOST_ROUGH_CHECKS:
                 break
             continue

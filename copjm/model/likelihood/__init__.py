@@ -72,8 +72,8 @@ class Likelihood:
     ) -> None:
         self._even_from = even_from
         sample, copula = layout.sample, structure.copula
-        self.places = structure.places(sample)
-        self._layout, self._family, self._df = layout, copula.code, copula.kernel_df
+        self.places, self.family = structure.places(sample), copula.family
+        self._layout, self._code, self._df = layout, copula.code, copula.kernel_df
         self._exposure = layout.whole if copula.independent else layout.between_visits
         self._terms = Terms(
             basis=layout.tau_functions(structure.tau)[1],
@@ -108,9 +108,10 @@ class Likelihood:
         output = Output(*(lanes.copy() for lanes in point.lanes))
         return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point.totals.copy())
 
-    def largest_r(self, theta: Floats) -> float:
-        """The largest size of r(t) at a visit."""
-        return float(np.abs(theta[self.places.etas] @ self._terms.basis).max())
+    def r_range(self, theta: Floats) -> tuple[float, float]:
+        """The lowest and highest of r(t) at a visit, and 0."""
+        r = theta[self.places.etas] @ self._terms.basis
+        return float(r.min(initial=0)), float(r.max(initial=0))
 
     def _pass(
         self,
@@ -129,7 +130,7 @@ class Likelihood:
             for count in set(wanted.tolist()) - {0}:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
                 rule, work = product_rule(count, at.effects, count >= self._even_from), self._work(thread, count)
-                sweep(blocks, theta, at, self._family, self._df, *rule, follow, *model, positions, work, output, totals)
+                sweep(blocks, theta, at, self._code, self._df, *rule, follow, *model, positions, work, output, totals)
 
         if self._threads == 1:
             run(0)

@@ -32,7 +32,7 @@ _SETTINGS: Any = {
     "ytick.major.pad": 2,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
-    "pdf.fonttype": 3,  # embedding TrueType would more than double the time of a small figure
+    "pdf.fonttype": 42,  # TrueType: many journals refuse the default, Type 3
 }
 
 

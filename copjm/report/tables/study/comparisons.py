@@ -31,7 +31,7 @@ def criteria(summary: Summary) -> Topic | None:
         "ones in which every candidate converged. df counts the parameters (the effective ones, under a penalty)."
     ]
     configs = configs_by_candidate(summary).items()
-    responses = {config.formulas_of(name).parsed("longitudinal").response for name, config in configs}
+    responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
     if len({response and response.label for response in responses}) > 1:
         notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
     return Topic("criteria", "AIC and BIC", _by_candidate(summary["criteria"], columns, cells), notes)

@@ -1,0 +1,36 @@
+"""The paper's cells and its PBC analysis, ready to fit."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from copjm.config import load_config
+from copjm.estimation.fitter import Fitter, Options
+from copjm.study.observed.analysis import Analysis
+from copjm.study.simulated.grid import CellKey, Study
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+@cache
+def study(name):
+    return Study(load_config(CONFIGS / f"{name}.yaml"))
+
+
+def cell_of(name, key):
+    return study(name).cell(CellKey(*key.split("/")))
+
+
+def sample_of(cell, replicate=1, subjects=None):
+    if subjects:
+        cell = replace(cell, population=replace(cell.population, plan=replace(cell.population.plan, subjects=subjects)))
+    return cell.population.design.sample(cell.draw(replicate)[0])
+
+
+def fitted(sample, specification, **options):
+    return Fitter(sample, specification.hazard, Options(**options)).fit(specification)
+
+
+@cache
+def pbc():
+    return Analysis(load_config(CONFIGS / "pbc.yaml"))
