@@ -1,0 +1,182 @@
+"""Times copjm beside its peers, in one run. Close other programs first.
+
+Usage: python scripts/bench.py [fits] [scaling] [prediction] [startup] [study]
+
+With no argument it runs them all, in about five minutes. R's packages are timed where they are installed.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from bench_baseline import fit_baseline
+from tabulate import tabulate
+
+from copjm.config import load_config
+from copjm.estimation.fit import Fit
+from copjm.estimation.fitter import Fitter, Options
+from copjm.estimation.specification import Specification, TauRule
+from copjm.estimation.warmup import warm_up
+from copjm.model.copulas import Copula
+from copjm.model.sample import Sample
+from copjm.prediction.forecast import Forecast
+from copjm.study.parallel import usable_cpus
+from copjm.study.simulated.grid import Cell, CellKey, Study
+
+SCRIPTS = Path(__file__).resolve().parent
+CONFIGS = SCRIPTS.parent / "configs"
+DATA_SETS = 20
+TAU = TauRule(4, (0, 10.2))
+MODELS = {
+    "RJM": Specification(),
+    "GJM-4": Specification(Copula("gaussian"), tau=TAU),
+    "T4JM-4": Specification(Copula("t", 4), tau=TAU),
+    "Clayton-4": Specification(Copula("clayton"), tau=TAU),
+    "Frank-4": Specification(Copula("frank"), tau=TAU),
+    "GJM-12": Specification(Copula("gaussian"), tau=replace(TAU, size=12)),
+    "GJM-12, penalised": Specification(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
+}
+PEAK_MEMORY = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - started, peak / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+def fits() -> None:
+    cell = paper_cell()
+    samples = [sample_of(cell, replicate) for replicate in range(1, DATA_SETS + 1)]
+    seconds = {
+        name: float(np.median([timed(partial(fit, sample, model), 3) for sample in samples]))
+        for name, model in MODELS.items()
+    }
+    seconds["GJM-4, as one analysis"] = float(
+        np.median([timed(partial(fit, sample, MODELS["GJM-4"], replicate=False), 3) for sample in samples])
+    )
+    ours, started = fit(samples[0], MODELS["GJM-4"]), time.perf_counter()
+    loglik, _ = fit_baseline(samples[0], ours.structure.tau.at(samples[0].time))
+    peers = {"NumPy/SciPy GJM-4": time.perf_counter() - started} | r_peers(cell)
+    rows = [
+        (name, 1000 * each, each / seconds["GJM-4"], *(f"{peer / each:,.0f}" for peer in peers.values()))
+        for name, each in seconds.items()
+    ]
+    headers = ["Model", "ms", "x GJM-4", *(f"{name} ({each:.2f} s) takes x" for name, each in peers.items())]
+    show(f"One core, 200 subjects, 21 visits: from the data to standard errors, median of {DATA_SETS}", headers, rows)
+    print(f"The baseline's log-likelihood is {loglik:.2f}, and copjm's {ours.loglik:.2f}.")
+
+
+def scaling() -> None:
+    rows, cpus = [], usable_cpus()
+    for subjects, visits in ((200, 21), (2000, 21), (20000, 21), (200, 200), (2000, 200)):
+        sample = sample_of(paper_cell(subjects, visits))
+        one, every = (timed(partial(fit, sample, MODELS["GJM-4"], threads=threads), 5) for threads in (1, cpus))
+        tracemalloc.start()
+        fit(sample, MODELS["GJM-4"])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        size = len(sample.time)
+        rows.append((subjects, visits, size, 1000 * one, 1e6 * one / size, one / every, peak / 2**20, peak // size))
+    headers = ["Subjects", "Visits", "Measurements", "ms", "µs each", f"{cpus} threads, x", "Peak MB", "Bytes each"]
+    show("GJM-4 by size", headers, rows)
+
+
+def prediction() -> None:
+    sample = sample_of(paper_cell(10_000))
+    fitted, landmarks = fit(sample, MODELS["GJM-4"]), np.full(sample.subjects, 5.0)
+
+    def predict(method: str) -> None:
+        forecast = Forecast(sample, fitted.structure, fitted.parameters, np.arange(sample.subjects), landmarks, method)
+        forecast.survival(landmarks[:, None] + 1)
+
+    rows = [(f"10,000 {method} predictions", timed(partial(predict, method), 3)) for method in ("first-order", "exact")]
+    rows.append(("PBC: 3 fits and 936 leave-one-out refits, 2 jobs", command("fit", CONFIGS / "pbc.yaml", "-j", 2)[0]))
+    show("Prediction", ["Task", "s"], rows)
+
+
+def startup() -> None:
+    one = ("fit", CONFIGS / "demo.yaml", "--replicates", 1)
+    rows = [("copjm --help", min(command("--help")[0] for _ in range(5))), ("One replicate", command(*one)[0])]
+    with tempfile.TemporaryDirectory() as cache:
+        rows.append(("One replicate, compiling first", command(*one, cache=cache)[0]))
+    show("A whole command", ["Command", "s"], rows)
+
+
+def study() -> None:
+    rows = []
+    for replicates, jobs in ((50, 1), (50, 2)):
+        seconds, megabytes = command("fit", CONFIGS / "full-grid.yaml", "--replicates", replicates, "-j", jobs)
+        rows.append((108 * replicates, jobs, seconds, rows[0][2] / seconds if rows else 1.0, megabytes))
+    show("A tenth of the full study", ["Fits", "Jobs", "s", "x one job", "Largest process, MB"], rows)
+
+
+def paper_cell(subjects: int = 200, visits: int = 21) -> Cell:
+    cell = Study(load_config(CONFIGS / "full-grid.yaml")).cell(CellKey("visits21", "case1", "gaussian"))
+    schedule = tuple(np.linspace(0, 10, visits).tolist())
+    plan = replace(cell.population.plan, subjects=subjects, schedule=schedule, jitter=0.4 * schedule[1])
+    return replace(cell, population=replace(cell.population, plan=plan))
+
+
+def sample_of(cell: Cell, replicate: int = 1) -> Sample:
+    return cell.population.design.sample(cell.draw(replicate)[0])
+
+
+def fit(sample: Sample, model: Specification, replicate: bool = True, threads: int = 1) -> Fit:
+    """From nothing: a copula model's time includes the independence fit that it starts from."""
+    fitted = Fitter(sample, model.hazard, Options(replicate=replicate, threads=threads)).fit(model)
+    fitted.standard_errors  # noqa: B018 (computed on demand)
+    return fitted
+
+
+def timed(task: Callable[[], object], repeats: int) -> float:
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        task()
+        seconds.append(time.perf_counter() - started)
+    return float(np.median(seconds))
+
+
+def r_peers(cell: Cell) -> dict[str, float]:
+    if not shutil.which("Rscript"):
+        print("R is not installed, so its packages are not timed.")
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        cell.draw(1)[0].frame().to_csv(data := Path(folder, "data.csv"), index=False)
+        run = subprocess.run(["Rscript", SCRIPTS / "bench_peers.R", data], stdout=subprocess.PIPE, text=True)
+    return {name: float(seconds) for name, seconds in (line.split("\t") for line in run.stdout.splitlines())}
+
+
+def command(*arguments: object, cache: str | None = None) -> tuple[float, float]:
+    """Seconds, and the peak memory of its largest process in MB. A small go-between keeps ours out of that figure."""
+    line = [sys.executable, "-c", PEAK_MEMORY, sys.executable, "-m", "copjm", *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | ({"COPJM_CACHE": cache} if cache else {})
+        seconds, megabytes = subprocess.check_output(line, cwd=folder, env=environment).split()
+    return float(seconds), float(megabytes)
+
+
+def show(title: str, headers: list[str], rows: Sequence[Sequence[object]]) -> None:
+    print(f"\n{title}\n\n{tabulate(rows, headers, 'github', floatfmt='.2f', intfmt=',')}", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (fits, scaling, prediction, startup, study)}
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    warm_up()
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
