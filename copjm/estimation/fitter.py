@@ -76,7 +76,7 @@ class Fitter:
     def pass_at(self, fit: Fit) -> Evaluation:
         """A pass at a fit's estimates, from which refits can start."""
         matrix, shift = self._scaling.to_user(fit.places)
-        likelihood, theta = self._likelihood(fit.structure), np.linalg.solve(matrix, fit.theta - shift)
+        likelihood, theta = self._likelihood(fit.structure), np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._accuracy.ladder[0], 1e-3)
         natural_root = np.linalg.cholesky(np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T))
         return self._accuracy.refine(likelihood, point, natural_root.T)[0]

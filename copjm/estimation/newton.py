@@ -60,7 +60,9 @@ class _Quadratic:
         return dtrtri(dpotrf(information)[0])[0].T * self._units
 
     def value_at(self, point: Evaluation) -> float:
-        return point.loglik - (0 if self._penalty is None else point.theta @ self._penalty.matrix @ point.theta / 2)
+        if self._penalty is None:
+            return point.loglik
+        return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
 
     def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
         gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta

@@ -15,5 +15,6 @@ def triangle_of(columns: Floats) -> Floats:
     triangle, fault = dpotrf(products) if size else (products, 0)
     if fault == 0 and (triangle.diagonal() > _WELL_APART * np.sqrt(products.diagonal())).all():
         return triangle
-    triangle = np.linalg.qr(columns if rows >= size else np.vstack([columns, np.zeros((size, size))]), mode="r")
+    padded = columns if rows >= size else np.vstack([columns, np.zeros((size, size))])
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
     return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]

@@ -37,7 +37,7 @@ def specification_of(candidate: Candidate, hazard: HazardSettings) -> Specificat
     return Specification(
         Copula(candidate.family, candidate.df),
         HazardRule(hazard.pieces or 1, hazard.knots, hazard.cuts),
-        tau and TauRule(tau.basis, tau.range, tau.knots, tau.penalty),
+        TauRule(tau.basis, tau.range, tau.knots, tau.penalty) if tau else None,
     )
 
 

@@ -28,9 +28,10 @@ EstimateSink = Callable[[Entry, pa.Table, list[str]], None]
 
 def study_tables(folder: Folder, sink: EstimateSink | None = None) -> dict[str, pd.DataFrame]:
     """Every measure is over the fits that converged."""
-    fits, parts = stored_fits(folder), defaultdict(list)
+    fits = stored_fits(folder)
+    parts: dict[str, list[Columns]] = defaultdict(list)
     for in_cell in entries(folder).values():
-        scores = []
+        scores: list[tuple[Columns, pa.Table]] = []
         for entry in in_cell:
             rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
             count, used = Count.of(rows, entry.study.simulation.replicates), converged(rows)
