@@ -1,0 +1,85 @@
+"""Folders that released versions wrote keep opening. Never rewrite one, or its numbers, to make a test pass."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from copjm import FitError, load
+from copjm.study.store.versions import FORMAT_VERSION
+from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
+
+HERE = Path(__file__).parent
+ARITHMETIC = 1e-9  # the record has 12 digits, and a summary only does arithmetic on stored numbers
+SEARCHED = 1e-5  # a prediction searches for a posterior mode, and its stopping rule may change
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format-{}".format)
+def kept(request, tmp_path):
+    """Raising the format's version without keeping a folder of it fails here."""
+    copy = shutil.copytree(HERE / f"format-{request.param}", tmp_path / "kept")
+    assert {json.loads((copy / kind / "copjm.json").read_text())["format"] for kind in KINDS} == {request.param}
+    return copy
+
+
+def assert_same(found, recorded, tolerance=ARITHMETIC):
+    """Columns may be added, and the sentences in `reason` reworded."""
+    recorded = recorded.drop(columns="reason", errors="ignore")
+    pd.testing.assert_frame_equal(found[recorded.columns], recorded, check_dtype=False, rtol=tolerance, atol=1e-12)
+
+
+@pytest.mark.parametrize(("kind", "each"), [("study", 3), ("data", 1)])
+def test_status(kept, kind, each):
+    counts = printed("status", kept / kind).set_index("candidate")[["done", "failed", "missing"]]
+    assert counts.loc["Failing"].tolist() == [0, each, 0]
+    assert counts.loc[["GJM", "Smooth"]].to_numpy().tolist() == [[each, 0, 0]] * 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_summary_has_the_recorded_numbers(kept, kind):
+    tables = {f"{kind}.{name}": table for name, table in summary_of(kept / kind).items()}
+    rows = {name: n for name, n in json.loads((kept / "expected/rows.json").read_text()).items() if kind in name}
+    assert rows
+    assert {name: len(tables[name]) for name in rows} == rows
+    for name in rows:
+        assert_same(thinned(tables[name]), expected(kept, name))
+    assert "Smooth" in (kept / kind / "report.html").read_text(encoding="utf-8")
+
+
+def test_predictions_are_the_recorded_ones(kept):
+    assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
+
+
+def test_load(kept):
+    models = [load(kept / "data", name) for name in ("GJM", "Smooth")]
+    found = pd.concat([model.coefficients() for model in models], ignore_index=True)
+    assert_same(found, expected(kept, "data.coefficients"))
+    assert [len(model.subjects()) for model in models] == [80, 80]
+    with pytest.raises(FitError, match="no events"):
+        load(kept / "data", "Failing").coefficients()
+
+
+@pytest.mark.parametrize(("kind", "config"), [("study", "study/resolved.yaml"), ("data", "data.yaml")])
+def test_its_config_finds_nothing_to_do(kept, kind, config):
+    work = sorted((kept / kind).rglob("*.parquet"))
+    assert "No fit was due" in copjm("fit", kept / config, "--out", kept / kind, "--jobs", 1).stderr
+    assert sorted((kept / kind).rglob("*.parquet")) == work
+
+
+def test_the_study_carries_on(kept):
+    made = copjm("fit", kept / "study.yaml", "--out", kept / "study", "--replicates", 4, "--jobs", 1)
+    assert "Made 4 fits" in made.stderr
+    estimates = summary_of(kept / "study")["estimates"]
+    assert set(estimates.query("replicate == 4 and converged")["candidate"]) == {"RJM", "GJM", "Smooth"}
+    assert_same(thinned(estimates.query("replicate < 4")), expected(kept, "study.estimates"))
+
+
+def test_a_new_candidate_is_fitted_to_the_same_data(kept):
+    (kept / "more.yaml").write_text("extends: study.yaml\ncandidates: {Again: {family: independence}}")
+    copjm("fit", kept / "more.yaml", "--out", kept / "study", "--jobs", 1)
+    loglik = summary_of(kept / "study")["criteria"].set_index("candidate")["loglik"]
+    assert loglik["Again"] == pytest.approx(
+        loglik["RJM"], abs=0.05
+    )  # a replicate's quadrature; other data move it by 10s
