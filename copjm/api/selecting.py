@@ -108,7 +108,7 @@ def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
         yield f"The data hardly tell the winner from the next {close:,}, within {_CLOSE:g} of its {criterion.upper()}."
     for key in ("mean_basis", "pieces", "tau_basis"):
         if ranking[key].nunique() > 1 and pd.notna(best[key]) and best[key] == ranking[key].max():
-            yield f"The winner has the largest {key} that was searched, {best[key]}. A larger one may do better."
+            yield f"The winner's {key}, {best[key]}, is the largest value searched. A larger one may do better."
     if best["family"] == "t" and ranking["df"].nunique() > 1:
         yield "The t copula's df was searched but is not counted as a parameter, which favours it over other families."
     yield _OPTIMISTIC

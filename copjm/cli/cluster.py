@@ -25,7 +25,7 @@ def submit(
     sbatch: Annotated[str, Option(metavar="FLAGS", help="Further flags for sbatch, in one quoted string.")] = "",
     dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts; write and submit nothing.")] = False,
 ) -> None:
-    """Submit a study to Slurm: a job array, and a job that summarizes it.
+    """Submit a study to Slurm, as a job array and a summary job.
 
     Only what is missing is run, so submit again after a time limit, with any number of shards.
 
@@ -55,7 +55,7 @@ def merge(
     out: Annotated[Path, Argument(metavar="OUT", help="The folder to add to, which may be new.")],
     folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="Results folders of the same study.")],
 ) -> None:
-    """Copy the results of other folders into one, for machines with no shared disk.
+    """Merge results folders from machines with no shared disk.
 
     \b
     Example:

@@ -44,7 +44,7 @@ def init(
 
 
 def check(config: options.ConfigFile) -> None:
-    """Validate a config and describe its data or study, without fitting.
+    """Validate a config, and describe its data or study.
 
     \b
     Example:

@@ -1,5 +1,6 @@
 """The commands that read a results folder."""
 
+import logging
 import shutil
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,8 @@ from typer import Option
 from copjm.cli import options
 from copjm.cli.console import progress, say
 from copjm.errors import CopjmError, ResultsError
+
+_log = logging.getLogger(__name__)
 
 
 def summarize(
@@ -32,7 +35,7 @@ def summarize(
     try:
         print(printed(summary, table_format.value, shutil.get_terminal_size((120, 24)).columns), end="", flush=True)
         for sentence in summary.attention:
-            say(f"Warning: {sentence}")
+            _log.warning("%s", sentence)
     finally:  # a reader that leaves early must not cost the files
         write_report(summary, figures, jobs)
     say(f"Wrote {summary.path / 'report.html'} and {summary.path / 'tables'}.")

@@ -39,11 +39,11 @@ def sample_obstacles(sample: Sample, cuts: tuple[float, ...]) -> Iterator[Obstac
     if not sample.event.any():
         yield Obstacle(Status.BOUNDARY, "No subject has the event. Check the status column and `events`.")
         return
-    edges = (0, *cuts, np.inf)
     for piece in np.flatnonzero(events_by_piece(sample, cuts) == 0):
+        until = f"to {cuts[piece]:g}" if piece < len(cuts) else "on"
         yield Obstacle(
             Status.BOUNDARY,
-            f"Hazard piece {piece + 1}, from {edges[piece]:g} to {edges[piece + 1]:g}, has no events. "
+            f"Hazard piece {piece + 1}, from {(0, *cuts)[piece]:g} {until}, has no events. "
             "Use fewer pieces, other cuts, or hazard: {knots: quantile}.",
         )
 

@@ -35,7 +35,10 @@ def summarize(folder: Folder) -> Summary:
 def _of_study(folder: Folder) -> Summary:
     with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
         tables = study_tables(folder, sink) | grade_tables(folder)
-    return Summary(folder, tables, study_attention(tables), [], int(tables["status"]["missing"].sum()))
+    status, attention, simulation = tables["status"], study_attention(tables), folder.config.simulation
+    if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
+        attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
+    return Summary(folder, tables, attention, [], int(status["missing"].sum()))
 
 
 def _of_analysis(folder: Folder) -> Summary:

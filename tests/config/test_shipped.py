@@ -17,7 +17,7 @@ FITS = {
     "test-size": 20_000,
     "test-power": 6_000,
     "penalty": 5_000,
-    "recovery": 22_500,
+    "recovery": 30_000,
 }
 
 

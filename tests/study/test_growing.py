@@ -160,3 +160,9 @@ def test_only_a_retry_refits_failures_and_it_does_so_once(tmp_path, monkeypatch)
     assert "Made 2 fits" in fit(out, {}, "--retry-failed")
     assert counts(out) == (FITS - 1, 1, 0)
     assert "No fit was due" in fit(out, {}, "--retry-failed")
+
+
+def test_a_summary_says_when_it_uses_more_replicates_than_were_asked_for(finished):
+    assert "all stored replicates" not in copjm("summarize", finished, "--no-figures").stderr
+    fit(finished, {"simulation.replicates": 2})
+    assert "all stored replicates, up to 4, not only 2" in copjm("summarize", finished, "--no-figures").stderr

@@ -1,4 +1,4 @@
-"""The copula families. A new one is a module here and an entry in `FAMILIES`."""
+"""The copula families. docs/architecture.md says how to add one."""
 
 from dataclasses import dataclass
 from functools import lru_cache

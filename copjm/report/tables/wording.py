@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, Prediction
+from copjm.model.copulas import FAMILIES
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
 
@@ -54,12 +55,13 @@ def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Not
     configs = configs_by_candidate(summary)
     settings = {name: configs[name].candidates[name] for name in candidates}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
-    student = [name for name, each in settings.items() if each.family == "t" and name not in penalised]
+    unnested = {name: each.family for name, each in settings.items() if not FAMILIES[each.family].independent_at_zero}
     notes: list[Note] = []
-    if student:
+    if wald_only := {name: family for name, family in unnested.items() if name not in penalised}:
+        families = " or ".join(dict.fromkeys(wald_only.values()))
         notes.append(
-            f"Only the Wald test is given for {', '.join(student)}: in a t copula tau = 0 is not independence, so "
-            "it tests for no concordance alone."
+            f"Only the Wald test is given for {', '.join(wald_only)}: in a {families} copula tau = 0 is not "
+            "independence, so it tests for no concordance alone."
         )
     if penalised:
         notes.append(

@@ -103,7 +103,7 @@ def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: boo
             if fitted.fit.converged:
                 Diagnostics.of(fitted, analysis.cohort).save(folder, model.name)
             else:
-                _log.warning("%s: %s. %s", model.name, fitted.fit.status, fitted.fit.reason)
+                _log.warning("%s has no estimates: %s. %s", model.name, fitted.fit.status, fitted.fit.reason)
             fitted.save(folder)
             advance(1)
     return len(missing)

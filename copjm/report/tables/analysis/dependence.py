@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from copjm.model.copulas import FAMILIES
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import count, fixed, interval, p_value, short
@@ -50,6 +51,6 @@ def independence(summary: Summary) -> Topic | None:
         notes += [
             f"Some tests of {name} are missing: they need a regular fit of the same model without a copula."
             for name, own in tests.groupby("candidate", sort=False)
-            if len(own) < len(TESTS) and configs[name].candidates[name].family != "t"
+            if len(own) < len(TESTS) and FAMILIES[configs[name].candidates[name].family].independent_at_zero
         ]
     return Topic("independence", "Tests of tau(t) = 0", tables, notes)
