@@ -2,7 +2,10 @@
 extends: parts/all.yaml
 
 simulation:
-  scenarios: [visits11]
+  scenarios:
+    visits6: null
+    # With no jitter each window runs from one visit to the next, which is where the prediction formula is exact.
+    visits11-punctual: {visits: {every: 1, until: 10}}
   cases: [case1]
 
 candidates: [GJM-4, T4JM-4, RJM]

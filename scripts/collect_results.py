@@ -73,7 +73,7 @@ def basis_size() -> pd.DataFrame:
         theirs = published.CRITERIA[name]
         columns[name.upper()] = _pairs(ours[name], theirs, ".0f")
         columns[f"{name.upper()} less GJM-6's"] = _pairs(
-            ours[name] - ours[name]["GJM-6"], theirs - theirs["GJM-6"], ".1f"
+            ours[f"{name}_delta"] - ours[f"{name}_delta"]["GJM-6"], theirs - theirs["GJM-6"], ".1f"
         )
         columns[f"Wins by {name.upper()}"] = ours[f"{name}_wins"].map("{:.1%}".format)
     return pd.DataFrame(columns, index=ours.index)
@@ -82,13 +82,15 @@ def basis_size() -> pd.DataFrame:
 def prediction(study: str) -> pd.DataFrame:
     """The true model's means, and each candidate's paired difference from it with its Monte Carlo error."""
     grades, rows = table(study, "grades"), {}
-    for (copula, landmark), cell in grades.groupby(["copula", "landmark"], sort=False):
+    for (scenario, copula, landmark), cell in grades.groupby(["scenario", "copula", "landmark"], sort=False):
         for measure in ("auc", "pe"):
             wide = cell.pivot(index="replicate", columns="candidate", values=measure)[cell["candidate"].unique()]
             gains = wide.drop(columns="EJM").sub(wide["EJM"], axis=0)
             differences = {name: f"{gain.mean():+.4f} ({gain.sem():.4f})" for name, gain in gains.items()}
-            rows[copula, f"{landmark:g}", measure.upper()] = {"EJM": f"{wide['EJM'].mean():.4f}"} | differences
-    return pd.DataFrame(rows).T.rename_axis(["Data", "Landmark", "Measure"])
+            rows[scenario, copula, f"{landmark:g}", measure.upper()] = {
+                "EJM": f"{wide['EJM'].mean():.4f}"
+            } | differences
+    return pd.DataFrame(rows).T.rename_axis(["Scenario", "Data", "Landmark", "Measure"])
 
 
 def pbc_fits() -> pd.DataFrame:

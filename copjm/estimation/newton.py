@@ -14,7 +14,8 @@ from copjm.model.tau import r_of
 
 LARGEST_R = 7.6  # tau is then 0.999, and the copula all but singular
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
-_POLE_R = r_of(-1 / 3)  # below this Clayton's density is unbounded, and the nodes say nothing of the curvature
+# Below this, Clayton's density rises infinitely steeply from 0, and the curvature at the nodes is not the integral's.
+_CLIFF_R = r_of(-1 / 5)
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
@@ -102,7 +103,7 @@ def maximise(
         lowest, highest = likelihood.r_range(point.theta)
         if max(-lowest, highest) > LARGEST_R:
             return Ascent(point, local.step * units, Status.BOUNDARY, passes)
-        if not likelihood.family.smooth_below_zero and lowest < _POLE_R and (stuck or local.decrement < _NEAR):
+        if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
             break
         checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
         if stuck or (local.decrement < _NEAR and not checked):

@@ -76,7 +76,9 @@ def test_where_few_events_inform_tau_it_may_run_to_its_limit():
         assert_fails(fit, Status.BOUNDARY, "tau runs towards", "penalty: auto")
 
 
-def test_clayton_with_an_unbounded_density_is_flagged():
-    sample = sample_of(cell_of("full-grid", "visits11/case3/clayton"))
-    fit = fitted(sample, Specification(Copula("clayton"), tau=TauRule(1)), replicate=True)
-    assert_fails(fit, Status.NOT_CONVERGED, "not smooth", "gaussian")
+def test_clayton_past_its_cliff_is_never_called_converged():
+    """Without the rule, about 3% of these end at a false maximum, with standard errors that are far too small."""
+    cell = cell_of("recovery", "irregular/negative/clayton")
+    for replicate in range(1, 41):
+        fit = fitted(sample_of(cell, replicate), cell.model("Clayton-2").specification, replicate=True)
+        assert_fails(fit, Status.NOT_CONVERGED, "not smooth", "gaussian")

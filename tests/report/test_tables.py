@@ -64,8 +64,8 @@ def test_a_study_reports_its_other_measures(study):
     text, name = printed(study, "text", 200), NAMES[3]
     criteria, tau, tests, auc, pe = rows(text, name)[1:]
     own = {table: frame[frame["candidate"] == name] for table, frame in study.tables.items()}
-    assert criteria[2:6] == [
-        *(f"{own['criteria'][column].item():.2f}" for column in ("aic", "bic")),
+    assert criteria[2:8] == [
+        *(f"{own['criteria'][column].item():.2f}" for column in ("aic", "bic", "aic_delta", "bic_delta")),
         *(f"{own['criteria'][column].item():.3f}" for column in ("aic_wins", "bic_wins")),
     ]
     assert tau[:2] == [f"{own['tau'][column].mean():.3f}" for column in ("rmse", "cp")]

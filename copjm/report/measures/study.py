@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from copjm.study.store.folder import Folder
 
 LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
+_COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
 
 Columns = dict[str, Any]
 # Takes one candidate's stored rows in one cell, with its parameters' names.
@@ -87,20 +89,20 @@ def _criteria(rows: pa.Table) -> Columns:
 
 
 def _wins(scores: list[pa.Table]) -> list[Columns]:
-    """How often each candidate has the lowest criterion, over the replicates in which all of them converged."""
-    if not scores:
-        return []
-    replicates = [rows["replicate"].to_numpy() for rows in scores]
-    common = replicates[0]
-    for each in replicates[1:]:
-        common = np.intersect1d(common, each, assume_unique=True)
-    wins: list[Columns] = [{} for _ in scores]
-    for name in ("aic", "bic"):
-        values = [rows[name].to_numpy()[np.isin(each, common)] for rows, each in zip(scores, replicates, strict=True)]
-        counts = np.bincount(np.argmin(values, axis=0), minlength=len(scores))
-        for columns, count in zip(wins, counts, strict=True):
-            columns[f"{name}_wins"] = count / len(common) if len(common) else np.nan
-    return [columns | {"compared": len(common)} for columns in wins]
+    """Compares the candidates on the replicates in which all converged, leaving out any that never did.
+
+    A criterion varies far more between data sets than between models, so means over different ones would mislead.
+    """
+    entrants = {k: rows for k, rows in enumerate(scores) if len(rows)}
+    replicates = {k: rows["replicate"].to_numpy() for k, rows in entrants.items()}
+    common = reduce(np.intersect1d, replicates.values()) if entrants else np.zeros(0)
+    wins: list[Columns] = [dict.fromkeys(_COMPARISONS, np.nan) | {"compared": 0} for _ in scores]
+    for name in ("aic", "bic") if len(common) else ():
+        values = np.array([rows[name].to_numpy()[np.isin(replicates[k], common)] for k, rows in entrants.items()])
+        counts, means = np.bincount(values.argmin(axis=0), minlength=len(values)), values.mean(axis=1)
+        for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
+            wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}
+    return wins
 
 
 def _tau(rows: pa.Table, entry: Entry) -> Columns:

@@ -21,14 +21,15 @@ def criteria(summary: Summary) -> Topic | None:
         return None
 
     def cells(row: Any) -> Row:
-        means = (fixed(value, 2) for value in (row.loglik, row.aic, row.bic))
+        means = (fixed(value, 2) for value in (row.loglik, row.aic, row.bic, row.aic_delta, row.bic_delta))
         return short(row.parameters, 4), *means, fixed(row.aic_wins), fixed(row.bic_wins), count(row.compared)
 
     columns = [Column("df"), *(Column(name, "Mean") for name in ("Loglik", "AIC", "BIC"))]
-    columns += [*(Column(name, "Wins") for name in ("AIC", "BIC")), Column("Compared")]
+    columns += [*(Column(name, group) for group in ("Excess", "Wins") for name in ("AIC", "BIC")), Column("Fits")]
     notes: list[Note] = [
-        "Wins is the share of replicates in which a candidate has the lowest criterion, among those compared: the "
-        "ones in which every candidate converged. df counts the parameters (the effective ones, under a penalty)."
+        "Excess is a candidate's mean criterion less the lowest, and Wins the share of replicates in which it has the "
+        "lowest. Both use only the replicates, counted under Fits, in which all of these candidates converged; the "
+        "means use each candidate's own. df counts the parameters (the effective ones, under a penalty)."
     ]
     configs = configs_by_candidate(summary).items()
     responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
