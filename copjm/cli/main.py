@@ -1,5 +1,6 @@
 """The `copjm` command."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -48,4 +49,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # for a terminal that has no Greek
-    app(prog_name="copjm")
+    gc.set_threshold(100_000)  # by default, collections take a fifth of the time that the libraries need to load
+    try:
+        app(prog_name="copjm")
+    finally:
+        gc.freeze()  # and there is no need to search them for garbage on the way out
