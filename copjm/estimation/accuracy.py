@@ -20,7 +20,7 @@ _RUNGS_OF_ONE_ANALYSIS = ((9, 61), (6, 61), (4, 19), (4, 9))
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
-_IN_A_STANDARD_ERROR = 4.0  # relative to its size
+_IN_A_STANDARD_ERROR = 8.0  # relative to its size
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,17 @@ class Accuracy:
     ladder: tuple[int, ...]  # node counts for each random effect
     tolerance: float  # on the difference between two rungs; the finer one is kept
     decrement: float  # Newton stops at this squared distance from the maximum, in standard errors
+    patience: int  # how often the top rungs may disagree badly before the fit is given up
     even_from: float  # rules of this many nodes are evenly spaced
     rough: int = _LADDER[0]  # the count far from the maximum
 
     @classmethod
     def of(cls, effects: int, replicate: bool, nodes: int | None) -> "Accuracy":
         fewest, most = (_RUNGS_OF_A_REPLICATE if replicate else _RUNGS_OF_ONE_ANALYSIS)[effects - 1]
-        tolerance, decrement = (0.03, 1e-3) if replicate else (0.003, 1e-7)
+        limits = (0.03, 1e-3, 2) if replicate else (0.003, 1e-7, 4)
         if nodes:
-            return cls((nodes,), tolerance, decrement, np.inf)
-        return cls(tuple(m for m in _LADDER if fewest <= m <= most), tolerance, decrement, _EVEN_FROM)
+            return cls((nodes,), *limits, np.inf)
+        return cls(tuple(m for m in _LADDER if fewest <= m <= most), *limits, _EVEN_FROM)
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, stricter: bool = False

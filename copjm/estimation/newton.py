@@ -12,7 +12,7 @@ from copjm.model.likelihood import Evaluation, Likelihood
 from copjm.model.sample import Floats
 from copjm.model.tau import r_of
 
-LARGEST_R = 7.6  # tau is then 0.999, and the copula all but singular
+LARGEST_R = 6.0  # tau is then 0.995, and the copula all but singular
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
 # Below this, Clayton's density rises infinitely steeply from 0, and the curvature at the nodes is not the integral's.
 _CLIFF_R = r_of(-1 / 5)
@@ -20,13 +20,12 @@ _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
 _NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
-_FAR = 0.5  # in `units`: the nodes are checked again after moving this far
+_FAR = 0.75  # in `units`: the nodes are checked again after moving this far
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
 _RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
 _FLAT = 1e-6
 _LARGEST_ERROR = 3.0  # in `units`: a noisy curvature near 0 must not make every quadrature error look huge
 TOO_ROUGH = 0.25  # a quadrature error, in standard errors, that no fit may end with
-_MOST_ROUGH_CHECKS = 4
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def maximise(
             penalty.update(point)
         local = _Quadratic(point, units, penalty)
         length = float(np.abs(local.step).max())
-        lowest, highest = likelihood.r_range(point.theta)
+        lowest, highest = _r_bounds(likelihood, point.theta)
         if max(-lowest, highest) > LARGEST_R:
             return Ascent(point, local.step * units, Status.BOUNDARY, passes)
         if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
@@ -111,7 +110,7 @@ def maximise(
             passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
             if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
                 rough_checks += 2 if max(-lowest, highest) > STEEP_R else 1
-            if not point.finite or rough_checks >= _MOST_ROUGH_CHECKS:
+            if not point.finite or rough_checks >= accuracy.patience:
                 break
             continue
         near_enough = error**2 if error > accuracy.tolerance else accuracy.decrement  # below that, steps are noise
@@ -133,6 +132,14 @@ def maximise(
         else:
             break
     return Ascent(point, local.step * units, Status.NOT_CONVERGED, passes, error)
+
+
+def _r_bounds(likelihood: Likelihood, theta: Floats) -> tuple[float, float]:
+    """A B-spline lies between its coefficients, which mostly spares evaluating it at every visit."""
+    eta = theta[likelihood.places.etas]
+    if likelihood.family.smooth_below_zero and (size := float(np.abs(eta).max(initial=0))) < STEEP_R:
+        return -size, size
+    return likelihood.r_range(theta)
 
 
 def _verdict(local: _Quadratic, length: float, decrement: float) -> Status | None:

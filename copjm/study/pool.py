@@ -18,7 +18,9 @@ from typing import IO, Any
 
 from copjm.errors import CopjmError
 
-_START = "import gc, sys; gc.set_threshold(100_000); sys.path[:] = sys.argv[1:]; from copjm.study.pool import serve; serve()"
+_START = (
+    "import gc, sys; gc.set_threshold(100_000); sys.path[:] = sys.argv[1:]; from copjm.study.pool import serve; serve()"
+)
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _RESULTS_AHEAD = 4  # for each worker, while the parent is busy saving
 _SECONDS_BETWEEN_LOOKS = 0.1  # a signal that another thread catches does not end a wait

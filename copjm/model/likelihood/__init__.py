@@ -1,5 +1,6 @@
 """The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its exact gradient and Hessian."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -132,11 +133,10 @@ class Likelihood:
                 rule, work = product_rule(count, at.effects, count >= self._even_from), self._work(thread, count)
                 sweep(blocks, theta, at, self._code, self._df, *rule, follow, *model, positions, work, output, totals)
 
-        if self._threads == 1:
-            run(0)
-        else:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(run, range(self._threads)))
+        others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
+        run(0)
+        for other in others:
+            other.result()
         with np.errstate(all="ignore"):  # the caller checks `finite`
             total = totals.sum(axis=0)
         value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
@@ -189,6 +189,16 @@ class Likelihood:
             gradient=lane_zeros(size),
             hessian=lane_zeros(size, size),
         )
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept between passes: a new thread shares its parent's core for longer than a pass takes."""
+    return ThreadPoolExecutor(threads)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked process has none of those threads
 
 
 @cache
