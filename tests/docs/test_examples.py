@@ -80,6 +80,13 @@ def test_yaml_has_only_real_keys_and_values(page):
             Draft7Validator(json_schema()).validate(yaml.safe_load(block.text) or {})
 
 
+def test_the_readme_shows_what_the_demo_prints(tmp_path):
+    arguments = ["run", str(ROOT / "configs/demo.yaml"), "--out", str(tmp_path), "--jobs", "1", "--no-figures"]
+    printed = CliRunner().invoke(app, arguments, catch_exceptions=False, env={"COLUMNS": "80"}).stdout.splitlines()
+    (table,) = (block.text for block in blocks(read(ROOT / "README.md")) if block.language == "text")
+    assert not [line for line in table.splitlines() if not any(alike(line, each) for each in printed)]
+
+
 def test_output_that_differs_is_noticed():
     assert alike("GJM  0.881 (2)", "GJM 0.882   (2)")
     assert not any(alike("GJM 0.881 (2)", other) for other in ("GJM 0.883 (2)", "RJM 0.881 (2)", "GJM 0.881 (3)"))
