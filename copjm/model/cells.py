@@ -34,6 +34,7 @@ _LINK_KEYS = [(), (2,), (2, 2)]
 VISIT_FIELDS = _LINK + LINK_SIZE * len(_LINK_KEYS)
 
 _NO_COPULA = Copula().code
+_LEAST_LOG_HAZARD = -1e6  # a hazard of 0 to any purpose; further out, the terms' differences lose every digit
 
 
 class _Tables:
@@ -77,7 +78,8 @@ def _write_cell(family: Family, table: _Tables, visit: _Record, cell: _Record, e
     for field, part, key in _link_fields():
         parts[part][key] = visit[field]
     first, second = (Jet(part.pop(()), part) for part in parts)
-    log_h, residual = Jet.variable(cell[LOG_H].at_most(LARGEST_LOG_HAZARD), 0), Jet.variable(cell[RESIDUAL], 1)
+    log_h = Jet.variable(cell[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(_LEAST_LOG_HAZARD), 0)
+    residual = Jet.variable(cell[RESIDUAL], 1)
     if event:
         term = family.log_density(log_h, residual, (first, second), table) - log_h.exp()
     else:

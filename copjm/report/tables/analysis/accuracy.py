@@ -68,7 +68,7 @@ def _intervals(own: pd.DataFrame, measure: str) -> Iterable[Number]:
 
 def _gains(own: pd.DataFrame, measure: str) -> Iterable[Number]:
     lowers, uppers = own[f"{measure}_lower"], own[f"{measure}_upper"]
-    scale = scale_of([(uppers - lowers).median()])
+    scale = scale_of([(uppers - lowers).dropna().median()])
     for value, lower, upper in zip(own[measure], lowers, uppers, strict=True):
         yield beside(measured(value, scale), interval(lower, upper, scale))
 
