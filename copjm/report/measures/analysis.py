@@ -10,7 +10,7 @@ from copjm.study.store.folder import Folder
 
 
 def analysis_tables(folder: Folder, models: list[Fitted]) -> dict[str, pd.DataFrame]:
-    """A fit that failed appears in `criteria` alone, with its reason."""
+    """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
     good = [fitted for fitted in models if fitted.fit.converged]
     with_tau = [fitted for fitted in good if fitted.fit.structure.tau.size]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
@@ -18,7 +18,7 @@ def analysis_tables(folder: Folder, models: list[Fitted]) -> dict[str, pd.DataFr
         "coefficients": map(of_one.coefficients, good),
         "criteria": map(of_one.criteria, models),
         "tau": map(of_one.tau, with_tau),
-        "independence": map(of_one.independence, with_tau),
+        "independence": map(of_one.independence, models),
         "mean": map(of_one.mean, good),
         "hazard": map(of_one.hazard, good),
         "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),

@@ -82,3 +82,11 @@ def test_an_event_at_the_horizon_is_in_the_window(analyse, pbc, tmp_path):
         grades.append(copjm.summarize(tmp_path / name / "out", figures=False)["accuracy"].iloc[0])
     assert grades[0].events == 12
     assert [grades[0].auc, grades[0].pe] == pytest.approx([grades[1].auc, grades[1].pe], abs=1e-6)
+
+
+def test_a_copula_fit_that_fails_still_has_its_score_test(analyse, pbc, tmp_path):
+    analyse(tmp_path, pbc, candidates={"C": {"family": "clayton", "tau": {"basis": 6, "knots": "quantile"}}})
+    summary = copjm.summarize(tmp_path / "out", figures=False)
+    assert summary["criteria"].set_index("candidate").loc["C", "status"] == "not converged"  # PBC's tau is negative
+    assert summary["independence"].query("candidate == 'C'")["test"].tolist() == ["score"]
+    assert "Some tests of C are missing" in (tmp_path / "out/tables/independence.md").read_text(encoding="utf-8")

@@ -32,9 +32,10 @@ def tau(summary: Summary) -> Topic | None:
 
 
 def independence(summary: Summary) -> Topic | None:
-    if "tau" not in summary.tables:
+    if not {"tau", "independence"} & set(summary.tables):
         return None
-    notes, tables = missing_tests_notes(summary, summary["tau"]["candidate"].unique()), []
+    with_tau = summary["tau"]["candidate"].unique() if "tau" in summary.tables else []
+    notes, tables = missing_tests_notes(summary, with_tau), []
     if "independence" in summary.tables:
         tests, configs = summary["independence"], configs_by_candidate(summary)
         rows: list[Row | Heading] = [
@@ -49,7 +50,8 @@ def independence(summary: Summary) -> Topic | None:
             "joint model assumes they do not.",
         )
         notes += [
-            f"Some tests of {name} are missing: they need a regular fit of the same model without a copula."
+            f"Some tests of {name} are missing: the score test needs a converged fit without the copula, the Wald test "
+            "one with it, and the likelihood ratio both."
             for name, own in tests.groupby("candidate", sort=False)
             if len(own) < len(TESTS) and FAMILIES[configs[name].candidates[name].family].independent_at_zero
         ]
