@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,6 @@ from copjm.errors import ConfigError
 from copjm.study.observed.analysis import Analysis
 from copjm.study.observed.diagnostics import Diagnostics
 from copjm.study.observed.fitted import stored_models
-from copjm.study.store.folder import Folder
 
 _log = logging.getLogger(__name__)
 
@@ -96,9 +96,7 @@ def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFi
     for name in candidates:
         if name not in models:
             raise ConfigError(f"{folder.path} holds no fit of '{name}'. {suggest(name, models)}")
-    return [_stored(folder, name, models) for name in dict.fromkeys(candidates or models)]
-
-
-def _stored(folder: Folder, name: str, models: Mapping[str, Any]) -> JointFit:
-    config = next(run.config for run in folder.runs if name in run.config.candidates)
-    return JointFit(models[name], config, lambda: Diagnostics.load(folder, name))
+    return [
+        JointFit(models[name], folder.candidates[name], partial(Diagnostics.load, folder, name))
+        for name in dict.fromkeys(candidates or models)
+    ]

@@ -62,12 +62,13 @@ def merge(
       copjm merge results/study from-laptop from-server
     """
     from copjm.api.arguments import folder_for
+    from copjm.data.findings import counted
     from copjm.study.cluster import merging
     from copjm.study.store.folder import Folder
 
     copied = merging.merge(folder_for(out, out), [Folder.open(folder) for folder in folders])
     summarize = shlex.join(["copjm", "summarize", str(out)])
-    done = f"Copied {copied:,} file{'s' * (copied > 1)} into {out}. For new tables, run: {summarize}"
+    done = f"Copied {counted(copied, 'file')} into {out}. For new tables, run: {summarize}"
     say(done if copied else f"{out} has all of these results already.")
 
 

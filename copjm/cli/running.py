@@ -78,14 +78,13 @@ def fit(
     """
     from copjm.api.arguments import config_of, folder_for, workers_of
     from copjm.api.studies import scope_of
+    from copjm.data.findings import counted
     from copjm.study import running
 
     started, folder = time.monotonic(), folder_for(config, out)
     scope = scope_of(scenario, case, copula, replicate, shard)
     made = running.fit(config_of(config, replicates), folder, scope, workers_of(jobs, progress), retry, overwrite)
-    done = (
-        f"Made {made:,} fit{'s' * (made > 1)} in {duration(time.monotonic() - started)}" if made else "No fit was due"
-    )
+    done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
     say(f"{done}. The results are in {folder.path}.")
 
 

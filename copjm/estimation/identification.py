@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from copjm.data.cohort import Cohort
 from copjm.estimation.fit import Status
 from copjm.estimation.triangle import triangle_of
 from copjm.model.hazard import piece_of
@@ -64,7 +65,7 @@ def tau_obstacles(sample: Sample, tau: TauBasis, values: Floats, penalised: bool
         )
 
 
-def events_by_piece(sample: Sample, cuts: tuple[float, ...]) -> np.ndarray:
+def events_by_piece(sample: Sample | Cohort, cuts: tuple[float, ...]) -> np.ndarray:
     return np.bincount(piece_of(cuts, sample.end[sample.event]), minlength=len(cuts) + 1)
 
 

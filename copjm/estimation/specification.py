@@ -8,7 +8,6 @@ import numpy as np
 from copjm.errors import DataError
 from copjm.model.copulas import Copula
 from copjm.model.sample import Floats, Sample
-from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
 
 Penalty = float | Literal["auto"] | None
@@ -68,6 +67,3 @@ class Specification:
     @property
     def penalty(self) -> Penalty:
         return self.tau.penalty if self.tau else None
-
-    def structure(self, sample: Sample) -> Structure:
-        return Structure(self.hazard.cuts(sample), self.copula, self.tau.basis(sample) if self.tau else TauBasis())

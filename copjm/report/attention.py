@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from copjm.config import Prediction
+from copjm.data.findings import counted, listed
 from copjm.report.summary import CELL
 from copjm.study.observed.fitted import Fitted
 
@@ -31,7 +32,8 @@ def study_attention(tables: dict[str, pd.DataFrame]) -> list[str]:
         shares = (status["failed"] / made).sort_values(ascending=False, kind="stable")
         worst = [f"{_place(status.loc[k])} ({share:.1%})" for k, share in shares.items() if share > _MANY_FAILURES]
         if worst:
-            sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: {_some(worst)}."
+            sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: "
+            sentence += f"{listed(worst, most=_MOST_NAMED)}."
         found.append(sentence)
     if "performance" in tables:
         found += _coverage(tables["performance"])
@@ -42,7 +44,8 @@ def study_attention(tables: dict[str, pd.DataFrame]) -> list[str]:
         ]
         if places:
             found.append(
-                f"Some test sets have no AUC, for want of a fit or of an event in the window: {_some(places)}."
+                f"Some test sets have no AUC, for want of a fit or of an event in the window: "
+                f"{listed(places, most=_MOST_NAMED)}."
             )
     return found
 
@@ -79,8 +82,8 @@ def _coverage(performance: pd.DataFrame) -> list[str]:
         worst = rows.loc[(rows["cp"] - NOMINAL_COVERAGE).abs().idxmax()]
         cells = len(rows[CELL].drop_duplicates())
         found.append(
-            f"{name}: coverage is outside Monte Carlo error of 95% in {cells} cell{'s' * (cells > 1)}, for "
-            f"{_some(list(dict.fromkeys(rows['parameter'])))}. The furthest is {worst['cp']:.1%}, for "
+            f"{name}: coverage is outside Monte Carlo error of 95% in {counted(cells, 'cell')}, for "
+            f"{listed(dict.fromkeys(rows['parameter']), most=_MOST_NAMED)}. The furthest is {worst['cp']:.1%}, for "
             f"{worst['parameter']} in {'/'.join(worst[CELL])}."
         )
     return found
@@ -129,8 +132,3 @@ def _validation(accuracy: pd.DataFrame, prediction: Prediction, last_follow_up: 
 
 def _place(row: pd.Series) -> str:
     return f"{row['candidate']} in {'/'.join(row[CELL])}"
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -10,6 +10,8 @@ from copjm.data.formulas import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.specification import HazardRule, Specification, TauRule
 from copjm.model.copulas import Copula
+from copjm.model.parameters import Places
+from copjm.model.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,12 @@ def specification_of(candidate: Candidate, hazard: HazardSettings) -> Specificat
         HazardRule(hazard.pieces or 1, hazard.knots, hazard.cuts),
         TauRule(tau.basis, tau.range, tau.knots, tau.penalty) if tau else None,
     )
+
+
+def places_of(design: Design, structure: Structure) -> Places:
+    """For a stored fit, which has no sample."""
+    pieces = len(structure.cuts) + 1
+    return Places.of(len(design.x_names), len(design.w_names), design.random.size, pieces, structure.tau.size)
 
 
 def options_of(config: Config) -> Options:

@@ -10,6 +10,14 @@ from copjm.study.observed.analysis import Analysis
 from copjm.study.simulated.grid import CellKey, Study
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+# In the recovery study: each copula that draws data, and the candidate of the same family.
+OWN_FAMILY = {
+    "independence": "RJM",
+    "gaussian": "GJM-2",
+    "t6.5": "T6.5JM-2",
+    "clayton": "Clayton-2",
+    "frank": "Frank-2",
+}
 
 
 @cache

@@ -10,7 +10,7 @@ from copjm.model.likelihood import Likelihood
 from copjm.model.likelihood.layout import Layout
 from copjm.model.parameters import Parameters
 from copjm.study.simulated.truth import true_values
-from tests.estimation.designs import cell_of, fitted, pbc, sample_of
+from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, pbc, sample_of
 from tests.reference import INTERCEPT, QUADRATIC, plain, table
 
 GAUSSIAN = Specification(Copula("gaussian"), HazardRule(), TauRule(1))
@@ -59,16 +59,7 @@ def test_the_fit_maximises_the_plain_likelihood_and_has_its_curvature():
     assert (2 * top - above - below) / 0.2**2 == pytest.approx(1, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("copula", "candidate"),
-    [
-        ("independence", "RJM"),
-        ("gaussian", "GJM-2"),
-        ("t6.5", "T6.5JM-2"),
-        ("clayton", "Clayton-2"),
-        ("frank", "Frank-2"),
-    ],
-)
+@pytest.mark.parametrize(("copula", "candidate"), OWN_FAMILY.items())
 def test_each_family_recovers_its_truth_in_a_large_sample(copula, candidate):
     cell = cell_of("recovery", f"irregular/positive/{copula}")
     model = cell.model(candidate)

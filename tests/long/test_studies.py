@@ -10,7 +10,7 @@ from scipy import stats
 
 import copjm
 from scripts import published
-from tests.estimation.designs import cell_of, fitted, sample_of
+from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, sample_of
 
 pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[2]
@@ -59,16 +59,7 @@ def test_replicates_are_close_to_a_fine_rule(case, copula):
     assert compared > 290
 
 
-@pytest.mark.parametrize(
-    ("copula", "candidate"),
-    [
-        ("independence", "RJM"),
-        ("gaussian", "GJM-2"),
-        ("t6.5", "T6.5JM-2"),
-        ("clayton", "Clayton-2"),
-        ("frank", "Frank-2"),
-    ],
-)
+@pytest.mark.parametrize(("copula", "candidate"), OWN_FAMILY.items())
 def test_each_family_covers_its_truth(copula, candidate):
     rows = summary("recovery")["performance"].query("copula == @copula and candidate == @candidate")
     if copula == "clayton":  # its likelihood is smooth only while tau is positive

@@ -9,16 +9,8 @@ from copjm.model.intervals import events_at_a_visit
 from copjm.model.likelihood.layout import Layout
 from copjm.model.simd.vector import LANES
 from tests.model.cases import COPULAS, CUTS, ONE_OF_EACH, RANDOM, awkward_model, awkward_sample, label, likelihood_of
-from tests.reference import likelihood_model, likelihood_sample, plain, table
+from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table
 
-REFERENCE_COPULAS = {
-    "independence": Copula(),
-    "gaussian": Copula("gaussian"),
-    "t4": Copula("t", 4),
-    "t7.5": Copula("t", 7.5),
-    "frank": Copula("frank"),
-    "clayton": Copula("clayton"),
-}
 REFERENCE_TOLERANCE = 1e-5  # the reference is good to 1e-6, and a rule of 40 nodes has an error of its own
 
 

@@ -18,16 +18,8 @@ from copjm.model.tau import TauBasis, r_of
 from copjm.simulation.covariates import Bernoulli
 from copjm.simulation.drawing import Population
 from copjm.simulation.plan import Plan
-from tests.reference import likelihood_model
+from tests.reference import REFERENCE_COPULAS, likelihood_model
 
-COPULAS = {
-    "independence": Copula(),
-    "gaussian": Copula("gaussian"),
-    "t4": Copula("t", 4),
-    "t7.5": Copula("t", 7.5),
-    "frank": Copula("frank"),
-    "clayton": Copula("clayton"),
-}
 PBC_CANDIDATES = {
     "PRJM": Specification(Copula(), HazardRule(7)),
     "PGJM": Specification(Copula("gaussian"), HazardRule(7), TauRule(7, knots="quantile")),
@@ -37,7 +29,7 @@ PBC_CANDIDATES = {
 
 def model(name, tau=0.5, variances=None):
     """The reference model with a constant tau, and with other random effects if their variances are given."""
-    structure, parameters = likelihood_model(COPULAS[name])
+    structure, parameters = likelihood_model(REFERENCE_COPULAS[name])
     if name != "independence":
         structure = Structure(structure.cuts, structure.copula, TauBasis.clamped(1, 0, 1))
         parameters = replace(parameters, eta=np.array([r_of(tau)]))

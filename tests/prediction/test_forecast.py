@@ -14,8 +14,8 @@ from copjm.model.sample import RandomDesign
 from copjm.prediction import lattice, mode
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
 from tests.prediction import brute
-from tests.prediction.cohorts import COPULAS, model, only, pbc, pbc_fit, simulate
-from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_model, likelihood_sample, table
+from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
+from tests.reference import INTERCEPT, LINEAR, QUADRATIC, REFERENCE_COPULAS, likelihood_model, likelihood_sample, table
 
 SAMPLE = likelihood_sample()
 METHODS = ["first-order", "exact"]
@@ -41,9 +41,11 @@ def everyone(sample, structure, parameters, landmark, method="first-order"):
     return Forecast(sample, structure, parameters, np.arange(n), np.full(n, landmark), method)
 
 
-@pytest.mark.parametrize("name", COPULAS)
+@pytest.mark.parametrize("name", REFERENCE_COPULAS)
 def test_reference_values(name):
-    survival = survival_at_landmarks(SAMPLE, *likelihood_model(COPULAS[name]), np.array([4.5]), 2.0, "first-order")
+    survival = survival_at_landmarks(
+        SAMPLE, *likelihood_model(REFERENCE_COPULAS[name]), np.array([4.5]), 2.0, "first-order"
+    )
     values = table("likelihood_values")
     assert_allclose(survival[:, 0], values.survival[values.copula == name], atol=1e-5)  # the file is good to 1e-6
 
@@ -121,7 +123,7 @@ def test_exact_predictions_are_calibrated_until_the_next_visit(name):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_only_the_past_is_used(method):
-    structure, parameters = likelihood_model(COPULAS["t4"])
+    structure, parameters = likelihood_model(REFERENCE_COPULAS["t4"])
     unknown = replace(
         SAMPLE,
         y=np.where(SAMPLE.time > 3, 99.0, SAMPLE.y),
@@ -132,7 +134,7 @@ def test_only_the_past_is_used(method):
     assert_array_equal(*(everyone(s, structure, parameters, 3.0, method).survival(horizons) for s in (SAMPLE, unknown)))
 
 
-@pytest.mark.parametrize("name", COPULAS)
+@pytest.mark.parametrize("name", REFERENCE_COPULAS)
 @pytest.mark.parametrize("tau", [-0.5, 0.0, 0.3, 0.6])
 def test_a_landmark_at_a_visit_is_the_limit_of_later_ones(name, tau):
     horizons = np.full((SAMPLE.subjects, 1), 3.0)
@@ -165,7 +167,7 @@ def test_without_measurements_the_copula_plays_no_part(method):
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
-    name=st.sampled_from(list(COPULAS)),
+    name=st.sampled_from(list(REFERENCE_COPULAS)),
     tau=st.floats(-0.3, 0.8),
     landmark=st.floats(0, 12),
     waits=st.lists(st.floats(0, 30), min_size=1, max_size=5),

@@ -12,7 +12,8 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.specification import HazardRule, Specification, TauRule
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.validation import folds_of, held_out
-from tests.prediction.cohorts import COPULAS, model, only, pbc, pbc_fit, simulate
+from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
+from tests.reference import REFERENCE_COPULAS
 
 LANDMARKS = np.array([1.0, 4.0, 8.0])
 SAMPLE, _ = simulate(*model("gaussian"), 150, seed=3)
@@ -22,7 +23,9 @@ REFIT_ERROR = 5e-4  # a fit's quadrature may move it by 0.003 standard errors, a
 def fitted(sample, cuts, name="gaussian"):
     hazard = HazardRule(given=cuts)
     fitter = Fitter(sample, hazard, Options())
-    return fitter, fitter.fit(Specification(COPULAS[name], hazard, None if name == "independence" else TauRule(1)))
+    return fitter, fitter.fit(
+        Specification(REFERENCE_COPULAS[name], hazard, None if name == "independence" else TauRule(1))
+    )
 
 
 def test_folds_partition_the_subjects():

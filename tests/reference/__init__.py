@@ -11,6 +11,14 @@ from copjm.model.sample import RandomDesign, Sample
 from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
 
+REFERENCE_COPULAS = {
+    "independence": Copula(),
+    "gaussian": Copula("gaussian"),
+    "t4": Copula("t", 4),
+    "t7.5": Copula("t", 7.5),
+    "frank": Copula("frank"),
+    "clayton": Copula("clayton"),
+}
 LINEAR = RandomDesign(("Intercept", "time"), lambda t: np.column_stack([np.ones(len(t)), t]), linear=True)
 INTERCEPT = RandomDesign(("Intercept",), lambda t: np.ones((len(t), 1)), linear=True)
 QUADRATIC = RandomDesign(("Intercept", "time", "time^2"), lambda t: np.vander(t, 3, increasing=True), linear=False)

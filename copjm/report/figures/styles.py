@@ -47,7 +47,7 @@ GUIDE = Style("#555555", (), "", 0.6)
 
 def styles_of(folder: Folder, others: Iterable[str] = ()) -> Styles:
     """By a candidate's place in the folder's configs, so that it keeps its style whichever others are drawn."""
-    names = dict.fromkeys([*(name for run in folder.runs for name in run.config.candidates), *others])
+    names = dict.fromkeys([*folder.candidates, *others])
     return {TRUE_MODEL: TRUTH} | {
         name: Style(_COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)], _MARKERS[k % len(_MARKERS)])
         for k, name in enumerate(names)

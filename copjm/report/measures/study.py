@@ -28,7 +28,7 @@ Columns = dict[str, Any]
 EstimateSink = Callable[[Entry, pa.Table, list[str]], None]
 
 
-def study_tables(folder: Folder, sink: EstimateSink | None = None) -> dict[str, pd.DataFrame]:
+def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
     """Every measure is over the fits that converged."""
     fits = stored_fits(folder)
     parts: dict[str, list[Columns]] = defaultdict(list)
@@ -37,8 +37,9 @@ def study_tables(folder: Folder, sink: EstimateSink | None = None) -> dict[str, 
         for entry in in_cell:
             rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
             count, used = Count.of(rows, entry.study.simulation.replicates), converged(rows)
-            truth = true_values(entry.cell.population, entry.cell.model(entry.candidate))
-            if sink and len(rows):
+            model = entry.cell.model(entry.candidate)
+            truth = true_values(entry.cell.population, model)
+            if len(rows):
                 sink(entry, rows, list(truth))
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
             parts["failures"].append(keys | _failures(rows.filter(~used)))
@@ -48,9 +49,9 @@ def study_tables(folder: Folder, sink: EstimateSink | None = None) -> dict[str, 
             counts = {"used": count.done, "failed": count.failed}
             parts["performance"].append(keys | _performance(rows, truth) | counts)
             scores.append((keys | _criteria(rows) | counts, rows.select(["replicate", "aic", "bic"])))
-            if entry.cell.model(entry.candidate).specification.tau and count.done:
+            if (rule := model.specification.tau) and count.done:
                 parts["tau"].append(keys | _tau(rows, entry))
-                parts["independence"].append(keys | _rejections(rows, sum(name[:3] == "eta" for name in truth)))
+                parts["independence"].append(keys | _rejections(rows, rule.size))
         wins = _wins([rows for _, rows in scores])
         parts["criteria"] += [columns | shares for (columns, _), shares in zip(scores, wins, strict=True)]
     tables = {name: stacked(columns) for name, columns in parts.items()}

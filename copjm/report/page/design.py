@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, CopulaSettings, HazardSettings, ResolvedScenario, TauCase, TauSettings, Visits
+from copjm.data.findings import counted
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
-from copjm.report.tables.wording import configs_by_candidate, plural
 
 _FAMILIES = {"independence": "none (independence)", "t": "t"}
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
@@ -14,7 +14,7 @@ _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 def design_of(summary: Summary) -> Topic:
     folder = summary._folder
     shared, candidates = _submodels(folder.config, None), []
-    for name, config in configs_by_candidate(summary).items():
+    for name, config in summary._folder.candidates.items():
         candidate, own = config.candidates[name], _submodels(config, name)
         changes = [f"{part}: {text}" for part, text in own.items() if text != shared[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
@@ -97,7 +97,7 @@ def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
 
 def _visits(visits: Visits) -> str:
     times = f"at {_listed(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
-    return f"{plural(visits.count(), 'visit')}, {times}" + (f", jitter {visits.jitter:g}" if visits.jitter else "")
+    return f"{counted(visits.count(), 'visit')}, {times}" + (f", jitter {visits.jitter:g}" if visits.jitter else "")
 
 
 def _listed(numbers: Iterable[float]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, Prediction
+from copjm.data.findings import counted
 from copjm.model.copulas import FAMILIES
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
@@ -15,23 +16,10 @@ _METHODS = {
 _WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
 
 
-def configs_by_candidate(summary: Summary) -> dict[str, Config]:
-    """The latest config that has each."""
-    configs: dict[str, Config] = {}
-    for run in summary._folder.runs:
-        for name in run.config.candidates:
-            configs.setdefault(name, run.config)
-    return configs
-
-
-def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def overview(summary: Summary, title: str, description: str) -> Topic:
     notes: list[Note] = [description]
     if summary.missing:
-        missing = plural(summary.missing, "planned result")
+        missing = counted(summary.missing, "planned result")
         notes.append(f"Unfinished: it lacks {missing}, and the tables show what there is so far.")
     return Topic("overview", title, notes=notes)
 
@@ -52,7 +40,7 @@ def prediction_note(prediction: Prediction) -> str:
 
 def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Note]:
     """Why some of these candidates, which all have a tau, lack a test."""
-    configs = configs_by_candidate(summary)
+    configs = summary._folder.candidates
     settings = {name: configs[name].candidates[name] for name in candidates}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
     unnested = {name: each.family for name, each in settings.items() if not FAMILIES[each.family].independent_at_zero}

@@ -5,6 +5,7 @@ import shlex
 from contextlib import suppress
 
 from copjm.config import Config, dump_config
+from copjm.data.findings import counted
 from copjm.errors import ConfigError
 from copjm.study.cluster import slurm
 from copjm.study.cluster.jobs import Jobs, Resources
@@ -38,8 +39,8 @@ class Submission:
         fits, tasks = self._remaining.fits, len(self._remaining.shards)
         if not tasks:
             return "No fit is missing, so there is no job array"
-        what = f"{fits:,} missing fit{'s' * (fits > 1)}" if fits else "the missing predictions"
-        return f"{tasks:,} task{'s' * (tasks > 1)} for {what}"
+        what = counted(fits, "missing fit") if fits else "the missing predictions"
+        return f"{counted(tasks, 'task')} for {what}"
 
     def preview(self) -> str:
         jobs = [(self._array, []), (self._summary, ["ARRAY_JOB"])] if self._array else [(self._summary, [])]

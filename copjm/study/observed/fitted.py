@@ -12,10 +12,11 @@ from copjm.data.design import Design
 from copjm.estimation.fit import ChiSquared, Fit, Status
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.intervals import events_at_a_visit
-from copjm.model.parameters import Places, parameter_names
+from copjm.model.parameters import parameter_names
 from copjm.model.sample import Floats, Sample
 from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
+from copjm.study.models import places_of
 from copjm.study.observed.outline import Outline
 from copjm.study.store.files import read_json, reading, slug, write_json
 from copjm.study.store.folder import Folder
@@ -110,13 +111,8 @@ class Fitted:
             return cls(name, design, fit, facts, time_columns, outline)
 
 
-def candidate_names(folder: Folder) -> list[str]:
-    """Of every config that has run into the folder, in the order of the latest."""
-    return list(dict.fromkeys(name for run in folder.runs for name in run.config.candidates))
-
-
 def stored_models(folder: Folder) -> dict[str, Fitted]:
-    return {name: fitted for name in candidate_names(folder) if (fitted := Fitted.load(folder, name))}
+    return {name: fitted for name in folder.candidates if (fitted := Fitted.load(folder, name))}
 
 
 def _path(folder: Folder, name: str) -> Path:
@@ -157,8 +153,7 @@ def _fit_to_json(fit: Fit) -> dict[str, Any]:
 def _fit_from_json(stored: dict[str, Any], design: Design, facts: DataFacts) -> Fit:
     copula = Copula(FAMILIES[stored["family"]].name, stored["df"])
     structure = Structure(tuple(stored["cuts"]), copula, TauBasis(tuple(stored["knots"]), stored["degree"]))
-    sizes = len(design.x_names), len(design.w_names), design.random.size, len(structure.cuts) + 1, structure.tau.size
-    at = Places.of(*sizes)
+    at = places_of(design, structure)
     return Fit(
         structure=structure,
         places=at,

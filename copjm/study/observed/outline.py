@@ -9,7 +9,7 @@ from copjm.config import limits
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.design import Design
 from copjm.data.expressions import columns_of, is_call, walk
-from copjm.model.hazard import piece_of
+from copjm.estimation.identification import events_by_piece
 from copjm.model.sample import Floats
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
@@ -38,7 +38,7 @@ class Outline:
             varying=[name for name in names if name not in cohort.baseline],
             visits=_visits(cohort),
             censoring=_censoring(cohort),
-            events=np.bincount(piece_of(cuts, cohort.end[cohort.event]), minlength=len(cuts) + 1).tolist(),
+            events=events_by_piece(cohort, cuts).tolist(),
         )
 
 

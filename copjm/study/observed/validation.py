@@ -73,9 +73,9 @@ class _Refits:
 
 
 def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> None:
-    prediction, stored = analysis.config.prediction, stored_models(folder)
-    if prediction is None:
+    if (prediction := analysis.config.prediction) is None:
         return
+    stored = stored_models(folder)
     tasks: list[_Refits] = []
     each = len(analysis.cohort.time) * _SECONDS_A_VISIT
     for model in analysis.models:

@@ -11,10 +11,10 @@ from copjm.estimation.fit import Status
 from copjm.estimation.warmup import warm_up
 from copjm.model.sample import Integers
 from copjm.study.models import Fitters, Model
-from copjm.study.parallel import Workers, results_of
+from copjm.study.parallel import Workers
 from copjm.study.simulated.datasets import Stored, cohort_of, stored_data
 from copjm.study.simulated.grid import Cell, Study
-from copjm.study.simulated.rows import converged, fit_columns, fit_writer, stored_fits
+from copjm.study.simulated.rows import converged, fit_columns, fit_writer, store_rows, stored_fits
 from copjm.study.simulated.scope import Scope
 from copjm.study.store.chunks import ChunkReader, Row
 from copjm.study.store.folder import Folder
@@ -44,14 +44,7 @@ def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, re
     data_sets = sum(len(each.replicates) for each in backlog)
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
     batches = (batch for each in backlog for batch in _split(each, workers.jobs // processes))
-    with (
-        fit_writer(folder) as writer,
-        workers.progress("Fitting", total) as advance,
-        results_of(fit_batch, batches, processes) as results,
-    ):
-        for rows in results:
-            writer.add(rows)
-            advance(len(rows))
+    store_rows(fit_writer(folder), workers.progress("Fitting", total), fit_batch, batches, processes)
     return total
 
 

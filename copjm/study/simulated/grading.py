@@ -16,9 +16,9 @@ from copjm.model.sample import Floats, Integers
 from copjm.model.structure import Structure
 from copjm.prediction.accuracy import grade
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.study.parallel import Workers, results_of
+from copjm.study.parallel import Workers
 from copjm.study.simulated.grid import TEST, Cell, Study
-from copjm.study.simulated.rows import converged, fitted_model, grade_writer, stored_fits, stored_grades
+from copjm.study.simulated.rows import converged, fitted_model, grade_writer, store_rows, stored_fits, stored_grades
 from copjm.study.simulated.scope import Scope
 from copjm.study.store.chunks import ChunkReader, Row, matrix
 from copjm.study.store.files import digest
@@ -113,14 +113,7 @@ def grade_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) 
     tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
     processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
     batches = (batch for cell, due in backlog for batch in _batches(cell, prediction, due))
-    with (
-        grade_writer(folder) as writer,
-        workers.progress("Predicting", total) as advance,
-        results_of(_grade_batch, batches, processes) as results,
-    ):
-        for rows in results:
-            writer.add(rows)
-            advance(len(rows))
+    store_rows(grade_writer(folder), workers.progress("Predicting", total), _grade_batch, batches, processes)
     return total
 
 

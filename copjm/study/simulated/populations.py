@@ -7,6 +7,7 @@ import numpy as np
 from copjm.config import Config, Covariate, TauCase
 from copjm.config.wording import suggest
 from copjm.data.design import Design
+from copjm.data.findings import counted
 from copjm.data.formulas import KINDS, Formulas, term_key
 from copjm.errors import ConfigError, DataError
 from copjm.model.copulas import Copula
@@ -44,7 +45,7 @@ class Setting:
             )
         if len(self._truth.D) != design.random.size:
             raise ConfigError(
-                f"{self._locate('D')}: needs {design.random.size} row{'s' * (design.random.size > 1)}, "
+                f"{self._locate('D')}: needs {counted(design.random.size, 'row')}, "
                 f"one for each random effect ({', '.join(design.random.names)}), not {len(self._truth.D)}."
             )
         self._parameters = Parameters(

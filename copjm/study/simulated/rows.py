@@ -1,18 +1,22 @@
 """How a study's fits and the grades of its predictions are stored."""
 
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from copjm.estimation.fit import Fit, Status
-from copjm.model.parameters import Parameters, Places
+from copjm.model.parameters import Parameters
 from copjm.model.sample import Floats
 from copjm.model.structure import Structure
 from copjm.model.tau import TauBasis
-from copjm.study.models import Model
+from copjm.study.models import Model, places_of
+from copjm.study.parallel import Task, results_of
 from copjm.study.simulated.grid import CellKey
-from copjm.study.store.chunks import ChunkReader, ChunkWriter
+from copjm.study.store.chunks import ChunkReader, ChunkWriter, Row
 from copjm.study.store.folder import Folder
 
 TESTS = ("lr", "wald", "score")
@@ -55,6 +59,20 @@ def grade_writer(folder: Folder) -> ChunkWriter:
     return ChunkWriter(folder.path / "predictions", GRADE_SCHEMA, GRADE_GROUP)
 
 
+def store_rows(
+    writer: ChunkWriter,
+    progress: AbstractContextManager[Callable[[int], None]],
+    work: Callable[[Task], list[Row]],
+    batches: Iterable[Task],
+    processes: int,
+) -> None:
+    """The writer closes last, so that it saves what is finished however the workers end."""
+    with writer, progress as advance, results_of(work, batches, processes) as results:
+        for rows in results:
+            writer.add(rows)
+            advance(len(rows))
+
+
 def fit_columns(fit: Fit, times: Floats) -> dict[str, Any]:
     """A fit that failed keeps the estimates at which it stopped, and has no standard errors or criteria."""
     columns: dict[str, Any] = {
@@ -76,14 +94,12 @@ def fit_columns(fit: Fit, times: Floats) -> dict[str, Any]:
 
 
 def converged(rows: pa.Table) -> np.ndarray:
-    import pyarrow.compute as pc
-
     return pc.equal(rows["status"], Status.CONVERGED.value).to_numpy(zero_copy_only=False)
 
 
 def fitted_model(model: Model, estimate: Floats, cuts: Floats, knots: Floats) -> tuple[Structure, Parameters]:
     """From a stored row's columns."""
-    design, rule = model.design, model.specification.tau
+    rule = model.specification.tau
     tau = TauBasis(tuple(knots.tolist()), len(knots) - rule.size - 1) if rule else TauBasis()
-    at = Places.of(len(design.x_names), len(design.w_names), design.random.size, len(cuts) + 1, tau.size)
-    return Structure(tuple(cuts.tolist()), model.specification.copula, tau), Parameters.from_values(estimate, at)
+    structure = Structure(tuple(cuts.tolist()), model.specification.copula, tau)
+    return structure, Parameters.from_values(estimate, places_of(model.design, structure))

@@ -75,6 +75,15 @@ class Folder:
         return self.runs[0].config
 
     @property
+    def candidates(self) -> dict[str, Config]:
+        """Of every config that has run here, in the order of the latest, each with the latest config that has it."""
+        configs: dict[str, Config] = {}
+        for run in self.runs:
+            for name in run.config.candidates:
+                configs.setdefault(name, run.config)
+        return configs
+
+    @property
     def is_study(self) -> bool:
         return self.config.simulation is not None
 

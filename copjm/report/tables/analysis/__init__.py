@@ -1,11 +1,12 @@
 """A real data set's tables."""
 
+from copjm.data.findings import counted
 from copjm.report.summary import Summary
 from copjm.report.tables.analysis.accuracy import accuracy
 from copjm.report.tables.analysis.dependence import independence, tau
 from copjm.report.tables.analysis.estimates import coefficients, comparison
 from copjm.report.tables.model import Topic
-from copjm.report.tables.wording import overview, plural
+from copjm.report.tables.wording import overview
 from copjm.study.observed.fitted import Fitted, stored_models
 
 
@@ -23,8 +24,8 @@ def _description(summary: Summary, models: list[Fitted]) -> str:
         return "No candidate has been fitted yet."
     facts, data = models[0].facts, summary._folder.config.data
     return (
-        f"Data{f' from {data.file}' if data and data.file else ''}: {plural(facts.subjects, 'subject')}, "
-        f"{plural(facts.visits, 'visit')} and {plural(facts.events, 'event')}, "
+        f"Data{f' from {data.file}' if data and data.file else ''}: {counted(facts.subjects, 'subject')}, "
+        f"{counted(facts.visits, 'visit')} and {counted(facts.events, 'event')}, "
         f"followed up to time {facts.last_follow_up:.4g}."
     )
 

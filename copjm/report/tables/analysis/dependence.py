@@ -6,7 +6,7 @@ from copjm.model.copulas import FAMILIES
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import count, fixed, interval, p_value, short
-from copjm.report.tables.wording import TESTS, configs_by_candidate, missing_tests_notes
+from copjm.report.tables.wording import TESTS, missing_tests_notes
 
 _TIMES = 6
 
@@ -37,7 +37,7 @@ def independence(summary: Summary) -> Topic | None:
     with_tau = summary["tau"]["candidate"].unique() if "tau" in summary.tables else []
     notes, tables = missing_tests_notes(summary, with_tau), []
     if "independence" in summary.tables:
-        tests, configs = summary["independence"], configs_by_candidate(summary)
+        tests, configs = summary["independence"], summary._folder.candidates
         rows: list[Row | Heading] = [
             (row.candidate, TESTS[row.test], fixed(row.statistic, 2), count(row.df), p_value(row.p))
             for row in tests.itertuples()

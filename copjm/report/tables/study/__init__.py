@@ -1,10 +1,11 @@
 """A study's tables."""
 
+from copjm.data.findings import counted
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Topic
 from copjm.report.tables.study.comparisons import accuracy, criteria, independence, tau
 from copjm.report.tables.study.performance import performance
-from copjm.report.tables.wording import overview, plural
+from copjm.report.tables.wording import overview
 
 
 def study_topics(summary: Summary) -> list[Topic | None]:
@@ -17,8 +18,8 @@ def _overview(summary: Summary) -> Topic:
     cells, candidates = len(status[CELL].drop_duplicates()), status["candidate"].nunique()
     done, failed = int(status["done"].sum()), int(status["failed"].sum())
     description = (
-        f"The study has {plural(cells, 'cell')} and {plural(candidates, 'candidate')}: "
-        f"{plural(done, 'fit')} converged and {failed:,} failed."
+        f"The study has {counted(cells, 'cell')} and {counted(candidates, 'candidate')}: "
+        f"{counted(done, 'fit')} converged and {failed:,} failed."
     )
     return overview(summary, "Simulation study", description)
 
@@ -30,7 +31,7 @@ def _failures(summary: Summary) -> Topic | None:
         "failures",
         "Failed fits",
         notes=[
-            f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {plural(row.fits, 'fit')}: {row.status}. "
+            f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {counted(row.fits, 'fit')}: {row.status}. "
             f"{'The commonest reason, first in' if row.fits > 1 else 'In'} replicate {row.replicate}: {row.reason}"
             for row in summary["failures"].itertuples()
         ],

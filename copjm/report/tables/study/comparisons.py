@@ -11,7 +11,7 @@ from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
 from copjm.report.tables.study.performance import by_setting, data_heading
-from copjm.report.tables.wording import TESTS, configs_by_candidate, missing_tests_notes, prediction_note
+from copjm.report.tables.wording import TESTS, missing_tests_notes, prediction_note
 
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
 
@@ -31,7 +31,7 @@ def criteria(summary: Summary) -> Topic | None:
         "lowest. Both use only the replicates, counted under Fits, in which all of these candidates converged; the "
         "means use each candidate's own. df counts the parameters (the effective ones, under a penalty)."
     ]
-    configs = configs_by_candidate(summary).items()
+    configs = summary._folder.candidates.items()
     responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
     if len({response and response.label for response in responses}) > 1:
         notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
