@@ -99,7 +99,8 @@ def test_a_requeued_task_carries_on_and_a_second_submission_waits_for_the_first(
     until(lambda: any(out.glob("fits/*.parquet")))
     slurm("scontrol", "requeue", task)
     until(lambda: job(task, "JobState") == "PENDING")
-    slurm("scontrol", "update", f"JobId={task}", "StartTime=now")  # Slurm would wait two minutes
+    # Slurm would wait two minutes. It kills a job that restarts within the second in which its credential was revoked.
+    slurm("scontrol", "update", f"JobId={task}", "StartTime=now+2")
 
     assert [outcome(first), outcome(second)] == ["COMPLETED", "COMPLETED"]
     assert re.search(r"Stopped\..*Made ", log(out, f"fit-{task}"), re.DOTALL)
