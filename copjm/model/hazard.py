@@ -15,6 +15,9 @@ from copjm.model.special import log_exprel
 LOG_EMPTY = -1e20  # the log of a width of 0: finite, so that differences of two are not NaN
 _PANELS = 12  # over the time range, for a z(t) that is not linear
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_QUARTIC = 4.5 * _WEIGHTS * np.polynomial.legendre.legval(_ABSCISSAE, [0, 0, 0, 0, 1])  # what no cubic explains
+_ROUGH = 1e-4  # that part of z(t) on a panel, as a share of z's range
+_MOST_HALVINGS = 24
 
 
 def piece_of(cuts: tuple[float, ...], times: Floats) -> Integers:
@@ -65,7 +68,19 @@ def _panels(cuts: tuple[float, ...], random: RandomDesign, last: float) -> tuple
     edges = np.array([0.0, *cuts, np.inf])
     if not random.linear:
         edges = np.unique([*edges, *(knot for knot in random.knots if knot > 0), *np.linspace(0, last, _PANELS + 1)])
+        edges = np.insert(edges, 1, _edges_near_zero(random, min(edges[1], last), last))
     return edges, piece_of(cuts, edges[1:])
+
+
+def _edges_near_zero(random: RandomDesign, first: float, last: float) -> Floats:
+    """Halves the first panel until z(t) is nearly a cubic on it. Terms such as log1p(t) and sqrt(t) bend most there."""
+    if not first:
+        return np.zeros(0)
+    ends = first * 0.5 ** np.arange(_MOST_HALVINGS)
+    z = random.at(np.append(ends[:, None] * (_ABSCISSAE + 1) / 2, last))
+    quartic = np.einsum("p,hpq->hq", _QUARTIC, z[:-1].reshape(len(ends), len(_ABSCISSAE), -1))
+    rough = (np.abs(quartic) > _ROUGH * np.ptp(z, axis=0))[:, 1:].any(axis=1)
+    return ends[: np.flatnonzero(rough).max(initial=-1) + 1][::-1] / 2
 
 
 class Tilted(NamedTuple):

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 from copjm.model.hazard import CumulativeHazard, piece_of
+from copjm.model.sample import RandomDesign
 from tests.model.cases import CUTS, RANDOM, awkward_sample, derivative
 from tests.reference import LINEAR
 
@@ -34,6 +35,18 @@ def test_it_matches_adaptive_quadrature(name, cuts, size):
     found = CumulativeHazard(START, STOP, cuts, random).log(np.log(RATES), c)
     # A linear z(t) has a closed form. Any other has a rule, whose error must be far below the 1e-5 asked of a subject.
     assert_allclose(found, list(map(log_integral, START, STOP, c)), rtol=0, atol=1e-11 if random.linear else 1e-6)
+
+
+@pytest.mark.parametrize("last", [3650, 36500])
+@pytest.mark.parametrize("term", [np.log1p, np.sqrt, lambda t: np.exp(-t / 90)], ids=["log1p", "sqrt", "decay"])
+def test_a_term_that_bends_sharply_near_zero_is_integrated_as_well(term, last):
+    """Times are in days, and one subject may be followed far longer than the rest."""
+    random = RandomDesign(("Intercept", "term"), lambda t: np.column_stack([np.ones_like(t), term(t)]), linear=False)
+    stop = np.array([2, 30, 400, 3000, last], dtype=float)
+    for tilt in np.array([-2, 2]) / abs(term(3650.0) - term(0.0)):
+        found = CumulativeHazard(0 * stop, stop, (), random).log(np.zeros(1), np.tile([0, tilt], (len(stop), 1)))
+        expected = [integrate.quad(lambda t, c: np.exp(c * term(t)), 0, end, (tilt,), limit=200)[0] for end in stop]
+        assert_allclose(found, np.log(expected), rtol=0, atol=1e-5)  # what is asked of a subject
 
 
 @pytest.mark.parametrize("size", [0, 0.02, 0.1, 3])
