@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from copjm.estimation.accuracy import TOO_ROUGH
 from copjm.estimation.fit import Status
-from copjm.estimation.newton import LARGEST_R, STEEP_R, TOO_ROUGH, Ascent
+from copjm.estimation.newton import LARGEST_R, STEEP_R, Ascent
 from copjm.estimation.scaling import Scaling
 from copjm.model.parameters import Parameters, Places, lower
 from copjm.model.sample import Floats
@@ -12,6 +13,7 @@ from copjm.model.tau import tau_of
 
 _NOTABLE_ERROR = 0.05
 _VANISHING = 1e-3  # an SD's share of the marker's
+_SMOOTHER_TAU = "Lower tau.basis, or set penalty: auto."
 
 
 def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places) -> tuple[Status, str]:
@@ -28,10 +30,15 @@ def diagnose(ascent: Ascent, structure: Structure, scaling: Scaling, at: Places)
             "with trustworthy standard errors was found. Use gaussian, t or frank."
         )
     worst, rough = np.abs(tau).argmax(), ascent.quadrature_error > TOO_ROUGH
-    if abs(tau[worst]) > np.tanh((STEEP_R if ascent.status is Status.NOT_CONVERGED else LARGEST_R) / 2):
+    sign, where = np.sign(tau[worst]), f"near time {sample.time[worst]:.2g}"
+    if abs(tau[worst]) > tau_of(np.array(LARGEST_R)):
         return Status.BOUNDARY, (
-            f"tau runs towards {np.sign(tau[worst]):+.0f} near time {sample.time[worst]:.2g}, where the copula is all "
-            "but singular. Lower tau.basis, or set penalty: auto."
+            f"tau runs towards {sign:+.0f} {where}, where the copula is all but singular. {_SMOOTHER_TAU}"
+        )
+    if ascent.status is Status.NOT_CONVERGED and abs(tau[worst]) > (steep := tau_of(np.array(STEEP_R))):
+        return ascent.status, (
+            f"tau passes {sign * steep:+.1f} {where}, where the integral over the random effects is too steep to "
+            f"trust. {_SMOOTHER_TAU}"
         )
     rows, columns = lower(at.effects)
     diagonal = at.covariance + np.flatnonzero(rows == columns)
@@ -76,7 +83,7 @@ def _culprit(place: int, step: Floats, scaling: Scaling, at: Places) -> tuple[st
     if place >= at.covariance:
         return "D", "Use fewer random effects."
     if place >= at.eta:
-        return f"eta{place - at.eta + 1}", "Lower tau.basis, or set penalty: auto."
+        return f"eta{place - at.eta + 1}", _SMOOTHER_TAU
     if place >= at.rates:
         return f"lambda{place - at.rates + 1}", "Use fewer hazard pieces."
     if place >= at.sigma:

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from copjm.estimation.accuracy import Accuracy
+from copjm.estimation.accuracy import TOO_ROUGH, Accuracy
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.model.likelihood import Evaluation, Likelihood
 from copjm.model.sample import Floats
 from copjm.model.tau import r_of
 
-LARGEST_R = 6.0  # tau is then 0.995, and the copula all but singular
+LARGEST_R = r_of(0.999)  # the copula is then all but singular
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
+_BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
 # Below this, Clayton's density rises infinitely steeply from 0, and the curvature at the nodes is not the integral's.
 _CLIFF_R = r_of(-1 / 5)
 _MOST_STEPS = 80
@@ -24,8 +25,6 @@ _FAR = 0.75  # in `units`: the nodes are checked again after moving this far
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
 _RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
 _FLAT = 1e-6
-_LARGEST_ERROR = 3.0  # in `units`: a noisy curvature near 0 must not make every quadrature error look huge
-TOO_ROUGH = 0.25  # a quadrature error, in standard errors, that no fit may end with
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,9 @@ class _Quadratic:
         self.value = self.value_at(point)
         self.step, self.decrement = self.newton_from(point)
 
-    @property
-    def whitening(self) -> Floats:
-        """Maps a change in the score to the change in the estimates, in standard errors."""
-        information = self._root.T @ self._root + np.eye(len(self._units)) / _LARGEST_ERROR**2
+    def whitening(self, largest_error: float) -> Floats:
+        """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
+        information = self._root.T @ self._root + np.eye(len(self._units)) / largest_error**2
         return dtrtri(dpotrf(information)[0])[0].T * self._units
 
     def value_at(self, point: Evaluation) -> float:
@@ -100,23 +98,27 @@ def maximise(
         local = _Quadratic(point, units, penalty)
         length = float(np.abs(local.step).max())
         lowest, highest = _r_bounds(likelihood, point.theta)
-        if max(-lowest, highest) > LARGEST_R:
+        steepest = max(-lowest, highest)
+        if steepest > LARGEST_R and checked_at is not None and _steepens(likelihood, point.theta, local.step * units):
             return Ascent(point, local.step * units, Status.BOUNDARY, passes)
         if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
             break
         checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
-        if stuck or (local.decrement < _NEAR and not checked):
-            point, error = accuracy.refine(likelihood, point, local.whitening, stricter=stuck and checked)
+        if stuck or (local.decrement < _NEAR and not checked) or (steepest > _BLIND_R and checked_at is None):
+            whitening = local.whitening(accuracy.largest_error)
+            point, error = accuracy.refine(likelihood, point, whitening, stricter=stuck and checked)
             passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
             if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
-                rough_checks += 2 if max(-lowest, highest) > STEEP_R else 1
+                rough_checks += 2 if steepest > STEEP_R else 1
             if not point.finite or rough_checks >= accuracy.patience:
                 break
             continue
-        near_enough = error**2 if error > accuracy.tolerance else accuracy.decrement  # below that, steps are noise
-        if (steps > 0 or not borrowed) and (status := _verdict(local, length, near_enough)):
+        if (steps > 0 or not borrowed) and (status := _verdict(local, length, accuracy.near_enough(error))):
             if error > TOO_ROUGH:
                 break
+            if status is Status.CONVERGED and steepest > STEEP_R and accuracy != accuracy.at_a_steep_maximum():
+                accuracy, checked_at = accuracy.at_a_steep_maximum(), None
+                continue
             return Ascent(point, (local.step if local.definite else local.worst) * units, status, passes, error)
 
         nodes = accuracy.rough if checked_at is None else point.nodes
@@ -140,6 +142,12 @@ def _r_bounds(likelihood: Likelihood, theta: Floats) -> tuple[float, float]:
     if likelihood.family.smooth_below_zero and (size := float(np.abs(eta).max(initial=0))) < STEEP_R:
         return -size, size
     return likelihood.r_range(theta)
+
+
+def _steepens(likelihood: Likelihood, theta: Floats, step: Floats) -> bool:
+    """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""
+    now, then = (np.abs(likelihood.r_range(theta + share * step)).max() for share in (0, 0.01))
+    return bool(then >= now)
 
 
 def _verdict(local: _Quadratic, length: float, decrement: float) -> Status | None:

@@ -66,16 +66,6 @@ def test_a_slope_variance_of_zero(sample):
     assert_fails(fitted(replace(sample, y=y), RJM), Status.BOUNDARY, "random effect of time", "random: ~ 1")
 
 
-def test_where_few_events_inform_tau_it_may_run_to_its_limit():
-    """With six visits, a handful of events decide each of six coefficients, and about a fifth of fits end so."""
-    cell = cell_of("full-grid", "visits6/case2/gaussian")
-    fits = [fitted(sample_of(cell, k), cell.model("GJM-6").specification, replicate=True) for k in range(1, 41)]
-    failed = [fit for fit in fits if not fit.converged]
-    assert 0 < len(failed) < len(fits) / 2
-    for fit in failed:
-        assert_fails(fit, Status.BOUNDARY, "tau runs towards", "penalty: auto")
-
-
 def test_clayton_past_its_cliff_is_never_called_converged():
     """Without the rule, about 3% of these end at a false maximum, with standard errors that are far too small."""
     cell = cell_of("recovery", "irregular/negative/clayton")

@@ -38,9 +38,10 @@ def test_tables_1_and_2_are_reproduced(measure):
 
 def test_the_fits_of_tables_1_and_2_converge_unless_tau_runs_to_its_limit():
     cells, tables = "scenario == 'visits21' and case != 'case3'", summary("full-grid")
-    status = tables["status"].query(cells)
-    assert status["done"].sum() / (500 * len(status)) >= 0.995  # single cells fall short: see results/README.md
-    assert tables["failures"].query(cells)["reason"].str.startswith("tau runs towards").all()
+    share = tables["status"].query(cells).groupby(["case", "copula"])["done"].mean() / 500
+    assert share.mean() >= 0.995
+    assert set(share.index[share < 0.995]) <= {("case2", "clayton")}  # see results/README.md
+    assert tables["failures"].query(cells)["reason"].str.startswith(("tau runs towards", "tau passes")).all()
 
 
 @pytest.mark.parametrize("copula", ["gaussian", "t4", "clayton", "frank"])

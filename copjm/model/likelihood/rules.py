@@ -8,14 +8,23 @@ import numpy as np
 
 from copjm.model.sample import Floats
 
+_SQUARE_UP_TO = 19
+_FURTHEST = 6.2  # standard deviations
+
 
 @lru_cache(maxsize=32)
 def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
     """The `lines` and `axis` of `sweep`. The weights are divided by the normal kernel, so any integrand will do."""
-    abscissae, log_weights = _even(nodes) if even else _gauss_hermite(nodes)
-    others = np.array(list(itertools.product(range(nodes), repeat=effects - 1)), dtype=int)
+    along = _even(nodes) if even else _gauss_hermite(nodes)
+    abscissae, log_weights = _even(_nodes_across(nodes)) if even else along
+    others = np.array(list(itertools.product(range(len(abscissae)), repeat=effects - 1)), dtype=int)
     lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
-    return np.ascontiguousarray(lines), np.column_stack([abscissae, log_weights])
+    return np.ascontiguousarray(lines), np.column_stack(along)
+
+
+def _nodes_across(along: int) -> int:
+    """A line along the intercept's axis crosses the cliff, so its integral is smoother in the other effects."""
+    return min(along, round(_SQUARE_UP_TO * (along / _SQUARE_UP_TO) ** (1 / 3)))
 
 
 def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
@@ -28,6 +37,6 @@ def _even(nodes: int) -> tuple[Floats, Floats]:
 
     Further Gauss-Hermite nodes go mostly to the far tails: 61 of them resolve a cliff no better than 28 of these.
     """
-    reach = 1.3 + 1.2 * math.log(nodes)  # 4.4 standard deviations at 13 nodes, and 6.2 at 61
+    reach = min(1.3 + 1.2 * math.log(nodes), _FURTHEST)  # 4.8 at 19 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     return abscissae, np.full(nodes, math.log(spacing / math.sqrt(2 * math.pi)))
