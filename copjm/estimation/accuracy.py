@@ -22,6 +22,7 @@ _RUNGS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 130, 250), (4, 19, 19), (4, 9, 9))
 _IN_THE_LOGLIK = 5.0
 _IN_A_STANDARD_ERROR = 8.0  # relative to its size
 TOO_ROUGH = 0.25  # an error that no fit may end with
+_STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Accuracy:
     last_resort: int = 0  # the same at a steep maximum
     in_a_standard_error: float = _IN_A_STANDARD_ERROR
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
-    largest_decrement: float = np.inf  # however large the quadrature's error
+    final: bool = False  # whether this is the last check of a steep maximum
     rough: int = _LADDER[0]  # the count far from the maximum
 
     @classmethod
@@ -47,26 +48,27 @@ class Accuracy:
         ladder = tuple(m for m in _LADDER if fewest <= m <= most)
         return cls(ladder, *limits, _EVEN_FROM, reserve, last_resort=_RUNGS_OF_ONE_ANALYSIS[effects - 1][-1])
 
+    @property
+    def adaptive(self) -> bool:
+        return len(self.ladder) > 1
+
     def at_a_steep_maximum(self) -> "Accuracy":
         """Across a cliff the Hessian is a small difference of large terms, and settles long after the estimates.
 
         It also changes fast with theta, so the last pass must be close to the maximum.
         """
-        if len(self.ladder) == 1:
-            return self
-        return replace(
-            self, reserve=self.last_resort, in_a_standard_error=1.0, largest_error=100.0, largest_decrement=1e-4
-        )
+        return replace(self, reserve=self.last_resort, in_a_standard_error=1.0, largest_error=100.0, final=True)
 
     def near_enough(self, error: float) -> float:
         """The decrement to stop at. Steps shorter than the quadrature's error are noise."""
-        return min(error**2 if error > self.tolerance else self.decrement, self.largest_decrement)
+        decrement = error**2 if error > self.tolerance else self.decrement
+        return min(decrement, _STEEP_DECREMENT) if self.final else decrement
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, stricter: bool = False
     ) -> tuple[Evaluation, float]:
         """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors."""
-        if len(self.ladder) == 1:
+        if not self.adaptive:
             return likelihood.evaluate(point.theta, self.ladder[0], point), 0.0
         ladder = np.array([*self.ladder, *(m for m in _LADDER if self.ladder[-1] < m <= self.reserve)])
         allowed = (self.tolerance / (4 if stricter else 1)) ** 2

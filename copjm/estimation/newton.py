@@ -103,6 +103,8 @@ def maximise(
             return Ascent(point, local.step * units, Status.BOUNDARY, passes)
         if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
             break
+        if stuck and accuracy.final and error > accuracy.tolerance:  # the steps follow the ripples of the best rule
+            break
         checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
         if stuck or (local.decrement < _NEAR and not checked) or (steepest > _BLIND_R and checked_at is None):
             whitening = local.whitening(accuracy.largest_error)
@@ -116,7 +118,7 @@ def maximise(
         if (steps > 0 or not borrowed) and (status := _verdict(local, length, accuracy.near_enough(error))):
             if error > TOO_ROUGH:
                 break
-            if status is Status.CONVERGED and steepest > STEEP_R and accuracy != accuracy.at_a_steep_maximum():
+            if status is Status.CONVERGED and steepest > STEEP_R and accuracy.adaptive and not accuracy.final:
                 accuracy, checked_at = accuracy.at_a_steep_maximum(), None
                 continue
             return Ascent(point, (local.step if local.definite else local.worst) * units, status, passes, error)

@@ -72,6 +72,14 @@ def test_a_fit_comes_back_from_steps_that_went_past_the_maximum(key, candidate, 
     assert_is_a_maximum(sample, fit)
 
 
+@pytest.mark.parametrize("replicate", [13, 34])
+def test_a_fit_gives_up_when_its_steps_follow_the_ripples_of_the_rule(replicate):
+    """Stepping on ends by chance at a small score, where standard errors are off by up to a third."""
+    _, fit = fit_of("visits6/case3/gaussian", "T4JM-4", replicate)
+    assert fit.status is Status.NOT_CONVERGED
+    assert fit.reason.startswith("tau passes")
+
+
 def test_a_likelihood_that_keeps_rising_ends_at_a_boundary():
     sample, fit = fit_of("visits21/case2/t4", "GJM-6", 285)
     assert fit.status is Status.BOUNDARY
