@@ -51,18 +51,24 @@ def _weigh(top: Lanes, line: Floats, axis: Floats, work: Work) -> tuple[Lanes, L
 
 @step
 def _add_score_moments(at: Places, shrink: Lanes, work: Work) -> None:
-    scores, weighted = work.scores, work.weighted
+    scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, at.beta2 - 1
     for row in range(at.beta2):
         total = work.gradient[row] * shrink
         for node in range(len(scores)):
             weighted[node] = work.value[node] * scores[node, row]
             total += weighted[node]
         work.gradient[row] = total
-        for column in range(row, at.beta2):
-            total = work.hessian[row, column] * shrink
+        # Four columns at once, since each sum waits for its last term. Past the end, the last column is repeated.
+        for a in range(row, at.beta2, 4):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            with_a, with_b = hessian[row, a] * shrink, hessian[row, b] * shrink
+            with_c, with_d = hessian[row, c] * shrink, hessian[row, d] * shrink
             for node in range(len(scores)):
-                total += weighted[node] * scores[node, column]
-            work.hessian[row, column] = total
+                with_a += weighted[node] * scores[node, a]
+                with_b += weighted[node] * scores[node, b]
+                with_c += weighted[node] * scores[node, c]
+                with_d += weighted[node] * scores[node, d]
+            hessian[row, a], hessian[row, b], hessian[row, c], hessian[row, d] = with_a, with_b, with_c, with_d
 
 
 @step
