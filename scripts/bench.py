@@ -27,26 +27,26 @@ from tabulate import tabulate
 from copjm.config import load_config
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.specification import Specification, TauRule
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
-from copjm.model.sample import Sample
+from copjm.model.matrices import ModelMatrices
+from copjm.parallel import usable_cpus
 from copjm.prediction.forecast import Forecast
-from copjm.study.parallel import usable_cpus
-from copjm.study.simulated.grid import Cell, CellKey, Study
+from copjm.study.grid import Cell, CellKey, Study
 
 SCRIPTS = Path(__file__).resolve().parent
 CONFIGS = SCRIPTS.parent / "configs"
 DATA_SETS = 20
-TAU = TauRule(4, (0, 10.2))
+TAU = TauRequest(4, (0, 10.2))
 MODELS = {
-    "RJM": Specification(),
-    "GJM-4": Specification(Copula("gaussian"), tau=TAU),
-    "T4JM-4": Specification(Copula("t", 4), tau=TAU),
-    "Clayton-4": Specification(Copula("clayton"), tau=TAU),
-    "Frank-4": Specification(Copula("frank"), tau=TAU),
-    "GJM-12": Specification(Copula("gaussian"), tau=replace(TAU, size=12)),
-    "GJM-12, penalised": Specification(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
+    "RJM": ModelRequest(),
+    "GJM-4": ModelRequest(Copula("gaussian"), tau=TAU),
+    "T4JM-4": ModelRequest(Copula("t", 4), tau=TAU),
+    "Clayton-4": ModelRequest(Copula("clayton"), tau=TAU),
+    "Frank-4": ModelRequest(Copula("frank"), tau=TAU),
+    "GJM-12": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12)),
+    "GJM-12, penalised": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
 }
 PEAK_MEMORY = """
 import resource, subprocess, sys, time
@@ -59,16 +59,16 @@ print(time.perf_counter() - started, peak / (2**20 if sys.platform == "darwin" e
 
 def fits() -> None:
     cell = paper_cell()
-    samples = [sample_of(cell, replicate) for replicate in range(1, DATA_SETS + 1)]
+    data_sets = [matrices_of(cell, replicate) for replicate in range(1, DATA_SETS + 1)]
     seconds = {
-        name: float(np.median([timed(partial(fit, sample, model), 3) for sample in samples]))
+        name: float(np.median([timed(partial(fit, matrices, model), 3) for matrices in data_sets]))
         for name, model in MODELS.items()
     }
     seconds["GJM-4, as one analysis"] = float(
-        np.median([timed(partial(fit, sample, MODELS["GJM-4"], replicate=False), 3) for sample in samples])
+        np.median([timed(partial(fit, matrices, MODELS["GJM-4"], replicate=False), 3) for matrices in data_sets])
     )
-    ours, started = fit(samples[0], MODELS["GJM-4"]), time.perf_counter()
-    loglik, _ = fit_baseline(samples[0], ours.structure.tau.at(samples[0].time))
+    ours, started = fit(data_sets[0], MODELS["GJM-4"]), time.perf_counter()
+    loglik, _ = fit_baseline(data_sets[0], ours.spec.tau.at(data_sets[0].time))
     peers = {"NumPy/SciPy GJM-4": time.perf_counter() - started} | r_peers(cell)
     rows = [
         (name, 1000 * each, each / seconds["GJM-4"], *(f"{peer / each:,.0f}" for peer in peers.values()))
@@ -82,24 +82,24 @@ def fits() -> None:
 def scaling() -> None:
     rows, cpus = [], usable_cpus()
     for subjects, visits in ((200, 21), (2000, 21), (20000, 21), (200, 200), (2000, 200)):
-        sample = sample_of(paper_cell(subjects, visits))
-        one, every = (timed(partial(fit, sample, MODELS["GJM-4"], threads=threads), 5) for threads in (1, cpus))
+        matrices = matrices_of(paper_cell(subjects, visits))
+        one, every = (timed(partial(fit, matrices, MODELS["GJM-4"], threads=threads), 5) for threads in (1, cpus))
         tracemalloc.start()
-        fit(sample, MODELS["GJM-4"])
+        fit(matrices, MODELS["GJM-4"])
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        size = len(sample.time)
+        size = len(matrices.time)
         rows.append((subjects, visits, size, 1000 * one, 1e6 * one / size, one / every, peak / 2**20, peak // size))
     headers = ["Subjects", "Visits", "Measurements", "ms", "µs each", f"{cpus} threads, x", "Peak MB", "Bytes each"]
     show("GJM-4 by size", headers, rows)
 
 
 def prediction() -> None:
-    sample = sample_of(paper_cell(10_000))
-    fitted, landmarks = fit(sample, MODELS["GJM-4"]), np.full(sample.subjects, 5.0)
+    matrices = matrices_of(paper_cell(10_000))
+    fitted, landmarks = fit(matrices, MODELS["GJM-4"]), np.full(matrices.subjects, 5.0)
 
     def predict(method: str) -> None:
-        forecast = Forecast(sample, fitted.structure, fitted.parameters, np.arange(sample.subjects), landmarks, method)
+        forecast = Forecast(matrices, fitted.spec, fitted.parameters, np.arange(matrices.subjects), landmarks, method)
         forecast.survival(landmarks[:, None] + 1)
 
     rows = [(f"10,000 {method} predictions", timed(partial(predict, method), 3)) for method in ("first-order", "exact")]
@@ -126,17 +126,17 @@ def study() -> None:
 def paper_cell(subjects: int = 200, visits: int = 21) -> Cell:
     cell = Study(load_config(CONFIGS / "full-grid.yaml")).cell(CellKey("visits21", "case1", "gaussian"))
     schedule = tuple(np.linspace(0, 10, visits).tolist())
-    plan = replace(cell.population.plan, subjects=subjects, schedule=schedule, jitter=0.4 * schedule[1])
-    return replace(cell, population=replace(cell.population, plan=plan))
+    trial = replace(cell.generator.trial, subjects=subjects, schedule=schedule, jitter=0.4 * schedule[1])
+    return replace(cell, generator=replace(cell.generator, trial=trial))
 
 
-def sample_of(cell: Cell, replicate: int = 1) -> Sample:
-    return cell.population.design.sample(cell.draw(replicate)[0])
+def matrices_of(cell: Cell, replicate: int = 1) -> ModelMatrices:
+    return cell.generator.design.matrices(cell.draw(replicate)[0])
 
 
-def fit(sample: Sample, model: Specification, replicate: bool = True, threads: int = 1) -> Fit:
+def fit(matrices: ModelMatrices, model: ModelRequest, replicate: bool = True, threads: int = 1) -> Fit:
     """From nothing: a copula model's time includes the independence fit that it starts from."""
-    fitted = Fitter(sample, model.hazard, Options(replicate=replicate, threads=threads)).fit(model)
+    fitted = Fitter(matrices, model.hazard, Options(replicate=replicate, threads=threads)).fit(model)
     fitted.standard_errors  # noqa: B018 (computed on demand)
     return fitted
 

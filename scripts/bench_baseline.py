@@ -9,51 +9,51 @@ import itertools
 import numpy as np
 from scipy import optimize, special
 
-from copjm.model.sample import Floats, Sample
+from copjm.model.matrices import Floats, ModelMatrices
 
 _AXIS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _NODES = np.array(list(itertools.product(_AXIS, repeat=2)))
 _NODE_WEIGHTS = np.outer(_WEIGHTS, _WEIGHTS).ravel() / (2 * np.pi)
 
 
-def fit_baseline(sample: Sample, basis: Floats) -> tuple[float, Floats]:
+def fit_baseline(matrices: ModelMatrices, basis: Floats) -> tuple[float, Floats]:
     """The maximised log-likelihood and the standard errors. `basis` has tau's B-splines at the visits."""
-    beta = np.linalg.lstsq(sample.x, sample.y)[0]
-    spread, rate = np.log((sample.y - sample.x @ beta).std()), np.log(sample.event.sum() / sample.end.sum())
+    beta = np.linalg.lstsq(matrices.x, matrices.y)[0]
+    spread, rate = np.log((matrices.y - matrices.x @ beta).std()), np.log(matrices.event.sum() / matrices.end.sum())
     start = np.concatenate(
-        [beta, [spread, 0, spread - 2, spread, 0, rate], np.zeros(sample.w.shape[1] + basis.shape[1])]
+        [beta, [spread, 0, spread - 2, spread, 0, rate], np.zeros(matrices.w.shape[1] + basis.shape[1])]
     )
 
     def objective(theta: Floats) -> float:
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(-_loglik(theta, sample, basis) / sample.subjects, nan=1e6, posinf=1e6))
+            return float(np.nan_to_num(-_loglik(theta, matrices, basis) / matrices.subjects, nan=1e6, posinf=1e6))
 
     found = optimize.minimize(objective, start, method="BFGS", options={"gtol": 1e-4})
     hessian = optimize.approx_fprime(found.x, lambda theta: optimize.approx_fprime(theta, objective, 1e-4), 1e-4)
-    return -found.fun * sample.subjects, np.sqrt(np.linalg.inv(hessian * sample.subjects).diagonal())
+    return -found.fun * matrices.subjects, np.sqrt(np.linalg.inv(hessian * matrices.subjects).diagonal())
 
 
-def _loglik(theta: Floats, sample: Sample, basis: Floats) -> float:
-    beta1, scalars, beta2, eta = np.split(theta, np.cumsum([sample.x.shape[1], 6, sample.w.shape[1]]))
+def _loglik(theta: Floats, matrices: ModelMatrices, basis: Floats) -> float:
+    beta1, scalars, beta2, eta = np.split(theta, np.cumsum([matrices.x.shape[1], 6, matrices.w.shape[1]]))
     root = np.array([[np.exp(scalars[0]), 0], [scalars[1], np.exp(scalars[2])]])
     sigma, gamma, log_rate = np.exp(scalars[3]), scalars[4], scalars[5]
-    subject, time, firsts = sample.subject, sample.time, np.flatnonzero(np.diff(sample.subject, prepend=-1))
+    subject, time, firsts = matrices.subject, matrices.time, np.flatnonzero(np.diff(matrices.subject, prepend=-1))
 
-    z, error = np.column_stack([np.ones(len(time)), time]), sample.y - sample.x @ beta1
+    z, error = np.column_stack([np.ones(len(time)), time]), matrices.y - matrices.x @ beta1
     precision = np.add.reduceat(z[:, :, None] * z[:, None], firsts) / sigma**2 + np.linalg.pinv(root @ root.T)
     covariance, zy = np.linalg.inv(precision), np.add.reduceat(z * error[:, None], firsts) / sigma**2
     mean = np.einsum("nij,nj->ni", covariance, zy)
     marker = -len(time) * np.log(sigma * np.sqrt(2 * np.pi)) - (error @ error / sigma**2 - np.vdot(mean, zy)) / 2
-    marker -= sample.subjects * (scalars[0] + scalars[2]) + np.linalg.slogdet(precision)[1].sum() / 2
+    marker -= matrices.subjects * (scalars[0] + scalars[2]) + np.linalg.slogdet(precision)[1].sum() / 2
 
     b = (mean[:, :, None] + np.linalg.cholesky(covariance) @ _NODES.T)[subject]
     shared, last = b[:, 0] + b[:, 1] * time[:, None], np.append(subject[1:] != subject[:-1], True)
-    width = (np.where(last, sample.end[subject], np.roll(time, -1)) - time)[:, None]
-    log_hazard, rise = (log_rate + sample.w @ beta2)[subject, None] + gamma * shared, gamma * b[:, 1] * width
+    width = (np.where(last, matrices.end[subject], np.roll(time, -1)) - time)[:, None]
+    log_hazard, rise = (log_rate + matrices.w @ beta2)[subject, None] + gamma * shared, gamma * b[:, 1] * width
     cumulative = np.exp(log_hazard) * width * special.exprel(rise)
     rho = np.sin(np.pi / 2 * np.tanh(basis @ eta / 2))[:, None]
     quantile, scale = -special.ndtri_exp(-cumulative), np.sqrt(1 - rho**2)
     given = (quantile - rho * (error[:, None] - shared) / sigma) / scale
     density = (quantile**2 - given**2) / 2 - np.log(scale) - cumulative + log_hazard + rise
-    terms = np.where((last & sample.event[subject])[:, None], density, special.log_ndtr(-given))
+    terms = np.where((last & matrices.event[subject])[:, None], density, special.log_ndtr(-given))
     return float(marker + special.logsumexp(np.add.reduceat(terms, firsts), b=_NODE_WEIGHTS, axis=1).sum())

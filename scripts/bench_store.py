@@ -35,12 +35,12 @@ def build(path: Path, layout: str, fits: int, shards: int) -> None:
     import numpy as np
 
     from copjm.config import parse_config
+    from copjm.parallel import Workers
+    from copjm.store.folder import Folder
     from copjm.study import running
-    from copjm.study.parallel import Workers
-    from copjm.study.simulated.grid import Study
-    from copjm.study.simulated.rows import fit_writer, stored_fits
-    from copjm.study.simulated.scope import Scope, Shard
-    from copjm.study.store.folder import Folder
+    from copjm.study.grid import Study
+    from copjm.study.rows import fit_writer, stored_fits
+    from copjm.study.scope import Scope, Shard
 
     def study_with(replicates: int) -> Study:
         return Study(parse_config({"extends": str(GRID), "simulation": LAYOUTS[layout] | {"replicates": replicates}}))
@@ -48,7 +48,7 @@ def build(path: Path, layout: str, fits: int, shards: int) -> None:
     few, real = study_with(REAL_FITS), Folder(path.with_name("real"))
     running.fit(few.config, real, Scope(), Workers())
     reader = stored_fits(real)
-    samples = {group: reader.read(group) for group in reader.groups}
+    data_sets = {group: reader.read(group) for group in reader.groups}
 
     study, folder = study_with(-(-fits // (len(few.keys) * CANDIDATES_A_CELL))), Folder(path)
     folder.admit(study.config)
@@ -57,10 +57,10 @@ def build(path: Path, layout: str, fits: int, shards: int) -> None:
         with fit_writer(folder) as writer:
             for cell, replicates in Scope(shard=Shard(number, shards)).work(study):
                 for group in ((*cell.key, model.name) for model in cell.models if len(replicates)):
-                    writer.add_table(group, imitation(samples[group], replicates, rng))
+                    writer.add_table(group, imitation(data_sets[group], replicates, rng))
 
 
-def imitation(sample: "pa.Table", replicates: "np.ndarray", rng: "np.random.Generator") -> "pa.Table":
+def imitation(matrices: "pa.Table", replicates: "np.ndarray", rng: "np.random.Generator") -> "pa.Table":
     """The noise keeps the files from compressing better than real ones."""
     import numpy as np
     import pyarrow as pa
@@ -69,7 +69,7 @@ def imitation(sample: "pa.Table", replicates: "np.ndarray", rng: "np.random.Gene
         factors = 1 + 0.05 * rng.standard_normal(len(values))
         return pa.array(values.to_numpy(zero_copy_only=False) * factors, from_pandas=True).cast(values.type, safe=False)
 
-    rows = sample.take(rng.integers(len(sample), size=len(replicates)))
+    rows = matrices.take(rng.integers(len(matrices), size=len(replicates)))
     columns = {name: rows[name].combine_chunks() for name in rows.column_names}
     columns["replicate"] = pa.array(replicates.astype(np.int32))
     for name in ("loglik", "aic", "bic", "lr", "wald", "score"):

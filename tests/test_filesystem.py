@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from copjm import ResultsError, filesystem
-from copjm.study.store.files import write_text
+from copjm.store.files import write_text
 
 
 def refusing(monkeypatch, method, times):

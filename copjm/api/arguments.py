@@ -8,8 +8,8 @@ from typing import Any
 
 from copjm.config import Config, limits, load_config, parse_config
 from copjm.errors import ConfigError
-from copjm.study.parallel import Progress, Workers, no_progress, usable_cpus
-from copjm.study.store.folder import Folder
+from copjm.parallel import Progress, Workers, no_progress, usable_cpus
+from copjm.store.folder import Folder
 
 PathLike = str | os.PathLike[str]
 ConfigLike = PathLike | Mapping[str, Any]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from copjm.analysis.fitting import Analysis
+from copjm.analysis.validation import check_folds
 from copjm.config import Config
-from copjm.data.findings import counted
 from copjm.estimation.identification import events_by_piece
-from copjm.study.observed.analysis import Analysis
-from copjm.study.observed.validation import check_folds
+from copjm.study.plausibility import design_warnings
 from copjm.study.running import study_of
-from copjm.study.simulated.plausibility import design_warnings
+from copjm.wording import counted
 
 
 class Description(NamedTuple):
@@ -50,15 +50,15 @@ def _pieces(analysis: Analysis) -> pd.DataFrame:
     sharing: dict[tuple[float, ...], list[str]] = {}
     for model in analysis.models:
         sharing.setdefault(analysis.fitters.of(model).cuts, []).append(model.name)
-    sample, frames = analysis.fitters.of(analysis.models[0]).sample, []
+    matrices, frames = analysis.fitters.of(analysis.models[0]).matrices, []
     for cuts, names in sharing.items():
         starts = np.array([0.0, *cuts])
         columns = {
             "piece": np.arange(1, len(starts) + 1),
             "start": starts,
-            "stop": np.append(cuts, max(sample.end.max(), starts[-1])),
-            "at_risk": [sample.subjects, *(int((sample.end > cut).sum()) for cut in cuts)],
-            "events": events_by_piece(sample, cuts),
+            "stop": np.append(cuts, max(matrices.end.max(), starts[-1])),
+            "at_risk": [matrices.subjects, *(int((matrices.end > cut).sum()) for cut in cuts)],
+            "events": events_by_piece(matrices, cuts),
         }
         frames.append(pd.DataFrame(({"candidates": ", ".join(names)} if len(sharing) > 1 else {}) | columns))
     return pd.concat(frames, ignore_index=True)
@@ -70,8 +70,8 @@ def _of_study(config: Config) -> Description:
     table = pd.DataFrame(
         {
             **cell.key._asdict(),
-            "subjects": cell.population.plan.subjects,
-            "planned_visits": len(cell.population.plan.schedule),
+            "subjects": cell.generator.trial.subjects,
+            "planned_visits": len(cell.generator.trial.schedule),
             "candidates": len(cell.models),
             "fits": replicates * len(cell.models),
         }

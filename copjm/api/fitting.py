@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from copjm.analysis.diagnostics import Diagnostics
+from copjm.analysis.fitted import stored_models
+from copjm.analysis.fitting import Analysis
 from copjm.api.arguments import PathLike, stored_folder, workers_of
 from copjm.api.result import JointFit
 from copjm.config import parse_config
 from copjm.config.wording import suggest
 from copjm.errors import ConfigError
-from copjm.study.observed.analysis import Analysis
-from copjm.study.observed.diagnostics import Diagnostics
-from copjm.study.observed.fitted import stored_models
 
 _log = logging.getLogger(__name__)
 

@@ -7,16 +7,16 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from copjm.analysis.diagnostics import Diagnostics
+from copjm.analysis.fitted import FittedModel
+from copjm.analysis.predicting import Predictions, log_notes
 from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
 from copjm.config import Config, limits
-from copjm.data.findings import listed
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
 from copjm.prediction.forecast import Method
 from copjm.report.measures import fitted as measures
-from copjm.study.observed.diagnostics import Diagnostics
-from copjm.study.observed.fitted import Fitted
-from copjm.study.observed.predicting import Predictions, log_notes
+from copjm.wording import listed
 
 Table: TypeAlias = pd.DataFrame | PathLike
 _MOST_DRAWS = 100_000
@@ -25,13 +25,13 @@ _MOST_DRAWS = 100_000
 class JointFit:
     """Made by `copjm.fit` and `copjm.load`. Asking for numbers from a fit that did not converge raises FitError."""
 
-    def __init__(self, fitted: Fitted, config: Config, diagnose: Callable[[], Diagnostics | None]) -> None:
+    def __init__(self, fitted: FittedModel, config: Config, diagnose: Callable[[], Diagnostics | None]) -> None:
         self._stored, self._config, self._diagnose = fitted, config, diagnose
 
     def __repr__(self) -> str:
         facts, fit = self._stored.facts, self._stored.fit
         outcome = f"log-likelihood {fit.loglik:.2f}" if fit.converged else fit.status.value
-        return f"<JointFit {self.name}: {fit.structure.copula.name}, {facts.subjects} subjects, {outcome}>"
+        return f"<JointFit {self.name}: {fit.spec.copula.name}, {facts.subjects} subjects, {outcome}>"
 
     @property
     def name(self) -> str:
@@ -152,7 +152,7 @@ class JointFit:
         self._stored.save(folder)
 
     @property
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> FittedModel:
         if not self.converged:
             raise FitError(f"{self.name} has no estimates: {self.status}. {self.reason}")
         return self._stored

@@ -11,15 +11,15 @@ from typing import Literal
 
 import pandas as pd
 
+from copjm.analysis.search import SearchedModel, models_to_search, search
 from copjm.api.arguments import ConfigLike, PathLike, config_of, folder_for, workers_of
 from copjm.config import Config, dump_config
+from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
-from copjm.data.r_differences import differences_from_r
 from copjm.errors import ConfigError, FitError
+from copjm.parallel import Workers
 from copjm.report.spreadsheet import to_csv
-from copjm.study.observed.search import Trial, search, trials_of
-from copjm.study.parallel import Workers
-from copjm.study.store.files import replacing, write_text
+from copjm.store.files import replacing, write_text
 
 _log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     winner = folder / "selected.yaml"
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
-    trials, notes = trials_of(config)
+    models, notes = models_to_search(config)
     cohort = load_cohort(config.data, [config.formulas_of(None)])
     for note in cohort.notes:
         _log.info("%s", note)
@@ -69,38 +69,38 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
         _log.warning("%s", warning)
 
     with replacing(folder / "selection.csv") as file:  # opened first, so that an unwritable folder costs no search
-        ranked = search(config, cohort, trials, criterion, workers)
+        ranked = search(config, cohort, models, criterion, workers)
         ranking = _ranking(ranked, criterion)
-        failures = Counter(trial.reason for trial in ranked if not trial.converged)
+        failures = Counter(model.reason for model in ranked if not model.converged)
         if not ranked[0].converged:
             raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
         file.write(to_csv(ranking).encode())
     about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
     about += " `copjm select` replaces this file, so edit a copy."
     write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
-    notes += dict.fromkeys(trial.note for trial in ranked if trial.note)
+    notes += dict.fromkeys(model.note for model in ranked if model.note)
     if failures:
         reason, count = failures.most_common(1)[0]
         notes.append(f"{failures.total():,} of {len(ranked):,} fits failed and are not ranked. For {count:,}: {reason}")
     return Selection(criterion, ranking, failures.total(), winner, (*notes, *_cautions(ranking, criterion)))
 
 
-def _ranking(ranked: list[Trial], criterion: str) -> pd.DataFrame:
+def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
     rows = [
         {
-            "rank": place if trial.converged else None,
-            "mean_basis": trial.base.mean_basis,
-            "pieces": trial.base.hazard.pieces or len(trial.base.hazard.cuts or ()) + 1,
-            "family": trial.candidate.family,
-            "df": trial.candidate.df,
-            "tau_basis": trial.candidate.tau and trial.candidate.tau.basis,
-            **{name: getattr(trial, name) for name in ("parameters", "loglik", "aic", "bic")},
-            "delta": getattr(trial, criterion) - getattr(ranked[0], criterion),
-            "refitted": trial.refitted,
-            "status": trial.status.value,
-            "reason": trial.reason,
+            "rank": place if model.converged else None,
+            "mean_basis": model.base.mean_basis,
+            "pieces": model.base.hazard.pieces or len(model.base.hazard.cuts or ()) + 1,
+            "family": model.candidate.family,
+            "df": model.candidate.df,
+            "tau_basis": model.candidate.tau and model.candidate.tau.basis,
+            **{name: getattr(model, name) for name in ("parameters", "loglik", "aic", "bic")},
+            "delta": getattr(model, criterion) - getattr(ranked[0], criterion),
+            "refitted": model.refitted,
+            "status": model.status.value,
+            "reason": model.reason,
         }
-        for place, trial in enumerate(ranked, start=1)
+        for place, model in enumerate(ranked, start=1)
     ]
     counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis", "parameters"), "Int64")
     return pd.DataFrame(rows).astype(counts | {"df": "float"})
@@ -118,7 +118,7 @@ def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
     yield _OPTIMISTIC
 
 
-def _winner(config: Config, best: Trial, folder: Path) -> Config:
+def _winner(config: Config, best: SearchedModel, folder: Path) -> Config:
     assert config.data is not None
     paths = {key: _seen_from(folder, path) for key in ("file", "subjects") if (path := getattr(config.data, key))}
     model = {"longitudinal": best.base.formulas.longitudinal, "hazard": best.base.hazard}

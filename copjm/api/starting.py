@@ -46,14 +46,14 @@ def write_start(
 
 
 def _is_results_folder(path: Path) -> bool:
-    from copjm.study.store.folder import MANIFEST
+    from copjm.store.folder import MANIFEST
 
     return os.path.isfile(path / MANIFEST)  # noqa: PTH113 (it never raises)
 
 
 def _from_fit(folder: Path, candidate: str | None) -> str:
     from copjm.api.fitting import load
-    from copjm.study.observed.as_truth import study_config
+    from copjm.study.as_truth import study_config
 
     model = load(folder, candidate)
     return study_config(model._fitted, model._config)
@@ -79,7 +79,7 @@ def _seen_from(config: Path, table: Path) -> str:
 
 
 def _write(contents: dict[Path, bytes], overwrite: bool) -> None:
-    from copjm.study.store.files import replacing
+    from copjm.store.files import replacing
 
     changed = {path: content for path, content in contents.items() if not _holds(path, content)}
     if not overwrite and (taken := [str(path) for path in changed if os.path.lexists(path)]):

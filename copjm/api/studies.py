@@ -18,12 +18,12 @@ from copjm.api.arguments import (
 )
 from copjm.config import limits
 from copjm.errors import ConfigError
+from copjm.parallel import Progress
+from copjm.store.folder import Folder
 from copjm.study import running
-from copjm.study.parallel import Progress
-from copjm.study.simulated.census import Count, census
-from copjm.study.simulated.rows import FIT_GROUP
-from copjm.study.simulated.scope import Scope, Shard
-from copjm.study.store.folder import Folder
+from copjm.study.progress import FitCounts, fit_counts
+from copjm.study.rows import FIT_GROUP
+from copjm.study.scope import Scope, Shard
 
 if TYPE_CHECKING:
     from copjm.report.summary import Summary
@@ -77,15 +77,17 @@ def status(out: PathLike) -> pd.DataFrame:
 
 def status_of(folder: Folder) -> pd.DataFrame:
     if folder.is_study:
-        return pd.DataFrame([(*entry.group, *n) for entry, n in census(folder)], columns=[*FIT_GROUP, *Count._fields])
-    from copjm.study.observed.fitted import stored_models
+        return pd.DataFrame(
+            [(*entry.group, *n) for entry, n in fit_counts(folder)], columns=[*FIT_GROUP, *FitCounts._fields]
+        )
+    from copjm.analysis.fitted import stored_models
 
     converged = {name: fitted.fit.converged for name, fitted in stored_models(folder).items()}
     rows = [
         (name, *(int(converged.get(name) is state) for state in (True, False, None)))
         for name in folder.config.candidates | converged
     ]
-    return pd.DataFrame(rows, columns=["candidate", *Count._fields])
+    return pd.DataFrame(rows, columns=["candidate", *FitCounts._fields])
 
 
 def scope_of(

@@ -36,7 +36,7 @@ def submit(
     from copjm.api.arguments import config_of, folder_for, whole
     from copjm.study.cluster.jobs import Resources
     from copjm.study.cluster.submitting import Submission
-    from copjm.study.simulated.scope import MOST_SHARDS
+    from copjm.study.scope import MOST_SHARDS
 
     cpus = None if cpus is None else whole(cpus, "--cpus", 1, _MOST_CPUS)
     resources, folder = Resources(partition, account, time, memory, cpus, sbatch), folder_for(config, out)
@@ -62,9 +62,9 @@ def merge(
       copjm merge results/study from-laptop from-server
     """
     from copjm.api.arguments import folder_for
-    from copjm.data.findings import counted
+    from copjm.store.folder import Folder
     from copjm.study.cluster import merging
-    from copjm.study.store.folder import Folder
+    from copjm.wording import counted
 
     copied = merging.merge(folder_for(out, out), [Folder.open(folder) for folder in folders])
     summarize = shlex.join(["copjm", "summarize", str(out)])

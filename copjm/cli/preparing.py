@@ -84,10 +84,10 @@ def select(
     Example:
       copjm select pbc.yaml --criterion bic
     """
+    from copjm.analysis.search import LEADERS
     from copjm.api.arguments import workers_of
     from copjm.api.selecting import selection_of
     from copjm.report.publishing import printed_frame
-    from copjm.study.observed.search import LEADERS
 
     found = selection_of(config, out, criterion and criterion.value, workers_of(jobs, progress))
     shown = found.ranking

@@ -31,8 +31,8 @@ def simulate(
     """
     from copjm.api.arguments import config_of, folder_for, workers_of
     from copjm.api.studies import scope_of
-    from copjm.data.findings import counted
     from copjm.study import running
+    from copjm.wording import counted
 
     folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard)
     drawn = running.simulate(config_of(config, replicates), folder, scope, workers_of(jobs, progress), overwrite)
@@ -80,8 +80,8 @@ def fit(
     """
     from copjm.api.arguments import config_of, folder_for, workers_of
     from copjm.api.studies import scope_of
-    from copjm.data.findings import counted
     from copjm.study import running
+    from copjm.wording import counted
 
     started, folder = time.monotonic(), folder_for(config, out)
     scope = scope_of(scenario, case, copula, replicate, shard)

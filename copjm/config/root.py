@@ -20,7 +20,7 @@ from copjm.config.wording import suggest
 from copjm.data.settings import DataSettings
 
 if TYPE_CHECKING:
-    from copjm.data.formulas import Formulas
+    from copjm.data.formulas.parsing import Formulas
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Config(Block):
 
     def formulas_of(self, candidate_name: str | None) -> "Formulas":
         """A candidate's three formulas, or with None those of the shared model."""
-        from copjm.data.formulas import Formulas  # late, as it is slow to import
+        from copjm.data.formulas.parsing import Formulas  # late, as it is slow to import
 
         model = self.model if candidate_name is None else self.model_of(candidate_name)
         time = self.data.time if self.data else "time"

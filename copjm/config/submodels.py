@@ -15,7 +15,7 @@ FORMULA_KINDS: tuple[FormulaKind, ...] = ("longitudinal", "survival", "random")
 
 def _formula_of(kind: FormulaKind) -> AfterValidator:
     def check(text: str) -> str:
-        from copjm.data.formulas import check_formula  # late, as it is slow to import
+        from copjm.data.formulas.parsing import check_formula  # late, as it is slow to import
 
         text = text.strip()
         if text == "~" and kind != "longitudinal":

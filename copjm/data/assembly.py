@@ -5,34 +5,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.cells import name_key
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.covariates import factor_field, infer_covariate, number_field
 from copjm.data.fields import Field
-from copjm.data.findings import Findings, counted, listed, quoted
 from copjm.data.follow_up import FollowUp, read_follow_up
 from copjm.data.gaps import check_defined, resolve_missing
 from copjm.data.needs import Needs
-from copjm.data.roster import Roster
+from copjm.data.problems import Problems
 from copjm.data.settings import DataSettings
 from copjm.data.sources import Source, open_sources
-from copjm.data.visits import Visits
-from copjm.model.sample import Flags, Floats
+from copjm.data.subjects import Subjects
+from copjm.data.text_column import name_key
+from copjm.data.visits import VisitRows
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import counted, listed, quoted
 
 Levels = Mapping[str, tuple[str, ...]]
 
 
 def assemble(
-    settings: DataSettings, needs: Needs, table: Source, subjects: Source | None, fitted: Levels | None = None
+    settings: DataSettings, needs: Needs, table: Source, subject_table: Source | None, fitted: Levels | None = None
 ) -> Cohort:
     """`fitted` holds the levels of a fit's factors, when the subjects are new ones to predict for."""
-    findings, fitting = Findings(), fitted is None
-    sources = open_sources(settings, needs, table, subjects, findings, fitting)
+    problems, fitting = Problems(), fitted is None
+    sources = open_sources(settings, needs, table, subject_table, problems, fitting)
     everyone = np.ones(len(sources.ids), dtype=bool)
-    roster = Roster(sources, settings, findings, kept=everyone, event=~everyone)
-    follow_up, visits = read_follow_up(roster, needs, fitting)
-    fields = {name: _read_marker(name, roster) for name in needs.markers}
-    fields |= {name: _read_covariate(name, roster, needs, fitted) for name in needs.covariates if name not in fields}
+    subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone)
+    follow_up, visits = read_follow_up(subjects, needs, fitting)
+    fields = {name: _read_marker(name, subjects) for name in needs.markers}
+    fields |= {name: _read_covariate(name, subjects, needs, fitted) for name in needs.covariates if name not in fields}
     constants = _apply_rules(fields, needs, visits, follow_up.end)
     if fitting:
         visits.check_units(follow_up.end)
@@ -42,35 +43,35 @@ def assemble(
     return _build(fields, constants, visits, follow_up, fitting)
 
 
-def _read_marker(name: str, roster: Roster) -> Field:
-    home = roster.sources.visits
+def _read_marker(name: str, subjects: Subjects) -> Field:
+    home = subjects.sources.visits
     if not home.table.has(name):
         return Field.absent(name, home)
-    return number_field(name, home, detection_limit=roster.settings.detection_limit)
+    return number_field(name, home, detection_limit=subjects.settings.detection_limit)
 
 
-def _read_covariate(name: str, roster: Roster, needs: Needs, fitted: Levels | None) -> Field:
-    home, limits = roster.sources.home(name, name in needs.hazard, "the model"), roster.settings.detection_limit
+def _read_covariate(name: str, subjects: Subjects, needs: Needs, fitted: Levels | None) -> Field:
+    home, limits = subjects.sources.home(name, name in needs.hazard, "the model"), subjects.settings.detection_limit
     if home is None:
-        return Field.absent(name, roster.sources.visits)
+        return Field.absent(name, subjects.sources.visits)
     if fitted is not None and name in fitted:
         return factor_field(name, home, fitted[name], "the fit knows")
     if fitted is not None:
         return number_field(name, home, detection_limit=limits)
-    stated = roster.settings.levels
+    stated = subjects.settings.levels
     levels = stated.get(name) or next((stated[key] for key in stated if name_key(key) == name_key(name)), None)
     if name in needs.numeric:
         if levels:
-            roster.findings.problem(f"`data.levels` makes a factor of '{name}', but a formula does arithmetic on it.")
+            subjects.problems.add(f"`data.levels` makes a factor of '{name}', but a formula does arithmetic on it.")
         return number_field(name, home, detection_limit=limits)
     if levels:
         return factor_field(name, home, levels, "`data.levels` lists")
     return infer_covariate(name, home, name in needs.categorical, limits)
 
 
-def _apply_rules(fields: dict[str, Field], needs: Needs, visits: Visits, end: Floats) -> dict[str, Floats]:
+def _apply_rules(fields: dict[str, Field], needs: Needs, visits: VisitRows, end: Floats) -> dict[str, Floats]:
     """Decides which rows and subjects stay. Returns each subject's value of the covariates that never change."""
-    roster = visits.roster
+    subjects = visits.subjects
     visits.require_outcome([fields[name] for name in needs.markers])
     visits.require_time()
     visits.require_follow_up(end)
@@ -79,16 +80,16 @@ def _apply_rules(fields: dict[str, Field], needs: Needs, visits: Visits, end: Fl
     constants = {}
     for name in needs.covariates:
         field = fields[name]
-        in_subject_table = field.home is roster.sources.subjects
+        in_subject_table = field.home is subjects.sources.subjects
         if name in needs.hazard:
-            constants[name] = roster.constant(field, "`model.survival` takes baseline covariates only.")
+            constants[name] = subjects.constant(field, "`model.survival` takes baseline covariates only.")
         elif in_subject_table:
-            constants[name] = roster.constant(field, "The subject table must have one row a subject.")
+            constants[name] = subjects.constant(field, "The subject table must have one row a subject.")
         elif name not in needs.markers:
-            low, high = field.bounds(roster.size)
+            low, high = field.bounds(subjects.size)
             if not (low < high).any():
                 constants[name] = low
-        if roster.settings.missing_covariates == "carry-forward" and not in_subject_table:
+        if subjects.settings.missing_covariates == "carry-forward" and not in_subject_table:
             fields[name] = field = replace(field, values=as_recorded.carry_forward(field))
         resolve_missing(field, visits, name in constants, for_everyone=in_subject_table or name in needs.hazard)
     visits.resolve_repeats()
@@ -96,9 +97,9 @@ def _apply_rules(fields: dict[str, Field], needs: Needs, visits: Visits, end: Fl
 
 
 def _build(
-    fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: Visits, follow_up: FollowUp, fitting: bool
+    fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows, follow_up: FollowUp, fitting: bool
 ) -> Cohort:
-    roster, findings, kept = visits.roster, visits.roster.findings, visits.roster.kept
+    subjects, problems, kept = visits.subjects, visits.subjects.problems, visits.subjects.kept
     order = visits.in_order(visits.kept)
     rows = order[~visits.repeats(order)]
     # A constant that only the marker's model uses is unknown for a subject with no visit, and is not needed there.
@@ -106,27 +107,27 @@ def _build(
     varying = {
         name: visits.merged(field, order)
         for name, field in fields.items()
-        if name not in baseline and field.home is roster.sources.visits
+        if name not in baseline and field.home is subjects.sources.visits
     }
-    findings.raise_problems()
+    problems.raise_errors()
     if len(rows) < len(order):
-        findings.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
-    _check_enough(roster, len(rows), follow_up.event[kept], fitting)
+        problems.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
+    _check_enough(subjects, len(rows), follow_up.event[kept], fitting)
     subject = (np.cumsum(kept) - 1)[visits.subject[rows]]
     if unmeasured := int(kept.sum()) - len(np.unique(subject)):
         role = f", who {'contributes' if unmeasured == 1 else 'contribute'} survival alone" if fitting else ""
-        findings.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
+        problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
     if fitting:
-        findings.note(follow_up.note(kept))
+        problems.note(follow_up.note(kept))
 
     def columns(values: Mapping[str, Floats]) -> dict[str, Column]:
-        return {name: _column(fields[name], each, findings, fitting) for name, each in values.items()}
+        return {name: _column(fields[name], each, problems, fitting) for name, each in values.items()}
 
     time = visits.time[rows]
-    at_visits, per_subject = {roster.settings.time: time, **columns(varying)}, columns(baseline)
-    ids, end, event = roster.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
+    at_visits, per_subject = {subjects.settings.time: time, **columns(varying)}, columns(baseline)
+    ids, end, event = subjects.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
     logical = frozenset(name for name, field in fields.items() if _is_logical(field))
-    notes, warnings = tuple(findings.notes), tuple(findings.warnings)
+    notes, warnings = tuple(problems.notes), tuple(problems.warnings)
     return Cohort(ids, subject, time, end, event, at_visits, per_subject, notes, warnings, logical)
 
 
@@ -134,19 +135,19 @@ def _is_logical(field: Field) -> bool:
     return field.levels is None and bool(field.home.table.column(field.name).matching("(?i)true|false").any())
 
 
-def _check_enough(roster: Roster, visits: int, event: Flags, fitting: bool) -> None:
-    request, notes = roster.sources.visits.table.request, roster.findings.notes
-    why = "".join(f" {note}" for note in notes if note.startswith("Left out"))
-    if not roster.kept.any():
+def _check_enough(subjects: Subjects, visits: int, event: Flags, fitting: bool) -> None:
+    request = subjects.sources.visits.table.request
+    why = "".join(f" {note}" for note in subjects.problems.exclusions)
+    if not subjects.kept.any():
         request.problem(f"no subject is left.{why}")
     elif fitting and not visits:
         request.problem(f"no measurement is left.{why}")
     elif fitting and not event.any():
         request.problem(f"no subject has the event; check `data.status` and `data.events`.{why}")
-    roster.findings.raise_problems()
+    subjects.problems.raise_errors()
 
 
-def _column(field: Field, values: Floats, findings: Findings, fitting: bool) -> Column:
+def _column(field: Field, values: Floats, problems: Problems, fitting: bool) -> Column:
     if field.levels is None:
         return values
     codes = values.astype(np.int64)
@@ -155,7 +156,7 @@ def _column(field: Field, values: Floats, findings: Findings, fitting: bool) -> 
     present = np.bincount(codes, minlength=len(field.levels)) > 0
     levels = tuple(level for level, there in zip(field.levels, present, strict=True) if there)
     unused = [level for level in field.levels if level not in levels]
-    findings.note(
+    problems.note(
         f"'{field.name}' is a factor with {counted(len(levels), 'level')}; the reference is {quoted(levels[0])}."
         + (f" No row in use has {listed(unused, quoted)}." if unused else "")
     )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from copjm.errors import ConfigError
-from copjm.model.sample import Flags, Floats, Integers
+from copjm.model.matrices import Flags, Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.cells import Cells, spelling_key
 from copjm.data.dates import holds_dates
 from copjm.data.fields import Field
-from copjm.data.findings import listed, quoted
+from copjm.data.formulas.transforms import MAX_LEVELS
 from copjm.data.numbers import LOOKS_NUMERIC, parse_numbers
 from copjm.data.numeric_columns import read_numbers
 from copjm.data.sources import Rows
-from copjm.data.transforms import MAX_LEVELS
+from copjm.data.text_column import TextColumn, spelling_key
+from copjm.wording import listed, quoted
 
 
 def number_field(name: str, home: Rows, advice: str = "", detection_limit: str | None = None) -> Field:
@@ -69,7 +69,7 @@ def factor_field(name: str, home: Rows, levels: tuple[str, ...], authority: str)
     return Field(name, home, np.where(positions < 0, np.nan, positions)[cells.codes], unknown[cells.codes], levels)
 
 
-def _counts_periods(cells: Cells) -> bool:
+def _counts_periods(cells: TextColumn) -> bool:
     """A date that is stored as a year or a month, such as that of diagnosis, can serve as a number."""
     return cells.counts is not None and cells.counts.unit != "days"
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from copjm.data.cells import matching
-from copjm.data.findings import quoted
 from copjm.data.settings import SECONDS_IN_DAY
-from copjm.data.table import Table
-from copjm.model.sample import Flags, Floats
+from copjm.data.table import SourceTable
+from copjm.data.text_column import matching
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import quoted
 
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?"
 _LOOKS_LIKE_DATE = (
@@ -25,7 +25,7 @@ _PACKED = {"%Y%m%d": 8, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%j": 7}  # with their numbe
 _LIKELY_SECONDS = (-70 * 365.25 * SECONDS_IN_DAY, 130 * 365.25 * SECONDS_IN_DAY)  # from 1900 to 2100
 
 
-def holds_dates(table: Table, name: str) -> bool:
+def holds_dates(table: SourceTable, name: str) -> bool:
     cells = table.column(name)
     present = ~table.may_be_missing(name)
     dated = cells.matching(_LOOKS_LIKE_DATE) & ~cells.matching(r"[0-9]{1,3}(\.[0-9]{3})+")
@@ -34,7 +34,7 @@ def holds_dates(table: Table, name: str) -> bool:
     return bool(2 * (dated & present).sum() > present.sum())
 
 
-def packed_format(table: Table, name: str) -> str | None:
+def packed_format(table: SourceTable, name: str) -> str | None:
     """The format in which every number of the column is a date, as 20010430 is. Subtracting those gives nonsense."""
     cells = table.column(name)
     texts = cells.texts.filter(~table.may_be_missing(name))
@@ -49,7 +49,7 @@ def packed_format(table: Table, name: str) -> str | None:
     return None
 
 
-def read_dates(table: Table, names: Sequence[str]) -> dict[str, tuple[Floats, Flags]]:
+def read_dates(table: SourceTable, names: Sequence[str]) -> dict[str, tuple[Floats, Flags]]:
     """For each column, seconds since 1970 and the unreadable rows. The columns share one format."""
     request = table.request
     missing = {name: table.missing(name, numeric=True) for name in names}
@@ -69,7 +69,7 @@ def read_dates(table: Table, names: Sequence[str]) -> dict[str, tuple[Floats, Fl
     return {name: _read_column(table, name, missing[name], formats[0] if formats else None) for name in names}
 
 
-def _read_column(table: Table, name: str, missing: Flags, written: str | None) -> tuple[Floats, Flags]:
+def _read_column(table: SourceTable, name: str, missing: Flags, written: str | None) -> tuple[Floats, Flags]:
     cells = table.column(name)
     texts = np.array(cells.texts.to_pylist(), dtype=object)
     seconds = _in_format(texts.tolist(), written) if written else np.full(len(texts), np.nan)
@@ -85,7 +85,7 @@ def _read_column(table: Table, name: str, missing: Flags, written: str | None) -
     return seconds[cells.codes], unreadable
 
 
-def _best_formats(table: Table, texts: list[str]) -> list[str]:
+def _best_formats(table: SourceTable, texts: list[str]) -> list[str]:
     """The formats that read the most texts, less those that read them just as an earlier one does."""
     if not texts:
         return []

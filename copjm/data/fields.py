@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from copjm.data.matrix import level_name
+from copjm.data.formulas.matrix import level_name
 from copjm.data.sources import Rows
-from copjm.model.sample import Flags, Floats
+from copjm.model.matrices import Flags, Floats
 
 
 @dataclass(frozen=True)

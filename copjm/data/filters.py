@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from copjm.data.findings import counted, listed, quoted
 from copjm.data.row_kinds import filter_advice, kinds_in
 from copjm.data.settings import DataSettings
-from copjm.data.table import Table
+from copjm.data.table import SourceTable
+from copjm.wording import counted, listed, quoted
 
 Conditions = Mapping[str, tuple[str, ...]]
 
 
-def filtered(tables: Sequence[Table], settings: DataSettings, fitting: bool) -> list[Table]:
+def filtered(tables: Sequence[SourceTable], settings: DataSettings, fitting: bool) -> list[SourceTable]:
     """The visit table, and the subject table if there is one. A subject who leaves that loses their visits too."""
     key, kept = "where", [_matching_rows(tables[0], "where", settings.where, fitting)]
     if len(tables) > 1 and settings.subjects_where is not None:
@@ -34,7 +34,7 @@ def filtered(tables: Sequence[Table], settings: DataSettings, fitting: bool) -> 
     return kept
 
 
-def _shared_conditions(visits: Table, subjects: Table, where: Conditions) -> Conditions:
+def _shared_conditions(visits: SourceTable, subjects: SourceTable, where: Conditions) -> Conditions:
     """`where` for the subject table, less a column that names tests in one table and endpoints in the other."""
     conditions = dict(where)
     for name in filter(subjects.has, filter(visits.has, where)):
@@ -49,11 +49,11 @@ def _shared_conditions(visits: Table, subjects: Table, where: Conditions) -> Con
         else:
             advice = filter_advice(subjects, name, "subjects_where")
             subjects.request.problem(f"`data.where` filters both tables, but this one needs its own filter. {advice}")
-            subjects.request.findings.raise_problems()
+            subjects.request.problems.raise_errors()
     return conditions
 
 
-def _matching_rows(table: Table, key: str, conditions: Conditions, fitting: bool) -> Table:
+def _matching_rows(table: SourceTable, key: str, conditions: Conditions, fitting: bool) -> SourceTable:
     keep, request = np.ones(len(table.rows), dtype=bool), table.request
     names = list(filter(table.has, conditions))
     for name in names:
@@ -68,9 +68,9 @@ def _matching_rows(table: Table, key: str, conditions: Conditions, fitting: bool
             )
         keep &= positions[cells.codes] >= 0
     if not keep.any():
-        if not request.findings.problems:
+        if not request.problems.errors:
             request.problem(f"no row meets every condition of `data.{key}`.")
-        request.findings.raise_problems()
+        request.problems.raise_errors()
     if names:
         request.note(f"`{key}` kept {keep.sum():,} of {counted(len(keep), 'row')}.")
     return table.select(np.flatnonzero(keep))

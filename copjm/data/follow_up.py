@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from copjm.data.fields import Field
-from copjm.data.findings import listed, printable
 from copjm.data.needs import Needs
-from copjm.data.roster import Roster
 from copjm.data.settings import TimeKey
 from copjm.data.sources import Rows
 from copjm.data.status import read_status
+from copjm.data.subjects import Subjects
 from copjm.data.time_checks import checked
 from copjm.data.times import Clock
-from copjm.data.visits import Visits
-from copjm.model.sample import Flags, Floats
+from copjm.data.visits import VisitRows
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import listed, printable
 
 _BLANK = "blank"
 
@@ -34,25 +34,25 @@ class FollowUp:
         return f"Status counted as the event: {tally(kept & self.event)}; as censoring: {tally(kept & ~self.event)}."
 
 
-def read_follow_up(roster: Roster, needs: Needs, fitting: bool) -> tuple[FollowUp, Visits]:
-    sources, settings = roster.sources, roster.settings
-    status, statuses = _read_status(roster, fitting)
-    clock = checked(Clock.read(_time_homes(roster, needs, fitting), settings), fitting)
+def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[FollowUp, VisitRows]:
+    sources, settings = subjects.sources, subjects.settings
+    status, statuses = _read_status(subjects, fitting)
+    clock = checked(Clock.read(_time_homes(subjects, needs, fitting), settings), fitting)
     for note in clock.notes():
-        roster.findings.note(note)
+        subjects.problems.note(note)
 
-    origin, end = np.zeros(roster.size), np.full(roster.size, np.nan)
+    origin, end = np.zeros(subjects.size), np.full(subjects.size, np.nan)
     if column := clock.columns.get("origin"):
-        origin = roster.follow_up(column.field, "origin")
-        roster.require(column.field, "Fill in their time zero.")
+        origin = subjects.follow_up(column.field, "origin")
+        subjects.require(column.field, "Fill in their time zero.")
     if column := clock.columns.get("end"):
         last_seen = f"A censored subject needs the time when they were last seen in '{settings.end}'."
-        end = clock.elapsed("end", roster.follow_up(column.field, "end"), origin)
+        end = clock.elapsed("end", subjects.follow_up(column.field, "end"), origin)
         if fitting:
-            roster.require(column.field, last_seen)
-        roster.refuse_follow_up(column.field, end < 0, "is before time zero", last_seen)
+            subjects.require(column.field, last_seen)
+        subjects.refuse_follow_up(column.field, end < 0, "is before time zero", last_seen)
     follow_up = FollowUp(
-        np.where(np.isnan(end) | (end < 0), np.inf, end), roster.event & ~np.isnan(end), status, statuses
+        np.where(np.isnan(end) | (end < 0), np.inf, end), subjects.event & ~np.isnan(end), status, statuses
     )
 
     recorded = Field.absent(settings.time, sources.visits)
@@ -60,27 +60,27 @@ def read_follow_up(roster: Roster, needs: Needs, fitting: bool) -> tuple[FollowU
     if column := clock.columns.get("time"):
         recorded = column.field
         time = clock.elapsed("time", recorded.values, origin[recorded.home.subject]).copy()
-    return follow_up, Visits(roster, clock, recorded, time, np.ones(len(time), dtype=bool))
+    return follow_up, VisitRows(subjects, clock, recorded, time, np.ones(len(time), dtype=bool))
 
 
-def _read_status(roster: Roster, fitting: bool) -> tuple[Floats, tuple[str, ...]]:
+def _read_status(subjects: Subjects, fitting: bool) -> tuple[Floats, tuple[str, ...]]:
     """Comes first, since what to do about a subject with no follow-up depends on whether the others are censored."""
-    settings = roster.settings
-    field, is_event = Field.absent(settings.status, roster.sources.visits), np.zeros(0, dtype=bool)
-    if home := roster.sources.home(settings.status, per_subject=True, use="`data.status`"):
+    settings = subjects.settings
+    field, is_event = Field.absent(settings.status, subjects.sources.visits), np.zeros(0, dtype=bool)
+    if home := subjects.sources.home(settings.status, per_subject=True, use="`data.status`"):
         field, is_event = read_status(settings.status, home, settings.events, fitting)
-    status, statuses = roster.follow_up(field, "status"), field.levels or ()
-    roster.event[:] = np.isin(status, np.flatnonzero(is_event))
-    roster.check_listed()
+    status, statuses = subjects.follow_up(field, "status"), field.levels or ()
+    subjects.event[:] = np.isin(status, np.flatnonzero(is_event))
+    subjects.check_listed()
     if settings.missing_status:
-        return np.where(field.lacking(roster.size), len(statuses), status), (*statuses, _BLANK)
+        return np.where(field.lacking(subjects.size), len(statuses), status), (*statuses, _BLANK)
     if fitting:
-        roster.require(field, "If a blank means censored, set `data.missing_status: censored`.")
+        subjects.require(field, "If a blank means censored, set `data.missing_status: censored`.")
     return status, statuses
 
 
-def _time_homes(roster: Roster, needs: Needs, fitting: bool) -> dict[TimeKey, Rows]:
-    sources, settings = roster.sources, roster.settings
+def _time_homes(subjects: Subjects, needs: Needs, fitting: bool) -> dict[TimeKey, Rows]:
+    sources, settings = subjects.sources, subjects.settings
     homes: dict[TimeKey, Rows | None] = {
         "time": sources.visits if sources.visits.table.has(settings.time) else None,
         "end": sources.home(settings.end, per_subject=True, use="`data.end`"),

@@ -4,46 +4,46 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from copjm.data.expressions import Expression, columns_of
 from copjm.data.fields import Field
-from copjm.data.findings import listed, printable
-from copjm.data.transforms import evaluate
-from copjm.data.visits import Visits
-from copjm.model.sample import Flags, Floats
+from copjm.data.formulas.expressions import Expression, columns_of
+from copjm.data.formulas.transforms import evaluate
+from copjm.data.visits import VisitRows
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import listed, printable
 
 _TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 
 
-def resolve_missing(field: Field, visits: Visits, baseline: bool, for_everyone: bool) -> None:
+def resolve_missing(field: Field, visits: VisitRows, baseline: bool, for_everyone: bool) -> None:
     """Applies `missing_covariates`. Unless it is needed `for_everyone`, only subjects with visits need a value."""
-    roster, rule = visits.roster, visits.roster.settings.missing_covariates
+    subjects, rule = visits.subjects, visits.subjects.settings.missing_covariates
     at_visits = field.home is visits.recorded.home
     gaps = field.missing & visits.kept if at_visits else np.zeros(len(field.values), dtype=bool)
-    with_gaps = np.bincount(field.home.subject[gaps], minlength=roster.size) > 0
-    lacking = field.lacking(roster.size) & roster.kept & (with_gaps | for_everyone) & baseline
+    with_gaps = np.bincount(field.home.subject[gaps], minlength=subjects.size) > 0
+    lacking = field.lacking(subjects.size) & subjects.kept & (with_gaps | for_everyone) & baseline
     if rule == "error" and (lacking | with_gaps).any():
-        place = roster.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
+        place = subjects.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
         others = ", to drop-visits, or to carry-forward to use earlier values" if (with_gaps & ~lacking).any() else ""
         advice = f"Set `data.missing_covariates` to drop-subjects{others}."
-        if not (roster.kept & ~(lacking | with_gaps)).any():  # nobody would be left
+        if not (subjects.kept & ~(lacking | with_gaps)).any():  # nobody would be left
             advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else _TAKE_IT_OUT
         field.home.table.request.problem(f"'{field.name}' is missing for {place}. {advice}")
     elif rule != "error":
-        roster.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
+        subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if at_visits:
             visits.leave_out(gaps, f"with '{field.name}' missing")
 
 
 def check_defined(
-    label: str, tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: Visits
+    label: str, tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows
 ) -> None:
     """Reports the rows where an expression such as log(bili) has no finite value."""
-    roster, names = visits.roster, columns_of(tree)
+    subjects, names = visits.subjects, columns_of(tree)
     if any(fields[name].levels is not None for name in names):
         return
     per_subject = all(name in constants for name in names)
     home = fields[names[0]].home if per_subject else visits.recorded.home
-    used: Flags = roster.kept[home.subject] if per_subject else visits.kept
+    used: Flags = subjects.kept[home.subject] if per_subject else visits.kept
     columns = {name: constants[name][home.subject] if name in constants else fields[name].values for name in names}
     undefined = used & ~np.isfinite(evaluate(tree, columns))
     for values in columns.values():
@@ -51,7 +51,7 @@ def check_defined(
 
     def describe(row: int) -> str:
         values = " and ".join(f"'{name}' is {fields[name].show(column[row])}" for name, column in columns.items())
-        return f"{values} in row {home.table.rows[row]} (id {printable(roster.sources.ids[home.subject[row]])})"
+        return f"{values} in row {home.table.rows[row]} (id {printable(subjects.sources.ids[home.subject[row]])})"
 
     if undefined.any():
         home.table.request.problem(

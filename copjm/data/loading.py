@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from copjm.data.cohort import Cohort
-from copjm.data.design import Design
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.parsing import Formulas
 from copjm.data.needs import Needs
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from copjm.data.design import check_use_of_time
-from copjm.data.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
-from copjm.data.formulas import KINDS, Formulas
-from copjm.data.matrix import factor_column
+from copjm.data.formulas.design import check_use_of_time
+from copjm.data.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
+from copjm.data.formulas.matrix import factor_column
+from copjm.data.formulas.parsing import KINDS, Formulas
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError
 

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.data.cells import Cells, matching
-from copjm.data.table import Table
-from copjm.model.sample import Floats
+from copjm.data.table import SourceTable
+from copjm.data.text_column import TextColumn, matching
+from copjm.model.matrices import Floats
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a thousand or little more than one
@@ -32,7 +32,7 @@ def decimal_mark(texts: pa.Array | Iterable[str]) -> str | None:
     return "," if commas > points else "." if points else None
 
 
-def parse_numbers(table: Table, name: str) -> Floats:
+def parse_numbers(table: SourceTable, name: str) -> Floats:
     """The value of each distinct text of a column, or NaN. True and false are 1 and 0."""
     cells, request = table.column(name), table.request
     texts = _in_ascii(cells)
@@ -53,7 +53,7 @@ def parse_numbers(table: Table, name: str) -> Floats:
     return np.where(np.isfinite(values), values + 0.0, np.nan)
 
 
-def _in_ascii(cells: Cells) -> pa.Array:
+def _in_ascii(cells: TextColumn) -> pa.Array:
     """Full-width digits, typeset minus signs and thin spaces become their plain forms."""
     if pc.all(pc.string_is_ascii(cells.texts)).as_py() is not False:
         return cells.texts

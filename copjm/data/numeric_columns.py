@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from copjm.data.cells import NEVER_CALCULATED
-from copjm.data.findings import as_yaml, counted, listed, quoted
 from copjm.data.numbers import parse_numbers
-from copjm.data.table import Table
-from copjm.model.sample import Flags, Floats
+from copjm.data.table import SourceTable
+from copjm.data.text_column import NEVER_CALCULATED
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import as_yaml, counted, listed, quoted
 
 _BEYOND_LIMIT = r"(?:[<>]=?|[≤≥]) ?([.,]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?)"
 _BELOW_UNSTATED_LIMIT = r"(?i)(<|below |b)? ?(l?lo[dq]|[dq]l|l[dq])|below .*limit.*|(un|non-?|not )detect\w*"
@@ -21,7 +21,9 @@ _MEANS_MISSING = re.compile(
 )
 
 
-def read_numbers(table: Table, name: str, advice: str = "", detection_limit: str | None = None) -> tuple[Floats, Flags]:
+def read_numbers(
+    table: SourceTable, name: str, advice: str = "", detection_limit: str | None = None
+) -> tuple[Floats, Flags]:
     """Each row's number or NaN, and the rows that were reported as unreadable.
 
     `detection_limit` is that key's value, for a column of measurements. `advice` ends the message about other text.
@@ -48,7 +50,7 @@ def read_numbers(table: Table, name: str, advice: str = "", detection_limit: str
 
 
 def _apply_limits(
-    table: Table, name: str, values: Floats, missing: Flags, rule: str, advice: str
+    table: SourceTable, name: str, values: Floats, missing: Flags, rule: str, advice: str
 ) -> tuple[Floats, Flags]:
     """The values with those such as <0.6 put in, and the texts that were reported instead."""
     cells, request = table.column(name), table.request
@@ -80,7 +82,7 @@ def _apply_limits(
     return values, unstated
 
 
-def _question_meaning(table: Table, name: str, values: Floats) -> None:
+def _question_meaning(table: SourceTable, name: str, values: Floats) -> None:
     """A number that the file marks as something else is never taken in silence."""
     cells, request, known = table.column(name), table.request, ~np.isnan(values)
     if cells.unknown and known.sum() > 2:  # two values give one model, however they are coded

@@ -3,17 +3,19 @@
 import re
 from collections.abc import Sequence
 
-from copjm.data.findings import listed, nearest, printable, quoted
 from copjm.data.needs import Needs
 from copjm.data.settings import DataSettings
-from copjm.data.table import Table
+from copjm.data.table import SourceTable
 from copjm.data.wide import wide_advice, wide_columns
+from copjm.wording import listed, nearest, printable, quoted
 
 _FORMULA = "formula"  # in place of the key that asks for a column
 
 
-def check_columns(tables: Sequence[Table], settings: DataSettings, needs: Needs, wide: bool, fitting: bool) -> None:
-    visits, findings = tables[0], tables[0].request.findings
+def check_columns(
+    tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool, fitting: bool
+) -> None:
+    visits, problems = tables[0], tables[0].request.problems
     anywhere = dict.fromkeys(needs.covariates, _FORMULA)
     at_visits = {settings.time: "time", **dict.fromkeys(needs.markers, _FORMULA)}
     if settings.origin:
@@ -30,22 +32,22 @@ def check_columns(tables: Sequence[Table], settings: DataSettings, needs: Needs,
         wanted += [(searched, name, "where") for name in settings.where]
         wanted += [([tables[-1]], name, "subjects_where") for name in settings.subjects_where or ()]
         wanted += [([visits], name, "wide") for name in wide_columns(settings)]
-    lacking: dict[str, Table] = {}
+    lacking: dict[str, SourceTable] = {}
     for homes, name, key in wanted:
         if not any(table.has(name) for table in homes):
             files = " and ".join(table.request.name for table in homes)
             reason = "a formula uses" if key == _FORMULA else f"`data.{key}` names"
-            findings.problem(f"{files}: there is no column '{name}', which {reason}.{_hint(name, key, homes, tables)}")
+            problems.add(f"{files}: there is no column '{name}', which {reason}.{_hint(name, key, homes, tables)}")
             lacking |= {table.request.name: table for table in homes}
     if lacking:  # said once, after the last of these problems
-        findings.problems[-1] += "".join(_describe_columns(table) for table in lacking.values())
+        problems.errors[-1] += "".join(_describe_columns(table) for table in lacking.values())
         if not settings.wide and not all(map(visits.has, at_visits)) and _has_a_row_a_subject(visits, settings.id):
-            findings.problems[-1] += wide_advice(visits, needs.markers)
+            problems.errors[-1] += wide_advice(visits, needs.markers)
     if not all(table.has(settings.id) for table in tables) or (wide and lacking):
-        findings.raise_problems()
+        problems.raise_errors()
 
 
-def _hint(name: str, key: str, homes: Sequence[Table], tables: Sequence[Table]) -> str:
+def _hint(name: str, key: str, homes: Sequence[SourceTable], tables: Sequence[SourceTable]) -> str:
     if re.fullmatch(r"your_\w+_column", name):
         return " Complete the config's lines that are marked FILL IN."
     if key in ("where", "subjects_where") and any(table.has(name) for table in tables):
@@ -54,11 +56,11 @@ def _hint(name: str, key: str, homes: Sequence[Table], tables: Sequence[Table]) 
     return f" Did you mean {quoted(match)}?" if match else ""
 
 
-def _has_a_row_a_subject(table: Table, id: str) -> bool:
+def _has_a_row_a_subject(table: SourceTable, id: str) -> bool:
     return not table.has(id) or len(table.column(id).texts) > len(table.rows) / 2
 
 
-def _describe_columns(table: Table) -> str:
+def _describe_columns(table: SourceTable) -> str:
     request = table.request
     text = f" {request.name} has the columns {listed([name for name in table.header if name], printable, most=30)}."
     if table.undecoded and not all(name.isascii() for name in table.header):

@@ -4,16 +4,16 @@ import re
 
 import numpy as np
 
-from copjm.data.cells import MISSING, name_words
-from copjm.data.findings import as_yaml, listed, quoted
 from copjm.data.numbers import LOOKS_NUMERIC
-from copjm.data.table import Table
+from copjm.data.table import SourceTable
+from copjm.data.text_column import MISSING, name_words
+from copjm.wording import as_yaml, listed, quoted
 
 CDISC_KINDS = r"paramcd|param|\w\wtestcd"
 _KINDS = (r"paramcd", r"\w\wtestcd", r"(lab |lb|vs)?test( name| code)?|param(eter)?|analyte|variable|measure|endpoint")
 
 
-def kind_column(table: Table, pattern: str | None = None) -> str | None:
+def kind_column(table: SourceTable, pattern: str | None = None) -> str | None:
     """The column whose name says that it tells kinds of row apart, if it has several names as values."""
     names = (
         name
@@ -24,19 +24,19 @@ def kind_column(table: Table, pattern: str | None = None) -> str | None:
     return next((name for name in names if table.header.count(name) == 1 and _has_kinds(table, name)), None)
 
 
-def _has_kinds(table: Table, name: str) -> bool:
+def _has_kinds(table: SourceTable, name: str) -> bool:
     kinds = kinds_in(table, name)
     return len(kinds) > 1 and not all(re.fullmatch(LOOKS_NUMERIC, kind) for kind in kinds)
 
 
-def kinds_in(table: Table, name: str) -> list[str]:
+def kinds_in(table: SourceTable, name: str) -> list[str]:
     """In the file's order, but overall survival first."""
     cells = table.cells(table.positions(name)[0])
     present = ~cells.missing(MISSING)
     return sorted((cells.words[k] for k in np.argsort(cells.first_rows) if present[k]), key=lambda word: word != "OS")
 
 
-def filter_advice(table: Table, name: str, key: str) -> str:
+def filter_advice(table: SourceTable, name: str, key: str) -> str:
     kinds = kinds_in(table, name)
     proposal = f"`data.{key}: {{{as_yaml(name)}: {as_yaml(kinds[0])}}}`"
     return f"The table has rows for {listed(kinds, quoted)} in '{name}'. Keep one kind, as with {proposal}."

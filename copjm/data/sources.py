@@ -12,18 +12,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from copjm.data.cells import MISSING_NUMBERS, name_words
 from copjm.data.filters import filtered
-from copjm.data.findings import Findings, counted, named, printable
 from copjm.data.needs import Needs
+from copjm.data.problems import Problems
 from copjm.data.readers.source import read_table, source_name
 from copjm.data.required_columns import check_columns
 from copjm.data.row_kinds import CDISC_KINDS, filter_advice, kind_column
 from copjm.data.settings import DataSettings, FileFormat
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import MISSING_NUMBERS, name_words
 from copjm.data.wide import stacked, wide_columns
 from copjm.errors import ConfigError, DataError
-from copjm.model.sample import Flags, Integers
+from copjm.model.matrices import Flags, Integers
+from copjm.wording import counted, named, printable
 
 MAX_SUBJECTS = 2_000_000
 
@@ -32,7 +33,7 @@ Source: TypeAlias = Path | pd.DataFrame
 
 @dataclass(frozen=True)
 class Rows:
-    table: Table
+    table: SourceTable
     subject: Integers  # each row's position in `Sources.ids`
 
 
@@ -63,7 +64,7 @@ class Sources:
 
 
 def open_sources(
-    settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None, findings: Findings, fitting: bool
+    settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None, problems: Problems, fitting: bool
 ) -> Sources:
     """`fitting` is false for new subjects, whose files need not be written like those of the fit."""
     follow_up = (settings.end, settings.status, *([settings.origin] if settings.origin else []))
@@ -76,13 +77,13 @@ def open_sources(
     tables = []
     for source, role, wanted, written, block in plans:
         stated, fallback = (written, FileFormat()) if fitting else (FileFormat(), written)
-        request = Request(source_name(source, role), findings, (settings.id, *wanted), stated, fallback, block)
+        request = ReadRequest(source_name(source, role), problems, (settings.id, *wanted), stated, fallback, block)
         try:
             tables.append(read_table(source, request))
         except DataError as error:
-            findings.problem(str(error))
+            problems.add(str(error))
     if len(tables) < len(plans):
-        findings.raise_problems()
+        problems.raise_errors()
     wide = _is_wide(tables[0], settings, fitting)
     check_columns(tables, settings, needs, wide, fitting)
     used = (*at_visits, *follow_up, *needs.covariates)
@@ -113,7 +114,7 @@ def _check_one_table(settings: DataSettings) -> None:
         )
 
 
-def _is_wide(table: Table, settings: DataSettings, fitting: bool) -> bool:
+def _is_wide(table: SourceTable, settings: DataSettings, fitting: bool) -> bool:
     """New subjects may come in either layout, and with only their first visits."""
     if not settings.wide or not (fitting or any(map(table.has, wide_columns(settings)))):
         return False
@@ -127,7 +128,7 @@ def _is_wide(table: Table, settings: DataSettings, fitting: bool) -> bool:
     return True
 
 
-def _identified(table: Table, id: str, used: Sequence[str]) -> Table:
+def _identified(table: SourceTable, id: str, used: Sequence[str]) -> SourceTable:
     """The rows that have an id. Empty rows are left out; any other row without one is a problem."""
     ids = table.column(id)
     anonymous = table.missing(id)[ids.codes]
@@ -144,11 +145,11 @@ def _identified(table: Table, id: str, used: Sequence[str]) -> Table:
             table.request.problem(f"'{id}' is missing in {table.at(anonymous & ~empty)}. Every row needs its id.")
     if anonymous.all():
         table.request.problem("there are no rows of data below the column names.")
-        table.request.findings.raise_problems()
+        table.request.problems.raise_errors()
     return table.select(np.flatnonzero(~anonymous))
 
 
-def _link(tables: Sequence[Table], id: str) -> Sources:
+def _link(tables: Sequence[SourceTable], id: str) -> Sources:
     columns = [table.column(id) for table in tables]
     ids = pa.concat_arrays([cells.texts for cells in columns]).unique()
     ids = ids.take(natural_order(ids))

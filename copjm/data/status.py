@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from copjm.data.cells import name_words, spelling_key
 from copjm.data.fields import Field
-from copjm.data.findings import as_yaml, listed, nearest, quoted
 from copjm.data.sources import Rows
-from copjm.data.table import Table
-from copjm.model.sample import Flags
+from copjm.data.table import SourceTable
+from copjm.data.text_column import name_words, spelling_key
+from copjm.model.matrices import Flags
+from copjm.wording import as_yaml, listed, nearest, quoted
 
 _EVENT, _CENSORED = ("1", "true", "t"), ("0", "false", "f")
 # Patterns over `name_words`. CDISC fixes the meaning of CNSR, but cens = 1 is the event in some data and not in others.
@@ -51,7 +51,7 @@ def read_status(name: str, home: Rows, events: tuple[str, ...] | None, fitting: 
     return field, is_event[list(spelt.values())]
 
 
-def _one_can_be_the_event(table: Table, name: str) -> bool:
+def _one_can_be_the_event(table: SourceTable, name: str) -> bool:
     """For a 0/1 or true/false status with no `events`. Reports what speaks against it."""
     cells, words = table.column(name), name_words(name)
     ones, zeros = (cells.texts.filter(cells.positions_in(side) >= 0).to_pylist() for side in (_EVENT, _CENSORED))

@@ -6,20 +6,21 @@ from functools import cache
 
 import numpy as np
 
-from copjm.data.cells import MISSING, MISSING_NUMBERS, Cells, name_key
-from copjm.data.findings import Findings, counted, listed, named, quoted
+from copjm.data.problems import Problems
 from copjm.data.settings import FileFormat
-from copjm.model.sample import Flags, Integers
+from copjm.data.text_column import MISSING, MISSING_NUMBERS, TextColumn, name_key
+from copjm.model.matrices import Flags, Integers
+from copjm.wording import counted, listed, named, quoted
 
 _SPREADSHEET_ERROR = r"#\S+[!?]|Err:[0-9]{3}"
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What a reader is asked for."""
 
     name: str  # the source, as messages call it
-    findings: Findings
+    problems: Problems
     wanted: tuple[str, ...] = ()  # columns that help to find the header and the sheet
     format: FileFormat = FileFormat()  # noqa: RUF009 (frozen)
     fallback: FileFormat = FileFormat()  # noqa: RUF009 (frozen); settles only what the file leaves ambiguous
@@ -30,21 +31,21 @@ class Request:
         return f"`{self.block}.{name}: {value}`" if value else f"`{self.block}.{name}`"
 
     def note(self, sentence: str) -> None:
-        self.findings.note(f"{self.name}: {sentence}")
+        self.problems.note(f"{self.name}: {sentence}")
 
     def warn(self, message: str) -> None:
-        self.findings.warn(f"{self.name}: {message}")
+        self.problems.warn(f"{self.name}: {message}")
 
     def problem(self, message: str) -> None:
-        self.findings.problem(f"{self.name}: {message}")
+        self.problems.add(f"{self.name}: {message}")
 
 
 @dataclass(frozen=True)
-class Table:
-    request: Request
+class SourceTable:
+    request: ReadRequest
     header: tuple[str, ...]
     rows: Integers  # as a spreadsheet numbers them
-    cells: Callable[[int], Cells]  # by the column's position; only the columns in use are ever converted
+    cells: Callable[[int], TextColumn]  # by the column's position; only the columns in use are ever converted
     decimal: str | None = None  # the mark that the file's first rows show
     undecoded: bool = False  # the file is not UTF-8, and its encoding is unknown
     stacked: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the file's columns behind a wide one
@@ -57,7 +58,7 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(self.positions(name))
 
-    def column(self, name: str) -> Cells:
+    def column(self, name: str) -> TextColumn:
         first, *others = self.positions(name)
         if others:
             self.request.problem(f"{named('column', [k + 1 for k in (first, *others)])} share the name '{name}'.")
@@ -66,16 +67,16 @@ class Table:
         cells = self.cells(first)
         if cells.fault:
             self.request.problem(f"'{name}' {cells.fault}")
-            self.request.findings.raise_problems()
+            self.request.problems.raise_errors()
         if cells.remark:
             self.request.note(f"in '{name}', {cells.remark}")
         return cells
 
-    def with_column(self, name: str, cells: Cells) -> "Table":
+    def with_column(self, name: str, cells: TextColumn) -> "SourceTable":
         place, others = self.positions(name)[0], self.cells
         return replace(self, cells=lambda position: cells if position == place else others(position))
 
-    def select(self, positions: Integers) -> "Table":
+    def select(self, positions: Integers) -> "SourceTable":
         if len(positions) == len(self.rows):
             return self
         cells = self.cells

@@ -4,9 +4,9 @@ from itertools import permutations
 
 import numpy as np
 
-from copjm.data.findings import listed, quoted
 from copjm.data.settings import DAYS_IN
 from copjm.data.times import Clock, TimeColumn, TimeColumns
+from copjm.wording import listed, quoted
 
 _LONGEST_LIFE = 120 * 365.25  # days
 _LONGEST_IN_SMALL_UNITS = 50 * 365.25  # a longer follow-up would be modelled in years

@@ -7,12 +7,12 @@ import numpy as np
 
 from copjm.data.dates import holds_dates, packed_format, read_dates
 from copjm.data.fields import Field
-from copjm.data.findings import listed, quoted
 from copjm.data.numbers import parse_numbers
 from copjm.data.numeric_columns import read_numbers
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, DataSettings, TimeKey
 from copjm.data.sources import Rows
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
+from copjm.wording import listed, quoted
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from copjm.data.fields import Field
-from copjm.data.findings import counted, listed, printable
-from copjm.data.roster import Roster
 from copjm.data.row_kinds import filter_advice, kind_column
+from copjm.data.subjects import Subjects
 from copjm.data.time_checks import OUTLASTING, sliver_warning, unit_advice
 from copjm.data.times import Clock
-from copjm.model.sample import Flags, Floats, Integers
+from copjm.model.matrices import Flags, Floats, Integers
+from copjm.wording import counted, listed, printable
 
 _CHECK_UNITS = "Check that both columns have one unit, or set"
 
 
 @dataclass(frozen=True)
-class Visits:
+class VisitRows:
     """The visit table's rows, in the file's order. The arrays are updated in place."""
 
-    roster: Roster
+    subjects: Subjects
     clock: Clock
     recorded: Field  # the time column
     time: Floats
@@ -33,7 +33,7 @@ class Visits:
 
     @property
     def kept(self) -> Flags:
-        return self.wanted & self.roster.kept[self.subject]
+        return self.wanted & self.subjects.kept[self.subject]
 
     def in_order(self, rows: Flags) -> Integers:
         """By subject, then time, then place in the file."""
@@ -42,13 +42,15 @@ class Visits:
 
     def leave_out(self, rows: Flags, reason: str) -> None:
         if count := (rows & self.kept).sum():
-            self.roster.findings.note(f"Left out {counted(count, 'visit')} {reason}.")
+            self.subjects.problems.exclude(count, "visit", reason)
         self.wanted[rows] = False
 
     def refuse(self, rows: Flags, fault: str, advice: str) -> None:
         rows = rows & self.kept
         if rows.any():
-            self.recorded.home.table.request.problem(f"{fault} for {self.roster.locate(self.recorded, rows)}. {advice}")
+            self.recorded.home.table.request.problem(
+                f"{fault} for {self.subjects.locate(self.recorded, rows)}. {advice}"
+            )
 
     def require_outcome(self, markers: Sequence[Field]) -> None:
         for marker in markers:
@@ -56,13 +58,13 @@ class Visits:
             self.leave_out(marker.missing, f"with no value of '{marker.name}'")
 
     def require_time(self) -> None:
-        if self.roster.settings.missing_times == "error":
+        if self.subjects.settings.missing_times == "error":
             advice = "Set `data.missing_times: drop` to leave those visits out."
             self.refuse(self.recorded.missing, f"'{self.recorded.name}' is missing", advice)
         self.leave_out(self.recorded.missing, "with no time")
 
     def require_follow_up(self, end: Floats) -> None:
-        late, settings = (self.time > end[self.subject]) & self.kept, self.roster.settings
+        late, settings = (self.time > end[self.subject]) & self.kept, self.subjects.settings
         fault, units = f"'{settings.time}' is after the end of follow-up, '{settings.end}',", None
         last_visit, last_end = self._extent(end)
         if last_visit > OUTLASTING * last_end and 2 * late.sum() > (self.kept & (self.time > 0)).sum():
@@ -82,7 +84,7 @@ class Visits:
 
     def _extent(self, end: Floats) -> tuple[float, float]:
         """The last visit and the last end of follow-up."""
-        times, ends = self.time[self.kept], end[self.roster.kept]
+        times, ends = self.time[self.kept], end[self.subjects.kept]
         return float(times[np.isfinite(times)].max(initial=0)), float(ends[np.isfinite(ends)].max(initial=0))
 
     def _check_blanked_limits(self, marker: Field) -> None:
@@ -98,7 +100,7 @@ class Visits:
                 )
 
     def require_start(self) -> None:
-        early, rule = self.time < 0, self.roster.settings.negative_times
+        early, rule = self.time < 0, self.subjects.settings.negative_times
         if rule == "error" and (early & self.kept).any():
             advice = (
                 f"The first is at {self.time[(early & self.kept).argmax()]:.10g}. Set `data.negative_times` to drop, "
@@ -106,11 +108,11 @@ class Visits:
             )
             self.refuse(early, f"'{self.recorded.name}' is before time zero", advice)
         if rule == "baseline":
-            latest, until_zero = np.full(self.roster.size, -np.inf), self.kept & (self.time <= 0)
+            latest, until_zero = np.full(self.subjects.size, -np.inf), self.kept & (self.time <= 0)
             np.maximum.at(latest, self.subject[until_zero], self.time[until_zero])
             moved = early & self.kept & (self.time == latest[self.subject])
             if moved.any():
-                self.roster.findings.note(
+                self.subjects.problems.note(
                     f"Moved {counted(moved.sum(), 'visit')} to time zero, each the subject's latest before it; the "
                     f"earliest was at {self.time[moved].min():.4g}."
                 )
@@ -126,12 +128,12 @@ class Visits:
         values = field.values.copy()
         values[order[usable]] = field.values[source[usable]]
         if count := (usable & self.kept[order]).sum():
-            self.roster.findings.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
+            self.subjects.problems.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
         return values
 
     def resolve_repeats(self) -> None:
         """Applies `duplicate_visits`, except that the rows to average all stay."""
-        order, rule = self.in_order(self.kept), self.roster.settings.duplicate_visits
+        order, rule = self.in_order(self.kept), self.subjects.settings.duplicate_visits
         again = self.repeats(order)
         if not again.any() or rule == "mean":
             return
@@ -141,7 +143,7 @@ class Visits:
             def describe(position: int) -> str:
                 row, pair = order[position], table.at(np.sort(order[position - 1 : position + 1]))
                 written = printable(table.column(self.recorded.name).text(row))
-                return f"id {printable(self.roster.sources.ids[self.subject[row]])} at {written} ({pair})"
+                return f"id {printable(self.subjects.sources.ids[self.subject[row]])} at {written} ({pair})"
 
             advice = "Set `data.duplicate_visits` to first, last or mean, or pick one kind of row with `data.where`."
             if kind := kind_column(table):  # averaging two tests would give a number that means nothing

@@ -9,11 +9,11 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from copjm.data.cells import Cells, name_words, spelling_key
-from copjm.data.findings import as_yaml, counted
 from copjm.data.numbers import plain_number
 from copjm.data.settings import DataSettings
-from copjm.data.table import Table
+from copjm.data.table import SourceTable
+from copjm.data.text_column import TextColumn, name_words, spelling_key
+from copjm.wording import as_yaml, counted
 
 _NUMBER = re.compile(plain_number("."))
 _NUMBERED = re.compile(r"(.*?)([0-9]+(?:\.[0-9]+)?)(\D*)")
@@ -26,12 +26,12 @@ def wide_columns(settings: DataSettings) -> list[str]:
     return list(dict.fromkeys([*(name for name, _ in pairs), *(t for _, t in pairs if not _NUMBER.fullmatch(t))]))
 
 
-def stacked(table: Table, settings: DataSettings) -> Table:
+def stacked(table: SourceTable, settings: DataSettings) -> SourceTable:
     """Row r of the file becomes rows r K to r K + K - 1, one for each of the K times. Absent columns are blank."""
     rows = len(table.rows)
     times = {spelling_key(time): time for each in settings.wide.values() for time in each.values()}
 
-    def cells_of(name: str | None) -> Cells:
+    def cells_of(name: str | None) -> TextColumn:
         return table.column(name) if name and table.has(name) else _constant("", rows)
 
     behind = {
@@ -77,7 +77,7 @@ def wide_as_yaml(variable: str, times: Mapping[str, str]) -> str:
     )
 
 
-def wide_advice(table: Table, markers: Sequence[str]) -> str:
+def wide_advice(table: SourceTable, markers: Sequence[str]) -> str:
     """For a table that lacks the time or the marker, and has a row a subject."""
     series = numbered_series(table.header)
     if not series:
@@ -91,17 +91,19 @@ def wide_advice(table: Table, markers: Sequence[str]) -> str:
     )
 
 
-def _constant(text: str, rows: int) -> Cells:
-    return Cells(np.zeros(rows, dtype=np.int64), pa.array([text]), typed="." in text)
+def _constant(text: str, rows: int) -> TextColumn:
+    return TextColumn(np.zeros(rows, dtype=np.int64), pa.array([text]), typed="." in text)
 
 
-def _interleaved(parts: Sequence[Cells]) -> Cells:
-    texts = Cells.of(pa.concat_arrays([part.texts for part in parts]))
+def _interleaved(parts: Sequence[TextColumn]) -> TextColumn:
+    texts = TextColumn.of(pa.concat_arrays([part.texts for part in parts]))
     starts = np.cumsum([0, *(len(part.texts) for part in parts[:-1])])
     cells = texts.take((np.column_stack([part.codes for part in parts]) + starts).ravel())
     filled = [part for part in parts if any(part.words)]
     if len(units := {part.unit for part in filled} - {None}) > 1:
-        return Cells.unusable(len(cells.codes), "is made of columns in different units of time. Give them one unit.")
+        return TextColumn.unusable(
+            len(cells.codes), "is made of columns in different units of time. Give them one unit."
+        )
     labels = {code: label for part in filled for code, label in (*part.labels.items(), *part.annotations.items())}
     factor = bool(filled) and all(part.order for part in filled)
     return replace(

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.estimation.specification import HazardRule, TauRule
-from copjm.model.sample import Sample
+from copjm.estimation.request import PiecewiseRequest, TauRequest
+from copjm.model.matrices import ModelMatrices
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
 _CUBIC = 4  # the smallest basis that takes a penalty
@@ -13,17 +13,17 @@ _CUBIC = 4  # the smallest basis that takes a penalty
 
 @dataclass(frozen=True)
 class Advice:
-    sample: Sample
-    hazard: HazardRule
-    tau: TauRule | None = None
+    matrices: ModelMatrices
+    hazard: PiecewiseRequest
+    tau: TauRequest | None = None
     simulated: bool = False
 
     def too_few_repeats(self) -> str | None:
         """The cause behind most failures of such data, whichever parameter runs off first."""
-        repeated = np.count_nonzero(np.bincount(self.sample.subject) > 1)
-        if repeated >= FEW_REPEATS * self.sample.subjects:
+        repeated = np.count_nonzero(np.bincount(self.matrices.subject) > 1)
+        if repeated >= FEW_REPEATS * self.matrices.subjects:
             return None
-        who = f"Only {repeated:,} of {self.sample.subjects:,} subjects reach" if repeated else "No subject reaches"
+        who = f"Only {repeated:,} of {self.matrices.subjects:,} subjects reach" if repeated else "No subject reaches"
         remedy = (
             "Follow-up ends too early, or too few visits are planned: `copjm check` proposes a change to the study."
             if self.simulated
@@ -57,20 +57,20 @@ class Advice:
         pieces = len(self.hazard.given) + 1 if self.hazard.given is not None else self.hazard.pieces
         if pieces == 1:
             return "Look for a few subjects with extreme follow-up times."
-        usable = min(pieces, len(np.unique(self.sample.end[self.sample.event])))
+        usable = min(pieces, len(np.unique(self.matrices.end[self.matrices.event])))
         if self.hazard.knots == "quantile" or usable == 1:
             return "Use fewer pieces."
         return f"Use fewer pieces, other cuts, or `hazard: {{pieces: {usable}, knots: quantile}}`."
 
     @property
     def fewer_effects(self) -> str:
-        if self.sample.random.size > 1:
+        if self.matrices.random.size > 1:
             return "Use fewer random effects; `random: ~ 1` keeps the intercept alone."
         return "The data need more visits a subject, or more events."
 
     @property
     def simpler_model(self) -> str:
-        ways = ["use fewer random effects"] * (self.sample.random.size > 1)
+        ways = ["use fewer random effects"] * (self.matrices.random.size > 1)
         if self.tau:
             ways.append("lower tau.basis" if self.tau.size > 1 else "try another family")
         return f"{', or '.join([*ways, 'look for outliers in the marker'])}.".capitalize()

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.parameters import Parameters, Places, jacobian
-from copjm.model.sample import Floats
-from copjm.model.structure import Structure
+from copjm.model.matrices import Floats
+from copjm.model.parameters import ParameterIndex, Parameters, jacobian
+from copjm.model.spec import ModelSpec
 
 
 class Status(StrEnum):
@@ -28,8 +28,8 @@ class ChiSquared(NamedTuple):
 class Fit:
     """Only a converged fit has a covariance. One that never started has NaN for theta too."""
 
-    structure: Structure
-    places: Places
+    spec: ModelSpec
+    index: ParameterIndex
     names: tuple[str, ...]
     subjects: int
     status: Status
@@ -51,7 +51,7 @@ class Fit:
     @cached_property
     def parameters(self) -> Parameters:
         with np.errstate(all="ignore"):
-            return Parameters.from_theta(self.theta, self.places)
+            return Parameters.from_theta(self.theta, self.index)
 
     @property
     def estimates(self) -> Floats:
@@ -62,7 +62,7 @@ class Fit:
         """Of `estimates`, by the delta method."""
         if not self.converged:
             return self.covariance
-        slopes = jacobian(self.theta, self.places)
+        slopes = jacobian(self.theta, self.index)
         return slopes @ self.covariance @ slopes.T
 
     @property
@@ -72,7 +72,7 @@ class Fit:
     @property
     def df(self) -> float:
         """The number of parameters that AIC and BIC count. A t copula's fixed df is not among them."""
-        return self.places.size + (0 if self.tau_df is None else self.tau_df - self.structure.tau.size)
+        return self.index.size + (0 if self.tau_df is None else self.tau_df - self.spec.tau.size)
 
     @property
     def aic(self) -> float:
@@ -84,5 +84,5 @@ class Fit:
 
     def r_curve(self, times: Floats) -> tuple[Floats, Floats]:
         """r(t) = 2 atanh(tau(t)), and its standard error."""
-        basis, etas = self.structure.tau.at(times), self.places.etas
+        basis, etas = self.spec.tau.at(times), self.index.etas
         return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))

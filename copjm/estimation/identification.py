@@ -8,9 +8,9 @@ import numpy as np
 from copjm.data.cohort import Cohort
 from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Status
-from copjm.estimation.triangle import triangle_of
+from copjm.estimation.qr import qr_factor
 from copjm.model.hazard import piece_of
-from copjm.model.sample import Floats, Sample
+from copjm.model.matrices import Floats, ModelMatrices
 from copjm.model.tau import TauBasis
 
 # A column is collinear when the earlier ones leave less than this share of its length.
@@ -22,35 +22,35 @@ class Obstacle(NamedTuple):
     reason: str
 
 
-def sample_obstacles(sample: Sample, cuts: tuple[float, ...], advice: Advice) -> list[Obstacle]:
-    found = list(_obstacles(sample, cuts, advice))
+def data_obstacles(matrices: ModelMatrices, cuts: tuple[float, ...], advice: Advice) -> list[Obstacle]:
+    found = list(_obstacles(matrices, cuts, advice))
     if found and (cause := advice.too_few_repeats()):
         return [Obstacle(found[0].status, cause)]
     return found
 
 
-def _obstacles(sample: Sample, cuts: tuple[float, ...], advice: Advice) -> Iterator[Obstacle]:
-    if len(sample.y) <= sample.x.shape[1] + sample.random.size:
+def _obstacles(matrices: ModelMatrices, cuts: tuple[float, ...], advice: Advice) -> Iterator[Obstacle]:
+    if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         yield Obstacle(
-            Status.SINGULAR, f"{len(sample.y)} measurements are too few for the marker's model. Use fewer terms."
+            Status.SINGULAR, f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         )
         return
-    redundant = _first_redundant(np.column_stack([sample.x, sample.y]))
-    if redundant == len(sample.x_names):
+    redundant = _first_redundant(np.column_stack([matrices.x, matrices.y]))
+    if redundant == len(matrices.x_names):
         yield Obstacle(Status.BOUNDARY, "The longitudinal formula explains the marker exactly, so sigma is 0.")
     elif redundant is not None:
-        yield _collinear("longitudinal", sample.x, sample.x_names, redundant)
-    with_baseline = np.column_stack([np.ones(sample.subjects), sample.w])
+        yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
+    with_baseline = np.column_stack([np.ones(matrices.subjects), matrices.w])
     if (redundant := _first_redundant(with_baseline)) is not None:
-        yield _collinear("survival", with_baseline, ("the baseline hazard", *sample.w_names), redundant)
-    z = sample.random.at(sample.time)
+        yield _collinear("survival", with_baseline, ("the baseline hazard", *matrices.w_names), redundant)
+    z = matrices.random.at(matrices.time)
     if (redundant := _first_redundant(z)) is not None:
-        yield _collinear("random", z, sample.random.names, redundant)
+        yield _collinear("random", z, matrices.random.names, redundant)
 
-    if not sample.event.any():
+    if not matrices.event.any():
         yield Obstacle(Status.BOUNDARY, f"No subject has the event. {advice.more_events}")
         return
-    for piece in np.flatnonzero(events_by_piece(sample, cuts) == 0):
+    for piece in np.flatnonzero(events_by_piece(matrices, cuts) == 0):
         until = f"to {cuts[piece]:g}" if piece < len(cuts) else "on"
         yield Obstacle(
             Status.BOUNDARY,
@@ -58,14 +58,16 @@ def _obstacles(sample: Sample, cuts: tuple[float, ...], advice: Advice) -> Itera
         )
 
 
-def tau_obstacles(sample: Sample, tau: TauBasis, values: Floats, penalised: bool, advice: Advice) -> Iterator[Obstacle]:
+def tau_obstacles(
+    matrices: ModelMatrices, tau: TauBasis, values: Floats, penalised: bool, advice: Advice
+) -> Iterator[Obstacle]:
     """`values` are tau's functions at the visits.
 
     A penalty carries tau across stretches with no visits, so it needs data for a straight line only.
     """
     if penalised:
-        values = TauBasis.clamped(2, *tau.range).at(sample.time)
-    if (redundant := _first_redundant(values[sample.time < sample.end[sample.subject]])) is not None:
+        values = TauBasis.clamped(2, *tau.range).at(matrices.time)
+    if (redundant := _first_redundant(values[matrices.time < matrices.end[matrices.subject]])) is not None:
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Obstacle(
             Status.SINGULAR,
@@ -74,12 +76,12 @@ def tau_obstacles(sample: Sample, tau: TauBasis, values: Floats, penalised: bool
         )
 
 
-def events_by_piece(sample: Sample | Cohort, cuts: tuple[float, ...]) -> np.ndarray:
-    return np.bincount(piece_of(cuts, sample.end[sample.event]), minlength=len(cuts) + 1)
+def events_by_piece(matrices: ModelMatrices | Cohort, cuts: tuple[float, ...]) -> np.ndarray:
+    return np.bincount(piece_of(cuts, matrices.end[matrices.event]), minlength=len(cuts) + 1)
 
 
 def _first_redundant(columns: Floats) -> int | None:
-    triangle = triangle_of(columns)
+    triangle = qr_factor(columns)
     redundant = triangle.diagonal() <= _COLLINEAR * np.sqrt(np.square(triangle).sum(axis=0))
     return int(redundant.argmax()) if redundant.any() else None
 

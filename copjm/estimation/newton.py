@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from copjm.estimation.accuracy import TOO_ROUGH, Accuracy
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import DifferencePenalty
-from copjm.model.likelihood import Evaluation, Likelihood
-from copjm.model.sample import Floats
+from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
+from copjm.model.likelihood.marginal import Evaluation, Likelihood
+from copjm.model.matrices import Floats
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
@@ -28,7 +28,7 @@ _FLAT = 1e-6
 
 
 @dataclass(frozen=True)
-class Ascent:
+class NewtonResult:
     point: Evaluation  # the last pass
     step: Floats  # from there to the maximum
     status: Status
@@ -80,16 +80,16 @@ def maximise(
     likelihood: Likelihood,
     point: Evaluation,
     units: Floats,
-    accuracy: Accuracy,
+    control: QuadratureControl,
     penalty: DifferencePenalty | None,
     borrowed: bool = False,
-) -> Ascent:
+) -> NewtonResult:
     """From a first pass. `units` gives, for each entry of theta, a change that is large.
 
     A `borrowed` pass comes from a fit to much the same data: its nodes will do, but it cannot end the search.
     """
     if not point.finite:
-        return Ascent(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
+        return NewtonResult(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
     passes, reach, error, stuck, rough_checks = 1, _LONGEST_STEP, 0.0, False, 0
     checked_at = point.theta if borrowed else None  # where the node counts were last chosen
     for steps in range(_MOST_STEPS):
@@ -100,30 +100,30 @@ def maximise(
         lowest, highest = _r_bounds(likelihood, point.theta)
         steepest = max(-lowest, highest)
         if steepest > LARGEST_R and checked_at is not None and _steepens(likelihood, point.theta, local.step * units):
-            return Ascent(point, local.step * units, Status.BOUNDARY, passes)
+            return NewtonResult(point, local.step * units, Status.BOUNDARY, passes)
         if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
             break
-        if stuck and accuracy.final and error > accuracy.tolerance:  # the steps follow the ripples of the best rule
+        if stuck and control.final and error > control.tolerance:  # the steps follow the ripples of the best rule
             break
         checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
         if stuck or (local.decrement < _NEAR and not checked) or (steepest > _BLIND_R and checked_at is None):
-            whitening = local.whitening(accuracy.largest_error)
-            point, error = accuracy.refine(likelihood, point, whitening, stricter=stuck and checked)
+            whitening = local.whitening(control.largest_error)
+            point, error = control.refine(likelihood, point, whitening, stricter=stuck and checked)
             passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
             if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
                 rough_checks += 2 if steepest > STEEP_R else 1
-            if not point.finite or rough_checks >= accuracy.patience:
+            if not point.finite or rough_checks >= control.patience:
                 break
             continue
-        if (steps > 0 or not borrowed) and (status := _verdict(local, length, accuracy.near_enough(error))):
+        if (steps > 0 or not borrowed) and (status := _verdict(local, length, control.near_enough(error))):
             if error > TOO_ROUGH:
                 break
-            if status is Status.CONVERGED and steepest > STEEP_R and accuracy.adaptive and not accuracy.final:
-                accuracy, checked_at = accuracy.at_a_steep_maximum(), None
+            if status is Status.CONVERGED and steepest > STEEP_R and control.adaptive and not control.final:
+                control, checked_at = control.at_a_steep_maximum(), None
                 continue
-            return Ascent(point, (local.step if local.definite else local.worst) * units, status, passes, error)
+            return NewtonResult(point, (local.step if local.definite else local.worst) * units, status, passes, error)
 
-        nodes = accuracy.rough if checked_at is None else point.nodes
+        nodes = control.rough if checked_at is None else point.nodes
         for halving in range(_MOST_HALVINGS):
             theta = point.theta + local.step * units * (reach / length if length > reach else 1.0)
             trial, passes = likelihood.evaluate(theta, nodes, point), passes + 1
@@ -135,12 +135,12 @@ def maximise(
                 break
         else:
             break
-    return Ascent(point, local.step * units, Status.NOT_CONVERGED, passes, error)
+    return NewtonResult(point, local.step * units, Status.NOT_CONVERGED, passes, error)
 
 
 def _r_bounds(likelihood: Likelihood, theta: Floats) -> tuple[float, float]:
     """A B-spline lies between its coefficients, which mostly spares evaluating it at every visit."""
-    eta = theta[likelihood.places.etas]
+    eta = theta[likelihood.index.etas]
     if likelihood.family.smooth_below_zero and (size := float(np.abs(eta).max(initial=0))) < STEEP_R:
         return -size, size
     return likelihood.r_range(theta)

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 from numba.core import event
 
-from copjm.model.cells import log_terms
 from copjm.model.copulas import Copula
-from copjm.model.likelihood import Likelihood
-from copjm.model.likelihood.layout import Layout
-from copjm.model.sample import RandomDesign, Sample
-from copjm.model.structure import Structure
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Likelihood
+from copjm.model.likelihood.terms import log_terms
+from copjm.model.matrices import ModelMatrices, RandomDesign
+from copjm.model.spec import ModelSpec
 
 _log = logging.getLogger(__name__)
 
@@ -32,8 +32,10 @@ class _Announcer(event.Listener):
 def warm_up() -> None:
     one, column = np.ones(1), np.ones((1, 1))
     random = RandomDesign(("Intercept",), lambda times: np.ones((len(times), 1)), linear=True)
-    sample = Sample(np.zeros(1, dtype=np.int64), 0 * one, one, column, one, one > 0, column, random, ("x",), ("w",))
+    matrices = ModelMatrices(
+        np.zeros(1, dtype=np.int64), 0 * one, one, column, one, one > 0, column, random, ("x",), ("w",)
+    )
     with event.install_listener("numba:compile", _Announcer()):
-        likelihood = Likelihood(Layout(sample, ()), Structure())
-        likelihood.evaluate(np.zeros(likelihood.places.size), 3)
+        likelihood = Likelihood(LaneLayout(matrices, ()), ModelSpec())
+        likelihood.evaluate(np.zeros(likelihood.index.size), 3)
         log_terms(Copula(), one, one, one)

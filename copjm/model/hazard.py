@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.sample import Floats, Integers, RandomDesign
+from copjm.model.matrices import Floats, Integers, RandomDesign
 from copjm.model.special import log_exprel
 
 LOG_EMPTY = -1e20  # the log of a width of 0: finite, so that differences of two are not NaN
@@ -83,7 +83,7 @@ def _edges_near_zero(random: RandomDesign, first: float, last: float) -> Floats:
     return ends[: np.flatnonzero(rough).max(initial=-1) + 1][::-1] / 2
 
 
-class Tilted(NamedTuple):
+class LogCumulative(NamedTuple):
     """log of the integral of lambda(t) exp(c'z(t)), with its first two derivatives in c."""
 
     log: Floats  # (intervals,)
@@ -110,7 +110,7 @@ class CumulativeHazard:
     def log(self, log_rates: Floats, c: Floats) -> Floats:
         return self._combine(log_rates, c)[0]
 
-    def tilted(self, log_rates: Floats, c: Floats) -> Tilted:
+    def tilted(self, log_rates: Floats, c: Floats) -> LogCumulative:
         log, shares = self._combine(log_rates, c)
         z, within = self._z.copy(), np.zeros(len(shares))
         if self._linear:
@@ -121,7 +121,7 @@ class CumulativeHazard:
         z -= mean[self._row]
         spread = z[:, :, None] * z[:, None, :]
         spread[:, -1, -1] += within
-        return Tilted(log, mean, self._sum(shares[:, None, None] * spread))
+        return LogCumulative(log, mean, self._sum(shares[:, None, None] * spread))
 
     def _combine(self, log_rates: Floats, c: Floats) -> tuple[Floats, Floats]:
         """Each interval's log integral, and the share of it in each of its parts."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.sample import Flags, Floats, Sample
+from copjm.model.matrices import Flags, Floats, ModelMatrices
 
 
 class Intervals(NamedTuple):
@@ -18,17 +18,17 @@ class Intervals(NamedTuple):
     uncovered: Floats  # (n,) the time before the first visit, which has no copula
 
     @classmethod
-    def of(cls, sample: Sample) -> "Intervals":
-        subject, end = sample.subject, sample.end[sample.subject]
+    def of(cls, matrices: ModelMatrices) -> "Intervals":
+        subject, end = matrices.subject, matrices.end[matrices.subject]
         continues = subject[1:] == subject[:-1]
         stop = end.copy()
-        stop[:-1][continues] = sample.time[1:][continues]
+        stop[:-1][continues] = matrices.time[1:][continues]
         first = np.ones(len(subject), dtype=bool)
         first[1:] = ~continues
-        uncovered = sample.end.copy()
-        uncovered[subject[first]] = sample.time[first]
-        return cls(stop, sample.event[subject] & (stop == end) & (sample.time < end), uncovered)
+        uncovered = matrices.end.copy()
+        uncovered[subject[first]] = matrices.time[first]
+        return cls(stop, matrices.event[subject] & (stop == end) & (matrices.time < end), uncovered)
 
 
-def events_at_a_visit(sample: Sample) -> int:
-    return int(np.count_nonzero(sample.event[sample.subject] & (sample.time == sample.end[sample.subject])))
+def events_at_a_visit(matrices: ModelMatrices) -> int:
+    return int(np.count_nonzero(matrices.event[matrices.subject] & (matrices.time == matrices.end[matrices.subject])))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.sample import Floats, Integers
+from copjm.model.matrices import Floats, Integers
 
 
-class Places(NamedTuple):
+class ParameterIndex(NamedTuple):
     """Where each group starts in theta. The marker's coefficients start at 0."""
 
     sigma: int
@@ -26,7 +26,7 @@ class Places(NamedTuple):
     effects: int  # q, the number of random effects
 
     @classmethod
-    def of(cls, marker_terms: int, hazard_terms: int, effects: int, pieces: int, basis: int) -> "Places":
+    def of(cls, marker_terms: int, hazard_terms: int, effects: int, pieces: int, basis: int) -> "ParameterIndex":
         eta = marker_terms + 2 + pieces
         beta2 = eta + basis + effects * (effects + 1) // 2
         return cls(
@@ -49,8 +49,8 @@ class Parameters:
     eta: Floats  # (L,) the coefficients of r(t)
 
     @property
-    def places(self) -> Places:
-        return Places.of(len(self.beta1), len(self.beta2), len(self.D), len(self.rates), len(self.eta))
+    def index(self) -> ParameterIndex:
+        return ParameterIndex.of(len(self.beta1), len(self.beta2), len(self.D), len(self.rates), len(self.eta))
 
     def theta(self) -> Floats:
         root = np.linalg.cholesky(self.D)
@@ -61,16 +61,16 @@ class Parameters:
         return np.concatenate([self.beta1, scalars, np.log(self.rates), self.eta, triangle[lower(len(sd))], self.beta2])
 
     @classmethod
-    def from_theta(cls, theta: Floats, at: Places) -> "Parameters":
-        columns, variances = _factors(theta, at)
+    def from_theta(cls, theta: Floats, index: ParameterIndex) -> "Parameters":
+        columns, variances = _factors(theta, index)
         return cls(
-            beta1=theta[: at.sigma],
-            beta2=theta[at.beta2 :],
+            beta1=theta[: index.sigma],
+            beta2=theta[index.beta2 :],
             D=(columns * variances) @ columns.T,
-            sigma=float(np.exp(theta[at.sigma])),
-            gamma=float(theta[at.gamma]),
-            rates=np.exp(theta[at.rates : at.eta]),
-            eta=theta[at.etas],
+            sigma=float(np.exp(theta[index.sigma])),
+            gamma=float(theta[index.gamma]),
+            rates=np.exp(theta[index.rates : index.eta]),
+            eta=theta[index.etas],
         )
 
     def values(self) -> Floats:
@@ -79,40 +79,45 @@ class Parameters:
         return np.concatenate([self.beta1, self.beta2, covariances, [self.sigma, self.gamma], self.rates, self.eta])
 
     @classmethod
-    def from_values(cls, values: Floats, at: Places) -> "Parameters":
-        sizes = [at.sigma, at.size - at.beta2, at.beta2 - at.covariance, 2, at.eta - at.rates]
+    def from_values(cls, values: Floats, index: ParameterIndex) -> "Parameters":
+        sizes = [index.sigma, index.size - index.beta2, index.beta2 - index.covariance, 2, index.eta - index.rates]
         beta1, beta2, covariances, (sigma, gamma), rates, eta = np.split(values, np.cumsum(sizes))
-        rows, columns = _reported(at.effects)
-        D = np.empty((at.effects, at.effects))
+        rows, columns = _reported(index.effects)
+        D = np.empty((index.effects, index.effects))
         D[rows, columns] = D[columns, rows] = covariances
         return cls(beta1, beta2, D, float(sigma), float(gamma), rates, eta)
 
 
-def parameter_names(x_names: tuple[str, ...], w_names: tuple[str, ...], at: Places) -> tuple[str, ...]:
+def parameter_names(x_names: tuple[str, ...], w_names: tuple[str, ...], index: ParameterIndex) -> tuple[str, ...]:
     return (
         *(f"long.{name}" for name in x_names),
         *(f"surv.{name}" for name in w_names),
-        *(f"D{row + 1}{column + 1}" for row, column in zip(*_reported(at.effects), strict=True)),
+        *(f"D{row + 1}{column + 1}" for row, column in zip(*_reported(index.effects), strict=True)),
         "sigma",
         "gamma",
-        *(f"lambda{k + 1}" for k in range(at.eta - at.rates)),
-        *(f"eta{k + 1}" for k in range(at.covariance - at.eta)),
+        *(f"lambda{k + 1}" for k in range(index.eta - index.rates)),
+        *(f"eta{k + 1}" for k in range(index.covariance - index.eta)),
     )
 
 
-def jacobian(theta: Floats, at: Places) -> Floats:
+def jacobian(theta: Floats, index: ParameterIndex) -> Floats:
     """The derivatives of `Parameters.values` in theta."""
-    slopes = np.eye(at.size)
-    for logged in (at.sigma, *range(at.rates, at.eta)):
+    slopes = np.eye(index.size)
+    for logged in (index.sigma, *range(index.rates, index.eta)):
         slopes[logged, logged] = np.exp(theta[logged])
-    columns, variances = _factors(theta, at)
+    columns, variances = _factors(theta, index)
     D = (columns * variances) @ columns.T
-    block = slice(at.covariance, at.beta2)
-    for place, (row, column) in enumerate(zip(*lower(at.effects), strict=True), start=at.covariance):
+    block = slice(index.covariance, index.beta2)
+    for place, (row, column) in enumerate(zip(*lower(index.effects), strict=True), start=index.covariance):
         half = columns[:, row, None] * (variances[row] * columns[:, row] if row == column else -D[column])
-        slopes[block, place] = (half + half.T)[_reported(at.effects)]
+        slopes[block, place] = (half + half.T)[_reported(index.effects)]
     return slopes[
-        [*range(at.sigma), *range(at.beta2, at.size), *range(at.covariance, at.beta2), *range(at.sigma, at.covariance)]
+        [
+            *range(index.sigma),
+            *range(index.beta2, index.size),
+            *range(index.covariance, index.beta2),
+            *range(index.sigma, index.covariance),
+        ]
     ]
 
 
@@ -129,10 +134,10 @@ def _reported(size: int) -> tuple[Integers, Integers]:
     return np.concatenate([np.arange(size), rows]), np.concatenate([np.arange(size), columns])
 
 
-def _factors(theta: Floats, at: Places) -> tuple[Floats, Floats]:
+def _factors(theta: Floats, index: ParameterIndex) -> tuple[Floats, Floats]:
     """The inverse of T, and the variances of T b."""
-    triangle = np.zeros((at.effects, at.effects))
-    triangle[lower(at.effects)] = theta[at.covariance : at.beta2]
+    triangle = np.zeros((index.effects, index.effects))
+    triangle[lower(index.effects)] = theta[index.covariance : index.beta2]
     variances = np.exp(2 * triangle.diagonal())
     np.fill_diagonal(triangle, 1.0)
     return np.asarray(np.linalg.inv(triangle), dtype=float), variances

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 
 _CUBIC = 3
 

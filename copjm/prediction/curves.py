@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.sample import Floats, Integers
+from copjm.model.matrices import Floats, Integers
 from copjm.prediction.ragged import batches
 
 Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)

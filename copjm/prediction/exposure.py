@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.model.hazard import CumulativeHazard, Spans, Tilted, piece_of
-from copjm.model.sample import Floats, RandomDesign
+from copjm.model.hazard import CumulativeHazard, LogCumulative, Spans, piece_of
+from copjm.model.matrices import Floats, RandomDesign
 from copjm.prediction.ragged import expand, sum_by
 
 _PANEL_RATIO = 1.4  # of a panel's two ends
@@ -44,7 +44,7 @@ class Exposure:
         """(intervals, n), for log rates (K, 1 or n) and c = gamma b of shape (q, intervals, n)."""
         return c[0] + self._combine(log_rates, c)[0]
 
-    def tilted(self, log_rates: Floats, c: Floats) -> Tilted:
+    def tilted(self, log_rates: Floats, c: Floats) -> LogCumulative:
         """With derivatives, for log rates (K,) and c of shape (intervals, q)."""
         if self._linear:
             self._closed_form = self._closed_form or CumulativeHazard(*self._arguments)
@@ -53,7 +53,9 @@ class Exposure:
         shares = shares / sum_by(self._row, shares, len(c))[self._row]
         mean = sum_by(self._row, shares * self._z, len(c))
         z = self._z - mean[self._row]
-        return Tilted(c[:, 0] + log[:, 0], mean, sum_by(self._row, (shares * z)[:, :, None] * z[:, None], len(c)))
+        return LogCumulative(
+            c[:, 0] + log[:, 0], mean, sum_by(self._row, (shares * z)[:, :, None] * z[:, None], len(c))
+        )
 
     def _combine(self, log_rates: Floats, c: Floats) -> tuple[Floats, Floats]:
         """Without the intercept: each interval's log integral, and its parts relative to the largest."""

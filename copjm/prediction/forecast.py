@@ -7,15 +7,15 @@ from typing import Literal, get_args
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
+from copjm.model.matrices import Flags, Floats, Integers, ModelMatrices
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Flags, Floats, Integers, Sample
-from copjm.model.structure import Structure
+from copjm.model.spec import ModelSpec
 from copjm.prediction.curves import FOREVER, area, median_wait
 from copjm.prediction.future import Future, checked_horizons
 from copjm.prediction.history import History
-from copjm.prediction.lattice import TOLERANCE, mean_survival
 from copjm.prediction.mode import find_mode
 from copjm.prediction.posterior import Draws, Posterior
+from copjm.prediction.posterior_mean import TOLERANCE, mean_survival
 from copjm.prediction.ragged import batches
 
 Method = Literal["first-order", "exact"]
@@ -32,8 +32,8 @@ class Forecast:
 
     def __init__(
         self,
-        sample: Sample,
-        structure: Structure,
+        matrices: ModelMatrices,
+        spec: ModelSpec,
         parameters: Parameters,
         subject: Integers,
         landmark: Floats,
@@ -42,7 +42,7 @@ class Forecast:
         if method not in get_args(Method):
             raise ConfigError(f"The prediction method must be first-order or exact, not '{method}'.")
         self._exact = method == "exact"
-        self._history = History.of(sample, structure, subject, landmark)
+        self._history = History.of(matrices, spec, subject, landmark)
         self._posterior = Posterior(self._history, Draws.of([parameters]))
         self._mode = find_mode(self._posterior)
         self._b = self._posterior.effects(self._mode.centre.T[:, :, None])
@@ -75,7 +75,7 @@ class Forecast:
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
             return self._curve(pairs, times, TOLERANCE / waits)
 
-        kinks = (*history.structure.cuts, *history.random.knots)
+        kinks = (*history.spec.cuts, *history.random.knots)
         return landmark + area(curve, landmark, median, kinks, 1e-4 if self._exact else 1e-6)
 
     def _curve(
@@ -115,8 +115,8 @@ class Forecast:
 
 
 def survival_at_landmarks(
-    sample: Sample,
-    structure: Structure,
+    matrices: ModelMatrices,
+    spec: ModelSpec,
     parameters: Parameters,
     landmarks: Floats,
     window: float,
@@ -125,9 +125,9 @@ def survival_at_landmarks(
 ) -> Floats:
     """(subjects, landmarks) survival over the window, and NaN where a subject is not at risk. By default, for all."""
     landmarks = np.asarray(landmarks, dtype=float)
-    subjects = np.arange(sample.subjects) if subjects is None else subjects
-    row, column = np.nonzero(sample.end[subjects, None] > landmarks)
+    subjects = np.arange(matrices.subjects) if subjects is None else subjects
+    row, column = np.nonzero(matrices.end[subjects, None] > landmarks)
     survival = np.full((len(subjects), len(landmarks)), np.nan)
-    forecast = Forecast(sample, structure, parameters, subjects[row], landmarks[column], method)
+    forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method)
     survival[row, column] = forecast.survival(landmarks[column, None] + window)[:, 0]
     return survival

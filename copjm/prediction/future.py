@@ -3,7 +3,7 @@
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.prediction.posterior import Posterior, hazard_of
 
 

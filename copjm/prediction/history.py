@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.sample import Floats, Integers, RandomDesign, Sample
-from copjm.model.structure import Structure
+from copjm.model.matrices import Floats, Integers, ModelMatrices, RandomDesign
+from copjm.model.spec import ModelSpec
 from copjm.prediction.exposure import Exposure
 from copjm.prediction.ragged import expand
 
@@ -25,7 +25,7 @@ class Stretches(NamedTuple):
 class History:
     """m pairs with V visits between them. A subject's visits appear once for each of its pairs."""
 
-    structure: Structure
+    spec: ModelSpec
     random: RandomDesign
     landmark: Floats  # (m,)
     w: Floats  # (m, s)
@@ -37,24 +37,24 @@ class History:
     basis: Floats  # (V, L) of r(t)
 
     @classmethod
-    def of(cls, sample: Sample, structure: Structure, subject: Integers, landmark: Floats) -> "History":
+    def of(cls, matrices: ModelMatrices, spec: ModelSpec, subject: Integers, landmark: Floats) -> "History":
         subject, landmark = np.asarray(subject, dtype=np.int64), np.asarray(landmark, dtype=float)
         if subject.ndim != 1 or subject.shape != landmark.shape:
             raise ConfigError("A prediction needs one landmark for each subject.")
-        if not ((subject >= 0) & (subject < sample.subjects)).all():
-            raise ConfigError(f"A subject's position must be between 0 and {sample.subjects - 1}.")
+        if not ((subject >= 0) & (subject < matrices.subjects)).all():
+            raise ConfigError(f"A subject's position must be between 0 and {matrices.subjects - 1}.")
         if not (np.isfinite(landmark) & (landmark >= 0)).all():
             raise ConfigError("A landmark must be a finite time, 0 or later.")
-        first = np.searchsorted(sample.subject, subject)
-        pair, place = expand(np.searchsorted(sample.subject, subject, side="right") - first)
+        first = np.searchsorted(matrices.subject, subject)
+        pair, place = expand(np.searchsorted(matrices.subject, subject, side="right") - first)
         rows = first[pair] + place
-        seen = sample.time[rows] <= landmark[pair]
+        seen = matrices.time[rows] <= landmark[pair]
         rows, counts = rows[seen], np.bincount(pair[seen], minlength=len(subject))
-        time, random = sample.time[rows], sample.random
+        time, random = matrices.time[rows], matrices.random
         z = random.at(time) if len(time) else np.zeros((0, random.size))
-        basis = structure.tau.at(time) if len(time) else np.zeros((0, structure.tau.size))
+        basis = spec.tau.at(time) if len(time) else np.zeros((0, spec.tau.size))
         return cls(
-            structure, random, landmark, sample.w[subject], counts, time, sample.y[rows], sample.x[rows], z, basis
+            spec, random, landmark, matrices.w[subject], counts, time, matrices.y[rows], matrices.x[rows], z, basis
         )
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ class History:
     @cached_property
     def coupled(self) -> tuple[Integers, Integers]:
         """The pairs whose future is under a copula, and the last visit of each."""
-        pairs = np.flatnonzero((self.counts > 0) & (not self.structure.copula.independent))
+        pairs = np.flatnonzero((self.counts > 0) & (not self.spec.copula.independent))
         return pairs, self.first[pairs] + self.counts[pairs] - 1
 
     @cached_property
@@ -108,4 +108,4 @@ class History:
         return 1 if self.random.linear else 8
 
     def exposure(self, start: Floats, stop: Floats) -> Exposure:
-        return Exposure(start, stop, self.structure.cuts, self.random)
+        return Exposure(start, stop, self.spec.cuts, self.random)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.sample import Flags, Floats
+from copjm.model.matrices import Flags, Floats
 from copjm.prediction.posterior import Posterior
 from copjm.prediction.ragged import batches
 
@@ -107,7 +107,7 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
 def _has_cusp(posterior: Posterior) -> Flags:
     history = posterior.history
     cusped = np.zeros(len(history), dtype=bool)
-    if not history.structure.copula.family.smooth_below_zero:
+    if not history.spec.copula.family.smooth_below_zero:
         cusped[history.pair[(posterior.r[:, 0] < _CUSP_R) & (history.time < history.landmark[history.pair])]] = True
     return cusped
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.cells import D_E, D_EE, D_H, D_HE, D_HH, TERM, log_terms
+from copjm.model.likelihood.terms import D_E, D_EE, D_H, D_HE, D_HH, TERM, log_terms
+from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Floats, Integers
 from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.prediction.history import History
 from copjm.prediction.ragged import sum_by
@@ -72,7 +72,7 @@ class Posterior:
     def log_survival(self, log_h: Floats, residual: Floats, r: Floats) -> Floats:
         """The copula's log P(U > u | v), in the shape of `log_h`."""
         residual, r = (np.broadcast_to(values, log_h.shape).ravel() for values in (residual, r))
-        cells = log_terms(self.history.structure.copula, np.maximum(log_h, _LOG_ZERO).ravel(), residual, r)
+        cells = log_terms(self.history.spec.copula, np.maximum(log_h, _LOG_ZERO).ravel(), residual, r)
         return cells[TERM].reshape(log_h.shape)
 
     def log_density(self, u: Floats) -> Floats:
@@ -102,7 +102,7 @@ class Posterior:
                 slopes = d_h[:, None] * h
                 bends = slopes[:, :, None] * h[:, None]
             else:
-                e, copula = self.history.z[visit] / -sigma, self.history.structure.copula
+                e, copula = self.history.z[visit] / -sigma, self.history.spec.copula
                 cells = log_terms(copula, log_h, self.residuals(visit, b)[:, 0], self.r[visit, 0])[:, :, None]
                 term, d_h = cells[TERM, :, 0], cells[D_H, :, 0]
                 slopes = cells[D_H] * h + cells[D_E] * e

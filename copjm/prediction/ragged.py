@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from copjm.model.sample import Floats, Integers
+from copjm.model.matrices import Floats, Integers
 
 BATCH = 1 << 17  # entries of a working array: enough to hide NumPy's overhead, few enough to stay in the cache
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.intervals import Intervals
-from copjm.model.likelihood import Evaluation, Likelihood
-from copjm.model.likelihood.layout import Layout
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Evaluation, Likelihood
+from copjm.model.matrices import Floats, Integers, ModelMatrices
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Floats, Integers, Sample
-from copjm.model.structure import Structure
+from copjm.model.spec import ModelSpec
 from copjm.prediction.ragged import batches, expand
 
 _LADDER = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
@@ -36,27 +36,27 @@ class Residuals:
     martingale: Floats  # (n,)
 
 
-def residuals(sample: Sample, structure: Structure, parameters: Parameters) -> Residuals:
+def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) -> Residuals:
     if not np.isfinite(parameters.values()).all():
         raise FitError("The parameters are not all finite, so there are no residuals.")
     theta = parameters.theta()
-    effects, effects_sd = np.split(_climb(sample, structure, theta, _moments, 1), 2, axis=1)
-    marginal = sample.y - sample.x @ parameters.beta1
-    subject_level = marginal - (sample.random.at(sample.time) * effects[sample.subject]).sum(axis=1)
-    cox_snell = _observed_hazard(sample, structure, theta)
-    return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, sample.event - cox_snell)
+    effects, effects_sd = np.split(_maximise(matrices, spec, theta, _moments, 1), 2, axis=1)
+    marginal = matrices.y - matrices.x @ parameters.beta1
+    subject_level = marginal - (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
+    cox_snell = _observed_hazard(matrices, spec, theta)
+    return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, matrices.event - cox_snell)
 
 
-def _observed_hazard(sample: Sample, structure: Structure, theta: Floats) -> Floats:
+def _observed_hazard(matrices: ModelMatrices, spec: ModelSpec, theta: Floats) -> Floats:
     """Minus the sum, over the intervals between visits, of the log survival that the history until then predicts.
 
     Each term is a ratio of two likelihoods of that history: censored at the interval's two ends.
     """
-    n, intervals = sample.subjects, Intervals.of(sample)
-    first = np.searchsorted(sample.subject, np.arange(n))
-    subject = np.concatenate([np.arange(n), sample.subject])
-    seen = np.concatenate([np.zeros(n, dtype=np.int64), np.arange(len(sample.time)) - first[sample.subject] + 1])
-    start, stop = np.concatenate([np.zeros(n), sample.time]), np.concatenate([intervals.uncovered, intervals.stop])
+    n, intervals = matrices.subjects, Intervals.of(matrices)
+    first = np.searchsorted(matrices.subject, np.arange(n))
+    subject = np.concatenate([np.arange(n), matrices.subject])
+    seen = np.concatenate([np.zeros(n, dtype=np.int64), np.arange(len(matrices.time)) - first[matrices.subject] + 1])
+    start, stop = np.concatenate([np.zeros(n), matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
     rows = np.flatnonzero(stop > start)
     rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
     hazard = np.zeros(len(subject))
@@ -66,16 +66,16 @@ def _observed_hazard(sample: Sample, structure: Structure, theta: Floats) -> Flo
         copy, place = expand(seen[twice])
         visits = first[subject[twice]][copy] + place
         histories = replace(
-            sample,
+            matrices,
             subject=copy,
-            time=sample.time[visits],
-            y=sample.y[visits],
-            x=sample.x[visits],
+            time=matrices.time[visits],
+            y=matrices.y[visits],
+            x=matrices.x[visits],
             end=np.column_stack([start[some], stop[some]]).ravel(),
             event=np.zeros(len(twice), dtype=bool),
-            w=sample.w[subject[twice]],
+            w=matrices.w[subject[twice]],
         )
-        hazard[some] = np.maximum(_climb(histories, structure, theta, _hazards, 2)[:, 0], 0)
+        hazard[some] = np.maximum(_maximise(histories, spec, theta, _hazards, 2)[:, 0], 0)
     return np.bincount(subject, hazard, n).astype(float)
 
 
@@ -92,25 +92,29 @@ def _moments(point: Evaluation) -> tuple[Floats, Floats]:
     return np.column_stack([mean, sd]), _EFFECT_TOLERANCE * np.tile(sd, 2)
 
 
-def _climb(
-    sample: Sample, structure: Structure, theta: Floats, read: Callable[[Evaluation], tuple[Floats, Floats]], each: int
+def _maximise(
+    matrices: ModelMatrices,
+    spec: ModelSpec,
+    theta: Floats,
+    read: Callable[[Evaluation], tuple[Floats, Floats]],
+    each: int,
 ) -> Floats:
     """Raises the node counts until the values that `read` gives, a row for `each` subjects, keep to its tolerances."""
-    layout = Layout(sample, structure.cuts)
-    likelihood = Likelihood(layout, structure)
-    r = structure.tau.at(sample.time) @ theta[likelihood.places.etas]
+    layout = LaneLayout(matrices, spec.cuts)
+    likelihood = Likelihood(layout, spec)
+    r = spec.tau.at(matrices.time) @ theta[likelihood.index.etas]
     with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
-        if not structure.copula.family.smooth_below_zero and (r < 0).any():
+        if not spec.copula.family.smooth_below_zero and (r < 0).any():
             # More nodes gain little here. They stay on f(b | y), so a history's two likelihoods share their error.
             (coarse, _), (values, tolerance) = (
-                read(likelihood.evaluate(theta, count)) for count in _ROUGH_RUNGS[sample.random.size - 1]
+                read(likelihood.evaluate(theta, count)) for count in _ROUGH_RUNGS[matrices.random.size - 1]
             )
             agree = (np.abs(values - coarse) / tolerance).max(axis=1, keepdims=True) <= _ROUGH_LAST_RESORT
             return np.where(agree, values, np.nan)
         point = likelihood.evaluate(theta, _LADDER[0])
         values = read(point)[0]
         change = np.full(len(values), np.inf)
-        for count in _LADDER[1 : _LADDER.index(_MOST_NODES[sample.random.size - 1]) + 1]:
+        for count in _LADDER[1 : _LADDER.index(_MOST_NODES[matrices.random.size - 1]) + 1]:
             moving = ~(change <= 1)
             if not moving.any():
                 break

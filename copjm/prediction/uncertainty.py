@@ -6,8 +6,8 @@ import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
+from copjm.model.matrices import Floats, Integers, ModelMatrices
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Floats, Integers, Sample
 from copjm.prediction.future import Future, checked_horizons
 from copjm.prediction.history import History
 from copjm.prediction.mode import Mode, find_mode
@@ -37,7 +37,7 @@ class _Randomness(NamedTuple):
 
 
 def survival_interval(
-    sample: Sample,
+    matrices: ModelMatrices,
     fit: Fit,
     subject: Integers,
     landmark: Floats,
@@ -51,10 +51,10 @@ def survival_interval(
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
-    history = History.of(sample, fit.structure, subject, landmark)
+    history = History.of(matrices, fit.spec, subject, landmark)
     horizons = checked_horizons(horizons, len(history))
-    drawn = Draws.of([Parameters.from_theta(theta, fit.places) for theta in _thetas(fit, rng, draws)])
-    randomness = _Randomness.draw(rng, draws, fit.places.effects)
+    drawn = Draws.of([Parameters.from_theta(theta, fit.index) for theta in _thetas(fit, rng, draws)])
+    randomness = _Randomness.draw(rng, draws, fit.index.effects)
     estimated = Posterior(history, Draws.of([fit.parameters]))
     mode, limits = find_mode(estimated), np.empty((2, *horizons.shape))
     for pairs in batches((history.costs + horizons.shape[1] * history.interval_cost) * draws):

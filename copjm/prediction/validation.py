@@ -9,10 +9,10 @@ import numpy as np
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit, Status
 from copjm.estimation.fitter import Fitter
-from copjm.estimation.specification import Penalty
+from copjm.estimation.request import Penalty
 from copjm.model.hazard import piece_of
+from copjm.model.matrices import Flags, Floats, Integers
 from copjm.model.parameters import Parameters
-from copjm.model.sample import Flags, Floats, Integers
 from copjm.prediction.forecast import Method, survival_at_landmarks
 
 _VANISHED = 1e-3  # a rate's share of what it is in the full fit
@@ -45,22 +45,22 @@ def held_out(
     """Refits without each fold and predicts for it. Every refit starts from `fit`, and keeps its cuts and knots."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge cannot be cross-validated. {fit.reason}")
-    sample, landmarks = fitter.sample, np.asarray(landmarks, dtype=float)
+    matrices, landmarks = fitter.matrices, np.asarray(landmarks, dtype=float)
     subjects = np.concatenate([np.zeros(0, dtype=np.int64), *folds])
     survival = np.full((len(subjects), len(landmarks)), np.nan)
-    full, pieces = fitter.pass_at(fit), piece_of(fit.structure.cuts, sample.end)
+    full, pieces = fitter.pass_at(fit), piece_of(fit.spec.cuts, matrices.end)
     failed = emptied = stop = 0
     for fold in folds:
         start, stop = stop, stop + len(fold)
-        if not (sample.end[fold, None] > landmarks).any():
+        if not (matrices.end[fold, None] > landmarks).any():
             continue
-        kept = np.ones(sample.subjects, dtype=bool)
+        kept = np.ones(matrices.subjects, dtype=bool)
         kept[fold] = False
-        empty = np.bincount(pieces[kept & sample.event], minlength=len(fit.structure.cuts) + 1) == 0
+        empty = np.bincount(pieces[kept & matrices.event], minlength=len(fit.spec.cuts) + 1) == 0
         try:
             parameters = _estimates(fitter.refit(fit, penalty, full, kept), fit, empty)
             survival[start:stop] = survival_at_landmarks(
-                sample, fit.structure, parameters, landmarks, window, method, fold
+                matrices, fit.spec, parameters, landmarks, window, method, fold
             )
         except FitError:
             failed += 1

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pandas as pd
 
+from copjm.parallel import Workers
 from copjm.report.page.rendering import report_page
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import CELL, Summary
@@ -15,8 +16,7 @@ from copjm.report.tables.formats.text import as_text
 from copjm.report.tables.frames import table_of
 from copjm.report.tables.model import Topic
 from copjm.report.tables.topics import topics_of
-from copjm.study.parallel import Workers
-from copjm.study.store.files import write_text
+from copjm.store.files import write_text
 
 _DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "failures")
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")

@@ -2,17 +2,17 @@
 
 from contextlib import suppress
 
-from copjm.report.attention import analysis_attention, study_attention
+from copjm.analysis.fitted import stored_models
+from copjm.analysis.validation import Validated, scheme_name
 from copjm.report.measures.analysis import analysis_tables
 from copjm.report.measures.estimates import estimates_file
-from copjm.report.measures.grades import grade_tables
+from copjm.report.measures.prediction_metrics import metrics_tables
 from copjm.report.measures.study import study_tables
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
-from copjm.study.observed.fitted import stored_models
-from copjm.study.observed.validation import Validated, scheme_name
-from copjm.study.store.files import write_text
-from copjm.study.store.folder import Folder
+from copjm.report.warnings import analysis_warnings, study_warnings
+from copjm.store.files import write_text
+from copjm.store.folder import Folder
 
 TABLES = (
     *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades"),
@@ -34,8 +34,8 @@ def summarize(folder: Folder) -> Summary:
 
 def _of_study(folder: Folder) -> Summary:
     with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
-        tables = study_tables(folder, sink) | grade_tables(folder)
-    status, attention, simulation = tables["status"], study_attention(tables), folder.config.simulation
+        tables = study_tables(folder, sink) | metrics_tables(folder)
+    status, attention, simulation = tables["status"], study_warnings(tables), folder.config.simulation
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
     return Summary(folder, tables, attention, [], int(status["missing"].sum()))
@@ -53,4 +53,4 @@ def _of_analysis(folder: Folder) -> Summary:
     tables = analysis_tables(folder, models)
     latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
-    return Summary(folder, tables, analysis_attention(tables, models, missing, config.prediction), notes, len(missing))
+    return Summary(folder, tables, analysis_warnings(tables, models, missing, config.prediction), notes, len(missing))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 CELL = ["scenario", "case", "copula"]
 

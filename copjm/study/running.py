@@ -4,15 +4,15 @@ import logging
 
 from copjm.config import Config
 from copjm.errors import ConfigError
-from copjm.study.parallel import Workers
-from copjm.study.simulated.census import census
-from copjm.study.simulated.datasets import store_data
-from copjm.study.simulated.fitting import fit_missing
-from copjm.study.simulated.grading import grade_missing
-from copjm.study.simulated.grid import Study
-from copjm.study.simulated.remaining import missing_fits
-from copjm.study.simulated.scope import Scope
-from copjm.study.store.folder import Folder
+from copjm.parallel import Workers
+from copjm.store.folder import Folder
+from copjm.study.datasets import store_data
+from copjm.study.fitting import fit_missing
+from copjm.study.grid import Study
+from copjm.study.prediction_metrics import measure_missing
+from copjm.study.progress import fit_counts
+from copjm.study.remaining import missing_fits
+from copjm.study.scope import Scope
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def fit(
         _log.warning("%s", warning)
     made = fit_missing(study, folder, scope, workers, retry)
     if config.prediction and (config.prediction.parameters == "own" or scope.shard.count == 1):
-        grade_missing(study, folder, scope, workers)  # a mean needs every shard's fits, so it waits for the summary
+        measure_missing(study, folder, scope, workers)  # a mean needs every shard's fits, so it waits for the summary
     return made
 
 
@@ -44,13 +44,13 @@ def catch_up(folder: Folder, workers: Workers) -> None:
     study = Study(folder.config)
     if missing_fits(study, folder):
         return
-    if len(folder.runs) > 1 and (abandoned := sum(count.missing for _, count in census(folder))):
+    if len(folder.runs) > 1 and (abandoned := sum(count.missing for _, count in fit_counts(folder))):
         _log.warning(
             "The latest config is finished. The %s missing fits belong to cells or candidates that only an earlier "
             "one has.",
             f"{abandoned:,}",
         )
-    grade_missing(study, folder, Scope(), workers)
+    measure_missing(study, folder, Scope(), workers)
 
 
 def study_of(config: Config) -> Study:
@@ -80,7 +80,8 @@ def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool
 
 
 def _fit_data(config: Config, folder: Folder, scope: Scope, workers: Workers, retry: bool, overwrite: bool) -> int:
-    from copjm.study.observed import analysis, validation
+    from copjm.analysis import fitting as analysis
+    from copjm.analysis import validation
 
     if scope != Scope(shard=scope.shard):
         raise ConfigError(

@@ -8,9 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 import copjm
+from copjm.analysis import search
 from copjm.cli.main import app
 from copjm.config import json_schema, load_config
-from copjm.study.observed import search
 
 SMALL = "mean_basis: [4, 5], pieces: [1, 2], tau_basis: [1, 5], families: [independence, t], df: [8]"
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.data.cohort import Cohort, Factor
-from copjm.data.design import Design
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.parsing import Formulas
 from copjm.errors import ConfigError, DataError, ResultsError
 
 
@@ -57,25 +57,29 @@ RIGHT_SIDES = [
 def test_matrix_is_formulaics(cohort, right):
     frame = cohort.frame().dropna().astype({"stage": int})
     expected = formulaic.model_matrix(right, frame)
-    sample = learn(cohort, f"log(bili) ~ {right}").sample(cohort)
-    assert sample.x_names == tuple(expected.columns)
-    assert_allclose(sample.x, expected.to_numpy(float), atol=1e-12)
-    assert_allclose(sample.y, np.log(frame["bili"]))
+    matrices = learn(cohort, f"log(bili) ~ {right}").matrices(cohort)
+    assert matrices.x_names == tuple(expected.columns)
+    assert_allclose(matrices.x, expected.to_numpy(float), atol=1e-12)
+    assert_allclose(matrices.y, np.log(frame["bili"]))
 
 
 @pytest.mark.parametrize("right", [*RIGHT_SIDES, "ns(t, 3) + poly(dose, 2, raw=TRUE) + scale(age, scale=FALSE)"])
 def test_stored_and_written_out_designs_give_the_same_matrices(cohort, right):
     design = learn(cohort, f"scale(bili) ~ {right}", "~ scale(age) * cat", "~ ns(t, df=2)")
-    expected = design.sample(cohort)
+    expected = design.matrices(cohort)
     stored = Design.from_json(json.loads(json.dumps(design.to_json())))
     assert stored.to_json() == design.to_json()
-    assert_array_equal(stored.sample(cohort).y, expected.y)
+    assert_array_equal(stored.matrices(cohort).y, expected.y)
     renamed = replace(cohort, visits={"y": expected.y, "time": cohort.time, "dose": cohort.visits["dose"]})
     written = Design.learn(design.fixed_formulas(), renamed.take(range(5)), "time")
-    for sample in (stored.sample(cohort), written.sample(renamed), pickle.loads(pickle.dumps(design)).sample(cohort)):
-        assert_array_equal(sample.x, expected.x)
-        assert_array_equal(sample.w, expected.w)
-        assert_array_equal(sample.random.at(cohort.time), expected.random.at(cohort.time))
+    for matrices in (
+        stored.matrices(cohort),
+        written.matrices(renamed),
+        pickle.loads(pickle.dumps(design)).matrices(cohort),
+    ):
+        assert_array_equal(matrices.x, expected.x)
+        assert_array_equal(matrices.w, expected.w)
+        assert_array_equal(matrices.random.at(cohort.time), expected.random.at(cohort.time))
 
 
 def test_natural_spline_is_rs(cohort):
@@ -104,7 +108,7 @@ def test_only_intercept_and_slope_are_linear(cohort, random, linear):
 
 def test_survival_has_no_intercept_and_keeps_treatment_coding(cohort):
     assert learn(cohort, survival="~ 0 + cat").w_names == ("cat[T.x3]", "cat[T.x4]")
-    assert learn(cohort).sample(cohort).w.shape == (30, 0)
+    assert learn(cohort).matrices(cohort).w.shape == (30, 0)
 
 
 def test_levels_are_matched_by_name(cohort):
@@ -129,7 +133,7 @@ def test_levels_are_matched_by_name(cohort):
 )
 def test_unsuitable_columns_are_named(cohort, formulas, error, message):
     with pytest.raises(error, match=message):
-        learn(cohort, **formulas).sample(cohort)
+        learn(cohort, **formulas).matrices(cohort)
 
 
 @pytest.mark.parametrize(

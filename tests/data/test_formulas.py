@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.data.expressions import parse_expression, render
-from copjm.data.formulas import Formulas, check_formula, parse_formula, term_key, with_spline_size
+from copjm.data.formulas.expressions import parse_expression, render
+from copjm.data.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
 from copjm.errors import ConfigError
 
 
@@ -99,5 +99,6 @@ def test_any_text_is_read_or_refused(pieces):
 
 
 def test_import_is_light():
-    code = "import sys, copjm.data.formulas, copjm.data.settings; print({'pandas', 'formulaic'} & set(sys.modules))"
+    modules = "copjm.data.formulas.parsing, copjm.data.settings"
+    code = f"import sys, {modules}; print({{'pandas', 'formulaic'}} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from copjm.config.loading import load_config
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.parsing import Formulas
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError

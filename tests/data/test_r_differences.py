@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from copjm.data.design import Design
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.parsing import Formulas
+from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
-from copjm.data.r_differences import differences_from_r
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 from tests.field.trial import YEARS, command, fit

@@ -4,10 +4,10 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from copjm.analysis.fitting import Analysis
 from copjm.config import load_config
 from copjm.estimation.fitter import Fitter, Options
-from copjm.study.observed.analysis import Analysis
-from copjm.study.simulated.grid import CellKey, Study
+from copjm.study.grid import CellKey, Study
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 # In the recovery study: each copula that draws data, and the candidate of the same family.
@@ -29,14 +29,14 @@ def cell_of(name, key):
     return study(name).cell(CellKey(*key.split("/")))
 
 
-def sample_of(cell, replicate=1, subjects=None):
+def matrices_of(cell, replicate=1, subjects=None):
     if subjects:
-        cell = replace(cell, population=replace(cell.population, plan=replace(cell.population.plan, subjects=subjects)))
-    return cell.population.design.sample(cell.draw(replicate)[0])
+        cell = replace(cell, generator=replace(cell.generator, trial=replace(cell.generator.trial, subjects=subjects)))
+    return cell.generator.design.matrices(cell.draw(replicate)[0])
 
 
-def fitted(sample, specification, **options):
-    return Fitter(sample, specification.hazard, Options(**options)).fit(specification)
+def fitted(matrices, request, **options):
+    return Fitter(matrices, request.hazard, Options(**options)).fit(request)
 
 
 @cache

@@ -4,26 +4,26 @@ import numpy as np
 import pytest
 
 from copjm.estimation.fit import Status
-from copjm.estimation.specification import HazardRule, Specification, TauRule
+from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
 from copjm.model.copulas import FAMILIES, Copula
-from copjm.model.likelihood import Likelihood
-from copjm.model.likelihood.layout import Layout
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Parameters
-from copjm.study.simulated.truth import true_values
-from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, pbc, sample_of
+from copjm.study.truth import true_values
+from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, pbc
 from tests.reference import INTERCEPT, QUADRATIC, plain, table
 
-GAUSSIAN = Specification(Copula("gaussian"), HazardRule(), TauRule(1))
+GAUSSIAN = ModelRequest(Copula("gaussian"), PiecewiseRequest(), TauRequest(1))
 
 
 @pytest.mark.parametrize("name", ["PRJM", "PGJM", "PT18JM"])
 def test_pbc_matches_the_independent_fits(name):
     fit = pbc().fit(next(model for model in pbc().models if model.name == name)).fit
     expected = table("pbc_coefficients").query("candidate == @name")
-    places = [fit.names.index(parameter) for parameter in expected.parameter]
+    index = [fit.names.index(parameter) for parameter in expected.parameter]
     # The documented accuracy: estimates to 0.05 SE, standard errors to 2%, log-likelihoods to 0.05.
-    assert (np.abs(fit.estimates[places] - expected.estimate) < 0.05 * expected.se).all()
-    np.testing.assert_allclose(fit.standard_errors[places], expected.se, rtol=0.02)
+    assert (np.abs(fit.estimates[index] - expected.estimate) < 0.05 * expected.se).all()
+    np.testing.assert_allclose(fit.standard_errors[index], expected.se, rtol=0.02)
     criteria = table("pbc_criteria").set_index("candidate").loc[name]
     assert fit.df == criteria.parameters
     assert fit.loglik == pytest.approx(criteria.loglik, abs=0.05)
@@ -34,24 +34,24 @@ def test_pbc_matches_the_independent_fits(name):
 @pytest.mark.parametrize("case", ["case1", "case2"])
 def test_a_replicate_is_close_to_a_fine_rule(case, copula):
     cell = cell_of("full-grid", f"visits21/{case}/{copula}")
-    sample = sample_of(cell)
+    matrices = matrices_of(cell)
     for model in cell.models:
-        quick, fine = fitted(sample, model.specification, replicate=True), fitted(sample, model.specification, nodes=15)
+        quick, fine = fitted(matrices, model.request, replicate=True), fitted(matrices, model.request, nodes=15)
         # The documented accuracy of a replicate.
         assert (np.abs(quick.estimates - fine.estimates) < 0.03 * fine.standard_errors).all()
 
 
 def test_the_fit_maximises_the_plain_likelihood_and_has_its_curvature():
     """Along a line through the estimates, the plain likelihood is the parabola that the covariance implies."""
-    sample = sample_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=40)
-    sample = replace(sample, w=sample.w[:, :1], w_names=sample.w_names[:1])
-    fit = fitted(sample, GAUSSIAN)
-    direction = np.random.default_rng(0).standard_normal(fit.places.size)
+    matrices = matrices_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=40)
+    matrices = replace(matrices, w=matrices.w[:, :1], w_names=matrices.w_names[:1])
+    fit = fitted(matrices, GAUSSIAN)
+    direction = np.random.default_rng(0).standard_normal(fit.index.size)
     step = 0.2 * np.linalg.cholesky(fit.covariance) @ (direction / np.linalg.norm(direction))  # 0.2 SE
 
     def plain_loglik(theta):
-        parameters = Parameters.from_theta(theta, fit.places)
-        return sum(plain.loglik(sample, fit.structure, parameters, k, 20) for k in range(sample.subjects))
+        parameters = Parameters.from_theta(theta, fit.index)
+        return sum(plain.loglik(matrices, fit.spec, parameters, k, 20) for k in range(matrices.subjects))
 
     below, top, above = (plain_loglik(fit.theta + sign * step) for sign in (-1, 0, 1))
     assert top == pytest.approx(fit.loglik, abs=0.015)  # the quadrature's tolerance for one analysis
@@ -63,8 +63,8 @@ def test_the_fit_maximises_the_plain_likelihood_and_has_its_curvature():
 def test_each_family_recovers_its_truth_in_a_large_sample(copula, candidate):
     cell = cell_of("recovery", f"irregular/positive/{copula}")
     model = cell.model(candidate)
-    fit = fitted(sample_of(cell, subjects=5000), model.specification, replicate=True)
-    truth = np.array(list(true_values(cell.population, model).values()))
+    fit = fitted(matrices_of(cell, subjects=5000), model.request, replicate=True)
+    truth = np.array(list(true_values(cell.generator, model).values()))
     assert fit.converged
     # Of the 93 estimates in all, one lies beyond 4 SE by chance in under 1% of seeds.
     assert np.abs((fit.estimates - truth) / fit.standard_errors).max() < 4
@@ -72,7 +72,7 @@ def test_each_family_recovers_its_truth_in_a_large_sample(copula, candidate):
 
 def test_the_recovery_study_has_every_family():
     cell = cell_of("recovery", "irregular/positive/gaussian")
-    assert {model.specification.copula.name for model in cell.models} == set(FAMILIES)
+    assert {model.request.copula.name for model in cell.models} == set(FAMILIES)
 
 
 @pytest.mark.parametrize(
@@ -80,26 +80,26 @@ def test_the_recovery_study_has_every_family():
 )
 def test_other_random_effects_are_recovered(random, D, monkeypatch):
     cell = cell_of("recovery", "irregular/positive/gaussian")
-    monkeypatch.setattr(cell.population.design, "random", random)
-    truth = replace(cell.population.parameters, D=np.array(D))
-    sample = sample_of(replace(cell, population=replace(cell.population, parameters=truth)), subjects=1500)
-    fit = fitted(sample, replace(GAUSSIAN, hazard=HazardRule(given=(2, 4))), replicate=True)
+    monkeypatch.setattr(cell.generator.design, "random", random)
+    truth = replace(cell.generator.parameters, D=np.array(D))
+    matrices = matrices_of(replace(cell, generator=replace(cell.generator, parameters=truth)), subjects=1500)
+    fit = fitted(matrices, replace(GAUSSIAN, hazard=PiecewiseRequest(given=(2, 4))), replicate=True)
     assert np.abs((fit.estimates - truth.values()) / fit.standard_errors).max() < 4  # as above
 
 
 def test_units_and_origins_do_not_matter():
-    sample = sample_of(cell_of("full-grid", "visits11/case1/gaussian"))
+    matrices = matrices_of(cell_of("full-grid", "visits11/case1/gaussian"))
     days = replace(
-        sample,
-        time=sample.time * 365,
-        end=sample.end * 365,
-        y=sample.y * 1e4 + 1e6,
-        x=sample.x * [1, 365, 1e7, 1, 1, 1],
-        w=sample.w * [1e7, 1, 1, 1] + [0, 30, 0, 0],
+        matrices,
+        time=matrices.time * 365,
+        end=matrices.end * 365,
+        y=matrices.y * 1e4 + 1e6,
+        x=matrices.x * [1, 365, 1e7, 1, 1, 1],
+        w=matrices.w * [1e7, 1, 1, 1] + [0, 30, 0, 0],
     )
-    specification = replace(GAUSSIAN, tau=TauRule(4))
-    first, second = fitted(sample, specification), fitted(days, specification)
-    jacobian = len(sample.y) * np.log(1e4) + sample.event.sum() * np.log(365)
+    request = replace(GAUSSIAN, tau=TauRequest(4))
+    first, second = fitted(matrices, request), fitted(days, request)
+    jacobian = len(matrices.y) * np.log(1e4) + matrices.event.sum() * np.log(365)
     # Only rounding separates the two, amplified by the shift of y.
     assert second.loglik + jacobian == pytest.approx(first.loglik, abs=1e-5)
     np.testing.assert_allclose(second.parameters.eta, first.parameters.eta, atol=1e-5)
@@ -107,16 +107,16 @@ def test_units_and_origins_do_not_matter():
 
 
 def test_threads_change_no_digit():
-    sample = sample_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=1200)
-    one, two = (fitted(sample, GAUSSIAN, replicate=True, threads=threads) for threads in (1, 2))
+    matrices = matrices_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=1200)
+    one, two = (fitted(matrices, GAUSSIAN, replicate=True, threads=threads) for threads in (1, 2))
     assert np.array_equal(one.theta, two.theta)
     assert np.array_equal(one.covariance, two.covariance)
 
 
 def test_the_sandwich_is_built_from_the_subjects_scores_on_the_users_scale():
-    sample = sample_of(cell_of("full-grid", "visits11/case1/clayton"))
-    fit = fitted(sample, GAUSSIAN, sandwich=True)
-    point = Likelihood(Layout(sample, ()), fit.structure).settled(fit.theta, 25)
+    matrices = matrices_of(cell_of("full-grid", "visits11/case1/clayton"))
+    fit = fitted(matrices, GAUSSIAN, sandwich=True)
+    point = Likelihood(LaneLayout(matrices, ()), fit.spec).settled(fit.theta, 25)
     bread = np.linalg.inv(point.hessian)
     expected = np.sqrt((bread @ point.subject_scores.T @ point.subject_scores @ bread).diagonal())
     np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), expected, rtol=0.02)  # the documented accuracy
@@ -124,5 +124,5 @@ def test_the_sandwich_is_built_from_the_subjects_scores_on_the_users_scale():
 
 
 def test_a_fixed_node_count_is_kept():
-    fit = fitted(sample_of(cell_of("full-grid", "visits6/case1/gaussian")), GAUSSIAN, nodes=7)
+    fit = fitted(matrices_of(cell_of("full-grid", "visits6/case1/gaussian")), GAUSSIAN, nodes=7)
     assert (fit.status, fit.nodes) == (Status.CONVERGED, (7, 7))

@@ -6,19 +6,19 @@ from scipy import stats
 
 from copjm.estimation import independence
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.specification import HazardRule, Specification, TauRule
+from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
 from copjm.model.copulas import Copula
-from copjm.model.likelihood import Likelihood
-from copjm.model.likelihood.layout import Layout
-from tests.estimation.designs import cell_of, fitted, sample_of
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Likelihood
+from tests.estimation.designs import cell_of, fitted, matrices_of
 
-GAUSSIAN = Specification(Copula("gaussian"), tau=TauRule(2, (0, 10.2)))
+GAUSSIAN = ModelRequest(Copula("gaussian"), tau=TauRequest(2, (0, 10.2)))
 NULL = "visits21/tau0/independence"
 
 
 def test_under_independence_each_statistic_is_chi_squared():
     cell = cell_of("test-size", NULL)
-    fits = [fitted(sample_of(cell, replicate), GAUSSIAN, replicate=True) for replicate in range(1, 151)]
+    fits = [fitted(matrices_of(cell, replicate), GAUSSIAN, replicate=True) for replicate in range(1, 151)]
     for name in ("lr", "wald", "score"):
         assert {fit.tests[name].df for fit in fits} == {2}
         # A correct test fails this for one seed in a thousand.
@@ -27,35 +27,35 @@ def test_under_independence_each_statistic_is_chi_squared():
 
 def test_the_three_agree_in_a_large_sample_near_independence():
     cell = cell_of("test-power", "visits21/tau0.05/gaussian")
-    tests = fitted(sample_of(cell, subjects=4000), GAUSSIAN, replicate=True).tests
+    tests = fitted(matrices_of(cell, subjects=4000), GAUSSIAN, replicate=True).tests
     assert tests["lr"].statistic > stats.chi2.isf(0.001, 2)
     for name in ("wald", "score"):  # they differ by a share of the order of tau
         assert tests[name].statistic == pytest.approx(tests["lr"].statistic, rel=0.1)
 
 
 def test_the_likelihood_ratio_is_against_the_matching_independence_fit():
-    sample, hazard = sample_of(cell_of("test-size", NULL)), HazardRule(3)
-    fit, null = fitted(sample, replace(GAUSSIAN, hazard=hazard)), fitted(sample, Specification(hazard=hazard))
+    matrices, hazard = matrices_of(cell_of("test-size", NULL)), PiecewiseRequest(3)
+    fit, null = fitted(matrices, replace(GAUSSIAN, hazard=hazard)), fitted(matrices, ModelRequest(hazard=hazard))
     assert fit.tests["lr"].statistic == pytest.approx(2 * (fit.loglik - null.loglik))
 
 
 def test_the_score_test_allows_for_the_other_parameters():
-    sample = sample_of(cell_of("test-power", "visits21/tau0.2/gaussian"))
-    fitter = Fitter(sample, HazardRule(), Options())
-    fit, null = fitter.fit(GAUSSIAN), fitter.fit(Specification())
+    matrices = matrices_of(cell_of("test-power", "visits21/tau0.2/gaussian"))
+    fitter = Fitter(matrices, PiecewiseRequest(), Options())
+    fit, null = fitter.fit(GAUSSIAN), fitter.fit(ModelRequest())
     theta = replace(null.parameters, eta=np.zeros(2)).theta()
-    point = Likelihood(Layout(sample, ()), fit.structure).settled(theta, 15)
+    point = Likelihood(LaneLayout(matrices, ()), fit.spec).settled(theta, 15)
     whole = point.gradient @ np.linalg.solve(-point.hessian, point.gradient)  # Rao's form
     assert fit.tests["score"].statistic == pytest.approx(whole, rel=0.01)  # two quadrature rules
 
-    etas = fit.places.etas
+    etas = fit.index.etas
     bent = point.hessian.copy()
     bent[etas, etas] *= -1
-    assert independence.score(replace(point, hessian=bent), fit.places).statistic > stats.chi2.isf(0.05, 2)
+    assert independence.score(replace(point, hessian=bent), fit.index).statistic > stats.chi2.isf(0.05, 2)
 
 
 def test_only_tests_that_hold_are_made():
-    sample = sample_of(cell_of("test-size", NULL))
-    assert set(fitted(sample, replace(GAUSSIAN, copula=Copula("t", 4))).tests) == {"wald"}
-    assert fitted(sample, replace(GAUSSIAN, tau=TauRule(8, penalty="auto"))).tests == {}
-    assert fitted(sample, Specification()).tests == {}
+    matrices = matrices_of(cell_of("test-size", NULL))
+    assert set(fitted(matrices, replace(GAUSSIAN, copula=Copula("t", 4))).tests) == {"wald"}
+    assert fitted(matrices, replace(GAUSSIAN, tau=TauRequest(8, penalty="auto"))).tests == {}
+    assert fitted(matrices, ModelRequest()).tests == {}

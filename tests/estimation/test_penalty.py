@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from copjm.estimation.specification import Specification, TauRule
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
-from tests.estimation.designs import cell_of, fitted, sample_of
+from tests.estimation.designs import cell_of, fitted, matrices_of
 
 TIMES = np.linspace(0, 10.2, 30)
 
 
 def fit_of(case, size, penalty=None):
-    sample = sample_of(cell_of("penalty", f"visits21/{case}/gaussian"))
-    return fitted(sample, Specification(Copula("gaussian"), tau=TauRule(size, (0, 10.2), penalty=penalty)))
+    matrices = matrices_of(cell_of("penalty", f"visits21/{case}/gaussian"))
+    return fitted(matrices, ModelRequest(Copula("gaussian"), tau=TauRequest(size, (0, 10.2), penalty=penalty)))
 
 
 @pytest.mark.parametrize(("penalty", "size"), [(1e7, 2), (1e-6, 6)])

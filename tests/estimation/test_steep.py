@@ -5,32 +5,32 @@ import pytest
 from scipy.special import ndtr
 
 from copjm.estimation.fit import Status
-from copjm.model.likelihood import Likelihood
-from copjm.model.likelihood.layout import Layout
-from copjm.model.likelihood.rules import product_rule
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Likelihood
+from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.tau import tau_of
-from tests.estimation.designs import cell_of, fitted, sample_of
+from tests.estimation.designs import cell_of, fitted, matrices_of
 
 FINEST = 400  # beyond any rung that a fit can use
 
 
 def fit_of(key, candidate, replicate):
     cell = cell_of("full-grid", key)
-    sample = sample_of(cell, replicate)
-    return sample, fitted(sample, cell.model(candidate).specification, replicate=True)
+    matrices = matrices_of(cell, replicate)
+    return matrices, fitted(matrices, cell.model(candidate).request, replicate=True)
 
 
-def steepest(sample, fit):
-    return np.abs(tau_of(fit.structure.tau.at(sample.time) @ fit.parameters.eta)).max()
+def steepest(matrices, fit):
+    return np.abs(tau_of(fit.spec.tau.at(matrices.time) @ fit.parameters.eta)).max()
 
 
-def finest_pass(sample, fit):
-    likelihood = Likelihood(Layout(sample, fit.structure.cuts), fit.structure, even_from=19)
+def finest_pass(matrices, fit):
+    likelihood = Likelihood(LaneLayout(matrices, fit.spec.cuts), fit.spec, even_from=19)
     return likelihood.evaluate(fit.theta, FINEST, likelihood.settled(fit.theta, 19, 0.01))
 
 
-def assert_is_a_maximum(sample, fit):
-    point = finest_pass(sample, fit)
+def assert_is_a_maximum(matrices, fit):
+    point = finest_pass(matrices, fit)
     covariance = np.linalg.inv(-point.hessian)
     # The documented limit of a steep fit's error is a quarter: of a standard error, and in one.
     assert np.sqrt(point.gradient @ covariance @ point.gradient) < 0.25
@@ -44,17 +44,17 @@ def six_visits():
 
 
 def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_errors(six_visits):
-    steep = [(sample, fit) for sample, fit in six_visits if fit.converged and steepest(sample, fit) > 0.9]
+    steep = [(matrices, fit) for matrices, fit in six_visits if fit.converged and steepest(matrices, fit) > 0.9]
     assert steep
-    for sample, fit in steep:
-        assert_is_a_maximum(sample, fit)
+    for matrices, fit in steep:
+        assert_is_a_maximum(matrices, fit)
 
 
 def test_a_steep_fit_that_fails_claims_a_boundary_only_where_it_reached_one(six_visits):
-    failed = [(sample, fit) for sample, fit in six_visits if not fit.converged]
+    failed = [(matrices, fit) for matrices, fit in six_visits if not fit.converged]
     assert 0 < len(failed) < len(six_visits) / 2
-    for sample, fit in failed:
-        reached = steepest(sample, fit) > 0.999
+    for matrices, fit in failed:
+        reached = steepest(matrices, fit) > 0.999
         assert fit.status is (Status.BOUNDARY if reached else Status.NOT_CONVERGED)
         assert fit.reason.startswith("tau runs towards" if reached else "tau passes")
         assert "penalty: auto" in fit.reason
@@ -66,10 +66,10 @@ def test_a_steep_fit_that_fails_claims_a_boundary_only_where_it_reached_one(six_
 )
 def test_a_fit_comes_back_from_steps_that_went_past_the_maximum(key, candidate, replicate):
     """In these, steps on the rough rule lead beyond tau = 0.99."""
-    sample, fit = fit_of(key, candidate, replicate)
+    matrices, fit = fit_of(key, candidate, replicate)
     assert fit.converged
-    assert steepest(sample, fit) < 0.98
-    assert_is_a_maximum(sample, fit)
+    assert steepest(matrices, fit) < 0.98
+    assert_is_a_maximum(matrices, fit)
 
 
 @pytest.mark.parametrize("replicate", [13, 34])
@@ -81,11 +81,11 @@ def test_a_fit_gives_up_when_its_steps_follow_the_ripples_of_the_rule(replicate)
 
 
 def test_a_likelihood_that_keeps_rising_ends_at_a_boundary():
-    sample, fit = fit_of("visits21/case2/t4", "GJM-6", 285)
+    matrices, fit = fit_of("visits21/case2/t4", "GJM-6", 285)
     assert fit.status is Status.BOUNDARY
     assert "tau runs towards +1 near time 10" in fit.reason
-    point = finest_pass(sample, fit)
-    assert np.linalg.solve(-point.hessian, point.gradient)[fit.places.etas][-1] > 0
+    point = finest_pass(matrices, fit)
+    assert np.linalg.solve(-point.hessian, point.gradient)[fit.index.etas][-1] > 0
 
 
 def test_an_even_rule_integrates_across_a_cliff():

@@ -15,7 +15,7 @@ import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.readers.display_formats import sas_cells, spss_cells, stata_cells
 from copjm.data.readers.error_cells import with_errors_as_text

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from copjm import FitError, load
-from copjm.study.store.versions import FORMAT_VERSION
+from copjm.store.versions import FORMAT_VERSION
 from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
 
 HERE = Path(__file__).parent

@@ -10,7 +10,7 @@ from scipy import stats
 
 import copjm
 from scripts import published
-from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, sample_of
+from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of
 
 pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[2]
@@ -59,7 +59,7 @@ def test_replicates_are_close_to_a_fine_rule(case, copula):
     cell = cell_of("full-grid", f"visits21/{case}/{copula}")
     compared = 0
     for replicate, model in itertools.product(range(1, 101), cell.models):
-        fit = partial(fitted, sample_of(cell, replicate), model.specification)
+        fit = partial(fitted, matrices_of(cell, replicate), model.request)
         quick, fine = fit(replicate=True), fit(nodes=15)
         if quick.converged and fine.converged:
             compared += 1

@@ -5,13 +5,13 @@ from functools import cache
 import numpy as np
 
 from copjm.data.cohort import Cohort
-from copjm.data.design import Design
-from copjm.data.formulas import Formulas
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import FAMILIES, Copula
-from copjm.model.likelihood import Likelihood
-from copjm.model.likelihood.layout import Layout
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Parameters
-from copjm.model.structure import Structure
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
 
 DEGREES_OF_FREEDOM = {"t": (4.5, 0.2, 1000.0)}
@@ -52,7 +52,7 @@ def label(value):
 
 
 @cache
-def awkward_sample(random="slope"):
+def awkward_matrices(random="slope"):
     rng = np.random.default_rng(0)
     visits, end, event = zip(*SUBJECTS.values(), strict=True)
     time, n = np.concatenate(visits), len(end)
@@ -66,13 +66,13 @@ def awkward_sample(random="slope"):
         baseline={"age": rng.normal(size=n), "treated": np.arange(n) % 2.0},
     )
     formulas = Formulas("y ~ time + age", "~ age + treated", RANDOM[random])
-    return Design.learn(formulas, cohort, "time").sample(cohort)
+    return Design.learn(formulas, cohort, "time").matrices(cohort)
 
 
 def awkward_model(copula, random="slope", eta=(0.8, -0.5, 0.3, -0.7, 0.6)):
     """The sample, a structure and parameters."""
-    sample = awkward_sample(random)
-    sds = np.array(_SDS.get(random, [1, 0.6, 0.5, 0.7]))[: sample.random.size]
+    matrices = awkward_matrices(random)
+    sds = np.array(_SDS.get(random, [1, 0.6, 0.5, 0.7]))[: matrices.random.size]
     lags = np.abs(np.subtract.outer(range(len(sds)), range(len(sds))))
     parameters = Parameters(
         beta1=np.array([2, -0.3, 0.2]),
@@ -84,11 +84,11 @@ def awkward_model(copula, random="slope", eta=(0.8, -0.5, 0.3, -0.7, 0.6)):
         eta=np.array([] if copula.independent else eta, dtype=float),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(len(eta), 0, 3.8)
-    return sample, Structure(CUTS, copula, tau), parameters
+    return matrices, ModelSpec(CUTS, copula, tau), parameters
 
 
-def likelihood_of(sample, structure, **options):
-    return Likelihood(Layout(sample, structure.cuts), structure, **options)
+def likelihood_of(matrices, spec, **options):
+    return Likelihood(LaneLayout(matrices, spec.cuts), spec, **options)
 
 
 def derivative(function, x, step):

@@ -23,7 +23,7 @@ print(outer(1), "compiled" if outer.stats.cache_misses else "loaded")
 """
 OTHER_MODEL = """
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.sweep import sweep
+from copjm.model.likelihood.kernel import sweep
 from tests.model.cases import awkward_model, likelihood_of
 sample, structure, parameters = awkward_model(Copula("t", 3), "spline3")
 likelihood_of(sample, structure).evaluate(parameters.theta(), 5)
@@ -56,8 +56,8 @@ def unwritable(tmp_path):
 
 
 def test_a_second_process_compiles_nothing_even_for_another_model():
-    sample, structure, parameters = awkward_model(Copula())
-    likelihood_of(sample, structure).evaluate(parameters.theta(), 3)
+    matrices, spec, parameters = awkward_model(Copula())
+    likelihood_of(matrices, spec).evaluate(parameters.theta(), 3)
     assert python("-c", OTHER_MODEL, folder=Path(__file__).parents[2]).stdout.split() == ["1", "0"]
 
 
@@ -138,8 +138,8 @@ def test_a_file_that_another_user_could_have_written_is_never_unpickled(tmp_path
 
 def test_workers_do_not_repeat_the_warning(tmp_path, unwritable):
     script = (
-        "import copjm.model.cells; from copjm.study.parallel import results_of\n"
-        "with results_of(exec, ['import copjm.model.cells'] * 2, 2) as done: print(len(list(done)))"
+        "import copjm.model.likelihood.terms; from copjm.parallel import results_of\n"
+        "with results_of(exec, ['import copjm.model.likelihood.terms'] * 2, 2) as done: print(len(list(done)))"
     )
     done = python("-c", script, folder=tmp_path, COPJM_CACHE=unwritable)
     assert (done.stdout, done.stderr.count("(COPJM_CACHE) cannot be made")) == ("2\n", 1)

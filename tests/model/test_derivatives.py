@@ -23,8 +23,8 @@ EXTREMES = {
 }
 
 
-def assert_exact_derivatives(sample, structure, parameters, nodes=4, prepare=lambda point: None):
-    likelihood, theta = likelihood_of(sample, structure), parameters.theta()
+def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda point: None):
+    likelihood, theta = likelihood_of(matrices, spec), parameters.theta()
     start = likelihood.evaluate(theta, nodes, likelihood.evaluate(theta, nodes))
     prepare(start)
 
@@ -33,14 +33,14 @@ def assert_exact_derivatives(sample, structure, parameters, nodes=4, prepare=lam
         return np.concatenate([moved.subject_logliks, moved.gradient])
 
     point = likelihood.evaluate(theta, nodes, start, hold=True)
-    scores, hessian = np.split(derivative(values, theta, STEP), [sample.subjects])
+    scores, hessian = np.split(derivative(values, theta, STEP), [matrices.subjects])
     possible = point.subject_logliks > -1e20  # an event outside Clayton's support has no derivatives to check
-    assert possible.all() or not structure.copula.family.smooth_below_zero
-    assert possible.sum() >= np.count_nonzero(~sample.event)
+    assert possible.all() or not spec.copula.family.smooth_below_zero
+    assert possible.sum() >= np.count_nonzero(~matrices.event)
     if not possible.all():
-        likelihood = likelihood_of(sample, structure, weights=possible.astype(float))
+        likelihood = likelihood_of(matrices, spec, weights=possible.astype(float))
         point = likelihood.evaluate(theta, nodes, start, hold=True)
-        hessian = derivative(values, theta, STEP)[sample.subjects :]
+        hessian = derivative(values, theta, STEP)[matrices.subjects :]
 
     # Errors are relative to each subject's largest score, and to the curvature of each entry's row and column.
     size = 1 + np.abs(point.subject_scores).max(axis=1, keepdims=True)
@@ -65,8 +65,8 @@ def test_the_whole_range_of_tau(copula, tau):
 @pytest.mark.parametrize("extreme", EXTREMES)
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
 def test_extreme_parameters(copula, extreme):
-    sample, structure, parameters = awkward_model(copula)
-    assert_exact_derivatives(sample, structure, replace(parameters, **EXTREMES[extreme]))
+    matrices, spec, parameters = awkward_model(copula)
+    assert_exact_derivatives(matrices, spec, replace(parameters, **EXTREMES[extreme]))
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
@@ -79,9 +79,9 @@ def test_a_random_slope_of_exactly_zero(copula):
 
 @pytest.mark.parametrize("copula", ONE_OF_EACH, ids=label)
 def test_a_model_without_covariates_or_cuts(copula):
-    sample, structure, parameters = awkward_model(copula, eta=[0.5])
+    matrices, spec, parameters = awkward_model(copula, eta=[0.5])
     assert_exact_derivatives(
-        replace(sample, x=sample.x[:, :0], w=sample.w[:, :0]),
-        replace(structure, cuts=()),
+        replace(matrices, x=matrices.x[:, :0], w=matrices.w[:, :0]),
+        replace(spec, cuts=()),
         replace(parameters, beta1=np.empty(0), beta2=np.empty(0), rates=parameters.rates[:1]),
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from copjm.model.cells import TERM, log_terms
+from copjm.model.likelihood.terms import TERM, log_terms
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, label
 

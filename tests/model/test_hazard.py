@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 from copjm.model.hazard import CumulativeHazard, piece_of
-from copjm.model.sample import RandomDesign
-from tests.model.cases import CUTS, RANDOM, awkward_sample, derivative
+from copjm.model.matrices import RandomDesign
+from tests.model.cases import CUTS, RANDOM, awkward_matrices, derivative
 from tests.reference import LINEAR
 
 START, STOP = np.array([(0, 0.4), (0, 6.5), (1.5, 3), (1, 1.5), (3, 3.2), (2.9, 2.9 + 1e-9), (0.3, 5)]).T
@@ -22,7 +22,7 @@ def tilts(random, size):
 @pytest.mark.parametrize("cuts", [(), CUTS])
 @pytest.mark.parametrize("name", RANDOM)
 def test_it_matches_adaptive_quadrature(name, cuts, size):
-    random = awkward_sample(name).random
+    random = awkward_matrices(name).random
 
     def log_integral(start, stop, c):
         def hazard(t):
@@ -52,7 +52,7 @@ def test_a_term_that_bends_sharply_near_zero_is_integrated_as_well(term, last):
 @pytest.mark.parametrize("size", [0, 0.02, 0.1, 3])
 @pytest.mark.parametrize("name", RANDOM)
 def test_tilted_moments_are_the_derivatives_of_the_log(name, size):
-    random = awkward_sample(name).random
+    random = awkward_matrices(name).random
     hazard, c, still = CumulativeHazard(START, STOP, CUTS, random), tilts(random, size), np.zeros(random.size)
     found = hazard.tilted(np.log(RATES), c)
     mean = derivative(lambda move: hazard.log(np.log(RATES), c + move), still, 1e-4)
@@ -69,7 +69,7 @@ def test_slopes_that_would_overflow_are_handled_in_logs():
 
 @pytest.mark.parametrize("name", ["slope", "spline4"])
 def test_an_empty_interval_has_no_hazard(name):
-    random, times = awkward_sample(name).random, np.array([0, 1.5, 2])
+    random, times = awkward_matrices(name).random, np.array([0, 1.5, 2])
     log = CumulativeHazard(times, times, CUTS, random).log(np.log(RATES), np.ones((3, random.size)))
     assert_array_equal(np.exp(log), 0)
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
 from copjm.model.intervals import events_at_a_visit
-from copjm.model.likelihood.layout import Layout
+from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.simd.vector import LANES
-from tests.model.cases import COPULAS, CUTS, ONE_OF_EACH, RANDOM, awkward_model, awkward_sample, label, likelihood_of
+from tests.model.cases import COPULAS, CUTS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table
 
 REFERENCE_TOLERANCE = 1e-5  # the reference is good to 1e-6, and a rule of 40 nodes has an error of its own
@@ -18,12 +18,12 @@ def reference_logliks(name):
     return table("likelihood_values").query("copula == @name").sort_values("id").loglik.to_numpy()
 
 
-def chosen(sample, subjects):
+def chosen(matrices, subjects):
     """A sample of these subjects, in this order, with repeats."""
-    rows = [np.flatnonzero(sample.subject == subject) for subject in subjects]
-    visits = {name: getattr(sample, name)[np.concatenate(rows)] for name in ("time", "y", "x")}
-    people = {name: getattr(sample, name)[subjects] for name in ("end", "event", "w")}
-    return replace(sample, subject=np.repeat(np.arange(len(rows)), list(map(len, rows))), **visits, **people)
+    rows = [np.flatnonzero(matrices.subject == subject) for subject in subjects]
+    visits = {name: getattr(matrices, name)[np.concatenate(rows)] for name in ("time", "y", "x")}
+    people = {name: getattr(matrices, name)[subjects] for name in ("end", "event", "w")}
+    return replace(matrices, subject=np.repeat(np.arange(len(rows)), list(map(len, rows))), **visits, **people)
 
 
 def totals(point):
@@ -32,8 +32,8 @@ def totals(point):
 
 @pytest.mark.parametrize("name", REFERENCE_COPULAS)
 def test_every_subject_matches_the_reference(name):
-    structure, parameters = likelihood_model(REFERENCE_COPULAS[name])
-    point = likelihood_of(likelihood_sample(), structure).settled(parameters.theta(), 40)
+    spec, parameters = likelihood_model(REFERENCE_COPULAS[name])
+    point = likelihood_of(likelihood_sample(), spec).settled(parameters.theta(), 40)
     assert_allclose(point.subject_logliks, reference_logliks(name), rtol=0, atol=REFERENCE_TOLERANCE)
     assert point.loglik == pytest.approx(point.subject_logliks.sum(), rel=1e-13)
 
@@ -50,10 +50,10 @@ def test_the_plain_likelihood_matches_the_reference(name):
 @pytest.mark.parametrize("copula", ONE_OF_EACH, ids=label)
 def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
     """No quadrature error is left, so this also covers Clayton's rough likelihood at negative tau."""
-    sample, structure, parameters = model = awkward_model(copula, random)
-    likelihood = likelihood_of(sample, structure)
+    matrices, spec, parameters = model = awkward_model(copula, random)
+    likelihood = likelihood_of(matrices, spec)
     point = likelihood.evaluate(parameters.theta(), 4, likelihood.evaluate(parameters.theta(), 4))
-    maps = Layout(sample, CUTS).by_subject(point.positions.placed)
+    maps = LaneLayout(matrices, CUTS).by_subject(point.positions.placed)
     expected = [plain.quadrature(*model, i, placed[:, -1], placed[:, :-1], 4) for i, placed in enumerate(maps)]
     for found, wanted in zip((point.subject_logliks, *point.posterior), zip(*expected, strict=True), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-8)  # the five-point rule for a curved z(t) is the weakest part
@@ -72,31 +72,31 @@ def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
     ids=label,
 )
 def test_it_agrees_with_the_plain_likelihood_on_nodes_of_its_own(random, copula, nodes):
-    sample, structure, parameters = model = awkward_model(copula, random, eta=(0.8, 0.2, 0.5, 0.1, 0.6))
-    point = likelihood_of(sample, structure).settled(parameters.theta(), nodes)
-    expected = [plain.loglik(*model, subject, nodes) for subject in range(sample.subjects)]
+    matrices, spec, parameters = model = awkward_model(copula, random, eta=(0.8, 0.2, 0.5, 0.1, 0.6))
+    point = likelihood_of(matrices, spec).settled(parameters.theta(), nodes)
+    expected = [plain.loglik(*model, subject, nodes) for subject in range(matrices.subjects)]
     assert_allclose(point.subject_logliks, expected, rtol=0, atol=REFERENCE_TOLERANCE)
 
 
 @pytest.mark.parametrize("copula", [c for c in ONE_OF_EACH if c.family.independent_at_zero][1:], ids=label)
 def test_a_tau_of_zero_is_the_regular_joint_model(copula):
     found, expected = (
-        likelihood_of(sample, structure).evaluate(parameters.theta(), 7).subject_logliks
-        for sample, structure, parameters in (awkward_model(c, eta=[0]) for c in (copula, Copula()))
+        likelihood_of(matrices, spec).evaluate(parameters.theta(), 7).subject_logliks
+        for matrices, spec, parameters in (awkward_model(c, eta=[0]) for c in (copula, Copula()))
     )
     assert_allclose(found, expected, rtol=0, atol=1e-10)  # a dozen tabulated terms, each good to about 1e-12
 
 
 def test_events_at_a_visit_are_counted():
-    assert events_at_a_visit(awkward_sample()) == 3
+    assert events_at_a_visit(awkward_matrices()) == 3
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
 @pytest.mark.parametrize("tau", [-0.95, 0.3, 0.95])
 def test_far_nodes_leave_everything_finite(copula, tau):
-    sample, structure, parameters = awkward_model(copula, eta=[2 * np.arctanh(tau)])
+    matrices, spec, parameters = awkward_model(copula, eta=[2 * np.arctanh(tau)])
     theta = replace(parameters, gamma=3.0, D=4 * parameters.D).theta()  # log H then spans several hundred
-    likelihood = likelihood_of(sample, structure)
+    likelihood = likelihood_of(matrices, spec)
     point = likelihood.evaluate(theta, 101, likelihood.evaluate(theta, 101))
     assert np.isfinite(totals(point)).all()
     assert np.isfinite(point.posterior[1]).all()
@@ -104,41 +104,41 @@ def test_far_nodes_leave_everything_finite(copula, tau):
 
 @pytest.mark.parametrize("copula", ONE_OF_EACH, ids=label)
 def test_a_parameter_that_is_nan_is_never_dropped(copula):
-    sample, structure, parameters = awkward_model(copula)
-    likelihood = likelihood_of(sample, structure)
-    for spoilt in np.eye(likelihood.places.size, dtype=bool):
+    matrices, spec, parameters = awkward_model(copula)
+    likelihood = likelihood_of(matrices, spec)
+    for spoilt in np.eye(likelihood.index.size, dtype=bool):
         assert not likelihood.evaluate(np.where(spoilt, np.nan, parameters.theta()), 3).finite
 
 
 def test_a_weight_counts_a_subject_that_many_times():
-    sample, structure, parameters = awkward_model(Copula("gaussian"))
-    weights = np.arange(sample.subjects) % 4
-    weighted = likelihood_of(sample, structure, weights=weights.astype(float)).evaluate(parameters.theta(), 5)
-    subjects = np.repeat(np.arange(sample.subjects), weights)[::-1]
-    repeated = likelihood_of(chosen(sample, subjects), structure).evaluate(parameters.theta(), 5)
+    matrices, spec, parameters = awkward_model(Copula("gaussian"))
+    weights = np.arange(matrices.subjects) % 4
+    weighted = likelihood_of(matrices, spec, weights=weights.astype(float)).evaluate(parameters.theta(), 5)
+    subjects = np.repeat(np.arange(matrices.subjects), weights)[::-1]
+    repeated = likelihood_of(chosen(matrices, subjects), spec).evaluate(parameters.theta(), 5)
     assert_allclose(totals(weighted), totals(repeated), rtol=1e-12, atol=1e-12)  # only the order of the sums differs
     assert_allclose(weighted.subject_scores[subjects], repeated.subject_scores, rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("copula", [Copula(), Copula("t", 4.5)], ids=label)
 def test_a_subject_alone_has_the_likelihood_it_has_among_others(copula):
-    sample, structure, parameters = awkward_model(copula)
-    together = likelihood_of(sample, structure).evaluate(parameters.theta(), 5)
+    matrices, spec, parameters = awkward_model(copula)
+    together = likelihood_of(matrices, spec).evaluate(parameters.theta(), 5)
     alone = [
-        totals(likelihood_of(chosen(sample, [subject]), structure).evaluate(parameters.theta(), 5))
-        for subject in range(sample.subjects)
+        totals(likelihood_of(chosen(matrices, [subject]), spec).evaluate(parameters.theta(), 5))
+        for subject in range(matrices.subjects)
     ]
     assert_allclose(np.array(alone)[:, 0], together.subject_logliks, rtol=1e-13)  # rounding
     assert_allclose(np.sum(alone, axis=0), totals(together), rtol=1e-12, atol=1e-12)
 
 
 def test_threads_do_not_change_one_bit():
-    sample, structure, parameters = awkward_model(Copula("frank"))
-    sample = chosen(sample, np.arange(3 * 64 * LANES) % sample.subjects)
-    sample = replace(sample, y=sample.y + np.random.default_rng(0).normal(size=len(sample.y)))
+    matrices, spec, parameters = awkward_model(Copula("frank"))
+    matrices = chosen(matrices, np.arange(3 * 64 * LANES) % matrices.subjects)
+    matrices = replace(matrices, y=matrices.y + np.random.default_rng(0).normal(size=len(matrices.y)))
     nodes, results = 3 + np.arange(3 * 64) % 2, []
     for threads in (1, 2, 3):
-        likelihood = likelihood_of(sample, structure, threads=threads)
+        likelihood = likelihood_of(matrices, spec, threads=threads)
         assert likelihood._threads == threads
         results.append(totals(likelihood.evaluate(parameters.theta(), nodes)))
     assert np.isfinite(results).all()
@@ -146,13 +146,13 @@ def test_threads_do_not_change_one_bit():
 
 
 def test_a_small_sample_starts_no_threads():
-    sample, structure, _ = awkward_model(Copula())
-    assert likelihood_of(chosen(sample, np.zeros(127 * LANES, dtype=int)), structure, threads=4)._threads == 1
+    matrices, spec, _ = awkward_model(Copula())
+    assert likelihood_of(chosen(matrices, np.zeros(127 * LANES, dtype=int)), spec, threads=4)._threads == 1
 
 
 def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
-    sample, structure, parameters = awkward_model(Copula("gaussian"))
-    likelihood, theta = likelihood_of(sample, structure), parameters.theta()
+    matrices, spec, parameters = awkward_model(Copula("gaussian"))
+    likelihood, theta = likelihood_of(matrices, spec), parameters.theta()
     coarse = likelihood.evaluate(theta, 3)
     before = coarse.lanes.loglik.copy()
     mixed, fine = likelihood.with_nodes(coarse, np.array([3, 9])), likelihood.evaluate(theta, 9, coarse)

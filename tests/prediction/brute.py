@@ -8,25 +8,25 @@ from tests.prediction.cohorts import only
 from tests.reference import plain
 
 
-def log_joint(sample, structure, parameters, subject, landmark, until, b):
+def log_joint(matrices, spec, parameters, subject, landmark, until, b):
     """Of the measurements up to the landmark, survival until a later time, and each row of b."""
-    one = only(sample, np.arange(sample.subjects) == subject)
+    one = only(matrices, np.arange(matrices.subjects) == subject)
     seen = {name: getattr(one, name)[one.time <= landmark] for name in ("subject", "time", "y", "x")}
     censored = replace(one, **seen, end=np.array([until]), event=np.array([False]))
-    return plain.log_joint(censored, structure, parameters, 0, b)
+    return plain.log_joint(censored, spec, parameters, 0, b)
 
 
-def grid(sample, parameters, subject, landmark, nodes):
+def grid(matrices, parameters, subject, landmark, nodes):
     """Even, over six SDs of f(b | y) each way."""
-    seen = (sample.subject == subject) & (sample.time <= landmark)
-    z, errors = sample.random.at(sample.time)[seen], (sample.y - sample.x @ parameters.beta1)[seen]
+    seen = (matrices.subject == subject) & (matrices.time <= landmark)
+    z, errors = matrices.random.at(matrices.time)[seen], (matrices.y - matrices.x @ parameters.beta1)[seen]
     covariance = np.linalg.inv(np.linalg.inv(parameters.D) + z.T @ z / parameters.sigma**2)
     points = np.stack(np.meshgrid(*[np.linspace(-6, 6, nodes)] * len(covariance)), axis=-1).reshape(-1, len(covariance))
     points = points[np.square(points).sum(axis=1) <= 36]
     return covariance @ z.T @ errors / parameters.sigma**2 + points @ np.linalg.cholesky(covariance).T
 
 
-def survival(sample, structure, parameters, subject, landmark, horizon, b):
+def survival(matrices, spec, parameters, subject, landmark, horizon, b):
     """Averaged over the rows of b by their posterior weights. One row gives the survival at that b."""
-    now, then = (log_joint(sample, structure, parameters, subject, landmark, t, b) for t in (landmark, horizon))
+    now, then = (log_joint(matrices, spec, parameters, subject, landmark, t, b) for t in (landmark, horizon))
     return np.exp(then - now.max()).sum() / np.exp(now - now.max()).sum()

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 from copjm.errors import ConfigError, FitError
-from copjm.model.sample import RandomDesign
-from copjm.prediction import lattice, mode
+from copjm.model.matrices import RandomDesign
+from copjm.prediction import mode, posterior_mean
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
 from tests.prediction import brute
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
@@ -32,13 +32,13 @@ CURVES = {
 }
 
 
-def one(sample, structure, parameters, subject, landmark, method="first-order"):
-    return Forecast(sample, structure, parameters, np.array([subject]), np.array([landmark]), method)
+def one(matrices, spec, parameters, subject, landmark, method="first-order"):
+    return Forecast(matrices, spec, parameters, np.array([subject]), np.array([landmark]), method)
 
 
-def everyone(sample, structure, parameters, landmark, method="first-order"):
-    n = sample.subjects
-    return Forecast(sample, structure, parameters, np.arange(n), np.full(n, landmark), method)
+def everyone(matrices, spec, parameters, landmark, method="first-order"):
+    n = matrices.subjects
+    return Forecast(matrices, spec, parameters, np.arange(n), np.full(n, landmark), method)
 
 
 @pytest.mark.parametrize("name", REFERENCE_COPULAS)
@@ -53,9 +53,9 @@ def test_reference_values(name):
 @pytest.mark.parametrize(("candidate", "expected"), [("PRJM", 12.62), ("PGJM", 10.76), ("PT18JM", 10.80)])
 def test_expected_event_time_of_pbc_patient_21(candidate, expected):
     (cohort, fitter), fit = pbc(), pbc_fit(candidate)
-    sample, subject = fitter.sample, list(cohort.ids).index("21")
-    landmark = sample.time[sample.subject == subject][-1]
-    forecast = one(sample, fit.structure, fit.parameters, subject, landmark)
+    matrices, subject = fitter.matrices, list(cohort.ids).index("21")
+    landmark = matrices.time[matrices.subject == subject][-1]
+    forecast = one(matrices, fit.spec, fit.parameters, subject, landmark)
     assert forecast.expected_time()[0] == pytest.approx(expected, abs=0.01)  # the last digit of the reference
 
 
@@ -64,57 +64,57 @@ def test_expected_event_time_of_pbc_patient_21(candidate, expected):
 )
 @pytest.mark.parametrize(("subject", "landmark"), [(2, 0.0), (2, 0.4), (4, 4.5), (LATE, 0.01)])
 def test_exact_matches_brute_force(name, tau, subject, landmark):
-    structure, parameters = model(name, tau)
+    spec, parameters = model(name, tau)
     b = brute.grid(SAMPLE, parameters, subject, landmark, 151 if name == "gaussian" else 81)
-    expected = brute.survival(SAMPLE, structure, parameters, subject, landmark, landmark + 6, b)
-    forecast = one(SAMPLE, structure, parameters, subject, landmark, "exact")
+    expected = brute.survival(SAMPLE, spec, parameters, subject, landmark, landmark + 6, b)
+    forecast = one(SAMPLE, spec, parameters, subject, landmark, "exact")
     assert forecast.survival([[landmark + 6]])[0, 0] == pytest.approx(expected, abs=2e-5)  # the grid's own error
 
 
 @pytest.mark.parametrize("tau", [-0.2, -0.5])
 def test_exact_across_the_edge_of_the_extended_clayton(tau):
-    structure, parameters = model("clayton", tau)
-    expected = brute.survival(SAMPLE, structure, parameters, 4, 0.4, 3.0, brute.grid(SAMPLE, parameters, 4, 0.4, 501))
-    survival = one(SAMPLE, structure, parameters, 4, 0.4, "exact").survival([[3.0]])
+    spec, parameters = model("clayton", tau)
+    expected = brute.survival(SAMPLE, spec, parameters, 4, 0.4, 3.0, brute.grid(SAMPLE, parameters, 4, 0.4, 501))
+    survival = one(SAMPLE, spec, parameters, 4, 0.4, "exact").survival([[3.0]])
     assert survival[0, 0] == pytest.approx(expected, abs=1e-4)  # the promised accuracy
 
 
 @pytest.mark.parametrize("curve", CURVES)
 def test_any_random_design(curve):
     random, variances, nodes = CURVES[curve]
-    sample, (structure, parameters) = likelihood_sample(random), model("gaussian", 0.4, variances)
-    case, forecast = (sample, structure, parameters, 4, 2.2), one(sample, structure, parameters, 4, 2.2)
+    matrices, (spec, parameters) = likelihood_sample(random), model("gaussian", 0.4, variances)
+    case, forecast = (matrices, spec, parameters, 4, 2.2), one(matrices, spec, parameters, 4, 2.2)
     moves = 1e-4 * np.eye(random.size)
     up, down = (brute.log_joint(*case, 2.2, forecast.effects + sign * moves) for sign in (1, -1))
     assert_allclose((up - down) / 2e-4 * np.sqrt(variances), 0, atol=1e-5)  # the error of the differences
     assert forecast.survival([[7.0]])[0, 0] == pytest.approx(brute.survival(*case, 7.0, forecast.effects), abs=1e-7)
-    expected = brute.survival(*case, 5.0, brute.grid(sample, parameters, 4, 2.2, nodes))
+    expected = brute.survival(*case, 5.0, brute.grid(matrices, parameters, 4, 2.2, nodes))
     assert one(*case, "exact").survival([[5.0]])[0, 0] == pytest.approx(expected, abs=2e-5)  # the grid's own error
 
 
 @pytest.mark.parametrize(("name", "tau"), [("clayton", -0.5), ("clayton", -0.25), ("t4", 0.8), ("gaussian", -0.9)])
 def test_nothing_near_the_mode_is_higher(name, tau):
-    structure, parameters = model(name, tau)
-    sample, _ = simulate(structure, parameters, 40, seed=1)
-    subjects = np.flatnonzero(sample.end > 3.5)
-    modes = Forecast(sample, structure, parameters, subjects, np.full(len(subjects), 3.5)).effects
+    spec, parameters = model(name, tau)
+    matrices, _ = simulate(spec, parameters, 40, seed=1)
+    subjects = np.flatnonzero(matrices.end > 3.5)
+    modes = Forecast(matrices, spec, parameters, subjects, np.full(len(subjects), 3.5)).effects
     moves = np.random.default_rng(0).standard_normal((600, 2)) * np.geomspace(1e-4, 1e-2, 600)[:, None]
     for subject, b in zip(subjects, modes, strict=True):
-        heights = brute.log_joint(sample, structure, parameters, subject, 3.5, 3.5, np.vstack([b, b + moves]))
+        heights = brute.log_joint(matrices, spec, parameters, subject, 3.5, 3.5, np.vstack([b, b + moves]))
         assert heights[1:].max() < heights[0] + 1e-4  # on a cusp, a square root magnifies rounding
 
 
 @pytest.mark.parametrize("name", ["gaussian", "t4", "frank", "clayton"])
 def test_exact_predictions_are_calibrated_until_the_next_visit(name):
-    structure, parameters = model(name, 0.5)
-    sample, _ = simulate(structure, parameters, 3000, seed=2, schedule=(0, 1, 2, 5), censoring=0.0)
-    sample = only(sample, sample.end > 2.2)
-    exact = survival_at_landmarks(sample, structure, parameters, np.array([2.2]), 2.5, "exact")[:, 0]
-    unlinked = survival_at_landmarks(sample, *model("independence"), np.array([2.2]), 2.5, "exact")[:, 0]
+    spec, parameters = model(name, 0.5)
+    matrices, _ = simulate(spec, parameters, 3000, seed=2, schedule=(0, 1, 2, 5), censoring=0.0)
+    matrices = only(matrices, matrices.end > 2.2)
+    exact = survival_at_landmarks(matrices, spec, parameters, np.array([2.2]), 2.5, "exact")[:, 0]
+    unlinked = survival_at_landmarks(matrices, *model("independence"), np.array([2.2]), 2.5, "exact")[:, 0]
 
     def worst_z(predicted):
         thirds = np.array_split(np.argsort(exact), 3)
-        errors, variances = (sample.end > 4.7) - predicted, exact * (1 - exact)
+        errors, variances = (matrices.end > 4.7) - predicted, exact * (1 - exact)
         return max(abs(errors[them].sum()) / np.sqrt(variances[them].sum()) for them in thirds)
 
     assert worst_z(exact) < 3.9  # 12 such scores exceed this for one seed in 1000
@@ -123,7 +123,7 @@ def test_exact_predictions_are_calibrated_until_the_next_visit(name):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_only_the_past_is_used(method):
-    structure, parameters = likelihood_model(REFERENCE_COPULAS["t4"])
+    spec, parameters = likelihood_model(REFERENCE_COPULAS["t4"])
     unknown = replace(
         SAMPLE,
         y=np.where(SAMPLE.time > 3, 99.0, SAMPLE.y),
@@ -131,7 +131,7 @@ def test_only_the_past_is_used(method):
         event=~SAMPLE.event,
     )
     horizons = np.full((SAMPLE.subjects, 1), 5.0)
-    assert_array_equal(*(everyone(s, structure, parameters, 3.0, method).survival(horizons) for s in (SAMPLE, unknown)))
+    assert_array_equal(*(everyone(s, spec, parameters, 3.0, method).survival(horizons) for s in (SAMPLE, unknown)))
 
 
 @pytest.mark.parametrize("name", REFERENCE_COPULAS)
@@ -143,9 +143,9 @@ def test_a_landmark_at_a_visit_is_the_limit_of_later_ones(name, tau):
 
 
 def test_a_measurement_at_the_landmark_counts():
-    structure, parameters = model("gaussian")
+    spec, parameters = model("gaussian")
     visit = SAMPLE.time[SAMPLE.subject == 4][2]
-    before, at, after = (one(SAMPLE, structure, parameters, 4, visit + d).effects for d in (-1e-9, 0, 1e-9))
+    before, at, after = (one(SAMPLE, spec, parameters, 4, visit + d).effects for d in (-1e-9, 0, 1e-9))
     assert_allclose(at, after, atol=1e-5)
     assert np.abs(at - before).max() > 1e-2
 
@@ -186,9 +186,9 @@ def test_curves_fall_from_1_whoever_else_is_in_the_batch(name, tau, landmark, wa
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e4])
 def test_times_of_an_exponential_curve(method, unit):
-    structure, parameters = model("independence")
+    spec, parameters = model("independence")
     parameters = replace(parameters, gamma=0.0, beta2=np.zeros(1), rates=np.full(3, 0.2 / unit))
-    forecast = one(SAMPLE, structure, parameters, 2, 1.0, method)
+    forecast = one(SAMPLE, spec, parameters, 2, 1.0, method)
     assert forecast.expected_time()[0] - 1 == pytest.approx(5 * unit, rel=1e-5)
     assert forecast.median_time()[0] - 1 == pytest.approx(5 * np.log(2) * unit, rel=1e-5)
 
@@ -203,39 +203,41 @@ def test_expected_and_median_time_agree_with_the_curve(name, tau):
 
 
 def test_exact_expected_time_of_a_lognormal_frailty():
-    structure, parameters = model("independence", variances=[6])
+    spec, parameters = model("independence", variances=[6])
     parameters = replace(parameters, beta2=np.zeros(1), rates=np.full(3, 0.2))
-    forecast = one(likelihood_sample(INTERCEPT), structure, parameters, LATE, 0.0, "exact")
+    forecast = one(likelihood_sample(INTERCEPT), spec, parameters, LATE, 0.0, "exact")
     assert forecast.expected_time()[0] == pytest.approx(5 * np.exp(6 * 0.5**2 / 2), rel=1e-4)  # the promised accuracy
 
 
 def test_a_decaying_hazard_has_no_expected_time():
-    structure, parameters = model("gaussian")
-    forecast = everyone(SAMPLE, structure, parameters, 4.5)
+    spec, parameters = model("gaussian")
+    forecast = everyone(SAMPLE, spec, parameters, 4.5)
     decays = parameters.gamma * forecast.effects[:, 1] < 0
     assert 0 < decays.sum() < len(decays)
     assert_array_equal(np.isinf(forecast.expected_time()), decays)
     never = forecast.survival(np.full((len(decays), 1), 1e9))[:, 0] > 0.5
     assert never.any()
     assert_array_equal(np.isinf(forecast.median_time()), never)
-    assert np.isinf(everyone(SAMPLE, structure, parameters, 4.5, "exact").expected_time()).all()
+    assert np.isinf(everyone(SAMPLE, spec, parameters, 4.5, "exact").expected_time()).all()
 
 
 def test_a_curve_that_falls_too_slowly_has_no_expected_time():
     # A hazard of 0.5 / (1 + t) gives S = (1 + t)^-0.5, and one of 3 / (1 + t) gives an area of 1 / 2.
-    sample = replace(only(likelihood_sample(LOG), np.arange(SAMPLE.subjects) == 2), w=np.zeros((1, 1)))
-    sample = replace(sample, y=np.log1p(sample.time) * 2, x=sample.x * 0)
-    structure, parameters = model("independence", variances=[1e-18, 1e6])
-    sample = replace(sample, time=sample.time[-1:], y=sample.y[-1:], x=sample.x[-1:], subject=sample.subject[-1:])
-    landmark = sample.time[0]
+    matrices = replace(only(likelihood_sample(LOG), np.arange(SAMPLE.subjects) == 2), w=np.zeros((1, 1)))
+    matrices = replace(matrices, y=np.log1p(matrices.time) * 2, x=matrices.x * 0)
+    spec, parameters = model("independence", variances=[1e-18, 1e6])
+    matrices = replace(
+        matrices, time=matrices.time[-1:], y=matrices.y[-1:], x=matrices.x[-1:], subject=matrices.subject[-1:]
+    )
+    landmark = matrices.time[0]
     for rate, wait in ((0.5, np.inf), (3.0, (1 + landmark) / 2)):
         exact_marker = replace(parameters, sigma=1e-7, rates=np.full(3, rate))
-        assert one(sample, structure, exact_marker, 0, landmark).expected_time()[0] == pytest.approx(landmark + wait)
+        assert one(matrices, spec, exact_marker, 0, landmark).expected_time()[0] == pytest.approx(landmark + wait)
 
 
 def test_no_convergence_is_an_error(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(lattice, "_MOST_NODES", 300)
+        patch.setattr(posterior_mean, "_MOST_NODES", 300)
         with pytest.raises(FitError, match="accuracy"):
             one(SAMPLE, *model("gaussian", 0.9), 2, 0.0, "exact").survival([[20.0]])
     few = mode._patterns(2)[:2]
@@ -246,12 +248,12 @@ def test_no_convergence_is_an_error(monkeypatch):
 
 
 def test_bad_arguments():
-    structure, parameters = model("gaussian")
+    spec, parameters = model("gaussian")
     for subject, landmark, method in ((-1, 1.0, "exact"), (0, np.nan, "exact"), (0, -1.0, "exact"), (0, 1.0, "best")):
         with pytest.raises(ConfigError):
-            one(SAMPLE, structure, parameters, subject, landmark, method)
+            one(SAMPLE, spec, parameters, subject, landmark, method)
     for horizons in ([2.0], [[np.nan]], [[2.0], [3.0]]):
         with pytest.raises(ConfigError):
-            one(SAMPLE, structure, parameters, 0, 1.0).survival(horizons)
+            one(SAMPLE, spec, parameters, 0, 1.0).survival(horizons)
     with pytest.raises(FitError):
-        one(SAMPLE, structure, replace(parameters, gamma=np.nan), 0, 1.0)
+        one(SAMPLE, spec, replace(parameters, gamma=np.nan), 0, 1.0)

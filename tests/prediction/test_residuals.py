@@ -34,55 +34,55 @@ def worst_z(event, cox_snell):
     ],
 )
 def test_cox_snell_is_unit_exponential_under_the_true_model(name, tau, subjects):
-    sample, _ = simulate(*model(name, tau), subjects, seed=4, schedule=(0.5, 2, 4, 6, 8))
-    result = residuals(sample, *model(name, tau))
-    assert worst_z(sample.event, result.cox_snell) < LARGEST_Z
-    assert_allclose(result.martingale, sample.event - result.cox_snell)
+    matrices, _ = simulate(*model(name, tau), subjects, seed=4, schedule=(0.5, 2, 4, 6, 8))
+    result = residuals(matrices, *model(name, tau))
+    assert worst_z(matrices.event, result.cox_snell) < LARGEST_Z
+    assert_allclose(result.martingale, matrices.event - result.cox_snell)
 
 
 def test_cox_snell_shows_a_wrong_baseline_hazard():
-    structure, parameters = model("gaussian", 0.6)
+    spec, parameters = model("gaussian", 0.6)
     falling = replace(parameters, rates=np.array([0.4, 0.1, 0.03]))
-    sample, _ = simulate(structure, falling, 2000, seed=4, schedule=(0.5, 2, 4, 6, 8))
-    assert worst_z(sample.event, residuals(sample, structure, falling).cox_snell) < LARGEST_Z
-    assert worst_z(sample.event, residuals(sample, structure, parameters).cox_snell) > LARGEST_Z
+    matrices, _ = simulate(spec, falling, 2000, seed=4, schedule=(0.5, 2, 4, 6, 8))
+    assert worst_z(matrices.event, residuals(matrices, spec, falling).cox_snell) < LARGEST_Z
+    assert worst_z(matrices.event, residuals(matrices, spec, parameters).cox_snell) > LARGEST_Z
 
 
 def test_martingale_residuals_show_a_missing_copula():
     # A wrong copula keeps the margins, so the residuals' distribution alone hardly shows it.
     # The past cannot predict a martingale, so the first measurement is unrelated to the residual that follows it.
-    structure, parameters = model("gaussian", 0.6)
-    sample, _ = simulate(structure, parameters, 2000, seed=5, schedule=(0, 5))
+    spec, parameters = model("gaussian", 0.6)
+    matrices, _ = simulate(spec, parameters, 2000, seed=5, schedule=(0, 5))
 
     def z(result):
-        products = result.marginal[sample.time == 0] * result.martingale
+        products = result.marginal[matrices.time == 0] * result.martingale
         return abs(products.sum()) / np.sqrt(np.square(products).sum())
 
-    assert z(residuals(sample, structure, parameters)) < LARGEST_Z
-    assert z(residuals(sample, *model("independence"))) > LARGEST_Z
+    assert z(residuals(matrices, spec, parameters)) < LARGEST_Z
+    assert z(residuals(matrices, *model("independence"))) > LARGEST_Z
 
 
 @pytest.mark.parametrize(("random", "variances"), [(LINEAR, [2, 0.2]), (QUADRATIC, [2, 0.1, 1e-3])])
 def test_cox_snell_adds_up_exact_predictions(random, variances):
-    sample, (structure, parameters) = likelihood_sample(random), model("gaussian", 0.5, variances)
-    intervals, n = Intervals.of(sample), sample.subjects
+    matrices, (spec, parameters) = likelihood_sample(random), model("gaussian", 0.5, variances)
+    intervals, n = Intervals.of(matrices), matrices.subjects
     late = np.flatnonzero(intervals.uncovered > 0)
-    subject, start = np.concatenate([late, sample.subject]), np.concatenate([np.zeros(len(late)), sample.time])
+    subject, start = np.concatenate([late, matrices.subject]), np.concatenate([np.zeros(len(late)), matrices.time])
     stop = np.concatenate([intervals.uncovered[late], intervals.stop])
-    survival = Forecast(sample, structure, parameters, subject, start, "exact").survival(stop[:, None])[:, 0]
+    survival = Forecast(matrices, spec, parameters, subject, start, "exact").survival(stop[:, None])[:, 0]
     expected = np.bincount(subject, -np.log(survival), n)
-    assert_allclose(residuals(sample, structure, parameters).cox_snell, expected, atol=2e-3)  # 1e-3 an interval at most
+    assert_allclose(residuals(matrices, spec, parameters).cox_snell, expected, atol=2e-3)  # 1e-3 an interval at most
 
 
 def test_effects_and_marker_residuals():
-    sample, (structure, parameters) = likelihood_sample(), model("frank")
-    result = residuals(sample, structure, parameters)
-    for i in range(0, sample.subjects, 4):
+    matrices, (spec, parameters) = likelihood_sample(), model("frank")
+    result = residuals(matrices, spec, parameters)
+    for i in range(0, matrices.subjects, 4):
         root = np.diag(result.effects_sd[i])
-        _, mean, covariance = plain.quadrature(sample, structure, parameters, i, result.effects[i], root, 41)
+        _, mean, covariance = plain.quadrature(matrices, spec, parameters, i, result.effects[i], root, 41)
         sd = np.sqrt(covariance.diagonal())
         assert_allclose((result.effects[i] - mean) / sd, 0, atol=5e-3)  # the ladder's tolerance
         assert_allclose(result.effects_sd[i], sd, rtol=5e-3)
-    assert_allclose(result.marginal, sample.y - sample.x @ parameters.beta1)
-    b = result.effects[sample.subject]
-    assert_allclose(result.subject_level, result.marginal - b[:, 0] - b[:, 1] * sample.time, atol=1e-12)
+    assert_allclose(result.marginal, matrices.y - matrices.x @ parameters.beta1)
+    b = result.effects[matrices.subject]
+    assert_allclose(result.subject_level, result.marginal - b[:, 0] - b[:, 1] * matrices.time, atol=1e-12)

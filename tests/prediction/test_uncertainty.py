@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from copjm.errors import FitError
 from copjm.estimation.fit import Fit, Status
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.specification import HazardRule, Specification, TauRule
+from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
 from copjm.model.parameters import Parameters
 from copjm.prediction.uncertainty import survival_interval
 from tests.prediction import brute
@@ -17,26 +17,26 @@ from tests.prediction.cohorts import model, simulate
 from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample, plain
 
 
-def pretend_fit(sample, structure, parameters, error):
-    at = structure.places(sample)
-    return Fit(structure, at, (), 0, Status.CONVERGED, "", parameters.theta(), np.eye(at.size) * error**2, 0.0)
+def pretend_fit(matrices, spec, parameters, error):
+    at = spec.index(matrices)
+    return Fit(spec, at, (), 0, Status.CONVERGED, "", parameters.theta(), np.eye(at.size) * error**2, 0.0)
 
 
-def interval(sample, fit, subjects, landmark, horizon, seed=0, **options):
+def interval(matrices, fit, subjects, landmark, horizon, seed=0, **options):
     m, rng = len(subjects), np.random.default_rng(seed)
-    limits = survival_interval(sample, fit, subjects, np.full(m, landmark), np.full((m, 1), horizon), rng, **options)
+    limits = survival_interval(matrices, fit, subjects, np.full(m, landmark), np.full((m, 1), horizon), rng, **options)
     return np.array(limits)[:, :, 0]
 
 
 @pytest.mark.parametrize(("name", "tau"), [("gaussian", 0.5), ("clayton", -0.5)])
 def test_limits_are_the_quantiles_of_the_mixture(name, tau):
-    sample, (structure, parameters) = likelihood_sample(INTERCEPT), model(name, tau, [2])
-    fit, rng, shares = pretend_fit(sample, structure, parameters, 0.2), np.random.default_rng(1), []
-    limits = interval(sample, fit, [2], 2.2, 5.0, draws=10_000, level=0.8)[:, 0]
+    matrices, (spec, parameters) = likelihood_sample(INTERCEPT), model(name, tau, [2])
+    fit, rng, shares = pretend_fit(matrices, spec, parameters, 0.2), np.random.default_rng(1), []
+    limits = interval(matrices, fit, [2], 2.2, 5.0, draws=10_000, level=0.8)[:, 0]
     for theta in rng.multivariate_normal(fit.theta, fit.covariance, 300):
-        drawn = Parameters.from_theta(theta, fit.places)
-        b = brute.grid(sample, drawn, 2, 2.2, 400)
-        now, then = (brute.log_joint(sample, structure, drawn, 2, 2.2, until, b) for until in (2.2, 5.0))
+        drawn = Parameters.from_theta(theta, fit.index)
+        b = brute.grid(matrices, drawn, 2, 2.2, 400)
+        now, then = (brute.log_joint(matrices, spec, drawn, 2, 2.2, until, b) for until in (2.2, 5.0))
         weights = np.exp(now - now.max())
         shares.append(weights @ (then[:, None] < now[:, None] + np.log(limits) + [[[-1e-9]], [[1e-9]]]) / weights.sum())
     error = np.sqrt(np.var(shares, axis=0) / 300 + 0.09 / 10_000)
@@ -46,12 +46,12 @@ def test_limits_are_the_quantiles_of_the_mixture(name, tau):
     assert up_to.min() > -4
 
 
-def true_survival(sample, parameters, subjects, b):
+def true_survival(matrices, parameters, subjects, b):
     """From 3.5 to 5 in the Gaussian model, after a visit at 3. The hazard's second piece covers all of that."""
-    visit = (sample.time == 3) & np.isin(sample.subject, subjects)
-    residual = (sample.y[visit] - sample.x[visit] @ parameters.beta1 - b @ [1, 3]) / parameters.sigma
+    visit = (matrices.time == 3) & np.isin(matrices.subject, subjects)
+    residual = (matrices.y[visit] - matrices.x[visit] @ parameters.beta1 - b @ [1, 3]) / parameters.sigma
     level, slope = parameters.gamma * b.T
-    scale = parameters.rates[1] * np.exp(sample.w[subjects] @ parameters.beta2 + level) / slope
+    scale = parameters.rates[1] * np.exp(matrices.w[subjects] @ parameters.beta2 + level) / slope
     now, then = (
         plain.copula_terms("gaussian", None, 0.5, scale * (np.exp(slope * t) - np.exp(slope * 3)), residual)[0]
         for t in (3.5, 5.0)
@@ -60,30 +60,30 @@ def true_survival(sample, parameters, subjects, b):
 
 
 def test_intervals_cover_the_true_survival():
-    structure, parameters = model("gaussian")
-    hazard, coverage = HazardRule(given=structure.cuts), []
+    spec, parameters = model("gaussian")
+    hazard, coverage = PiecewiseRequest(given=spec.cuts), []
     for seed in range(12):
-        training, _ = simulate(structure, parameters, 200, seed)
-        fit = Fitter(training, hazard, Options(replicate=True)).fit(Specification(structure.copula, hazard, TauRule(1)))
-        sample, effects = simulate(structure, parameters, 80, 100 + seed)
-        subjects = np.flatnonzero(sample.end > 3.5)
-        truth = true_survival(sample, parameters, subjects, effects[subjects])
-        lower, upper = interval(sample, fit, subjects, 3.5, 5.0, seed, draws=400, level=0.8)
+        training, _ = simulate(spec, parameters, 200, seed)
+        fit = Fitter(training, hazard, Options(replicate=True)).fit(ModelRequest(spec.copula, hazard, TauRequest(1)))
+        matrices, effects = simulate(spec, parameters, 80, 100 + seed)
+        subjects = np.flatnonzero(matrices.end > 3.5)
+        truth = true_survival(matrices, parameters, subjects, effects[subjects])
+        lower, upper = interval(matrices, fit, subjects, 3.5, 5.0, seed, draws=400, level=0.8)
         coverage.append(np.mean((lower <= truth) & (truth <= upper)))
     assert abs(np.mean(coverage) - 0.8) < 4 * np.std(coverage, ddof=1) / np.sqrt(12)  # Monte Carlo error
 
 
 @pytest.mark.parametrize(("random", "variances"), [(LINEAR, [2, 0.2]), (QUADRATIC, [2, 0.1, 1e-3])])
 def test_an_interval_does_not_depend_on_the_batch(random, variances):
-    sample, subjects = likelihood_sample(random), np.arange(24)
-    fit = pretend_fit(sample, *model("t4", 0.5, variances), 0.02)
-    together = interval(sample, fit, subjects, 3.0, 5.0, draws=200)
-    assert_allclose(interval(sample, fit, subjects[::-1], 3.0, 5.0, draws=200)[:, ::-1], together, atol=1e-10)
-    assert_allclose(interval(sample, fit, [7], 3.0, 5.0, draws=200), together[:, [7]], atol=1e-10)  # rounding
-    assert (interval(sample, fit, subjects, 3.0, 3.0, draws=20) == 1).all()
+    matrices, subjects = likelihood_sample(random), np.arange(24)
+    fit = pretend_fit(matrices, *model("t4", 0.5, variances), 0.02)
+    together = interval(matrices, fit, subjects, 3.0, 5.0, draws=200)
+    assert_allclose(interval(matrices, fit, subjects[::-1], 3.0, 5.0, draws=200)[:, ::-1], together, atol=1e-10)
+    assert_allclose(interval(matrices, fit, [7], 3.0, 5.0, draws=200), together[:, [7]], atol=1e-10)  # rounding
+    assert (interval(matrices, fit, subjects, 3.0, 3.0, draws=20) == 1).all()
 
 
 def test_a_fit_without_a_covariance_has_no_intervals():
-    sample = likelihood_sample()
+    matrices = likelihood_sample()
     with pytest.raises(FitError):
-        interval(sample, replace(pretend_fit(sample, *model("frank"), 0.1), status=Status.BOUNDARY), [0], 1.0, 2.0)
+        interval(matrices, replace(pretend_fit(matrices, *model("frank"), 0.1), status=Status.BOUNDARY), [0], 1.0, 2.0)

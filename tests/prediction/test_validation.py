@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Status
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.specification import HazardRule, Specification, TauRule
+from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.validation import folds_of, held_out
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
@@ -20,11 +20,11 @@ SAMPLE, _ = simulate(*model("gaussian"), 150, seed=3)
 REFIT_ERROR = 5e-4  # a fit's quadrature may move it by 0.003 standard errors, and a prediction's is below 0.15
 
 
-def fitted(sample, cuts, name="gaussian"):
-    hazard = HazardRule(given=cuts)
-    fitter = Fitter(sample, hazard, Options())
+def fitted(matrices, cuts, name="gaussian"):
+    hazard = PiecewiseRequest(given=cuts)
+    fitter = Fitter(matrices, hazard, Options())
     return fitter, fitter.fit(
-        Specification(REFERENCE_COPULAS[name], hazard, None if name == "independence" else TauRule(1))
+        ModelRequest(REFERENCE_COPULAS[name], hazard, None if name == "independence" else TauRequest(1))
     )
 
 
@@ -41,11 +41,11 @@ def test_folds_partition_the_subjects():
 @pytest.mark.parametrize("fold", [np.array([20]), np.arange(0, 312, 5)])
 def test_a_refit_agrees_with_a_cold_fit(fold):
     fitter, fit = pbc()[1], pbc_fit("PGJM")
-    basis, hazard = fit.structure.tau, HazardRule(given=fit.structure.cuts)
-    same = Specification(fit.structure.copula, hazard, TauRule(basis.size, basis.range, basis.knots[4:-4]))
-    cold = Fitter(only(fitter.sample, ~np.isin(np.arange(312), fold)), hazard, Options()).fit(same)
+    basis, hazard = fit.spec.tau, PiecewiseRequest(given=fit.spec.cuts)
+    same = ModelRequest(fit.spec.copula, hazard, TauRequest(basis.size, basis.range, basis.knots[4:-4]))
+    cold = Fitter(only(fitter.matrices, ~np.isin(np.arange(312), fold)), hazard, Options()).fit(same)
     expected, apparent = (
-        survival_at_landmarks(fitter.sample, f.structure, f.parameters, LANDMARKS, 1)[fold] for f in (cold, fit)
+        survival_at_landmarks(fitter.matrices, f.spec, f.parameters, LANDMARKS, 1)[fold] for f in (cold, fit)
     )
     result = held_out(fitter, fit, None, [fold], LANDMARKS, 1, "first-order")
     assert_allclose(result.survival, expected, atol=REFIT_ERROR)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from copjm.model.copulas import Copula
+from copjm.model.matrices import ModelMatrices, RandomDesign
 from copjm.model.parameters import Parameters
-from copjm.model.sample import RandomDesign, Sample
-from copjm.model.structure import Structure
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
 
 REFERENCE_COPULAS = {
@@ -31,7 +31,7 @@ def table(name):
 def likelihood_sample(random=LINEAR):
     visits = table("likelihood_data")
     subjects = visits.groupby("id").first()
-    return Sample(
+    return ModelMatrices(
         subject=visits.id.to_numpy() - 1,
         time=visits.time.to_numpy(),
         y=visits.y.to_numpy(),
@@ -57,4 +57,4 @@ def likelihood_model(copula: Copula):
         eta=np.array([] if copula.independent else eta),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(5, 0, 10.2)
-    return Structure((2.5, 6.0), copula, tau), parameters
+    return ModelSpec((2.5, 6.0), copula, tau), parameters

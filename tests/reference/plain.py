@@ -63,8 +63,8 @@ def copula_terms(name, df, tau, hazard, residual):
     raise ValueError(f"There is no plain formula for the {name} copula.")
 
 
-def tau_at(structure, parameters, times):
-    knots, degree = structure.tau.knots, structure.tau.degree
+def tau_at(spec, parameters, times):
+    knots, degree = spec.tau.knots, spec.tau.degree
     if not knots:
         return np.zeros_like(times)
     held = np.clip(times, knots[degree], knots[-degree - 1])
@@ -86,46 +86,48 @@ def cumulative_hazard(random, cuts, parameters, w, b, start, stop):
     return hazard(random, cuts, parameters, w, b, times) @ (half * _WEIGHTS).ravel()
 
 
-def log_joint(sample, structure, parameters, subject, b):
+def log_joint(matrices, spec, parameters, subject, b):
     """The log density of one subject's measurements, follow-up and random effects, for each row of b."""
-    mine, end, event = sample.subject == subject, sample.end[subject], sample.event[subject]
-    times, model = sample.time[mine], (sample.random, structure.cuts, parameters, sample.w[subject], b)
-    residuals = (sample.y[mine] - sample.x[mine] @ parameters.beta1 - b @ sample.random.at(times).T) / parameters.sigma
+    mine, end, event = matrices.subject == subject, matrices.end[subject], matrices.event[subject]
+    times, model = matrices.time[mine], (matrices.random, spec.cuts, parameters, matrices.w[subject], b)
+    residuals = (
+        matrices.y[mine] - matrices.x[mine] @ parameters.beta1 - b @ matrices.random.at(times).T
+    ) / parameters.sigma
     total = stats.multivariate_normal(cov=parameters.D).logpdf(b)
     total += (stats.norm.logpdf(residuals) - np.log(parameters.sigma)).sum(axis=1)
     if event:
         total += np.log(hazard(*model, np.array([end]))[:, 0])
 
-    edges, taus = [*times[times < end], end], tau_at(structure, parameters, times)
+    edges, taus = [*times[times < end], end], tau_at(spec, parameters, times)
     total -= cumulative_hazard(*model, 0, edges[0])
     with np.errstate(all="ignore"):
         for j, (start, stop) in enumerate(itertools.pairwise(edges)):
-            exposure, copula = cumulative_hazard(*model, start, stop), structure.copula
+            exposure, copula = cumulative_hazard(*model, start, stop), spec.copula
             survival, density = copula_terms(copula.name, copula.df, taus[j], exposure, residuals[:, j])
             term = np.log(density) - exposure if event and stop == end else np.log(survival)
             total += np.where(np.exp(-exposure) > 1e-100, term, -np.inf)
     return total
 
 
-def quadrature(sample, structure, parameters, subject, centre, root, nodes):
+def quadrature(matrices, spec, parameters, subject, centre, root, nodes):
     """The log-likelihood and the posterior mean and covariance, by a Gauss-Hermite rule at b = centre + root x."""
     axis, weights = special.roots_hermitenorm(nodes)
     grid = np.array(list(itertools.product(range(nodes), repeat=len(centre))))
     b = centre + axis[grid] @ root.T
-    terms = log_joint(sample, structure, parameters, subject, b) + (np.log(weights) + axis**2 / 2)[grid].sum(axis=1)
+    terms = log_joint(matrices, spec, parameters, subject, b) + (np.log(weights) + axis**2 / 2)[grid].sum(axis=1)
     total = special.logsumexp(terms)
     shares = np.exp(terms - total)
     mean = shares @ b
     return total + np.linalg.slogdet(root)[1], mean, (b - mean).T * shares @ (b - mean)
 
 
-def loglik(sample, structure, parameters, subject, nodes):
+def loglik(matrices, spec, parameters, subject, nodes):
     """A coarse rule on the distribution of b given the measurements finds the posterior; a fine one integrates."""
-    mine = sample.subject == subject
-    z, errors = sample.random.at(sample.time[mine]), sample.y[mine] - sample.x[mine] @ parameters.beta1
+    mine = matrices.subject == subject
+    z, errors = matrices.random.at(matrices.time[mine]), matrices.y[mine] - matrices.x[mine] @ parameters.beta1
     covariance = np.linalg.inv(np.linalg.inv(parameters.D) + z.T @ z / parameters.sigma**2)
     mean = covariance @ z.T @ errors / parameters.sigma**2
     for count in (nodes // 2, nodes):
         root = np.linalg.cholesky(covariance)
-        value, mean, covariance = quadrature(sample, structure, parameters, subject, mean, root, count)
+        value, mean, covariance = quadrature(matrices, spec, parameters, subject, mean, root, count)
     return value

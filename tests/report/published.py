@@ -10,7 +10,7 @@ import pytest
 import copjm
 from copjm.config import parse_config
 from copjm.report.summarizing import summarize
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 NAMES = ["<script>", "a_b & 50%", "=cmd", "$x$", "a|b", r"\input{x}"]
 PBC = Path(copjm.__file__).parent / "templates" / "pbc.csv"

@@ -10,8 +10,8 @@ from scipy import stats
 from copjm.api.arguments import config_of
 from copjm.model.copulas import Copula
 from copjm.report.measures.densities import cell_densities, log_densities
-from copjm.study.simulated.census import Entry
-from copjm.study.simulated.grid import Study
+from copjm.study.grid import Study
+from copjm.study.progress import CellCandidate
 from tests.model.cases import ONE_OF_EACH, awkward_model, label
 from tests.reference import plain
 
@@ -43,20 +43,20 @@ STUDY = {
 }
 
 
-def on_paper(sample, effects, structure, parameters):
+def on_paper(matrices, effects, spec, parameters):
     """f(T, y, b) / (f(y | b) f(b))."""
-    joint = [plain.log_joint(sample, structure, parameters, k, b[None])[0] for k, b in enumerate(effects)]
-    mean = sample.x @ parameters.beta1 + (sample.random.at(sample.time) * effects[sample.subject]).sum(axis=1)
-    marker = np.bincount(sample.subject, stats.norm.logpdf(sample.y, mean, parameters.sigma), sample.subjects)
+    joint = [plain.log_joint(matrices, spec, parameters, k, b[None])[0] for k, b in enumerate(effects)]
+    mean = matrices.x @ parameters.beta1 + (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
+    marker = np.bincount(matrices.subject, stats.norm.logpdf(matrices.y, mean, parameters.sigma), matrices.subjects)
     return joint - marker - stats.multivariate_normal(cov=parameters.D).logpdf(effects)
 
 
 def both_ways(copula, random, **options):
-    sample, structure, parameters = awkward_model(copula, random, **options)
-    effects = np.random.default_rng(0).multivariate_normal(np.zeros(len(parameters.D)), parameters.D, sample.subjects)
-    r = structure.tau.at(sample.time) @ parameters.eta
-    found = log_densities(sample, effects, parameters, structure.cuts, copula, r)
-    return found, on_paper(sample, effects, structure, parameters)
+    matrices, spec, parameters = awkward_model(copula, random, **options)
+    effects = np.random.default_rng(0).multivariate_normal(np.zeros(len(parameters.D)), parameters.D, matrices.subjects)
+    r = spec.tau.at(matrices.time) @ parameters.eta
+    found = log_densities(matrices, effects, parameters, spec.cuts, copula, r)
+    return found, on_paper(matrices, effects, spec, parameters)
 
 
 @pytest.mark.parametrize("random", ["slope", "quadratic"])
@@ -74,17 +74,19 @@ def test_a_subject_whom_the_copula_rules_out_has_minus_infinity():
 def test_a_cell_uses_the_true_sub_models_with_each_candidates_copula_and_mean_tau():
     study = Study(config_of(STUDY))
     (cell,) = study.cells()
-    truth, (cohort, effects) = cell.population, cell.draw(1)
+    truth, (cohort, effects) = cell.generator, cell.draw(1)
     fitted = replace(truth.parameters, eta=np.array([1.5, -1, 0.3, 0.8]))
-    curve = {"candidate": "G", "time": cell.times, "tau": plain.tau_at(truth.structure, fitted, cell.times)}
+    curve = {"candidate": "G", "time": cell.times, "tau": plain.tau_at(truth.spec, fitted, cell.times)}
 
-    found = cell_densities([Entry(cell.key, name, study) for name in STUDY["candidates"]], pd.DataFrame(curve))
+    found = cell_densities([CellCandidate(cell.key, name, study) for name in STUDY["candidates"]], pd.DataFrame(curve))
 
     models = {
-        "EJM": (truth.structure, truth.parameters),
-        "G": (replace(truth.structure, copula=Copula("gaussian")), fitted),
-        "R": (replace(truth.structure, copula=Copula()), truth.parameters),
+        "EJM": (truth.spec, truth.parameters),
+        "G": (replace(truth.spec, copula=Copula("gaussian")), fitted),
+        "R": (replace(truth.spec, copula=Copula()), truth.parameters),
     }
     assert list(found) == list(models)
     for name, model in models.items():
-        np.testing.assert_allclose(found[name], on_paper(truth.design.sample(cohort), effects, *model), atol=TABULATED)
+        np.testing.assert_allclose(
+            found[name], on_paper(truth.design.matrices(cohort), effects, *model), atol=TABULATED
+        )

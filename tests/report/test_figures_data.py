@@ -9,10 +9,10 @@ import copjm
 from copjm.api.fitting import stored_fits
 from copjm.api.result import predictions_of
 from copjm.errors import ConfigError
+from copjm.parallel import Workers
 from copjm.report.figures import draw_figures, patients
 from copjm.report.figures.drawing import charts_of
 from copjm.report.figures.styles import styles_of
-from copjm.study.parallel import Workers
 from tests.report.test_figures_study import ODD, STUDY, lines_of
 
 pytestmark = pytest.mark.filterwarnings("error")

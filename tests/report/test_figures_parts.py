@@ -10,10 +10,10 @@ from copjm.report.figures.charts import write_figure
 from copjm.report.figures.labels import shortened
 from copjm.report.figures.marks import boxes, five_numbers
 from copjm.report.figures.observed.residuals import cloud, nelson_aalen
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.simulated.zips import zip_of
 from copjm.report.figures.styles import TRUTH, styles_of
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -72,7 +72,7 @@ def test_long_labels_stay_on_the_sheet():
     names = [f"{k} the Gaussian copula model with {'a rather long name ' * 3}" for k in range(12)]
     legend = [(name, TRUTH) for name in names]
     with mpl.rc_context({"font.size": 8, "ytick.labelsize": 7}):
-        figure = Sheet(names[:6], 6, xlabel="x", ylabel="y", rows=names, legend=legend, heading=names[0] * 3).figure
+        figure = PanelGrid(names[:6], 6, xlabel="x", ylabel="y", rows=names, legend=legend, heading=names[0] * 3).figure
         drawn = figure.get_tightbbox()
     assert (drawn.min >= 0).all()
     assert (drawn.max <= figure.get_size_inches()).all()
@@ -80,7 +80,7 @@ def test_long_labels_stay_on_the_sheet():
 
 def test_a_users_settings_neither_change_a_figure_nor_are_changed(tmp_path):
     def draw():
-        return Sheet(["a"], 1, xlabel="x", ylabel="y").figure
+        return PanelGrid(["a"], 1, xlabel="x", ylabel="y").figure
 
     plain = [path.read_bytes() for path in write_figure(draw, tmp_path, "plain")]
     with mpl.rc_context({"text.usetex": True, "savefig.bbox": "tight", "axes.facecolor": "black"}):

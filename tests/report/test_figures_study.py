@@ -13,14 +13,14 @@ from scipy import stats
 import copjm
 from copjm.api.arguments import config_of
 from copjm.api.studies import scope_of
+from copjm.parallel import Workers
 from copjm.report.figures import draw_figures
 from copjm.report.figures.drawing import charts_of
 from copjm.report.figures.simulated import boxplots, forests, tau
 from copjm.report.figures.styles import styles_of
 from copjm.report.summarizing import summarize
+from copjm.store.folder import Folder
 from copjm.study import running
-from copjm.study.parallel import Workers
-from copjm.study.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -139,8 +139,8 @@ def test_hundreds_of_cells_are_capped_and_the_caption_says_so(summary, styles):
         name: pd.concat([summary[name].assign(scenario=f"s{k}") for k in range(200)], ignore_index=True)
         for name in ("performance", "tau", "grades")
     }
-    for plan in (forests.bias, tau.against_truth, boxplots.grades):
-        planned = list(plan(replace(summary, tables=tables), styles))
+    for trial in (forests.bias, tau.against_truth, boxplots.grades):
+        planned = list(trial(replace(summary, tables=tables), styles))
         assert 1 < len(planned) <= 8
         assert all("Only 48 of the 200" in chart.caption for chart in planned)
 

@@ -12,10 +12,10 @@ import yaml
 
 from copjm.config import parse_config
 from copjm.errors import ResultsError
+from copjm.parallel import Workers
 from copjm.report import figures
 from copjm.report.publishing import publish
-from copjm.study.parallel import Workers
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 from tests.report.published import NAMES, analysis_config, fitted, study_config, text_of
 
 PIXEL = "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNkYPhfDwAChwGA60e6kgAAAABJRU5ErkJggg=="

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
+from copjm.parallel import Workers
 from copjm.report.publishing import printed, publish
-from copjm.study.parallel import Workers
 from tests.report.published import NAMES, analysis_config, compiled, fitted, needs_latex, study_config, unfitted
 
 SYMBOLS = ["β10", "β11", "β12", "β13", "β14", "β15", "β21", "β22", "β23", "β24", "D11", "D22", "D12", "σ", "γ"]

@@ -10,9 +10,9 @@ import yaml
 from typer.testing import CliRunner
 
 from copjm.cli.main import app
-from copjm.study.simulated.census import census
-from copjm.study.simulated.rows import stored_fits, stored_grades
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
+from copjm.study.progress import fit_counts
+from copjm.study.rows import stored_fits, stored_metrics
 
 STUDY = yaml.safe_load("""
 model:
@@ -90,7 +90,7 @@ def fits(out):
 
 
 def grades(out):
-    return _rows(stored_grades(Folder(out)))
+    return _rows(stored_metrics(Folder(out)))
 
 
 def _rows(reader):
@@ -109,7 +109,7 @@ def frame_of_fits(out):
 
 def counts(out):
     """Done, failed and missing."""
-    return tuple(map(sum, zip(*(count for _, count in census(Folder.open(out))), strict=True)))
+    return tuple(map(sum, zip(*(count for _, count in fit_counts(Folder.open(out))), strict=True)))
 
 
 def table(out, name):

@@ -21,7 +21,7 @@ def flip_a_bit(path, column):
 
 def test_a_disk_that_fills_during_a_run(small, serial, tmp_path, monkeypatch):
     resource, out = pytest.importorskip("resource"), tmp_path / "out"
-    monkeypatch.setattr("copjm.study.store.chunks._LONGEST_WAIT", -1)  # saves after every batch
+    monkeypatch.setattr("copjm.store.chunks._LONGEST_WAIT", -1)  # saves after every batch
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (next(serial.glob("fits/*")).stat().st_size - 100, usual[1]))
     try:

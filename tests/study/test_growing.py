@@ -7,7 +7,7 @@ import pytest
 
 from copjm.estimation.fit import Status
 from copjm.estimation.fitter import Fitter
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 from tests.study.small import (
     FITS,
     PREDICTION,
@@ -145,11 +145,11 @@ def test_a_candidate_that_cannot_be_fitted_leaves_rows_and_spares_the_others(ser
 def test_only_a_retry_refits_failures_and_it_does_so_once(tmp_path, monkeypatch):
     out, usual, calls = tmp_path / "out", Fitter.fit, iter(range(100))
 
-    def unlucky(self, specification):
+    def unlucky(self, request):
         call = next(calls)
         if call in (0, FITS):  # the second of these is the first of the retry
             raise FloatingPointError("overflow")
-        found = usual(self, specification)
+        found = usual(self, request)
         return replace(found, status=Status.NOT_CONVERGED, reason="Too slow.") if call == 3 else found
 
     monkeypatch.setattr(Fitter, "fit", unlucky)

@@ -8,10 +8,10 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
+from copjm import parallel
 from copjm.config import parse_config
-from copjm.study import parallel
-from copjm.study.simulated.grid import Cell, Study
-from copjm.study.simulated.scope import Scope, Shard
+from copjm.study.grid import Cell, Study
+from copjm.study.scope import Scope, Shard
 from tests.study.small import FITS, contents, copjm, counts, fits, rows_written, study, write_study
 
 
@@ -22,7 +22,7 @@ def test_the_small_study_converges(serial):
 
 def test_two_workers(small, serial, tmp_path, monkeypatch):
     monkeypatch.setattr(parallel, "_WORTH_WORKERS", 0)
-    monkeypatch.setattr("copjm.study.simulated.fitting.Fitters", None)  # so this process cannot be the one that fits
+    monkeypatch.setattr("copjm.study.fitting.Fitters", None)  # so this process cannot be the one that fits
     copjm("fit", small, "--out", tmp_path / "out", "--jobs", 2)
     assert fits(tmp_path / "out") == fits(serial)
 

@@ -83,7 +83,7 @@ def test_shards_and_a_duplicate_at_once_into_a_new_folder(start, serial, tmp_pat
 
 
 def test_what_was_finished_since_the_last_save_is_kept(small, tmp_path, monkeypatch):
-    from copjm.study.simulated import fitting
+    from copjm.study import fitting
 
     usual, made = fitting.fit_batch, []
 
@@ -94,8 +94,8 @@ def test_what_was_finished_since_the_last_save_is_kept(small, tmp_path, monkeypa
         return made
 
     monkeypatch.setattr(fitting, "fit_batch", until_the_signal)
-    monkeypatch.setattr("copjm.study.store.chunks._SHORTEST_WAIT", PATIENCE)
-    monkeypatch.setattr("copjm.study.store.chunks._LONGEST_WAIT", PATIENCE)
+    monkeypatch.setattr("copjm.store.chunks._SHORTEST_WAIT", PATIENCE)
+    monkeypatch.setattr("copjm.store.chunks._LONGEST_WAIT", PATIENCE)
     assert "Stopped" in copjm("fit", small, "--out", tmp_path / "out", "--jobs", 1, status=1).stderr
     assert rows_written(tmp_path / "out") == len(made) > 0
 

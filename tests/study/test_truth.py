@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from copjm.config import parse_config
-from copjm.study.simulated.grid import Study
-from copjm.study.simulated.truth import true_r, true_values
+from copjm.study.grid import Study
+from copjm.study.truth import true_r, true_values
 from tests.study.small import copjm, study, write_study
 
 NONE = math.nan
@@ -23,7 +23,7 @@ def first_cell(changes):
 
 def truth_for(candidate, changes=None):
     cell = first_cell({"candidates.X": {"family": "independence"} | candidate} | (changes or {}))
-    return true_values(cell.population, cell.model("X"))
+    return true_values(cell.generator, cell.model("X"))
 
 
 def gaussian(**tau):
@@ -72,7 +72,7 @@ def test_a_parameter_has_a_true_value_only_where_it_means_the_same(candidate, ch
 
 
 def test_the_true_curve():
-    assert true_r(first_cell(LINE).population, np.array([0.0, 2, 6])) == pytest.approx([1, 0, -2])
+    assert true_r(first_cell(LINE).generator, np.array([0.0, 2, 6])) == pytest.approx([1, 0, -2])
 
 
 @pytest.mark.parametrize(

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from copjm.data.cells import name_words
-from copjm.data.expressions import quote
-from copjm.data.findings import as_yaml, listed, printable
+from copjm.data.formulas.expressions import quote
 from copjm.data.guessing.adam import adam_lines
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, Roles
-from copjm.data.guessing.survey import Sheet, Survey
+from copjm.data.guessing.survey import Survey, SurveyedTable
 from copjm.data.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
+from copjm.data.text_column import name_words
 from copjm.data.wide import wide_as_yaml
+from copjm.wording import as_yaml, listed, printable
 
 _MOST_PIECES, _EVENTS_A_PIECE, _EVENTS_A_COVARIATE = 4, 20, 10
 _NO = r"0([.,]0+)?|f|false|no?"
@@ -50,7 +50,7 @@ def guess_config(
     return "\n".join(lines) + "\n"
 
 
-def _column_list(title: str, sheet: Sheet) -> list[str]:
+def _column_list(title: str, sheet: SurveyedTable) -> list[str]:
     names = listed(sheet.names, printable, most=60)
     return textwrap.wrap(f"{title}: {names}", 110, initial_indent="# ", subsequent_indent="#   ")
 

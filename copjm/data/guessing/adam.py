@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from copjm.data.findings import counted
 from copjm.data.guessing.survey import Survey
 from copjm.data.settings import DAYS_IN
 from copjm.data.time_checks import OUTLASTING, SLIVER, USUAL_UNITS
+from copjm.wording import counted
 
 
 def adam_lines(survey: Survey) -> Iterator[str]:

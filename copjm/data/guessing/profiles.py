@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from copjm.data.cells import name_words
 from copjm.data.dates import holds_dates, packed_format, read_dates
 from copjm.data.numbers import parse_numbers
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
-from copjm.data.table import Table
-from copjm.model.sample import Floats, Integers
+from copjm.data.table import SourceTable
+from copjm.data.text_column import name_words
+from copjm.model.matrices import Floats, Integers
 
 _MOST_WORDS = 30
 
@@ -63,7 +63,7 @@ class Profile:
         return bool(len(steps) and np.mean(steps == 1) > 0.8)
 
 
-def profile_columns(table: Table) -> list[Profile]:
+def profile_columns(table: SourceTable) -> list[Profile]:
     """The columns that have values, and a name that a formula can use."""
     names = [name for name in table.header if name and "`" not in name and name.isprintable()]
     usable = [name for name in names if names.count(name) == 1 and not table.cells(table.header.index(name)).fault]
@@ -73,7 +73,7 @@ def profile_columns(table: Table) -> list[Profile]:
     return [profile for profile in profiles if profile.distinct]
 
 
-def _profile(table: Table, name: str) -> Profile:
+def _profile(table: SourceTable, name: str) -> Profile:
     cells, missing = table.column(name), table.missing(name, numeric=True)
     words = tuple(sorted(cells.words[k] for k in np.flatnonzero(~missing))) if len(missing) <= _MOST_WORDS else ()
     numbers, codes = parse_numbers(table, name), np.where(missing, np.nan, np.arange(len(missing)))[cells.codes]
@@ -84,7 +84,7 @@ def _profile(table: Table, name: str) -> Profile:
     return Profile(name, "text", codes, words)
 
 
-def _dates(table: Table, name: str, together: dict[str, tuple[Floats, np.ndarray]]) -> Profile:
+def _dates(table: SourceTable, name: str, together: dict[str, tuple[Floats, np.ndarray]]) -> Profile:
     seconds, unreadable = together[name]
     if unreadable.any():
         seconds, unreadable = read_dates(table, [name])[name]

@@ -5,35 +5,35 @@ from pathlib import Path
 
 import numpy as np
 
-from copjm.data.cells import MISSING
-from copjm.data.findings import Findings
 from copjm.data.guessing.profiles import Profile, profile_columns
 from copjm.data.guessing.roles import Guess, Roles, guess_id, guess_roles, is_surely_id
+from copjm.data.problems import Problems
 from copjm.data.readers.source import read_table
 from copjm.data.row_kinds import kind_column, kinds_in
 from copjm.data.settings import DataSettings
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import MISSING
 from copjm.data.wide import numbered_series, stacked
 from copjm.errors import DataError
-from copjm.model.sample import Integers
+from copjm.model.matrices import Integers
 
 _MOST_ROWS = 200_000
 _FEWEST_WIDE = 3  # columns; x1 and x2 are more likely covariates
 
 
 @dataclass(frozen=True)
-class Sheet:
+class SurveyedTable:
     """One table, with the rows that the config will keep."""
 
-    table: Table
+    table: SourceTable
     names: tuple[str, ...]  # of the file's columns that have values
     columns: list[Profile]
     where: dict[str, str]
     kinds: list[str]  # the tests or endpoints that the file stacks, the chosen one first
 
     @classmethod
-    def read(cls, path: Path) -> "Sheet":
-        table = read_table(path, Request(path.name, Findings(), ("id", "time", "status"), any_sheet=True))
+    def read(cls, path: Path) -> "SurveyedTable":
+        table = read_table(path, ReadRequest(path.name, Problems(), ("id", "time", "status"), any_sheet=True))
         if not len(table.rows):
             raise DataError(f"{path.name}: there are no rows of data below the column names.")
         kind = next((name for name in table.header if name.upper() == "PARAMCD"), None) or _stacking_column(table)
@@ -51,9 +51,9 @@ class Sheet:
 
 @dataclass(frozen=True)
 class Survey:
-    visits: Sheet
-    subjects: Sheet | None
-    follow_up: Sheet  # whichever of those has it
+    visits: SurveyedTable
+    subjects: SurveyedTable | None
+    follow_up: SurveyedTable  # whichever of those has it
     id: Guess
     wide: tuple[str, str, dict[str, str]] | None  # the new marker and time columns, and each old column's time
     subject: Integers  # of each row of the visit table
@@ -62,7 +62,7 @@ class Survey:
 
     @classmethod
     def of(cls, path: Path, subjects_path: Path | None) -> "Survey":
-        visits, subjects = Sheet.read(path), Sheet.read(subjects_path) if subjects_path else None
+        visits, subjects = SurveyedTable.read(path), SurveyedTable.read(subjects_path) if subjects_path else None
         if len(visits.columns) < 3:
             raise DataError(
                 f"{path.name} has {len(visits.columns)} columns with values. A table needs a row for each visit, with "
@@ -94,12 +94,12 @@ class Survey:
         return _is_adam(self.subjects)
 
 
-def _is_adam(subjects: Sheet | None) -> bool:
+def _is_adam(subjects: SurveyedTable | None) -> bool:
     """Whether it is a time-to-event table of CDISC's ADaM, whose columns' meanings are fixed."""
     return subjects is not None and all(map(subjects.table.has, ("USUBJID", "CNSR", "AVAL")))
 
 
-def _stacking_column(table: Table) -> str | None:
+def _stacking_column(table: SourceTable) -> str | None:
     """A name such as `test` or `endpoint` is not enough: most subjects must have rows of several kinds."""
     if (kind := kind_column(table)) is None:
         return None
@@ -109,25 +109,25 @@ def _stacking_column(table: Table) -> str | None:
     return kind if several else None
 
 
-def _rows_with(table: Table, where: dict[str, str]) -> Table:
+def _rows_with(table: SourceTable, where: dict[str, str]) -> SourceTable:
     for name, value in where.items():
         cells = table.column(name)
         table = table.select(np.flatnonzero(cells.positions_in([value])[cells.codes] == 0))
     return table
 
 
-def _stacked(sheet: Sheet, marker: str, time: str, times: dict[str, str]) -> Sheet:
+def _stacked(sheet: SurveyedTable, marker: str, time: str, times: dict[str, str]) -> SurveyedTable:
     table = stacked(sheet.table, DataSettings(time=time, wide={marker: times}))
     table = table.select(np.flatnonzero(~table.missing(marker, numeric=True)[table.column(marker).codes]))
     columns = [column for column in profile_columns(table) if column.name not in (*times, *times.values())]
     return replace(sheet, table=table, columns=columns)
 
 
-def _unused(name: str, table: Table) -> str:
+def _unused(name: str, table: SourceTable) -> str:
     return _unused(f"visit_{name}", table) if table.has(name) else name
 
 
-def _link(visits: Table, subjects: Table, id: str) -> tuple[Integers, Integers]:
+def _link(visits: SourceTable, subjects: SourceTable, id: str) -> tuple[Integers, Integers]:
     first, second = visits.column(id), subjects.column(id)
     _, positions = np.unique([*first.texts.to_pylist(), *second.texts.to_pylist()], return_inverse=True)
     return positions[first.codes], positions[len(first.texts) + second.codes]

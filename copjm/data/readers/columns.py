@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from copjm.data.cells import Cells
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
-from copjm.model.sample import Floats, Integers
+from copjm.data.text_column import TextColumn
+from copjm.model.matrices import Floats, Integers
 
 _MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 _SECONDS_IN = {"seconds": 1, "days": SECONDS_IN_DAY}
@@ -19,7 +19,7 @@ _STATA_WEEKS = 52  # a year; the last has 8 or 9 days
 _MOST_YEARS = 9_000  # from the epoch; a larger count is left as a number, to be refused as a date
 
 
-def series_cells(column: pd.Series) -> Cells:
+def series_cells(column: pd.Series) -> TextColumn:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = series_cells(pd.Series(column.cat.categories))
         order = [levels.text(row) for row in range(len(levels.codes))]
@@ -37,23 +37,23 @@ def series_cells(column: pd.Series) -> Cells:
         if pa.types.is_timestamp(values.type):  # in UTC, which needs no database of time zones
             values = values.cast(pa.timestamp(values.type.unit))
         typed = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
-        return replace(Cells.of(_whole(values) if pa.types.is_floating(values.type) else values), typed=typed)
+        return replace(TextColumn.of(_whole(values) if pa.types.is_floating(values.type) else values), typed=typed)
     except (pa.ArrowException, TypeError, ValueError, OverflowError):  # mixed objects
-        return Cells.of(pa.array(column.astype(str).where(column.notna(), "").tolist(), pa.string()))
+        return TextColumn.of(pa.array(column.astype(str).where(column.notna(), "").tolist(), pa.string()))
 
 
-def factor_cells(codes: Integers, levels: Sequence[str]) -> Cells:
+def factor_cells(codes: Integers, levels: Sequence[str]) -> TextColumn:
     """A code of -1 is missing."""
-    names = Cells.of(pa.array([*levels, ""], pa.string()))
+    names = TextColumn.of(pa.array([*levels, ""], pa.string()))
     order = tuple(dict.fromkeys(names.text(row) for row in range(len(levels))))
     return replace(names.take(codes % (len(levels) + 1)), order=order)
 
 
-def duration_cells(lengths: Floats, unit: str) -> Cells:
+def duration_cells(lengths: Floats, unit: str) -> TextColumn:
     return replace(series_cells(pd.Series(lengths, dtype=float)), unit=unit)
 
 
-def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -> Cells:
+def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -> TextColumn:
     """Counts of a unit since the epoch. A week, month, quarter or year stands for its first day."""
     readable = np.abs(counts) * DAYS_IN[unit] < _MOST_YEARS * 365.25
     known = np.where(readable, counts, 0)
@@ -74,10 +74,10 @@ def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -
     texts = np.datetime_as_string(moments, "D" if whole_days else "us").astype(object)
     texts[~readable] = ["" if np.isnan(count) else repr(count) for count in counts[~readable].tolist()]
     stored = None if unit == "seconds" else duration_cells(counts, unit)
-    return replace(Cells.of(pa.array(texts, pa.string())), counts=stored)
+    return replace(TextColumn.of(pa.array(texts, pa.string())), counts=stored)
 
 
-def with_labels(cells: Cells, labels: Mapping[Any, str]) -> Cells:
+def with_labels(cells: TextColumn, labels: Mapping[Any, str]) -> TextColumn:
     """Value labels make a factor only where every value has one; otherwise they annotate a number."""
     by_text = {str(code).removesuffix(".0"): str(label).strip() for code, label in labels.items()}
     if not by_text or not set(cells.words) - {""} <= by_text.keys():

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from copjm.data.table import Request
+from copjm.data.table import ReadRequest
 from copjm.errors import DataError
 
 _MARKS = (
@@ -19,7 +19,7 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _PROBE = 4096
 
 
-def to_utf8(content: bytes, request: Request) -> tuple[bytes, bool]:
+def to_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:
     """The text with Unix line ends, and whether some bytes could not be decoded."""
     encoding = request.format.encoding or _marked_encoding(content)
     if encoding is None and len(_CONTROL.findall(content[:_PROBE])) > len(content[:_PROBE]) // 50:
@@ -47,7 +47,7 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(content: bytes, encoding: str, request: Request) -> str:
+def _decode(content: bytes, encoding: str, request: ReadRequest) -> str:
     try:
         return content.decode(encoding)
     except UnicodeError as error:
@@ -58,7 +58,7 @@ def _decode(content: bytes, encoding: str, request: Request) -> str:
         ) from None
 
 
-def _guess(content: bytes, request: Request) -> tuple[str, bool]:
+def _guess(content: bytes, request: ReadRequest) -> tuple[str, bool]:
     try:
         return content.decode("utf-8"), False
     except UnicodeDecodeError:

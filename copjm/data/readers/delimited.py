@@ -11,7 +11,6 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from copjm.data.findings import named
 from copjm.data.readers.decoding import to_utf8
 from copjm.data.readers.layout import (
     PROBED_ROWS,
@@ -23,8 +22,9 @@ from copjm.data.readers.layout import (
     is_footnote,
     names_found,
 )
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
+from copjm.wording import named
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?\n', re.IGNORECASE)
@@ -44,7 +44,7 @@ class _Rows(Sequence[Row]):
         return [column[row].as_py() for column in self._body.columns]
 
 
-def read_delimited(content: bytes, request: Request) -> Table:
+def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
     content, undecoded = to_utf8(content, request)
     content = content.rstrip(b"\n\x1a") + b"\n"
     delimiter = request.format.delimiter or _find_delimiter(content, request)
@@ -65,7 +65,7 @@ def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
     return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
 
 
-def _top_rows(content: bytes, delimiter: str, request: Request) -> list[list[str]]:
+def _top_rows(content: bytes, delimiter: str, request: ReadRequest) -> list[list[str]]:
     rows: list[list[str]] = []
     try:
         for row in islice(_records(content, delimiter), PROBED_ROWS + (request.format.header or 0)):
@@ -76,7 +76,7 @@ def _top_rows(content: bytes, delimiter: str, request: Request) -> list[list[str
     return rows
 
 
-def _find_delimiter(content: bytes, request: Request) -> str:
+def _find_delimiter(content: bytes, request: ReadRequest) -> str:
     if hint := _EXCEL_HINT.match(content):
         return hint.group(1).decode()
 
@@ -120,7 +120,7 @@ def _read_regular(content: bytes, delimiter: str, skipped: int, width: int) -> p
     return body if whole_lines else None
 
 
-def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, request: Request) -> pa.Table:
+def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, request: ReadRequest) -> pa.Table:
     width = len(header)
     least = max(position for position, name in enumerate(header) if name) + 1
     uneven: list[int] = []
@@ -159,5 +159,5 @@ def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
     return delimiter != " " and any(line.count(delimiter) >= max(width - 1, 1) for line in cell.split("\n")[1:])
 
 
-def _open_quote(row: int, request: Request) -> DataError:
+def _open_quote(row: int, request: ReadRequest) -> DataError:
     return DataError(f'{request.name}: a quote (") opens in row {row} and is not closed there.')

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from copjm.data.cells import Cells
 from copjm.data.readers.columns import date_cells, duration_cells, series_cells
 from copjm.data.settings import SECONDS_IN_DAY
-from copjm.model.sample import Floats
+from copjm.data.text_column import TextColumn
+from copjm.model.matrices import Floats
 
 _EPOCH, _SPSS_EPOCH = "1960-01-01", "1582-10-14"
 
@@ -42,7 +42,7 @@ _SPSS_DATE = re.compile(r"[AEJS]?DATE|QYR|MOYR|WKYR|DATETIME|YMDHMS")  # WKDAY a
 _SPSS_CLOCK = re.compile(r"[DM]?TIME")
 
 
-def stata_cells(numbers: Floats, display: str) -> Cells | None:
+def stata_cells(numbers: Floats, display: str) -> TextColumn | None:
     """None for a plain number, as in the two functions that follow."""
     found = _STATA_TIME.match(display)
     kind = (found[1] or found[2]) if found else "g"
@@ -53,7 +53,7 @@ def stata_cells(numbers: Floats, display: str) -> Cells | None:
     if kind == "y":
         return date_cells(numbers, "years", "0000-01-01")
     if kind == "b":
-        return Cells.unusable(
+        return TextColumn.unusable(
             len(numbers),
             f"counts the days of a business calendar ({display}), which is not in the file. In Stata, convert it "
             "with dofb().",
@@ -61,7 +61,7 @@ def stata_cells(numbers: Floats, display: str) -> Cells | None:
     return None if kind == "g" else _unknown(numbers, f"the Stata format {display}")
 
 
-def sas_cells(numbers: Floats, display: str) -> Cells | None:
+def sas_cells(numbers: Floats, display: str) -> TextColumn | None:
     name = _without_width(display)
     if _SAS_SECONDS.fullmatch(name):
         return date_cells(numbers, "seconds", _EPOCH)
@@ -72,14 +72,14 @@ def sas_cells(numbers: Floats, display: str) -> Cells | None:
     return None if _SAS_NUMBER.fullmatch(name) else _unknown(numbers, f"the SAS format {name}")
 
 
-def spss_cells(numbers: Floats, display: str) -> Cells | None:
+def spss_cells(numbers: Floats, display: str) -> TextColumn | None:
     name = _without_width(display)
     if _SPSS_DATE.fullmatch(name):
         return date_cells(numbers, "seconds", _SPSS_EPOCH)
     return duration_cells(numbers / SECONDS_IN_DAY, "days") if _SPSS_CLOCK.fullmatch(name) else None
 
 
-BY_PACKAGE: dict[str, Callable[[Floats, str], Cells | None]] = {
+BY_PACKAGE: dict[str, Callable[[Floats, str], TextColumn | None]] = {
     "Stata": stata_cells,
     "SAS": sas_cells,
     "SPSS": spss_cells,
@@ -90,7 +90,7 @@ def _without_width(display: str) -> str:
     return display.strip().upper().rstrip("0123456789.")
 
 
-def _unknown(numbers: Floats, what: str) -> Cells:
+def _unknown(numbers: Floats, what: str) -> TextColumn:
     return replace(series_cells(pd.Series(numbers)), unknown=what)
 
 

@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 
-from copjm.data.cells import NEVER_CALCULATED
+from copjm.data.text_column import NEVER_CALCULATED
 
 _CODES = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 _OTHER_ERROR = "#ERROR!"

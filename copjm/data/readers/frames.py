@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from copjm.data.cells import PADDING, Cells
 from copjm.data.readers.columns import series_cells
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import PADDING, TextColumn
 from copjm.errors import DataError
 
 
-def typed_table(names: Iterable[object], rows: int, cells: Callable[[int], Cells], request: Request) -> Table:
+def typed_table(
+    names: Iterable[object], rows: int, cells: Callable[[int], TextColumn], request: ReadRequest
+) -> SourceTable:
     """Rows are numbered from 1."""
-    return Table(request, tuple(str(name).strip(PADDING) for name in names), np.arange(1, rows + 1), cache(cells))
+    return SourceTable(request, tuple(str(name).strip(PADDING) for name in names), np.arange(1, rows + 1), cache(cells))
 
 
-def from_frame(frame: pd.DataFrame, request: Request) -> Table:
+def from_frame(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
     """Named levels of the index count as columns."""
     indexed = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if indexed:
@@ -28,7 +30,7 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Table:
     return typed_table(frame.columns, len(frame), lambda position: series_cells(frame.iloc[:, position]), request)
 
 
-def read_parquet(path: Path, request: Request) -> Table:
+def read_parquet(path: Path, request: ReadRequest) -> SourceTable:
     from pyarrow import parquet
 
     try:

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from copjm.data.cells import MISSING_NUMBERS, PADDING, Cells, name_key
-from copjm.data.findings import listed, quoted
 from copjm.data.numbers import LOOKS_NUMERIC, decimal_mark
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import MISSING_NUMBERS, PADDING, TextColumn, name_key
 from copjm.errors import DataError
+from copjm.wording import listed, quoted
 
 Row = Sequence[str]
 
@@ -25,11 +25,11 @@ def filled(row: Row) -> list[str]:
     return [text for cell in row if (text := cell.strip(PADDING))]
 
 
-def names_found(row: Row, request: Request) -> int:
+def names_found(row: Row, request: ReadRequest) -> int:
     return len(set(map(name_key, row)) & set(map(name_key, request.wanted)))
 
 
-def find_header(rows: Sequence[Row], request: Request) -> int:
+def find_header(rows: Sequence[Row], request: ReadRequest) -> int:
     """The position of the row with the most wanted names or, failing that, of the first wide row of words."""
     if request.format.header:
         return request.format.header - 1
@@ -42,7 +42,7 @@ def find_header(rows: Sequence[Row], request: Request) -> int:
     return next((position for position in wide[:3] if found[position]), wide[0] if wide else 0)
 
 
-def header_at(rows: Sequence[Row], position: int, request: Request) -> list[str]:
+def header_at(rows: Sequence[Row], position: int, request: ReadRequest) -> list[str]:
     if not any(map(filled, rows)):
         raise DataError(f"{request.name} is empty.")
     if position >= len(rows) or not filled(rows[position]):
@@ -58,7 +58,7 @@ def is_footnote(row: Row) -> bool:
     return len(texts) == 1 and bool(row[0].strip()) and (" " in texts[0] or not re.search("[0-9]", texts[0]))
 
 
-def choose_sheet(headers: Mapping[str, Row], request: Request, kind: str) -> str:
+def choose_sheet(headers: Mapping[str, Row], request: ReadRequest, kind: str) -> str:
     """The sheet that the config names, or the only one that has the most wanted columns."""
     advice = f"Set {request.key('sheet')} to one of {listed(headers, quoted, most=20)}."
     if request.format.sheet is not None:
@@ -84,8 +84,8 @@ def build_table(
     column: Callable[[int], pa.Array | pa.ChunkedArray],
     rows: Sequence[Row],
     first_row: int,
-    request: Request,
-) -> Table:
+    request: ReadRequest,
+) -> SourceTable:
     """The table from the rows below the header, of which the first has the number `first_row`."""
     start, stop = 0, len(rows)
     if len(rows) > 1 and _is_units(rows[0], rows[1]):
@@ -98,11 +98,11 @@ def build_table(
         if texts:
             request.note(f"row {first_row + stop - 1} ({quoted(texts[0])}) was left out as a total or a footnote.")
         stop -= 1
-    return Table(
+    return SourceTable(
         request,
         tuple(header),
         rows=np.arange(first_row + start, first_row + stop),
-        cells=cache(lambda position: Cells.of(column(position)[start:stop])),
+        cells=cache(lambda position: TextColumn.of(column(position)[start:stop])),
         decimal=decimal_mark(cell for k in range(start, min(stop, PROBED_ROWS)) for cell in rows[k]),
     )
 

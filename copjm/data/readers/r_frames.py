@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from copjm.data.cells import Cells
-from copjm.data.findings import counted, listed, quoted
 from copjm.data.readers.columns import date_cells, duration_cells, factor_cells, series_cells, with_labels
 from copjm.data.readers.display_formats import BY_PACKAGE
 from copjm.data.readers.frames import typed_table
 from copjm.data.readers.layout import choose_sheet
 from copjm.data.readers.r_objects import NA_INTEGER, RObject, Type, unserialize
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import TextColumn
 from copjm.errors import DataError
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
+from copjm.wording import counted, listed, quoted
 
 R_SUFFIXES = (".rds", ".rda", ".rdata")
 
@@ -49,7 +49,7 @@ _CONVERSIONS = {"POSIXlt": "as.POSIXct()", "Period": "as.duration()"}
 _VECTORS = (Type.LOGICAL, Type.INTEGER, Type.DOUBLE, Type.CHARACTER)
 
 
-def read_r(content: bytes, request: Request) -> Table:
+def read_r(content: bytes, request: ReadRequest) -> SourceTable:
     try:
         frames = dict(_data_frames(unserialize(content, request.format.encoding or request.fallback.encoding)))
     except ValueError as error:
@@ -115,15 +115,15 @@ def _inner_columns(title: str, column: RObject) -> Iterator[tuple[str, RObject]]
             yield f"{title}.{name}", inner
 
 
-def _cells(title: str, column: RObject, rows: int, request: Request) -> Cells:
+def _cells(title: str, column: RObject, rows: int, request: ReadRequest) -> TextColumn:
     classes = _classes(column)
     if column.type not in _VECTORS or len(column.values) != rows or set(classes) & _CONVERSIONS.keys():
-        return Cells.unusable(rows, _why_unusable(title, column))
+        return TextColumn.unusable(rows, _why_unusable(title, column))
     cells = _by_class(column, classes) if column.type is not Type.CHARACTER else None
     cells = cells or _plain_cells(column, classes)
     if cells.matching("(?s).*\ufffd.*").any() or any("\ufffd" in label for label in cells.labels.values()):
         advice = f"Set {request.key('encoding')} to the file's encoding, such as cp1252."
-        return Cells.unusable(rows, f"has text that is not UTF-8. {advice}")
+        return TextColumn.unusable(rows, f"has text that is not UTF-8. {advice}")
     return cells
 
 
@@ -137,7 +137,7 @@ def _why_unusable(title: str, column: RObject) -> str:
     return f"has {what}, which copjm cannot read. In R, {advice}."
 
 
-def _by_class(column: RObject, classes: list[str]) -> Cells | None:
+def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
     """None unless the class makes a factor, dates or lengths of time of the numbers."""
     if "factor" in classes:
         levels, codes = [level or "" for level in column.attribute("levels")], _numbers(column)
@@ -155,7 +155,7 @@ def _by_class(column: RObject, classes: list[str]) -> Cells | None:
     return None
 
 
-def _difftime_cells(lengths: Floats, unit: str) -> Cells:
+def _difftime_cells(lengths: Floats, unit: str) -> TextColumn:
     """(stop - start) / 365.25 is in years, but R goes on calling it days. Whole days behind every value show that."""
 
     def whole(factor: float) -> bool:
@@ -170,7 +170,7 @@ def _difftime_cells(lengths: Floats, unit: str) -> Cells:
     return duration_cells(lengths, unit)
 
 
-def _plain_cells(column: RObject, classes: list[str]) -> Cells:
+def _plain_cells(column: RObject, classes: list[str]) -> TextColumn:
     values = _series(column, classes)
     coded = values.isin(column.attribute("na_values"))
     if len(bounds := column.attribute("na_range")) == 2:
@@ -191,7 +191,7 @@ def _plain_cells(column: RObject, classes: list[str]) -> Cells:
     return replace(cells, unknown=unknown, remark=remark)
 
 
-def _by_display_format(column: RObject, values: pd.Series) -> Cells | None:
+def _by_display_format(column: RObject, values: pd.Series) -> TextColumn | None:
     """haven leaves the dates that it does not know as numbers, with their format."""
     for package, cells_of in BY_PACKAGE.items():
         display = column.attribute(f"format.{package.lower()}")

@@ -10,18 +10,18 @@ from typing import Any
 
 import pandas as pd
 
-from copjm.data.findings import nearest
 from copjm.data.readers.delimited import read_delimited
 from copjm.data.readers.frames import from_frame, read_parquet
 from copjm.data.readers.r_frames import R_SUFFIXES, read_r
 from copjm.data.readers.statistical import READSTAT, read_readstat
 from copjm.data.readers.workbook import XLS_SIGNATURE, read_workbook
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
+from copjm.wording import nearest
 
 MAX_TEXT_BYTES = 2_000_000_000
 
-_READERS: dict[str, Callable[[Path, Request], Table]] = {
+_READERS: dict[str, Callable[[Path, ReadRequest], SourceTable]] = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
     **dict.fromkeys((".parquet", ".pq"), read_parquet),
     **dict.fromkeys(READSTAT, read_readstat),
@@ -38,7 +38,7 @@ def source_name(source: Path | pd.DataFrame, role: str) -> str:
     return f"The {role} table" if isinstance(source, pd.DataFrame) else source.name
 
 
-def read_table(source: Path | pd.DataFrame, request: Request) -> Table:
+def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable:
     if isinstance(source, pd.DataFrame):
         return from_frame(source, request)
     try:
@@ -53,7 +53,7 @@ def read_table(source: Path | pd.DataFrame, request: Request) -> Table:
         ) from None
 
 
-def _read_file(path: Path, request: Request) -> Table:
+def _read_file(path: Path, request: ReadRequest) -> SourceTable:
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         start = file.peek(8)[:8]

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from copjm.data.cells import Cells
 from copjm.data.readers.columns import series_cells, with_labels
 from copjm.data.readers.display_formats import BY_PACKAGE
 from copjm.data.readers.frames import typed_table
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.text_column import TextColumn
 from copjm.errors import DataError
 
 READSTAT = {
@@ -21,7 +21,7 @@ READSTAT = {
 }
 
 
-def read_readstat(path: Path, request: Request) -> Table:
+def read_readstat(path: Path, request: ReadRequest) -> SourceTable:
     package, function = READSTAT[path.suffix.lower()]
     try:
         import pyreadstat
@@ -39,7 +39,7 @@ def read_readstat(path: Path, request: Request) -> Table:
         advice = f"Set {request.key('encoding')}." if garbled else "Save it again, or as CSV."
         raise DataError(f"{request.name} cannot be read in the format of {package}: {reason}. {advice}") from None
 
-    def cells(position: int) -> Cells:
+    def cells(position: int) -> TextColumn:
         name, column = frame.columns[position], frame.iloc[:, position]
         display, formatted = about.original_variable_types.get(name), None
         if display and about.readstat_variable_types[name] != "string":

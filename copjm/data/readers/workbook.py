@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from copjm.data.readers.error_cells import with_errors_as_text, xls_errors
 from copjm.data.readers.layout import PROBED_ROWS, Row, build_table, choose_sheet, find_header, header_at
-from copjm.data.table import Request, Table
+from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
 
 XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
-def read_workbook(path: Path, request: Request) -> Table:
+def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
     def texts(values: list[list[Any]]) -> list[list[str]]:

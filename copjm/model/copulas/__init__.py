@@ -11,7 +11,7 @@ from copjm.model.copulas.frank import FRANK
 from copjm.model.copulas.gaussian import GAUSSIAN
 from copjm.model.copulas.independence import INDEPENDENCE
 from copjm.model.copulas.student import STUDENT
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.tables import ROWS, tabulate
 

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 
 from copjm.model import special
 from copjm.model.copulas.family import LOG_ZERO, Family, Functions, Link, Tables
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Mask
 

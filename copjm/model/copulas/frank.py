@@ -10,7 +10,7 @@ from scipy.special import bernoulli, factorial, ndtr, spence
 
 from copjm.model import special
 from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import interpolate, tabulate
 

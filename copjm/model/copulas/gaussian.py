@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from copjm.model import special
 from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from copjm.model.copulas.family import Family
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 
 

@@ -12,7 +12,7 @@ from scipy.special import betainc, betaincc, betaln, log_ndtr, ndtri_exp, roots_
 from copjm.model import special
 from copjm.model.copulas.family import Family, Functions, Link, Tables
 from copjm.model.copulas.gaussian import correlated_normals, elliptical_link
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Vector
 

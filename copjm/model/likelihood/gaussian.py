@@ -5,51 +5,51 @@ import math
 from copjm.model.compiled import step
 from copjm.model.likelihood.nodes import triangle_place
 from copjm.model.likelihood.records import Data, Output, Work
-from copjm.model.parameters import Places
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
+from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import Lanes, clear, every_lane
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @step
-def read_visits(block: int, theta: Floats, at: Places, data: Data, work: Work) -> None:
+def read_visits(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
     """Residuals and cross-products, after which a node costs the same for any number of visits."""
-    q, first = at.effects, data.first_slot[block]
+    q, first = index.effects, data.first_slot[block]
     clear(work.zz)
     clear(work.xz)
     for slot in range(first, data.first_slot[block + 1]):
         residual = data.y[slot]
-        for a in range(at.sigma):
+        for a in range(index.sigma):
             residual -= theta[a] * data.x[slot, a]
         work.residual[slot - first] = residual
         for k in range(q + 1):
             factor = residual if k == q else data.z[slot, k]
-            for a in range(at.sigma):
+            for a in range(index.sigma):
                 work.xz[a, k] += data.x[slot, a] * factor
             for other in range(q):
                 work.zz[other, k] += data.z[slot, other] * factor
             work.zz[q, k] += residual * factor
     for k in range(q + 1):
-        log_sd = theta[at.sigma if k == q else triangle_place(at, k, k)]
+        log_sd = theta[index.sigma if k == q else triangle_place(index, k, k)]
         work.precision[k] = every_lane(math.exp(-2 * log_sd))
 
 
 @step
-def constant_terms(block: int, theta: Floats, at: Places, log_risk: Lanes, data: Data, work: Work) -> Lanes:
+def constant_terms(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, data: Data, work: Work) -> Lanes:
     """The part of the log integrand that is free of b. The prior's 2 pi cancels against the quadrature rule's."""
-    total = work.zz[0, 0] * -(theta[at.sigma] + _LOG_ROOT_TWO_PI) + data.event_z[block, 0] * log_risk
-    for k in range(at.effects):
-        total -= theta[triangle_place(at, k, k)]
-    for piece in range(at.eta - at.rates):
-        total += data.event_piece[block, piece] * theta[at.rates + piece]
+    total = work.zz[0, 0] * -(theta[index.sigma] + _LOG_ROOT_TWO_PI) + data.event_z[block, 0] * log_risk
+    for k in range(index.effects):
+        total -= theta[triangle_place(index, k, k)]
+    for piece in range(index.eta - index.rates):
+        total += data.event_piece[block, piece] * theta[index.rates + piece]
     return total
 
 
 @step
-def start_nodes(block: int, theta: Floats, at: Places, data: Data, work: Work) -> None:
+def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
     """Sets the value and the scores of one line of nodes."""
-    q, b, scores = at.effects, work.b, work.scores
+    q, b, scores = index.effects, work.b, work.scores
     precision, count = work.precision[q], work.zz[0, 0]
     total, squares = work.zz[0, q], work.zz[q, q]  # of the errors and of their squares, with an intercept of 0
     for k in range(1, q):
@@ -57,7 +57,7 @@ def start_nodes(block: int, theta: Floats, at: Places, data: Data, work: Work) -
         squares -= 2.0 * b[k] * work.zz[k, q]
         for other in range(1, q):
             squares += b[k] * b[other] * work.zz[k, other]
-    for a in range(at.sigma):
+    for a in range(index.sigma):
         level = work.xz[a, q]
         for k in range(1, q):
             level -= b[k] * work.xz[a, k]
@@ -68,11 +68,11 @@ def start_nodes(block: int, theta: Floats, at: Places, data: Data, work: Work) -
     for node in range(len(scores)):
         b[0] = work.intercept[node]
         deviance = (squares - b[0] * (2.0 * total - count * b[0])) * precision
-        scores[node, at.sigma] = deviance - count
+        scores[node, index.sigma] = deviance - count
         shared = every_lane(0.0)
         for k in range(q):
             shared += data.event_z[block, k] * b[k]
-            row, innovation = triangle_place(at, k, 0), b[k]
+            row, innovation = triangle_place(index, k, 0), b[k]
             for other in range(k):
                 innovation += theta[row + other] * b[other]
             scaled = innovation * work.precision[k]
@@ -80,37 +80,37 @@ def start_nodes(block: int, theta: Floats, at: Places, data: Data, work: Work) -
                 scores[node, row + other] = -scaled * b[other]
             scores[node, row + k] = innovation * scaled - 1.0
             deviance += innovation * scaled
-        work.value[node] = theta[at.gamma] * shared - 0.5 * deviance
-        scores[node, at.gamma] = shared
-        for piece in range(at.eta - at.rates):
-            scores[node, at.rates + piece] = data.event_piece[block, piece]
-        for place in range(at.eta, at.covariance):
+        work.value[node] = theta[index.gamma] * shared - 0.5 * deviance
+        scores[node, index.gamma] = shared
+        for piece in range(index.eta - index.rates):
+            scores[node, index.rates + piece] = data.event_piece[block, piece]
+        for place in range(index.eta, index.covariance):
             scores[node, place] = every_lane(0.0)
 
 
 @step
-def add_gaussian_curvature(block: int, at: Places, data: Data, work: Work, output: Output) -> None:
+def add_gaussian_curvature(block: int, index: ParameterIndex, data: Data, work: Work, output: Output) -> None:
     """The posterior mean of these terms' Hessian, which needs only two moments of b."""
-    q, posterior, hessian = at.effects, output.posterior[block], work.hessian
+    q, posterior, hessian = index.effects, output.posterior[block], work.hessian
     precision, squares = work.precision[q], work.zz[q, q]
     for k in range(q):
         squares -= 2.0 * posterior[k, q] * work.zz[k, q]
         for other in range(q):
             work.square[k, other] = posterior[k, other] + posterior[k, q] * posterior[other, q]
             squares += work.square[k, other] * work.zz[k, other]
-    hessian[at.sigma, at.sigma] -= 2.0 * squares * precision
-    for a in range(at.sigma):
+    hessian[index.sigma, index.sigma] -= 2.0 * squares * precision
+    for a in range(index.sigma):
         level = work.xz[a, q]
         for k in range(q):
             level -= posterior[k, q] * work.xz[a, k]
-        hessian[a, at.sigma] -= 2.0 * level * precision
-        for other in range(a, at.sigma):
+        hessian[a, index.sigma] -= 2.0 * level * precision
+        for other in range(a, index.sigma):
             total = every_lane(0.0)
             for slot in range(data.first_slot[block], data.first_slot[block + 1]):
                 total += data.x[slot, a] * data.x[slot, other]
             hessian[a, other] -= total * precision
     for k in range(q):
-        row = triangle_place(at, k, 0)
+        row = triangle_place(index, k, 0)
         hessian[row + k, row + k] -= 2.0 * (work.gradient[row + k] + 1.0)
         for left in range(k):
             hessian[row + left, row + k] -= 2.0 * work.gradient[row + left]

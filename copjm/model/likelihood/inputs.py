@@ -1,10 +1,10 @@
 """What the copula sees of each cell: r, log H and the standardised residual."""
 
-from copjm.model.cells import LOG_H, PRESENT, RESIDUAL, R
 from copjm.model.compiled import step
 from copjm.model.likelihood.records import Data, Exposure, Terms, Work
-from copjm.model.parameters import Places
-from copjm.model.sample import Floats
+from copjm.model.likelihood.terms import LOG_H, PRESENT, RESIDUAL, R
+from copjm.model.matrices import Floats
+from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import Lanes, every_lane, exp, log, maximum, sqrt, tabulated
 
 # Fields of slots and spans. Weighting time by the hazard, MEAN and VARIANCE are those of z(t)'b less its intercept:
@@ -13,12 +13,14 @@ MEAN, VARIANCE, SHARE = range(3)
 
 
 @step
-def set_visits(block: int, theta: Floats, at: Places, data: Data, exposure: Exposure, terms: Terms, work: Work) -> None:
+def set_visits(
+    block: int, theta: Floats, index: ParameterIndex, data: Data, exposure: Exposure, terms: Terms, work: Work
+) -> None:
     first = data.first_slot[block]
     for j in range(exposure.bounds[block, 2]):
         r = every_lane(0.0)
-        for k in range(at.covariance - at.eta):
-            r += theta[at.eta + k] * terms.basis[first + j, k]
+        for k in range(index.covariance - index.eta):
+            r += theta[index.eta + k] * terms.basis[first + j, k]
         work.visits[j, R], work.visits[j, PRESENT] = r, exposure.present[first + j]
 
 
@@ -49,17 +51,24 @@ def _integrate(span: int, gamma: float, exposure: Exposure, terms: Terms, work: 
 
 @step
 def set_cells(
-    block: int, theta: Floats, at: Places, log_risk: Lanes, data: Data, exposure: Exposure, terms: Terms, work: Work
+    block: int,
+    theta: Floats,
+    index: ParameterIndex,
+    log_risk: Lanes,
+    data: Data,
+    exposure: Exposure,
+    terms: Terms,
+    work: Work,
 ) -> None:
     """The inputs of every slot's cells, for one line of nodes."""
-    first, gamma, spans = data.first_slot[block], theta[at.gamma], work.spans
-    offset, inverse_sd = exposure.first_span[first], sqrt(work.precision[at.effects])
+    first, gamma, spans = data.first_slot[block], theta[index.gamma], work.spans
+    offset, inverse_sd = exposure.first_span[first], sqrt(work.precision[index.effects])
     for j in range(exposure.bounds[block, 0], exposure.bounds[block, 2]):
         low, high = exposure.first_span[first + j] - offset, exposure.first_span[first + j + 1] - offset
         log_h = every_lane(-1e300)
         for span in range(low, high):
             part, spans[span, MEAN], spans[span, VARIANCE] = _integrate(offset + span, gamma, exposure, terms, work)
-            spans[span, SHARE] = part + theta[at.rates + exposure.piece[offset + span]]
+            spans[span, SHARE] = part + theta[index.rates + exposure.piece[offset + span]]
             log_h = maximum(log_h, spans[span, SHARE])
         if high - low == 1:
             spans[low, SHARE], mean, variance = every_lane(1.0), spans[low, MEAN], spans[low, VARIANCE]
@@ -78,7 +87,7 @@ def set_cells(
         work.slots[j, MEAN], work.slots[j, VARIANCE] = mean, variance
 
         log_h, residual = log_h + log_risk, work.residual[j]
-        for k in range(1, at.effects):
+        for k in range(1, index.effects):
             residual -= data.z[first + j, k] * work.b[k]
         for node in range(len(work.intercept)):
             work.cells[j, node, LOG_H] = log_h + gamma * work.intercept[node]

@@ -7,25 +7,25 @@ import numpy as np
 from copjm.model.hazard import Spans, piece_of
 from copjm.model.intervals import Intervals
 from copjm.model.likelihood.records import Data, Exposure
-from copjm.model.sample import Floats, Sample
+from copjm.model.matrices import Floats, ModelMatrices
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.vector import LANES
 from copjm.model.tau import TauBasis
 
 
-class Layout:
+class LaneLayout:
     """Shared by every model with this sample and these hazard pieces."""
 
-    def __init__(self, sample: Sample, cuts: tuple[float, ...]) -> None:
-        self.sample, self._cuts = sample, cuts
+    def __init__(self, matrices: ModelMatrices, cuts: tuple[float, ...]) -> None:
+        self.matrices, self._cuts = matrices, cuts
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
-        self._intervals = Intervals.of(sample)
-        subject, fatal = sample.subject, self._intervals.ends_in_event
-        self.blocks = -(-sample.subjects // LANES)
+        self._intervals = Intervals.of(matrices)
+        subject, fatal = matrices.subject, self._intervals.ends_in_event
+        self.blocks = -(-matrices.subjects // LANES)
 
-        visits = np.bincount(subject, minlength=sample.subjects)
-        has_event = np.bincount(subject[fatal], minlength=sample.subjects)
-        order = np.lexsort((sample.end, visits, has_event))  # neighbours then leave few lanes empty
+        visits = np.bincount(subject, minlength=matrices.subjects)
+        has_event = np.bincount(subject[fatal], minlength=matrices.subjects)
+        order = np.lexsort((matrices.end, visits, has_event))  # neighbours then leave few lanes empty
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
         self._block, self._lane = np.divmod(position, LANES)
@@ -40,23 +40,23 @@ class Layout:
         self._visit_slot = first_slot[block] + np.where(fatal, self._event_slot[block], 1 + rank)
         self._visit_lane, self._first_slot = self._lane[subject], first_slot
 
-        event_piece = piece_of(cuts, sample.end)[:, None] == np.arange(len(cuts) + 1)
-        z = self.by_slot(sample.random.at(sample.time))
+        event_piece = piece_of(cuts, matrices.end)[:, None] == np.arange(len(cuts) + 1)
+        z = self.by_slot(matrices.random.at(matrices.time))
         self.data = Data(
             first_slot=first_slot,
             measured=np.ascontiguousarray(z[:, 0]),
-            y=self.by_slot(sample.y),
-            x=self.by_slot(sample.x),
+            y=self.by_slot(matrices.y),
+            x=self.by_slot(matrices.x),
             z=z,
-            w=self.by_block(sample.w),
-            event_piece=self.by_block(event_piece * sample.event[:, None]),
-            event_z=self.by_block(sample.random.at(sample.end) * sample.event[:, None]),
+            w=self.by_block(matrices.w),
+            event_piece=self.by_block(event_piece * matrices.event[:, None]),
+            event_z=self.by_block(matrices.random.at(matrices.end) * matrices.event[:, None]),
         )
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
         if self._tau is None or self._tau[0] != tau:
-            values = tau.at(self.sample.time)
+            values = tau.at(self.matrices.time)
             self._tau = tau, (values, self.by_slot(values))
         return self._tau[1]
 
@@ -80,17 +80,17 @@ class Layout:
     def whole(self) -> Exposure:
         """Without a copula, slot 0 covers all of the follow-up."""
         start, stop = lane_zeros(2, self._first_slot[-1])
-        stop[self._first_slot[:-1]] = self.by_block(self.sample.end)
+        stop[self._first_slot[:-1]] = self.by_block(self.matrices.end)
         return self._exposure(start, stop, np.tile([0, 1, 1], (self.blocks, 1)))
 
     @cached_property
     def between_visits(self) -> Exposure:
-        start, stop = self.by_slot(self.sample.time), self.by_slot(self._intervals.stop)
+        start, stop = self.by_slot(self.matrices.time), self.by_slot(self._intervals.stop)
         uncovered = stop[self._first_slot[:-1]] = self.by_block(self._intervals.uncovered)
         return self._exposure(start, stop, np.column_stack([~uncovered.any(axis=1), self._event_slot, self._slots]))
 
     def _exposure(self, start: Floats, stop: Floats, bounds: np.ndarray) -> Exposure:
-        random = self.sample.random
+        random = self.matrices.random
         spans = Spans.split(start, stop, self._cuts, random)
         if random.linear:
             points = lane_zeros(len(spans.row), 0, random.size)

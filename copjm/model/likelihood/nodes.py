@@ -6,16 +6,16 @@ Every factor is upper triangular, so only the intercept varies along the first a
 
 from copjm.model.compiled import step
 from copjm.model.likelihood.records import Nodes, Output, Work
-from copjm.model.parameters import Places
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
+from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, every_lane, maximum, minimum, sqrt
 
 _MOST_CHANGE = 4.0  # in a variance from one pass to the next: nodes that miss the posterior misjudge its spread
 
 
 @step
-def triangle_place(at: Places, row: int, column: int) -> int:
-    return at.covariance + row * (row + 1) // 2 + column
+def triangle_place(index: ParameterIndex, row: int, column: int) -> int:
+    return index.covariance + row * (row + 1) // 2 + column
 
 
 @step
@@ -30,14 +30,14 @@ def _compose(outer: LaneArray, inner: LaneArray, result: LaneArray) -> None:
 
 
 @step
-def place_nodes(block: int, theta: Floats, at: Places, nodes: Nodes, work: Work) -> None:
-    q, root, conditional = at.effects, work.square, work.affine
+def place_nodes(block: int, theta: Floats, index: ParameterIndex, nodes: Nodes, work: Work) -> None:
+    q, root, conditional = index.effects, work.square, work.affine
     for row in range(q):  # the Cholesky factor of the precision of b given y
         for column in range(row + 1):
             entry = work.zz[row, column] * work.precision[q]
             for k in range(row, q):
-                left = 1.0 if k == row else theta[triangle_place(at, k, row)]
-                right = 1.0 if k == column else theta[triangle_place(at, k, column)]
+                left = 1.0 if k == row else theta[triangle_place(index, k, row)]
+                right = 1.0 if k == column else theta[triangle_place(index, k, column)]
                 entry += work.precision[k] * (left * right)
             for k in range(column):
                 entry -= root[row, k] * root[column, k]

@@ -6,7 +6,7 @@ has no copula, and an interval that ends in the event goes in the last slot.
 
 from typing import NamedTuple
 
-from copjm.model.sample import Integers
+from copjm.model.matrices import Integers
 from copjm.model.simd.lanes import LaneArray
 
 

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from copjm.model.compiled import intrinsic
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import look_up
 from copjm.model.simd.vector import DOUBLES, LANES, Vector, shuffle

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from copjm.study.store.files import replacing
+from copjm.store.files import replacing
 
 Section = Literal["estimates", "tau", "prediction", "diagnostics"]
 

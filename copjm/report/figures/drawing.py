@@ -5,16 +5,16 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from copjm.parallel import Workers, results_of
 from copjm.report.figures.charts import Chart, Drawn, write_figure
-from copjm.report.figures.observed import accuracy, curves, residuals
+from copjm.report.figures.observed import curves, residuals, validation
 from copjm.report.figures.simulated import boxplots, forests, tau, zips
 from copjm.report.figures.styles import styles_of
 from copjm.report.summary import Summary
-from copjm.study.parallel import Workers, results_of
-from copjm.study.store.files import listed
+from copjm.store.files import listed
 
 _OF_STUDY = (forests.bias, forests.coverage, zips.gamma, tau.against_truth, boxplots.densities, boxplots.grades)
-_OF_DATA = (curves.mean, curves.tau, accuracy.over_landmarks, accuracy.calibration, residuals.by_candidate)
+_OF_DATA = (curves.mean, curves.tau, validation.over_landmarks, validation.calibration, residuals.by_candidate)
 _OWN_FILE = re.compile(
     r"(bias|coverage|zip|tau|densities|auc|pe|mean|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
 )

@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib.ft2font import FT2Font
 
-from copjm.study.store.files import digest
+from copjm.store.files import digest
 
 INCHES_A_LETTER = 0.066  # at 8 points, for a usual mix of letters
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from copjm.report.figures.sheet import WIDTH
+from copjm.report.figures.panel_grid import WIDTH
 
 _MOST_PAGES = 4
 

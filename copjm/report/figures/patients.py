@@ -11,15 +11,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from copjm.analysis.predicting import Predictions
 from copjm.errors import ConfigError
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.report.figures.charts import write_figure
 from copjm.report.figures.marks import band, limits_of
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Style, Styles, chosen, styles_of
-from copjm.study.observed.predicting import Predictions
-from copjm.study.store.files import slug
-from copjm.study.store.folder import Folder
+from copjm.store.files import slug
+from copjm.store.folder import Folder
 
 _log = logging.getLogger(__name__)
 
@@ -88,9 +88,9 @@ def _filled(times: Sequence[float] | None, starts: Floats) -> list[float] | None
 
 
 def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
-    sample = predictions.sample
-    rows = predictions.cohort.ids[sample.subject] == name
-    return sample.time[rows], sample.y[rows]
+    matrices = predictions.matrices
+    rows = predictions.cohort.ids[matrices.subject] == name
+    return matrices.time[rows], matrices.y[rows]
 
 
 def _warn_of_near_misses(patient: _Patient) -> None:
@@ -124,8 +124,8 @@ def _draw(patient: _Patient, styles: Styles) -> Figure:
     top = next(iter(patient.measurements))
     titles = [f"Landmark {at:g}" if at is not None and response == top else "" for at, response in places]
     heading = f"Subject {patient.id}"
-    sheet = Sheet(titles, columns, xlabel="Time", ylabel="", legend=legend, heading=heading, height=1.5)
-    for place, (panel, (landmark, response)) in enumerate(zip(sheet.panels, places, strict=True)):
+    grid = PanelGrid(titles, columns, xlabel="Time", ylabel="", legend=legend, heading=heading, height=1.5)
+    for place, (panel, (landmark, response)) in enumerate(zip(grid.panels, places, strict=True)):
         if landmark is None:
             panel.remove()
             continue
@@ -138,8 +138,8 @@ def _draw(patient: _Patient, styles: Styles) -> Figure:
         if patient.end <= last:
             panel.axvline(patient.end, **_END.line)
         if place % columns == 0:
-            sheet.label(panel, "", response or "Survival probability")
-    return sheet.figure
+            grid.label(panel, "", response or "Survival probability")
+    return grid.figure
 
 
 def _marker(panel: Axes, patient: _Patient, landmark: float, response: str, styles: Styles) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from copjm.config import TRUE_MODEL
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 # Okabe and Ito's colours, and then some of Paul Tol's: both sets are made for colour-blind readers.
 _COLOURS = (

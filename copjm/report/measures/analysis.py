@@ -2,17 +2,17 @@
 
 import pandas as pd
 
+from copjm.analysis.diagnostics import Diagnostics
+from copjm.analysis.fitted import FittedModel
 from copjm.report.measures import fitted as of_one
 from copjm.report.measures.validated import validation_tables
-from copjm.study.observed.diagnostics import Diagnostics
-from copjm.study.observed.fitted import Fitted
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 
-def analysis_tables(folder: Folder, models: list[Fitted]) -> dict[str, pd.DataFrame]:
+def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.DataFrame]:
     """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
     good = [fitted for fitted in models if fitted.fit.converged]
-    with_tau = [fitted for fitted in good if fitted.fit.structure.tau.size]
+    with_tau = [fitted for fitted in good if fitted.fit.spec.tau.size]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
     parts = {
         "coefficients": map(of_one.coefficients, good),

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.report.measures.study import EstimateSink
-from copjm.study.simulated.census import Entry
-from copjm.study.simulated.rows import FIT_GROUP, converged
-from copjm.study.store.chunks import matrix
-from copjm.study.store.files import replacing
+from copjm.store.chunks import matrix
+from copjm.store.files import replacing
+from copjm.study.progress import CellCandidate
+from copjm.study.rows import FIT_GROUP, converged
 
 _FITS_AT_ONCE = 20_000
 _WORDS = (*FIT_GROUP, "parameter", "status")
@@ -34,14 +34,14 @@ _SCHEMA = pa.schema(
 def estimates_file(path: Path) -> Iterator[EstimateSink]:
     with replacing(path) as file, pq.ParquetWriter(file, _SCHEMA, use_dictionary=list(_WORDS)) as writer:
 
-        def write(entry: Entry, rows: pa.Table, names: list[str]) -> None:
+        def write(entry: CellCandidate, rows: pa.Table, names: list[str]) -> None:
             for start in range(0, len(rows), _FITS_AT_ONCE):
                 writer.write_table(_long(entry, rows.slice(start, _FITS_AT_ONCE), names))
 
         yield write
 
 
-def _long(entry: Entry, rows: pa.Table, names: list[str]) -> pa.Table:
+def _long(entry: CellCandidate, rows: pa.Table, names: list[str]) -> pa.Table:
     fit = np.arange(len(rows)).repeat(len(names))
     columns = {key: pa.repeat(value, len(fit)) for key, value in zip(FIT_GROUP, entry.group, strict=True)}
     columns |= {name: rows[name].take(fit) for name in ("replicate", "status")}

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from copjm.model.sample import Floats
+from copjm.analysis.fitted import FittedModel
+from copjm.model.matrices import Floats
 from copjm.model.tau import tau_of
-from copjm.study.observed.fitted import Fitted
 
 _Z = float(ndtri(0.975))
 
 
-def coefficients(fitted: Fitted) -> pd.DataFrame:
+def coefficients(fitted: FittedModel) -> pd.DataFrame:
     """A parameter that must be positive gets its interval on the log scale, and no test against 0."""
     fit, names = fitted.fit, fitted.fit.names
     estimate, se = fit.estimates, fit.standard_errors
@@ -26,7 +26,7 @@ def coefficients(fitted: Fitted) -> pd.DataFrame:
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))
 
 
-def criteria(fitted: Fitted) -> pd.DataFrame:
+def criteria(fitted: FittedModel) -> pd.DataFrame:
     fit = fitted.fit
     values = {"parameters": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
     values |= {"tau_df": fit.tau_df or np.nan, "penalty": fit.penalty or np.nan}
@@ -34,14 +34,14 @@ def criteria(fitted: Fitted) -> pd.DataFrame:
     return _frame(fitted, columns | {"status": fit.status.value, "reason": fit.reason})
 
 
-def tau(fitted: Fitted, times: Floats | None = None) -> pd.DataFrame:
+def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
     """With a pointwise 95% band."""
     times = fitted.facts.times if times is None else times
     r, se = fitted.fit.r_curve(times)
     return _frame(fitted, {"time": times, "tau": tau_of(r), "lower": tau_of(r - _Z * se), "upper": tau_of(r + _Z * se)})
 
 
-def mean(fitted: Fitted) -> pd.DataFrame:
+def mean(fitted: FittedModel) -> pd.DataFrame:
     """mu(t): the intercept and the terms in time alone, with a pointwise 95% band."""
     terms, x = list(fitted.design.time_terms), fitted.time_columns
     value = x @ fitted.fit.theta[terms]
@@ -49,15 +49,15 @@ def mean(fitted: Fitted) -> pd.DataFrame:
     return _frame(fitted, {"time": fitted.facts.times, "mean": value, "lower": value - reach, "upper": value + reach})
 
 
-def independence(fitted: Fitted) -> pd.DataFrame:
+def independence(fitted: FittedModel) -> pd.DataFrame:
     tests = fitted.fit.tests
     statistic, df = np.array([test.statistic for test in tests.values()]), [test.df for test in tests.values()]
     return _frame(fitted, {"test": list(tests), "statistic": statistic, "df": df, "p": chdtrc(df, statistic)})
 
 
-def hazard(fitted: Fitted) -> pd.DataFrame:
+def hazard(fitted: FittedModel) -> pd.DataFrame:
     """The stretch of time of each baseline rate."""
-    edges, rates = (0.0, *fitted.fit.structure.cuts, np.inf), fitted.fit.parameters.rates
+    edges, rates = (0.0, *fitted.fit.spec.cuts, np.inf), fitted.fit.parameters.rates
     names = [f"lambda{k + 1}" for k in range(len(rates))]
     return _frame(fitted, {"parameter": names, "start": edges[:-1], "stop": edges[1:], "rate": rates})
 
@@ -66,5 +66,5 @@ def _is_variance(name: str) -> bool:
     return len(name) == 3 and name[0] == "D" and name[1] == name[2]
 
 
-def _frame(fitted: Fitted, columns: dict[str, object]) -> pd.DataFrame:
+def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name} | columns)

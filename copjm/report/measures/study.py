@@ -10,14 +10,14 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import chdtri
 
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.model.tau import tau_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
-from copjm.study.simulated.census import Count, Entry, entries
-from copjm.study.simulated.rows import FIT_GROUP, TESTS, converged, stored_fits
-from copjm.study.simulated.truth import true_r, true_values
-from copjm.study.store.chunks import matrix
-from copjm.study.store.folder import Folder
+from copjm.store.chunks import matrix
+from copjm.store.folder import Folder
+from copjm.study.progress import CellCandidate, FitCounts, entries
+from copjm.study.rows import FIT_GROUP, TESTS, converged, stored_fits
+from copjm.study.truth import true_r, true_values
 
 LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
@@ -25,7 +25,7 @@ _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
 
 Columns = dict[str, Any]
 # Takes one candidate's stored rows in one cell, with its parameters' names.
-EstimateSink = Callable[[Entry, pa.Table, list[str]], None]
+EstimateSink = Callable[[CellCandidate, pa.Table, list[str]], None]
 
 
 def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
@@ -36,9 +36,9 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
         scores: list[tuple[Columns, pa.Table]] = []
         for entry in in_cell:
             rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
-            count, used = Count.of(rows, entry.study.simulation.replicates), converged(rows)
+            count, used = FitCounts.of(rows, entry.study.simulation.replicates), converged(rows)
             model = entry.cell.model(entry.candidate)
-            truth = true_values(entry.cell.population, model)
+            truth = true_values(entry.cell.generator, model)
             if len(rows):
                 sink(entry, rows, list(truth))
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
@@ -49,7 +49,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
             counts = {"used": count.done, "failed": count.failed}
             parts["performance"].append(keys | _performance(rows, truth) | counts)
             scores.append((keys | _criteria(rows) | counts, rows.select(["replicate", "aic", "bic"])))
-            if (rule := model.specification.tau) and count.done:
+            if (rule := model.request.tau) and count.done:
                 parts["tau"].append(keys | _tau(rows, entry))
                 parts["independence"].append(keys | _rejections(rows, rule.size))
         wins = _wins([rows for _, rows in scores])
@@ -106,9 +106,9 @@ def _wins(scores: list[pa.Table]) -> list[Columns]:
     return wins
 
 
-def _tau(rows: pa.Table, entry: Entry) -> Columns:
+def _tau(rows: pa.Table, entry: CellCandidate) -> Columns:
     times = entry.cell.times
-    r_true = true_r(entry.cell.population, times)
+    r_true = true_r(entry.cell.generator, times)
     totals = np.zeros((5, len(times)))
     for start in range(0, len(rows), _CURVES_AT_ONCE):
         r, se = (matrix(rows[name].slice(start, _CURVES_AT_ONCE)).astype(float) for name in ("r", "r_se"))

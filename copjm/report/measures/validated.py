@@ -7,12 +7,12 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from copjm.analysis.validation import Validated, scheme_name
 from copjm.config import Prediction
-from copjm.model.sample import Floats
-from copjm.prediction.accuracy import bootstrap, calibration, grade
+from copjm.model.matrices import Floats
+from copjm.prediction.metrics import bootstrap, calibration, metrics_of
 from copjm.report.measures.study import Columns, stacked
-from copjm.study.observed.validation import Validated, scheme_name
-from copjm.study.store.folder import Folder
+from copjm.store.folder import Folder
 
 _MEASURES = ("auc", "pe")
 _BOOTSTRAP_STREAM = 1
@@ -46,7 +46,7 @@ def _at_landmark(
     end, event = first.end, first.event
     survivals = np.array([each.survival[:, column] for each in stored.values()])
     survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are graded on the same subjects
-    marks = [grade(end, event, survival, landmark, window, weights) for survival in survivals]
+    marks = [metrics_of(end, event, survival, landmark, window, weights) for survival in survivals]
     values = np.array([[mark.auc, mark.pe] for mark in marks])
     draws = np.full((2, 1, len(names)), np.nan)
     if prediction.bootstrap and not np.isnan(values).all():

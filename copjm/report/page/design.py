@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, CopulaSettings, HazardSettings, ResolvedScenario, TauCase, TauSettings, Visits
-from copjm.data.findings import counted
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
+from copjm.wording import counted
 
 _FAMILIES = {"independence": "none (independence)", "t": "t"}
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}

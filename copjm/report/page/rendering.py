@@ -12,7 +12,7 @@ from copjm.report.page.design import design_of
 from copjm.report.summary import Summary
 from copjm.report.tables.formats.html import note_as_html, table_as_html
 from copjm.report.tables.model import Flagged, Heading, Table, Topic
-from copjm.study.store.files import reading
+from copjm.store.files import reading
 from copjm.version import __version__
 
 if TYPE_CHECKING:

@@ -24,9 +24,9 @@ class Symbol:
         return {"beta": "β", "gamma": "γ", "sigma": "σ"}.get(self.letter, self.letter)
 
 
-Cell = str | Symbol
-Row = tuple[Cell, ...]
-Note = str | tuple[Cell, ...]
+Content = str | Symbol
+Row = tuple[Content, ...]
+Note = str | tuple[Content, ...]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Heading:
 
 
 class Column(NamedTuple):
-    name: Cell
+    name: Content
     group: str = ""  # shown once, above the neighbours that share it
     left: bool = False
 
@@ -65,5 +65,5 @@ def stub_columns(*names: str) -> list[Column]:
     return [Column(name, left=True) for name in names]
 
 
-def parts_of(note: Note) -> tuple[Cell, ...]:
+def parts_of(note: Note) -> tuple[Content, ...]:
     return (note,) if isinstance(note, str) else note

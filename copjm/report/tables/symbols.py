@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from copjm.report.tables.model import Cell, Note, Symbol
+from copjm.report.tables.model import Content, Note, Symbol
 
 _SUBMODELS = (("long.", "1", "Marker"), ("surv.", "2", "Hazard"))
 _COVARIANCE = re.compile(r"D\d\d")
@@ -33,7 +33,7 @@ def term_of(parameter: str) -> str:
 def terms_legend(symbols: Mapping[str, Symbol]) -> list[Note]:
     notes: list[Note] = []
     for prefix, _, title in _SUBMODELS:
-        parts: list[Cell] = []
+        parts: list[Content] = []
         for name, symbol in symbols.items():
             if name.startswith(prefix):
                 parts += ["; " if parts else f"{title}: ", symbol, f" {term_of(name)}"]

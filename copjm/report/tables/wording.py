@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, Prediction
-from copjm.data.findings import counted
 from copjm.model.copulas import FAMILIES
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
+from copjm.wording import counted
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
 _METHODS = {

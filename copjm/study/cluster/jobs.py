@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from copjm.errors import ConfigError
+from copjm.store.files import digest
 from copjm.study.cluster.slurm import Cluster, cluster_flags, job_names
-from copjm.study.store.files import digest
 
 _OWN_FLAGS = re.compile(r"(--(array|dependency|job-name|wrap|wait|test-only))(=.*)?|(-[adJW]).*", re.DOTALL)
 _CLUSTERS_FLAG = re.compile(r"--clusters?(?:=(.*))?|-M(.*)", re.DOTALL)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from copjm.errors import ConfigError, ResultsError
-from copjm.study.store.compatibility import design_differences
-from copjm.study.store.files import listed, reading, replacing
-from copjm.study.store.folder import Folder
-from copjm.study.store.reader import open_parquet
+from copjm.store.compatibility import design_differences
+from copjm.store.files import listed, reading, replacing
+from copjm.store.folder import Folder
+from copjm.store.reader import open_parquet
 
 _FILES = ("fits/*.parquet", "predictions/*.parquet", "data/*/replicates-*.parquet")
 _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from copjm.errors import CopjmError
-from copjm.study.store.files import read_json, reading, slug, write_json
+from copjm.store.files import read_json, reading, slug, write_json
 
 # These would make the summary an array, keep sbatch waiting, pass an interactive job's CPUs on, or filter the queue.
 _UNWANTED_VARIABLES = re.compile(r"SBATCH_ARRAY_INX|SBATCH_WAIT|SLURM_CPUS_PER_TASK|SQUEUE_.*")

@@ -5,14 +5,14 @@ import shlex
 from contextlib import suppress
 
 from copjm.config import Config, dump_config
-from copjm.data.findings import counted
 from copjm.errors import ConfigError
+from copjm.store.files import write_text
+from copjm.store.folder import Folder
 from copjm.study.cluster import slurm
 from copjm.study.cluster.jobs import Job, Jobs, Resources
+from copjm.study.remaining import remaining
 from copjm.study.running import study_of
-from copjm.study.simulated.remaining import remaining
-from copjm.study.store.files import write_text
-from copjm.study.store.folder import Folder
+from copjm.wording import counted
 
 _log = logging.getLogger(__name__)
 

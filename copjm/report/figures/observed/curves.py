@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Page, cell_pages, split
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Styles
 from copjm.report.summary import Summary
 
@@ -49,7 +49,7 @@ def mean(summary: Summary, styles: Styles) -> Iterator[Chart]:
 
 def _draw(page: Page, curves: list[pd.DataFrame], styles: Styles, column: str, ylabel: str, shared: bool) -> Figure:
     every, zero = pd.concat(curves), [0] if column == "tau" else []
-    sheet = Sheet(
+    grid = PanelGrid(
         page.titles,
         page.columns,
         xlabel="Time, t",
@@ -58,8 +58,8 @@ def _draw(page: Page, curves: list[pd.DataFrame], styles: Styles, column: str, y
         ylim=limits_of(every[[column, "lower", "upper"]], zero) if shared else None,
         heading=page.heading,
     )
-    for panel, (name,), curve in zip(sheet.panels, page.keys, curves, strict=True):
+    for panel, (name,), curve in zip(grid.panels, page.keys, curves, strict=True):
         band(panel, curve, "time", column, styles[name])
         if zero:
             panel.axhline(0, **GUIDE.line)
-    return sheet.figure
+    return grid.figure

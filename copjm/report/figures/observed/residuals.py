@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of, spread
 from copjm.report.figures.pages import pages, split
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Style, Styles
 from copjm.report.measures.performance import Z95
 from copjm.report.summary import Summary
@@ -101,11 +101,11 @@ def _row(name: str, visits: pd.DataFrame, subjects: pd.DataFrame) -> _Row:
 
 
 def _draw(rows: list[_Row], styles: Styles) -> Figure:
-    sheet = Sheet([row.name for row in rows for _ in _AXES], len(_AXES), height=1.25)
+    grid = PanelGrid([row.name for row in rows for _ in _AXES], len(_AXES), height=1.25)
     for number, row in enumerate(rows):
-        panels, style = sheet.panels[len(_AXES) * number :][: len(_AXES)], styles[row.name]
+        panels, style = grid.panels[len(_AXES) * number :][: len(_AXES)], styles[row.name]
         for panel, labels, content in zip(panels, _AXES, row[1:], strict=True):
-            sheet.label(panel, *labels)
+            grid.label(panel, *labels)
             if isinstance(content, Cloud):
                 _scatter(panel, content, style)
             else:
@@ -113,7 +113,7 @@ def _draw(rows: list[_Row], styles: Styles) -> Figure:
                 panel.plot([0, end], [0, end], **GUIDE.line)
                 band(panel, row.cox_snell, "residual", "hazard", style._replace(dashes=()))
                 panel.set(xlim=(0, end), ylim=(0, end))
-    return sheet.figure
+    return grid.figure
 
 
 def _scatter(panel: Axes, content: Cloud, style: Style) -> None:

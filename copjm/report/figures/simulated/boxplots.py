@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from copjm.config import TRUE_MODEL
-from copjm.model.sample import Floats
+from copjm.model.matrices import Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.labels import INCHES_A_LETTER, shortened
 from copjm.report.figures.marks import boxes, offsets, spread
 from copjm.report.figures.pages import Page, cell_pages, left_out, split
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import Styles, chosen
 from copjm.report.summary import CELL, Summary
 
@@ -27,7 +27,7 @@ Samples = dict[str, list[Floats]]  # for each candidate, its values at each plac
 def densities(summary: Summary, styles: Styles) -> Iterator[Chart]:
     # Workers import this module to draw, and have no use for the compiled kernels.
     from copjm.report.measures.densities import cell_densities
-    from copjm.study.simulated.census import entries
+    from copjm.study.progress import entries
 
     status = summary["status"]
     fitted = set(status.loc[status["done"] > 0, [*CELL, "candidate"]].itertuples(index=False, name=None))
@@ -35,7 +35,7 @@ def densities(summary: Summary, styles: Styles) -> Iterator[Chart]:
     cells = {}
     for cell, in_cell in entries(summary._folder).items():
         shown = [entry for entry in in_cell if entry.group in fitted]
-        if shown and (cell in curves or not shown[0].cell.population.structure.copula.independent):
+        if shown and (cell in curves or not shown[0].cell.generator.spec.copula.independent):
             cells[tuple(cell)] = shown
     caption = (
         "The log density of each subject's follow-up in the cell's first data set, given the measurements and the true "
@@ -44,8 +44,8 @@ def densities(summary: Summary, styles: Styles) -> Iterator[Chart]:
     )
     for page in cell_pages(list(cells), "", _columns(1 + max(map(len, cells.values()), default=0))):
         found = [cell_densities(cells[key], curves.get(key, pd.DataFrame({"candidate": []}))) for key in page.keys]
-        samples = [{name: [values] for name, values in each.items()} for each in found]
-        draw = partial(_draw, page, samples, styles, [], "Model", "log f(T | b, y)")
+        data_sets = [{name: [values] for name, values in each.items()} for each in found]
+        draw = partial(_draw, page, data_sets, styles, [], "Model", "log f(T | b, y)")
         title = page.title("log f(T | b, y) under the true and the fitted models")
         yield Chart("densities", title, caption + _ARROWS + page.note, "diagnostics", draw, len(page.keys))
 
@@ -64,8 +64,8 @@ def grades(summary: Summary, styles: Styles) -> Iterator[Chart]:
             "model, so it shows what a candidate can hope for."
         )
         for page in cell_pages(list(cells), "grades.csv", _columns(models * len(landmarks))):
-            samples = [_by_landmark(cells[key], measure, landmarks) for key in page.keys]
-            draw = partial(_draw, page, samples, styles, ticks, xlabel, label)
+            data_sets = [_by_landmark(cells[key], measure, landmarks) for key in page.keys]
+            draw = partial(_draw, page, data_sets, styles, ticks, xlabel, label)
             title = page.title(f"{label} of the dynamic predictions")
             yield Chart(measure, title, caption + _ARROWS + note + page.note, "prediction", draw, len(page.keys))
 
@@ -82,8 +82,8 @@ def _columns(boxes_a_panel: int) -> int:
 
 
 def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xlabel: str, ylabel: str) -> Figure:
-    shown = chosen(styles, (name for samples in cells for name in samples))
-    sheet = Sheet(
+    shown = chosen(styles, (name for data_sets in cells for name in data_sets))
+    grid = PanelGrid(
         page.titles,
         page.columns,
         xlabel=xlabel,
@@ -93,21 +93,21 @@ def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xl
         heading=page.heading,
         width=page.width,
     )
-    alike = all(samples.keys() == shown.keys() for samples in cells)
-    for panel, samples in zip(sheet.panels, cells, strict=True):
-        names = list(chosen(styles, samples))
+    alike = all(data_sets.keys() == shown.keys() for data_sets in cells)
+    for panel, data_sets in zip(grid.panels, cells, strict=True):
+        names = list(chosen(styles, data_sets))
         placed = [
             (place + offset, values, styles[name])
             for name, offset in zip(names, offsets(len(names), 0.84), strict=True)
-            for place, values in enumerate(samples[name])
+            for place, values in enumerate(data_sets[name])
         ]
         boxes(panel, placed, 0.62 / len(names))
         if ticks:
             panel.set_xticks(range(len(ticks)), ticks)
-        elif alike and INCHES_A_LETTER * max(map(len, labels := shortened(names, 99))) < 0.84 * sheet.inches[0] / len(
+        elif alike and INCHES_A_LETTER * max(map(len, labels := shortened(names, 99))) < 0.84 * grid.inches[0] / len(
             names
         ):
             panel.set_xticks(offsets(len(names), 0.84), labels)
         else:
             panel.set_xticks([])  # the legend names the boxes, in their order
-    return sheet.figure
+    return grid.figure

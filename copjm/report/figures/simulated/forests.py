@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, limits_of
 from copjm.report.figures.pages import left_out, named, split
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Styles, chosen
 from copjm.report.measures.performance import Z95
 from copjm.report.summary import CELL, Summary
@@ -117,7 +117,7 @@ def _draw(
     count = order.transform("nunique")
     frame = frame.assign(at=frame["row"] + 0.8 * (order.rank(method="dense") - (count + 1) / 2) / count)
     shared = by_cell or measure == _COVERAGE
-    sheet = Sheet(
+    grid = PanelGrid(
         titles,
         len(titles),
         xlabel=measure.axis,
@@ -129,11 +129,11 @@ def _draw(
         height=max(len(rows) * max(0.2, 0.06 * count.max()), 1.2),
     )
     stripes = [[(0, k - 0.5), (1, k - 0.5), (1, k + 0.5), (0, k + 0.5)] for k in range(0, len(rows), 2)]
-    for number, panel in enumerate(sheet.panels):
+    for number, panel in enumerate(grid.panels):
         backdrop = PolyCollection(stripes, facecolors="#F1F1F1", transform=panel.get_yaxis_transform(), zorder=0)
         panel.add_collection(backdrop, autolim=False)
         panel.axvline(measure.target, **GUIDE.line)
         for (name,), each in split(frame[frame["panel"] == number], ["candidate"]).items():
             at, value, lower, upper = each[["at", "value", "lower", "upper"]].to_numpy().T
             intervals(panel, at, value, lower, upper, styles[name], across=True)
-    return sheet.figure
+    return grid.figure

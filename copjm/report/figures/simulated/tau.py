@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Page, cell_pages, named, split
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, TRUTH, Styles, chosen
 from copjm.report.summary import CELL, Summary
 
@@ -35,7 +35,7 @@ def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
     every = pd.concat(frames)
     legend = [(name, style.as_line) for name, style in chosen(styles, every["candidate"]).items()]
     heading, titles = named([key[: len(CELL)] for key in page.keys])
-    sheet = Sheet(
+    grid = PanelGrid(
         titles,
         page.columns,
         subtitles=[name for key in page.keys for name in key[len(CELL) :]],
@@ -46,10 +46,10 @@ def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
         legend=[("Truth", TRUTH), *legend],
         heading=heading,
     )
-    for panel, frame in zip(sheet.panels, frames, strict=True):
+    for panel, frame in zip(grid.panels, frames, strict=True):
         truth = frame.drop_duplicates("time")
         panel.axhline(0, **GUIDE.line)
         panel.plot(truth["time"], truth["true"], **(TRUTH.points | TRUTH.line), markersize=6, markevery=5)
         for (name,), curve in split(frame, ["candidate"]).items():
             band(panel, curve, "time", "tau", styles[name])
-    return sheet.figure
+    return grid.figure

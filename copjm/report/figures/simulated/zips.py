@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow.dataset as ds
 from matplotlib.figure import Figure
 
-from copjm.model.sample import Flags, Floats
+from copjm.model.matrices import Flags, Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import limits_of, segments, spread
 from copjm.report.figures.pages import Key, Page, named, pages
-from copjm.report.figures.sheet import Sheet
+from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Style, Styles
 from copjm.report.measures.performance import Z95
 from copjm.report.summary import CELL, Summary
-from copjm.study.store.files import reading
+from copjm.store.files import reading
 
 _PARAMETER = "gamma"
 _GROUP = [*CELL, "candidate"]
@@ -83,7 +83,7 @@ def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
     reach = min(np.nanmax(ends), 2 * np.nanquantile(ends, 0.95))  # one wild interval must not shrink the others
     height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
     heading, titles = named([key[:-1] for key in page.keys])
-    sheet = Sheet(
+    grid = PanelGrid(
         titles,
         page.columns,
         subtitles=[key[-1] for key in page.keys],
@@ -95,11 +95,11 @@ def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
         heading=heading,
         height=height,
     )
-    for panel, key, each in zip(sheet.panels, page.keys, zips, strict=True):
+    for panel, key, each in zip(grid.panels, page.keys, zips, strict=True):
         width = min(1.05 * 72 * height / len(each.centile), 2)
         for rows, style in ((each.covers, styles[key[-1]]), (~each.covers, _MISS)):
             ends_of = each.centile[rows], each.lower[rows], each.upper[rows]
             segments(panel, *ends_of, style._replace(width=width), across=True)
         panel.plot([0, 0], [0, 100], **GUIDE.line)
         panel.plot(panel.get_xlim(), [95, 95], **GUIDE._replace(dashes=(5, 3)).line)
-    return sheet.figure
+    return grid.figure

@@ -1,13 +1,13 @@
 """A real data set's tables."""
 
-from copjm.data.findings import counted
+from copjm.analysis.fitted import FittedModel, stored_models
 from copjm.report.summary import Summary
-from copjm.report.tables.analysis.accuracy import accuracy
 from copjm.report.tables.analysis.dependence import independence, tau
 from copjm.report.tables.analysis.estimates import coefficients, comparison
+from copjm.report.tables.analysis.validation import accuracy
 from copjm.report.tables.model import Topic
 from copjm.report.tables.wording import overview
-from copjm.study.observed.fitted import Fitted, stored_models
+from copjm.wording import counted
 
 
 def analysis_topics(summary: Summary) -> list[Topic | None]:
@@ -19,7 +19,7 @@ def analysis_topics(summary: Summary) -> list[Topic | None]:
     return [*topics, tau(summary), independence(summary), accuracy(summary), _failures(models)]
 
 
-def _description(summary: Summary, models: list[Fitted]) -> str:
+def _description(summary: Summary, models: list[FittedModel]) -> str:
     if not models:
         return "No candidate has been fitted yet."
     facts, data = models[0].facts, summary._folder.config.data
@@ -30,7 +30,7 @@ def _description(summary: Summary, models: list[Fitted]) -> str:
     )
 
 
-def _failures(models: list[Fitted]) -> Topic:
+def _failures(models: list[FittedModel]) -> Topic:
     failed = [fitted for fitted in models if not fitted.fit.converged]
     return Topic(
         "failures", "Failed fits", notes=[f"{each.name}: {each.fit.status}. {each.fit.reason}" for each in failed]

@@ -5,19 +5,19 @@ from typing import Any
 
 import pandas as pd
 
+from copjm.analysis.fitted import FittedModel
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
 from copjm.report.tables.symbols import shared_legend, symbols_of, term_of
 from copjm.report.tables.wording import standard_errors_note
-from copjm.study.observed.fitted import Fitted
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
 _BLOCKS = (("long.", "Marker"), ("surv.", "Hazard"), ("", "Shared"))
 _CRITERIA = {"Loglik": "loglik", "AIC": "aic", "BIC": "bic"}
 
 
-def comparison(summary: Summary, models: list[Fitted]) -> Topic:
+def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
     frame, symbols = summary["coefficients"], _symbols(summary, models)
     criteria = summary["criteria"].set_index("candidate")
     names = list(frame["candidate"].unique())
@@ -46,7 +46,7 @@ def comparison(summary: Summary, models: list[Fitted]) -> Topic:
     return Topic("criteria", "Candidates side by side", [Table("", columns, rows, stubs=2)], notes)
 
 
-def coefficients(summary: Summary, models: list[Fitted]) -> Topic:
+def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
     symbols, curve, tables = _symbols(summary, models), _curve_terms(models), []
     for name, own in summary["coefficients"].groupby("candidate", sort=False):
         records = {row.parameter: row for row in own.itertuples()}
@@ -81,12 +81,12 @@ def _hazard_ratios(name: str, shown: list[str], records: dict[str, Any], symbols
     return Table(f"{name}, hazard ratios", columns, rows, stubs=2)
 
 
-def _symbols(summary: Summary, models: list[Fitted]) -> dict[str, Symbol]:
+def _symbols(summary: Summary, models: list[FittedModel]) -> dict[str, Symbol]:
     parameters: pd.Series = summary["coefficients"]["parameter"]
     return symbols_of(parameters[~parameters.isin(_curve_terms(models))])
 
 
-def _curve_terms(models: list[Fitted]) -> list[str]:
+def _curve_terms(models: list[FittedModel]) -> list[str]:
     designs = [fitted.design for fitted in models if len(fitted.design.time_terms) > _STRAIGHT_LINE]
     return list(dict.fromkeys(f"long.{design.x_names[k]}" for design in designs for k in design.time_terms))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from markupsafe import Markup, escape
 
 from copjm.report.tables.formats.layout import column_widths, panels, plain, spans, visible
-from copjm.report.tables.model import Cell, Column, Flagged, Heading, Note, Number, Symbol, Table, parts_of
+from copjm.report.tables.model import Column, Content, Flagged, Heading, Note, Number, Symbol, Table, parts_of
 
 _WIDEST = 115  # characters
 
@@ -48,12 +48,12 @@ def _row(cells: Iterable[str]) -> str:
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def _cell(tag: str, cell: Cell, column: Column, attributes: str = "") -> str:
+def _cell(tag: str, cell: Content, column: Column, attributes: str = "") -> str:
     attributes += ' class="left"' if column.left else ""
     return f"<{tag}{attributes}>{_shown(cell)}</{tag}>"
 
 
-def _shown(cell: Cell) -> str:
+def _shown(cell: Content) -> str:
     if isinstance(cell, Symbol):
         return f"<i>{cell.glyph}</i>" + (f"<sub>{cell.subscript}</sub>" if cell.subscript else "")
     if isinstance(cell, Flagged):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from copjm.report.tables.formats.latex_text import escaped
 from copjm.report.tables.formats.layout import column_widths, panels, plain, spans
-from copjm.report.tables.model import Cell, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, parts_of
+from copjm.report.tables.model import Content, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, parts_of
 
 _FIRST_LINE = r"% Needs \usepackage{booktabs,graphicx}."
 _WIDEST = 130  # characters; a wider table is folded, since shrinking it would make it illegible
@@ -111,7 +111,7 @@ def _note(note: Note) -> str:
     return "".join(map(_shown, parts_of(note)))
 
 
-def _shown(cell: Cell) -> str:
+def _shown(cell: Content) -> str:
     if isinstance(cell, Symbol):
         letter = cell.letter if len(cell.letter) == 1 else f"\\{cell.letter}"
         return f"${letter}_{{{cell.subscript}}}$" if cell.subscript else f"${letter}$"

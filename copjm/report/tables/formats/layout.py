@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from copjm.report.tables.model import Cell, Column, Heading, Number, Symbol, Table
+from copjm.report.tables.model import Column, Content, Heading, Number, Symbol, Table
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -28,7 +28,7 @@ def padded(text: str, width: int, left: bool) -> str:
     return text + gap if left else gap + text
 
 
-def plain(cell: Cell) -> str:
+def plain(cell: Content) -> str:
     return cell.glyph + cell.subscript if isinstance(cell, Symbol) else cell
 
 
@@ -41,7 +41,7 @@ def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:
     return found
 
 
-def column_texts(table: Table, shown: Callable[[Cell], str]) -> list[list[str]]:
+def column_texts(table: Table, shown: Callable[[Content], str]) -> list[list[str]]:
     """Each column's name and cells. Plain numbers are passed over in bulk, for the sake of very long tables."""
     rows = [row for row in table.rows if not isinstance(row, Heading)]
     texts = []
@@ -61,7 +61,7 @@ def aligned(texts: list[str], width: int, left: bool) -> Iterator[str]:
     return (padded(text, width, left) for text in texts)
 
 
-def column_widths(table: Table, shown: Callable[[Cell], str]) -> list[int]:
+def column_widths(table: Table, shown: Callable[[Content], str]) -> list[int]:
     widths = list(map(widest, column_texts(table, shown)))
     for group, places in spans(table.columns):
         widths[places[0]] += max(width_of(shown(group)) - sum(widths[k] + 1 for k in places) + 1, 0)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from copjm.report.tables.formats.layout import aligned, column_texts, plain, visible, widest
-from copjm.report.tables.model import Cell, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
+from copjm.report.tables.model import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>|$&~^#@]")
 _LIST_MARKER = re.compile(r"^(\d*)([-+.)])(?=\s)")
@@ -44,7 +44,7 @@ def _heading(heading: Heading, columns: int) -> list[str]:
     return [f"{stars}{_escaped(heading.text).strip()}{stars}", *[""] * (columns - 1)]
 
 
-def _shown(cell: Cell, greek: bool) -> str:
+def _shown(cell: Content, greek: bool) -> str:
     if isinstance(cell, Number):
         return rf"**{cell}**\*" if isinstance(cell, Flagged) else cell
     if isinstance(cell, Symbol):

@@ -16,7 +16,7 @@ from copjm.report.tables.formats.layout import (
     visible,
     width_of,
 )
-from copjm.report.tables.model import Cell, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
+from copjm.report.tables.model import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _LONGEST_LINE = 120  # of prose
 _NARROWEST = 20
@@ -48,7 +48,7 @@ class _Writer:
             notes = ("".join(map(self._shown, parts_of(note))) for note in topic.notes)
             yield "\n".join(line for note in notes for line in self._wrapped(note))
 
-    def _shown(self, cell: Cell) -> str:
+    def _shown(self, cell: Content) -> str:
         if isinstance(cell, Number):
             return f"*{cell}" if isinstance(cell, Flagged) else cell  # in the sign's place, so that digits line up
         if isinstance(cell, Symbol):
@@ -87,6 +87,6 @@ def _spanner(name: str, room: int) -> str:
     return f"{'-' * (spare // 2)} {name} {'-' * (spare - spare // 2)}"
 
 
-def _values(table: Table) -> Iterator[Cell]:
+def _values(table: Table) -> Iterator[Content]:
     yield from (column.name for column in table.columns[table.stubs :])
     yield from (cell for row in table.rows if not isinstance(row, Heading) for cell in row[table.stubs :])

@@ -1,11 +1,11 @@
 """A study's tables."""
 
-from copjm.data.findings import counted
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Topic
 from copjm.report.tables.study.comparisons import accuracy, criteria, independence, tau
 from copjm.report.tables.study.performance import performance
 from copjm.report.tables.wording import overview
+from copjm.wording import counted
 
 
 def study_topics(summary: Summary) -> list[Topic | None]:

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from copjm.report.attention import outside_monte_carlo_error
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, measured, scale_of, short
 from copjm.report.tables.symbols import shared_legend, symbols_of, terms_legend
 from copjm.report.tables.wording import standard_errors_note
-from copjm.study.simulated.census import entries
+from copjm.report.warnings import outside_monte_carlo_error
+from copjm.study.progress import entries
 
 _ROWS = {"True": "true", "Est.": "mean", "Bias": "bias", "SE": "se", "SD": "sd", "CP": "cp"}
 

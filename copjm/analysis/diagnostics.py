@@ -1,0 +1,54 @@
+"""A fit's random-effect estimates and residuals, as tables."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from copjm.analysis.fitted import FittedModel
+from copjm.data.cohort import Cohort
+from copjm.prediction.residuals import residuals
+from copjm.store.files import slug
+from copjm.store.folder import Folder
+from copjm.store.frames import read_frame, write_frame
+
+
+class Diagnostics(NamedTuple):
+    subjects: pd.DataFrame  # id, end, event, b1, b1_sd, ..., cox_snell, martingale
+    visits: pd.DataFrame  # id, time, observed, marginal_fitted, subject_fitted, marginal_residual, subject_residual
+
+    @classmethod
+    def of(cls, fitted: FittedModel, cohort: Cohort) -> "Diagnostics":
+        matrices = fitted.design.matrices(cohort)
+        found = residuals(matrices, fitted.fit.spec, fitted.fit.parameters)
+        subjects = {"id": cohort.ids, "end": matrices.end, "event": matrices.event.astype(int)}
+        for k in range(matrices.random.size):
+            subjects |= {f"b{k + 1}": found.effects[:, k], f"b{k + 1}_sd": found.effects_sd[:, k]}
+        visits = {
+            "id": cohort.ids[matrices.subject],
+            "time": matrices.time,
+            "observed": matrices.y,
+            "marginal_fitted": matrices.y - found.marginal,
+            "subject_fitted": matrices.y - found.subject_level,
+            "marginal_residual": found.marginal,
+            "subject_residual": found.subject_level,
+        }
+        subjects |= {"cox_snell": found.cox_snell, "martingale": found.martingale}
+        return cls(pd.DataFrame(subjects), pd.DataFrame(visits))
+
+    def save(self, folder: Folder, name: str) -> None:
+        for kind, frame in zip(self._fields, self, strict=True):
+            write_frame(_path(folder, name, kind), frame)
+
+    @classmethod
+    def are_stored(cls, folder: Folder, name: str) -> bool:
+        return all(_path(folder, name, kind).exists() for kind in cls._fields)
+
+    @classmethod
+    def load(cls, folder: Folder, name: str) -> "Diagnostics | None":
+        subjects, visits = (read_frame(_path(folder, name, kind)) for kind in cls._fields)
+        return None if subjects is None or visits is None else cls(subjects, visits)
+
+
+def _path(folder: Folder, name: str, kind: str) -> Path:
+    return folder.path / "diagnostics" / f"{slug(name)}.{kind}.parquet"

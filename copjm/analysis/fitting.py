@@ -1,0 +1,131 @@
+"""Fits a config's candidates to its data set."""
+
+import logging
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+from copjm.analysis.diagnostics import Diagnostics
+from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
+from copjm.config import Config
+from copjm.config.models import Fitters, Model, by_candidates, models_of, options_of
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.r_differences import differences_from_r
+from copjm.data.loading import load_cohort
+from copjm.errors import ConfigError, DataError
+from copjm.estimation.warmup import warm_up
+from copjm.parallel import Workers, one_blas_thread
+from copjm.store.compatibility import data_differences
+from copjm.store.folder import OTHER_DESIGN, Folder
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_log = logging.getLogger(__name__)
+
+
+class Analysis:
+    """A config with its data read and checked. Frames take the place of the config's files."""
+
+    def __init__(
+        self,
+        config: Config,
+        threads: int = 1,
+        frame: "pd.DataFrame | None" = None,
+        subjects: "pd.DataFrame | None" = None,
+    ) -> None:
+        assert config.data is not None
+        self.config = config
+        self.cohort = load_cohort(
+            config.data, [config.formulas_of(name) for name in config.candidates], frame, subjects
+        )
+        learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
+        self.models = models_of(config, config.candidates, learn)
+        self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
+        self.facts = {model.name: self._facts_of(model) for model in self.models}
+        differences = cache(partial(differences_from_r, cohort=self.cohort))
+        self.cautions = {model.name: differences(model.design.formulas) for model in self.models}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for facts in self.facts.values() for note in facts.notes))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is known before any fit."""
+        return [*self.cohort.warnings, *by_candidates(self.cautions)]
+
+    def _facts_of(self, model: Model) -> DataFacts:
+        fitter = self.fitters.of(model)
+        return DataFacts.of(self.cohort, fitter.matrices, model.request.hazard.merging_note(fitter.cuts))
+
+    def obstacles(self) -> dict[str, str]:
+        """Why each candidate that cannot be fitted at all cannot."""
+        found = {model.name: self.fitters.of(model).obstacles(model.request) for model in self.models}
+        return {name: " ".join(each.reason for each in obstacles) for name, obstacles in found.items() if obstacles}
+
+    def require_a_fittable_candidate(self) -> None:
+        obstacles = self.obstacles()
+        if len(obstacles) == len(self.models):
+            reasons = set(obstacles.values())
+            each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
+            raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
+
+    def fit(self, model: Model) -> FittedModel:
+        warm_up()
+        with one_blas_thread():
+            fit = self.fitters.of(model).fit(model.request)
+        cautions = (*self.cautions[model.name], *fit.cautions)
+        if fit.converged and (doubt := self.fitters.of(model).advice.too_few_repeats()):
+            cautions += (doubt,)
+        fit = replace(fit, cautions=cautions)
+        return FittedModel.of(model.name, model.design, fit, self.cohort, self.facts[model.name])
+
+    def check_against(self, folder: Folder) -> None:
+        """Refuses a folder with fits of another design, or to other data."""
+        folder.check(self.config)
+        for name, stored in stored_models(folder).items():
+            facts = self.facts.get(name)
+            if stored.facts.rows_digest != next(iter(self.facts.values())).rows_digest or (
+                facts.values_digest != stored.facts.values_digest if facts else self._other_values(stored)
+            ):
+                keys = "; ".join(map(str, data_differences(folder.config, self.config)))
+                cause = keys or "the content of data.file has changed, or a new candidate's columns drop other rows"
+                raise ConfigError(f"{folder.path} holds fits to different data: {cause}. {OTHER_DESIGN}")
+
+    def _other_values(self, stored: FittedModel) -> bool:
+        """For a stored candidate that this config lacks, as far as its columns were read."""
+        try:
+            return (
+                DataFacts.of(self.cohort, stored.design.matrices(self.cohort)).values_digest
+                != stored.facts.values_digest
+            )
+        except (ConfigError, DataError):
+            return False
+
+
+def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:
+    """Returns the number of fits made."""
+    stored = stored_models(folder)
+    missing = [
+        model
+        for model in analysis.models
+        if model.name not in stored or (retry and not stored[model.name].fit.converged)
+    ]
+    for name in stored.keys() & analysis.facts.keys():
+        stored[name].restate(folder, analysis.facts[name])
+        if stored[name].fit.converged and not Diagnostics.are_stored(folder, name):  # deleted, as a damaged file is
+            warm_up()
+            Diagnostics.of(stored[name], analysis.cohort).save(folder, name)
+    if missing:
+        warm_up()
+    with workers.progress("Fitting", len(missing)) as advance:
+        for model in missing:
+            fitted = analysis.fit(model)
+            if fitted.fit.converged:
+                Diagnostics.of(fitted, analysis.cohort).save(folder, model.name)
+            else:
+                _log.warning("%s has no estimates: %s. %s", model.name, fitted.fit.status, fitted.fit.reason)
+            fitted.save(folder)
+            advance(1)
+    return len(missing)

@@ -1,0 +1,98 @@
+"""How a real data set was collected, in the terms in which a study draws one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from copjm.config import limits
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.expressions import columns_of, is_call, walk
+from copjm.estimation.identification import events_by_piece
+from copjm.model.matrices import Floats
+
+_NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
+_WIDEST_JITTER = 0.45  # of the smallest gap, which keeps the visits in order
+
+
+@dataclass(frozen=True)
+class ObservedDesign:
+    """The blocks are written as a config's `simulation` has them. They hold summaries, and no subject's values."""
+
+    covariates: dict[str, dict[str, Any]]
+    varying: list[str]  # covariates that change with time, described at each subject's first visit
+    visits: dict[str, Any]
+    censoring: dict[str, float]
+    events: list[int]  # in each piece of the hazard
+
+    @classmethod
+    def of(cls, design: Design, cohort: Cohort, cuts: tuple[float, ...]) -> "ObservedDesign":
+        names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
+        first = np.unique(cohort.subject, return_index=True)[1]
+        columns = {name: column[first] for name, column in cohort.visits.items()} | cohort.baseline
+        columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
+        bounded = _inside_partial_functions(design)
+        return cls(
+            covariates={name: _distribution(columns[name], name in bounded) for name in names},
+            varying=[name for name in names if name not in cohort.baseline],
+            visits=_visits(cohort),
+            censoring=_censoring(cohort),
+            events=events_by_piece(cohort, cuts).tolist(),
+        )
+
+
+def _as_factor(codes: Column, levels: tuple[str, ...]) -> Factor:
+    assert not isinstance(codes, Factor)
+    return Factor(np.argmax(codes[:, None] == np.array(levels, dtype=float), axis=1), levels)
+
+
+def _inside_partial_functions(design: Design) -> set[str]:
+    trees = (each.tree for kind in ("longitudinal", "survival") for each in design.formulas.parsed(kind).used)
+    calls = (node for tree in trees for node in walk(tree) if is_call(node, *_NOT_DEFINED_EVERYWHERE))
+    return {name for call in calls for name in columns_of(call)}
+
+
+def _distribution(column: Column, bounded: bool) -> dict[str, Any]:
+    if isinstance(column, Factor):
+        # A level that only later visits have still needs a chance, or its coefficient would be lost.
+        counts = np.maximum(np.bincount(column.codes, minlength=len(column.levels)), 1)
+        shares = [_rounded(count / counts.sum()) for count in counts]
+        shares[counts.argmax()] = round(shares[counts.argmax()] + 1 - sum(shares), 12)
+        return {"categorical": dict(zip(column.levels, shares, strict=True))}
+    mean, sd = float(column.mean()), float(column.std())
+    if np.isin(column, (0, 1)).all():
+        return {"bernoulli": _rounded(np.clip(column.sum(), 0.5, len(column) - 0.5) / len(column), 7)}
+    if bounded:  # a normal draw could be one at which the formula is undefined
+        reach = min(np.sqrt(3) * sd, mean - column.min(), column.max() - mean)
+        return {"uniform": [_rounded(mean - reach, 6), _rounded(mean + reach, 6)]}
+    return {"normal": [_rounded(mean, 6), _rounded(sd)]}
+
+
+def _visits(cohort: Cohort) -> dict[str, Any]:
+    """Visit k is planned when a subject still followed has had k - 1/2 visits on average, so dropout does not count."""
+    times, ends = np.sort(cohort.time), np.sort(cohort.end)
+    so_far = np.cumsum(1 / (len(ends) - np.searchsorted(ends, times)))
+    halves = np.arange(0.5, min(so_far[-1], limits.VISITS))
+    planned = np.unique([_rounded(time) for time in times[np.searchsorted(so_far, halves)]] or [_rounded(times[0])])
+    if len(planned) == 1:
+        return {"at": planned.tolist()}
+    return {"at": planned.tolist(), "jitter": _jitter(times, planned)}
+
+
+def _jitter(times: Floats, planned: Floats) -> float:
+    nearest = np.searchsorted((planned[:-1] + planned[1:]) / 2, times)
+    misses = np.abs(times - planned[nearest])[nearest > 0]
+    gap = np.diff(planned).min()
+    width = 2 * np.median(misses) if len(misses) else 0.0  # half of all uniform moves are within half the width
+    return _rounded(min(width, _WIDEST_JITTER * gap), 2)
+
+
+def _censoring(cohort: Cohort) -> dict[str, float]:
+    end = float(cohort.end.max())
+    early = ~cohort.event & (cohort.end < end)
+    return {"rate": _rounded(early.sum() / cohort.end.sum()) if early.any() else 0.0, "end": _rounded(end, 6)}
+
+
+def _rounded(value: float, digits: int = 4) -> float:
+    return float(f"{value:.{digits}g}")

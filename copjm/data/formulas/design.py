@@ -1,0 +1,234 @@
+"""The model's formulas with everything that they learnt from the data: levels, knots and centres."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.formulas.expressions import SPLINES, Call, Expression, columns_of, parse_expression, render, width
+from copjm.data.formulas.matrix import Matrix, factor_column, undefined
+from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Variable
+from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
+from copjm.errors import ConfigError, CopjmError, DataError, ResultsError
+from copjm.model.matrices import Floats, ModelMatrices, RandomDesign
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class _Learnt:
+    levels: dict[str, tuple[str, ...]]
+    pinned: dict[Kind, dict[str, Expression]]  # by formula and label: scale(age) differs between visits and subjects
+    visit_range: tuple[float, float]
+
+
+class Design:
+    """Turns any cohort into the model's matrices, always with the same columns. Made by `learn` or `from_json`."""
+
+    def __init__(self, formulas: Formulas, time: str, learnt: _Learnt) -> None:
+        longitudinal, survival, random = (formulas.parsed(kind) for kind in KINDS)
+        assert longitudinal.response is not None
+        self.formulas = formulas
+        self.time = time
+        self.levels = learnt.levels
+        self.response = longitudinal.response.label
+        self.response_columns = longitudinal.response_columns
+        self.fixed_columns = longitudinal.columns
+        self.hazard_columns = survival.columns
+        self._learnt = learnt
+        self._y = learnt.pinned["longitudinal"][self.response]
+        self._x = Matrix.lay_out(longitudinal, learnt.pinned["longitudinal"], self.levels)
+        self._w = Matrix.lay_out(survival, learnt.pinned["survival"], self.levels, intercept=False)
+        self._z = Matrix.lay_out(random, learnt.pinned["random"], self.levels)
+        self.x_names = self._x.names
+        self.w_names = self._w.names
+        self.time_terms = tuple(k for k in range(len(self.x_names)) if set(self._x.columns_behind(k)) <= {time})
+        self.random = RandomDesign(
+            names=self._z.names,
+            at=partial(_random_covariates, self._z, time),
+            linear=all(block.tree == time for block in self._z.blocks.values()),
+            knots=tuple(sorted({knot for spline in self._time_splines(self._z) for knot in _all_knots(spline)})),
+        )
+
+    @classmethod
+    def learn(cls, formulas: Formulas, cohort: Cohort, time: str) -> "Design":
+        check_use_of_time(formulas, time)
+        for covariate in formulas.parsed("survival").columns:
+            if covariate in cohort.visits and covariate not in cohort.baseline:
+                raise DataError(f"'{covariate}' changes within a subject, so it cannot be in the survival formula.")
+        at_visits = {time: cohort.time} | cohort.at_visits()
+        levels: dict[str, tuple[str, ...]] = {}
+        pinned: dict[Kind, dict[str, Expression]] = {kind: {} for kind in KINDS}
+        for kind in KINDS:
+            columns = cohort.baseline if kind == "survival" else at_visits
+            formula = formulas.parsed(kind)
+            for variable in _evaluated(formula):
+                name = factor_column(variable.tree) if variable is not formula.response else None
+                if name is not None and isinstance(column := column_named(name, columns), Factor):
+                    if len(column.levels) > MAX_LEVELS:
+                        raise DataError(f"'{name}' has {len(column.levels)} levels; the limit is {MAX_LEVELS}.")
+                    levels[name] = tuple(map(str, column.levels))
+                    pinned[kind][variable.label] = variable.tree
+                else:
+                    pinned[kind][variable.label] = tree = pin(variable.tree, columns)
+                    evaluate(tree, columns)  # fails now on a missing or categorical column
+        visit_range = (float(cohort.time.min()), float(cohort.time.max())) if len(cohort.time) else (0.0, 0.0)
+        return cls(formulas, time, _Learnt(levels, pinned, visit_range))
+
+    def matrices(self, cohort: Cohort) -> ModelMatrices:
+        baseline = cohort.baseline
+        columns = {
+            name: baseline[name][cohort.subject]
+            for name in (*self.fixed_columns, *self.response_columns)
+            if name in baseline
+        }
+        columns |= {self.time: cohort.time, **cohort.visits}
+        y = evaluate(self._y, columns)
+        if not np.isfinite(y).all():
+            raise undefined(self.response, self.response_columns, columns, int(np.argmin(np.isfinite(y))))
+        return ModelMatrices(
+            subject=cohort.subject,
+            time=cohort.time,
+            y=y,
+            x=self._x.fill(columns, len(cohort.time)),
+            end=cohort.end,
+            event=cohort.event,
+            w=self._w.fill(baseline, len(cohort.end)),
+            random=self.random,
+            x_names=self.x_names,
+            w_names=self.w_names,
+        )
+
+    def fixed(self, columns: Mapping[str, Column]) -> Floats:
+        """x (m, p) from columns of m rows each."""
+        sized_by = self.fixed_columns[0] if self.fixed_columns else next(iter(columns), self.time)
+        return self._x.fill(columns, len(column_named(sized_by, columns)))
+
+    def hazard_covariates(self, columns: Mapping[str, Column], rows: int) -> Floats:
+        """w (rows, s)."""
+        return self._w.fill(columns, rows)
+
+    @property
+    def spline_range(self) -> tuple[float, float] | None:
+        """The times between which no spline in time has to hold its boundary value."""
+        ranges = [
+            _all_knots(spline) if spline.arguments[0] == self.time else self._learnt.visit_range
+            for spline in self._time_splines(self._x) + self._time_splines(self._z)
+        ]
+        return (max(times[0] for times in ranges), min(times[-1] for times in ranges)) if ranges else None
+
+    @property
+    def code_levels(self) -> dict[str, tuple[str, ...]]:
+        """Of the numeric covariates that factor() makes categories of."""
+        blocks = (*self._x.blocks.values(), *self._w.blocks.values())
+        return {name: block.levels or () for block in blocks if (name := _coded(block.tree)) and name != self.time}
+
+    def fixed_formulas(self) -> Formulas:
+        """The same columns in the same order, over `y` and `time`, with nothing left to learn but factors' levels."""
+        for name in {"y", "time"} & ({*self.fixed_columns, *self.hazard_columns} - {self.time}):
+            raise ConfigError(f"A study keeps the name '{name}' for itself; rename that covariate and fit again.")
+
+        def written_out(kind: Kind, variable: Variable) -> str:
+            if variable is self.formulas.parsed(kind).response:
+                return "y"
+            return render(self._learnt.pinned[kind].get(variable.label, variable.tree), {self.time: "time"})
+
+        return Formulas(*(self.formulas.parsed(kind).rewritten(partial(written_out, kind)) for kind in KINDS))
+
+    def fixed_design(self) -> "Design":
+        """That of `fixed_formulas`, which names the columns as a study does. A study draws codes as categories."""
+        formulas = self.fixed_formulas()
+        formulas = Formulas(*(formulas.parsed(kind).rewritten(_without_levels) for kind in KINDS))
+        pinned = {kind: {each.label: each.tree for each in _evaluated(formulas.parsed(kind))} for kind in KINDS}
+        return Design(formulas, "time", _Learnt(self.levels | self.code_levels, pinned, self._learnt.visit_range))
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain JSON. What a term learnt is stored as a formula would write it."""
+        return {
+            "version": FORMAT_VERSION,
+            "time": self.time,
+            "formulas": {kind: getattr(self.formulas, kind) for kind in KINDS},
+            "levels": {name: list(levels) for name, levels in self.levels.items()},
+            "learnt": {
+                kind: {
+                    variable.label: render(tree)
+                    for variable in _evaluated(self.formulas.parsed(kind))
+                    if (tree := self._learnt.pinned[kind][variable.label]) != variable.tree
+                }
+                for kind in KINDS
+            },
+            "visit_range": list(self._learnt.visit_range),
+            "x_names": list(self.x_names),
+            "w_names": list(self.w_names),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Design":
+        """The inverse of `to_json`. Everything passes the same checks as a config's formulas."""
+        try:
+            if stored["version"] != FORMAT_VERSION:
+                raise ValueError(f"it has version {stored['version']}, and this copjm reads {FORMAT_VERSION}")
+            formulas, time = Formulas(**stored["formulas"]), str(stored["time"])
+            check_use_of_time(formulas, time)
+            levels = {name: tuple(map(str, values)) for name, values in stored["levels"].items()}
+            pinned = {
+                kind: {
+                    variable.label: _stored_tree(variable, stored["learnt"][kind], levels)
+                    for variable in _evaluated(formulas.parsed(kind))
+                }
+                for kind in KINDS
+            }
+            first, last = map(float, stored["visit_range"])
+            design = cls(formulas, time, _Learnt(levels, pinned, (first, last)))
+            if [list(design.x_names), list(design.w_names)] != [stored["x_names"], stored["w_names"]]:
+                raise ValueError("its formulas do not give the columns that it lists")
+        except KeyError as error:
+            raise ResultsError(f"The stored model cannot be read: {error} is missing.") from None
+        except (TypeError, ValueError, AttributeError, OverflowError, CopjmError) as error:
+            raise ResultsError(f"The stored model cannot be read: {error}") from None
+        return design
+
+    def _time_splines(self, matrix: Matrix) -> list[Call]:
+        trees = (block.tree for block in matrix.blocks.values())
+        return [t for t in trees if isinstance(t, Call) and t.function in SPLINES and columns_of(t) == (self.time,)]
+
+
+def check_use_of_time(formulas: Formulas, time: str) -> None:
+    for name in set(formulas.parsed("random").columns) - {time}:
+        raise ConfigError(f"The random formula may use only the time column, '{time}', but it uses '{name}'.")
+    if time in formulas.parsed("survival").columns:
+        raise ConfigError(f"The survival formula takes baseline covariates only, not the time column '{time}'.")
+
+
+def _evaluated(formula: ParsedFormula) -> tuple[Variable, ...]:
+    return (formula.response, *formula.used) if formula.response else formula.used
+
+
+def _coded(tree: Expression) -> str | None:
+    argument = tree.arguments[0] if isinstance(tree, Call) and tree.function == "C" and tree.options else None
+    return argument if isinstance(argument, str) else None
+
+
+def _without_levels(variable: Variable) -> str | None:
+    name = _coded(variable.tree)
+    return render(Call("C", (name,), {})) if name and name != "time" else None
+
+
+def _stored_tree(variable: Variable, learnt: dict[str, str], levels: dict[str, tuple[str, ...]]) -> Expression:
+    tree = parse_expression(learnt[variable.label])[1] if variable.label in learnt else variable.tree
+    complete = is_pinned(tree) or factor_column(tree) in levels
+    if not complete or columns_of(tree) != columns_of(variable.tree) or width(tree) != width(variable.tree):
+        raise ValueError(f"what it stores for {variable.label} does not suit that term")
+    return tree
+
+
+def _all_knots(spline: Call) -> tuple[float, ...]:
+    options = spline.options
+    return tuple(map(float, (options["lower_bound"], *options["knots"], options["upper_bound"])))
+
+
+def _random_covariates(matrix: Matrix, time: str, times: Floats) -> Floats:
+    return matrix.fill({time: np.asarray(times, dtype=float)}, len(times))

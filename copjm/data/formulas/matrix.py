@@ -1,0 +1,160 @@
+"""One formula's model matrix: laid out once with formulaic, then filled with NumPy alone."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from copjm.data.cohort import Column, Factor
+from copjm.data.formulas.expressions import Call, Expression, columns_of, is_call, width
+from copjm.data.formulas.parsing import ParsedFormula
+from copjm.data.formulas.transforms import column_named, evaluate
+from copjm.errors import DataError
+from copjm.model.matrices import Floats
+
+MAX_COLUMNS = 500
+
+Levels = Mapping[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class VariableColumns:
+    """The columns that one variable offers: itself, a basis, or an indicator for each level."""
+
+    label: str
+    tree: Expression  # pinned
+    levels: tuple[str, ...] | None
+
+    def names(self, reduced: bool) -> list[tuple[int, str]]:
+        if self.levels is not None:
+            prefix = "T." if reduced else ""
+            return [(k, f"{self.label}[{prefix}{level}]") for k, level in enumerate(self.levels) if k or not reduced]
+        if is_call(self.tree, "bs", "ns", "poly"):
+            return [(k, f"{self.label}[{k + 1}]") for k in range(width(self.tree))]
+        return [(0, self.label)]
+
+    def values(self, columns: Mapping[str, Column]) -> np.ndarray:
+        """(k, m): a row for each of its columns."""
+        if self.levels is None:
+            values = evaluate(self.tree, columns)
+            return values.T if values.ndim == 2 else values[None]
+        return self._codes(columns, self.levels) == np.arange(len(self.levels))[:, None]
+
+    def _codes(self, columns: Mapping[str, Column], levels: tuple[str, ...]) -> np.ndarray:
+        column = column_named(self.tree, columns) if isinstance(self.tree, str) else evaluate(self.tree, columns)
+        if not isinstance(column, Factor):
+            numbers, codes = np.unique(column, return_inverse=True)
+            column = Factor(codes, tuple(map(level_name, numbers)))
+        if column.levels == levels:
+            return column.codes
+        positions = np.array([levels.index(level) if level in levels else -1 for level in column.levels], dtype=int)
+        codes = positions[column.codes]
+        if (codes < 0).any():
+            unseen = ", ".join(f"'{column.levels[code]}'" for code in np.unique(column.codes[codes < 0])[:10])
+            raise DataError(f"{self.label} has the level {unseen}, but the model knows only {', '.join(levels)}.")
+        return codes
+
+
+@dataclass(frozen=True)
+class Matrix:
+    blocks: dict[int, VariableColumns]  # by the variable's position in the formula
+    products: tuple[tuple[tuple[int, int], ...], ...]  # each column is a product of (block, its column) pairs
+    names: tuple[str, ...]
+
+    @classmethod
+    def lay_out(
+        cls, formula: ParsedFormula, pinned: Mapping[str, Expression], levels: Levels, intercept: bool = True
+    ) -> "Matrix":
+        blocks = {
+            position: _block(variable.label, pinned[variable.label], levels)
+            for position, variable in enumerate(formula.variables)
+            if variable.label in pinned
+        }
+        factors = frozenset(position for position, block in blocks.items() if block.levels is not None)
+        products = []
+        names: list[str] = []
+        for coded_term in coded_terms(formula.terms, factors):
+            if not coded_term and not intercept:
+                continue
+            choices = [
+                [((position, k), name) for k, name in blocks[position].names(reduced)]
+                for position, reduced in coded_term
+            ]
+            if len(names) + math.prod(map(len, choices)) > MAX_COLUMNS:
+                raise DataError(
+                    f"'{formula.text}' gives more than {MAX_COLUMNS} columns. Is a number read as a factor?"
+                )
+            for backwards in itertools.product(*reversed(choices)):  # the first variable varies fastest
+                products.append(tuple(pair for pair, _ in reversed(backwards)))
+                names.append(":".join(name for _, name in reversed(backwards)) or "Intercept")
+        return cls(blocks, tuple(products), tuple(names))
+
+    def fill(self, columns: Mapping[str, Column], rows: int) -> Floats:
+        values = {position: block.values(columns) for position, block in self.blocks.items()}
+        matrix = np.empty((rows, len(self.products)))
+        for column, product in zip(matrix.T, self.products, strict=True):
+            column[:] = values[product[0][0]][product[0][1]] if product else 1.0
+            for position, k in product[1:]:
+                with np.errstate(all="ignore"):
+                    column *= values[position][k]
+        if not np.isfinite(matrix).all():
+            row, position = np.argwhere(~np.isfinite(matrix))[0].tolist()
+            raise undefined(self.names[position], self.columns_behind(position), columns, row)
+        return matrix
+
+    def columns_behind(self, position: int) -> tuple[str, ...]:
+        """The data columns that one column of the matrix depends on."""
+        trees = (self.blocks[block].tree for block, _ in self.products[position])
+        return tuple(dict.fromkeys(name for tree in trees for name in columns_of(tree)))
+
+
+def undefined(label: str, names: tuple[str, ...], columns: Mapping[str, Column], row: int) -> DataError:
+    values = [f"{name} = {column[row]:g}" for name in names if not isinstance(column := columns[name], Factor)]
+    return DataError(f"{label} is undefined where {' and '.join(values)}.")
+
+
+def level_name(number: float) -> str:
+    return repr(float(number) + 0.0).removesuffix(".0")
+
+
+def factor_column(tree: Expression) -> str | None:
+    """The column that may be categorical: `x` or `C(x)`. Anywhere else, a column must be numeric."""
+    if isinstance(tree, Call) and tree.function == "C" and not tree.options:
+        tree = tree.arguments[0]
+    return tree if isinstance(tree, str) else None
+
+
+def _block(label: str, tree: Expression, levels: Levels) -> VariableColumns:
+    name = factor_column(tree)
+    if name is not None and name in levels:
+        block = VariableColumns(label, name, levels[name])
+    elif isinstance(tree, Call) and tree.function == "C":
+        block = VariableColumns(label, tree, tuple(map(level_name, tree.options["levels"])))
+    else:
+        return VariableColumns(label, tree, None)
+    if len(block.levels or ()) < 2:
+        raise DataError(f"{label} has fewer than two levels, so it has no effect; take it out of the formula.")
+    return block
+
+
+@lru_cache(maxsize=256)
+def coded_terms(terms: tuple[tuple[int, ...], ...], factors: frozenset[int]) -> list[list[tuple[int, bool]]]:
+    """Asks formulaic which factors drop their reference level in which term, so that the matrix has full rank."""
+    import pandas as pd
+    from formulaic import model_matrix
+
+    formula = " + ".join(["0", *(":".join(f"v{position}" for position in term) or "1" for term in terms)])
+    stand_in = {
+        f"v{position}": pd.Categorical(["a", "b"]) if position in factors else [0.0, 1.0]
+        for term in terms
+        for position in term
+    }
+    spec = model_matrix(formula, pd.DataFrame(stand_in, index=[0, 1]), context={}).model_spec.structure
+    return [
+        [(int(part.factor.expr[1:]), part.reduced) for part in scoped.factors]
+        for term in spec
+        for scoped in term.scoped_terms
+    ]

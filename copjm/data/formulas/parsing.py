@@ -1,0 +1,272 @@
+"""Reads and checks the model's formulas. formulaic sees only their operators, with a placeholder for each variable."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+from copjm.data.formulas.expressions import (
+    SPLINES,
+    TOKEN,
+    WHOLE_TERMS,
+    Call,
+    Expression,
+    as_written,
+    columns_of,
+    is_call,
+    parse_expression,
+    render,
+    walk,
+    width,
+)
+from copjm.errors import ConfigError
+
+Kind = Literal["longitudinal", "survival", "random"]
+KINDS: tuple[Kind, ...] = ("longitudinal", "survival", "random")
+
+MAX_LENGTH = 10_000
+MAX_TERMS = 200
+MAX_INTERACTION = 5
+MAX_RANDOM_EFFECTS = 4
+
+_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
+_NOT_SMOOTH = ("C", "abs", "pmax", "pmin", "<", "<=", ">", ">=", "==", "!=")
+_HINTS = {
+    "|": " Random effects go in `random`, without the grouping: `random: ~ time`",
+    ".": " List the columns",
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What the formula's operators combine: a column, or a function of columns."""
+
+    label: str
+    tree: Expression
+    spans: tuple[tuple[int, int], ...]  # where the formula's text has it
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    text: str
+    response: Variable | None
+    variables: tuple[Variable, ...]
+    terms: tuple[tuple[int, ...], ...]  # positions in `variables`; the intercept is ()
+    skeleton: str  # the right of ~ in spaced tokens, with v0, v1, ... for the variables
+
+    @property
+    def used(self) -> tuple[Variable, ...]:
+        """The variables, less those that `-` removed."""
+        positions = {position for term in self.terms for position in term}
+        return tuple(self.variables[position] for position in sorted(positions))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns on the right of `~`."""
+        return tuple(dict.fromkeys(name for variable in self.used for name in columns_of(variable.tree)))
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        return columns_of(self.response.tree) if self.response else ()
+
+    def rewritten(self, replacement: Callable[[Variable], str | None]) -> str:
+        """The text with other variables in the same places. None keeps a variable as written."""
+        variables = (self.response, *self.variables) if self.response else self.variables
+        edits = [(span, new) for each in variables if (new := replacement(each)) is not None for span in each.spans]
+        text = self.text
+        for (start, stop), new in sorted(edits, reverse=True):
+            text = text[:start] + new + text[stop:]
+        return text
+
+
+@dataclass(frozen=True)
+class Formulas:
+    longitudinal: str
+    survival: str
+    random: str
+
+    def __post_init__(self) -> None:
+        for kind in KINDS:
+            check_formula(getattr(self, kind), kind)
+
+    def parsed(self, kind: Kind) -> ParsedFormula:
+        return parse_formula(getattr(self, kind), kind)
+
+
+def check_formula(text: str, kind: Kind) -> None:
+    """Raises ConfigError unless the formula is one that copjm can evaluate."""
+    if not isinstance(text, str):
+        raise ConfigError(f"The {kind} formula must be text, not {text!r}.")
+    parse_formula(text, kind)
+
+
+@lru_cache(maxsize=512)
+def parse_formula(text: str, kind: Kind) -> ParsedFormula:
+    try:
+        return _parse(text, kind)
+    except ConfigError as error:
+        shown = text if len(text) <= 100 else text[:97] + "..."
+        raise ConfigError(f"In the {kind} formula '{shown}': {str(error).rstrip('.')}.") from None
+
+
+def with_spline_size(formula: str, time: str, df: int) -> str | None:
+    """The longitudinal formula with `df` columns in its spline of time, or None if it has no such spline."""
+
+    def resized(variable: Variable) -> str | None:
+        tree = variable.tree
+        if not (isinstance(tree, Call) and tree.function in SPLINES and columns_of(tree) == (time,)):
+            return None
+        kept = {name: value for name, value in tree.options.items() if name not in ("df", "knots")}
+        return render(Call(tree.function, tree.arguments, {"df": df, **kept}))
+
+    parsed = parse_formula(formula, "longitudinal")
+    return parsed.rewritten(resized) if any(map(resized, parsed.used)) else None
+
+
+def term_key(name: str) -> str:
+    """Equal for spellings of one term, such as `I(time^2)` and `I(time ** 2)`."""
+    return re.sub(r"[\s`]", "", name).replace("**", "^")
+
+
+def _parse(text: str, kind: Kind) -> ParsedFormula:
+    if len(text) > MAX_LENGTH:
+        raise ConfigError(f"it is longer than {MAX_LENGTH} characters")
+    tokens = [token for token in TOKEN.finditer(text) if token.lastgroup != "space"]
+    tildes = [position for position, token in enumerate(tokens) if token.group() == "~"]
+    if len(tildes) > 1:
+        raise ConfigError("there is more than one ~")
+    left, right = (tokens[: tildes[0]], tokens[tildes[0] + 1 :]) if tildes else ([], tokens)
+    if kind == "longitudinal" and not left:
+        raise ConfigError("the marker goes on the left of ~, as in `log(bili) ~ time + age`")
+    if kind != "longitudinal" and left:
+        raise ConfigError("nothing goes on the left of ~; the data block names the `end` and `status` columns")
+    if not right:
+        raise ConfigError("there is nothing on the right of ~; write `~ 1` for no covariates")
+    response = None
+    if left:
+        span = (left[0].start(), left[-1].end())
+        response = Variable(*parse_expression(text[span[0] : span[1]]), (span,))
+    skeleton, variables = _skeleton(text, right)
+    terms = _expand(skeleton)
+    if kind == "survival" and () not in terms:  # the baseline hazard is an intercept, whatever the formula says
+        terms = ((), *terms)
+    parsed = ParsedFormula(text, response, variables, terms, skeleton)
+    _check_response(parsed)
+    if kind == "random":
+        _check_random(parsed)
+    if not terms:
+        raise ConfigError("it has no terms")
+    return parsed
+
+
+def _pieces(tokens: list[re.Match[str]]) -> Iterator[str | tuple[int, int]]:
+    """Operators and numbers as text, and variables as spans."""
+    position = 0
+    while position < len(tokens):
+        token = tokens[position]
+        if token.lastgroup == "name":
+            if position + 1 < len(tokens) and tokens[position + 1].group() == "(":
+                position = _closing_bracket(tokens, position + 1)
+            yield token.start(), tokens[position].end()
+        elif token.lastgroup == "number" or token.group() in _OPERATORS:
+            yield token.group()
+        else:
+            hint = _HINTS.get(token.group(), " Arithmetic goes inside I(), and an unusual column name in backticks")
+            raise ConfigError(f"{token.group()!r} is not allowed here.{hint}")
+        position += 1
+
+
+def _closing_bracket(tokens: list[re.Match[str]], opening: int) -> int:
+    depth = 0
+    for position in range(opening, len(tokens)):
+        depth += {"(": 1, ")": -1}.get(tokens[position].group(), 0)
+        if depth == 0:
+            return position
+    raise ConfigError("a bracket is not closed")
+
+
+def _skeleton(text: str, tokens: list[re.Match[str]]) -> tuple[str, tuple[Variable, ...]]:
+    variables: dict[str, Variable] = {}
+    parts: list[str] = []
+    for piece in _pieces(tokens):
+        previous = parts[-1] if parts else "+"
+        if piece in ("^", "**") and previous != ")":
+            raise ConfigError("outside I(), ^ crosses terms and is not a power; write I(x^2)")
+        if isinstance(piece, str):
+            if piece not in _OPERATORS and previous != "**" and piece not in ("0", "1"):
+                raise ConfigError(f"the number {piece} is not a term; arithmetic goes inside I()")
+            parts.append("**" if piece == "^" else piece)
+            continue
+        written = text[piece[0] : piece[1]]
+        if previous not in _OPERATORS:
+            raise ConfigError(
+                f"an operator is missing before '{written}'. A column name with spaces goes in backticks: `Serum bili`"
+            )
+        label, tree = parse_expression(written)
+        if not columns_of(tree):
+            raise ConfigError(f"{label} names no column")
+        earlier = variables[label].spans if label in variables else ()
+        variables[label] = Variable(label, tree, (*earlier, piece))
+        parts.append(f"v{list(variables).index(label)}")
+    if len(parts) > 4 * MAX_TERMS:
+        raise ConfigError(f"it has more than {MAX_TERMS} terms")
+    return " ".join(parts), tuple(variables.values())
+
+
+def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
+    from formulaic import Formula
+    from formulaic.parser import DefaultFormulaParser
+
+    too_many = ConfigError(f"it has more than {MAX_TERMS} terms")
+    try:
+        if _expansion_work(DefaultFormulaParser().get_ast(skeleton)) > 50 * MAX_TERMS:
+            raise too_many
+        expanded: Any = Formula(skeleton)
+        terms = tuple(tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1") for term in expanded)
+    except ConfigError:
+        raise
+    except Exception:  # formulaic raises built-in errors too, and its messages would show the placeholders
+        raise ConfigError("its operators and brackets do not fit together") from None
+    if len(terms) > MAX_TERMS:
+        raise too_many
+    if any(len(term) > MAX_INTERACTION for term in terms):
+        raise ConfigError(f"an interaction may have at most {MAX_INTERACTION} variables")
+    return terms
+
+
+def _expansion_work(node: Any) -> float:
+    """A bound on the terms that formulaic would build, found without building them."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes = [_expansion_work(argument) for argument in node.args]
+    if node.operator.symbol == "**":
+        power = int(node.args[1].token)
+        return math.inf if power > MAX_INTERACTION else max(*sizes, math.prod([sizes[0]] * power))
+    return sum(sizes) + (math.prod(sizes) if node.operator.symbol in ("*", ":") else 0)
+
+
+def _check_response(parsed: ParsedFormula) -> None:
+    if parsed.response is None:
+        return
+    if is_call(parsed.response.tree, *WHOLE_TERMS) or not parsed.response_columns:
+        raise ConfigError("the left of ~ must be one numeric marker")
+    if set(parsed.response_columns) <= set(parsed.columns):
+        raise ConfigError(f"the marker '{parsed.response_columns[0]}' is on both sides of ~")
+
+
+def _check_random(parsed: ParsedFormula) -> None:
+    if () not in parsed.terms:
+        raise ConfigError("the random intercept cannot be removed")
+    if len(parsed.columns) > 1:
+        raise ConfigError(f"it may use the time column only, but uses {', '.join(parsed.columns)}")
+    for node in (node for variable in parsed.used for node in walk(variable.tree) if isinstance(node, Call)):
+        # The hazard is integrated piece by piece, so every kink must be a known time.
+        if node.function in _NOT_SMOOTH or (node.function in SPLINES and not isinstance(node.arguments[0], str)):
+            raise ConfigError(
+                f"{as_written(node)} is not allowed in random effects; for a bend use bs(time, knots=c(2), degree=1)"
+            )
+    size = sum(math.prod(width(parsed.variables[position].tree) for position in term) for term in parsed.terms)
+    if size > MAX_RANDOM_EFFECTS:
+        raise ConfigError(f"it gives {size} random effects with the intercept; the limit is {MAX_RANDOM_EFFECTS}")

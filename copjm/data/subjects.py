@@ -1,0 +1,114 @@
+"""The subjects: their follow-up, what is constant for each, and who is left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from copjm.data.fields import Field
+from copjm.data.problems import Problems
+from copjm.data.row_kinds import filter_advice, kind_column
+from copjm.data.settings import DataSettings
+from copjm.data.sources import Sources
+from copjm.data.table import ReadRequest
+from copjm.model.matrices import Flags, Floats
+from copjm.wording import counted, listed, printable, quoted
+
+_DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
+_ALL_THE_CENSORED = "Every other subject has the event, so leaving them out biases the fit."
+
+
+@dataclass(frozen=True)
+class Subjects:
+    sources: Sources
+    settings: DataSettings
+    problems: Problems
+    kept: Flags  # updated in place
+    event: Flags  # set once the status is read
+
+    @property
+    def size(self) -> int:
+        return len(self.kept)
+
+    def leave_out(self, subjects: Flags, reason: str) -> None:
+        subjects = subjects & self.kept
+        if subjects.any():
+            ids = self.sources.name_ids(subjects)
+            self.problems.exclude(subjects.sum(), "subject", f"{reason} ({ids})")
+            self.kept[subjects] = False
+
+    def constant(self, field: Field, advice: str) -> Floats:
+        """Each subject's one value, or NaN. A value that changes is a problem."""
+        low, high = field.bounds(self.size)
+        changing = low < high
+        if (changing & self.kept).any():
+            table, cells = field.home.table, field.home.table.column(field.name)
+
+            def describe(subject: int) -> str:
+                own = field.home.subject == subject
+                rows = sorted(int((own & (field.values == bound[subject])).argmax()) for bound in (low, high))
+                values = ", ".join(f"{quoted(cells.text(row))} in row {table.rows[row]}" for row in rows)
+                return f"id {printable(self.sources.ids[subject])} ({values})"
+
+            examples = listed(np.flatnonzero(changing & self.kept), describe, most=5)
+            if field.home is self.sources.subjects and (kind := kind_column(table)):
+                advice = filter_advice(table, kind, "subjects_where")
+            table.request.problem(f"'{field.name}' changes within a subject: {examples}. {advice}")
+        return np.where(changing, np.nan, low)
+
+    def check_listed(self) -> None:
+        """Every subject with a visit must be in the subject table, if there is one."""
+        visits, subjects = self.sources.visits, self.sources.subjects
+        if subjects is None:
+            return
+        unlisted = np.bincount(subjects.subject, minlength=self.size) == 0
+        name = subjects.table.request.name
+        fault = (
+            f"there is no row in {name} for {self.sources.name_ids(unlisted)} "
+            f"({visits.table.at(unlisted[visits.subject])}). Ids are compared as typed."
+        )
+        remedy = f"If they are censored, add their rows to {name}."
+        self._refuse_or_drop(unlisted, visits.table.request, fault, f"with no row in {name}", remedy)
+        self.kept[unlisted] = False
+
+    def follow_up(self, field: Field, key: str) -> Floats:
+        """Each subject's end, status or origin. It is enough that one of the subject's rows has it."""
+        values = self.constant(field, f"`data.{key}` must name a column with one value a subject.")
+        partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
+        if len(partly):
+            field.home.table.request.note(
+                f"'{field.name}' is blank in some rows of {counted(len(partly), 'subject')}, and was taken from the "
+                "subject's other rows."
+            )
+        return values
+
+    def require(self, field: Field, if_censored: str) -> None:
+        """Every subject needs a value. `if_censored` is the way out when only the censored lack one."""
+        self.refuse_follow_up(field, field.lacking(self.size), "is missing", if_censored)
+
+    def refuse_follow_up(self, field: Field, subjects: Flags, fault: str, if_censored: str) -> None:
+        subjects = subjects & self.kept
+        message = f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}."
+        self._refuse_or_drop(subjects, field.home.table.request, message, f"whose '{field.name}' {fault}", if_censored)
+
+    def _refuse_or_drop(self, subjects: Flags, request: ReadRequest, fault: str, reason: str, if_censored: str) -> None:
+        """Applies `missing_follow_up`, which is never proposed where it would leave only the events, or nobody."""
+        if not subjects.any():
+            return
+        others = self.kept & ~subjects
+        biased = others.any() and self.event[others].all() and not self.event[subjects].any()
+        if self.settings.missing_follow_up == "drop-subjects":
+            self.leave_out(subjects, reason)
+            if biased:
+                request.warn(f"the subjects {reason} were left out. {_ALL_THE_CENSORED} {if_censored}")
+        elif biased:
+            request.problem(f"{fault} {_ALL_THE_CENSORED} {if_censored}")
+        elif others.any():
+            unsure = f" {if_censored}" if not self.event[subjects].any() else ""
+            request.problem(f"{fault} {_DROP_FOLLOW_UP}{unsure}")
+        else:
+            request.problem(f"{fault} That is everyone: check the columns.")
+
+    def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
+        """Such as `ids 4, 9 (rows 12, 31)`."""
+        ids = self.sources.name_ids(field.home.subject[rows] if subjects is None else subjects)
+        return f"{ids} ({field.home.table.at(rows)})" if rows.any() else ids

@@ -1,0 +1,157 @@
+"""One pass over the quadrature nodes, for the log-likelihood with its gradient and Hessian.
+
+With the nodes held still, the score is the posterior mean of the complete-data score, and the Hessian is the mean of
+the complete-data Hessian plus the variance of that score (Louis 1982). Nodes are visited a line at a time, along the
+intercept's axis. Sums are kept relative to the largest integrand so far, and shrink when a larger one comes.
+"""
+
+from copjm.model.compiled import kernel, step
+from copjm.model.likelihood import chain, gaussian, inputs
+from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
+from copjm.model.likelihood.records import Data, Exposure, Nodes, Output, Terms, Work
+from copjm.model.likelihood.terms import fill_cells, fill_links
+from copjm.model.matrices import Floats, Integers
+from copjm.model.parameters import ParameterIndex
+from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
+
+
+@step
+def _set_line(placed: LaneArray, line: Floats, axis: Floats, work: Work) -> None:
+    q = len(work.b)
+    for k in range(q):
+        b = placed[k, q]
+        for column in range(1, q):
+            b += placed[k, column] * line[column]
+        work.b[k] = b
+    for node in range(len(axis)):
+        work.intercept[node] = work.b[0] + placed[0, 0] * axis[node, 0]
+
+
+@step
+def _weigh(top: Lanes, line: Floats, axis: Floats, work: Work) -> tuple[Lanes, Lanes]:
+    """Turns the line's log integrands into weights, and adds its moments. Returns the new top, and the shrinkage."""
+    q, moments, previous = len(work.b), work.moments, top
+    for node in range(len(axis)):
+        work.value[node] += line[0] + axis[node, 1]
+        top = maximum(work.value[node], top)
+    shrink = exp(previous - top)
+    total = first = second = every_lane(0.0)
+    for node in range(len(axis)):
+        weight = work.value[node] = exp(work.value[node] - top)
+        total += weight
+        first += weight * axis[node, 0]
+        second += weight * axis[node, 0] ** 2
+    moments[0, 0] = moments[0, 0] * shrink + second
+    for column in range(1, q + 1):
+        moments[0, column] = moments[0, column] * shrink + first * line[column]
+        for row in range(1, column + 1):
+            moments[row, column] = moments[row, column] * shrink + total * (line[row] * line[column])
+    return top, shrink
+
+
+@step
+def _add_score_moments(index: ParameterIndex, shrink: Lanes, work: Work) -> None:
+    scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, index.beta2 - 1
+    for row in range(index.beta2):
+        total = work.gradient[row] * shrink
+        for node in range(len(scores)):
+            weighted[node] = work.value[node] * scores[node, row]
+            total += weighted[node]
+        work.gradient[row] = total
+        # Four columns at once, since each sum waits for its last term. Past the end, the last column is repeated.
+        for a in range(row, index.beta2, 4):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            with_a, with_b = hessian[row, a] * shrink, hessian[row, b] * shrink
+            with_c, with_d = hessian[row, c] * shrink, hessian[row, d] * shrink
+            for node in range(len(scores)):
+                with_a += weighted[node] * scores[node, a]
+                with_b += weighted[node] * scores[node, b]
+                with_c += weighted[node] * scores[node, c]
+                with_d += weighted[node] * scores[node, d]
+            hessian[row, a], hessian[row, b], hessian[row, c], hessian[row, d] = with_a, with_b, with_c, with_d
+
+
+@step
+def _normalise(index: ParameterIndex, work: Work) -> None:
+    inverse = 1.0 / work.moments[index.effects, index.effects]
+    for row in range(index.beta2):
+        work.gradient[row] *= inverse
+    for row in range(index.beta2):
+        for column in range(row, index.beta2):
+            work.hessian[row, column] = work.hessian[row, column] * inverse - work.gradient[row] * work.gradient[column]
+
+
+@step
+def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output, totals: Floats) -> None:
+    size = len(work.gradient)
+    output.loglik[block] = loglik
+    totals[block, size, size] = lane_sum(weight * loglik)
+    for row in range(size):
+        output.scores[block, row] = work.gradient[row]
+        totals[block, row, size] = totals[block, size, row] = lane_sum(weight * work.gradient[row])
+        for column in range(row, size):
+            totals[block, row, column] = totals[block, column, row] = lane_sum(weight * work.hessian[row, column])
+
+
+@kernel
+def loglik_kernel(
+    blocks: Integers,
+    theta: Floats,
+    index: ParameterIndex,
+    family: int,
+    df: float,
+    lines: Floats,
+    axis: Floats,
+    follow: bool,
+    data_arrays: Data,
+    exposure_arrays: Exposure,
+    term_arrays: Terms,
+    node_arrays: Nodes,
+    work_arrays: Work,
+    output_arrays: Output,
+    totals: Floats,
+) -> None:
+    """Evaluates some blocks. With `follow` the nodes are placed from their anchors; else they stay put.
+
+    `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has each
+    line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
+    bordered by its gradient, with its log-likelihood in the corner.
+    """
+    data, exposure, terms = as_lanes(data_arrays), as_lanes(exposure_arrays), as_lanes(term_arrays)
+    nodes, work, output = as_lanes(node_arrays), as_lanes(work_arrays), as_lanes(output_arrays)
+    for position in range(len(blocks)):
+        block = blocks[position]
+        start, events, stop = exposure.bounds[block, 0], exposure.bounds[block, 1], exposure.bounds[block, 2]
+        first, log_risk = data.first_slot[block], chain.log_risk_of(block, theta, index, data)
+        gaussian.read_visits(block, theta, index, data, work)
+        if follow:
+            place_nodes(block, theta, index, nodes, work)
+        inputs.set_visits(block, theta, index, data, exposure, terms, work)
+        fill_links(family, df, terms.tables, work.visits, work.cells, 1, stop)
+        clear(work.slots[:stop])
+        clear(work.spans[: exposure.first_span[first + stop] - exposure.first_span[first]])
+        clear(work.moments)
+        clear(work.gradient)
+        clear(work.hessian)
+
+        top = every_lane(-1e300)
+        for line in range(len(lines)):
+            _set_line(nodes.placed[block], lines[line], axis, work)
+            gaussian.start_nodes(block, theta, index, data, work)
+            inputs.set_cells(block, theta, index, log_risk, data, exposure, terms, work)
+            fill_cells(family, df, terms.tables, work.visits, work.cells, start, 1, events, stop)
+            chain.add_cell_scores(block, index, data, exposure, terms, work)
+            top, shrink = _weigh(top, lines[line], axis, work)
+            _add_score_moments(index, shrink, work)
+            chain.add_cell_curvature(block, index, shrink, data, exposure, work)
+
+        chain.add_visit_curvature(block, index, data, exposure, terms, work)
+        _normalise(index, work)
+        adapt_nodes(block, nodes, work, output)
+        gaussian.add_gaussian_curvature(block, index, data, work, output)
+        chain.add_hazard_covariates(block, index, data, work)
+        volume = work.moments[index.effects, index.effects]
+        for k in range(index.effects):
+            volume *= nodes.placed[block, k, k]
+        loglik = top + log(volume) + gaussian.constant_terms(block, theta, index, log_risk, data, work)
+        _store(block, loglik, terms.weight[block], work, output, totals)

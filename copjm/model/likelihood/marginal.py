@@ -1,0 +1,208 @@
+"""The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its exact gradient and Hessian."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from copjm.model.likelihood.chain import SLOT_FIELDS, SPAN_FIELDS
+from copjm.model.likelihood.kernel import loglik_kernel
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.quadrature import product_rule
+from copjm.model.likelihood.records import Nodes, Output, Terms, Work
+from copjm.model.likelihood.terms import CELL_FIELDS, VISIT_FIELDS
+from copjm.model.matrices import Floats, Integers
+from copjm.model.simd.lanes import lane_zeros
+from copjm.model.simd.tables import tabulate
+from copjm.model.spec import ModelSpec
+from copjm.model.special import log_exprel
+
+_MOST_SETTLING_PASSES = 20
+_BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One pass. Totals are weighted; values for each subject are not."""
+
+    theta: Floats
+    nodes: Integers  # (blocks,) how many each block of subjects has, for each random effect
+    loglik: float
+    gradient: Floats
+    hessian: Floats
+    positions: Nodes
+    lanes: Output
+    totals: Floats  # (blocks, P + 1, P + 1) each block's Hessian, bordered by its gradient and log-likelihood
+    _layout: LaneLayout
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.loglik + self.hessian.sum()))
+
+    @property
+    def subject_logliks(self) -> Floats:
+        return self._layout.by_subject(self.lanes.loglik)
+
+    @property
+    def subject_scores(self) -> Floats:
+        """(n, P)."""
+        return self._layout.by_subject(self.lanes.scores)
+
+    @property
+    def posterior(self) -> tuple[Floats, Floats]:
+        """The mean (n, q) and covariance (n, q, q) of each subject's random effects."""
+        moments = self._layout.by_subject(self.lanes.posterior)
+        return moments[:, :, -1], moments[:, :, :-1]
+
+
+class Likelihood:
+    """Of one model for one sample. An instance serves one caller at a time.
+
+    Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced.
+    """
+
+    def __init__(
+        self,
+        layout: LaneLayout,
+        spec: ModelSpec,
+        weights: Floats | None = None,
+        threads: int = 1,
+        even_from: float = np.inf,
+    ) -> None:
+        self._even_from = even_from
+        matrices, copula = layout.matrices, spec.copula
+        self.index, self.family = spec.index(matrices), copula.family
+        self._layout, self._code, self._df = layout, copula.code, copula.kernel_df
+        self._exposure = layout.whole if copula.independent else layout.between_visits
+        self._terms = Terms(
+            basis=layout.tau_functions(spec.tau)[1],
+            weight=layout.by_block(np.ones(matrices.subjects) if weights is None else weights),
+            tables=copula.tables,
+            log_exprel=_log_exprel_table(),
+        )
+        self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
+        self._scratch: dict[tuple[int, int], Work] = {}
+
+    def evaluate(
+        self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
+    ) -> Evaluation:
+        """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
+        q, size, blocks = self.index.effects, self.index.size, self._layout.blocks
+        anchor, placed, adapted, posterior = lane_zeros(4, blocks, q, q + 1)
+        if after is None:
+            anchor += np.eye(q, q + 1)[:, :, None]
+        elif hold:
+            anchor, placed = after.positions.anchor, after.positions.placed
+        else:
+            anchor = after.positions.adapted
+        output = Output(lane_zeros(blocks), lane_zeros(blocks, size), posterior)
+        nodes = np.full(blocks, nodes)
+        totals = np.empty((blocks, size + 1, size + 1))
+        return self._pass(theta, nodes, nodes, Nodes(anchor, placed, adapted), output, totals, follow=not hold)
+
+    def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
+        """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
+        _, placed, adapted = point.positions
+        positions = Nodes(adapted, placed.copy(), adapted.copy())
+        output = Output(*(lanes.copy() for lanes in point.lanes))
+        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point.totals.copy())
+
+    def r_range(self, theta: Floats) -> tuple[float, float]:
+        """The lowest and highest of r(t) at a visit, and 0."""
+        r = theta[self.index.etas] @ self._terms.basis
+        return float(r.min(initial=0)), float(r.max(initial=0))
+
+    def _pass(
+        self,
+        theta: Floats,
+        nodes: Integers,
+        wanted: Integers,
+        positions: Nodes,
+        output: Output,
+        totals: Floats,
+        follow: bool = True,
+    ) -> Evaluation:
+        """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
+        index, model = self.index, (self._layout.data, self._exposure, self._terms)
+
+        def run(thread: int) -> None:
+            for count in set(wanted.tolist()) - {0}:
+                blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
+                rule, work = product_rule(count, index.effects, count >= self._even_from), self._work(thread, count)
+                loglik_kernel(
+                    blocks, theta, index, self._code, self._df, *rule, follow, *model, positions, work, output, totals
+                )
+
+        others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
+        run(0)
+        for other in others:
+            other.result()
+        with np.errstate(all="ignore"):  # the caller checks `finite`
+            total = totals.sum(axis=0)
+        value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
+        return Evaluation(theta, nodes, value, gradient, hessian, positions, output, totals, self._layout)
+
+    def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
+        """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
+        point = self.evaluate(theta, nodes)
+        for _ in range(_MOST_SETTLING_PASSES):
+            previous, point = point, self.evaluate(theta, nodes, point)
+            if not np.abs(point.subject_logliks - previous.subject_logliks).max() > tolerance:
+                break
+        return point
+
+    def _work(self, thread: int, m: int) -> Work:
+        if (thread, 0) not in self._scratch:
+            self._scratch[thread, 0] = self._work_without_nodes()
+        if (thread, m) not in self._scratch:
+            intercept, value, weighted = lane_zeros(3, m)
+            self._scratch[thread, m] = self._scratch[thread, 0]._replace(
+                intercept=intercept,
+                value=value,
+                weighted=weighted,
+                scores=lane_zeros(m, self.index.size),
+                cells=lane_zeros(self._exposure.bounds.max(), m, CELL_FIELDS),
+            )
+        return self._scratch[thread, m]
+
+    def _work_without_nodes(self) -> Work:
+        q, p, size = self.index.effects, self.index.sigma, self.index.size
+        first_slot = self._layout.data.first_slot
+        slots, spans = np.diff(first_slot).max(), np.diff(self._exposure.first_span[first_slot]).max()
+        return Work(
+            residual=lane_zeros(slots),
+            zz=lane_zeros(q + 1, q + 1),
+            xz=lane_zeros(p, q + 1),
+            precision=lane_zeros(q + 1),
+            b=lane_zeros(q),
+            intercept=None,
+            value=None,
+            scores=None,
+            weighted=None,
+            visits=lane_zeros(slots, VISIT_FIELDS),
+            cells=None,
+            slots=lane_zeros(slots, SLOT_FIELDS),
+            spans=lane_zeros(spans, SPAN_FIELDS),
+            moments=lane_zeros(q + 1, q + 1),
+            square=lane_zeros(q, q),
+            affine=lane_zeros(q, q + 1),
+            gradient=lane_zeros(size),
+            hessian=lane_zeros(size, size),
+        )
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept between passes: a new thread shares its parent's core for longer than a pass takes."""
+    return ThreadPoolExecutor(threads)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked process has none of those threads
+
+
+@cache
+def _log_exprel_table() -> Floats:
+    return tabulate(log_exprel)

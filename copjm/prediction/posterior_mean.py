@@ -1,0 +1,97 @@
+"""Survival averaged over the posterior, by the trapezoidal rule on a lattice that is refined until it is accurate.
+
+With few visits, a far horizon or a strong copula, survival is nearly a step in the random effects. Gauss-Hermite
+rules then waste most of their nodes in the tails. An even lattice can be refined along just the axis that needs it.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from copjm.errors import FitError
+from copjm.model.matrices import Floats, Integers
+from copjm.prediction.future import Future
+from copjm.prediction.mode import Mode
+from copjm.prediction.posterior import Posterior
+from copjm.prediction.ragged import BATCH, batches, expand
+
+TOLERANCE = 5e-5  # on the rules with twice the spacing; the one that is kept is usually far better
+_SPACING, _FINER = 0.75, 1.5
+_RADIUS, _WIDER = 5.6, 1.25
+_RIM = 0.85  # nodes beyond this share of the radius stand in for what lies outside it
+_MOST_NODES = 6_000_000
+
+
+def mean_survival(
+    posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None = None
+) -> Floats:
+    """(m, k), to absolute tolerances of that shape. With `versus`, only the side of that value has to be right."""
+    (m, q), history = mode.centre.shape, posterior.history
+    survival = np.full(horizons.shape, np.nan)
+    levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
+    axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
+    costs = history.costs + horizons.shape[1] * history.interval_cost
+    waiting = np.arange(m)
+    while len(waiting):
+        level = min(map(tuple, levels[waiting].tolist()), key=sum)
+        alike = waiting[(levels[waiting] == level).all(axis=1)]
+        points, kinds = _lattice(level)
+        for batch in batches(costs[alike] * len(points)):
+            pairs = alike[batch]
+            mean, errors = _integrate(posterior.take(pairs), mode.take(pairs), horizons[pairs], points, kinds)
+            allowed = tolerance[pairs] if versus is None else np.maximum(tolerance[pairs], np.abs(mean - versus) / 8)
+            excess = (errors / allowed[:, :, None]).max(axis=1)
+            # An error estimate can be small by chance, so a refined rule must also agree with the one before it.
+            unsettled = (np.abs(mean - survival[pairs]) > 2 * allowed).any(axis=1)
+            worst = excess[:, :-1].max(axis=1)
+            blamed = (excess[:, :-1] >= worst[:, None] / 3) & ((worst > 1) | unsettled)[:, None]
+            levels[pairs] += np.column_stack([blamed @ axes > 0, excess[:, -1] > 1])
+            survival[pairs] = mean
+        waiting = np.setdiff1d(waiting, alike[(levels[alike] == level).all(axis=1)])
+    return np.minimum(survival, 1)
+
+
+def _integrate(
+    posterior: Posterior, mode: Mode, horizons: Floats, points: Floats, kinds: Integers
+) -> tuple[Floats, Floats]:
+    """The mean (m, k), and its errors (m, k, 2^q): one for each way to drop every other node, and one for the rim."""
+    future, q = Future(posterior, horizons), points.shape[1]
+    peak = posterior.log_density(mode.centre.T[:, :, None])
+    size = max(2 * BATCH // (future.exposure.parts + int(posterior.history.costs.sum())), 16)
+    signs = _signs(q)
+    mass, moment = np.zeros((len(horizons), 1, 2**q + 1)), np.zeros((*horizons.shape, 2**q + 1))
+    for start in range(0, len(points), size):
+        u, sign = mode.cloud(points[start : start + size]), signs[kinds[start : start + size]]
+        weights = np.exp(posterior.log_density(u) - peak)[:, None]
+        mass += weights @ sign
+        moment += (weights * future.survival(posterior.effects(u))) @ sign
+    mean = moment[:, :, :1] / mass[:, :, :1]
+    errors = np.abs(moment - mean * mass)[:, :, 1:] / mass[:, :, :1]
+    errors[:, :, -1] = np.maximum(moment[:, :, -1], mean[:, :, 0] * mass[:, :, -1]) / mass[:, :, 0] / 4
+    return np.where(horizons > posterior.history.landmark[:, None], mean[:, :, 0], 1.0), errors
+
+
+@lru_cache(maxsize=4)
+def _signs(effects: int) -> Floats:
+    """By kind of node: 1, then +1 or -1 for each way to drop every other node, then 1 on the rim."""
+    kinds, ways = np.arange(2 ** (effects + 1)), np.arange(2**effects)
+    return np.column_stack([1.0 - 2.0 * (np.bitwise_count(kinds[:, None] & ways) & 1), kinds >> effects])
+
+
+def _lattice(level: tuple[int, ...]) -> tuple[Floats, Integers]:
+    """The nodes (n, q) in a ball. A node's kind has a bit for each axis on which it is odd, and one for the rim."""
+    radius = (_RADIUS + 0.25 * (len(level) - 2)) * _WIDER ** level[-1]
+    points, kinds, squares = np.zeros((1, 0)), np.zeros(1, dtype=np.int64), np.zeros(1)
+    for axis, refined in enumerate(level[:-1]):
+        spacing = _SPACING / _FINER**refined
+        reach = (np.sqrt(np.maximum(radius**2 - squares, 0)) / spacing).astype(np.int64)
+        if (2 * reach + 1).sum() > _MOST_NODES or radius > 1e3:
+            raise FitError(
+                "The exact prediction did not reach its accuracy: survival changes too sharply with the random "
+                "effects. Use a nearer horizon, or the first-order method."
+            )
+        parent, place = expand(2 * reach + 1)
+        index = place - reach[parent]
+        points = np.column_stack([points[parent], index * spacing])
+        kinds, squares = kinds[parent] | (index & 1) << axis, squares[parent] + (index * spacing) ** 2
+    return points, kinds | (squares > (_RIM * radius) ** 2).astype(np.int64) << (len(level) - 1)

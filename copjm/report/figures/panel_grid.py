@@ -1,0 +1,130 @@
+"""A grid of panels, laid out in inches: Matplotlib's own layout engines cost more than the drawing."""
+
+from collections.abc import Sequence
+from math import ceil
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from copjm.report.figures.labels import INCHES_A_LETTER, shortened, wrapped
+from copjm.report.figures.styles import Style
+
+WIDTH = 7.4
+_LINE, _TICKS, _LABEL, _GAP, _EDGE = 0.145, 0.2, 0.2, 0.12, 0.08
+_Y_TICKS = 0.42
+_KEY = 0.6  # a legend entry, without its text
+_LONGEST_KEY = 44
+
+Limits = tuple[float, float]
+Legend = Sequence[tuple[str, Style]]
+
+
+class PanelGrid:
+    """A panel for each title. Panels that are given limits share them, and only the outer ones get numbers.
+
+    With no `xlabel` or `ylabel`, room is left for each panel's own. `rows` names the positions 0, 1, ... from the top.
+    """
+
+    def __init__(
+        self,
+        titles: Sequence[str],
+        columns: int,
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        xlim: Limits | None = None,
+        ylim: Limits | None = None,
+        rows: Sequence[str] = (),
+        subtitles: Sequence[str] = (),
+        legend: Legend = (),
+        heading: str = "",
+        height: float | None = None,
+        width: float | None = None,
+    ) -> None:
+        columns = min(columns, len(titles))
+        lines, rows = ceil(len(titles) / columns), shortened(rows, 36)
+        width = width or (WIDTH if columns > 1 else 0.7 * WIDTH)
+        left = _EDGE + _LABEL + (0.9 * INCHES_A_LETTER * max(map(len, rows)) + 0.1 if rows else _Y_TICKS)
+        across = 1.5 * _GAP if ylim or rows else _Y_TICKS + (_GAP + _LABEL if ylabel is None else 0.04)
+        wide = (width - left - 2 * _EDGE - across * (columns - 1)) / columns
+        high = height or min(max(0.72 * wide, 1.15), 2.7)
+
+        titles = wrapped(titles, wide + across + 0.03)
+        for k, subtitle in enumerate(wrapped(subtitles, wide + across + 0.03, 2)):
+            titles[k] = f"{titles[k]}\n{subtitle}".strip()
+        title = max(each.count("\n") + 1 for each in titles) * _LINE if any(titles) else 0
+        down = _GAP + title + (_TICKS if xlim is None else 0) + (_LABEL if xlabel is None else 0)
+        keys = shortened((name for name, _ in legend), _LONGEST_KEY)
+        keys_across = max(int((width - 2 * _EDGE) / (_KEY + INCHES_A_LETTER * max(map(len, keys), default=0))), 1)
+        (heading,) = wrapped([heading], width - 2 * _EDGE, 2)
+        above = _EDGE + (1.3 * _LINE * (heading.count("\n") + 1) if heading else 0)
+        top = above + 1.15 * _LINE * ceil(len(keys) / keys_across) + _GAP + title
+        bottom = _EDGE + _LABEL + _TICKS
+        tall = top + lines * high + (lines - 1) * down + bottom
+
+        self.figure = Figure((width, tall))
+        self.panels: list[Axes] = []
+        self.inches = wide, high  # of a panel
+        for k, text in enumerate(titles):
+            x, y = left + k % columns * (wide + across), tall - top - high - k // columns * (high + down)
+            panel = self.figure.add_axes((x / width, y / tall, wide / width, high / tall))
+            self._set_axes(panel, xlim, ylim, rows, first=k % columns == 0, last=k + columns >= len(titles))
+            if text:
+                self._write(x + wide / 2, y + high + 0.04, text, va="bottom", size=7.5)
+            self.panels.append(panel)
+        if xlabel:
+            self._write((left + width - 2 * _EDGE) / 2, _EDGE, xlabel, va="bottom", size=9)
+        if ylabel:
+            self._write(_EDGE + _LABEL / 2, (bottom + tall - top) / 2, ylabel, va="center", rotation=90, size=9)
+        if heading:
+            self._write(width / 2, tall - _EDGE, heading, va="top")
+        if legend:
+            self._add_legend(keys, [style for _, style in legend], keys_across, 1 - above / tall)
+
+    def label(self, panel: Axes, xlabel: str, ylabel: str) -> None:
+        """One panel's own labels."""
+        wide, high = self.inches
+        panel.set_xlabel(shortened([xlabel], int(wide / INCHES_A_LETTER) + 6)[0])
+        panel.set_ylabel(shortened([ylabel], int(high / INCHES_A_LETTER) + 6)[0])
+        panel.xaxis.set_label_coords(0.5, -_TICKS / high)
+        panel.yaxis.set_label_coords(-0.9 * _Y_TICKS / wide, 0.5)
+
+    def _set_axes(
+        self, panel: Axes, xlim: Limits | None, ylim: Limits | None, rows: list[str], *, first: bool, last: bool
+    ) -> None:
+        for axis, inches, per_inch in zip((panel.xaxis, panel.yaxis), self.inches, (1.8, 2.7), strict=True):
+            axis.set_major_locator(MaxNLocator(min(int(per_inch * inches) + 2, 7), steps=[1, 2, 5, 10]))
+            axis.set_label_coords(0, 0)  # or each draw would measure the ticks to place an empty label
+        panel.set_title("", y=1)  # likewise
+        if xlim:
+            panel.set_xlim(xlim)
+            panel.xaxis.set_visible(last)
+        if ylim or rows:
+            panel.set_ylim(ylim or (len(rows) - 0.5, -0.5))
+            panel.yaxis.set_visible(first)
+        if rows and first:
+            panel.set_yticks(range(len(rows)), rows)
+
+    def _write(self, x: float, y: float, text: str, **options: Any) -> None:
+        self.figure.text(x, y, text, ha="center", transform=self.figure.dpi_scale_trans, **options)
+
+    def _add_legend(self, keys: list[str], styles: list[Style], columns: int, top: float) -> None:
+        handles = [Line2D([], [], **(style.points | style.line), markersize=5.5) for style in styles]
+        legend = self.figure.legend(
+            handles,
+            ["-"] * len(keys),  # Matplotlib would drop a name that starts with an underscore
+            loc="upper center",
+            bbox_to_anchor=(0.5, top),
+            ncols=columns,
+            frameon=False,
+            borderpad=0,
+            borderaxespad=0,
+            handlelength=2.8,
+            columnspacing=1.4,
+            labelspacing=0.35,
+        )
+        for text, key in zip(legend.get_texts(), keys, strict=True):
+            text.set_text(key)

@@ -1,0 +1,139 @@
+"""What a reader must know before trusting the tables, in sentences."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr, bdtrc
+
+from copjm.analysis.fitted import FittedModel
+from copjm.config import Prediction
+from copjm.config.models import by_candidates
+from copjm.report.summary import CELL
+from copjm.wording import counted, listed
+
+NOMINAL_COVERAGE = 0.95
+_FAMILY_LEVEL = 0.05  # the chance that a study with nominal coverage everywhere is flagged at all
+_MANY_FAILURES = 0.01
+_NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
+_WIDE_BAND = 1.0  # half of tau's range
+_MOST_NAMED = 6
+_REFIT_TROUBLES = {
+    "failed": "failed. No candidate is graded on their subjects.",
+    "emptied": "left a hazard piece without events; its rate is then 0.",
+}
+
+
+def study_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
+    status, found = tables["status"], []
+    if missing := int(status["missing"].sum()):
+        total = int(status[["done", "failed", "missing"]].to_numpy().sum())
+        found.append(f"The study is unfinished: {missing:,} of {total:,} fits are missing. `copjm fit` carries on.")
+    if failed := int(status["failed"].sum()):
+        made = status["done"] + status["failed"]
+        sentence = f"{failed:,} of {int(made.sum()):,} fits failed, and are left out of every measure."
+        shares = (status["failed"] / made).sort_values(ascending=False, kind="stable")
+        worst = [f"{_place(status.loc[k])} ({share:.1%})" for k, share in shares.items() if share > _MANY_FAILURES]
+        if worst:
+            sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: "
+            sentence += f"{listed(worst, most=_MOST_NAMED)}."
+        found.append(sentence)
+    if "performance" in tables:
+        found += _coverage(tables["performance"])
+    if "accuracy" in tables:
+        short = tables["accuracy"].query("used < planned")
+        places = [
+            f"{_place(row)} at {row['landmark']:g} ({row['used']} of {row['planned']})" for _, row in short.iterrows()
+        ]
+        if places:
+            found.append(
+                f"Some test sets have no AUC, for want of a fit or of an event in the window: "
+                f"{listed(places, most=_MOST_NAMED)}."
+            )
+    return found
+
+
+def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
+    """Whether coverage differs from 95% in an exact binomial test, with Bonferroni's allowance for the whole table."""
+    used, covered = (
+        performance["used"].to_numpy(),
+        (performance["cp"].fillna(0) * performance["used"]).round().to_numpy(),
+    )
+    tail = np.minimum(bdtr(covered, used, NOMINAL_COVERAGE), bdtrc(covered - 1, used, NOMINAL_COVERAGE))
+    return performance["cp"].notna() & (2 * tail * max(performance["cp"].count(), 1) < _FAMILY_LEVEL)
+
+
+def analysis_warnings(
+    tables: dict[str, pd.DataFrame], models: list[FittedModel], missing: list[str], prediction: Prediction | None
+) -> list[str]:
+    found = [f"The analysis is unfinished. `copjm fit` will add: {', '.join(missing)}."] if missing else []
+    found += models[0].facts.warnings if models else ()
+    found += by_candidates({fitted.name: fitted.fit.cautions for fitted in models})
+    for fitted in models:
+        if fitted.fit.converged:
+            found += [f"{fitted.name}: {sentence}" for sentence in _weak_identification(fitted, tables)]
+        else:
+            found.append(f"{fitted.name} has no estimates: {fitted.fit.status}. {fitted.fit.reason}")
+    if len({fitted.design.response for fitted in models}) > 1:
+        found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
+    if prediction and "accuracy" in tables:
+        found += _validation(tables["accuracy"], prediction, models[0].facts.last_follow_up)
+    return found
+
+
+def _coverage(performance: pd.DataFrame) -> list[str]:
+    found = []
+    for name, rows in performance[outside_monte_carlo_error(performance)].groupby("candidate", sort=False):
+        worst = rows.loc[(rows["cp"] - NOMINAL_COVERAGE).abs().idxmax()]
+        cells = len(rows[CELL].drop_duplicates())
+        found.append(
+            f"{name}: coverage is outside Monte Carlo error of 95% in {counted(cells, 'cell')}, for "
+            f"{listed(dict.fromkeys(rows['parameter']), most=_MOST_NAMED)}. The furthest is {worst['cp']:.1%}, for "
+            f"{worst['parameter']} in {'/'.join(worst[CELL])}."
+        )
+    return found
+
+
+def _weak_identification(fitted: FittedModel, tables: dict[str, pd.DataFrame]) -> list[str]:
+    fit, found = fitted.fit, []
+    D, names = fit.parameters.D, fitted.design.random.names
+    errors = dict(zip(fit.names, fit.standard_errors, strict=True))
+    for k, name in enumerate(names):
+        if D[k, k] < errors[f"D{k + 1}{k + 1}"]:
+            remedy = " Consider removing it." if k else ""  # every model has the intercept
+            found.append(f"The variance of the random {name} is within one standard error of 0.{remedy}")
+        for other in range(k):
+            if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR:
+                found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
+    if fit.spec.tau.size:
+        curve = tables["tau"][tables["tau"]["candidate"] == fitted.name]
+        vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
+        if len(vague):
+            can_be_smoother = fit.penalty is None and fit.spec.tau.size > 1
+            or_penalty = " or penalty: auto" if fit.spec.tau.degree == 3 else ""
+            found.append(
+                f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
+                "covers over half of the range -1 to 1."
+                + (f" A smaller basis{or_penalty} would narrow it." if can_be_smoother else "")
+            )
+    return found
+
+
+def _validation(accuracy: pd.DataFrame, prediction: Prediction, last_follow_up: float) -> list[str]:
+    found = []
+    if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
+        found.append(
+            f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "
+            "The last hazard piece is taken to run on."
+        )
+    for reason, rows in accuracy[accuracy["reason"] != ""].groupby("reason", sort=False):
+        landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))
+        found.append(f"Measures are left empty at landmark {landmarks}. {reason}")
+    schemes = accuracy.drop_duplicates(["candidate", "validation"])
+    for column, outcome in _REFIT_TROUBLES.items():
+        troubled = schemes[schemes[column] > 0].groupby(["validation", column, "refits"], sort=False)
+        for (scheme, number, refits), rows in troubled:
+            found.append(f"{', '.join(rows['candidate'])}, {scheme}: {number} of {refits} refits {outcome}")
+    return found
+
+
+def _place(row: pd.Series) -> str:
+    return f"{row['candidate']} in {'/'.join(row[CELL])}"

@@ -1,0 +1,58 @@
+"""Who is in a simulated study, and when they are seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from copjm.data.cohort import Cohort, Column
+from copjm.model.matrices import Floats
+from copjm.simulation.covariates import Distribution
+
+RESPONSE, TIME = "y", "time"
+_PILOT_MEASUREMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class TrialDesign:
+    subjects: int
+    covariates: dict[str, Distribution]
+    schedule: tuple[float, ...]
+    jitter: float
+    censoring_rate: float
+    end: float
+
+    def draw_baseline(self, rng: np.random.Generator, subjects: int) -> dict[str, Column]:
+        return {name: distribution.draw(rng, subjects) for name, distribution in sorted(self.covariates.items())}
+
+    def draw_visits(self, rng: np.random.Generator, subjects: int) -> Floats:
+        """(subjects, visits). The first visit has no jitter."""
+        times = np.tile(np.array(self.schedule, dtype=float), (subjects, 1))
+        times[:, 1:] += rng.uniform(-self.jitter, self.jitter, times[:, 1:].shape)
+        return times
+
+    def draw_censoring(self, rng: np.random.Generator) -> Floats:
+        waiting = rng.standard_exponential(self.subjects)
+        return (
+            np.minimum(waiting / self.censoring_rate, self.end)
+            if self.censoring_rate
+            else np.full(self.subjects, self.end)
+        )
+
+    def pilot(self) -> Cohort:
+        """A fixed cohort in which nobody drops out. Formulas learn their knots and centres from it.
+
+        A coefficient then means the same in the truth and in every replicate.
+        """
+        rng, subjects = np.random.default_rng(0), max(_PILOT_MEASUREMENTS // (5 * len(self.schedule)), 100)
+        times = self.draw_visits(rng, subjects)
+        subject, visit = np.nonzero(times <= self.end)
+        time = times[subject, visit]
+        return Cohort(
+            ids=np.arange(subjects).astype(str),
+            subject=subject,
+            time=time,
+            end=np.full(subjects, self.end),
+            event=np.zeros(subjects, dtype=bool),
+            visits={TIME: time, RESPONSE: rng.random(len(time))},
+            baseline=self.draw_baseline(rng, subjects),
+        )

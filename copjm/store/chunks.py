@@ -1,0 +1,97 @@
+"""Rows in Parquet files that any number of processes add to at once.
+
+Each process writes files of its own. A group, such as one candidate in one cell, has one row group in a file, so it
+can be read alone. Where several rows are for one replicate, that with the highest `attempt` counts.
+"""
+
+import json
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from copjm.store.files import replacing
+from copjm.store.reader import ChunkReader, Group
+from copjm.store.versions import software_versions
+
+__all__ = ["ChunkReader", "ChunkWriter", "Group", "Row", "matrix"]
+
+Row = dict[str, Any]
+
+ROWS_A_FILE = 10_000
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.5, 30.0  # seconds between saves
+_SHARE_AT_RISK = 0.02  # of the time that a process has run
+
+
+class ChunkWriter:
+    """Saves often by rewriting its current file, which keeps the files few."""
+
+    _tables: dict[Group, list[pa.Table]]
+    _size: int
+    _unsaved: bool
+
+    def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str]) -> None:
+        self._folder, self._schema, self._group_columns = folder, schema, group_columns
+        self._started = self._saved = time.monotonic()
+        self._begin_file()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self.save()
+        except KeyboardInterrupt:
+            self.save()
+            raise
+
+    def add(self, rows: Iterable[Row]) -> None:
+        grouped: dict[Group, list[Row]] = defaultdict(list)
+        for row in rows:
+            grouped[tuple(row[column] for column in self._group_columns)].append(row)
+        for group, members in grouped.items():
+            self.add_table(group, pa.Table.from_pylist(members, self._schema))
+
+    def add_table(self, group: Group, table: pa.Table) -> None:
+        self._unsaved, self._size = True, self._size + len(table)
+        self._tables.setdefault(group, []).append(table.select(self._schema.names))
+        now = time.monotonic()
+        wait = min(max((now - self._started) * _SHARE_AT_RISK, _SHORTEST_WAIT), _LONGEST_WAIT)
+        if self._size >= ROWS_A_FILE:
+            self.save()
+            self._begin_file()
+        elif now - self._saved > wait:
+            self.save()
+
+    def save(self) -> None:
+        if not self._unsaved:
+            return
+        tables = {group: pa.concat_tables(parts).combine_chunks() for group, parts in self._tables.items() if parts}
+        notes = {"groups": json.dumps(list(tables)), "versions": json.dumps(software_versions())}
+        schema, words = self._schema.with_metadata(notes), [f.name for f in self._schema if f.type == pa.string()]
+        with (
+            replacing(self._path) as file,
+            pq.ParquetWriter(
+                file, schema, use_dictionary=words, write_statistics=False, write_page_checksum=True
+            ) as writer,
+        ):
+            for table in tables.values():
+                writer.write_table(table, row_group_size=len(table))
+        self._tables = {group: [table] for group, table in tables.items()}
+        self._unsaved, self._saved = False, time.monotonic()
+
+    def _begin_file(self) -> None:
+        self._path = self._folder / f"{uuid.uuid4().hex}.parquet"
+        self._tables, self._size, self._unsaved = {}, 0, False
+
+
+def matrix(column: pa.ChunkedArray) -> np.ndarray:
+    """A column of lists of one length, with a row each."""
+    values = column.combine_chunks().flatten().to_numpy(zero_copy_only=False)
+    return values.reshape(len(column), len(values) // max(len(column), 1))

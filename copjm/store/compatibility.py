@@ -1,0 +1,76 @@
+"""Whether the results of two configs may share a folder.
+
+They may differ in the number of replicates, in which scenarios, cases, copulas and candidates they have, and in
+their `prediction` and `select` blocks. A name that both use must mean the same in both.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from copjm.config import Config
+from copjm.data.formulas.parsing import KINDS
+
+_OPEN_ENDED = (("candidates",), ("simulation", "scenarios"), ("simulation", "cases"), ("simulation", "copulas"))
+
+
+class Difference(NamedTuple):
+    keys: tuple[str, ...]
+    stored: object
+    new: object
+
+    def __str__(self) -> str:
+        return f"{'.'.join(self.keys)} is {_shown(self.stored)} there, and {_shown(self.new)} here"
+
+    def between(self, first: object, second: object) -> str:
+        return f"{'.'.join(self.keys)} is {_shown(self.stored)} in {first}, and {_shown(self.new)} in {second}"
+
+
+def design_differences(stored: Config, new: Config) -> list[Difference]:
+    if (stored.simulation is None) != (new.simulation is None):
+        return [Difference(("simulation",), *(c.simulation and "given" for c in (stored, new)))]
+    return list(_differences(_design(stored), _design(new), ()))
+
+
+def data_differences(stored: Config, new: Config) -> list[Difference]:
+    """These matter only if they change the rows, which the data's digest tells."""
+    blocks = [c.data.model_dump(mode="json", exclude={"file", "subjects"}) if c.data else {} for c in (stored, new)]
+    return list(_differences(blocks[0], blocks[1], ("data",)))
+
+
+def _design(config: Config) -> dict[str, Any]:
+    design = config.model_dump(mode="json", include={"model", "simulation", "candidates", "fit"})
+    design["model"]["random"] = config.formulas_of(None).random
+    for block in (design["model"], *design["candidates"].values()):
+        block.pop("cases", None)
+        block.update({kind: _Formula(block[kind]) for kind in KINDS if block[kind]})
+    if simulation := design["simulation"]:
+        del simulation["replicates"]
+        for covariate in simulation["covariates"].values():  # the order of levels matters
+            covariate["categorical"] = covariate["categorical"] and list(covariate["categorical"].items())
+    return design
+
+
+class _Formula(str):
+    def __ne__(self, other: object) -> bool:
+        return not isinstance(other, str) or _squeezed(self) != _squeezed(other)
+
+
+def _squeezed(formula: str) -> list[str]:
+    """Without the spaces outside backticks."""
+    return [part if k % 2 else "".join(part.split()) for k, part in enumerate(formula.split("`"))]
+
+
+def _differences(stored: Any, new: Any, keys: tuple[str, ...]) -> Iterator[Difference]:
+    if isinstance(stored, dict) and isinstance(new, dict):
+        for key in stored | new:
+            if keys not in _OPEN_ENDED or (key in stored and key in new):
+                yield from _differences(stored.get(key), new.get(key), (*keys, key))
+    elif stored != new:
+        yield Difference(keys, stored, new)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, dict):
+        value = {key: part for key, part in value.items() if part is not None}
+    return "not set" if value is None else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,164 @@
+"""A results folder, and the configs that have run into it."""
+
+import logging
+import os
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from pathlib import Path
+
+from copjm.config import Config, dump_config
+from copjm.errors import ConfigError, ResultsError
+from copjm.filesystem import delete_file
+from copjm.store.compatibility import design_differences
+from copjm.store.files import digest, listed, read_json, reading, write_json, write_text
+from copjm.store.versions import FORMAT_VERSION, software_versions
+
+MANIFEST, RESOLVED = "copjm.json", "resolved.yaml"
+OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
+_MOST_DIFFERENCES = 5
+_WORK = (
+    "fits/*.parquet",
+    "fits/*.json",
+    "predictions/*.parquet",
+    "diagnostics/*.parquet",
+    "data/*/replicates-*.parquet",
+)
+_DERIVED = ("tables/*", "figures/*", "report.html", RESOLVED)
+_UNFINISHED = ("fits/.*.tmp", "predictions/.*.tmp", "data/*/.*.tmp")  # what a process killed outright leaves
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    started: str  # in ISO 8601, when this config last became the latest
+    versions: dict[str, str]
+
+    @property
+    def content(self) -> dict[str, object]:
+        return {"versions": self.versions, "config": self.config.model_dump(mode="json", exclude_defaults=True)}
+
+    @property
+    def name(self) -> str:
+        return digest(self.content)
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "Folder":
+        folder = cls(path)
+        folder._refuse_work_of_unknown_design()
+        if not folder.runs:
+            raise ResultsError(f"{path} holds no copjm results. Run `copjm fit` first, or name the folder it wrote.")
+        return folder
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The latest first."""
+        manifest = self.path / MANIFEST
+        if not os.path.isfile(manifest):  # noqa: PTH113 (it never raises)
+            return []
+        with reading(manifest):
+            if (found := read_json(manifest)["format"]) != FORMAT_VERSION:
+                raise ResultsError(
+                    f"{self.path} has format {found}, and this copjm reads format {FORMAT_VERSION}. Upgrade copjm."
+                )
+        return sorted(map(_read_run, listed(self.path / "runs", "*.json")), key=lambda run: run.started, reverse=True)
+
+    @property
+    def config(self) -> Config:
+        """The one that ran last."""
+        return self.runs[0].config
+
+    @property
+    def candidates(self) -> dict[str, Config]:
+        """Of every config that has run here, in the order of the latest, each with the latest config that has it."""
+        configs: dict[str, Config] = {}
+        for run in self.runs:
+            for name in run.config.candidates:
+                configs.setdefault(name, run.config)
+        return configs
+
+    @property
+    def is_study(self) -> bool:
+        return self.config.simulation is not None
+
+    def check(self, config: Config) -> None:
+        """Refuses a config whose results could not be told apart from those that are here."""
+        self._refuse_work_of_unknown_design()
+        found = {str(difference) for run in self.runs for difference in design_differences(run.config, config)}
+        if found:
+            listing = "; ".join(sorted(found)[:_MOST_DIFFERENCES])
+            raise ConfigError(f"{self.path} holds results of a different design: {listing}. {OTHER_DESIGN}")
+
+    def admit(self, config: Config) -> None:
+        """Records the config as the latest, making the folder if need be."""
+        self.check(config)
+        started = datetime.now(UTC)
+        if self.runs:  # another machine's clock may be ahead
+            started = max(started, datetime.fromisoformat(self.runs[0].started) + timedelta(microseconds=1))
+        run = Run(_without_paths(config), started.isoformat(timespec="microseconds"), software_versions())
+        if self.runs and self.runs[0].name == run.name and (self.path / RESOLVED).exists():
+            return  # so the tasks of a job array only read
+        self.add_run(run)
+
+    def add_run(self, run: Run) -> None:
+        if not self.runs:
+            write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
+        elif changes := _changed_versions(self.runs[0].versions, run.versions):
+            _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
+        path = self.path / "runs" / f"{run.name}.json"
+        known = path.exists()
+        write_json(path, {"started": run.started, **run.content})
+        del self.runs
+        try:
+            self.check(run.config)  # two designs that start at once each see the other now
+        except ConfigError:
+            if not known:
+                delete_file(path)
+            raise
+        write_text(self.path / RESOLVED, dump_config(self.config))
+
+    def clear(self) -> None:
+        """Deletes copjm's own results, and leaves other files alone."""
+        if (self.path / MANIFEST).is_file():
+            # The runs go last, so that what is left is never without its design.
+            for pattern in (*_DERIVED, *_WORK, *_UNFINISHED, "runs/*.json"):
+                for path in filter(Path.is_file, self.path.glob(pattern)):
+                    delete_file(path)
+            delete_file(self.path / MANIFEST)
+        self.__dict__.pop("runs", None)
+
+    def _refuse_work_of_unknown_design(self) -> None:
+        if self.runs or not any(listed(self.path, pattern) for pattern in _WORK):
+            return
+        del self.runs  # another process may have begun the folder just now
+        if not self.runs:
+            raise ResultsError(
+                f"{self.path} holds results, but has lost {MANIFEST} or runs/, which tell their design. "
+                "Restore them from a copy, or use another --out."
+            )
+
+
+def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:
+    return ", ".join(f"{name} {old}, now {new[name]}" for name, old in stored.items() if new.get(name, old) != old)
+
+
+def _read_run(path: Path) -> Run:
+    with reading(path):
+        content = read_json(path)
+        started = datetime.fromisoformat(content["started"]).astimezone(UTC).isoformat(timespec="microseconds")
+        return Run(Config.model_validate(content["config"]), started, dict(content["versions"]))
+
+
+def _without_paths(config: Config) -> Config:
+    """A folder gets passed around, and need not say where its data were kept."""
+    if config.data is None:
+        return config
+    names = {key: Path(path).name for key in ("file", "subjects") if (path := getattr(config.data, key))}
+    return config.model_copy(update={"data": config.data.model_copy(update=names)})

@@ -1,0 +1,28 @@
+"""Tables with a row for each subject or visit, in Parquet."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from copjm.store.files import reading, replacing
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    """With its `attrs`."""
+    table = pa.table({name: pa.array(frame[name].to_numpy()) for name in frame.columns})
+    with replacing(path) as file:
+        pq.write_table(table.replace_schema_metadata({"copjm": json.dumps(frame.attrs)}), file)
+
+
+def read_frame(path: Path) -> pd.DataFrame | None:
+    if not path.exists():
+        return None
+    with reading(path, "Delete the file and fit again."), pq.ParquetFile(str(path)) as file:
+        frame = file.read().to_pandas()
+        notes: dict[Any, Any] = json.loads(file.metadata.metadata[b"copjm"])
+        frame.attrs = notes
+        return frame

@@ -1,0 +1,116 @@
+"""A fit to real data, as the config of a study that draws from it."""
+
+from typing import Any
+
+import numpy as np
+
+from copjm.analysis.fitted import FittedModel
+from copjm.config import Config, dump_config, parse_config
+from copjm.config.base import Keys
+from copjm.data.formulas.parsing import KINDS
+from copjm.errors import ConfigError
+from copjm.estimation.fit import Fit
+from copjm.model.tau import TauBasis, tau_of
+from copjm.study.grid import Study
+from copjm.wording import listed, printable, quoted
+
+_REPLICATES = 100
+_FEWEST_EVENTS = 5  # a piece that expects this many is empty in under 1% of replicates
+
+
+def study_config(fitted: FittedModel, source: Config) -> str:
+    """Commented YAML. `source` is the config that the fit was made from."""
+    try:
+        config = parse_config(_blocks(fitted, source))
+        Study(config).cells()
+    except ConfigError as error:
+        raise ConfigError(f"{fitted.name} cannot be the truth of a study. {error}") from None
+    return dump_config(config, _comments(fitted))
+
+
+def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
+    design, outline = fitted.design.fixed_design(), fitted.outline
+    spec, values, cuts = fitted.fit.spec, fitted.fit.parameters, _supported_cuts(fitted)
+    copula = {"family": spec.copula.name, "df": spec.copula.df}
+    candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
+    if spec.tau.size:
+        stated = source.candidates[fitted.name].tau
+        candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated and stated.penalty)}} | candidates
+    return {
+        "model": {kind: getattr(design.formulas, kind) for kind in KINDS} | {"hazard": {"cuts": cuts} if cuts else {}},
+        "simulation": {
+            "seed": 1,
+            "replicates": _REPLICATES,
+            "subjects": fitted.facts.subjects,
+            "covariates": outline.covariates,
+            "truth": {
+                "longitudinal": dict(zip(design.x_names, values.beta1.tolist(), strict=True)),
+                "survival": dict(zip(design.w_names, values.beta2.tolist(), strict=True)),
+                "D": ((values.D + values.D.T) / 2).tolist(),
+                "sigma": values.sigma,
+                "gamma": values.gamma,
+                "hazard": {"cuts": list(spec.cuts), "rates": values.rates.tolist()},
+            },
+            "censoring": outline.censoring,
+            "scenarios": {"observed": {"visits": outline.visits}},
+            "cases": {"fitted": _case(fitted.fit)},
+            "copulas": {spec.copula.name: copula},
+        },
+        "candidates": candidates,
+        "fit": source.fit.model_dump(),
+    }
+
+
+def _supported_cuts(fitted: FittedModel) -> list[float]:
+    """For the candidates: a sparse piece joins its neighbour, since a replicate with no event there has no fit."""
+    cuts, since, left = [], 0, sum(fitted.outline.events)
+    for cut, events in zip(fitted.fit.spec.cuts, fitted.outline.events, strict=False):
+        since, left = since + events, left - events
+        if min(since, left) >= _FEWEST_EVENTS:
+            cuts.append(cut)
+            since = 0
+    return cuts
+
+
+def _interior(tau: TauBasis) -> list[float]:
+    return list(tau.knots[tau.degree + 1 : -tau.degree - 1])
+
+
+def _rule(tau: TauBasis, penalty: object) -> dict[str, Any]:
+    if tau.size == 1:
+        return {"basis": 1}
+    shape = {"penalty": penalty} if penalty else {"knots": _interior(tau) or "equal"}
+    return {"basis": tau.size, "range": list(tau.range), **shape}
+
+
+def _case(fit: Fit) -> dict[str, Any]:
+    tau, eta = fit.spec.tau, fit.parameters.eta
+    if tau.size <= 1:
+        return {"tau": float(tau_of(eta)[0]) if tau.size else 0.0}
+    clamped = TauBasis.clamped(tau.size, *tau.range, _interior(tau))
+    if clamped != tau:  # a penalised spline has knots beyond its range, but spans the same curves inside it
+        times = np.linspace(*tau.range, 4 * tau.size)
+        eta = np.linalg.lstsq(clamped.at(times), tau.at(times) @ eta)[0].astype(float)
+    return {"eta": eta.tolist(), "range": list(tau.range), "knots": _interior(tau) or None}
+
+
+def _comments(fitted: FittedModel) -> dict[Keys, str]:
+    covariates = "CHECK: each covariate's distribution in the data. They are drawn independently of each other."
+    if varying := fitted.outline.varying:
+        covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
+    pieces = "The pieces that the candidates fit. A replicate's fit fails if one of them has no events."
+    if len(_supported_cuts(fitted)) < len(fitted.fit.spec.cuts):
+        pieces += f" CHECK: those with under {_FEWEST_EVENTS} events in the data are merged here, but not in the truth."
+    return {
+        (): f"A study whose truth is the fit {quoted(fitted.name)}. What is marked CHECK only resembles the data: "
+        "change it to the design that you plan, then run `copjm check` and `copjm run` on this file.",
+        ("model",): "The fitted formulas over y (the marker as modelled) and time, with their knots and centres.",
+        ("model", "hazard"): pieces,
+        ("simulation", "subjects"): "CHECK: as many as in the data.",
+        ("simulation", "covariates"): covariates,
+        ("simulation", "truth"): "The estimates, in full. The study takes no account of their uncertainty.",
+        ("simulation", "censoring"): "CHECK: a constant rate as in the data, up to the largest follow-up. Staggered "
+        "entry censors more heavily towards the end than this does.",
+        ("simulation", "scenarios"): "CHECK: visits as often as in the data, and none missed. Add designs to compare.",
+        ("simulation", "cases"): "The fitted tau(t).",
+    }

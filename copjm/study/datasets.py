@@ -1,0 +1,118 @@
+"""Drawn data sets on disk: a folder for each cell, and in each Parquet file a row group for each replicate."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.model.matrices import Integers
+from copjm.parallel import Workers, results_of
+from copjm.simulation.covariates import Categorical
+from copjm.simulation.trial import RESPONSE, TIME
+from copjm.store.files import digest, listed, reading, replacing, slug
+from copjm.store.folder import Folder
+from copjm.store.reader import open_parquet
+from copjm.study.grid import Cell, CellKey, Study
+from copjm.study.scope import Scope
+
+_VISITS_A_FILE = 500_000
+_SECONDS_A_VISIT = 1e-6
+_DAMAGED = "Delete the file: its data sets are then drawn again from the seed."
+
+
+class StoredData(NamedTuple):
+    path: Path
+    row_group: int
+
+
+def stored_data(folder: Folder, key: CellKey) -> dict[int, StoredData]:
+    """By replicate."""
+    found: dict[int, StoredData] = {}
+    for path in listed(_cell_folder(folder, key), "replicates-*.parquet"):
+        with reading(path, _DAMAGED), open_parquet(path) as file:
+            replicates = json.loads(file.metadata.metadata[b"replicates"])
+        found |= {replicate: StoredData(path, place) for place, replicate in enumerate(replicates)}
+    return found
+
+
+def cohort_of(cell: Cell, replicate: int, stored: StoredData | None) -> Cohort:
+    if stored is None:
+        return cell.draw(replicate)[0]
+    with reading(stored.path, _DAMAGED), open_parquet(stored.path) as file:
+        table = file.read_row_group(stored.row_group, use_threads=False)
+        columns = {name: table[name].to_numpy() for name in table.column_names}
+        ids, first, subject = np.unique(columns["id"], return_index=True, return_inverse=True)
+        seen = ~np.isnan(columns[TIME])
+        baseline: dict[str, Column] = {}
+        for name, distribution in cell.generator.trial.covariates.items():
+            baseline[name] = values = columns[name][first]
+            if isinstance(distribution, Categorical):
+                levels = distribution.levels
+                baseline[name] = Factor(np.array([levels.index(value) for value in values]), levels)
+        visits: dict[str, Column] = {name: columns[name][seen] for name in (TIME, RESPONSE)}
+        end, event = columns["end"][first], columns["status"][first] == 1
+        return Cohort(ids.astype(str), subject[seen], columns[TIME][seen], end, event, visits, baseline)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    cell: Cell
+    replicates: list[int]
+    folder: Path
+
+
+def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
+    """Draws the data sets that are not stored yet, and returns their number."""
+    batches, visits = [], 0
+    for cell, replicates in scope.work(study):
+        missing: Integers = np.setdiff1d(replicates, list(stored_data(folder, cell.key)))
+        each = cell.generator.trial.subjects * len(cell.generator.trial.schedule)
+        size, visits = max(_VISITS_A_FILE // each, 1), visits + each * len(missing)
+        for start in range(0, len(missing), size):
+            batches.append(_Batch(cell, missing[start : start + size].tolist(), _cell_folder(folder, cell.key)))
+    total = sum(len(batch.replicates) for batch in batches)
+    processes = workers.processes(len(batches), visits * _SECONDS_A_VISIT)
+    with workers.progress("Drawing", total) as advance, results_of(_write, batches, processes) as counts:
+        for count in counts:
+            advance(count)
+    return total
+
+
+def _write(batch: _Batch) -> int:
+    replicates, label = batch.replicates, "replicate"
+    while label in batch.cell.generator.trial.covariates:
+        label += "_"
+    tables = [_table(batch.cell.draw(replicate)[0], label, replicate) for replicate in replicates]
+    notes = {"replicates": json.dumps(replicates), "cell": json.dumps(batch.cell.key._asdict())}
+    path = batch.folder / f"replicates-{replicates[0]}-{replicates[-1]}-{digest(replicates, 6)}.parquet"
+    schema = tables[0].schema.with_metadata(notes)
+    with replacing(path) as file, pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
+        for table in tables:
+            writer.write_table(table, row_group_size=len(table))
+    return len(replicates)
+
+
+def _table(cohort: Cohort, label: str, replicate: int) -> pa.Table:
+    """A subject with no visit has one row, with no time and no measurement."""
+    unseen = np.setdiff1d(np.arange(len(cohort.ids)), cohort.subject)
+    subject = np.concatenate([cohort.subject, unseen])
+    rows = np.argsort(subject, kind="stable")
+    subject, blank = subject[rows], np.full(len(unseen), np.nan)
+    columns: dict[str, object] = {label: np.full(len(rows), replicate, np.int32), "id": (subject + 1).astype(np.int32)}
+    for name in (TIME, RESPONSE):
+        columns[name] = pa.array(np.concatenate([np.asarray(cohort.visits[name]), blank])[rows], from_pandas=True)
+    for name, column in cohort.baseline.items():
+        if isinstance(column, Factor):
+            columns[name] = pa.array(column.levels).take(column.codes[subject])
+        else:
+            columns[name] = column[subject]
+    return pa.table(columns | {"end": cohort.end[subject], "status": cohort.event[subject].astype(np.int8)})
+
+
+def _cell_folder(folder: Folder, key: CellKey) -> Path:
+    return folder.path / "data" / slug(*key)

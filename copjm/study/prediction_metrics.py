@@ -1,0 +1,183 @@
+"""Grades each candidate's predictions, and the true model's, on fresh data sets."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from copjm.config import TRUE_MODEL, Config, Prediction
+from copjm.data.formulas.design import Design
+from copjm.errors import CopjmError
+from copjm.estimation.warmup import warm_up
+from copjm.model.matrices import Floats, Integers
+from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
+from copjm.parallel import Workers
+from copjm.prediction.forecast import survival_at_landmarks
+from copjm.prediction.metrics import metrics_of
+from copjm.store.chunks import ChunkReader, Row, matrix
+from copjm.store.files import digest
+from copjm.store.folder import Folder
+from copjm.study.grid import TEST, Cell, Study
+from copjm.study.rows import converged, fitted_model, metrics_writer, store_rows, stored_fits, stored_metrics
+from copjm.study.scope import Scope
+
+_DATA_SETS_A_TASK = 5
+
+
+class Estimates(NamedTuple):
+    """The test replicates that a candidate can predict now, and the parameters for each.
+
+    `attempt` tells which fits those are, so that a grade goes out of date when they change: it is the fit's own
+    attempt, or the number of fits in the mean.
+    """
+
+    replicate: Integers
+    attempt: Integers
+    estimate: Floats
+    cuts: Floats
+    knots: Floats
+
+
+class _Predictor(NamedTuple):
+    name: str
+    attempt: int
+    design: Design
+    spec: ModelSpec
+    parameters: Parameters
+
+
+@dataclass(frozen=True)
+class _Batch:
+    cell: Cell
+    prediction: Prediction
+    predictors: dict[int, list[_Predictor]]  # by test replicate
+
+
+def settings_key(prediction: Prediction) -> str:
+    return digest(
+        prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"})
+    )
+
+
+def planned_test_sets(config: Config) -> int:
+    """Each replicate's own fit predicts one test set, so those cannot outnumber the replicates."""
+    assert config.prediction is not None and config.simulation is not None  # noqa: PT018
+    if config.prediction.parameters == "own":
+        return min(config.prediction.replicates, config.simulation.replicates)
+    return config.prediction.replicates
+
+
+def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) -> Estimates:
+    assert config.prediction is not None and config.simulation is not None  # noqa: PT018
+    numbers, nothing = np.arange(1, planned_test_sets(config) + 1), np.zeros((0, 0))
+    if candidate == TRUE_MODEL:
+        return Estimates(numbers, np.zeros_like(numbers), nothing, nothing, nothing)
+    rows = fits.read((*cell.key, candidate), ["status", "estimate", "cuts", "knots"])
+    complete = np.count_nonzero(rows["replicate"].to_numpy() <= config.simulation.replicates)
+    rows = rows.filter(converged(rows))
+    if config.prediction.parameters == "own":
+        rows = rows.filter(rows["replicate"].to_numpy() <= len(numbers))
+        values = (matrix(rows[name]) for name in ("estimate", "cuts", "knots"))
+        return Estimates(rows["replicate"].to_numpy(), rows["attempt"].to_numpy(), *values)
+    if complete < config.simulation.replicates or len(rows) == 0:
+        return Estimates(numbers[:0], numbers[:0], nothing, nothing, nothing)
+    means = (np.tile(_mean(matrix(rows[name])), (len(numbers), 1)) for name in ("estimate", "cuts", "knots"))
+    return Estimates(numbers, np.full_like(numbers, len(rows)), *means)
+
+
+def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates) -> tuple[Integers, Floats, Floats]:
+    """The test replicates with a grade that is up to date, and their AUC and PE at each landmark."""
+    rows = stored.read(key, ["auc", "pe"])
+    attempts = dict(zip(wanted.replicate.tolist(), wanted.attempt.tolist(), strict=True))
+    pairs = zip(rows["replicate"].to_pylist(), rows["attempt"].to_pylist(), strict=True)
+    rows = rows.filter(np.array([attempts.get(replicate) == attempt for replicate, attempt in pairs], dtype=bool))
+    return rows["replicate"].to_numpy(), matrix(rows["auc"]), matrix(rows["pe"])
+
+
+def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
+    """Returns the number of grades made. Those that need fits which are not there yet are left."""
+    prediction = study.config.prediction
+    if prediction is None:
+        return 0
+    fits, stored = stored_fits(folder), stored_metrics(folder)
+    backlog = [(cell, unmeasured_sets(study, cell, mine, fits, stored)) for cell, mine in scope.work(study)]
+    del fits, stored  # and the rows that they hold
+    total = sum(len(each.replicate) for _, due in backlog for each in due.values())
+    if total == 0:
+        return 0
+    warm_up()
+    test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
+    tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
+    processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
+    batches = (batch for cell, due in backlog for batch in _batches(cell, prediction, due))
+    store_rows(metrics_writer(folder), workers.progress("Predicting", total), _measure_batch, batches, processes)
+    return total
+
+
+def unmeasured_sets(
+    study: Study, cell: Cell, mine: Integers, fits: ChunkReader, stored: ChunkReader
+) -> dict[str, Estimates]:
+    """By candidate, what can be graded now and goes with the replicates `mine`."""
+    assert study.config.prediction is not None
+    settings, due = settings_key(study.config.prediction), {}
+    for name in (TRUE_MODEL, *(model.name for model in cell.models)):
+        ready = estimates_of(fits, cell, name, study.config)
+        done, _, _ = current_metrics(stored, (settings, *cell.key, name), ready)
+        owned = np.isin((ready.replicate - 1) % study.simulation.replicates + 1, mine)  # test sets may outnumber them
+        wanted = owned & ~np.isin(ready.replicate, done)
+        due[name] = Estimates._make(column[wanted] if len(column) else column for column in ready)
+    return due
+
+
+def replicates_in(due: dict[str, Estimates]) -> Integers:
+    return np.unique(np.concatenate([each.replicate for each in due.values()]))
+
+
+def _batches(cell: Cell, prediction: Prediction, due: dict[str, Estimates]) -> Iterator[_Batch]:
+    numbers = replicates_in(due)
+    for start in range(0, len(numbers), _DATA_SETS_A_TASK):
+        chosen = numbers[start : start + _DATA_SETS_A_TASK].tolist()
+        predictors: dict[int, list[_Predictor]] = {number: [] for number in chosen}
+        for name, ready in due.items():
+            for k in range(*np.searchsorted(ready.replicate, [chosen[0], chosen[-1] + 1])):
+                predictors[int(ready.replicate[k])].append(_predictor(cell, name, ready, k))
+        yield _Batch(cell, prediction, predictors)
+
+
+def _predictor(cell: Cell, name: str, ready: Estimates, k: int) -> _Predictor:
+    attempt, truth = int(ready.attempt[k]), cell.generator
+    if name == TRUE_MODEL:
+        return _Predictor(name, attempt, truth.design, truth.spec, truth.parameters)
+    model = cell.model(name)
+    return _Predictor(
+        name, attempt, model.design, *fitted_model(model, ready.estimate[k], ready.cuts[k], ready.knots[k])
+    )
+
+
+def _measure_batch(batch: _Batch) -> list[Row]:
+    prediction, rows = batch.prediction, []
+    landmarks, window = np.array(prediction.landmarks), prediction.window
+    for replicate, predictors in batch.predictors.items():
+        cohort, _ = batch.cell.draw(replicate, TEST)
+        for name, attempt, design, spec, parameters in predictors:
+            try:
+                matrices = design.matrices(cohort)
+                survival = survival_at_landmarks(matrices, spec, parameters, landmarks, window, prediction.method)
+            except CopjmError:  # no grade, which the summary counts
+                survival = np.full((len(cohort.end), len(landmarks)), np.nan)
+            marks = [
+                metrics_of(cohort.end, cohort.event, column, landmark, window, prediction.weights)
+                for landmark, column in zip(landmarks, survival.T, strict=True)
+            ]
+            keys = {"settings": settings_key(prediction), **batch.cell.key._asdict(), "candidate": name}
+            keys |= {"replicate": replicate, "attempt": attempt}
+            rows.append(keys | {"auc": [mark.auc for mark in marks], "pe": [mark.pe for mark in marks]})
+    return rows
+
+
+def _mean(rows: Floats) -> Floats:
+    """Exactly the value, in a column that never changes."""
+    return rows[0] + (rows - rows[0]).mean(axis=0)

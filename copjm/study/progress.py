@@ -1,0 +1,59 @@
+"""What a study's folder should hold, and what it does."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.store.folder import Folder
+from copjm.study.grid import Cell, CellKey, Study, candidates_in
+from copjm.study.rows import converged, stored_fits
+
+
+@dataclass(frozen=True)
+class CellCandidate:
+    """One candidate in one cell, under the latest config that has it."""
+
+    key: CellKey
+    candidate: str
+    study: Study
+
+    @property
+    def group(self) -> tuple[str, ...]:
+        return (*self.key, self.candidate)
+
+    @property
+    def cell(self) -> Cell:
+        return self.study.cell(self.key)
+
+
+class FitCounts(NamedTuple):
+    done: int  # converged
+    failed: int
+    missing: int
+
+    @classmethod
+    def of(cls, rows: pa.Table, planned: int) -> "FitCounts":
+        done = int(np.count_nonzero(converged(rows)))
+        return cls(done, len(rows) - done, planned - int(np.count_nonzero(rows["replicate"].to_numpy() <= planned)))
+
+
+def entries(folder: Folder) -> dict[CellKey, list[CellCandidate]]:
+    """Everything that any config has asked of this folder, in the order of the latest."""
+    found: dict[CellKey, dict[str, CellCandidate]] = {}
+    for run in folder.runs:
+        study = Study(run.config)
+        for key in study.keys:
+            for name in candidates_in(run.config, key):
+                found.setdefault(key, {}).setdefault(name, CellCandidate(key, name, study))
+    return {key: list(by_name.values()) for key, by_name in found.items()}
+
+
+def fit_counts(folder: Folder) -> list[tuple[CellCandidate, FitCounts]]:
+    fits = stored_fits(folder)
+    return [
+        (entry, FitCounts.of(fits.read(entry.group, ["status"]), entry.study.simulation.replicates))
+        for in_cell in entries(folder).values()
+        for entry in in_cell
+    ]

@@ -1,0 +1,97 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import copjm
+from copjm.analysis.fitted import stored_models
+from copjm.analysis.outline import ObservedDesign
+from copjm.cli.main import app
+from copjm.config import load_config, parse_config
+from copjm.data.loading import load_cohort
+from copjm.store.folder import Folder
+from copjm.study.grid import Study
+
+RICH = {
+    "longitudinal": "log(bili) ~ bs(`t yrs`, df=5) + sex * scale(age) + factor(stage) + log(albumin)",
+    "survival": "~ drug + poly(age, 2) + old",
+    "hazard": {"pieces": 7},
+}
+CASES = {
+    "quantile knots": (RICH, {"family": "t", "df": 6.5, "tau": {"basis": 6, "knots": "quantile"}}),
+    "penalised": ({}, {"family": "gaussian", "tau": {"basis": 9, "penalty": "auto"}}),
+    "constant": ({"random": "~ 1", "survival": "~ 1"}, {"family": "frank"}),
+    "independent": ({"random": "~ center(`t yrs`)"}, {"family": "independence"}),
+}
+
+
+def init(folder):
+    return CliRunner().invoke(
+        app, ["init", str(folder / "out"), "--out", str(folder / "s.yaml")], catch_exceptions=False
+    )
+
+
+@pytest.mark.parametrize(("model", "candidate"), CASES.values(), ids=CASES)
+def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
+    frame = pbc.assign(stage=pbc.id.astype(int) % 3, old=(pbc.age > 60).astype(int)).rename(columns={"time": "t yrs"})
+    model = {"longitudinal": "log(bili) ~ `t yrs` + sex"} | model
+    analyse(tmp_path, frame, model=model, data={"time": "t yrs"}, candidates={"EJM": candidate})
+    assert (result := init(tmp_path)).exit_code == 0, result.stderr
+    fitted, source = stored_models(Folder(tmp_path / "out"))["EJM"], load_config(tmp_path / "c.yaml")
+    (cell,) = Study(load_config(tmp_path / "s.yaml")).cells()
+    truth, fit = cell.generator, fitted.fit
+
+    cohort = load_cohort(source.data, [fitted.design.formulas])
+    matrices = fitted.design.matrices(cohort)
+    drawn = truth.design.matrices(replace(cohort, visits=cohort.visits | {"time": cohort.time, "y": matrices.y}))
+    assert np.array_equal(drawn.x, matrices.x)
+    assert np.array_equal(drawn.w, matrices.w)
+    assert np.array_equal(drawn.random.at(cohort.time), matrices.random.at(cohort.time))
+    assert (truth.spec.cuts, truth.spec.copula) == (fit.spec.cuts, fit.spec.copula)
+    shared = len(fit.estimates) - fit.spec.tau.size
+    assert truth.parameters.values()[:shared] == pytest.approx(fit.estimates[:shared], rel=1e-14, abs=0)  # rounding
+    times = np.linspace(-1, 16, 200)
+    assert truth.spec.tau.at(times) @ truth.parameters.eta == pytest.approx(fit.r_curve(times)[0], abs=1e-12)
+    if fit.spec.tau.size > 1:
+        assert cell.model("fitted").request.tau.basis(matrices) == fit.spec.tau
+    assert copjm.simulate(tmp_path / "s.yaml").id.nunique() == 312
+    if model == RICH:  # the last piece has one event
+        assert cell.model("RJM").request.hazard.given == fit.spec.cuts[:-1]
+        assert "albumin cannot change" in (tmp_path / "s.yaml").read_text().replace("\n  #", "")
+
+
+def test_the_outline_recovers_a_known_design():
+    covariates = {"a": {"bernoulli": 0.3}, "b": {"normal": [50, 10]}, "c": {"categorical": {"u": 0.8, "d": 0.2}}}
+    truth = {
+        "longitudinal": {"Intercept": 0, "a": 0, "b": 0, "c[T.d]": 0},
+        "D": 1,
+        "sigma": 1,
+        "gamma": 1,
+        "hazard": 0.1,
+    }
+    simulation = {"seed": 1, "replicates": 1, "subjects": 10_000, "covariates": covariates, "truth": truth}
+    simulation |= {
+        "censoring": {"rate": 0.1, "end": 8},
+        "scenarios": {"s": {"visits": {"at": [0, 1, 3, 6], "jitter": 0.2}}},
+    }
+    simulation |= {"cases": {"c": {"tau": 0}}, "copulas": {"i": {"family": "independence"}}}
+    model = {"longitudinal": "y ~ a + b + c", "random": "~ 1"}
+    (cell,) = Study(
+        parse_config({"model": model, "simulation": simulation, "candidates": {"R": {"family": "independence"}}})
+    ).cells()
+    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], ())
+    # Each tolerance is about four standard errors.
+    assert found.visits["at"] == pytest.approx([0, 1, 3, 6], abs=0.02)
+    assert found.visits["jitter"] == pytest.approx(0.2, abs=0.01)
+    assert found.censoring == pytest.approx({"rate": 0.1, "end": 8}, abs=0.007)
+    assert found.covariates["a"]["bernoulli"] == pytest.approx(0.3, abs=0.02)
+    assert found.covariates["b"]["normal"] == pytest.approx([50, 10], abs=0.4)
+    assert found.covariates["c"]["categorical"] == pytest.approx({"u": 0.8, "d": 0.2}, abs=0.016)
+
+
+def test_a_covariate_with_a_studys_own_name_is_refused(analyse, pbc, tmp_path):
+    analyse(tmp_path, pbc.rename(columns={"drug": "y"}), model={"survival": "~ y"})
+    result = init(tmp_path)
+    assert (result.exit_code, (tmp_path / "s.yaml").exists()) == (2, False)
+    assert "rename that covariate" in result.stderr
