@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RELEASE ?= 5ee3414
 STUDIES := full-grid basis-size prediction-case1 prediction-case2 pbc pbc-smooth recovery test-size test-power penalty
 
-.PHONY: help demo test lint test-long test-slurm test-install test-oldest bench paper submit status
+.PHONY: help demo test lint test-long test-slurm test-install test-oldest test-dask compare bench paper submit status
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-14s%s\n", $$1, $$2}'
@@ -41,6 +42,13 @@ test-install: $(VENV)/.dev ## Install the wheel, the sdist and the git checkout,
 
 test-oldest: $(VENV)/.dev ## Run the tests with the oldest dependencies that are allowed
 	scripts/check_oldest.sh $(BIN)/python
+
+test-dask: $(VENV)/.dev ## Run a study on a local Dask cluster
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --upgrade --target $(VENV)/dask distributed
+	PYTHONPATH=$(abspath $(VENV)/dask) $(BIN)/python -m pytest --quiet -m dask tests/backends
+
+compare: $(VENV)/.base ## Compare results and speed with the commit RELEASE. REPLICATES=20 is quicker
+	$(BIN)/python scripts/compare_release.py $(RELEASE) $${COPJM_REPLICATES:+--replicates="$$COPJM_REPLICATES"}
 
 bench: $(VENV)/.base ## Time copjm beside its peers. PARTS="fits scaling" picks some
 	$(BIN)/python scripts/bench.py $(PARTS)

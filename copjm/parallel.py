@@ -1,12 +1,20 @@
-"""Runs tasks in worker processes, each with one BLAS thread."""
+"""Runs tasks on joblib: in local worker processes, or on the back end that `joblib.parallel_config` has chosen."""
 
+import gc
+import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import TypeVar
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
 
-from copjm.pool import Pool
+from copjm.errors import CopjmError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -14,7 +22,10 @@ Result = TypeVar("Result")
 # Given a description and a total, shows progress for the length of a block, which reports each amount done.
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _WORTH_WORKERS = 3.0  # seconds of work; a worker takes about one to start
+_TASKS_A_ROUND = 16  # for each worker of a back end that cannot hand results over as they finish
+_SECONDS_BETWEEN_LOOKS = 0.2
 
 
 def no_progress(_description: str, _total: int) -> AbstractContextManager[Callable[[int], None]]:
@@ -29,26 +40,54 @@ def usable_cpus() -> int:
     return min(joblib.cpu_count(), int(given)) if given.isdecimal() and int(given) else joblib.cpu_count()
 
 
+def default_jobs() -> int:
+    """The `n_jobs` of `joblib.parallel_config`, or else all the workers of its back end, or else the usable CPUs."""
+    from joblib.parallel import effective_n_jobs, get_active_backend
+
+    if (jobs := get_active_backend()[1]) or _chosen_backend():
+        return max(effective_n_jobs(jobs or -1), 1)
+    return usable_cpus()
+
+
 @dataclass(frozen=True)
 class Workers:
     jobs: int = 1
     progress: Progress = no_progress
 
     def processes(self, tasks: int, seconds: float) -> int:
-        """How many are worth starting for about this much work."""
-        return 1 if seconds < _WORTH_WORKERS else max(min(self.jobs, tasks), 1)
+        """How many are worth starting for about this much work. Those of a chosen back end run already."""
+        return 1 if seconds < _WORTH_WORKERS and not _chosen_backend() else max(min(self.jobs, tasks), 1)
 
 
 @contextmanager
 def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], processes: int) -> Iterator[Iterator[Result]]:
-    """Results as they finish. Tasks are taken only as needed, and leaving the block early stops the workers."""
+    """Results as they finish. Tasks are taken as workers come free, and leaving the block early stops the workers."""
     if processes == 1:
         with one_blas_thread():
             yield map(function, tasks)
         return
-    with closing(Pool(function, tasks)) as pool:
-        pool.start(processes)
-        yield pool.results()
+    from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", module="joblib")  # that a loop was left early, or a worker was replaced
+        if _chosen_backend():
+            stack.enter_context(one_blas_thread())  # its workers may be threads of this process
+            results = stack.enter_context(closing(_on_chosen_backend(function, tasks, processes)))
+        else:
+            # joblib keeps its workers for the next loop with the same arguments, so the directory is among them.
+            start = {"initializer": _start_worker, "initargs": (os.getpid(), Path.cwd())}
+            with parallel_config("loky", inner_max_num_threads=1), _signals_held():
+                parallel = Parallel(processes, batch_size=1, max_nbytes=None, return_as="generator_unordered", **start)
+                results = stack.enter_context(closing(parallel(delayed(_in_worker)(function, task) for task in tasks)))
+        try:
+            yield results
+        except TerminatedWorkerError:
+            raise CopjmError(
+                "A worker process was killed, perhaps for lack of memory. Finished work is kept. "
+                "Run the same command again, with fewer --jobs if it recurs."
+            ) from None
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -56,3 +95,74 @@ def one_blas_thread() -> AbstractContextManager[object]:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
+
+
+def _chosen_backend() -> Any:
+    from joblib.parallel import LokyBackend, get_active_backend
+
+    backend = get_active_backend()[0]
+    return None if isinstance(backend, LokyBackend) else backend
+
+
+def _on_chosen_backend(
+    function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int
+) -> Generator[Result, None, None]:
+    from joblib import Parallel, delayed
+
+    calls = (delayed(_with_one_blas_thread)(function, task) for task in tasks)
+    if _chosen_backend().supports_return_generator:
+        yield from Parallel(jobs, batch_size=1, return_as="generator_unordered")(calls)
+        return
+    with Parallel(jobs, batch_size=1) as parallel:
+        while some := list(islice(calls, _TASKS_A_ROUND * jobs)):
+            yield from parallel(some)
+
+
+def _with_one_blas_thread(function: Callable[[Task], Result], task: Task) -> Result:
+    with one_blas_thread():
+        return function(task)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Workers inherit the mask, so a signal cannot end one while it starts, or halfway through sending a result."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    from joblib.externals.loky.backend import resource_tracker as loky_tracker
+
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        for tracker in (resource_tracker, loky_tracker):  # helpers of the workers, whose start can lift the mask
+            tracker.ensure_running()
+            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_worker(parent: int, _directory: Path) -> None:
+    """The parent alone answers signals. A watchdog ends the worker when the parent is killed outright."""
+
+    from multiprocessing import parent_process
+
+    def watch() -> None:
+        if os.name == "nt" and (process := parent_process()):  # there an orphan keeps its parent's id
+            process.join()
+        while os.name != "nt" and os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(100_000)
+    logging.getLogger("copjm.model.compiled").disabled = True  # the parent has said what is wrong with the cache
+
+
+def _in_worker(function: Callable[[Task], Result], task: Task) -> Result:
+    result = function(task)
+    if not gc.get_freeze_count():  # joblib collects garbage every second, which would search all the libraries
+        gc.freeze()
+    return result

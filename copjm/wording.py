@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -15,6 +15,10 @@ def listed(items: Collection[Any], show: Callable[[Any], str] = str, most: int =
     """The first few items, and a count of the others."""
     rest = len(items) - most
     return ", ".join(map(show, islice(items, most))) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def either(choices: Sequence[str]) -> str:
+    return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))
 
 
 def named(noun: str, items: Collection[Any], show: Callable[[Any], str] = str) -> str:
@@ -47,3 +51,12 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in choices}
     matches = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7)
     return by_folded[matches[0]] if matches else None
+
+
+def by_candidates(sentences: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each sentence once, after the names of the candidates that it is about."""
+    names: dict[str, list[str]] = {}
+    for name, each in sentences.items():
+        for sentence in each:
+            names.setdefault(sentence, []).append(name)
+    return [f"{', '.join(candidates)}: {sentence}" for sentence, candidates in names.items()]

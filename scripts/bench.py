@@ -136,7 +136,7 @@ def matrices_of(cell: Cell, replicate: int = 1) -> ModelMatrices:
 
 def fit(matrices: ModelMatrices, model: ModelRequest, replicate: bool = True, threads: int = 1) -> Fit:
     """From nothing: a copula model's time includes the independence fit that it starts from."""
-    fitted = Fitter(matrices, model.hazard, Options(replicate=replicate, threads=threads)).fit(model)
+    fitted = Fitter(matrices, model, Options(replicate=replicate, threads=threads)).fit(model)
     fitted.standard_errors  # noqa: B018 (computed on demand)
     return fitted
 

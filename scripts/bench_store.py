@@ -37,9 +37,9 @@ def build(path: Path, layout: str, fits: int, shards: int) -> None:
     from copjm.config import parse_config
     from copjm.parallel import Workers
     from copjm.store.folder import Folder
+    from copjm.store.rows import fit_writer, stored_fits
     from copjm.study import running
     from copjm.study.grid import Study
-    from copjm.study.rows import fit_writer, stored_fits
     from copjm.study.scope import Scope, Shard
 
     def study_with(replicates: int) -> Study:

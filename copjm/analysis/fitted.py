@@ -1,6 +1,7 @@
 """A candidate fitted to a real data set, with all that predictions and summaries need, and its JSON file."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,17 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.outline import ObservedDesign
-from copjm.config.models import places_of
+from copjm.config.models import request_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
-from copjm.estimation.fit import ChiSquared, Fit, Status
-from copjm.model.copulas import FAMILIES, Copula
+from copjm.estimation.fit import Fit
 from copjm.model.intervals import events_at_a_visit
 from copjm.model.matrices import Floats, ModelMatrices
-from copjm.model.parameters import parameter_names
-from copjm.model.spec import ModelSpec
-from copjm.model.tau import TauBasis
 from copjm.store.files import read_json, reading, slug, write_json
 from copjm.store.folder import Folder
+from copjm.store.record import as_json, fit_from, record_of
 from copjm.store.versions import software_versions
+from copjm.wording import counted
 
 _GRID_POINTS = 101
 _DAMAGED = "Delete the file and fit again."
@@ -40,7 +39,7 @@ class DataFacts:
     warnings: tuple[str, ...] = ()  # what may have been misread
 
     @classmethod
-    def of(cls, cohort: Cohort, matrices: ModelMatrices, model_note: str | None = None) -> "DataFacts":
+    def of(cls, cohort: Cohort, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
         times = matrices.time if len(matrices.time) else np.zeros(1)
         notes = cohort.notes
         if ties := events_at_a_visit(matrices):
@@ -55,12 +54,18 @@ class DataFacts:
             first_visit=float(times.min()),
             last_visit=float(times.max()),
             last_follow_up=float(matrices.end.max()),
-            notes=(*notes, model_note) if model_note else notes,
+            notes=(*notes, *model_notes),
             warnings=cohort.warnings,
             rows_digest=_digest(
                 matrices.subject, matrices.time, matrices.end, matrices.event, text="\n".join(cohort.ids)
             ),
             values_digest=_digest(matrices.y, matrices.x, matrices.w),
+        )
+
+    @property
+    def counts(self) -> str:
+        return (
+            f"{counted(self.subjects, 'subject')}, {counted(self.visits, 'visit')} and {counted(self.events, 'event')}"
         )
 
     @property
@@ -84,7 +89,7 @@ class FittedModel:
         visit = np.zeros(len(times), dtype=np.int64)
         columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
         columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
-        outline = ObservedDesign.of(design, cohort, fit.spec.cuts)
+        outline = ObservedDesign.of(design, cohort, fit.spec.baseline)
         # In the order of a loaded one, so that both give the same last digit.
         return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline)
 
@@ -94,7 +99,7 @@ class FittedModel:
             "versions": software_versions(),
             **_facts_to_json(self.facts),
             "design": self.design.to_json(),
-            "fit": _fit_to_json(self.fit),
+            "fit": as_json(record_of(self.fit, self.facts.times)),
             "time_columns": self.time_columns.tolist(),
             "outline": asdict(self.outline),
         }
@@ -121,8 +126,10 @@ class FittedModel:
             time_columns = np.array(content["time_columns"], dtype=float).reshape(
                 len(facts.times), len(design.time_terms)
             )
-            fit, outline = _fit_from_json(content["fit"], design, facts), ObservedDesign(**content["outline"])
-            return cls(name, design, fit, facts, time_columns, outline)
+            config = folder.candidates[name]
+            request = request_of(config.candidates[name], config.model_of(name).hazard)
+            fit = fit_from(content["fit"], request, design, facts.subjects)
+            return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]))
 
 
 def stored_models(folder: Folder) -> dict[str, FittedModel]:
@@ -146,53 +153,3 @@ def _facts_to_json(facts: DataFacts) -> dict[str, Any]:
     """The warnings stand apart, where a copjm that does not know them passes over them."""
     data = asdict(facts)
     return {"warnings": data.pop("warnings"), "data": data}
-
-
-def _fit_to_json(fit: Fit) -> dict[str, Any]:
-    spec = fit.spec
-    return {
-        "status": fit.status.value,
-        "reason": fit.reason,
-        "cautions": fit.cautions,
-        "family": spec.copula.name,
-        "df": spec.copula.df,
-        "cuts": spec.cuts,
-        "knots": spec.tau.knots,
-        "degree": spec.tau.degree,
-        "loglik": _with_nulls(fit.loglik),
-        "theta": _with_nulls(fit.theta),
-        "covariance": _with_nulls(fit.covariance),
-        "nodes": fit.nodes,
-        "passes": fit.passes,
-        "penalty": fit.penalty,
-        "tau_df": None if fit.tau_df is None else _with_nulls(fit.tau_df),
-        "tests": {name: test._asdict() for name, test in fit.tests.items()},
-    }
-
-
-def _fit_from_json(stored: dict[str, Any], design: Design, facts: DataFacts) -> Fit:
-    copula = Copula(FAMILIES[stored["family"]].name, stored["df"])
-    spec = ModelSpec(tuple(stored["cuts"]), copula, TauBasis(tuple(stored["knots"]), stored["degree"]))
-    index = places_of(design, spec)
-    return Fit(
-        spec=spec,
-        index=index,
-        names=parameter_names(design.x_names, design.w_names, index),
-        subjects=facts.subjects,
-        status=Status(stored["status"]),
-        reason=str(stored["reason"]),
-        theta=np.array(stored["theta"], dtype=float).reshape(index.size),
-        covariance=np.array(stored["covariance"], dtype=float).reshape(index.size, index.size),
-        loglik=float(np.array(stored["loglik"], dtype=float)),
-        nodes=tuple(stored["nodes"]),
-        passes=stored["passes"],
-        penalty=stored["penalty"],
-        tau_df=stored["tau_df"],
-        cautions=tuple(stored["cautions"]),
-        tests={name: ChiSquared(**test) for name, test in stored["tests"].items()},
-    )
-
-
-def _with_nulls(values: Floats | float) -> Any:
-    """JSON has no NaN."""
-    return np.where(np.isfinite(values), np.asarray(values, dtype=object), None).tolist()  # type: ignore[call-overload]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
 from copjm.config import Config
-from copjm.config.models import Fitters, Model, by_candidates, models_of, options_of
+from copjm.config.models import Fitters, Model, models_of, options_of
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
@@ -17,6 +17,7 @@ from copjm.estimation.warmup import warm_up
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
+from copjm.wording import by_candidates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,12 +58,12 @@ class Analysis:
 
     def _facts_of(self, model: Model) -> DataFacts:
         fitter = self.fitters.of(model)
-        return DataFacts.of(self.cohort, fitter.matrices, model.request.hazard.merging_note(fitter.cuts))
+        return DataFacts.of(self.cohort, fitter.matrices, model.request.baseline.notes(fitter.baseline))
 
     def obstacles(self) -> dict[str, str]:
         """Why each candidate that cannot be fitted at all cannot."""
-        found = {model.name: self.fitters.of(model).obstacles(model.request) for model in self.models}
-        return {name: " ".join(each.reason for each in obstacles) for name, obstacles in found.items() if obstacles}
+        found = {model.name: self.fitters.of(model).obstacle(model.request) for model in self.models}
+        return {name: failure.reason for name, failure in found.items() if failure}
 
     def require_a_fittable_candidate(self) -> None:
         obstacles = self.obstacles()

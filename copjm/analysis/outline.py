@@ -9,7 +9,7 @@ from copjm.config import limits
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.expressions import columns_of, is_call, walk
-from copjm.estimation.identification import events_by_piece
+from copjm.model.hazard.baseline import Baseline
 from copjm.model.matrices import Floats
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
@@ -24,10 +24,10 @@ class ObservedDesign:
     varying: list[str]  # covariates that change with time, described at each subject's first visit
     visits: dict[str, Any]
     censoring: dict[str, float]
-    events: list[int]  # in each piece of the hazard
+    events: list[int]  # behind each parameter of the baseline hazard
 
     @classmethod
-    def of(cls, design: Design, cohort: Cohort, cuts: tuple[float, ...]) -> "ObservedDesign":
+    def of(cls, design: Design, cohort: Cohort, baseline: Baseline) -> "ObservedDesign":
         names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
         first = np.unique(cohort.subject, return_index=True)[1]
         columns = {name: column[first] for name, column in cohort.visits.items()} | cohort.baseline
@@ -38,7 +38,7 @@ class ObservedDesign:
             varying=[name for name in names if name not in cohort.baseline],
             visits=_visits(cohort),
             censoring=_censoring(cohort),
-            events=events_by_piece(cohort, cuts).tolist(),
+            events=baseline.events(cohort.end, cohort.event).tolist(),
         )
 
 

@@ -64,8 +64,8 @@ class Predictions:
     def event_times(self) -> pd.DataFrame:
         """The expected and the median time of the event. Either is infinite where the hazard fades too fast."""
         _log.info(
-            "Event times assume that the last hazard piece runs on past the largest follow-up, %g.",
-            self.fitted.facts.last_follow_up,
+            "Event times depend on the hazard past the largest follow-up, %g. %s",
+            *(self.fitted.facts.last_follow_up, self.fitted.fit.spec.baseline.beyond_the_data),
         )
         columns = {"expected": self._forecast.expected_time(), "median": self._forecast.median_time()}
         return self._frame(np.arange(len(self.subject)), columns)
@@ -139,8 +139,8 @@ class Predictions:
         facts, spec = self.fitted.facts, self.fitted.fit.spec
         if latest >= facts.last_follow_up:
             _log.warning(
-                "The horizon %g is at or past the largest follow-up, %g. The last hazard piece is taken to run on.",
-                *(latest, facts.last_follow_up),
+                "The horizon %g is at or past the largest follow-up, %g. %s",
+                *(latest, facts.last_follow_up, spec.baseline.beyond_the_data),
             )
         last_landmark = np.full(len(self.cohort.ids), -np.inf)
         np.maximum.at(last_landmark, self.subject, self.landmark)

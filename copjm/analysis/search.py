@@ -11,14 +11,15 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
-from copjm.estimation.fit import Status
+from copjm.estimation.failure import Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.warmup import warm_up
+from copjm.model.copulas import Copula
+from copjm.model.tau import SMALLEST_CUBIC
 from copjm.parallel import Workers, results_of
 
 LEADERS = 20  # these are fitted again as accurately as `copjm fit` would
 _SECONDS_A_VISIT = 2e-5  # in one fit
-_FEWEST_WITH_KNOTS = 5
 
 
 class SubModels(NamedTuple):
@@ -40,7 +41,7 @@ class SearchedModel:
     aic: float = float("nan")
     bic: float = float("nan")
     refitted: bool = False
-    note: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -64,15 +65,12 @@ def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
             means[size] = replace(formulas, longitudinal=resized)
         except ConfigError as error:
             raise ConfigError(f"{config.locate('select', 'mean_basis')}: {size} is not possible. {error}") from None
-    hazards = [HazardSettings(pieces=pieces, knots=hazard.knots) for pieces in select.pieces]
-    if hazard.cuts is not None and "pieces" not in select.model_fields_set:
-        hazards = [hazard]
-        notes.append("The hazard's cuts are kept as written. To search equal pieces instead, set select.pieces.")
+    hazards, kept = select.hazards(hazard)
     bases = [SubModels(size, mean, each) for size, mean in means.items() for each in hazards]
     candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
     if len(bases) * len(candidates) > limits.SEARCHED:
         raise ConfigError(f"{config.locate('select')}: describes more than the limit of {limits.SEARCHED:,} models.")
-    return [SearchedModel(base, candidate) for base in bases for candidate in candidates], notes
+    return [SearchedModel(base, candidate) for base in bases for candidate in candidates], notes + kept
 
 
 def search(
@@ -102,8 +100,8 @@ def _candidates(config: Config) -> Iterator[Candidate]:
         if family == "independence":
             yield Candidate(family=family)
             continue
-        for df, size in itertools.product(select.df if family == "t" else [None], select.tau_basis):
-            knots = select.knots if size >= _FEWEST_WITH_KNOTS else "equal"
+        for df, size in itertools.product(select.df if Copula(family).family.has_df else [None], select.tau_basis):
+            knots = select.knots if size > SMALLEST_CUBIC else "equal"
             yield Candidate(family=family, df=df, tau=TauSettings(basis=size, knots=knots))
 
 
@@ -136,13 +134,12 @@ def _fit_group(task: _Task) -> list[tuple[int, SearchedModel]]:
         matrices = Design.learn(base.formulas, task.cohort, task.time).matrices(task.cohort)
     except DataError as error:  # such as too few distinct times for this many knots
         return [(k, replace(model, status=Status.SINGULAR, reason=str(error))) for k, model in task.models.items()]
-    hazard = request_of(first.candidate, base.hazard).hazard
-    fitter, done = Fitter(matrices, hazard, task.options), []
+    request = request_of(first.candidate, base.hazard)
+    fitter, done = Fitter(matrices, request, task.options), []
+    notes = request.baseline.notes(fitter.baseline)
     for number, model in task.models.items():
         fit = fitter.fit(request_of(model.candidate, base.hazard))
-        model = replace(
-            model, status=fit.status, refitted=not task.options.replicate, note=hazard.merging_note(fitter.cuts)
-        )
+        model = replace(model, status=fit.status, refitted=not task.options.replicate, notes=notes)
         if fit.converged:
             done.append((number, replace(model, parameters=fit.df, loglik=fit.loglik, aic=fit.aic, bic=fit.bic)))
         else:

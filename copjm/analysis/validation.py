@@ -36,7 +36,7 @@ class Validated:
     survival: Floats  # (subjects, landmarks) NaN where the subject is not at risk, or the refit failed
     refits: int
     failed: int
-    emptied: int  # refits that left a hazard piece without events
+    emptied: int  # refits in which a baseline parameter had no events; stored under this name
 
     @classmethod
     def load(cls, folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds) -> "Validated | None":
@@ -121,9 +121,9 @@ def _apparent(task: _Refits) -> HeldOut:
 def _refit(numbered: tuple[int, _Refits]) -> tuple[int, HeldOut]:
     number, task = numbered
     request, prediction = task.model.request, task.prediction
-    fitter = Fitter(task.matrices, request.hazard, task.options)
+    fitter = Fitter(task.matrices, request, task.options)
     settings = np.array(prediction.landmarks), prediction.window, prediction.method
-    return number, held_out(fitter, task.fit, request.penalty, task.folds, *settings)
+    return number, held_out(fitter, task.fit, request, task.folds, *settings)
 
 
 def _save(folder: Folder, analysis: Analysis, task: _Refits, parts: list[HeldOut], refits: int) -> None:
@@ -136,7 +136,7 @@ def _save(folder: Folder, analysis: Analysis, task: _Refits, parts: list[HeldOut
     frame.attrs = {
         "refits": refits,
         "failed": sum(int(part.failed) for part in parts),
-        "emptied": sum(int(part.emptied) for part in parts),
+        "emptied": sum(int(part.without_events) for part in parts),
     }
     write_frame(_path(folder, task.model.name, task.prediction, task.scheme), frame)
 

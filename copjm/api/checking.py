@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitting import Analysis
 from copjm.analysis.validation import check_folds
 from copjm.config import Config
-from copjm.estimation.identification import events_by_piece
+from copjm.model.hazard.baseline import Baseline
 from copjm.study.plausibility import design_warnings
 from copjm.study.running import study_of
 from copjm.wording import counted
@@ -32,7 +31,7 @@ def _of_data(config: Config) -> Description:
     check_folds(analysis)
     facts = next(iter(analysis.facts.values()))
     sentences = [
-        f"{counted(facts.subjects, 'subject')}, {counted(facts.visits, 'visit')} and {counted(facts.events, 'event')}.",
+        f"{facts.counts}.",
         f"Visits run from {facts.first_visit:g} to {facts.last_visit:g}, and follow-up to {facts.last_follow_up:g}.",
         *analysis.notes,
     ]
@@ -43,23 +42,16 @@ def _of_data(config: Config) -> Description:
         late = [f"{t:g}" for t in config.prediction.landmarks if t + config.prediction.window >= facts.last_follow_up]
         if late:
             warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
-    return Description(sentences, _pieces(analysis), warnings)
+    return Description(sentences, _baselines(analysis), warnings)
 
 
-def _pieces(analysis: Analysis) -> pd.DataFrame:
-    sharing: dict[tuple[float, ...], list[str]] = {}
+def _baselines(analysis: Analysis) -> pd.DataFrame:
+    sharing: dict[Baseline, list[str]] = {}
     for model in analysis.models:
-        sharing.setdefault(analysis.fitters.of(model).cuts, []).append(model.name)
-    matrices, frames = analysis.fitters.of(analysis.models[0]).matrices, []
-    for cuts, names in sharing.items():
-        starts = np.array([0.0, *cuts])
-        columns = {
-            "piece": np.arange(1, len(starts) + 1),
-            "start": starts,
-            "stop": np.append(cuts, max(matrices.end.max(), starts[-1])),
-            "at_risk": [matrices.subjects, *(int((matrices.end > cut).sum()) for cut in cuts)],
-            "events": events_by_piece(matrices, cuts),
-        }
+        sharing.setdefault(analysis.fitters.of(model).baseline, []).append(model.name)
+    frames = []
+    for baseline, names in sharing.items():
+        columns = baseline.follow_up_table(analysis.cohort.end, analysis.cohort.event)
         frames.append(pd.DataFrame(({"candidates": ", ".join(names)} if len(sharing) > 1 else {}) | columns))
     return pd.concat(frames, ignore_index=True)
 

@@ -1,5 +1,6 @@
 """One joint model, fitted to one data set."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
@@ -20,6 +21,12 @@ from copjm.wording import listed
 
 Table: TypeAlias = pd.DataFrame | PathLike
 _MOST_DRAWS = 100_000
+
+
+class _Text(str):
+    """Shown as it prints, at a prompt or in a notebook."""
+
+    __repr__ = str.__str__
 
 
 class JointFit:
@@ -67,6 +74,13 @@ class JointFit:
     def bic(self) -> float:
         return self._fitted.fit.bic
 
+    def summary(self) -> str:
+        """The model, its estimates, tau(t), the tests and the notes, as text. A failed fit gives its reason."""
+        from copjm.report.publishing import written
+        from copjm.report.tables.analysis.one_fit import fit_topics
+
+        return _Text(written(fit_topics(self._stored, self._config), "text", math.inf).rstrip())
+
     def coefficients(self) -> pd.DataFrame:
         """Estimates, standard errors, 95% intervals, p-values and hazard ratios."""
         return measures.coefficients(self._fitted)
@@ -77,7 +91,7 @@ class JointFit:
     def covariance(self) -> pd.DataFrame:
         """Of the estimates, on their natural scale."""
         fit = self._fitted.fit
-        return pd.DataFrame(fit.natural_covariance, index=list(fit.names), columns=list(fit.names))
+        return pd.DataFrame(fit.natural_covariance, index=list(fit.blocks.names), columns=list(fit.blocks.names))
 
     def tau(self, times: Times = None) -> pd.DataFrame:
         """Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""

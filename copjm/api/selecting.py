@@ -78,7 +78,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
     about += " `copjm select` replaces this file, so edit a copy."
     write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
-    notes += dict.fromkeys(model.note for model in ranked if model.note)
+    notes += dict.fromkeys(note for model in ranked for note in model.notes)
     if failures:
         reason, count = failures.most_common(1)[0]
         notes.append(f"{failures.total():,} of {len(ranked):,} fits failed and are not ranked. For {count:,}: {reason}")
@@ -90,7 +90,7 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
         {
             "rank": place if model.converged else None,
             "mean_basis": model.base.mean_basis,
-            "pieces": model.base.hazard.pieces or len(model.base.hazard.cuts or ()) + 1,
+            "pieces": len(model.base.hazard.request().with_knots().parameters),
             "family": model.candidate.family,
             "df": model.candidate.df,
             "tau_basis": model.candidate.tau and model.candidate.tau.basis,
@@ -113,7 +113,7 @@ def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
     for key in ("mean_basis", "pieces", "tau_basis"):
         if ranking[key].nunique() > 1 and pd.notna(best[key]) and best[key] == ranking[key].max():
             yield f"The winner's {key}, {best[key]}, is the largest value searched. A larger one may do better."
-    if best["family"] == "t" and ranking["df"].nunique() > 1:
+    if pd.notna(best["df"]) and ranking["df"].nunique() > 1:
         yield "The t copula's df was searched but is not counted as a parameter, which favours it over other families."
     yield _OPTIMISTIC
 

@@ -20,9 +20,9 @@ from copjm.config import limits
 from copjm.errors import ConfigError
 from copjm.parallel import Progress
 from copjm.store.folder import Folder
+from copjm.store.rows import FIT_GROUP
 from copjm.study import running
 from copjm.study.progress import FitCounts, fit_counts
-from copjm.study.rows import FIT_GROUP
 from copjm.study.scope import Scope, Shard
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """YAML to frozen, validated settings."""
 
-from copjm.config.candidates import FAMILIES, TRUE_MODEL, Candidate, CopulaSettings
+from copjm.config.candidates import TRUE_MODEL, Candidate, CopulaSettings
 from copjm.config.covariates import Covariate
 from copjm.config.fitting import FitSettings, SelectSettings
 from copjm.config.followup import Censoring, Visits
@@ -13,7 +13,6 @@ from copjm.config.tau import TauCase, TauSettings
 from copjm.config.truth import TrueHazard, Truth
 
 __all__ = [
-    "FAMILIES",
     "TRUE_MODEL",
     "Candidate",
     "Censoring",

@@ -1,7 +1,7 @@
 """Copulas, and the candidate models that are fitted with them."""
 
 from collections.abc import Iterator
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field, model_validator
 
@@ -9,9 +9,12 @@ from copjm.config.base import Block, Problem
 from copjm.config.submodels import HazardSettings, LongitudinalFormula, RandomFormula, SurvivalFormula
 from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name
+from copjm.model.copulas import FAMILIES, Copula
 
-Family = Literal["independence", "gaussian", "t", "clayton", "frank"]
-FAMILIES: tuple[Family, ...] = get_args(Family)
+if TYPE_CHECKING:
+    Family = str
+else:
+    Family = Literal[*FAMILIES]
 TRUE_MODEL = "EJM"
 
 
@@ -22,9 +25,10 @@ class CopulaSettings(Block):
     df: DegreesOfFreedom | None = Field(default=None, description="The t copula's degrees of freedom, held fixed.")
 
     def _problems(self) -> Iterator[Problem]:
-        if self.family == "t" and self.df is None:
-            yield Problem(("df",), "is missing: the t copula needs its degrees of freedom, such as df: 4.")
-        if self.family != "t" and self.df is not None:
+        has_df = Copula(self.family).family.has_df
+        if has_df and self.df is None:
+            yield Problem(("df",), f"is missing: the {self.family} copula needs its degrees of freedom, such as df: 4.")
+        if not has_df and self.df is not None:
             yield Problem(("df",), f"belongs to the t copula, not to {self.family}.")
 
 

@@ -6,8 +6,10 @@ from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.base import Block
-from copjm.config.candidates import FAMILIES, Family
+from copjm.config.candidates import Family
+from copjm.config.submodels import HazardSettings
 from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces
+from copjm.model.copulas import FAMILIES
 
 
 class FitSettings(Block):
@@ -32,8 +34,16 @@ class SelectSettings(Block):
     )
     tau_basis: Choices[Basis] = Field(default=(1, 4, 5, 6, 7, 8), description="Numbers of basis functions of tau(t).")
     pieces: Choices[Pieces] = Field(default=(1, 2, 3, 4, 5, 6, 7, 8), description="Numbers of hazard pieces.")
-    families: Choices[Family] = Field(default=FAMILIES, description="Copula families.")
+    families: Choices[Family] = Field(default=tuple(FAMILIES), description="Copula families.")
     df: Choices[DegreesOfFreedom] = Field(
         default=(3.0, 4.0, 6.0, 10.0, 18.0, 30.0), description="Degrees of freedom of the t copula."
     )
     knots: Literal["quantile", "equal"] = Field(default="quantile", description="Where the knots of tau(t) go.")
+
+    def hazards(self, written: HazardSettings) -> tuple[list[HazardSettings], list[str]]:
+        """The baselines to search, given the model's own, and a note if that one is kept."""
+        if written.cuts is not None and "pieces" not in self.model_fields_set:
+            return [written], [
+                "The hazard's cuts are kept as written. To search equal pieces instead, set select.pieces."
+            ]
+        return [HazardSettings(pieces=pieces, knots=written.knots) for pieces in self.pieces], []

@@ -8,6 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 from copjm.config.base import Block, Problem
 from copjm.config.values import Cuts, Pieces
 from copjm.errors import ConfigError
+from copjm.model.hazard.baseline import BaselineRequest
+from copjm.model.hazard.piecewise import PiecewiseRequest
 
 FormulaKind = Literal["longitudinal", "survival", "random"]
 FORMULA_KINDS: tuple[FormulaKind, ...] = ("longitudinal", "survival", "random")
@@ -55,6 +57,16 @@ class HazardSettings(Block):
             yield Problem((), "give pieces or cuts, not both.")
         if self.cuts is not None and self.knots != "equal":
             yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
+
+    def request(self) -> BaselineRequest:
+        return PiecewiseRequest(self.pieces or 1, self.knots, self.cuts)
+
+    def in_words(self) -> str:
+        if self.cuts:
+            return f"changes at {', '.join(f'{cut:g}' for cut in self.cuts)}"
+        if (self.pieces or 1) == 1:
+            return "constant"
+        return f"{self.pieces} pieces, {'of equal length' if self.knots == 'equal' else 'cut at event-time quantiles'}"
 
 
 class ModelSettings(Block):

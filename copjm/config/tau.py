@@ -8,8 +8,8 @@ from pydantic import Field, TypeAdapter, WrapValidator
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_number, to_word
+from copjm.model.tau import SMALLEST_CUBIC
 
-_CUBIC = 4  # basis functions of a cubic spline without interior knots
 _EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
 
 
@@ -30,7 +30,7 @@ def _to_penalty(value: object, _: object) -> object:
 
 
 def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
-    needed = max(basis - _CUBIC, 0)
+    needed = max(basis - SMALLEST_CUBIC, 0)
     if len(knots) != needed:
         yield Problem(("knots",), f"{basis} basis functions take {needed} interior knots, not {len(knots)}.")
     if span and not all(span[0] < knot < span[1] for knot in knots):
@@ -52,8 +52,8 @@ class TauSettings(Block):
     def _problems(self) -> Iterator[Problem]:
         if not isinstance(self.knots, str):
             yield from _knot_problems(self.knots, self.basis, self.range)
-        if self.penalty is not None and self.basis < _CUBIC:
-            yield Problem(("penalty",), f"needs a basis of at least {_CUBIC}, not {self.basis}.")
+        if self.penalty is not None and self.basis < SMALLEST_CUBIC:
+            yield Problem(("penalty",), f"needs a basis of at least {SMALLEST_CUBIC}, not {self.basis}.")
         if self.penalty is not None and self.knots != "equal":
             yield Problem(("penalty",), "needs equally spaced knots. Remove knots, or the penalty.")
 

@@ -9,6 +9,8 @@ from pydantic import AfterValidator, Field
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import Cuts, Number, Positive, Shorthand
+from copjm.model.hazard.baseline import Baseline
+from copjm.model.hazard.piecewise import Piecewise
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -49,6 +51,10 @@ class TrueHazard(Block):
     def _problems(self) -> Iterator[Problem]:
         if len(self.rates) != len(self.cuts) + 1:
             yield Problem(("rates",), f"needs one more rate than cuts: {len(self.cuts) + 1}, not {len(self.rates)}.")
+
+    def baseline(self) -> tuple[Baseline, tuple[float, ...]]:
+        """With its parameters' values."""
+        return Piecewise(self.cuts), self.rates
 
 
 Covariance = Annotated[

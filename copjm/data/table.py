@@ -22,8 +22,8 @@ class ReadRequest:
     name: str  # the source, as messages call it
     problems: Problems
     wanted: tuple[str, ...] = ()  # columns that help to find the header and the sheet
-    format: FileFormat = FileFormat()  # noqa: RUF009 (frozen)
-    fallback: FileFormat = FileFormat()  # noqa: RUF009 (frozen); settles only what the file leaves ambiguous
+    format: FileFormat = FileFormat()
+    fallback: FileFormat = FileFormat()  # settles only what the file leaves ambiguous
     block: str = "data"  # where the config has the format's keys
     any_sheet: bool = False  # of equally good sheets, take the first
 

@@ -4,22 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.estimation.request import PiecewiseRequest, TauRequest
+from copjm.estimation.failure import Cause, Failure
+from copjm.estimation.request import ModelRequest
 from copjm.model.matrices import ModelMatrices
+from copjm.model.tau import SMALLEST_CUBIC
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
-_CUBIC = 4  # the smallest basis that takes a penalty
 
 
 @dataclass(frozen=True)
 class Advice:
     matrices: ModelMatrices
-    hazard: PiecewiseRequest
-    tau: TauRequest | None = None
+    request: ModelRequest
     simulated: bool = False
 
+    def root_cause(self, failure: Failure) -> Failure:
+        """Too few second visits are behind most failures of such data, whichever parameter runs off first."""
+        return Failure(failure.status, Cause.FEW_REPEATS, reason) if (reason := self.too_few_repeats()) else failure
+
     def too_few_repeats(self) -> str | None:
-        """The cause behind most failures of such data, whichever parameter runs off first."""
         repeated = np.count_nonzero(np.bincount(self.matrices.subject) > 1)
         if repeated >= FEW_REPEATS * self.matrices.subjects:
             return None
@@ -38,29 +41,24 @@ class Advice:
 
     @property
     def simpler_tau(self) -> str:
-        if self.tau is None or self.tau.size == 1:
+        if (tau := self.request.tau) is None or tau.size == 1:
             return "tau is constant already, so try another family, or family: independence."
-        if self.tau.penalty is not None:
+        if tau.penalty is not None:
             return "Remove the penalty, and lower tau.basis to 2 or 1."
-        if self.tau.size < _CUBIC:
+        if tau.size < SMALLEST_CUBIC:
             return "Lower tau.basis."
-        if self.tau.knots != "equal":
+        if tau.knots != "equal":
             return "Remove tau.knots, and then lower tau.basis or set penalty: auto."
         return "Lower tau.basis, or set penalty: auto."
 
     @property
     def tau_with_visits(self) -> str:
-        return self.simpler_tau + (" Or narrow tau.range to the visits." if self.tau and self.tau.range else "")
+        tau = self.request.tau
+        return self.simpler_tau + (" Or narrow tau.range to the visits." if tau and tau.range else "")
 
     @property
-    def fewer_pieces(self) -> str:
-        pieces = len(self.hazard.given) + 1 if self.hazard.given is not None else self.hazard.pieces
-        if pieces == 1:
-            return "Look for a few subjects with extreme follow-up times."
-        usable = min(pieces, len(np.unique(self.matrices.end[self.matrices.event])))
-        if self.hazard.knots == "quantile" or usable == 1:
-            return "Use fewer pieces."
-        return f"Use fewer pieces, other cuts, or `hazard: {{pieces: {usable}, knots: quantile}}`."
+    def simpler_baseline(self) -> str:
+        return self.request.baseline.simpler(self.matrices.end, self.matrices.event)
 
     @property
     def fewer_effects(self) -> str:
@@ -71,6 +69,6 @@ class Advice:
     @property
     def simpler_model(self) -> str:
         ways = ["use fewer random effects"] * (self.matrices.random.size > 1)
-        if self.tau:
-            ways.append("lower tau.basis" if self.tau.size > 1 else "try another family")
+        if self.request.tau:
+            ways.append("lower tau.basis" if self.request.tau.size > 1 else "try another family")
         return f"{', or '.join([*ways, 'look for outliers in the marker'])}.".capitalize()

@@ -1,22 +1,15 @@
 """The outcome of fitting one model to one data set."""
 
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from copjm.estimation.failure import Failure, Status
 from copjm.model.matrices import Floats
-from copjm.model.parameters import ParameterIndex, Parameters, jacobian
+from copjm.model.parameters import ParameterBlocks, Parameters, Role
 from copjm.model.spec import ModelSpec
-
-
-class Status(StrEnum):
-    CONVERGED = "converged"
-    NOT_CONVERGED = "not converged"
-    BOUNDARY = "at a boundary"
-    SINGULAR = "information not positive definite"
 
 
 class ChiSquared(NamedTuple):
@@ -29,11 +22,9 @@ class Fit:
     """Only a converged fit has a covariance. One that never started has NaN for theta too."""
 
     spec: ModelSpec
-    index: ParameterIndex
-    names: tuple[str, ...]
+    blocks: ParameterBlocks
     subjects: int
-    status: Status
-    reason: str
+    failure: Failure | None
     theta: Floats
     covariance: Floats  # of theta
     loglik: float
@@ -46,12 +37,20 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        return self.status is Status.CONVERGED
+        return self.failure is None
+
+    @property
+    def status(self) -> Status:
+        return self.failure.status if self.failure else Status.CONVERGED
+
+    @property
+    def reason(self) -> str:
+        return self.failure.reason if self.failure else "The score is zero and the information is positive definite."
 
     @cached_property
     def parameters(self) -> Parameters:
         with np.errstate(all="ignore"):
-            return Parameters.from_theta(self.theta, self.index)
+            return self.blocks.from_theta(self.theta)
 
     @property
     def estimates(self) -> Floats:
@@ -62,7 +61,7 @@ class Fit:
         """Of `estimates`, by the delta method."""
         if not self.converged:
             return self.covariance
-        slopes = jacobian(self.theta, self.index)
+        slopes = self.blocks.jacobian(self.theta)
         return slopes @ self.covariance @ slopes.T
 
     @property
@@ -72,7 +71,7 @@ class Fit:
     @property
     def df(self) -> float:
         """The number of parameters that AIC and BIC count. A t copula's fixed df is not among them."""
-        return self.index.size + (0 if self.tau_df is None else self.tau_df - self.spec.tau.size)
+        return self.blocks.size + (0 if self.tau_df is None else self.tau_df - self.spec.tau.size)
 
     @property
     def aic(self) -> float:
@@ -84,5 +83,5 @@ class Fit:
 
     def r_curve(self, times: Floats) -> tuple[Floats, Floats]:
         """r(t) = 2 atanh(tau(t)), and its standard error."""
-        basis, etas = self.spec.tau.at(times), self.index.etas
+        basis, etas = self.spec.tau.at(times), self.blocks[Role.TAU].in_theta
         return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))

@@ -1,4 +1,4 @@
-"""Fits models to one sample, sharing what they have in common."""
+"""Fits models to one data set, sharing what they have in common."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,20 +9,19 @@ from copjm.errors import DataError
 from copjm.estimation import independence
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import cautions, diagnose
-from copjm.estimation.fit import Fit, Status
-from copjm.estimation.identification import Obstacle, data_obstacles, tau_obstacles
+from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Fit
+from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, maximise
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.estimation.quadrature_control import QuadratureControl
-from copjm.estimation.request import ModelRequest, Penalty, PiecewiseRequest, TauRequest
+from copjm.estimation.request import ModelRequest
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Floats, ModelMatrices
-from copjm.model.parameters import ParameterIndex, parameter_names
+from copjm.model.matrices import Flags, Floats, ModelMatrices
 from copjm.model.spec import ModelSpec
-from copjm.model.tau import TauBasis
 
 
 @dataclass(frozen=True)
@@ -35,61 +34,49 @@ class Options:
 
 
 class Fitter:
-    """For one sample and one set of hazard pieces. Every copula model starts from the independence fit."""
+    """For models that differ from `request` only in copula and tau. All start from the fit with no copula."""
 
-    def __init__(self, matrices: ModelMatrices, hazard: PiecewiseRequest, options: Options) -> None:
-        self.matrices, self.cuts, self._options = matrices, hazard.cuts(matrices), options
+    def __init__(self, matrices: ModelMatrices, request: ModelRequest, options: Options) -> None:
+        self.matrices, self._options = matrices, options
+        self.baseline = request.baseline.baseline(matrices.end, matrices.event)
+        self.advice = Advice(matrices, request.without_copula(), options.simulated)
+        self._null_spec = ModelSpec(self.baseline, associations=request.associations)
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
-        self.advice = Advice(matrices, hazard, simulated=options.simulated)
 
-    def obstacles(self, request: ModelRequest) -> list[Obstacle]:
+    def obstacle(self, request: ModelRequest) -> Failure | None:
         """Why the model cannot be fitted at all, if so."""
-        if self._data_obstacles or request.tau is None:
-            return self._data_obstacles
-        try:
-            tau = request.tau.basis(self.matrices)
-        except DataError as error:
-            return [Obstacle(Status.SINGULAR, str(error))]
-        values, _ = self._layout.tau_functions(tau)
-        advice = replace(self.advice, tau=request.tau)
-        return list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
+        found, advice = self._data_obstacles, replace(self.advice, request=request)
+        if not found and request.tau:
+            try:
+                tau = request.tau.basis(self.matrices.time)
+            except DataError as error:
+                return Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error))
+            values, _ = self._layout.tau_functions(tau)
+            found = list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
+        return advice.root_cause(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: ModelRequest) -> Fit:
-        if obstacles := self.obstacles(request):
-            return self._refused(request, obstacles)
-        null, null_result = self._independence
-        if request.tau is None:
-            return null
-        spec = ModelSpec(self.cuts, request.copula, request.tau.basis(self.matrices))
-        likelihood, index = self._likelihood(spec), spec.index(self.matrices)
-        start, after = (_end_of(null_result), null_result.point) if null.converged else (self._start, None)
-        start = np.concatenate([start[: index.eta], np.zeros(spec.tau.size), start[index.eta :]])
-        testable = null.converged and spec.copula.family.independent_at_zero and request.penalty is None
-        first = likelihood.evaluate(start, null_result.point.nodes if testable else self._control.rough, after)
-        fit, _ = self._maximise(spec, likelihood, first, request.tau)
-        if not (fit.converged or null.converged) and fit.reason != null.reason:
-            fit = replace(fit, reason=f"The model fails with no copula too, so start there. {null.reason}")
-
-        tests = {}
-        if fit.converged and testable:
-            tests["lr"] = independence.likelihood_ratio(fit, null)
-        if fit.converged and request.penalty is None:
-            tests["wald"] = independence.wald(fit)
-        if testable and first.finite:
-            tests["score"] = independence.score(first, index)
-        return replace(fit, tests=tests)
+        if not (failure := self.obstacle(request)):
+            try:
+                return self._with_copula(request) if request.tau else self._independence[0]
+            except np.linalg.LinAlgError as error:
+                reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
+                failure = Failure(Status.NOT_CONVERGED, Cause.NUMERICAL, reason)
+        spec = request.spec(self.baseline.knots)
+        blocks = spec.blocks(self.matrices)
+        unknown = np.full((blocks.size, blocks.size), np.nan)
+        return Fit(spec, blocks, self.matrices.subjects, failure, unknown[0], unknown, np.nan)
 
     def pass_at(self, fit: Fit) -> Evaluation:
         """A pass at a fit's estimates, from which refits can start."""
-        matrix, shift = self._scaling.to_user(fit.index)
+        matrix, shift = self._scaling.to_user(fit.blocks, self.baseline)
         likelihood, theta = self._likelihood(fit.spec), np.linalg.solve(matrix, fit.theta - shift).astype(float)
-        point = likelihood.settled(theta, self._control.ladder[0], 1e-3)
+        point = likelihood.settled(theta, self._control.counts[0], 1e-3)
         natural_root = np.linalg.cholesky(np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T))
         return self._control.refine(likelihood, point, natural_root.T)[0]
 
-    def refit(self, fit: Fit, penalty: Penalty, full: Evaluation, kept: np.ndarray) -> Fit:
+    def refit(self, fit: Fit, request: ModelRequest, full: Evaluation, kept: Flags) -> Fit:
         """The same model on the subjects that are `kept`, from `full`, the `pass_at` the fit to all of them."""
-        likelihood = self._likelihood(fit.spec, kept.astype(float))
         # Without the others' scores the gradient is known already, so the first step needs no pass.
         first = replace(
             full,
@@ -97,13 +84,12 @@ class Fitter:
             gradient=full.subject_scores[kept].sum(axis=0),
             hessian=full.hessian * kept.mean(),
         )
-        tau = TauRequest(fit.spec.tau.size, penalty=penalty) if fit.spec.tau.size else None
-        refitted, _ = self._maximise(fit.spec, likelihood, first, tau, borrowed=True)
+        refitted, _ = self._maximise(self._likelihood(fit.spec, kept.astype(float)), first, request, borrowed=True)
         return replace(refitted, subjects=int(kept.sum()))
 
     @cached_property
-    def _data_obstacles(self) -> list[Obstacle]:
-        return data_obstacles(self.matrices, self.cuts, self.advice)
+    def _data_obstacles(self) -> list[Failure]:
+        return list(data_obstacles(self.matrices, self.baseline, self.advice))
 
     @cached_property
     def _scaling(self) -> Scaling:
@@ -111,87 +97,79 @@ class Fitter:
 
     @cached_property
     def _layout(self) -> LaneLayout:
-        return LaneLayout(self._scaling.working, self.cuts)
+        return LaneLayout(self._scaling.working, self._null_spec)
 
     @cached_property
     def _start(self) -> Floats:
-        return independence_start(self._scaling, self.cuts)
+        return independence_start(self._scaling, self._null_spec)
 
     @cached_property
     def _independence(self) -> tuple[Fit, NewtonResult]:
-        likelihood = self._likelihood(spec := ModelSpec(self.cuts))
-        first = likelihood.evaluate(self._start, self._control.rough)
-        return self._maximise(spec, likelihood, first, None)
+        likelihood = self._likelihood(self._null_spec)
+        return self._maximise(likelihood, likelihood.evaluate(self._start, self._control.rough), self.advice.request)
+
+    def _with_copula(self, request: ModelRequest) -> Fit:
+        assert request.tau is not None
+        null, null_result = self._independence
+        spec = replace(self._null_spec, copula=request.copula, tau=request.tau.basis(self.matrices.time))
+        likelihood = self._likelihood(spec)
+        start, after = (null_result.theta, null_result.point) if null.converged else (self._start, None)
+        start = np.insert(start, likelihood.blocks.index.eta, np.zeros(spec.tau.size))
+        testable = null.converged and spec.copula.family.independent_at_zero and request.penalty is None
+        first = likelihood.evaluate(start, null_result.point.nodes if testable else self._control.rough, after)
+        fit, _ = self._maximise(likelihood, first, request)
+        if fit.failure and null.failure and fit.reason != null.reason:
+            reason = f"The model fails with no copula too, so start there. {null.reason}"
+            fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
+
+        tests = {}
+        if fit.converged and testable:
+            tests["lr"] = independence.likelihood_ratio(fit, null)
+        if fit.converged and request.penalty is None:
+            tests["wald"] = independence.wald(fit)
+        if testable and first.finite:
+            tests["score"] = independence.score(first, fit.blocks)
+        return replace(fit, tests=tests)
 
     def _likelihood(self, spec: ModelSpec, weights: Floats | None = None) -> Likelihood:
         return Likelihood(self._layout, spec, weights, self._options.threads, self._control.even_from)
 
     def _maximise(
-        self,
-        spec: ModelSpec,
-        likelihood: Likelihood,
-        first: Evaluation,
-        tau: TauRequest | None,
-        borrowed: bool = False,
+        self, likelihood: Likelihood, first: Evaluation, request: ModelRequest, borrowed: bool = False
     ) -> tuple[Fit, NewtonResult]:
-        index, units = likelihood.index, self._scaling.units(likelihood.index)
-        penalty = tau.penalty if tau else None
-        smoother = None if penalty is None else DifferencePenalty(index, None if penalty == "auto" else penalty)
-        result = maximise(likelihood, first, units, self._control, smoother, borrowed)
-        status, reason = diagnose(result, spec, self._scaling, index, replace(self.advice, tau=tau))
-        point, (matrix, shift) = result.point, self._scaling.to_user(index)
-        theta, covariance = _end_of(result), np.full((index.size, index.size), np.nan)
-        step = theta - point.theta
-        if status is Status.CONVERGED:
-            covariance = matrix @ self._covariance(point, units, smoother) @ matrix.T
+        spec, blocks, weight = likelihood.spec, likelihood.blocks, request.penalty
+        penalty = None if weight is None else DifferencePenalty(blocks, None if weight == "auto" else weight)
+        units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, self.baseline)
+        result = maximise(likelihood, first, units, self._control, penalty, borrowed)
+        point, step = result.point, result.theta - result.point.theta
+        failure, covariance = None, np.full((blocks.size, blocks.size), np.nan)
+        if result.status is Status.CONVERGED:
+            covariance = matrix @ self._covariance(point, units, penalty) @ matrix.T
+        else:
+            advice = replace(self.advice, request=request)
+            failure = advice.root_cause(diagnose(result, spec, self._scaling, advice))
         fit = Fit(
             spec=spec,
-            index=index,
-            names=self._names(index),
+            blocks=blocks,
             subjects=self.matrices.subjects,
-            status=status,
-            reason=reason,
-            theta=matrix @ theta + shift,
+            failure=failure,
+            theta=matrix @ result.theta + shift,
             covariance=covariance,
             loglik=float(point.loglik + step @ (point.gradient + point.hessian @ step / 2)),
             nodes=(int(point.nodes.min()), int(point.nodes.max())),
             passes=result.passes,
             cautions=cautions(result),
         )
-        if smoother is not None:
-            tau_df = spec.tau.size - smoother.lost_df(point) if fit.converged else np.nan
-            fit = replace(fit, penalty=smoother.weight, tau_df=tau_df)
+        if penalty is not None:
+            tau_df = spec.tau.size - penalty.lost_df(point) if fit.converged else np.nan
+            fit = replace(fit, penalty=penalty.weight, tau_df=tau_df)
         return fit, result
 
-    def _covariance(self, point: Evaluation, units: Floats, smoother: DifferencePenalty | None) -> Floats:
+    def _covariance(self, point: Evaluation, units: Floats, penalty: DifferencePenalty | None) -> Floats:
         """With a penalty this is the Bayesian covariance, which allows for the smoothing bias."""
-        prior, scale = 0.0 if smoother is None else smoother.matrix, units * units[:, None]
+        prior, scale = 0.0 if penalty is None else penalty.matrix, units * units[:, None]
         bread = np.linalg.inv((prior - point.hessian) * scale) * scale
         if not self._options.sandwich:
             return bread
         scores = point.subject_scores
         return bread @ (scores.T @ scores + prior) @ bread
-
-    def _refused(self, request: ModelRequest, obstacles: list[Obstacle]) -> Fit:
-        tau = TauBasis.clamped(request.tau.size, 0, 1) if request.tau else TauBasis()
-        spec = ModelSpec(self.cuts, request.copula, tau)
-        index = spec.index(self.matrices)
-        return Fit(
-            spec=spec,
-            index=index,
-            names=self._names(index),
-            subjects=self.matrices.subjects,
-            status=obstacles[0].status,
-            reason=" ".join(obstacle.reason for obstacle in obstacles),
-            theta=np.full(index.size, np.nan),
-            covariance=np.full((index.size, index.size), np.nan),
-            loglik=np.nan,
-        )
-
-    def _names(self, index: ParameterIndex) -> tuple[str, ...]:
-        return parameter_names(self.matrices.x_names, self.matrices.w_names, index)
-
-
-def _end_of(result: NewtonResult) -> Floats:
-    """At convergence the last Newton step is so short that it needs no pass to confirm it."""
-    return result.point.theta + result.step if result.status is Status.CONVERGED else result.point.theta

@@ -4,7 +4,7 @@ import numpy as np
 
 from copjm.estimation.fit import ChiSquared, Fit
 from copjm.model.likelihood.marginal import Evaluation
-from copjm.model.parameters import ParameterIndex
+from copjm.model.parameters import ParameterBlocks, Role
 
 
 def likelihood_ratio(fit: Fit, null: Fit) -> ChiSquared:
@@ -12,19 +12,20 @@ def likelihood_ratio(fit: Fit, null: Fit) -> ChiSquared:
 
 
 def wald(fit: Fit) -> ChiSquared:
-    etas = fit.index.etas
+    etas = fit.blocks[Role.TAU].in_theta
     eta = fit.theta[etas]
     return ChiSquared(float(eta @ np.linalg.solve(fit.covariance[etas, etas], eta)), len(eta))
 
 
-def score(null: Evaluation, index: ParameterIndex) -> ChiSquared:
+def score(null: Evaluation, blocks: ParameterBlocks) -> ChiSquared:
     """From a pass of the copula model at the independence fit, with the other parameters projected out.
 
     Far from independence the observed information there need not be positive definite. The subjects' scores then
     give the variance in its place.
     """
-    etas, others = np.arange(index.eta, index.covariance), np.r_[: index.eta, index.covariance : index.size]
-    projection = np.eye(index.size)[:, etas]
+    etas = np.arange(blocks.size)[blocks[Role.TAU].in_theta]
+    others = np.delete(np.arange(blocks.size), etas)
+    projection = np.eye(blocks.size)[:, etas]
     projection[others] = -np.linalg.solve(null.hessian[np.ix_(others, others)], null.hessian[np.ix_(others, etas)])
     efficient, variance = null.gradient @ projection, -projection.T @ null.hessian @ projection
     if np.linalg.eigvalsh(variance)[0] <= 0:

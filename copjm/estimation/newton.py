@@ -5,18 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from copjm.estimation.fit import Status
+from copjm.estimation.failure import Status
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Floats
+from copjm.model.parameters import Role
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
 _BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
-# Below this, Clayton's density rises infinitely steeply from 0, and the curvature at the nodes is not the integral's.
-_CLIFF_R = r_of(-1 / 5)
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
@@ -35,6 +34,11 @@ class NewtonResult:
     passes: int
     quadrature_error: float = 0.0  # in standard errors
 
+    @property
+    def theta(self) -> Floats:
+        """At convergence the last step is so short that it needs no pass to confirm it."""
+        return self.point.theta + self.step if self.status is Status.CONVERGED else self.point.theta
+
 
 class _Quadratic:
     """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
@@ -51,6 +55,15 @@ class _Quadratic:
             self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
         self.value = self.value_at(point)
         self.step, self.decrement = self.newton_from(point)
+        self.length = float(np.abs(self.step).max())
+
+    def verdict(self, near_enough: float) -> Status | None:
+        """How the search ends here, if it does."""
+        if self.definite and self.length < _RUNAWAY:
+            return Status.CONVERGED if self.decrement < near_enough else None
+        if self.decrement < _FLAT:
+            return Status.BOUNDARY if self.definite else Status.SINGULAR
+        return None
 
     def whitening(self, largest_error: float) -> Floats:
         """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
@@ -90,71 +103,106 @@ def maximise(
     """
     if not point.finite:
         return NewtonResult(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
-    passes, reach, error, stuck, rough_checks = 1, _LONGEST_STEP, 0.0, False, 0
-    checked_at = point.theta if borrowed else None  # where the node counts were last chosen
-    for steps in range(_MOST_STEPS):
-        if penalty is not None:
-            penalty.update(point)
-        local = _Quadratic(point, units, penalty)
-        length = float(np.abs(local.step).max())
-        lowest, highest = _r_bounds(likelihood, point.theta)
-        steepest = max(-lowest, highest)
-        if steepest > LARGEST_R and checked_at is not None and _steepens(likelihood, point.theta, local.step * units):
-            return NewtonResult(point, local.step * units, Status.BOUNDARY, passes)
-        if not likelihood.family.smooth_below_zero and lowest < _CLIFF_R and (stuck or local.decrement < _NEAR):
-            break
-        if stuck and control.final and error > control.tolerance:  # the steps follow the ripples of the best rule
-            break
-        checked = checked_at is not None and np.abs((point.theta - checked_at) / units).max() < _FAR
-        if stuck or (local.decrement < _NEAR and not checked) or (steepest > _BLIND_R and checked_at is None):
-            whitening = local.whitening(control.largest_error)
-            point, error = control.refine(likelihood, point, whitening, stricter=stuck and checked)
-            passes, reach, checked_at, stuck = passes + 1, _LONGEST_STEP, point.theta, False
-            if error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
-                rough_checks += 2 if steepest > STEEP_R else 1
-            if not point.finite or rough_checks >= control.patience:
-                break
-            continue
-        if (steps > 0 or not borrowed) and (status := _verdict(local, length, control.near_enough(error))):
-            if error > TOO_ROUGH:
-                break
-            if status is Status.CONVERGED and steepest > STEEP_R and control.adaptive and not control.final:
-                control, checked_at = control.at_a_steep_maximum(), None
-                continue
-            return NewtonResult(point, (local.step if local.definite else local.worst) * units, status, passes, error)
+    return _Search(likelihood, point, units, control, borrowed).run(penalty)
 
-        nodes = control.rough if checked_at is None else point.nodes
+
+class _Search:
+    """The state of Newton's method between steps."""
+
+    def __init__(
+        self, likelihood: Likelihood, point: Evaluation, units: Floats, control: QuadratureControl, borrowed: bool
+    ) -> None:
+        self._likelihood, self._point, self._units, self._control = likelihood, point, units, control
+        self._borrowed, self._passes, self._reach = borrowed, 1, _LONGEST_STEP
+        self._checked_at = point.theta if borrowed else None  # where the node counts were last chosen
+        self._error, self._rough_checks = 0.0, 0
+        self._stuck = False  # shorter steps do not help, so the fault may lie with the nodes
+
+    def run(self, penalty: DifferencePenalty | None) -> NewtonResult:
+        for steps in range(_MOST_STEPS):
+            if penalty is not None:
+                penalty.update(self._point)
+            local, (lowest, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
+            if steepest > LARGEST_R and self._checked_at is not None and self._steepens(local):
+                return self._result(local.step, Status.BOUNDARY)
+            if self._is_hopeless(local, lowest):
+                break
+            if self._nodes_are_due(local, steepest):
+                if not self._choose_nodes(local, steepest):
+                    break
+            elif (steps or not self._borrowed) and (status := local.verdict(self._control.near_enough(self._error))):
+                if self._error > TOO_ROUGH:
+                    break
+                if (
+                    status is not Status.CONVERGED
+                    or steepest <= STEEP_R
+                    or self._control.final
+                    or not self._control.adaptive
+                ):
+                    return self._result(local.step if local.definite else local.worst, status)
+                self._control, self._checked_at = self._control.at_a_steep_maximum(), None
+            elif not self._line_search(local):
+                break
+        return self._result(local.step, Status.NOT_CONVERGED)
+
+    def _result(self, step: Floats, status: Status) -> NewtonResult:
+        return NewtonResult(self._point, step * self._units, status, self._passes, self._error)
+
+    def _r_extremes(self) -> tuple[float, float]:
+        """Bounds on the lowest r and the largest |r|. A B-spline lies between its coefficients, which often will do."""
+        likelihood, theta = self._likelihood, self._point.theta
+        size = float(np.abs(theta[likelihood.blocks[Role.TAU].in_theta]).max(initial=0))
+        if size < min(STEEP_R, -likelihood.spec.copula.family.cliff_r):
+            return -size, size
+        lowest, highest = likelihood.r_range(theta)
+        return lowest, max(-lowest, highest)
+
+    def _steepens(self, local: _Quadratic) -> bool:
+        """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""
+        thetas = (self._point.theta + share * (local.step * self._units) for share in (0, 0.01))
+        now, then = (np.abs(self._likelihood.r_range(theta)).max() for theta in thetas)
+        return bool(then >= now)
+
+    def _is_hopeless(self, local: _Quadratic, lowest_r: float) -> bool:
+        """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""
+        if lowest_r < self._likelihood.spec.copula.family.cliff_r and (self._stuck or local.decrement < _NEAR):
+            return True
+        return self._stuck and self._control.final and self._error > self._control.tolerance
+
+    def _near_the_last_check(self) -> bool:
+        moved = None if self._checked_at is None else (self._point.theta - self._checked_at) / self._units
+        return moved is not None and np.abs(moved).max() < _FAR
+
+    def _nodes_are_due(self, local: _Quadratic, steepest: float) -> bool:
+        blind = steepest > _BLIND_R and self._checked_at is None
+        return self._stuck or blind or (local.decrement < _NEAR and not self._near_the_last_check())
+
+    def _choose_nodes(self, local: _Quadratic, steepest: float) -> bool:
+        """Returns False when the integral cannot be made accurate."""
+        whitening, stricter = local.whitening(self._control.largest_error), self._stuck and self._near_the_last_check()
+        self._point, self._error = self._control.refine(self._likelihood, self._point, whitening, stricter)
+        self._passes, self._reach, self._checked_at, self._stuck = (
+            self._passes + 1,
+            _LONGEST_STEP,
+            self._point.theta,
+            False,
+        )
+        if self._error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
+            self._rough_checks += 2 if steepest > STEEP_R else 1
+        return self._point.finite and self._rough_checks < self._control.patience
+
+    def _line_search(self, local: _Quadratic) -> bool:
+        """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
+        point, length = self._point, local.length
+        nodes = self._control.rough if self._checked_at is None else point.nodes
         for halving in range(_MOST_HALVINGS):
-            theta = point.theta + local.step * units * (reach / length if length > reach else 1.0)
-            trial, passes = likelihood.evaluate(theta, nodes, point), passes + 1
+            theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
+            trial, self._passes = self._likelihood.evaluate(theta, nodes, point), self._passes + 1
             if local.improved_by(trial):
-                point, reach = trial, min(reach * (1 if halving else 2), _LONGEST_STEP)
-                break
-            reach = min(reach, length) / 2
-            if stuck := halving == 2 and checked_at is not point.theta:  # the fault may lie with the nodes
-                break
-        else:
-            break
-    return NewtonResult(point, local.step * units, Status.NOT_CONVERGED, passes, error)
-
-
-def _r_bounds(likelihood: Likelihood, theta: Floats) -> tuple[float, float]:
-    """A B-spline lies between its coefficients, which mostly spares evaluating it at every visit."""
-    eta = theta[likelihood.index.etas]
-    if likelihood.family.smooth_below_zero and (size := float(np.abs(eta).max(initial=0))) < STEEP_R:
-        return -size, size
-    return likelihood.r_range(theta)
-
-
-def _steepens(likelihood: Likelihood, theta: Floats, step: Floats) -> bool:
-    """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""
-    now, then = (np.abs(likelihood.r_range(theta + share * step)).max() for share in (0, 0.01))
-    return bool(then >= now)
-
-
-def _verdict(local: _Quadratic, length: float, decrement: float) -> Status | None:
-    if local.definite and length < _RUNAWAY:
-        return Status.CONVERGED if local.decrement < decrement else None
-    if local.decrement < _FLAT:
-        return Status.BOUNDARY if local.definite else Status.SINGULAR
-    return None
+                self._point, self._reach = trial, min(self._reach * (1 if halving else 2), _LONGEST_STEP)
+                return True
+            self._reach = min(self._reach, length) / 2
+            self._stuck = halving == 2 and self._checked_at is not point.theta
+            if self._stuck:
+                return True
+        return False

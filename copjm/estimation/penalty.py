@@ -5,7 +5,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.matrices import Floats
-from copjm.model.parameters import ParameterIndex
+from copjm.model.parameters import ParameterBlocks, Role
 
 _FIRST_WEIGHT = 1.0
 _LIGHTEST, _HEAVIEST = 1e-4, 1e6  # past these the fit is unpenalised, or a straight line, to any purpose
@@ -16,9 +16,9 @@ _MOST_UPDATES = 30  # the weight then stays, in case it and the estimates chase 
 class DifferencePenalty:
     """Takes weight / 2 times the sum of eta's squared second differences from the log-likelihood."""
 
-    def __init__(self, index: ParameterIndex, weight: float | None) -> None:
+    def __init__(self, blocks: ParameterBlocks, weight: float | None) -> None:
         """With no weight given, `update` chooses one."""
-        differences = np.diff(np.eye(index.size)[index.etas], 2, axis=0)
+        differences = np.diff(np.eye(blocks.size)[blocks[Role.TAU].in_theta], 2, axis=0)
         self._shape, self._rank = differences.T @ differences, len(differences)
         self._updates_left = _MOST_UPDATES if weight is None else 0
         self.weight = _FIRST_WEIGHT if weight is None else weight

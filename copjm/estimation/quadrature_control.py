@@ -1,8 +1,8 @@
 """How many quadrature nodes each subject needs.
 
 Most posteriors are nearly Gaussian, but a subject with one or two visits and an early event can need ten times the
-nodes. Those subjects are also the cheapest, so each block of like subjects climbs a ladder of rules until two
-rungs agree.
+nodes. Those subjects are also the cheapest, so each block of like subjects takes finer rules until two in a
+row agree.
 """
 
 from dataclasses import dataclass, replace
@@ -12,11 +12,11 @@ import numpy as np
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Floats
 
-_LADDER = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250)
+_COUNTS = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250)
 _EVEN_FROM = 19
-# For each of 1 to 4 random effects: the lowest rung, the highest, and the highest for a fit that would else be lost.
-_RUNGS_OF_A_REPLICATE = ((4, 68, 250), (3, 36, 68), (3, 9, 9), (3, 6, 6))
-_RUNGS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 130, 250), (4, 19, 19), (4, 9, 9))
+# For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
+_COUNTS_OF_A_REPLICATE = ((4, 68, 250), (3, 36, 68), (3, 9, 9), (3, 6, 6))
+_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 130, 250), (4, 19, 19), (4, 9, 9))
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
@@ -27,30 +27,30 @@ _STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
 
 @dataclass(frozen=True)
 class QuadratureControl:
-    ladder: tuple[int, ...]  # node counts for each random effect
-    tolerance: float  # on the difference between two rungs; the finer one is kept
+    counts: tuple[int, ...]  # node counts for each random effect
+    tolerance: float  # on the difference between two rules; the finer one is kept
     decrement: float  # Newton stops at this squared distance from the maximum, in standard errors
-    patience: int  # how often the top rungs may disagree badly before the fit is given up
+    patience: int  # how often the finest rules may disagree badly before the fit is given up
     even_from: float  # rules of this many nodes are evenly spaced
-    reserve: int = 0  # the highest rung while the error is too large to end with
+    reserve: int = 0  # the most nodes while the error is too large to end with
     last_resort: int = 0  # the same at a steep maximum
     in_a_standard_error: float = _IN_A_STANDARD_ERROR
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
     final: bool = False  # whether this is the last check of a steep maximum
-    rough: int = _LADDER[0]  # the count far from the maximum
+    rough: int = _COUNTS[0]  # the count far from the maximum
 
     @classmethod
     def of(cls, effects: int, replicate: bool, nodes: int | None) -> "QuadratureControl":
-        fewest, most, reserve = (_RUNGS_OF_A_REPLICATE if replicate else _RUNGS_OF_ONE_ANALYSIS)[effects - 1]
+        fewest, most, reserve = (_COUNTS_OF_A_REPLICATE if replicate else _COUNTS_OF_ONE_ANALYSIS)[effects - 1]
         limits = (0.03, 1e-3, 2) if replicate else (0.003, 1e-7, 4)
         if nodes:
             return cls((nodes,), *limits, np.inf)
-        ladder = tuple(m for m in _LADDER if fewest <= m <= most)
-        return cls(ladder, *limits, _EVEN_FROM, reserve, last_resort=_RUNGS_OF_ONE_ANALYSIS[effects - 1][-1])
+        counts = tuple(m for m in _COUNTS if fewest <= m <= most)
+        return cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
 
     @property
     def adaptive(self) -> bool:
-        return len(self.ladder) > 1
+        return len(self.counts) > 1
 
     def at_a_steep_maximum(self) -> "QuadratureControl":
         """Across a cliff the Hessian is a small difference of large terms, and settles long after the estimates.
@@ -69,25 +69,25 @@ class QuadratureControl:
     ) -> tuple[Evaluation, float]:
         """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors."""
         if not self.adaptive:
-            return likelihood.evaluate(point.theta, self.ladder[0], point), 0.0
-        ladder = np.array([*self.ladder, *(m for m in _LADDER if self.ladder[-1] < m <= self.reserve)])
+            return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
+        counts = np.array([*self.counts, *(m for m in _COUNTS if self.counts[-1] < m <= self.reserve)])
         allowed = (self.tolerance / (4 if stricter else 1)) ** 2
-        rung = np.searchsorted(ladder, point.nodes).clip(min=1)
-        coarse = point if (point.nodes == ladder[rung - 1]).all() else likelihood.with_nodes(point, ladder[rung - 1])
-        point = likelihood.with_nodes(coarse, ladder[rung])
+        level = np.searchsorted(counts, point.nodes).clip(min=1)
+        coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
+        point = likelihood.with_nodes(coarse, counts[level])
         sums, squares = self._differences(point, coarse, whitening, slice(None))
         while True:
             # Errors may add up or be independent. Each block has a share of whichever total is larger.
             drift = sums.sum(axis=0)
             shares = sums @ drift if drift @ drift > squares.sum() else squares
-            rungs = len(ladder if shares.sum() > TOO_ROUGH**2 else self.ladder)
-            open_shares = np.where(rung < rungs - 1, shares, 0)
-            # Where the top rung leaves a large error, it is idle to chase a small one elsewhere.
+            levels = len(counts if shares.sum() > TOO_ROUGH**2 else self.counts)
+            open_shares = np.where(level < levels - 1, shares, 0)
+            # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
             if not open_shares.sum() > max(allowed, shares.sum() / 4):
                 return point, float(np.sqrt(shares.sum()))
             raised = open_shares >= min(open_shares.max(), 2 * open_shares.mean(), 8 * allowed / len(shares))
-            rung = rung + raised
-            coarse, point = point, likelihood.with_nodes(point, ladder[rung])
+            level = level + raised
+            coarse, point = point, likelihood.with_nodes(point, counts[level])
             sums[raised], squares[raised] = self._differences(point, coarse, whitening, raised)
 
     def _differences(

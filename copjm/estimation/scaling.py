@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copjm.estimation.qr import qr_factor
+from copjm.model.hazard.baseline import Baseline
 from copjm.model.matrices import Floats, ModelMatrices
-from copjm.model.parameters import ParameterIndex, lower
+from copjm.model.parameters import ParameterBlocks, Role, lower
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The working sample has orthonormal x, centred orthonormal w, and the least-squares residual as y."""
+    """The working matrices have orthonormal x, centred orthonormal w, and the least-squares residual as y."""
 
     working: ModelMatrices
     least_squares: Floats  # (p,)
@@ -32,20 +33,20 @@ class Scaling:
         working = replace(matrices, x=x, y=y, w=w)
         return cls(working, x_map @ projection, x_map, w_map, w_mean, float(np.sqrt(y @ y / len(y))), z_size)
 
-    def units(self, index: ParameterIndex) -> Floats:
+    def units(self, blocks: ParameterBlocks) -> Floats:
         """For each entry of the working theta, a change that is large."""
-        units = np.ones(index.size)
-        rows, columns = lower(index.effects)
-        units[: index.sigma], units[index.gamma] = self.y_size, 1 / self.y_size
-        units[index.covariance : index.beta2] = self.z_size[columns] / self.z_size[rows]
+        units, (rows, columns) = np.ones(blocks.size), lower(blocks.index.effects)
+        units[blocks[Role.MARKER].in_theta], units[blocks[Role.ASSOCIATION].in_theta] = self.y_size, 1 / self.y_size
+        units[blocks[Role.COVARIANCE].in_theta] = self.z_size[columns] / self.z_size[rows]
         return units
 
-    def to_user(self, index: ParameterIndex) -> tuple[Floats, Floats]:
+    def to_user(self, blocks: ParameterBlocks, baseline: Baseline) -> tuple[Floats, Floats]:
         """The user's theta is `matrix @ working theta + shift`."""
-        matrix, shift = np.eye(index.size), np.zeros(index.size)
-        matrix[: index.sigma, : index.sigma], shift[: index.sigma] = self.x_map, self.least_squares
-        matrix[index.beta2 :, index.beta2 :] = self.w_map
-        matrix[index.rates : index.eta, index.beta2 :] = -self.w_mean @ self.w_map
+        matrix, shift = np.eye(blocks.size), np.zeros(blocks.size)
+        marker, covariates = blocks[Role.MARKER].in_theta, blocks[Role.COVARIATE].in_theta
+        matrix[marker, marker], shift[marker] = self.x_map, self.least_squares
+        matrix[covariates, covariates] = self.w_map
+        matrix[blocks[Role.BASELINE].in_theta, covariates] = np.outer(baseline.intercept, -self.w_mean @ self.w_map)
         return matrix, shift
 
 

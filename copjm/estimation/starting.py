@@ -1,30 +1,23 @@
 """Starting values, from the data alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from copjm.estimation.identification import events_by_piece
 from copjm.estimation.scaling import Scaling
 from copjm.model.matrices import Floats
-from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
 
 _EM_STEPS = 3
 
 
-def independence_start(scaling: Scaling, cuts: tuple[float, ...]) -> Floats:
-    """The working theta with no association: a rough mixed model, and each piece's events over its exposure."""
-    matrices = scaling.working
-    edges = np.array([0, *cuts, np.inf])
-    exposure = np.diff(np.minimum(matrices.end[:, None], edges).sum(axis=0))
-    D, variance = _variance_components(scaling)
-    return Parameters(
-        beta1=np.zeros(matrices.x.shape[1]),
-        beta2=np.zeros(matrices.w.shape[1]),
-        D=D,
-        sigma=np.sqrt(variance),
-        gamma=0.0,
-        rates=events_by_piece(matrices, cuts) / exposure,
-        eta=np.zeros(0),
-    ).theta()
+def independence_start(scaling: Scaling, spec: ModelSpec) -> Floats:
+    """The working theta with no association: a rough mixed model beside a rough baseline hazard."""
+    matrices, (D, variance) = scaling.working, _variance_components(scaling)
+    blocks = spec.blocks(matrices)
+    baseline = spec.baseline.transform.natural(spec.baseline.start(matrices.end, matrices.event))
+    zeros = blocks.from_values(np.zeros(blocks.size))
+    return blocks.theta(replace(zeros, D=D, sigma=np.sqrt(variance), baseline=baseline))
 
 
 def _variance_components(scaling: Scaling) -> tuple[Floats, float]:

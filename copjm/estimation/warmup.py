@@ -36,6 +36,6 @@ def warm_up() -> None:
         np.zeros(1, dtype=np.int64), 0 * one, one, column, one, one > 0, column, random, ("x",), ("w",)
     )
     with event.install_listener("numba:compile", _Announcer()):
-        likelihood = Likelihood(LaneLayout(matrices, ()), ModelSpec())
-        likelihood.evaluate(np.zeros(likelihood.index.size), 3)
+        likelihood = Likelihood(LaneLayout(matrices, ModelSpec()), ModelSpec())
+        likelihood.evaluate(np.zeros(likelihood.blocks.size), 3)
         log_terms(Copula(), one, one, one)

@@ -1,10 +1,12 @@
 """The intervals into which a subject's visits split the follow-up."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.matrices import Flags, Floats, ModelMatrices
+from copjm.model.matrices import Flags, Floats, Integers, ModelMatrices
+from copjm.model.ragged import expand
 
 
 class Intervals(NamedTuple):
@@ -28,6 +30,16 @@ class Intervals(NamedTuple):
         uncovered = matrices.end.copy()
         uncovered[subject[first]] = matrices.time[first]
         return cls(stop, matrices.event[subject] & (stop == end) & (matrices.time < end), uncovered)
+
+
+def histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: Floats | None = None) -> ModelMatrices:
+    """Copies of subjects, censored at `until`, with the measurements up to then or up to the earlier times `seen`."""
+    first = np.searchsorted(matrices.subject, subject)
+    copy, place = expand(np.searchsorted(matrices.subject, subject, side="right") - first)
+    kept = matrices.time[first[copy] + place] <= (until if seen is None else seen)[copy]
+    visits = {name: getattr(matrices, name)[(first[copy] + place)[kept]] for name in ("time", "y", "x")}
+    no_event = np.zeros(len(subject), dtype=bool)
+    return replace(matrices, subject=copy[kept], end=until, event=no_event, w=matrices.w[subject], **visits)
 
 
 def events_at_a_visit(matrices: ModelMatrices) -> int:

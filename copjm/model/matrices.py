@@ -1,4 +1,4 @@
-"""One data set as the model sees it."""
+"""One data set as arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,8 +17,9 @@ class RandomDesign:
 
     names: tuple[str, ...]
     at: Callable[[Floats], Floats]  # times (m,) to z (m, q)
-    linear: bool  # z(t) is (1,) or (1, t), so the hazard has a closed-form integral
+    linear: bool  # z(t) is a straight line
     knots: tuple[float, ...] = ()  # times where z(t) is not smooth
+    last_visit: float = 1.0  # sets the scale of the rule that integrates over time
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""Functions of one number, accurate far into both tails. They are slow, and only used to fill tables.
+"""Functions of one number, accurate far into both tails. Compiled code reads them from tables.
 
 `log_h` is the log of a cumulative hazard H, and u = 1 - exp(-H) is the probability of the event that it implies.
 """
@@ -41,6 +41,14 @@ def symmetric_quantile(upper_quantile: Callable[[Floats], Floats], log_h: Floats
 def log_exprel(x: Floats) -> Floats:
     """log((e^x - 1) / x)."""
     return np.maximum(x, 0) + np.log(special.exprel(-np.abs(x)))
+
+
+def log_exprel_derivatives(x: Floats) -> tuple[Floats, Floats]:
+    small = np.abs(x) < 1e-2
+    half = np.where(small, 1.0, x / 2)
+    cotangent = 1 / np.tanh(half)
+    slope = np.where(small, x / 12 - x**3 / 720, (cotangent - 1 / half) / 2)
+    return 0.5 + slope, np.where(small, 1 / 12 - x**2 / 240, (1 + 1 / half**2 - cotangent**2) / 4)
 
 
 def log_cosh(x: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from copjm.model.matrices import Floats
 
 _CUBIC = 3
+SMALLEST_CUBIC = _CUBIC + 1  # basis functions; only a cubic spline takes knots or a penalty
 
 
 def tau_of(r: Floats) -> Floats:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from copjm.errors import FitError
+from copjm.model.hazard.time_rule import FOREVER
 from copjm.model.matrices import Floats, Integers
-from copjm.prediction.ragged import batches
+from copjm.model.ragged import batches
 
 Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)
 
-FOREVER = 2.0**60  # in any unit of time; what has not happened by then never does
 _STRIDE = 8.0
 _PANELS = 16
 _MOST_SPLITS = 1024
@@ -40,7 +40,7 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
         longest[pairs] = np.where(longest[pairs] < FOREVER, longest[pairs] * _STRIDE, np.inf)
         pairs = pairs[np.isfinite(longest[pairs])]
         rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
-        # A later hazard piece may be far lower, and stretch out what little is left.
+        # After a later kink the hazard may be far lower, and stretch out what little is left.
         pairs = pairs[
             (rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & _before(kinks, landmark + longest)[pairs])
         ]

@@ -7,25 +7,25 @@ from typing import Literal, get_args
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
+from copjm.model.hazard.time_rule import FOREVER
 from copjm.model.matrices import Flags, Floats, Integers, ModelMatrices
 from copjm.model.parameters import Parameters
+from copjm.model.ragged import batches
 from copjm.model.spec import ModelSpec
-from copjm.prediction.curves import FOREVER, area, median_wait
+from copjm.prediction.curves import area, median_wait
 from copjm.prediction.future import Future, checked_horizons
-from copjm.prediction.history import History
 from copjm.prediction.mode import find_mode
-from copjm.prediction.posterior import Draws, Posterior
+from copjm.prediction.posterior import Posterior
 from copjm.prediction.posterior_mean import TOLERANCE, mean_survival
-from copjm.prediction.ragged import batches
 
 Method = Literal["first-order", "exact"]
 
 _ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
-_PARTS_TO_FOREVER = 1000  # of the numerical rule for a z(t) that is not linear
+_PARTS_TO_FOREVER = 1000  # of the time rule, where the hazard's integral has no closed form
 
 
 class Forecast:
-    """For m pairs of a subject's position and a landmark. The sample's `end` and `event` play no part.
+    """For m pairs of a subject's position and a landmark. The matrices' `end` and `event` play no part.
 
     Raises FitError where a mode or an integral does not converge.
     """
@@ -42,8 +42,8 @@ class Forecast:
         if method not in get_args(Method):
             raise ConfigError(f"The prediction method must be first-order or exact, not '{method}'.")
         self._exact = method == "exact"
-        self._history = History.of(matrices, spec, subject, landmark)
-        self._posterior = Posterior(self._history, Draws.of([parameters]))
+        self._posterior = Posterior.of(matrices, spec, parameters, subject, landmark)
+        self._hazard = self._posterior.likelihood.hazard
         self._mode = find_mode(self._posterior)
         self._b = self._posterior.effects(self._mode.centre.T[:, :, None])
 
@@ -54,16 +54,16 @@ class Forecast:
 
     def survival(self, horizons: Floats) -> Floats:
         """(m, k), for horizons of that shape. It is 1 up to the landmark."""
-        return self._curve(np.arange(len(self._history)), checked_horizons(horizons, len(self._history)))
+        return self._curve(np.arange(len(self._posterior)), checked_horizons(horizons, len(self._posterior)))
 
     def median_time(self) -> Floats:
         """(m,) when the curve reaches one half; inf if it never does."""
-        landmark = self._history.landmark
+        landmark = self._posterior.landmark
         return landmark + median_wait(partial(self._curve, versus=0.5), landmark, 1e-6 if self._exact else 1e-10)
 
     def expected_time(self) -> Floats:
         """(m,) the landmark plus the area under the curve; inf where the curve levels off or its area diverges."""
-        history, landmark = self._history, self._history.landmark
+        landmark = self._posterior.landmark
         ending = np.flatnonzero(~self._levels_off())
         median = np.full(len(landmark), np.inf)
         median[ending] = median_wait(
@@ -75,8 +75,7 @@ class Forecast:
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
             return self._curve(pairs, times, TOLERANCE / waits)
 
-        kinks = (*history.spec.cuts, *history.random.knots)
-        return landmark + area(curve, landmark, median, kinks, 1e-4 if self._exact else 1e-6)
+        return landmark + area(curve, landmark, median, tuple(self._hazard.knots), 1e-4 if self._exact else 1e-6)
 
     def _curve(
         self, pairs: Integers, horizons: Floats, tolerance: float | Floats = TOLERANCE, versus: float | None = None
@@ -95,17 +94,17 @@ class Forecast:
         return survival
 
     def _futures(self, pairs: Integers, horizons: Floats) -> Iterator[tuple[Integers, Future]]:
-        cost = (horizons.shape[1] + 1) * self._history.interval_cost
-        if not self._history.random.linear:
+        cost = (horizons.shape[1] + 1) * self._posterior.interval_cost
+        if not self._hazard.closed_form:
             cost += int(_PARTS_TO_FOREVER * np.log(horizons.max(initial=1.0)) / np.log(FOREVER))
         for rows in batches(np.full(len(pairs), cost)):
             yield rows, Future(self._posterior.take(pairs[rows]), horizons[rows])
 
     def _levels_off(self) -> Flags:
         """Whether the cumulative hazard is bounded. The level itself may be too low to see in the curve."""
-        m, draws = len(self._history), self._posterior.draws
+        m, draws = len(self._posterior), self._posterior.draws
         far = np.array([FOREVER / 2, FOREVER])
-        if self._exact and draws.gamma[0] != 0 and not np.allclose(*self._history.random.at(far)):
+        if self._exact and draws.gamma.any() and not np.allclose(*self._hazard.z(far)):
             return np.ones(m, dtype=bool)  # normal effects give some weight to a hazard that decays
         bounded = np.zeros(m, dtype=bool)
         for rows, future in self._futures(np.arange(m), np.tile(far, (m, 1))):

@@ -4,7 +4,7 @@ import numpy as np
 
 from copjm.errors import ConfigError
 from copjm.model.matrices import Floats
-from copjm.prediction.posterior import Posterior, hazard_of
+from copjm.prediction.posterior import Posterior
 
 
 def checked_horizons(horizons: Floats, pairs: int) -> Floats:
@@ -17,33 +17,38 @@ def checked_horizons(horizons: Floats, pairs: int) -> Floats:
 
 
 class Future:
-    """For horizons of shape (m, k), in any order. One at or before the landmark has been survived."""
+    """For horizons of shape (m, k), in any order. One at or before the landmark has been survived.
+
+    S(u | t, b) = G(u | b) / G(t | b), where G is the survival from the last visit under that visit's copula.
+    """
 
     def __init__(self, posterior: Posterior, horizons: Floats) -> None:
-        self._posterior, history = posterior, posterior.history
-        pairs, last = history.coupled
-        since = history.landmark.copy()
-        since[pairs] = history.time[last]
+        self._likelihood, matrices, landmark = posterior.likelihood, posterior.matrices, posterior.landmark
+        # The last visits, whose copulas cover the future, and the histories that have one.
+        self._visit = np.flatnonzero(
+            (np.diff(matrices.subject, append=-1) != 0) & (not posterior.spec.copula.independent)
+        )
+        self._coupled, since = matrices.subject[self._visit], landmark.copy()
+        since[self._coupled] = matrices.time[self._visit]
         order = np.argsort(horizons, axis=1)
         self._places = np.arange(len(order))[:, None], np.argsort(order, axis=1)
-        later = np.maximum(np.take_along_axis(horizons, order, axis=1), history.landmark[:, None])
+        later = np.maximum(np.take_along_axis(horizons, order, axis=1), landmark[:, None])
         # The hazard is summed from one horizon to the next, so a long curve integrates each stretch once.
-        edges = np.column_stack([since, history.landmark, later])
-        self.exposure = history.exposure(edges[:, :-1].ravel(), edges[:, 1:].ravel())
-        self._ahead = horizons > history.landmark[:, None]
+        edges = np.column_stack([since, landmark, later])
+        self._pair = np.arange(len(edges)).repeat(edges.shape[1] - 1)
+        self.cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        self._ahead = horizons > landmark[:, None]
 
     def log_hazard(self, b: Floats) -> Floats:
-        """(m, 1 + k, n): from the last visit to the landmark, and to each horizon in rising order."""
-        draws, (m, k) = self._posterior.draws, self._ahead.shape
-        log_h = self.exposure.log(draws.log_rates, (draws.gamma * b).repeat(k + 1, axis=1)).reshape(m, k + 1, -1)
-        return np.logaddexp.accumulate(log_h, axis=1) + self._posterior.offset[:, None]
+        """log H (m, 1 + k, points): from the last visit to the landmark, and to each horizon in rising order."""
+        log_h = self.cumulative.log(self._likelihood.draws, b[:, self._pair])
+        return np.logaddexp.accumulate(log_h.reshape(len(self._ahead), -1, b.shape[2]), axis=1)
 
     def survival(self, b: Floats) -> Floats:
-        """(m, k, n), for effects of shape (q, m, n)."""
-        posterior, log_h = self._posterior, self.log_hazard(b)
-        terms, (pairs, last) = -hazard_of(log_h), posterior.history.coupled
-        if len(pairs):
-            residuals = posterior.residuals(last, b[:, pairs])
-            terms[pairs] = posterior.log_survival(log_h[pairs], residuals[:, None], posterior.r[last, None])
-        survival = np.exp(np.minimum(terms[:, 1:] - terms[:, :1], 0))  # rounding can leave the difference above 0
-        return np.where(self._ahead[:, :, None], survival[self._places], 1.0)
+        """(m, k, points)."""
+        log_h, coupled = self.log_hazard(b).swapaxes(0, 1), self._coupled
+        log_g = self._likelihood.terms(log_h, None, b)[()]
+        if len(coupled):
+            log_g[:, coupled] = self._likelihood.terms(log_h[:, coupled], self._visit, b[:, coupled])[()]
+        survival = np.exp(np.minimum(log_g[1:] - log_g[0], 0))  # rounding can leave the difference above 0
+        return np.where(self._ahead[:, :, None], survival.swapaxes(0, 1)[self._places], 1.0)

@@ -6,8 +6,8 @@ import numpy as np
 
 from copjm.errors import ConfigError
 from copjm.model.matrices import Flags, Floats, Integers
+from copjm.model.ragged import BATCH
 from copjm.prediction.concordance import concordant, concordant_in_time, weight_above
-from copjm.prediction.ragged import BATCH
 
 Weights = Literal["model", "ipcw"]
 
@@ -108,7 +108,7 @@ def bootstrap(
 ) -> tuple[Floats, Floats]:
     """AUC and PE (resamples, candidates) of predictions (candidates, n), on the same resamples of the subjects.
 
-    An entry is NaN where `grade` would give NaN for that resample.
+    An entry is NaN where `metrics_of` would give NaN for that resample.
     """
     n, risks = len(end), [_RiskSet(end, event, survival, landmark, window) for survival in survivals]
     auc, pe = np.full((2, resamples, len(risks)), np.nan)

@@ -7,15 +7,14 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.matrices import Flags, Floats
+from copjm.model.ragged import batches
 from copjm.prediction.posterior import Posterior
-from copjm.prediction.ragged import batches
 
 _MOST_STEPS = 100
 _FLAT = 1e-9  # the squared gradient, in standard coordinates
 _SHORTEST_SHARE = 1e-3  # of a Newton step; one that must be shorter has met a cusp
 _LONGEST_STEP = 4.0
 _LEAST_CURVATURE = 1e-2
-_CUSP_R = -np.log(2)  # below tau = -1/3, Clayton's survival term leaves 0 with an infinite slope
 
 _SPREADS = (1.0, *(0.1, 1e-2, 1e-3, 1e-4) * 4)  # at the start of each search; a wide one can drift off a narrow peak
 _NO_GAIN = 1e-6  # in the log density
@@ -40,16 +39,15 @@ class Mode(NamedTuple):
 
 def find_mode(posterior: Posterior) -> Mode:
     """Raises FitError rather than return a point that is not a maximum."""
-    history = posterior.history
-    m, q = len(history), history.random.size
+    m, q = len(posterior), posterior.matrices.random.size
     centre, curvature, found = np.zeros((m, q)), np.zeros((m, q, q)), np.zeros(m, dtype=bool)
     with np.errstate(all="ignore"):  # a trial that is not finite is never accepted
-        for pairs in batches(history.costs * q * q):
+        for pairs in batches(posterior.costs * q * q):
             centre[pairs], curvature[pairs], found[pairs] = _newton(posterior.take(pairs))
         # A cusp can hold a higher peak than the smooth one that Newton's method found.
         doubtful = np.flatnonzero(~found | _has_cusp(posterior))
         for spread in _SPREADS:  # a search can stall on a ridge, so only one that gains nothing is believed
-            for batch in batches(history.costs[doubtful] * _POINTS_AN_EFFECT * q):
+            for batch in batches(posterior.costs[doubtful] * _POINTS_AN_EFFECT * q):
                 pairs = doubtful[batch]
                 peak, gain, ended = _search(posterior.take(pairs), centre[pairs], spread)
                 moved = (gain > _NO_GAIN) | ~found[pairs]
@@ -59,7 +57,7 @@ def find_mode(posterior: Posterior) -> Mode:
     if not found.all():
         raise FitError(
             f"The posterior mode of the random effects was not found for {np.count_nonzero(~found)} of the "
-            f"predictions, the first at landmark {history.landmark[found.argmin()]:g}. Look for outliers."
+            f"predictions, the first at landmark {posterior.landmark[found.argmin()]:g}. Look for outliers."
         )
     # Survival is a bounded factor, so a flat top does not make the posterior much wider than f(b | y).
     return Mode(centre, np.triu(np.linalg.inv(np.linalg.cholesky(_floored(curvature, 0.5))).mT))
@@ -79,7 +77,7 @@ def _floored(curvature: Floats, least: float) -> Floats:
 
 def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
     """The last point, the curvature there, and whether it is a maximum."""
-    m, q = len(posterior.history), posterior.history.random.size
+    m, q = len(posterior), posterior.matrices.random.size
     u, step, share = np.zeros((m, q)), np.zeros((m, q)), np.ones(m)
     value, curvature, found = np.full(m, -np.inf), np.tile(np.eye(q), (m, 1, 1)), np.zeros(m, dtype=bool)
     held, moving = np.arange(m), np.ones(m, dtype=bool)
@@ -105,11 +103,9 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
 
 
 def _has_cusp(posterior: Posterior) -> Flags:
-    history = posterior.history
-    cusped = np.zeros(len(history), dtype=bool)
-    if not history.spec.copula.family.smooth_below_zero:
-        cusped[history.pair[(posterior.r[:, 0] < _CUSP_R) & (history.time < history.landmark[history.pair])]] = True
-    return cusped
+    matrices, cusp_r = posterior.matrices, posterior.spec.copula.family.cusp_r
+    cusped = (posterior.likelihood.r[:, 0] < cusp_r) & (matrices.time < matrices.end[matrices.subject])
+    return np.bincount(matrices.subject[cusped], minlength=len(posterior)) > 0
 
 
 def _search(posterior: Posterior, start: Floats, spread: float) -> tuple[Floats, Floats, Flags]:

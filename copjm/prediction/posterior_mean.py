@@ -10,10 +10,10 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.matrices import Floats, Integers
+from copjm.model.ragged import BATCH, batches, expand
 from copjm.prediction.future import Future
 from copjm.prediction.mode import Mode
 from copjm.prediction.posterior import Posterior
-from copjm.prediction.ragged import BATCH, batches, expand
 
 TOLERANCE = 5e-5  # on the rules with twice the spacing; the one that is kept is usually far better
 _SPACING, _FINER = 0.75, 1.5
@@ -26,11 +26,11 @@ def mean_survival(
     posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None = None
 ) -> Floats:
     """(m, k), to absolute tolerances of that shape. With `versus`, only the side of that value has to be right."""
-    (m, q), history = mode.centre.shape, posterior.history
+    m, q = mode.centre.shape
     survival = np.full(horizons.shape, np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
     axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
-    costs = history.costs + horizons.shape[1] * history.interval_cost
+    costs = posterior.costs + horizons.shape[1] * posterior.interval_cost
     waiting = np.arange(m)
     while len(waiting):
         level = min(map(tuple, levels[waiting].tolist()), key=sum)
@@ -57,7 +57,7 @@ def _integrate(
     """The mean (m, k), and its errors (m, k, 2^q): one for each way to drop every other node, and one for the rim."""
     future, q = Future(posterior, horizons), points.shape[1]
     peak = posterior.log_density(mode.centre.T[:, :, None])
-    size = max(2 * BATCH // (future.exposure.parts + int(posterior.history.costs.sum())), 16)
+    size = max(2 * BATCH // (future.cumulative.parts + int(posterior.costs.sum())), 16)
     signs = _signs(q)
     mass, moment = np.zeros((len(horizons), 1, 2**q + 1)), np.zeros((*horizons.shape, 2**q + 1))
     for start in range(0, len(points), size):
@@ -68,7 +68,7 @@ def _integrate(
     mean = moment[:, :, :1] / mass[:, :, :1]
     errors = np.abs(moment - mean * mass)[:, :, 1:] / mass[:, :, :1]
     errors[:, :, -1] = np.maximum(moment[:, :, -1], mean[:, :, 0] * mass[:, :, -1]) / mass[:, :, 0] / 4
-    return np.where(horizons > posterior.history.landmark[:, None], mean[:, :, 0], 1.0), errors
+    return np.where(horizons > posterior.landmark[:, None], mean[:, :, 0], 1.0), errors
 
 
 @lru_cache(maxsize=4)

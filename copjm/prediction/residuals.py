@@ -1,25 +1,25 @@
 """Residuals of the marker and of the event time, and the random effects behind them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.intervals import Intervals
+from copjm.model.intervals import Intervals, histories
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Floats, Integers, ModelMatrices
-from copjm.model.parameters import Parameters
+from copjm.model.parameters import Parameters, Role
+from copjm.model.ragged import batches, expand
 from copjm.model.spec import ModelSpec
-from copjm.prediction.ragged import batches, expand
 
-_LADDER = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
+_COUNTS = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
 _MOST_NODES = (137, 137, 41, 19)  # for each of 1 to 4 random effects
-_ROUGH_RUNGS = ((91, 137), (19, 28), (9, 13), (6, 9))  # the same, where the density has edges
-_HAZARD_TOLERANCE = 1e-3  # on the change between two rungs in one interval's hazard; the finer is kept
+_ROUGH_COUNTS = ((91, 137), (19, 28), (9, 13), (6, 9))  # the same, where the density has edges
+_HAZARD_TOLERANCE = 1e-3  # on the change between two rules in one interval's hazard; the finer is kept
 _EFFECT_TOLERANCE = 5e-3  # the same for a posterior mean or SD, in posterior SDs
-_LAST_RESORT = 20  # times the tolerance: what the finest rung may still change by
+_LAST_RESORT = 20  # times the tolerance: what the finest rule may still change by
 _ROUGH_LAST_RESORT = 100
 _IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
 
@@ -39,8 +39,8 @@ class Residuals:
 def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) -> Residuals:
     if not np.isfinite(parameters.values()).all():
         raise FitError("The parameters are not all finite, so there are no residuals.")
-    theta = parameters.theta()
-    effects, effects_sd = np.split(_maximise(matrices, spec, theta, _moments, 1), 2, axis=1)
+    theta = spec.blocks(matrices).theta(parameters)
+    effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
     marginal = matrices.y - matrices.x @ parameters.beta1
     subject_level = marginal - (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
     cox_snell = _observed_hazard(matrices, spec, theta)
@@ -53,29 +53,17 @@ def _observed_hazard(matrices: ModelMatrices, spec: ModelSpec, theta: Floats) ->
     Each term is a ratio of two likelihoods of that history: censored at the interval's two ends.
     """
     n, intervals = matrices.subjects, Intervals.of(matrices)
-    first = np.searchsorted(matrices.subject, np.arange(n))
     subject = np.concatenate([np.arange(n), matrices.subject])
-    seen = np.concatenate([np.zeros(n, dtype=np.int64), np.arange(len(matrices.time)) - first[matrices.subject] + 1])
+    seen = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(matrices.subject))[1] + 1])
     start, stop = np.concatenate([np.zeros(n), matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
     rows = np.flatnonzero(stop > start)
     rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
     hazard = np.zeros(len(subject))
     for batch in batches(seen[rows] + 4):
         some = rows[batch]
-        twice = some.repeat(2)
-        copy, place = expand(seen[twice])
-        visits = first[subject[twice]][copy] + place
-        histories = replace(
-            matrices,
-            subject=copy,
-            time=matrices.time[visits],
-            y=matrices.y[visits],
-            x=matrices.x[visits],
-            end=np.column_stack([start[some], stop[some]]).ravel(),
-            event=np.zeros(len(twice), dtype=bool),
-            w=matrices.w[subject[twice]],
-        )
-        hazard[some] = np.maximum(_maximise(histories, spec, theta, _hazards, 2)[:, 0], 0)
+        ends = np.column_stack([start[some], stop[some]]).ravel()
+        pairs = histories(matrices, subject[some].repeat(2), ends, seen=start[some].repeat(2))
+        hazard[some] = np.maximum(_settled(pairs, spec, theta, _hazards, 2)[:, 0], 0)
     return np.bincount(subject, hazard, n).astype(float)
 
 
@@ -92,7 +80,7 @@ def _moments(point: Evaluation) -> tuple[Floats, Floats]:
     return np.column_stack([mean, sd]), _EFFECT_TOLERANCE * np.tile(sd, 2)
 
 
-def _maximise(
+def _settled(
     matrices: ModelMatrices,
     spec: ModelSpec,
     theta: Floats,
@@ -100,21 +88,21 @@ def _maximise(
     each: int,
 ) -> Floats:
     """Raises the node counts until the values that `read` gives, a row for `each` subjects, keep to its tolerances."""
-    layout = LaneLayout(matrices, spec.cuts)
+    layout = LaneLayout(matrices, spec)
     likelihood = Likelihood(layout, spec)
-    r = spec.tau.at(matrices.time) @ theta[likelihood.index.etas]
+    r = spec.tau.at(matrices.time) @ theta[likelihood.blocks[Role.TAU].in_theta]
     with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
-        if not spec.copula.family.smooth_below_zero and (r < 0).any():
+        if (r < spec.copula.family.edge_r).any():
             # More nodes gain little here. They stay on f(b | y), so a history's two likelihoods share their error.
             (coarse, _), (values, tolerance) = (
-                read(likelihood.evaluate(theta, count)) for count in _ROUGH_RUNGS[matrices.random.size - 1]
+                read(likelihood.evaluate(theta, count)) for count in _ROUGH_COUNTS[matrices.random.size - 1]
             )
             agree = (np.abs(values - coarse) / tolerance).max(axis=1, keepdims=True) <= _ROUGH_LAST_RESORT
             return np.where(agree, values, np.nan)
-        point = likelihood.evaluate(theta, _LADDER[0])
+        point = likelihood.evaluate(theta, _COUNTS[0])
         values = read(point)[0]
         change = np.full(len(values), np.inf)
-        for count in _LADDER[1 : _LADDER.index(_MOST_NODES[matrices.random.size - 1]) + 1]:
+        for count in _COUNTS[1 : _COUNTS.index(_MOST_NODES[matrices.random.size - 1]) + 1]:
             moving = ~(change <= 1)
             if not moving.any():
                 break

@@ -7,12 +7,10 @@ import numpy as np
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
 from copjm.model.matrices import Floats, Integers, ModelMatrices
-from copjm.model.parameters import Parameters
+from copjm.model.ragged import batches
 from copjm.prediction.future import Future, checked_horizons
-from copjm.prediction.history import History
 from copjm.prediction.mode import Mode, find_mode
-from copjm.prediction.posterior import Draws, Posterior
-from copjm.prediction.ragged import batches
+from copjm.prediction.posterior import Posterior
 
 _PROPOSAL_DF = 5
 _PROPOSALS_A_DRAW = 2
@@ -51,15 +49,14 @@ def survival_interval(
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
-    history = History.of(matrices, fit.spec, subject, landmark)
-    horizons = checked_horizons(horizons, len(history))
-    drawn = Draws.of([Parameters.from_theta(theta, fit.index) for theta in _thetas(fit, rng, draws)])
-    randomness = _Randomness.draw(rng, draws, fit.index.effects)
-    estimated = Posterior(history, Draws.of([fit.parameters]))
+    estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject, landmark)
+    horizons = checked_horizons(horizons, len(estimated))
+    drawn = fit.spec.draws(*map(fit.blocks.from_theta, _thetas(fit, rng, draws)))
+    randomness = _Randomness.draw(rng, draws, matrices.random.size)
     mode, limits = find_mode(estimated), np.empty((2, *horizons.shape))
-    for pairs in batches((history.costs + horizons.shape[1] * history.interval_cost) * draws):
+    for pairs in batches((estimated.costs + horizons.shape[1] * estimated.interval_cost) * draws):
         part = estimated.take(pairs)
-        varied = Posterior(part.history, drawn)
+        varied = Posterior(part.matrices, fit.spec, drawn)
         effects = _effects(part, varied, mode.take(pairs), randomness)
         survival = Future(varied, horizons[pairs]).survival(effects)
         limits[:, pairs] = np.quantile(survival, [(1 - level) / 2, (1 + level) / 2], axis=2)

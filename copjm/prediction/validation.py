@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.fit import Fit, Status
+from copjm.estimation.failure import Cause
+from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter
-from copjm.estimation.request import Penalty
-from copjm.model.hazard import piece_of
+from copjm.estimation.request import ModelRequest
 from copjm.model.matrices import Flags, Floats, Integers
 from copjm.model.parameters import Parameters
 from copjm.prediction.forecast import Method, survival_at_landmarks
@@ -22,7 +23,9 @@ class HeldOut(NamedTuple):
     subjects: Integers  # the folds' subjects, in the folds' order
     survival: Floats  # (subjects, landmarks); NaN where not at risk, or where the refit failed
     failed: int  # refits that did not converge, or gave no prediction
-    emptied: int  # refits that left a hazard piece without events, and predict with a rate of 0 there
+    without_events: (
+        int  # refits in which a baseline parameter had no events, and which predict with a hazard of 0 there
+    )
 
 
 def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Integers]:
@@ -36,47 +39,45 @@ def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Intege
 def held_out(
     fitter: Fitter,
     fit: Fit,
-    penalty: Penalty,
+    request: ModelRequest,
     folds: Sequence[Integers],
     landmarks: Floats,
     window: float,
     method: Method = "first-order",
 ) -> HeldOut:
-    """Refits without each fold and predicts for it. Every refit starts from `fit`, and keeps its cuts and knots."""
+    """Refits without each fold and predicts for it. Every refit starts from `fit`, and keeps its knots."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge cannot be cross-validated. {fit.reason}")
     matrices, landmarks = fitter.matrices, np.asarray(landmarks, dtype=float)
     subjects = np.concatenate([np.zeros(0, dtype=np.int64), *folds])
     survival = np.full((len(subjects), len(landmarks)), np.nan)
-    full, pieces = fitter.pass_at(fit), piece_of(fit.spec.cuts, matrices.end)
-    failed = emptied = stop = 0
+    full = fitter.pass_at(fit)
+    failed = without_events = stop = 0
     for fold in folds:
         start, stop = stop, stop + len(fold)
         if not (matrices.end[fold, None] > landmarks).any():
             continue
         kept = np.ones(matrices.subjects, dtype=bool)
         kept[fold] = False
-        empty = np.bincount(pieces[kept & matrices.event], minlength=len(fit.spec.cuts) + 1) == 0
+        empty = fit.spec.baseline.events(matrices.end, kept & matrices.event) == 0
         try:
-            parameters = _estimates(fitter.refit(fit, penalty, full, kept), fit, empty)
+            parameters = _estimates(fitter.refit(fit, request, full, kept), fit, empty)
             survival[start:stop] = survival_at_landmarks(
                 matrices, fit.spec, parameters, landmarks, window, method, fold
             )
-        except FitError:
+        except (FitError, np.linalg.LinAlgError):
             failed += 1
         else:
-            emptied += bool(empty.any())
-    return HeldOut(subjects, survival, failed, emptied)
+            without_events += bool(empty.any())
+    return HeldOut(subjects, survival, failed, without_events)
 
 
 def _estimates(refit: Fit, fit: Fit, empty: Flags) -> Parameters:
-    """The maximum, or its limit when the only thing at a boundary is the rate of an `empty` piece."""
-    if refit.status is Status.BOUNDARY and 0 < empty.sum() < len(empty):
-        vanished = (refit.parameters.rates < _VANISHED * fit.parameters.rates)[empty].all()
-        # The reason names any graver boundary first: tau at 1, a variance of 0, a group without events.
-        usable = vanished and any(f"lambda{k + 1} " in refit.reason for k in np.flatnonzero(empty))
-    else:
-        usable = refit.converged
-    if not usable:
-        raise FitError(refit.reason)
-    return replace(refit.parameters, rates=np.where(empty, 0.0, refit.parameters.rates))
+    """The maximum, or its limit when all that runs off is a baseline parameter that is `empty` of events."""
+    baseline = refit.parameters.baseline
+    if failure := refit.failure:
+        names = [each.name for each in compress(fit.spec.baseline.parameters, empty)]
+        vanished = not empty.all() and (baseline < _VANISHED * fit.parameters.baseline)[empty].all()
+        if not (failure.cause is Cause.RUNS_OFF and failure.parameter in names and vanished):
+            raise FitError(failure.reason)
+    return replace(refit.parameters, baseline=np.where(empty, 0.0, baseline))

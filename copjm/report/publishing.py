@@ -26,14 +26,14 @@ _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upp
 def printed(summary: Summary, style: str, width: int) -> str:
     """As text, markdown or latex; or as csv, the one main table. Only text is folded to `width`."""
     if style != "csv":
-        return _written(topics_of(summary), style, width)
+        return written(topics_of(summary), style, width)
     name, columns = ("performance", _EMPTY_PERFORMANCE) if summary.is_study else ("coefficients", _EMPTY_COEFFICIENTS)
     return to_csv(summary.tables.get(name, pd.DataFrame(columns=list(columns))))
 
 
 def printed_frame(frame: pd.DataFrame, style: str) -> str:
     """Text has one line for each row, however wide."""
-    return to_csv(frame) if style == "csv" else _written([Topic("", "", [table_of(frame)])], style, math.inf)
+    return to_csv(frame) if style == "csv" else written([Topic("", "", [table_of(frame)])], style, math.inf)
 
 
 def publish(summary: Summary, figures: bool, workers: Workers) -> None:
@@ -63,7 +63,7 @@ def _write_documents(summary: Summary, topics: list[Topic]) -> None:
                     path.unlink()  # it came from an earlier config
 
 
-def _written(topics: list[Topic], style: str, width: float) -> str:
+def written(topics: list[Topic], style: str, width: float) -> str:
     if style == "latex":
         return as_latex(topics)
     return as_markdown(topics, _prints_greek()) if style == "markdown" else as_text(topics, width, _prints_greek())

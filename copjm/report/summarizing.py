@@ -13,6 +13,7 @@ from copjm.report.summary import Summary
 from copjm.report.warnings import analysis_warnings, study_warnings
 from copjm.store.files import write_text
 from copjm.store.folder import Folder
+from copjm.study.progress import entries
 
 TABLES = (
     *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades"),
@@ -38,7 +39,9 @@ def _of_study(folder: Folder) -> Summary:
     status, attention, simulation = tables["status"], study_warnings(tables), folder.config.simulation
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
-    return Summary(folder, tables, attention, [], int(status["missing"].sum()))
+    models = (entry.cell.model(entry.candidate) for in_cell in entries(folder).values() for entry in in_cell)
+    parameters = {each.name: each for model in models for each in model.parameters}
+    return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
 
 
 def _of_analysis(folder: Folder) -> Summary:
@@ -53,4 +56,6 @@ def _of_analysis(folder: Folder) -> Summary:
     tables = analysis_tables(folder, models)
     latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
-    return Summary(folder, tables, analysis_warnings(tables, models, missing, config.prediction), notes, len(missing))
+    parameters = {each.name: each for fitted in models for each in fitted.fit.blocks.parameters}
+    attention = analysis_warnings(tables, models, missing, config.prediction)
+    return Summary(folder, tables, attention, notes, len(missing), parameters)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from copjm.model.parameters import Parameter
 from copjm.store.folder import Folder
 
 CELL = ["scenario", "case", "copula"]
@@ -19,6 +20,7 @@ class Summary:
     attention: list[str] = field(default_factory=list)  # what a reader must know before trusting the tables
     notes: list[str] = field(default_factory=list)  # what was inferred or left out of the data
     missing: int = 0  # fits and predictions that are planned but not stored
+    _parameters: dict[str, Parameter] = field(default_factory=dict, repr=False)  # of all candidates, by name
 
     @property
     def path(self) -> Path:

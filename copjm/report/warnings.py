@@ -6,9 +6,11 @@ from scipy.special import bdtr, bdtrc
 
 from copjm.analysis.fitted import FittedModel
 from copjm.config import Prediction
-from copjm.config.models import by_candidates
+from copjm.model.parameters import Role
+from copjm.model.tau import SMALLEST_CUBIC
+from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
-from copjm.wording import counted, listed
+from copjm.wording import by_candidates, counted, listed
 
 NOMINAL_COVERAGE = 0.95
 _FAMILY_LEVEL = 0.05  # the chance that a study with nominal coverage everywhere is flagged at all
@@ -17,8 +19,8 @@ _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
 _REFIT_TROUBLES = {
-    "failed": "failed. No candidate is graded on their subjects.",
-    "emptied": "left a hazard piece without events; its rate is then 0.",
+    "failed": "failed. Their subjects count for no candidate's AUC or PE.",
+    "emptied": "had no events in a stretch of the baseline hazard, which is then 0.",
 }
 
 
@@ -69,13 +71,13 @@ def analysis_warnings(
     found += by_candidates({fitted.name: fitted.fit.cautions for fitted in models})
     for fitted in models:
         if fitted.fit.converged:
-            found += [f"{fitted.name}: {sentence}" for sentence in _weak_identification(fitted, tables)]
+            found += [f"{fitted.name}: {sentence}" for sentence in weak_identification(fitted)]
         else:
             found.append(f"{fitted.name} has no estimates: {fitted.fit.status}. {fitted.fit.reason}")
     if len({fitted.design.response for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
     if prediction and "accuracy" in tables:
-        found += _validation(tables["accuracy"], prediction, models[0].facts.last_follow_up)
+        found += _validation(tables["accuracy"], prediction, models[0])
     return found
 
 
@@ -92,23 +94,23 @@ def _coverage(performance: pd.DataFrame) -> list[str]:
     return found
 
 
-def _weak_identification(fitted: FittedModel, tables: dict[str, pd.DataFrame]) -> list[str]:
+def weak_identification(fitted: FittedModel) -> list[str]:
     fit, found = fitted.fit, []
     D, names = fit.parameters.D, fitted.design.random.names
-    errors = dict(zip(fit.names, fit.standard_errors, strict=True))
+    errors = fit.standard_errors[fit.blocks[Role.COVARIANCE].in_values]  # those of the variances come first
     for k, name in enumerate(names):
-        if D[k, k] < errors[f"D{k + 1}{k + 1}"]:
+        if D[k, k] < errors[k]:
             remedy = " Consider removing it." if k else ""  # every model has the intercept
             found.append(f"The variance of the random {name} is within one standard error of 0.{remedy}")
         for other in range(k):
             if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR:
                 found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
     if fit.spec.tau.size:
-        curve = tables["tau"][tables["tau"]["candidate"] == fitted.name]
+        curve = tau(fitted)
         vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
         if len(vague):
             can_be_smoother = fit.penalty is None and fit.spec.tau.size > 1
-            or_penalty = " or penalty: auto" if fit.spec.tau.degree == 3 else ""
+            or_penalty = " or penalty: auto" if fit.spec.tau.size >= SMALLEST_CUBIC else ""
             found.append(
                 f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
                 "covers over half of the range -1 to 1."
@@ -117,12 +119,12 @@ def _weak_identification(fitted: FittedModel, tables: dict[str, pd.DataFrame]) -
     return found
 
 
-def _validation(accuracy: pd.DataFrame, prediction: Prediction, last_follow_up: float) -> list[str]:
-    found = []
+def _validation(accuracy: pd.DataFrame, prediction: Prediction, fitted: FittedModel) -> list[str]:
+    found, last_follow_up = [], fitted.facts.last_follow_up
     if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
         found.append(
             f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "
-            "The last hazard piece is taken to run on."
+            + fitted.fit.spec.baseline.beyond_the_data
         )
     for reason, rows in accuracy[accuracy["reason"] != ""].groupby("reason", sort=False):
         landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))

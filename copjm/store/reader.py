@@ -121,7 +121,10 @@ def _sizes_in(file: pq.ParquetFile) -> dict[Group, int]:
 def _tables_in(groups: list[Group], names: tuple[str, ...], file: pq.ParquetFile) -> dict[Group, pa.Table]:
     sizes = _sizes_in(file)
     places = {group: place for place, group in enumerate(sizes)}
-    table = file.read_row_groups([places[group] for group in groups], list(names), use_threads=False).select(names)
+    table = file.read_row_groups([places[group] for group in groups], list(names), use_threads=False)
+    if set(names) - set(table.column_names) == {"cause"}:  # a column that the first release did not write
+        table = table.append_column("cause", pa.nulls(len(table), pa.string()))
+    table = table.select(names)
     starts = accumulate((sizes[group] for group in groups), initial=0)
     return {group: table.slice(start, sizes[group]) for group, start in zip(groups, starts, strict=False)}
 

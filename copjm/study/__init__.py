@@ -1,1 +1,1 @@
-"""Carries out a config: `simulated` for a study, `observed` for a data set, and `store` for the results folder."""
+"""A Monte Carlo study: its cells, their replicates, and the work that is still to do."""

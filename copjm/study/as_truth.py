@@ -15,29 +15,30 @@ from copjm.study.grid import Study
 from copjm.wording import listed, printable, quoted
 
 _REPLICATES = 100
-_FEWEST_EVENTS = 5  # a piece that expects this many is empty in under 1% of replicates
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:
     """Commented YAML. `source` is the config that the fit was made from."""
+    fit = fitted.fit
     try:
-        config = parse_config(_blocks(fitted, source))
+        truth, fitted_hazard, comment = fit.spec.baseline.in_a_study(fit.parameters.baseline, fitted.outline.events)
+        config = parse_config(_blocks(fitted, source, truth, fitted_hazard))
         Study(config).cells()
     except ConfigError as error:
         raise ConfigError(f"{fitted.name} cannot be the truth of a study. {error}") from None
-    return dump_config(config, _comments(fitted))
+    return dump_config(config, _comments(fitted) | {("model", "hazard"): comment})
 
 
-def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
+def _blocks(fitted: FittedModel, source: Config, true_hazard: object, fitted_hazard: object) -> dict[str, Any]:
     design, outline = fitted.design.fixed_design(), fitted.outline
-    spec, values, cuts = fitted.fit.spec, fitted.fit.parameters, _supported_cuts(fitted)
+    spec, values = fitted.fit.spec, fitted.fit.parameters
     copula = {"family": spec.copula.name, "df": spec.copula.df}
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
     if spec.tau.size:
         stated = source.candidates[fitted.name].tau
         candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated and stated.penalty)}} | candidates
     return {
-        "model": {kind: getattr(design.formulas, kind) for kind in KINDS} | {"hazard": {"cuts": cuts} if cuts else {}},
+        "model": {kind: getattr(design.formulas, kind) for kind in KINDS} | {"hazard": fitted_hazard},
         "simulation": {
             "seed": 1,
             "replicates": _REPLICATES,
@@ -46,10 +47,10 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
             "truth": {
                 "longitudinal": dict(zip(design.x_names, values.beta1.tolist(), strict=True)),
                 "survival": dict(zip(design.w_names, values.beta2.tolist(), strict=True)),
-                "D": ((values.D + values.D.T) / 2).tolist(),
+                "D": values.D.tolist(),
                 "sigma": values.sigma,
-                "gamma": values.gamma,
-                "hazard": {"cuts": list(spec.cuts), "rates": values.rates.tolist()},
+                "gamma": values.gamma.item(),
+                "hazard": true_hazard,
             },
             "censoring": outline.censoring,
             "scenarios": {"observed": {"visits": outline.visits}},
@@ -59,17 +60,6 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
         "candidates": candidates,
         "fit": source.fit.model_dump(),
     }
-
-
-def _supported_cuts(fitted: FittedModel) -> list[float]:
-    """For the candidates: a sparse piece joins its neighbour, since a replicate with no event there has no fit."""
-    cuts, since, left = [], 0, sum(fitted.outline.events)
-    for cut, events in zip(fitted.fit.spec.cuts, fitted.outline.events, strict=False):
-        since, left = since + events, left - events
-        if min(since, left) >= _FEWEST_EVENTS:
-            cuts.append(cut)
-            since = 0
-    return cuts
 
 
 def _interior(tau: TauBasis) -> list[float]:
@@ -98,14 +88,10 @@ def _comments(fitted: FittedModel) -> dict[Keys, str]:
     covariates = "CHECK: each covariate's distribution in the data. They are drawn independently of each other."
     if varying := fitted.outline.varying:
         covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
-    pieces = "The pieces that the candidates fit. A replicate's fit fails if one of them has no events."
-    if len(_supported_cuts(fitted)) < len(fitted.fit.spec.cuts):
-        pieces += f" CHECK: those with under {_FEWEST_EVENTS} events in the data are merged here, but not in the truth."
     return {
         (): f"A study whose truth is the fit {quoted(fitted.name)}. What is marked CHECK only resembles the data: "
         "change it to the design that you plan, then run `copjm check` and `copjm run` on this file.",
         ("model",): "The fitted formulas over y (the marker as modelled) and time, with their knots and centres.",
-        ("model", "hazard"): pieces,
         ("simulation", "subjects"): "CHECK: as many as in the data.",
         ("simulation", "covariates"): covariates,
         ("simulation", "truth"): "The estimates, in full. The study takes no account of their uncertainty.",

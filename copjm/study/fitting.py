@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from copjm.config.models import Fitters, Model
-from copjm.errors import CopjmError
-from copjm.estimation.fit import Status
+from copjm.errors import DataError
+from copjm.estimation.failure import Cause, Failure, Status
 from copjm.estimation.warmup import warm_up
 from copjm.model.matrices import Integers
 from copjm.parallel import Workers
 from copjm.store.chunks import ChunkReader, Row
 from copjm.store.folder import Folder
+from copjm.store.record import outcome_of, record_of
+from copjm.store.rows import FIT_SCHEMA, converged, fit_writer, store_rows, stored_fits
 from copjm.study.datasets import StoredData, cohort_of, stored_data
 from copjm.study.grid import Cell, Study
-from copjm.study.rows import converged, fit_columns, fit_writer, store_rows, stored_fits
 from copjm.study.scope import Scope
 
 FIRST_ATTEMPT, RETRY = 1, 2
@@ -65,9 +66,11 @@ def fit_batch(batch: Batch) -> list[Row]:
 
 def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Row:
     try:
-        return fit_columns(fitters.of(model).fit(model.request), cell.times)
-    except (CopjmError, ArithmeticError, ValueError) as error:  # one odd data set must not end a study
-        return {"status": Status.NOT_CONVERGED.value, "reason": f"The fit stopped: {error}", "passes": 0}
+        fitter = fitters.of(model)
+    except DataError as error:  # such as a candidate's log(y), where this data set has a negative y
+        return outcome_of(Failure(Status.NOT_CONVERGED, Cause.UNUSABLE_DATA, f"The fit stopped: {error}"))
+    record = record_of(fitter.fit(model.request), cell.times)
+    return {name: record[name] for name in FIT_SCHEMA.names if name in record}
 
 
 def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.config import Config
-from copjm.config.models import Model, by_candidates, models_of, options_of
+from copjm.config.models import Model, models_of, options_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.estimation.fitter import Options
@@ -16,6 +16,7 @@ from copjm.model.matrices import Floats
 from copjm.simulation.generator import DataGenerator
 from copjm.store.files import digest
 from copjm.study.scenario import ScenarioSetup
+from copjm.wording import by_candidates
 
 TRAINING, TEST = 0, 1  # a cell's two streams of data sets
 GRID_POINTS = 52

@@ -1,4 +1,4 @@
-"""Grades each candidate's predictions, and the true model's, on fresh data sets."""
+"""The AUC and prediction error of each candidate, and of the true model, on fresh data sets."""
 
 import math
 from collections.abc import Iterator
@@ -20,25 +20,27 @@ from copjm.prediction.metrics import metrics_of
 from copjm.store.chunks import ChunkReader, Row, matrix
 from copjm.store.files import digest
 from copjm.store.folder import Folder
+from copjm.store.record import KNOTS
+from copjm.store.rows import converged, metrics_writer, store_rows, stored_fits, stored_metrics
 from copjm.study.grid import TEST, Cell, Study
-from copjm.study.rows import converged, fitted_model, metrics_writer, store_rows, stored_fits, stored_metrics
 from copjm.study.scope import Scope
 
 _DATA_SETS_A_TASK = 5
+_COLUMNS = ("estimate", *KNOTS)
 
 
 class Estimates(NamedTuple):
     """The test replicates that a candidate can predict now, and the parameters for each.
 
-    `attempt` tells which fits those are, so that a grade goes out of date when they change: it is the fit's own
+    `attempt` tells which fits those are, so that a stored result goes out of date when they change: it is the fit's own
     attempt, or the number of fits in the mean.
     """
 
     replicate: Integers
     attempt: Integers
     estimate: Floats
-    cuts: Floats
-    knots: Floats
+    baseline_knots: Floats
+    tau_knots: Floats
 
 
 class _Predictor(NamedTuple):
@@ -75,21 +77,21 @@ def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) 
     numbers, nothing = np.arange(1, planned_test_sets(config) + 1), np.zeros((0, 0))
     if candidate == TRUE_MODEL:
         return Estimates(numbers, np.zeros_like(numbers), nothing, nothing, nothing)
-    rows = fits.read((*cell.key, candidate), ["status", "estimate", "cuts", "knots"])
+    rows = fits.read((*cell.key, candidate), ["status", *_COLUMNS])
     complete = np.count_nonzero(rows["replicate"].to_numpy() <= config.simulation.replicates)
     rows = rows.filter(converged(rows))
     if config.prediction.parameters == "own":
         rows = rows.filter(rows["replicate"].to_numpy() <= len(numbers))
-        values = (matrix(rows[name]) for name in ("estimate", "cuts", "knots"))
+        values = (matrix(rows[name]) for name in _COLUMNS)
         return Estimates(rows["replicate"].to_numpy(), rows["attempt"].to_numpy(), *values)
     if complete < config.simulation.replicates or len(rows) == 0:
         return Estimates(numbers[:0], numbers[:0], nothing, nothing, nothing)
-    means = (np.tile(_mean(matrix(rows[name])), (len(numbers), 1)) for name in ("estimate", "cuts", "knots"))
+    means = (np.tile(_mean(matrix(rows[name])), (len(numbers), 1)) for name in _COLUMNS)
     return Estimates(numbers, np.full_like(numbers, len(rows)), *means)
 
 
 def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates) -> tuple[Integers, Floats, Floats]:
-    """The test replicates with a grade that is up to date, and their AUC and PE at each landmark."""
+    """The test replicates with a result that is up to date, and their AUC and PE at each landmark."""
     rows = stored.read(key, ["auc", "pe"])
     attempts = dict(zip(wanted.replicate.tolist(), wanted.attempt.tolist(), strict=True))
     pairs = zip(rows["replicate"].to_pylist(), rows["attempt"].to_pylist(), strict=True)
@@ -98,7 +100,7 @@ def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates
 
 
 def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
-    """Returns the number of grades made. Those that need fits which are not there yet are left."""
+    """Returns the number of results made. Those that need fits which are not there yet are left."""
     prediction = study.config.prediction
     if prediction is None:
         return 0
@@ -120,7 +122,7 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
 def unmeasured_sets(
     study: Study, cell: Cell, mine: Integers, fits: ChunkReader, stored: ChunkReader
 ) -> dict[str, Estimates]:
-    """By candidate, what can be graded now and goes with the replicates `mine`."""
+    """By candidate, what can be measured now and goes with the replicates `mine`."""
     assert study.config.prediction is not None
     settings, due = settings_key(study.config.prediction), {}
     for name in (TRUE_MODEL, *(model.name for model in cell.models)):
@@ -152,9 +154,8 @@ def _predictor(cell: Cell, name: str, ready: Estimates, k: int) -> _Predictor:
     if name == TRUE_MODEL:
         return _Predictor(name, attempt, truth.design, truth.spec, truth.parameters)
     model = cell.model(name)
-    return _Predictor(
-        name, attempt, model.design, *fitted_model(model, ready.estimate[k], ready.cuts[k], ready.knots[k])
-    )
+    spec = model.request.spec(ready.baseline_knots[k].tolist(), ready.tau_knots[k].tolist())
+    return _Predictor(name, attempt, model.design, spec, spec.blocks(model.design).from_values(ready.estimate[k]))
 
 
 def _measure_batch(batch: _Batch) -> list[Row]:
@@ -166,7 +167,7 @@ def _measure_batch(batch: _Batch) -> list[Row]:
             try:
                 matrices = design.matrices(cohort)
                 survival = survival_at_landmarks(matrices, spec, parameters, landmarks, window, prediction.method)
-            except CopjmError:  # no grade, which the summary counts
+            except CopjmError:  # no AUC or PE, which the summary counts
                 survival = np.full((len(cohort.end), len(landmarks)), np.nan)
             marks = [
                 metrics_of(cohort.end, cohort.event, column, landmark, window, prediction.weights)

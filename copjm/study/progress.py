@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from copjm.store.folder import Folder
+from copjm.store.rows import converged, stored_fits
 from copjm.study.grid import Cell, CellKey, Study, candidates_in
-from copjm.study.rows import converged, stored_fits
 
 
 @dataclass(frozen=True)

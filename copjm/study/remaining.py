@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.store.folder import Folder
+from copjm.store.rows import stored_fits, stored_metrics
 from copjm.study.grid import Study, candidates_in
 from copjm.study.prediction_metrics import replicates_in, unmeasured_sets
-from copjm.study.rows import stored_fits, stored_metrics
 from copjm.study.scope import Scope, Shard
 
 

@@ -27,7 +27,14 @@ def fit(
 ) -> int:
     """Fits, and then predicts. Returns the number of fits made."""
     if config.simulation is None:
-        return _fit_data(config, folder, scope, workers, retry, overwrite)
+        from copjm.analysis.running import analyse  # late, as it needs pandas
+
+        if scope != Scope(shard=scope.shard):
+            raise ConfigError(
+                "Scenarios, cases, copulas and replicates belong to a study. This config analyses a data set."
+            )
+        # A data set is one replicate, and the first shard has it.
+        return analyse(config, folder, workers, retry, overwrite, check_only=scope.shard.number > 1)
     study = admitted_study(config, folder, scope, overwrite)
     for warning in study.formula_warnings():
         _log.warning("%s", warning)
@@ -77,29 +84,3 @@ def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool
         folder.clear()
     folder.admit(config)
     return study
-
-
-def _fit_data(config: Config, folder: Folder, scope: Scope, workers: Workers, retry: bool, overwrite: bool) -> int:
-    from copjm.analysis import fitting as analysis
-    from copjm.analysis import validation
-
-    if scope != Scope(shard=scope.shard):
-        raise ConfigError(
-            "Scenarios, cases, copulas and replicates belong to a study. This config analyses a data set."
-        )
-    prepared = analysis.Analysis(config, workers.jobs)
-    for note in prepared.notes:
-        _log.info("%s", note)
-    for warning in prepared.warnings:
-        _log.warning("%s", warning)
-    prepared.require_a_fittable_candidate()
-    validation.check_folds(prepared)
-    if scope.shard.number > 1:  # a data set is one replicate, and the first shard has it
-        return 0
-    if overwrite:
-        folder.clear()
-    prepared.check_against(folder)
-    folder.admit(config)
-    made = analysis.fit_missing(prepared, folder, workers, retry)
-    validation.validate_missing(prepared, folder, workers)
-    return made

@@ -1,4 +1,4 @@
-"""A scenario's settings turned into populations to draw from."""
+"""A scenario's settings turned into data generators."""
 
 from dataclasses import replace
 
@@ -48,13 +48,14 @@ class ScenarioSetup:
                 f"{self._locate('D')}: needs {counted(design.random.size, 'row')}, "
                 f"one for each random effect ({', '.join(design.random.names)}), not {len(self._truth.D)}."
             )
+        self._baseline, baseline = self._truth.hazard.baseline()
         self._parameters = Parameters(
             beta1=self._coefficients("longitudinal", design.x_names),
             beta2=self._coefficients("survival", design.w_names),
             D=np.array(self._truth.D),
             sigma=self._truth.sigma,
-            gamma=self._truth.gamma,
-            rates=np.array(self._truth.hazard.rates),
+            gamma=np.array([self._truth.gamma]),
+            baseline=np.array(baseline),
             eta=np.zeros(0),
         )
 
@@ -80,7 +81,7 @@ class ScenarioSetup:
         settings = self._simulation.copulas[copula]
         family = Copula(settings.family, settings.df)
         tau, eta = (TauBasis(), np.zeros(0)) if family.independent else _curve(self._simulation.cases[case])
-        spec = ModelSpec(self._truth.hazard.cuts, family, tau)
+        spec = ModelSpec(self._baseline, family, tau)
         return DataGenerator(self.trial, self._true_design, spec, replace(self._parameters, eta=eta))
 
     def _coefficients(self, part: str, terms: tuple[str, ...]) -> Floats:

@@ -1,16 +1,15 @@
 """The true value of each of a candidate's parameters, or NaN where it has none."""
 
-import itertools
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from copjm.config.models import Model
-from copjm.estimation.request import PiecewiseRequest, TauRequest
-from copjm.model.hazard import piece_of
+from copjm.estimation.request import TauRequest
 from copjm.model.matrices import Floats, ModelMatrices
-from copjm.model.parameters import Parameters, parameter_names
+from copjm.model.parameters import Parameters, Role
+from copjm.model.tau import SMALLEST_CUBIC
 from copjm.simulation.generator import DataGenerator
 
 Terms = tuple[str, ...]
@@ -40,7 +39,7 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
             [translated(row, *names, lambda matrices: matrices.random.at(matrices.time)) for row in rows]
         )
 
-    # The baseline rates are the hazard's intercept.
+    # The baseline holds the hazard's intercept.
     shift, *beta2 = translated(
         np.array([0, *truth.beta2]),
         (_INTERCEPT, *known.w_names),
@@ -53,15 +52,12 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
         D=translated_effects(translated_effects(truth.D)),
         sigma=truth.sigma,
         gamma=truth.gamma,
-        rates=_rates(generator, model.request.hazard) * np.exp(shift),
+        baseline=model.request.baseline.true_values(generator.spec.baseline, truth.baseline, shift),
         eta=_eta(generator, model.request.tau),
     )
-    names = parameter_names(design.x_names, design.w_names, values.index)
-    same_scale = design.response == known.response
-    return {
-        name: float(value) if same_scale or name.startswith(("surv.", "lambda", "eta")) else np.nan
-        for name, value in zip(names, values.values(), strict=True)
-    }
+    comparable = set(Role) if design.response == known.response else {Role.COVARIATE, Role.BASELINE, Role.TAU}
+    pairs = zip(model.parameters, values.values().tolist(), strict=True)
+    return {each.name: value if each.role in comparable else np.nan for each, value in pairs}
 
 
 def true_r(generator: DataGenerator, times: Floats) -> Floats:
@@ -89,31 +85,17 @@ def _in_basis(basis: Floats, curve: Floats) -> Floats | None:
     return np.array([float(f"{value:.{_DIGITS}g}") for value in found / units])
 
 
-def _rates(generator: DataGenerator, rule: PiecewiseRequest) -> Floats:
-    cuts, rates = generator.spec.cuts, generator.parameters.rates
-    if rule.given is None:
-        return np.full(rule.pieces, _only(rates))
-    return np.array(
-        [
-            _only(rates[np.searchsorted(cuts, low, side="right") : piece_of(cuts, np.array([high]))[0] + 1])
-            for low, high in itertools.pairwise([0, *rule.given, np.inf])
-        ]
-    )
-
-
-def _eta(generator: DataGenerator, rule: TauRequest | None) -> Floats:
-    if rule is None:
+def _eta(generator: DataGenerator, request: TauRequest | None) -> Floats:
+    if request is None:
         return np.zeros(0)
     trial = generator.trial
     times = np.linspace(trial.schedule[0], min(trial.schedule[-1] + trial.jitter, trial.end), _CHECKED_TIMES)
     r = true_r(generator, times)
     if np.ptp(r) < _IN_THE_SPAN:  # B-splines sum to 1, wherever their knots are
-        return np.full(rule.size, _only(generator.parameters.eta) if len(generator.parameters.eta) == 1 else r[0])
-    if rule.range is None or (rule.knots == "quantile" and rule.size > 4):  # the basis differs between replicates
-        return np.full(rule.size, np.nan)
-    eta = _in_basis(rule.basis_for(times).at(times), r)
-    return np.full(rule.size, np.nan) if eta is None else eta
-
-
-def _only(values: Floats) -> float:
-    return float(values[0]) if np.ptp(values) == 0 else np.nan
+        return np.full(request.size, generator.parameters.eta[0] if len(generator.parameters.eta) == 1 else r[0])
+    if request.range is None or (
+        request.knots == "quantile" and request.size > SMALLEST_CUBIC
+    ):  # the basis differs between replicates
+        return np.full(request.size, np.nan)
+    eta = _in_basis(request.basis(times).at(times), r)
+    return np.full(request.size, np.nan) if eta is None else eta

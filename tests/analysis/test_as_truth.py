@@ -48,7 +48,7 @@ def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
     assert np.array_equal(drawn.x, matrices.x)
     assert np.array_equal(drawn.w, matrices.w)
     assert np.array_equal(drawn.random.at(cohort.time), matrices.random.at(cohort.time))
-    assert (truth.spec.cuts, truth.spec.copula) == (fit.spec.cuts, fit.spec.copula)
+    assert (truth.spec.baseline.knots, truth.spec.copula) == (fit.spec.baseline.knots, fit.spec.copula)
     shared = len(fit.estimates) - fit.spec.tau.size
     assert truth.parameters.values()[:shared] == pytest.approx(fit.estimates[:shared], rel=1e-14, abs=0)  # rounding
     times = np.linspace(-1, 16, 200)
@@ -57,7 +57,7 @@ def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
         assert cell.model("fitted").request.tau.basis(matrices) == fit.spec.tau
     assert copjm.simulate(tmp_path / "s.yaml").id.nunique() == 312
     if model == RICH:  # the last piece has one event
-        assert cell.model("RJM").request.hazard.given == fit.spec.cuts[:-1]
+        assert cell.model("RJM").request.baseline.given == fit.spec.baseline.knots[:-1]
         assert "albumin cannot change" in (tmp_path / "s.yaml").read_text().replace("\n  #", "")
 
 
@@ -80,7 +80,7 @@ def test_the_outline_recovers_a_known_design():
     (cell,) = Study(
         parse_config({"model": model, "simulation": simulation, "candidates": {"R": {"family": "independence"}}})
     ).cells()
-    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], ())
+    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec.baseline)
     # Each tolerance is about four standard errors.
     assert found.visits["at"] == pytest.approx([0, 1, 3, 6], abs=0.02)
     assert found.visits["jitter"] == pytest.approx(0.2, abs=0.01)

@@ -81,7 +81,7 @@ def test_a_model_can_be_passed_on_without_its_subjects(folders, tmp_path):
 def test_the_layers_are_in_the_order_that_is_enforced():
     layers = tomllib.loads(read("pyproject.toml"))["tool"]["importlinter"]["contracts"][0]["layers"]
     listed = rows(sections(read("docs/architecture.md"), 2)["Layers"])
-    assert [row[0][0].removesuffix("/").removesuffix(".py") for row in listed] == layers
+    assert [" | ".join(name.removesuffix("/").removesuffix(".py") for name in row[0]) for row in listed] == layers
 
 
 def test_the_citation_has_this_version():

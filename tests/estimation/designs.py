@@ -36,7 +36,7 @@ def matrices_of(cell, replicate=1, subjects=None):
 
 
 def fitted(matrices, request, **options):
-    return Fitter(matrices, request.hazard, Options(**options)).fit(request)
+    return Fitter(matrices, request, Options(**options)).fit(request)
 
 
 @cache

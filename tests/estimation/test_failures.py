@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.fit import Status
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
+from copjm.estimation.failure import Cause, Status
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from tests.estimation.designs import cell_of, fitted, matrices_of
 
 RJM = ModelRequest()
@@ -18,44 +19,49 @@ def matrices():
     return matrices_of(cell_of("full-grid", "visits11/case1/gaussian"))
 
 
-def assert_fails(fit, status, *words):
-    assert fit.status is status, fit.reason
+def assert_fails(fit, status, cause, *words):
+    assert (fit.status, fit.failure.cause) == (status, cause), fit.reason
     assert np.isnan(fit.standard_errors).all()
     for word in words:
         assert word in fit.reason
 
 
 def test_an_empty_hazard_piece(matrices):
-    fit = fitted(matrices, ModelRequest(hazard=PiecewiseRequest(given=(5, 20))))
-    assert_fails(fit, Status.BOUNDARY, "piece 3", "from 20", "fewer pieces")
+    fit = fitted(matrices, ModelRequest(baseline=PiecewiseRequest(given=(5, 20))))
+    assert_fails(fit, Status.BOUNDARY, Cause.NO_EVENTS, "piece 3", "from 20", "fewer pieces")
+    assert fit.failure.parameter == "lambda3"
 
 
 def test_no_events(matrices):
     assert_fails(
-        fitted(replace(matrices, event=matrices.event & False), RJM), Status.BOUNDARY, "No subject has the event"
+        fitted(replace(matrices, event=matrices.event & False), RJM),
+        Status.BOUNDARY,
+        Cause.NO_EVENTS,
+        "No subject has the event",
     )
 
 
 def test_collinear_covariates(matrices):
     x = np.column_stack([matrices.x, matrices.x[:, 2] - 2 * matrices.x[:, 3]])
     fit = fitted(replace(matrices, x=x, x_names=(*matrices.x_names, "mix")), RJM)
-    assert_fails(fit, Status.SINGULAR, "longitudinal", "mix is collinear with x1, x2")
+    assert_fails(fit, Status.SINGULAR, Cause.COLLINEAR, "longitudinal", "mix is collinear with x1, x2")
 
 
 def test_a_constant_survival_covariate(matrices):
     fit = fitted(replace(matrices, w=np.full((matrices.subjects, 1), 3.0), w_names=("site",)), RJM)
-    assert_fails(fit, Status.SINGULAR, "site is collinear with the baseline hazard")
+    assert_fails(fit, Status.SINGULAR, Cause.COLLINEAR, "site is collinear with the baseline hazard")
 
 
 def test_a_spline_function_without_visits(matrices):
     fit = fitted(matrices, ModelRequest(Copula("gaussian"), tau=TauRequest(8, (0, 40))))
-    assert_fails(fit, Status.SINGULAR, "tau's spline", "tau.range")
+    assert_fails(fit, Status.SINGULAR, Cause.FEW_VISIT_TIMES, "tau's spline", "tau.range")
 
 
 def test_a_group_without_events(matrices):
     w = np.column_stack([matrices.w, ~matrices.event & (np.arange(matrices.subjects) % 4 == 0)])
     fit = fitted(replace(matrices, w=w, w_names=(*matrices.w_names, "spared")), RJM)
-    assert_fails(fit, Status.BOUNDARY, "surv.spared", "no events")
+    assert_fails(fit, Status.BOUNDARY, Cause.RUNS_OFF, "surv.spared", "no events")
+    assert fit.failure.parameter == "surv.spared"
 
 
 def test_a_slope_variance_of_zero(matrices):
@@ -65,7 +71,13 @@ def test_a_slope_variance_of_zero(matrices):
         rows = matrices.subject == subject
         noise, time = rng.normal(size=rows.sum()), matrices.time[rows] - matrices.time[rows].mean()
         y[rows] = rng.normal() + noise - (time * (time @ noise) / (time @ time) if rows.sum() > 1 else 0)
-    assert_fails(fitted(replace(matrices, y=y), RJM), Status.BOUNDARY, "random effect of time", "random: ~ 1")
+    assert_fails(
+        fitted(replace(matrices, y=y), RJM),
+        Status.BOUNDARY,
+        Cause.ZERO_VARIANCE,
+        "random effect of time",
+        "random: ~ 1",
+    )
 
 
 def test_clayton_past_its_cliff_is_never_called_converged():
@@ -73,4 +85,4 @@ def test_clayton_past_its_cliff_is_never_called_converged():
     cell = cell_of("recovery", "irregular/negative/clayton")
     for replicate in range(1, 41):
         fit = fitted(matrices_of(cell, replicate), cell.model("Clayton-2").request, replicate=True)
-        assert_fails(fit, Status.NOT_CONVERGED, "not smooth", "gaussian")
+        assert_fails(fit, Status.NOT_CONVERGED, Cause.NOT_SMOOTH, "not smooth", "gaussian")

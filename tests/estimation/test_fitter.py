@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.fit import Status
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
+from copjm.estimation.failure import Status
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.model.parameters import Parameters
 from copjm.study.truth import true_values
 from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, pbc
 from tests.reference import INTERCEPT, QUADRATIC, plain, table
@@ -20,7 +20,7 @@ GAUSSIAN = ModelRequest(Copula("gaussian"), PiecewiseRequest(), TauRequest(1))
 def test_pbc_matches_the_independent_fits(name):
     fit = pbc().fit(next(model for model in pbc().models if model.name == name)).fit
     expected = table("pbc_coefficients").query("candidate == @name")
-    index = [fit.names.index(parameter) for parameter in expected.parameter]
+    index = [fit.blocks.names.index(parameter) for parameter in expected.parameter]
     # The documented accuracy: estimates to 0.05 SE, standard errors to 2%, log-likelihoods to 0.05.
     assert (np.abs(fit.estimates[index] - expected.estimate) < 0.05 * expected.se).all()
     np.testing.assert_allclose(fit.standard_errors[index], expected.se, rtol=0.02)
@@ -46,11 +46,11 @@ def test_the_fit_maximises_the_plain_likelihood_and_has_its_curvature():
     matrices = matrices_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=40)
     matrices = replace(matrices, w=matrices.w[:, :1], w_names=matrices.w_names[:1])
     fit = fitted(matrices, GAUSSIAN)
-    direction = np.random.default_rng(0).standard_normal(fit.index.size)
+    direction = np.random.default_rng(0).standard_normal(fit.blocks.size)
     step = 0.2 * np.linalg.cholesky(fit.covariance) @ (direction / np.linalg.norm(direction))  # 0.2 SE
 
     def plain_loglik(theta):
-        parameters = Parameters.from_theta(theta, fit.index)
+        parameters = fit.blocks.from_theta(theta)
         return sum(plain.loglik(matrices, fit.spec, parameters, k, 20) for k in range(matrices.subjects))
 
     below, top, above = (plain_loglik(fit.theta + sign * step) for sign in (-1, 0, 1))
@@ -83,7 +83,7 @@ def test_other_random_effects_are_recovered(random, D, monkeypatch):
     monkeypatch.setattr(cell.generator.design, "random", random)
     truth = replace(cell.generator.parameters, D=np.array(D))
     matrices = matrices_of(replace(cell, generator=replace(cell.generator, parameters=truth)), subjects=1500)
-    fit = fitted(matrices, replace(GAUSSIAN, hazard=PiecewiseRequest(given=(2, 4))), replicate=True)
+    fit = fitted(matrices, replace(GAUSSIAN, baseline=PiecewiseRequest(given=(2, 4))), replicate=True)
     assert np.abs((fit.estimates - truth.values()) / fit.standard_errors).max() < 4  # as above
 
 
@@ -116,7 +116,7 @@ def test_threads_change_no_digit():
 def test_the_sandwich_is_built_from_the_subjects_scores_on_the_users_scale():
     matrices = matrices_of(cell_of("full-grid", "visits11/case1/clayton"))
     fit = fitted(matrices, GAUSSIAN, sandwich=True)
-    point = Likelihood(LaneLayout(matrices, ()), fit.spec).settled(fit.theta, 25)
+    point = Likelihood(LaneLayout(matrices, fit.spec), fit.spec).settled(fit.theta, 25)
     bread = np.linalg.inv(point.hessian)
     expected = np.sqrt((bread @ point.subject_scores.T @ point.subject_scores @ bread).diagonal())
     np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), expected, rtol=0.02)  # the documented accuracy

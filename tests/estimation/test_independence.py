@@ -6,10 +6,12 @@ from scipy import stats
 
 from copjm.estimation import independence
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
+from copjm.model.parameters import Role
 from tests.estimation.designs import cell_of, fitted, matrices_of
 
 GAUSSIAN = ModelRequest(Copula("gaussian"), tau=TauRequest(2, (0, 10.2)))
@@ -35,23 +37,23 @@ def test_the_three_agree_in_a_large_sample_near_independence():
 
 def test_the_likelihood_ratio_is_against_the_matching_independence_fit():
     matrices, hazard = matrices_of(cell_of("test-size", NULL)), PiecewiseRequest(3)
-    fit, null = fitted(matrices, replace(GAUSSIAN, hazard=hazard)), fitted(matrices, ModelRequest(hazard=hazard))
+    fit, null = fitted(matrices, replace(GAUSSIAN, baseline=hazard)), fitted(matrices, ModelRequest(baseline=hazard))
     assert fit.tests["lr"].statistic == pytest.approx(2 * (fit.loglik - null.loglik))
 
 
 def test_the_score_test_allows_for_the_other_parameters():
     matrices = matrices_of(cell_of("test-power", "visits21/tau0.2/gaussian"))
-    fitter = Fitter(matrices, PiecewiseRequest(), Options())
+    fitter = Fitter(matrices, ModelRequest(baseline=PiecewiseRequest()), Options())
     fit, null = fitter.fit(GAUSSIAN), fitter.fit(ModelRequest())
-    theta = replace(null.parameters, eta=np.zeros(2)).theta()
-    point = Likelihood(LaneLayout(matrices, ()), fit.spec).settled(theta, 15)
+    theta = fit.blocks.theta(replace(null.parameters, eta=np.zeros(2)))
+    point = Likelihood(LaneLayout(matrices, fit.spec), fit.spec).settled(theta, 15)
     whole = point.gradient @ np.linalg.solve(-point.hessian, point.gradient)  # Rao's form
     assert fit.tests["score"].statistic == pytest.approx(whole, rel=0.01)  # two quadrature rules
 
-    etas = fit.index.etas
+    etas = fit.blocks[Role.TAU].in_theta
     bent = point.hessian.copy()
     bent[etas, etas] *= -1
-    assert independence.score(replace(point, hessian=bent), fit.index).statistic > stats.chi2.isf(0.05, 2)
+    assert independence.score(replace(point, hessian=bent), fit.blocks).statistic > stats.chi2.isf(0.05, 2)
 
 
 def test_only_tests_that_hold_are_made():

@@ -1,17 +1,30 @@
 """Fits in which tau comes close to 1 or -1, so that posteriors have cliffs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from copjm.estimation.fit import Status
+from copjm.estimation.advice import Advice
+from copjm.estimation.diagnosis import diagnose
+from copjm.estimation.failure import Cause, Status
+from copjm.estimation.newton import maximise
+from copjm.estimation.quadrature_control import QuadratureControl
+from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.scaling import Scaling
+from copjm.model.copulas import Copula
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.likelihood.quadrature import product_rule
-from copjm.model.tau import tau_of
+from copjm.model.spec import ModelSpec
+from copjm.model.tau import TauBasis, r_of, tau_of
 from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.prediction.cohorts import model, simulate
+from tests.reference import likelihood_sample
 
-FINEST = 400  # beyond any rung that a fit can use
+FINEST = 400  # beyond any rule that a fit can use
 
 
 def fit_of(key, candidate, replicate):
@@ -25,7 +38,7 @@ def steepest(matrices, fit):
 
 
 def finest_pass(matrices, fit):
-    likelihood = Likelihood(LaneLayout(matrices, fit.spec.cuts), fit.spec, even_from=19)
+    likelihood = Likelihood(LaneLayout(matrices, fit.spec), fit.spec, even_from=19)
     return likelihood.evaluate(fit.theta, FINEST, likelihood.settled(fit.theta, 19, 0.01))
 
 
@@ -37,28 +50,27 @@ def assert_is_a_maximum(matrices, fit):
     np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), np.sqrt(covariance.diagonal()), rtol=0.25)
 
 
-@pytest.fixture(scope="module")
-def six_visits():
-    """A handful of events decide each of six coefficients."""
-    return [fit_of("visits6/case2/gaussian", "GJM-6", replicate) for replicate in range(1, 41)]
-
-
-def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_errors(six_visits):
-    steep = [(matrices, fit) for matrices, fit in six_visits if fit.converged and steepest(matrices, fit) > 0.9]
-    assert steep
-    for matrices, fit in steep:
+def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_errors():
+    request = ModelRequest(Copula("gaussian"), PiecewiseRequest(given=(2.5, 6)), TauRequest(1))
+    drawn = [simulate(*model("gaussian", tau), 300, seed)[0] for tau in (0.95, -0.95) for seed in range(3)]
+    converged = [(each, fit) for each in drawn if (fit := fitted(each, request, replicate=True)).converged]
+    assert converged
+    for matrices, fit in converged:
+        assert steepest(matrices, fit) > 0.9
         assert_is_a_maximum(matrices, fit)
 
 
-def test_a_steep_fit_that_fails_claims_a_boundary_only_where_it_reached_one(six_visits):
-    failed = [(matrices, fit) for matrices, fit in six_visits if not fit.converged]
-    assert 0 < len(failed) < len(six_visits) / 2
-    for matrices, fit in failed:
-        reached = steepest(matrices, fit) > 0.999
-        assert fit.status is (Status.BOUNDARY if reached else Status.NOT_CONVERGED)
-        assert fit.reason.startswith("tau runs towards" if reached else "tau passes")
-        assert "penalty: auto" in fit.reason
-        assert np.isnan(fit.standard_errors).all()
+@pytest.mark.parametrize(
+    ("key", "candidate"), [("visits6/case2/gaussian", "GJM-6"), ("visits6/case3/gaussian", "T4JM-4")]
+)
+def test_with_few_events_a_steep_fit_is_a_maximum_or_has_no_standard_errors(key, candidate):
+    """Which fits fail is up to the optimiser. What each one claims must be true."""
+    for matrices, fit in (fit_of(key, candidate, replicate) for replicate in range(1, 41)):
+        if fit.failure:
+            assert (fit.status is Status.BOUNDARY) == (steepest(matrices, fit) > 0.999)
+            assert np.isnan(fit.standard_errors).all()
+        elif steepest(matrices, fit) > 0.9:
+            assert_is_a_maximum(matrices, fit)
 
 
 @pytest.mark.parametrize(
@@ -72,20 +84,69 @@ def test_a_fit_comes_back_from_steps_that_went_past_the_maximum(key, candidate, 
     assert_is_a_maximum(matrices, fit)
 
 
-@pytest.mark.parametrize("replicate", [13, 34])
-def test_a_fit_gives_up_when_its_steps_follow_the_ripples_of_the_rule(replicate):
-    """Stepping on ends by chance at a small score, where standard errors are off by up to a third."""
-    _, fit = fit_of("visits6/case3/gaussian", "T4JM-4", replicate)
-    assert fit.status is Status.NOT_CONVERGED
-    assert fit.reason.startswith("tau passes")
+class Constructed:
+    """A likelihood that is quadratic in all but a constant r. `of_r` gives that part, with two derivatives."""
+
+    spec = ModelSpec(copula=Copula("gaussian"), tau=TauBasis.clamped(1, 0, 1))
+    matrices = likelihood_sample()
+    blocks = spec.blocks(matrices)
+
+    def __init__(self, of_r):
+        self.of_r, self.place = of_r, self.blocks.index.eta
+
+    def evaluate(self, theta, *_):
+        others, hessian = np.delete(theta, self.place), -np.eye(len(theta))
+        value, slope, hessian[self.place, self.place] = self.of_r(theta[self.place])
+        gradient, loglik = np.insert(-others, self.place, slope), value - others @ others / 2
+        return SimpleNamespace(theta=theta, nodes=3, finite=True, loglik=loglik, gradient=gradient, hessian=hessian)
+
+    def r_range(self, theta):
+        return min(theta[self.place], 0), max(theta[self.place], 0)
+
+    def outcome(self, start, error=0.0):
+        """Newton's result and its diagnosis, when the finest rule leaves this error."""
+
+        class Control(QuadratureControl):
+            def refine(self, _likelihood, point, *_):
+                return point, error
+
+        point = self.evaluate(np.insert(np.zeros(self.blocks.size - 1), self.place, start))
+        result = maximise(self, point, np.ones(self.blocks.size), Control.of(2, True, None), None)
+        advice = Advice(self.matrices, ModelRequest(self.spec.copula, tau=TauRequest(6)))
+        converged = result.status is Status.CONVERGED
+        return result, None if converged else diagnose(result, self.spec, Scaling.of(self.matrices), advice)
 
 
-def test_a_likelihood_that_keeps_rising_ends_at_a_boundary():
-    matrices, fit = fit_of("visits21/case2/t4", "GJM-6", 285)
-    assert fit.status is Status.BOUNDARY
-    assert "tau runs towards +1 near time 10" in fit.reason
-    point = finest_pass(matrices, fit)
-    assert np.linalg.solve(-point.hessian, point.gradient)[fit.index.etas][-1] > 0
+def peak_at(tau):
+    return Constructed(lambda r: (-((r - r_of(tau)) ** 2), -2 * (r - r_of(tau)), -2))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_likelihood_that_keeps_rising_ends_at_a_boundary(sign):
+    _, failure = Constructed(lambda r: 1000 * np.exp(-sign * r) * np.array([-1, sign, -1])).outcome(0.0)
+    assert failure[:2] == (Status.BOUNDARY, Cause.EXTREME_TAU)
+    assert failure.reason.startswith(f"tau runs towards {sign:+}")
+    assert "penalty: auto" in failure.reason
+
+
+def test_a_point_past_the_maximum_is_not_taken_for_a_boundary():
+    result, failure = peak_at(0.97).outcome(r_of(0.99999))
+    assert failure is None
+    assert result.theta[Constructed.blocks.index.eta] == pytest.approx(r_of(0.97))
+
+
+def test_a_maximum_that_no_rule_can_confirm_is_not_called_converged():
+    _, failure = peak_at(0.97).outcome(0.0, error=0.5)
+    assert failure[:2] == (Status.NOT_CONVERGED, Cause.EXTREME_TAU)
+    assert failure.reason.startswith("tau passes +0.9")
+
+
+def test_a_fit_gives_up_when_its_steps_only_follow_the_error_of_the_rule():
+    """The score never vanishes, and no step along it gains."""
+    flat = Constructed(lambda r: (0.0, 0.3, -1))
+    result, failure = flat.outcome(r_of(0.97), error=0.1)
+    assert failure.status is Status.NOT_CONVERGED
+    assert result.theta[flat.place] == r_of(0.97)
 
 
 def test_an_even_rule_integrates_across_a_cliff():

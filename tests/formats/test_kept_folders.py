@@ -8,8 +8,12 @@ import pandas as pd
 import pytest
 
 from copjm import FitError, load
+from copjm.analysis.fitted import stored_models
+from copjm.estimation.failure import Cause
+from copjm.store.folder import Folder
 from copjm.store.versions import FORMAT_VERSION
 from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
+from tests.study.small import frame_of_fits
 
 HERE = Path(__file__).parent
 ARITHMETIC = 1e-9  # the record has 12 digits, and a summary only does arithmetic on stored numbers
@@ -74,6 +78,14 @@ def test_the_study_carries_on(kept):
     estimates = summary_of(kept / "study")["estimates"]
     assert set(estimates.query("replicate == 4 and converged")["candidate"]) == {"RJM", "GJM", "Smooth"}
     assert_same(thinned(estimates.query("replicate < 4")), expected(kept, "study.estimates"))
+
+
+def test_old_and_new_failures_are_read_together(kept):
+    """The first release stored a failure's reason, and no cause."""
+    copjm("fit", kept / "study.yaml", "--out", kept / "study", "--replicates", 4, "--jobs", 1)
+    rows = frame_of_fits(kept / "study").query("candidate == 'Failing'")
+    assert rows["cause"].fillna("").tolist() == ["", "", "", Cause.NO_EVENTS]
+    assert stored_models(Folder.open(kept / "data"))["Failing"].fit.failure.cause is Cause.UNRECORDED
 
 
 def test_a_new_candidate_is_fitted_to_the_same_data(kept):

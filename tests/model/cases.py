@@ -8,6 +8,7 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Parameters
@@ -79,16 +80,16 @@ def awkward_model(copula, random="slope", eta=(0.8, -0.5, 0.3, -0.7, 0.6)):
         beta2=np.array([0.3, -0.5]),
         D=np.outer(sds, sds) * (-0.3) ** lags,
         sigma=1.2,
-        gamma=0.4,
-        rates=np.array([0.2, 0.1, 0.3]),
+        gamma=np.array([0.4]),
+        baseline=np.array([0.2, 0.1, 0.3]),
         eta=np.array([] if copula.independent else eta, dtype=float),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(len(eta), 0, 3.8)
-    return matrices, ModelSpec(CUTS, copula, tau), parameters
+    return matrices, ModelSpec(Piecewise(CUTS), copula, tau), parameters
 
 
 def likelihood_of(matrices, spec, **options):
-    return Likelihood(LaneLayout(matrices, spec.cuts), spec, **options)
+    return Likelihood(LaneLayout(matrices, spec), spec, **options)
 
 
 def derivative(function, x, step):

@@ -23,11 +23,11 @@ print(outer(1), "compiled" if outer.stats.cache_misses else "loaded")
 """
 OTHER_MODEL = """
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.kernel import sweep
+from copjm.model.likelihood.kernel import loglik_kernel
 from tests.model.cases import awkward_model, likelihood_of
-sample, structure, parameters = awkward_model(Copula("t", 3), "spline3")
-likelihood_of(sample, structure).evaluate(parameters.theta(), 5)
-print(sweep.stats.cache_hits.total(), sweep.stats.cache_misses.total())
+matrices, spec, parameters = awkward_model(Copula("t", 3), "spline3")
+likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 5)
+print(loglik_kernel.stats.cache_hits.total(), loglik_kernel.stats.cache_misses.total())
 """
 
 
@@ -57,7 +57,7 @@ def unwritable(tmp_path):
 
 def test_a_second_process_compiles_nothing_even_for_another_model():
     matrices, spec, parameters = awkward_model(Copula())
-    likelihood_of(matrices, spec).evaluate(parameters.theta(), 3)
+    likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 3)
     assert python("-c", OTHER_MODEL, folder=Path(__file__).parents[2]).stdout.split() == ["1", "0"]
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_model, derivative, label, likelihood_of
 
@@ -13,18 +14,18 @@ STEP, TOLERANCE = 2e-5, 1e-5
 
 TAUS = {"zero": 0.0, "just above zero": 1e-9, "near zero": -1e-4, "strong": 0.95, "strongly negative": -0.95}
 EXTREMES = {
-    "gamma of zero": {"gamma": 0.0},
-    "gamma near zero": {"gamma": 1e-9},
-    "steep hazards": {"gamma": -3.0},
-    "tiny hazards": {"rates": np.array([1e-12, 1e-30, 1e-20])},
-    "huge hazards": {"rates": np.array([30.0, 100.0, 50.0])},
+    "gamma of zero": {"gamma": np.array([0.0])},
+    "gamma near zero": {"gamma": np.array([1e-9])},
+    "steep hazards": {"gamma": np.array([-3.0])},
+    "tiny hazards": {"baseline": np.array([1e-12, 1e-30, 1e-20])},
+    "huge hazards": {"baseline": np.array([30.0, 100.0, 50.0])},
     "residuals of 30": {"sigma": 0.08},
     "a marker far below its mean": {"beta1": np.array([25, -0.3, 0.2])},
 }
 
 
 def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda point: None):
-    likelihood, theta = likelihood_of(matrices, spec), parameters.theta()
+    likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     start = likelihood.evaluate(theta, nodes, likelihood.evaluate(theta, nodes))
     prepare(start)
 
@@ -35,7 +36,7 @@ def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda
     point = likelihood.evaluate(theta, nodes, start, hold=True)
     scores, hessian = np.split(derivative(values, theta, STEP), [matrices.subjects])
     possible = point.subject_logliks > -1e20  # an event outside Clayton's support has no derivatives to check
-    assert possible.all() or not spec.copula.family.smooth_below_zero
+    assert possible.all() or spec.copula.family.edge_r == 0
     assert possible.sum() >= np.count_nonzero(~matrices.event)
     if not possible.all():
         likelihood = likelihood_of(matrices, spec, weights=possible.astype(float))
@@ -81,7 +82,7 @@ def test_a_random_slope_of_exactly_zero(copula):
 def test_a_model_without_covariates_or_cuts(copula):
     matrices, spec, parameters = awkward_model(copula, eta=[0.5])
     assert_exact_derivatives(
-        replace(matrices, x=matrices.x[:, :0], w=matrices.w[:, :0]),
-        replace(spec, cuts=()),
-        replace(parameters, beta1=np.empty(0), beta2=np.empty(0), rates=parameters.rates[:1]),
+        replace(matrices, x=matrices.x[:, :0], w=matrices.w[:, :0], x_names=(), w_names=()),
+        replace(spec, baseline=Piecewise()),
+        replace(parameters, beta1=np.empty(0), beta2=np.empty(0), baseline=parameters.baseline[:1]),
     )

@@ -8,7 +8,7 @@ from copjm.model.copulas import Copula
 from copjm.model.intervals import events_at_a_visit
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.simd.vector import LANES
-from tests.model.cases import COPULAS, CUTS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
+from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table
 
 REFERENCE_TOLERANCE = 1e-5  # the reference is good to 1e-6, and a rule of 40 nodes has an error of its own
@@ -33,7 +33,7 @@ def totals(point):
 @pytest.mark.parametrize("name", REFERENCE_COPULAS)
 def test_every_subject_matches_the_reference(name):
     spec, parameters = likelihood_model(REFERENCE_COPULAS[name])
-    point = likelihood_of(likelihood_sample(), spec).settled(parameters.theta(), 40)
+    point = likelihood_of(matrices := likelihood_sample(), spec).settled(spec.blocks(matrices).theta(parameters), 40)
     assert_allclose(point.subject_logliks, reference_logliks(name), rtol=0, atol=REFERENCE_TOLERANCE)
     assert point.loglik == pytest.approx(point.subject_logliks.sum(), rel=1e-13)
 
@@ -52,8 +52,10 @@ def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
     """No quadrature error is left, so this also covers Clayton's rough likelihood at negative tau."""
     matrices, spec, parameters = model = awkward_model(copula, random)
     likelihood = likelihood_of(matrices, spec)
-    point = likelihood.evaluate(parameters.theta(), 4, likelihood.evaluate(parameters.theta(), 4))
-    maps = LaneLayout(matrices, CUTS).by_subject(point.positions.placed)
+    point = likelihood.evaluate(
+        spec.blocks(matrices).theta(parameters), 4, likelihood.evaluate(spec.blocks(matrices).theta(parameters), 4)
+    )
+    maps = LaneLayout(matrices, spec).by_subject(point.positions.placed)
     expected = [plain.quadrature(*model, i, placed[:, -1], placed[:, :-1], 4) for i, placed in enumerate(maps)]
     for found, wanted in zip((point.subject_logliks, *point.posterior), zip(*expected, strict=True), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-8)  # the five-point rule for a curved z(t) is the weakest part
@@ -73,7 +75,7 @@ def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
 )
 def test_it_agrees_with_the_plain_likelihood_on_nodes_of_its_own(random, copula, nodes):
     matrices, spec, parameters = model = awkward_model(copula, random, eta=(0.8, 0.2, 0.5, 0.1, 0.6))
-    point = likelihood_of(matrices, spec).settled(parameters.theta(), nodes)
+    point = likelihood_of(matrices, spec).settled(spec.blocks(matrices).theta(parameters), nodes)
     expected = [plain.loglik(*model, subject, nodes) for subject in range(matrices.subjects)]
     assert_allclose(point.subject_logliks, expected, rtol=0, atol=REFERENCE_TOLERANCE)
 
@@ -81,7 +83,7 @@ def test_it_agrees_with_the_plain_likelihood_on_nodes_of_its_own(random, copula,
 @pytest.mark.parametrize("copula", [c for c in ONE_OF_EACH if c.family.independent_at_zero][1:], ids=label)
 def test_a_tau_of_zero_is_the_regular_joint_model(copula):
     found, expected = (
-        likelihood_of(matrices, spec).evaluate(parameters.theta(), 7).subject_logliks
+        likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 7).subject_logliks
         for matrices, spec, parameters in (awkward_model(c, eta=[0]) for c in (copula, Copula()))
     )
     assert_allclose(found, expected, rtol=0, atol=1e-10)  # a dozen tabulated terms, each good to about 1e-12
@@ -95,7 +97,9 @@ def test_events_at_a_visit_are_counted():
 @pytest.mark.parametrize("tau", [-0.95, 0.3, 0.95])
 def test_far_nodes_leave_everything_finite(copula, tau):
     matrices, spec, parameters = awkward_model(copula, eta=[2 * np.arctanh(tau)])
-    theta = replace(parameters, gamma=3.0, D=4 * parameters.D).theta()  # log H then spans several hundred
+    theta = spec.blocks(matrices).theta(
+        replace(parameters, gamma=np.array([3.0]), D=4 * parameters.D)
+    )  # log H spans hundreds
     likelihood = likelihood_of(matrices, spec)
     point = likelihood.evaluate(theta, 101, likelihood.evaluate(theta, 101))
     assert np.isfinite(totals(point)).all()
@@ -106,16 +110,18 @@ def test_far_nodes_leave_everything_finite(copula, tau):
 def test_a_parameter_that_is_nan_is_never_dropped(copula):
     matrices, spec, parameters = awkward_model(copula)
     likelihood = likelihood_of(matrices, spec)
-    for spoilt in np.eye(likelihood.index.size, dtype=bool):
-        assert not likelihood.evaluate(np.where(spoilt, np.nan, parameters.theta()), 3).finite
+    for spoilt in np.eye(likelihood.blocks.size, dtype=bool):
+        assert not likelihood.evaluate(np.where(spoilt, np.nan, spec.blocks(matrices).theta(parameters)), 3).finite
 
 
 def test_a_weight_counts_a_subject_that_many_times():
     matrices, spec, parameters = awkward_model(Copula("gaussian"))
     weights = np.arange(matrices.subjects) % 4
-    weighted = likelihood_of(matrices, spec, weights=weights.astype(float)).evaluate(parameters.theta(), 5)
+    weighted = likelihood_of(matrices, spec, weights=weights.astype(float)).evaluate(
+        spec.blocks(matrices).theta(parameters), 5
+    )
     subjects = np.repeat(np.arange(matrices.subjects), weights)[::-1]
-    repeated = likelihood_of(chosen(matrices, subjects), spec).evaluate(parameters.theta(), 5)
+    repeated = likelihood_of(chosen(matrices, subjects), spec).evaluate(spec.blocks(matrices).theta(parameters), 5)
     assert_allclose(totals(weighted), totals(repeated), rtol=1e-12, atol=1e-12)  # only the order of the sums differs
     assert_allclose(weighted.subject_scores[subjects], repeated.subject_scores, rtol=1e-12, atol=1e-12)
 
@@ -123,9 +129,9 @@ def test_a_weight_counts_a_subject_that_many_times():
 @pytest.mark.parametrize("copula", [Copula(), Copula("t", 4.5)], ids=label)
 def test_a_subject_alone_has_the_likelihood_it_has_among_others(copula):
     matrices, spec, parameters = awkward_model(copula)
-    together = likelihood_of(matrices, spec).evaluate(parameters.theta(), 5)
+    together = likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 5)
     alone = [
-        totals(likelihood_of(chosen(matrices, [subject]), spec).evaluate(parameters.theta(), 5))
+        totals(likelihood_of(chosen(matrices, [subject]), spec).evaluate(spec.blocks(matrices).theta(parameters), 5))
         for subject in range(matrices.subjects)
     ]
     assert_allclose(np.array(alone)[:, 0], together.subject_logliks, rtol=1e-13)  # rounding
@@ -140,7 +146,7 @@ def test_threads_do_not_change_one_bit():
     for threads in (1, 2, 3):
         likelihood = likelihood_of(matrices, spec, threads=threads)
         assert likelihood._threads == threads
-        results.append(totals(likelihood.evaluate(parameters.theta(), nodes)))
+        results.append(totals(likelihood.evaluate(spec.blocks(matrices).theta(parameters), nodes)))
     assert np.isfinite(results).all()
     assert_array_equal(results[1:], [results[0]] * 2)
 
@@ -152,7 +158,7 @@ def test_a_small_sample_starts_no_threads():
 
 def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
     matrices, spec, parameters = awkward_model(Copula("gaussian"))
-    likelihood, theta = likelihood_of(matrices, spec), parameters.theta()
+    likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     coarse = likelihood.evaluate(theta, 3)
     before = coarse.lanes.loglik.copy()
     mixed, fine = likelihood.with_nodes(coarse, np.array([3, 9])), likelihood.evaluate(theta, 9, coarse)

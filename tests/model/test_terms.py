@@ -13,7 +13,7 @@ from scipy import special, stats
 from copjm.model.copulas import Copula
 from copjm.model.copulas.family import LOG_ZERO
 from copjm.model.copulas.frank import _log_alpha_over_r
-from copjm.model.likelihood.terms import D_E, D_EE, D_ER, D_H, D_HE, D_HH, D_HR, D_R, D_RR, TERM, log_terms
+from copjm.model.likelihood.terms import log_terms
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, derivative, label
 from tests.reference import plain
@@ -31,8 +31,16 @@ def grid(*axes):
     return np.array(list(itertools.product(*axes)), dtype=float).T
 
 
+TERM, D_H, D_E, D_R, D_HH, D_HE, D_HR, D_EE, D_ER, D_RR = range(10)
+
+
+def stacked_terms(copula, *inputs, event):
+    terms = log_terms(copula, *inputs, event=event)
+    return np.array([terms[key] for key in [(), (0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]])
+
+
 def fields(copula, *inputs, event=False):
-    return log_terms(copula, *np.broadcast_arrays(*map(np.atleast_1d, inputs)), event=event)
+    return stacked_terms(copula, *np.broadcast_arrays(*map(np.atleast_1d, inputs)), event=event)
 
 
 def log_survival_and_density(copula, log_h, residual, r):
@@ -127,18 +135,18 @@ def test_franks_alpha_has_its_limits():
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
 def test_derivatives_match_finite_differences(copula, event):
     cells = grid([-25, -3, -0.4, 1, 4], [-9, -1, 0, 0.7, 9], [r_of(tau) for tau in (*TAUS, 0)])
-    if not copula.family.smooth_below_zero:  # keep clear of the edge of the support, where they are infinite
+    if copula.family.edge_r == 0:  # keep clear of the edge of the support, where they are infinite
         u, v, power = -np.expm1(-np.exp(cells[0])), special.ndtr(cells[1]), np.maximum(-np.expm1(cells[2]), 0)
         cells = cells[:, (power < 0.01) | (u**power + v**power > 1.01)]
-    found = log_terms(copula, *cells, event=event)
+    found = stacked_terms(copula, *cells, event=event)
 
     def moved(move):
-        return log_terms(copula, *(cells + move[:, None]), event=event)[[TERM, D_H, D_E, D_R]]
+        return stacked_terms(copula, *(cells + move[:, None]), event=event)[[TERM, D_H, D_E, D_R]]
 
     numerical = derivative(moved, np.zeros(3), 1e-4).transpose(0, 2, 1)
     exact = found[np.array([[D_H, D_E, D_R], [D_HH, D_HE, D_HR], [D_HE, D_EE, D_ER], [D_HR, D_ER, D_RR]])]
     # A table's second derivative is good to about 1e-7 of the largest thing that is added up in it.
-    assert (np.abs(numerical - exact) / (1 + np.abs(found[TERM:]).max(axis=0))).max() < 1e-5
+    assert (np.abs(numerical - exact) / (1 + np.abs(found).max(axis=0))).max() < 1e-5
 
 
 @pytest.mark.parametrize("event", [False, True])
@@ -147,14 +155,14 @@ def test_the_farthest_cells_are_finite(copula, event):
     """A node's weight may be 0, but 0 times infinity would spoil the sum; so would a derivative's square."""
     log_h = [-1e20, -1e6, -700, -30, 0, 10, *np.linspace(30, 61, 125), 1e4]
     found = fields(copula, *grid(log_h, [-1e4, -40, 0, 8, 1e4], [-20, -3.7, 0, 3.7, 20]), event=event)
-    assert np.abs(found[TERM:]).max() < 1e150
+    assert np.abs(found).max() < 1e150
 
 
 @pytest.mark.parametrize("event", [False, True])
 @pytest.mark.parametrize("copula", DEPENDENT, ids=label)
 def test_nan_in_any_input_reaches_the_term(copula, event):
     cells = np.where(np.eye(3, dtype=bool), np.nan, -0.5)
-    assert np.isnan(log_terms(copula, *cells, event=event)[TERM]).all()
+    assert np.isnan(stacked_terms(copula, *cells, event=event)[TERM]).all()
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=label)

@@ -11,8 +11,9 @@ from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
+from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of
 from copjm.simulation.covariates import Bernoulli
@@ -31,7 +32,7 @@ def model(name, tau=0.5, variances=None):
     """The reference model with a constant tau, and with other random effects if their variances are given."""
     spec, parameters = likelihood_model(REFERENCE_COPULAS[name])
     if name != "independence":
-        spec = ModelSpec(spec.cuts, spec.copula, TauBasis.clamped(1, 0, 1))
+        spec = ModelSpec(spec.baseline, spec.copula, TauBasis.clamped(1, 0, 1))
         parameters = replace(parameters, eta=np.array([r_of(tau)]))
     return spec, parameters if variances is None else replace(parameters, D=np.diag(variances).astype(float))
 
@@ -60,7 +61,7 @@ def pbc():
     config = load_config(Path(__file__).parents[2] / "configs" / "pbc.yaml")
     cohort = load_cohort(config.data, [config.formulas_of(None)])
     matrices = Design.learn(config.formulas_of(None), cohort, config.data.time).matrices(cohort)
-    return cohort, Fitter(matrices, PiecewiseRequest(7), Options())
+    return cohort, Fitter(matrices, ModelRequest(baseline=PiecewiseRequest(7)), Options())
 
 
 @cache

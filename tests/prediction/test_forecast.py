@@ -187,7 +187,7 @@ def test_curves_fall_from_1_whoever_else_is_in_the_batch(name, tau, landmark, wa
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e4])
 def test_times_of_an_exponential_curve(method, unit):
     spec, parameters = model("independence")
-    parameters = replace(parameters, gamma=0.0, beta2=np.zeros(1), rates=np.full(3, 0.2 / unit))
+    parameters = replace(parameters, gamma=np.array([0.0]), beta2=np.zeros(1), baseline=np.full(3, 0.2 / unit))
     forecast = one(SAMPLE, spec, parameters, 2, 1.0, method)
     assert forecast.expected_time()[0] - 1 == pytest.approx(5 * unit, rel=1e-5)
     assert forecast.median_time()[0] - 1 == pytest.approx(5 * np.log(2) * unit, rel=1e-5)
@@ -204,7 +204,7 @@ def test_expected_and_median_time_agree_with_the_curve(name, tau):
 
 def test_exact_expected_time_of_a_lognormal_frailty():
     spec, parameters = model("independence", variances=[6])
-    parameters = replace(parameters, beta2=np.zeros(1), rates=np.full(3, 0.2))
+    parameters = replace(parameters, beta2=np.zeros(1), baseline=np.full(3, 0.2))
     forecast = one(likelihood_sample(INTERCEPT), spec, parameters, LATE, 0.0, "exact")
     assert forecast.expected_time()[0] == pytest.approx(5 * np.exp(6 * 0.5**2 / 2), rel=1e-4)  # the promised accuracy
 
@@ -231,7 +231,7 @@ def test_a_curve_that_falls_too_slowly_has_no_expected_time():
     )
     landmark = matrices.time[0]
     for rate, wait in ((0.5, np.inf), (3.0, (1 + landmark) / 2)):
-        exact_marker = replace(parameters, sigma=1e-7, rates=np.full(3, rate))
+        exact_marker = replace(parameters, sigma=1e-7, baseline=np.full(3, rate))
         assert one(matrices, spec, exact_marker, 0, landmark).expected_time()[0] == pytest.approx(landmark + wait)
 
 
@@ -256,4 +256,4 @@ def test_bad_arguments():
         with pytest.raises(ConfigError):
             one(SAMPLE, spec, parameters, 0, 1.0).survival(horizons)
     with pytest.raises(FitError):
-        one(SAMPLE, spec, replace(parameters, gamma=np.nan), 0, 1.0)
+        one(SAMPLE, spec, replace(parameters, gamma=np.array([np.nan])), 0, 1.0)

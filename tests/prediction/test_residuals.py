@@ -42,7 +42,7 @@ def test_cox_snell_is_unit_exponential_under_the_true_model(name, tau, subjects)
 
 def test_cox_snell_shows_a_wrong_baseline_hazard():
     spec, parameters = model("gaussian", 0.6)
-    falling = replace(parameters, rates=np.array([0.4, 0.1, 0.03]))
+    falling = replace(parameters, baseline=np.array([0.4, 0.1, 0.03]))
     matrices, _ = simulate(spec, falling, 2000, seed=4, schedule=(0.5, 2, 4, 6, 8))
     assert worst_z(matrices.event, residuals(matrices, spec, falling).cox_snell) < LARGEST_Z
     assert worst_z(matrices.event, residuals(matrices, spec, parameters).cox_snell) > LARGEST_Z

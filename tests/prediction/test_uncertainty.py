@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.errors import FitError
-from copjm.estimation.fit import Fit, Status
+from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
-from copjm.model.parameters import Parameters
+from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.prediction.uncertainty import survival_interval
 from tests.prediction import brute
 from tests.prediction.cohorts import model, simulate
@@ -18,8 +19,8 @@ from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample, pla
 
 
 def pretend_fit(matrices, spec, parameters, error):
-    at = spec.index(matrices)
-    return Fit(spec, at, (), 0, Status.CONVERGED, "", parameters.theta(), np.eye(at.size) * error**2, 0.0)
+    blocks = spec.blocks(matrices)
+    return Fit(spec, blocks, 0, None, blocks.theta(parameters), np.eye(blocks.size) * error**2, 0.0)
 
 
 def interval(matrices, fit, subjects, landmark, horizon, seed=0, **options):
@@ -34,7 +35,7 @@ def test_limits_are_the_quantiles_of_the_mixture(name, tau):
     fit, rng, shares = pretend_fit(matrices, spec, parameters, 0.2), np.random.default_rng(1), []
     limits = interval(matrices, fit, [2], 2.2, 5.0, draws=10_000, level=0.8)[:, 0]
     for theta in rng.multivariate_normal(fit.theta, fit.covariance, 300):
-        drawn = Parameters.from_theta(theta, fit.index)
+        drawn = fit.blocks.from_theta(theta)
         b = brute.grid(matrices, drawn, 2, 2.2, 400)
         now, then = (brute.log_joint(matrices, spec, drawn, 2, 2.2, until, b) for until in (2.2, 5.0))
         weights = np.exp(now - now.max())
@@ -51,7 +52,7 @@ def true_survival(matrices, parameters, subjects, b):
     visit = (matrices.time == 3) & np.isin(matrices.subject, subjects)
     residual = (matrices.y[visit] - matrices.x[visit] @ parameters.beta1 - b @ [1, 3]) / parameters.sigma
     level, slope = parameters.gamma * b.T
-    scale = parameters.rates[1] * np.exp(matrices.w[subjects] @ parameters.beta2 + level) / slope
+    scale = parameters.baseline[1] * np.exp(matrices.w[subjects] @ parameters.beta2 + level) / slope
     now, then = (
         plain.copula_terms("gaussian", None, 0.5, scale * (np.exp(slope * t) - np.exp(slope * 3)), residual)[0]
         for t in (3.5, 5.0)
@@ -61,10 +62,10 @@ def true_survival(matrices, parameters, subjects, b):
 
 def test_intervals_cover_the_true_survival():
     spec, parameters = model("gaussian")
-    hazard, coverage = PiecewiseRequest(given=spec.cuts), []
+    request, coverage = ModelRequest(spec.copula, PiecewiseRequest(given=spec.baseline.knots), TauRequest(1)), []
     for seed in range(12):
         training, _ = simulate(spec, parameters, 200, seed)
-        fit = Fitter(training, hazard, Options(replicate=True)).fit(ModelRequest(spec.copula, hazard, TauRequest(1)))
+        fit = Fitter(training, request, Options(replicate=True)).fit(request)
         matrices, effects = simulate(spec, parameters, 80, 100 + seed)
         subjects = np.flatnonzero(matrices.end > 3.5)
         truth = true_survival(matrices, parameters, subjects, effects[subjects])
@@ -86,4 +87,13 @@ def test_an_interval_does_not_depend_on_the_batch(random, variances):
 def test_a_fit_without_a_covariance_has_no_intervals():
     matrices = likelihood_sample()
     with pytest.raises(FitError):
-        interval(matrices, replace(pretend_fit(matrices, *model("frank"), 0.1), status=Status.BOUNDARY), [0], 1.0, 2.0)
+        interval(
+            matrices,
+            replace(
+                pretend_fit(matrices, *model("frank"), 0.1),
+                failure=Failure(Status.BOUNDARY, Cause.RUNS_OFF, "It ran off."),
+            ),
+            [0],
+            1.0,
+            2.0,
+        )

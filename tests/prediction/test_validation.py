@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.fit import Status
+from copjm.estimation.failure import Cause, Failure, Status
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, PiecewiseRequest, TauRequest
+from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.validation import folds_of, held_out
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
@@ -21,11 +22,10 @@ REFIT_ERROR = 5e-4  # a fit's quadrature may move it by 0.003 standard errors, a
 
 
 def fitted(matrices, cuts, name="gaussian"):
-    hazard = PiecewiseRequest(given=cuts)
-    fitter = Fitter(matrices, hazard, Options())
-    return fitter, fitter.fit(
-        ModelRequest(REFERENCE_COPULAS[name], hazard, None if name == "independence" else TauRequest(1))
-    )
+    tau = None if name == "independence" else TauRequest(1)
+    request = ModelRequest(REFERENCE_COPULAS[name], PiecewiseRequest(given=cuts), tau)
+    fitter = Fitter(matrices, request, Options())
+    return fitter, fitter.fit(request), request
 
 
 def test_folds_partition_the_subjects():
@@ -41,49 +41,57 @@ def test_folds_partition_the_subjects():
 @pytest.mark.parametrize("fold", [np.array([20]), np.arange(0, 312, 5)])
 def test_a_refit_agrees_with_a_cold_fit(fold):
     fitter, fit = pbc()[1], pbc_fit("PGJM")
-    basis, hazard = fit.spec.tau, PiecewiseRequest(given=fit.spec.cuts)
+    basis, hazard = fit.spec.tau, PiecewiseRequest(given=fit.spec.baseline.knots)
     same = ModelRequest(fit.spec.copula, hazard, TauRequest(basis.size, basis.range, basis.knots[4:-4]))
-    cold = Fitter(only(fitter.matrices, ~np.isin(np.arange(312), fold)), hazard, Options()).fit(same)
+    cold = Fitter(only(fitter.matrices, ~np.isin(np.arange(312), fold)), same, Options()).fit(same)
     expected, apparent = (
         survival_at_landmarks(fitter.matrices, f.spec, f.parameters, LANDMARKS, 1)[fold] for f in (cold, fit)
     )
-    result = held_out(fitter, fit, None, [fold], LANDMARKS, 1, "first-order")
+    result = held_out(fitter, fit, same, [fold], LANDMARKS, 1, "first-order")
     assert_allclose(result.survival, expected, atol=REFIT_ERROR)
     assert np.nanmax(np.abs(apparent - expected)) > 2 * REFIT_ERROR
-    assert (result.failed, result.emptied) == (0, 0)
+    assert (result.failed, result.without_events) == (0, 0)
 
 
 def test_slicing_changes_nothing():
     folds, arguments = folds_of(150, 6, np.random.default_rng(0)), (LANDMARKS, 1, "first-order")
-    whole = held_out(*fitted(SAMPLE, ()), None, folds, *arguments)
-    parts = [held_out(*fitted(SAMPLE, ()), None, some, *arguments) for some in (folds[:1], [], folds[1:])]
+    whole = held_out(*fitted(SAMPLE, ()), folds, *arguments)
+    parts = [held_out(*fitted(SAMPLE, ()), some, *arguments) for some in (folds[:1], [], folds[1:])]
     assert_array_equal(whole.subjects, np.concatenate([part.subjects for part in parts]))
     assert_array_equal(whole.survival, np.concatenate([part.survival for part in parts]))
     assert_array_equal(np.isnan(whole.survival), SAMPLE.end[whole.subjects, None] <= LANDMARKS)
 
 
 @pytest.mark.parametrize("name", ["independence", "gaussian", "t4", "frank", "clayton"])
-def test_an_emptied_piece_predicts_from_a_rate_of_0(name):
+def test_a_piece_left_without_events_predicts_from_a_rate_of_0(name):
     second, last = np.flatnonzero(SAMPLE.event)[np.argsort(SAMPLE.end[SAMPLE.event])[-2:]]
     cut = (SAMPLE.end[second] + SAMPLE.end[last]) / 2
-    result = held_out(*fitted(SAMPLE, (cut,), name), None, [np.array([last])], np.array([1, cut]), 1, "first-order")
-    assert (result.failed, result.emptied) == (0, 1)
+    result = held_out(*fitted(SAMPLE, (cut,), name), [np.array([last])], np.array([1, cut]), 1, "first-order")
+    assert (result.failed, result.without_events) == (0, 1)
     assert result.survival[0, 0] < 1 == result.survival[0, 1]
 
 
 def test_a_failed_refit_is_counted_and_gives_nan():
     # Without this fold, one group has no events.
     fold = np.flatnonzero(SAMPLE.event & (SAMPLE.w[:, 0] == 1))
-    result = held_out(*fitted(SAMPLE, ()), None, [fold], LANDMARKS, 1, "first-order")
-    assert (result.failed, result.emptied) == (1, 0)
+    result = held_out(*fitted(SAMPLE, ()), [fold], LANDMARKS, 1, "first-order")
+    assert (result.failed, result.without_events) == (1, 0)
     assert np.isnan(result.survival).all()
 
 
 def test_a_fold_with_nobody_at_risk_is_not_refitted(monkeypatch):
-    fitter, fit = fitted(SAMPLE, ())
+    fitter, fit, request = fitted(SAMPLE, ())
     monkeypatch.setattr(fitter, "refit", None)
-    result = held_out(fitter, fit, None, [np.flatnonzero(SAMPLE.end <= 1)], LANDMARKS, 1, "first-order")
+    result = held_out(fitter, fit, request, [np.flatnonzero(SAMPLE.end <= 1)], LANDMARKS, 1, "first-order")
     assert result.failed == 0
     assert np.isnan(result.survival).all()
     with pytest.raises(FitError):
-        held_out(fitter, replace(fit, status=Status.BOUNDARY), None, [], LANDMARKS, 1, "first-order")
+        held_out(
+            fitter,
+            replace(fit, failure=Failure(Status.BOUNDARY, Cause.RUNS_OFF, "It ran off.")),
+            request,
+            [],
+            LANDMARKS,
+            1,
+            "first-order",
+        )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from copjm.model.copulas import Copula
+from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.matrices import ModelMatrices, RandomDesign
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
@@ -52,9 +53,9 @@ def likelihood_model(copula: Copula):
         beta2=np.array([-1.5]),
         D=np.array([[2, -0.1], [-0.1, 0.2]]),
         sigma=2.0,
-        gamma=-0.5,
-        rates=np.array([0.15, 0.1, 0.2]),
+        gamma=np.array([-0.5]),
+        baseline=np.array([0.15, 0.1, 0.2]),
         eta=np.array([] if copula.independent else eta),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(5, 0, 10.2)
-    return ModelSpec((2.5, 6.0), copula, tau), parameters
+    return ModelSpec(Piecewise((2.5, 6.0)), copula, tau), parameters

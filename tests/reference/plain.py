@@ -74,7 +74,7 @@ def tau_at(spec, parameters, times):
 
 def hazard(random, cuts, parameters, w, b, times):
     """(len(b), len(times)). A piece includes its right end."""
-    baseline = parameters.rates[np.sum(times[:, None] > np.array(cuts), axis=1)]
+    baseline = parameters.baseline[np.sum(times[:, None] > np.array(cuts), axis=1)]
     return baseline * np.exp(w @ parameters.beta2 + parameters.gamma * b @ random.at(times).T)
 
 
@@ -89,7 +89,7 @@ def cumulative_hazard(random, cuts, parameters, w, b, start, stop):
 def log_joint(matrices, spec, parameters, subject, b):
     """The log density of one subject's measurements, follow-up and random effects, for each row of b."""
     mine, end, event = matrices.subject == subject, matrices.end[subject], matrices.event[subject]
-    times, model = matrices.time[mine], (matrices.random, spec.cuts, parameters, matrices.w[subject], b)
+    times, model = matrices.time[mine], (matrices.random, spec.baseline.knots, parameters, matrices.w[subject], b)
     residuals = (
         matrices.y[mine] - matrices.x[mine] @ parameters.beta1 - b @ matrices.random.at(times).T
     ) / parameters.sigma

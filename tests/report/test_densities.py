@@ -55,7 +55,7 @@ def both_ways(copula, random, **options):
     matrices, spec, parameters = awkward_model(copula, random, **options)
     effects = np.random.default_rng(0).multivariate_normal(np.zeros(len(parameters.D)), parameters.D, matrices.subjects)
     r = spec.tau.at(matrices.time) @ parameters.eta
-    found = log_densities(matrices, effects, parameters, spec.cuts, copula, r)
+    found = log_densities(matrices, effects, spec, parameters, r)
     return found, on_paper(matrices, effects, spec, parameters)
 
 

@@ -1,12 +1,15 @@
 import html
 import io
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
+from copjm.model.spec import ModelSpec
+from copjm.model.tau import TauBasis
 from copjm.report.publishing import printed_frame
 from copjm.report.tables.formats.latex import as_latex
 from copjm.report.tables.formats.markdown import as_markdown
@@ -14,6 +17,7 @@ from copjm.report.tables.formats.text import as_text
 from copjm.report.tables.model import Column, Flagged, Heading, Number, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import measured, p_value
 from copjm.report.tables.symbols import symbols_of
+from tests.reference import LINEAR
 from tests.report.published import NAMES, compiled, needs_latex
 
 AWKWARD = [*NAMES, "[1]", "*x*", "- a", "1. b", "`c`", "![a](b)", "&amp;", "a\\", "#1 ^^5c ~", '"q" a--b', "Zoë ß λ 中"]
@@ -47,9 +51,15 @@ def test_a_p_value_is_never_zero():
     assert [p_value(p) for p in (0, 0.0009, 0.0312, math.nan)] == ["<0.001", "<0.001", "0.031", ""]
 
 
+def symbols_by_name(*candidates):
+    """Each candidate is its marker's terms and its hazard's."""
+    spec = ModelSpec(tau=TauBasis.clamped(1, 0, 1))
+    blocks = (spec.blocks(SimpleNamespace(x_names=x, w_names=w, random=LINEAR)) for x, w in candidates)
+    return {each.name: symbol for each, symbol in symbols_of(p for own in blocks for p in own.parameters).items()}
+
+
 def test_symbols_follow_the_paper_and_give_each_term_its_own():
-    first = ["long.time", "surv.a", "D11", "D12", "D22", "sigma", "gamma", "lambda1", "eta1"]
-    symbols = symbols_of([*first, "long.Intercept", "long.b", "surv.b"])
+    symbols = symbols_by_name((("time",), ("a",)), (("Intercept", "b"), ("b",)))
     assert {name: symbol.glyph + symbol.subscript for name, symbol in symbols.items()} == {
         **{"long.Intercept": "β10", "long.time": "β11", "long.b": "β12", "surv.a": "β21", "surv.b": "β22"},
         **{"D11": "D11", "D22": "D22", "D12": "D12", "sigma": "σ", "gamma": "γ"},
@@ -58,7 +68,7 @@ def test_symbols_follow_the_paper_and_give_each_term_its_own():
 
 
 def test_ten_terms_get_commas():
-    symbols = symbols_of(["long.Intercept", *(f"long.x{k}" for k in range(1, 11)), "surv.x1"])
+    symbols = symbols_by_name((("Intercept", *(f"x{k}" for k in range(1, 11))), ("x1",)))
     assert [symbols[name].subscript for name in ("long.Intercept", "long.x10", "surv.x1")] == ["1,0", "1,10", "2,1"]
 
 

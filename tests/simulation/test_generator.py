@@ -55,14 +55,14 @@ def assert_uniform(values):
 
 def exposure(source, matrices, effects, subject, start, stop):
     """The cumulative hazard of each interval, by a Gauss-Legendre rule on each stretch where it is smooth."""
-    truth, cuts, total = source.parameters, source.spec.cuts, 0
+    truth, cuts, total = source.parameters, source.spec.baseline.knots, 0
     points, weights = np.polynomial.legendre.leggauss(8)
     edges = np.unique([0, *cuts, *matrices.random.knots, source.trial.end])
     for low, high in pairwise(edges):
         first, last = np.clip(start, low, high), np.clip(stop, low, high)
         times = first[:, None] + np.outer(last - first, (points + 1) / 2)
         shared = np.einsum("ipq,iq->ip", matrices.random.at(times.ravel()).reshape(*times.shape, -1), effects[subject])
-        rate = truth.rates[sum(high > cut for cut in cuts)]
+        rate = truth.baseline[sum(high > cut for cut in cuts)]
         total += rate * (last - first) / 2 * (np.exp(truth.gamma * shared) @ weights)
     return total * np.exp(matrices.w[subject] @ truth.beta2)
 
@@ -103,10 +103,10 @@ def test_event_times_follow_the_copula_given_the_effects_and_residuals(copula, r
 
 @pytest.mark.parametrize(("copula", "random"), [*((copula, "slope") for copula in ONE_OF_EACH), *CURVES], ids=label)
 def test_the_mean_score_at_the_truth_is_zero(copula, random):
-    rough = not copula.family.smooth_below_zero  # a score then has no variance at negative tau
+    rough = copula.family.edge_r == 0  # a score then has no variance at negative tau
     source = generator(copula, random, eta=(1, 0.3, 0.8, 0.2, 0.6) if rough else (1, -1, 0.3, -0.8, 0.6))
     matrices, _ = draw(source)
-    likelihood, theta = likelihood_of(matrices, source.spec), source.parameters.theta()
+    likelihood, theta = likelihood_of(matrices, source.spec), source.spec.blocks(matrices).theta(source.parameters)
     nodes = {1: 15, 2: 11, 3: 6, 4: 4}[matrices.random.size]
     scores = likelihood.evaluate(theta, nodes, likelihood.evaluate(theta, nodes)).subject_scores
     total = scores.sum(axis=0)
@@ -123,10 +123,12 @@ def test_the_random_effects_have_covariance_d():
 def test_a_decaying_hazard_may_never_strike():
     source = generator(Copula(), schedule=(0.0,), censoring_rate=0.0, end=1e6)
     matrices, effects = draw(source)
-    truth, edges = source.parameters, np.array([0, *source.spec.cuts, np.inf])
+    truth, edges = source.parameters, np.array([0, *source.spec.baseline.knots, np.inf])
     decays = truth.gamma * effects[:, 1] < -1e-4
     level, slope = truth.gamma * effects[decays].T
-    whole = np.exp(matrices.w[decays] @ truth.beta2 + level) * (np.diff(np.exp(np.outer(slope, edges))) @ truth.rates)
+    whole = np.exp(matrices.w[decays] @ truth.beta2 + level) * (
+        np.diff(np.exp(np.outer(slope, edges))) @ truth.baseline
+    )
     never = np.exp(-whole / slope)
     z = (np.sum(~matrices.event[decays]) - never.sum()) / np.sqrt(never @ (1 - never))
     assert never.sum() > 100
@@ -138,10 +140,11 @@ def test_a_decaying_hazard_may_never_strike():
 @pytest.mark.parametrize("random", ["slope", "curve", "quadratic", "spline4"])
 @pytest.mark.parametrize("end", [5.0, 1000.0, 1e6])
 def test_an_event_comes_when_the_cumulative_hazard_reaches_the_drawn_value(monkeypatch, random, end):
-    monkeypatch.setattr(Copula, "draw", lambda _self, _rng, r: (np.full(r.shape, 0.7), np.zeros(r.shape)))
+    fixed = replace(GAUSSIAN.family, draw=lambda _rng, r, _df: (np.full(r.shape, 0.7), np.zeros(r.shape)))
+    monkeypatch.setattr(Copula, "family", fixed)
     source = generator(random=random, subjects=200, schedule=(0.0,), censoring_rate=0.0, end=end)
     matrices, effects = draw(source)
-    model = matrices.random, source.spec.cuts, source.parameters
+    model = matrices.random, source.spec.baseline.knots, source.parameters
     early = np.flatnonzero(matrices.event & (matrices.end < 10))
     assert len(early) > 100
     for i in np.flatnonzero(~matrices.event):  # and nobody is spared who reaches it
@@ -166,7 +169,7 @@ def test_censoring_is_exponential_until_the_end():
 
 def test_an_enormous_hazard_still_strikes_after_the_visit():
     source = generator(subjects=200, schedule=(0.0, 1.5), jitter=0.0)
-    matrices, _ = draw(replace(source, parameters=replace(source.parameters, rates=np.array([1e-30, 1e30, 1]))))
+    matrices, _ = draw(replace(source, parameters=replace(source.parameters, baseline=np.array([1e-30, 1e30, 1]))))
     assert matrices.event.sum() > 100
     assert (
         (matrices.end[matrices.event] > 1.5) & (matrices.end[matrices.event] < 1.5 + 1e-14)

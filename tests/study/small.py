@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 from copjm.cli.main import app
 from copjm.store.folder import Folder
+from copjm.store.rows import stored_fits, stored_metrics
 from copjm.study.progress import fit_counts
-from copjm.study.rows import stored_fits, stored_metrics
 
 STUDY = yaml.safe_load("""
 model:

@@ -2,10 +2,12 @@
 
 import json
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
+from numpy.linalg import LinAlgError
 
-from copjm.estimation.fit import Status
+from copjm.estimation.failure import Cause, Failure, Status
 from copjm.estimation.fitter import Fitter
 from copjm.store.folder import Folder
 from tests.study.small import (
@@ -146,20 +148,40 @@ def test_only_a_retry_refits_failures_and_it_does_so_once(tmp_path, monkeypatch)
     out, usual, calls = tmp_path / "out", Fitter.fit, iter(range(100))
 
     def unlucky(self, request):
-        call = next(calls)
-        if call in (0, FITS):  # the second of these is the first of the retry
-            raise FloatingPointError("overflow")
-        found = usual(self, request)
-        return replace(found, status=Status.NOT_CONVERGED, reason="Too slow.") if call == 3 else found
+        reason = {0: "Stuck.", 3: "Too slow.", FITS: "Stuck."}.get(next(calls))  # the last is the first of the retry
+        return replace(usual(self, request), failure=reason and Failure(Status.NOT_CONVERGED, Cause.NO_MAXIMUM, reason))
 
     monkeypatch.setattr(Fitter, "fit", unlucky)
     fit(out)
-    assert set(frame_of_fits(out)["reason"]) == {"", "The fit stopped: overflow", "Too slow."}
+    assert set(frame_of_fits(out)["reason"]) == {"", "Stuck.", "Too slow."}
     assert "No fit was due" in fit(out)
     assert counts(out) == (FITS - 2, 2, 0)
     assert "Made 2 fits" in fit(out, {}, "--retry-failed")
     assert counts(out) == (FITS - 1, 1, 0)
     assert "No fit was due" in fit(out, {}, "--retry-failed")
+
+
+@pytest.mark.parametrize("bug", [ValueError, ZeroDivisionError])
+def test_a_bug_stops_a_study_and_is_not_stored_as_a_failed_fit(tmp_path, monkeypatch, bug):
+    monkeypatch.setattr("copjm.estimation.fitter.maximise", Mock(side_effect=bug("a slip")))
+    with pytest.raises(bug, match="a slip"):
+        fit(tmp_path / "out")
+    assert counts(tmp_path / "out") == (0, 0, FITS)
+
+
+def test_a_singular_matrix_is_a_failed_fit_with_its_cause(tmp_path, monkeypatch):
+    monkeypatch.setattr("copjm.estimation.fitter.maximise", Mock(side_effect=LinAlgError("Singular matrix")))
+    fit(tmp_path / "out")
+    assert frame_of_fits(tmp_path / "out")["cause"].tolist() == [Cause.NUMERICAL] * FITS
+
+
+def test_a_formula_that_one_data_set_leaves_undefined_is_a_failed_fit(tmp_path):
+    """The truth's intercept puts some y below 0."""
+    shifted = {"family": "independence", "longitudinal": "log(y) ~ time"}
+    fit(tmp_path / "out", {"candidates.Logged": shifted, "simulation.truth.longitudinal.Intercept": 0})
+    rows = frame_of_fits(tmp_path / "out").query("candidate == 'Logged'")
+    assert set(rows["cause"]) == {Cause.UNUSABLE_DATA}
+    assert rows["reason"].str.contains("log(y)", regex=False).all()
 
 
 def test_a_summary_says_when_it_uses_more_replicates_than_were_asked_for(finished):

@@ -51,6 +51,7 @@ class Design:
             at=partial(_random_covariates, self._z, time),
             linear=all(block.tree == time for block in self._z.blocks.values()),
             knots=tuple(sorted({knot for spline in self._time_splines(self._z) for knot in _all_knots(spline)})),
+            last_visit=learnt.visit_range[1],
         )
 
     @classmethod

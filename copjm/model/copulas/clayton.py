@@ -12,6 +12,7 @@ from copjm.model.copulas.family import LOG_ZERO, Family, Functions, Link, Tables
 from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Mask
+from copjm.model.tau import r_of
 
 _LARGEST_EXPONENT = 60.0  # beyond it, log(1 + alpha e^x) is linear in x
 _TINY = 1e-300
@@ -59,12 +60,15 @@ def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floa
     return -special.log_u(np.log(a)), residual
 
 
-CLAYTON = Family(
-    "clayton",
+# Near the edge the density is a distance to the power -2 - 1 / alpha, and P(U <= u | v) to the power -1 - 1 / alpha.
+FAMILY = Family(
+    "Clayton",
     _functions,
     lambda r, _table: (r.exp() - 1, r),
     _log_survival,
     _log_density,
     _draw,
-    smooth_below_zero=False,
+    edge_r=0.0,
+    cliff_r=r_of(-1 / 5),
+    cusp_r=r_of(-1 / 3),
 )

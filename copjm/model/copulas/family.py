@@ -31,11 +31,15 @@ class Tables(Protocol):
 
 @dataclass(frozen=True)
 class Family:
-    name: str
+    label: str  # in the report
     functions: Callable[[float], Functions]  # df to the functions that are tabulated
     link: Callable[[Jet, Tables], Link]  # r to what the two terms need of it; computed once a visit
     log_survival: Callable[[Jet, Jet, Link, Tables], Jet]  # log P(U > u | V = v)
     log_density: Callable[[Jet, Jet, Link, Tables], Jet]  # log c(u, v)
     draw: Callable[[np.random.Generator, Floats, float], tuple[Floats, Floats]]  # r and df to -log(1 - U) and residual
     independent_at_zero: bool = True  # tau = 0 is independence
-    smooth_below_zero: bool = True  # the density is positive on the whole square when tau < 0
+    has_df: bool = False
+    # For a family whose support can end inside the unit square, the values of r below which:
+    edge_r: float = -np.inf  # it does
+    cliff_r: float = -np.inf  # the density leaves 0 there with an infinite slope
+    cusp_r: float = -np.inf  # so does the survival term

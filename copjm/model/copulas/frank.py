@@ -91,4 +91,4 @@ def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floa
     ), residual
 
 
-FRANK = Family("frank", _functions, _link, _log_survival, _log_density, _draw)
+FAMILY = Family("Frank", _functions, _link, _log_survival, _log_density, _draw)

@@ -49,4 +49,4 @@ def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floa
     return -log_ndtr(-quantile), residual
 
 
-GAUSSIAN = Family("gaussian", _functions, elliptical_link, _log_survival, _log_density, _draw)
+FAMILY = Family("Gaussian", _functions, elliptical_link, _log_survival, _log_density, _draw)

@@ -11,8 +11,8 @@ def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floa
     return rng.standard_exponential(r.shape), rng.standard_normal(r.shape)
 
 
-INDEPENDENCE = Family(
-    name="independence",
+FAMILY = Family(
+    label="none (independence)",
     functions=lambda _df: {},
     link=lambda r, _table: (r, r),
     log_survival=lambda log_h, _residual, _link, _table: -log_h.exp(),

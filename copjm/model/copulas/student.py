@@ -122,4 +122,4 @@ def _draw(rng: np.random.Generator, r: Floats, df: float) -> tuple[Floats, Float
     return hazard, -np.sign(marker) * ndtri_exp(np.log(marker_tail))
 
 
-STUDENT = Family("t", _functions, _link, _log_survival, _log_density, _draw, independent_at_zero=False)
+FAMILY = Family("t", _functions, _link, _log_survival, _log_density, _draw, independent_at_zero=False, has_df=True)

@@ -1,143 +1,182 @@
-"""The chain rule from the cells' three inputs to the parameters, shared by all families."""
+"""From the parameters to the three inputs of each copula term, and from the term's derivatives back to theta.
 
+The inputs depend on theta through five predictors, with b0 the random intercept and c_k the first entry of z_k(t):
+
+    log H = l + b0 kappa,    residual = (y - mu - z'b) exp(-s),    r
+    l = log H at b0 = 0,    mu = x'beta1,    s = log sigma,    kappa = sum_k gamma_k c_k,    r = B(t)'eta
+
+`chain_rule` gives the term's derivatives D in the predictors. With g_u the gradient of predictor u in theta, it is then
+
+    score = sum_u D_u g_u,    Hessian = sum_uv D_uv g_u g_v' + D_l Hessian(l)
+
+All predictors but l are linear, and their g is free of b. So D is summed over the nodes before they multiply it.
+"""
+
+from itertools import combinations_with_replacement
+
+from numba.core import cgutils
+
+from copjm.model.chain_rule import Partials, chain_rule
 from copjm.model.compiled import step
-from copjm.model.likelihood.inputs import MEAN, SHARE, VARIANCE
-from copjm.model.likelihood.records import Data, Exposure, Terms, Work
-from copjm.model.likelihood.terms import D_E, D_EE, D_ER, D_H, D_HE, D_HH, D_HR, D_R, D_RR, RESIDUAL, TERM
+from copjm.model.hazard.lanes import HazardRows, HazardWork, add_hessian, gradient_size, log_cumulative, place_of
+from copjm.model.likelihood.records import Data, Model, Work
+from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
 from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import Lanes, every_lane, sqrt
+from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
+from copjm.model.simd.vector import DOUBLES, Vector
 
-# Second derivatives that still lack a visit's x or B-spline, summed over the nodes so that those multiply them once.
-_X_X, _X_SIGMA, _X_GAMMA, _X_R, _R_SIGMA, _R_GAMMA, _R_R = range(VARIANCE + 1, VARIANCE + 8)
-_X_RATE, _R_RATE = range(SHARE + 1, SHARE + 3)
-SLOT_FIELDS, SPAN_FIELDS = _R_R + 1, _R_RATE + 1
+# The linear ones are in the order of their parameters in theta, so the Hessian's upper triangle needs only D's.
+HAZARD, MEAN, LOG_SIGMA, KAPPA, TAU, PREDICTORS = range(6)
+
+
+def _in_predictors(term: ArrayView, intercept: Vector, inverse_sd: Vector, weight: Vector) -> Partials[Vector]:
+    one, residual = weight.like(1.0), term[RESIDUAL]
+    inputs: list[Partials[Vector]] = [
+        {(HAZARD,): one, (KAPPA,): intercept},
+        {
+            (MEAN,): -inverse_sd,
+            (LOG_SIGMA,): -residual,
+            (MEAN, LOG_SIGMA): inverse_sd,
+            (LOG_SIGMA, LOG_SIGMA): residual,
+        },
+        {(TAU,): one},
+    ]
+    return chain_rule({key: weight * term[field] for field, key in OUTPUTS.items()}, inputs)
+
+
+@generated
+def _set_slopes(term: ArrayView, intercept: Vector, inverse_sd: Vector, slopes: ArrayView) -> None:
+    partials = _in_predictors(term, intercept, inverse_sd, intercept.like(1.0))
+    for u in range(PREDICTORS):
+        slopes[u] = partials[u,]
+
+
+@generated
+def _sum_over_nodes(
+    terms: ArrayView, intercepts: ArrayView, weights: ArrayView, inverse_sd: Vector, sums: ArrayView
+) -> None:
+    """Weighted sums: of the second derivatives in the upper triangle of `sums`, and of D_l at [1, 0]."""
+    builder, pairs = terms.builder, combinations_with_replacement(range(PREDICTORS), 2)
+    keys = {PREDICTORS: (HAZARD,), **{u * PREDICTORS + v: (u, v) for u, v in pairs}}
+    totals = {item: ArrayView(builder, cgutils.alloca_once(builder, DOUBLES, zfill=True), []) for item in keys}
+    with cgutils.for_range(builder, terms.shape[0]) as loop:
+        node = loop.index
+        partials = _in_predictors(terms.row(node), intercepts.row(node)[0], inverse_sd, weights.row(node)[0])
+        for item, key in keys.items():
+            totals[item][0] += partials[key]
+    for item in keys:
+        sums[item] = totals[item][0]
 
 
 @step
-def add_cell_scores(
-    block: int, index: ParameterIndex, data: Data, exposure: Exposure, terms: Terms, work: Work
+def set_visits(block: int, theta: Floats, data: Data, model: Model, work: Work) -> None:
+    first = data.first_slot[block]
+    for j in range(model.bounds[block, 2]):
+        r = every_lane(0.0)
+        for i in range(len(model.place)):
+            if model.predictor[i] == TAU:
+                r += theta[model.place[i]] * model.gradients[first + j, i]
+        work.visits[j, R], work.visits[j, PRESENT] = r, model.present[first + j]
+
+
+@step
+def set_inputs(
+    block: int,
+    theta: Floats,
+    index: ParameterIndex,
+    log_risk: Lanes,
+    data: Data,
+    model: Model,
+    hazard: HazardRows,
+    work: Work,
+    hazard_work: HazardWork,
 ) -> None:
-    first, cells, scores = data.first_slot[block], work.cells, work.scores
-    start, stop = exposure.bounds[block, 0], exposure.bounds[block, 2]
-    offset, inverse_sd = exposure.first_span[first], sqrt(work.precision[index.effects])
-    for node in range(len(scores)):
-        value = gamma = sigma = every_lane(0.0)
+    """log H and the residual of every slot, for one line of nodes."""
+    first, inverse_sd, kappa = data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
+    for k in range(index.baseline - index.gamma):
+        kappa += theta[index.gamma + k] * hazard.z[0, k, 0]
+    for j in range(model.bounds[block, 0], model.bounds[block, 2]):
+        log_h, residual = (
+            log_risk + log_cumulative(first, j, theta, index, work.b, hazard, hazard_work),
+            work.residual[j],
+        )
+        for k in range(1, index.effects):
+            residual -= data.z[first + j, k] * work.b[k]
+        for node in range(len(work.intercept)):
+            work.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
+            work.terms[j, node, RESIDUAL] = (residual - work.intercept[node]) * inverse_sd
+
+
+@step
+def add_scores(
+    block: int, index: ParameterIndex, data: Data, model: Model, hazard: HazardRows, work: Work, hazard_work: HazardWork
+) -> None:
+    """Adds the terms and their scores to one line of nodes."""
+    first, start, stop = data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+    inverse_sd, slopes = sqrt(work.precision[index.effects]), work.slopes
+    for node in range(len(work.value)):
+        value = work.value[node]
         for j in range(start, stop):
-            d_h, d_e, d_r = cells[j, node, D_H], cells[j, node, D_E], cells[j, node, D_R]
-            value += cells[j, node, TERM]
-            gamma += d_h * (work.intercept[node] + work.slots[j, MEAN])
-            for span in range(exposure.first_span[first + j], exposure.first_span[first + j + 1]):
-                scores[node, index.rates + exposure.piece[span]] += d_h * work.spans[span - offset, SHARE]
-            if j > 0:
-                sigma += d_e * cells[j, node, RESIDUAL]
-                d_mean = d_e * inverse_sd
-                for a in range(index.sigma):
-                    scores[node, a] -= d_mean * data.x[first + j, a]
-                for k in range(index.covariance - index.eta):
-                    scores[node, index.eta + k] += d_r * terms.basis[first + j, k]
-        work.value[node] += value
-        scores[node, index.gamma] += gamma
-        scores[node, index.sigma] -= sigma
+            value += work.terms[j, node, VALUE]
+            _set_slopes(work.terms[j, node], work.intercept[node], inverse_sd, slopes[j])
+            for entry in range(gradient_size(first + j, hazard)):
+                place = place_of(entry, hazard.first_part[first + j], index, hazard)
+                work.scores[node, place] += slopes[j, HAZARD] * hazard_work.gradients[j, entry]
+        work.value[node] = value
+        for i in range(len(model.place)):
+            total, u = work.scores[node, model.place[i]], model.predictor[i]
+            for j in range(start, stop):
+                total += slopes[j, u] * model.gradients[first + j, i]
+            work.scores[node, model.place[i]] = total
 
 
 @step
-def add_cell_curvature(
-    block: int, index: ParameterIndex, shrink: Lanes, data: Data, exposure: Exposure, work: Work
+def add_line_curvature(
+    block: int,
+    index: ParameterIndex,
+    shrink: Lanes,
+    data: Data,
+    model: Model,
+    hazard: HazardRows,
+    work: Work,
+    hazard_work: HazardWork,
 ) -> None:
-    """Adds one line of nodes, whose weights are in `work.value`. What was summed before is scaled by `shrink`."""
-    first, cells, slots, spans, hessian = data.first_slot[block], work.cells, work.slots, work.spans, work.hessian
-    offset, nodes, zero = exposure.first_span[first], len(work.value), every_lane(0.0)
-    for j in range(exposure.bounds[block, 0], exposure.bounds[block, 2]):
-        low, high = exposure.first_span[first + j] - offset, exposure.first_span[first + j + 1] - offset
-        h = hh = hh_gamma = gamma_gamma = zero
-        for node in range(nodes):
-            slope, weighted = work.intercept[node] + slots[j, MEAN], work.value[node] * cells[j, node, D_HH]
-            h += work.value[node] * cells[j, node, D_H]
-            hh += weighted
-            hh_gamma += weighted * slope
-            gamma_gamma += weighted * slope * slope
-        hessian[index.gamma, index.gamma] += gamma_gamma + h * slots[j, VARIANCE]
-        for span in range(low, high):
-            rate, share = index.rates + exposure.piece[offset + span], spans[span, SHARE]
-            hessian[index.gamma, rate] += share * (hh_gamma + h * (spans[span, MEAN] - slots[j, MEAN]))
-            hessian[rate, rate] += share * h
-            for other in range(low, high):
-                other_rate = index.rates + exposure.piece[offset + other]
-                if other_rate >= rate:
-                    hessian[rate, other_rate] += share * (hh - h) * spans[other, SHARE]
-        if j == 0:
-            continue
-
-        he = he_gamma = he_sigma = gamma_sigma = hr = hr_gamma = zero
-        for node in range(nodes):
-            slope, residual = work.intercept[node] + slots[j, MEAN], cells[j, node, RESIDUAL]
-            with_e, with_r = work.value[node] * cells[j, node, D_HE], work.value[node] * cells[j, node, D_HR]
-            he += with_e
-            he_gamma += with_e * slope
-            he_sigma += with_e * residual
-            gamma_sigma += with_e * slope * residual
-            hr += with_r
-            hr_gamma += with_r * slope
-        hessian[index.sigma, index.gamma] -= gamma_sigma
-        slots[j, _X_GAMMA] = slots[j, _X_GAMMA] * shrink - he_gamma
-        slots[j, _R_GAMMA] = slots[j, _R_GAMMA] * shrink + hr_gamma
-        for span in range(low, high):
-            share = spans[span, SHARE]
-            hessian[index.sigma, index.rates + exposure.piece[offset + span]] -= share * he_sigma
-            spans[span, _X_RATE] = spans[span, _X_RATE] * shrink - share * he
-            spans[span, _R_RATE] = spans[span, _R_RATE] * shrink + share * hr
-
-        ee = e_sigma = sigma_sigma = er = r_sigma = rr = zero
-        for node in range(nodes):
-            weight, residual = work.value[node], cells[j, node, RESIDUAL]
-            scaling = weight * (cells[j, node, D_EE] * residual + cells[j, node, D_E])
-            ee += weight * cells[j, node, D_EE]
-            e_sigma += scaling
-            sigma_sigma += scaling * residual
-            er += weight * cells[j, node, D_ER]
-            r_sigma += weight * cells[j, node, D_ER] * residual
-            rr += weight * cells[j, node, D_RR]
-        hessian[index.sigma, index.sigma] += sigma_sigma
-        slots[j, _X_X] = slots[j, _X_X] * shrink + ee
-        slots[j, _X_SIGMA] = slots[j, _X_SIGMA] * shrink + e_sigma
-        slots[j, _X_R] = slots[j, _X_R] * shrink - er
-        slots[j, _R_SIGMA] = slots[j, _R_SIGMA] * shrink - r_sigma
-        slots[j, _R_R] = slots[j, _R_R] * shrink + rr
+    """Multiplies in the gradient of l, for one line of nodes. What earlier lines left is scaled by `shrink`."""
+    first, inverse_sd, line = data.first_slot[block], sqrt(work.precision[index.effects]), work.line
+    for j in range(model.bounds[block, 0], model.bounds[block, 2]):
+        _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, line)
+        add_hessian(first, j, line[1, 0], line[HAZARD, HAZARD], index, hazard, hazard_work, work.hessian)
+        for u in range(1, PREDICTORS):
+            for v in range(u, PREDICTORS):
+                work.linear[j, u, v] = work.linear[j, u, v] * shrink + line[u, v]
+        for entry in range(gradient_size(first + j, hazard)):
+            for u in range(1, PREDICTORS):
+                work.mixed[j, entry, u] = (
+                    work.mixed[j, entry, u] * shrink + hazard_work.gradients[j, entry] * line[HAZARD, u]
+                )
 
 
 @step
-def add_visit_curvature(
-    block: int, index: ParameterIndex, data: Data, exposure: Exposure, terms: Terms, work: Work
+def add_linear_curvature(
+    block: int, index: ParameterIndex, data: Data, model: Model, hazard: HazardRows, work: Work
 ) -> None:
-    """Multiplies each visit's x and B-splines into its sums, after the last node."""
-    first, slots, spans, hessian = data.first_slot[block], work.slots, work.spans, work.hessian
-    offset, inverse_sd, basis = (
-        exposure.first_span[first],
-        sqrt(work.precision[index.effects]),
-        index.covariance - index.eta,
-    )
-    for j in range(1, exposure.bounds[block, 2]):
-        slot = first + j
-        for a in range(index.sigma):
-            x = data.x[slot, a] * inverse_sd
-            with_x, with_r = x * inverse_sd * slots[j, _X_X], x * slots[j, _X_R]
-            for other in range(a, index.sigma):
-                hessian[a, other] += with_x * data.x[slot, other]
-            hessian[a, index.sigma] += x * slots[j, _X_SIGMA]
-            hessian[a, index.gamma] += x * slots[j, _X_GAMMA]
-            for span in range(exposure.first_span[slot], exposure.first_span[slot + 1]):
-                hessian[a, index.rates + exposure.piece[span]] += x * spans[span - offset, _X_RATE]
-            for k in range(basis):
-                hessian[a, index.eta + k] += with_r * terms.basis[slot, k]
-        for k in range(basis):
-            spline, eta = terms.basis[slot, k], index.eta + k
-            hessian[index.sigma, eta] += spline * slots[j, _R_SIGMA]
-            hessian[index.gamma, eta] += spline * slots[j, _R_GAMMA]
-            for span in range(exposure.first_span[slot], exposure.first_span[slot + 1]):
-                hessian[index.rates + exposure.piece[span], eta] += spline * spans[span - offset, _R_RATE]
-            for other in range(k, basis):
-                hessian[eta, index.eta + other] += spline * slots[j, _R_R] * terms.basis[slot, other]
+    """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
+    first = data.first_slot[block]
+    for j in range(model.bounds[block, 0], model.bounds[block, 2]):
+        size = gradient_size(first + j, hazard)
+        for i in range(len(model.place)):
+            g, place, u = model.gradients[first + j, i], model.place[i], model.predictor[i]
+            for k in range(i, len(model.place)):
+                work.hessian[place, model.place[k]] += (
+                    work.linear[j, u, model.predictor[k]] * g * model.gradients[first + j, k]
+                )
+            for entry in range(size):
+                other = place_of(entry, hazard.first_part[first + j], index, hazard)
+                twice = 2.0 if other == place else 1.0
+                work.hessian[min(place, other), max(place, other)] += work.mixed[j, entry, u] * g * twice
+        clear(work.linear[j])
+        clear(work.mixed[j, :size])
 
 
 @step
@@ -150,16 +189,16 @@ def log_risk_of(block: int, theta: Floats, index: ParameterIndex, data: Data) ->
 
 @step
 def add_hazard_covariates(block: int, index: ParameterIndex, data: Data, work: Work) -> None:
-    """A baseline covariate moves every log rate alike, so its derivatives follow from theirs."""
+    """w'beta2 acts as the baseline's intercept does, so its derivatives follow from alpha's."""
     hessian = work.hessian
     for row in range(index.size):
         total = every_lane(0.0)
-        for rate in range(index.rates, index.eta):
-            total += hessian[min(row, rate), max(row, rate)]
+        for k in range(len(data.intercept)):
+            total += data.intercept[k] * hessian[min(row, index.baseline + k), max(row, index.baseline + k)]
         for column in range(max(row, index.beta2), index.size):
             hessian[row, column] = total * data.w[block, column - index.beta2]
     total = every_lane(0.0)
-    for rate in range(index.rates, index.eta):
-        total += work.gradient[rate]
+    for k in range(len(data.intercept)):
+        total += data.intercept[k] * work.gradient[index.baseline + k]
     for column in range(index.beta2, index.size):
         work.gradient[column] = total * data.w[block, column - index.beta2]

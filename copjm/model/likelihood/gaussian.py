@@ -38,11 +38,11 @@ def read_visits(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
 @step
 def constant_terms(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, data: Data, work: Work) -> Lanes:
     """The part of the log integrand that is free of b. The prior's 2 pi cancels against the quadrature rule's."""
-    total = work.zz[0, 0] * -(theta[index.sigma] + _LOG_ROOT_TWO_PI) + data.event_z[block, 0] * log_risk
+    total = work.zz[0, 0] * -(theta[index.sigma] + _LOG_ROOT_TWO_PI) + data.event[block] * log_risk
     for k in range(index.effects):
         total -= theta[triangle_place(index, k, k)]
-    for piece in range(index.eta - index.rates):
-        total += data.event_piece[block, piece] * theta[index.rates + piece]
+    for k in range(index.eta - index.baseline):
+        total += data.event_a[block, k] * theta[index.baseline + k]
     return total
 
 
@@ -69,9 +69,7 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
         b[0] = work.intercept[node]
         deviance = (squares - b[0] * (2.0 * total - count * b[0])) * precision
         scores[node, index.sigma] = deviance - count
-        shared = every_lane(0.0)
         for k in range(q):
-            shared += data.event_z[block, k] * b[k]
             row, innovation = triangle_place(index, k, 0), b[k]
             for other in range(k):
                 innovation += theta[row + other] * b[other]
@@ -80,10 +78,15 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
                 scores[node, row + other] = -scaled * b[other]
             scores[node, row + k] = innovation * scaled - 1.0
             deviance += innovation * scaled
-        work.value[node] = theta[index.gamma] * shared - 0.5 * deviance
-        scores[node, index.gamma] = shared
-        for piece in range(index.eta - index.rates):
-            scores[node, index.rates + piece] = data.event_piece[block, piece]
+        value = -0.5 * deviance
+        for link in range(index.baseline - index.gamma):
+            shared = every_lane(0.0)
+            for k in range(q):
+                shared += data.event_z[block, link, k] * b[k]
+            scores[node, index.gamma + link], value = shared, value + theta[index.gamma + link] * shared
+        work.value[node] = value
+        for k in range(index.eta - index.baseline):
+            scores[node, index.baseline + k] = data.event_a[block, k]
         for place in range(index.eta, index.covariance):
             scores[node, place] = every_lane(0.0)
 

@@ -6,10 +6,11 @@ intercept's axis. Sums are kept relative to the largest integrand so far, and sh
 """
 
 from copjm.model.compiled import kernel, step
-from copjm.model.likelihood import chain, gaussian, inputs
+from copjm.model.hazard.lanes import HazardRows, HazardWork, set_baseline
+from copjm.model.likelihood import chain, gaussian
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
-from copjm.model.likelihood.records import Data, Exposure, Nodes, Output, Terms, Work
-from copjm.model.likelihood.terms import fill_cells, fill_links
+from copjm.model.likelihood.records import Data, Model, Nodes, Output, Work
+from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
@@ -103,11 +104,9 @@ def loglik_kernel(
     lines: Floats,
     axis: Floats,
     follow: bool,
-    data_arrays: Data,
-    exposure_arrays: Exposure,
-    term_arrays: Terms,
+    inputs: tuple[Data, Model, HazardRows],
     node_arrays: Nodes,
-    work_arrays: Work,
+    scratch: tuple[Work, HazardWork],
     output_arrays: Output,
     totals: Floats,
 ) -> None:
@@ -117,19 +116,19 @@ def loglik_kernel(
     line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
     bordered by its gradient, with its log-likelihood in the corner.
     """
-    data, exposure, terms = as_lanes(data_arrays), as_lanes(exposure_arrays), as_lanes(term_arrays)
-    nodes, work, output = as_lanes(node_arrays), as_lanes(work_arrays), as_lanes(output_arrays)
+    data, model, hazard = as_lanes(inputs[0]), as_lanes(inputs[1]), as_lanes(inputs[2])
+    work, hazard_work = as_lanes(scratch[0]), as_lanes(scratch[1])
+    nodes, output = as_lanes(node_arrays), as_lanes(output_arrays)
     for position in range(len(blocks)):
         block = blocks[position]
-        start, events, stop = exposure.bounds[block, 0], exposure.bounds[block, 1], exposure.bounds[block, 2]
-        first, log_risk = data.first_slot[block], chain.log_risk_of(block, theta, index, data)
+        start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
+        log_risk = chain.log_risk_of(block, theta, index, data)
         gaussian.read_visits(block, theta, index, data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)
-        inputs.set_visits(block, theta, index, data, exposure, terms, work)
-        fill_links(family, df, terms.tables, work.visits, work.cells, 1, stop)
-        clear(work.slots[:stop])
-        clear(work.spans[: exposure.first_span[first + stop] - exposure.first_span[first]])
+        set_baseline(data.first_slot[block], stop, theta, index, hazard, hazard_work)
+        chain.set_visits(block, theta, data, model, work)
+        fill_links(family, df, model.tables, work.visits, work.terms, 1, stop)
         clear(work.moments)
         clear(work.gradient)
         clear(work.hessian)
@@ -138,14 +137,14 @@ def loglik_kernel(
         for line in range(len(lines)):
             _set_line(nodes.placed[block], lines[line], axis, work)
             gaussian.start_nodes(block, theta, index, data, work)
-            inputs.set_cells(block, theta, index, log_risk, data, exposure, terms, work)
-            fill_cells(family, df, terms.tables, work.visits, work.cells, start, 1, events, stop)
-            chain.add_cell_scores(block, index, data, exposure, terms, work)
+            chain.set_inputs(block, theta, index, log_risk, data, model, hazard, work, hazard_work)
+            fill_terms(family, df, model.tables, work.visits, work.terms, (start, 1, events, stop))
+            chain.add_scores(block, index, data, model, hazard, work, hazard_work)
             top, shrink = _weigh(top, lines[line], axis, work)
             _add_score_moments(index, shrink, work)
-            chain.add_cell_curvature(block, index, shrink, data, exposure, work)
+            chain.add_line_curvature(block, index, shrink, data, model, hazard, work, hazard_work)
 
-        chain.add_visit_curvature(block, index, data, exposure, terms, work)
+        chain.add_linear_curvature(block, index, data, model, hazard, work)
         _normalise(index, work)
         adapt_nodes(block, nodes, work, output)
         gaussian.add_gaussian_curvature(block, index, data, work, output)
@@ -154,4 +153,4 @@ def loglik_kernel(
         for k in range(index.effects):
             volume *= nodes.placed[block, k, k]
         loglik = top + log(volume) + gaussian.constant_terms(block, theta, index, log_risk, data, work)
-        _store(block, loglik, terms.weight[block], work, output, totals)
+        _store(block, loglik, model.weight[block], work, output, totals)

@@ -1,23 +1,29 @@
-"""A sample rearranged into blocks of like subjects, for the kernel."""
+"""Model matrices rearranged into blocks of like subjects, for the kernel."""
 
 from functools import cached_property
 
 import numpy as np
 
-from copjm.model.hazard import Spans, piece_of
+from copjm.model.hazard.lanes import HazardRows
 from copjm.model.intervals import Intervals
-from copjm.model.likelihood.records import Data, Exposure
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.likelihood.chain import KAPPA, LOG_SIGMA, MEAN, TAU
+from copjm.model.likelihood.records import Data, Model
+from copjm.model.likelihood.terms import tables_of
+from copjm.model.matrices import Floats, Integers, ModelMatrices
+from copjm.model.parameters import Role
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.vector import LANES
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
+
+_Coverage = tuple[Integers, Floats, HazardRows]  # a model's `bounds` and `present`, and its hazard
 
 
 class LaneLayout:
-    """Shared by every model with this sample and these hazard pieces."""
+    """Shared by every model with these matrices and the hazard of `spec`."""
 
-    def __init__(self, matrices: ModelMatrices, cuts: tuple[float, ...]) -> None:
-        self.matrices, self._cuts = matrices, cuts
+    def __init__(self, matrices: ModelMatrices, spec: ModelSpec) -> None:
+        self.matrices, self._hazard = matrices, spec.hazard(matrices.random, matrices.w)
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
         self._intervals = Intervals.of(matrices)
         subject, fatal = matrices.subject, self._intervals.ends_in_event
@@ -40,18 +46,39 @@ class LaneLayout:
         self._visit_slot = first_slot[block] + np.where(fatal, self._event_slot[block], 1 + rank)
         self._visit_lane, self._first_slot = self._lane[subject], first_slot
 
-        event_piece = piece_of(cuts, matrices.end)[:, None] == np.arange(len(cuts) + 1)
-        z = self.by_slot(matrices.random.at(matrices.time))
+        baseline, event = self._hazard.baseline, matrices.event
         self.data = Data(
             first_slot=first_slot,
-            measured=np.ascontiguousarray(z[:, 0]),
             y=self.by_slot(matrices.y),
             x=self.by_slot(matrices.x),
-            z=z,
+            z=self.by_slot(matrices.random.at(matrices.time)),
             w=self.by_block(matrices.w),
-            event_piece=self.by_block(event_piece * matrices.event[:, None]),
-            event_z=self.by_block(matrices.random.at(matrices.end) * matrices.event[:, None]),
+            event=self.by_block(event),
+            event_a=self.by_block(baseline.dense_rows(matrices.end) * event[:, None]),
+            event_z=self.by_block(self._hazard.z(matrices.end) * event[:, None, None]),
+            intercept=baseline.intercept[:, None].repeat(LANES, axis=1),
         )
+
+    def inputs(self, spec: ModelSpec, weights: Floats) -> tuple[Data, Model, HazardRows]:
+        """What the kernel reads."""
+        bounds, present, hazard = self._whole if spec.copula.independent else self._between_visits
+        linear = [(Role.ASSOCIATION, KAPPA, self._hazard.z_intercept)]
+        if not spec.copula.independent:
+            basis = self.tau_functions(spec.tau)[1]
+            linear = [
+                (Role.MARKER, MEAN, self.data.x),
+                (Role.ERROR, LOG_SIGMA, np.ones(1)),
+                *linear,
+                (Role.TAU, TAU, basis),
+            ]
+        blocks = spec.blocks(self.matrices)
+        places = [np.arange(blocks.size)[blocks[role].in_theta] for role, _, _ in linear]
+        predictor = np.repeat([each for _, each, _ in linear], list(map(len, places)))
+        gradients = lane_zeros(len(present), len(predictor))
+        for _, each, rows in linear:
+            gradients[:, predictor == each] = rows
+        weight, tables = self.by_block(weights), tables_of(spec.copula)
+        return self.data, Model(bounds, present, np.concatenate(places), predictor, gradients, weight, tables), hazard
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
@@ -66,7 +93,7 @@ class LaneLayout:
         lanes[self._visit_slot, ..., self._visit_lane] = values
         return lanes
 
-    def by_block(self, values: Floats) -> Floats:
+    def by_block(self, values: np.ndarray) -> Floats:
         """Values with a row a subject, in lanes."""
         lanes = lane_zeros(self.blocks, *values.shape[1:])
         lanes[self._block, ..., self._lane] = values
@@ -77,26 +104,17 @@ class LaneLayout:
         return lanes[self._block, ..., self._lane]
 
     @cached_property
-    def whole(self) -> Exposure:
+    def _whole(self) -> _Coverage:
         """Without a copula, slot 0 covers all of the follow-up."""
         start, stop = lane_zeros(2, self._first_slot[-1])
         stop[self._first_slot[:-1]] = self.by_block(self.matrices.end)
-        return self._exposure(start, stop, np.tile([0, 1, 1], (self.blocks, 1)))
+        return self._covering(start, stop, np.tile([0, 1, 1], (self.blocks, 1)))
 
     @cached_property
-    def between_visits(self) -> Exposure:
+    def _between_visits(self) -> _Coverage:
         start, stop = self.by_slot(self.matrices.time), self.by_slot(self._intervals.stop)
         uncovered = stop[self._first_slot[:-1]] = self.by_block(self._intervals.uncovered)
-        return self._exposure(start, stop, np.column_stack([~uncovered.any(axis=1), self._event_slot, self._slots]))
+        return self._covering(start, stop, np.column_stack([~uncovered.any(axis=1), self._event_slot, self._slots]))
 
-    def _exposure(self, start: Floats, stop: Floats, bounds: np.ndarray) -> Exposure:
-        random = self.matrices.random
-        spans = Spans.split(start, stop, self._cuts, random)
-        if random.linear:
-            points = lane_zeros(len(spans.row), 0, random.size)
-        else:
-            log_weight, z = spans.points(random)
-            z[..., 0] = log_weight
-            points = np.ascontiguousarray(np.moveaxis(z, 1, -1))
-        present = (stop > start).astype(float)
-        return Exposure(bounds, present, spans.first, spans.piece, spans.start, spans.width, spans.log_width, points)
+    def _covering(self, start: Floats, stop: Floats, bounds: Integers) -> _Coverage:
+        return bounds, (stop > start).astype(float), HazardRows.of(self._hazard, start, stop)

@@ -7,17 +7,17 @@ from functools import cache
 
 import numpy as np
 
-from copjm.model.likelihood.chain import SLOT_FIELDS, SPAN_FIELDS
+from copjm.model.hazard.lanes import HazardWork
+from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.quadrature import product_rule
-from copjm.model.likelihood.records import Nodes, Output, Terms, Work
-from copjm.model.likelihood.terms import CELL_FIELDS, VISIT_FIELDS
+from copjm.model.likelihood.records import Nodes, Output, Work
+from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
 from copjm.model.matrices import Floats, Integers
+from copjm.model.parameters import Role
 from copjm.model.simd.lanes import lane_zeros
-from copjm.model.simd.tables import tabulate
 from copjm.model.spec import ModelSpec
-from copjm.model.special import log_exprel
 
 _MOST_SETTLING_PASSES = 20
 _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
@@ -58,7 +58,7 @@ class Evaluation:
 
 
 class Likelihood:
-    """Of one model for one sample. An instance serves one caller at a time.
+    """Of one model for one data set. An instance serves one caller at a time.
 
     Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced.
     """
@@ -71,25 +71,17 @@ class Likelihood:
         threads: int = 1,
         even_from: float = np.inf,
     ) -> None:
-        self._even_from = even_from
-        matrices, copula = layout.matrices, spec.copula
-        self.index, self.family = spec.index(matrices), copula.family
-        self._layout, self._code, self._df = layout, copula.code, copula.kernel_df
-        self._exposure = layout.whole if copula.independent else layout.between_visits
-        self._terms = Terms(
-            basis=layout.tau_functions(spec.tau)[1],
-            weight=layout.by_block(np.ones(matrices.subjects) if weights is None else weights),
-            tables=copula.tables,
-            log_exprel=_log_exprel_table(),
-        )
+        self.spec, self.blocks = spec, spec.blocks(layout.matrices)
+        self._layout, self._even_from = layout, even_from
+        self._inputs = layout.inputs(spec, np.ones(layout.matrices.subjects) if weights is None else weights)
         self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
-        self._scratch: dict[tuple[int, int], Work] = {}
+        self._scratch: dict[tuple[int, int], tuple[Work, HazardWork]] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
     ) -> Evaluation:
         """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
-        q, size, blocks = self.index.effects, self.index.size, self._layout.blocks
+        q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.blocks
         anchor, placed, adapted, posterior = lane_zeros(4, blocks, q, q + 1)
         if after is None:
             anchor += np.eye(q, q + 1)[:, :, None]
@@ -111,7 +103,7 @@ class Likelihood:
 
     def r_range(self, theta: Floats) -> tuple[float, float]:
         """The lowest and highest of r(t) at a visit, and 0."""
-        r = theta[self.index.etas] @ self._terms.basis
+        r = theta[self.blocks[Role.TAU].in_theta] @ self._layout.tau_functions(self.spec.tau)[1]
         return float(r.min(initial=0)), float(r.max(initial=0))
 
     def _pass(
@@ -125,14 +117,14 @@ class Likelihood:
         follow: bool = True,
     ) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        index, model = self.index, (self._layout.data, self._exposure, self._terms)
+        index, copula = self.blocks.index, (self.spec.copula.code, self.spec.copula.df_or_nan)
 
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
                 rule, work = product_rule(count, index.effects, count >= self._even_from), self._work(thread, count)
                 loglik_kernel(
-                    blocks, theta, index, self._code, self._df, *rule, follow, *model, positions, work, output, totals
+                    blocks, theta, index, *copula, *rule, follow, self._inputs, positions, work, output, totals
                 )
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
@@ -153,44 +145,36 @@ class Likelihood:
                 break
         return point
 
-    def _work(self, thread: int, m: int) -> Work:
+    def _work(self, thread: int, m: int) -> tuple[Work, HazardWork]:
         if (thread, 0) not in self._scratch:
             self._scratch[thread, 0] = self._work_without_nodes()
         if (thread, m) not in self._scratch:
-            intercept, value, weighted = lane_zeros(3, m)
-            self._scratch[thread, m] = self._scratch[thread, 0]._replace(
-                intercept=intercept,
-                value=value,
-                weighted=weighted,
-                scores=lane_zeros(m, self.index.size),
-                cells=lane_zeros(self._exposure.bounds.max(), m, CELL_FIELDS),
-            )
+            (work, hazard_work), (intercept, value, weighted) = self._scratch[thread, 0], lane_zeros(3, m)
+            scores, terms = lane_zeros(m, self.blocks.size), lane_zeros(len(work.slopes), m, TERM_FIELDS)
+            work = work._replace(intercept=intercept, value=value, weighted=weighted, scores=scores, terms=terms)
+            self._scratch[thread, m] = work, hazard_work
         return self._scratch[thread, m]
 
-    def _work_without_nodes(self) -> Work:
-        q, p, size = self.index.effects, self.index.sigma, self.index.size
-        first_slot = self._layout.data.first_slot
-        slots, spans = np.diff(first_slot).max(), np.diff(self._exposure.first_span[first_slot]).max()
+    def _work_without_nodes(self) -> tuple[Work, HazardWork]:
+        index, (data, model, hazard) = self.blocks.index, self._inputs
+        q, slots = index.effects, model.bounds.max()
         return Work(
-            residual=lane_zeros(slots),
+            residual=lane_zeros(np.diff(data.first_slot).max()),
             zz=lane_zeros(q + 1, q + 1),
-            xz=lane_zeros(p, q + 1),
+            xz=lane_zeros(index.sigma, q + 1),
             precision=lane_zeros(q + 1),
             b=lane_zeros(q),
-            intercept=None,
-            value=None,
-            scores=None,
-            weighted=None,
             visits=lane_zeros(slots, VISIT_FIELDS),
-            cells=None,
-            slots=lane_zeros(slots, SLOT_FIELDS),
-            spans=lane_zeros(spans, SPAN_FIELDS),
+            slopes=lane_zeros(slots, PREDICTORS),
+            line=lane_zeros(PREDICTORS, PREDICTORS),
+            linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
+            mixed=lane_zeros(slots, index.eta - index.gamma, PREDICTORS),
             moments=lane_zeros(q + 1, q + 1),
             square=lane_zeros(q, q),
             affine=lane_zeros(q, q + 1),
-            gradient=lane_zeros(size),
-            hessian=lane_zeros(size, size),
-        )
+            gradient=lane_zeros(index.size),
+            hessian=lane_zeros(index.size, index.size),
+        ), HazardWork.of(hazard, data.first_slot, index)
 
 
 @cache
@@ -201,8 +185,3 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked process has none of those threads
-
-
-@cache
-def _log_exprel_table() -> Floats:
-    return tabulate(log_exprel)

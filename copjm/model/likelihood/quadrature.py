@@ -14,7 +14,7 @@ _FURTHEST = 6.2  # standard deviations
 
 @lru_cache(maxsize=32)
 def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
-    """The `lines` and `axis` of `sweep`. The weights are divided by the normal kernel, so any integrand will do."""
+    """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do."""
     along = _even(nodes) if even else _gauss_hermite(nodes)
     abscissae, log_weights = _even(_nodes_across(nodes)) if even else along
     others = np.array(list(itertools.product(range(len(abscissae)), repeat=effects - 1)), dtype=int)

@@ -12,35 +12,26 @@ from copjm.model.simd.lanes import LaneArray
 
 class Data(NamedTuple):
     first_slot: Integers  # (blocks + 1,)
-    measured: LaneArray  # (slots,) 1 or 0
     y: LaneArray  # (slots,)
     x: LaneArray  # (slots, p)
     z: LaneArray  # (slots, q)
     w: LaneArray  # (blocks, s)
-    event_piece: LaneArray  # (blocks, K) 1 for the piece that holds the event
-    event_z: LaneArray  # (blocks, q) z at the event, or 0
+    event: LaneArray  # (blocks,) 1 or 0
+    event_a: LaneArray  # (blocks, A) the hazard's rows at the event, or 0
+    event_z: LaneArray  # (blocks, K, q)
+    intercept: LaneArray  # (A,) the baseline's
 
 
-class Exposure(NamedTuple):
-    """The time that each slot covers."""
+class Model(NamedTuple):
+    """What differs between models of one data set. F parameters enter the linear predictors of chain.py."""
 
     bounds: Integers  # (blocks, 3) slots within the block: the first that covers time, the event slot, and the end
-    present: LaneArray  # (slots,) 1 or 0
-    first_span: Integers  # (slots + 1,)
-    piece: Integers  # (spans,)
-    start: LaneArray  # (spans,)
-    width: LaneArray
-    log_width: LaneArray
-    points: LaneArray  # (spans, points, q) the log weight in place of the intercept; no points for a linear z(t)
-
-
-class Terms(NamedTuple):
-    """What differs between models of one data set."""
-
-    basis: LaneArray  # (slots, L)
+    present: LaneArray  # (slots,) 1 where the slot covers time
+    place: Integers  # (F,) each one's in theta
+    predictor: Integers  # (F,) the one that it enters
+    gradients: LaneArray  # (slots, F) what multiplies it there
     weight: LaneArray  # (blocks,)
     tables: LaneArray  # the copula's
-    log_exprel: LaneArray
 
 
 class Nodes(NamedTuple):
@@ -65,16 +56,18 @@ class Work(NamedTuple):
     xz: LaneArray  # (p, q + 1)
     precision: LaneArray  # (q + 1,) of each entry of T b, and of the error
     b: LaneArray  # (q,)
-    intercept: LaneArray  # (m,)
-    value: LaneArray  # (m,) a node's log integrand, and later its weight
-    scores: LaneArray  # (m, P)
-    weighted: LaneArray  # (m,)
     visits: LaneArray  # (slots, VISIT_FIELDS)
-    cells: LaneArray  # (slots, m, CELL_FIELDS)
-    slots: LaneArray  # (slots, SLOT_FIELDS)
-    spans: LaneArray  # (spans, SPAN_FIELDS)
+    slopes: LaneArray  # (slots, PREDICTORS) one node's first derivatives
+    line: LaneArray  # (PREDICTORS, PREDICTORS) one slot's second derivatives, summed along a line of nodes
+    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) the same over all lines
+    mixed: LaneArray  # (slots, K + A, PREDICTORS) those in l and a linear predictor, times the gradient of l
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
     square: LaneArray  # (q, q)
     affine: LaneArray  # (q, q + 1)
     gradient: LaneArray  # (P,)
     hessian: LaneArray  # (P, P) upper triangle
+    intercept: LaneArray = None  # (m,)
+    value: LaneArray = None  # (m,) a node's log integrand, and later its weight
+    scores: LaneArray = None  # (m, P)
+    weighted: LaneArray = None  # (m,)
+    terms: LaneArray = None  # (slots, m, TERM_FIELDS)

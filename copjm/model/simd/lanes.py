@@ -6,6 +6,7 @@ In Python, an array of lanes is a float array whose last axis has length `LANES`
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -112,15 +113,17 @@ def lane_sum(_typing: Any, x: Any) -> Any:
     return types.float64(x), emit
 
 
+def _as_vector(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Vector:
+    if kind == _lanes:
+        return Vector(builder, value)
+    return Vector.broadcast(builder, context.cast(builder, value, kind, types.float64))
+
+
 def _emitter(function: Callable[..., Vector]) -> Callable[..., ir.Value]:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        vectors = [
-            Vector(builder, value)
-            if kind == _lanes
-            else Vector.broadcast(builder, context.cast(builder, value, kind, types.float64))
-            for kind, value in zip(signature.args, arguments, strict=True)
-        ]
-        return function(*vectors).value
+        return function(
+            *(_as_vector(context, builder, *each) for each in zip(signature.args, arguments, strict=True))
+        ).value
 
     return emit
 
@@ -174,3 +177,43 @@ def tabulated(_typing: Any, table: Any, x: Any) -> Any:
         return context.make_tuple(builder, result, [jet.partial(*key).value for key in ((), (0,), (0, 0))])
 
     return result(table, x), emit
+
+
+class ArrayView:
+    """A contiguous array of lanes, in code that is being compiled. Items count along the flattened array."""
+
+    def __init__(self, builder: ir.IRBuilder, data: ir.Value, shape: list[ir.Value]) -> None:
+        self.builder, self.data, self.shape = builder, data, shape
+
+    def row(self, number: ir.Value) -> "ArrayView":
+        offset = reduce(self.builder.mul, self.shape[1:], number)
+        return ArrayView(self.builder, self.builder.gep(self.data, [offset]), self.shape[1:])
+
+    def address(self, item: int) -> ir.Value:
+        return self.builder.gep(self.data, [ir.IntType(64)(item)])
+
+    def __getitem__(self, item: int) -> Vector:
+        return Vector(self.builder, self.builder.load(self.address(item), align=8))
+
+    def __setitem__(self, item: int, vector: Vector) -> None:
+        self.builder.store(vector.value, self.address(item), align=8)
+
+
+def generated(write: Callable[..., None]) -> Any:
+    """A step of a kernel whose instructions `write` emits. It gets arrays as views, and real numbers as vectors."""
+
+    def wrapped(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            return ArrayView(builder, array.data, cgutils.unpack_tuple(builder, array.shape))
+        return value if isinstance(kind, types.Integer) else _as_vector(context, builder, kind, value)
+
+    def typer(_typing: Any, *kinds: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+            values = cgutils.unpack_tuple(builder, arguments[0])
+            write(*(wrapped(context, builder, *each) for each in zip(kinds, values, strict=True)))
+            return context.get_dummy_value()
+
+        return types.void(types.StarArgTuple.from_types(kinds)), emit
+
+    return intrinsic(typer)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from llvmlite import ir
-from numba.core import cgutils
 
 LANES = 8
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
@@ -50,9 +49,8 @@ class Vector:
         return Vector(self.builder, emit(self.value, self.like(other).value, flags=_FLAGS))
 
     def _call(self, name: str) -> "Vector":
-        function = cgutils.get_or_insert_function(
-            self.builder.module, ir.FunctionType(DOUBLES, [DOUBLES]), f"llvm.{name}.v{LANES}f64"
-        )
+        module, name = self.builder.module, f"llvm.{name}.v{LANES}f64"
+        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(DOUBLES, [DOUBLES]), name)
         return Vector(self.builder, self.builder.call(function, [self.value]))
 
     def __add__(self, other: "Vector | float") -> "Vector":

@@ -5,7 +5,9 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from copjm.parallel import Workers, results_of
+from joblib import parallel_config
+
+from copjm.parallel import Workers, results_of, usable_cpus
 from copjm.report.figures.charts import Chart, Drawn, write_figure
 from copjm.report.figures.observed import curves, residuals, validation
 from copjm.report.figures.simulated import boxplots, forests, tau, zips
@@ -27,8 +29,10 @@ def draw_figures(summary: Summary, workers: Workers) -> list[Drawn]:
     folder, charts = summary.path / "figures", charts_of(summary)
     largest_first = sorted(charts, key=lambda chart: -chart.panels)
     seconds = _SECONDS_A_PANEL * sum(chart.panels for chart in charts) - _SECONDS_TO_IMPORT
-    with results_of(partial(_draw, folder), largest_first, workers.processes(len(charts), seconds)) as results:
-        drawn = {each.name: each for each in results}
+    with parallel_config("loky"):  # whatever the user chose: the files belong here, and Matplotlib is not thread-safe
+        processes = min(workers.processes(len(charts), seconds), usable_cpus())
+        with results_of(partial(_draw, folder), largest_first, processes) as results:
+            drawn = {each.name: each for each in results}
     for path in listed(folder, "*"):
         if _OWN_FILE.fullmatch(path.name) and path.stem not in drawn:
             with suppress(OSError):

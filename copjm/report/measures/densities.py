@@ -1,16 +1,16 @@
 """log f(T | b, y): how likely each subject's follow-up is, given the random effects and the measurements."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from copjm.config import TRUE_MODEL
-from copjm.model.copulas import Copula
 from copjm.model.copulas.family import LOG_ZERO
-from copjm.model.hazard import CumulativeHazard, piece_of
-from copjm.model.intervals import Intervals
-from copjm.model.likelihood.terms import TERM, log_terms
+from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import Floats, ModelMatrices
 from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
 from copjm.study.progress import CellCandidate
 from copjm.study.truth import true_r
 
@@ -34,28 +34,17 @@ def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dic
         elif len(curve := curves[curves["candidate"] == entry.candidate]):
             links[entry.candidate] = copula, _r_at(matrices.time, curve["time"].to_numpy(), curve["tau"].to_numpy())
     return {
-        name: log_densities(matrices, effects, truth.parameters, truth.spec.cuts, copula, r)
+        name: log_densities(matrices, effects, replace(truth.spec, copula=copula), truth.parameters, r)
         for name, (copula, r) in links.items()
     }
 
 
 def log_densities(
-    matrices: ModelMatrices, effects: Floats, parameters: Parameters, cuts: tuple[float, ...], copula: Copula, r: Floats
+    matrices: ModelMatrices, effects: Floats, spec: ModelSpec, parameters: Parameters, r: Floats
 ) -> Floats:
     """With r at each visit. A censored subject has the log survival, and one whom the copula rules out has -inf."""
-    n, subject, random, intervals = matrices.subjects, matrices.subject, matrices.random, Intervals.of(matrices)
-    log_rates, tilt, shift = np.log(parameters.rates), parameters.gamma * effects, matrices.w @ parameters.beta2
-    log_h = CumulativeHazard(matrices.time, intervals.stop, cuts, random).log(log_rates, tilt[subject]) + shift[subject]
-    fitted = matrices.x @ parameters.beta1 + (random.at(matrices.time) * effects[subject]).sum(axis=1)
-    residual = (matrices.y - fitted) / parameters.sigma
-
-    total = -np.exp(CumulativeHazard(np.zeros(n), intervals.uncovered, cuts, random).log(log_rates, tilt) + shift)
-    for event in (False, True):
-        rows = (intervals.stop > matrices.time) & (intervals.ends_in_event == event)
-        terms = log_terms(copula, log_h[rows], residual[rows], r[rows], event=event)[TERM]
-        total += np.bincount(subject[rows], np.where(terms <= LOG_ZERO / 2, -np.inf, terms), n)
-    log_rate = log_rates[piece_of(cuts, matrices.end)] + shift + (random.at(matrices.end) * tilt).sum(axis=1)
-    return total + np.where(matrices.event, log_rate, 0)
+    log = ConditionalLikelihood(matrices, spec, spec.draws(parameters), r[:, None]).log(effects.T[:, :, None])[:, 0]
+    return np.where(log <= LOG_ZERO / 2, -np.inf, log)
 
 
 def _r_at(times: Floats, grid: Floats, tau: Floats) -> Floats:

@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 from copjm.report.measures.study import EstimateSink
 from copjm.store.chunks import matrix
 from copjm.store.files import replacing
+from copjm.store.rows import FIT_GROUP, converged
 from copjm.study.progress import CellCandidate
-from copjm.study.rows import FIT_GROUP, converged
 
 _FITS_AT_ONCE = 20_000
 _WORDS = (*FIT_GROUP, "parameter", "status")

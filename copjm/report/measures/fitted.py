@@ -6,6 +6,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from copjm.analysis.fitted import FittedModel
 from copjm.model.matrices import Floats
+from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
 
 _Z = float(ndtri(0.975))
@@ -13,11 +14,11 @@ _Z = float(ndtri(0.975))
 
 def coefficients(fitted: FittedModel) -> pd.DataFrame:
     """A parameter that must be positive gets its interval on the log scale, and no test against 0."""
-    fit, names = fitted.fit, fitted.fit.names
+    fit, names, parameters = fitted.fit, fitted.fit.blocks.names, fitted.fit.blocks.parameters
     estimate, se = fit.estimates, fit.standard_errors
-    positive = np.array([name == "sigma" or name.startswith("lambda") or _is_variance(name) for name in names])
-    untested = positive | np.array([name.startswith("eta") and fit.penalty is not None for name in names])
-    in_hazard = np.array([name == "gamma" or name.startswith("surv.") for name in names])
+    positive = np.array([each.positive for each in parameters])
+    untested = positive | np.array([each.role is Role.TAU and fit.penalty is not None for each in parameters])
+    in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
     with np.errstate(all="ignore"):
         lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
         ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
@@ -56,14 +57,9 @@ def independence(fitted: FittedModel) -> pd.DataFrame:
 
 
 def hazard(fitted: FittedModel) -> pd.DataFrame:
-    """The stretch of time of each baseline rate."""
-    edges, rates = (0.0, *fitted.fit.spec.cuts, np.inf), fitted.fit.parameters.rates
-    names = [f"lambda{k + 1}" for k in range(len(rates))]
-    return _frame(fitted, {"parameter": names, "start": edges[:-1], "stop": edges[1:], "rate": rates})
-
-
-def _is_variance(name: str) -> bool:
-    return len(name) == 3 and name[0] == "D" and name[1] == name[2]
+    baseline = fitted.fit.spec.baseline
+    names = [each.name for each in baseline.parameters]
+    return _frame(fitted, {"parameter": names} | baseline.table(fitted.fit.parameters.baseline))
 
 
 def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from copjm.config import TRUE_MODEL
 from copjm.report.measures.study import stacked
 from copjm.report.summary import CELL
 from copjm.store.folder import Folder
+from copjm.store.rows import stored_fits, stored_metrics
 from copjm.study.grid import Study
 from copjm.study.prediction_metrics import current_metrics, estimates_of, planned_test_sets, settings_key
-from copjm.study.rows import stored_fits, stored_metrics
 
 _NO_METRICS = "No test set had both an event in the window and a subject who outlived it."
 

@@ -15,8 +15,8 @@ from copjm.model.tau import tau_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
 from copjm.store.chunks import matrix
 from copjm.store.folder import Folder
+from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
 from copjm.study.progress import CellCandidate, FitCounts, entries
-from copjm.study.rows import FIT_GROUP, TESTS, converged, stored_fits
 from copjm.study.truth import true_r, true_values
 
 LEVEL = 0.05

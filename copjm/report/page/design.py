@@ -2,23 +2,23 @@
 
 from collections.abc import Iterable
 
-from copjm.config import Config, CopulaSettings, HazardSettings, ResolvedScenario, TauCase, TauSettings, Visits
+from copjm.config import Config, CopulaSettings, ResolvedScenario, TauCase, TauSettings, Visits
+from copjm.model.copulas import Copula
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
 from copjm.wording import counted
 
-_FAMILIES = {"independence": "none (independence)", "t": "t"}
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 
 
 def design_of(summary: Summary) -> Topic:
     folder = summary._folder
-    shared, candidates = _submodels(folder.config, None), []
+    shared, candidates = submodels_in_words(folder.config, None), []
     for name, config in summary._folder.candidates.items():
-        candidate, own = config.candidates[name], _submodels(config, name)
+        candidate, own = config.candidates[name], submodels_in_words(config, name)
         changes = [f"{part}: {text}" for part, text in own.items() if text != shared[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
-        candidates.append((name, _copula(candidate), _fitted_tau(candidate.tau), "; ".join(changes)))
+        candidates.append((name, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
         _table("Sub-models", ("Part", "Form"), shared.items()),
         _table("Candidates", ("Name", "Copula", "tau(t)", "Particulars"), candidates),
@@ -33,7 +33,7 @@ def _grid(summary: Summary) -> list[Table]:
         for name in simulation.scenarios:
             scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
         cases |= {name: _true_tau(case) for name, case in simulation.cases.items()}
-        copulas |= {name: _copula(copula) for name, copula in simulation.copulas.items()}
+        copulas |= {name: copula_in_words(copula) for name, copula in simulation.copulas.items()}
     if not scenarios:
         return []
     return [
@@ -49,29 +49,21 @@ def _table(title: str, names: tuple[str, ...], rows: Iterable[Row]) -> Table:
     return Table(title, stub_columns(*columns), list(zip(*columns.values(), strict=True)))
 
 
-def _submodels(config: Config, candidate: str | None) -> dict[str, str]:
+def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
     formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
     return {
         "Marker": formulas.longitudinal,
         "Hazard": formulas.survival,
         "Random effects": formulas.random,
-        "Baseline hazard": _hazard(model.hazard),
+        "Baseline hazard": model.hazard.in_words(),
     }
 
 
-def _hazard(hazard: HazardSettings) -> str:
-    if hazard.cuts:
-        return f"changes at {_listed(hazard.cuts)}"
-    if (hazard.pieces or 1) == 1:
-        return "constant"
-    return f"{hazard.pieces} pieces, {'of equal length' if hazard.knots == 'equal' else 'cut at event-time quantiles'}"
+def copula_in_words(copula: CopulaSettings) -> str:
+    return Copula(copula.family).family.label + (f", {copula.df:g} df" if copula.df else "")
 
 
-def _copula(copula: CopulaSettings) -> str:
-    return _FAMILIES.get(copula.family, copula.family.title()) + (f", {copula.df:g} df" if copula.df else "")
-
-
-def _fitted_tau(tau: TauSettings | None) -> str:
+def tau_in_words(tau: TauSettings | None) -> str:
     if tau is None:
         return ""
     parts = [_SHAPES.get(tau.basis, f"{tau.basis} cubic B-splines")]

@@ -1,42 +1,36 @@
 """The paper's symbols for the parameters, in the paper's order."""
 
-import re
 from collections.abc import Iterable, Mapping
 
+from copjm.model.parameters import Parameter, Role
 from copjm.report.tables.model import Content, Note, Symbol
 
-_SUBMODELS = (("long.", "1", "Marker"), ("surv.", "2", "Hazard"))
-_COVARIANCE = re.compile(r"D\d\d")
+SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
 
 
-def symbols_of(parameters: Iterable[str]) -> dict[str, Symbol]:
-    """Give the parameters of all candidates at once, so that a symbol means one term. Rates and etas get none."""
-    names, symbols = list(dict.fromkeys(parameters)), {}
-    numbered = []
-    for prefix, submodel, _ in _SUBMODELS:
-        terms = [name for name in names if name.startswith(prefix)]
-        if (intercept := f"{prefix}Intercept") in terms and submodel == "1":
-            terms.remove(intercept)
-            numbered.append((intercept, submodel, 0))
-        numbered += [(name, submodel, place) for place, name in enumerate(terms, start=1)]
+def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
+    """Give the parameters of all candidates at once, so that a symbol means one term. Baselines and etas get none."""
+    given, numbered = list(dict.fromkeys(parameters)), []
+    for submodel, role in enumerate(SUBMODELS, start=1):
+        intercept = [each for each in given if each.role is role is Role.MARKER and each.term == "Intercept"]
+        terms = intercept + [each for each in given if each.role is role and each not in intercept]
+        numbered += [(each, submodel, place) for place, each in enumerate(terms, start=1 - len(intercept))]
     comma = "," if any(place > 9 for *_, place in numbered) else ""
-    symbols = {name: Symbol("beta", f"{submodel}{comma}{place}") for name, submodel, place in numbered}
-    for name in sorted(filter(_COVARIANCE.fullmatch, names), key=lambda name: (name[1] != name[2], name)):
-        symbols[name] = Symbol("D", name[1:])
-    return symbols | {name: Symbol(name) for name in ("sigma", "gamma") if name in names}
+    symbols = {each: Symbol("beta", f"{submodel}{comma}{place}") for each, submodel, place in numbered}
+    for each in sorted(given, key=lambda each: (not each.positive, each.name)):
+        if each.role is Role.COVARIANCE:
+            symbols[each] = Symbol("D", each.name.removeprefix("D"))
+    others = (each for role in (Role.ERROR, Role.ASSOCIATION) for each in given if each.role is role)
+    return symbols | {each: Symbol(each.name) for each in others}
 
 
-def term_of(parameter: str) -> str:
-    return parameter.partition(".")[2]
-
-
-def terms_legend(symbols: Mapping[str, Symbol]) -> list[Note]:
+def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
     notes: list[Note] = []
-    for prefix, _, title in _SUBMODELS:
+    for role, title in SUBMODELS.items():
         parts: list[Content] = []
-        for name, symbol in symbols.items():
-            if name.startswith(prefix):
-                parts += ["; " if parts else f"{title}: ", symbol, f" {term_of(name)}"]
+        for parameter, symbol in symbols.items():
+            if parameter.role is role:
+                parts += ["; " if parts else f"{title}: ", symbol, f" {parameter.term}"]
         if parts:
             notes.append((*parts, "."))
     return notes

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, Prediction
-from copjm.model.copulas import FAMILIES
+from copjm.model.copulas import Copula
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
 from copjm.wording import counted
@@ -43,7 +43,9 @@ def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Not
     configs = summary._folder.candidates
     settings = {name: configs[name].candidates[name] for name in candidates}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
-    unnested = {name: each.family for name, each in settings.items() if not FAMILIES[each.family].independent_at_zero}
+    unnested = {
+        name: each.family for name, each in settings.items() if not Copula(each.family).family.independent_at_zero
+    }
     notes: list[Note] = []
     if wald_only := {name: family for name, family in unnested.items() if name not in penalised}:
         families = " or ".join(dict.fromkeys(wald_only.values()))

@@ -4,7 +4,7 @@ from pathlib import Path
 import copjm as package
 from copjm.config import load_config
 from copjm.store.folder import Folder
-from copjm.study.rows import fit_writer, stored_fits
+from copjm.store.rows import fit_writer, stored_fits
 from tests.study.small import FITS, PREDICTION, contents, copjm, counts, fits, grades, write_study
 
 

@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
+from copjm.model.parameters import Role
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, limits_of
 from copjm.report.figures.pages import left_out, named, split
@@ -21,6 +22,7 @@ from copjm.report.summary import CELL, Summary
 _MOST_CELLS, _MOST_PARAMETERS, _MOST_MARKS_DOWN, _MOST_COLUMNS = 48, 30, 192, 6
 _FEW_CELLS = 3  # up to here a cell is a panel and a parameter a row; beyond, the other way round
 _PARTS = ("survival sub-model", "marker's fixed effects", "variances")
+_PART_OF = {Role.ASSOCIATION: 0, Role.COVARIATE: 0, Role.BASELINE: 0, Role.MARKER: 1, Role.COVARIANCE: 2, Role.ERROR: 2}
 
 
 class _Measure(NamedTuple):
@@ -52,7 +54,7 @@ _COVERAGE = _Measure(
 def bias(summary: Summary, styles: Styles) -> Iterator[Chart]:
     if (table := summary.tables.get("performance")) is not None:
         value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
-        yield from _charts(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, styles)
+        yield from _charts(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
 
 
 def coverage(summary: Summary, styles: Styles) -> Iterator[Chart]:
@@ -61,17 +63,20 @@ def coverage(summary: Summary, styles: Styles) -> Iterator[Chart]:
         share, pull = table["cp"], Z95**2 / table["used"]
         centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
         lower, upper = (100 * (centre + side * reach) / (1 + pull) for side in (-1, 1))
-        yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, styles)
+        yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
 
 
-def _charts(table: pd.DataFrame, measure: _Measure, styles: Styles) -> Iterator[Chart]:
+def _charts(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: Styles) -> Iterator[Chart]:
     # An eta means something else in each basis. The figure of tau(t) shows how well they do together.
-    table = table[table["value"].notna() & ~table["parameter"].str.startswith("eta")]
+    roles = {name: each.role for name, each in summary._parameters.items() if each.role is not Role.TAU}
+    table = table[table["value"].notna() & table["parameter"].isin(roles)]
     if table.empty:
         return
     table = table.assign(cell=table.groupby(CELL, sort=False).ngroup())
     cells = list(table[CELL].drop_duplicates().itertuples(index=False, name=None))
-    parameters = sorted(table["parameter"].unique(), key=lambda name: (_part(name), name != "gamma"))
+    parameters = sorted(
+        table["parameter"].unique(), key=lambda name: (_PART_OF[roles[name]], roles[name] is not Role.ASSOCIATION)
+    )
     most_rows = max(_MOST_MARKS_DOWN // table.groupby("cell")["candidate"].nunique().max(), _FEW_CELLS)
     by_cell = len(cells) <= _FEW_CELLS
     some_cells = cells[: min(_MOST_CELLS, most_rows)]
@@ -90,17 +95,13 @@ def _charts(table: pd.DataFrame, measure: _Measure, styles: Styles) -> Iterator[
         yield chart(f"{measure.title} of each parameter", frame, labels, some)
         return
     for number, part in enumerate(_PARTS):
-        in_part = [name for name in some if _part(name) == number]
+        in_part = [name for name in some if _PART_OF[roles[name]] == number]
         for start in range(0, len(in_part), _MOST_COLUMNS):
             names = in_part[start : start + _MOST_COLUMNS]
             frame = table[table["parameter"].isin(names)]
             frame = frame.assign(panel=frame["parameter"].map(names.index), row=frame["cell"])
             title = f"{measure.title} across cells: {part}{', continued' if start else ''}"
             yield chart(title, frame, names, labels)
-
-
-def _part(parameter: str) -> int:
-    return 0 if parameter.startswith(("gamma", "surv.", "lambda")) else 1 if parameter.startswith("long.") else 2
 
 
 def _draw(

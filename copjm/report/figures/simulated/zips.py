@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.dataset as ds
 from matplotlib.figure import Figure
 
+from copjm.model.hazard.associations import RANDOM
 from copjm.model.matrices import Flags, Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import limits_of, segments, spread
@@ -19,7 +20,7 @@ from copjm.report.measures.performance import Z95
 from copjm.report.summary import CELL, Summary
 from copjm.store.files import reading
 
-_PARAMETER = "gamma"
+_PARAMETER = RANDOM.name
 _GROUP = [*CELL, "candidate"]
 _MOST_INTERVALS = 200  # more than a panel has lines of pixels for
 _MISS = Style("#000000", (), "", 2)

@@ -7,7 +7,6 @@ from copjm.report.tables.analysis.estimates import coefficients, comparison
 from copjm.report.tables.analysis.validation import accuracy
 from copjm.report.tables.model import Topic
 from copjm.report.tables.wording import overview
-from copjm.wording import counted
 
 
 def analysis_topics(summary: Summary) -> list[Topic | None]:
@@ -24,8 +23,7 @@ def _description(summary: Summary, models: list[FittedModel]) -> str:
         return "No candidate has been fitted yet."
     facts, data = models[0].facts, summary._folder.config.data
     return (
-        f"Data{f' from {data.file}' if data and data.file else ''}: {counted(facts.subjects, 'subject')}, "
-        f"{counted(facts.visits, 'visit')} and {counted(facts.events, 'event')}, "
+        f"Data{f' from {data.file}' if data and data.file else ''}: {facts.counts}, "
         f"followed up to time {facts.last_follow_up:.4g}."
     )
 

@@ -1,8 +1,9 @@
 """tau(t), and the tests of whether it is 0."""
 
 import numpy as np
+import pandas as pd
 
-from copjm.model.copulas import FAMILIES
+from copjm.model.copulas import Copula
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import count, fixed, interval, p_value, short
@@ -14,12 +15,6 @@ _TIMES = 6
 def tau(summary: Summary) -> Topic | None:
     if "tau" not in summary.tables:
         return None
-    columns, cells = stub_columns("Time"), []
-    for name, curve in summary["tau"].groupby("candidate", sort=False):
-        shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _TIMES).round().astype(int))]
-        times = [short(time, 4) for time in shown["time"]]  # the same for every candidate
-        columns += [Column("tau", name), Column("95% band", name)]
-        cells += [map(fixed, shown["tau"]), map(interval, shown["lower"], shown["upper"])]
     notes: list[Note] = [
         "tau(t) is the rank correlation between a measurement at time t and the event time, given the random effects "
         "and survival to t. Bands are pointwise; the whole curves are in tau.csv."
@@ -28,7 +23,7 @@ def tau(summary: Summary) -> Topic | None:
         f"The penalised tau(t) of {row.candidate} has {row.tau_df:.2f} effective df, at a weight of {row.penalty:.3g}."
         for row in summary["criteria"].dropna(subset="penalty").itertuples()
     ]
-    return Topic("tau", "Kendall's tau over time", [Table("", columns, list(zip(times, *cells, strict=True)))], notes)
+    return Topic("tau", "Kendall's tau over time", [tau_table(summary["tau"])], notes)
 
 
 def independence(summary: Summary) -> Topic | None:
@@ -38,12 +33,7 @@ def independence(summary: Summary) -> Topic | None:
     notes, tables = missing_tests_notes(summary, with_tau), []
     if "independence" in summary.tables:
         tests, configs = summary["independence"], summary._folder.candidates
-        rows: list[Row | Heading] = [
-            (row.candidate, TESTS[row.test], fixed(row.statistic, 2), count(row.df), p_value(row.p))
-            for row in tests.itertuples()
-        ]
-        columns = [*stub_columns("Candidate", "Test"), *map(Column, ("Statistic", "df", "p"))]
-        tables.append(Table("", columns, rows, stubs=2))
+        tables.append(tests_table(tests))
         notes.insert(
             0,
             "A small p is evidence that marker and event stay dependent given the random effects, which a standard "
@@ -53,6 +43,25 @@ def independence(summary: Summary) -> Topic | None:
             f"Some tests of {name} are missing: the score test needs a converged fit without the copula, the Wald test "
             "one with it, and the likelihood ratio both."
             for name, own in tests.groupby("candidate", sort=False)
-            if len(own) < len(TESTS) and FAMILIES[configs[name].candidates[name].family].independent_at_zero
+            if len(own) < len(TESTS) and Copula(configs[name].candidates[name].family).family.independent_at_zero
         ]
     return Topic("independence", "Tests of tau(t) = 0", tables, notes)
+
+
+def tau_table(curves: pd.DataFrame) -> Table:
+    columns, cells = stub_columns("Time"), []
+    for name, curve in curves.groupby("candidate", sort=False):
+        shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _TIMES).round().astype(int))]
+        times = [short(time, 4) for time in shown["time"]]  # the same for every candidate
+        columns += [Column("tau", name), Column("95% band", name)]
+        cells += [map(fixed, shown["tau"]), map(interval, shown["lower"], shown["upper"])]
+    return Table("", columns, list(zip(times, *cells, strict=True)))
+
+
+def tests_table(tests: pd.DataFrame) -> Table:
+    rows: list[Row | Heading] = [
+        (row.candidate, TESTS[row.test], fixed(row.statistic, 2), count(row.df), p_value(row.p))
+        for row in tests.itertuples()
+    ]
+    columns = [*stub_columns("Candidate", "Test"), *map(Column, ("Statistic", "df", "p"))]
+    return Table("", columns, rows, stubs=2)

@@ -1,34 +1,36 @@
 """The estimates of each candidate: side by side, and in full."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
+from copjm.config import Config
+from copjm.model.parameters import Parameter, Role
 from copjm.report.summary import Summary
-from copjm.report.tables.model import Column, Heading, Note, Row, Symbol, Table, Topic, stub_columns
+from copjm.report.tables.model import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
-from copjm.report.tables.symbols import shared_legend, symbols_of, term_of
+from copjm.report.tables.symbols import SUBMODELS, shared_legend, symbols_of
 from copjm.report.tables.wording import standard_errors_note
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
-_BLOCKS = (("long.", "Marker"), ("surv.", "Hazard"), ("", "Shared"))
+_SECTIONS = SUBMODELS | {Role.BASELINE: "Baseline hazard", Role.TAU: "Spline of tau"}
 _CRITERIA = {"Loglik": "loglik", "AIC": "aic", "BIC": "bic"}
 
 
 def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
-    frame, symbols = summary["coefficients"], _symbols(summary, models)
+    frame, symbols = summary["coefficients"], _symbols(models)
     criteria = summary["criteria"].set_index("candidate")
     names = list(frame["candidate"].unique())
     rows: list[Row | Heading] = []
-    for title, parameters in _blocks(list(symbols)):
+    for title, parameters in _sections(list(symbols)):
         rows.append(Heading(title))
         for parameter in parameters:
-            own = frame[frame["parameter"] == parameter].set_index("candidate").reindex(names)
+            own = frame[frame["parameter"] == parameter.name].set_index("candidate").reindex(names)
             scale = scale_of(own["se"])
             values = own[["estimate", "se"]].to_numpy().ravel()
-            rows.append((symbols[parameter], term_of(parameter), *(measured(value, scale) for value in values)))
+            rows.append((symbols[parameter], parameter.term, *(measured(value, scale) for value in values)))
     rows.append(Heading("Fit"))
     fit = {"df": [short(criteria.loc[name, "parameters"], 4) for name in names]}
     fit |= {label: [fixed(criteria.loc[name, column], 2) for name in names] for label, column in _CRITERIA.items()}
@@ -47,53 +49,54 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
 
 
 def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
-    symbols, curve, tables = _symbols(summary, models), _curve_terms(models), []
-    for name, own in summary["coefficients"].groupby("candidate", sort=False):
-        records = {row.parameter: row for row in own.itertuples()}
-        shown = [parameter for parameter in (*curve, *symbols) if parameter in records]
-        tables += [_estimates(name, shown, records, symbols), _hazard_ratios(name, shown, records, symbols)]
-    note = (
-        "Intervals and p-values are Wald ones. A variance or SD has its interval on the log scale, and no test "
-        f"against 0. {standard_errors_note(summary._folder.config)} "
-        "Baseline rates and tau's coefficients are in coefficients.csv."
-    )
+    symbols = _symbols(models)
+    shown = dict.fromkeys(_curve_terms(models), "") | symbols
+    by_candidate = summary["coefficients"].groupby("candidate", sort=False)
+    tables = [table for name, own in by_candidate for table in estimate_tables(name, own, shown)]
+    note = f"{wald_note(summary._folder.config)} Baseline rates and tau's coefficients are in coefficients.csv."
     return Topic("coefficients", "Estimates", tables, [note])
 
 
-def _estimates(name: str, shown: list[str], records: dict[str, Any], symbols: dict[str, Symbol]) -> Table:
-    rows: list[Row | Heading] = []
-    for title, parameters in _blocks(shown):
-        rows.append(Heading(title))
-        for row in map(records.__getitem__, parameters):
+def wald_note(config: Config) -> str:
+    return (
+        "Intervals and p-values are Wald ones. A variance or SD has its interval on the log scale, and no test "
+        f"against 0. {standard_errors_note(config)}"
+    )
+
+
+def estimate_tables(name: str, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
+    """One candidate's estimates and its hazard ratios, for the parameters that are `shown`, under their symbols."""
+    records = {row.parameter: row for row in frame.itertuples()}
+    estimates: list[Row | Heading] = []
+    ratios: list[Row | Heading] = []
+    for title, parameters in _sections([each for each in shown if each.name in records]):
+        estimates.append(Heading(title))
+        for each in parameters:
+            row, stub = records[each.name], (shown[each], each.term)
             values = measured(row.estimate, row.se), measured(row.se, row.se), interval(row.lower, row.upper, row.se)
-            rows.append((symbols.get(row.parameter, ""), term_of(row.parameter), *values, p_value(row.p)))
-    return Table(name, [*stub_columns("", ""), *map(Column, ("Est.", "SE", "95% interval", "p"))], rows, stubs=2)
+            estimates.append((*stub, *values, p_value(row.p)))
+            if not math.isnan(row.hazard_ratio):
+                scale = row.hazard_ratio * min(row.se, 1)
+                ratios.append((*stub, measured(row.hazard_ratio, scale), interval(row.hr_lower, row.hr_upper, scale)))
+    stubs, of_ratios = stub_columns("", ""), f"{name}, hazard ratios"
+    return [
+        Table(name, [*stubs, *map(Column, ("Est.", "SE", "95% interval", "p"))], estimates, stubs=2),
+        Table(of_ratios, [*stubs, Column("Hazard ratio"), Column("95% interval")], ratios, stubs=2),
+    ]
 
 
-def _hazard_ratios(name: str, shown: list[str], records: dict[str, Any], symbols: dict[str, Symbol]) -> Table:
-    rows: list[Row | Heading] = []
-    for row in map(records.__getitem__, shown):
-        if not math.isnan(row.hazard_ratio):
-            scale = row.hazard_ratio * min(row.se, 1)
-            values = measured(row.hazard_ratio, scale), interval(row.hr_lower, row.hr_upper, scale)
-            rows.append((symbols[row.parameter], term_of(row.parameter), *values))
-    columns = [*stub_columns("", ""), Column("Hazard ratio"), Column("95% interval")]
-    return Table(f"{name}, hazard ratios", columns, rows, stubs=2)
+def _symbols(models: list[FittedModel]) -> dict[Parameter, Symbol]:
+    curve = _curve_terms(models)
+    return symbols_of(each for fitted in models for each in fitted.fit.blocks.parameters if each not in curve)
 
 
-def _symbols(summary: Summary, models: list[FittedModel]) -> dict[str, Symbol]:
-    parameters: pd.Series = summary["coefficients"]["parameter"]
-    return symbols_of(parameters[~parameters.isin(_curve_terms(models))])
+def _curve_terms(models: list[FittedModel]) -> list[Parameter]:
+    curved = [fitted for fitted in models if len(fitted.design.time_terms) > _STRAIGHT_LINE]
+    return [fitted.fit.blocks[Role.MARKER].parameters[k] for fitted in curved for k in fitted.design.time_terms]
 
 
-def _curve_terms(models: list[FittedModel]) -> list[str]:
-    designs = [fitted.design for fitted in models if len(fitted.design.time_terms) > _STRAIGHT_LINE]
-    return list(dict.fromkeys(f"long.{design.x_names[k]}" for design in designs for k in design.time_terms))
-
-
-def _blocks(parameters: list[str]) -> list[tuple[str, list[str]]]:
-    blocks: dict[str, list[str]] = {}
-    for parameter in parameters:
-        title = next(title for prefix, title in _BLOCKS if parameter.startswith(prefix))
-        blocks.setdefault(title, []).append(parameter)
-    return list(blocks.items())
+def _sections(parameters: list[Parameter]) -> list[tuple[str, list[Parameter]]]:
+    sections: dict[str, list[Parameter]] = {}
+    for each in parameters:
+        sections.setdefault(_SECTIONS.get(each.role, "Shared"), []).append(each)
+    return list(sections.items())

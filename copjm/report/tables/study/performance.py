@@ -30,12 +30,13 @@ def performance(summary: Summary) -> Topic | None:
     if "performance" not in summary.tables:
         return None
     frame = summary["performance"].assign(flagged=outside_monte_carlo_error)
-    symbols = symbols_of(frame["parameter"])
+    by_parameter = symbols_of(summary._parameters[name] for name in frame["parameter"].unique())
+    symbols = {parameter.name: symbol for parameter, symbol in by_parameter.items()}
     frame = frame[frame["parameter"].isin(symbols)]
     notes: list[Note] = [
         "Est. is the mean estimate, SE the mean standard error, SD the standard deviation of the estimates, and CP the "
         f"coverage of the 95% Wald interval. Only converged fits count. {standard_errors_note(summary._folder.config)}",
-        *terms_legend(symbols),
+        *terms_legend(by_parameter),
         shared_legend(_random_terms(summary)),
     ]
     if frame["flagged"].any():

@@ -1,0 +1,31 @@
+"""Takes the analysis of a data set through whatever its results folder still lacks."""
+
+import logging
+
+from copjm.analysis.fitting import Analysis, fit_missing
+from copjm.analysis.validation import check_folds, validate_missing
+from copjm.config import Config
+from copjm.parallel import Workers
+from copjm.store.folder import Folder
+
+_log = logging.getLogger(__name__)
+
+
+def analyse(config: Config, folder: Folder, workers: Workers, retry: bool, overwrite: bool, check_only: bool) -> int:
+    """Returns the number of fits made."""
+    analysis = Analysis(config, workers.jobs)
+    for note in analysis.notes:
+        _log.info("%s", note)
+    for warning in analysis.warnings:
+        _log.warning("%s", warning)
+    analysis.require_a_fittable_candidate()
+    check_folds(analysis)
+    if check_only:
+        return 0
+    if overwrite:
+        folder.clear()
+    analysis.check_against(folder)
+    folder.admit(config)
+    made = fit_missing(analysis, folder, workers, retry)
+    validate_missing(analysis, folder, workers)
+    return made

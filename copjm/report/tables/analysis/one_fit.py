@@ -1,0 +1,40 @@
+"""One fit in full, as `JointFit.summary` prints it."""
+
+from copjm.analysis.fitted import FittedModel
+from copjm.config import Config
+from copjm.report.measures import fitted as measures
+from copjm.report.page.design import copula_in_words, submodels_in_words, tau_in_words
+from copjm.report.tables.analysis.dependence import tau_table, tests_table
+from copjm.report.tables.analysis.estimates import estimate_tables, wald_note
+from copjm.report.tables.model import Note, Topic
+from copjm.report.tables.symbols import shared_legend
+from copjm.report.warnings import weak_identification
+
+
+def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
+    """A fit that failed has its reason, and no numbers."""
+    fit, facts, candidate = fitted.fit, fitted.facts, config.candidates[fitted.name]
+    model = submodels_in_words(config, fitted.name) | {
+        "Copula": copula_in_words(candidate),
+        "tau(t)": tau_in_words(candidate.tau),
+    }
+    about: list[Note] = [f"Data: {facts.counts}.", *(f"{part}: {text}" for part, text in model.items() if text)]
+    notes, topics = (
+        [*facts.notes, *facts.warnings, *fit.cautions],
+        [Topic("", f"Joint model: {fitted.name}", notes=about)],
+    )
+    if fit.converged:
+        about.append(f"Log-likelihood {fit.loglik:.2f} on {fit.df:.4g} df, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}.")
+        shown = {each: "" if each.term else each.name for each in fit.blocks.parameters}
+        legend = [shared_legend({fitted.name: fitted.design.random.names}), wald_note(config)]
+        topics.append(
+            Topic("", "Estimates", estimate_tables(fitted.name, measures.coefficients(fitted), shown), legend)
+        )
+        if fit.spec.tau.size:
+            topics.append(Topic("", "Kendall's tau over time", [tau_table(measures.tau(fitted))]))
+        if fit.tests:
+            topics.append(Topic("", "Tests of tau(t) = 0", [tests_table(measures.independence(fitted))]))
+        notes += weak_identification(fitted)
+    else:
+        about.append(f"There are no estimates: {fit.status}. {fit.reason}")
+    return [*topics, Topic("", "Notes", notes=[*notes])] if notes else topics
