@@ -1,8 +1,10 @@
 """Fits every model that a config's `select` block describes."""
 
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from copjm.config import Candidate, Config, HazardSettings, TauSettings, limits
@@ -11,12 +13,13 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
-from copjm.estimation.failure import Status
+from copjm.estimation.failure import Cause, Failure, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
 from copjm.model.tau import SMALLEST_CUBIC
 from copjm.parallel import Workers, results_of
+from copjm.store.record import Record, criteria_of, outcome_of
 
 LEADERS = 20  # these are fitted again as accurately as `copjm fit` would
 _SECONDS_A_VISIT = 2e-5  # in one fit
@@ -30,22 +33,16 @@ class SubModels(NamedTuple):
     hazard: HazardSettings
 
 
-@dataclass(frozen=True)
-class SearchedModel:
+class SearchedModel(NamedTuple):
     base: SubModels
     candidate: Candidate
-    status: Status = Status.NOT_CONVERGED
-    reason: str = ""
-    parameters: float = float("nan")
-    loglik: float = float("nan")
-    aic: float = float("nan")
-    bic: float = float("nan")
+    record: Record = {}  # noqa: RUF012 (replaced, never changed)
     refitted: bool = False
     notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
-        return self.status is Status.CONVERGED
+        return self.record.get("status") == Status.CONVERGED
 
 
 def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
@@ -79,19 +76,21 @@ def search(
     """The best first, and those that failed last. Quick fits rank the field, until accurate ones fill the top."""
     assert config.data is not None
     warm_up()
-    task = _Task(cohort, config.data.time, Options(replicate=True, nodes=config.fit.nodes), {})
-    fitted, due, description = list(models), list(range(len(models))), "Searching"
-    while True:
-        for number, model in _fit_all(replace(task, models={k: models[k] for k in due}), workers, description):
-            fitted[number] = model
-        order = sorted(
-            range(len(fitted)),
-            key=lambda k: (not fitted[k].converged, getattr(fitted[k], criterion) if fitted[k].converged else 0),
-        )
-        due = [k for k in order[:LEADERS] if fitted[k].converged and not fitted[k].refitted]
-        if not due:
-            return [fitted[k] for k in order]
-        task, description = replace(task, options=Options(nodes=config.fit.nodes)), "Refitting the leaders"
+    fitted, due, quick = dict(enumerate(models)), list(range(len(models))), True
+    while due:
+        groups: dict[SubModels, dict[int, SearchedModel]] = {}
+        for number in due:
+            groups.setdefault(models[number].base, {})[number] = models[number]
+        work = partial(_fit_group, cohort, config.data.time, Options(replicate=quick, nodes=config.fit.nodes))
+        processes = workers.processes(len(groups), len(due) * len(cohort.time) * _SECONDS_A_VISIT)
+        progress = workers.progress("Searching" if quick else "Refitting the leaders", len(due))
+        with progress as advance, results_of(work, groups.values(), processes) as results:
+            for part in results:
+                fitted |= part
+                advance(len(part))
+        order = sorted(fitted, key=lambda k: fitted[k].record[criterion] if fitted[k].converged else math.inf)
+        due, quick = [k for k in order[:LEADERS] if fitted[k].converged and not fitted[k].refitted], False
+    return [fitted[k] for k in order]
 
 
 def _candidates(config: Config) -> Iterator[Candidate]:
@@ -105,43 +104,19 @@ def _candidates(config: Config) -> Iterator[Candidate]:
             yield Candidate(family=family, df=df, tau=TauSettings(basis=size, knots=knots))
 
 
-@dataclass(frozen=True)
-class _Task:
-    cohort: Cohort
-    time: str
-    options: Options
-    models: dict[int, SearchedModel]
-
-
-def _fit_all(whole: _Task, workers: Workers, description: str) -> list[tuple[int, SearchedModel]]:
-    groups: dict[SubModels, dict[int, SearchedModel]] = {}
-    for number, model in whole.models.items():
-        groups.setdefault(model.base, {})[number] = model
-    tasks, total = [replace(whole, models=group) for group in groups.values()], len(whole.models)
-    processes = workers.processes(len(tasks), total * len(whole.cohort.time) * _SECONDS_A_VISIT)
-    done = []
-    with workers.progress(description, total) as advance, results_of(_fit_group, tasks, processes) as results:
-        for part in results:
-            done += part
-            advance(len(part))
-    return done
-
-
-def _fit_group(task: _Task) -> list[tuple[int, SearchedModel]]:
-    first = next(iter(task.models.values()))
-    base = first.base
+def _fit_group(
+    cohort: Cohort, time: str, options: Options, models: dict[int, SearchedModel]
+) -> dict[int, SearchedModel]:
+    base, candidate, *_ = next(iter(models.values()))
     try:
-        matrices = Design.learn(base.formulas, task.cohort, task.time).matrices(task.cohort)
+        matrices = Design.learn(base.formulas, cohort, time).matrices(cohort)
     except DataError as error:  # such as too few distinct times for this many knots
-        return [(k, replace(model, status=Status.SINGULAR, reason=str(error))) for k, model in task.models.items()]
-    request = request_of(first.candidate, base.hazard)
-    fitter, done = Fitter(matrices, request, task.options), []
-    notes = request.baseline.notes(fitter.baseline)
-    for number, model in task.models.items():
-        fit = fitter.fit(request_of(model.candidate, base.hazard))
-        model = replace(model, status=fit.status, refitted=not task.options.replicate, notes=notes)
-        if fit.converged:
-            done.append((number, replace(model, parameters=fit.df, loglik=fit.loglik, aic=fit.aic, bic=fit.bic)))
-        else:
-            done.append((number, replace(model, reason=fit.reason)))
+        record = outcome_of(Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error)))
+        return {number: model._replace(record=record) for number, model in models.items()}
+    fitter, done = Fitter(matrices, request := request_of(candidate, base.hazard), options), {}
+    for number, model in models.items():
+        record = criteria_of(fitter.fit(request_of(model.candidate, base.hazard)))
+        done[number] = SearchedModel(
+            base, model.candidate, record, not options.replicate, request.baseline.notes(fitter.baseline)
+        )
     return done

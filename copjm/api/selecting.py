@@ -71,7 +71,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     with replacing(folder / "selection.csv") as file:  # opened first, so that an unwritable folder costs no search
         ranked = search(config, cohort, models, criterion, workers)
         ranking = _ranking(ranked, criterion)
-        failures = Counter(model.reason for model in ranked if not model.converged)
+        failures = Counter(model.record["reason"] for model in ranked if not model.converged)
         if not ranked[0].converged:
             raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
         file.write(to_csv(ranking).encode())
@@ -94,11 +94,10 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
             "family": model.candidate.family,
             "df": model.candidate.df,
             "tau_basis": model.candidate.tau and model.candidate.tau.basis,
-            **{name: getattr(model, name) for name in ("parameters", "loglik", "aic", "bic")},
-            "delta": getattr(model, criterion) - getattr(ranked[0], criterion),
+            **{name: model.record.get(name) for name in ("parameters", "loglik", "aic", "bic")},
+            "delta": model.record[criterion] - ranked[0].record[criterion] if model.converged else None,
             "refitted": model.refitted,
-            "status": model.status.value,
-            "reason": model.reason,
+            **{name: model.record[name] for name in ("status", "reason")},
         }
         for place, model in enumerate(ranked, start=1)
     ]

@@ -1,6 +1,6 @@
 """What a user asks to fit, and how that becomes a model for one data set."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -60,7 +60,7 @@ class ModelRequest:
         return ModelRequest(baseline=self.baseline, associations=self.associations)
 
     def spec(
-        self, baseline_knots: Sequence[float] | None = None, tau_knots: Sequence[float] | None = None
+        self, baseline_knots: Iterable[float] | None = None, tau_knots: Iterable[float] | None = None
     ) -> ModelSpec:
         """With a stored fit's knots. Without them it only has the right parameters."""
         tau = TauBasis.clamped(self.tau.size, 0, 1) if self.tau else TauBasis()

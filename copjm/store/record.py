@@ -15,27 +15,32 @@ from copjm.model.spec import NamedColumns
 
 Record = dict[str, Any]
 
+CRITERIA = ("parameters", "loglik", "aic", "bic", "tau_df", "penalty")
 KNOTS = ("cuts", "knots")  # the keys of the baseline's, and of tau's
 
 
 def record_of(fit: Fit, times: Floats) -> Record:
-    """With r(t) at these times. A failed fit keeps the estimates at which it stopped, and has no errors or criteria."""
+    """With r(t) at these times. A failed fit keeps the estimates at which it stopped, and has no standard errors."""
     spec = fit.spec
-    record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree, **outcome_of(fit.failure)}
+    record = criteria_of(fit) | {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
     record |= dict(zip(KNOTS, (spec.baseline.knots, spec.tau.knots), strict=True))
     record |= {name: getattr(fit, name) for name in ("theta", "covariance", "nodes", "passes", "cautions")}
     record |= {"tests": {name: test._asdict() for name, test in fit.tests.items()}}
-    record |= {
-        name: getattr(fit, name) if fit.converged else None for name in ("loglik", "aic", "bic", "penalty", "tau_df")
-    }
     if np.isfinite(fit.theta).all():
         record["estimate"] = fit.estimates
     if fit.converged:
-        record |= {name: test.statistic for name, test in fit.tests.items()}
-        record |= {"parameters": fit.df, "se": fit.standard_errors}
+        record |= {"se": fit.standard_errors, **{name: test.statistic for name, test in fit.tests.items()}}
         if spec.tau.size:
             record["r"], record["r_se"] = (curve.astype(np.float32) for curve in fit.r_curve(times))
     return record
+
+
+def criteria_of(fit: Fit) -> Record:
+    """The part of the record that compares models. A failed fit has no numbers there."""
+    values = (
+        (fit.df, fit.loglik, fit.aic, fit.bic, fit.tau_df, fit.penalty) if fit.converged else [None] * len(CRITERIA)
+    )
+    return outcome_of(fit.failure) | dict(zip(CRITERIA, values, strict=True))
 
 
 def outcome_of(failure: Failure | None) -> Record:

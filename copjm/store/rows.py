@@ -11,7 +11,7 @@ from copjm.estimation.failure import Status
 from copjm.parallel import Task, results_of
 from copjm.store.chunks import ChunkReader, ChunkWriter, Row
 from copjm.store.folder import Folder
-from copjm.store.record import KNOTS
+from copjm.store.record import CRITERIA, KNOTS
 
 TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
@@ -27,7 +27,7 @@ FIT_SCHEMA = pa.schema(
         ("cause", pa.string()),
         ("reason", pa.string()),
         ("passes", pa.int32()),
-        *((name, pa.float64()) for name in ("parameters", "loglik", "aic", "bic", "penalty", "tau_df", *TESTS)),
+        *((name, pa.float64()) for name in (*CRITERIA, *TESTS)),
         *((name, _NUMBERS) for name in ("estimate", "se", *KNOTS)),
         ("r", _CURVE),
         ("r_se", _CURVE),

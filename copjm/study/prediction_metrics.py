@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.config import TRUE_MODEL, Config, Prediction
-from copjm.data.formulas.design import Design
 from copjm.errors import CopjmError
 from copjm.estimation.warmup import warm_up
-from copjm.model.matrices import Floats, Integers
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.matrices import Flags, Floats, Integers
 from copjm.parallel import Workers
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.metrics import metrics_of
@@ -42,20 +39,8 @@ class Estimates(NamedTuple):
     baseline_knots: Floats
     tau_knots: Floats
 
-
-class _Predictor(NamedTuple):
-    name: str
-    attempt: int
-    design: Design
-    spec: ModelSpec
-    parameters: Parameters
-
-
-@dataclass(frozen=True)
-class _Batch:
-    cell: Cell
-    prediction: Prediction
-    predictors: dict[int, list[_Predictor]]  # by test replicate
+    def only(self, kept: Flags | slice) -> "Estimates":
+        return Estimates._make(column[kept] if len(column) else column for column in self)
 
 
 def settings_key(prediction: Prediction) -> str:
@@ -114,8 +99,10 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
     test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
     tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
     processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
-    batches = (batch for cell, due in backlog for batch in _batches(cell, prediction, due))
-    store_rows(metrics_writer(folder), workers.progress("Predicting", total), _measure_batch, batches, processes)
+    batches = ((cell, part) for cell, due in backlog for part in _split(due))
+    store_rows(
+        metrics_writer(folder), workers.progress("Predicting", total), partial(_measure, prediction), batches, processes
+    )
     return total
 
 
@@ -129,8 +116,7 @@ def unmeasured_sets(
         ready = estimates_of(fits, cell, name, study.config)
         done, _, _ = current_metrics(stored, (settings, *cell.key, name), ready)
         owned = np.isin((ready.replicate - 1) % study.simulation.replicates + 1, mine)  # test sets may outnumber them
-        wanted = owned & ~np.isin(ready.replicate, done)
-        due[name] = Estimates._make(column[wanted] if len(column) else column for column in ready)
+        due[name] = ready.only(owned & ~np.isin(ready.replicate, done))
     return due
 
 
@@ -138,44 +124,41 @@ def replicates_in(due: dict[str, Estimates]) -> Integers:
     return np.unique(np.concatenate([each.replicate for each in due.values()]))
 
 
-def _batches(cell: Cell, prediction: Prediction, due: dict[str, Estimates]) -> Iterator[_Batch]:
+def _split(due: dict[str, Estimates]) -> Iterator[dict[str, Estimates]]:
     numbers = replicates_in(due)
-    for start in range(0, len(numbers), _DATA_SETS_A_TASK):
-        chosen = numbers[start : start + _DATA_SETS_A_TASK].tolist()
-        predictors: dict[int, list[_Predictor]] = {number: [] for number in chosen}
-        for name, ready in due.items():
-            for k in range(*np.searchsorted(ready.replicate, [chosen[0], chosen[-1] + 1])):
-                predictors[int(ready.replicate[k])].append(_predictor(cell, name, ready, k))
-        yield _Batch(cell, prediction, predictors)
+    for chosen in (numbers[k : k + _DATA_SETS_A_TASK] for k in range(0, len(numbers), _DATA_SETS_A_TASK)):
+        yield {
+            name: each.only(slice(*np.searchsorted(each.replicate, [chosen[0], chosen[-1] + 1])))
+            for name, each in due.items()
+        }
 
 
-def _predictor(cell: Cell, name: str, ready: Estimates, k: int) -> _Predictor:
-    attempt, truth = int(ready.attempt[k]), cell.generator
-    if name == TRUE_MODEL:
-        return _Predictor(name, attempt, truth.design, truth.spec, truth.parameters)
-    model = cell.model(name)
-    spec = model.request.spec(ready.baseline_knots[k].tolist(), ready.tau_knots[k].tolist())
-    return _Predictor(name, attempt, model.design, spec, spec.blocks(model.design).from_values(ready.estimate[k]))
-
-
-def _measure_batch(batch: _Batch) -> list[Row]:
-    prediction, rows = batch.prediction, []
+def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Row]:
+    (cell, due), rows = batch, []
     landmarks, window = np.array(prediction.landmarks), prediction.window
-    for replicate, predictors in batch.predictors.items():
-        cohort, _ = batch.cell.draw(replicate, TEST)
-        for name, attempt, design, spec, parameters in predictors:
+    cohorts = {replicate: cell.draw(replicate, TEST)[0] for replicate in replicates_in(due).tolist()}
+    for name, ready in due.items():
+        for k, replicate in enumerate(ready.replicate.tolist()):
+            cohort, truth = cohorts[replicate], cell.generator
+            design, spec, parameters = truth.design, truth.spec, truth.parameters
+            if name != TRUE_MODEL:
+                design, spec = (
+                    cell.model(name).design,
+                    cell.model(name).request.spec(ready.baseline_knots[k], ready.tau_knots[k]),
+                )
+                parameters = spec.blocks(design).from_values(ready.estimate[k])
             try:
                 matrices = design.matrices(cohort)
                 survival = survival_at_landmarks(matrices, spec, parameters, landmarks, window, prediction.method)
             except CopjmError:  # no AUC or PE, which the summary counts
                 survival = np.full((len(cohort.end), len(landmarks)), np.nan)
-            marks = [
+            found = [
                 metrics_of(cohort.end, cohort.event, column, landmark, window, prediction.weights)
                 for landmark, column in zip(landmarks, survival.T, strict=True)
             ]
-            keys = {"settings": settings_key(prediction), **batch.cell.key._asdict(), "candidate": name}
-            keys |= {"replicate": replicate, "attempt": attempt}
-            rows.append(keys | {"auc": [mark.auc for mark in marks], "pe": [mark.pe for mark in marks]})
+            keys = {"settings": settings_key(prediction), **cell.key._asdict(), "candidate": name}
+            keys |= {"replicate": replicate, "attempt": int(ready.attempt[k])}
+            rows.append(keys | {"auc": [each.auc for each in found], "pe": [each.pe for each in found]})
     return rows
 
 

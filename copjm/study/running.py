@@ -10,8 +10,7 @@ from copjm.study.datasets import store_data
 from copjm.study.fitting import fit_missing
 from copjm.study.grid import Study
 from copjm.study.prediction_metrics import measure_missing
-from copjm.study.progress import fit_counts
-from copjm.study.remaining import missing_fits
+from copjm.study.progress import fit_counts, missing_fits
 from copjm.study.scope import Scope
 
 _log = logging.getLogger(__name__)

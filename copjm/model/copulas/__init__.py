@@ -1,6 +1,7 @@
 """The copula families. docs/architecture.md says how to add one."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from math import nan
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ FAMILIES = {
     "clayton": "clayton",
     "frank": "frank",
 }
+_module = cache(import_module)
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Copula:
 
     @property
     def family(self) -> "Family":
-        return import_module(f"{__name__}.{FAMILIES[self.name]}").FAMILY
+        return _module(f"{__name__}.{FAMILIES[self.name]}").FAMILY
 
     @property
     def code(self) -> int:

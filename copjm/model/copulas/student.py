@@ -71,15 +71,16 @@ def _functions(df: float) -> Functions:
 
 
 class _Hyperbolic:
-    """s as a sign, a size and e^(-2 size), from which sinh and cosh follow without overflow."""
+    """The hyperbolic functions of s, from e^(-2 |s|) so that nothing overflows."""
 
     def __init__(self, s: Jet) -> None:
-        self.sign = s.value.sign()
-        self.size = s * self.sign
+        self.s, self.sign, self.size = s, s.value.sign(), abs(s.value)
         self.decay = (self.size * -2.0).exp()
+        self.share = 1 / (1 + self.decay)  # e^|s| / (2 cosh s)
+        self.tanh, self.sech_squared = (self.share * 2.0 - 1) * self.sign, self.decay * self.share * self.share * 4.0
 
     def log_twice_cosh(self) -> Jet:
-        return self.size + (1 + self.decay).log()
+        return self.s.chain(self.size + (1 + self.decay).log(), self.tanh, self.sech_squared)
 
 
 def _link(r: Jet, table: Tables) -> Link:
@@ -89,18 +90,18 @@ def _link(r: Jet, table: Tables) -> Link:
 
 
 def _conditional(event: _Hyperbolic, marker: _Hyperbolic, link: Link) -> tuple[Jet, Vector]:
-    """The conditional t's argument, shrunk by e^excess where it would overflow; and the excess."""
-    slope, scale = link
-    gap = event.size.value - marker.size.value
+    """The conditional t's argument, slope tanh(marker) - scale sinh(event) / cosh(marker), and an excess.
+
+    Where the argument would overflow, it is shrunk by e^excess.
+    """
+    (slope, scale), gap = link, event.size - marker.size
     # Not gap - excess, which for a huge gap is all rounding error.
     excess, growth = (gap - _LARGEST_GAP).at_least(0.0), gap.at_most(_LARGEST_GAP).exp()
-    share = (1 + marker.decay).reciprocal()
-    # exp(event.size - marker.size) as a product of two jets, so that each factor has one variable.
-    one = growth.like(1.0)
-    sinh = event.size.chain(growth, growth, growth) * (1 - event.decay) * event.sign
-    sech = marker.size.chain(one, -one, one) * share
-    tanh = (share * 2.0 - 1) * marker.sign
-    return slope * tanh - scale * sinh * sech, excess
+    odd, share, bend = growth * (1 - event.decay) * event.sign, marker.share, marker.sech_squared
+    # These two are sinh and sech up to constant factors that cancel.
+    sinh = event.s.chain(odd, growth * (1 + event.decay), odd)
+    sech = marker.s.chain(share, -share * marker.tanh, share * (1 - 2.0 * bend))
+    return slope * marker.s.chain(marker.tanh, bend, -2.0 * marker.tanh * bend) - scale * sinh * sech, excess
 
 
 def _log_survival(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:

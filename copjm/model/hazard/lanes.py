@@ -65,6 +65,15 @@ class HazardWork(NamedTuple):
 
 
 @step
+def beyond_intercept(z: LaneArray, b: LaneArray) -> Lanes:
+    """z'b without its first term."""
+    total = every_lane(0.0)
+    for i in range(1, len(b)):
+        total += z[i] * b[i]
+    return total
+
+
+@step
 def gradient_size(slot: int, hazard: HazardRows) -> int:
     """How many parameters a slot's log H depends on: the gammas, and the alphas in its parts' bands."""
     low, high = hazard.first_part[slot], hazard.first_part[slot + 1]
@@ -98,17 +107,13 @@ def _log_part(
 ) -> Lanes:
     total, exponent = work.parts[p, _LOG_BASELINE], every_lane(0.0)
     for k in range(hazard.z.shape[1]):
-        shared = every_lane(0.0)
-        for i in range(1, len(b)):
-            shared += hazard.z[part, k, i] * b[i]
-        work.rows[p, k], total = shared, total + theta[index.gamma + k] * shared
+        work.rows[p, k] = beyond_intercept(hazard.z[part, k], b)
+        total += theta[index.gamma + k] * work.rows[p, k]
     if hazard.rise.shape[1] == 0:
         return total
     for k in range(hazard.rise.shape[1]):
-        rise = every_lane(0.0)
-        for i in range(1, len(b)):
-            rise += hazard.rise[part, k, i] * b[i]
-        work.rises[p, k], exponent = rise, exponent + theta[index.gamma + k] * rise
+        work.rises[p, k] = beyond_intercept(hazard.rise[part, k], b)
+        exponent += theta[index.gamma + k] * work.rises[p, k]
     value, slope, work.parts[p, _BEND] = tabulated(hazard.log_exprel, exponent)
     for k in range(hazard.rise.shape[1]):
         work.rows[p, k] += work.rises[p, k] * slope
@@ -153,30 +158,27 @@ def add_hessian(
     index: ParameterIndex,
     hazard: HazardRows,
     work: HazardWork,
-    hessian: LaneArray,
+    to: LaneArray,
 ) -> None:
     """Adds bend g g' + slope Hessian(log H) for slot j, where g is the gradient of log H."""
     offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
     for part in range(low, high):
         p, weight = part - offset, slope * work.parts[part - offset, _SHARE]
-        for k in range(hazard.rise.shape[1]):
-            along = weight * work.parts[p, _BEND] * work.rises[p, k]
-            for other in range(k, hazard.rise.shape[1]):
-                hessian[index.gamma + k, index.gamma + other] += along * work.rises[p, other]
+        _add_outer(weight * work.parts[p, _BEND], work.rises[p, : hazard.rise.shape[1]], part, index, hazard, to)
         if high - low > 1:
-            _add_outer(weight, work.rows[p], work.rows.shape[1], part, index, hazard, hessian)
+            _add_outer(weight, work.rows[p], part, index, hazard, to)
     outer = bend - slope if high - low > 1 else bend
-    _add_outer(outer, work.gradients[j], gradient_size(first + j, hazard), low, index, hazard, hessian)
+    _add_outer(outer, work.gradients[j, : gradient_size(first + j, hazard)], low, index, hazard, to)
 
 
 @step
 def _add_outer(
-    weight: Lanes, row: LaneArray, size: int, part: int, index: ParameterIndex, hazard: HazardRows, hessian: LaneArray
+    weight: Lanes, row: LaneArray, part: int, index: ParameterIndex, hazard: HazardRows, to: LaneArray
 ) -> None:
-    for entry in range(size):
+    for entry in range(len(row)):
         weighted, place = weight * row[entry], place_of(entry, part, index, hazard)
-        for other in range(entry, size):
-            hessian[place, place_of(other, part, index, hazard)] += weighted * row[other]
+        for other in range(entry, len(row)):
+            to[place, place_of(other, part, index, hazard)] += weighted * row[other]
 
 
 @cache

@@ -18,16 +18,24 @@ from numba.core import cgutils
 
 from copjm.model.chain_rule import Partials, chain_rule
 from copjm.model.compiled import step
-from copjm.model.hazard.lanes import HazardRows, HazardWork, add_hessian, gradient_size, log_cumulative, place_of
+from copjm.model.hazard.lanes import (
+    add_hessian,
+    beyond_intercept,
+    gradient_size,
+    log_cumulative,
+    place_of,
+)
 from copjm.model.likelihood.records import Data, Model, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
 from copjm.model.matrices import Floats
-from copjm.model.parameters import ParameterIndex
+from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
 from copjm.model.simd.vector import DOUBLES, Vector
 
 # The linear ones are in the order of their parameters in theta, so the Hessian's upper triangle needs only D's.
 HAZARD, MEAN, LOG_SIGMA, KAPPA, TAU, PREDICTORS = range(6)
+PREDICTOR_OF = {Role.MARKER: MEAN, Role.ERROR: LOG_SIGMA, Role.ASSOCIATION: KAPPA, Role.TAU: TAU}
+_REGISTERS = 6  # sums in one loop; more would not stay in the CPU's registers
 
 
 def _in_predictors(term: ArrayView, intercept: Vector, inverse_sd: Vector, weight: Vector) -> Partials[Vector]:
@@ -54,24 +62,30 @@ def _set_slopes(term: ArrayView, intercept: Vector, inverse_sd: Vector, slopes: 
 
 @generated
 def _sum_over_nodes(
-    terms: ArrayView, intercepts: ArrayView, weights: ArrayView, inverse_sd: Vector, sums: ArrayView
+    terms: ArrayView, intercepts: ArrayView, weights: ArrayView, inverse_sd: Vector, shrink: Vector, sums: ArrayView
 ) -> None:
-    """Weighted sums: of the second derivatives in the upper triangle of `sums`, and of D_l at [1, 0]."""
+    """Weighted sums of the second derivatives, in the upper triangle of `sums`, and of D_l at [1, 0].
+
+    Those in l are for this line alone. The others are added to what earlier lines left, scaled by `shrink`.
+    """
     builder, pairs = terms.builder, combinations_with_replacement(range(PREDICTORS), 2)
     keys = {PREDICTORS: (HAZARD,), **{u * PREDICTORS + v: (u, v) for u, v in pairs}}
-    totals = {item: ArrayView(builder, cgutils.alloca_once(builder, DOUBLES, zfill=True), []) for item in keys}
-    with cgutils.for_range(builder, terms.shape[0]) as loop:
-        node = loop.index
-        partials = _in_predictors(terms.row(node), intercepts.row(node)[0], inverse_sd, weights.row(node)[0])
-        for item, key in keys.items():
-            totals[item][0] += partials[key]
-    for item in keys:
-        sums[item] = totals[item][0]
+    for items in (list(keys)[k : k + _REGISTERS] for k in range(0, len(keys), _REGISTERS)):
+        totals = {item: ArrayView(builder, cgutils.alloca_once(builder, DOUBLES), []) for item in items}
+        for item in items:
+            totals[item][0] = shrink.like(0.0) if HAZARD in keys[item] else sums[item] * shrink
+        with cgutils.for_range(builder, terms.shape[0]) as loop:
+            node = loop.index
+            partials = _in_predictors(terms.row(node), intercepts.row(node)[0], inverse_sd, weights.row(node)[0])
+            for item in items:
+                totals[item][0] += partials[keys[item]]
+        for item in items:
+            sums[item] = totals[item][0]
 
 
 @step
-def set_visits(block: int, theta: Floats, data: Data, model: Model, work: Work) -> None:
-    first = data.first_slot[block]
+def set_visits(block: int, theta: Floats, model: Model, work: Work) -> None:
+    first = model.data.first_slot[block]
     for j in range(model.bounds[block, 2]):
         r = every_lane(0.0)
         for i in range(len(model.place)):
@@ -81,90 +95,73 @@ def set_visits(block: int, theta: Floats, data: Data, model: Model, work: Work) 
 
 
 @step
-def set_inputs(
-    block: int,
-    theta: Floats,
-    index: ParameterIndex,
-    log_risk: Lanes,
-    data: Data,
-    model: Model,
-    hazard: HazardRows,
-    work: Work,
-    hazard_work: HazardWork,
-) -> None:
+def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, model: Model, work: Work) -> None:
     """log H and the residual of every slot, for one line of nodes."""
-    first, inverse_sd, kappa = data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
+    first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
     for k in range(index.baseline - index.gamma):
-        kappa += theta[index.gamma + k] * hazard.z[0, k, 0]
+        kappa += theta[index.gamma + k] * model.hazard.z[0, k, 0]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        log_h, residual = (
-            log_risk + log_cumulative(first, j, theta, index, work.b, hazard, hazard_work),
-            work.residual[j],
-        )
-        for k in range(1, index.effects):
-            residual -= data.z[first + j, k] * work.b[k]
+        log_h = log_risk + log_cumulative(first, j, theta, index, work.b, model.hazard, work.hazard)
+        residual = work.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
         for node in range(len(work.intercept)):
             work.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
             work.terms[j, node, RESIDUAL] = (residual - work.intercept[node]) * inverse_sd
 
 
 @step
-def add_scores(
-    block: int, index: ParameterIndex, data: Data, model: Model, hazard: HazardRows, work: Work, hazard_work: HazardWork
-) -> None:
+def add_scores(block: int, index: ParameterIndex, model: Model, work: Work) -> None:
     """Adds the terms and their scores to one line of nodes."""
-    first, start, stop = data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+    first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
     inverse_sd, slopes = sqrt(work.precision[index.effects]), work.slopes
-    for node in range(len(work.value)):
-        value = work.value[node]
+    scores, last = work.scores, len(work.value) - 1
+    # Three nodes at once, since each sum waits for its last term. Past the end, the last node is repeated.
+    for a in range(0, last + 1, 3):
+        b, c = min(a + 1, last), min(a + 2, last)
         for j in range(start, stop):
-            value += work.terms[j, node, VALUE]
-            _set_slopes(work.terms[j, node], work.intercept[node], inverse_sd, slopes[j])
-            for entry in range(gradient_size(first + j, hazard)):
-                place = place_of(entry, hazard.first_part[first + j], index, hazard)
-                work.scores[node, place] += slopes[j, HAZARD] * hazard_work.gradients[j, entry]
-        work.value[node] = value
+            for k in range(3):
+                node = min(a + k, last)
+                _set_slopes(work.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
+                if a + k <= last:
+                    work.value[node] += work.terms[j, node, VALUE]
+            for entry in range(gradient_size(first + j, model.hazard)):
+                place, g = (
+                    place_of(entry, model.hazard.first_part[first + j], index, model.hazard),
+                    work.hazard.gradients[j, entry],
+                )
+                of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
+                scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
+                scores[b, place] = of_b + slopes[j, 1, HAZARD] * g
+                scores[c, place] = of_c + slopes[j, 2, HAZARD] * g
         for i in range(len(model.place)):
-            total, u = work.scores[node, model.place[i]], model.predictor[i]
+            place, u = model.place[i], model.predictor[i]
+            of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
             for j in range(start, stop):
-                total += slopes[j, u] * model.gradients[first + j, i]
-            work.scores[node, model.place[i]] = total
+                g = model.gradients[first + j, i]
+                of_a, of_b, of_c = of_a + slopes[j, 0, u] * g, of_b + slopes[j, 1, u] * g, of_c + slopes[j, 2, u] * g
+            scores[a, place], scores[b, place], scores[c, place] = of_a, of_b, of_c
 
 
 @step
-def add_line_curvature(
-    block: int,
-    index: ParameterIndex,
-    shrink: Lanes,
-    data: Data,
-    model: Model,
-    hazard: HazardRows,
-    work: Work,
-    hazard_work: HazardWork,
-) -> None:
+def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: Model, work: Work) -> None:
     """Multiplies in the gradient of l, for one line of nodes. What earlier lines left is scaled by `shrink`."""
-    first, inverse_sd, line = data.first_slot[block], sqrt(work.precision[index.effects]), work.line
+    first, inverse_sd = model.data.first_slot[block], sqrt(work.precision[index.effects])
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, line)
-        add_hessian(first, j, line[1, 0], line[HAZARD, HAZARD], index, hazard, hazard_work, work.hessian)
-        for u in range(1, PREDICTORS):
-            for v in range(u, PREDICTORS):
-                work.linear[j, u, v] = work.linear[j, u, v] * shrink + line[u, v]
-        for entry in range(gradient_size(first + j, hazard)):
+        line = work.linear[j]
+        _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
+        add_hessian(first, j, line[1, 0], line[HAZARD, HAZARD], index, model.hazard, work.hazard, work.hessian)
+        for entry in range(gradient_size(first + j, model.hazard)):
             for u in range(1, PREDICTORS):
                 work.mixed[j, entry, u] = (
-                    work.mixed[j, entry, u] * shrink + hazard_work.gradients[j, entry] * line[HAZARD, u]
+                    work.mixed[j, entry, u] * shrink + work.hazard.gradients[j, entry] * line[HAZARD, u]
                 )
 
 
 @step
-def add_linear_curvature(
-    block: int, index: ParameterIndex, data: Data, model: Model, hazard: HazardRows, work: Work
-) -> None:
+def add_linear_curvature(block: int, index: ParameterIndex, model: Model, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
-    first = data.first_slot[block]
+    first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        size = gradient_size(first + j, hazard)
+        size = gradient_size(first + j, model.hazard)
         for i in range(len(model.place)):
             g, place, u = model.gradients[first + j, i], model.place[i], model.predictor[i]
             for k in range(i, len(model.place)):
@@ -172,7 +169,7 @@ def add_linear_curvature(
                     work.linear[j, u, model.predictor[k]] * g * model.gradients[first + j, k]
                 )
             for entry in range(size):
-                other = place_of(entry, hazard.first_part[first + j], index, hazard)
+                other = place_of(entry, model.hazard.first_part[first + j], index, model.hazard)
                 twice = 2.0 if other == place else 1.0
                 work.hessian[min(place, other), max(place, other)] += work.mixed[j, entry, u] * g * twice
         clear(work.linear[j])

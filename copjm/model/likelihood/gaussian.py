@@ -3,6 +3,7 @@
 import math
 
 from copjm.model.compiled import step
+from copjm.model.hazard.lanes import beyond_intercept
 from copjm.model.likelihood.nodes import triangle_place
 from copjm.model.likelihood.records import Data, Output, Work
 from copjm.model.matrices import Floats
@@ -58,10 +59,7 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
         for other in range(1, q):
             squares += b[k] * b[other] * work.zz[k, other]
     for a in range(index.sigma):
-        level = work.xz[a, q]
-        for k in range(1, q):
-            level -= b[k] * work.xz[a, k]
-        level, slope = level * precision, work.xz[a, 0] * precision
+        level, slope = (work.xz[a, q] - beyond_intercept(work.xz[a], b)) * precision, work.xz[a, 0] * precision
         for node in range(len(scores)):
             scores[node, a] = level - slope * work.intercept[node]
 
@@ -80,9 +78,7 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
             deviance += innovation * scaled
         value = -0.5 * deviance
         for link in range(index.baseline - index.gamma):
-            shared = every_lane(0.0)
-            for k in range(q):
-                shared += data.event_z[block, link, k] * b[k]
+            shared = data.event_z[block, link, 0] * b[0] + beyond_intercept(data.event_z[block, link], b)
             scores[node, index.gamma + link], value = shared, value + theta[index.gamma + link] * shared
         work.value[node] = value
         for k in range(index.eta - index.baseline):

@@ -6,10 +6,10 @@ intercept's axis. Sums are kept relative to the largest integrand so far, and sh
 """
 
 from copjm.model.compiled import kernel, step
-from copjm.model.hazard.lanes import HazardRows, HazardWork, set_baseline
+from copjm.model.hazard.lanes import set_baseline
 from copjm.model.likelihood import chain, gaussian
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
-from copjm.model.likelihood.records import Data, Model, Nodes, Output, Work
+from copjm.model.likelihood.records import Model, Nodes, Output, Work
 from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import ParameterIndex
@@ -104,9 +104,9 @@ def loglik_kernel(
     lines: Floats,
     axis: Floats,
     follow: bool,
-    inputs: tuple[Data, Model, HazardRows],
+    model_arrays: Model,
     node_arrays: Nodes,
-    scratch: tuple[Work, HazardWork],
+    work_arrays: Work,
     output_arrays: Output,
     totals: Floats,
 ) -> None:
@@ -116,9 +116,8 @@ def loglik_kernel(
     line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
     bordered by its gradient, with its log-likelihood in the corner.
     """
-    data, model, hazard = as_lanes(inputs[0]), as_lanes(inputs[1]), as_lanes(inputs[2])
-    work, hazard_work = as_lanes(scratch[0]), as_lanes(scratch[1])
-    nodes, output = as_lanes(node_arrays), as_lanes(output_arrays)
+    model, nodes, work = as_lanes(model_arrays), as_lanes(node_arrays), as_lanes(work_arrays)
+    data, output = model.data, as_lanes(output_arrays)
     for position in range(len(blocks)):
         block = blocks[position]
         start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
@@ -126,8 +125,8 @@ def loglik_kernel(
         gaussian.read_visits(block, theta, index, data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)
-        set_baseline(data.first_slot[block], stop, theta, index, hazard, hazard_work)
-        chain.set_visits(block, theta, data, model, work)
+        set_baseline(data.first_slot[block], stop, theta, index, model.hazard, work.hazard)
+        chain.set_visits(block, theta, model, work)
         fill_links(family, df, model.tables, work.visits, work.terms, 1, stop)
         clear(work.moments)
         clear(work.gradient)
@@ -137,14 +136,14 @@ def loglik_kernel(
         for line in range(len(lines)):
             _set_line(nodes.placed[block], lines[line], axis, work)
             gaussian.start_nodes(block, theta, index, data, work)
-            chain.set_inputs(block, theta, index, log_risk, data, model, hazard, work, hazard_work)
+            chain.set_inputs(block, theta, index, log_risk, model, work)
             fill_terms(family, df, model.tables, work.visits, work.terms, (start, 1, events, stop))
-            chain.add_scores(block, index, data, model, hazard, work, hazard_work)
+            chain.add_scores(block, index, model, work)
             top, shrink = _weigh(top, lines[line], axis, work)
             _add_score_moments(index, shrink, work)
-            chain.add_line_curvature(block, index, shrink, data, model, hazard, work, hazard_work)
+            chain.add_line_curvature(block, index, shrink, model, work)
 
-        chain.add_linear_curvature(block, index, data, model, hazard, work)
+        chain.add_linear_curvature(block, index, model, work)
         _normalise(index, work)
         adapt_nodes(block, nodes, work, output)
         gaussian.add_gaussian_curvature(block, index, data, work, output)

@@ -6,7 +6,7 @@ import numpy as np
 
 from copjm.model.hazard.lanes import HazardRows
 from copjm.model.intervals import Intervals
-from copjm.model.likelihood.chain import KAPPA, LOG_SIGMA, MEAN, TAU
+from copjm.model.likelihood.chain import PREDICTOR_OF
 from copjm.model.likelihood.records import Data, Model
 from copjm.model.likelihood.terms import tables_of
 from copjm.model.matrices import Floats, Integers, ModelMatrices
@@ -59,26 +59,26 @@ class LaneLayout:
             intercept=baseline.intercept[:, None].repeat(LANES, axis=1),
         )
 
-    def inputs(self, spec: ModelSpec, weights: Floats) -> tuple[Data, Model, HazardRows]:
-        """What the kernel reads."""
+    def model(self, spec: ModelSpec, weights: Floats) -> Model:
         bounds, present, hazard = self._whole if spec.copula.independent else self._between_visits
-        linear = [(Role.ASSOCIATION, KAPPA, self._hazard.z_intercept)]
+        linear = {Role.ASSOCIATION: self._hazard.z_intercept}
         if not spec.copula.independent:
-            basis = self.tau_functions(spec.tau)[1]
-            linear = [
-                (Role.MARKER, MEAN, self.data.x),
-                (Role.ERROR, LOG_SIGMA, np.ones(1)),
-                *linear,
-                (Role.TAU, TAU, basis),
-            ]
-        blocks = spec.blocks(self.matrices)
-        places = [np.arange(blocks.size)[blocks[role].in_theta] for role, _, _ in linear]
-        predictor = np.repeat([each for _, each, _ in linear], list(map(len, places)))
-        gradients = lane_zeros(len(present), len(predictor))
-        for _, each, rows in linear:
-            gradients[:, predictor == each] = rows
+            linear = {
+                Role.MARKER: self.data.x,
+                Role.ERROR: np.ones(1),
+                **linear,
+                Role.TAU: self.tau_functions(spec.tau)[1],
+            }
+        blocks, place, predictor = spec.blocks(self.matrices), list[int](), list[int]()
+        gradients = lane_zeros(len(present), sum(len(blocks[role].parameters) for role in linear))
+        for role, rows in linear.items():
+            places = range(blocks.size)[blocks[role].in_theta]
+            gradients[:, len(place) : len(place) + len(places)] = rows
+            place, predictor = [*place, *places], predictor + [PREDICTOR_OF[role]] * len(places)
         weight, tables = self.by_block(weights), tables_of(spec.copula)
-        return self.data, Model(bounds, present, np.concatenate(places), predictor, gradients, weight, tables), hazard
+        return Model(
+            self.data, hazard, bounds, present, np.array(place), np.array(predictor), gradients, weight, tables
+        )
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""

@@ -73,9 +73,9 @@ class Likelihood:
     ) -> None:
         self.spec, self.blocks = spec, spec.blocks(layout.matrices)
         self._layout, self._even_from = layout, even_from
-        self._inputs = layout.inputs(spec, np.ones(layout.matrices.subjects) if weights is None else weights)
+        self._model = layout.model(spec, np.ones(layout.matrices.subjects) if weights is None else weights)
         self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
-        self._scratch: dict[tuple[int, int], tuple[Work, HazardWork]] = {}
+        self._scratch: dict[tuple[int, int], Work] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -124,7 +124,7 @@ class Likelihood:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
                 rule, work = product_rule(count, index.effects, count >= self._even_from), self._work(thread, count)
                 loglik_kernel(
-                    blocks, theta, index, *copula, *rule, follow, self._inputs, positions, work, output, totals
+                    blocks, theta, index, *copula, *rule, follow, self._model, positions, work, output, totals
                 )
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
@@ -145,28 +145,28 @@ class Likelihood:
                 break
         return point
 
-    def _work(self, thread: int, m: int) -> tuple[Work, HazardWork]:
+    def _work(self, thread: int, m: int) -> Work:
         if (thread, 0) not in self._scratch:
             self._scratch[thread, 0] = self._work_without_nodes()
         if (thread, m) not in self._scratch:
-            (work, hazard_work), (intercept, value, weighted) = self._scratch[thread, 0], lane_zeros(3, m)
+            work, (intercept, value, weighted) = self._scratch[thread, 0], lane_zeros(3, m)
             scores, terms = lane_zeros(m, self.blocks.size), lane_zeros(len(work.slopes), m, TERM_FIELDS)
             work = work._replace(intercept=intercept, value=value, weighted=weighted, scores=scores, terms=terms)
-            self._scratch[thread, m] = work, hazard_work
+            self._scratch[thread, m] = work
         return self._scratch[thread, m]
 
-    def _work_without_nodes(self) -> tuple[Work, HazardWork]:
-        index, (data, model, hazard) = self.blocks.index, self._inputs
-        q, slots = index.effects, model.bounds.max()
+    def _work_without_nodes(self) -> Work:
+        index, first_slot = self.blocks.index, self._model.data.first_slot
+        q, slots = index.effects, self._model.bounds.max()
         return Work(
-            residual=lane_zeros(np.diff(data.first_slot).max()),
+            hazard=HazardWork.of(self._model.hazard, first_slot, index),
+            residual=lane_zeros(np.diff(first_slot).max()),
             zz=lane_zeros(q + 1, q + 1),
             xz=lane_zeros(index.sigma, q + 1),
             precision=lane_zeros(q + 1),
             b=lane_zeros(q),
             visits=lane_zeros(slots, VISIT_FIELDS),
-            slopes=lane_zeros(slots, PREDICTORS),
-            line=lane_zeros(PREDICTORS, PREDICTORS),
+            slopes=lane_zeros(slots, 3, PREDICTORS),
             linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
             mixed=lane_zeros(slots, index.eta - index.gamma, PREDICTORS),
             moments=lane_zeros(q + 1, q + 1),
@@ -174,7 +174,7 @@ class Likelihood:
             affine=lane_zeros(q, q + 1),
             gradient=lane_zeros(index.size),
             hessian=lane_zeros(index.size, index.size),
-        ), HazardWork.of(hazard, data.first_slot, index)
+        )
 
 
 @cache

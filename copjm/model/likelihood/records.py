@@ -6,6 +6,7 @@ has no copula, and an interval that ends in the event goes in the last slot.
 
 from typing import NamedTuple
 
+from copjm.model.hazard.lanes import HazardRows, HazardWork
 from copjm.model.matrices import Integers
 from copjm.model.simd.lanes import LaneArray
 
@@ -23,8 +24,10 @@ class Data(NamedTuple):
 
 
 class Model(NamedTuple):
-    """What differs between models of one data set. F parameters enter the linear predictors of chain.py."""
+    """One model of a data set. F parameters enter the linear predictors of chain.py."""
 
+    data: Data
+    hazard: HazardRows
     bounds: Integers  # (blocks, 3) slots within the block: the first that covers time, the event slot, and the end
     present: LaneArray  # (slots,) 1 where the slot covers time
     place: Integers  # (F,) each one's in theta
@@ -51,6 +54,7 @@ class Output(NamedTuple):
 class Work(NamedTuple):
     """Scratch space for one block. `m` counts the nodes along the intercept's axis."""
 
+    hazard: HazardWork
     residual: LaneArray  # (slots,) y less the fixed effects
     zz: LaneArray  # (q + 1, q + 1) cross-products of z and the residual
     xz: LaneArray  # (p, q + 1)
@@ -58,8 +62,7 @@ class Work(NamedTuple):
     b: LaneArray  # (q,)
     visits: LaneArray  # (slots, VISIT_FIELDS)
     slopes: LaneArray  # (slots, PREDICTORS) one node's first derivatives
-    line: LaneArray  # (PREDICTORS, PREDICTORS) one slot's second derivatives, summed along a line of nodes
-    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) the same over all lines
+    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
     mixed: LaneArray  # (slots, K + A, PREDICTORS) those in l and a linear predictor, times the gradient of l
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
     square: LaneArray  # (q, q)

@@ -6,14 +6,14 @@ In Python, an array of lanes is a float array whose last axis has length `LANES`
 import math
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, overload, register_model
 
 from copjm.model.compiled import intrinsic
 from copjm.model.matrices import Floats
@@ -47,16 +47,43 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, DOUBLES)
 
 
+class _LaneArrayType(types.Array):
+    """An index cannot be negative. Allowing for that, as numba's own arrays do, takes a tenth of a kernel's time."""
+
+
+def _with_unsigned_index(operation: Any, context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+    def unsigned(kind: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            return types.BaseTuple.from_types([unsigned(each) for each in kind.types])
+        return types.uint64 if isinstance(kind, types.Integer) else kind
+
+    array, index, *value = signature.args
+    return context.get_function(operation, signature.return_type(array.copy(), unsigned(index), *value))(
+        builder, values
+    )
+
+
+register_model(_LaneArrayType)(models.ArrayModel)
+for _index in (types.Integer, types.BaseTuple):
+    lower_builtin(operator.getitem, _LaneArrayType, _index)(partial(_with_unsigned_index, operator.getitem))
+    lower_builtin(operator.setitem, _LaneArrayType, _index, types.Any)(partial(_with_unsigned_index, operator.setitem))
+
+
 def _lane_view(numba_type: Any) -> Any:
+    if hasattr(numba_type, "instance_class"):  # a named tuple
+        return types.BaseTuple.from_types(list(map(_lane_view, numba_type)), numba_type.instance_class)
     if isinstance(numba_type, types.Array) and numba_type.dtype == types.float64:
         assert numba_type.layout == "C", "an array of lanes must be contiguous"
-        return types.Array(_lanes, numba_type.ndim - 1, "C", aligned=False)
+        return _LaneArrayType(_lanes, numba_type.ndim - 1, "C", aligned=False, name=f"lanes{numba_type.ndim - 1}d")
     return numba_type
 
 
 def _view(context: Any, builder: ir.IRBuilder, numba_type: Any, value: ir.Value) -> ir.Value:
     if _lane_view(numba_type) == numba_type:
         return value
+    if hasattr(numba_type, "instance_class"):  # a named tuple
+        fields = zip(numba_type, cgutils.unpack_tuple(builder, value), strict=True)
+        return context.make_tuple(builder, _lane_view(numba_type), [_view(context, builder, *each) for each in fields])
     source = context.make_array(numba_type)(context, builder, value)
     view = context.make_array(_lane_view(numba_type))(context, builder)
     context.populate_array(
@@ -72,12 +99,12 @@ def _view(context: Any, builder: ir.IRBuilder, numba_type: Any, value: ir.Value)
 
 @intrinsic
 def as_lanes(_typing: Any, record: Any) -> Any:
-    """A named tuple with each of its float arrays seen as an array of lanes."""
-    result = types.BaseTuple.from_types([_lane_view(field) for field in record], record.instance_class)
+    """A named tuple with each float array in it seen as an array of lanes."""
+    result = _lane_view(record)
 
     def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        fields = zip(record, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
-        viewed = context.make_tuple(builder, result, [_view(context, builder, *field) for field in fields])
+        builder.function.attributes.add("optsize")  # a kernel's loops are short, and unrolling them only adds tests
+        viewed = _view(context, builder, record, arguments[0])
         # Under plain compilation, the result holds its own reference to each array.
         if getattr(context, "enable_nrt", True):
             context.nrt.incref(builder, result, viewed)

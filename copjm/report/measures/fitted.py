@@ -8,6 +8,7 @@ from copjm.analysis.fitted import FittedModel
 from copjm.model.matrices import Floats
 from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
+from copjm.store.record import CRITERIA, criteria_of
 
 _Z = float(ndtri(0.975))
 
@@ -28,11 +29,9 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
 
 
 def criteria(fitted: FittedModel) -> pd.DataFrame:
-    fit = fitted.fit
-    values = {"parameters": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
-    values |= {"tau_df": fit.tau_df or np.nan, "penalty": fit.penalty or np.nan}
-    columns = {name: [value if fit.converged else np.nan] for name, value in values.items()}
-    return _frame(fitted, columns | {"status": fit.status.value, "reason": fit.reason})
+    record = criteria_of(fitted.fit)
+    columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
+    return _frame(fitted, columns | {"status": record["status"], "reason": fitted.fit.reason})
 
 
 def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from copjm.store.files import write_text
 from copjm.store.folder import Folder
 from copjm.study.cluster import slurm
 from copjm.study.cluster.jobs import Job, Jobs, Resources
-from copjm.study.remaining import remaining
+from copjm.study.progress import remaining
 from copjm.study.running import study_of
 from copjm.wording import counted
 
