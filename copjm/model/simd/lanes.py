@@ -54,7 +54,7 @@ class _LaneArrayType(types.Array):
 def _with_unsigned_index(operation: Any, context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
     def unsigned(kind: Any) -> Any:
         if isinstance(kind, types.BaseTuple):
-            return types.BaseTuple.from_types([unsigned(each) for each in kind.types])
+            return types.BaseTuple.from_types(list(map(unsigned, kind)))  # type: ignore[call-overload]
         return types.uint64 if isinstance(kind, types.Integer) else kind
 
     array, index, *value = signature.args
