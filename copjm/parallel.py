@@ -7,12 +7,19 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
+from multiprocessing import parent_process, resource_tracker
 from pathlib import Path
 from typing import Any, TypeVar
+
+from joblib import Parallel, cpu_count, delayed, parallel_config
+from joblib.externals.loky.backend import resource_tracker as loky_tracker
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+from joblib.parallel import LokyBackend, effective_n_jobs, get_active_backend
+from threadpoolctl import threadpool_limits
 
 from copjm.errors import CopjmError
 
@@ -22,7 +29,6 @@ Result = TypeVar("Result")
 # Given a description and a total, shows progress for the length of a block, which reports each amount done.
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _WORTH_WORKERS = 3.0  # seconds of work; a worker takes about one to start
 _TASKS_A_ROUND = 16  # for each worker of a back end that cannot hand results over as they finish
 _SECONDS_BETWEEN_LOOKS = 0.2
@@ -34,16 +40,12 @@ def no_progress(_description: str, _total: int) -> AbstractContextManager[Callab
 
 def usable_cpus() -> int:
     """Allows for CPU affinity, a container's quota, and a Slurm that binds no task to its CPUs."""
-    import joblib
-
     given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    return min(joblib.cpu_count(), int(given)) if given.isdecimal() and int(given) else joblib.cpu_count()
+    return min(cpu_count(), int(given)) if given.isdecimal() and int(given) else cpu_count()
 
 
 def default_jobs() -> int:
     """The `n_jobs` of `joblib.parallel_config`, or else all the workers of its back end, or else the usable CPUs."""
-    from joblib.parallel import effective_n_jobs, get_active_backend
-
     if (jobs := get_active_backend()[1]) or _chosen_backend():
         return max(effective_n_jobs(jobs or -1), 1)
     return usable_cpus()
@@ -66,9 +68,6 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
         with one_blas_thread():
             yield map(function, tasks)
         return
-    from joblib import Parallel, delayed, parallel_config
-    from joblib.externals.loky.process_executor import TerminatedWorkerError
-
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="joblib")  # that a loop was left early, or a worker was replaced
@@ -92,23 +91,15 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """The matrices are small, and more threads could change the last digits."""
-    from threadpoolctl import threadpool_limits
-
     return threadpool_limits(1)
 
 
 def _chosen_backend() -> Any:
-    from joblib.parallel import LokyBackend, get_active_backend
-
     backend = get_active_backend()[0]
     return None if isinstance(backend, LokyBackend) else backend
 
 
-def _on_chosen_backend(
-    function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int
-) -> Generator[Result, None, None]:
-    from joblib import Parallel, delayed
-
+def _on_chosen_backend(function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int) -> Any:
     calls = (delayed(_with_one_blas_thread)(function, task) for task in tasks)
     if _chosen_backend().supports_return_generator:
         yield from Parallel(jobs, batch_size=1, return_as="generator_unordered")(calls)
@@ -129,15 +120,12 @@ def _signals_held() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    from multiprocessing import resource_tracker
-
-    from joblib.externals.loky.backend import resource_tracker as loky_tracker
-
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    held = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, held)
     try:
         for tracker in (resource_tracker, loky_tracker):  # helpers of the workers, whose start can lift the mask
             tracker.ensure_running()
-            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+            signal.pthread_sigmask(signal.SIG_BLOCK, held)
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
@@ -145,8 +133,6 @@ def _signals_held() -> Iterator[None]:
 
 def _start_worker(parent: int, _directory: Path) -> None:
     """The parent alone answers signals. A watchdog ends the worker when the parent is killed outright."""
-
-    from multiprocessing import parent_process
 
     def watch() -> None:
         if os.name == "nt" and (process := parent_process()):  # there an orphan keeps its parent's id

@@ -3,11 +3,12 @@
 import json
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from itertools import islice
 from typing import Any
 
-_MOST_LISTED = 8
-_LONGEST_QUOTE = 50
+_MOST_LISTED, _MOST_CHOICES = 8, 15
+_LONGEST_QUOTE, _LONGEST_VALUE = 50, 60
 _YAML_WORDS = ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
 
 
@@ -45,12 +46,39 @@ def as_yaml(text: str) -> str:
     return text if plain and text.lower() not in _YAML_WORDS else json.dumps(text, ensure_ascii=not text.isprintable())
 
 
-def nearest(word: str, choices: Iterable[str]) -> str | None:
-    from difflib import get_close_matches
-
-    by_folded = {choice.casefold(): choice for choice in choices}
-    matches = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7)
+def nearest(word: object, valid: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The valid word that `word` is most likely a slip for."""
+    by_folded = {choice.casefold(): choice for choice in valid}
+    matches = get_close_matches(str(word)[:_LONGEST_VALUE].casefold(), by_folded, n=1, cutoff=cutoff)
     return by_folded[matches[0]] if matches else None
+
+
+def suggest(word: object, valid: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid word, or else all of them."""
+    choices = list(valid)
+    if match := nearest(word, choices):
+        return f"Did you mean '{match}'?"
+    more = ", ..." if len(choices) > _MOST_CHOICES else "."
+    return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{more}"
+
+
+def show(value: object) -> str:
+    """A user's value, short enough for a message."""
+    if isinstance(value, Mapping):
+        return "a block of keys"
+    if isinstance(value, list | tuple):
+        return "a list"
+    if value is None:
+        return "an empty value"
+    text = repr(value)
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}..."
+
+
+def all_of(whose: str, problems: Sequence[str], most: int) -> str:
+    """One message for one problem or several."""
+    rest = [f"... and {len(problems) - most} more."] if len(problems) > most else []
+    lines = [f"The {whose} has {len(problems)} problems:", *problems[:most], *rest]
+    return problems[0] if len(problems) == 1 else "\n  ".join(lines)
 
 
 def by_candidates(sentences: Mapping[str, Iterable[str]]) -> list[str]:

@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 from scipy import optimize, special
 
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.arrays import Floats
+from copjm.model.matrices import ModelMatrices
 
 _AXIS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _NODES = np.array(list(itertools.product(_AXIS, repeat=2)))

@@ -1,7 +1,8 @@
 """Installs an earlier commit beside this checkout, and compares their results and speed on the paper's cells and PBC.
 
 It uses public commands only, so it works for any two releases. Both run on this environment's libraries. The exit
-status is 1 if a drawn data set differs at all, a fit ends differently, or an estimate or its SE moves by 0.001 SE.
+status is 1 if a drawn data set differs at all, a fit converges in one only, or an estimate or its SE moves by 0.001 SE.
+A fit that fails in both has no estimates to compare. Its path can be unstable, so another status is shown, and allowed.
 """
 
 import argparse
@@ -66,16 +67,18 @@ def install(commit: str, folder: Path) -> Path:
 def same_estimates(title: str, old: pd.DataFrame, new: pd.DataFrame, fit: list[str]) -> bool:
     both = old.merge(new, how="outer", on=[*fit, "parameter"], suffixes=("_old", "_new"), validate="1:1")
     moves = [(both[f"{name}_new"] - both[f"{name}_old"]).abs() / both["se_old"] for name in ("estimate", "se")]
-    ends = [both.get(f"status_{version}", both[f"se_{version}"].notna()) for version in ("old", "new")]
-    fits = both.assign(move=np.fmax(*moves), changed=ends[0] != ends[1]).groupby(fit)[["move", "changed"]].max()
-    moved, changed = fits[fits["move"] > TOLERANCE], fits[fits["changed"]]
+    both = both.assign(move=np.fmax(*moves), changed=both["se_old"].isna() != both["se_new"].isna())
+    both["restated"] = ~both["changed"] & (both["status_old"] != both["status_new"]) if "status_old" in both else False
+    fits = both.groupby(fit)[["move", "changed", "restated"]].max()
+    moved, changed, restated = fits[fits["move"] > TOLERANCE], fits[fits["changed"]], fits[fits["restated"]]
     print(
-        f"{title}: {len(fits):,} fits. {len(changed):,} ended differently, and {len(moved):,} moved by over "
-        f"{TOLERANCE} SE. The largest move is {fits['move'].max():.2g} SE, and the median {fits['move'].median():.2g}."
+        f"{title}: {len(fits):,} fits. {len(changed):,} converged in one only, {len(restated):,} failed in both with "
+        f"another status, and {len(moved):,} moved by over {TOLERANCE} SE. "
+        f"The largest move is {fits['move'].max():.2g} SE, and the median {fits['move'].median():.2g}."
     )
-    if len(wrong := pd.concat([changed, moved])):
-        print(wrong.head(20).to_string())
-    return wrong.empty
+    if len(listed := pd.concat([changed, moved, restated])):
+        print(listed.head(20).to_string())
+    return changed.empty and moved.empty
 
 
 def compare(commit: str, replicates: int, folder: Path) -> bool:

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.outline import ObservedDesign
-from copjm.config.models import request_of
+from copjm.config.models import request_in
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.estimation.fit import Fit
-from copjm.model.intervals import events_at_a_visit
-from copjm.model.matrices import Floats, ModelMatrices
-from copjm.store.files import read_json, reading, slug, write_json
+from copjm.model.arrays import Floats
+from copjm.model.matrices import ModelMatrices, events_at_a_visit
+from copjm.store.files import read_json, reading, slug, software_versions, write_json
 from copjm.store.folder import Folder
 from copjm.store.record import as_json, fit_from, record_of
-from copjm.store.versions import software_versions
 from copjm.wording import counted
 
 _GRID_POINTS = 101
@@ -56,9 +55,7 @@ class DataFacts:
             last_follow_up=float(matrices.end.max()),
             notes=(*notes, *model_notes),
             warnings=cohort.warnings,
-            rows_digest=_digest(
-                matrices.subject, matrices.time, matrices.end, matrices.event, text="\n".join(cohort.ids)
-            ),
+            rows_digest=_digest(cohort.subject, cohort.time, cohort.end, cohort.event, text="\n".join(cohort.ids)),
             values_digest=_digest(matrices.y, matrices.x, matrices.w),
         )
 
@@ -109,9 +106,8 @@ class FittedModel:
         """Replaces the stored notes and warnings, as when a new key settles a doubt and changes no value."""
         if (facts.notes, facts.warnings) != (self.facts.notes, self.facts.warnings):
             path = _path(folder, self.name)
-            write_json(
-                path, read_json(path) | _facts_to_json(replace(self.facts, notes=facts.notes, warnings=facts.warnings))
-            )
+            said = replace(self.facts, notes=facts.notes, warnings=facts.warnings)
+            write_json(path, read_json(path) | _facts_to_json(said))
 
     @classmethod
     def load(cls, folder: Folder, name: str) -> "FittedModel | None":
@@ -126,9 +122,7 @@ class FittedModel:
             time_columns = np.array(content["time_columns"], dtype=float).reshape(
                 len(facts.times), len(design.time_terms)
             )
-            config = folder.candidates[name]
-            request = request_of(config.candidates[name], config.model_of(name).hazard)
-            fit = fit_from(content["fit"], request, design, facts.subjects)
+            fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
             return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]))
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
-from copjm.config import Config
+from copjm.config import Config, Folds
 from copjm.config.models import Fitters, Model, models_of, options_of
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.r_differences import differences_from_r
@@ -65,12 +65,17 @@ class Analysis:
         found = {model.name: self.fitters.of(model).obstacle(model.request) for model in self.models}
         return {name: failure.reason for name, failure in found.items() if failure}
 
-    def require_a_fittable_candidate(self) -> None:
+    def require_feasible(self) -> None:
+        """Refuses a config that has no candidate that can be fitted, or more folds than subjects."""
         obstacles = self.obstacles()
         if len(obstacles) == len(self.models):
             reasons = set(obstacles.values())
             each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
             raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
+        for scheme in self.config.prediction.validation if self.config.prediction else ():
+            if isinstance(scheme, Folds) and scheme.folds > (n := len(self.cohort.ids)):
+                where = self.config.locate("prediction", "validation")
+                raise ConfigError(f"{where}: {scheme.folds} folds are more than the {n} subjects. Use leave-one-out.")
 
     def fit(self, model: Model) -> FittedModel:
         warm_up()
@@ -97,12 +102,10 @@ class Analysis:
     def _other_values(self, stored: FittedModel) -> bool:
         """For a stored candidate that this config lacks, as far as its columns were read."""
         try:
-            return (
-                DataFacts.of(self.cohort, stored.design.matrices(self.cohort)).values_digest
-                != stored.facts.values_digest
-            )
+            facts = DataFacts.of(self.cohort, stored.design.matrices(self.cohort))
         except (ConfigError, DataError):
             return False
+        return facts.values_digest != stored.facts.values_digest
 
 
 def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:

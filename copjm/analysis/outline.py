@@ -9,8 +9,8 @@ from copjm.config import limits
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.expressions import columns_of, is_call, walk
+from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
-from copjm.model.matrices import Floats
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
 _WIDEST_JITTER = 0.45  # of the smallest gap, which keeps the visits in order

@@ -12,8 +12,8 @@ from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import Cohort
 from copjm.errors import ConfigError, DataError, FitError
 from copjm.estimation.warmup import warm_up
-from copjm.model.intervals import Intervals
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
+from copjm.model.matrices import Intervals
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.uncertainty import survival_interval
 from copjm.wording import listed, named, printable
@@ -154,11 +154,6 @@ class Predictions:
     def _frame(self, rows: Integers, columns: dict[str, Floats]) -> pd.DataFrame:
         keys = {"candidate": self.fitted.name, "id": self.cohort.ids[self.subject[rows]]}
         return pd.DataFrame(keys | {"landmark": self.landmark[rows]} | columns)
-
-
-def log_notes(cohort: Cohort) -> None:
-    for note in (*cohort.notes, *cohort.warnings):
-        _log.warning("%s", note)
 
 
 def _times(values: Sequence[float], what: str) -> Floats:

@@ -3,7 +3,7 @@
 import logging
 
 from copjm.analysis.fitting import Analysis, fit_missing
-from copjm.analysis.validation import check_folds, validate_missing
+from copjm.analysis.validation import validate_missing
 from copjm.config import Config
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
@@ -18,8 +18,7 @@ def analyse(config: Config, folder: Folder, workers: Workers, retry: bool, overw
         _log.info("%s", note)
     for warning in analysis.warnings:
         _log.warning("%s", warning)
-    analysis.require_a_fittable_candidate()
-    check_folds(analysis)
+    analysis.require_feasible()
     if check_only:
         return 0
     if overwrite:

@@ -13,7 +13,7 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
-from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
@@ -114,9 +114,8 @@ def _fit_group(
         record = outcome_of(Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error)))
         return {number: model._replace(record=record) for number, model in models.items()}
     fitter, done = Fitter(matrices, request := request_of(candidate, base.hazard), options), {}
+    notes = request.baseline.notes(fitter.baseline)
     for number, model in models.items():
         record = criteria_of(fitter.fit(request_of(model.candidate, base.hazard)))
-        done[number] = SearchedModel(
-            base, model.candidate, record, not options.replicate, request.baseline.notes(fitter.baseline)
-        )
+        done[number] = model._replace(record=record, refitted=not options.replicate, notes=notes)
     return done

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import pandas as pd
 
 from copjm.analysis.fitting import Analysis
-from copjm.analysis.validation import check_folds
 from copjm.config import Config
 from copjm.model.hazard.baseline import Baseline
 from copjm.study.plausibility import design_warnings
@@ -27,8 +26,7 @@ def describe(config: Config) -> Description:
 
 def _of_data(config: Config) -> Description:
     analysis = Analysis(config)
-    analysis.require_a_fittable_candidate()
-    check_folds(analysis)
+    analysis.require_feasible()
     facts = next(iter(analysis.facts.values()))
     sentences = [
         f"{facts.counts}.",

@@ -14,8 +14,8 @@ from copjm.analysis.fitting import Analysis
 from copjm.api.arguments import PathLike, stored_folder, workers_of
 from copjm.api.result import JointFit
 from copjm.config import parse_config
-from copjm.config.wording import suggest
 from copjm.errors import ConfigError
+from copjm.wording import suggest
 
 _log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def fit(
         }
     )
     analysis = Analysis(config, workers_of(jobs).jobs, *(None if key in files else tables[key] for key in tables))
-    analysis.require_a_fittable_candidate()
+    analysis.require_feasible()
     for note in (*analysis.notes, *analysis.warnings):
         _log.warning("%s", note)
     fitted = analysis.fit(analysis.models[0])

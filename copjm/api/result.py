@@ -1,5 +1,6 @@
 """One joint model, fitted to one data set."""
 
+import logging
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -10,7 +11,7 @@ import pandas as pd
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
-from copjm.analysis.predicting import Predictions, log_notes
+from copjm.analysis.predicting import Predictions
 from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
 from copjm.config import Config, limits
 from copjm.data.loading import load_new_subjects
@@ -192,7 +193,8 @@ def predictions_of(
     fitted, settings = model._fitted, model._config.data
     assert settings is not None
     cohort = load_new_subjects(settings, [fitted.design], data, subjects)
-    log_notes(cohort)
+    for note in (*cohort.notes, *cohort.warnings):
+        logging.getLogger(__name__).warning("%s", note)
     if chosen := names_of(ids):
         if unknown := [each for each in chosen if each not in cohort.ids]:
             raise DataError(f"The data have no subject {listed(unknown)}. Their ids are {listed(cohort.ids.tolist())}.")

@@ -14,7 +14,6 @@ from typing import Any
 import typer
 
 from copjm.errors import CopjmError, ResultsError
-from copjm.parallel import STOP_SIGNALS
 
 _SECONDS_TO_STOP = 3.0  # signals that follow the first this closely would only interrupt the saving
 _SECONDS_TO_REPEAT = 0.05
@@ -92,7 +91,8 @@ def _stopping_on_signals() -> Iterator[None]:
         timer.daemon = True
         timer.start()
 
-    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     previous = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}  # as nohup sets it
     sys.unraisablehook = stop_again if previous else usual_hook
     try:

@@ -2,39 +2,14 @@
 
 from copjm.config.candidates import TRUE_MODEL, Candidate, CopulaSettings
 from copjm.config.covariates import Covariate
+from copjm.config.editor_schema import json_schema
 from copjm.config.fitting import FitSettings, SelectSettings
 from copjm.config.followup import Censoring, Visits
-from copjm.config.loading import dump_config, json_schema, load_config, parse_config
+from copjm.config.loading import load_config, parse_config
 from copjm.config.prediction import Folds, Prediction
 from copjm.config.root import Config
 from copjm.config.simulation import ResolvedScenario, Scenario, Simulation
 from copjm.config.submodels import HazardSettings, ModelSettings
 from copjm.config.tau import TauCase, TauSettings
 from copjm.config.truth import TrueHazard, Truth
-
-__all__ = [
-    "TRUE_MODEL",
-    "Candidate",
-    "Censoring",
-    "Config",
-    "CopulaSettings",
-    "Covariate",
-    "FitSettings",
-    "Folds",
-    "HazardSettings",
-    "ModelSettings",
-    "Prediction",
-    "ResolvedScenario",
-    "Scenario",
-    "SelectSettings",
-    "Simulation",
-    "TauCase",
-    "TauSettings",
-    "TrueHazard",
-    "Truth",
-    "Visits",
-    "dump_config",
-    "json_schema",
-    "load_config",
-    "parse_config",
-]
+from copjm.config.yaml_writer import dump_config

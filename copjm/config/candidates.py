@@ -1,7 +1,7 @@
 """Copulas, and the candidate models that are fitted with them."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import Literal, TypeAlias
 
 from pydantic import Field, model_validator
 
@@ -11,10 +11,7 @@ from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name
 from copjm.model.copulas import FAMILIES, Copula
 
-if TYPE_CHECKING:
-    Family = str
-else:
-    Family = Literal[*FAMILIES]
+Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
 TRUE_MODEL = "EJM"
 
 

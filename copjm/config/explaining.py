@@ -11,7 +11,7 @@ from copjm.config.base import InvalidBlock, Keys, Problem
 from copjm.config.overlay import PICKABLE
 from copjm.config.root import Config
 from copjm.config.tree import Node
-from copjm.config.wording import nearest, show, suggest
+from copjm.wording import nearest, show, suggest
 
 _EXPECTED = {
     "string": "text",

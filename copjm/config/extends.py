@@ -7,9 +7,9 @@ from pathlib import Path
 from copjm.config import limits
 from copjm.config.overlay import overlay
 from copjm.config.tree import Node, describe_place
-from copjm.config.wording import show
 from copjm.config.yaml_reader import read_yaml
 from copjm.errors import ConfigError
+from copjm.wording import show
 
 _DATA_PATHS = ("file", "subjects")
 

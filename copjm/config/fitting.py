@@ -43,7 +43,5 @@ class SelectSettings(Block):
     def hazards(self, written: HazardSettings) -> tuple[list[HazardSettings], list[str]]:
         """The baselines to search, given the model's own, and a note if that one is kept."""
         if written.cuts is not None and "pieces" not in self.model_fields_set:
-            return [written], [
-                "The hazard's cuts are kept as written. To search equal pieces instead, set select.pieces."
-            ]
+            return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
         return [HazardSettings(pieces=pieces, knots=written.knots) for pieces in self.pieces], []

@@ -7,16 +7,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from copjm.config.base import Problem
-from copjm.config.editor_schema import json_schema
 from copjm.config.explaining import explain
 from copjm.config.extends import combine_file, combine_tree
 from copjm.config.root import Config, Source
 from copjm.config.tree import Node, from_python
-from copjm.config.wording import show
-from copjm.config.yaml_writer import dump_config
 from copjm.errors import ConfigError
-
-__all__ = ["dump_config", "json_schema", "load_config", "parse_config"]
+from copjm.wording import all_of, show
 
 _MOST_PROBLEMS_SHOWN = 50
 
@@ -57,10 +53,4 @@ def _in_file_order(problems: list[Problem], tree: Node) -> list[str]:
 
 
 def _refusal(messages: list[str]) -> ConfigError:
-    messages = list(dict.fromkeys(messages))
-    if len(messages) == 1:
-        return ConfigError(messages[0])
-    lines = [f"The config has {len(messages)} problems:", *messages[:_MOST_PROBLEMS_SHOWN]]
-    if len(messages) > _MOST_PROBLEMS_SHOWN:
-        lines.append(f"... and {len(messages) - _MOST_PROBLEMS_SHOWN} more.")
-    return ConfigError("\n  ".join(lines))
+    return ConfigError(all_of("config", list(dict.fromkeys(messages)), _MOST_PROBLEMS_SHOWN))

@@ -27,23 +27,16 @@ class Model:
 
 
 def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:
-    return tuple(
-        Model(
-            name,
-            learn(config.formulas_of(name)),
-            request_of(config.candidates[name], config.model_of(name).hazard),
-        )
-        for name in names
-    )
+    return tuple(Model(name, learn(config.formulas_of(name)), request_in(config, name)) for name in names)
+
+
+def request_in(config: Config, name: str) -> ModelRequest:
+    return request_of(config.candidates[name], config.model_of(name).hazard)
 
 
 def request_of(candidate: Candidate, hazard: HazardSettings) -> ModelRequest:
-    tau = candidate.tau
-    return ModelRequest(
-        Copula(candidate.family, candidate.df),
-        hazard.request(),
-        TauRequest(tau.basis, tau.range, tau.knots, tau.penalty) if tau else None,
-    )
+    tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty) if (asked := candidate.tau) else None
+    return ModelRequest(Copula(candidate.family, candidate.df), hazard.request(), tau)
 
 
 def options_of(config: Config) -> Options:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from copjm.config.base import Keys
 from copjm.config.tree import Node, describe_place
-from copjm.config.wording import show, suggest
 from copjm.errors import ConfigError
+from copjm.wording import show, suggest
 
 # Blocks of named entries, from which a list of names picks.
 PICKABLE = (("simulation", "scenarios"), ("simulation", "cases"), ("simulation", "copulas"), ("candidates",))

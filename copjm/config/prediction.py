@@ -1,4 +1,4 @@
-"""The `prediction:` block: where dynamic predictions are made, and how they are graded."""
+"""The `prediction:` block: where dynamic predictions are made, and how their accuracy is measured."""
 
 from typing import Annotated, Literal
 
@@ -40,7 +40,7 @@ Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=li
 
 
 class Prediction(Block):
-    """Dynamic predictions of survival, graded by AUC and prediction error."""
+    """Dynamic predictions of survival, measured by AUC and prediction error."""
 
     landmarks: Landmarks = Field(description="The times from which to predict.")
     window: Positive = Field(description="How far past each landmark to predict.")

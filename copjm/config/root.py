@@ -3,7 +3,7 @@
 import keyword
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field, PrivateAttr, SerializerFunctionWrapHandler, field_serializer, field_validator
 
@@ -16,11 +16,9 @@ from copjm.config.simulation import Simulation
 from copjm.config.submodels import ModelSettings
 from copjm.config.tree import Node
 from copjm.config.values import Name
-from copjm.config.wording import suggest
+from copjm.data.formulas.parsing import Formulas
 from copjm.data.settings import DataSettings
-
-if TYPE_CHECKING:
-    from copjm.data.formulas.parsing import Formulas
+from copjm.wording import suggest
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,9 @@ class Config(Block):
     candidates: dict[Name, Candidate] = Field(
         min_length=1, max_length=limits.CANDIDATES, description="The models to fit and compare, by name."
     )
-    prediction: Prediction | None = Field(default=None, description="Dynamic predictions, and how they are graded.")
+    prediction: Prediction | None = Field(
+        default=None, description="Dynamic predictions, and how their accuracy is measured."
+    )
     fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
     select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
 
@@ -49,10 +49,8 @@ class Config(Block):
         """The sub-models, with the candidate's changes applied."""
         return self.model.model_copy(update=self.candidates[candidate_name]._given(*ModelSettings.model_fields))
 
-    def formulas_of(self, candidate_name: str | None) -> "Formulas":
+    def formulas_of(self, candidate_name: str | None) -> Formulas:
         """A candidate's three formulas, or with None those of the shared model."""
-        from copjm.data.formulas.parsing import Formulas  # late, as it is slow to import
-
         model = self.model if candidate_name is None else self.model_of(candidate_name)
         time = self.data.time if self.data else "time"
         slope = time if time.isidentifier() and not keyword.iskeyword(time) else f"`{time}`"

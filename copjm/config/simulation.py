@@ -1,7 +1,7 @@
 """The `simulation:` block: a grid of scenarios x tau cases x copulas."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -26,13 +26,13 @@ class Scenario(Block):
     truth: TruthChanges | None = Field(default=None, description="Replaces parts of simulation.truth.")
 
 
-class ResolvedScenario(Block):
+class ResolvedScenario(NamedTuple):
     """A scenario with the study's own values filled in."""
 
-    visits: Visits = Field(description="The planned visit times.")
-    subjects: Subjects = Field(description="The number of subjects in each data set.")
-    censoring: Censoring = Field(description="When follow-up ends without an event.")
-    truth: Truth = Field(description="The parameters from which data are drawn.")
+    visits: Visits
+    subjects: int
+    censoring: Censoring
+    truth: Truth
 
 
 class Simulation(Block):
@@ -53,7 +53,7 @@ class Simulation(Block):
     def scenario(self, name: str) -> ResolvedScenario:
         """The named scenario, with its changes applied."""
         scenario = self.scenarios[name]
-        return ResolvedScenario.model_construct(
+        return ResolvedScenario(
             visits=scenario.visits,
             subjects=scenario.subjects or self.subjects,
             censoring=self.censoring.changed_by(scenario.censoring) if scenario.censoring else self.censoring,

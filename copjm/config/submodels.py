@@ -7,18 +7,14 @@ from pydantic import AfterValidator, Field, model_validator
 
 from copjm.config.base import Block, Problem
 from copjm.config.values import Cuts, Pieces
+from copjm.data.formulas.parsing import Kind, check_formula
 from copjm.errors import ConfigError
 from copjm.model.hazard.baseline import BaselineRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
 
-FormulaKind = Literal["longitudinal", "survival", "random"]
-FORMULA_KINDS: tuple[FormulaKind, ...] = ("longitudinal", "survival", "random")
 
-
-def _formula_of(kind: FormulaKind) -> AfterValidator:
+def _formula_of(kind: Kind) -> AfterValidator:
     def check(text: str) -> str:
-        from copjm.data.formulas.parsing import check_formula  # late, as it is slow to import
-
         text = text.strip()
         if text == "~" and kind != "longitudinal":
             raise ValueError("a lone ~ is not a formula. Write '~ 1' for no covariates, or null for the default.")

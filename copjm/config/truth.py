@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Annotated
 
+import numpy as np
 from pydantic import AfterValidator, Field
 
 from copjm.config import limits
@@ -15,16 +16,6 @@ from copjm.model.hazard.piecewise import Piecewise
 Matrix = tuple[tuple[float, ...], ...]
 
 
-def _is_positive_definite(matrix: Matrix) -> bool:
-    """Gaussian elimination meets only positive pivots."""
-    while matrix:
-        top, *rest = matrix
-        if not top[0] > 0:
-            return False
-        matrix = tuple(tuple(row[j] - row[0] / top[0] * top[j] for j in range(1, len(top))) for row in rest)
-    return True
-
-
 def _covariance(matrix: Matrix) -> Matrix:
     size = len(matrix)
     if any(len(row) != size for row in matrix):
@@ -33,8 +24,10 @@ def _covariance(matrix: Matrix) -> Matrix:
         for j in range(i):
             if not math.isclose(matrix[i][j], matrix[j][i]):
                 raise ValueError(f"must be symmetric, but {matrix[j][i]} faces {matrix[i][j]}.")
-    if not _is_positive_definite(matrix):
-        raise ValueError("must be positive definite: a variance is not above 0, or a covariance is too large.")
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError("must be positive definite: a variance is 0 or less, or a covariance too large.") from None
     return matrix
 
 

@@ -16,7 +16,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetCoreSchemaHandle
 from pydantic_core import CoreSchema, core_schema
 
 from copjm.config import limits
-from copjm.config.wording import show, suggest
+from copjm.wording import show, suggest
 
 Item = TypeVar("Item")
 

@@ -10,10 +10,10 @@ import yaml
 from copjm.config import limits
 from copjm.config.base import Keys
 from copjm.config.decoding import Text, read_text
-from copjm.config.submodels import FORMULA_KINDS
 from copjm.config.tree import Node, describe_place
-from copjm.config.wording import show
+from copjm.data.formulas.parsing import KINDS
 from copjm.errors import ConfigError
+from copjm.wording import show
 
 _NULLS = ("", "~", "null", "Null", "NULL")
 _HARMLESS_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")}
@@ -170,4 +170,4 @@ def _is_null(event: Any, keys: Keys) -> bool:
     if event.value and keys and isinstance(keys[-1], int):
         return False  # no list takes nulls, but a level may be called NULL
     starts_formula = event.value == "~" and len(keys) > 1 and keys[0] in ("model", "candidates")
-    return not (starts_formula and keys[-1] in FORMULA_KINDS)
+    return not (starts_formula and keys[-1] in KINDS)

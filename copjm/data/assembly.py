@@ -17,7 +17,7 @@ from copjm.data.sources import Source, open_sources
 from copjm.data.subjects import Subjects
 from copjm.data.text_column import name_key
 from copjm.data.visits import VisitRows
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, quoted
 
 Levels = Mapping[str, tuple[str, ...]]

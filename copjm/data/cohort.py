@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from copjm.errors import ConfigError
-from copjm.model.matrices import Flags, Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers, expand
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,10 +50,8 @@ class Cohort:
         """The subjects at these positions, in this order. A position may repeat."""
         chosen = np.asarray(subject_positions, dtype=np.int64)
         all_counts = np.bincount(self.subject, minlength=len(self.ids))
-        counts = all_counts[chosen]
-        shift = (np.cumsum(all_counts) - all_counts)[chosen] - (np.cumsum(counts) - counts)
-        subject = np.repeat(np.arange(len(chosen)), counts)
-        rows = np.arange(len(subject)) + shift[subject]
+        subject, place = expand(all_counts[chosen])
+        rows = np.searchsorted(self.subject, chosen)[subject] + place
         return replace(
             self,
             ids=self.ids[chosen],

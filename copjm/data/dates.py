@@ -8,7 +8,7 @@ import pandas as pd
 from copjm.data.settings import SECONDS_IN_DAY
 from copjm.data.table import SourceTable
 from copjm.data.text_column import matching
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import quoted
 
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?"

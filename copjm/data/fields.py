@@ -7,7 +7,7 @@ import numpy as np
 
 from copjm.data.formulas.matrix import level_name
 from copjm.data.sources import Rows
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)

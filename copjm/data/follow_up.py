@@ -13,7 +13,7 @@ from copjm.data.subjects import Subjects
 from copjm.data.time_checks import checked
 from copjm.data.times import Clock
 from copjm.data.visits import VisitRows
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import listed, printable
 
 _BLANK = "blank"

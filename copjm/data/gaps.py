@@ -8,7 +8,7 @@ from copjm.data.fields import Field
 from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate
 from copjm.data.visits import VisitRows
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import listed, printable
 
 _TAKE_IT_OUT = "That is everyone, so take it out of the formulas."

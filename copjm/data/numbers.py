@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from copjm.data.table import SourceTable
 from copjm.data.text_column import TextColumn, matching
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a thousand or little more than one

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from copjm.data.numbers import parse_numbers
 from copjm.data.table import SourceTable
 from copjm.data.text_column import NEVER_CALCULATED
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import as_yaml, counted, listed, quoted
 
 _BEYOND_LIMIT = r"(?:[<>]=?|[≤≥]) ?([.,]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?)"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from copjm.errors import DataError
-from copjm.wording import counted
+from copjm.wording import all_of, counted
 
 _MOST_PROBLEMS = 40
 
@@ -32,10 +32,5 @@ class Problems:
             self.warnings.append(message)
 
     def raise_errors(self) -> None:
-        if len(self.errors) == 1:
-            raise DataError(self.errors[0])
         if self.errors:
-            lines = [f"The data has {len(self.errors)} problems:", *self.errors[:_MOST_PROBLEMS]]
-            if len(self.errors) > _MOST_PROBLEMS:
-                lines.append(f"... and {len(self.errors) - _MOST_PROBLEMS} more.")
-            raise DataError("\n  ".join(lines))
+            raise DataError(all_of("data", self.errors, _MOST_PROBLEMS))

@@ -52,7 +52,7 @@ def _hint(name: str, key: str, homes: Sequence[SourceTable], tables: Sequence[So
         return " Complete the config's lines that are marked FILL IN."
     if key in ("where", "subjects_where") and any(table.has(name) for table in tables):
         return f" Move that condition to `data.{'where' if key == 'subjects_where' else 'subjects_where'}`."
-    match = nearest(name, (written for table in homes for written in table.header))
+    match = nearest(name, (written for table in homes for written in table.header), 0.7)
     return f" Did you mean {quoted(match)}?" if match else ""
 
 

@@ -23,7 +23,7 @@ from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import MISSING_NUMBERS, name_words
 from copjm.data.wide import stacked, wide_columns
 from copjm.errors import ConfigError, DataError
-from copjm.model.matrices import Flags, Integers
+from copjm.model.arrays import Flags, Integers
 from copjm.wording import counted, named, printable
 
 MAX_SUBJECTS = 2_000_000

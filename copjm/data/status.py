@@ -8,7 +8,7 @@ from copjm.data.fields import Field
 from copjm.data.sources import Rows
 from copjm.data.table import SourceTable
 from copjm.data.text_column import name_words, spelling_key
-from copjm.model.matrices import Flags
+from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, listed, nearest, quoted
 
 _EVENT, _CENSORED = ("1", "true", "t"), ("0", "false", "f")
@@ -42,7 +42,7 @@ def read_status(name: str, home: Rows, events: tuple[str, ...] | None, fitting: 
         censoring = [cells.words[k] for k in spelt.values() if not is_event[k]]
         for value in (value for k, value in enumerate(events) if k not in found):
             # A misspelt event would be censored without a word, so it must be plain that none is.
-            if not is_event.any() or len(censoring) > 1 or nearest(value, censoring):
+            if not is_event.any() or len(censoring) > 1 or nearest(value, censoring, 0.7):
                 table.request.problem(f"`data.events` lists {quoted(value)}, but '{name}' has the values {values}.")
             else:
                 table.request.note(f"no subject has the status {quoted(value)}, which `events` lists.")

@@ -10,7 +10,7 @@ from copjm.data.row_kinds import filter_advice, kind_column
 from copjm.data.settings import DataSettings
 from copjm.data.sources import Sources
 from copjm.data.table import ReadRequest
-from copjm.model.matrices import Flags, Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, printable, quoted
 
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."

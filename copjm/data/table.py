@@ -9,7 +9,7 @@ import numpy as np
 from copjm.data.problems import Problems
 from copjm.data.settings import FileFormat
 from copjm.data.text_column import MISSING, MISSING_NUMBERS, TextColumn, name_key
-from copjm.model.matrices import Flags, Integers
+from copjm.model.arrays import Flags, Integers
 from copjm.wording import counted, listed, named, quoted
 
 _SPREADSHEET_ERROR = r"#\S+[!?]|Err:[0-9]{3}"

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.model.matrices import Flags, Integers
+from copjm.model.arrays import Flags, Integers
 
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
 MISSING = ("na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#null!", ".")

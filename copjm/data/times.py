@@ -11,7 +11,7 @@ from copjm.data.numbers import parse_numbers
 from copjm.data.numeric_columns import read_numbers
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, DataSettings, TimeKey
 from copjm.data.sources import Rows
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.wording import listed, quoted
 
 

@@ -11,7 +11,7 @@ from copjm.data.row_kinds import filter_advice, kind_column
 from copjm.data.subjects import Subjects
 from copjm.data.time_checks import OUTLASTING, sliver_warning, unit_advice
 from copjm.data.times import Clock
-from copjm.model.matrices import Flags, Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, listed, printable
 
 _CHECK_UNITS = "Check that both columns have one unit, or set"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.estimation.failure import Cause, Failure
+from copjm.estimation.fit import Cause, Failure
 from copjm.estimation.request import ModelRequest
 from copjm.model.matrices import ModelMatrices
 from copjm.model.tau import SMALLEST_CUBIC

@@ -3,12 +3,12 @@
 import numpy as np
 
 from copjm.estimation.advice import Advice
-from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.newton import LARGEST_R, STEEP_R, NewtonResult
 from copjm.estimation.quadrature_control import TOO_ROUGH
 from copjm.estimation.scaling import Scaling
+from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
-from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterBlocks, Role, lower
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import tau_of

@@ -9,8 +9,7 @@ from copjm.errors import DataError
 from copjm.estimation import independence
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import cautions, diagnose
-from copjm.estimation.failure import Cause, Failure, Status
-from copjm.estimation.fit import Fit
+from copjm.estimation.fit import Cause, Failure, Fit, Status
 from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, maximise
 from copjm.estimation.penalty import DifferencePenalty
@@ -18,9 +17,10 @@ from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
+from copjm.model.arrays import Flags, Floats
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Flags, Floats, ModelMatrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.spec import ModelSpec
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from copjm.estimation.advice import Advice
-from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.qr import qr_factor
+from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.tau import TauBasis
 
 # A column is collinear when the earlier ones leave less than this share of its length.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from copjm.estimation.failure import Status
+from copjm.estimation.fit import Status
 from copjm.estimation.penalty import DifferencePenalty
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
+from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Floats
 from copjm.model.parameters import Role
 from copjm.model.tau import r_of
 
@@ -133,12 +133,8 @@ class _Search:
             elif (steps or not self._borrowed) and (status := local.verdict(self._control.near_enough(self._error))):
                 if self._error > TOO_ROUGH:
                     break
-                if (
-                    status is not Status.CONVERGED
-                    or steepest <= STEEP_R
-                    or self._control.final
-                    or not self._control.adaptive
-                ):
+                needs_a_last_check = steepest > STEEP_R and self._control.adaptive and not self._control.final
+                if status is not Status.CONVERGED or not needs_a_last_check:
                     return self._result(local.step if local.definite else local.worst, status)
                 self._control, self._checked_at = self._control.at_a_steep_maximum(), None
             elif not self._line_search(local):
@@ -181,12 +177,8 @@ class _Search:
         """Returns False when the integral cannot be made accurate."""
         whitening, stricter = local.whitening(self._control.largest_error), self._stuck and self._near_the_last_check()
         self._point, self._error = self._control.refine(self._likelihood, self._point, whitening, stricter)
-        self._passes, self._reach, self._checked_at, self._stuck = (
-            self._passes + 1,
-            _LONGEST_STEP,
-            self._point.theta,
-            False,
-        )
+        self._passes, self._reach = self._passes + 1, _LONGEST_STEP
+        self._checked_at, self._stuck = self._point.theta, False
         if self._error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
             self._rough_checks += 2 if steepest > STEEP_R else 1
         return self._point.finite and self._rough_checks < self._control.patience

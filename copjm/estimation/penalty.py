@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
+from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation
-from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterBlocks, Role
 
 _FIRST_WEIGHT = 1.0

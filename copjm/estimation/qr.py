@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 _WELL_APART = 1e-3  # of its length, what the earlier columns must leave of each one
 

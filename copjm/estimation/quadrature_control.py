@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Floats
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250)
 _EVEN_FROM = 19

@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 
 from copjm.errors import DataError
+from copjm.model.arrays import Floats
 from copjm.model.copulas import Copula
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
 from copjm.model.hazard.baseline import BaselineRequest
-from copjm.model.matrices import Floats
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
 
@@ -59,12 +59,10 @@ class ModelRequest:
     def without_copula(self) -> "ModelRequest":
         return ModelRequest(baseline=self.baseline, associations=self.associations)
 
-    def spec(
-        self, baseline_knots: Iterable[float] | None = None, tau_knots: Iterable[float] | None = None
-    ) -> ModelSpec:
+    def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> ModelSpec:
         """With a stored fit's knots. Without them it only has the right parameters."""
         tau = TauBasis.clamped(self.tau.size, 0, 1) if self.tau else TauBasis()
-        if self.tau and tau_knots is not None:
-            tau = TauBasis(tuple(map(float, tau_knots)), tau.degree)
-        baseline = self.baseline.with_knots(None if baseline_knots is None else tuple(map(float, baseline_knots)))
+        if self.tau and of_tau is not None:
+            tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
+        baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
         return ModelSpec(baseline, self.copula, tau, self.associations)

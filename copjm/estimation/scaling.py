@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copjm.estimation.qr import qr_factor
+from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import ParameterBlocks, Role, lower
 
 

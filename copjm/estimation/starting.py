@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from copjm.estimation.scaling import Scaling
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.spec import ModelSpec
 
 _EM_STEPS = 3

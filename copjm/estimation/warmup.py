@@ -32,9 +32,8 @@ class _Announcer(event.Listener):
 def warm_up() -> None:
     one, column = np.ones(1), np.ones((1, 1))
     random = RandomDesign(("Intercept",), lambda times: np.ones((len(times), 1)), linear=True)
-    matrices = ModelMatrices(
-        np.zeros(1, dtype=np.int64), 0 * one, one, column, one, one > 0, column, random, ("x",), ("w",)
-    )
+    subject, names = np.zeros(1, dtype=np.int64), (("x",), ("w",))
+    matrices = ModelMatrices(subject, 0 * one, one, column, one, one > 0, column, random, *names)
     with event.install_listener("numba:compile", _Announcer()):
         likelihood = Likelihood(LaneLayout(matrices, ModelSpec()), ModelSpec())
         likelihood.evaluate(np.zeros(likelihood.blocks.size), 3)

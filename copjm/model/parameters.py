@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
 
 LOG_NO_HAZARD = -1e5  # finite, and small enough in size that a copula's terms keep their digits
 

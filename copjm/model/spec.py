@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
 
+from copjm.model.arrays import Floats
 from copjm.model.copulas import Copula
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
 from copjm.model.hazard.baseline import Baseline
 from copjm.model.hazard.function import Hazard
-from copjm.model.matrices import Floats, RandomDesign
+from copjm.model.matrices import RandomDesign
 from copjm.model.parameters import Parameter, ParameterBlocks, ParameterDraws, Parameters, Role, covariance_order
 from copjm.model.tau import TauBasis
 

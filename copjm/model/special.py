@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 # A survival probability of exp(-1e26) is zero to any purpose; stopping there keeps squared derivatives finite.
 LARGEST_LOG_HAZARD = 60.0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 _CUBIC = 3
 SMALLEST_CUBIC = _CUBIC + 1  # basis functions; only a cubic spline takes knots or a penalty

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
 
 
 def weight_above(keys: np.ndarray, weights: Floats, *bounds: tuple[np.ndarray, bool]) -> list[Floats]:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from copjm.errors import FitError
+from copjm.model.arrays import Floats, Integers, batches
 from copjm.model.hazard.time_rule import FOREVER
-from copjm.model.matrices import Floats, Integers
-from copjm.model.ragged import batches
 
 Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)
 
@@ -41,9 +40,8 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
         pairs = pairs[np.isfinite(longest[pairs])]
         rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
         # After a later kink the hazard may be far lower, and stretch out what little is left.
-        pairs = pairs[
-            (rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & _before(kinks, landmark + longest)[pairs])
-        ]
+        before_a_kink = (landmark + longest)[pairs] < max(kinks, default=0.0)
+        pairs = pairs[(rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & before_a_kink)]
 
     pairs, splits = np.flatnonzero(np.isfinite(longest)), 1
     while len(pairs):
@@ -56,10 +54,6 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
             result[some] = (weights * curve(some, landmark[some, None] + waits)).sum(axis=1)
         pairs, splits = pairs[np.abs(result[pairs] - previous) > tolerance * result[pairs]], splits * 2
     return result
-
-
-def _before(kinks: tuple[float, ...], times: Floats) -> np.ndarray:
-    return times < max(kinks, default=0.0)
 
 
 def _rule(median: Floats, longest: Floats, kinks: Floats, splits: int) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
+from copjm.model.arrays import Flags, Floats, Integers, batches
 from copjm.model.hazard.time_rule import FOREVER
-from copjm.model.matrices import Flags, Floats, Integers, ModelMatrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
-from copjm.model.ragged import batches
 from copjm.model.spec import ModelSpec
 from copjm.prediction.curves import area, median_wait
 from copjm.prediction.future import Future, checked_horizons

@@ -3,7 +3,7 @@
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.prediction.posterior import Posterior
 
 
@@ -25,9 +25,8 @@ class Future:
     def __init__(self, posterior: Posterior, horizons: Floats) -> None:
         self._likelihood, matrices, landmark = posterior.likelihood, posterior.matrices, posterior.landmark
         # The last visits, whose copulas cover the future, and the histories that have one.
-        self._visit = np.flatnonzero(
-            (np.diff(matrices.subject, append=-1) != 0) & (not posterior.spec.copula.independent)
-        )
+        last = np.diff(matrices.subject, append=-1) != 0
+        self._visit = np.flatnonzero(last & (not posterior.spec.copula.independent))
         self._coupled, since = matrices.subject[self._visit], landmark.copy()
         since[self._coupled] = matrices.time[self._visit]
         order = np.argsort(horizons, axis=1)

@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.matrices import Flags, Floats, Integers
-from copjm.model.ragged import BATCH
+from copjm.model.arrays import BATCH, Flags, Floats, Integers
 from copjm.prediction.concordance import concordant, concordant_in_time, weight_above
 
 Weights = Literal["model", "ipcw"]

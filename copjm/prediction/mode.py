@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.matrices import Flags, Floats
-from copjm.model.ragged import batches
+from copjm.model.arrays import Flags, Floats, batches
 from copjm.prediction.posterior import Posterior
 
 _MOST_STEPS = 100

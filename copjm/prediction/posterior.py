@@ -10,11 +10,10 @@ It is written in standard coordinates u, with b = mean + root u, in which f(b | 
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.intervals import histories
+from copjm.model.arrays import Floats, Integers, sum_by
 from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.matrices import Floats, Integers, ModelMatrices
+from copjm.model.matrices import ModelMatrices, histories
 from copjm.model.parameters import ParameterDraws, Parameters
-from copjm.model.ragged import sum_by
 from copjm.model.spec import ModelSpec
 
 

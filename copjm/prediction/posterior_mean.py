@@ -9,8 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.matrices import Floats, Integers
-from copjm.model.ragged import BATCH, batches, expand
+from copjm.model.arrays import BATCH, Floats, Integers, batches, expand
 from copjm.prediction.future import Future
 from copjm.prediction.mode import Mode
 from copjm.prediction.posterior import Posterior

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.intervals import Intervals, histories
+from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Floats, Integers, ModelMatrices
+from copjm.model.matrices import Intervals, ModelMatrices, histories
 from copjm.model.parameters import Parameters, Role
-from copjm.model.ragged import batches, expand
 from copjm.model.spec import ModelSpec
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)

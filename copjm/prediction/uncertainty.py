@@ -6,8 +6,8 @@ import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
-from copjm.model.matrices import Floats, Integers, ModelMatrices
-from copjm.model.ragged import batches
+from copjm.model.arrays import Floats, Integers, batches
+from copjm.model.matrices import ModelMatrices
 from copjm.prediction.future import Future, checked_horizons
 from copjm.prediction.mode import Mode, find_mode
 from copjm.prediction.posterior import Posterior

@@ -1,31 +1,27 @@
 """Predictions for subjects from fits that never saw them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.failure import Cause
-from copjm.estimation.fit import Fit
+from copjm.estimation.fit import Cause, Fit
 from copjm.estimation.fitter import Fitter
 from copjm.estimation.request import ModelRequest
-from copjm.model.matrices import Flags, Floats, Integers
-from copjm.model.parameters import Parameters
+from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.parameters import LOG_NO_HAZARD, Parameters, Role
 from copjm.prediction.forecast import Method, survival_at_landmarks
 
-_VANISHED = 1e-3  # a rate's share of what it is in the full fit
+_VANISHED = 1e-3  # the hazard's share of what it is in the full fit
 
 
 class HeldOut(NamedTuple):
     subjects: Integers  # the folds' subjects, in the folds' order
     survival: Floats  # (subjects, landmarks); NaN where not at risk, or where the refit failed
     failed: int  # refits that did not converge, or gave no prediction
-    without_events: (
-        int  # refits in which a baseline parameter had no events, and which predict with a hazard of 0 there
-    )
+    without_events: int  # refits in which a stretch of the baseline had no events, and so a hazard of 0
 
 
 def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Integers]:
@@ -74,10 +70,12 @@ def held_out(
 
 def _estimates(refit: Fit, fit: Fit, empty: Flags) -> Parameters:
     """The maximum, or its limit when all that runs off is a baseline parameter that is `empty` of events."""
-    baseline = refit.parameters.baseline
+    theta, block = refit.theta.copy(), fit.blocks[Role.BASELINE]
+    places = np.arange(len(theta))[block.in_theta][empty]
     if failure := refit.failure:
-        names = [each.name for each in compress(fit.spec.baseline.parameters, empty)]
-        vanished = not empty.all() and (baseline < _VANISHED * fit.parameters.baseline)[empty].all()
+        names = [each.name for each in compress(block.parameters, empty)]
+        vanished = not empty.all() and (theta - fit.theta < np.log(_VANISHED))[places].all()
         if not (failure.cause is Cause.RUNS_OFF and failure.parameter in names and vanished):
             raise FitError(failure.reason)
-    return replace(refit.parameters, baseline=np.where(empty, 0.0, baseline))
+    theta[places] = LOG_NO_HAZARD
+    return fit.blocks.from_theta(theta)

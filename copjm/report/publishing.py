@@ -2,7 +2,6 @@
 
 import math
 import sys
-from contextlib import suppress
 
 import pandas as pd
 
@@ -10,13 +9,14 @@ from copjm.parallel import Workers
 from copjm.report.page.rendering import report_page
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import CELL, Summary
+from copjm.report.tables.analysis import analysis_topics
 from copjm.report.tables.formats.latex import as_latex
 from copjm.report.tables.formats.markdown import as_markdown
 from copjm.report.tables.formats.text import as_text
 from copjm.report.tables.frames import table_of
 from copjm.report.tables.model import Topic
-from copjm.report.tables.topics import topics_of
-from copjm.store.files import write_text
+from copjm.report.tables.study import study_topics
+from copjm.store.files import write_or_remove, write_text
 
 _DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "failures")
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
@@ -43,7 +43,7 @@ def publish(summary: Summary, figures: bool, workers: Workers) -> None:
     drawn = []
     try:
         if figures:
-            from copjm.report.figures import draw_figures  # late, as Matplotlib is slow to import
+            from copjm.report.figures.drawing import draw_figures  # late: Matplotlib is slow to import
 
             drawn = draw_figures(summary, workers)
     finally:  # an earlier report must not outlive the tables that it showed
@@ -55,12 +55,8 @@ def _write_documents(summary: Summary, topics: list[Topic]) -> None:
     warning = [overview] if summary.missing else []  # a table gets copied without the rest
     for name in _DOCUMENTS:
         for suffix, write in ((".md", as_markdown), (".tex", as_latex)):
-            path = summary.path / "tables" / f"{name}{suffix}"
-            if name in by_name:
-                write_text(path, write([*warning, by_name[name]]))
-            else:
-                with suppress(OSError):
-                    path.unlink()  # it came from an earlier config
+            text = write([*warning, by_name[name]]) if name in by_name else None
+            write_or_remove(summary.path / "tables" / f"{name}{suffix}", text)
 
 
 def written(topics: list[Topic], style: str, width: float) -> str:
@@ -75,3 +71,9 @@ def _prints_greek() -> bool:
     except (UnicodeError, LookupError):
         return False
     return True
+
+
+def topics_of(summary: Summary) -> list[Topic]:
+    """The overview comes first."""
+    topics = study_topics(summary) if summary.is_study else analysis_topics(summary)
+    return [topic for topic in topics if topic.tables or topic.notes]

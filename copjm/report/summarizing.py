@@ -1,17 +1,14 @@
 """Computes a folder's tables, and writes them for programs to read."""
 
-from contextlib import suppress
-
 from copjm.analysis.fitted import stored_models
 from copjm.analysis.validation import Validated, scheme_name
-from copjm.report.measures.analysis import analysis_tables
 from copjm.report.measures.estimates import estimates_file
-from copjm.report.measures.prediction_metrics import metrics_tables
-from copjm.report.measures.study import study_tables
+from copjm.report.measures.fitted import analysis_tables
+from copjm.report.measures.study import metrics_tables, study_tables
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
 from copjm.report.warnings import analysis_warnings, study_warnings
-from copjm.store.files import write_text
+from copjm.store.files import write_or_remove
 from copjm.store.folder import Folder
 from copjm.study.progress import entries
 
@@ -24,12 +21,8 @@ TABLES = (
 def summarize(folder: Folder) -> Summary:
     summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
     for name in TABLES:
-        path = folder.path / "tables" / f"{name}.csv"
-        if name in summary.tables:
-            write_text(path, to_csv(summary.tables[name]))
-        else:
-            with suppress(OSError):
-                path.unlink()  # it came from an earlier config
+        text = to_csv(summary.tables[name]) if name in summary.tables else None
+        write_or_remove(folder.path / "tables" / f"{name}.csv", text)
     return summary
 
 

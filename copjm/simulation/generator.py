@@ -7,7 +7,7 @@ import numpy as np
 
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.simulation.trial import RESPONSE, TIME, TrialDesign

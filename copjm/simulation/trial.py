@@ -4,12 +4,49 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.data.cohort import Cohort, Column
-from copjm.model.matrices import Floats
-from copjm.simulation.covariates import Distribution
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.model.arrays import Floats
 
 RESPONSE, TIME = "y", "time"
 _PILOT_MEASUREMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class Bernoulli:
+    probability: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Column:
+        return (rng.random(size) < self.probability).astype(float)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    levels: tuple[str, ...]
+    probabilities: tuple[float, ...]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Column:
+        return Factor(np.searchsorted(np.cumsum(self.probabilities[:-1]), rng.random(size), side="right"), self.levels)
+
+
+@dataclass(frozen=True)
+class Normal:
+    mean: float
+    sd: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Column:
+        return rng.normal(self.mean, self.sd, size)
+
+
+@dataclass(frozen=True)
+class Uniform:
+    low: float
+    high: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Column:
+        return rng.uniform(self.low, self.high, size)
+
+
+Distribution = Bernoulli | Categorical | Normal | Uniform  # of a baseline covariate
 
 
 @dataclass(frozen=True)
@@ -32,11 +69,8 @@ class TrialDesign:
 
     def draw_censoring(self, rng: np.random.Generator) -> Floats:
         waiting = rng.standard_exponential(self.subjects)
-        return (
-            np.minimum(waiting / self.censoring_rate, self.end)
-            if self.censoring_rate
-            else np.full(self.subjects, self.end)
-        )
+        with np.errstate(divide="ignore"):  # a rate of 0 censors nobody early
+            return np.minimum(waiting / self.censoring_rate, self.end)
 
     def pilot(self) -> Cohort:
         """A fixed cohort in which nobody drops out. Formulas learn their knots and centres from it.

@@ -10,19 +10,14 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.store.files import replacing
-from copjm.store.reader import ChunkReader, Group
-from copjm.store.versions import software_versions
-
-__all__ = ["ChunkReader", "ChunkWriter", "Group", "Row", "matrix"]
-
-Row = dict[str, Any]
+from copjm.store.files import replacing, software_versions
+from copjm.store.reader import Group
+from copjm.store.record import Record
 
 ROWS_A_FILE = 10_000
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.5, 30.0  # seconds between saves
@@ -51,8 +46,8 @@ class ChunkWriter:
             self.save()
             raise
 
-    def add(self, rows: Iterable[Row]) -> None:
-        grouped: dict[Group, list[Row]] = defaultdict(list)
+    def add(self, rows: Iterable[Record]) -> None:
+        grouped: dict[Group, list[Record]] = defaultdict(list)
         for row in rows:
             grouped[tuple(row[column] for column in self._group_columns)].append(row)
         for group, members in grouped.items():
@@ -89,9 +84,3 @@ class ChunkWriter:
     def _begin_file(self) -> None:
         self._path = self._folder / f"{uuid.uuid4().hex}.parquet"
         self._tables, self._size, self._unsaved = {}, 0, False
-
-
-def matrix(column: pa.ChunkedArray) -> np.ndarray:
-    """A column of lists of one length, with a row each."""
-    values = column.combine_chunks().flatten().to_numpy(zero_copy_only=False)
-    return values.reshape(len(column), len(values) // max(len(column), 1))

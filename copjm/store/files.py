@@ -1,18 +1,24 @@
-"""File names that are safe for any text, and writes that either happen or do not."""
+"""File names that are safe for any text, writes that either happen or do not, and what produced a result."""
 
 import hashlib
 import json
 import os
+import platform
 import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
 from copjm.errors import ResultsError
 from copjm.filesystem import replace_file
+from copjm.version import __version__
 
+FORMAT_VERSION = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "formulaic", "pandas", "pyarrow")
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*")
 _LONGEST_SLUG = 60
 _RESTORE = "Restore it from a copy, or fit again into another folder."
@@ -56,6 +62,14 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
+def write_or_remove(path: Path, text: str | None) -> None:
+    """With no text, the file is left over from an earlier config."""
+    if text is not None:
+        return write_text(path, text)
+    with suppress(OSError):
+        path.unlink()
+
+
 def write_json(path: Path, content: object) -> None:
     write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
@@ -81,3 +95,8 @@ def read_json(path: Path, remedy: str = _RESTORE) -> Any:
 def listed(folder: Path, pattern: str) -> list[Path]:
     """Without the hidden files that some systems leave beside those they copy."""
     return sorted(path for path in folder.glob(pattern) if not path.name.startswith("."))
+
+
+@cache
+def software_versions() -> dict[str, str]:
+    return {"copjm": __version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}

@@ -11,8 +11,16 @@ from copjm.config import Config, dump_config
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store.compatibility import design_differences
-from copjm.store.files import digest, listed, read_json, reading, write_json, write_text
-from copjm.store.versions import FORMAT_VERSION, software_versions
+from copjm.store.files import (
+    FORMAT_VERSION,
+    digest,
+    listed,
+    read_json,
+    reading,
+    software_versions,
+    write_json,
+    write_text,
+)
 
 MANIFEST, RESOLVED = "copjm.json", "resolved.yaml"
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."

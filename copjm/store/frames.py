@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -23,6 +22,5 @@ def read_frame(path: Path) -> pd.DataFrame | None:
         return None
     with reading(path, "Delete the file and fit again."), pq.ParquetFile(str(path)) as file:
         frame = file.read().to_pandas()
-        notes: dict[Any, Any] = json.loads(file.metadata.metadata[b"copjm"])
-        frame.attrs = notes
+        frame.attrs = json.loads(file.metadata.metadata[b"copjm"])
         return frame

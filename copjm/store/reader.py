@@ -103,6 +103,12 @@ def open_parquet(path: Path) -> pq.ParquetFile:
     return pq.ParquetFile(pa.OSFile(str(path)), page_checksum_verification=True, pre_buffer=False)
 
 
+def matrix(column: pa.ChunkedArray) -> np.ndarray:
+    """A column of lists of one length, with a row each."""
+    values = column.combine_chunks().flatten().to_numpy(zero_copy_only=False)
+    return values.reshape(len(column), len(values) // max(len(column), 1))
+
+
 def _from_file(path: Path, read: Callable[[pq.ParquetFile], Found]) -> Found:
     with reading(path, _DAMAGED):
         # On a network file system the first try fails if a running process replaces the file meanwhile.

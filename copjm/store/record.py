@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from copjm.estimation.failure import Cause, Failure, Status
-from copjm.estimation.fit import ChiSquared, Fit
+from copjm.estimation.fit import Cause, ChiSquared, Failure, Fit, Status
 from copjm.estimation.request import ModelRequest
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.spec import NamedColumns
 
 Record = dict[str, Any]
@@ -37,10 +36,9 @@ def record_of(fit: Fit, times: Floats) -> Record:
 
 def criteria_of(fit: Fit) -> Record:
     """The part of the record that compares models. A failed fit has no numbers there."""
-    values = (
-        (fit.df, fit.loglik, fit.aic, fit.bic, fit.tau_df, fit.penalty) if fit.converged else [None] * len(CRITERIA)
-    )
-    return outcome_of(fit.failure) | dict(zip(CRITERIA, values, strict=True))
+    values = [fit.df, fit.loglik, fit.aic, fit.bic, fit.tau_df, fit.penalty]
+    numbers = {key: None if fit.failure else x for key, x in zip(CRITERIA, values, strict=True)}
+    return outcome_of(fit.failure) | numbers
 
 
 def outcome_of(failure: Failure | None) -> Record:

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.estimation.failure import Status
+from copjm.estimation.fit import Status
 from copjm.parallel import Task, results_of
-from copjm.store.chunks import ChunkReader, ChunkWriter, Row
+from copjm.store.chunks import ChunkWriter
 from copjm.store.folder import Folder
-from copjm.store.record import CRITERIA, KNOTS
+from copjm.store.reader import ChunkReader
+from copjm.store.record import CRITERIA, KNOTS, Record
 
 TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
@@ -57,7 +58,7 @@ def metrics_writer(folder: Folder) -> ChunkWriter:
 def store_rows(
     writer: ChunkWriter,
     progress: AbstractContextManager[Callable[[int], None]],
-    work: Callable[[Task], list[Row]],
+    work: Callable[[Task], list[Record]],
     batches: Iterable[Task],
     processes: int,
 ) -> None:

@@ -1,7 +1,7 @@
 """Drawn data sets on disk: a folder for each cell, and in each Parquet file a row group for each replicate."""
 
 import json
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.data.cohort import Cohort, Column, Factor
-from copjm.model.matrices import Integers
+from copjm.model.arrays import Integers
 from copjm.parallel import Workers, results_of
-from copjm.simulation.covariates import Categorical
-from copjm.simulation.trial import RESPONSE, TIME
+from copjm.simulation.trial import RESPONSE, TIME, Categorical
 from copjm.store.files import digest, listed, reading, replacing, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import open_parquet
@@ -59,13 +58,6 @@ def cohort_of(cell: Cell, replicate: int, stored: StoredData | None) -> Cohort:
         return Cohort(ids.astype(str), subject[seen], columns[TIME][seen], end, event, visits, baseline)
 
 
-@dataclass(frozen=True)
-class _Batch:
-    cell: Cell
-    replicates: list[int]
-    folder: Path
-
-
 def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
     """Draws the data sets that are not stored yet, and returns their number."""
     batches, visits = [], 0
@@ -74,23 +66,23 @@ def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> 
         each = cell.generator.trial.subjects * len(cell.generator.trial.schedule)
         size, visits = max(_VISITS_A_FILE // each, 1), visits + each * len(missing)
         for start in range(0, len(missing), size):
-            batches.append(_Batch(cell, missing[start : start + size].tolist(), _cell_folder(folder, cell.key)))
-    total = sum(len(batch.replicates) for batch in batches)
-    processes = workers.processes(len(batches), visits * _SECONDS_A_VISIT)
-    with workers.progress("Drawing", total) as advance, results_of(_write, batches, processes) as counts:
+            batches.append((cell, missing[start : start + size].tolist()))
+    total = sum(len(replicates) for _, replicates in batches)
+    work, processes = partial(_write, folder), workers.processes(len(batches), visits * _SECONDS_A_VISIT)
+    with workers.progress("Drawing", total) as advance, results_of(work, batches, processes) as counts:
         for count in counts:
             advance(count)
     return total
 
 
-def _write(batch: _Batch) -> int:
-    replicates, label = batch.replicates, "replicate"
-    while label in batch.cell.generator.trial.covariates:
+def _write(folder: Folder, batch: tuple[Cell, list[int]]) -> int:
+    (cell, replicates), label = batch, "replicate"
+    while label in cell.generator.trial.covariates:
         label += "_"
-    tables = [_table(batch.cell.draw(replicate)[0], label, replicate) for replicate in replicates]
-    notes = {"replicates": json.dumps(replicates), "cell": json.dumps(batch.cell.key._asdict())}
-    path = batch.folder / f"replicates-{replicates[0]}-{replicates[-1]}-{digest(replicates, 6)}.parquet"
-    schema = tables[0].schema.with_metadata(notes)
+    tables = [_table(cell.draw(replicate)[0], label, replicate) for replicate in replicates]
+    notes = {"replicates": json.dumps(replicates), "cell": json.dumps(cell.key._asdict())}
+    name = f"replicates-{replicates[0]}-{replicates[-1]}-{digest(replicates, 6)}.parquet"
+    path, schema = _cell_folder(folder, cell.key) / name, tables[0].schema.with_metadata(notes)
     with replacing(path) as file, pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
         for table in tables:
             writer.write_table(table, row_group_size=len(table))

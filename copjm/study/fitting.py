@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from copjm.config.models import Fitters, Model
 from copjm.errors import DataError
-from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.warmup import warm_up
-from copjm.model.matrices import Integers
+from copjm.model.arrays import Integers
 from copjm.parallel import Workers
-from copjm.store.chunks import ChunkReader, Row
 from copjm.store.folder import Folder
-from copjm.store.record import outcome_of, record_of
+from copjm.store.reader import ChunkReader
+from copjm.store.record import Record, outcome_of, record_of
 from copjm.store.rows import FIT_SCHEMA, converged, fit_writer, store_rows, stored_fits
 from copjm.study.datasets import StoredData, cohort_of, stored_data
 from copjm.study.grid import Cell, Study
@@ -49,7 +49,7 @@ def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, re
     return total
 
 
-def fit_batch(batch: Batch) -> list[Row]:
+def fit_batch(batch: Batch) -> list[Record]:
     cell, rows = batch.cell, []
     for replicate, attempts in zip(batch.replicates.tolist(), batch.attempts.tolist(), strict=True):
         cohort = cohort_of(cell, replicate, batch.stored.get(replicate))
@@ -64,7 +64,7 @@ def fit_batch(batch: Batch) -> list[Row]:
     return rows
 
 
-def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Row:
+def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
     try:
         fitter = fitters.of(model)
     except DataError as error:  # such as a candidate's log(y), where this data set has a negative y

@@ -12,7 +12,7 @@ from copjm.config.models import Model, models_of, options_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.estimation.fitter import Options
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.simulation.generator import DataGenerator
 from copjm.store.files import digest
 from copjm.study.scenario import ScenarioSetup

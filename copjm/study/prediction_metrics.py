@@ -10,14 +10,14 @@ import numpy as np
 from copjm.config import TRUE_MODEL, Config, Prediction
 from copjm.errors import CopjmError
 from copjm.estimation.warmup import warm_up
-from copjm.model.matrices import Flags, Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.parallel import Workers
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.metrics import metrics_of
-from copjm.store.chunks import ChunkReader, Row, matrix
 from copjm.store.files import digest
 from copjm.store.folder import Folder
-from copjm.store.record import KNOTS
+from copjm.store.reader import ChunkReader, matrix
+from copjm.store.record import KNOTS, Record
 from copjm.store.rows import converged, metrics_writer, store_rows, stored_fits, stored_metrics
 from copjm.study.grid import TEST, Cell, Study
 from copjm.study.scope import Scope
@@ -100,9 +100,8 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
     tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
     processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
     batches = ((cell, part) for cell, due in backlog for part in _split(due))
-    store_rows(
-        metrics_writer(folder), workers.progress("Predicting", total), partial(_measure, prediction), batches, processes
-    )
+    progress = workers.progress("Predicting", total)
+    store_rows(metrics_writer(folder), progress, partial(_measure, prediction), batches, processes)
     return total
 
 
@@ -127,13 +126,11 @@ def replicates_in(due: dict[str, Estimates]) -> Integers:
 def _split(due: dict[str, Estimates]) -> Iterator[dict[str, Estimates]]:
     numbers = replicates_in(due)
     for chosen in (numbers[k : k + _DATA_SETS_A_TASK] for k in range(0, len(numbers), _DATA_SETS_A_TASK)):
-        yield {
-            name: each.only(slice(*np.searchsorted(each.replicate, [chosen[0], chosen[-1] + 1])))
-            for name, each in due.items()
-        }
+        ends = chosen[0], chosen[-1] + 1
+        yield {name: each.only(slice(*np.searchsorted(each.replicate, ends))) for name, each in due.items()}
 
 
-def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Row]:
+def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Record]:
     (cell, due), rows = batch, []
     landmarks, window = np.array(prediction.landmarks), prediction.window
     cohorts = {replicate: cell.draw(replicate, TEST)[0] for replicate in replicates_in(due).tolist()}
@@ -142,10 +139,8 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
             cohort, truth = cohorts[replicate], cell.generator
             design, spec, parameters = truth.design, truth.spec, truth.parameters
             if name != TRUE_MODEL:
-                design, spec = (
-                    cell.model(name).design,
-                    cell.model(name).request.spec(ready.baseline_knots[k], ready.tau_knots[k]),
-                )
+                model = cell.model(name)
+                design, spec = model.design, model.request.spec(ready.baseline_knots[k], ready.tau_knots[k])
                 parameters = spec.blocks(design).from_values(ready.estimate[k])
             try:
                 matrices = design.matrices(cohort)

@@ -29,9 +29,7 @@ def fit(
         from copjm.analysis.running import analyse  # late, as it needs pandas
 
         if scope != Scope(shard=scope.shard):
-            raise ConfigError(
-                "Scenarios, cases, copulas and replicates belong to a study. This config analyses a data set."
-            )
+            raise ConfigError("Scenarios, cases, copulas and replicates belong to a study, and this is a data set.")
         # A data set is one replicate, and the first shard has it.
         return analyse(config, folder, workers, retry, overwrite, check_only=scope.shard.number > 1)
     study = admitted_study(config, folder, scope, overwrite)
@@ -47,15 +45,11 @@ def catch_up(folder: Folder, workers: Workers) -> None:
     """Makes a study's predictions that were waiting for the last of its fits."""
     if not folder.is_study or not (folder.config.prediction or len(folder.runs) > 1):
         return
-    study = Study(folder.config)
-    if missing_fits(study, folder):
+    if missing_fits(study := Study(folder.config), folder):
         return
     if len(folder.runs) > 1 and (abandoned := sum(count.missing for _, count in fit_counts(folder))):
-        _log.warning(
-            "The latest config is finished. The %s missing fits belong to cells or candidates that only an earlier "
-            "one has.",
-            f"{abandoned:,}",
-        )
+        whose = "belong to cells or candidates that only an earlier one has"
+        _log.warning("%s", f"The latest config is finished. The {abandoned:,} missing fits {whose}.")
     measure_missing(study, folder, Scope(), workers)
 
 

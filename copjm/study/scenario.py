@@ -5,19 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from copjm.config import Config, Covariate, TauCase
-from copjm.config.wording import suggest
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import KINDS, Formulas, term_key
 from copjm.errors import ConfigError, DataError
+from copjm.model.arrays import Floats
 from copjm.model.copulas import Copula
-from copjm.model.matrices import Floats
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of
-from copjm.simulation.covariates import Bernoulli, Categorical, Distribution, Normal, Uniform
 from copjm.simulation.generator import DataGenerator
-from copjm.simulation.trial import RESPONSE, TIME, TrialDesign
-from copjm.wording import counted
+from copjm.simulation.trial import RESPONSE, TIME, Bernoulli, Categorical, Distribution, Normal, TrialDesign, Uniform
+from copjm.wording import counted, suggest
 
 
 class ScenarioSetup:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.config.wording import suggest
 from copjm.errors import ConfigError
-from copjm.model.matrices import Integers
+from copjm.model.arrays import Integers
 from copjm.study.grid import Cell, CellKey, Study
+from copjm.wording import suggest
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MOST_SHARDS = 1_000_000

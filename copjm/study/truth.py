@@ -7,7 +7,8 @@ import numpy as np
 
 from copjm.config.models import Model
 from copjm.estimation.request import TauRequest
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.arrays import Floats
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters, Role
 from copjm.model.tau import SMALLEST_CUBIC
 from copjm.simulation.generator import DataGenerator
@@ -24,20 +25,18 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
     """By name, in the order of a fit's estimates."""
     truth, known, design = generator.parameters, generator.design, model.design
     pilot = cache(generator.trial.pilot)
-    data_sets = cache(lambda: (known.matrices(pilot()), design.matrices(pilot())))
+    samples = cache(lambda: (known.matrices(pilot()), design.matrices(pilot())))
 
     def translated(values: Floats, old: Terms, new: Terms, columns: Callable[[ModelMatrices], Floats]) -> Floats:
         """Terms written another way, such as center(time), give the same curve with other coefficients."""
         if set(old) <= set(new) or set(new) <= set(old):
             return _matched(values, old, new)
-        exact = _in_basis(columns(data_sets()[1]), columns(data_sets()[0]) @ values)
+        exact = _in_basis(columns(samples()[1]), columns(samples()[0]) @ values)
         return _matched(values, old, new) if exact is None else exact
 
     def translated_effects(rows: Floats) -> Floats:
         names = known.random.names, design.random.names
-        return np.transpose(
-            [translated(row, *names, lambda matrices: matrices.random.at(matrices.time)) for row in rows]
-        )
+        return np.transpose([translated(row, *names, lambda data: data.random.at(data.time)) for row in rows])
 
     # The baseline holds the hazard's intercept.
     shift, *beta2 = translated(
@@ -93,9 +92,7 @@ def _eta(generator: DataGenerator, request: TauRequest | None) -> Floats:
     r = true_r(generator, times)
     if np.ptp(r) < _IN_THE_SPAN:  # B-splines sum to 1, wherever their knots are
         return np.full(request.size, generator.parameters.eta[0] if len(generator.parameters.eta) == 1 else r[0])
-    if request.range is None or (
-        request.knots == "quantile" and request.size > SMALLEST_CUBIC
-    ):  # the basis differs between replicates
-        return np.full(request.size, np.nan)
+    if request.range is None or (request.knots == "quantile" and request.size > SMALLEST_CUBIC):
+        return np.full(request.size, np.nan)  # the basis differs between replicates
     eta = _in_basis(request.basis(times).at(times), r)
     return np.full(request.size, np.nan) if eta is None else eta

@@ -43,5 +43,5 @@ candidates:
   GJM: {family: gaussian, tau: {basis: 2, range: [0, 10.2]}}
   RJM: {family: independence}  # the regular joint model
 
-# To grade dynamic predictions on fresh data sets too:
+# To assess dynamic predictions on fresh data sets too:
 # prediction: {landmarks: [2, 5], window: 1, replicates: 20}

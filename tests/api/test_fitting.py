@@ -42,11 +42,23 @@ def test_the_tables_agree_with_each_other(model):
     assert (len(model.subjects()), len(model.residuals())) == (312, 1945)
 
 
+def test_the_summary_shows_the_numbers_of_the_tables(model):
+    text = model.summary()
+    assert repr(text) == text  # as a notebook shows it
+    assert f"AIC {model.aic:.2f}, BIC {model.bic:.2f}" in text
+    assert "log(bili) ~ time + sex + age" in text
+    rows = [re.findall(r"-?\d+\.\d+", line) for line in text.splitlines()]
+    pairs = [[float(number) for number in row[:2]] for row in rows if len(row) > 2]
+    for row in model.coefficients().itertuples():
+        assert pytest.approx([row.estimate, row.se], abs=5e-4) in pairs  # three decimals, or more
+
+
 def test_a_saved_fit_loads_as_it_was(model, pbc, tmp_path):
     model.save(tmp_path)
     loaded = copjm.load(tmp_path)
     for table in TABLES:
         assert_frame_equal(getattr(loaded, table)(), getattr(model, table)(), check_exact=True)
+    assert loaded.summary() == model.summary()
     assert_frame_equal(loaded.predict(pbc[:11], 1, 3, draws=20), model.predict(pbc[:11], 1, 3, draws=20))
     with pytest.raises(copjm.ResultsError, match="overwrite=True"):
         model.save(tmp_path)
@@ -79,6 +91,8 @@ def test_a_failed_fit_gives_no_numbers(fit_pbc, pbc, tmp_path):
     model.save(tmp_path)
     for each in (model, copjm.load(tmp_path)):
         assert each.criteria().loglik.isna().all()
+        assert model.reason in " ".join(each.summary().split())
+        assert "AIC" not in each.summary()
         for ask in (each.coefficients, each.tau, each.residuals, lambda each=each: each.predict(pbc)):
             with pytest.raises(copjm.FitError):
                 ask()

@@ -1,10 +1,14 @@
 """A study on a local Dask cluster. `make test-dask` installs Dask for it, outside the environment."""
 
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 from joblib import parallel_config
 
 import copjm
+from tests.docs.pages import ROOT, blocks, read
 from tests.study.small import study
 
 pytestmark = pytest.mark.dask
@@ -25,3 +29,12 @@ def test_the_tables_are_those_of_a_serial_run(tmp_path, monkeypatch, threads):
     for name, table in serial.tables.items():
         pd.testing.assert_frame_equal(shared[name], table, check_exact=True)
     assert list((tmp_path / "dask" / "figures").glob("*.png"))
+
+
+def test_the_manuals_script_runs(tmp_path):
+    (script,) = (block.text for block in blocks(read(ROOT / "docs/cluster.md")) if block.language == "python")
+    (tmp_path / "script.py").write_text(script)
+    for arguments in (["-m", "copjm", "init", "study"], ["script.py"]):
+        subprocess.run([sys.executable, *arguments], cwd=tmp_path, check=True)
+    fits = copjm.status(tmp_path / "results/study")
+    assert (fits["done"] + fits["failed"] == 20).all()

@@ -14,7 +14,7 @@ from copjm.cli.main import app
 from copjm.config import json_schema
 from tests.docs.pages import PAGES, ROOT, blocks, label, read
 
-TESTED_ELSEWHERE = {"docs/api.md"}
+TESTED_ELSEWHERE = {"docs/api.md", "docs/architecture.md"}
 NEEDS_SLURM = {"submit", "--queue"}
 NOT_RUN = {"make", "pip", "pipx", "python", "python3", "git", "cd", "source", "."}  # they install or build
 ENVIRONMENT = {"COLUMNS": "120", "SLURM_CPUS_PER_TASK": "1"}  # one CPU, so that no worker has to start
@@ -66,7 +66,7 @@ def test_the_page_can_be_followed(page, tmp_path, monkeypatch):
             Path(block.file).write_text(block.text, encoding="utf-8")
         elif block.language in ("sh", "bash"):
             printed += "\n".join(map(run, block.text.replace("\\\n", " ").splitlines())).splitlines()
-        elif block.language == "python":
+        elif block.language == "python" and "distributed" not in block.text:  # `make test-dask` runs that one
             exec(block.text, names)
         elif block.language == "text" and any(printed):
             shown = filter(str.strip, block.text.splitlines())

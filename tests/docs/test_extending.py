@@ -17,9 +17,8 @@ from copjm.model.hazard.associations import RANDOM, Association
 from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.residuals import residuals
-from copjm.simulation.covariates import Normal
 from copjm.simulation.generator import DataGenerator
-from copjm.simulation.trial import TrialDesign
+from copjm.simulation.trial import Normal, TrialDesign
 from copjm.store.record import as_json, fit_from, record_of
 from tests.docs.pages import read
 from tests.model.cases import ONE_OF_EACH, awkward_model, label, likelihood_of

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.failure import Cause, Status
+from copjm.estimation.fit import Cause, Status
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.failure import Status
+from copjm.estimation.fit import Status
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest

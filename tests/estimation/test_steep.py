@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import diagnose
-from copjm.estimation.failure import Cause, Status
+from copjm.estimation.fit import Cause, Status
 from copjm.estimation.newton import maximise
 from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest, TauRequest

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
-from copjm.model.intervals import events_at_a_visit
 from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.matrices import events_at_a_visit
 from copjm.model.simd.vector import LANES
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table

@@ -16,9 +16,8 @@ from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of
-from copjm.simulation.covariates import Bernoulli
 from copjm.simulation.generator import DataGenerator
-from copjm.simulation.trial import TrialDesign
+from copjm.simulation.trial import Bernoulli, TrialDesign
 from tests.reference import REFERENCE_COPULAS, likelihood_model
 
 PBC_CANDIDATES = {

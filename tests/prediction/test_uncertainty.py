@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.errors import FitError
-from copjm.estimation.failure import Cause, Failure, Status
-from copjm.estimation.fit import Fit
+from copjm.estimation.fit import Cause, Failure, Fit, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest

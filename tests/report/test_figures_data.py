@@ -10,8 +10,8 @@ from copjm.api.fitting import stored_fits
 from copjm.api.result import predictions_of
 from copjm.errors import ConfigError
 from copjm.parallel import Workers
-from copjm.report.figures import draw_figures, patients
-from copjm.report.figures.drawing import charts_of
+from copjm.report.figures import patients
+from copjm.report.figures.drawing import charts_of, draw_figures
 from copjm.report.figures.styles import styles_of
 from tests.report.test_figures_study import ODD, STUDY, lines_of
 
@@ -51,7 +51,8 @@ def test_every_figure_is_written(summary):
         "calibration": "prediction",
         "residuals": "diagnostics",
     }
-    assert sorted((summary.path / "figures").iterdir()) == sorted(p for each in drawn for p in (each.png, each.pdf))
+    files = {f"{each.name}.{kind}" for each in drawn for kind in ("png", "pdf")}
+    assert {path.name for path in (summary.path / "figures").iterdir()} == files
 
 
 def test_accuracy_and_calibration_show_their_tables(summary):

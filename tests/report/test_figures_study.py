@@ -14,8 +14,7 @@ import copjm
 from copjm.api.arguments import config_of
 from copjm.api.studies import scope_of
 from copjm.parallel import Workers
-from copjm.report.figures import draw_figures
-from copjm.report.figures.drawing import charts_of
+from copjm.report.figures.drawing import charts_of, draw_figures
 from copjm.report.figures.simulated import boxplots, forests, tau
 from copjm.report.figures.styles import styles_of
 from copjm.report.summarizing import summarize
@@ -78,10 +77,12 @@ def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
     drawn = draw_figures(moved, Workers())
 
     assert [each.name for each in drawn] == ["bias", "coverage", "zip", "tau", "densities", "auc", "pe"]
-    assert {path.name for path in folder.iterdir()} == others | {p.name for each in drawn for p in (each.png, each.pdf)}
+    assert {path.name for path in folder.iterdir()} == others | {
+        f"{each.name}.{kind}" for each in drawn for kind in ("png", "pdf")
+    }
     for each in drawn:
-        assert each.pdf.read_bytes().startswith(b"%PDF")
-        with Image.open(each.png) as image:
+        assert (folder / f"{each.name}.pdf").read_bytes().startswith(b"%PDF")
+        with Image.open(folder / f"{each.name}.png") as image:
             assert len(image.getcolors()) > 20  # it is not blank
 
 
@@ -139,8 +140,8 @@ def test_hundreds_of_cells_are_capped_and_the_caption_says_so(summary, styles):
         name: pd.concat([summary[name].assign(scenario=f"s{k}") for k in range(200)], ignore_index=True)
         for name in ("performance", "tau", "grades")
     }
-    for trial in (forests.bias, tau.against_truth, boxplots.grades):
-        planned = list(trial(replace(summary, tables=tables), styles))
+    for kind, table in zip((forests.bias, tau.against_truth, boxplots.metrics), tables.values(), strict=True):
+        planned = list(kind(table, replace(summary, tables=tables), styles))
         assert 1 < len(planned) <= 8
         assert all("Only 48 of the 200" in chart.caption for chart in planned)
 
@@ -171,7 +172,7 @@ def test_many_cells_become_rows_under_each_parameter(summary, styles):
     table = pd.concat(
         [summary["performance"].assign(scenario=f"s{k}", bias=float(k)) for k in range(5)], ignore_index=True
     )
-    panel = next(forests.bias(replace(summary, tables={"performance": table}), styles)).draw().axes[0]
+    panel = next(forests.bias(table, summary, styles)).draw().axes[0]
     assert [label.get_text() for label in panel.get_yticklabels()] == [f"s{k}" for k in range(5)]
     np.testing.assert_array_equal(
         lines_of(panel, styles["RJM"].colour)[1].get_xydata().round(), [[k, k] for k in range(5)]
@@ -181,7 +182,7 @@ def test_many_cells_become_rows_under_each_parameter(summary, styles):
 def test_coverage_keeps_one_scale_when_it_is_sent_to_a_worker(summary, styles):
     table = pd.concat([summary["performance"].assign(scenario=f"s{k}") for k in range(5)], ignore_index=True)
     table["cp"] = np.where(table["parameter"] == "gamma", 0.1, 0.9)
-    chart = pickle.loads(pickle.dumps(next(forests.coverage(replace(summary, tables={"performance": table}), styles))))
+    chart = pickle.loads(pickle.dumps(next(forests.coverage(table, summary, styles))))
     gamma, rate = chart.draw().axes
     assert gamma.get_xlim() == rate.get_xlim()
 

@@ -13,7 +13,7 @@ import yaml
 from copjm.config import parse_config
 from copjm.errors import ResultsError
 from copjm.parallel import Workers
-from copjm.report import figures
+from copjm.report.figures import charts, drawing
 from copjm.report.publishing import publish
 from copjm.store.folder import Folder
 from tests.report.published import NAMES, analysis_config, fitted, study_config, text_of
@@ -47,11 +47,12 @@ def study(tmp_path_factory):
     table.loc[table.index[table["parameter"] == "gamma"][-1], "cp"] = 0.444
     failures = summary["status"].iloc[:1].assign(status="at a boundary", fits=2, replicate=7, reason="<b>Why</b>.")
     summary = replace(summary, tables=summary.tables | {"performance": table, "failures": failures}, attention=NAMES)
-    png = summary.path / "one.png"
+    png = summary.path / "figures" / "one.png"
+    png.parent.mkdir(exist_ok=True)
     png.write_bytes(base64.b64decode(PIXEL))
-    drawn = figures.Drawn("one", '"><script>', NAMES[0], "tau", png, png.with_suffix(".pdf"))
+    drawn = charts.Chart("one", '"><script>', NAMES[0], "tau", draw=None, panels=1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(figures, "draw_figures", lambda *_: [drawn])
+        patch.setattr(drawing, "draw_figures", lambda *_: [drawn])
         publish(summary, True, Workers(1))
     return summary
 
@@ -95,7 +96,7 @@ def test_a_failure_to_draw_still_renews_the_page(analysis, monkeypatch):
     def fail(*_):
         raise ResultsError("No room.")
 
-    monkeypatch.setattr(figures, "draw_figures", fail)
+    monkeypatch.setattr(drawing, "draw_figures", fail)
     (analysis.path / "report.html").unlink()
     with pytest.raises(ResultsError, match="No room"):
         publish(analysis, True, Workers(1))

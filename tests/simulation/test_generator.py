@@ -12,11 +12,10 @@ from scipy import stats
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import Copula
-from copjm.model.intervals import Intervals
+from copjm.model.matrices import Intervals
 from copjm.model.tau import TauBasis
-from copjm.simulation.covariates import Bernoulli, Normal
 from copjm.simulation.generator import DataGenerator
-from copjm.simulation.trial import TrialDesign
+from copjm.simulation.trial import Bernoulli, Normal, TrialDesign
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_model, label, likelihood_of
 from tests.reference import plain
 

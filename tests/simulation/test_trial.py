@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from copjm.simulation.covariates import Bernoulli, Categorical, Normal, Uniform
-from copjm.simulation.trial import TrialDesign
+from copjm.simulation.trial import Bernoulli, Categorical, Normal, TrialDesign, Uniform
 
 DRAWS = 20_000
 SMALLEST_P = 1e-4  # six such checks, so that correct code fails for less than one seed in 1000

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pytest
 
 from copjm.store import chunks, reader
-from copjm.store.chunks import ChunkReader, ChunkWriter
+from copjm.store.chunks import ChunkWriter
 from copjm.store.files import slug
+from copjm.store.reader import ChunkReader
 from copjm.study import fitting
 from tests.study.small import copjm, rows_written
 

@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import pytest
 from numpy.linalg import LinAlgError
 
-from copjm.estimation.failure import Cause, Failure, Status
+from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.fitter import Fitter
 from copjm.store.folder import Folder
 from tests.study.small import (

@@ -13,7 +13,8 @@ from copjm.data.formulas.matrix import Matrix, factor_column, undefined
 from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Variable
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
 from copjm.errors import ConfigError, CopjmError, DataError, ResultsError
-from copjm.model.matrices import Floats, ModelMatrices, RandomDesign
+from copjm.model.arrays import Floats
+from copjm.model.matrices import ModelMatrices, RandomDesign
 
 FORMAT_VERSION = 1
 

@@ -13,7 +13,7 @@ from copjm.data.formulas.expressions import Call, Expression, columns_of, is_cal
 from copjm.data.formulas.parsing import ParsedFormula
 from copjm.data.formulas.transforms import column_named, evaluate
 from copjm.errors import DataError
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 MAX_COLUMNS = 500
 

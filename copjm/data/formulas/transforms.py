@@ -20,7 +20,7 @@ from copjm.data.formulas.expressions import (
     width,
 )
 from copjm.errors import DataError
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 MAX_LEVELS = 200
 

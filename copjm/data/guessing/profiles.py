@@ -11,7 +11,7 @@ from copjm.data.numbers import parse_numbers
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
 from copjm.data.table import SourceTable
 from copjm.data.text_column import name_words
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
 
 _MOST_WORDS = 30
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from copjm.data.guessing.profiles import Profile
 from copjm.data.time_checks import DAY_NUMBERS, SLIVER
-from copjm.model.matrices import Integers
+from copjm.model.arrays import Integers
 
 # Patterns over a name's words, the surest first.
 _UNIT = r"(time|day|week|month|year|yr|date|dt)s?"

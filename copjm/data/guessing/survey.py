@@ -15,7 +15,7 @@ from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import MISSING
 from copjm.data.wide import numbered_series, stacked
 from copjm.errors import DataError
-from copjm.model.matrices import Integers
+from copjm.model.arrays import Integers
 
 _MOST_ROWS = 200_000
 _FEWEST_WIDE = 3  # columns; x1 and x2 are more likely covariates

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
 from copjm.data.text_column import TextColumn
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
 
 _MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 _SECONDS_IN = {"seconds": 1, "days": SECONDS_IN_DAY}

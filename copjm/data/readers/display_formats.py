@@ -10,7 +10,7 @@ import pandas as pd
 from copjm.data.readers.columns import date_cells, duration_cells, series_cells
 from copjm.data.settings import SECONDS_IN_DAY
 from copjm.data.text_column import TextColumn
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 _EPOCH, _SPSS_EPOCH = "1960-01-01", "1582-10-14"
 

@@ -14,7 +14,7 @@ from copjm.data.readers.r_objects import NA_INTEGER, RObject, Type, unserialize
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import TextColumn
 from copjm.errors import DataError
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.wording import counted, listed, quoted
 
 R_SUFFIXES = (".rds", ".rda", ".rdata")

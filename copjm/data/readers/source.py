@@ -45,7 +45,7 @@ def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable
         return _read_file(source, request)
     except FileNotFoundError:
         siblings = [path.name for path in source.parent.iterdir()] if source.parent.is_dir() else []
-        match = nearest(source.name, siblings)
+        match = nearest(source.name, siblings, 0.7)
         raise DataError(f"There is no file {source}." + (f" Did you mean {match}?" if match else "")) from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from copjm.model import special
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import LOG_ZERO, Family, Functions, Link, Tables
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Mask
 from copjm.model.tau import r_of

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Vector
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import bernoulli, factorial, ndtr, spence
 
 from copjm.model import special
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import interpolate, tabulate
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from copjm.model import special
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import Family
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import betainc, betaincc, betaln, log_ndtr, ndtri_exp, roots_laguerre, stdtr
 
 from copjm.model import special
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import Family, Functions, Link, Tables
 from copjm.model.copulas.gaussian import correlated_normals, elliptical_link
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Vector
 

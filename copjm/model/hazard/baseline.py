@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.matrices import Flags, Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import IDENTITY, Parameter, Transform
 
 

@@ -9,10 +9,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from copjm.errors import ConfigError
+from copjm.model.arrays import Floats, Integers
 from copjm.model.chain_rule import Partials
 from copjm.model.hazard.baseline import Baseline
 from copjm.model.hazard.time_rule import TimeRule, graded_edges
-from copjm.model.matrices import Floats, Integers, RandomDesign
+from copjm.model.matrices import RandomDesign
 from copjm.model.parameters import ParameterDraws
 from copjm.model.special import log_exprel, log_exprel_derivatives
 
@@ -78,9 +79,7 @@ class Hazard:
             # Where a hazard is too steep for the time rule, Newton's steps are tiny: bisect unless they gain.
             trusted = (guess > low) & (guess < high) & (np.abs(excess) < np.abs(previous) / 2)
             time = np.where(done, time, np.maximum(np.where(trusted, guess, (low + high) / 2), earliest))
-        raise ConfigError(
-            "Event times cannot be drawn from so extreme a hazard. Check gamma, D and the end of the study."
-        )
+        raise ConfigError("No event time can be drawn from so extreme a hazard. Check gamma, D and the study's end.")
 
 
 class HazardIntegral:

@@ -5,15 +5,15 @@ row's mean, and its Hessian the row's covariance. The random intercept's factor 
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import step
 from copjm.model.hazard.function import Hazard
-from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray, Lanes, every_lane, exp, lane_zeros, log, maximum, tabulated
+from copjm.model.simd.lanes import LaneArray, Lanes, clear, every_lane, exp, lane_zeros, log, maximum, tabulated
 from copjm.model.simd.tables import tabulate
 from copjm.model.special import log_exprel
 
@@ -59,9 +59,8 @@ class HazardWork(NamedTuple):
     def of(cls, hazard: HazardRows, first_slot: Integers, index: ParameterIndex) -> "HazardWork":
         parts, links = np.diff(hazard.first_part[first_slot]).max(), hazard.z.shape[1]
         gradients = lane_zeros(np.diff(first_slot).max(), index.eta - index.gamma)
-        return cls(
-            lane_zeros(parts, 3), lane_zeros(parts, links + hazard.a.shape[1]), lane_zeros(parts, links), gradients
-        )
+        rows = lane_zeros(parts, links + hazard.a.shape[1])
+        return cls(lane_zeros(parts, 3), rows, lane_zeros(parts, links), gradients)
 
 
 @step
@@ -138,8 +137,7 @@ def log_cumulative(
     for p in range(low - offset, high - offset):
         work.parts[p, _SHARE] = exp(work.parts[p, _SHARE] - top)
         total += work.parts[p, _SHARE]
-    for entry in range(gradient_size(first + j, hazard)):
-        work.gradients[j, entry] = every_lane(0.0)
+    clear(work.gradients[j, : gradient_size(first + j, hazard)])
     inverse, links = 1.0 / total, hazard.z.shape[1]
     for part in range(low, high):
         work.parts[part - offset, _SHARE] = share = work.parts[part - offset, _SHARE] * inverse
@@ -151,16 +149,10 @@ def log_cumulative(
 
 @step
 def add_hessian(
-    first: int,
-    j: int,
-    slope: Lanes,
-    bend: Lanes,
-    index: ParameterIndex,
-    hazard: HazardRows,
-    work: HazardWork,
-    to: LaneArray,
+    first: int, j: int, weights: Any, index: ParameterIndex, hazard: HazardRows, work: HazardWork, to: LaneArray
 ) -> None:
-    """Adds bend g g' + slope Hessian(log H) for slot j, where g is the gradient of log H."""
+    """Adds slope Hessian(log H) + bend g g' for slot j, where g is the gradient of log H."""
+    slope, bend = weights
     offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
     for part in range(low, high):
         p, weight = part - offset, slope * work.parts[part - offset, _SHARE]

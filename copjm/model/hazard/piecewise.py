@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.hazard.baseline import Baseline, BaselineRequest
-from copjm.model.matrices import Flags, Floats, Integers
 from copjm.model.parameters import LOG, Parameter, Role
 from copjm.wording import counted
 
@@ -62,9 +62,7 @@ class Piecewise(Baseline):
                 since = 0
         comment = "The pieces that the candidates fit. A replicate's fit fails if one of them has no events."
         if len(cuts) < len(self.knots):
-            comment += (
-                f" CHECK: those with under {_FEWEST_EVENTS} events in the data are merged here, but not in the truth."
-            )
+            comment += f" CHECK: those with under {_FEWEST_EVENTS} events are merged here, but not in the truth."
         return {"cuts": list(self.knots), "rates": values.tolist()}, {"cuts": cuts} if cuts else {}, comment
 
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.matrices import Floats, Integers
-from copjm.model.ragged import expand
+from copjm.model.arrays import Floats, Integers, expand
 
 LOG_EMPTY = -1e20  # the log of a width of 0: finite, so that differences of two are not NaN
 FOREVER = 2.0**60  # in any unit of time; what has not happened by then never does

@@ -16,6 +16,7 @@ from itertools import combinations_with_replacement
 
 from numba.core import cgutils
 
+from copjm.model.arrays import Floats
 from copjm.model.chain_rule import Partials, chain_rule
 from copjm.model.compiled import step
 from copjm.model.hazard.lanes import (
@@ -27,7 +28,6 @@ from copjm.model.hazard.lanes import (
 )
 from copjm.model.likelihood.records import Data, Model, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
-from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
 from copjm.model.simd.vector import DOUBLES, Vector
@@ -40,16 +40,9 @@ _REGISTERS = 6  # sums in one loop; more would not stay in the CPU's registers
 
 def _in_predictors(term: ArrayView, intercept: Vector, inverse_sd: Vector, weight: Vector) -> Partials[Vector]:
     one, residual = weight.like(1.0), term[RESIDUAL]
-    inputs: list[Partials[Vector]] = [
-        {(HAZARD,): one, (KAPPA,): intercept},
-        {
-            (MEAN,): -inverse_sd,
-            (LOG_SIGMA,): -residual,
-            (MEAN, LOG_SIGMA): inverse_sd,
-            (LOG_SIGMA, LOG_SIGMA): residual,
-        },
-        {(TAU,): one},
-    ]
+    of_residual: Partials[Vector] = {(MEAN,): -inverse_sd, (LOG_SIGMA,): -residual}
+    of_residual |= {(MEAN, LOG_SIGMA): inverse_sd, (LOG_SIGMA, LOG_SIGMA): residual}
+    inputs: list[Partials[Vector]] = [{(HAZARD,): one, (KAPPA,): intercept}, of_residual, {(TAU,): one}]
     return chain_rule({key: weight * term[field] for field, key in OUTPUTS.items()}, inputs)
 
 
@@ -124,10 +117,8 @@ def add_scores(block: int, index: ParameterIndex, model: Model, work: Work) -> N
                 if a + k <= last:
                     work.value[node] += work.terms[j, node, VALUE]
             for entry in range(gradient_size(first + j, model.hazard)):
-                place, g = (
-                    place_of(entry, model.hazard.first_part[first + j], index, model.hazard),
-                    work.hazard.gradients[j, entry],
-                )
+                place = place_of(entry, model.hazard.first_part[first + j], index, model.hazard)
+                g = work.hazard.gradients[j, entry]
                 of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
                 scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
                 scores[b, place] = of_b + slopes[j, 1, HAZARD] * g
@@ -148,12 +139,11 @@ def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: 
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
         line = work.linear[j]
         _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
-        add_hessian(first, j, line[1, 0], line[HAZARD, HAZARD], index, model.hazard, work.hazard, work.hessian)
+        add_hessian(first, j, (line[1, 0], line[HAZARD, HAZARD]), index, model.hazard, work.hazard, work.hessian)
         for entry in range(gradient_size(first + j, model.hazard)):
+            g = work.hazard.gradients[j, entry]
             for u in range(1, PREDICTORS):
-                work.mixed[j, entry, u] = (
-                    work.mixed[j, entry, u] * shrink + work.hazard.gradients[j, entry] * line[HAZARD, u]
-                )
+                work.mixed[j, entry, u] = work.mixed[j, entry, u] * shrink + g * line[HAZARD, u]
 
 
 @step
@@ -161,18 +151,16 @@ def add_linear_curvature(block: int, index: ParameterIndex, model: Model, work: 
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        size = gradient_size(first + j, model.hazard)
+        size, sums, gradients = gradient_size(first + j, model.hazard), work.linear[j], model.gradients[first + j]
         for i in range(len(model.place)):
-            g, place, u = model.gradients[first + j, i], model.place[i], model.predictor[i]
+            g, place, u = gradients[i], model.place[i], model.predictor[i]
             for k in range(i, len(model.place)):
-                work.hessian[place, model.place[k]] += (
-                    work.linear[j, u, model.predictor[k]] * g * model.gradients[first + j, k]
-                )
+                work.hessian[place, model.place[k]] += sums[u, model.predictor[k]] * g * gradients[k]
             for entry in range(size):
                 other = place_of(entry, model.hazard.first_part[first + j], index, model.hazard)
                 twice = 2.0 if other == place else 1.0
                 work.hessian[min(place, other), max(place, other)] += work.mixed[j, entry, u] * g * twice
-        clear(work.linear[j])
+        clear(sums)
         clear(work.mixed[j, :size])
 
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from copjm.model.arrays import Floats, Integers, sum_by
 from copjm.model.chain_rule import Partials, chain_rule
 from copjm.model.hazard.function import HazardIntegral
-from copjm.model.intervals import Intervals
 from copjm.model.likelihood.terms import log_terms
-from copjm.model.matrices import Floats, Integers, ModelMatrices
+from copjm.model.matrices import Intervals, ModelMatrices
 from copjm.model.parameters import LOG_NO_HAZARD, ParameterDraws
-from copjm.model.ragged import sum_by
 from copjm.model.spec import ModelSpec
 from copjm.model.special import LARGEST_LOG_HAZARD
 

@@ -2,11 +2,11 @@
 
 import math
 
+from copjm.model.arrays import Floats
 from copjm.model.compiled import step
 from copjm.model.hazard.lanes import beyond_intercept
 from copjm.model.likelihood.nodes import triangle_place
 from copjm.model.likelihood.records import Data, Output, Work
-from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import Lanes, clear, every_lane
 

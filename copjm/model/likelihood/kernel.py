@@ -5,13 +5,13 @@ the complete-data Hessian plus the variance of that score (Louis 1982). Nodes ar
 intercept's axis. Sums are kept relative to the largest integrand so far, and shrink when a larger one comes.
 """
 
+from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import kernel, step
 from copjm.model.hazard.lanes import set_baseline
 from copjm.model.likelihood import chain, gaussian
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.records import Model, Nodes, Output, Work
 from copjm.model.likelihood.terms import fill_links, fill_terms
-from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
 
@@ -105,8 +105,8 @@ def loglik_kernel(
     axis: Floats,
     follow: bool,
     model_arrays: Model,
-    node_arrays: Nodes,
     work_arrays: Work,
+    node_arrays: Nodes,
     output_arrays: Output,
     totals: Floats,
 ) -> None:

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from copjm.model.arrays import Floats, Integers
 from copjm.model.hazard.lanes import HazardRows
-from copjm.model.intervals import Intervals
 from copjm.model.likelihood.chain import PREDICTOR_OF
 from copjm.model.likelihood.records import Data, Model
 from copjm.model.likelihood.terms import tables_of
-from copjm.model.matrices import Floats, Integers, ModelMatrices
+from copjm.model.matrices import Intervals, ModelMatrices
 from copjm.model.parameters import Role
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.vector import LANES
@@ -63,12 +63,8 @@ class LaneLayout:
         bounds, present, hazard = self._whole if spec.copula.independent else self._between_visits
         linear = {Role.ASSOCIATION: self._hazard.z_intercept}
         if not spec.copula.independent:
-            linear = {
-                Role.MARKER: self.data.x,
-                Role.ERROR: np.ones(1),
-                **linear,
-                Role.TAU: self.tau_functions(spec.tau)[1],
-            }
+            basis = self.tau_functions(spec.tau)[1]
+            linear = {Role.MARKER: self.data.x, Role.ERROR: np.ones(1), **linear, Role.TAU: basis}
         blocks, place, predictor = spec.blocks(self.matrices), list[int](), list[int]()
         gradients = lane_zeros(len(present), sum(len(blocks[role].parameters) for role in linear))
         for role, rows in linear.items():

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from copjm.model.arrays import Floats, Integers
 from copjm.model.hazard.lanes import HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.kernel import loglik_kernel
@@ -14,13 +15,13 @@ from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.likelihood.records import Nodes, Output, Work
 from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
-from copjm.model.matrices import Floats, Integers
 from copjm.model.parameters import Role
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.spec import ModelSpec
 
 _MOST_SETTLING_PASSES = 20
 _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
+_Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
 
 
 @dataclass(frozen=True)
@@ -92,30 +93,23 @@ class Likelihood:
         output = Output(lane_zeros(blocks), lane_zeros(blocks, size), posterior)
         nodes = np.full(blocks, nodes)
         totals = np.empty((blocks, size + 1, size + 1))
-        return self._pass(theta, nodes, nodes, Nodes(anchor, placed, adapted), output, totals, follow=not hold)
+        return self._pass(theta, nodes, nodes, (Nodes(anchor, placed, adapted), output, totals), follow=not hold)
 
     def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
         """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
         _, placed, adapted = point.positions
         positions = Nodes(adapted, placed.copy(), adapted.copy())
         output = Output(*(lanes.copy() for lanes in point.lanes))
-        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), positions, output, point.totals.copy())
+        return self._pass(
+            point.theta, nodes, nodes * (nodes != point.nodes), (positions, output, point.totals.copy()), True
+        )
 
     def r_range(self, theta: Floats) -> tuple[float, float]:
         """The lowest and highest of r(t) at a visit, and 0."""
         r = theta[self.blocks[Role.TAU].in_theta] @ self._layout.tau_functions(self.spec.tau)[1]
         return float(r.min(initial=0)), float(r.max(initial=0))
 
-    def _pass(
-        self,
-        theta: Floats,
-        nodes: Integers,
-        wanted: Integers,
-        positions: Nodes,
-        output: Output,
-        totals: Floats,
-        follow: bool = True,
-    ) -> Evaluation:
+    def _pass(self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
         index, copula = self.blocks.index, (self.spec.copula.code, self.spec.copula.df_or_nan)
 
@@ -123,18 +117,16 @@ class Likelihood:
             for count in set(wanted.tolist()) - {0}:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
                 rule, work = product_rule(count, index.effects, count >= self._even_from), self._work(thread, count)
-                loglik_kernel(
-                    blocks, theta, index, *copula, *rule, follow, self._model, positions, work, output, totals
-                )
+                loglik_kernel(blocks, theta, index, *copula, *rule, follow, self._model, work, *results)
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
         run(0)
         for other in others:
             other.result()
         with np.errstate(all="ignore"):  # the caller checks `finite`
-            total = totals.sum(axis=0)
+            total = results[2].sum(axis=0)
         value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
-        return Evaluation(theta, nodes, value, gradient, hessian, positions, output, totals, self._layout)
+        return Evaluation(theta, nodes, value, gradient, hessian, *results, self._layout)
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""

@@ -4,9 +4,9 @@ They are kept relative to f(b | y), so they follow the parameters, and after eac
 Every factor is upper triangular, so only the intercept varies along the first axis.
 """
 
+from copjm.model.arrays import Floats
 from copjm.model.compiled import step
 from copjm.model.likelihood.records import Nodes, Output, Work
-from copjm.model.matrices import Floats
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, every_lane, maximum, minimum, sqrt
 

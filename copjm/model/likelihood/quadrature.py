@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 _SQUARE_UP_TO = 19
 _FURTHEST = 6.2  # standard deviations

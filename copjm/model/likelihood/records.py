@@ -6,8 +6,8 @@ has no copula, and an interval that ends in the event goes in the last slot.
 
 from typing import NamedTuple
 
+from copjm.model.arrays import Integers
 from copjm.model.hazard.lanes import HazardRows, HazardWork
-from copjm.model.matrices import Integers
 from copjm.model.simd.lanes import LaneArray
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from copjm.model.arrays import Floats
 from copjm.model.chain_rule import Partials
 from copjm.model.compiled import kernel, step
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.copulas.family import LINK_SIZE, Family
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
 from copjm.model.simd.tables import ROWS, look_up, tabulate
@@ -78,16 +78,8 @@ def _write_terms(event: bool, family: Family, table: _Tables, visit: ArrayView, 
 def _for_each_family(write: Callable[[Family, _Tables, ArrayView, ArrayView], None]) -> Any:
     """A step that branches on the family once, and then loops over visits with that family's code."""
 
-    def branches(
-        code: ir.Value,
-        df: Vector,
-        tables: ArrayView,
-        visits: ArrayView,
-        terms: ArrayView,
-        start: ir.Value,
-        stop: ir.Value,
-    ) -> None:
-        builder = df.builder
+    def branches(code: ir.Value, df: Vector, tables: ArrayView, visits: ArrayView, terms: ArrayView, *run: Any) -> None:
+        builder, (start, stop) = df.builder, run
         for copula in map(Copula, FAMILIES):
             chosen = builder.icmp_signed("==", code, code.type(copula.code))
             with builder.if_then(chosen), cgutils.for_range(builder, stop, start=start) as loop:
@@ -102,10 +94,8 @@ _fill_events = _for_each_family(partial(_write_terms, True))
 
 
 @step
-def fill_terms(
-    code: int, df: float, tables: LaneArray, visits: LaneArray, terms: LaneArray, bounds: tuple[int, int, int, int]
-) -> None:
-    """`terms` has shape (visits, nodes, TERM_FIELDS). The bounds part the visits into three runs, as below."""
+def fill_terms(code: int, df: float, tables: LaneArray, visits: LaneArray, terms: LaneArray, bounds: Any) -> None:
+    """`terms` has shape (visits, nodes, TERM_FIELDS). Four bounds part the visits into three runs, as below."""
     _fill_survivals(_NO_COPULA, df, tables, visits, terms, bounds[0], bounds[1])
     _fill_survivals(code, df, tables, visits, terms, bounds[1], bounds[2])
     _fill_events(code, df, tables, visits, terms, bounds[2], bounds[3])

@@ -46,14 +46,6 @@ class Jet:
     def __sub__(self, other: "Jet | Constant") -> "Jet":
         return self + -other
 
-    def __rsub__(self, other: float) -> "Jet":
-        return -self + other
-
-    def reciprocal(self) -> "Jet":
-        inverse = 1 / self.value
-        slope = -inverse * inverse
-        return self.chain(inverse, slope, -2 * slope * inverse)
-
     def exp(self) -> "Jet":
         value = self.value.exp()
         return self.chain(value, value, value)

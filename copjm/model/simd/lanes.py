@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, overload, register_model
 
+from copjm.model.arrays import Floats
 from copjm.model.compiled import intrinsic
-from copjm.model.matrices import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import look_up
 from copjm.model.simd.vector import DOUBLES, LANES, Vector, shuffle
@@ -58,9 +58,8 @@ def _with_unsigned_index(operation: Any, context: Any, builder: ir.IRBuilder, si
         return types.uint64 if isinstance(kind, types.Integer) else kind
 
     array, index, *value = signature.args
-    return context.get_function(operation, signature.return_type(array.copy(), unsigned(index), *value))(
-        builder, values
-    )
+    plain = signature.return_type(array.copy(), unsigned(index), *value)
+    return context.get_function(operation, plain)(builder, values)
 
 
 register_model(_LaneArrayType)(models.ArrayModel)
@@ -113,99 +112,6 @@ def as_lanes(_typing: Any, record: Any) -> Any:
     return result(record), emit
 
 
-@intrinsic
-def clear(_typing: Any, array: Any) -> Any:
-    """Sets a contiguous array of lanes to 0."""
-    assert array.layout == "C"
-
-    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        view = context.make_array(array)(context, builder, arguments[0])
-        cgutils.memset(builder, view.data, builder.mul(view.nitems, view.itemsize), 0)
-        return context.get_dummy_value()
-
-    return types.void(array), emit
-
-
-@intrinsic
-def lane_sum(_typing: Any, x: Any) -> Any:
-    """The sum over the lanes, as one number."""
-
-    def emit(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        vector = arguments[0]
-        while (half := vector.type.count // 2) > 0:
-            low, high = (shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half))
-            vector = builder.fadd(low, high)
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return types.float64(x), emit
-
-
-def _as_vector(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Vector:
-    if kind == _lanes:
-        return Vector(builder, value)
-    return Vector.broadcast(builder, context.cast(builder, value, kind, types.float64))
-
-
-def _emitter(function: Callable[..., Vector]) -> Callable[..., ir.Value]:
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        return function(
-            *(_as_vector(context, builder, *each) for each in zip(signature.args, arguments, strict=True))
-        ).value
-
-    return emit
-
-
-def _unary(function: Callable[[Vector], Vector]) -> Any:
-    return intrinsic(lambda _typing, x: (_lanes(x), _emitter(function)))
-
-
-def _binary(function: Callable[[Vector, Vector], Vector]) -> Any:
-    return intrinsic(lambda _typing, x, y: (_lanes(x, y), _emitter(function)))
-
-
-every_lane = _unary(lambda x: x)
-exp = _unary(Vector.exp)
-log = _unary(Vector.log)
-sqrt = _unary(Vector.sqrt)
-maximum = _binary(Vector.at_least)
-minimum = _binary(Vector.at_most)
-_negative = _unary(operator.neg)
-
-
-def _define_operator(plain: Any, in_place: Any) -> None:
-    apply = _binary(plain)
-
-    def implementation(x: Any, y: Any) -> Any:
-        return (lambda x, y: apply(x, y)) if _lanes in (x, y) else None
-
-    for name in (plain, in_place):
-        overload(name, strict=False, jit_options={"forceinline": True})(implementation)
-
-
-_define_operator(operator.add, operator.iadd)
-_define_operator(operator.sub, operator.isub)
-_define_operator(operator.mul, operator.imul)
-_define_operator(operator.truediv, operator.itruediv)
-
-
-@overload(operator.neg, strict=False, jit_options={"forceinline": True})
-def _negate(x: Any) -> Any:
-    return (lambda x: _negative(x)) if x == _lanes else None
-
-
-@intrinsic
-def tabulated(_typing: Any, table: Any, x: Any) -> Any:
-    """A table's function at x, with its first and second derivatives."""
-    result = types.UniTuple(_lanes, 3)
-
-    def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        first_row = context.make_array(table)(context, builder, arguments[0]).data
-        jet = look_up(first_row, Jet.variable(Vector(builder, arguments[1]), 0))
-        return context.make_tuple(builder, result, [jet.partial(*key).value for key in ((), (0,), (0, 0))])
-
-    return result(table, x), emit
-
-
 class ArrayView:
     """A contiguous array of lanes, in code that is being compiled. Items count along the flattened array."""
 
@@ -226,21 +132,71 @@ class ArrayView:
         self.builder.store(vector.value, self.address(item), align=8)
 
 
-def generated(write: Callable[..., None]) -> Any:
+def generated(write: Callable[..., Any], result: Any = types.void) -> Any:
     """A step of a kernel whose instructions `write` emits. It gets arrays as views, and real numbers as vectors."""
 
     def wrapped(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
         if isinstance(kind, types.Array):
             array = context.make_array(kind)(context, builder, value)
             return ArrayView(builder, array.data, cgutils.unpack_tuple(builder, array.shape))
-        return value if isinstance(kind, types.Integer) else _as_vector(context, builder, kind, value)
+        if isinstance(kind, types.Float):
+            return Vector.broadcast(builder, value)
+        return Vector(builder, value) if kind == _lanes else value
 
     def typer(_typing: Any, *kinds: Any) -> Any:
         def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
             values = cgutils.unpack_tuple(builder, arguments[0])
-            write(*(wrapped(context, builder, *each) for each in zip(kinds, values, strict=True)))
-            return context.get_dummy_value()
+            found = write(*(wrapped(context, builder, *each) for each in zip(kinds, values, strict=True)))
+            if isinstance(found, list):
+                return context.make_tuple(builder, result, [each.value for each in found])
+            return context.get_dummy_value() if result is types.void else found.value
 
-        return types.void(types.StarArgTuple.from_types(kinds)), emit
+        return result(types.StarArgTuple.from_types(kinds)), emit
 
     return intrinsic(typer)
+
+
+@generated
+def clear(array: ArrayView) -> None:
+    size = reduce(array.builder.mul, array.shape, ir.IntType(64)(8 * LANES))
+    cgutils.memset(array.builder, array.data, size, 0)
+
+
+def _lane_sum(x: Vector) -> Vector:
+    builder, vector = x.builder, x.value
+    while (half := vector.type.count // 2) > 0:
+        vector = builder.fadd(*(shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half)))
+    return Vector(builder, builder.extract_element(vector, ir.IntType(32)(0)))
+
+
+def _tabulated(table: ArrayView, x: Vector) -> list[Vector]:
+    """A table's function at x, with its first and second derivatives."""
+    jet = look_up(table.data, Jet.variable(x, 0))
+    return [jet.value, jet.partial(0), jet.partial(0, 0)]
+
+
+lane_sum, tabulated = generated(_lane_sum, types.float64), generated(_tabulated, types.UniTuple(_lanes, 3))
+every_lane, _negative = generated(lambda x: x, _lanes), generated(operator.neg, _lanes)
+exp, log, sqrt = (generated(function, _lanes) for function in (Vector.exp, Vector.log, Vector.sqrt))
+maximum, minimum = generated(Vector.at_least, _lanes), generated(Vector.at_most, _lanes)
+
+
+def _define_operator(plain: Any, in_place: Any) -> None:
+    apply = generated(plain, _lanes)
+
+    def implementation(x: Any, y: Any) -> Any:
+        return (lambda x, y: apply(x, y)) if _lanes in (x, y) else None
+
+    for name in (plain, in_place):
+        overload(name, strict=False, jit_options={"forceinline": True})(implementation)
+
+
+_define_operator(operator.add, operator.iadd)
+_define_operator(operator.sub, operator.isub)
+_define_operator(operator.mul, operator.imul)
+_define_operator(operator.truediv, operator.itruediv)
+
+
+@overload(operator.neg, strict=False, jit_options={"forceinline": True})
+def _negate(x: Any) -> Any:
+    return (lambda x: _negative(x)) if x == _lanes else None

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from llvmlite import ir
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import (
     DOUBLES,

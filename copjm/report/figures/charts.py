@@ -45,15 +45,6 @@ class Chart(NamedTuple):
     panels: int
 
 
-class Drawn(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    section: str
-    png: Path
-    pdf: Path
-
-
 def write_figure(draw: Callable[[], Figure], folder: Path, name: str) -> tuple[Path, Path]:
     """The PNG and the PDF. The same figure gives the same bytes."""
     png, pdf = folder / f"{name}.png", folder / f"{name}.pdf"

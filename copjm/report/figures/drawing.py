@@ -8,15 +8,18 @@ from pathlib import Path
 from joblib import parallel_config
 
 from copjm.parallel import Workers, results_of, usable_cpus
-from copjm.report.figures.charts import Chart, Drawn, write_figure
+from copjm.report.figures.charts import Chart, write_figure
 from copjm.report.figures.observed import curves, residuals, validation
 from copjm.report.figures.simulated import boxplots, forests, tau, zips
 from copjm.report.figures.styles import styles_of
 from copjm.report.summary import Summary
 from copjm.store.files import listed
 
-_OF_STUDY = (forests.bias, forests.coverage, zips.gamma, tau.against_truth, boxplots.densities, boxplots.grades)
-_OF_DATA = (curves.mean, curves.tau, validation.over_landmarks, validation.calibration, residuals.by_candidate)
+# Each kind of figure, and the table that it draws.
+_OF_STUDY = dict.fromkeys([forests.bias, forests.coverage, zips.gamma], "performance")
+_OF_STUDY |= {tau.against_truth: "tau", boxplots.densities: "status", boxplots.metrics: "grades"}
+_OF_DATA = {curves.mean: "mean", curves.tau: "tau", validation.over_landmarks: "accuracy"}
+_OF_DATA |= {validation.calibration: "calibration", residuals.by_candidate: "residuals"}
 _OWN_FILE = re.compile(
     r"(bias|coverage|zip|tau|densities|auc|pe|mean|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
 )
@@ -24,7 +27,7 @@ _SECONDS_A_PANEL = 0.04
 _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start
 
 
-def draw_figures(summary: Summary, workers: Workers) -> list[Drawn]:
+def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:
     """Into OUT/figures/, in the order in which to show them."""
     folder, charts = summary.path / "figures", charts_of(summary)
     largest_first = sorted(charts, key=lambda chart: -chart.panels)
@@ -32,20 +35,20 @@ def draw_figures(summary: Summary, workers: Workers) -> list[Drawn]:
     with parallel_config("loky"):  # whatever the user chose: the files belong here, and Matplotlib is not thread-safe
         processes = min(workers.processes(len(charts), seconds), usable_cpus())
         with results_of(partial(_draw, folder), largest_first, processes) as results:
-            drawn = {each.name: each for each in results}
+            drawn = {png.stem for png, _ in results}
     for path in listed(folder, "*"):
         if _OWN_FILE.fullmatch(path.name) and path.stem not in drawn:
             with suppress(OSError):
                 path.unlink()
-    return [drawn[chart.name] for chart in charts]
+    return charts
 
 
 def charts_of(summary: Summary) -> list[Chart]:
     """Those that share a name are numbered."""
     styles = styles_of(summary._folder)
     by_name: dict[str, list[Chart]] = {}
-    for plan in _OF_STUDY if summary.is_study else _OF_DATA:
-        for chart in plan(summary, styles):
+    for kind, table in (_OF_STUDY if summary.is_study else _OF_DATA).items():
+        for chart in kind(summary[table], summary, styles) if table in summary.tables else ():
             by_name.setdefault(chart.name, []).append(chart)
     return [
         chart._replace(name=f"{name}-{number}") if len(charts) > 1 else chart
@@ -54,5 +57,5 @@ def charts_of(summary: Summary) -> list[Chart]:
     ]
 
 
-def _draw(folder: Path, chart: Chart) -> Drawn:
-    return Drawn(chart.name, chart.title, chart.caption, chart.section, *write_figure(chart.draw, folder, chart.name))
+def _draw(folder: Path, chart: Chart) -> tuple[Path, Path]:
+    return write_figure(chart.draw, folder, chart.name)

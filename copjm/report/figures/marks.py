@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from numpy.typing import ArrayLike
 
-from copjm.model.matrices import Floats, Integers
+from copjm.model.arrays import Floats, Integers
 from copjm.report.figures.panel_grid import Limits
 from copjm.report.figures.styles import Style
 
@@ -58,22 +58,20 @@ def intervals(
     panel.plot(*((value, at) if across else (at, value)), **style.points, zorder=3)
 
 
-def boxes(panel: Axes, data_sets: Sequence[tuple[float, Floats, Style]], width: float) -> None:
+def boxes(panel: Axes, samples: Sequence[tuple[float, Floats, Style]], width: float) -> None:
     """Tukey's boxplots, each at its position, with the style's marker on the median.
 
     Values so far out that they would flatten the boxes, infinite ones too, become arrowheads at the panel's edge.
     """
-    data_sets = [
-        (at, kept, style) for at, values, style in data_sets if len(kept := np.sort(values[~np.isnan(values)]))
-    ]
-    if not data_sets:
+    samples = [(at, kept, style) for at, values, style in samples if len(kept := np.sort(values[~np.isnan(values)]))]
+    if not samples:
         return
-    fives = np.array([five_numbers(values) for _, values, _ in data_sets])
-    reach, whole = limits_of(fives, margin=0.6), limits_of(*(values for _, values, _ in data_sets))
+    fives = np.array([five_numbers(values) for _, values, _ in samples])
+    reach, whole = limits_of(fives, margin=0.6), limits_of(*(values for _, values, _ in samples))
     low, high = max(reach[0], whole[0]), min(reach[1], whole[1])
-    lines, outlines, colours = [], [], [style.colour for _, _, style in data_sets]
+    lines, outlines, colours = [], [], [style.colour for _, _, style in samples]
     points: dict[tuple[str, str, float], list[tuple[float, float]]] = {}
-    for (at, values, style), five in zip(data_sets, fives, strict=True):
+    for (at, values, style), five in zip(samples, fives, strict=True):
         least, lower, median, upper, most = five.clip(low, high)
         left, right = at - width / 2, at + width / 2
         outlines.append([(left, lower), (right, lower), (right, upper), (left, upper)])

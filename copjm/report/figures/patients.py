@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from copjm.analysis.predicting import Predictions
 from copjm.errors import ConfigError
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.report.figures.charts import write_figure
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.panel_grid import PanelGrid

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from copjm.config import TRUE_MODEL
+from copjm.model.arrays import Floats
 from copjm.model.copulas.family import LOG_ZERO
 from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.matrices import Floats, ModelMatrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.study.progress import CellCandidate

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.report.measures.study import EstimateSink
-from copjm.store.chunks import matrix
 from copjm.store.files import replacing
+from copjm.store.reader import matrix
 from copjm.store.rows import FIT_GROUP, converged
 from copjm.study.progress import CellCandidate
 

@@ -1,13 +1,16 @@
-"""The tables of one fit to a real data set."""
+"""The tables of the fits to a real data set."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
+from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
+from copjm.report.measures.validated import validation_tables
+from copjm.store.folder import Folder
 from copjm.store.record import CRITERIA, criteria_of
 
 _Z = float(ndtri(0.975))
@@ -63,3 +66,27 @@ def hazard(fitted: FittedModel) -> pd.DataFrame:
 
 def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name} | columns)
+
+
+def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.DataFrame]:
+    """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
+    good = [fitted for fitted in models if fitted.fit.converged]
+    with_tau = [fitted for fitted in good if fitted.fit.spec.tau.size]
+    diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
+    parts = {
+        "coefficients": map(coefficients, good),
+        "criteria": map(criteria, models),
+        "tau": map(tau, with_tau),
+        "independence": map(independence, models),
+        "mean": map(mean, good),
+        "hazard": map(hazard, good),
+        "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
+        "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),
+    }
+    frames = {name: [frame for frame in each if len(frame)] for name, each in parts.items()}
+    tables = {name: pd.concat(each, ignore_index=True) for name, each in frames.items() if each}
+    return tables | validation_tables(folder, [fitted.name for fitted in good])
+
+
+def _named(candidate: str, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(candidate=candidate)[["candidate", *frame.columns]]

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 
 Z95 = 1.96  # as in the paper
 MEASURES = ("mean", "bias", "se", "sd", "rmse", "cp", "bias_mcse", "se_mcse", "sd_mcse", "rmse_mcse", "cp_mcse")

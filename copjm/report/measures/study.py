@@ -10,18 +10,23 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import chdtri
 
-from copjm.model.matrices import Floats
+from copjm.config import TRUE_MODEL
+from copjm.model.arrays import Floats
 from copjm.model.tau import tau_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
-from copjm.store.chunks import matrix
+from copjm.report.summary import CELL
 from copjm.store.folder import Folder
-from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
+from copjm.store.reader import matrix
+from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits, stored_metrics
+from copjm.study.grid import Study
+from copjm.study.prediction_metrics import current_metrics, estimates_of, planned_test_sets, settings_key
 from copjm.study.progress import CellCandidate, FitCounts, entries
 from copjm.study.truth import true_r, true_values
 
 LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
+_NO_METRICS = "No test set had both an event in the window and a subject who outlived it."
 
 Columns = dict[str, Any]
 # Takes one candidate's stored rows in one cell, with its parameters' names.
@@ -136,3 +141,28 @@ def _rejections(rows: pa.Table, df: int) -> Columns:
             for column, value in zip(columns.values(), (test, df, share, share_error(share, used), used), strict=True):
                 column.append(value)
     return columns
+
+
+def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
+    """`grades` has a row for each test set, and `accuracy` their means. Both follow the latest config."""
+    config, prediction = folder.config, folder.config.prediction
+    if prediction is None:
+        return {}
+    fits, stored, landmarks, parts = stored_fits(folder), stored_metrics(folder), prediction.landmarks, []
+    for cell in Study(config).cells():
+        for name in (TRUE_MODEL, *(model.name for model in cell.models)):
+            group = (settings_key(prediction), *cell.key, name)
+            replicates, auc, pe = current_metrics(stored, group, estimates_of(fits, cell, name, config))
+            keys = {**cell.key._asdict(), "candidate": name, "validation": "fresh"}
+            keys |= {"landmark": np.tile(landmarks, len(replicates)), "window": prediction.window}
+            parts.append(keys | {"replicate": replicates.repeat(len(landmarks)), "auc": auc.ravel(), "pe": pe.ravel()})
+    grades = stacked(parts)
+    if grades.empty:
+        return {}
+    groups = grades.groupby([*CELL, "candidate", "validation", "landmark", "window"], sort=False)
+    accuracy = groups[["auc", "pe"]].mean().join(groups[["auc", "pe"]].std().add_suffix("_sd"))
+    for measure in ("auc", "pe"):
+        accuracy[f"{measure}_mcse"] = accuracy[f"{measure}_sd"] / np.sqrt(groups[measure].count())
+    accuracy["used"], accuracy["planned"] = groups["auc"].count(), planned_test_sets(config)
+    accuracy["reason"] = np.where(accuracy["used"] == 0, _NO_METRICS, "")
+    return {"accuracy": accuracy.reset_index(), "grades": grades}

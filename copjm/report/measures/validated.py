@@ -9,7 +9,7 @@ import pandas as pd
 
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.config import Prediction
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.prediction.metrics import bootstrap, calibration, metrics_of
 from copjm.report.measures.study import Columns, stacked
 from copjm.store.folder import Folder
@@ -45,7 +45,7 @@ def _at_landmark(
     first, names = next(iter(stored.values())), list(stored)
     end, event = first.end, first.event
     survivals = np.array([each.survival[:, column] for each in stored.values()])
-    survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are graded on the same subjects
+    survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are assessed on the same subjects
     marks = [metrics_of(end, event, survival, landmark, window, weights) for survival in survivals]
     values = np.array([[mark.auc, mark.pe] for mark in marks])
     draws = np.full((2, 1, len(names)), np.nan)
@@ -56,8 +56,7 @@ def _at_landmark(
     where = {"validation": scheme, "landmark": landmark, "window": window}
     tables: dict[str, list[Columns]] = defaultdict(list)
     for k, (name, mark) in enumerate(zip(names, marks, strict=True)):
-        counts = {key: getattr(stored[name], key) for key in ("refits", "failed", "emptied")}
-        counts = {"at_risk": mark.at_risk, "events": mark.events, **counts, "reason": mark.reason}
+        counts = {"at_risk": mark.at_risk, "events": mark.events, **stored[name].counts, "reason": mark.reason}
         tables["accuracy"].append({"candidate": name} | where | _with_intervals(values[k], draws[:, :, k]) | counts)
         if mark.at_risk:
             groups = calibration(end, event, survivals[k], landmark, window)

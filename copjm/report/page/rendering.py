@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +17,7 @@ from copjm.store.files import reading
 from copjm.version import __version__
 
 if TYPE_CHECKING:
-    from copjm.report.figures import Drawn
+    from copjm.report.figures.charts import Chart
 
 _GALLERIES = {
     "estimates": "Estimates",
@@ -33,7 +34,7 @@ class _Recipe(NamedTuple):
     versions: dict[str, str]
 
 
-def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Drawn"]) -> str:
+def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"]) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -42,7 +43,8 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Drawn"
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": _embedded, "flags": _flags}
+    embedded = partial(_embedded, summary.path / "figures")
+    environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": embedded, "flags": _flags}
     overview, *rest = topics
     galleries = {
         section: (title, own)
@@ -73,8 +75,8 @@ def _recipes(summary: Summary) -> list[_Recipe]:
     ]
 
 
-def _embedded(png: Path) -> str:
-    with reading(png, "Summarize again."):
+def _embedded(folder: Path, name: str) -> str:
+    with reading(png := folder / f"{name}.png", "Summarize again."):
         return f"data:image/png;base64,{base64.b64encode(png.read_bytes()).decode()}"
 
 

@@ -43,9 +43,7 @@ def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Not
     configs = summary._folder.candidates
     settings = {name: configs[name].candidates[name] for name in candidates}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
-    unnested = {
-        name: each.family for name, each in settings.items() if not Copula(each.family).family.independent_at_zero
-    }
+    unnested = {name: s.family for name, s in settings.items() if not Copula(s.family).family.independent_at_zero}
     notes: list[Note] = []
     if wald_only := {name: family for name, family in unnested.items() if name not in penalised}:
         families = " or ".join(dict.fromkeys(wald_only.values()))

@@ -14,9 +14,7 @@ from copjm.report.figures.styles import GUIDE, Styles
 from copjm.report.summary import Summary
 
 
-def tau(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("tau")) is None:
-        return
+def tau(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     caption = (
         "The line is the fitted τ(t), and the band its pointwise 95% interval. Below 0, a measurement above the "
         "subject's own trajectory goes with an earlier event; above 0, with a later one."
@@ -27,9 +25,7 @@ def tau(summary: Summary, styles: Styles) -> Iterator[Chart]:
         yield Chart("tau", page.title("Fitted Kendall's τ(t)"), caption + page.note, "tau", draw, len(page.keys))
 
 
-def mean(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("mean")) is None:
-        return
+def mean(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     caption = (
         "The line is the marker's intercept plus its terms in time alone, and the band its pointwise 95% interval. "
         "It is the mean of a subject whose other covariates are 0 or at their reference level."

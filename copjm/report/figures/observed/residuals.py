@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of, spread
 from copjm.report.figures.pages import pages, split
@@ -47,10 +47,8 @@ class _Row(NamedTuple):
     martingale: Cloud
 
 
-def by_candidate(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if "residuals" not in summary.tables:
-        return
-    visits, subjects = (split(summary[table], ["candidate"]) for table in ("residuals", "subjects"))
+def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    visits, subjects = split(table, ["candidate"]), split(summary["subjects"], ["candidate"])
     for page in pages(list(visits), 1, 4, ""):
         rows = [_row(key[0], visits[key], subjects[key]) for key in page.keys]
         caption = _CAPTION

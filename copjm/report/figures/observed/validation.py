@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, limits_of, offsets, spread
 from copjm.report.figures.pages import left_out, split
@@ -20,9 +20,7 @@ _RISK_TICKS = np.array([0, 1, 5, 20, 50, 100])
 _OPTIMISM = " These subjects were also used in the fit, which flatters the models."
 
 
-def over_landmarks(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("accuracy")) is None:
-        return
+def over_landmarks(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     for (scheme,), frame in split(table, ["validation"]).items():
         if frame[["auc", "pe"]].notna().any(axis=None):
             caption = "A higher AUC and a lower prediction error are better"
@@ -32,9 +30,7 @@ def over_landmarks(summary: Summary, styles: Styles) -> Iterator[Chart]:
             yield Chart("accuracy", f"AUC and prediction error: {scheme}", caption, "prediction", draw, 2)
 
 
-def calibration(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("calibration")) is None:
-        return
+def calibration(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     for (scheme,), frame in split(table[table["observed"].notna()], ["validation"]).items():
         every = np.unique(frame["landmark"])
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
@@ -59,8 +55,8 @@ def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:
             at, value, lower, upper = rows[["landmark", measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
             panel.plot(at + shift, value, **style._replace(width=0.9).line)
             intervals(panel, at + shift, value, lower, upper, style)
-        if len(graded := np.unique(frame.loc[frame[measure].notna(), "landmark"])) <= 5:
-            panel.set_xticks(graded)
+        if len(measured := np.unique(frame.loc[frame[measure].notna(), "landmark"])) <= 5:
+            panel.set_xticks(measured)
         grid.label(panel, f"Landmark (window {frame['window'].iloc[0]:g})", label)
     return grid.figure
 

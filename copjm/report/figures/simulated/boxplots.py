@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from copjm.config import TRUE_MODEL
-from copjm.model.matrices import Floats
+from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.labels import INCHES_A_LETTER, shortened
 from copjm.report.figures.marks import boxes, offsets, spread
@@ -24,13 +24,12 @@ _MEASURES = {"auc": ("AUC", "higher"), "pe": ("Prediction error", "lower")}
 Samples = dict[str, list[Floats]]  # for each candidate, its values at each place on the x axis
 
 
-def densities(summary: Summary, styles: Styles) -> Iterator[Chart]:
+def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     # Workers import this module to draw, and have no use for the compiled kernels.
     from copjm.report.measures.densities import cell_densities
     from copjm.study.progress import entries
 
-    status = summary["status"]
-    fitted = set(status.loc[status["done"] > 0, [*CELL, "candidate"]].itertuples(index=False, name=None))
+    fitted = set(table.loc[table["done"] > 0, [*CELL, "candidate"]].itertuples(index=False, name=None))
     curves = split(summary["tau"], CELL) if "tau" in summary.tables else {}
     cells = {}
     for cell, in_cell in entries(summary._folder).items():
@@ -44,15 +43,13 @@ def densities(summary: Summary, styles: Styles) -> Iterator[Chart]:
     )
     for page in cell_pages(list(cells), "", _columns(1 + max(map(len, cells.values()), default=0))):
         found = [cell_densities(cells[key], curves.get(key, pd.DataFrame({"candidate": []}))) for key in page.keys]
-        data_sets = [{name: [values] for name, values in each.items()} for each in found]
-        draw = partial(_draw, page, data_sets, styles, [], "Model", "log f(T | b, y)")
+        samples = [{name: [values] for name, values in each.items()} for each in found]
+        draw = partial(_draw, page, samples, styles, [], "Model", "log f(T | b, y)")
         title = page.title("log f(T | b, y) under the true and the fitted models")
         yield Chart("densities", title, caption + _ARROWS + page.note, "diagnostics", draw, len(page.keys))
 
 
-def grades(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("grades")) is None:
-        return
+def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     models, every = table.groupby(CELL)["candidate"].nunique().max(), np.unique(table["landmark"])
     landmarks = every[spread(len(every), max(_BOXES_ACROSS // models, 1))]
     note = left_out(len(landmarks), len(every), "landmarks", "grades.csv")
@@ -64,8 +61,8 @@ def grades(summary: Summary, styles: Styles) -> Iterator[Chart]:
             "model, so it shows what a candidate can hope for."
         )
         for page in cell_pages(list(cells), "grades.csv", _columns(models * len(landmarks))):
-            data_sets = [_by_landmark(cells[key], measure, landmarks) for key in page.keys]
-            draw = partial(_draw, page, data_sets, styles, ticks, xlabel, label)
+            samples = [_by_landmark(cells[key], measure, landmarks) for key in page.keys]
+            draw = partial(_draw, page, samples, styles, ticks, xlabel, label)
             title = page.title(f"{label} of the dynamic predictions")
             yield Chart(measure, title, caption + _ARROWS + note + page.note, "prediction", draw, len(page.keys))
 
@@ -82,7 +79,7 @@ def _columns(boxes_a_panel: int) -> int:
 
 
 def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xlabel: str, ylabel: str) -> Figure:
-    shown = chosen(styles, (name for data_sets in cells for name in data_sets))
+    shown = chosen(styles, (name for samples in cells for name in samples))
     grid = PanelGrid(
         page.titles,
         page.columns,
@@ -93,20 +90,18 @@ def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xl
         heading=page.heading,
         width=page.width,
     )
-    alike = all(data_sets.keys() == shown.keys() for data_sets in cells)
-    for panel, data_sets in zip(grid.panels, cells, strict=True):
-        names = list(chosen(styles, data_sets))
+    alike, room = all(samples.keys() == shown.keys() for samples in cells), 0.84 * grid.inches[0]
+    for panel, samples in zip(grid.panels, cells, strict=True):
+        names = list(chosen(styles, samples))
         placed = [
             (place + offset, values, styles[name])
             for name, offset in zip(names, offsets(len(names), 0.84), strict=True)
-            for place, values in enumerate(data_sets[name])
+            for place, values in enumerate(samples[name])
         ]
         boxes(panel, placed, 0.62 / len(names))
         if ticks:
             panel.set_xticks(range(len(ticks)), ticks)
-        elif alike and INCHES_A_LETTER * max(map(len, labels := shortened(names, 99))) < 0.84 * grid.inches[0] / len(
-            names
-        ):
+        elif alike and INCHES_A_LETTER * max(map(len, labels := shortened(names, 99))) < room / len(names):
             panel.set_xticks(offsets(len(names), 0.84), labels)
         else:
             panel.set_xticks([])  # the legend names the boxes, in their order

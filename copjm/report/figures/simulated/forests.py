@@ -51,19 +51,17 @@ _COVERAGE = _Measure(
 )
 
 
-def bias(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("performance")) is not None:
-        value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
-        yield from _charts(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
+def bias(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
+    yield from _charts(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
 
 
-def coverage(summary: Summary, styles: Styles) -> Iterator[Chart]:
+def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Wilson's interval keeps a width where every replicate covers, or none does."""
-    if (table := summary.tables.get("performance")) is not None:
-        share, pull = table["cp"], Z95**2 / table["used"]
-        centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-        lower, upper = (100 * (centre + side * reach) / (1 + pull) for side in (-1, 1))
-        yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
+    share, pull = table["cp"], Z95**2 / table["used"]
+    centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    lower, upper = (100 * (centre + side * reach) / (1 + pull) for side in (-1, 1))
+    yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
 
 
 def _charts(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: Styles) -> Iterator[Chart]:

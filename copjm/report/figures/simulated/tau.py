@@ -20,9 +20,7 @@ _CAPTION = (
 )
 
 
-def against_truth(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("tau")) is None:
-        return
+def against_truth(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     crowded = table.groupby(CELL)["candidate"].nunique().max() > _MOST_BANDS
     curves = split(table, [*CELL, "candidate"] if crowded else CELL)
     for page in cell_pages(list(curves), "tau.csv"):

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow.dataset as ds
 from matplotlib.figure import Figure
 
+from copjm.model.arrays import Flags, Floats
 from copjm.model.hazard.associations import RANDOM
-from copjm.model.matrices import Flags, Floats
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import limits_of, segments, spread
 from copjm.report.figures.pages import Key, Page, named, pages
@@ -37,9 +38,7 @@ class Zip(NamedTuple):
     covers: Flags
 
 
-def gamma(summary: Summary, styles: Styles) -> Iterator[Chart]:
-    if (table := summary.tables.get("performance")) is None:
-        return
+def gamma(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     table = table[(table["parameter"] == _PARAMETER) & table["cp"].notna() & (table["used"] > 1)]
     if table.empty:
         return

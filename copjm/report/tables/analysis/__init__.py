@@ -9,13 +9,16 @@ from copjm.report.tables.model import Topic
 from copjm.report.tables.wording import overview
 
 
-def analysis_topics(summary: Summary) -> list[Topic | None]:
+def analysis_topics(summary: Summary) -> list[Topic]:
     models = list(stored_models(summary._folder).values())
     good = [fitted for fitted in models if fitted.fit.converged]
     topics = [overview(summary, "Analysis", _description(summary, models))]
     if good and "coefficients" in summary.tables:
         topics += [comparison(summary, good), coefficients(summary, good)]
-    return [*topics, tau(summary), independence(summary), accuracy(summary), _failures(models)]
+    topics += [tau(summary)] if "tau" in summary.tables else []
+    topics += [independence(summary), *([accuracy(summary)] if "accuracy" in summary.tables else [])]
+    failed = [f"{each.name}: {each.fit.status}. {each.fit.reason}" for each in models if not each.fit.converged]
+    return [*topics, Topic("failures", "Failed fits", notes=[*failed])]
 
 
 def _description(summary: Summary, models: list[FittedModel]) -> str:
@@ -25,11 +28,4 @@ def _description(summary: Summary, models: list[FittedModel]) -> str:
     return (
         f"Data{f' from {data.file}' if data and data.file else ''}: {facts.counts}, "
         f"followed up to time {facts.last_follow_up:.4g}."
-    )
-
-
-def _failures(models: list[FittedModel]) -> Topic:
-    failed = [fitted for fitted in models if not fitted.fit.converged]
-    return Topic(
-        "failures", "Failed fits", notes=[f"{each.name}: {each.fit.status}. {each.fit.reason}" for each in failed]
     )

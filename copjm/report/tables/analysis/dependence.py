@@ -12,9 +12,7 @@ from copjm.report.tables.wording import TESTS, missing_tests_notes
 _TIMES = 6
 
 
-def tau(summary: Summary) -> Topic | None:
-    if "tau" not in summary.tables:
-        return None
+def tau(summary: Summary) -> Topic:
     notes: list[Note] = [
         "tau(t) is the rank correlation between a measurement at time t and the event time, given the random effects "
         "and survival to t. Bands are pointwise; the whole curves are in tau.csv."
@@ -26,9 +24,7 @@ def tau(summary: Summary) -> Topic | None:
     return Topic("tau", "Kendall's tau over time", [tau_table(summary["tau"])], notes)
 
 
-def independence(summary: Summary) -> Topic | None:
-    if not {"tau", "independence"} & set(summary.tables):
-        return None
+def independence(summary: Summary) -> Topic:
     with_tau = summary["tau"]["candidate"].unique() if "tau" in summary.tables else []
     notes, tables = missing_tests_notes(summary, with_tau), []
     if "independence" in summary.tables:

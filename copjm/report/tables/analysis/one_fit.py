@@ -14,22 +14,17 @@ from copjm.report.warnings import weak_identification
 def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
     """A fit that failed has its reason, and no numbers."""
     fit, facts, candidate = fitted.fit, fitted.facts, config.candidates[fitted.name]
-    model = submodels_in_words(config, fitted.name) | {
-        "Copula": copula_in_words(candidate),
-        "tau(t)": tau_in_words(candidate.tau),
-    }
+    model = submodels_in_words(config, fitted.name)
+    model |= {"Copula": copula_in_words(candidate), "tau(t)": tau_in_words(candidate.tau)}
     about: list[Note] = [f"Data: {facts.counts}.", *(f"{part}: {text}" for part, text in model.items() if text)]
-    notes, topics = (
-        [*facts.notes, *facts.warnings, *fit.cautions],
-        [Topic("", f"Joint model: {fitted.name}", notes=about)],
-    )
+    notes = [*facts.notes, *facts.warnings, *fit.cautions]
+    topics = [Topic("", f"Joint model: {fitted.name}", notes=about)]
     if fit.converged:
         about.append(f"Log-likelihood {fit.loglik:.2f} on {fit.df:.4g} df, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}.")
         shown = {each: "" if each.term else each.name for each in fit.blocks.parameters}
         legend = [shared_legend({fitted.name: fitted.design.random.names}), wald_note(config)]
-        topics.append(
-            Topic("", "Estimates", estimate_tables(fitted.name, measures.coefficients(fitted), shown), legend)
-        )
+        tables = estimate_tables(fitted.name, measures.coefficients(fitted), shown)
+        topics.append(Topic("", "Estimates", tables, legend))
         if fit.spec.tau.size:
             topics.append(Topic("", "Kendall's tau over time", [tau_table(measures.tau(fitted))]))
         if fit.tests:

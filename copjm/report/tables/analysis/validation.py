@@ -12,10 +12,9 @@ from copjm.report.tables.wording import prediction_note
 _MEASURES = ("auc", "pe")
 
 
-def accuracy(summary: Summary) -> Topic | None:
+def accuracy(summary: Summary) -> Topic:
     prediction = summary._folder.config.prediction
-    if "accuracy" not in summary.tables or prediction is None:
-        return None
+    assert prediction is not None
     frame, tables = summary["accuracy"], []
     for scheme, rows in frame.groupby("validation", sort=False):
         title = "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
@@ -28,7 +27,7 @@ def accuracy(summary: Summary) -> Topic | None:
             tables.append(_by_landmark(f"{title}: each candidate minus {first}", pairs, _gains))
     notes: list[Note] = [prediction_note(prediction)]
     if "apparent" in set(frame["validation"]):
-        notes.append("Apparent measures grade a fit on the subjects that it was fitted to, so they tend to flatter it.")
+        notes.append("Apparent measures judge a fit on the subjects that it was fitted to, so they tend to flatter it.")
     if prediction.bootstrap:
         notes.append(
             f"The 95% intervals, in parentheses, are percentiles of {prediction.bootstrap:,} bootstrap resamples of "

@@ -28,8 +28,8 @@ def padded(text: str, width: int, left: bool) -> str:
     return text + gap if left else gap + text
 
 
-def plain(cell: Content) -> str:
-    return cell.glyph + cell.subscript if isinstance(cell, Symbol) else cell
+def plain(cell: Content, greek: bool = True) -> str:
+    return (cell.glyph if greek else cell.letter) + cell.subscript if isinstance(cell, Symbol) else cell
 
 
 def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:

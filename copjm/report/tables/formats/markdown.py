@@ -47,9 +47,7 @@ def _heading(heading: Heading, columns: int) -> list[str]:
 def _shown(cell: Content, greek: bool) -> str:
     if isinstance(cell, Number):
         return rf"**{cell}**\*" if isinstance(cell, Flagged) else cell
-    if isinstance(cell, Symbol):
-        return plain(cell) if greek else cell.letter + cell.subscript
-    return _escaped(cell)
+    return plain(cell, greek) if isinstance(cell, Symbol) else _escaped(cell)
 
 
 def _escaped(text: str) -> str:

@@ -51,9 +51,7 @@ class _Writer:
     def _shown(self, cell: Content) -> str:
         if isinstance(cell, Number):
             return f"*{cell}" if isinstance(cell, Flagged) else cell  # in the sign's place, so that digits line up
-        if isinstance(cell, Symbol):
-            return plain(cell) if self.greek else cell.letter + cell.subscript
-        return visible(cell)
+        return plain(cell, self.greek) if isinstance(cell, Symbol) else visible(cell)
 
     def _wrapped(self, text: str) -> list[str]:
         return textwrap.wrap(visible(text), int(min(self.width, _LONGEST_LINE)), break_on_hyphens=False)

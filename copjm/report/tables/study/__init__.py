@@ -1,16 +1,17 @@
 """A study's tables."""
 
 from copjm.report.summary import CELL, Summary
-from copjm.report.tables.model import Topic
+from copjm.report.tables.model import Note, Topic
 from copjm.report.tables.study.comparisons import accuracy, criteria, independence, tau
 from copjm.report.tables.study.performance import performance
 from copjm.report.tables.wording import overview
 from copjm.wording import counted
 
 
-def study_topics(summary: Summary) -> list[Topic | None]:
-    measures = (performance, criteria, tau, independence, accuracy)
-    return [_overview(summary), *(measure(summary) for measure in measures), _failures(summary)]
+def study_topics(summary: Summary) -> list[Topic]:
+    needs = {performance: "performance", criteria: "criteria", tau: "tau", independence: "tau", accuracy: "accuracy"}
+    needs |= {_failures: "failures"}
+    return [_overview(summary), *(topic(summary) for topic, table in needs.items() if table in summary.tables)]
 
 
 def _overview(summary: Summary) -> Topic:
@@ -24,15 +25,10 @@ def _overview(summary: Summary) -> Topic:
     return overview(summary, "Simulation study", description)
 
 
-def _failures(summary: Summary) -> Topic | None:
-    if "failures" not in summary.tables:
-        return None
-    return Topic(
-        "failures",
-        "Failed fits",
-        notes=[
-            f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {counted(row.fits, 'fit')}: {row.status}. "
-            f"{'The commonest reason, first in' if row.fits > 1 else 'In'} replicate {row.replicate}: {row.reason}"
-            for row in summary["failures"].itertuples()
-        ],
-    )
+def _failures(summary: Summary) -> Topic:
+    notes: list[Note] = [
+        f"{row.candidate} in {row.scenario}/{row.case}/{row.copula}, {counted(row.fits, 'fit')}: {row.status}. "
+        f"{'The commonest reason, first in' if row.fits > 1 else 'In'} replicate {row.replicate}: {row.reason}"
+        for row in summary["failures"].itertuples()
+    ]
+    return Topic("failures", "Failed fits", notes=notes)

@@ -16,10 +16,7 @@ from copjm.report.tables.wording import TESTS, missing_tests_notes, prediction_n
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
 
 
-def criteria(summary: Summary) -> Topic | None:
-    if "criteria" not in summary.tables:
-        return None
-
+def criteria(summary: Summary) -> Topic:
     def cells(row: Any) -> Row:
         means = (fixed(value, 2) for value in (row.loglik, row.aic, row.bic, row.aic_delta, row.bic_delta))
         return short(row.parameters, 4), *means, fixed(row.aic_wins), fixed(row.bic_wins), count(row.compared)
@@ -38,9 +35,7 @@ def criteria(summary: Summary) -> Topic | None:
     return Topic("criteria", "AIC and BIC", _by_candidate(summary["criteria"], columns, cells), notes)
 
 
-def tau(summary: Summary) -> Topic | None:
-    if "tau" not in summary.tables:
-        return None
+def tau(summary: Summary) -> Topic:
     keys, curves = [*CELL, "candidate"], summary["tau"]
     curves = curves.assign(width=curves["upper"] - curves["lower"])
     means = curves.groupby(keys, sort=False)[["rmse", "cp", "width"]].mean().reset_index()
@@ -57,9 +52,7 @@ def tau(summary: Summary) -> Topic | None:
     return Topic("tau", "Kendall's tau over time", _by_candidate(means, list(map(Column, names)), cells), [note])
 
 
-def independence(summary: Summary) -> Topic | None:
-    if "tau" not in summary.tables:
-        return None
+def independence(summary: Summary) -> Topic:
     notes, tables = missing_tests_notes(summary, summary["tau"]["candidate"].unique()), []
     if "independence" in summary.tables:
         records = []
@@ -77,10 +70,9 @@ def independence(summary: Summary) -> Topic | None:
     return Topic("independence", "Rejection of tau(t) = 0", tables, notes)
 
 
-def accuracy(summary: Summary) -> Topic | None:
+def accuracy(summary: Summary) -> Topic:
     prediction = summary._folder.config.prediction
-    if "accuracy" not in summary.tables or prediction is None:
-        return None
+    assert prediction is not None
     notes: list[Note] = [
         f"The mean (SD) over fresh test data sets. {TRUE_MODEL} is the true model; the candidates predict with "
         f"{_PARAMETERS[prediction.parameters]}.",

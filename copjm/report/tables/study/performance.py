@@ -26,9 +26,7 @@ def data_heading(copula: str) -> Heading:
     return Heading(f"Data copula: {copula}", major=True)
 
 
-def performance(summary: Summary) -> Topic | None:
-    if "performance" not in summary.tables:
-        return None
+def performance(summary: Summary) -> Topic:
     frame = summary["performance"].assign(flagged=outside_monte_carlo_error)
     by_parameter = symbols_of(summary._parameters[name] for name in frame["parameter"].unique())
     symbols = {parameter.name: symbol for parameter, symbol in by_parameter.items()}

@@ -1,10 +1,13 @@
-"""Groups of unequal size in flat arrays, and batches of bounded size."""
+"""Array types, groups of unequal size in flat arrays, and batches of bounded size."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from copjm.model.matrices import Floats, Integers
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 BATCH = 1 << 17  # entries of a working array: enough to hide NumPy's overhead, few enough to stay in the cache
 
