@@ -119,9 +119,8 @@ class FittedModel:
             design = Design.from_json(content["design"])
             said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
             facts = DataFacts(**content["data"] | said)
-            time_columns = np.array(content["time_columns"], dtype=float).reshape(
-                len(facts.times), len(design.time_terms)
-            )
+            shape = len(facts.times), len(design.time_terms)
+            time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
             fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
             return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]))
 

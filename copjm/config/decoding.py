@@ -7,15 +7,9 @@ from typing import NamedTuple
 
 from copjm.config import limits
 from copjm.config.tree import describe_place
+from copjm.data.readers.decoding import marked_encoding
 from copjm.errors import ConfigError
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LINE_END = re.compile("\r*\n|\r")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
 _WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
@@ -46,13 +40,11 @@ def read_text(path: Path, label: str) -> Text:
 
 
 def _decode(raw: bytes, label: str) -> Text:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = marked_encoding(raw) or ("utf-8" if 0 not in raw[:2] else "utf-16-le" if raw[0] else "utf-16-be")
     try:
-        return Text(raw.decode(encoding or "utf-8"), encoding_is_guessed=False)
+        return Text(raw.decode(encoding), encoding_is_guessed=False)
     except UnicodeDecodeError:
-        if encoding:
+        if encoding != "utf-8":
             raise ConfigError(f"{label}: is not readable text. Save it as UTF-8.") from None
         return Text(raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), encoding_is_guessed=True)
 

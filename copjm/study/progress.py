@@ -82,8 +82,5 @@ def remaining(study: Study, folder: Folder, shard_count: int = 1) -> Remaining:
 
 def missing_fits(study: Study, folder: Folder) -> int:
     fits, planned = stored_fits(folder), study.simulation.replicates
-    return sum(
-        planned - int(np.count_nonzero(fits.read((*key, name), [])["replicate"].to_numpy() <= planned))
-        for key in study.keys
-        for name in candidates_in(study.config, key)
-    )
+    groups = ((*key, name) for key in study.keys for name in candidates_in(study.config, key))
+    return sum(FitCounts.of(fits.read(group, ["status"]), planned).missing for group in groups)

@@ -7,7 +7,7 @@ from copjm.data.table import ReadRequest
 from copjm.errors import DataError
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it starts with the mark of UTF-16
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -21,7 +21,7 @@ _PROBE = 4096
 
 def to_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:
     """The text with Unix line ends, and whether some bytes could not be decoded."""
-    encoding = request.format.encoding or _marked_encoding(content)
+    encoding = request.format.encoding or marked_encoding(content)
     if encoding is None and len(_CONTROL.findall(content[:_PROBE])) > len(content[:_PROBE]) // 50:
         raise DataError(
             f"{request.name} is not a table in a known format. Use CSV, Excel, Parquet, SAS, Stata, SPSS or R, "
@@ -36,7 +36,7 @@ def to_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:
     return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n"), undecoded
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

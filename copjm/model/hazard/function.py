@@ -30,13 +30,16 @@ class Hazard:
         # Where log h is a straight line between the knots, a panel's integral has a closed form.
         self.closed_form = baseline.stepwise and all(design.linear for design in designs)
         self._edges = self.knots if self.closed_form else np.union1d(self.knots, graded_edges(designs[0].last_visit))
-        at_one, at_two = self.z(np.array([1.0, 2.0]))
+        at_one, at_two = np.stack([design.at(np.array([1.0, 2.0])) for design in designs], axis=1)
         assert (at_one[:, 0] == at_two[:, 0]).all(), "the random intercept's factor must leave the time integral"
         self.z_intercept = at_one[:, :1]  # (K, 1) what multiplies the random intercept
         self.z_slope = np.where(self.closed_form, at_two - at_one, 0.0)  # (K, q) along a part of the time rule
+        self._z_at_zero = at_one - self.z_slope
 
     def z(self, times: Floats) -> Floats:
         """(times, K, q)."""
+        if self.closed_form:  # much quicker than the formulas
+            return self._z_at_zero + times[:, None, None] * self.z_slope
         return np.stack([design.at(times) for design in self._designs], axis=1)
 
     def time_rule(self, start: Floats, stop: Floats) -> TimeRule:

@@ -56,11 +56,9 @@ class HazardWork(NamedTuple):
     gradients: LaneArray  # (slots, K + A) of log H, in the parameters that `place_of` gives
 
     @classmethod
-    def of(cls, hazard: HazardRows, first_slot: Integers, index: ParameterIndex) -> "HazardWork":
-        parts, links = np.diff(hazard.first_part[first_slot]).max(), hazard.z.shape[1]
-        gradients = lane_zeros(np.diff(first_slot).max(), index.eta - index.gamma)
-        rows = lane_zeros(parts, links + hazard.a.shape[1])
-        return cls(lane_zeros(parts, 3), rows, lane_zeros(parts, links), gradients)
+    def of(cls, index: ParameterIndex, slots: int, parts: int, band: int) -> "HazardWork":
+        links, gradients = index.baseline - index.gamma, lane_zeros(slots, index.eta - index.gamma)
+        return cls(lane_zeros(parts, 3), lane_zeros(parts, links + band), lane_zeros(parts, links), gradients)
 
 
 @step

@@ -3,7 +3,8 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from threading import get_ident
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.likelihood.records import Nodes, Output, Work
 from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
-from copjm.model.parameters import Role
+from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import lane_zeros
 from copjm.model.spec import ModelSpec
 
@@ -59,7 +60,7 @@ class Evaluation:
 
 
 class Likelihood:
-    """Of one model for one data set. An instance serves one caller at a time.
+    """Of one model for one data set.
 
     Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced.
     """
@@ -76,7 +77,8 @@ class Likelihood:
         self._layout, self._even_from = layout, even_from
         self._model = layout.model(spec, np.ones(layout.matrices.subjects) if weights is None else weights)
         self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
-        self._scratch: dict[tuple[int, int], Work] = {}
+        first_slot, hazard = layout.data.first_slot, self._model.hazard
+        self._sizes = np.diff(first_slot).max(), np.diff(hazard.first_part[first_slot]).max(), hazard.a.shape[1]
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -116,7 +118,8 @@ class Likelihood:
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
                 blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
-                rule, work = product_rule(count, index.effects, count >= self._even_from), self._work(thread, count)
+                rule = product_rule(count, index.effects, count >= self._even_from)
+                work = _work(get_ident(), index, *self._sizes, count)
                 loglik_kernel(blocks, theta, index, *copula, *rule, follow, self._model, work, *results)
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
@@ -137,36 +140,33 @@ class Likelihood:
                 break
         return point
 
-    def _work(self, thread: int, m: int) -> Work:
-        if (thread, 0) not in self._scratch:
-            self._scratch[thread, 0] = self._work_without_nodes()
-        if (thread, m) not in self._scratch:
-            work, (intercept, value, weighted) = self._scratch[thread, 0], lane_zeros(3, m)
-            scores, terms = lane_zeros(m, self.blocks.size), lane_zeros(len(work.slopes), m, TERM_FIELDS)
-            work = work._replace(intercept=intercept, value=value, weighted=weighted, scores=scores, terms=terms)
-            self._scratch[thread, m] = work
-        return self._scratch[thread, m]
 
-    def _work_without_nodes(self) -> Work:
-        index, first_slot = self.blocks.index, self._model.data.first_slot
-        q, slots = index.effects, self._model.bounds.max()
-        return Work(
-            hazard=HazardWork.of(self._model.hazard, first_slot, index),
-            residual=lane_zeros(np.diff(first_slot).max()),
-            zz=lane_zeros(q + 1, q + 1),
-            xz=lane_zeros(index.sigma, q + 1),
-            precision=lane_zeros(q + 1),
-            b=lane_zeros(q),
-            visits=lane_zeros(slots, VISIT_FIELDS),
-            slopes=lane_zeros(slots, 3, PREDICTORS),
-            linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
-            mixed=lane_zeros(slots, index.eta - index.gamma, PREDICTORS),
-            moments=lane_zeros(q + 1, q + 1),
-            square=lane_zeros(q, q),
-            affine=lane_zeros(q, q + 1),
-            gradient=lane_zeros(index.size),
-            hessian=lane_zeros(index.size, index.size),
-        )
+@lru_cache(maxsize=32)
+def _work(_thread: int, index: ParameterIndex, slots: int, parts: int, band: int, m: int) -> Work:
+    """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
+    q, size = index.effects, index.size
+    return Work(
+        hazard=HazardWork.of(index, slots, parts, band),
+        residual=lane_zeros(slots),
+        zz=lane_zeros(q + 1, q + 1),
+        xz=lane_zeros(index.sigma, q + 1),
+        precision=lane_zeros(q + 1),
+        b=lane_zeros(q),
+        visits=lane_zeros(slots, VISIT_FIELDS),
+        slopes=lane_zeros(slots, 3, PREDICTORS),
+        linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
+        mixed=lane_zeros(slots, index.eta - index.gamma, PREDICTORS),
+        moments=lane_zeros(q + 1, q + 1),
+        square=lane_zeros(q, q),
+        affine=lane_zeros(q, q + 1),
+        gradient=lane_zeros(size),
+        hessian=lane_zeros(size, size),
+        intercept=lane_zeros(m),
+        value=lane_zeros(m),
+        scores=lane_zeros(m, size),
+        weighted=lane_zeros(m),
+        terms=lane_zeros(slots, m, TERM_FIELDS),
+    )
 
 
 @cache

@@ -61,7 +61,7 @@ class Work(NamedTuple):
     precision: LaneArray  # (q + 1,) of each entry of T b, and of the error
     b: LaneArray  # (q,)
     visits: LaneArray  # (slots, VISIT_FIELDS)
-    slopes: LaneArray  # (slots, PREDICTORS) one node's first derivatives
+    slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
     linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
     mixed: LaneArray  # (slots, K + A, PREDICTORS) those in l and a linear predictor, times the gradient of l
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
@@ -69,8 +69,8 @@ class Work(NamedTuple):
     affine: LaneArray  # (q, q + 1)
     gradient: LaneArray  # (P,)
     hessian: LaneArray  # (P, P) upper triangle
-    intercept: LaneArray = None  # (m,)
-    value: LaneArray = None  # (m,) a node's log integrand, and later its weight
-    scores: LaneArray = None  # (m, P)
-    weighted: LaneArray = None  # (m,)
-    terms: LaneArray = None  # (slots, m, TERM_FIELDS)
+    intercept: LaneArray  # (m,)
+    value: LaneArray  # (m,) a node's log integrand, and later its weight
+    scores: LaneArray  # (m, P)
+    weighted: LaneArray  # (m,)
+    terms: LaneArray  # (slots, m, TERM_FIELDS)

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -27,13 +27,6 @@ _GALLERIES = {
 }
 
 
-class _Recipe(NamedTuple):
-    file: str
-    config: str
-    started: str
-    versions: dict[str, str]
-
-
 def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"]) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
@@ -45,7 +38,7 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
     )
     embedded = partial(_embedded, summary.path / "figures")
     environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": embedded, "flags": _flags}
-    overview, *rest = topics
+    (overview, *rest), runs = topics, summary._folder.runs[::-1]  # in the order in which they ran
     galleries = {
         section: (title, own)
         for section, title in _GALLERIES.items()
@@ -59,20 +52,11 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
         design=design_of(summary),
         topics=[topic for topic in rest if topic.name != "failures"],
         galleries=galleries,
-        recipes=_recipes(summary),
+        runs={f"config{k + 1 if len(runs) > 1 else ''}.yaml": run for k, run in enumerate(runs)},
+        as_yaml=dump_config,
         is_study=summary.is_study,
         version=__version__,
     )
-
-
-def _recipes(summary: Summary) -> list[_Recipe]:
-    """In the order in which they ran."""
-    runs = summary._folder.runs[::-1]
-    files = [f"config{k + 1 if len(runs) > 1 else ''}.yaml" for k in range(len(runs))]
-    return [
-        _Recipe(file, dump_config(run.config), run.started[:10], run.versions)
-        for file, run in zip(files, runs, strict=True)
-    ]
 
 
 def _embedded(folder: Path, name: str) -> str:
