@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.marginal import _work
 from copjm.model.matrices import events_at_a_visit
 from copjm.model.simd.vector import LANES
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
@@ -165,3 +166,19 @@ def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
     assert_array_equal(mixed.lanes.loglik, [before[0], fine.lanes.loglik[1]])
     assert_array_equal(coarse.lanes.loglik, before)
     assert_allclose(mixed.gradient, mixed.subject_scores.sum(axis=0), rtol=1e-12)  # rounding
+
+
+@pytest.mark.parametrize("random", RANDOM)
+def test_what_other_models_leave_in_the_scratch_space_changes_nothing(random):
+    def evaluated(copula, factor=1.0):
+        matrices, spec, parameters = awkward_model(copula, random)
+        return likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters) * factor, 4).totals
+
+    for copula in ONE_OF_EACH:
+        _work.cache_clear()
+        fresh = evaluated(copula)
+        for other in ONE_OF_EACH:
+            evaluated(other, np.nan)
+        assert_array_equal(evaluated(copula), fresh)
+        assert np.isfinite(fresh).all()
+        assert _work.cache_info().hits > 0
