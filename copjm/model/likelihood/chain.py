@@ -26,7 +26,7 @@ from copjm.model.hazard.lanes import (
     log_cumulative,
     place_of,
 )
-from copjm.model.likelihood.records import Data, Model, Work
+from copjm.model.likelihood.records import Data, LaneModel, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
 from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
@@ -77,7 +77,7 @@ def _sum_over_nodes(
 
 
 @step
-def set_visits(block: int, theta: Floats, model: Model, work: Work) -> None:
+def set_visits(block: int, theta: Floats, model: LaneModel, work: Work) -> None:
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 2]):
         r = every_lane(0.0)
@@ -88,7 +88,7 @@ def set_visits(block: int, theta: Floats, model: Model, work: Work) -> None:
 
 
 @step
-def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, model: Model, work: Work) -> None:
+def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, model: LaneModel, work: Work) -> None:
     """log H and the residual of every slot, for one line of nodes."""
     first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
     for k in range(index.baseline - index.gamma):
@@ -102,7 +102,7 @@ def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes
 
 
 @step
-def add_scores(block: int, index: ParameterIndex, model: Model, work: Work) -> None:
+def add_scores(block: int, index: ParameterIndex, model: LaneModel, work: Work) -> None:
     """Adds the terms and their scores to one line of nodes."""
     first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
     inverse_sd, slopes = sqrt(work.precision[index.effects]), work.slopes
@@ -133,7 +133,7 @@ def add_scores(block: int, index: ParameterIndex, model: Model, work: Work) -> N
 
 
 @step
-def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: Model, work: Work) -> None:
+def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: LaneModel, work: Work) -> None:
     """Multiplies in the gradient of l, for one line of nodes. What earlier lines left is scaled by `shrink`."""
     first, inverse_sd = model.data.first_slot[block], sqrt(work.precision[index.effects])
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
@@ -147,7 +147,7 @@ def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: 
 
 
 @step
-def add_linear_curvature(block: int, index: ParameterIndex, model: Model, work: Work) -> None:
+def add_linear_curvature(block: int, index: ParameterIndex, model: LaneModel, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):

@@ -10,7 +10,7 @@ from copjm.model.compiled import kernel, step
 from copjm.model.hazard.lanes import set_baseline
 from copjm.model.likelihood import chain, gaussian
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
-from copjm.model.likelihood.records import Model, Nodes, Output, Work
+from copjm.model.likelihood.records import LaneModel, Nodes, Output, Work
 from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
@@ -104,7 +104,7 @@ def loglik_kernel(
     lines: Floats,
     axis: Floats,
     follow: bool,
-    model_arrays: Model,
+    model_arrays: LaneModel,
     work_arrays: Work,
     node_arrays: Nodes,
     output_arrays: Output,

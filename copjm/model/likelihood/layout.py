@@ -7,7 +7,7 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers
 from copjm.model.hazard.lanes import HazardRows
 from copjm.model.likelihood.chain import PREDICTOR_OF
-from copjm.model.likelihood.records import Data, Model
+from copjm.model.likelihood.records import Data, LaneModel
 from copjm.model.likelihood.terms import tables_of
 from copjm.model.matrices import Intervals, ModelMatrices
 from copjm.model.parameters import Role
@@ -59,7 +59,7 @@ class LaneLayout:
             intercept=baseline.intercept[:, None].repeat(LANES, axis=1),
         )
 
-    def model(self, spec: ModelSpec, weights: Floats) -> Model:
+    def model(self, spec: ModelSpec, weights: Floats) -> LaneModel:
         bounds, present, hazard = self._whole if spec.copula.independent else self._between_visits
         linear = {Role.ASSOCIATION: self._hazard.z_intercept}
         if not spec.copula.independent:
@@ -72,7 +72,7 @@ class LaneLayout:
             gradients[:, len(place) : len(place) + len(places)] = rows
             place, predictor = [*place, *places], predictor + [PREDICTOR_OF[role]] * len(places)
         weight, tables = self.by_block(weights), tables_of(spec.copula)
-        return Model(
+        return LaneModel(
             self.data, hazard, bounds, present, np.array(place), np.array(predictor), gradients, weight, tables
         )
 

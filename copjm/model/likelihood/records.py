@@ -23,7 +23,7 @@ class Data(NamedTuple):
     intercept: LaneArray  # (A,) the baseline's
 
 
-class Model(NamedTuple):
+class LaneModel(NamedTuple):
     """One model of a data set. F parameters enter the linear predictors of chain.py."""
 
     data: Data
