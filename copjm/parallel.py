@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from multiprocessing import parent_process, resource_tracker
 from pathlib import Path
@@ -32,6 +33,7 @@ Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 _WORTH_WORKERS = 3.0  # seconds of work; a worker takes about one to start
 _TASKS_A_ROUND = 16  # for each worker of a back end that cannot hand results over as they finish
 _SECONDS_BETWEEN_LOOKS = 0.2
+_freeze_once = cache(gc.freeze)  # joblib collects garbage every second, which would search all the libraries
 
 
 def no_progress(_description: str, _total: int) -> AbstractContextManager[Callable[[int], None]]:
@@ -149,6 +151,5 @@ def _start_worker(parent: int, _directory: Path) -> None:
 
 def _in_worker(function: Callable[[Task], Result], task: Task) -> Result:
     result = function(task)
-    if not gc.get_freeze_count():  # joblib collects garbage every second, which would search all the libraries
-        gc.freeze()
+    _freeze_once()
     return result
