@@ -147,7 +147,7 @@ class _Search:
     def _r_extremes(self) -> tuple[float, float]:
         """Bounds on the lowest r and the largest |r|. A B-spline lies between its coefficients, which often will do."""
         likelihood, theta = self._likelihood, self._point.theta
-        size = float(np.abs(theta[likelihood.blocks[Role.TAU].in_theta]).max(initial=0))
+        size = max(map(abs, theta[likelihood.blocks[Role.TAU].in_theta].tolist()), default=0.0)
         if size < min(STEEP_R, -likelihood.spec.copula.family.cliff_r):
             return -size, size
         lowest, highest = likelihood.r_range(theta)

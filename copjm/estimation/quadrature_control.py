@@ -75,7 +75,9 @@ class QuadratureControl:
         level = np.searchsorted(counts, point.nodes).clip(min=1)
         coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
-        sums, squares = self._differences(point, coarse, whitening, slice(None))
+        covariance = whitening.T @ whitening
+        columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
+        sums, squares = _differences(point, coarse, whitening, columns, slice(None))
         while True:
             # Errors may add up or be independent. Each block has a share of whichever total is larger.
             drift = sums.sum(axis=0)
@@ -88,21 +90,21 @@ class QuadratureControl:
             raised = open_shares >= min(open_shares.max(), 2 * open_shares.mean(), 8 * allowed / len(shares))
             level = level + raised
             coarse, point = point, likelihood.with_nodes(point, counts[level])
-            sums[raised], squares[raised] = self._differences(point, coarse, whitening, raised)
+            sums[raised], squares[raised] = _differences(point, coarse, whitening, columns, raised)
 
-    def _differences(
-        self, fine: Evaluation, coarse: Evaluation, whitening: Floats, blocks: slice | np.ndarray
-    ) -> tuple[Floats, Floats]:
-        """What the change of rule does to the estimates, their standard errors and the log-likelihood.
 
-        For each block: the sum over its subjects, and their sum of squares.
-        """
-        with np.errstate(all="ignore"):
-            estimates = whitening @ (fine.lanes.scores[blocks] - coarse.lanes.scores[blocks])
-            loglik = (fine.lanes.loglik[blocks] - coarse.lanes.loglik[blocks]) / _IN_THE_LOGLIK
-            covariance = whitening.T @ whitening
-            columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
-            errors = (((fine.totals[blocks] - coarse.totals[blocks])[:, :-1, :-1] @ columns) * columns).sum(axis=1)
-            squares = np.einsum("bpl,bpl->b", estimates, estimates) + (loglik * loglik).sum(axis=1)
-            sums = np.concatenate([estimates.sum(axis=2), errors, loglik.sum(axis=1, keepdims=True)], axis=1)
-            return sums, squares + (errors * errors).sum(axis=1)
+def _differences(
+    fine: Evaluation, coarse: Evaluation, whitening: Floats, columns: Floats, blocks: slice | np.ndarray
+) -> tuple[Floats, Floats]:
+    """What the change of rule does to the estimates, their standard errors and the log-likelihood.
+
+    For each block: the sum over its subjects, and their sum of squares.
+    """
+    with np.errstate(all="ignore"):
+        estimates = whitening @ (fine.lanes.scores[blocks] - coarse.lanes.scores[blocks])
+        loglik = (fine.lanes.loglik[blocks] - coarse.lanes.loglik[blocks]) / _IN_THE_LOGLIK
+        hessians = (fine.totals[blocks] - coarse.totals[blocks])[:, :-1, :-1]
+        errors = np.einsum("bip,ip->bp", hessians @ columns, columns)
+        squares = np.einsum("bpl,bpl->b", estimates, estimates) + (loglik * loglik).sum(axis=1)
+        sums = np.concatenate([np.einsum("bpl->bp", estimates), errors, loglik.sum(axis=1, keepdims=True)], axis=1)
+        return sums, squares + (errors * errors).sum(axis=1)

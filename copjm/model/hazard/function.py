@@ -38,8 +38,8 @@ class Hazard:
 
     def z(self, times: Floats) -> Floats:
         """(times, K, q)."""
-        if self.closed_form:  # much quicker than the formulas
-            return self._z_at_zero + times[:, None, None] * self.z_slope
+        if self.closed_form:  # much quicker than the formulas, with time as NumPy's inner loop
+            return (self._z_at_zero[..., None] + self.z_slope[..., None] * times).transpose(2, 0, 1)
         return np.stack([design.at(times) for design in self._designs], axis=1)
 
     def time_rule(self, start: Floats, stop: Floats) -> TimeRule:

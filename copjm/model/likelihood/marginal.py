@@ -1,5 +1,6 @@
 """The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its exact gradient and Hessian."""
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ class Evaluation:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.loglik + self.hessian.sum()))
+        return math.isfinite(self.loglik + self.hessian.sum())
 
     @property
     def subject_logliks(self) -> Floats:
@@ -117,7 +118,7 @@ class Likelihood:
 
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
-                blocks = np.flatnonzero(wanted == count)[thread :: self._threads].copy()
+                blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
                 rule = product_rule(count, index.effects, count >= self._even_from)
                 work = _work(get_ident(), index, *self._sizes, count)
                 loglik_kernel(blocks, theta, index, *copula, *rule, follow, self._model, work, *results)

@@ -3,6 +3,7 @@
 In Python, an array of lanes is a float array whose last axis has length `LANES`; `as_lanes` hides that axis.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -29,7 +30,7 @@ def lane_zeros(*shape: int) -> Floats:
     """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
     spare = np.zeros(size + LANES)
-    offset = -(spare.ctypes.data // 8) % LANES
+    offset = -(ctypes.addressof(ctypes.c_char.from_buffer(spare)) // 8) % LANES  # spare.ctypes is much slower
     return spare[offset : offset + size].reshape(*shape, LANES)
 
 
