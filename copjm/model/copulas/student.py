@@ -17,7 +17,7 @@ from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import Vector
 
 _PURE_TAIL = 20.0  # beyond this s, cosh(s) is e^s / 2 to the last digit
-_LARGEST_GAP = 2 * _PURE_TAIL
+_LARGEST_GAP, _LEAST_GAP = 2 * _PURE_TAIL, -300.0  # e^-300 is as good as 0, and can be divided by
 
 
 def _log_pdf(df: float, s: Floats) -> Floats:
@@ -96,10 +96,11 @@ def _conditional(event: _Hyperbolic, marker: _Hyperbolic, link: Link) -> tuple[J
     """
     (slope, scale), gap = link, event.size - marker.size
     # Not gap - excess, which for a huge gap is all rounding error.
-    excess, growth = (gap - _LARGEST_GAP).at_least(0.0), gap.at_most(_LARGEST_GAP).exp()
-    odd, share, bend = growth * (1 - event.decay) * event.sign, marker.share, marker.sech_squared
+    excess, growth = (gap - _LARGEST_GAP).at_least(0.0), gap.at_most(_LARGEST_GAP).at_least(_LEAST_GAP).exp()
+    mirror = marker.decay / growth  # growth * event.decay, for one exponential fewer
+    odd, share, bend = (growth - mirror) * event.sign, marker.share, marker.sech_squared
     # These two are sinh and sech up to constant factors that cancel.
-    sinh = event.s.chain(odd, growth * (1 + event.decay), odd)
+    sinh = event.s.chain(odd, growth + mirror, odd)
     sech = marker.s.chain(share, -share * marker.tanh, share * (1 - 2.0 * bend))
     return slope * marker.s.chain(marker.tanh, bend, -2.0 * marker.tanh * bend) - scale * sinh * sech, excess
 
