@@ -7,6 +7,7 @@ import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import Cohort
+from copjm.model.arrays import Floats, Integers
 from copjm.prediction.residuals import residuals
 from copjm.store.files import slug
 from copjm.store.folder import Folder
@@ -35,6 +36,12 @@ class Diagnostics(NamedTuple):
         }
         subjects |= {"cox_snell": found.cox_snell, "martingale": found.martingale}
         return cls(pd.DataFrame(subjects), pd.DataFrame(visits))
+
+    @property
+    def follow_up(self) -> tuple[Integers, Floats, Floats]:
+        """Each visit's subject and time, and each subject's end."""
+        subject = pd.Index(self.subjects["id"]).get_indexer(self.visits["id"])
+        return subject, self.visits["time"].to_numpy(), self.subjects["end"].to_numpy()
 
     def save(self, folder: Folder, name: str) -> None:
         for kind, frame in zip(self._fields, self, strict=True):

@@ -15,6 +15,7 @@ from copjm.data.formulas.design import Design
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import Floats
 from copjm.model.matrices import ModelMatrices, events_at_a_visit
+from copjm.prediction.next_visit import VisitGaps
 from copjm.store.files import read_json, reading, slug, software_versions, write_json
 from copjm.store.folder import Folder
 from copjm.store.record import as_json, fit_from, record_of
@@ -79,6 +80,7 @@ class FittedModel:
     facts: DataFacts
     time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
     outline: ObservedDesign
+    gaps: VisitGaps | None  # the first release did not keep them
 
     @classmethod
     def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
@@ -87,8 +89,9 @@ class FittedModel:
         columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
         columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
         outline = ObservedDesign.of(design, cohort, fit.spec.baseline)
+        gaps = VisitGaps.of(cohort.subject, cohort.time, cohort.end)
         # In the order of a loaded one, so that both give the same last digit.
-        return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline)
+        return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline, gaps)
 
     def save(self, folder: Folder) -> None:
         content = {
@@ -99,6 +102,7 @@ class FittedModel:
             "fit": as_json(record_of(self.fit, self.facts.times)),
             "time_columns": self.time_columns.tolist(),
             "outline": asdict(self.outline),
+            "visit_gaps": self.gaps and asdict(self.gaps),
         }
         write_json(_path(folder, self.name), content)
 
@@ -122,7 +126,9 @@ class FittedModel:
             shape = len(facts.times), len(design.time_terms)
             time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
             fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
-            return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]))
+            kept = content.get("visit_gaps")
+            gaps = VisitGaps(tuple(kept["gaps"]), tuple(kept["chances"]), kept["never"]) if kept else None
+            return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]), gaps)
 
 
 def stored_models(folder: Folder) -> dict[str, FittedModel]:

@@ -72,7 +72,7 @@ class Analysis:
             reasons = set(obstacles.values())
             each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
             raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
-        for scheme in self.config.prediction.validation if self.config.prediction else ():
+        for scheme in self.config.assessment.validation if self.config.assessment else ():
             if isinstance(scheme, Folds) and scheme.folds > (n := len(self.cohort.ids)):
                 where = self.config.locate("prediction", "validation")
                 raise ConfigError(f"{where}: {scheme.folds} folds are more than the {n} subjects. Use leave-one-out.")

@@ -15,6 +15,7 @@ from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import Intervals
 from copjm.prediction.forecast import Forecast, Method
+from copjm.prediction.next_visit import NextVisit, last_visits, passes_a_visit
 from copjm.prediction.uncertainty import survival_interval
 from copjm.wording import listed, named, printable
 
@@ -28,12 +29,17 @@ class Predictions:
     """For each subject who is at risk at each landmark. With no landmarks, from each subject's last visit."""
 
     def __init__(
-        self, fitted: FittedModel, cohort: Cohort, landmarks: Sequence[float] | None, method: Method = "first-order"
+        self,
+        fitted: FittedModel,
+        cohort: Cohort,
+        landmarks: Sequence[float] | None,
+        method: Method = "first-order",
+        next_visit: NextVisit | None = None,
     ) -> None:
         if not fitted.fit.converged:
             raise FitError(f"{fitted.name} cannot predict: its fit is {fitted.fit.status}. {fitted.fit.reason}")
         warm_up()
-        self.fitted, self.cohort, self._method = fitted, cohort, method
+        self.fitted, self.cohort, self._method, self._next_visit = fitted, cohort, method, next_visit
         self.matrices = fitted.design.matrices(cohort)
         self.subject, self.landmark = _at_risk(cohort, landmarks)
         self._warn_of_no_history()
@@ -55,7 +61,14 @@ class Predictions:
         if draws:
             rng = np.random.default_rng(seed)
             lower, upper = survival_interval(
-                self.matrices, self.fitted.fit, self.subject, self.landmark, times, rng, draws
+                self.matrices,
+                self.fitted.fit,
+                self.subject,
+                self.landmark,
+                times,
+                rng,
+                draws,
+                next_visit=self._next_visit,
             )
         rows = np.nonzero(wanted)[0]
         columns = {"horizon": times, "survival": survival, "lower": lower, "upper": upper}
@@ -101,10 +114,22 @@ class Predictions:
         rows, *values = (np.concatenate(parts) for parts in zip(empty, *frames, strict=True))
         return self._frame(rows, dict(zip(("time", "fitted", "observed"), values, strict=True)))
 
+    def overruns(self, likely: NextVisit, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> bool:
+        """Whether a copula is left to run past a likely visit. Event times have an infinite horizon."""
+        if self._next_visit is not None or self.fitted.fit.spec.copula.independent:
+            return False
+        last = last_visits(self.cohort.subject, self.cohort.time, self.subject, self.landmark)
+        latest = max(horizons or [self.fitted.facts.last_follow_up])
+        horizon = self.landmark + max(windows) if windows else np.full(len(last), latest)
+        ahead = horizon > self.landmark
+        return passes_a_visit(likely, last[ahead], self.landmark[ahead], horizon[ahead])
+
     @cached_property
     def _forecast(self) -> Forecast:
         fit = self.fitted.fit
-        return Forecast(self.matrices, fit.spec, fit.parameters, self.subject, self.landmark, self._method)
+        return Forecast(
+            self.matrices, fit.spec, fit.parameters, self.subject, self.landmark, self._method, self._next_visit
+        )
 
     def _horizons(self, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> Floats:
         if horizons and windows:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from copjm.config import Candidate, Config, HazardSettings, TauSettings, limits
+from copjm.config import Candidate, Config, ModelSettings, TauSettings, limits
 from copjm.config.models import request_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
@@ -30,7 +30,7 @@ class SubModels(NamedTuple):
 
     mean_basis: int | None  # None where the formula is kept as written
     formulas: Formulas
-    hazard: HazardSettings
+    settings: ModelSettings
 
 
 class SearchedModel(NamedTuple):
@@ -63,7 +63,11 @@ def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
         except ConfigError as error:
             raise ConfigError(f"{config.locate('select', 'mean_basis')}: {size} is not possible. {error}") from None
     hazards, kept = select.hazards(hazard)
-    bases = [SubModels(size, mean, each) for size, mean in means.items() for each in hazards]
+    bases = [
+        SubModels(size, mean, config.model.model_copy(update={"longitudinal": mean.longitudinal, "hazard": each}))
+        for size, mean in means.items()
+        for each in hazards
+    ]
     candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
     if len(bases) * len(candidates) > limits.SEARCHED:
         raise ConfigError(f"{config.locate('select')}: describes more than the limit of {limits.SEARCHED:,} models.")
@@ -113,9 +117,9 @@ def _fit_group(
     except DataError as error:  # such as too few distinct times for this many knots
         record = outcome_of(Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error)))
         return {number: model._replace(record=record) for number, model in models.items()}
-    fitter, done = Fitter(matrices, request := request_of(candidate, base.hazard), options), {}
+    fitter, done = Fitter(matrices, request := request_of(candidate, base.settings), options), {}
     notes = request.baseline.notes(fitter.baseline)
     for number, model in models.items():
-        record = criteria_of(fitter.fit(request_of(model.candidate, base.hazard)))
+        record = criteria_of(fitter.fit(request_of(model.candidate, base.settings)))
         done[number] = model._replace(record=record, refitted=not options.replicate, notes=notes)
     return done

@@ -11,7 +11,7 @@ import pandas as pd
 from copjm.analysis.fitted import stored_models
 from copjm.analysis.fitting import Analysis
 from copjm.config import Folds, Prediction
-from copjm.config.models import options_of
+from copjm.config.models import next_visit_of, options_of
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest
@@ -20,6 +20,7 @@ from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import ModelMatrices
 from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import survival_at_landmarks
+from copjm.prediction.next_visit import VisitGaps
 from copjm.prediction.validation import HeldOut, folds_of, held_out
 from copjm.store.files import digest, slug
 from copjm.store.folder import Folder
@@ -53,7 +54,7 @@ def scheme_name(scheme: str | Folds) -> str:
 
 
 def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> None:
-    if (prediction := analysis.config.prediction) is None:
+    if (prediction := analysis.config.assessment) is None:
         return
     cohort, stored = analysis.cohort, stored_models(folder)
     due = [
@@ -92,7 +93,8 @@ def _predict(
     matrices: ModelMatrices, request: ModelRequest, options: Options, fit: Fit, asked: Prediction, folds: list[Integers]
 ) -> tuple[int, HeldOut]:
     """With the number of refits. With no folds, the fit itself predicts for everyone."""
-    settings = np.array(asked.landmarks), asked.window, asked.method
+    next_visit = next_visit_of(asked.next_visit, partial(VisitGaps.of, matrices.subject, matrices.time, matrices.end))
+    settings = np.array(asked.landmarks), asked.window, asked.method, next_visit
     if folds:
         return len(folds), held_out(Fitter(matrices, request, options), fit, request, folds, *settings)
     survival = survival_at_landmarks(matrices, fit.spec, fit.parameters, *settings)
@@ -101,5 +103,7 @@ def _predict(
 
 def _path(folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds) -> Path:
     seed = prediction.seed if isinstance(scheme, Folds) else None
-    settings = digest([prediction.landmarks, prediction.window, prediction.method, seed], 8)
+    settings = digest(
+        [prediction.landmarks, prediction.window, prediction.method, seed, *prediction.stored_under().values()], 8
+    )
     return folder.path / "predictions" / f"{slug(candidate)}.{scheme_name(scheme)}.{settings}.parquet"

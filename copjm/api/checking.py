@@ -7,6 +7,7 @@ import pandas as pd
 from copjm.analysis.fitting import Analysis
 from copjm.config import Config
 from copjm.model.hazard.baseline import Baseline
+from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.study.plausibility import design_warnings
 from copjm.study.running import study_of
 from copjm.wording import counted
@@ -36,10 +37,11 @@ def _of_data(config: Config) -> Description:
     warnings = [*analysis.warnings, *(f"{name} cannot be fitted. {why}" for name, why in analysis.obstacles().items())]
     if doubt := analysis.fitters.of(analysis.models[0]).advice.too_few_repeats():
         warnings.append(doubt)
-    if config.prediction:
-        late = [f"{t:g}" for t in config.prediction.landmarks if t + config.prediction.window >= facts.last_follow_up]
+    if config.assessment:
+        late = [f"{t:g}" for t in config.assessment.landmarks if t + config.assessment.window >= facts.last_follow_up]
         if late:
             warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
+    warnings += analysis_overruns(config, analysis.cohort.subject, analysis.cohort.time, analysis.cohort.end)
     return Description(sentences, _baselines(analysis), warnings)
 
 
@@ -70,5 +72,5 @@ def _of_study(config: Config) -> Description:
     sentence = (
         f"{counted(len(cells), 'cell')} of {counted(replicates, 'replicate')}: {counted(table.fits.sum(), 'fit')}."
     )
-    warnings = [*study.formula_warnings(), *design_warnings(study)]
+    warnings = [*study.formula_warnings(), *design_warnings(study), *study_overruns(study)]
     return Description([sentence], table, warnings, replicates * sum(cell.seconds for cell in cells))

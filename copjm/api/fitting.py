@@ -27,6 +27,7 @@ def fit(
     *,
     random: str | None = None,
     hazard: Mapping[str, Any] | None = None,
+    covariance: str = "full",
     family: str = "gaussian",
     df: float | None = None,
     tau: Mapping[str, Any] | None = None,
@@ -35,6 +36,7 @@ def fit(
     nodes: int | None = None,
     standard_errors: str = "information",
     jobs: int | None = None,
+    next_visit: str | float = "never",
     **columns: Any,
 ) -> JointFit:
     """Fits one joint model to a table with a row a visit.
@@ -54,8 +56,10 @@ def fit(
                 "survival": survival,
                 "random": random,
                 "hazard": {} if hazard is None else hazard,
+                "covariance": covariance,
             },
             "candidates": {_name(name): {"family": family, "df": df, "tau": tau}},
+            "prediction": None if next_visit == "never" else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }
     )

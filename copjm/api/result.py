@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
@@ -13,11 +13,15 @@ from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.predicting import Predictions
 from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
-from copjm.config import Config, limits
+from copjm.config import Config, NextVisitSetting, limits
+from copjm.config.models import next_visit_of
+from copjm.config.prediction import to_next_visit
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
 from copjm.prediction.forecast import Method
+from copjm.prediction.next_visit import VisitGaps
 from copjm.report.measures import fitted as measures
+from copjm.report.overruns import past_a_visit
 from copjm.wording import listed
 
 Table: TypeAlias = pd.DataFrame | PathLike
@@ -127,14 +131,19 @@ class JointFit:
         method: Literal["first-order", "exact"] = "first-order",
         draws: int = 1000,
         seed: int = 1,
+        next_visit: NextVisitSetting | None = None,
     ) -> pd.DataFrame:
         """Survival to each horizon, or through each window, given survival to the landmark and the visits so far.
 
         The landmark defaults to each subject's last visit, and the horizons to a curve. `draws=0` skips the intervals.
+        `next_visit` is "never", "expected" or a planned gap; by default, the fit's own setting.
         """
         draws, seed = whole(draws, "draws", 0, _MOST_DRAWS), whole(seed, "seed", 0, limits.SEED)
-        predictions = predictions_of(self, data, landmark, subjects, method)
-        return predictions.survival(times_of(horizon, "horizon"), times_of(window, "window"), draws, seed)
+        predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
+        horizons, windows = times_of(horizon, "horizon"), times_of(window, "window")
+        survival = predictions.survival(horizons, windows, draws, seed)
+        warn_past_a_visit([(self, predictions)], horizons, windows, 'next_visit="expected"')
+        return survival
 
     def event_time(
         self,
@@ -143,15 +152,19 @@ class JointFit:
         *,
         subjects: Table | None = None,
         method: Literal["first-order", "exact"] = "first-order",
+        next_visit: NextVisitSetting | None = None,
     ) -> pd.DataFrame:
         """The expected and the median time of the event."""
-        return predictions_of(self, data, landmark, subjects, method).event_times()
+        predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
+        warn_past_a_visit([(self, predictions)], [math.inf], None, 'next_visit="expected"')
+        return predictions.event_times()
 
     def trajectory(
         self, data: Table, landmark: Times = None, until: float | None = None, *, subjects: Table | None = None
     ) -> pd.DataFrame:
         """The marker's fitted path from time 0, beside the measurements up to the landmark."""
-        return predictions_of(self, data, landmark, subjects).marker(max(times_of(until, "until"), default=None))
+        predictions = predictions_of(self, data, landmark, subjects, next_visit="never")
+        return predictions.marker(max(times_of(until, "until"), default=None))
 
     def save(self, out: PathLike, overwrite: bool = False) -> None:
         """Writes a results folder, which `copjm.load`, `copjm predict` and `copjm summarize` read."""
@@ -179,6 +192,21 @@ class JointFit:
             raise ResultsError(f"The folder has no diagnostics for {name}. `copjm fit` with its config makes them.")
         return found
 
+    @cached_property
+    def _gaps(self) -> VisitGaps | None:
+        """A fit of the first release has them only in its diagnostics."""
+        if self._stored.gaps is None and (found := self._diagnose()):
+            return VisitGaps.of(*found.follow_up)
+        return self._stored.gaps
+
+    def _expected_visit(self) -> VisitGaps:
+        if self._gaps is None:
+            raise ResultsError(
+                f"The folder does not have the gaps between visits, which next_visit: expected needs for {self.name}. "
+                "`copjm fit` with its config adds them. Or give the planned gap as a number."
+            )
+        return self._gaps
+
 
 def predictions_of(
     model: JointFit,
@@ -187,10 +215,16 @@ def predictions_of(
     subjects: Table | None,
     method: str = "first-order",
     ids: Names = None,
+    next_visit: object = None,
 ) -> Predictions:
     if method not in get_args(Method):
         raise ConfigError(f"The method must be {' or '.join(get_args(Method))}, not '{method}'.")
+    try:
+        setting = model._config.next_visit if next_visit is None else to_next_visit(next_visit)
+    except ValueError as error:
+        raise ConfigError(f"next_visit {error}") from None
     fitted, settings = model._fitted, model._config.data
+    ending = next_visit_of(setting, model._expected_visit) if fitted.fit.spec.tau.size else None
     assert settings is not None
     cohort = load_new_subjects(settings, [fitted.design], data, subjects)
     for note in (*cohort.notes, *cohort.warnings):
@@ -199,4 +233,20 @@ def predictions_of(
         if unknown := [each for each in chosen if each not in cohort.ids]:
             raise DataError(f"The data have no subject {listed(unknown)}. Their ids are {listed(cohort.ids.tolist())}.")
         cohort = cohort.take(np.flatnonzero(np.isin(cohort.ids, chosen)))
-    return Predictions(fitted, cohort, times_of(landmark, "landmark"), method)  # type: ignore[arg-type]
+    return Predictions(fitted, cohort, times_of(landmark, "landmark"), method, ending)  # type: ignore[arg-type]
+
+
+def warn_past_a_visit(
+    made: Iterable[tuple[JointFit, Predictions]],
+    horizons: Sequence[float] | None,
+    windows: Sequence[float] | None,
+    remedy: str,
+) -> None:
+    """Once, for all the fits. Without a fit's own gaps, those of the new subjects show when a visit is likely."""
+    names = []
+    for model, predictions in made:
+        new = predictions.cohort
+        if predictions.overruns(model._gaps or VisitGaps.of(new.subject, new.time, new.end), horizons, windows):
+            names.append(model.name)
+    if names:
+        logging.getLogger(__name__).warning("%s", past_a_visit(names, remedy))

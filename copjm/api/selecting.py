@@ -90,7 +90,7 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
         {
             "rank": place if model.converged else None,
             "mean_basis": model.base.mean_basis,
-            "pieces": len(model.base.hazard.request().with_knots().parameters),
+            "pieces": len(model.base.settings.hazard.request().with_knots().parameters),
             "family": model.candidate.family,
             "df": model.candidate.df,
             "tau_basis": model.candidate.tau and model.candidate.tau.basis,
@@ -120,10 +120,9 @@ def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
 def _winner(config: Config, best: SearchedModel, folder: Path) -> Config:
     assert config.data is not None
     paths = {key: _seen_from(folder, path) for key in ("file", "subjects") if (path := getattr(config.data, key))}
-    model = {"longitudinal": best.base.formulas.longitudinal, "hazard": best.base.hazard}
     return Config(
         data=config.data.model_copy(update=paths),
-        model=config.model.model_copy(update=model),
+        model=best.base.settings,
         candidates={"selected": best.candidate},
         prediction=config.prediction,
         fit=config.fit,

@@ -109,7 +109,7 @@ def tables_of(
 
     folder, config = stored_folder(source, out)
     if config and (
-        config.prediction != folder.config.prediction or set(config.candidates) - set(folder.config.candidates)
+        config.assessment != folder.config.assessment or set(config.candidates) - set(folder.config.candidates)
     ):
         _log.warning("%s has changed since it last ran. `copjm run` adds what is new.", source)
     running.catch_up(folder, workers_of(jobs, progress))

@@ -1,6 +1,7 @@
 """The command that predicts for new subjects."""
 
 import logging
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -46,6 +47,10 @@ def predict(
     method: Annotated[
         Method, Option(help="At the random effects' mode, or integrated over them.")
     ] = Method.first_order,
+    next_visit: Annotated[
+        str | None,
+        Option(metavar="WHEN", help="When a copula ends: never, expected, or a planned gap.  [default: the config's]"),
+    ] = None,
     draws: Annotated[int, Option(metavar="N", min=0, max=100_000, help="For the 95% intervals; 0 for none.")] = 1000,
     seed: Annotated[int, Option(metavar="N", min=0, help="Of those draws.")] = 1,
     plot: Annotated[bool, Option("--plot", help="Also draw each subject into OUT/figures/.")] = False,
@@ -55,13 +60,13 @@ def predict(
 
     \b
     Example:
-      copjm predict results/pbc --data pbc.csv --id 21 --landmark 8 --horizon 10
+      copjm predict results/pbc --data pbc.csv --id 21 --landmark 8 --horizon 10 --next-visit expected
     """
     import pandas as pd
 
     from copjm.api.arguments import stored_folder
     from copjm.api.fitting import stored_fits
-    from copjm.api.result import predictions_of
+    from copjm.api.result import predictions_of, warn_past_a_visit
     from copjm.report.publishing import printed_frame
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
@@ -72,13 +77,16 @@ def predict(
         for model in [model for model in models if not model.converged]:
             _log.warning("%s is left out: %s.", model.name, model.status)
             models.remove(model)
-    predictions = [predictions_of(model, data, landmarks, subjects, method.value, ids) for model in models]
+    predictions = [predictions_of(model, data, landmarks, subjects, method.value, ids, next_visit) for model in models]
     if show is Show.survival:
         frames = [each.survival(horizons, windows, draws, seed) for each in predictions]
     elif show is Show.event_time:
         frames = [each.event_times() for each in predictions]
     else:
         frames = [each.marker(max(horizons, default=None), max(windows, default=None)) for each in predictions]
+    if show is not Show.marker or plot:
+        until, within = ([math.inf], []) if show is Show.event_time else (horizons, windows)
+        warn_past_a_visit(zip(models, predictions, strict=True), until, within, "--next-visit expected")
     print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
     if plot:
         from copjm.report.figures.patients import plot_patients

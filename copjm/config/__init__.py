@@ -6,7 +6,7 @@ from copjm.config.editor_schema import json_schema
 from copjm.config.fitting import FitSettings, SelectSettings
 from copjm.config.followup import Censoring, Visits
 from copjm.config.loading import load_config, parse_config
-from copjm.config.prediction import Folds, Prediction
+from copjm.config.prediction import Folds, NextVisitSetting, Prediction
 from copjm.config.root import Config
 from copjm.config.simulation import ResolvedScenario, Scenario, Simulation
 from copjm.config.submodels import HazardSettings, ModelSettings

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 from pydantic import Field, model_validator
 
 from copjm.config.base import Block, Problem
-from copjm.config.submodels import HazardSettings, LongitudinalFormula, RandomFormula, SurvivalFormula
+from copjm.config.submodels import CovarianceForm, HazardSettings, LongitudinalFormula, RandomFormula, SurvivalFormula
 from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name
 from copjm.model.copulas import FAMILIES, Copula
@@ -38,6 +38,7 @@ class Candidate(CopulaSettings):
     survival: SurvivalFormula | None = Field(default=None, description="Replaces model.survival.")
     random: RandomFormula | None = Field(default=None, description="Replaces model.random.")
     hazard: HazardSettings | None = Field(default=None, description="Replaces model.hazard.")
+    covariance: CovarianceForm | None = Field(default=None, description="Replaces model.covariance.")
 
     @model_validator(mode="before")
     @classmethod

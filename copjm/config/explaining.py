@@ -133,7 +133,7 @@ def _keys_at(loc: Keys) -> list[str]:
     types = [Config]
     for key in loc:
         types = [inner for outer in types for annotation in _step(outer, key) for inner in _forms(annotation)]
-    return [key for block in types if _is_block(block) for key in block.model_fields]
+    return list(dict.fromkeys(key for block in types if _is_block(block) for key in block.model_fields))
 
 
 def _is_block(form: Any) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from copjm.config import Candidate, Config, HazardSettings
+from copjm.config import Candidate, Config, ModelSettings, NextVisitSetting
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
@@ -11,6 +11,7 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.parameters import Parameter
+from copjm.prediction.next_visit import NextVisit, PlannedGap
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,19 @@ def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], 
 
 
 def request_in(config: Config, name: str) -> ModelRequest:
-    return request_of(config.candidates[name], config.model_of(name).hazard)
+    return request_of(config.candidates[name], config.model_of(name))
 
 
-def request_of(candidate: Candidate, hazard: HazardSettings) -> ModelRequest:
-    tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty) if (asked := candidate.tau) else None
-    return ModelRequest(Copula(candidate.family, candidate.df), hazard.request(), tau)
+def request_of(candidate: Candidate, model: ModelSettings) -> ModelRequest:
+    copula, asked = Copula(candidate.family, candidate.df), candidate.tau
+    tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, asked.prior_sd) if asked else None
+    return ModelRequest(copula, model.hazard.request(), tau, diagonal=model.covariance == "diagonal")
+
+
+def next_visit_of(setting: NextVisitSetting, expected: Callable[[], NextVisit]) -> NextVisit | None:
+    if isinstance(setting, str):
+        return expected() if setting == "expected" else None
+    return PlannedGap(setting)
 
 
 def options_of(config: Config) -> Options:

@@ -1,6 +1,7 @@
 """The `prediction:` block: where dynamic predictions are made, and how their accuracy is measured."""
 
-from typing import Annotated, Literal
+from contextlib import suppress
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, WrapValidator
 
@@ -15,6 +16,7 @@ from copjm.config.values import (
     Positive,
     Replicates,
     Seed,
+    to_number,
     to_word,
 )
 
@@ -35,6 +37,16 @@ def _to_validation(value: object, _: object) -> object:
     return to_word(value, ("apparent", "leave-one-out"), "{folds: 10}")
 
 
+def to_next_visit(value: object) -> Any:
+    with suppress(ValueError):
+        if (gap := to_number(value)) > 0:
+            return gap
+    return to_word(value, ("never", "expected"), "a gap above 0")
+
+
+NextVisitSetting = Literal["never", "expected"] | float
+_NextVisit = Annotated[Literal["never", "expected"] | Positive, WrapValidator(lambda value, _: to_next_visit(value))]
+_NEXT_VISIT = "When the last visit's copula ends: never, as expected from the visits, or after this planned gap."
 Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
 Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
 
@@ -47,6 +59,7 @@ class Prediction(Block):
     method: Literal["first-order", "exact"] = Field(
         default="first-order", description="Predict at the random effects' posterior mode, or integrate over them."
     )
+    next_visit: _NextVisit = Field(default="never", description=_NEXT_VISIT)
     weights: Literal["model", "ipcw"] = Field(
         default="model", description="Weigh censored subjects by the model, or by inverse probability of censoring."
     )
@@ -61,3 +74,21 @@ class Prediction(Block):
     parameters: Literal["own", "mean"] = Field(
         default="own", description="Study only: predict with each replicate's own fit, or with the mean estimates."
     )
+
+    def stored_under(self) -> dict[str, object]:
+        """What next_visit adds to the key of stored predictions. Those of the first release had none."""
+        return {} if self.next_visit == "never" else {"next_visit": self.next_visit}
+
+
+class NextVisitAlone(Block):
+    """A setting for `copjm predict`, with no accuracy to measure."""
+
+    next_visit: _NextVisit = Field(description=_NEXT_VISIT)
+
+
+def _to_block(value: object, _: object) -> object:
+    alone = isinstance(value, NextVisitAlone) or (isinstance(value, dict) and set(value) == {"next_visit"})
+    return (NextVisitAlone if alone else Prediction).model_validate(value)
+
+
+PredictionBlock = Annotated[Prediction | NextVisitAlone, WrapValidator(_to_block)]

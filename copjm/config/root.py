@@ -11,7 +11,14 @@ from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.candidates import TRUE_MODEL, Candidate
 from copjm.config.fitting import FitSettings, SelectSettings
-from copjm.config.prediction import DATA_ONLY_KEYS, STUDY_ONLY_KEYS, Prediction
+from copjm.config.prediction import (
+    DATA_ONLY_KEYS,
+    STUDY_ONLY_KEYS,
+    NextVisitAlone,
+    NextVisitSetting,
+    Prediction,
+    PredictionBlock,
+)
 from copjm.config.simulation import Simulation
 from copjm.config.submodels import ModelSettings
 from copjm.config.tree import Node
@@ -37,13 +44,22 @@ class Config(Block):
     candidates: dict[Name, Candidate] = Field(
         min_length=1, max_length=limits.CANDIDATES, description="The models to fit and compare, by name."
     )
-    prediction: Prediction | None = Field(
+    prediction: PredictionBlock | None = Field(
         default=None, description="Dynamic predictions, and how their accuracy is measured."
     )
     fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
     select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
 
     _source: Source = PrivateAttr(default=Source())
+
+    @property
+    def assessment(self) -> Prediction | None:
+        """The predictions whose accuracy is to be measured."""
+        return self.prediction if isinstance(self.prediction, Prediction) else None
+
+    @property
+    def next_visit(self) -> NextVisitSetting:
+        return self.prediction.next_visit if self.prediction else "never"
 
     def model_of(self, candidate_name: str) -> ModelSettings:
         """The sub-models, with the candidate's changes applied."""
@@ -66,7 +82,7 @@ class Config(Block):
         return {} if block is None else block
 
     @field_serializer("prediction", mode="wrap")
-    def _omit_foreign_keys(self, prediction: Prediction | None, dump: SerializerFunctionWrapHandler) -> Any:
+    def _omit_foreign_keys(self, prediction: PredictionBlock | None, dump: SerializerFunctionWrapHandler) -> Any:
         """Leaves out the keys of the other kind of config, which would be refused on reading the dump."""
         if prediction is None:
             return None
@@ -86,6 +102,8 @@ class Config(Block):
             if self.prediction and key in self.prediction.model_fields_set:
                 kind = "a data set, not to a study" if self.simulation else "a study, not to a data set"
                 yield Problem(("prediction", key), f"applies to {kind}.")
+        if self.simulation and isinstance(self.prediction, NextVisitAlone):
+            yield Problem(("prediction",), "a study needs landmarks and a window beside next_visit.")
         if self.simulation:
             yield from self._study_problems(self.simulation)
         else:

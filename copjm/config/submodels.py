@@ -30,6 +30,7 @@ def _formula_of(kind: Kind) -> AfterValidator:
 LongitudinalFormula = Annotated[str, _formula_of("longitudinal")]
 SurvivalFormula = Annotated[str, _formula_of("survival")]
 RandomFormula = Annotated[str, _formula_of("random")]
+CovarianceForm = Literal["full", "diagonal"]
 
 
 class HazardSettings(Block):
@@ -74,3 +75,6 @@ class ModelSettings(Block):
         default=None, description="The random effects. By default, an intercept and a slope in time."
     )
     hazard: HazardSettings = Field(default=HazardSettings(), description="The pieces of the baseline hazard.")
+    covariance: CovarianceForm = Field(
+        default="full", description="Whether the random effects may be correlated (full) or are independent (diagonal)."
+    )

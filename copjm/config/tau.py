@@ -10,6 +10,7 @@ from copjm.config.base import Block, Problem
 from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_number, to_word
 from copjm.model.tau import SMALLEST_CUBIC
 
+_NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
 _EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
 
 
@@ -47,6 +48,9 @@ class TauSettings(Block):
     )
     penalty: Annotated[Literal["auto"] | Positive, WrapValidator(_to_penalty)] | None = Field(
         default=None, description="The weight of a difference penalty, or auto to let the data choose it."
+    )
+    prior_sd: Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR), NUMBER] | None = Field(
+        default=None, description="The SD of a normal prior on each coefficient of r(t). 5 keeps tau from 1 and -1."
     )
 
     def _problems(self) -> Iterator[Problem]:

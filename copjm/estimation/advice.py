@@ -7,9 +7,9 @@ import numpy as np
 from copjm.estimation.fit import Cause, Failure
 from copjm.estimation.request import ModelRequest
 from copjm.model.matrices import ModelMatrices
-from copjm.model.tau import SMALLEST_CUBIC
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
+WEAK_PRIOR = 5  # an SD for tau's coefficients that keeps fits from the boundary, and shrinks them little
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,11 @@ class Advice:
         if (tau := self.request.tau) is None or tau.size == 1:
             return "tau is constant already, so try another family, or family: independence."
         if tau.penalty is not None:
-            return "Remove the penalty, and lower tau.basis to 2 or 1."
-        if tau.size < SMALLEST_CUBIC:
-            return "Lower tau.basis."
-        if tau.knots != "equal":
-            return "Remove tau.knots, and then lower tau.basis or set penalty: auto."
-        return "Lower tau.basis, or set penalty: auto."
+            return f"Remove the penalty, and set tau.prior_sd: {WEAK_PRIOR} or lower tau.basis to 2 or 1."
+        smaller = "remove tau.knots and lower tau.basis" if isinstance(tau.knots, tuple) else "lower tau.basis"
+        if tau.prior_sd is None or tau.prior_sd > WEAK_PRIOR:
+            return f"Set tau.prior_sd: {WEAK_PRIOR}, or {smaller}."
+        return f"Halve tau.prior_sd, or {smaller}."
 
     @property
     def tau_with_visits(self) -> str:

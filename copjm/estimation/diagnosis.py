@@ -9,7 +9,7 @@ from copjm.estimation.quadrature_control import TOO_ROUGH
 from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
-from copjm.model.parameters import ParameterBlocks, Role, lower
+from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import tau_of
 from copjm.wording import either
@@ -26,8 +26,10 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     theta, blocks = result.point.theta, spec.blocks(scaling.working)
     if failure := _fault_of_tau(result.status, theta[blocks[Role.TAU].in_theta], spec, scaling.working.time, advice):
         return failure
-    (rows, columns), covariance = lower(blocks.index.effects), blocks[Role.COVARIANCE].in_theta
-    vanishing = np.exp(theta[covariance][rows == columns]) * scaling.z_size < _VANISHING * scaling.y_size
+    covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.index.covariance + blocks.covariance.log_sds
+    if result.fading is not None:
+        theta = np.where(np.arange(len(theta)) == log_sds[result.fading], -np.inf, theta)  # where it was heading
+    vanishing = np.exp(theta[log_sds]) * scaling.z_size < _VANISHING * scaling.y_size
     if vanishing.any():
         return _degenerate_effect(int(vanishing.argmax()), blocks.from_theta(theta).D, scaling, advice.simulated)
     if result.status is Status.NOT_CONVERGED:
@@ -38,7 +40,8 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
 
     place = int(np.abs(result.step / scaling.units(blocks)).argmax())
     if result.status is Status.BOUNDARY and blocks.in_theta(place).role is Role.COVARIANCE:
-        return _degenerate_effect(rows[place - covariance.start], blocks.from_theta(theta).D, scaling, advice.simulated)
+        effect = blocks.covariance.in_theta[0][place - covariance.start]
+        return _degenerate_effect(effect, blocks.from_theta(theta).D, scaling, advice.simulated)
     name, remedy = _culprit(place, result.step, scaling, blocks, advice)
     if result.status is Status.BOUNDARY:
         reason = f"The estimate of {name} runs off to the edge of its range. {remedy}"
@@ -88,6 +91,7 @@ def _degenerate_effect(effect: int, D: Floats, scaling: Scaling, simulated: bool
             f"The random effect of {scaling.working.random.names[effect]} "
             f"{'is perfectly correlated with the others' if varies else 'has a variance of 0'}. "
             "Remove it from `random`; `random: ~ 1` keeps the intercept alone."
+            + (" Or make the effects independent, with `covariance: diagonal`." if varies else "")
         )
     return Failure(Status.BOUNDARY, Cause.ZERO_VARIANCE, reason)
 

@@ -65,7 +65,8 @@ class Fit:
     nodes: tuple[int, int] = (0, 0)  # the fewest and the most that a subject had, for each random effect
     passes: int = 0
     penalty: float | None = None  # the weight of tau's difference penalty
-    tau_df: float | None = None  # the effective degrees of freedom of a penalised tau
+    prior_sd: float | None = None  # of tau's coefficients
+    tau_df: float | None = None  # the effective degrees of freedom of a tau under a penalty or a prior
     cautions: tuple[str, ...] = ()  # about a fit that did converge
     tests: dict[str, ChiSquared] = field(default_factory=dict)  # of tau(t) = 0, by name
 
@@ -88,7 +89,7 @@ class Fit:
 
     @property
     def estimates(self) -> Floats:
-        return self.parameters.values()
+        return self.blocks.values(self.parameters)
 
     @property
     def natural_covariance(self) -> Floats:

@@ -12,7 +12,7 @@ from copjm.estimation.diagnosis import cautions, diagnose
 from copjm.estimation.fit import Cause, Failure, Fit, Status
 from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, maximise
-from copjm.estimation.penalty import DifferencePenalty
+from copjm.estimation.penalty import TauPenalty
 from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest
 from copjm.estimation.scaling import Scaling
@@ -40,7 +40,7 @@ class Fitter:
         self.matrices, self._options = matrices, options
         self.baseline = request.baseline.baseline(matrices.end, matrices.event)
         self.advice = Advice(matrices, request.without_copula(), options.simulated)
-        self._null_spec = ModelSpec(self.baseline, associations=request.associations)
+        self._null_spec = ModelSpec(self.baseline, associations=request.associations, diagonal=request.diagonal)
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
 
     def obstacle(self, request: ModelRequest) -> Failure | None:
@@ -51,8 +51,9 @@ class Fitter:
                 tau = request.tau.basis(self.matrices.time)
             except DataError as error:
                 return Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error))
-            values, _ = self._layout.tau_functions(tau)
-            found = list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
+            if request.tau.prior_sd is None:  # which determines every coefficient
+                values, _ = self._layout.tau_functions(tau)
+                found = list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
         return advice.root_cause(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: ModelRequest) -> Fit:
@@ -113,7 +114,8 @@ class Fitter:
         null, null_result = self._independence
         spec = replace(self._null_spec, copula=request.copula, tau=request.tau.basis(self.matrices.time))
         likelihood = self._likelihood(spec)
-        start, after = (null_result.theta, null_result.point) if null.converged else (self._start, None)
+        usable = null.converged or null_result.fading is not None
+        start, after = (null_result.theta, null_result.point) if usable else (self._start, None)
         start = np.insert(start, likelihood.blocks.index.eta, np.zeros(spec.tau.size))
         testable = null.converged and spec.copula.family.independent_at_zero and request.penalty is None
         first = likelihood.evaluate(start, null_result.point.nodes if testable else self._control.rough, after)
@@ -129,7 +131,7 @@ class Fitter:
             tests["wald"] = independence.wald(fit)
         if testable and first.finite:
             tests["score"] = independence.score(first, fit.blocks)
-        return replace(fit, tests=tests)
+        return replace(fit, tests=tests, prior_sd=request.tau.prior_sd)
 
     def _likelihood(self, spec: ModelSpec, weights: Floats | None = None) -> Likelihood:
         return Likelihood(self._layout, spec, weights, self._options.threads, self._control.even_from)
@@ -137,8 +139,8 @@ class Fitter:
     def _maximise(
         self, likelihood: Likelihood, first: Evaluation, request: ModelRequest, borrowed: bool = False
     ) -> tuple[Fit, NewtonResult]:
-        spec, blocks, weight = likelihood.spec, likelihood.blocks, request.penalty
-        penalty = None if weight is None else DifferencePenalty(blocks, None if weight == "auto" else weight)
+        spec, blocks = likelihood.spec, likelihood.blocks
+        penalty = None if request.tau is None or request.tau.unrestrained else TauPenalty(blocks, request.tau)
         units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, self.baseline)
         result = maximise(likelihood, first, units, self._control, penalty, borrowed)
         point, step = result.point, result.theta - result.point.theta
@@ -162,14 +164,14 @@ class Fitter:
         )
         if penalty is not None:
             tau_df = spec.tau.size - penalty.lost_df(point) if fit.converged else np.nan
-            fit = replace(fit, penalty=penalty.weight, tau_df=tau_df)
+            fit = replace(fit, penalty=penalty.weight or None, tau_df=tau_df)
         return fit, result
 
-    def _covariance(self, point: Evaluation, units: Floats, penalty: DifferencePenalty | None) -> Floats:
-        """With a penalty this is the Bayesian covariance, which allows for the smoothing bias."""
+    def _covariance(self, point: Evaluation, units: Floats, penalty: TauPenalty | None) -> Floats:
+        """With a penalty or a prior this is the Bayesian covariance, which allows for their bias."""
         prior, scale = 0.0 if penalty is None else penalty.matrix, units * units[:, None]
-        bread = np.linalg.inv((prior - point.hessian) * scale) * scale
-        if not self._options.sandwich:
-            return bread
-        scores = point.subject_scores
-        return bread @ (scores.T @ scores + prior) @ bread
+        covariance = np.linalg.inv((prior - point.hessian) * scale) * scale
+        if self._options.sandwich:
+            scores = point.subject_scores
+            covariance = covariance @ (scores.T @ scores + prior) @ covariance
+        return covariance if penalty is None else covariance + penalty.covariance_from_weight(point)

@@ -1,12 +1,12 @@
 """Damped Newton steps on the log-likelihood, moving the quadrature nodes between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from copjm.estimation.fit import Status
-from copjm.estimation.penalty import DifferencePenalty
+from copjm.estimation.penalty import TauPenalty
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
 from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
@@ -24,6 +24,9 @@ _FAR = 0.75  # in `units`: the nodes are checked again after moving this far
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
 _RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
 _FLAT = 1e-6
+# Near a variance v of 0 the likelihood is quadratic in v. Newton's step in log(v) / 2 is -1/4 if that quadratic peaks
+# at 0, and nears -1/2 as the peak moves below 0. These steps put it below -3v, and the decrement keeps v in its reach.
+_FADING_STEPS, _FADING_DECREMENT = (-0.55, -0.4), 0.1
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class NewtonResult:
     status: Status
     passes: int
     quadrature_error: float = 0.0  # in standard errors
+    fading: int | None = None  # the random effect whose variance, given those before it, heads for 0
 
     @property
     def theta(self) -> Floats:
@@ -43,7 +47,7 @@ class NewtonResult:
 class _Quadratic:
     """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
 
-    def __init__(self, point: Evaluation, units: Floats, penalty: DifferencePenalty | None) -> None:
+    def __init__(self, point: Evaluation, units: Floats, penalty: TauPenalty | None) -> None:
         self._units, self._penalty = units, penalty
         information = -point.hessian if penalty is None else penalty.matrix - point.hessian
         information = information * units * units[:, None]
@@ -94,7 +98,7 @@ def maximise(
     point: Evaluation,
     units: Floats,
     control: QuadratureControl,
-    penalty: DifferencePenalty | None,
+    penalty: TauPenalty | None,
     borrowed: bool = False,
 ) -> NewtonResult:
     """From a first pass. `units` gives, for each entry of theta, a change that is large.
@@ -118,13 +122,15 @@ class _Search:
         self._error, self._rough_checks = 0.0, 0
         self._stuck = False  # shorter steps do not help, so the fault may lie with the nodes
 
-    def run(self, penalty: DifferencePenalty | None) -> NewtonResult:
+    def run(self, penalty: TauPenalty | None) -> NewtonResult:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
             local, (lowest, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
             if steepest > LARGEST_R and self._checked_at is not None and self._steepens(local):
                 return self._result(local.step, Status.BOUNDARY)
+            if self._checked_at is not None and (effect := self._fading_effect(local)) is not None:
+                return replace(self._result(local.step, Status.BOUNDARY), fading=effect)
             if self._is_hopeless(local, lowest):
                 break
             if self._nodes_are_due(local, steepest):
@@ -158,6 +164,16 @@ class _Search:
         thetas = (self._point.theta + share * (local.step * self._units) for share in (0, 0.01))
         now, then = (np.abs(self._likelihood.r_range(theta)).max() for theta in thetas)
         return bool(then >= now)
+
+    def _fading_effect(self, local: _Quadratic) -> int | None:
+        """Each step towards a singular D costs as much as the last, and gains a third as much."""
+        if not local.definite or local.decrement > _FADING_DECREMENT or local.length < _RUNAWAY or self._passes == 1:
+            return None
+        blocks = self._likelihood.blocks
+        log_sds = blocks.index.covariance + blocks.covariance.log_sds
+        fading = np.flatnonzero(local.step[log_sds] == local.step[log_sds].clip(*_FADING_STEPS))
+        settled = np.abs(np.delete(local.step, log_sds[fading])).max() < _RUNAWAY
+        return int(fading[-1]) if len(fading) and settled else None
 
     def _is_hopeless(self, local: _Quadratic, lowest_r: float) -> bool:
         """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""

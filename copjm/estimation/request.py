@@ -1,7 +1,7 @@
 """What a user asks to fit, and how that becomes a model for one data set."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -24,6 +24,12 @@ class TauRequest:
     range: tuple[float, float] | None = None
     knots: Literal["equal", "quantile"] | tuple[float, ...] = "equal"
     penalty: Penalty = None
+    prior_sd: float | None = None  # of each coefficient
+
+    @property
+    def unrestrained(self) -> bool:
+        """Whether the likelihood alone is maximised."""
+        return self.penalty is None and self.prior_sd is None
 
     def basis(self, times: Floats) -> TauBasis:
         low, high = self.range or ((times.min(), times.max()) if len(times) else (0.0, 0.0))
@@ -51,13 +57,14 @@ class ModelRequest:
     baseline: BaselineRequest = CONSTANT_BASELINE
     tau: TauRequest | None = None
     associations: tuple[Association, ...] = (RANDOM,)
+    diagonal: bool = False
 
     @property
     def penalty(self) -> Penalty:
         return self.tau.penalty if self.tau else None
 
     def without_copula(self) -> "ModelRequest":
-        return ModelRequest(baseline=self.baseline, associations=self.associations)
+        return replace(self, copula=Copula(), tau=None)
 
     def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> ModelSpec:
         """With a stored fit's knots. Without them it only has the right parameters."""
@@ -65,4 +72,4 @@ class ModelRequest:
         if self.tau and of_tau is not None:
             tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
         baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
-        return ModelSpec(baseline, self.copula, tau, self.associations)
+        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal)

@@ -8,7 +8,7 @@ from copjm.estimation.qr import qr_factor
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
 from copjm.model.matrices import ModelMatrices
-from copjm.model.parameters import ParameterBlocks, Role, lower
+from copjm.model.parameters import ParameterBlocks, Role
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Scaling:
 
     def units(self, blocks: ParameterBlocks) -> Floats:
         """For each entry of the working theta, a change that is large."""
-        units, (rows, columns) = np.ones(blocks.size), lower(blocks.index.effects)
+        units, (rows, columns) = np.ones(blocks.size), blocks.covariance.in_theta
         units[blocks[Role.MARKER].in_theta], units[blocks[Role.ASSOCIATION].in_theta] = self.y_size, 1 / self.y_size
         units[blocks[Role.COVARIANCE].in_theta] = self.z_size[columns] / self.z_size[rows]
         return units

@@ -31,8 +31,8 @@ def median_wait(curve: Curve, landmark: Floats, tolerance: float) -> Floats:
     return (low + high) / 2
 
 
-def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...], tolerance: float) -> Floats:
-    """To a relative tolerance, given the rough median waits. It is inf where they are, or the tail never fades."""
+def area(curve: Curve, landmark: Floats, median: Floats, kinks: Floats, tolerance: float) -> Floats:
+    """Given rough median waits, and kinks (m, n). It is inf where those waits are, or the tail never fades."""
     result, longest = np.full(len(landmark), np.inf), median.copy()
     pairs = np.flatnonzero(np.isfinite(median))
     while len(pairs):
@@ -40,7 +40,7 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
         pairs = pairs[np.isfinite(longest[pairs])]
         rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
         # After a later kink the hazard may be far lower, and stretch out what little is left.
-        before_a_kink = (landmark + longest)[pairs] < max(kinks, default=0.0)
+        before_a_kink = (landmark + longest)[pairs] < kinks[pairs].max(axis=1, initial=0.0)
         pairs = pairs[(rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & before_a_kink)]
 
     pairs, splits = np.flatnonzero(np.isfinite(longest)), 1
@@ -48,9 +48,9 @@ def area(curve: Curve, landmark: Floats, median: Floats, kinks: tuple[float, ...
         if splits > _MOST_SPLITS:
             raise FitError("The area under a predicted survival curve did not converge.")
         previous = result[pairs]
-        for batch in batches(np.full(len(pairs), (_PANELS + len(kinks)) * splits * len(_WEIGHTS))):
+        for batch in batches(np.full(len(pairs), (_PANELS + kinks.shape[1]) * splits * len(_WEIGHTS))):
             some = pairs[batch]
-            waits, weights = _rule(median[some], longest[some], np.array(kinks) - landmark[some, None], splits)
+            waits, weights = _rule(median[some], longest[some], kinks[some] - landmark[some, None], splits)
             result[some] = (weights * curve(some, landmark[some, None] + waits)).sum(axis=1)
         pairs, splits = pairs[np.abs(result[pairs] - previous) > tolerance * result[pairs]], splits * 2
     return result

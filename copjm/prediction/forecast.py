@@ -15,6 +15,7 @@ from copjm.model.spec import ModelSpec
 from copjm.prediction.curves import area, median_wait
 from copjm.prediction.future import Future, checked_horizons
 from copjm.prediction.mode import find_mode
+from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Posterior
 from copjm.prediction.posterior_mean import TOLERANCE, mean_survival
 
@@ -38,11 +39,12 @@ class Forecast:
         subject: Integers,
         landmark: Floats,
         method: Method = "first-order",
+        next_visit: NextVisit | None = None,
     ) -> None:
         if method not in get_args(Method):
             raise ConfigError(f"The prediction method must be first-order or exact, not '{method}'.")
         self._exact = method == "exact"
-        self._posterior = Posterior.of(matrices, spec, parameters, subject, landmark)
+        self._posterior = Posterior.of(matrices, spec, parameters, subject, landmark, next_visit)
         self._hazard = self._posterior.likelihood.hazard
         self._mode = find_mode(self._posterior)
         self._b = self._posterior.effects(self._mode.centre.T[:, :, None])
@@ -75,7 +77,8 @@ class Forecast:
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
             return self._curve(pairs, times, TOLERANCE / waits)
 
-        return landmark + area(curve, landmark, median, tuple(self._hazard.knots), 1e-4 if self._exact else 1e-6)
+        kinks = np.column_stack([np.tile(self._hazard.knots, (len(landmark), 1)), self._posterior.next_visits.times])
+        return landmark + area(curve, landmark, median, kinks, 1e-4 if self._exact else 1e-6)
 
     def _curve(
         self, pairs: Integers, horizons: Floats, tolerance: float | Floats = TOLERANCE, versus: float | None = None
@@ -94,7 +97,7 @@ class Forecast:
         return survival
 
     def _futures(self, pairs: Integers, horizons: Floats) -> Iterator[tuple[Integers, Future]]:
-        cost = (horizons.shape[1] + 1) * self._posterior.interval_cost
+        cost = self._posterior.future_cost(horizons) + self._posterior.interval_cost
         if not self._hazard.closed_form:
             cost += int(_PARTS_TO_FOREVER * np.log(horizons.max(initial=1.0)) / np.log(FOREVER))
         for rows in batches(np.full(len(pairs), cost)):
@@ -109,7 +112,7 @@ class Forecast:
         bounded = np.zeros(m, dtype=bool)
         for rows, future in self._futures(np.arange(m), np.tile(far, (m, 1))):
             log_h = future.log_hazard(self._b[:, rows])[:, :, 0]
-            bounded[rows] = log_h[:, 2] - log_h[:, 1] < 1e-6
+            bounded[rows] = log_h[:, -1] - log_h[:, -2] < 1e-6
         return bounded
 
 
@@ -120,6 +123,7 @@ def survival_at_landmarks(
     landmarks: Floats,
     window: float,
     method: Method = "first-order",
+    next_visit: NextVisit | None = None,
     subjects: Integers | None = None,
 ) -> Floats:
     """(subjects, landmarks) survival over the window, and NaN where a subject is not at risk. By default, for all."""
@@ -127,6 +131,6 @@ def survival_at_landmarks(
     subjects = np.arange(matrices.subjects) if subjects is None else subjects
     row, column = np.nonzero(matrices.end[subjects, None] > landmarks)
     survival = np.full((len(subjects), len(landmarks)), np.nan)
-    forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method)
+    forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method, next_visit)
     survival[row, column] = forecast.survival(landmarks[column, None] + window)[:, 0]
     return survival

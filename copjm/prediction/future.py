@@ -4,6 +4,7 @@ import numpy as np
 
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
+from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.prediction.posterior import Posterior
 
 
@@ -19,27 +20,32 @@ def checked_horizons(horizons: Floats, pairs: int) -> Floats:
 class Future:
     """For horizons of shape (m, k), in any order. One at or before the landmark has been survived.
 
-    S(u | t, b) = G(u | b) / G(t | b), where G is the survival from the last visit under that visit's copula.
+    G is the survival from the last visit under that visit's copula, which ends at the next visit N:
+
+        S(u | t, b) = P(N > u) G(u | b) / G(t | b) + sum over n <= u of P(N = n) G(n | b) / G(t | b) exp(-H(n, u | b))
     """
 
     def __init__(self, posterior: Posterior, horizons: Floats) -> None:
-        self._likelihood, matrices, landmark = posterior.likelihood, posterior.matrices, posterior.landmark
-        # The last visits, whose copulas cover the future, and the histories that have one.
-        last = np.diff(matrices.subject, append=-1) != 0
-        self._visit = np.flatnonzero(last & (not posterior.spec.copula.independent))
-        self._coupled, since = matrices.subject[self._visit], landmark.copy()
-        since[self._coupled] = matrices.time[self._visit]
-        order = np.argsort(horizons, axis=1)
-        self._places = np.arange(len(order))[:, None], np.argsort(order, axis=1)
-        later = np.maximum(np.take_along_axis(horizons, order, axis=1), landmark[:, None])
-        # The hazard is summed from one horizon to the next, so a long curve integrates each stretch once.
-        edges = np.column_stack([since, landmark, later])
+        self._likelihood, landmark, self._visit = posterior.likelihood, posterior.landmark, posterior.covering_visits
+        self._coupled, since = posterior.matrices.subject[self._visit], landmark.copy()
+        since[self._coupled] = posterior.matrices.time[self._visit]
+        later, (visits, chances) = np.maximum(horizons, landmark[:, None]), posterior.next_visits
+        last = later.max(axis=1, keepdims=True, initial=0.0)
+        needed = ((visits < last) & (chances > 0)).any(axis=0)
+        visits, self._chances = visits[:, needed], (chances * (visits < last))[:, needed]
+        times = np.column_stack([np.minimum(visits, last), later])
+        order = np.argsort(times, axis=1, kind="stable")
+        self._rows, places = np.arange(len(order))[:, None], np.argsort(order, axis=1)
+        self._visit_places, self._places = np.split(places, [visits.shape[1]], axis=1)
+        self._passed = np.cumsum(order < visits.shape[1], axis=1)[self._rows, self._places]  # visits, by each horizon
+        # The hazard is summed from one time to the next, so a long curve integrates each stretch once.
+        edges = np.column_stack([since, landmark, times[self._rows, order]])
         self._pair = np.arange(len(edges)).repeat(edges.shape[1] - 1)
         self.cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
         self._ahead = horizons > landmark[:, None]
 
     def log_hazard(self, b: Floats) -> Floats:
-        """log H (m, 1 + k, points): from the last visit to the landmark, and to each horizon in rising order."""
+        """log H (m, times, points): from the last visit to the landmark, and to each later time in rising order."""
         log_h = self.cumulative.log(self._likelihood.draws, b[:, self._pair])
         return np.logaddexp.accumulate(log_h.reshape(len(self._ahead), -1, b.shape[2]), axis=1)
 
@@ -49,5 +55,22 @@ class Future:
         log_g = self._likelihood.terms(log_h, None, b)[()]
         if len(coupled):
             log_g[:, coupled] = self._likelihood.terms(log_h[:, coupled], self._visit, b[:, coupled])[()]
-        survival = np.exp(np.minimum(log_g[1:] - log_g[0], 0))  # rounding can leave the difference above 0
-        return np.where(self._ahead[:, :, None], survival.swapaxes(0, 1)[self._places], 1.0)
+        # Rounding can leave the difference above 0.
+        under_copula = np.exp(np.minimum(log_g[1:] - log_g[0], 0)).swapaxes(0, 1)
+        survival = under_copula[self._rows, self._places]
+        if self._chances.size:
+            hazard = np.exp(np.minimum(log_h[1:], LARGEST_LOG_HAZARD)).swapaxes(0, 1)
+            survival = self._past_the_visits(survival, under_copula, hazard)
+        return np.where(self._ahead[:, :, None], survival, 1.0)
+
+    def _past_the_visits(self, unseen: Floats, under_copula: Floats, hazard: Floats) -> Floats:
+        """`unseen` is the survival with no visit. The sum is carried from visit to visit, and then to each horizon."""
+        rows, passed, latest = self._rows, self._passed, np.maximum(self._passed - 1, 0)
+        at_visits, sums = hazard[rows, self._visit_places], under_copula[rows, self._visit_places]
+        sums *= self._chances[:, :, None]
+        for k in range(1, sums.shape[1]):
+            sums[:, k] += sums[:, k - 1] * np.exp(at_visits[:, k - 1] - at_visits[:, k])
+        seen = sums[rows, latest] * np.exp(np.minimum(at_visits[rows, latest] - hazard[rows, self._places], 0))
+        chance_seen = np.cumsum(self._chances, axis=1)[rows, latest, None]
+        averaged = np.minimum(seen + np.maximum(1 - chance_seen, 0) * unseen, 1)
+        return np.where(passed[:, :, None] > 0, averaged, unseen)

@@ -1,17 +1,16 @@
-"""How good predictions of survival over a window are: AUC, prediction error (PE) and calibration."""
+"""How good predictions of survival over a window are: AUC and prediction error (PE)."""
 
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.arrays import BATCH, Flags, Floats, Integers
+from copjm.model.arrays import BATCH, Flags, Floats
 from copjm.prediction.concordance import concordant, concordant_in_time, weight_above
 
 Weights = Literal["model", "ipcw"]
 
-_ROUNDING = 1e-12  # relative: 0.7 + 0.1 falls short of 0.8
-_TAIL, _NORMAL_QUANTILE = 0.025, 1.959963984540054
+ROUNDING = 1e-12  # relative: 0.7 + 0.1 falls short of 0.8
 
 
 class Metrics(NamedTuple):
@@ -22,24 +21,14 @@ class Metrics(NamedTuple):
     reason: str  # why auc or pe is NaN, or ""
 
 
-class Calibration(NamedTuple):
-    """One entry for each group, from the lowest predicted survival to the highest."""
-
-    predicted: Floats  # the mean
-    observed: Floats  # Kaplan-Meier; NaN if the group's follow-up stops short of the horizon
-    lower: Floats  # its 95% interval
-    upper: Floats
-    subjects: Integers
-
-
-class _RiskSet:
+class RiskSet:
     """The subjects at risk that have a prediction: those who leave in the window, and those who stay."""
 
     def __init__(self, end: Floats, event: Flags, survival: Floats, landmark: float, window: float) -> None:
         if not window > 0:
             raise ConfigError("The prediction window must be longer than 0.")
         end, event, survival = np.asarray(end, float), np.asarray(event, bool), np.asarray(survival, float)
-        present, inside = (end > landmark) & ~np.isnan(survival), end <= (landmark + window) * (1 + _ROUNDING)
+        present, inside = (end > landmark) & ~np.isnan(survival), end <= (landmark + window) * (1 + ROUNDING)
         self.leavers, self.stayers = np.flatnonzero(present & inside), np.flatnonzero(present & ~inside)
         self.time, self.event = end[self.leavers], event[self.leavers]
         self.leaving, self.staying = survival[self.leavers], survival[self.stayers]
@@ -82,7 +71,7 @@ def metrics_of(
     end: Floats, event: Flags, survival: Floats, landmark: float, window: float, weights: Weights = "model"
 ) -> Metrics:
     """Of predictions (n,) of surviving the window. Subjects not at risk, or whose prediction is NaN, are left out."""
-    risk = _RiskSet(end, event, survival, landmark, window)
+    risk = RiskSet(end, event, survival, landmark, window)
     (auc,), (pe,) = risk.scores(np.ones((len(end), 1)), weights)
     at_risk, events = len(risk.leavers) + len(risk.stayers), int(risk.event.sum())
     reason = ""
@@ -109,7 +98,7 @@ def bootstrap(
 
     An entry is NaN where `metrics_of` would give NaN for that resample.
     """
-    n, risks = len(end), [_RiskSet(end, event, survival, landmark, window) for survival in survivals]
+    n, risks = len(end), [RiskSet(end, event, survival, landmark, window) for survival in survivals]
     auc, pe = np.full((2, resamples, len(risks)), np.nan)
     size = max(8 * BATCH // max(n, 1), 1)
     for start in range(0, resamples if n else 0, size):
@@ -119,36 +108,3 @@ def bootstrap(
         for k, risk in enumerate(risks):
             auc[start : start + sets, k], pe[start : start + sets, k] = risk.scores(counts, weights)
     return auc, pe
-
-
-def calibration(
-    end: Floats, event: Flags, survival: Floats, landmark: float, window: float, groups: int = 5
-) -> Calibration:
-    """In groups of about equal size. Equal predictions share a group, so there may be fewer groups than asked for."""
-    if groups < 1:
-        raise ConfigError("Calibration needs at least one group.")
-    risk = _RiskSet(end, event, survival, landmark, window)
-    predicted = np.concatenate([risk.leaving, risk.staying])
-    time = np.concatenate([risk.time, np.full(len(risk.stayers), np.inf)])
-    died = np.concatenate([risk.event, np.zeros(len(risk.stayers), dtype=bool)])
-    group = np.searchsorted(np.sort(predicted), predicted) * groups // max(len(predicted), 1)
-    members = [group == k for k in np.unique(group)]
-    horizon = (landmark + window) * (1 - _ROUNDING)
-    rows = np.array([(predicted[them].mean(), *_kaplan_meier(time[them], died[them], horizon)) for them in members])
-    mean, observed, lower, upper = rows.reshape(-1, 4).T
-    return Calibration(mean, observed, lower, upper, np.array([them.sum() for them in members], dtype=np.int64))
-
-
-def _kaplan_meier(time: Floats, event: Flags, horizon: float) -> tuple[float, float, float]:
-    """With Greenwood's interval on the log-log scale, or the binomial one where the estimate is 0 or 1."""
-    times, deaths = np.unique(time[event], return_counts=True)
-    at_risk, followed = len(time) - np.searchsorted(np.sort(time), times), np.count_nonzero(time >= horizon)
-    estimate = float(np.prod(1 - deaths / at_risk))
-    if estimate == 0:
-        return 0.0, 0.0, 1 - _TAIL ** (1 / deaths.sum())
-    if followed == 0:
-        return np.nan, np.nan, np.nan
-    if estimate == 1:
-        return 1.0, _TAIL ** (1 / followed), 1.0
-    spread = np.exp(_NORMAL_QUANTILE * np.sqrt((deaths / (at_risk * (at_risk - deaths))).sum()) / -np.log(estimate))
-    return estimate, estimate**spread, estimate ** (1 / spread)

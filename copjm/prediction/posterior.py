@@ -7,6 +7,8 @@ It is written in standard coordinates u, with b = mean + root u, in which f(b | 
 `root` is upper triangular, so a random slope varies along the last axis only.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from copjm.errors import ConfigError
@@ -15,12 +17,16 @@ from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import ModelMatrices, histories
 from copjm.model.parameters import ParameterDraws, Parameters
 from copjm.model.spec import ModelSpec
+from copjm.prediction.next_visit import NextVisit, VisitTimes
 
 
 class Posterior:
     """For m histories, each censored at its landmark. Clouds of u or b have shape (q, m, points)."""
 
-    def __init__(self, matrices: ModelMatrices, spec: ModelSpec, draws: ParameterDraws) -> None:
+    def __init__(
+        self, matrices: ModelMatrices, spec: ModelSpec, draws: ParameterDraws, next_visit: NextVisit | None = None
+    ) -> None:
+        self.next_visit = next_visit  # None where there is never one
         self.matrices, self.spec, self.draws, self.landmark = matrices, spec, draws, matrices.end
         self.likelihood = ConditionalLikelihood(matrices, spec, draws)
         m, z, pair, errors = len(self), self.likelihood.z, matrices.subject, self.likelihood.marginal_residuals
@@ -34,7 +40,13 @@ class Posterior:
 
     @classmethod
     def of(
-        cls, matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters, subject: Integers, landmark: Floats
+        cls,
+        matrices: ModelMatrices,
+        spec: ModelSpec,
+        parameters: Parameters,
+        subject: Integers,
+        landmark: Floats,
+        next_visit: NextVisit | None = None,
     ) -> "Posterior":
         """For pairs of a subject's position and a landmark."""
         subject, landmark = np.asarray(subject, dtype=np.int64), np.asarray(landmark, dtype=float)
@@ -44,7 +56,7 @@ class Posterior:
             raise ConfigError(f"A subject's position must be between 0 and {matrices.subjects - 1}.")
         if not (np.isfinite(landmark) & (landmark >= 0)).all():
             raise ConfigError("A landmark must be a finite time, 0 or later.")
-        return cls(histories(matrices, subject, landmark), spec, spec.draws(parameters))
+        return cls(histories(matrices, subject, landmark), spec, spec.draws(parameters), next_visit)
 
     def __len__(self) -> int:
         return len(self.landmark)
@@ -53,7 +65,27 @@ class Posterior:
         """`pairs` are in rising order."""
         if len(pairs) == len(self):
             return self
-        return Posterior(histories(self.matrices, pairs, self.landmark[pairs]), self.spec, self.draws)
+        return Posterior(histories(self.matrices, pairs, self.landmark[pairs]), self.spec, self.draws, self.next_visit)
+
+    @cached_property
+    def covering_visits(self) -> Integers:
+        """The last visits, whose copulas reach past the landmark."""
+        return np.flatnonzero((np.diff(self.matrices.subject, append=-1) != 0) & (not self.spec.copula.independent))
+
+    @cached_property
+    def next_visits(self) -> VisitTimes:
+        """When those copulas end. A history without one has no chance of it."""
+        if self.next_visit is None or not len(visit := self.covering_visits):
+            return VisitTimes(*np.zeros((2, len(self), 0)))
+        coupled = self.matrices.subject[visit]
+        found = self.next_visit.after(self.matrices.time[visit], self.landmark[coupled])
+        times = np.repeat(self.landmark[:, None], found.times.shape[1], axis=1)
+        chances = np.zeros_like(times)
+        times[coupled], chances[coupled] = found
+        return VisitTimes(times, chances)
+
+    def future_cost(self, horizons: Floats) -> int:
+        return (horizons.shape[1] + self.next_visits.times.shape[1]) * self.interval_cost
 
     def effects(self, u: Floats) -> Floats:
         q = len(u)

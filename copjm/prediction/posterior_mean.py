@@ -29,7 +29,7 @@ def mean_survival(
     survival = np.full(horizons.shape, np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
     axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
-    costs = posterior.costs + horizons.shape[1] * posterior.interval_cost
+    costs = posterior.costs + posterior.future_cost(horizons)
     waiting = np.arange(m)
     while len(waiting):
         level = min(map(tuple, levels[waiting].tolist()), key=sum)

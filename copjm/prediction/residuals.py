@@ -36,9 +36,10 @@ class Residuals:
 
 
 def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) -> Residuals:
-    if not np.isfinite(parameters.values()).all():
+    blocks = spec.blocks(matrices)
+    if not np.isfinite(blocks.values(parameters)).all():
         raise FitError("The parameters are not all finite, so there are no residuals.")
-    theta = spec.blocks(matrices).theta(parameters)
+    theta = blocks.theta(parameters)
     effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
     marginal = matrices.y - matrices.x @ parameters.beta1
     subject_level = marginal - (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)

@@ -10,6 +10,7 @@ from copjm.model.arrays import Floats, Integers, batches
 from copjm.model.matrices import ModelMatrices
 from copjm.prediction.future import Future, checked_horizons
 from copjm.prediction.mode import Mode, find_mode
+from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Posterior
 
 _PROPOSAL_DF = 5
@@ -43,20 +44,21 @@ def survival_interval(
     rng: np.random.Generator,
     draws: int = 1000,
     level: float = 0.95,
+    next_visit: NextVisit | None = None,
 ) -> tuple[Floats, Floats]:
     """Lower and upper limits (m, k): quantiles of survival given theta and b, over draws of both."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
-    estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject, landmark)
+    estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject, landmark, next_visit)
     horizons = checked_horizons(horizons, len(estimated))
     drawn = fit.spec.draws(*map(fit.blocks.from_theta, _thetas(fit, rng, draws)))
     randomness = _Randomness.draw(rng, draws, matrices.random.size)
     mode, limits = find_mode(estimated), np.empty((2, *horizons.shape))
-    for pairs in batches((estimated.costs + horizons.shape[1] * estimated.interval_cost) * draws):
+    for pairs in batches((estimated.costs + estimated.future_cost(horizons)) * draws):
         part = estimated.take(pairs)
-        varied = Posterior(part.matrices, fit.spec, drawn)
+        varied = Posterior(part.matrices, fit.spec, drawn, next_visit)
         effects = _effects(part, varied, mode.take(pairs), randomness)
         survival = Future(varied, horizons[pairs]).survival(effects)
         limits[:, pairs] = np.quantile(survival, [(1 - level) / 2, (1 + level) / 2], axis=2)

@@ -13,6 +13,7 @@ from copjm.estimation.request import ModelRequest
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import LOG_NO_HAZARD, Parameters, Role
 from copjm.prediction.forecast import Method, survival_at_landmarks
+from copjm.prediction.next_visit import NextVisit
 
 _VANISHED = 1e-3  # the hazard's share of what it is in the full fit
 
@@ -40,6 +41,7 @@ def held_out(
     landmarks: Floats,
     window: float,
     method: Method = "first-order",
+    next_visit: NextVisit | None = None,
 ) -> HeldOut:
     """Refits without each fold and predicts for it. Every refit starts from `fit`, and keeps its knots."""
     if not fit.converged:
@@ -59,7 +61,7 @@ def held_out(
         try:
             parameters = _estimates(fitter.refit(fit, request, full, kept), fit, empty)
             survival[start:stop] = survival_at_landmarks(
-                matrices, fit.spec, parameters, landmarks, window, method, fold
+                matrices, fit.spec, parameters, landmarks, window, method, next_visit, fold
             )
         except (FitError, np.linalg.LinAlgError):
             failed += 1

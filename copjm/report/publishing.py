@@ -10,15 +10,17 @@ from copjm.report.page.rendering import report_page
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.analysis import analysis_topics
+from copjm.report.tables.calibration import calibration
 from copjm.report.tables.formats.latex import as_latex
 from copjm.report.tables.formats.markdown import as_markdown
 from copjm.report.tables.formats.text import as_text
 from copjm.report.tables.frames import table_of
 from copjm.report.tables.model import Topic
 from copjm.report.tables.study import study_topics
+from copjm.report.tables.wording import with_prior_notes
 from copjm.store.files import write_or_remove, write_text
 
-_DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "failures")
+_DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration", "failures")
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
 
@@ -76,4 +78,6 @@ def _prints_greek() -> bool:
 def topics_of(summary: Summary) -> list[Topic]:
     """The overview comes first."""
     topics = study_topics(summary) if summary.is_study else analysis_topics(summary)
-    return [topic for topic in topics if topic.tables or topic.notes]
+    if "calibration" in summary.tables:
+        topics.insert([topic.name for topic in topics].index("accuracy") + 1, calibration(summary))
+    return [topic for topic in with_prior_notes(topics, summary) if topic.tables or topic.notes]

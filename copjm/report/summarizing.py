@@ -1,15 +1,19 @@
 """Computes a folder's tables, and writes them for programs to read."""
 
+from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import stored_models
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.report.measures.estimates import estimates_file
 from copjm.report.measures.fitted import analysis_tables
-from copjm.report.measures.study import metrics_tables, study_tables
+from copjm.report.measures.study import study_tables
+from copjm.report.measures.test_sets import metrics_tables
+from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
-from copjm.report.warnings import analysis_warnings, study_warnings
+from copjm.report.warnings import analysis_warnings, doubly_restrained, study_warnings
 from copjm.store.files import write_or_remove
 from copjm.store.folder import Folder
+from copjm.study.grid import Study
 from copjm.study.progress import entries
 
 TABLES = (
@@ -20,6 +24,7 @@ TABLES = (
 
 def summarize(folder: Folder) -> Summary:
     summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
+    summary.attention += doubly_restrained(folder.taus)
     for name in TABLES:
         text = to_csv(summary.tables[name]) if name in summary.tables else None
         write_or_remove(folder.path / "tables" / f"{name}.csv", text)
@@ -29,9 +34,10 @@ def summarize(folder: Folder) -> Summary:
 def _of_study(folder: Folder) -> Summary:
     with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
         tables = study_tables(folder, sink) | metrics_tables(folder)
-    status, attention, simulation = tables["status"], study_warnings(tables), folder.config.simulation
+    status, attention, simulation = tables["status"], study_warnings(tables, folder.taus), folder.config.simulation
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
+    attention += study_overruns(Study(folder.config))
     models = (entry.cell.model(entry.candidate) for in_cell in entries(folder).values() for entry in in_cell)
     parameters = {each.name: each for model in models for each in model.parameters}
     return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
@@ -41,14 +47,17 @@ def _of_analysis(folder: Folder) -> Summary:
     config, stored = folder.config, stored_models(folder)
     missing = [name for name in config.candidates if name not in stored]
     for name, fitted in stored.items():
-        if config.prediction and name in config.candidates and fitted.fit.converged:
-            schemes = config.prediction.validation
-            waiting = (each for each in schemes if Validated.load(folder, name, config.prediction, each) is None)
+        if config.assessment and name in config.candidates and fitted.fit.converged:
+            schemes = config.assessment.validation
+            waiting = (each for each in schemes if Validated.load(folder, name, config.assessment, each) is None)
             missing += [f"{name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
     models = list(stored.values())
     tables = analysis_tables(folder, models)
     latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.fit.blocks.parameters}
-    attention = analysis_warnings(tables, models, missing, config.prediction)
+    attention = analysis_warnings(tables, models, missing, config.assessment)
+    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and fitted.fit.spec.tau.size]
+    if "accuracy" in tables and with_tau and (diagnostics := Diagnostics.load(folder, with_tau[0])):
+        attention += analysis_overruns(config, *diagnostics.follow_up)
     return Summary(folder, tables, attention, notes, len(missing), parameters)

@@ -1,13 +1,16 @@
 """What a reader must know before trusting the tables, in sentences."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from copjm.analysis.fitted import FittedModel
-from copjm.config import Prediction
+from copjm.config import Prediction, TauSettings
+from copjm.estimation.advice import WEAK_PRIOR
+from copjm.estimation.fit import Cause
 from copjm.model.parameters import Role
-from copjm.model.tau import SMALLEST_CUBIC
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
 from copjm.wording import by_candidates, counted, listed
@@ -24,7 +27,7 @@ _REFIT_TROUBLES = {
 }
 
 
-def study_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
+def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[str, TauSettings]) -> list[str]:
     status, found = tables["status"], []
     if missing := int(status["missing"].sum()):
         total = int(status[["done", "failed", "missing"]].to_numpy().sum())
@@ -37,6 +40,11 @@ def study_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
         if worst:
             sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: "
             sentence += f"{listed(worst, most=_MOST_NAMED)}."
+        failures = tables["failures"]
+        of_tau = failures["candidate"][failures["cause"].isin([Cause.EXTREME_TAU, Cause.FEW_VISIT_TIMES])].unique()
+        if helped := [name for name in of_tau if taus[name].basis > 1 and not taus[name].prior_sd]:
+            sentence += f" In {listed(helped, most=_MOST_NAMED)} too few events inform tau(t): a candidate with "
+            sentence += f"tau.prior_sd: {WEAK_PRIOR} and no penalty would seldom fail."
         found.append(sentence)
     if "performance" in tables:
         found += _coverage(tables["performance"])
@@ -51,6 +59,14 @@ def study_warnings(tables: dict[str, pd.DataFrame]) -> list[str]:
                 f"{listed(places, most=_MOST_NAMED)}."
             )
     return found
+
+
+def doubly_restrained(taus: Mapping[str, TauSettings]) -> list[str]:
+    sentence = (
+        "A penalised spline needs large coefficients to bend near its ends, so tau.prior_sd flattens it there, and the "
+        "band can be much too narrow. Use the prior or the penalty, not both."
+    )
+    return by_candidates({name: [sentence] for name, tau in taus.items() if tau.penalty and tau.prior_sd})
 
 
 def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
@@ -110,11 +126,11 @@ def weak_identification(fitted: FittedModel) -> list[str]:
         vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
         if len(vague):
             can_be_smoother = fit.penalty is None and fit.spec.tau.size > 1
-            or_penalty = " or penalty: auto" if fit.spec.tau.size >= SMALLEST_CUBIC else ""
+            or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if fit.prior_sd is None else ""
             found.append(
                 f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
                 "covers over half of the range -1 to 1."
-                + (f" A smaller basis{or_penalty} would narrow it." if can_be_smoother else "")
+                + (f" A smaller basis would narrow it{or_prior}." if can_be_smoother else "")
             )
     return found
 

@@ -21,6 +21,7 @@ Found = TypeVar("Found")
 
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
 _BLOCKS_KEPT = 3
+_OPTIONAL = {"cause", "calibration"}  # columns that the first release did not write
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
@@ -93,7 +94,7 @@ class ChunkReader:
         block: dict[Group, list[pa.Table]] = {group: [] for group in groups}
         for path, in_file in self._contents.items():
             if wanted := [group for group in groups if group in in_file]:
-                for group, table in _from_file(path, partial(_tables_in, wanted, names)).items():
+                for group, table in _from_file(path, partial(_tables_in, wanted, names, self._schema)).items():
                     block[group].append(table)
         return block
 
@@ -124,12 +125,14 @@ def _sizes_in(file: pq.ParquetFile) -> dict[Group, int]:
     return {tuple(group): metadata.row_group(place).num_rows for place, group in enumerate(groups)}
 
 
-def _tables_in(groups: list[Group], names: tuple[str, ...], file: pq.ParquetFile) -> dict[Group, pa.Table]:
+def _tables_in(
+    groups: list[Group], names: tuple[str, ...], schema: pa.Schema, file: pq.ParquetFile
+) -> dict[Group, pa.Table]:
     sizes = _sizes_in(file)
     places = {group: place for place, group in enumerate(sizes)}
     table = file.read_row_groups([places[group] for group in groups], list(names), use_threads=False)
-    if set(names) - set(table.column_names) == {"cause"}:  # a column that the first release did not write
-        table = table.append_column("cause", pa.nulls(len(table), pa.string()))
+    for name in _OPTIONAL.intersection(names).difference(table.column_names):
+        table = table.append_column(name, pa.nulls(len(table), schema.field(name).type))
     table = table.select(names)
     starts = accumulate((sizes[group] for group in groups), initial=0)
     return {group: table.slice(start, sizes[group]) for group, start in zip(groups, starts, strict=False)}

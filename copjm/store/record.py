@@ -66,6 +66,7 @@ def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subje
         nodes=tuple(record["nodes"]),
         passes=record["passes"],
         penalty=record["penalty"],
+        prior_sd=request.tau.prior_sd if request.tau else None,
         tau_df=record["tau_df"],
         cautions=tuple(record["cautions"]),
         tests={name: ChiSquared(**test) for name, test in record["tests"].items()},

@@ -1,4 +1,4 @@
-"""How a study's fits and the AUC and PE of its predictions are stored."""
+"""How a study's fits and the measures of its predictions are stored."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -35,7 +35,13 @@ FIT_SCHEMA = pa.schema(
     ]
 )
 METRICS_SCHEMA = pa.schema(
-    [*((name, pa.string()) for name in METRICS_GROUP), *_COUNTERS, ("auc", _NUMBERS), ("pe", _NUMBERS)]
+    [
+        *((name, pa.string()) for name in METRICS_GROUP),
+        *_COUNTERS,
+        ("auc", _NUMBERS),
+        ("pe", _NUMBERS),
+        ("calibration", _NUMBERS),
+    ]
 )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.fitted import FittedModel
-from copjm.config import Config, dump_config, parse_config
+from copjm.config import Config, TauSettings, dump_config, parse_config
 from copjm.config.base import Keys
 from copjm.data.formulas.parsing import KINDS
 from copjm.errors import ConfigError
@@ -36,9 +36,11 @@ def _blocks(fitted: FittedModel, source: Config, true_hazard: object, fitted_haz
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
     if spec.tau.size:
         stated = source.candidates[fitted.name].tau
-        candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated and stated.penalty)}} | candidates
+        assert stated is not None
+        candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated)}} | candidates
+    model = {kind: getattr(design.formulas, kind) for kind in KINDS}
     return {
-        "model": {kind: getattr(design.formulas, kind) for kind in KINDS} | {"hazard": fitted_hazard},
+        "model": model | {"hazard": fitted_hazard, "covariance": source.model_of(fitted.name).covariance},
         "simulation": {
             "seed": 1,
             "replicates": _REPLICATES,
@@ -66,11 +68,12 @@ def _interior(tau: TauBasis) -> list[float]:
     return list(tau.knots[tau.degree + 1 : -tau.degree - 1])
 
 
-def _rule(tau: TauBasis, penalty: object) -> dict[str, Any]:
+def _rule(tau: TauBasis, stated: TauSettings) -> dict[str, Any]:
+    rule = {"basis": tau.size, "prior_sd": stated.prior_sd}
     if tau.size == 1:
-        return {"basis": 1}
-    shape = {"penalty": penalty} if penalty else {"knots": _interior(tau) or "equal"}
-    return {"basis": tau.size, "range": list(tau.range), **shape}
+        return rule
+    shape = {"penalty": stated.penalty} if stated.penalty else {"knots": _interior(tau) or "equal"}
+    return rule | {"range": list(tau.range), **shape}
 
 
 def _case(fit: Fit) -> dict[str, Any]:

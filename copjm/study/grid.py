@@ -13,6 +13,7 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.estimation.fitter import Options
 from copjm.model.arrays import Floats
+from copjm.prediction.next_visit import Schedule
 from copjm.simulation.generator import DataGenerator
 from copjm.store.files import digest
 from copjm.study.scenario import ScenarioSetup
@@ -58,6 +59,9 @@ class Cell:
         trial = self.generator.trial
         last = min(trial.schedule[-1] + (trial.jitter if len(trial.schedule) > 1 else 0), trial.end)
         return np.unique(np.linspace(trial.schedule[0], last, GRID_POINTS))
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.generator.trial.schedule, self.generator.trial.jitter)
 
     @property
     def seconds(self) -> float:

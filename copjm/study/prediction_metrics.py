@@ -1,4 +1,4 @@
-"""The AUC and prediction error of each candidate, and of the true model, on fresh data sets."""
+"""The AUC, prediction error and calibration of each candidate, and of the true model, on fresh data sets."""
 
 import math
 from collections.abc import Iterator
@@ -6,12 +6,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from copjm.config import TRUE_MODEL, Config, Prediction
+from copjm.config.models import next_visit_of
 from copjm.errors import CopjmError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.parallel import Workers
+from copjm.prediction.calibration import group_totals
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.metrics import metrics_of
 from copjm.store.files import digest
@@ -44,28 +47,27 @@ class Estimates(NamedTuple):
 
 
 def settings_key(prediction: Prediction) -> str:
-    return digest(
-        prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"})
-    )
+    settings = prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"})
+    return digest(settings | prediction.stored_under())
 
 
 def planned_test_sets(config: Config) -> int:
     """Each replicate's own fit predicts one test set, so those cannot outnumber the replicates."""
-    assert config.prediction is not None and config.simulation is not None  # noqa: PT018
-    if config.prediction.parameters == "own":
-        return min(config.prediction.replicates, config.simulation.replicates)
-    return config.prediction.replicates
+    assert config.assessment is not None and config.simulation is not None  # noqa: PT018
+    if config.assessment.parameters == "own":
+        return min(config.assessment.replicates, config.simulation.replicates)
+    return config.assessment.replicates
 
 
 def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) -> Estimates:
-    assert config.prediction is not None and config.simulation is not None  # noqa: PT018
+    assert config.assessment is not None and config.simulation is not None  # noqa: PT018
     numbers, nothing = np.arange(1, planned_test_sets(config) + 1), np.zeros((0, 0))
     if candidate == TRUE_MODEL:
         return Estimates(numbers, np.zeros_like(numbers), nothing, nothing, nothing)
     rows = fits.read((*cell.key, candidate), ["status", *_COLUMNS])
     complete = np.count_nonzero(rows["replicate"].to_numpy() <= config.simulation.replicates)
     rows = rows.filter(converged(rows))
-    if config.prediction.parameters == "own":
+    if config.assessment.parameters == "own":
         rows = rows.filter(rows["replicate"].to_numpy() <= len(numbers))
         values = (matrix(rows[name]) for name in _COLUMNS)
         return Estimates(rows["replicate"].to_numpy(), rows["attempt"].to_numpy(), *values)
@@ -75,18 +77,17 @@ def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) 
     return Estimates(numbers, np.full_like(numbers, len(rows)), *means)
 
 
-def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates) -> tuple[Integers, Floats, Floats]:
-    """The test replicates with a result that is up to date, and their AUC and PE at each landmark."""
-    rows = stored.read(key, ["auc", "pe"])
+def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates, *columns: str) -> pa.Table:
+    """The rows of the test replicates whose result is up to date."""
+    rows = stored.read(key, columns)
     attempts = dict(zip(wanted.replicate.tolist(), wanted.attempt.tolist(), strict=True))
     pairs = zip(rows["replicate"].to_pylist(), rows["attempt"].to_pylist(), strict=True)
-    rows = rows.filter(np.array([attempts.get(replicate) == attempt for replicate, attempt in pairs], dtype=bool))
-    return rows["replicate"].to_numpy(), matrix(rows["auc"]), matrix(rows["pe"])
+    return rows.filter(np.array([attempts.get(replicate) == attempt for replicate, attempt in pairs], dtype=bool))
 
 
 def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
     """Returns the number of results made. Those that need fits which are not there yet are left."""
-    prediction = study.config.prediction
+    prediction = study.config.assessment
     if prediction is None:
         return 0
     fits, stored = stored_fits(folder), stored_metrics(folder)
@@ -109,11 +110,11 @@ def unmeasured_sets(
     study: Study, cell: Cell, mine: Integers, fits: ChunkReader, stored: ChunkReader
 ) -> dict[str, Estimates]:
     """By candidate, what can be measured now and goes with the replicates `mine`."""
-    assert study.config.prediction is not None
-    settings, due = settings_key(study.config.prediction), {}
+    assert study.config.assessment is not None
+    settings, due = settings_key(study.config.assessment), {}
     for name in (TRUE_MODEL, *(model.name for model in cell.models)):
         ready = estimates_of(fits, cell, name, study.config)
-        done, _, _ = current_metrics(stored, (settings, *cell.key, name), ready)
+        done = current_metrics(stored, (settings, *cell.key, name), ready)["replicate"].to_numpy()
         owned = np.isin((ready.replicate - 1) % study.simulation.replicates + 1, mine)  # test sets may outnumber them
         due[name] = ready.only(owned & ~np.isin(ready.replicate, done))
     return due
@@ -133,6 +134,7 @@ def _split(due: dict[str, Estimates]) -> Iterator[dict[str, Estimates]]:
 def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Record]:
     (cell, due), rows = batch, []
     landmarks, window = np.array(prediction.landmarks), prediction.window
+    next_visit = next_visit_of(prediction.next_visit, cell.schedule)
     cohorts = {replicate: cell.draw(replicate, TEST)[0] for replicate in replicates_in(due).tolist()}
     for name, ready in due.items():
         for k, replicate in enumerate(ready.replicate.tolist()):
@@ -144,15 +146,16 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
                 parameters = spec.blocks(design).from_values(ready.estimate[k])
             try:
                 matrices = design.matrices(cohort)
-                survival = survival_at_landmarks(matrices, spec, parameters, landmarks, window, prediction.method)
+                survival = survival_at_landmarks(
+                    matrices, spec, parameters, landmarks, window, prediction.method, next_visit
+                )
             except CopjmError:  # no AUC or PE, which the summary counts
                 survival = np.full((len(cohort.end), len(landmarks)), np.nan)
-            found = [
-                metrics_of(cohort.end, cohort.event, column, landmark, window, prediction.weights)
-                for landmark, column in zip(landmarks, survival.T, strict=True)
-            ]
+            cases = [(cohort.end, cohort.event, *each, window) for each in zip(survival.T, landmarks, strict=True)]
+            found = [metrics_of(*case, prediction.weights) for case in cases]
             keys = {"settings": settings_key(prediction), **cell.key._asdict(), "candidate": name}
             keys |= {"replicate": replicate, "attempt": int(ready.attempt[k])}
+            keys |= {"calibration": np.ravel([group_totals(*case) for case in cases])}
             rows.append(keys | {"auc": [each.auc for each in found], "pe": [each.pe for each in found]})
     return rows
 

@@ -67,7 +67,7 @@ class Remaining(NamedTuple):
 
 
 def remaining(study: Study, folder: Folder, shard_count: int = 1) -> Remaining:
-    fits, stored, prediction = stored_fits(folder), stored_metrics(folder), study.config.prediction
+    fits, stored, prediction = stored_fits(folder), stored_metrics(folder), study.config.assessment
     count, busy = 0, set()
     for cell, numbers, owners in Scope(shard=Shard(1, shard_count)).dealt(study):
         due = np.zeros(len(numbers), dtype=bool)

@@ -36,14 +36,14 @@ def fit(
     for warning in study.formula_warnings():
         _log.warning("%s", warning)
     made = fit_missing(study, folder, scope, workers, retry)
-    if config.prediction and (config.prediction.parameters == "own" or scope.shard.count == 1):
+    if config.assessment and (config.assessment.parameters == "own" or scope.shard.count == 1):
         measure_missing(study, folder, scope, workers)  # a mean needs every shard's fits, so it waits for the summary
     return made
 
 
 def catch_up(folder: Folder, workers: Workers) -> None:
     """Makes a study's predictions that were waiting for the last of its fits."""
-    if not folder.is_study or not (folder.config.prediction or len(folder.runs) > 1):
+    if not folder.is_study or not (folder.config.assessment or len(folder.runs) > 1):
         return
     if missing_fits(study := Study(folder.config), folder):
         return

@@ -39,9 +39,9 @@ simulation:
 
 # The models that are fitted to every data set.
 candidates:
-  # basis: 1 is a constant tau, 2 a linear r(t), and 4 or more a cubic spline.
+  # basis: 1 is a constant tau, 2 a linear r(t), and 4 or more a cubic spline. With few visits, add prior_sd: 5.
   GJM: {family: gaussian, tau: {basis: 2, range: [0, 10.2]}}
   RJM: {family: independence}  # the regular joint model
 
 # To assess dynamic predictions on fresh data sets too:
-# prediction: {landmarks: [2, 5], window: 1, replicates: 20}
+# prediction: {landmarks: [2, 5], window: 1, next_visit: expected, replicates: 20}

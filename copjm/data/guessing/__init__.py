@@ -46,6 +46,9 @@ def guess_config(
         "candidates:",
         "  RJM: {family: independence}  # the regular joint model",
         "  GJM: {family: gaussian, tau: {basis: 1}}  # a Gaussian copula with a constant tau",
+        "",
+        "prediction:  # to measure accuracy too, add such as landmarks: [1, 2] and window: 1",
+        "  next_visit: expected  # a visit's copula ends at the next visit, whose time the data's gaps suggest",
     ]
     return "\n".join(lines) + "\n"
 

@@ -5,7 +5,7 @@ import math
 from copjm.model.arrays import Floats
 from copjm.model.compiled import step
 from copjm.model.hazard.lanes import beyond_intercept
-from copjm.model.likelihood.nodes import triangle_place
+from copjm.model.likelihood.nodes import first_column, triangle_place
 from copjm.model.likelihood.records import Data, Output, Work
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import Lanes, clear, every_lane
@@ -69,10 +69,10 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
         scores[node, index.sigma] = deviance - count
         for k in range(q):
             row, innovation = triangle_place(index, k, 0), b[k]
-            for other in range(k):
+            for other in range(first_column(index, k), k):
                 innovation += theta[row + other] * b[other]
             scaled = innovation * work.precision[k]
-            for other in range(k):
+            for other in range(first_column(index, k), k):
                 scores[node, row + other] = -scaled * b[other]
             scores[node, row + k] = innovation * scaled - 1.0
             deviance += innovation * scaled
@@ -111,7 +111,7 @@ def add_gaussian_curvature(block: int, index: ParameterIndex, data: Data, work: 
     for k in range(q):
         row = triangle_place(index, k, 0)
         hessian[row + k, row + k] -= 2.0 * (work.gradient[row + k] + 1.0)
-        for left in range(k):
+        for left in range(first_column(index, k), k):
             hessian[row + left, row + k] -= 2.0 * work.gradient[row + left]
             for right in range(left, k):
                 hessian[row + left, row + right] -= work.square[left, right] * work.precision[k]

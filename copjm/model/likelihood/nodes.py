@@ -15,7 +15,14 @@ _MOST_CHANGE = 4.0  # in a variance from one pass to the next: nodes that miss t
 
 @step
 def triangle_place(index: ParameterIndex, row: int, column: int) -> int:
-    return index.covariance + row * (row + 1) // 2 + column
+    """Of T's entry in theta. A diagonal D has only those with column = row."""
+    return index.covariance + (0 if index.diagonal else row * (row + 1) // 2) + column
+
+
+@step
+def first_column(index: ParameterIndex, row: int) -> int:
+    """Of the entries that theta has for this row of T."""
+    return row if index.diagonal else 0
 
 
 @step
@@ -36,6 +43,8 @@ def place_nodes(block: int, theta: Floats, index: ParameterIndex, nodes: Nodes, 
         for column in range(row + 1):
             entry = work.zz[row, column] * work.precision[q]
             for k in range(row, q):
+                if column < first_column(index, k):
+                    continue
                 left = 1.0 if k == row else theta[triangle_place(index, k, row)]
                 right = 1.0 if k == column else theta[triangle_place(index, k, column)]
                 entry += work.precision[k] * (left * right)

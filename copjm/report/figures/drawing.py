@@ -8,6 +8,7 @@ from pathlib import Path
 from joblib import parallel_config
 
 from copjm.parallel import Workers, results_of, usable_cpus
+from copjm.report.figures import calibration
 from copjm.report.figures.charts import Chart, write_figure
 from copjm.report.figures.observed import curves, residuals, validation
 from copjm.report.figures.simulated import boxplots, forests, tau, zips
@@ -18,8 +19,9 @@ from copjm.store.files import listed
 # Each kind of figure, and the table that it draws.
 _OF_STUDY = dict.fromkeys([forests.bias, forests.coverage, zips.gamma], "performance")
 _OF_STUDY |= {tau.against_truth: "tau", boxplots.densities: "status", boxplots.metrics: "grades"}
+_OF_STUDY |= {calibration.by_cell: "calibration"}
 _OF_DATA = {curves.mean: "mean", curves.tau: "tau", validation.over_landmarks: "accuracy"}
-_OF_DATA |= {validation.calibration: "calibration", residuals.by_candidate: "residuals"}
+_OF_DATA |= {calibration.by_scheme: "calibration", residuals.by_candidate: "residuals"}
 _OWN_FILE = re.compile(
     r"(bias|coverage|zip|tau|densities|auc|pe|mean|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
 )

@@ -34,7 +34,8 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
 def criteria(fitted: FittedModel) -> pd.DataFrame:
     record = criteria_of(fitted.fit)
     columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
-    return _frame(fitted, columns | {"status": record["status"], "reason": fitted.fit.reason})
+    outcome = {"status": record["status"], "reason": fitted.fit.reason}
+    return _frame(fitted, columns | outcome | {"prior_sd": fitted.fit.prior_sd or np.nan})
 
 
 def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:

@@ -10,23 +10,18 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import chdtri
 
-from copjm.config import TRUE_MODEL
 from copjm.model.arrays import Floats
 from copjm.model.tau import tau_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
-from copjm.report.summary import CELL
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
-from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits, stored_metrics
-from copjm.study.grid import Study
-from copjm.study.prediction_metrics import current_metrics, estimates_of, planned_test_sets, settings_key
+from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
 from copjm.study.progress import CellCandidate, FitCounts, entries
 from copjm.study.truth import true_r, true_values
 
 LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
-_NO_METRICS = "No test set had both an event in the window and a subject who outlived it."
 
 Columns = dict[str, Any]
 # Takes one candidate's stored rows in one cell, with its parameters' names.
@@ -37,6 +32,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
     """Every measure is over the fits that converged."""
     fits = stored_fits(folder)
     parts: dict[str, list[Columns]] = defaultdict(list)
+    priors = {name: tau.prior_sd for name, tau in folder.taus.items()}
     for in_cell in entries(folder).values():
         scores: list[tuple[Columns, pa.Table]] = []
         for entry in in_cell:
@@ -58,7 +54,10 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
                 parts["tau"].append(keys | _tau(rows, entry))
                 parts["independence"].append(keys | _rejections(rows, rule.size))
         wins = _wins([rows for _, rows in scores])
-        parts["criteria"] += [columns | shares for (columns, _), shares in zip(scores, wins, strict=True)]
+        parts["criteria"] += [
+            columns | shares | {"prior_sd": priors.get(columns["candidate"]) or np.nan}
+            for (columns, _), shares in zip(scores, wins, strict=True)
+        ]
     tables = {name: stacked(columns) for name, columns in parts.items()}
     return {name: table for name, table in tables.items() if len(table)}
 
@@ -72,13 +71,14 @@ def stacked(parts: list[Columns]) -> pd.DataFrame:
 def _failures(rows: pa.Table) -> Columns:
     """For each status, the commonest reason and the first replicate that has it."""
     by_status: dict[str, Counter[str]] = defaultdict(Counter)
-    first: dict[str, int] = {}
-    for row in rows.select(["status", "reason", "replicate"]).to_pylist():
+    first: dict[str, dict[str, Any]] = {}
+    for row in rows.select(["status", "reason", "replicate", "cause"]).to_pylist():
         by_status[row["status"]][row["reason"]] += 1
-        first.setdefault(row["reason"], row["replicate"])
+        first.setdefault(row["reason"], row)
     reasons = [counts.most_common(1)[0][0] for counts in by_status.values()]
     fits = [counts.total() for counts in by_status.values()]
-    return {"status": list(by_status), "fits": fits, "replicate": [first[each] for each in reasons], "reason": reasons}
+    examples = {key: [first[each][key] for each in reasons] for key in ("replicate", "reason", "cause")}
+    return {"status": list(by_status), "fits": fits} | examples
 
 
 def _performance(rows: pa.Table, truth: dict[str, float]) -> Columns:
@@ -141,28 +141,3 @@ def _rejections(rows: pa.Table, df: int) -> Columns:
             for column, value in zip(columns.values(), (test, df, share, share_error(share, used), used), strict=True):
                 column.append(value)
     return columns
-
-
-def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
-    """`grades` has a row for each test set, and `accuracy` their means. Both follow the latest config."""
-    config, prediction = folder.config, folder.config.prediction
-    if prediction is None:
-        return {}
-    fits, stored, landmarks, parts = stored_fits(folder), stored_metrics(folder), prediction.landmarks, []
-    for cell in Study(config).cells():
-        for name in (TRUE_MODEL, *(model.name for model in cell.models)):
-            group = (settings_key(prediction), *cell.key, name)
-            replicates, auc, pe = current_metrics(stored, group, estimates_of(fits, cell, name, config))
-            keys = {**cell.key._asdict(), "candidate": name, "validation": "fresh"}
-            keys |= {"landmark": np.tile(landmarks, len(replicates)), "window": prediction.window}
-            parts.append(keys | {"replicate": replicates.repeat(len(landmarks)), "auc": auc.ravel(), "pe": pe.ravel()})
-    grades = stacked(parts)
-    if grades.empty:
-        return {}
-    groups = grades.groupby([*CELL, "candidate", "validation", "landmark", "window"], sort=False)
-    accuracy = groups[["auc", "pe"]].mean().join(groups[["auc", "pe"]].std().add_suffix("_sd"))
-    for measure in ("auc", "pe"):
-        accuracy[f"{measure}_mcse"] = accuracy[f"{measure}_sd"] / np.sqrt(groups[measure].count())
-    accuracy["used"], accuracy["planned"] = groups["auc"].count(), planned_test_sets(config)
-    accuracy["reason"] = np.where(accuracy["used"] == 0, _NO_METRICS, "")
-    return {"accuracy": accuracy.reset_index(), "grades": grades}

@@ -10,7 +10,8 @@ import pandas as pd
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.config import Prediction
 from copjm.model.arrays import Floats
-from copjm.prediction.metrics import bootstrap, calibration, metrics_of
+from copjm.prediction.calibration import group_totals
+from copjm.prediction.metrics import bootstrap, metrics_of
 from copjm.report.measures.study import Columns, stacked
 from copjm.store.folder import Folder
 
@@ -20,7 +21,7 @@ _BOOTSTRAP_STREAM = 1
 
 def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.DataFrame]:
     """`accuracy`, `differences` between candidates, and `calibration`, as the latest config asks."""
-    if (prediction := folder.config.prediction) is None:
+    if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
     for scheme in prediction.validation:
@@ -59,7 +60,7 @@ def _at_landmark(
         counts = {"at_risk": mark.at_risk, "events": mark.events, **stored[name].counts, "reason": mark.reason}
         tables["accuracy"].append({"candidate": name} | where | _with_intervals(values[k], draws[:, :, k]) | counts)
         if mark.at_risk:
-            groups = calibration(end, event, survivals[k], landmark, window)
+            groups = group_totals(end, event, survivals[k], landmark, window).calibration()
             tables["calibration"].append({"candidate": name} | where | groups._asdict())
     for base, other in itertools.combinations(range(len(names)), 2):
         gain = _with_intervals(values[other] - values[base], draws[:, :, other] - draws[:, :, base])

@@ -54,7 +54,7 @@ def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
     return {
         "Marker": formulas.longitudinal,
         "Hazard": formulas.survival,
-        "Random effects": formulas.random,
+        "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
         "Baseline hazard": model.hazard.in_words(),
     }
 
@@ -73,6 +73,8 @@ def tau_in_words(tau: TauSettings | None) -> str:
         parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {_listed(tau.knots)}")
     if tau.penalty is not None:
         parts.append(f"penalty {tau.penalty}")
+    if tau.prior_sd is not None:
+        parts.append(f"normal prior with SD {tau.prior_sd:g}")
     return ", ".join(parts)
 
 

@@ -1,4 +1,4 @@
-"""AUC and prediction error over the landmarks, and calibration. Each scheme of validation has its own figures."""
+"""AUC and prediction error over the landmarks. Each scheme of validation has its own figure."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,16 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart
-from copjm.report.figures.marks import intervals, limits_of, offsets, spread
-from copjm.report.figures.pages import left_out, split
+from copjm.report.figures.marks import intervals, offsets
+from copjm.report.figures.pages import split
 from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.figures.styles import GUIDE, Styles, chosen
+from copjm.report.figures.styles import Styles, chosen
 from copjm.report.summary import Summary
 
-_MOST_LANDMARKS = 12
-_RISK_TICKS = np.array([0, 1, 5, 20, 50, 100])
 _OPTIMISM = " These subjects were also used in the fit, which flatters the models."
 
 
@@ -28,21 +25,6 @@ def over_landmarks(table: pd.DataFrame, summary: Summary, styles: Styles) -> Ite
             caption += _OPTIMISM if scheme == "apparent" else ""
             draw = partial(_draw_accuracy, frame, chosen(styles, frame["candidate"]), scheme)
             yield Chart("accuracy", f"AUC and prediction error: {scheme}", caption, "prediction", draw, 2)
-
-
-def calibration(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    for (scheme,), frame in split(table[table["observed"].notna()], ["validation"]).items():
-        every = np.unique(frame["landmark"])
-        landmarks = every[spread(len(every), _MOST_LANDMARKS)]
-        caption = (
-            "Subjects are grouped by their predicted risk of an event in the window, and each group's mean is set "
-            "against its Kaplan–Meier estimate and 95% interval, on square-root scales. "
-            "Good predictions lie near the diagonal."
-        )
-        caption += left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
-        frames = [frame[frame["landmark"] == landmark] for landmark in landmarks]
-        draw = partial(_draw_calibration, frames, chosen(styles, frame["candidate"]), scheme)
-        yield Chart("calibration", f"Calibration: {scheme}", caption, "prediction", draw, len(frames))
 
 
 def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:
@@ -59,34 +41,3 @@ def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:
             panel.set_xticks(measured)
         grid.label(panel, f"Landmark (window {frame['window'].iloc[0]:g})", label)
     return grid.figure
-
-
-def _draw_calibration(frames: list[pd.DataFrame], styles: Styles, scheme: str) -> Figure:
-    every = pd.concat(frames)
-    limits = limits_of(_root_risks(every), 0)
-    ticks = _RISK_TICKS[limits[1] ** 2 >= _RISK_TICKS]
-    grid = PanelGrid(
-        [f"Landmark {frame['landmark'].iloc[0]:g}" for frame in frames],
-        {4: 2, 5: 3, 6: 3, 9: 3}.get(len(frames), 4),
-        xlabel=f"Predicted risk (%) within {every['window'].iloc[0]:g} of the landmark",
-        ylabel="Observed risk (%)",
-        xlim=limits,
-        ylim=limits,
-        legend=[(name, style.as_points) for name, style in styles.items()],
-        heading=f"Validation: {scheme}",
-        height=1.55 if len(frames) > 2 and len(frames) != 4 else None,
-    )
-    for panel, frame in zip(grid.panels, frames, strict=True):
-        panel.plot(limits, limits, **GUIDE.line)
-        for (name,), rows in split(frame, ["candidate"]).items():
-            predicted, observed, lower, upper = _root_risks(rows)
-            intervals(panel, predicted, observed, lower, upper, styles[name])
-        for axis in (panel.xaxis, panel.yaxis):
-            if axis.get_visible():
-                axis.set_ticks(np.sqrt(ticks), ticks.astype(str))
-    return grid.figure
-
-
-def _root_risks(groups: pd.DataFrame) -> Floats:
-    """Most groups have small risks, which would crowd into one corner."""
-    return np.sqrt(100 * (1 - groups[["predicted", "observed", "upper", "lower"]].to_numpy().T.clip(0, 1)))

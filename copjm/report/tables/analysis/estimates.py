@@ -38,7 +38,7 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
     columns = [*stub_columns("", ""), *(Column(label, name) for name in names for label in ("Est.", "SE"))]
     notes: list[Note] = [
         shared_legend({fitted.name: fitted.design.random.names for fitted in models}),
-        "df counts the parameters (the effective ones, under a penalty). Lower AIC and BIC are better. "
+        "df counts the parameters (the effective ones, under a penalty or prior). Lower AIC and BIC are better. "
         + standard_errors_note(summary._folder.config),
     ]
     if _curve_terms(models):

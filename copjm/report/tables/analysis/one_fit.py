@@ -8,7 +8,8 @@ from copjm.report.tables.analysis.dependence import tau_table, tests_table
 from copjm.report.tables.analysis.estimates import estimate_tables, wald_note
 from copjm.report.tables.model import Note, Topic
 from copjm.report.tables.symbols import shared_legend
-from copjm.report.warnings import weak_identification
+from copjm.report.tables.wording import prior_note
+from copjm.report.warnings import doubly_restrained, weak_identification
 
 
 def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
@@ -23,13 +24,14 @@ def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
         about.append(f"Log-likelihood {fit.loglik:.2f} on {fit.df:.4g} df, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}.")
         shown = {each: "" if each.term else each.name for each in fit.blocks.parameters}
         legend = [shared_legend({fitted.name: fitted.design.random.names}), wald_note(config)]
+        legend += [prior_note(candidate.tau)] if candidate.tau and candidate.tau.prior_sd else []
         tables = estimate_tables(fitted.name, measures.coefficients(fitted), shown)
         topics.append(Topic("", "Estimates", tables, legend))
         if fit.spec.tau.size:
             topics.append(Topic("", "Kendall's tau over time", [tau_table(measures.tau(fitted))]))
         if fit.tests:
             topics.append(Topic("", "Tests of tau(t) = 0", [tests_table(measures.independence(fitted))]))
-        notes += weak_identification(fitted)
+        notes += weak_identification(fitted) + doubly_restrained({fitted.name: candidate.tau} if candidate.tau else {})
     else:
         about.append(f"There are no estimates: {fit.status}. {fit.reason}")
     return [*topics, Topic("", "Notes", notes=[*notes])] if notes else topics

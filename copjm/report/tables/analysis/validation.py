@@ -7,17 +7,17 @@ import pandas as pd
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import beside, count, fixed, interval, measured, scale_of, short
-from copjm.report.tables.wording import prediction_note
+from copjm.report.tables.wording import prediction_note, scheme_title
 
 _MEASURES = ("auc", "pe")
 
 
 def accuracy(summary: Summary) -> Topic:
-    prediction = summary._folder.config.prediction
+    prediction = summary._folder.config.assessment
     assert prediction is not None
     frame, tables = summary["accuracy"], []
     for scheme, rows in frame.groupby("validation", sort=False):
-        title = "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
+        title = scheme_title(scheme)
         tables.append(_values(title, rows))
         if rows[["auc_lower", "pe_lower"]].notna().any(axis=None):
             tables.append(_by_landmark(f"{title}: 95% intervals", rows, _intervals))

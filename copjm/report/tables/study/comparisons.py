@@ -26,7 +26,7 @@ def criteria(summary: Summary) -> Topic:
     notes: list[Note] = [
         "Excess is a candidate's mean criterion less the lowest, and Wins the share of replicates in which it has the "
         "lowest. Both use only the replicates, counted under Fits, in which all of these candidates converged; the "
-        "means use each candidate's own. df counts the parameters (the effective ones, under a penalty)."
+        "means use each candidate's own. df counts the parameters (the effective ones, under a penalty or prior)."
     ]
     configs = summary._folder.candidates.items()
     responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
@@ -71,7 +71,7 @@ def independence(summary: Summary) -> Topic:
 
 
 def accuracy(summary: Summary) -> Topic:
-    prediction = summary._folder.config.prediction
+    prediction = summary._folder.config.assessment
     assert prediction is not None
     notes: list[Note] = [
         f"The mean (SD) over fresh test data sets. {TRUE_MODEL} is the true model; the candidates predict with "

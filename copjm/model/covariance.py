@@ -1,0 +1,65 @@
+"""D, the covariance of the random effects: its free entries, and their unconstrained form.
+
+That is the modified Cholesky form, T D T' = diag(s^2), with T unit lower triangular. s_k is the SD of effect k given
+those before it. theta holds T's lower triangle row by row, with log s in place of the diagonal. A diagonal D has T = I.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from copjm.model.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Covariance:
+    effects: int
+    diagonal: bool = False
+
+    @cached_property
+    def in_theta(self) -> tuple[Integers, Integers]:
+        """The rows and columns of T's entries."""
+        return self.in_values if self.diagonal else np.tril_indices(self.effects)
+
+    @cached_property
+    def in_values(self) -> tuple[Integers, Integers]:
+        """The rows and columns of D's entries: variances first, as the paper prints them."""
+        each, (rows, columns) = np.arange(self.effects), np.triu_indices(0 if self.diagonal else self.effects, 1)
+        return np.concatenate([each, rows]), np.concatenate([each, columns])
+
+    @cached_property
+    def log_sds(self) -> Integers:
+        """The places of log s in D's part of theta."""
+        return np.flatnonzero(np.equal(*self.in_theta))
+
+    def matrix(self, values: Floats) -> Floats:
+        (rows, columns), D = self.in_values, np.zeros((self.effects, self.effects))
+        D[rows, columns] = D[columns, rows] = values
+        return D
+
+    def unconstrained(self, values: Floats) -> Floats:
+        root = np.linalg.cholesky(self.matrix(values))
+        triangle = np.linalg.inv(root / root.diagonal())
+        np.fill_diagonal(triangle, np.log(root.diagonal()))
+        return triangle[self.in_theta]
+
+    def natural(self, theta: Floats) -> Floats:
+        return self._factors(theta)[2][self.in_values]
+
+    def jacobian(self, theta: Floats) -> Floats:
+        inverse, variances, D = self._factors(theta)
+        halves = (
+            inverse[:, row, None] * (variances[row] * inverse[:, row] if row == column else -D[column])
+            for row, column in zip(*self.in_theta, strict=True)
+        )
+        return np.column_stack([(half + half.T)[self.in_values] for half in halves])
+
+    def _factors(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """The inverse of T, s^2 and D."""
+        triangle = np.zeros((self.effects, self.effects))
+        triangle[self.in_theta] = theta
+        variances = np.exp(2 * triangle.diagonal())
+        np.fill_diagonal(triangle, 1.0)
+        inverse = np.asarray(np.linalg.inv(triangle), dtype=float)
+        return inverse, variances, (inverse * variances) @ inverse.T
