@@ -11,4 +11,4 @@ simulation:
   copulas:
     independence: {family: independence}
 
-candidates: [RJM, GJM-1, GJM-4, Frank-4, T4JM-4]
+candidates: [RJM, GJM-1, GJM-4, Frank-4, T4JM-4, GJM-4-prior]

@@ -3,6 +3,7 @@
 candidates:
   GJM-1: {family: gaussian, tau: {basis: 1}}
   GJM-4: {family: gaussian, tau: {basis: 4, range: [0, 10.2]}}
+  GJM-4-prior: {family: gaussian, tau: {basis: 4, range: [0, 10.2], prior_sd: 5}}
   GJM-5: {family: gaussian, tau: {basis: 5, range: [0, 10.2]}}
   GJM-6: {family: gaussian, tau: {basis: 6, range: [0, 10.2]}}
   GJM-7: {family: gaussian, tau: {basis: 7, range: [0, 10.2]}}

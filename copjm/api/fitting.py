@@ -91,7 +91,7 @@ def load(out: PathLike, candidate: str | None = None) -> JointFit:
 
 def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
     """All of them, unless some are named."""
-    folder, _ = stored_folder(out)
+    folder, config = stored_folder(out)
     if folder.is_study:
         raise ConfigError(f"{folder.path} holds a simulation study. This needs a fit to a real data set.")
     models = stored_models(folder)
@@ -100,7 +100,10 @@ def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFi
     for name in candidates:
         if name not in models:
             raise ConfigError(f"{folder.path} holds no fit of '{name}'. {suggest(name, models)}")
+    latest = {"prediction": (config or folder.config).prediction}  # so that all of the fits predict alike
     return [
-        JointFit(models[name], folder.candidates[name], partial(Diagnostics.load, folder, name))
+        JointFit(
+            models[name], folder.candidates[name].model_copy(update=latest), partial(Diagnostics.load, folder, name)
+        )
         for name in dict.fromkeys(candidates or models)
     ]

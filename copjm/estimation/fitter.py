@@ -11,7 +11,7 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import cautions, diagnose
 from copjm.estimation.fit import Cause, Failure, Fit, Status
 from copjm.estimation.identification import data_obstacles, tau_obstacles
-from copjm.estimation.newton import NewtonResult, maximise
+from copjm.estimation.newton import NewtonResult, is_too_steep, maximise
 from copjm.estimation.penalty import TauPenalty
 from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest
@@ -143,6 +143,10 @@ class Fitter:
         penalty = None if request.tau is None or request.tau.unrestrained else TauPenalty(blocks, request.tau)
         units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, self.baseline)
         result = maximise(likelihood, first, units, self._control, penalty, borrowed)
+        if request.tau and request.tau.prior_sd and self._control.adaptive and is_too_steep(result, likelihood):
+            first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
+            result = maximise(likelihood, result.point, units, control, penalty)
+            result = replace(result, passes=first_passes + result.passes)
         point, step = result.point, result.theta - result.point.theta
         failure, covariance = None, np.full((blocks.size, blocks.size), np.nan)
         if result.status is Status.CONVERGED:

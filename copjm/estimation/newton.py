@@ -14,6 +14,7 @@ from copjm.model.parameters import Role
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
+_LARGEST_R_UNDER_A_PRIOR = r_of(0.9999)  # which puts a maximum somewhere; further out, no rule finds it
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
 _BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
 _MOST_STEPS = 80
@@ -110,6 +111,13 @@ def maximise(
     return _Search(likelihood, point, units, control, borrowed).run(penalty)
 
 
+def is_too_steep(result: NewtonResult, likelihood: Likelihood) -> bool:
+    """Whether a search may have failed because tau came near 1 or -1, where the integrands have cliffs."""
+    if result.status is Status.CONVERGED or result.fading is not None or not result.point.finite:
+        return False
+    return bool(np.abs(likelihood.r_range(result.point.theta)).max() > STEEP_R)
+
+
 class _Search:
     """The state of Newton's method between steps."""
 
@@ -120,14 +128,15 @@ class _Search:
         self._borrowed, self._passes, self._reach = borrowed, 1, _LONGEST_STEP
         self._checked_at = point.theta if borrowed else None  # where the node counts were last chosen
         self._error, self._rough_checks = 0.0, 0
-        self._stuck = False  # shorter steps do not help, so the fault may lie with the nodes
+        self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
+        self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
     def run(self, penalty: TauPenalty | None) -> NewtonResult:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
             local, (lowest, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
-            if steepest > LARGEST_R and self._checked_at is not None and self._steepens(local):
+            if steepest > self._largest_r and self._checked_at is not None and self._steepens(local):
                 return self._result(local.step, Status.BOUNDARY)
             if self._checked_at is not None and (effect := self._fading_effect(local)) is not None:
                 return replace(self._result(local.step, Status.BOUNDARY), fading=effect)

@@ -12,16 +12,18 @@ import numpy as np
 from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
-_COUNTS = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250)
+_COUNTS = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250, 500, 1000, 2000)
 _EVEN_FROM = 19
 # For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
 _COUNTS_OF_A_REPLICATE = ((4, 68, 250), (3, 36, 68), (3, 9, 9), (3, 6, 6))
 _COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 130, 250), (4, 19, 19), (4, 9, 9))
+_MOST_OF_A_SECOND_SEARCH = (2000, 2000, 36, 13)
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
 _IN_A_STANDARD_ERROR = 8.0  # relative to its size
 TOO_ROUGH = 0.25  # an error that no fit may end with
+_PATIENCE = 8  # of a second search
 _STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
 
 
@@ -37,6 +39,7 @@ class QuadratureControl:
     in_a_standard_error: float = _IN_A_STANDARD_ERROR
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
     final: bool = False  # whether this is the last check of a steep maximum
+    second: bool = False  # whether this search carries on where one gave up
     rough: int = _COUNTS[0]  # the count far from the maximum
 
     @classmethod
@@ -58,6 +61,12 @@ class QuadratureControl:
         It also changes fast with theta, so the last pass must be close to the maximum.
         """
         return replace(self, reserve=self.last_resort, in_a_standard_error=1.0, largest_error=100.0, final=True)
+
+    def for_a_second_search(self, effects: int) -> "QuadratureControl":
+        """Where a maximum is known to exist, far finer rules are worth their cost."""
+        most = _MOST_OF_A_SECOND_SEARCH[effects - 1]
+        counts = tuple(m for m in _COUNTS if self.counts[0] <= m <= most)
+        return replace(self, counts=counts, reserve=most, last_resort=most, patience=_PATIENCE, second=True)
 
     def near_enough(self, error: float) -> float:
         """The decrement to stop at. Steps shorter than the quadrature's error are noise."""

@@ -50,7 +50,8 @@ def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
     assert np.array_equal(drawn.random.at(cohort.time), matrices.random.at(cohort.time))
     assert (truth.spec.baseline.knots, truth.spec.copula) == (fit.spec.baseline.knots, fit.spec.copula)
     shared = len(fit.estimates) - fit.spec.tau.size
-    assert truth.parameters.values()[:shared] == pytest.approx(fit.estimates[:shared], rel=1e-14, abs=0)  # rounding
+    values = truth.spec.blocks(truth.design).values(truth.parameters)
+    assert values[:shared] == pytest.approx(fit.estimates[:shared], rel=1e-14, abs=0)  # rounding
     times = np.linspace(-1, 16, 200)
     assert truth.spec.tau.at(times) @ truth.parameters.eta == pytest.approx(fit.r_curve(times)[0], abs=1e-12)
     if fit.spec.tau.size > 1:

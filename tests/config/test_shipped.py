@@ -47,7 +47,7 @@ def test_the_full_grid_holds_the_published_tables(example, write):
 
 @pytest.mark.parametrize("path", [CONFIGS / "pbc.yaml", ROOT / "copjm/templates/pbc.yaml"])
 def test_pbc_is_the_published_analysis(example, path):
-    free = {"data": {"file"}, "prediction": {"validation"}}
+    free = {"data": {"file"}, "prediction": {"validation", "next_visit"}}
     assert load_config(path).model_dump(exclude=free) == load_config(example("pbc")).model_dump(exclude=free)
 
 

@@ -82,7 +82,9 @@ def test_drawn_data_give_back_the_truth_and_the_fit_can_be_stored():
     request = ModelRequest(spec.copula, spec.baseline, TauRequest(1), spec.associations)
     fit = Fitter(matrices, request, Options(replicate=True)).fit(request)
     assert fit.blocks.names[-5:] == ("gamma", "gamma.lagged", "log_rate", "growth", "eta1")
-    assert np.abs((fit.estimates - truth.values()) / fit.standard_errors).max() < 4  # 14 normals: 1 in 1,000 fails
+    assert (
+        np.abs((fit.estimates - fit.blocks.values(truth)) / fit.standard_errors).max() < 4
+    )  # 14 normals: 1 in 1,000 fails
     martingale = residuals(matrices, fit.spec, fit.parameters).martingale
     assert abs(martingale.mean()) < 4 * martingale.std() / np.sqrt(len(martingale))
     stored = fit_from(as_json(record_of(fit, np.zeros(1))), request, design, fit.subjects)

@@ -84,7 +84,7 @@ def test_other_random_effects_are_recovered(random, D, monkeypatch):
     truth = replace(cell.generator.parameters, D=np.array(D))
     matrices = matrices_of(replace(cell, generator=replace(cell.generator, parameters=truth)), subjects=1500)
     fit = fitted(matrices, replace(GAUSSIAN, baseline=PiecewiseRequest(given=(2, 4))), replicate=True)
-    assert np.abs((fit.estimates - truth.values()) / fit.standard_errors).max() < 4  # as above
+    assert np.abs((fit.estimates - fit.blocks.values(truth)) / fit.standard_errors).max() < 4  # as above
 
 
 def test_units_and_origins_do_not_matter():

@@ -3,13 +3,14 @@ import pytest
 
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
+from copjm.study.truth import true_r
 from tests.estimation.designs import cell_of, fitted, matrices_of
 
 TIMES = np.linspace(0, 10.2, 30)
 
 
-def fit_of(case, size, penalty=None):
-    matrices = matrices_of(cell_of("penalty", f"visits21/{case}/gaussian"))
+def fit_of(case, size, penalty=None, replicate=1):
+    matrices = matrices_of(cell_of("penalty", f"visits21/{case}/gaussian"), replicate)
     return fitted(matrices, ModelRequest(Copula("gaussian"), tau=TauRequest(size, (0, 10.2), penalty=penalty)))
 
 
@@ -24,20 +25,42 @@ def test_extreme_weights_give_a_line_and_the_unpenalised_fit(penalty, size):
     assert (penalised.aic, penalised.bic) == pytest.approx((plain.aic, plain.bic), abs=0.1)
 
 
-def test_the_chosen_weight_maximises_the_laplace_marginal_likelihood():
-    def marginal(fit):
-        roughness = np.square(np.diff(fit.parameters.eta, 2)).sum()
-        return (
-            fit.loglik + (10 * np.log(fit.penalty) - fit.penalty * roughness + np.linalg.slogdet(fit.covariance)[1]) / 2
-        )
+def log_posterior(fit):
+    """Of log k, for a fit at that fixed weight: the Laplace marginal likelihood, with a flat prior on 1 / k."""
+    differences, k = np.diff(fit.parameters.eta, 2), fit.penalty
+    laplace = len(differences) * np.log(k) - k * differences @ differences + np.linalg.slogdet(fit.covariance)[1]
+    return fit.loglik + laplace / 2 - np.log(k)
 
+
+def test_the_chosen_weight_maximises_its_posterior():
     chosen = fit_of("case2", 12, "auto")
+    same = fit_of("case2", 12, chosen.penalty)
     # The search holds the Hessian still, so its peak may be off by tens of per cent, but not by a factor of 2.
     for factor in (1 / 2, 2):
-        assert marginal(fit_of("case2", 12, chosen.penalty * factor)) < marginal(chosen)
-    same = fit_of("case2", 12, chosen.penalty)
+        assert log_posterior(fit_of("case2", 12, chosen.penalty * factor)) < log_posterior(same)
     np.testing.assert_allclose(same.parameters.eta, chosen.parameters.eta, atol=0.01)
 
 
+def test_the_band_allows_for_the_choice_of_the_weight():
+    """Against fits at a grid of weights, averaged by their Laplace posterior."""
+    chosen = fit_of("case1", 8, "auto")
+    (r, se), known = chosen.r_curve(TIMES), fit_of("case1", 8, chosen.penalty).r_curve(TIMES)[1]
+    fits = [fit_of("case1", 8, weight) for weight in np.geomspace(1e-3, 1e3, 13)]
+    heights = np.array([log_posterior(fit) for fit in fits])
+    squares = [np.square(other - r) + np.square(error) for other, error in (fit.r_curve(TIMES) for fit in fits)]
+    expected = np.sqrt(np.average(squares, axis=0, weights=np.exp(heights - heights.max())))
+    np.testing.assert_allclose(se, expected, rtol=0.05)  # the fit takes the log-likelihood as quadratic
+    assert (se / known).max() > 1.1
+
+
 def test_a_wavy_truth_gets_more_freedom_than_a_constant_one():
-    assert fit_of("case1", 12, "auto").tau_df < 4 < fit_of("case2", 12, "auto").tau_df < 12
+    constant, wavy = (np.mean([fit_of(case, 12, "auto", k).tau_df for k in range(1, 6)]) for case in ("case1", "case2"))
+    assert 2 < constant < wavy < 12
+
+
+def test_six_visits_do_not_flatten_a_real_curve():
+    cell = cell_of("few-visits", "visits6/case2/gaussian")
+    fits = [fitted(matrices_of(cell, k), cell.model("GJM-6P").request, replicate=True) for k in range(1, 21)]
+    curves = [fit.r_curve(TIMES) for fit in fits if fit.converged]
+    # 0.9 less 3 Monte Carlo errors. The peak of the marginal likelihood alone gives 0.45.
+    assert np.mean([np.abs(r - true_r(cell.generator, TIMES)) < 1.96 * se for r, se in curves]) > 0.78

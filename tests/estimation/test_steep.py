@@ -24,7 +24,7 @@ from tests.estimation.designs import cell_of, fitted, matrices_of
 from tests.prediction.cohorts import model, simulate
 from tests.reference import likelihood_sample
 
-FINEST = 400  # beyond any rule that a fit can use
+FINEST = 400  # beyond any rule that a fit without a prior can use
 
 
 def fit_of(key, candidate, replicate):
@@ -126,7 +126,7 @@ def test_a_likelihood_that_keeps_rising_ends_at_a_boundary(sign):
     _, failure = Constructed(lambda r: 1000 * np.exp(-sign * r) * np.array([-1, sign, -1])).outcome(0.0)
     assert failure[:2] == (Status.BOUNDARY, Cause.EXTREME_TAU)
     assert failure.reason.startswith(f"tau runs towards {sign:+}")
-    assert "penalty: auto" in failure.reason
+    assert "tau.prior_sd: 5" in failure.reason
 
 
 def test_a_point_past_the_maximum_is_not_taken_for_a_boundary():

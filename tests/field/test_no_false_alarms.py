@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import copjm
+from copjm.config import load_config
 from tests.field.trial import BY_DATE, DAYS, YEARS, command, fit
 
 ROOT = Path(__file__).parents[2]
@@ -52,4 +53,10 @@ def test_no_note_states_a_conversion_of_dates_that_did_not_happen(tmp_path):
 )
 def test_the_shipped_configs(config):
     checked = command("check", config)
-    assert (checked.exit_code, checked.stderr) == (0, "")
+    prediction = load_config(config).assessment
+    if prediction and prediction.next_visit == "never":  # as in the paper, which is a true alarm
+        assert config.parent.name == "configs"
+        assert ["next_visit: expected" in line for line in checked.stderr.splitlines()] == [True]
+    else:
+        assert checked.stderr == ""
+    assert checked.exit_code == 0

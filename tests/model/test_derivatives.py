@@ -57,6 +57,15 @@ def test_every_random_design(copula, random):
     assert_exact_derivatives(*awkward_model(copula, random), nodes=3)
 
 
+@pytest.mark.parametrize("random", RANDOM)
+def test_a_diagonal_covariance_is_the_full_one_without_its_correlations(random):
+    matrices, spec, parameters = awkward_model(ONE_OF_EACH[1], random)
+    parameters, diagonal = replace(parameters, D=np.diag(parameters.D.diagonal())), replace(spec, diagonal=True)
+    assert_exact_derivatives(matrices, diagonal, parameters, nodes=3)
+    full, ours = (likelihood_of(matrices, s).settled(s.blocks(matrices).theta(parameters), 3) for s in (spec, diagonal))
+    assert ours.subject_logliks == pytest.approx(full.subject_logliks, abs=1e-10)  # rounding
+
+
 @pytest.mark.parametrize("tau", TAUS)
 @pytest.mark.parametrize("copula", [copula for copula in COPULAS if not copula.independent], ids=label)
 def test_the_whole_range_of_tau(copula, tau):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,8 +12,9 @@ from copjm.model.tau import TauBasis
 from tests.model.cases import derivative
 
 
-def blocks_of(x_names, w_names, effects, pieces, basis):
+def blocks_of(x_names, w_names, effects, pieces, basis, diagonal=False):
     spec = ModelSpec(Piecewise(tuple(range(1, pieces))), tau=TauBasis.clamped(basis, 0, 1) if basis else TauBasis())
+    spec = replace(spec, diagonal=diagonal)
     columns = SimpleNamespace(x_names=tuple(x_names), w_names=tuple(w_names), random=SimpleNamespace(size=effects))
     return spec.blocks(columns)
 
@@ -22,6 +24,7 @@ BLOCKS = [
     blocks_of("abc", "ab", 2, 3, 4),
     blocks_of("ab", "a", 3, 2, 1),
     blocks_of("", "abc", 4, 1, 5),
+    blocks_of("a", "b", 3, 1, 2, diagonal=True),
 ]
 
 
@@ -33,13 +36,15 @@ def random_theta(blocks):
 def test_any_theta_is_valid_and_comes_back(blocks):
     parameters = blocks.from_theta(random_theta(blocks))
     assert np.linalg.eigvalsh(parameters.D).min() > 0
-    assert (parameters.values()[[each.positive for each in blocks.parameters]] > 0).all()
-    assert_allclose(blocks.theta(blocks.from_values(parameters.values())), random_theta(blocks), rtol=0, atol=1e-12)
+    assert (blocks.values(parameters)[[each.positive for each in blocks.parameters]] > 0).all()
+    assert_allclose(
+        blocks.theta(blocks.from_values(blocks.values(parameters))), random_theta(blocks), rtol=0, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("blocks", BLOCKS)
 def test_the_jacobian_matches_finite_differences(blocks):
-    expected = derivative(lambda theta: blocks.from_theta(theta).values(), random_theta(blocks), 1e-4)
+    expected = derivative(lambda theta: blocks.values(blocks.from_theta(theta)), random_theta(blocks), 1e-4)
     assert_allclose(blocks.jacobian(random_theta(blocks)), expected, rtol=1e-9, atol=1e-9)  # rounding over the step
 
 
@@ -50,7 +55,7 @@ def test_each_name_goes_with_its_value_and_role():
     assert " ".join(blocks.names) == (
         "long.Intercept long.time surv.age D11 D22 D33 D12 D13 D23 sigma gamma lambda1 lambda2 eta1"
     )
-    assert_array_equal(parameters.values(), [1, 2, 3, 11, 22, 33, 1.2, 1.3, 2.3, 4, 5, 6, 7, 8])
+    assert_array_equal(blocks.values(parameters), [1, 2, 3, 11, 22, 33, 1.2, 1.3, 2.3, 4, 5, 6, 7, 8])
     assert [each.name for each in blocks.parameters if each.positive] == [
         "D11",
         "D22",

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sksurv import metrics, nonparametric
 from sksurv.util import Surv
 
+from copjm.prediction.calibration import group_totals, pooled
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.prediction.metrics import bootstrap, calibration, metrics_of
+from copjm.prediction.metrics import bootstrap, metrics_of
 from tests.prediction.cohorts import PBC_CANDIDATES, pbc, pbc_fit
 from tests.reference import table
 
@@ -115,6 +116,10 @@ def test_bootstrap_grades_the_same_resamples_for_all_candidates(weights, n):
     assert_allclose(np.stack([auc, pe], axis=2), expected, atol=ROUNDING)
 
 
+def calibration(*arguments, **keys):
+    return group_totals(*arguments, **keys).calibration()
+
+
 def test_calibration_is_kaplan_meier_in_groups():
     end, event, survival = outcomes(1000)
     result = calibration(end, event, survival, 0, 1, groups=4)
@@ -132,3 +137,22 @@ def test_calibration_of_thin_groups():
     assert_array_equal(result.observed, [0, np.nan, 1])
     assert_allclose([result.upper[0], result.lower[2]], [1 - 0.025**0.5, 0.025**0.5])
     assert all(len(column) == 0 for column in calibration(end, event, np.ones(6), 9, 1))
+
+
+def test_pooled_intervals_cover_the_true_survival_under_censoring():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(200):
+        rate = rng.uniform(0.05, 1, (4, 150))
+        time, censoring = rng.exponential(1 / rate), rng.exponential(2, rate.shape)
+        sets = zip(np.minimum(time, censoring), time < censoring, np.exp(-rate), strict=True)
+        result = pooled(np.array([group_totals(*each, 0, 1) for each in sets])).calibration()
+        covered += list((result.lower < result.predicted) & (result.predicted < result.upper))
+    assert result.subjects.tolist() == [120] * 5
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.025)  # 3.6 Monte Carlo errors
+
+
+def test_a_set_is_not_pooled_into_a_group_that_it_cannot_estimate():
+    end, event, survival = np.array([1, 3, 3, 3.0]), np.array([1, 0, 0, 0], bool), np.array([0.1, 0.2, 0.8, 0.9])
+    sets = [group_totals(each, event, survival, 0, 2, 2) for each in (end, np.array([1, 3, 1, 1.0]))]
+    result = pooled(np.array(sets)).calibration()
+    assert (result.subjects.tolist(), result.observed.tolist()) == ([4, 2], [0.5, 1])

@@ -76,7 +76,7 @@ def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
 
     drawn = draw_figures(moved, Workers())
 
-    assert [each.name for each in drawn] == ["bias", "coverage", "zip", "tau", "densities", "auc", "pe"]
+    assert [each.name for each in drawn] == ["bias", "coverage", "zip", "tau", "densities", "auc", "pe", "calibration"]
     assert {path.name for path in folder.iterdir()} == others | {
         f"{each.name}.{kind}" for each in drawn for kind in ("png", "pdf")
     }

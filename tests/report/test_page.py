@@ -68,7 +68,7 @@ def test_the_page_leads_with_what_needs_attention(study):
     sections = [attributes["id"] for tag, attributes in page.tags if tag == "section"]
     assert sections == ["attention", "design", "tables", "figures", "reproduce"]
     assert "&lt;b&gt;Why" in page.source.split('id="design"')[0]
-    assert re.findall("<mark>(.*?)</mark>", page.source) == ["0.444"]
+    assert re.findall(r"<mark>(\d\.\d{3})</mark>", page.source) == ["0.444"]  # calibration's have one decimal
 
 
 def test_names_stay_text(study, analysis):

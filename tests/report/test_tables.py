@@ -62,7 +62,7 @@ def test_80_columns_hold_the_same_numbers(study, analysis):
 
 def test_a_study_reports_its_other_measures(study):
     text, name = printed(study, "text", 200), NAMES[3]
-    criteria, tau, tests, auc, pe = rows(text, name)[1:]
+    criteria, tau, tests, auc, pe, early, _ = rows(text, name)[1:]
     own = {table: frame[frame["candidate"] == name] for table, frame in study.tables.items()}
     assert criteria[2:8] == [
         *(f"{own['criteria'][column].item():.2f}" for column in ("aic", "bic", "aic_delta", "bic_delta")),
@@ -73,6 +73,8 @@ def test_a_study_reports_its_other_measures(study):
     for shown, measure in ((auc, "auc"), (pe, "pe")):
         later = own["accuracy"].iloc[1]
         assert shown[2:4] == [f"{later[measure]:.3f}", f"({later[f'{measure}_sd']:.3f})"]
+    risks = 100 * (1 - own["calibration"][["predicted", "observed"]].to_numpy()[:5])
+    assert [cell.lstrip("*") for cell in early] == [f"{risk:.1f}" for risk in risks.ravel()]
     assert "AUC\nEJM " in text
 
 
@@ -157,6 +159,7 @@ def test_an_empty_folder_says_so_and_loses_stale_documents(tmp_path, kind):
 @needs_latex
 def test_every_latex_file_compiles_and_fits_the_page(study, analysis, tmp_path):
     files = [path for summary in (study, analysis) for path in sorted((summary.path / "tables").glob("*.tex"))]
-    assert {"performance", "coefficients", "criteria", "tau", "independence", "accuracy"} == {f.stem for f in files}
+    written = {"performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration"}
+    assert written == {f.stem for f in files}
     text = compiled("".join(path.read_text() for path in files), tmp_path)
     assert [len(row) for row in rows("\n".join(map(str.strip, text.splitlines())), "SD")][:2] == [15, 15]

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 from scipy.stats import binom
 
+from copjm.config import TauSettings
+from copjm.estimation.fit import Cause
 from copjm.report.publishing import printed
 from copjm.report.warnings import outside_monte_carlo_error, study_warnings
 from tests.report.published import analysis_config, fitted
@@ -12,6 +14,25 @@ PLACE = {"scenario": "s", "case": "c", "copula": "g", "candidate": "M"}
 
 def status(done, failed=0, missing=0):
     return pd.DataFrame([PLACE | {"done": done, "failed": failed, "missing": missing}])
+
+
+def failures(cause):
+    return pd.DataFrame([PLACE | {"cause": cause}])
+
+
+@pytest.mark.parametrize(
+    ("cause", "tau", "proposed"),
+    [
+        (Cause.EXTREME_TAU, {"basis": 6}, True),
+        (Cause.EXTREME_TAU, {"basis": 6, "prior_sd": 5}, False),
+        (Cause.EXTREME_TAU, {"basis": 1}, False),
+        (Cause.ZERO_VARIANCE, {"basis": 6}, False),
+        (None, {"basis": 6}, False),
+    ],
+)
+def test_a_prior_is_proposed_only_where_it_would_help(cause, tau, proposed):
+    (sentence,) = study_warnings({"status": status(8, 2), "failures": failures(cause)}, {"M": TauSettings(**tau)})
+    assert ("tau.prior_sd: 5" in sentence) == proposed
 
 
 def test_nominal_coverage_is_flagged_in_at_most_one_study_in_twenty():
@@ -32,15 +53,15 @@ def test_no_coverage_at_all_is_flagged_and_an_unknown_one_is_not():
     [((5, 0, 15), "15 of 20 fits are missing"), ((999, 1, 0), "1 of 1,000 fits failed"), ((9, 1, 0), "s/c/g (10.0%)")],
 )
 def test_missing_and_failed_fits_are_counted(counts, phrase):
-    (sentence,) = study_warnings({"status": status(*counts)})
+    (sentence,) = study_warnings({"status": status(*counts), "failures": failures(Cause.NO_EVENTS)}, {})
     assert phrase in sentence
 
 
 def test_the_worst_coverage_is_named():
     table = pd.DataFrame(PLACE | {"parameter": ["sigma", "gamma", "D11"], "cp": [0.8, 0.3, 0.95], "used": 500})
-    (sentence,) = study_warnings({"status": status(500), "performance": table})
+    (sentence,) = study_warnings({"status": status(500), "performance": table}, {})
     assert "for sigma, gamma. The furthest is 30.0%, for gamma in s/c/g." in sentence
-    assert study_warnings({"status": status(500), "performance": table[2:]}) == []
+    assert study_warnings({"status": status(500), "performance": table[2:]}, {}) == []
 
 
 def test_an_analysis_warns_of_what_it_cannot_tell(tmp_path):

@@ -1,0 +1,13 @@
+# With six visits, few events inform tau(t). Maximum likelihood, a penalty and a prior, on a constant and a wavy truth.
+extends: [parts/model.yaml, parts/scenarios.yaml, parts/cases.yaml, parts/copulas.yaml]
+
+simulation:
+  scenarios: [visits6]
+  cases: [case1, case2]
+  copulas: [gaussian]
+
+candidates:
+  GJM-6: {family: gaussian, tau: {basis: 6, range: [0, 10.2]}}
+  GJM-6-prior: {family: gaussian, tau: {basis: 6, range: [0, 10.2], prior_sd: 5}}
+  GJM-6P: {family: gaussian, tau: {basis: 6, range: [0, 10.2], penalty: auto}}
+  GJM-12P: {family: gaussian, tau: {basis: 12, range: [0, 10.2], penalty: auto}}
