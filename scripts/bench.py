@@ -1,6 +1,6 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [scaling] [prediction] [startup] [study]
+Usage: python scripts/bench.py [fits] [scaling] [prediction] [next_visit] [singular] [startup] [study]
 
 With no argument it runs them all, in about five minutes. R's packages are timed where they are installed.
 """
@@ -9,6 +9,8 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import io
+import logging
 import shutil
 import subprocess
 import sys
@@ -21,9 +23,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from bench_baseline import fit_baseline
 from tabulate import tabulate
 
+import copjm
 from copjm.config import load_config
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
@@ -32,7 +36,9 @@ from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
 from copjm.model.matrices import ModelMatrices
 from copjm.parallel import usable_cpus
-from copjm.prediction.forecast import Forecast
+from copjm.prediction.forecast import Forecast, Method
+from copjm.prediction.next_visit import NextVisit, VisitGaps
+from copjm.prediction.uncertainty import survival_interval
 from copjm.study.grid import Cell, CellKey, Study
 
 SCRIPTS = Path(__file__).resolve().parent
@@ -107,6 +113,50 @@ def prediction() -> None:
     show("Prediction", ["Task", "s"], rows)
 
 
+def next_visit() -> None:
+    matrices, cell = matrices_of(paper_cell(1000)), paper_cell()
+    fitted, gaps = fit(matrices, MODELS["GJM-4"]), VisitGaps.of(matrices.subject, matrices.time, matrices.end)
+
+    def predict(method: Method | None, landmark: float, windows: np.ndarray, visit: NextVisit | None) -> None:
+        subjects = np.flatnonzero(matrices.end > landmark)[: 1000 if method == "first-order" else 200]
+        landmarks, horizons = np.full(len(subjects), landmark), np.tile(landmark + windows, (len(subjects), 1))
+        if method:
+            Forecast(matrices, fitted.spec, fitted.parameters, subjects, landmarks, method, visit).survival(horizons)
+        else:
+            survival_interval(
+                matrices, fitted, subjects, landmarks, horizons, np.random.default_rng(1), 1000, 0.95, visit
+            )
+
+    rows = []
+    for method in ("first-order", "exact", None):
+        for landmark, windows in ((0.0, [3]), (1.0, [3]), (5.0, [3]), (1.0, np.linspace(0, 9, 41))):
+            task = partial(predict, method, landmark, np.array(windows))
+            never, *others = (timed(partial(task, visit), 5) for visit in (None, gaps, cell.schedule()))
+            rows.append((method or "intervals", landmark, len(windows), 1000 * never, *(s / never for s in others)))
+    show(
+        "Averaging over the next visit", ["Method", "Landmark", "Horizons", "never, ms", "Gaps, x", "Schedule, x"], rows
+    )
+
+
+def singular() -> None:
+    """The ddI/ddC trial (Goldman et al. 1996), from R's JM, has too few visits for a quadratic random effect."""
+    if path := os.environ.get("AIDS_CSV"):
+        aids = pd.read_csv(path)
+    elif shutil.which("Rscript"):
+        aids = pd.read_csv(io.BytesIO(subprocess.check_output(["Rscript", "-e", "write.csv(JM::aids)"])))
+    else:
+        print("The singular fit needs JM's aids data: install R and JM, or name a copy in AIDS_CSV.")
+        return
+    logging.disable()
+    columns, rows = {"id": "patient", "time": "obstime", "end": "Time", "status": "death", "jobs": 1}, []
+    for family in ("independence", "gaussian", "frank"):
+        task = partial(copjm.fit, aids, "CD4 ~ obstime", "~ drug", family=family, **columns)
+        two, three = (partial(task, random=random) for random in ("~ obstime", "~ obstime + I(obstime^2)"))
+        seconds = timed(two, 7), timed(three, 7)
+        rows.append((family, 1000 * seconds[0], three().status, 1000 * seconds[1], seconds[1] / seconds[0]))
+    show("A singular D, from a data frame", ["Family", "Two effects, ms", "Three end", "ms", "x"], rows)
+
+
 def startup() -> None:
     one = ("fit", CONFIGS / "demo.yaml", "--replicates", 1)
     rows = [("copjm --help", min(command("--help")[0] for _ in range(5))), ("One replicate", command(*one)[0])]
@@ -174,7 +224,7 @@ def show(title: str, headers: list[str], rows: Sequence[Sequence[object]]) -> No
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, scaling, prediction, startup, study)}
+    parts = {part.__name__: part for part in (fits, scaling, prediction, next_visit, singular, startup, study)}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     warm_up()

@@ -15,7 +15,8 @@ from tabulate import tabulate
 
 RESULTS = Path(__file__).resolve().parents[1] / "results"
 KEPT = ("performance", "coefficients", "criteria", "independence", "accuracy", "differences", "status", "failures")
-WITH_CURVES = ("penalty", "pbc", "pbc-smooth")
+KEPT += ("calibration",)
+WITH_CURVES = ("penalty", "few-visits", "pbc", "pbc-smooth")
 OWN_FAMILY = {
     "independence": "RJM",
     "gaussian": "GJM-2",
@@ -61,10 +62,31 @@ def gamma() -> pd.DataFrame:
 
 
 def convergence() -> pd.DataFrame:
-    status = table("full-grid", "status")
-    status = status.assign(share=status["done"] / (status["done"] + status["failed"])).query("candidate != 'RJM'")
-    spans = status.groupby(["scenario", "case"], sort=False)["share"].agg(lambda s: f"{s.min():.1%} to {s.max():.1%}")
-    return spans.unstack(sort=False)
+    columns = {}
+    for study, label in (("full-grid", "ML"), ("prior", "prior")):
+        status, curves = table(study, "status").query("candidate != 'RJM'"), table(study, "tau")
+        shares = (status["done"] / (status["done"] + status["failed"])).groupby(
+            [status["scenario"], status["case"]], sort=False
+        )
+        columns[f"Converged, {label}"] = shares.agg(lambda s: f"{s.min():.1%} to {s.max():.1%}")
+        right = curves["copula"] == np.where(curves["candidate"].str.startswith("GJM"), "gaussian", "t4")
+        for family, rows in (("Right", curves[right]), ("Wrong", curves[~right])):
+            columns[f"{family} family, {label}"] = (
+                rows.groupby(["scenario", "case"], sort=False)["cp"].mean().map("{:.3f}".format)
+            )
+    return pd.DataFrame(columns).iloc[:, [0, 3, 1, 4, 2, 5]]
+
+
+def next_visit() -> pd.DataFrame:
+    rows = {}
+    for study, setting in (("next-visit-never", "never"), ("next-visit", "expected")):
+        groups = table(study, "calibration")
+        for row in table(study, "accuracy").itertuples():
+            risks = 100 * (1 - groups[groups["candidate"] == row.candidate][["predicted", "observed"]])
+            pairs = dict(zip(("Highest fifth", "2", "3", "4", "Lowest"), _pairs(*risks.T.values, ".1f"), strict=True))
+            rows[setting, row.candidate] = {"AUC": f"{row.auc:.3f}", "Brier": f"{row.pe:.3f}"} | pairs
+    del rows["never", "RJM"]  # which is the same under both
+    return pd.DataFrame(rows).T.rename_axis(["next_visit", "Candidate"])
 
 
 def basis_size() -> pd.DataFrame:
@@ -138,9 +160,9 @@ def rejections(study: str, by: str) -> pd.DataFrame:
     return tests.set_index([by, "candidate", "test"])["text"].unstack(sort=False)[["lr", "score", "wald"]]
 
 
-def penalty() -> pd.DataFrame:
-    means = table("penalty", "tau").groupby(["case", "candidate"], sort=False)[["rmse", "cp"]].mean()
-    fits = table("penalty", "criteria").set_index(["case", "candidate"])
+def tau_curves(study: str) -> pd.DataFrame:
+    means = table(study, "tau").groupby(["case", "candidate"], sort=False)[["rmse", "cp"]].mean()
+    fits = table(study, "criteria").set_index(["case", "candidate"])
     means = means.map("{:.3f}".format).set_axis(["RMSE of tau(t)", "Band's coverage"], axis=1)
     return means.assign(
         **{"Effective df": fits["tau_df"].map("{:.1f}".format, na_action="ignore"), "Fits": fits["used"]}
@@ -167,7 +189,9 @@ BLOCKS = {
     "recovery": recovery,
     "test-size": lambda: rejections("test-size", "scenario"),
     "test-power": lambda: rejections("test-power", "case"),
-    "penalty": penalty,
+    "penalty": lambda: tau_curves("penalty"),
+    "few-visits": lambda: tau_curves("few-visits"),
+    "next-visit": next_visit,
     "pbc-tests": pbc_tests,
 }
 

@@ -71,8 +71,7 @@ class TauPenalty:
         """The posterior of log k is the Laplace marginal likelihood over k, as from a flat prior on the variance 1 / k.
 
         The marginal likelihood alone is nearly level from a moderate k to a straight line wherever the data are weak,
-        and its peak then flattens real curves (Morris and Tang 2011 meet the same in hierarchical models). With two
-        differences that prior leaves no peak, so it is flat on the SD instead.
+        and its peak then flattens real curves. With two differences that prior leaves no peak, so it is flat on the SD.
         """
         sizes, axes = eigh(self._roughness, self.matrix - point.hessian, check_finite=False)
         sizes, axes = sizes[-self._rank :], axes[:, -self._rank :]

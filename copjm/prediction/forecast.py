@@ -111,7 +111,7 @@ class Forecast:
             return np.ones(m, dtype=bool)  # normal effects give some weight to a hazard that decays
         bounded = np.zeros(m, dtype=bool)
         for rows, future in self._futures(np.arange(m), np.tile(far, (m, 1))):
-            log_h = future.log_hazard(self._b[:, rows])[:, :, 0]
+            log_h = np.logaddexp.accumulate(future.log_hazards(self._b[:, rows])[:, :, 0], axis=1)
             bounded[rows] = log_h[:, -1] - log_h[:, -2] < 1e-6
         return bounded
 

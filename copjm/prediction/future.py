@@ -27,7 +27,8 @@ class Future:
 
     def __init__(self, posterior: Posterior, horizons: Floats) -> None:
         self._likelihood, landmark, self._visit = posterior.likelihood, posterior.landmark, posterior.covering_visits
-        self._coupled, since = posterior.matrices.subject[self._visit], landmark.copy()
+        self._coupled = slice(None) if len(self._visit) == len(landmark) else posterior.matrices.subject[self._visit]
+        since = landmark.copy()
         since[self._coupled] = posterior.matrices.time[self._visit]
         later, (visits, chances) = np.maximum(horizons, landmark[:, None]), posterior.next_visits
         last = later.max(axis=1, keepdims=True, initial=0.0)
@@ -44,23 +45,25 @@ class Future:
         self.cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
         self._ahead = horizons > landmark[:, None]
 
-    def log_hazard(self, b: Floats) -> Floats:
-        """log H (m, times, points): from the last visit to the landmark, and to each later time in rising order."""
-        log_h = self.cumulative.log(self._likelihood.draws, b[:, self._pair])
-        return np.logaddexp.accumulate(log_h.reshape(len(self._ahead), -1, b.shape[2]), axis=1)
+    def log_hazards(self, b: Floats) -> Floats:
+        """log H (m, times, points): from the last visit to the landmark, and on to each later time in rising order."""
+        return self.cumulative.log(self._likelihood.draws, b[:, self._pair]).reshape(len(self._ahead), -1, b.shape[2])
 
     def survival(self, b: Floats) -> Floats:
         """(m, k, points)."""
-        log_h, coupled = self.log_hazard(b).swapaxes(0, 1), self._coupled
-        log_g = self._likelihood.terms(log_h, None, b)[()]
-        if len(coupled):
-            log_g[:, coupled] = self._likelihood.terms(log_h[:, coupled], self._visit, b[:, coupled])[()]
-        # Rounding can leave the difference above 0.
-        under_copula = np.exp(np.minimum(log_g[1:] - log_g[0], 0)).swapaxes(0, 1)
+        log_h, coupled = self.log_hazards(b), self._coupled  # large arrays are reused: fresh memory is slow to touch
+        hazard = np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD, out=log_h)).cumsum(axis=1)
+        with np.errstate(divide="ignore"):
+            np.log(hazard, out=log_h)
+        log_g = np.negative(hazard)
+        if len(self._visit):
+            terms = self._likelihood.terms(log_h[coupled].swapaxes(0, 1), self._visit, b[:, coupled])
+            log_g[coupled] = terms[()].swapaxes(0, 1)
+        under_copula = np.subtract(log_g[:, 1:], log_g[:, :1], out=log_h[:, 1:])
+        np.exp(np.minimum(under_copula, 0, out=under_copula), out=under_copula)  # rounding can leave it above 0
         survival = under_copula[self._rows, self._places]
         if self._chances.size:
-            hazard = np.exp(np.minimum(log_h[1:], LARGEST_LOG_HAZARD)).swapaxes(0, 1)
-            survival = self._past_the_visits(survival, under_copula, hazard)
+            survival = self._past_the_visits(survival, under_copula, hazard[:, 1:])
         return np.where(self._ahead[:, :, None], survival, 1.0)
 
     def _past_the_visits(self, unseen: Floats, under_copula: Floats, hazard: Floats) -> Floats:

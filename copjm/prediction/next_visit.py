@@ -8,7 +8,7 @@ import numpy as np
 
 from copjm.model.arrays import Floats, Integers
 
-_TIMES_OF_GAPS, _TIMES_OF_JITTER = 8, 4  # how many times stand for each distribution
+_TIMES_OF_GAPS, _TIMES_OF_JITTER = 5, 4  # how many times stand for each distribution
 _MOST_GAPS = 400  # that a fit keeps
 _DIGITS = 9  # of the longest gap; beyond them, differences of times are rounding error
 _LIKELY = 0.5
@@ -94,7 +94,7 @@ class VisitGaps:
     def _grouped(self, first: Integers, groups: int) -> tuple[Floats, Floats]:
         """The gaps from each `first` on, in groups: their means and chances. With few gaps, each has its own group.
 
-        Groups have equal sums of the root of the density (Dalenius and Hodges), so a long tail gets several.
+        Groups have equal sums of the root of the density (the cum-root-f rule), so a long tail gets several.
         """
         (chance, moment, root), steps, size = self._sums[1], np.arange(groups + 1), len(self.gaps)
         edges = np.searchsorted(root, np.linspace(root[first], root[-1], groups + 1, axis=1))

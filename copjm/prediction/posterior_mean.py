@@ -18,6 +18,7 @@ TOLERANCE = 5e-5  # on the rules with twice the spacing; the one that is kept is
 _SPACING, _FINER = 0.75, 1.5
 _RADIUS, _WIDER = 5.6, 1.25
 _RIM = 0.85  # nodes beyond this share of the radius stand in for what lies outside it
+_AT_ONCE = BATCH // 2  # entries of an array: larger ones are fresh memory each time, which is slow to touch
 _MOST_NODES = 6_000_000
 
 
@@ -56,7 +57,7 @@ def _integrate(
     """The mean (m, k), and its errors (m, k, 2^q): one for each way to drop every other node, and one for the rim."""
     future, q = Future(posterior, horizons), points.shape[1]
     peak = posterior.log_density(mode.centre.T[:, :, None])
-    size = max(2 * BATCH // (future.cumulative.parts + int(posterior.costs.sum())), 16)
+    size = max(_AT_ONCE // (future.cumulative.parts + int(posterior.costs.sum())), 16)
     signs = _signs(q)
     mass, moment = np.zeros((len(horizons), 1, 2**q + 1)), np.zeros((*horizons.shape, 2**q + 1))
     for start in range(0, len(points), size):

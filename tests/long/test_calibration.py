@@ -62,4 +62,5 @@ def test_the_true_model_is_calibrated_and_no_worse_than_the_regular_one(case, vi
         print(case, visits, window, f"z {worst_z(ours, window):.1f}, never {never_z[-1]:.1f}, Brier {loss.mean():+.4f}")
         assert worst_z(ours, window) < BOUND
         assert loss.mean() < BOUND * stats.sem(loss)
-    assert max(never_z) > BOUND
+    if case == "case1":  # where tau is strong throughout, the same check must catch the paper's formula
+        assert min(never_z) > BOUND

@@ -89,3 +89,22 @@ def test_the_penalty_beats_too_many_functions_and_too_few():
     rmse = summary("penalty")["tau"].groupby(["case", "candidate"])["rmse"].mean()
     for case, rival in (("case1", "GJM-12"), ("case2", "GJM-12"), ("case2", "GJM-4")):
         assert rmse[case, "GJM-12P"] < rmse[case, rival]
+
+
+def test_with_a_prior_every_cell_of_the_full_grid_meets_the_convergence_target():
+    status = summary("prior")["status"]
+    assert len(status) == 72
+    assert (status["done"] / 500).min() >= CONVERGENCE_TARGET
+
+
+def test_with_a_prior_the_band_covers_in_the_right_family_and_no_worse_in_a_wrong_one():
+    keys = ["scenario", "case", "copula", "candidate"]
+    prior, plain = (summary(study)["tau"].groupby(keys)["cp"].mean() for study in ("prior", "full-grid"))
+    right = prior.reset_index().query("(copula + candidate).str.startswith(('gaussianGJM', 't4T4JM'))")
+    assert len(right) == 18
+    assert right["cp"].min() >= 0.92
+    assert prior.mean() > plain.mean() - 0.01  # on the same data sets, so Monte Carlo error is well below this
+
+
+def test_the_penalised_band_covers_with_six_visits():
+    assert summary("few-visits")["tau"].groupby(["case", "candidate"])["cp"].mean().min() >= 0.88

@@ -194,7 +194,7 @@ def test_the_times_keep_the_mean_of_the_gaps_that_are_still_possible(gaps, censo
         )
     else:
         assert (chances[0], times[0]) == (1, 0.3 + waited / 10)
-    if 0 < np.count_nonzero(possible) <= 8:
+    if 0 < np.count_nonzero(possible) <= 5:
         assert times[chances > 0] - 0.3 == pytest.approx(np.array(found.gaps)[possible > 0])
 
 

@@ -58,7 +58,7 @@ class ConditionalLikelihood:
             inputs = [cumulative.log_with_derivatives(self.draws, own)]
             if visit is not None:
                 inputs.append({(k,): self.z[visit, k, None] / -self.draws.sigma for k in range(q)})
-            terms = self.terms(inputs[0][()], visit, own, event)
+            terms = self.terms(inputs[0][()], visit, own, event, derivatives=True)
             in_b = chain_rule(terms, inputs)
             columns = [terms[()], *(in_b[i,] for i in range(q)), *(in_b[min(ij), max(ij)] for ij in np.ndindex(q, q))]
             sums = sum_by(subject, np.hstack(columns), n)
@@ -66,13 +66,16 @@ class ConditionalLikelihood:
             hessian += sums[:, q + 1 :].reshape(n, q, q)
         return value, gradient, hessian
 
-    def terms(self, log_h: Floats, visit: Integers | None, b: Floats, event: bool = False) -> Partials[Floats]:
+    def terms(
+        self, log_h: Floats, visit: Integers | None, b: Floats, event: bool = False, derivatives: bool = False
+    ) -> Partials[Floats]:
         """Of intervals that start at these visits, with derivatives as in `log_terms`. log_h may have leading axes."""
         if visit is None:
             return dict.fromkeys([(), (0,), (0, 0)], -np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD)))
         shared = sum(self.z[visit, k, None] * b[k] for k in range(len(b)))
         residual = (self.marginal_residuals[visit] - shared) / self.draws.sigma
-        return log_terms(self.spec.copula, np.maximum(log_h, LOG_NO_HAZARD), residual, self.r[visit], event=event)
+        log_h = np.maximum(log_h, LOG_NO_HAZARD)
+        return log_terms(self.spec.copula, log_h, residual, self.r[visit], event=event, derivatives=derivatives)
 
     @cached_property
     def _groups(self) -> list[_Group]:

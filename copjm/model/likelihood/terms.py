@@ -103,25 +103,32 @@ def fill_terms(code: int, df: float, tables: LaneArray, visits: LaneArray, terms
 
 class _Flat(NamedTuple):
     tables: LaneArray
-    visits: LaneArray
+    inputs: LaneArray  # (3, rows) log H, the residual and r
+    outputs: LaneArray  # (the first few of OUTPUTS, rows)
+    visits: LaneArray  # room for one row
     terms: LaneArray
 
 
 @kernel
-def _fill_flat(code: int, df: float, arrays: _Flat, events: int) -> None:
-    tables, visits, terms = as_lanes(arrays)
-    fill_links(code, df, tables, visits, terms, 0, len(terms))
-    fill_terms(code, df, tables, visits, terms, (0, 0, events, len(terms)))
+def _fill_flat(code: int, df: float, arrays: _Flat, survivals: int) -> None:
+    tables, inputs, outputs, visits, terms = as_lanes(arrays)
+    for row in range(len(inputs[0])):
+        terms[0, 0, LOG_H], terms[0, 0, RESIDUAL], visits[0, R] = inputs[0, row], inputs[1, row], inputs[2, row]
+        fill_links(code, df, tables, visits, terms, 0, len(terms))
+        fill_terms(code, df, tables, visits, terms, (0, 0, survivals, len(terms)))
+        for k in range(len(outputs)):
+            outputs[k, row] = terms[0, 0, VALUE + k]
 
 
-def log_terms(copula: Copula, log_h: Floats, residual: Floats, r: Floats, *, event: bool = False) -> Partials[Floats]:
+def log_terms(
+    copula: Copula, log_h: Floats, residual: Floats, r: Floats, *, event: bool = False, derivatives: bool = True
+) -> Partials[Floats]:
     """The terms and their derivatives, in the shape of `log_h`."""
-    rows = -(-log_h.size // LANES)
-    visits, terms, padded = lane_zeros(rows, VISIT_FIELDS), lane_zeros(rows, 1, TERM_FIELDS), np.zeros(rows * LANES)
+    rows, keys = -(-log_h.size // LANES), list(OUTPUTS.values()) if derivatives else [()]
+    inputs, outputs, visits = lane_zeros(3, rows), lane_zeros(len(keys), rows), lane_zeros(1, VISIT_FIELDS)
     visits[:, PRESENT] = 1
-    for target, source in ((visits[:, R], r), (terms[:, 0, LOG_H], log_h), (terms[:, 0, RESIDUAL], residual)):
-        padded[: log_h.size].reshape(log_h.shape)[...] = source
-        target[:] = padded.reshape(rows, LANES)
-    _fill_flat(copula.code, copula.df_or_nan, _Flat(tables_of(copula), visits, terms), 0 if event else rows)
-    outputs = terms[:, 0, VALUE:].transpose(1, 0, 2).reshape(len(OUTPUTS), -1)[:, : log_h.size]
-    return {key: output.reshape(log_h.shape) for key, output in zip(OUTPUTS.values(), outputs, strict=True)}
+    for target, source in zip(inputs, (log_h, residual, r), strict=True):
+        target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
+    arrays = _Flat(tables_of(copula), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
+    _fill_flat(copula.code, copula.df_or_nan, arrays, 0 if event else 1)
+    return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}
