@@ -91,7 +91,7 @@ def _degenerate_effect(effect: int, D: Floats, scaling: Scaling, simulated: bool
             f"The random effect of {scaling.working.random.names[effect]} "
             f"{'is perfectly correlated with the others' if varies else 'has a variance of 0'}. "
             "Remove it from `random`; `random: ~ 1` keeps the intercept alone."
-            + (" Or make the effects independent, with `covariance: diagonal`." if varies else "")
+            + (" With `covariance: diagonal` it may be kept, as an independent effect." if varies else "")
         )
     return Failure(Status.BOUNDARY, Cause.ZERO_VARIANCE, reason)
 

@@ -40,8 +40,11 @@ def test_the_commands_and_their_flags():
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
-    """Between them they have every table."""
-    return shutil.copytree(ROOT / "tests/formats/format-1", tmp_path_factory.mktemp("docs") / "folders")
+    """Between them they have every table, once the study's predictions are made again with their calibration."""
+    copy = shutil.copytree(ROOT / "tests/formats/format-1", tmp_path_factory.mktemp("docs") / "folders")
+    shutil.rmtree(copy / "study/predictions")
+    copjm.run(copy / "study.yaml", copy / "study", jobs=1, figures=False)
+    return copy
 
 
 @pytest.mark.parametrize(("kind", "heading"), [("study", "Tables of a study"), ("data", "Tables of a data set")])

@@ -88,6 +88,24 @@ def test_old_and_new_failures_are_read_together(kept):
     assert stored_models(Folder.open(kept / "data"))["Failing"].fit.failure.cause is Cause.UNRECORDED
 
 
+def test_calibration_pools_only_the_test_sets_that_stored_it(kept):
+    assert "calibration" not in summary_of(kept / "study")
+    (kept / "more.yaml").write_text("extends: study.yaml\nsimulation: {replicates: 4}\nprediction: {replicates: 4}")
+    copjm("fit", kept / "more.yaml", "--out", kept / "study", "--jobs", 1)
+    tables = summary_of(kept / "study")
+    assert set(tables["grades"]["replicate"]) == {1, 2, 3, 4}
+    assert set(tables["calibration"]["candidate"]) == {"EJM", "RJM", "GJM", "Smooth"}
+    subjects = Folder.open(kept / "study").config.simulation.subjects
+    assert tables["calibration"].groupby(["candidate", "landmark"])["subjects"].sum().max() <= subjects
+
+
+def test_an_old_fit_predicts_with_the_expected_visit(kept):
+    model, arguments = load(kept / "data", "GJM"), (kept / "visits.csv", 1, 4)
+    never, expected = (model.predict(*arguments, draws=0, next_visit=each).survival for each in ("never", "expected"))
+    assert expected.between(0, 1).all()
+    assert (never != expected).all()
+
+
 def test_a_new_candidate_is_fitted_to_the_same_data(kept):
     (kept / "more.yaml").write_text("extends: study.yaml\ncandidates: {Again: {family: independence}}")
     copjm("fit", kept / "more.yaml", "--out", kept / "study", "--jobs", 1)

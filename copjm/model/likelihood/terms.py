@@ -9,7 +9,6 @@ from functools import lru_cache, partial
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 

@@ -27,7 +27,7 @@ def calibration(summary: Summary) -> Topic:
         f"in {GROUPS} groups of about equal size, from its highest risks to its lowest. Pred. is a group's mean "
         "prediction, and Obs. its Kaplan-Meier estimate, which allows for censoring."
         + (" Both are pooled over the test data sets." if summary.is_study else ""),
-        "A star (*) marks a prediction outside the 95% interval of the observed risk, as up to one in 20 is by chance. "
+        "A star (*) marks a prediction outside the 95% interval of the observed risk, as about one in 20 is by chance. "
         f"The intervals are in calibration.csv. {next_visit_note(prediction)}",
     ]
     if prediction.method == "first-order":
