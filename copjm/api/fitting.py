@@ -36,7 +36,7 @@ def fit(
     nodes: int | None = None,
     standard_errors: str = "information",
     jobs: int | None = None,
-    next_visit: str | float = "never",
+    next_visit: str | float | None = None,
     **columns: Any,
 ) -> JointFit:
     """Fits one joint model to a table with a row a visit.
@@ -59,7 +59,7 @@ def fit(
                 "covariance": covariance,
             },
             "candidates": {_name(name): {"family": family, "df": df, "tau": tau}},
-            "prediction": None if next_visit == "never" else {"next_visit": next_visit},
+            "prediction": None if next_visit is None else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }
     )

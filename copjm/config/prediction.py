@@ -1,6 +1,7 @@
 """The `prediction:` block: where dynamic predictions are made, and how their accuracy is measured."""
 
 from contextlib import suppress
+from numbers import Real
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, WrapValidator
@@ -39,7 +40,7 @@ def _to_validation(value: object, _: object) -> object:
 
 def to_next_visit(value: object) -> Any:
     with suppress(ValueError):
-        if (gap := to_number(value)) > 0:
+        if (gap := to_number(str(value) if isinstance(value, Real) else value)) > 0:  # NumPy's numbers too
             return gap
     return to_word(value, ("never", "expected"), "a gap above 0")
 

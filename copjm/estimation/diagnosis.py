@@ -69,7 +69,7 @@ def _fault_of_tau(status: Status, eta: Floats, spec: ModelSpec, times: Floats, a
     if abs(r[worst]) > LARGEST_R:
         reason = f"tau runs towards {sign:+.0f} {where}, where the copula is all but singular. {advice.simpler_tau}"
         return Failure(Status.BOUNDARY, Cause.EXTREME_TAU, reason)
-    if status is Status.NOT_CONVERGED and abs(r[worst]) > STEEP_R:
+    if status is not Status.BOUNDARY and abs(r[worst]) > STEEP_R:
         reason = (
             f"tau passes {tau_of(sign * STEEP_R):+.1f} {where}, where the integral over the random effects is too "
             f"steep to trust. {advice.simpler_tau}"

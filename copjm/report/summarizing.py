@@ -10,7 +10,7 @@ from copjm.report.measures.test_sets import metrics_tables
 from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
-from copjm.report.warnings import analysis_warnings, doubly_restrained, study_warnings
+from copjm.report.warnings import analysis_warnings, doubly_restrained, outdated_penalties, study_warnings
 from copjm.store.files import write_or_remove
 from copjm.store.folder import Folder
 from copjm.study.grid import Study
@@ -24,7 +24,7 @@ TABLES = (
 
 def summarize(folder: Folder) -> Summary:
     summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
-    summary.attention += doubly_restrained(folder.taus)
+    summary.attention += doubly_restrained(folder.taus) + outdated_penalties(folder.runs)
     for name in TABLES:
         text = to_csv(summary.tables[name]) if name in summary.tables else None
         write_or_remove(folder.path / "tables" / f"{name}.csv", text)

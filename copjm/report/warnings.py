@@ -1,6 +1,6 @@
 """What a reader must know before trusting the tables, in sentences."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from copjm.estimation.fit import Cause
 from copjm.model.parameters import Role
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
+from copjm.store.folder import Run
 from copjm.wording import by_candidates, counted, listed
 
 NOMINAL_COVERAGE = 0.95
@@ -21,6 +22,7 @@ _MANY_FAILURES = 0.01
 _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
+_FLATTENING_RELEASE = "1.0.0"  # it took the weight from the marginal likelihood alone, and as known
 _REFIT_TROUBLES = {
     "failed": "failed. Their subjects count for no candidate's AUC or PE.",
     "emptied": "had no events in a stretch of the baseline hazard, which is then 0.",
@@ -67,6 +69,16 @@ def doubly_restrained(taus: Mapping[str, TauSettings]) -> list[str]:
         "band can be much too narrow. Use the prior or the penalty, not both."
     )
     return by_candidates({name: [sentence] for name, tau in taus.items() if tau.penalty and tau.prior_sd})
+
+
+def outdated_penalties(runs: Iterable[Run]) -> list[str]:
+    sentence = (
+        f"copjm {_FLATTENING_RELEASE} began these results. Its penalty: auto could flatten tau(t) and give much "
+        "too narrow a band. Fit again with --overwrite."
+    )
+    configs = (run.config for run in runs if run.versions.get("copjm") == _FLATTENING_RELEASE)
+    taus = {name: candidate.tau for config in configs for name, candidate in config.candidates.items()}
+    return by_candidates({name: [sentence] for name, tau in taus.items() if tau and tau.penalty == "auto"})
 
 
 def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:

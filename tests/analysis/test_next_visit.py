@@ -37,7 +37,9 @@ def predict(out, options=""):
 def test_the_reference_values(pbc):
     reference = table("pbc_next_visit")
     model = copjm.fit(pbc, **MODEL, end="years", events=["dead", "transplant"], jobs=1, next_visit=1)
-    found = model.predict(pbc[pbc.id.astype(int).isin(reference.id)], 8.2, 11, method="exact", draws=0)
+    patients = pbc[pbc.id.astype(int).isin(reference.id)]
+    found = model.predict(patients, 8.2, 11, method="exact", draws=0)
+    assert found.equals(model.predict(patients, 8.2, 11, method="exact", draws=0, next_visit=np.int64(1)))
     assert found.id.astype(int).tolist() == reference.id.tolist()
     np.testing.assert_allclose(found.survival, reference.survival, atol=1e-4)  # what exact promises
 

@@ -99,6 +99,14 @@ def test_calibration_pools_only_the_test_sets_that_stored_it(kept):
     assert tables["calibration"].groupby(["candidate", "landmark"])["subjects"].sum().max() <= subjects
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_penalty_chosen_by_the_first_release_is_flagged_until_it_is_fitted_again(kept, kind):
+    warning = "Smooth: copjm 1.0.0 began these results"
+    assert warning in copjm("run", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1, "--no-figures").stderr
+    again = copjm("run", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1, "--no-figures", "--overwrite")
+    assert warning not in again.stderr
+
+
 def test_an_old_fit_predicts_with_the_expected_visit(kept):
     model, arguments = load(kept / "data", "GJM"), (kept / "visits.csv", 1, 4)
     never, expected = (model.predict(*arguments, draws=0, next_visit=each).survival for each in ("never", "expected"))

@@ -1,6 +1,7 @@
 """Monte Carlo checks of the studies in configs/. They carry on from whatever `make paper` has left in results/."""
 
 import itertools
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -104,6 +105,13 @@ def test_with_a_prior_the_band_covers_in_the_right_family_and_no_worse_in_a_wron
     assert len(right) == 18
     assert right["cp"].min() >= 0.92
     assert prior.mean() > plain.mean() - 0.01  # on the same data sets, so Monte Carlo error is well below this
+
+
+def test_where_the_prior_fails_its_advice_works():
+    cell = cell_of("prior", "visits6/case1/clayton")
+    matrices, request = matrices_of(cell, 152), cell.model("GJM-4").request
+    assert "Halve tau.prior_sd" in fitted(matrices, request, replicate=True).reason
+    assert fitted(matrices, replace(request, tau=replace(request.tau, prior_sd=2.5)), replicate=True).converged
 
 
 def test_the_penalised_band_covers_with_six_visits():
