@@ -131,8 +131,8 @@ def next_visit() -> None:
     for method in ("first-order", "exact", None):
         for landmark, windows in ((0.0, [3]), (1.0, [3]), (5.0, [3]), (1.0, np.linspace(0, 9, 41))):
             task = partial(predict, method, landmark, np.array(windows))
-            never, *others = (timed(partial(task, visit), 5) for visit in (None, gaps, cell.schedule()))
-            rows.append((method or "intervals", landmark, len(windows), 1000 * never, *(s / never for s in others)))
+            timings = in_turns(*(partial(task, visit) for visit in (None, gaps, cell.schedule())))
+            rows.append((method or "intervals", landmark, len(windows), *timings))
     show(
         "Averaging over the next visit", ["Method", "Landmark", "Horizons", "never, ms", "Gaps, x", "Schedule, x"], rows
     )
@@ -152,9 +152,8 @@ def singular() -> None:
     for family in ("independence", "gaussian", "frank"):
         task = partial(copjm.fit, aids, "CD4 ~ obstime", "~ drug", family=family, **columns)
         two, three = (partial(task, random=random) for random in ("~ obstime", "~ obstime + I(obstime^2)"))
-        seconds = timed(two, 7), timed(three, 7)
-        rows.append((family, 1000 * seconds[0], three().status, 1000 * seconds[1], seconds[1] / seconds[0]))
-    show("A singular D, from a data frame", ["Family", "Two effects, ms", "Three end", "ms", "x"], rows)
+        rows.append((family, three().status, *in_turns(two, three)))
+    show("A singular D, from a data frame", ["Family", "Three effects end", "Two effects, ms", "Three, x"], rows)
 
 
 def startup() -> None:
@@ -198,6 +197,12 @@ def timed(task: Callable[[], object], repeats: int) -> float:
         task()
         seconds.append(time.perf_counter() - started)
     return float(np.median(seconds))
+
+
+def in_turns(*tasks: Callable[[], object]) -> list[float]:
+    """The first one's ms, and the others' ratios to it. Taking turns keeps the machine's drift out of the ratios."""
+    seconds = np.array([[timed(task, 1) for task in tasks] for _ in range(9)])
+    return [1000 * np.median(seconds[:, 0]), *np.median(seconds[:, 1:] / seconds[:, :1], axis=0)]
 
 
 def r_peers(cell: Cell) -> dict[str, float]:
