@@ -101,9 +101,9 @@ def test_with_a_prior_every_cell_of_the_full_grid_meets_the_convergence_target()
 def test_with_a_prior_the_band_covers_in_the_right_family_and_no_worse_in_a_wrong_one():
     keys = ["scenario", "case", "copula", "candidate"]
     prior, plain = (summary(study)["tau"].groupby(keys)["cp"].mean() for study in ("prior", "full-grid"))
-    right = prior.reset_index().query("(copula + candidate).str.startswith(('gaussianGJM', 't4T4JM'))")
+    right = prior[[(copula, name[0]) in (("gaussian", "G"), ("t4", "T")) for *_, copula, name in prior.index]]
     assert len(right) == 18
-    assert right["cp"].min() >= 0.92
+    assert right.min() >= 0.92
     assert prior.mean() > plain.mean() - 0.01  # on the same data sets, so Monte Carlo error is well below this
 
 
