@@ -114,10 +114,12 @@ class Predictions:
         rows, *values = (np.concatenate(parts) for parts in zip(empty, *frames, strict=True))
         return self._frame(rows, dict(zip(("time", "fitted", "observed"), values, strict=True)))
 
-    def overruns(self, likely: NextVisit, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> bool:
-        """Whether a copula is left to run past a likely visit. Event times have an infinite horizon."""
-        if self._next_visit is not None or self.fitted.fit.spec.copula.independent:
-            return False
+    @property
+    def copula_runs_on(self) -> bool:
+        return self._next_visit is None and not self.fitted.fit.spec.copula.independent
+
+    def reach_past(self, likely: NextVisit, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> bool:
+        """Whether some prediction passes a likely visit. Event times have an infinite horizon."""
         last = last_visits(self.cohort.subject, self.cohort.time, self.subject, self.landmark)
         latest = max(horizons or [self.fitted.facts.last_follow_up])
         horizon = self.landmark + max(windows) if windows else np.full(len(last), latest)

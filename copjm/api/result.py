@@ -245,8 +245,10 @@ def warn_past_a_visit(
     """Once, for all the fits. Without a fit's own gaps, those of the new subjects show when a visit is likely."""
     names = []
     for model, predictions in made:
+        if not predictions.copula_runs_on:
+            continue
         new = predictions.cohort
-        if predictions.overruns(model._gaps or VisitGaps.of(new.subject, new.time, new.end), horizons, windows):
+        if predictions.reach_past(model._gaps or VisitGaps.of(new.subject, new.time, new.end), horizons, windows):
             names.append(model.name)
     if names:
         logging.getLogger(__name__).warning("%s", past_a_visit(names, remedy))

@@ -10,7 +10,7 @@ from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
-from copjm.model.parameters import Parameter
+from copjm.model.parameters import Parameter, ParameterBlocks
 from copjm.prediction.next_visit import NextVisit, PlannedGap
 
 
@@ -23,8 +23,12 @@ class Model:
     request: ModelRequest
 
     @property
+    def blocks(self) -> ParameterBlocks:
+        return self.request.spec().blocks(self.design)
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.request.spec().blocks(self.design).parameters
+        return self.blocks.parameters
 
 
 def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:

@@ -1,6 +1,5 @@
 """The `prediction:` block: where dynamic predictions are made, and how their accuracy is measured."""
 
-from contextlib import suppress
 from numbers import Real
 from typing import Annotated, Any, Literal
 
@@ -17,7 +16,7 @@ from copjm.config.values import (
     Positive,
     Replicates,
     Seed,
-    to_number,
+    to_positive_or_word,
     to_word,
 )
 
@@ -39,10 +38,9 @@ def _to_validation(value: object, _: object) -> object:
 
 
 def to_next_visit(value: object) -> Any:
-    with suppress(ValueError):
-        if (gap := to_number(str(value) if isinstance(value, Real) else value)) > 0:  # NumPy's numbers too
-            return gap
-    return to_word(value, ("never", "expected"), "a gap above 0")
+    if isinstance(value, Real) and not isinstance(value, int | float):  # one of NumPy's
+        value = str(value)
+    return to_positive_or_word(value, ("never", "expected"), "a gap")
 
 
 NextVisitSetting = Literal["never", "expected"] | float

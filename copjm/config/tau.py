@@ -7,7 +7,7 @@ from pydantic import Field, TypeAdapter, WrapValidator
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_number, to_word
+from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_positive_or_word, to_word
 from copjm.model.tau import SMALLEST_CUBIC
 
 _NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
@@ -22,12 +22,7 @@ def _to_knots(value: object, _: object) -> object:
 
 
 def _to_penalty(value: object, _: object) -> object:
-    try:
-        if (weight := to_number(value)) > 0:
-            return weight
-    except ValueError:
-        pass
-    return to_word(value, ("auto",), "a number above 0")
+    return to_positive_or_word(value, ("auto",), "a number")
 
 
 def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:

@@ -8,6 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar
@@ -91,6 +92,13 @@ def to_word(value: object, words: tuple[str, ...], otherwise: str) -> str:
         return value
     hint = f" {suggest(value, words)}" if isinstance(value, str) and len(words) > 1 else ""
     raise ValueError(f"must be {', '.join(words)} or {otherwise}, not {show(value)}.{hint}")
+
+
+def to_positive_or_word(value: object, words: tuple[str, ...], noun: str) -> float | str:
+    with suppress(ValueError):
+        if (number := to_number(value)) > 0:
+            return number
+    return to_word(value, words, f"{noun} above 0")
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     theta, blocks = result.point.theta, spec.blocks(scaling.working)
     if failure := _fault_of_tau(result.status, theta[blocks[Role.TAU].in_theta], spec, scaling.working.time, advice):
         return failure
-    covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.index.covariance + blocks.covariance.log_sds
+    covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.log_sds
     if result.fading is not None:
         theta = np.where(np.arange(len(theta)) == log_sds[result.fading], -np.inf, theta)  # where it was heading
     vanishing = np.exp(theta[log_sds]) * scaling.z_size < _VANISHING * scaling.y_size

@@ -178,8 +178,7 @@ class _Search:
         """Each step towards a singular D costs as much as the last, and gains a third as much."""
         if not local.definite or local.decrement > _FADING_DECREMENT or local.length < _RUNAWAY or self._passes == 1:
             return None
-        blocks = self._likelihood.blocks
-        log_sds = blocks.index.covariance + blocks.covariance.log_sds
+        log_sds = self._likelihood.blocks.log_sds
         fading = np.flatnonzero(local.step[log_sds] == local.step[log_sds].clip(*_FADING_STEPS))
         settled = np.abs(np.delete(local.step, log_sds[fading])).max() < _RUNAWAY
         return int(fading[-1]) if len(fading) and settled else None

@@ -28,11 +28,6 @@ class Covariance:
         each, (rows, columns) = np.arange(self.effects), np.triu_indices(0 if self.diagonal else self.effects, 1)
         return np.concatenate([each, rows]), np.concatenate([each, columns])
 
-    @cached_property
-    def log_sds(self) -> Integers:
-        """The places of log s in D's part of theta."""
-        return np.flatnonzero(np.equal(*self.in_theta))
-
     def matrix(self, values: Floats) -> Floats:
         (rows, columns), D = self.in_values, np.zeros((self.effects, self.effects))
         D[rows, columns] = D[columns, rows] = values

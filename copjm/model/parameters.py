@@ -105,6 +105,7 @@ class ParameterBlocks:
         self.names, self.size = tuple(each.name for each in self.parameters), len(given)
         stops = (each.stop for each in in_theta.values())
         self.index = ParameterIndex._make([*stops, covariance.effects, covariance.diagonal])
+        self.log_sds = self.index.covariance + np.flatnonzero(np.equal(*covariance.in_theta))  # their places in theta
 
     def __getitem__(self, role: Role) -> ParameterBlock:
         return self._blocks[role]

@@ -6,6 +6,7 @@ import numpy as np
 
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.prediction.life_table import life_table
 from copjm.prediction.metrics import ROUNDING, RiskSet
 
 GROUPS = 5
@@ -69,8 +70,8 @@ def pooled(totals: Floats) -> GroupTotals:
 
 
 def _kaplan_meier(time: Floats, event: Flags, horizon: float) -> tuple[float, float, int]:
-    times, deaths = np.unique(time[event], return_counts=True)
-    at_risk, followed = len(time) - np.searchsorted(np.sort(time), times), int((event | (time >= horizon)).sum())
+    _, deaths, at_risk = life_table(time, event)
+    followed = int((event | (time >= horizon)).sum())
     if (estimate := float(np.prod(1 - deaths / at_risk))) == 0:
         return 0.0, 0.0, followed
     if not (time >= horizon).any():

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.prediction.life_table import life_table
 
 _TIMES_OF_GAPS, _TIMES_OF_JITTER = 5, 4  # how many times stand for each distribution
 _MOST_GAPS = 400  # that a fit keeps
@@ -67,8 +68,8 @@ class VisitGaps:
         lengths = np.where(ended, np.roll(time, -1), end[subject]) - time
         ended, lengths = ended[np.isfinite(lengths)], lengths[np.isfinite(lengths)]
         lengths = lengths.round(_DIGITS - int(np.floor(np.log10(lengths.max(initial=0) or 1))))
-        gaps, counts = np.unique(lengths[ended], return_counts=True)
-        longer = np.cumprod([1.0, *(1 - counts / (len(lengths) - np.searchsorted(np.sort(lengths), gaps)))])
+        gaps, counts, at_risk = life_table(lengths, ended)
+        longer = np.cumprod([1.0, *(1 - counts / at_risk)])
         whole = cls(tuple(gaps.tolist()), tuple((-np.diff(longer)).tolist()), float(longer[-1]))
         if len(gaps) <= _MOST_GAPS:
             return whole

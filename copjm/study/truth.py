@@ -55,7 +55,7 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
         eta=_eta(generator, model.request.tau),
     )
     comparable = set(Role) if design.response == known.response else {Role.COVARIATE, Role.BASELINE, Role.TAU}
-    pairs = zip(model.parameters, model.request.spec().blocks(design).values(values).tolist(), strict=True)
+    pairs = zip(model.parameters, model.blocks.values(values).tolist(), strict=True)
     return {each.name: value if each.role in comparable else np.nan for each, value in pairs}
 
 
