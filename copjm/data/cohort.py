@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from copjm.errors import ConfigError
-from copjm.model.arrays import Flags, Floats, Integers, expand
+from copjm.model.arrays import Flags, Floats, Integers, rows_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +32,23 @@ Column = Floats | Factor
 
 
 @dataclass(frozen=True)
+class CovariateHistory:
+    """The hazard's covariates that change with time: S records, sorted by subject and then time.
+
+    Every subject has a record, and no value is missing. A record holds from just after its time, and a subject's first
+    holds before that too. It needs no measurement of the marker.
+    """
+
+    subject: Integers  # (S,)
+    time: Floats  # (S,)
+    columns: dict[str, Column]  # (S,) each
+
+    def take(self, chosen: Integers) -> "CovariateHistory":
+        subject, rows = rows_of(self.subject, chosen)
+        return CovariateHistory(subject, self.time[rows], {name: each[rows] for name, each in self.columns.items()})
+
+
+@dataclass(frozen=True)
 class Cohort:
     """N visits of n subjects, sorted by subject and then time. A subject may have no visit."""
 
@@ -45,13 +62,13 @@ class Cohort:
     notes: tuple[str, ...] = ()  # what was inferred or left out
     warnings: tuple[str, ...] = ()  # what may have been misread
     logical: frozenset[str] = frozenset()  # the covariates that were written as true and false
+    entry: Floats | None = None  # (n,) when follow-up starts, at or before the first visit; None where all start at 0
+    history: CovariateHistory | None = None  # its columns are not in `baseline`
 
     def take(self, subject_positions: Integers | Sequence[int]) -> "Cohort":
         """The subjects at these positions, in this order. A position may repeat."""
         chosen = np.asarray(subject_positions, dtype=np.int64)
-        all_counts = np.bincount(self.subject, minlength=len(self.ids))
-        subject, place = expand(all_counts[chosen])
-        rows = np.searchsorted(self.subject, chosen)[subject] + place
+        subject, rows = rows_of(self.subject, chosen)
         return replace(
             self,
             ids=self.ids[chosen],
@@ -61,6 +78,8 @@ class Cohort:
             event=self.event[chosen],
             visits={name: column[rows] for name, column in self.visits.items()},
             baseline={name: column[chosen] for name, column in self.baseline.items()},
+            entry=None if self.entry is None else self.entry[chosen],
+            history=self.history and self.history.take(chosen),
         )
 
     def at_visits(self) -> dict[str, Column]:

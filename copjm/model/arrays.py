@@ -18,6 +18,13 @@ def expand(counts: Integers) -> tuple[Integers, Integers]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def rows_of(group: Integers, chosen: Integers) -> tuple[Integers, Integers]:
+    """The members of the chosen groups, which may repeat: each one's place in `chosen`, and in the sorted `group`."""
+    first = np.searchsorted(group, chosen)
+    copy, place = expand(np.searchsorted(group, chosen, side="right") - first)
+    return copy, first[copy] + place
+
+
 def sum_by(group: Integers, values: Floats, groups: int) -> Floats:
     """Sums along the first axis. `group` is sorted, and a group may be empty."""
     totals = np.zeros((groups, *values.shape[1:]))

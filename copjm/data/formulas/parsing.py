@@ -86,6 +86,8 @@ class Formulas:
     longitudinal: str
     survival: str
     random: str
+    strata: str | None = None  # the column whose values each have a baseline hazard
+    mean_in_hazard: bool = False  # the hazard needs the marker's mean at all times, and for every subject
 
     def __post_init__(self) -> None:
         for kind in KINDS:
