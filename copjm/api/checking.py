@@ -51,7 +51,9 @@ def _baselines(analysis: Analysis) -> pd.DataFrame:
         sharing.setdefault(analysis.fitters.of(model).baseline, []).append(model.name)
     frames = []
     for baseline, names in sharing.items():
-        columns = baseline.follow_up_table(analysis.cohort.end, analysis.cohort.event)
+        columns = baseline.follow_up_table(
+            analysis.fitters.of(analysis.models[0]).matrices.entry_times, analysis.cohort.end, analysis.cohort.event
+        )
         frames.append(pd.DataFrame(({"candidates": ", ".join(names)} if len(sharing) > 1 else {}) | columns))
     return pd.concat(frames, ignore_index=True)
 

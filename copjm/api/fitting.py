@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,9 +27,12 @@ def fit(
     *,
     random: str | None = None,
     hazard: Mapping[str, Any] | None = None,
+    association: str | Sequence[str] = "random",
+    truncation: str = "marginal",
     covariance: str = "full",
     family: str = "gaussian",
     df: float | None = None,
+    rotation: int = 0,
     tau: Mapping[str, Any] | None = None,
     subjects: pd.DataFrame | PathLike | None = None,
     name: str = "model",
@@ -57,8 +60,10 @@ def fit(
                 "random": random,
                 "hazard": {} if hazard is None else hazard,
                 "covariance": covariance,
+                "association": association,
+                "truncation": truncation,
             },
-            "candidates": {_name(name): {"family": family, "df": df, "tau": tau}},
+            "candidates": {_name(name): {"family": family, "df": df, "rotation": rotation, "tau": tau}},
             "prediction": None if next_visit is None else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }

@@ -6,9 +6,17 @@ from typing import Literal, TypeAlias
 from pydantic import Field, model_validator
 
 from copjm.config.base import Block, Problem
-from copjm.config.submodels import CovarianceForm, HazardSettings, LongitudinalFormula, RandomFormula, SurvivalFormula
+from copjm.config.submodels import (
+    Associations,
+    CovarianceForm,
+    HazardSettings,
+    LongitudinalFormula,
+    RandomFormula,
+    SurvivalFormula,
+    Truncation,
+)
 from copjm.config.tau import TauSettings
-from copjm.config.values import Choices, DegreesOfFreedom, Name
+from copjm.config.values import Choices, DegreesOfFreedom, Name, Rotation
 from copjm.model.copulas import FAMILIES, Copula
 
 Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
@@ -20,6 +28,12 @@ class CopulaSettings(Block):
 
     family: Family = Field(description="The copula that joins the measurement error to the event time.")
     df: DegreesOfFreedom | None = Field(default=None, description="The t copula's degrees of freedom, held fixed.")
+    rotation: Rotation = Field(
+        default=0, description="Degrees: 90 reflects the event time's uniform, 270 the marker's, and 180 both."
+    )
+
+    def copula(self) -> Copula:
+        return Copula(self.family, self.df, self.rotation)
 
     def _problems(self) -> Iterator[Problem]:
         has_df = Copula(self.family).family.has_df
@@ -39,6 +53,8 @@ class Candidate(CopulaSettings):
     random: RandomFormula | None = Field(default=None, description="Replaces model.random.")
     hazard: HazardSettings | None = Field(default=None, description="Replaces model.hazard.")
     covariance: CovarianceForm | None = Field(default=None, description="Replaces model.covariance.")
+    association: Associations | None = Field(default=None, description="Replaces model.association.")
+    truncation: Truncation | None = Field(default=None, description="Replaces model.truncation.")
 
     @model_validator(mode="before")
     @classmethod

@@ -9,7 +9,6 @@ from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
-from copjm.model.copulas import Copula
 from copjm.model.parameters import Parameter, ParameterBlocks
 from copjm.prediction.next_visit import NextVisit, PlannedGap
 
@@ -40,9 +39,10 @@ def request_in(config: Config, name: str) -> ModelRequest:
 
 
 def request_of(candidate: Candidate, model: ModelSettings) -> ModelRequest:
-    copula, asked = Copula(candidate.family, candidate.df), candidate.tau
+    copula, asked = candidate.copula(), candidate.tau
     tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, asked.prior_sd) if asked else None
-    return ModelRequest(copula, model.hazard.request(), tau, diagonal=model.covariance == "diagonal")
+    diagonal, conditional = model.covariance == "diagonal", model.truncation == "conditional"
+    return ModelRequest(copula, model.hazard.request(), tau, model.associations, diagonal, conditional)
 
 
 def next_visit_of(setting: NextVisitSetting, expected: Callable[[], NextVisit]) -> NextVisit | None:

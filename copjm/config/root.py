@@ -67,10 +67,22 @@ class Config(Block):
 
     def formulas_of(self, candidate_name: str | None) -> Formulas:
         """A candidate's three formulas, or with None those of the shared model."""
-        model = self.model if candidate_name is None else self.model_of(candidate_name)
-        time = self.data.time if self.data else "time"
+        return self.formulas_in(self.model if candidate_name is None else self.model_of(candidate_name))
+
+    def formulas_in(self, model: ModelSettings) -> Formulas:
+        time, with_mean = self._time, any(each.with_mean for each in model.associations)
         slope = time if time.isidentifier() and not keyword.iskeyword(time) else f"`{time}`"
-        return Formulas(longitudinal=model.longitudinal, survival=model.survival, random=model.random or f"~ {slope}")
+        random = model.random or f"~ {slope}"
+        return Formulas(model.longitudinal, model.survival, random, model.hazard.strata, with_mean)
+
+    def has_no_slope(self, model: ModelSettings) -> bool:
+        """Whether the model asks for the slope of a mean that has no time in it."""
+        mean = self.formulas_in(model).parsed("longitudinal")
+        return "slope" in model.association and self._time not in mean.columns
+
+    @property
+    def _time(self) -> str:
+        return self.data.time if self.data else "time"
 
     def locate(self, *keys: str | int) -> str:
         """Where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
@@ -104,12 +116,25 @@ class Config(Block):
                 yield Problem(("prediction", key), f"applies to {kind}.")
         if self.simulation and isinstance(self.prediction, NextVisitAlone):
             yield Problem(("prediction",), "a study needs landmarks and a window beside next_visit.")
+        yield from self._slope_problems()
         if self.simulation:
             yield from self._study_problems(self.simulation)
         else:
             for name, candidate in self.candidates.items():
                 if candidate.cases is not None:
                     yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+
+    def _slope_problems(self) -> Iterator[Problem]:
+        fault = (
+            f"slope needs the marker's mean to change with time, but the longitudinal formula has no '{self._time}'. "
+            "Add it there, or choose another association."
+        )
+        if self.has_no_slope(self.model):
+            yield Problem(("model", "association"), fault)
+            return
+        for name, candidate in self.candidates.items():
+            if self.has_no_slope(self.model_of(name)):
+                yield Problem(("candidates", name, "association" if candidate.association else "longitudinal"), fault)
 
     def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
         if TRUE_MODEL in self.candidates:

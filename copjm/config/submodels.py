@@ -1,16 +1,24 @@
 """The `model:` block: the formulas of the two sub-models, and the baseline hazard."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import AfterValidator, Field, model_validator
 
+from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import Cuts, Pieces
+from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, PenaltyWeight, Pieces
 from copjm.data.formulas.parsing import Kind, check_formula
 from copjm.errors import ConfigError
+from copjm.model.hazard.associations import ASSOCIATIONS, Association
 from copjm.model.hazard.baseline import BaselineRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
+from copjm.model.hazard.spline import SplineRequest
+from copjm.model.hazard.weibull import Weibull
+from copjm.model.tau import SMALLEST_CUBIC
+
+_SPLINE_BASIS = 6
+_KEYS_OF_FORMS = {"piecewise": ("pieces", "knots", "cuts"), "weibull": (), "spline": ("basis", "knots", "penalty")}
 
 
 def _formula_of(kind: Kind) -> AfterValidator:
@@ -31,34 +39,86 @@ LongitudinalFormula = Annotated[str, _formula_of("longitudinal")]
 SurvivalFormula = Annotated[str, _formula_of("survival")]
 RandomFormula = Annotated[str, _formula_of("random")]
 CovarianceForm = Literal["full", "diagonal"]
+Truncation = Literal["marginal", "conditional"]
+AssociationName: TypeAlias = Literal[*ASSOCIATIONS]  # type: ignore[valid-type]
+# In one order, so that two lists of the same names are the same model.
+Associations = Annotated[
+    Choices[AssociationName], AfterValidator(lambda names: tuple(name for name in ASSOCIATIONS if name in names))
+]
 
 
 class HazardSettings(Block):
-    """The pieces of the piecewise-constant baseline hazard."""
+    """The baseline hazard."""
 
+    form: Literal["piecewise", "weibull", "spline"] = Field(
+        default="piecewise", description="Constant on pieces, Weibull, or cubic B-splines for its logarithm."
+    )
     pieces: Pieces | None = Field(default=None, description="The number of pieces. One, unless cuts are given.")
-    knots: Literal["equal", "quantile"] = Field(
-        default="equal", description="Equal pieces up to the largest follow-up, or cuts at quantiles of event times."
+    knots: KnotRule = Field(
+        default="equal",
+        description="Equally spaced up to the largest follow-up, or at quantiles of event times, which is a spline's "
+        "default. A spline also takes its interior knots.",
     )
     cuts: Cuts | None = Field(default=None, description="The times at which the hazard changes, in place of pieces.")
+    basis: Annotated[int, Field(ge=SMALLEST_CUBIC, le=limits.BASIS), WHOLE] | None = Field(
+        default=None, description=f"A spline's number of functions: {_SPLINE_BASIS}, or 4 more than its knots."
+    )
+    penalty: PenaltyWeight | None = Field(
+        default=None, description="The weight of a spline's difference penalty, or auto to let the data choose it."
+    )
+    strata: Name | None = Field(default=None, description="A column whose values each have their own baseline hazard.")
 
     @model_validator(mode="before")
     @classmethod
-    def _default_to_one_piece(cls, keys: object) -> object:
-        if isinstance(keys, dict) and keys.get("pieces") is None and keys.get("cuts") is None:
+    def _defaults_of_the_form(cls, keys: object) -> object:
+        if not isinstance(keys, dict):
+            return keys
+        form, knots = keys.get("form", "piecewise"), keys.get("knots")
+        if form == "piecewise" and keys.get("pieces") is None and keys.get("cuts") is None:
             return {**keys, "pieces": 1}
+        if form == "spline":
+            size = len(knots) + SMALLEST_CUBIC if isinstance(knots, list | tuple) else _SPLINE_BASIS
+            return {"knots": "quantile", **keys, "basis": size if keys.get("basis") is None else keys["basis"]}
         return keys
 
     def _problems(self) -> Iterator[Problem]:
+        given = self._given("pieces", "cuts", "basis", "penalty", *(() if self.knots == "equal" else ("knots",)))
+        for key in (key for key in given if key not in _KEYS_OF_FORMS[self.form]):
+            forms = " or ".join(form for form, keys in _KEYS_OF_FORMS.items() if key in keys)
+            yield Problem((key,), f"belongs to form: {forms}, not to {self.form}.")
+        if not isinstance(self.knots, str):
+            if self.form == "piecewise":
+                yield Problem(("knots",), "must be equal or quantile. The times at which pieces meet go in cuts.")
+            elif self.basis and len(self.knots) != (needed := self.basis - SMALLEST_CUBIC):
+                yield Problem(
+                    ("knots",), f"{self.basis} functions take {needed} interior knots, not {len(self.knots)}."
+                )
+            elif self.knots and self.knots[0] <= 0:
+                yield Problem(("knots",), "must be above 0, where the spline starts.")
+            return
         if self.cuts is not None and self.pieces is not None:
             yield Problem((), "give pieces or cuts, not both.")
         if self.cuts is not None and self.knots != "equal":
             yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
 
     def request(self) -> BaselineRequest:
-        return PiecewiseRequest(self.pieces or 1, self.knots, self.cuts)
+        if self.form == "spline":
+            return SplineRequest(self.basis or _SPLINE_BASIS, self.knots, self.penalty)
+        assert isinstance(self.knots, str)
+        return Weibull() if self.form == "weibull" else PiecewiseRequest(self.pieces or 1, self.knots, self.cuts)
 
     def in_words(self) -> str:
+        return self._form_in_words() + (f", for each value of {self.strata}" if self.strata else "")
+
+    def _form_in_words(self) -> str:
+        if self.form == "weibull":
+            return "Weibull"
+        if self.form == "spline":
+            rules: dict[object, str] = {"equal": "equally spaced knots", "quantile": "knots at event-time quantiles"}
+            knots = rules.get(self.knots) or f"knots at {', '.join(f'{knot:g}' for knot in self.knots)}"
+            weight = "chosen by the data" if self.penalty == "auto" else f"of {self.penalty or 0:g}"
+            parts = [f"{self.basis} cubic B-splines", *[knots] * (self.basis != SMALLEST_CUBIC)]
+            return ", ".join(parts + [f"a penalty {weight}"] * (self.penalty is not None))
         if self.cuts:
             return f"changes at {', '.join(f'{cut:g}' for cut in self.cuts)}"
         if (self.pieces or 1) == 1:
@@ -70,11 +130,23 @@ class ModelSettings(Block):
     """The two sub-models that the candidates share."""
 
     longitudinal: LongitudinalFormula = Field(description="The marker and its fixed effects, such as y ~ time + age.")
-    survival: SurvivalFormula = Field(default="~ 1", description="The hazard's baseline covariates, such as ~ age.")
+    survival: SurvivalFormula = Field(default="~ 1", description="The hazard's covariates, such as ~ age.")
     random: RandomFormula | None = Field(
         default=None, description="The random effects. By default, an intercept and a slope in time."
     )
-    hazard: HazardSettings = Field(default=HazardSettings(), description="The pieces of the baseline hazard.")
+    hazard: HazardSettings = Field(default=HazardSettings(), description="The baseline hazard.")
     covariance: CovarianceForm = Field(
         default="full", description="Whether the random effects may be correlated (full) or are independent (diagonal)."
     )
+    association: Associations = Field(
+        default=("random",),
+        description="What of the marker enters the hazard: its random part, value, slope or area, or a list of them.",
+    )
+    truncation: Truncation = Field(
+        default="marginal",
+        description="With late entry, whether D describes everyone at time 0 (marginal) or those who enter.",
+    )
+
+    @property
+    def associations(self) -> tuple[Association, ...]:
+        return tuple(ASSOCIATIONS[name] for name in self.association)

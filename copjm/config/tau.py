@@ -1,28 +1,16 @@
 """Kendall's tau over time: the spline that a candidate fits, and the curve that a study draws from."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import Field, TypeAdapter, WrapValidator
+from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Basis, Interval, Knots, Number, Positive, to_positive_or_word, to_word
+from copjm.config.values import NUMBER, Basis, Interval, KnotRule, Knots, Number, PenaltyWeight
 from copjm.model.tau import SMALLEST_CUBIC
 
 _NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
-_EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
-
-
-# These two choose the form themselves: pydantic would report a failure for every form of the union.
-def _to_knots(value: object, _: object) -> object:
-    if isinstance(value, list | tuple):
-        return _EXPLICIT_KNOTS.validate_python(value)
-    return to_word(value, ("equal", "quantile"), "a list of interior knots")
-
-
-def _to_penalty(value: object, _: object) -> object:
-    return to_positive_or_word(value, ("auto",), "a number")
 
 
 def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
@@ -38,10 +26,10 @@ class TauSettings(Block):
 
     basis: Basis = Field(description="Basis functions: 1 constant, 2 linear, 3 quadratic, 4 or more a cubic spline.")
     range: Interval | None = Field(default=None, description="The spline's ends. By default, those of the visits.")
-    knots: Annotated[Literal["equal", "quantile"] | Knots, WrapValidator(_to_knots)] = Field(
+    knots: KnotRule = Field(
         default="equal", description="Equally spaced, at quantiles of the visit times, or basis - 4 interior knots."
     )
-    penalty: Annotated[Literal["auto"] | Positive, WrapValidator(_to_penalty)] | None = Field(
+    penalty: PenaltyWeight | None = Field(
         default=None, description="The weight of a difference penalty, or auto to let the data choose it."
     )
     prior_sd: Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR), NUMBER] | None = Field(

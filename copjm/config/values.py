@@ -11,12 +11,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, GetCoreSchemaHandler, GetJsonSchemaHandler, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    TypeAdapter,
+    WithJsonSchema,
+    WrapValidator,
+)
 from pydantic_core import CoreSchema, core_schema
 
 from copjm.config import limits
+from copjm.model.copulas import ROTATIONS
 from copjm.wording import show, suggest
 
 Item = TypeVar("Item")
@@ -138,4 +148,27 @@ DegreesOfFreedom = Annotated[float, Field(ge=limits.MIN_DF, le=limits.DF), NUMBE
 Interval = Annotated[tuple[Number, Number], pair_of("[low, high]"), INCREASING]
 Cuts = Annotated[tuple[Positive, ...], Field(max_length=limits.HAZARD_PIECES - 1), INCREASING]
 Knots = Annotated[tuple[Number, ...], Field(max_length=limits.BASIS), INCREASING]
+_EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
+
+
+# These choose the form themselves: pydantic would report a failure for every form of the union.
+def _to_knots(value: object, _: object) -> object:
+    if isinstance(value, list | tuple):
+        return _EXPLICIT_KNOTS.validate_python(value)
+    return to_word(value, ("equal", "quantile"), "a list of interior knots")
+
+
+def _to_penalty(value: object, _: object) -> object:
+    return to_positive_or_word(value, ("auto",), "a number")
+
+
+def _to_rotation(value: object) -> int:
+    if (degrees := to_number(value)) not in ROTATIONS:
+        raise ValueError(f"must be 0, 90, 180 or 270, not {show(value)}.")
+    return int(degrees)
+
+
+KnotRule = Annotated[Literal["equal", "quantile"] | Knots, WrapValidator(_to_knots)]
+PenaltyWeight = Annotated[Literal["auto"] | Positive, WrapValidator(_to_penalty)]
+Rotation = Annotated[Literal[0, 90, 180, 270], BeforeValidator(_to_rotation)]
 Choices = Annotated[tuple[Item, ...], Field(min_length=1), DISTINCT, ONE_OR_MORE]

@@ -1,6 +1,6 @@
 """A validated data set, before any formula is applied."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers, rows_of
+from copjm.model.paths import Stretches
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,7 +85,18 @@ class Cohort:
 
     def at_visits(self) -> dict[str, Column]:
         """Every column, with a value for each visit."""
-        return {name: column[self.subject] for name, column in self.baseline.items()} | self.visits
+        columns = {name: column[self.subject] for name, column in self.baseline.items()}
+        if history := self.history:
+            latest = Stretches(history.subject, history.time).holding(self.subject, self.time, just_after=True)
+            columns |= {name: column[latest] for name, column in history.columns.items()}
+        return columns | self.visits
+
+    def over_time(self, names: Iterable[str] | None = None) -> dict[str, Column]:
+        """The covariates, with a value for each record of the history if it has any of these, else for each subject."""
+        history = self.history
+        if history is None or (names is not None and history.columns.keys().isdisjoint(names)):
+            return self.baseline
+        return {name: column[history.subject] for name, column in self.baseline.items()} | history.columns
 
     def frame(self, id: str = "id", end: str = "end", status: str = "status") -> "pd.DataFrame":
         """The long table, with these names for its own columns. A subject with no visit keeps one row."""

@@ -57,13 +57,18 @@ class Advice:
 
     @property
     def simpler_baseline(self) -> str:
-        return self.request.baseline.simpler(self.matrices.end, self.matrices.event)
+        simpler = self.request.baseline.simpler(self.matrices.end, self.matrices.event)
+        return simpler + (" Keep hazard.strata there, or merge small strata." if self.matrices.strata else "")
 
     @property
     def fewer_effects(self) -> str:
         if self.matrices.random.size > 1:
             return "Use fewer random effects; `random: ~ 1` keeps the intercept alone."
         return "The data need more visits a subject, or more events."
+
+    @property
+    def fewer_associations(self) -> str:
+        return "Keep one association." if len(self.request.associations) > 1 else self.fewer_effects
 
     @property
     def simpler_model(self) -> str:

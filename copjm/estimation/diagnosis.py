@@ -1,5 +1,7 @@
 """Why Newton's method found no maximum, and what to change."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from copjm.estimation.advice import Advice
@@ -9,12 +11,13 @@ from copjm.estimation.quadrature_control import TOO_ROUGH
 from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import tau_of
 from copjm.wording import either
 
-_NOTABLE_ERROR = 0.05
+NOTABLE_ERROR = 0.05
 _VANISHING = 1e-3  # an SD's share of the marker's
 
 
@@ -49,19 +52,50 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     return Failure(result.status, Cause.UNDETERMINED, f"The data do not determine {name}. {remedy}", name)
 
 
-def cautions(result: NewtonResult) -> tuple[str, ...]:
-    if result.status is Status.CONVERGED and result.quadrature_error > _NOTABLE_ERROR:
-        return (f"The two finest quadrature rules differ by {result.quadrature_error:.2f} standard errors.",)
-    return ()
+def cautions(result: NewtonResult, likelihood: Likelihood) -> Iterator[str]:
+    if result.status is not Status.CONVERGED:
+        return
+    if result.quadrature_error > NOTABLE_ERROR:
+        yield f"The two finest quadrature rules differ by {result.quadrature_error:.2f} standard errors."
+    copula = likelihood.spec.copula
+    if (edge := copula.family.edge_r) > -np.inf:
+        lowest, highest = sorted(copula.family.sign * r for r in likelihood.r_range(result.theta))
+        if lowest < edge and highest <= edge:
+            sign, rotations = _other_side(copula)
+            yield f"tau is {sign}, where the {_in_words(copula)} rules some outcomes out. Try {rotations}."
+
+
+def out_of_range(fit_theta: Floats, blocks: ParameterBlocks, advice: Advice) -> Failure | None:
+    """With late entry, the likelihood can peak at a baseline hazard that has no integral from time 0."""
+    block = blocks[Role.BASELINE]
+    with np.errstate(all="ignore"):
+        values = block.transform.natural(fit_theta[block.in_theta])
+    if names := [
+        each.name for each, value in zip(block.parameters, values, strict=True) if each.positive and value < 0
+    ]:
+        reason = f"The estimate of {names[-1]} is not above 0. {advice.simpler_baseline}"
+        return Failure(Status.BOUNDARY, Cause.RUNS_OFF, reason, names[-1])
+    return None
+
+
+def _in_words(copula: Copula) -> str:
+    return f"{copula.name} family" + (f" at rotation {copula.rotation}" if copula.rotation else "")
+
+
+def _other_side(copula: Copula) -> tuple[str, str]:
+    """The sign of tau at which its support has an edge, and the rotations that have none there."""
+    return ("negative", "rotation: 270 or 90") if copula.family.sign > 0 else ("positive", "rotation: 0 or 180")
 
 
 def _fault_of_tau(status: Status, eta: Floats, spec: ModelSpec, times: Floats, advice: Advice) -> Failure | None:
     r = spec.tau.at(times) @ eta
-    if r.min() < spec.copula.family.edge_r:
+    if (spec.copula.family.sign * r).min() < spec.copula.family.edge_r:
         smooth = [each.name for each in map(Copula, FAMILIES) if not each.independent and each.family.edge_r == -np.inf]
+        sign, rotations = _other_side(spec.copula)
         reason = (
-            f"With a negative tau the likelihood of the {spec.copula.name} family is not smooth, and no maximum "
-            f"with trustworthy standard errors was found. Use {either(smooth)}."
+            f"With a {sign} tau the likelihood of the {_in_words(spec.copula)} is not smooth, and no maximum with "
+            f"trustworthy standard errors was found. If tau is {sign} throughout, set {rotations}. "
+            f"Or use {either(smooth)}."
         )
         return Failure(Status.NOT_CONVERGED, Cause.NOT_SMOOTH, reason)
     worst = np.abs(r).argmax()
@@ -108,5 +142,6 @@ def _culprit(place: int, step: Floats, scaling: Scaling, blocks: ParameterBlocks
         Role.MARKER: ("the marker's fixed effects", "Use fewer terms."),
         Role.COVARIANCE: ("D", advice.fewer_effects),
         Role.BASELINE: (name, advice.simpler_baseline),
+        Role.ASSOCIATION: (name, advice.fewer_associations),
         Role.TAU: (name, advice.simpler_tau),
     }.get(role, (name, advice.fewer_effects))

@@ -67,6 +67,8 @@ class Fit:
     penalty: float | None = None  # the weight of tau's difference penalty
     prior_sd: float | None = None  # of tau's coefficients
     tau_df: float | None = None  # the effective degrees of freedom of a tau under a penalty or a prior
+    baseline_penalty: float | None = None  # the weight of the baseline hazard's
+    baseline_df: float | None = None  # its effective degrees of freedom under that penalty
     cautions: tuple[str, ...] = ()  # about a fit that did converge
     tests: dict[str, ChiSquared] = field(default_factory=dict)  # of tau(t) = 0, by name
 
@@ -106,7 +108,10 @@ class Fit:
     @property
     def df(self) -> float:
         """The number of parameters that AIC and BIC count. A t copula's fixed df is not among them."""
-        return self.blocks.size + (0 if self.tau_df is None else self.tau_df - self.spec.tau.size)
+        effective = {Role.TAU: self.tau_df, Role.BASELINE: self.baseline_df}
+        return self.blocks.size + sum(
+            df - len(self.blocks[role].parameters) for role, df in effective.items() if df is not None
+        )
 
     @property
     def aic(self) -> float:
@@ -120,3 +125,10 @@ class Fit:
         """r(t) = 2 atanh(tau(t)), and its standard error."""
         basis, etas = self.spec.tau.at(times), self.blocks[Role.TAU].in_theta
         return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))
+
+    def log_baseline(self, times: Floats) -> tuple[Floats, Floats]:
+        """(strata, times) log h0(t), and its standard error."""
+        rows, alphas = self.spec.baseline.dense_rows(times), self.blocks[Role.BASELINE].in_theta
+        places = np.arange(self.blocks.size)[alphas].reshape(-1, rows.shape[1])
+        variances = ((rows @ self.covariance[places[:, :, None], places[:, None]]) * rows).sum(axis=2)
+        return self.theta[places] @ rows.T, np.sqrt(variances)

@@ -8,15 +8,19 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Cause, Failure, Status
 from copjm.estimation.qr import qr_factor
 from copjm.model.arrays import Floats
-from copjm.model.hazard.baseline import Baseline
 from copjm.model.matrices import ModelMatrices
+from copjm.model.parameters import Role
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
+from copjm.wording import listed, quoted
 
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9
+_MOST_BASELINE_PARAMETERS = 200  # memory grows with their square
+_POLE = 1e3  # a term this many times its usual size just after time 0 has no bound there
 
 
-def data_obstacles(matrices: ModelMatrices, baseline: Baseline, advice: Advice) -> Iterator[Failure]:
+def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
     if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         yield Failure(Status.SINGULAR, Cause.FEW_MEASUREMENTS, reason)
@@ -27,9 +31,17 @@ def data_obstacles(matrices: ModelMatrices, baseline: Baseline, advice: Advice) 
         yield Failure(Status.BOUNDARY, Cause.ZERO_VARIANCE, reason, "sigma")
     elif redundant is not None:
         yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
-    with_baseline = np.column_stack([np.ones(matrices.subjects), matrices.w])
+    with_baseline, stretches = np.column_stack(matrices.in_strata()).astype(float), matrices.stretches
+    if stretches is None:
+        with_baseline = np.column_stack([with_baseline, matrices.w])
+    else:
+        own = stretches.subject
+        at_risk = (stretches.start <= matrices.end[own]) & (stretches.stop > matrices.entry_times[own])
+        at_risk &= (stretches.start < matrices.end[own]) | (stretches.start == 0)
+        with_baseline = np.column_stack([with_baseline[own], matrices.w])[at_risk]
     if (redundant := _first_redundant(with_baseline)) is not None:
-        yield _collinear("survival", with_baseline, ("the baseline hazard", *matrices.w_names), redundant)
+        names = [f"the baseline hazard of the stratum {quoted(each)}" for each in matrices.strata]
+        yield _collinear("survival", with_baseline, (*(names or ["the baseline hazard"]), *matrices.w_names), redundant)
     z = matrices.random.at(matrices.time)
     if (redundant := _first_redundant(z)) is not None:
         yield _collinear("random", z, matrices.random.names, redundant)
@@ -37,9 +49,74 @@ def data_obstacles(matrices: ModelMatrices, baseline: Baseline, advice: Advice) 
     if not matrices.event.any():
         yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, f"No subject has the event. {advice.more_events}")
         return
-    for k in np.flatnonzero(baseline.events(matrices.end, matrices.event) == 0).tolist():
-        reason = f"{baseline.describe(k)} has no events. {advice.simpler_baseline}"
-        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, baseline.parameters[k].name)
+    found = list(_baseline_obstacles(matrices, spec, advice))
+    yield from found or _association_obstacles(matrices, spec)
+
+
+def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
+    baseline, events = spec.baseline, spec.baseline_events(matrices, matrices.event)
+    if events.size > _MOST_BASELINE_PARAMETERS:
+        reason = (
+            f"{len(events)} strata give the baseline hazard {events.size:,} parameters, and the limit is "
+            f"{_MOST_BASELINE_PARAMETERS}. Merge strata, or use `hazard: {{form: weibull}}`."
+        )
+        yield Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, reason)
+        return
+    names = np.reshape([each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters], events.shape).tolist()
+    if idle := np.flatnonzero(~events.any(axis=1)).tolist():
+        strata = listed([matrices.strata[k] for k in idle], quoted)
+        reason = (
+            f"No subject in the stratum {strata} has the event, so its baseline hazard cannot be estimated. "
+            "Merge it with another, or remove hazard.strata."
+        )
+        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[idle[0]][0])
+    elif advice.request.baseline.penalty is None:  # a penalty carries the hazard across stretches with no events
+        for stratum, k in np.argwhere(events == 0).tolist():
+            where = f" in the stratum {quoted(matrices.strata[stratum])}" if matrices.strata else ""
+            reason = f"{baseline.describe(k)} has no events{where}. {advice.simpler_baseline}"
+            yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[stratum][k])
+    if baseline.singular and (at_zero := np.count_nonzero(matrices.end[matrices.event] == 0)):
+        reason = (
+            f"This baseline hazard is 0 or infinite at time 0, which is the time of {at_zero} of the events. "
+            "Give them a time just after 0, or use another hazard.form."
+        )
+        yield Failure(Status.BOUNDARY, Cause.UNUSABLE_DATA, reason)
+
+
+def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator[Failure]:
+    """Each association must vary in a way of its own. What holds at arbitrary beta1 and b holds at almost all."""
+    if not any(each.with_mean for each in spec.associations):
+        return
+    hazard, rng, n = spec.hazard(matrices), np.random.default_rng(0), matrices.subjects
+    subject = np.tile(np.flatnonzero(matrices.end > matrices.entry_times), 2)
+    times = matrices.end[subject] - (matrices.end - matrices.entry_times)[subject] * rng.random(len(subject))
+    sizes = (np.abs(each).max(axis=0, initial=1e-100) for each in (matrices.x, matrices.random.at(matrices.time)))
+    beta1, b = (rng.uniform(1, 2, (rows, len(size))) / size for rows, size in zip((1, n), sizes, strict=True))
+
+    def links(at: Floats) -> Floats:
+        return hazard.x(subject, at) @ beta1[0] + np.einsum("tkq,tq->tk", hazard.z(at), b[subject])
+
+    usual = links(times)
+    earliest = links(np.maximum(spec.origin(matrices)[subject], 1e-12 * times))
+    known = np.column_stack([hazard.dense_a(subject, times), hazard.w(subject, times)])
+    for association, link, early in zip(spec.associations, usual.T, earliest.T, strict=True):
+        scaled = known / np.abs(known).max(axis=0, initial=1e-100)
+        rest = link - scaled @ np.linalg.lstsq(scaled, link)[0]
+        if np.abs(early).max(initial=0) > _POLE * np.abs(link).max(initial=0):
+            reason = (
+                f"{association.meaning.capitalize()} has no bound near time 0, and so the hazard has no integral. "
+                "Use terms that are smooth at 0, such as log1p(time) or a spline, or another association."
+            )
+            yield Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, reason, association.name)
+        elif np.linalg.norm(rest) <= 1e3 * _COLLINEAR * np.linalg.norm(link):
+            others = " and the other associations" if len(spec.associations) > 1 else ""
+            reason = (
+                f"{association.name} cannot be estimated: {association.meaning} differs between subjects only as the "
+                f"baseline hazard, the survival covariates{others} already allow. "
+                "Remove it from `association`, or give `random` a term in time."
+            )
+            yield Failure(Status.SINGULAR, Cause.COLLINEAR, reason, association.name)
+        known = np.column_stack([known, link])
 
 
 def tau_obstacles(

@@ -8,7 +8,16 @@ from copjm.model.parameters import ParameterBlocks, Role
 
 
 def likelihood_ratio(fit: Fit, null: Fit) -> ChiSquared:
-    return ChiSquared(max(2 * (fit.loglik - null.loglik), 0.0), fit.spec.tau.size)
+    """Both are charged the baseline hazard's penalty, since that is what they maximise."""
+
+    def maximum(each: Fit) -> float:
+        if each.baseline_penalty is None:
+            return each.loglik
+        baseline = each.spec.baseline
+        alphas = each.theta[each.blocks[Role.BASELINE].in_theta].reshape(-1, len(baseline.intercept))
+        return each.loglik - each.baseline_penalty * float(np.square(baseline.differences() @ alphas.T).sum()) / 2
+
+    return ChiSquared(max(2 * (maximum(fit) - maximum(null)), 0.0), fit.spec.tau.size)
 
 
 def wald(fit: Fit) -> ChiSquared:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from copjm.estimation.fit import Status
-from copjm.estimation.penalty import TauPenalty
+from copjm.estimation.penalty import Penalties
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
 from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
@@ -48,7 +48,7 @@ class NewtonResult:
 class _Quadratic:
     """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
 
-    def __init__(self, point: Evaluation, units: Floats, penalty: TauPenalty | None) -> None:
+    def __init__(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> None:
         self._units, self._penalty = units, penalty
         information = -point.hessian if penalty is None else penalty.matrix - point.hessian
         information = information * units * units[:, None]
@@ -99,7 +99,7 @@ def maximise(
     point: Evaluation,
     units: Floats,
     control: QuadratureControl,
-    penalty: TauPenalty | None,
+    penalty: Penalties | None,
     borrowed: bool = False,
 ) -> NewtonResult:
     """From a first pass. `units` gives, for each entry of theta, a change that is large.
@@ -131,7 +131,7 @@ class _Search:
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
-    def run(self, penalty: TauPenalty | None) -> NewtonResult:
+    def run(self, penalty: Penalties | None) -> NewtonResult:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
@@ -160,13 +160,13 @@ class _Search:
         return NewtonResult(self._point, step * self._units, status, self._passes, self._error)
 
     def _r_extremes(self) -> tuple[float, float]:
-        """Bounds on the lowest r and the largest |r|. A B-spline lies between its coefficients, which often will do."""
+        """Bounds on the lowest sign x r and the largest |r|. The coefficients bound a B-spline, and often will do."""
         likelihood, theta = self._likelihood, self._point.theta
         size = max(map(abs, theta[likelihood.blocks[Role.TAU].in_theta].tolist()), default=0.0)
         if size < min(STEEP_R, -likelihood.spec.copula.family.cliff_r):
             return -size, size
         lowest, highest = likelihood.r_range(theta)
-        return lowest, max(-lowest, highest)
+        return lowest if likelihood.spec.copula.family.sign > 0 else -highest, max(-lowest, highest)
 
     def _steepens(self, local: _Quadratic) -> bool:
         """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""

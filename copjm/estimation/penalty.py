@@ -1,8 +1,11 @@
-"""What holds tau's coefficients back: a second-difference penalty with the choice of its weight k, and a prior.
+"""What holds coefficients back: a second-difference penalty with the choice of its weight k, and fixed terms.
 
-The fit maximises l - eta' (k S + I / sd^2) eta / 2, where eta' S eta is the sum of the squared second differences.
+The fit maximises l - theta' (k S + F) theta / 2, where theta' S theta is the sum of the squared second differences.
+With no copula, S is the baseline hazard's. With one, S is tau's, and F has tau's prior and the baseline's penalty at
+the weight that it got with no copula.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from copjm.estimation.request import TauRequest
 from copjm.model.arrays import Floats
+from copjm.model.hazard.baseline import Baseline, Penalty
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.parameters import ParameterBlocks, Role
 
@@ -29,19 +33,32 @@ class _OtherWeights(NamedTuple):
     log_posterior: Floats  # (weights,) of log k, up to a constant
 
 
-class TauPenalty:
-    def __init__(self, blocks: ParameterBlocks, request: TauRequest) -> None:
-        etas = np.eye(blocks.size)[blocks[Role.TAU].in_theta]
-        differences = np.diff(etas, 2, axis=0)
-        self._roughness, self._rank = differences.T @ differences, len(differences)
-        self._prior = etas.T @ etas * (0.0 if request.prior_sd is None else request.prior_sd**-2)
-        self._chosen = request.penalty == "auto"
+class Penalties:
+    def __init__(self, differences: Floats, weight: Penalty, fixed: Floats | float = 0.0) -> None:
+        self._roughness, self._rank, self._fixed = differences.T @ differences, len(differences), fixed
+        self._chosen = weight == "auto"
         self._updates_left = _MOST_UPDATES if self._chosen else 0
-        self.weight = _FIRST_WEIGHT if request.penalty == "auto" else request.penalty or 0.0
+        self.weight = _FIRST_WEIGHT if weight == "auto" else weight or 0.0
+
+    @classmethod
+    def of_baseline(cls, blocks: ParameterBlocks, baseline: Baseline, weight: Penalty) -> "Penalties | None":
+        """The strata share the weight."""
+        if weight is None:
+            return None
+        alphas = np.eye(blocks.size)[blocks[Role.BASELINE].in_theta].reshape(-1, len(baseline.intercept), blocks.size)
+        return cls((baseline.differences() @ alphas).reshape(-1, blocks.size), weight)
+
+    @classmethod
+    def with_tau(cls, blocks: ParameterBlocks, tau: TauRequest | None, held: "Penalties | None") -> "Penalties | None":
+        if tau is None or tau.unrestrained:
+            return held
+        etas = np.eye(blocks.size)[blocks[Role.TAU].in_theta]
+        prior = etas.T @ etas * (0.0 if tau.prior_sd is None else tau.prior_sd**-2)
+        return cls(np.diff(etas, 2, axis=0), tau.penalty, prior if held is None else prior + held.matrix)
 
     @property
     def matrix(self) -> Floats:
-        return self.weight * self._roughness + self._prior
+        return self.weight * self._roughness + self._fixed
 
     def update(self, point: Evaluation) -> None:
         """Moves a weight that the data choose to the nearest peak of its posterior."""
@@ -54,9 +71,15 @@ class TauPenalty:
         self._updates_left -= 1
         self.weight = float(np.clip(self.weight * np.exp(_nearest_peak(heights)), _LIGHTEST, _HEAVIEST))
 
-    def lost_df(self, point: Evaluation) -> float:
-        """How many fewer effective degrees of freedom there are than coefficients."""
-        return float(np.trace(cho_solve(cho_factor(self.matrix - point.hessian), self.matrix)))
+    def lost_df(self, point: Evaluation) -> Floats:
+        """For each entry of theta, by how much its effective degrees of freedom fall short of 1."""
+        return cho_solve(cho_factor(self.matrix - point.hessian), self.matrix).diagonal()
+
+    def charged(self, point: Evaluation) -> Evaluation:
+        """The pass with the penalised log-likelihood's totals."""
+        pull = self.matrix @ point.theta
+        loglik = point.loglik - float(pull @ point.theta) / 2
+        return replace(point, loglik=loglik, gradient=point.gradient - pull, hessian=point.hessian - self.matrix)
 
     def covariance_from_weight(self, point: Evaluation) -> Floats | float:
         """What a chosen weight adds to the covariance: E[V(k) + (theta(k) - theta)(theta(k) - theta)'] - V."""

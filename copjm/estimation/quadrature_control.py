@@ -102,6 +102,14 @@ class QuadratureControl:
             sums[raised], squares[raised] = _differences(point, coarse, whitening, columns, raised)
 
 
+def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, covariance: Floats) -> float:
+    """What the finer rule over time changes, in standard errors. Both share their nodes, so a few will do."""
+    before = coarse.evaluate(point.theta, _COUNTS[0], point)
+    after = fine.evaluate(point.theta, _COUNTS[0], before, hold=True)
+    score, loglik = after.gradient - before.gradient, (after.loglik - before.loglik) / _IN_THE_LOGLIK
+    return float(np.sqrt(score @ covariance @ score + loglik**2))
+
+
 def _differences(
     fine: Evaluation, coarse: Evaluation, whitening: Floats, columns: Floats, blocks: slice | np.ndarray
 ) -> tuple[Floats, Floats]:

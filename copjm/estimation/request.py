@@ -11,11 +11,9 @@ from copjm.model.arrays import Floats
 from copjm.model.copulas import Copula
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
-from copjm.model.hazard.baseline import BaselineRequest
+from copjm.model.hazard.baseline import BaselineRequest, Penalty
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
-
-Penalty = float | Literal["auto"] | None
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,7 @@ class ModelRequest:
     tau: TauRequest | None = None
     associations: tuple[Association, ...] = (RANDOM,)
     diagonal: bool = False
+    conditional: bool = False
 
     @property
     def penalty(self) -> Penalty:
@@ -72,4 +71,4 @@ class ModelRequest:
         if self.tau and of_tau is not None:
             tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
         baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
-        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal)
+        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal, self.conditional)

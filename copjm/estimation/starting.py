@@ -15,7 +15,9 @@ def independence_start(scaling: Scaling, spec: ModelSpec) -> Floats:
     """The working theta with no association: a rough mixed model beside a rough baseline hazard."""
     matrices, (D, variance) = scaling.working, _variance_components(scaling)
     blocks = spec.blocks(matrices)
-    baseline = spec.baseline.transform.natural(spec.baseline.start(matrices.end, matrices.event))
+    entry, end, event = matrices.entry_times, matrices.end, matrices.event
+    alphas = [spec.baseline.start(entry[them], end[them], event[them]) for them in matrices.in_strata()]
+    baseline = spec.baseline.transform.natural(np.concatenate(alphas))
     zeros = blocks.from_values(np.zeros(blocks.size))
     return blocks.theta(replace(zeros, D=D, sigma=np.sqrt(variance), baseline=baseline))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.arrays import Floats, Integers, batches
-from copjm.model.hazard.time_rule import FOREVER
+from copjm.model.paths import FOREVER
 
 Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.model.arrays import Flags, Floats, Integers, batches
-from copjm.model.hazard.time_rule import FOREVER
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
+from copjm.model.paths import FOREVER
 from copjm.model.spec import ModelSpec
 from copjm.prediction.curves import area, median_wait
 from copjm.prediction.future import Future, checked_horizons
@@ -129,7 +129,7 @@ def survival_at_landmarks(
     """(subjects, landmarks) survival over the window, and NaN where a subject is not at risk. By default, for all."""
     landmarks = np.asarray(landmarks, dtype=float)
     subjects = np.arange(matrices.subjects) if subjects is None else subjects
-    row, column = np.nonzero(matrices.end[subjects, None] > landmarks)
+    row, column = np.nonzero(matrices.at_risk(landmarks)[subjects])
     survival = np.full((len(subjects), len(landmarks)), np.nan)
     forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method, next_visit)
     survival[row, column] = forecast.survival(landmarks[column, None] + window)[:, 0]

@@ -14,6 +14,7 @@ _FLAT = 1e-9  # the squared gradient, in standard coordinates
 _SHORTEST_SHARE = 1e-3  # of a Newton step; one that must be shorter has met a cusp
 _LONGEST_STEP = 4.0
 _LEAST_CURVATURE = 1e-2
+_IMPOSSIBLE = -1e15  # a log density below which rounding alone makes peaks
 
 _SPREADS = (1.0, *(0.1, 1e-2, 1e-3, 1e-4) * 4)  # at the start of each search; a wide one can drift off a narrow peak
 _NO_GAIN = 1e-6  # in the log density
@@ -92,7 +93,7 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
         step[pairs] = newton / np.maximum(np.linalg.norm(newton, axis=1, keepdims=True) / _LONGEST_STEP, 1)
         share[pairs] = np.minimum(share[pairs] * 3, 1)
         concave = np.abs(upright - bend).max(axis=(1, 2)) < _LEAST_CURVATURE
-        found[pairs] = concave & (np.square(gradient).sum(axis=1) < _FLAT)
+        found[pairs] = concave & (np.square(gradient).sum(axis=1) < _FLAT) & (value[pairs] > _IMPOSSIBLE)
         moving = ~found[held] & (share[held] > _SHORTEST_SHARE)
         if not moving.any():
             break
@@ -102,8 +103,10 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
 
 
 def _has_cusp(posterior: Posterior) -> Flags:
-    matrices, cusp_r = posterior.matrices, posterior.spec.copula.family.cusp_r
-    cusped = (posterior.likelihood.r[:, 0] < cusp_r) & (matrices.time < matrices.end[matrices.subject])
+    matrices, family = posterior.matrices, posterior.spec.copula.family
+    cusped = (family.sign * posterior.likelihood.r[:, 0] < family.cusp_r) & (
+        matrices.time < matrices.end[matrices.subject]
+    )
     return np.bincount(matrices.subject[cusped], minlength=len(posterior)) > 0
 
 
@@ -134,7 +137,7 @@ def _search(posterior: Posterior, start: Floats, spread: float) -> tuple[Floats,
         if 2 * len(moving := np.flatnonzero(~ended[held])) < len(held):
             posterior, held = posterior.take(moving), held[moving]
     on_best = np.abs(centre - best).max(axis=1) < 100 * _NARROW
-    return best, height - first_height, ended & on_best & (height > -1e15)  # beyond that, rounding alone makes peaks
+    return best, height - first_height, ended & on_best & (height > _IMPOSSIBLE)
 
 
 @cache

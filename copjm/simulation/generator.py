@@ -35,7 +35,9 @@ class DataGenerator:
         at_event, residuals = self.spec.copula.family.draw(rng, r, self.spec.copula.df_or_nan)
         with np.errstate(divide="ignore"):  # in each interval, the log H at which the event would happen
             log_target = np.log(np.column_stack([rng.standard_exponential(n), at_event]))
-        hazard = self.spec.hazard(self.design.random, self.design.hazard_covariates(baseline, n))
+        nobody, never = np.zeros(0, dtype=np.int64), np.zeros(0)
+        unseen = Cohort(_ids(n), nobody, never, censoring, censoring < 0, {TIME: never, RESPONSE: never}, baseline)
+        hazard = self.spec.hazard(self.design.matrices(unseen))
         draws, b, owner = self.spec.draws(truth), effects.T[:, :, None], np.arange(n).repeat(log_target.shape[1])
         log_h = hazard.over(owner, edges[:, :-1].ravel(), edges[:, 1:].ravel()).log(draws, b[:, owner])
         strikes = (log_target < log_h.reshape(log_target.shape)) & (edges[:, 1:] > edges[:, :-1])

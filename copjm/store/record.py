@@ -24,6 +24,8 @@ def record_of(fit: Fit, times: Floats) -> Record:
     record = criteria_of(fit) | {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
     record |= dict(zip(KNOTS, (spec.baseline.knots, spec.tau.knots), strict=True))
     record |= {name: getattr(fit, name) for name in ("theta", "covariance", "nodes", "passes", "cautions")}
+    if fit.baseline_penalty is not None:
+        record |= {"baseline_penalty": fit.baseline_penalty, "baseline_df": fit.baseline_df}
     record |= {"tests": {name: test._asdict() for name, test in fit.tests.items()}}
     if np.isfinite(fit.theta).all():
         record["estimate"] = fit.estimates
@@ -68,6 +70,8 @@ def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subje
         penalty=record["penalty"],
         prior_sd=request.tau.prior_sd if request.tau else None,
         tau_df=record["tau_df"],
+        baseline_penalty=record.get("baseline_penalty"),
+        baseline_df=record.get("baseline_df"),
         cautions=tuple(record["cautions"]),
         tests={name: ChiSquared(**test) for name, test in record["tests"].items()},
     )

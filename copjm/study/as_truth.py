@@ -21,7 +21,8 @@ def study_config(fitted: FittedModel, source: Config) -> str:
     """Commented YAML. `source` is the config that the fit was made from."""
     fit = fitted.fit
     try:
-        truth, fitted_hazard, comment = fit.spec.baseline.in_a_study(fit.parameters.baseline, fitted.outline.events)
+        truth = fit.spec.baseline.as_truth(fit.parameters.baseline)
+        fitted_hazard, comment = fit.spec.baseline.in_a_study(fitted.outline.events)
         config = parse_config(_blocks(fitted, source, truth, fitted_hazard))
         Study(config).cells()
     except ConfigError as error:

@@ -1,16 +1,29 @@
 """The model's formulas with everything that they learnt from the data: levels, knots and centres."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from copjm.data.cohort import Cohort, Column, Factor
-from copjm.data.formulas.expressions import SPLINES, Call, Expression, columns_of, parse_expression, render, width
+from copjm.data.formulas.between_visits import Records, in_time_alone, mean_design
+from copjm.data.formulas.calculus import all_knots
+from copjm.data.formulas.expressions import (
+    COMPARISONS,
+    SPLINES,
+    Call,
+    Expression,
+    columns_of,
+    is_call,
+    parse_expression,
+    render,
+    width,
+)
 from copjm.data.formulas.matrix import Matrix, factor_column, undefined
 from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Variable
+from copjm.data.formulas.strata import strata_of, stratum_codes
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
 from copjm.errors import ConfigError, CopjmError, DataError, ResultsError
 from copjm.model.arrays import Floats
@@ -24,6 +37,7 @@ class _Learnt:
     levels: dict[str, tuple[str, ...]]
     pinned: dict[Kind, dict[str, Expression]]  # by formula and label: scale(age) differs between visits and subjects
     visit_range: tuple[float, float]
+    strata: tuple[str, ...] = ()
 
 
 class Design:
@@ -39,6 +53,7 @@ class Design:
         self.response_columns = longitudinal.response_columns
         self.fixed_columns = longitudinal.columns
         self.hazard_columns = survival.columns
+        self.strata = learnt.strata
         self._learnt = learnt
         self._y = learnt.pinned["longitudinal"][self.response]
         self._x = Matrix.lay_out(longitudinal, learnt.pinned["longitudinal"], self.levels)
@@ -49,24 +64,24 @@ class Design:
         self.time_terms = tuple(k for k in range(len(self.x_names)) if set(self._x.columns_behind(k)) <= {time})
         self.random = RandomDesign(
             names=self._z.names,
-            at=partial(_random_covariates, self._z, time),
+            at=partial(in_time_alone, self._z, time, False),
             linear=all(block.tree == time for block in self._z.blocks.values()),
-            knots=tuple(sorted({knot for spline in self._time_splines(self._z) for knot in _all_knots(spline)})),
+            knots=tuple(sorted({knot for spline in self._time_splines(self._z) for knot in all_knots(spline)})),
             last_visit=learnt.visit_range[1],
+            degree=self._z.degree(time),
+            derivative=partial(in_time_alone, self._z, time, True),
         )
 
     @classmethod
     def learn(cls, formulas: Formulas, cohort: Cohort, time: str) -> "Design":
         check_use_of_time(formulas, time)
-        for covariate in formulas.parsed("survival").columns:
-            if covariate in cohort.visits and covariate not in cohort.baseline:
-                raise DataError(f"'{covariate}' changes within a subject, so it cannot be in the survival formula.")
+        Records.of(cohort, formulas.parsed("survival").columns)  # refuses a change that has no history
         at_visits = {time: cohort.time} | cohort.at_visits()
         levels: dict[str, tuple[str, ...]] = {}
         pinned: dict[Kind, dict[str, Expression]] = {kind: {} for kind in KINDS}
         for kind in KINDS:
-            columns = cohort.baseline if kind == "survival" else at_visits
             formula = formulas.parsed(kind)
+            columns = cohort.over_time(formula.columns) if kind == "survival" else at_visits
             for variable in _evaluated(formula):
                 name = factor_column(variable.tree) if variable is not formula.response else None
                 if name is not None and isinstance(column := column_named(name, columns), Factor):
@@ -78,16 +93,12 @@ class Design:
                     pinned[kind][variable.label] = tree = pin(variable.tree, columns)
                     evaluate(tree, columns)  # fails now on a missing or categorical column
         visit_range = (float(cohort.time.min()), float(cohort.time.max())) if len(cohort.time) else (0.0, 0.0)
-        return cls(formulas, time, _Learnt(levels, pinned, visit_range))
+        return cls(formulas, time, _Learnt(levels, pinned, visit_range, strata_of(cohort, formulas.strata)))
 
     def matrices(self, cohort: Cohort) -> ModelMatrices:
-        baseline = cohort.baseline
-        columns = {
-            name: baseline[name][cohort.subject]
-            for name in (*self.fixed_columns, *self.response_columns)
-            if name in baseline
-        }
-        columns |= {self.time: cohort.time, **cohort.visits}
+        columns, with_mean = {self.time: cohort.time} | cohort.at_visits(), self.formulas.mean_in_hazard
+        needed = dict.fromkeys((*self.hazard_columns, *(self.fixed_columns if with_mean else ())))
+        records = Records.of(cohort, [name for name in needed if name != self.time])
         y = evaluate(self._y, columns)
         if not np.isfinite(y).all():
             raise undefined(self.response, self.response_columns, columns, int(np.argmin(np.isfinite(y))))
@@ -98,10 +109,15 @@ class Design:
             x=self._x.fill(columns, len(cohort.time)),
             end=cohort.end,
             event=cohort.event,
-            w=self._w.fill(baseline, len(cohort.end)),
+            w=self._w.fill(records.columns, records.count),
             random=self.random,
             x_names=self.x_names,
             w_names=self.w_names,
+            stretches=records.stretches,
+            mean=mean_design(self._x, records, self.time, self.random.last_visit) if with_mean else None,
+            strata=self.strata,
+            stratum=stratum_codes(cohort, self.formulas.strata, self.strata),
+            entry=cohort.entry,
         )
 
     def fixed(self, columns: Mapping[str, Column]) -> Floats:
@@ -117,7 +133,7 @@ class Design:
     def spline_range(self) -> tuple[float, float] | None:
         """The times between which no spline in time has to hold its boundary value."""
         ranges = [
-            _all_knots(spline) if spline.arguments[0] == self.time else self._learnt.visit_range
+            all_knots(spline) if spline.arguments[0] == self.time else self._learnt.visit_range
             for spline in self._time_splines(self._x) + self._time_splines(self._z)
         ]
         return (max(times[0] for times in ranges), min(times[-1] for times in ranges)) if ranges else None
@@ -130,7 +146,7 @@ class Design:
 
     def fixed_formulas(self) -> Formulas:
         """The same columns in the same order, over `y` and `time`, with nothing left to learn but factors' levels."""
-        for name in {"y", "time"} & ({*self.fixed_columns, *self.hazard_columns} - {self.time}):
+        for name in {"y", "time"} & ({*self.fixed_columns, *self.hazard_columns, self.formulas.strata} - {self.time}):
             raise ConfigError(f"A study keeps the name '{name}' for itself; rename that covariate and fit again.")
 
         def written_out(kind: Kind, variable: Variable) -> str:
@@ -138,14 +154,14 @@ class Design:
                 return "y"
             return render(self._learnt.pinned[kind].get(variable.label, variable.tree), {self.time: "time"})
 
-        return Formulas(*(self.formulas.parsed(kind).rewritten(partial(written_out, kind)) for kind in KINDS))
+        return _with_texts(self.formulas, [self.formulas.parsed(k).rewritten(partial(written_out, k)) for k in KINDS])
 
     def fixed_design(self) -> "Design":
         """That of `fixed_formulas`, which names the columns as a study does. A study draws codes as categories."""
         formulas = self.fixed_formulas()
-        formulas = Formulas(*(formulas.parsed(kind).rewritten(_without_levels) for kind in KINDS))
+        formulas = _with_texts(formulas, [formulas.parsed(kind).rewritten(_without_levels) for kind in KINDS])
         pinned = {kind: {each.label: each.tree for each in _evaluated(formulas.parsed(kind))} for kind in KINDS}
-        return Design(formulas, "time", _Learnt(self.levels | self.code_levels, pinned, self._learnt.visit_range))
+        return Design(formulas, "time", replace(self._learnt, levels=self.levels | self.code_levels, pinned=pinned))
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. What a term learnt is stored as a formula would write it."""
@@ -165,6 +181,8 @@ class Design:
             "visit_range": list(self._learnt.visit_range),
             "x_names": list(self.x_names),
             "w_names": list(self.w_names),
+            **({"strata": {"column": self.formulas.strata, "levels": list(self.strata)}} if self.strata else {}),
+            **({"mean_in_hazard": True} if self.formulas.mean_in_hazard else {}),
         }
 
     @classmethod
@@ -173,7 +191,10 @@ class Design:
         try:
             if stored["version"] != FORMAT_VERSION:
                 raise ValueError(f"it has version {stored['version']}, and this copjm reads {FORMAT_VERSION}")
-            formulas, time = Formulas(**stored["formulas"]), str(stored["time"])
+            strata, time = stored.get("strata", {"column": None, "levels": ()}), str(stored["time"])
+            formulas = Formulas(
+                **stored["formulas"], strata=strata["column"], mean_in_hazard="mean_in_hazard" in stored
+            )
             check_use_of_time(formulas, time)
             levels = {name: tuple(map(str, values)) for name, values in stored["levels"].items()}
             pinned = {
@@ -184,7 +205,7 @@ class Design:
                 for kind in KINDS
             }
             first, last = map(float, stored["visit_range"])
-            design = cls(formulas, time, _Learnt(levels, pinned, (first, last)))
+            design = cls(formulas, time, _Learnt(levels, pinned, (first, last), tuple(map(str, strata["levels"]))))
             if [list(design.x_names), list(design.w_names)] != [stored["x_names"], stored["w_names"]]:
                 raise ValueError("its formulas do not give the columns that it lists")
         except KeyError as error:
@@ -202,7 +223,18 @@ def check_use_of_time(formulas: Formulas, time: str) -> None:
     for name in set(formulas.parsed("random").columns) - {time}:
         raise ConfigError(f"The random formula may use only the time column, '{time}', but it uses '{name}'.")
     if time in formulas.parsed("survival").columns:
-        raise ConfigError(f"The survival formula takes baseline covariates only, not the time column '{time}'.")
+        raise ConfigError(f"The survival formula takes covariates only, not the time column '{time}'.")
+    for variable in formulas.parsed("longitudinal").used if formulas.mean_in_hazard else ():
+        match variable.tree:
+            case Call("C", (coded,)) if time in columns_of(coded) and not is_call(coded, *COMPARISONS):
+                raise ConfigError(
+                    f"{variable.label} has no value between the visits, where the hazard needs the marker's mean. "
+                    f"Write {time} itself or a spline of it, or use association: random."
+                )
+
+
+def _with_texts(formulas: Formulas, texts: list[str]) -> Formulas:
+    return replace(formulas, longitudinal=texts[0], survival=texts[1], random=texts[2])
 
 
 def _evaluated(formula: ParsedFormula) -> tuple[Variable, ...]:
@@ -225,12 +257,3 @@ def _stored_tree(variable: Variable, learnt: dict[str, str], levels: dict[str, t
     if not complete or columns_of(tree) != columns_of(variable.tree) or width(tree) != width(variable.tree):
         raise ValueError(f"what it stores for {variable.label} does not suit that term")
     return tree
-
-
-def _all_knots(spline: Call) -> tuple[float, ...]:
-    options = spline.options
-    return tuple(map(float, (options["lower_bound"], *options["knots"], options["upper_bound"])))
-
-
-def _random_covariates(matrix: Matrix, time: str, times: Floats) -> Floats:
-    return matrix.fill({time: np.asarray(times, dtype=float)}, len(times))

@@ -60,6 +60,7 @@ OPTIONS = {
     "ns": ("df", "knots", "lower_bound", "upper_bound"),
 }
 SPLINES = ("bs", "ns")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 WHOLE_TERMS = ("C", "poly", *SPLINES)  # these give several columns
 
 _ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in UNARY if name != "I"}

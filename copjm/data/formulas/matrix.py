@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from copjm.data.cohort import Column, Factor
+from copjm.data.formulas.calculus import degree, slope
 from copjm.data.formulas.expressions import Call, Expression, columns_of, is_call, width
 from copjm.data.formulas.parsing import ParsedFormula
 from copjm.data.formulas.transforms import column_named, evaluate
@@ -44,10 +45,8 @@ class VariableColumns:
         return self._codes(columns, self.levels) == np.arange(len(self.levels))[:, None]
 
     def _codes(self, columns: Mapping[str, Column], levels: tuple[str, ...]) -> np.ndarray:
-        column = column_named(self.tree, columns) if isinstance(self.tree, str) else evaluate(self.tree, columns)
-        if not isinstance(column, Factor):
-            numbers, codes = np.unique(column, return_inverse=True)
-            column = Factor(codes, tuple(map(level_name, numbers)))
+        tree = self.tree
+        column = as_factor(column_named(tree, columns) if isinstance(tree, str) else evaluate(tree, columns))
         if column.levels == levels:
             return column.codes
         positions = np.array([levels.index(level) if level in levels else -1 for level in column.levels], dtype=int)
@@ -100,20 +99,49 @@ class Matrix:
             for position, k in product[1:]:
                 with np.errstate(all="ignore"):
                     column *= values[position][k]
-        if not np.isfinite(matrix).all():
-            row, position = np.argwhere(~np.isfinite(matrix))[0].tolist()
-            raise undefined(self.names[position], self.columns_behind(position), columns, row)
-        return matrix
+        return self._defined(matrix, columns)
+
+    def slopes(self, columns: Mapping[str, Column], rows: int, time: str) -> Floats:
+        """The derivative of `fill` in time, by the product rule."""
+        values = {position: block.values(columns) for position, block in self.blocks.items()}
+        matrix = np.zeros((rows, len(self.products)))
+        for moving, block in self.blocks.items():
+            if not degree(block.tree, time):
+                continue
+            rates = np.broadcast_to(np.transpose(slope(block.tree, columns, time)), values[moving].shape)
+            for column, product in zip(matrix.T, self.products, strict=True):
+                if any(position == moving for position, _ in product):
+                    with np.errstate(all="ignore"):
+                        column += math.prod((rates if each == moving else values[each])[k] for each, k in product)
+        return self._defined(matrix, columns, "The slope of ")
+
+    def degree(self, time: str) -> float:
+        """The highest of any column, as a polynomial in time."""
+        degrees = {position: degree(block.tree, time) for position, block in self.blocks.items()}
+        return max((sum(degrees[position] for position, _ in product) for product in self.products), default=0)
 
     def columns_behind(self, position: int) -> tuple[str, ...]:
         """The data columns that one column of the matrix depends on."""
         trees = (self.blocks[block].tree for block, _ in self.products[position])
         return tuple(dict.fromkeys(name for tree in trees for name in columns_of(tree)))
 
+    def _defined(self, matrix: Floats, columns: Mapping[str, Column], prefix: str = "") -> Floats:
+        if not np.isfinite(matrix).all():
+            row, position = np.argwhere(~np.isfinite(matrix))[0].tolist()
+            raise undefined(prefix + self.names[position], self.columns_behind(position), columns, row)
+        return matrix
+
 
 def undefined(label: str, names: tuple[str, ...], columns: Mapping[str, Column], row: int) -> DataError:
     values = [f"{name} = {column[row]:g}" for name in names if not isinstance(column := columns[name], Factor)]
     return DataError(f"{label} is undefined where {' and '.join(values)}.")
+
+
+def as_factor(column: Column) -> Factor:
+    if isinstance(column, Factor):
+        return column
+    numbers, codes = np.unique(column, return_inverse=True)
+    return Factor(codes, tuple(map(level_name, numbers)))
 
 
 def level_name(number: float) -> str:

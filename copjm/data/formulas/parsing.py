@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, Literal
 
 from copjm.data.formulas.expressions import (
+    COMPARISONS,
     SPLINES,
     TOKEN,
     WHOLE_TERMS,
@@ -32,7 +33,7 @@ MAX_INTERACTION = 5
 MAX_RANDOM_EFFECTS = 4
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
-_NOT_SMOOTH = ("C", "abs", "pmax", "pmin", "<", "<=", ">", ">=", "==", "!=")
+_NOT_SMOOTH = ("C", "abs", "pmax", "pmin", *COMPARISONS)
 _HINTS = {
     "|": " Random effects go in `random`, without the grouping: `random: ~ time`",
     ".": " List the columns",

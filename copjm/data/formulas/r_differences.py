@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from copjm.data.cohort import Cohort, Factor
-from copjm.data.formulas.expressions import SPLINES, Call, Expression, is_call, quote
+from copjm.data.formulas.expressions import COMPARISONS, SPLINES, Call, Expression, is_call, quote
 from copjm.data.formulas.matrix import coded_terms, factor_column
 from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, parse_formula
 from copjm.data.formulas.r_terms import Term, r_column_space, r_terms, spanned
@@ -15,8 +15,6 @@ from copjm.errors import ConfigError
 from copjm.wording import counted, listed
 
 _Space = set[frozenset[str]]  # terms, by their variables' labels
-
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 def differences_from_r(formulas: Formulas, cohort: Cohort, splines: bool = True) -> list[str]:
@@ -55,7 +53,7 @@ def _other_columns(formula: ParsedFormula, kind: Kind, cohort: Cohort) -> Iterat
 
 def _spaces(formula: ParsedFormula, kind: Kind, cohort: Cohort) -> tuple[_Space, ...]:
     """What the matrix spans here, in R, and in R if true and false were numbers."""
-    columns, trees = cohort.baseline | cohort.visits, [variable.tree for variable in formula.variables]
+    columns, trees = cohort.over_time() | cohort.visits, [variable.tree for variable in formula.variables]
     logical = frozenset(k for k, tree in enumerate(trees) if _is_logical(tree, cohort))
     factors = frozenset(
         k
@@ -73,7 +71,7 @@ def _spaces(formula: ParsedFormula, kind: Kind, cohort: Cohort) -> tuple[_Space,
 def _is_logical(tree: Expression, cohort: Cohort) -> bool:
     if isinstance(tree, Call) and tree.function == "I":
         return _is_logical(tree.arguments[0], cohort)
-    return tree in cohort.logical if isinstance(tree, str) else is_call(tree, *_COMPARISONS)
+    return tree in cohort.logical if isinstance(tree, str) else is_call(tree, *COMPARISONS)
 
 
 def _held_splines(formula: ParsedFormula, kind: Kind, cohort: Cohort) -> Iterator[str]:
@@ -81,7 +79,7 @@ def _held_splines(formula: ParsedFormula, kind: Kind, cohort: Cohort) -> Iterato
         spline = variable.tree
         if not (isinstance(spline, Call) and spline.function in SPLINES):
             continue
-        columns = cohort.baseline if kind == "survival" else cohort.at_visits()
+        columns = cohort.over_time(formula.columns) if kind == "survival" else cohort.at_visits()
         x = evaluate(pin(spline.arguments[0], columns), columns)
         low, high = spline.options.get("lower_bound", x.min()), spline.options.get("upper_bound", x.max())
         slack = 1e-4 * (high - low)  # a bound is often the data's own, rounded

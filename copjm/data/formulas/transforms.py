@@ -55,8 +55,12 @@ def evaluate(tree: Expression, columns: Mapping[str, Column]) -> Any:
             return _polynomials(x, options)
     if tree.function == "C":
         return x
-    low, high = options["lower_bound"], options["upper_bound"]
-    return _spline_basis(tree.function, df_without_knots(tree), low, options["knots"], high)(np.clip(x, low, high))
+    return spline_of(tree)(np.clip(x, options["lower_bound"], options["upper_bound"]))
+
+
+def spline_of(call: Call) -> Any:
+    low, knots, high = (call.options[key] for key in ("lower_bound", "knots", "upper_bound"))
+    return _spline_basis(call.function, df_without_knots(call), low, knots, high)
 
 
 def pin(tree: Expression, columns: Mapping[str, Column]) -> Expression:
@@ -127,9 +131,9 @@ def _learn_polynomials(call: Call, x: Floats) -> dict[str, Any]:
 def _polynomials(x: Floats, options: dict[str, Any]) -> Floats:
     degree = options.get("degree", 1)
     if options.get("raw"):
-        return x[:, None] ** np.arange(1.0, degree + 1)
+        return x[:, None] ** np.arange(1, degree + 1)
     alpha, norms = options["alpha"], options["norms"]
-    values = np.empty((len(x), degree))
+    values = np.empty((len(x), degree), dtype=np.result_type(x, float))
     previous, current = np.zeros(len(x)), np.ones(len(x))
     for k in range(degree):
         previous, current = current, (x - alpha[k]) * current - norms[k] / norms[k - 1] * previous

@@ -17,24 +17,33 @@ FAMILIES = {
     "clayton": "clayton",
     "frank": "frank",
 }
+ROTATIONS = (0, 90, 180, 270)
 _module = cache(import_module)
 
 
 @dataclass(frozen=True)
 class Copula:
-    """A family with its degrees of freedom, if it has any."""
+    """A family with its degrees of freedom, if it has any, and the degrees by which it is turned."""
 
     name: str = "independence"
     df: float | None = None
+    rotation: int = 0
 
     @property
     def family(self) -> "Family":
-        return _module(f"{__name__}.{FAMILIES[self.name]}").FAMILY
+        return _module(f"{__name__}.rotation").rotated(
+            _module(f"{__name__}.{FAMILIES[self.name]}").FAMILY, self.rotation
+        )
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether every rotation is the same copula."""
+        return self.family.log_cdf is None
 
     @property
     def code(self) -> int:
         """The family's number inside the kernels."""
-        return list(FAMILIES).index(self.name)
+        return list(FAMILIES).index(self.name) * len(ROTATIONS) + (0 if self.symmetric else self.rotation // 90)
 
     @property
     def independent(self) -> bool:
@@ -43,3 +52,10 @@ class Copula:
     @property
     def df_or_nan(self) -> float:
         return nan if self.df is None else float(self.df)
+
+
+def distinct_copulas() -> list[Copula]:
+    """Every family, with each rotation that changes it."""
+    return [
+        Copula(name, None, turn) for name in FAMILIES for turn in ROTATIONS if not (turn and Copula(name).symmetric)
+    ]

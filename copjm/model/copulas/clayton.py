@@ -45,6 +45,12 @@ def _log_survival(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
     return table("log_u", r + log_k).where(supported, 0.0)
 
 
+def _log_cdf(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
+    alpha, r = link
+    *_, log_k, supported = _parts(log_h, residual, alpha, table)
+    return (-(r + log_k).exp()).where(supported, LOG_ZERO)
+
+
 def _log_density(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
     alpha, r = link
     a, alpha_b, y, log_k, supported = _parts(log_h, residual, alpha, table)
@@ -68,6 +74,7 @@ FAMILY = Family(
     _log_survival,
     _log_density,
     _draw,
+    log_cdf=_log_cdf,
     edge_r=0.0,
     cliff_r=r_of(-1 / 5),
     cusp_r=r_of(-1 / 3),

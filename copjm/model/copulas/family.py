@@ -29,17 +29,22 @@ class Tables(Protocol):
     def __call__(self, name: str, x: Jet) -> Jet: ...
 
 
+Term = Callable[[Jet, Jet, Link, Tables], Jet]  # of log_h and the residual
+
+
 @dataclass(frozen=True)
 class Family:
     label: str  # in the report
     functions: Callable[[float], Functions]  # df to the functions that are tabulated
     link: Callable[[Jet, Tables], Link]  # r to what the two terms need of it; computed once a visit
-    log_survival: Callable[[Jet, Jet, Link, Tables], Jet]  # log P(U > u | V = v)
-    log_density: Callable[[Jet, Jet, Link, Tables], Jet]  # log c(u, v)
+    log_survival: Term  # log P(U > u | V = v)
+    log_density: Term  # log c(u, v)
     draw: Callable[[np.random.Generator, Floats, float], tuple[Floats, Floats]]  # r and df to -log(1 - U) and residual
     independent_at_zero: bool = True  # tau = 0 is independence
     has_df: bool = False
-    # For a family whose support can end inside the unit square, the values of r below which:
+    log_cdf: Term | None = None  # log P(U <= u | V = v), for rotations; None says that they leave the family as it is
+    sign: int = 1  # -1 where a rotation has negated r
+    # For a family whose support can end inside the unit square, the values of sign x r below which:
     edge_r: float = -np.inf  # it does
     cliff_r: float = -np.inf  # the density leaves 0 there with an infinite slope
     cusp_r: float = -np.inf  # so does the survival term

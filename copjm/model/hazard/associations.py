@@ -1,14 +1,26 @@
-"""How the hazard depends on a subject's random effects."""
+"""How the hazard depends on the marker's path, m(t) = x(t)'beta1 + z(t)'b."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from copjm.model.matrices import RandomDesign
+from copjm.model.paths import Path, area_under, slope_of
 
 
 class Association(NamedTuple):
     name: str  # of its coefficient
-    design: Callable[[RandomDesign], RandomDesign]  # the marker's z(t) to z_k(t), whose first column must be constant
+    meaning: str  # what that is the log hazard ratio for a unit of
+    of: Callable[[Path], Path]  # x(t) to x_k(t), and z(t) to z_k(t)
+    with_mean: bool = True  # otherwise x_k is 0
 
 
-RANDOM = Association("gamma", lambda random: random)  # the paper's: the random part of the marker's path
+def _itself(path: Path) -> Path:
+    return path
+
+
+RANDOM = Association("gamma", "the marker's random part", _itself, with_mean=False)  # the paper's
+ASSOCIATIONS = {
+    "random": RANDOM,
+    "value": Association("gamma.value", "the marker's current value", _itself),
+    "slope": Association("gamma.slope", "the marker's current slope", slope_of),
+    "area": Association("gamma.area", "the area under the marker's path", area_under),
+}

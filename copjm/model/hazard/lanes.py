@@ -1,7 +1,9 @@
 """`HazardIntegral` inside the likelihood's kernel, with derivatives in the parameters.
 
-Given b, log h(t) is a row of numbers times (gamma, alpha). Weighting time by the hazard, the gradient of log H is that
-row's mean, and its Hessian the row's covariance. The random intercept's factor leaves the integral, and is left out.
+The gradient of log h(t) is a row: for each gamma_k its m_k = x_k'beta1 + z_k'b, then sum_k gamma_k x_k, w and a(t).
+Weighting time by the hazard, the gradient of log H is that row's mean. Its Hessian is the row's covariance, plus the
+mean of x_k between gamma_k and beta1. Only m_k depends on b, so the weights of the other entries are summed over the
+nodes before they multiply them. Whatever is constant in time leaves the integral, and is left out here.
 """
 
 from functools import cache
@@ -12,53 +14,109 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import step
 from copjm.model.hazard.function import Hazard
+from copjm.model.hazard.time_rule import Panels
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, clear, every_lane, exp, lane_zeros, log, maximum, tabulated
 from copjm.model.simd.tables import tabulate
+from copjm.model.simd.vector import LANES
 from copjm.model.special import log_exprel
 
-_LOG_BASELINE, _SHARE, _BEND = range(3)
+_FREE_OF_B, _SHARE, _BEND = range(3)
+_PARTS_AT_ONCE = 1 << 13  # whose rows are made together
+
+
+class HazardSizes(NamedTuple):
+    """The most that a block has."""
+
+    slots: int
+    parts: int
+    links: int  # K
+    row: int
+    entries: int  # of a slot's gradient
 
 
 class HazardRows(NamedTuple):
-    """The time rule for slots of intervals, and the rows on its parts."""
+    """The time rule for slots of intervals, and the rows on its parts: the columns of x and w that change with time."""
 
     first_part: Integers  # (slots + 1,)
     column: Integers  # (parts,) where the band of a(t) starts
-    a: LaneArray  # (parts, band)
+    place: Integers  # in theta, of the gammas, the columns of x and of w, and then all alphas
+    banded: int  # where those start
+    scored: int  # the entries of theta up to the last that has a score at the nodes
+    intercept_varies: bool
+    w_and_a: LaneArray  # (parts, columns + band)
+    x: LaneArray  # (parts, K, columns)
+    shift: LaneArray  # (columns,) what is added to their coefficients
     z: LaneArray  # (parts, K, q)
     rise: LaneArray  # (parts, K, q) of z along the part; with K = 0 where the parts are points
     log_weight: LaneArray  # (parts,)
     log_exprel: LaneArray  # its table
 
     @classmethod
-    def of(cls, hazard: Hazard, start: Floats, stop: Floats) -> "HazardRows":
-        """For intervals of shape (slots, LANES)."""
-        rule = hazard.time_rule(start, stop)
-        column, a = hazard.baseline.rows(rule.stop.ravel())
+    def of(cls, hazard: Hazard, index: ParameterIndex, shift: Floats, panels: Panels, *intervals: Any) -> "HazardRows":
+        """For the subjects, starts and stops of intervals, each (slots, LANES). A slot's subjects share a stratum."""
+        subject, start, stop = intervals
+        rule = hazard.time_rule(subject, start, stop, panels)
+        of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
+        # An empty lane may sit on its panel's left edge, which belongs to the band before, or on a pole of the rows.
+        latest, (links, q) = rule.stop.max(axis=1), hazard.z_slope.shape
+        column, band = hazard.a(subject[rule.row, 0], latest)
+        times = rule.stop if hazard.closed_form else np.where(rule.log_weight > -1e10, rule.stop, panels.longest)
+        w_and_a, x = lane_zeros(len(times), len(of_w) + band.shape[1]), lane_zeros(len(times), links, len(of_x))
+        z = lane_zeros(len(times), links, q)
+        for low in range(0, len(times), _PARTS_AT_ONCE):
+            parts = slice(low, low + _PARTS_AT_ONCE)
+            where = subject[rule.row[parts]].ravel(), times[parts].ravel()
+            w_and_a[parts, len(of_w) :] = _in_lanes(hazard.baseline.rows(where[1])[1])
+            z[parts] = _in_lanes(hazard.z(rule.start[parts].ravel() if hazard.closed_form else where[1]))
+            if len(of_w):
+                w_and_a[parts, : len(of_w)] = _in_lanes(hazard.w(*where)[:, of_w])
+            if len(of_x):
+                x[parts] = _in_lanes(hazard.x(*where)[:, :, of_x])
+        if hazard.intercept_varies:
+            z[:, :, 0] -= hazard.z_intercept
         slopes = hazard.z_slope[: None if hazard.closed_form else 0]
-        rise = slopes[:, :, None] * (rule.stop - rule.start)[:, None, None]
+        gammas, alphas = np.arange(index.gamma, index.baseline), np.arange(index.baseline, index.eta)
+        return cls(
+            first_part=rule.first,
+            column=column,
+            place=np.concatenate([gammas, of_x, index.beta2 + of_w, alphas]),
+            banded=links + len(of_x) + len(of_w),
+            scored=index.size if len(of_w) else index.beta2,
+            intercept_varies=bool(hazard.intercept_varies),
+            w_and_a=w_and_a,
+            x=x,
+            shift=shift[of_x, None].repeat(LANES, axis=1),
+            z=z,
+            rise=slopes[:, :, None] * (rule.stop - rule.start)[:, None, None],
+            log_weight=rule.log_weight,
+            log_exprel=_log_exprel_table(),
+        )
 
-        def in_lanes(rows: Floats) -> Floats:
-            return np.ascontiguousarray(np.moveaxis(rows.reshape(*rule.start.shape, *rows.shape[1:]), 1, -1))
+    def sizes(self, first_slot: Integers) -> HazardSizes:
+        _, links, columns, _ = self.x.shape
+        slots, parts = np.diff(first_slot).max(), np.diff(self.first_part[first_slot]).max()
+        return HazardSizes(int(slots), int(parts), links, links + columns + self.w_and_a.shape[1], len(self.place))
 
-        # An empty lane may sit on its panel's left edge, which belongs to the band before.
-        column, z = column.reshape(rule.start.shape).max(axis=1), hazard.z(rule.start.ravel())
-        return cls(rule.first, column, in_lanes(a), in_lanes(z), rise, rule.log_weight, _log_exprel_table())
+
+def _in_lanes(rows: Floats) -> Floats:
+    return np.moveaxis(rows.reshape(-1, LANES, *rows.shape[1:]), 1, -1)
 
 
 class HazardWork(NamedTuple):
     """Scratch space for one block of subjects, whose slots and parts count from 0."""
 
     parts: LaneArray  # (parts, 3)
-    rows: LaneArray  # (parts, K + band)
+    rows: LaneArray  # (parts, row)
+    means: LaneArray  # (parts, K) x_k'beta1
     rises: LaneArray  # (parts, K) of z'b along the part
-    gradients: LaneArray  # (slots, K + A) of log H, in the parameters that `place_of` gives
+    sums: LaneArray  # (parts, K + 1) over the nodes, of the part's weight times each m_k and 1
+    gradients: LaneArray  # (slots, entries) of log H, in the parameters that `place_of` gives
 
     @classmethod
-    def of(cls, index: ParameterIndex, slots: int, parts: int, band: int) -> "HazardWork":
-        links, gradients = index.baseline - index.gamma, lane_zeros(slots, index.eta - index.gamma)
-        return cls(lane_zeros(parts, 3), lane_zeros(parts, links + band), lane_zeros(parts, links), gradients)
+    def of(cls, sizes: HazardSizes) -> "HazardWork":
+        widths = 3, sizes.row, sizes.links, sizes.links, sizes.links + 1
+        return cls._make([*(lane_zeros(sizes.parts, n) for n in widths), lane_zeros(sizes.slots, sizes.entries)])
 
 
 @step
@@ -72,45 +130,52 @@ def beyond_intercept(z: LaneArray, b: LaneArray) -> Lanes:
 
 @step
 def gradient_size(slot: int, hazard: HazardRows) -> int:
-    """How many parameters a slot's log H depends on: the gammas, and the alphas in its parts' bands."""
+    """How many parameters a slot's log H depends on: those before the alphas, and the alphas in its parts' bands."""
     low, high = hazard.first_part[slot], hazard.first_part[slot + 1]
-    return hazard.z.shape[1] + hazard.column[high - 1] - hazard.column[low] + hazard.a.shape[1]
+    row = hazard.x.shape[1] + hazard.x.shape[2] + hazard.w_and_a.shape[1]
+    return row + hazard.column[high - 1] - hazard.column[low]
 
 
 @step
-def place_of(entry: int, part: int, index: ParameterIndex, hazard: HazardRows) -> int:
+def place_of(entry: int, part: int, hazard: HazardRows) -> int:
     """Where in theta an entry of a part's row belongs. A slot's gradient is placed as its first part's row is."""
-    place = index.gamma + entry
-    return place if place < index.baseline else place + hazard.column[part]
+    return hazard.place[entry] + (hazard.column[part] if entry >= hazard.banded else 0)
 
 
 @step
-def set_baseline(
-    first: int, slots: int, theta: Floats, index: ParameterIndex, hazard: HazardRows, work: HazardWork
-) -> None:
+def set_parts(first: int, slots: int, theta: Floats, hazard: HazardRows, work: HazardWork) -> None:
     """What is free of b, for the block that starts at slot `first`."""
-    offset, links = hazard.first_part[first], hazard.z.shape[1]
+    offset, links, columns = hazard.first_part[first], hazard.x.shape[1], hazard.x.shape[2]
     for part in range(offset, hazard.first_part[first + slots]):
-        total = hazard.log_weight[part]
-        for k in range(hazard.a.shape[1]):
-            work.rows[part - offset, links + k] = hazard.a[part, k]
-            total += theta[place_of(links + k, part, index, hazard)] * hazard.a[part, k]
-        work.parts[part - offset, _LOG_BASELINE] = total
+        p, total = part - offset, hazard.log_weight[part]
+        for k in range(hazard.w_and_a.shape[1]):
+            work.rows[p, links + columns + k] = hazard.w_and_a[part, k]
+            total += theta[place_of(links + columns + k, part, hazard)] * hazard.w_and_a[part, k]
+        work.parts[p, _FREE_OF_B] = total
+        for k in range(links):
+            work.means[p, k] = every_lane(0.0)
+        for a in range(columns):
+            coefficient, total = theta[hazard.place[links + a]] + hazard.shift[a], every_lane(0.0)
+            for k in range(links):
+                work.means[p, k] += coefficient * hazard.x[part, k, a]
+                total += theta[hazard.place[k]] * hazard.x[part, k, a]
+            work.rows[p, links + a] = total
 
 
 @step
-def _log_part(
-    part: int, p: int, theta: Floats, index: ParameterIndex, b: LaneArray, hazard: HazardRows, work: HazardWork
-) -> Lanes:
-    total, exponent = work.parts[p, _LOG_BASELINE], every_lane(0.0)
+def _log_part(part: int, p: int, theta: Floats, b: LaneArray, hazard: HazardRows, work: HazardWork) -> Lanes:
+    total, exponent = work.parts[p, _FREE_OF_B], every_lane(0.0)
     for k in range(hazard.z.shape[1]):
-        work.rows[p, k] = beyond_intercept(hazard.z[part, k], b)
-        total += theta[index.gamma + k] * work.rows[p, k]
+        marker = work.means[p, k] + beyond_intercept(hazard.z[part, k], b)
+        if hazard.intercept_varies:
+            marker += hazard.z[part, k, 0] * b[0]
+        work.rows[p, k] = marker
+        total += theta[hazard.place[k]] * marker
     if hazard.rise.shape[1] == 0:
         return total
     for k in range(hazard.rise.shape[1]):
         work.rises[p, k] = beyond_intercept(hazard.rise[part, k], b)
-        exponent += theta[index.gamma + k] * work.rises[p, k]
+        exponent += theta[hazard.place[k]] * work.rises[p, k]
     value, slope, work.parts[p, _BEND] = tabulated(hazard.log_exprel, exponent)
     for k in range(hazard.rise.shape[1]):
         work.rows[p, k] += work.rises[p, k] * slope
@@ -118,14 +183,12 @@ def _log_part(
 
 
 @step
-def log_cumulative(
-    first: int, j: int, theta: Floats, index: ParameterIndex, b: LaneArray, hazard: HazardRows, work: HazardWork
-) -> Lanes:
+def log_cumulative(first: int, j: int, theta: Floats, b: LaneArray, hazard: HazardRows, work: HazardWork) -> Lanes:
     """log H of the block's slot j. Its gradient is left in `work`."""
     offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
     top, total = every_lane(-1e300), every_lane(0.0)
     for part in range(low, high):
-        work.parts[part - offset, _SHARE] = _log_part(part, part - offset, theta, index, b, hazard, work)
+        work.parts[part - offset, _SHARE] = _log_part(part, part - offset, theta, b, hazard, work)
         top = maximum(work.parts[part - offset, _SHARE], top)
     if high - low == 1:
         work.parts[low - offset, _SHARE] = every_lane(1.0)
@@ -136,39 +199,66 @@ def log_cumulative(
         work.parts[p, _SHARE] = exp(work.parts[p, _SHARE] - top)
         total += work.parts[p, _SHARE]
     clear(work.gradients[j, : gradient_size(first + j, hazard)])
-    inverse, links = 1.0 / total, hazard.z.shape[1]
+    inverse = 1.0 / total
     for part in range(low, high):
         work.parts[part - offset, _SHARE] = share = work.parts[part - offset, _SHARE] * inverse
         for entry in range(work.rows.shape[1]):
-            moved = entry if entry < links else entry + hazard.column[part] - hazard.column[low]
+            moved = entry if entry < hazard.banded else entry + hazard.column[part] - hazard.column[low]
             work.gradients[j, moved] += share * work.rows[part - offset, entry]
     return top + log(total)
 
 
 @step
-def add_hessian(
-    first: int, j: int, weights: Any, index: ParameterIndex, hazard: HazardRows, work: HazardWork, to: LaneArray
-) -> None:
-    """Adds slope Hessian(log H) + bend g g' for slot j, where g is the gradient of log H."""
-    slope, bend = weights
+def add_hessian(first: int, j: int, weights: Any, hazard: HazardRows, work: HazardWork, to: LaneArray) -> None:
+    """Adds slope Hessian(log H) + bend g g' for slot j, where g is the gradient of log H.
+
+    What is free of b waits for `add_part_sums`, and what earlier nodes left there is scaled by `shrink`.
+    """
+    slope, bend, shrink = weights
     offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
-    for part in range(low, high):
-        p, weight = part - offset, slope * work.parts[part - offset, _SHARE]
-        _add_outer(weight * work.parts[p, _BEND], work.rises[p, : hazard.rise.shape[1]], part, index, hazard, to)
+    links, gamma = hazard.z.shape[1], hazard.place[0]
+    for p in range(low - offset, high - offset):
+        weight = slope * work.parts[p, _SHARE]
+        for k in range(hazard.rise.shape[1]):
+            weighted = weight * work.parts[p, _BEND] * work.rises[p, k]
+            for other in range(k, links):
+                to[gamma + k, gamma + other] += weighted * work.rises[p, other]
         if high - low > 1:
-            _add_outer(weight, work.rows[p], part, index, hazard, to)
+            work.sums[p, links] = work.sums[p, links] * shrink + weight
+            for k in range(links):
+                weighted = weight * work.rows[p, k]
+                work.sums[p, k] = work.sums[p, k] * shrink + weighted
+                for other in range(k, links):
+                    to[gamma + k, gamma + other] += weighted * work.rows[p, other]
     outer = bend - slope if high - low > 1 else bend
-    _add_outer(outer, work.gradients[j, : gradient_size(first + j, hazard)], low, index, hazard, to)
+    _add_outer(outer, work.gradients[j, : gradient_size(first + j, hazard)], 0, low, hazard, to)
 
 
 @step
-def _add_outer(
-    weight: Lanes, row: LaneArray, part: int, index: ParameterIndex, hazard: HazardRows, to: LaneArray
-) -> None:
-    for entry in range(len(row)):
-        weighted, place = weight * row[entry], place_of(entry, part, index, hazard)
-        for other in range(entry, len(row)):
-            to[place, place_of(other, part, index, hazard)] += weighted * row[other]
+def add_part_sums(first: int, j: int, hazard: HazardRows, work: HazardWork, to: LaneArray) -> None:
+    """After the last node, and clears the sums. A slot with one part has none: x is 0 there, or the slot is empty."""
+    offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
+    links, columns = hazard.x.shape[1], hazard.x.shape[2]
+    for part in range(low, high if high - low > 1 else low):
+        sums, row = work.sums[part - offset], work.rows[part - offset]
+        _add_outer(sums[links], row, links, part, hazard, to)
+        for entry in range(links, len(row)):
+            place = place_of(entry, part, hazard)
+            for k in range(links):
+                total = sums[k] * row[entry]
+                if entry < links + columns:
+                    total += sums[links] * hazard.x[part, k, entry - links]
+                to[min(place, hazard.place[k]), max(place, hazard.place[k])] += total
+        clear(sums)
+
+
+@step
+def _add_outer(weight: Lanes, row: LaneArray, start: int, part: int, hazard: HazardRows, to: LaneArray) -> None:
+    for entry in range(start, len(row)):
+        weighted, place = weight * row[entry], place_of(entry, part, hazard)
+        for k in range(entry, len(row)):
+            other = place_of(k, part, hazard)
+            to[min(place, other), max(place, other)] += weighted * row[k]
 
 
 @cache

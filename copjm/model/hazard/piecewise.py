@@ -1,13 +1,13 @@
 """The piecewise-constant baseline hazard: a(t) has an indicator for each piece, and alpha their log rates."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.hazard.baseline import Baseline, BaselineRequest
+from copjm.model.hazard.baseline import Baseline, BaselineRequest, Gaps, event_quantiles
 from copjm.model.parameters import LOG, Parameter, Role
 from copjm.wording import counted
 
@@ -17,6 +17,7 @@ _FEWEST_EVENTS = 5  # a piece that expects this many is empty in under 1% of rep
 @dataclass(frozen=True)
 class Piecewise(Baseline):
     knots: tuple[float, ...] = ()
+    zero: tuple[int, ...] = ()  # pieces with no hazard, and so no parameter
 
     stepwise = True
     transform = LOG
@@ -24,36 +25,53 @@ class Piecewise(Baseline):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(f"lambda{k + 1}", Role.BASELINE, positive=True) for k in range(len(self.knots) + 1))
+        return tuple(Parameter(f"lambda{k + 1}", Role.BASELINE, positive=True) for k in self._free)
 
     @property
     def intercept(self) -> Floats:
-        return np.ones(len(self.knots) + 1)
+        return np.ones(len(self._free))
+
+    @property
+    def gaps(self) -> Gaps:
+        return tuple(self._pieces[k] for k in self.zero)
 
     def rows(self, times: Floats) -> tuple[Integers, Floats]:
-        return np.searchsorted(self.knots, times, side="left"), np.ones((len(times), 1))
+        piece = np.searchsorted(self.knots, times, side="left")
+        return np.searchsorted(self._free[:-1], piece) if self.zero else piece, np.ones((len(times), 1))
 
-    def start(self, end: Floats, event: Flags) -> Floats:
-        exposure = np.diff(np.minimum(end[:, None], [0, *self.knots, np.inf]).sum(axis=0))
-        return np.log(self.events(end, event) / exposure)
+    def start(self, entry: Floats, end: Floats, event: Flags) -> Floats:
+        edges = [0, *self.knots, np.inf]
+        before = np.minimum(entry[:, None], edges).sum(axis=0) if entry.any() else 0.0
+        exposure = np.diff(np.minimum(end[:, None], edges).sum(axis=0) - before)
+        return np.log(self.events(end, event) / exposure[self._free])
 
     def describe(self, coefficient: int) -> str:
-        until = f"to {self.knots[coefficient]:g}" if coefficient < len(self.knots) else "on"
-        return f"Hazard piece {coefficient + 1}, from {(0, *self.knots)[coefficient]:g} {until},"
+        low, high = self._pieces[piece := self._free[coefficient]]
+        return f"Hazard piece {piece + 1}, from {low:g} {f'to {high:g}' if high < np.inf else 'on'},"
 
     def table(self, values: Floats) -> dict[str, Any]:
-        return {"start": (0.0, *self.knots), "stop": (*self.knots, np.inf), "rate": values}
+        start, stop = np.array(self._pieces)[self._free].T
+        return {"start": start, "stop": stop, "rate": values}
 
-    def follow_up_table(self, end: Floats, event: Flags) -> dict[str, Any]:
+    def follow_up_table(self, entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
         return {
             "piece": np.arange(len(self.knots) + 1) + 1,
             "start": (0.0, *self.knots),
             "stop": (*self.knots, max([end.max(), *self.knots])),
-            "at_risk": [len(end), *(int((end > cut).sum()) for cut in self.knots)],
+            "at_risk": [int(((end > (low or -1)) & (entry < high)).sum()) for low, high in self._pieces],
             "events": self.events(end, event),
         }
 
-    def in_a_study(self, values: Floats, events: list[int]) -> tuple[dict[str, Any], dict[str, Any], str]:
+    def constant_rate(self, values: Floats) -> float:
+        return float(values[0]) if np.ptp(values) == 0 else np.nan
+
+    def zeros(self, values: Floats) -> Gaps:
+        return tuple(piece for piece, rate in zip(self._pieces, values, strict=True) if rate == 0)
+
+    def as_truth(self, values: Floats) -> dict[str, Any]:
+        return {"cuts": list(self.knots), "rates": values.tolist()}
+
+    def in_a_study(self, events: list[int]) -> tuple[dict[str, Any], str]:
         cuts, since, left = [], 0, sum(events)
         for cut, count in zip(self.knots, events, strict=False):  # a sparse piece joins its neighbour
             since, left = since + count, left - count
@@ -63,7 +81,15 @@ class Piecewise(Baseline):
         comment = "The pieces that the candidates fit. A replicate's fit fails if one of them has no events."
         if len(cuts) < len(self.knots):
             comment += f" CHECK: those with under {_FEWEST_EVENTS} events are merged here, but not in the truth."
-        return {"cuts": list(self.knots), "rates": values.tolist()}, {"cuts": cuts} if cuts else {}, comment
+        return {"cuts": cuts} if cuts else {}, comment
+
+    @property
+    def _pieces(self) -> list[tuple[float, float]]:
+        return list(itertools.pairwise([0.0, *self.knots, np.inf]))
+
+    @property
+    def _free(self) -> list[int]:
+        return [k for k in range(len(self.knots) + 1) if k not in self.zero]
 
 
 @dataclass(frozen=True)
@@ -71,23 +97,29 @@ class PiecewiseRequest(BaselineRequest):
     pieces: int = 1
     knots: Literal["equal", "quantile"] = "equal"
     given: tuple[float, ...] | None = None  # the cuts, in place of the other two
+    zero: tuple[int, ...] = ()
 
     def baseline(self, end: Floats, event: Flags) -> Baseline:
         if self.given is not None:
-            return Piecewise(self.given)
+            return Piecewise(self.given, self.zero)
         shares = np.arange(1, self.pieces) / self.pieces
         if self.knots == "equal" or not event.any():
             return Piecewise(tuple((shares * end.max()).tolist()))
-        times = np.sort(end[event])
-        cuts = np.quantile(times, shares)
-        if (np.diff(times) == 0).any():  # keep the cuts that have events on both sides, and since the cut before
-            cuts = cuts[cuts > 0]
-            so_far = np.searchsorted(times, cuts, side="right")
-            cuts = cuts[(np.diff(so_far, prepend=0) > 0) & (so_far < len(times))]
-        return Piecewise(tuple(cuts.tolist()))
+        return Piecewise(tuple(event_quantiles(end[event], self.pieces).tolist()))
 
     def with_knots(self, knots: tuple[float, ...] | None = None) -> Baseline:
-        return Piecewise(self.given or tuple(range(1, self.pieces)) if knots is None else knots)
+        return Piecewise(self.given or tuple(range(1, self.pieces)) if knots is None else knots, self.zero)
+
+    def without(self, gaps: Gaps) -> BaselineRequest:
+        """A piece inside the gaps never has an event, so its estimate is always 0."""
+
+        def covered(low: float, high: float) -> bool:
+            for start, stop in gaps:
+                low = stop if start <= low < stop else low
+            return low >= high
+
+        pieces = itertools.pairwise([0.0, *(self.given or ()), np.inf])
+        return replace(self, zero=tuple(k for k, piece in enumerate(pieces) if covered(*piece)))
 
     def notes(self, baseline: Baseline) -> tuple[str, ...]:
         if self.given is not None or (pieces := len(baseline.parameters)) == self.pieces:
@@ -105,10 +137,12 @@ class PiecewiseRequest(BaselineRequest):
 
     def true_values(self, truth: Baseline, values: Floats, shift: float) -> Floats:
         """A piece has a true rate if the true hazard is constant wherever the piece may lie."""
+        if not truth.stepwise:
+            truth, values = Piecewise(), np.array([truth.constant_rate(values)])
         whole = [(0, np.inf)] * self.pieces
         stretches = whole if self.given is None else itertools.pairwise([0, *self.given, np.inf])
         covered = (
             values[np.searchsorted(truth.knots, low, side="right") : np.searchsorted(truth.knots, high) + 1]
             for low, high in stretches
         )
-        return np.exp(shift) * np.array([r[0] if truth.stepwise and np.ptp(r) == 0 else np.nan for r in covered])
+        return np.exp(shift) * np.delete([r[0] if np.ptp(r) == 0 else np.nan for r in covered], self.zero)

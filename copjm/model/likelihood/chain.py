@@ -10,6 +10,7 @@ The inputs depend on theta through five predictors, with b0 the random intercept
     score = sum_u D_u g_u,    Hessian = sum_uv D_uv g_u g_v' + D_l Hessian(l)
 
 All predictors but l are linear, and their g is free of b. So D is summed over the nodes before they multiply it.
+Where an association's first entry changes with time, its c_k is 0, l has b0 in it, and a line has a single node.
 """
 
 from itertools import combinations_with_replacement
@@ -21,12 +22,13 @@ from copjm.model.chain_rule import Partials, chain_rule
 from copjm.model.compiled import step
 from copjm.model.hazard.lanes import (
     add_hessian,
+    add_part_sums,
     beyond_intercept,
     gradient_size,
     log_cumulative,
     place_of,
 )
-from copjm.model.likelihood.records import Data, LaneModel, Work
+from copjm.model.likelihood.records import LaneModel, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
 from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
@@ -92,9 +94,9 @@ def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes
     """log H and the residual of every slot, for one line of nodes."""
     first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
     for k in range(index.baseline - index.gamma):
-        kappa += theta[index.gamma + k] * model.hazard.z[0, k, 0]
+        kappa += theta[index.gamma + k] * model.data.z_intercept[k]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        log_h = log_risk + log_cumulative(first, j, theta, index, work.b, model.hazard, work.hazard)
+        log_h = log_risk + log_cumulative(first, j, theta, work.b, model.hazard, work.hazard)
         residual = work.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
         for node in range(len(work.intercept)):
             work.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
@@ -117,7 +119,7 @@ def add_scores(block: int, index: ParameterIndex, model: LaneModel, work: Work) 
                 if a + k <= last:
                     work.value[node] += work.terms[j, node, VALUE]
             for entry in range(gradient_size(first + j, model.hazard)):
-                place = place_of(entry, model.hazard.first_part[first + j], index, model.hazard)
+                place = place_of(entry, model.hazard.first_part[first + j], model.hazard)
                 g = work.hazard.gradients[j, entry]
                 of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
                 scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
@@ -139,7 +141,7 @@ def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: 
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
         line = work.linear[j]
         _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
-        add_hessian(first, j, (line[1, 0], line[HAZARD, HAZARD]), index, model.hazard, work.hazard, work.hessian)
+        add_hessian(first, j, (line[1, 0], line[HAZARD, HAZARD], shrink), model.hazard, work.hazard, work.hessian)
         for entry in range(gradient_size(first + j, model.hazard)):
             g = work.hazard.gradients[j, entry]
             for u in range(1, PREDICTORS):
@@ -147,7 +149,7 @@ def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: 
 
 
 @step
-def add_linear_curvature(block: int, index: ParameterIndex, model: LaneModel, work: Work) -> None:
+def add_linear_curvature(block: int, model: LaneModel, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
@@ -157,33 +159,9 @@ def add_linear_curvature(block: int, index: ParameterIndex, model: LaneModel, wo
             for k in range(i, len(model.place)):
                 work.hessian[place, model.place[k]] += sums[u, model.predictor[k]] * g * gradients[k]
             for entry in range(size):
-                other = place_of(entry, model.hazard.first_part[first + j], index, model.hazard)
+                other = place_of(entry, model.hazard.first_part[first + j], model.hazard)
                 twice = 2.0 if other == place else 1.0
                 work.hessian[min(place, other), max(place, other)] += work.mixed[j, entry, u] * g * twice
+        add_part_sums(first, j, model.hazard, work.hazard, work.hessian)
         clear(sums)
         clear(work.mixed[j, :size])
-
-
-@step
-def log_risk_of(block: int, theta: Floats, index: ParameterIndex, data: Data) -> Lanes:
-    total = every_lane(0.0)
-    for a in range(index.size - index.beta2):
-        total += theta[index.beta2 + a] * data.w[block, a]
-    return total
-
-
-@step
-def add_hazard_covariates(block: int, index: ParameterIndex, data: Data, work: Work) -> None:
-    """w'beta2 acts as the baseline's intercept does, so its derivatives follow from alpha's."""
-    hessian = work.hessian
-    for row in range(index.size):
-        total = every_lane(0.0)
-        for k in range(len(data.intercept)):
-            total += data.intercept[k] * hessian[min(row, index.baseline + k), max(row, index.baseline + k)]
-        for column in range(max(row, index.beta2), index.size):
-            hessian[row, column] = total * data.w[block, column - index.beta2]
-    total = every_lane(0.0)
-    for k in range(len(data.intercept)):
-        total += data.intercept[k] * work.gradient[index.baseline + k]
-    for column in range(index.beta2, index.size):
-        work.gradient[column] = total * data.w[block, column - index.beta2]

@@ -1,6 +1,6 @@
 """The likelihood of the subjects' follow-up, given their measurements and random effects:
 
-    log f(T | y, b) = -H(0, first visit) + sum over visits of the copula's term + event x log h(T)
+    log f(T | y, b) = -H(origin, first visit) + sum over visits of the copula's term + event x log h(T)
 
 b has shape (q, subjects, points), and with several draws of the parameters, point k goes with draw k.
 """
@@ -35,7 +35,7 @@ class ConditionalLikelihood:
     ) -> None:
         """`r` (visits, draws) takes the place of the model's own r(t)."""
         self.matrices, self.spec, self.draws = matrices, spec, draws
-        self.hazard, self.z = spec.hazard(matrices.random, matrices.w), matrices.random.at(matrices.time)
+        self.hazard, self.z = spec.hazard(matrices), matrices.random.at(matrices.time)
         self.r = spec.tau.at(matrices.time) @ draws.eta if r is None else r
         self.marginal_residuals = matrices.y[:, None] - matrices.x @ draws.beta1
 
@@ -81,9 +81,9 @@ class ConditionalLikelihood:
     def _groups(self) -> list[_Group]:
         matrices, over, groups = self.matrices, self.hazard.over, []
         intervals, coupled = Intervals.of(matrices), not self.spec.copula.independent
-        uncovered = intervals.uncovered if coupled else matrices.end
-        if len(subject := np.flatnonzero(uncovered > 0)):
-            groups.append(_Group(subject, over(subject, np.zeros(len(subject)), uncovered[subject])))
+        origin, uncovered = self.spec.origin(matrices), intervals.uncovered if coupled else matrices.end
+        if len(subject := np.flatnonzero(uncovered > origin)):
+            groups.append(_Group(subject, over(subject, origin[subject], uncovered[subject])))
         for event in (False, True) if coupled else ():
             if len(visit := np.flatnonzero((intervals.stop > matrices.time) & (intervals.ends_in_event == event))):
                 subject = matrices.subject[visit]

@@ -48,8 +48,8 @@ def constant_terms(block: int, theta: Floats, index: ParameterIndex, log_risk: L
 
 
 @step
-def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
-    """Sets the value and the scores of one line of nodes."""
+def start_nodes(block: int, theta: Floats, index: ParameterIndex, scored: int, data: Data, work: Work) -> None:
+    """Sets the value and the first `scored` scores of one line of nodes."""
     q, b, scores = index.effects, work.b, work.scores
     precision, count = work.precision[q], work.zz[0, 0]
     total, squares = work.zz[0, q], work.zz[q, q]  # of the errors and of their squares, with an intercept of 0
@@ -84,6 +84,8 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
         for k in range(index.eta - index.baseline):
             scores[node, index.baseline + k] = data.event_a[block, k]
         for place in range(index.eta, index.covariance):
+            scores[node, place] = every_lane(0.0)
+        for place in range(index.beta2, scored):
             scores[node, place] = every_lane(0.0)
 
 

@@ -7,8 +7,8 @@ intercept's axis. Sums are kept relative to the largest integrand so far, and sh
 
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import kernel, step
-from copjm.model.hazard.lanes import set_baseline
-from copjm.model.likelihood import chain, gaussian
+from copjm.model.hazard.lanes import set_parts
+from copjm.model.likelihood import chain, gaussian, subject_terms
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.records import LaneModel, Nodes, Output, Work
 from copjm.model.likelihood.terms import fill_links, fill_terms
@@ -51,16 +51,16 @@ def _weigh(top: Lanes, line: Floats, axis: Floats, work: Work) -> tuple[Lanes, L
 
 
 @step
-def _add_score_moments(index: ParameterIndex, shrink: Lanes, work: Work) -> None:
-    scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, index.beta2 - 1
-    for row in range(index.beta2):
+def _add_score_moments(scored: int, shrink: Lanes, work: Work) -> None:
+    scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, scored - 1
+    for row in range(scored):
         total = work.gradient[row] * shrink
         for node in range(len(scores)):
             weighted[node] = work.value[node] * scores[node, row]
             total += weighted[node]
         work.gradient[row] = total
         # Four columns at once, since each sum waits for its last term. Past the end, the last column is repeated.
-        for a in range(row, index.beta2, 4):
+        for a in range(row, scored, 4):
             b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
             with_a, with_b = hessian[row, a] * shrink, hessian[row, b] * shrink
             with_c, with_d = hessian[row, c] * shrink, hessian[row, d] * shrink
@@ -73,12 +73,12 @@ def _add_score_moments(index: ParameterIndex, shrink: Lanes, work: Work) -> None
 
 
 @step
-def _normalise(index: ParameterIndex, work: Work) -> None:
+def _normalise(index: ParameterIndex, scored: int, work: Work) -> None:
     inverse = 1.0 / work.moments[index.effects, index.effects]
-    for row in range(index.beta2):
+    for row in range(scored):
         work.gradient[row] *= inverse
-    for row in range(index.beta2):
-        for column in range(row, index.beta2):
+    for row in range(scored):
+        for column in range(row, scored):
             work.hessian[row, column] = work.hessian[row, column] * inverse - work.gradient[row] * work.gradient[column]
 
 
@@ -117,15 +117,15 @@ def loglik_kernel(
     bordered by its gradient, with its log-likelihood in the corner.
     """
     model, nodes, work = as_lanes(model_arrays), as_lanes(node_arrays), as_lanes(work_arrays)
-    data, output = model.data, as_lanes(output_arrays)
+    data, output, scored, m = model.data, as_lanes(output_arrays), model.hazard.scored, len(work.intercept)
     for position in range(len(blocks)):
         block = blocks[position]
         start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
-        log_risk = chain.log_risk_of(block, theta, index, data)
+        log_risk = subject_terms.value(block, theta, index, data.constant, data.shift, work)
         gaussian.read_visits(block, theta, index, data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)
-        set_baseline(data.first_slot[block], stop, theta, index, model.hazard, work.hazard)
+        set_parts(data.first_slot[block], stop, theta, model.hazard, work.hazard)
         chain.set_visits(block, theta, model, work)
         fill_links(family, df, model.tables, work.visits, work.terms, 1, stop)
         clear(work.moments)
@@ -133,23 +133,26 @@ def loglik_kernel(
         clear(work.hessian)
 
         top = every_lane(-1e300)
-        for line in range(len(lines)):
-            _set_line(nodes.placed[block], lines[line], axis, work)
-            gaussian.start_nodes(block, theta, index, data, work)
+        runs = len(axis) // m
+        for run in range(len(lines) * runs):
+            line, along = lines[run // runs], axis[run % runs * m : run % runs * m + m]
+            _set_line(nodes.placed[block], line, along, work)
+            gaussian.start_nodes(block, theta, index, scored, data, work)
             chain.set_inputs(block, theta, index, log_risk, model, work)
             fill_terms(family, df, model.tables, work.visits, work.terms, (start, 1, events, stop))
             chain.add_scores(block, index, model, work)
-            top, shrink = _weigh(top, lines[line], axis, work)
-            _add_score_moments(index, shrink, work)
+            top, shrink = _weigh(top, line, along, work)
+            _add_score_moments(scored, shrink, work)
             chain.add_line_curvature(block, index, shrink, model, work)
 
-        chain.add_linear_curvature(block, index, model, work)
-        _normalise(index, work)
+        chain.add_linear_curvature(block, model, work)
+        _normalise(index, scored, work)
         adapt_nodes(block, nodes, work, output)
         gaussian.add_gaussian_curvature(block, index, data, work, output)
-        chain.add_hazard_covariates(block, index, data, work)
+        subject_terms.add_constant(block, index, data, work)
+        at_event = subject_terms.add_at_event(block, theta, index, data, work)
         volume = work.moments[index.effects, index.effects]
         for k in range(index.effects):
             volume *= nodes.placed[block, k, k]
-        loglik = top + log(volume) + gaussian.constant_terms(block, theta, index, log_risk, data, work)
+        loglik = top + log(volume) + at_event + gaussian.constant_terms(block, theta, index, log_risk, data, work)
         _store(block, loglik, model.weight[block], work, output, totals)

@@ -10,7 +10,7 @@ from threading import get_ident
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.hazard.lanes import HazardWork
+from copjm.model.hazard.lanes import HazardSizes, HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
@@ -46,12 +46,12 @@ class Evaluation:
 
     @property
     def subject_logliks(self) -> Floats:
-        return self._layout.by_subject(self.lanes.loglik)
+        return self._layout.contributions(self.lanes.loglik)
 
     @property
     def subject_scores(self) -> Floats:
         """(n, P)."""
-        return self._layout.by_subject(self.lanes.scores)
+        return self._layout.contributions(self.lanes.scores)
 
     @property
     def posterior(self) -> tuple[Floats, Floats]:
@@ -63,7 +63,8 @@ class Evaluation:
 class Likelihood:
     """Of one model for one data set.
 
-    Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced.
+    Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced. The time rule's
+    panels are halved `halvings` times.
     """
 
     def __init__(
@@ -73,13 +74,13 @@ class Likelihood:
         weights: Floats | None = None,
         threads: int = 1,
         even_from: float = np.inf,
+        halvings: int = 0,
     ) -> None:
         self.spec, self.blocks = spec, spec.blocks(layout.matrices)
         self._layout, self._even_from = layout, even_from
-        self._model = layout.model(spec, np.ones(layout.matrices.subjects) if weights is None else weights)
+        self._model = layout.model(spec, np.ones(layout.matrices.subjects) if weights is None else weights, halvings)
         self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
-        first_slot, hazard = layout.data.first_slot, self._model.hazard
-        self._sizes = np.diff(first_slot).max(), np.diff(hazard.first_part[first_slot]).max(), hazard.a.shape[1]
+        self._sizes = self._model.hazard.sizes(layout.data.first_slot)
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -120,7 +121,7 @@ class Likelihood:
             for count in set(wanted.tolist()) - {0}:
                 blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
                 rule = product_rule(count, index.effects, count >= self._even_from)
-                work = _work(get_ident(), index, *self._sizes, count)
+                work = _work(get_ident(), index, self._sizes, 1 if self._model.hazard.intercept_varies else count)
                 loglik_kernel(blocks, theta, index, *copula, *rule, follow, self._model, work, *results)
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
@@ -143,11 +144,11 @@ class Likelihood:
 
 
 @lru_cache(maxsize=32)
-def _work(_thread: int, index: ParameterIndex, slots: int, parts: int, band: int, m: int) -> Work:
+def _work(_thread: int, index: ParameterIndex, sizes: HazardSizes, m: int) -> Work:
     """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
-    q, size = index.effects, index.size
+    q, size, slots = index.effects, index.size, sizes.slots
     return Work(
-        hazard=HazardWork.of(index, slots, parts, band),
+        hazard=HazardWork.of(sizes),
         residual=lane_zeros(slots),
         zz=lane_zeros(q + 1, q + 1),
         xz=lane_zeros(index.sigma, q + 1),
@@ -156,12 +157,14 @@ def _work(_thread: int, index: ParameterIndex, slots: int, parts: int, band: int
         visits=lane_zeros(slots, VISIT_FIELDS),
         slopes=lane_zeros(slots, 3, PREDICTORS),
         linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
-        mixed=lane_zeros(slots, index.eta - index.gamma, PREDICTORS),
+        mixed=lane_zeros(slots, sizes.entries, PREDICTORS),
         moments=lane_zeros(q + 1, q + 1),
         square=lane_zeros(q, q),
         affine=lane_zeros(q, q + 1),
         gradient=lane_zeros(size),
         hessian=lane_zeros(size, size),
+        jacobian=lane_zeros(size),
+        along=lane_zeros(size),
         intercept=lane_zeros(m),
         value=lane_zeros(m),
         scores=lane_zeros(m, size),

@@ -11,16 +11,27 @@ from copjm.model.hazard.lanes import HazardRows, HazardWork
 from copjm.model.simd.lanes import LaneArray
 
 
+class SubjectRows(NamedTuple):
+    """w'beta2 + sum_k gamma_k (x_k'beta1 + level_k), with K = 0 where no association has fixed effects."""
+
+    w: LaneArray  # (blocks, s)
+    x: LaneArray  # (blocks, K, p)
+    level: LaneArray  # (blocks, K)
+
+
 class Data(NamedTuple):
     first_slot: Integers  # (blocks + 1,)
     y: LaneArray  # (slots,)
     x: LaneArray  # (slots, p)
     z: LaneArray  # (slots, q)
-    w: LaneArray  # (blocks, s)
     event: LaneArray  # (blocks,) 1 or 0
     event_a: LaneArray  # (blocks, A) the hazard's rows at the event, or 0
     event_z: LaneArray  # (blocks, K, q)
+    z_intercept: LaneArray  # (K,) the part of the random intercept's factor that leaves the time integral
     intercept: LaneArray  # (A,) the baseline's
+    constant: SubjectRows  # what does not change with time
+    at_event: SubjectRows  # the rest of the log hazard at the event, or 0
+    shift: LaneArray  # (p,) what the hazard adds to beta1
 
 
 class LaneModel(NamedTuple):
@@ -52,7 +63,7 @@ class Output(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one block. `m` counts the nodes along the intercept's axis."""
+    """Scratch space for one block. `m` counts the nodes that are taken at once along the intercept's axis."""
 
     hazard: HazardWork
     residual: LaneArray  # (slots,) y less the fixed effects
@@ -63,12 +74,14 @@ class Work(NamedTuple):
     visits: LaneArray  # (slots, VISIT_FIELDS)
     slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
     linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
-    mixed: LaneArray  # (slots, K + A, PREDICTORS) those in l and a linear predictor, times the gradient of l
+    mixed: LaneArray  # (slots, entries, PREDICTORS) those in l and a linear predictor, times the gradient of l
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
     square: LaneArray  # (q, q)
     affine: LaneArray  # (q, q + 1)
     gradient: LaneArray  # (P,)
     hessian: LaneArray  # (P, P) upper triangle
+    jacobian: LaneArray  # (P,) the gradient of a subject's term
+    along: LaneArray  # (P,) second derivatives in that term and each parameter
     intercept: LaneArray  # (m,)
     value: LaneArray  # (m,) a node's log integrand, and later its weight
     scores: LaneArray  # (m, P)

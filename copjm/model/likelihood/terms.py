@@ -15,7 +15,7 @@ from numba.core import cgutils
 from copjm.model.arrays import Floats
 from copjm.model.chain_rule import Partials
 from copjm.model.compiled import kernel, step
-from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.copulas import Copula, distinct_copulas
 from copjm.model.copulas.family import LINK_SIZE, Family
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
@@ -79,7 +79,7 @@ def _for_each_family(write: Callable[[Family, _Tables, ArrayView, ArrayView], No
 
     def branches(code: ir.Value, df: Vector, tables: ArrayView, visits: ArrayView, terms: ArrayView, *run: Any) -> None:
         builder, (start, stop) = df.builder, run
-        for copula in map(Copula, FAMILIES):
+        for copula in distinct_copulas():
             chosen = builder.icmp_signed("==", code, code.type(copula.code))
             with builder.if_then(chosen), cgutils.for_range(builder, stop, start=start) as loop:
                 write(copula.family, _Tables(copula.family, tables, df), visits.row(loop.index), terms.row(loop.index))

@@ -1,0 +1,49 @@
+"""Any family, turned by 90, 180 or 270 degrees.
+
+As in vinecopulib, 90 reflects U, 270 reflects V, and 180 both. r is always that of (U, V), so one reflection gives the
+family -r. Reflecting V negates the residual. Reflecting U takes log H to log(-log u), and swaps the two tails:
+
+    P(U > u | v) = P(1 - U < 1 - u | v)
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from copjm.model import special
+from copjm.model.arrays import Floats
+from copjm.model.copulas.family import Family, Tables, Term
+from copjm.model.simd.jet import Jet
+
+
+@cache
+def rotated(family: Family, degrees: int) -> Family:
+    if degrees == 0 or family.log_cdf is None:
+        return family
+    of_event, of_marker = degrees in (90, 180), degrees in (180, 270)
+    sign = 1 if of_event == of_marker else -1
+
+    def reflected(term: Term) -> Term:
+        def of(log_h: Jet, residual: Jet, link: tuple[Jet, Jet], table: Tables) -> Jet:
+            event = table("reflected", log_h) if of_event else log_h
+            return term(event, -residual if of_marker else residual, link, table)
+
+        return of
+
+    def draw(rng: np.random.Generator, r: Floats, df: float) -> tuple[Floats, Floats]:
+        hazard, residual = family.draw(rng, sign * r, df)
+        return -special.log_u(np.log(hazard)) if of_event else hazard, -residual if of_marker else residual
+
+    upper, lower = (family.log_cdf, family.log_survival) if of_event else (family.log_survival, family.log_cdf)
+    return replace(
+        family,
+        functions=lambda df: {**family.functions(df), "reflected": special.log_minus_log_u},
+        link=lambda r, table: family.link(r if sign > 0 else -r, table),
+        log_survival=reflected(upper),
+        log_cdf=reflected(lower),
+        log_density=reflected(family.log_density),
+        draw=draw,
+        sign=sign,
+        cusp_r=family.edge_r if of_event else family.cusp_r,  # survival itself then ends at the edge
+    )
