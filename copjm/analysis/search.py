@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from copjm.config import Candidate, Config, ModelSettings, TauSettings, limits
+from copjm.config.fitting import SelectSettings
 from copjm.config.models import request_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
@@ -47,31 +48,17 @@ class SearchedModel(NamedTuple):
 
 def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
     """The models to fit, and notes on what is not searched."""
-    assert config.data is not None
-    select, formulas, hazard, notes = config.select, config.formulas_of(None), config.model.hazard, []
-    means: dict[int | None, Formulas] = {}
-    for size in select.mean_basis:
-        if (resized := with_spline_size(formulas.longitudinal, config.data.time, size - 1)) is None:
-            means = {None: formulas}
-            notes.append(
-                "The longitudinal formula has no spline in time, so it is kept as written and mean_basis is not "
-                "searched. To search it, put time inside bs(..., df=3) or ns(..., df=3)."
-            )
-            break
-        try:
-            means[size] = replace(formulas, longitudinal=resized)
-        except ConfigError as error:
-            raise ConfigError(f"{config.locate('select', 'mean_basis')}: {size} is not possible. {error}") from None
-    hazards, kept = select.hazards(hazard)
-    bases = [
-        SubModels(size, mean, config.model.model_copy(update={"longitudinal": mean.longitudinal, "hazard": each}))
-        for size, mean in means.items()
-        for each in hazards
-    ]
+    select, (means, notes) = config.select, _means(config)
+    hazards, kept = select.hazards(config.model.hazard)
+    bases = []
+    for (size, mean), hazard, association in itertools.product(means.items(), hazards, _associations(config)):
+        model = config.model.model_copy(update={"longitudinal": mean, "hazard": hazard, "association": association})
+        bases.append(SubModels(size, config.formulas_in(model), model))
     candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
     if len(bases) * len(candidates) > limits.SEARCHED:
         raise ConfigError(f"{config.locate('select')}: describes more than the limit of {limits.SEARCHED:,} models.")
-    return [SearchedModel(base, candidate) for base in bases for candidate in candidates], notes + kept
+    notes += kept + _unrotated(select)
+    return [SearchedModel(base, candidate) for base in bases for candidate in candidates], notes
 
 
 def search(
@@ -97,15 +84,51 @@ def search(
     return [fitted[k] for k in order]
 
 
+def _means(config: Config) -> tuple[dict[int | None, str], list[str]]:
+    """The longitudinal formulas, by their mean_basis."""
+    assert config.data is not None
+    formulas, means = config.formulas_of(None), dict[int | None, str]()
+    for size in config.select.mean_basis:
+        if (resized := with_spline_size(formulas.longitudinal, config.data.time, size - 1)) is None:
+            return {None: formulas.longitudinal}, [
+                "The longitudinal formula has no spline in time, so it is kept as written and mean_basis is not "
+                "searched. To search it, put time inside bs(..., df=3) or ns(..., df=3)."
+            ]
+        try:
+            means[size] = replace(formulas, longitudinal=resized).longitudinal
+        except ConfigError as error:
+            raise ConfigError(f"{config.locate('select', 'mean_basis')}: {size} is not possible. {error}") from None
+    return means, []
+
+
+def _associations(config: Config) -> tuple[tuple[str, ...], ...]:
+    choices = config.select.associations or (config.model.association,)
+    if any(config.has_no_slope(config.model.model_copy(update={"association": each})) for each in choices):
+        raise ConfigError(
+            f"{config.locate('select', 'associations')}: slope needs the marker's mean to change with time. Add time "
+            "to the longitudinal formula, or remove slope."
+        )
+    return choices
+
+
+def _unrotated(select: SelectSettings) -> list[str]:
+    labels = [copula.family.label for copula in map(Copula, select.families) if not copula.symmetric]
+    if not labels or "rotations" in select.model_fields_set:
+        return []
+    return [f"{', '.join(labels)} was searched unrotated. For every corner, set select.rotations: [0, 90, 180, 270]."]
+
+
 def _candidates(config: Config) -> Iterator[Candidate]:
     select = config.select
     for family in select.families:
         if family == "independence":
             yield Candidate(family=family)
             continue
-        for df, size in itertools.product(select.df if Copula(family).family.has_df else [None], select.tau_basis):
+        copula = Copula(family)
+        rotations, dfs = (0,) if copula.symmetric else select.rotations, select.df if copula.family.has_df else [None]
+        for rotation, df, size in itertools.product(rotations, dfs, select.tau_basis):
             knots = select.knots if size > SMALLEST_CUBIC else "equal"
-            yield Candidate(family=family, df=df, tau=TauSettings(basis=size, knots=knots))
+            yield Candidate(family=family, df=df, rotation=rotation, tau=TauSettings(basis=size, knots=knots))
 
 
 def _fit_group(

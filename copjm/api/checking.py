@@ -6,6 +6,7 @@ import pandas as pd
 
 from copjm.analysis.fitting import Analysis
 from copjm.config import Config
+from copjm.config.models import Model
 from copjm.model.hazard.baseline import Baseline
 from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.study.plausibility import design_warnings
@@ -42,20 +43,24 @@ def _of_data(config: Config) -> Description:
         if late:
             warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
     warnings += analysis_overruns(config, analysis.cohort.subject, analysis.cohort.time, analysis.cohort.end)
-    return Description(sentences, _baselines(analysis), warnings)
+    return Description(sentences, _follow_up(analysis), warnings)
 
 
-def _baselines(analysis: Analysis) -> pd.DataFrame:
-    sharing: dict[Baseline, list[str]] = {}
+def _follow_up(analysis: Analysis) -> pd.DataFrame:
+    """Between the knots of each distinct baseline hazard, in each of its strata."""
+    sharing: dict[tuple[Baseline, str | None], list[Model]] = {}
     for model in analysis.models:
-        sharing.setdefault(analysis.fitters.of(model).baseline, []).append(model.name)
+        sharing.setdefault((analysis.fitters.of(model).baseline, model.design.formulas.strata), []).append(model)
     frames = []
-    for baseline, names in sharing.items():
-        columns = baseline.follow_up_table(
-            analysis.fitters.of(analysis.models[0]).matrices.entry_times, analysis.cohort.end, analysis.cohort.event
-        )
-        frames.append(pd.DataFrame(({"candidates": ", ".join(names)} if len(sharing) > 1 else {}) | columns))
-    return pd.concat(frames, ignore_index=True)
+    for (baseline, _), models in sharing.items():
+        matrices, form = analysis.fitters.of(models[0]).matrices, analysis.config.model_of(models[0].name).hazard.form
+        for stratum, them in zip(matrices.strata or ("",), matrices.in_strata(), strict=True):
+            labels = {"candidates": ", ".join(model.name for model in models), "hazard": form, "stratum": stratum}
+            counts = baseline.follow_up_table(matrices.entry_times[them], matrices.end[them], matrices.event[them])
+            frames.append(pd.DataFrame(labels | counts))
+    table = pd.concat(frames, ignore_index=True)
+    usual = {"candidates": table["candidates"][0], "hazard": "piecewise", "stratum": ""}
+    return table.drop(columns=[name for name, value in usual.items() if (table[name] == value).all()])
 
 
 def _of_study(config: Config) -> Description:

@@ -18,9 +18,12 @@ from copjm.config.models import next_visit_of
 from copjm.config.prediction import to_next_visit
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
+from copjm.model.arrays import Floats
 from copjm.prediction.forecast import Method
 from copjm.prediction.next_visit import VisitGaps
 from copjm.report.measures import fitted as measures
+from copjm.report.measures.baseline import baseline_curve, baseline_times
+from copjm.report.model_words import model_in_brief
 from copjm.report.overruns import past_a_visit
 from copjm.wording import listed
 
@@ -43,7 +46,8 @@ class JointFit:
     def __repr__(self) -> str:
         facts, fit = self._stored.facts, self._stored.fit
         outcome = f"log-likelihood {fit.loglik:.2f}" if fit.converged else fit.status.value
-        return f"<JointFit {self.name}: {fit.spec.copula.name}, {facts.subjects} subjects, {outcome}>"
+        model = model_in_brief(self._config, self.name)
+        return f"<JointFit {self.name}: {model}, {facts.subjects} subjects, {outcome}>"
 
     @property
     def name(self) -> str:
@@ -100,13 +104,25 @@ class JointFit:
 
     def tau(self, times: Times = None) -> pd.DataFrame:
         """Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""
-        if not np.isfinite(chosen := np.array(times_of(times, "times"))).all():
-            raise ConfigError(f"times must be finite, not {chosen[~np.isfinite(chosen)][0]}.")
+        chosen = _finite(times)
         return measures.tau(self._fitted, None if times is None else chosen)
 
     def mean(self) -> pd.DataFrame:
         """mu(t), the intercept and the terms in time alone, with its pointwise 95% band."""
         return measures.mean(self._fitted)
+
+    def baseline_hazard(self, times: Times = None) -> pd.DataFrame:
+        """h0(t) in each stratum with its pointwise 95% band, by default on a grid over the follow-up.
+
+        It is the hazard when the covariates and the marker's associated terms are all 0.
+        """
+        fitted = self._fitted
+        chosen = baseline_times(fitted, self._config.has_late_entry) if times is None else _finite(times)
+        if (chosen < 0).any():
+            raise ConfigError(f"times must be at least 0, not {chosen.min():g}.")
+        if fitted.fit.spec.baseline.singular and (chosen == 0).any():
+            raise ConfigError("times must be above 0: at 0, a Weibull hazard is 0 or infinite.")
+        return baseline_curve(fitted, chosen)
 
     def independence(self) -> pd.DataFrame:
         """The tests of tau(t) = 0 that hold for this model."""
@@ -206,6 +222,12 @@ class JointFit:
                 "`copjm fit` with its config adds them. Or give the planned gap as a number."
             )
         return self._gaps
+
+
+def _finite(times: Times) -> Floats:
+    if not np.isfinite(chosen := np.array(times_of(times, "times"))).all():
+        raise ConfigError(f"times must be finite, not {chosen[~np.isfinite(chosen)][0]}.")
+    return chosen
 
 
 def predictions_of(

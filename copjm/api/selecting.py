@@ -1,4 +1,4 @@
-"""Chooses basis sizes, hazard pieces and the copula by AIC or BIC."""
+"""Chooses basis sizes, hazard pieces, the association and the copula by AIC or BIC."""
 
 import logging
 import os
@@ -11,9 +11,9 @@ from typing import Literal
 
 import pandas as pd
 
-from copjm.analysis.search import SearchedModel, models_to_search, search
+from copjm.analysis.search import LEADERS, SearchedModel, models_to_search, search
 from copjm.api.arguments import ConfigLike, PathLike, config_of, folder_for, workers_of
-from copjm.config import Config, dump_config
+from copjm.config import Config, HazardSettings, dump_config
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
@@ -24,6 +24,11 @@ from copjm.store.files import replacing, write_text
 _log = logging.getLogger(__name__)
 
 _CLOSE = 2.0  # the usual gap in AIC or BIC below which the data hardly prefer either model
+_PRINTED = (
+    *("rank", "mean_basis", "hazard", "pieces", "association", "family", "rotation", "df", "tau_basis"),
+    *("parameters", "loglik", "aic", "bic", "delta"),
+)
+_USUAL = {"hazard": "piecewise", "association": "random", "rotation": 0}
 _OPTIMISTIC = "P-values and intervals from the selected model are optimistic, since the same data chose it."
 
 
@@ -62,7 +67,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
     models, notes = models_to_search(config)
-    cohort = load_cohort(config.data, [config.formulas_of(None)])
+    cohort = load_cohort(config.data, list(dict.fromkeys(model.base.formulas for model in models)))
     for note in cohort.notes:
         _log.info("%s", note)
     for warning in (*cohort.warnings, *differences_from_r(config.formulas_of(None), cohort)):
@@ -90,7 +95,7 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
         {
             "rank": place if model.converged else None,
             "mean_basis": model.base.mean_basis,
-            "pieces": len(model.base.settings.hazard.request().with_knots().parameters),
+            "pieces": _pieces(model.base.settings.hazard),
             "family": model.candidate.family,
             "df": model.candidate.df,
             "tau_basis": model.candidate.tau and model.candidate.tau.basis,
@@ -98,11 +103,26 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
             "delta": model.record[criterion] - ranked[0].record[criterion] if model.converged else None,
             "refitted": model.refitted,
             **{name: model.record[name] for name in ("status", "reason")},
+            "hazard": model.base.settings.hazard.form,
+            "association": " + ".join(model.base.settings.association),
+            "rotation": model.candidate.rotation,
         }
         for place, model in enumerate(ranked, start=1)
     ]
-    counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis", "parameters"), "Int64")
-    return pd.DataFrame(rows).astype(counts | {"df": "float"})
+    counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis"), "Int64")
+    effective = any(model.base.settings.hazard.penalty for model in ranked)
+    return pd.DataFrame(rows).astype(counts | {"df": "float", "parameters": "float" if effective else "Int64"})
+
+
+def _pieces(hazard: HazardSettings) -> int | None:
+    return len(hazard.request().with_knots().parameters) if hazard.form == "piecewise" else None
+
+
+def leaders_of(ranking: pd.DataFrame) -> pd.DataFrame:
+    """The top of the ranking as it is printed, without the columns that say nothing."""
+    usual = [name for name, value in _USUAL.items() if (ranking[name] == value).all()]
+    leaders = ranking.loc[ranking["rank"].notna(), list(_PRINTED)].head(LEADERS)
+    return leaders.drop(columns=usual).dropna(axis="columns", how="all")
 
 
 def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:

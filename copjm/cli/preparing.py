@@ -75,7 +75,7 @@ def select(
     criterion: Annotated[Criterion | None, Option(help="In place of the config's, which defaults to aic.")] = None,
     table_format: options.TableFormat = options.Format.text,
 ) -> None:
-    """Search basis sizes, hazard pieces, family and df by AIC or BIC.
+    """Search basis sizes, hazard pieces, associations and copulas by AIC or BIC.
 
     The config's `select` block lists the choices. A longitudinal formula with no bs() or ns() in time is kept as
     written. OUT/selection.csv gets the whole ranking, and OUT/selected.yaml the winner, whose p-values are optimistic.
@@ -84,16 +84,12 @@ def select(
     Example:
       copjm select pbc.yaml --criterion bic
     """
-    from copjm.analysis.search import LEADERS
     from copjm.api.arguments import workers_of
-    from copjm.api.selecting import selection_of
+    from copjm.api.selecting import leaders_of, selection_of
     from copjm.report.publishing import printed_frame
 
     found = selection_of(config, out, criterion and criterion.value, workers_of(jobs, progress))
-    shown = found.ranking
-    if table_format is not options.Format.csv:
-        leaders = shown[shown["rank"].notna()].head(LEADERS).drop(columns=["refitted", "status", "reason"])
-        shown = leaders.dropna(axis="columns", how="all")
+    shown = found.ranking if table_format is options.Format.csv else leaders_of(found.ranking)
     print(printed_frame(shown, table_format.value), end="", flush=True)
     for note in found.notes:
         say(note)

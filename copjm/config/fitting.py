@@ -7,8 +7,8 @@ from pydantic import Field
 from copjm.config import limits
 from copjm.config.base import Block
 from copjm.config.candidates import Family
-from copjm.config.submodels import HazardSettings
-from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces
+from copjm.config.submodels import Associations, HazardSettings
+from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces, Rotation
 from copjm.model.copulas import FAMILIES
 
 
@@ -39,9 +39,18 @@ class SelectSettings(Block):
         default=(3.0, 4.0, 6.0, 10.0, 18.0, 30.0), description="Degrees of freedom of the t copula."
     )
     knots: Literal["quantile", "equal"] = Field(default="quantile", description="Where the knots of tau(t) go.")
+    rotations: Choices[Rotation] = Field(default=(0,), description="Rotations of the families that they change.")
+    associations: Choices[Associations] | None = Field(
+        default=None, description="Associations, each a name or a list of names. By default, the model's own."
+    )
 
     def hazards(self, written: HazardSettings) -> tuple[list[HazardSettings], list[str]]:
         """The baselines to search, given the model's own, and a note if that one is kept."""
-        if written.cuts is not None and "pieces" not in self.model_fields_set:
-            return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
-        return [HazardSettings(pieces=pieces, knots=written.knots) for pieces in self.pieces], []
+        if "pieces" not in self.model_fields_set:
+            if written.cuts is not None:
+                return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
+            if written.form != "piecewise":
+                kept = f"The hazard is kept as written (form: {written.form})."
+                return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]
+        knots = written.knots if isinstance(written.knots, str) else "quantile"
+        return [HazardSettings(pieces=pieces, knots=knots, strata=written.strata) for pieces in self.pieces], []

@@ -81,7 +81,8 @@ def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
 def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     for value, count in Counter(values).items():
         if count > 1:
-            raise ValueError(f"lists {value} more than once.")
+            shown = f"[{', '.join(map(str, value))}]" if isinstance(value, tuple) else value
+            raise ValueError(f"lists {shown} more than once.")
     return values
 
 

@@ -18,7 +18,7 @@ from copjm.study.progress import entries
 
 TABLES = (
     *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades"),
-    *("coefficients", "mean", "hazard", "subjects", "residuals", "differences", "calibration"),
+    *("coefficients", "mean", "hazard", "baseline", "subjects", "residuals", "differences", "calibration"),
 )
 
 

@@ -105,7 +105,7 @@ def analysis_warnings(
     if len({fitted.design.response for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
     if prediction and "accuracy" in tables:
-        found += _validation(tables["accuracy"], prediction, models[0])
+        found += _validation(tables["accuracy"], prediction, models)
     return found
 
 
@@ -147,12 +147,13 @@ def weak_identification(fitted: FittedModel) -> list[str]:
     return found
 
 
-def _validation(accuracy: pd.DataFrame, prediction: Prediction, fitted: FittedModel) -> list[str]:
-    found, last_follow_up = [], fitted.facts.last_follow_up
+def _validation(accuracy: pd.DataFrame, prediction: Prediction, models: list[FittedModel]) -> list[str]:
+    found, last_follow_up = [], models[0].facts.last_follow_up
+    beyond = {fitted.name: (fitted.fit.spec.baseline.beyond_the_data,) for fitted in models}
     if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
         found.append(
             f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "
-            + fitted.fit.spec.baseline.beyond_the_data
+            + " ".join(by_candidates(beyond) if len(set(beyond.values())) > 1 else beyond[models[0].name])
         )
     for reason, rows in accuracy[accuracy["reason"] != ""].groupby("reason", sort=False):
         landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))

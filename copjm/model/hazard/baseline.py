@@ -30,6 +30,18 @@ def event_quantiles(times: Floats, pieces: int) -> Floats:
     return cuts
 
 
+def follow_up_between(cuts: tuple[float, ...], entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
+    starts, stops = (0.0, *cuts), (*cuts, max([end.max(), *cuts]))
+    at_risk = (((end > (low or -1)) & (entry < high)).sum() for low, high in zip(starts, (*cuts, np.inf), strict=True))
+    return {
+        "piece": np.arange(len(starts)) + 1,
+        "start": starts,
+        "stop": stops,
+        "at_risk": list(map(int, at_risk)),
+        "events": np.bincount(np.searchsorted(cuts, end[event], side="left"), minlength=len(starts)),
+    }
+
+
 class BaselineRequest(ABC):
     """A baseline as a config asks for it, before the data have placed its knots."""
 
@@ -112,8 +124,8 @@ class Baseline(BaselineRequest):
         return {"estimate": values}
 
     def follow_up_table(self, entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
-        """The columns that `copjm check` prints."""
-        return {"parameter": [each.name for each in self.parameters], "events": self.events(end, event)}
+        """The columns that `copjm check` prints, with a row for each stretch between the knots."""
+        return follow_up_between(self.knots, entry, end, event)
 
     def constant_rate(self, values: Floats) -> float:
         """The hazard, if these values make it constant; else NaN."""

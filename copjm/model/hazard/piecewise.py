@@ -53,15 +53,6 @@ class Piecewise(Baseline):
         start, stop = np.array(self._pieces)[self._free].T
         return {"start": start, "stop": stop, "rate": values}
 
-    def follow_up_table(self, entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
-        return {
-            "piece": np.arange(len(self.knots) + 1) + 1,
-            "start": (0.0, *self.knots),
-            "stop": (*self.knots, max([end.max(), *self.knots])),
-            "at_risk": [int(((end > (low or -1)) & (entry < high)).sum()) for low, high in self._pieces],
-            "events": self.events(end, event),
-        }
-
     def constant_rate(self, values: Floats) -> float:
         return float(values[0]) if np.ptp(values) == 0 else np.nan
 

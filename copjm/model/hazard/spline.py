@@ -8,7 +8,7 @@ import numpy as np
 
 from copjm.errors import DataError
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.hazard.baseline import Baseline, BaselineRequest, Penalty, event_quantiles
+from copjm.model.hazard.baseline import Baseline, BaselineRequest, Penalty, event_quantiles, follow_up_between
 from copjm.model.parameters import Parameter, Role
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
 from copjm.wording import counted
@@ -45,6 +45,9 @@ class Spline(Baseline):
     def describe(self, coefficient: int) -> str:
         low, high = (self._basis.knots[coefficient + k] for k in (0, SMALLEST_CUBIC))
         return f"Function {coefficient + 1} of the baseline hazard's spline, from {low:g} to {high:g},"
+
+    def follow_up_table(self, entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
+        return follow_up_between(self.knots[:-1], entry, end, event)
 
     def constant_rate(self, values: Floats) -> float:
         return float(np.exp(values[0])) if np.ptp(values) == 0 else np.nan

@@ -10,7 +10,7 @@ from joblib import parallel_config
 from copjm.parallel import Workers, results_of, usable_cpus
 from copjm.report.figures import calibration
 from copjm.report.figures.charts import Chart, write_figure
-from copjm.report.figures.observed import curves, residuals, validation
+from copjm.report.figures.observed import baseline, curves, residuals, validation
 from copjm.report.figures.simulated import boxplots, forests, tau, zips
 from copjm.report.figures.styles import styles_of
 from copjm.report.summary import Summary
@@ -20,10 +20,10 @@ from copjm.store.files import listed
 _OF_STUDY = dict.fromkeys([forests.bias, forests.coverage, zips.gamma], "performance")
 _OF_STUDY |= {tau.against_truth: "tau", boxplots.densities: "status", boxplots.metrics: "grades"}
 _OF_STUDY |= {calibration.by_cell: "calibration"}
-_OF_DATA = {curves.mean: "mean", curves.tau: "tau", validation.over_landmarks: "accuracy"}
+_OF_DATA = {curves.mean: "mean", baseline.hazard: "baseline", curves.tau: "tau", validation.over_landmarks: "accuracy"}
 _OF_DATA |= {calibration.by_scheme: "calibration", residuals.by_candidate: "residuals"}
 _OWN_FILE = re.compile(
-    r"(bias|coverage|zip|tau|densities|auc|pe|mean|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
+    r"(bias|coverage|zip|tau|densities|auc|pe|mean|baseline|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
 )
 _SECONDS_A_PANEL = 0.04
 _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start

@@ -34,14 +34,14 @@ def offsets(count: int, room: float) -> Floats:
     return (np.arange(count) - (count - 1) / 2) * room / count
 
 
-def band(panel: Axes, frame: pd.DataFrame, x: str, y: str, style: Style) -> None:
-    """A curve, shaded between the columns `lower` and `upper`."""
+def band(panel: Axes, frame: pd.DataFrame, x: str, y: str, style: Style, steps: bool = False) -> None:
+    """A curve, shaded between the columns `lower` and `upper`. With `steps`, a value holds since the x before it."""
     xs, ys, lower, upper = (frame[name].to_numpy() for name in (x, y, "lower", "upper"))
     if len(xs) == 1:
         intervals(panel, xs, ys, lower, upper, style)
         return
-    panel.fill_between(xs, lower, upper, color=style.colour, alpha=0.16, linewidth=0)
-    panel.plot(xs, ys, **style.line, zorder=3)
+    panel.fill_between(xs, lower, upper, color=style.colour, alpha=0.16, linewidth=0, step="pre" if steps else None)
+    panel.plot(xs, ys, **style.line, zorder=3, drawstyle="steps-pre" if steps else "default")
 
 
 def segments(panel: Axes, at: ArrayLike, lower: ArrayLike, upper: ArrayLike, style: Style, *, across: bool) -> None:

@@ -9,6 +9,7 @@ from copjm.analysis.fitted import FittedModel
 from copjm.model.arrays import Floats
 from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
+from copjm.report.measures.baseline import baseline_curve, baseline_parameters, baseline_times
 from copjm.report.measures.validated import validation_tables
 from copjm.store.folder import Folder
 from copjm.store.record import CRITERIA, criteria_of
@@ -17,11 +18,12 @@ _Z = float(ndtri(0.975))
 
 
 def coefficients(fitted: FittedModel) -> pd.DataFrame:
-    """A parameter that must be positive gets its interval on the log scale, and no test against 0."""
+    """A positive parameter gets its interval on the log scale. It has no test against 0, nor has a baseline's."""
     fit, names, parameters = fitted.fit, fitted.fit.blocks.names, fitted.fit.blocks.parameters
     estimate, se = fit.estimates, fit.standard_errors
     positive = np.array([each.positive for each in parameters])
-    untested = positive | np.array([each.role is Role.TAU and fit.penalty is not None for each in parameters])
+    without_test = (Role.BASELINE,) if fit.penalty is None else (Role.BASELINE, Role.TAU)
+    untested = positive | np.array([each.role in without_test for each in parameters])
     in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
     with np.errstate(all="ignore"):
         lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
@@ -35,7 +37,9 @@ def criteria(fitted: FittedModel) -> pd.DataFrame:
     record = criteria_of(fitted.fit)
     columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
     outcome = {"status": record["status"], "reason": fitted.fit.reason}
-    return _frame(fitted, columns | outcome | {"prior_sd": fitted.fit.prior_sd or np.nan})
+    smoothing = {name: getattr(fitted.fit, name) for name in ("baseline_df", "baseline_penalty")}
+    smoothing = {name: np.nan if value is None or fitted.fit.failure else value for name, value in smoothing.items()}
+    return _frame(fitted, columns | outcome | {"prior_sd": fitted.fit.prior_sd or np.nan} | smoothing)
 
 
 def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
@@ -59,12 +63,6 @@ def independence(fitted: FittedModel) -> pd.DataFrame:
     return _frame(fitted, {"test": list(tests), "statistic": statistic, "df": df, "p": chdtrc(df, statistic)})
 
 
-def hazard(fitted: FittedModel) -> pd.DataFrame:
-    baseline = fitted.fit.spec.baseline
-    names = [each.name for each in baseline.parameters]
-    return _frame(fitted, {"parameter": names} | baseline.table(fitted.fit.parameters.baseline))
-
-
 def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name} | columns)
 
@@ -74,13 +72,15 @@ def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.D
     good = [fitted for fitted in models if fitted.fit.converged]
     with_tau = [fitted for fitted in good if fitted.fit.spec.tau.size]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
+    late_entry = folder.config.has_late_entry
     parts = {
         "coefficients": map(coefficients, good),
         "criteria": map(criteria, models),
         "tau": map(tau, with_tau),
         "independence": map(independence, models),
         "mean": map(mean, good),
-        "hazard": map(hazard, good),
+        "hazard": map(baseline_parameters, good),
+        "baseline": (baseline_curve(fitted, baseline_times(fitted, late_entry)) for fitted in good),
         "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
         "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),
     }

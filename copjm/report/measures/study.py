@@ -10,7 +10,9 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import chdtri
 
+from copjm.config.models import Model
 from copjm.model.arrays import Floats
+from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
 from copjm.store.folder import Folder
@@ -49,7 +51,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
             rows = rows if used.all() else rows.filter(used)
             counts = {"used": count.done, "failed": count.failed}
             parts["performance"].append(keys | _performance(rows, truth) | counts)
-            scores.append((keys | _criteria(rows) | counts, rows.select(["replicate", "aic", "bic"])))
+            scores.append((keys | _criteria(rows, model) | counts, rows.select(["replicate", "aic", "bic"])))
             if (rule := model.request.tau) and count.done:
                 parts["tau"].append(keys | _tau(rows, entry))
                 parts["independence"].append(keys | _rejections(rows, rule.size))
@@ -86,12 +88,22 @@ def _performance(rows: pa.Table, truth: dict[str, float]) -> Columns:
     return {"parameter": list(truth), "true": true} | performance(matrix(rows["estimate"]), matrix(rows["se"]), true)
 
 
-def _criteria(rows: pa.Table) -> Columns:
+def _criteria(rows: pa.Table, model: Model) -> Columns:
     columns: Columns = {}
     for name in ("parameters", "loglik", "aic", "bic", "tau_df"):
         columns[name] = [float(mean_with_error(rows[name].to_numpy())[0])]
     columns["aic_mcse"] = float(mean_with_error(rows["aic"].to_numpy())[1])
+    columns["baseline_df"] = _baseline_df(columns["parameters"][0], columns["tau_df"][0], model)
     return columns
+
+
+def _baseline_df(total: float, tau_df: float, model: Model) -> float:
+    """A study does not store it, but it is what the other blocks leave of the total."""
+    if model.request.baseline.penalty is None:
+        return np.nan
+    sizes = Counter(each.role for each in model.parameters)
+    of_tau = sizes[Role.TAU] if np.isnan(tau_df) else tau_df
+    return total - of_tau - (sizes.total() - sizes[Role.TAU] - sizes[Role.BASELINE])
 
 
 def _wins(scores: list[pa.Table]) -> list[Columns]:

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable
 
-from copjm.config import Config, CopulaSettings, ResolvedScenario, TauCase, TauSettings, Visits
-from copjm.model.copulas import Copula
+from copjm.config import ResolvedScenario, TauCase, Visits
+from copjm.report.model_words import copula_in_words, numbers_in_words, submodels_in_words, tau_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
 from copjm.wording import counted
-
-_SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 
 
 def design_of(summary: Summary) -> Topic:
@@ -16,11 +14,11 @@ def design_of(summary: Summary) -> Topic:
     shared, candidates = submodels_in_words(folder.config, None), []
     for name, config in summary._folder.candidates.items():
         candidate, own = config.candidates[name], submodels_in_words(config, name)
-        changes = [f"{part}: {text}" for part, text in own.items() if text != shared[part]]
+        changes = [f"{part}: {text or 'none'}" for part, text in own.items() if text != shared[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
         candidates.append((name, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
-        _table("Sub-models", ("Part", "Form"), shared.items()),
+        _table("Sub-models", ("Part", "Form"), ((part, text) for part, text in shared.items() if text)),
         _table("Candidates", ("Name", "Copula", "tau(t)", "Particulars"), candidates),
     ]
     return Topic("design", "Design", tables + _grid(summary), list(summary.notes))
@@ -49,39 +47,10 @@ def _table(title: str, names: tuple[str, ...], rows: Iterable[Row]) -> Table:
     return Table(title, stub_columns(*columns), list(zip(*columns.values(), strict=True)))
 
 
-def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
-    formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
-    return {
-        "Marker": formulas.longitudinal,
-        "Hazard": formulas.survival,
-        "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
-        "Baseline hazard": model.hazard.in_words(),
-    }
-
-
-def copula_in_words(copula: CopulaSettings) -> str:
-    return Copula(copula.family).family.label + (f", {copula.df:g} df" if copula.df else "")
-
-
-def tau_in_words(tau: TauSettings | None) -> str:
-    if tau is None:
-        return ""
-    parts = [_SHAPES.get(tau.basis, f"{tau.basis} cubic B-splines")]
-    if tau.range and tau.basis > 1:
-        parts[0] += " on {:g} to {:g}".format(*tau.range)
-    if tau.basis > 4:
-        parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {_listed(tau.knots)}")
-    if tau.penalty is not None:
-        parts.append(f"penalty {tau.penalty}")
-    if tau.prior_sd is not None:
-        parts.append(f"normal prior with SD {tau.prior_sd:g}")
-    return ", ".join(parts)
-
-
 def _true_tau(case: TauCase) -> str:
     if case.eta is None or case.range is None:
         return f"{case.tau:g} throughout"
-    return f"B-splines on {case.range[0]:g} to {case.range[1]:g}, with eta = {_listed(case.eta)}"
+    return f"B-splines on {case.range[0]:g} to {case.range[1]:g}, with eta = {numbers_in_words(case.eta)}"
 
 
 def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
@@ -90,9 +59,5 @@ def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
 
 
 def _visits(visits: Visits) -> str:
-    times = f"at {_listed(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
+    times = f"at {numbers_in_words(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
     return f"{counted(visits.count(), 'visit')}, {times}" + (f", jitter {visits.jitter:g}" if visits.jitter else "")
-
-
-def _listed(numbers: Iterable[float]) -> str:
-    return ", ".join(f"{number:g}" for number in numbers)

@@ -17,7 +17,7 @@ class Flagged(Number):
 @dataclass(frozen=True)
 class Symbol:
     letter: str  # a Latin letter, or the name of a Greek one
-    subscript: str = ""
+    subscript: str = ""  # digits, or a word
 
     @property
     def glyph(self) -> str:

@@ -2,10 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 
+from copjm.config import HazardSettings
+from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
 from copjm.report.tables.model import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
+_BASELINES = {
+    "weibull": "The Weibull baseline hazard is lambda1 x shape x t^(shape - 1).",
+    "spline": "spline1, spline2, ... are the B-spline coefficients of the log baseline hazard.",
+}
 
 
 def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
@@ -20,8 +26,15 @@ def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
     for each in sorted(given, key=lambda each: (not each.positive, each.name)):
         if each.role is Role.COVARIANCE:
             symbols[each] = Symbol("D", each.name.removeprefix("D"))
-    others = (each for role in (Role.ERROR, Role.ASSOCIATION) for each in given if each.role is role)
-    return symbols | {each: Symbol(each.name) for each in others}
+    places = {each.name: place for place, each in enumerate(ASSOCIATIONS.values())}
+    others = [each for each in given if each.role in (Role.ERROR, Role.ASSOCIATION)]
+    others.sort(key=lambda each: (each.role is Role.ASSOCIATION, places.get(each.name, len(places))))
+    return symbols | {each: symbol_named(each.name) for each in others}
+
+
+def symbol_named(name: str) -> Symbol:
+    """Such as `sigma`, or `gamma.value`."""
+    return Symbol(*name.split(".", 1))
 
 
 def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
@@ -36,7 +49,7 @@ def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
     return notes
 
 
-def shared_legend(random_terms: Mapping[str, tuple[str, ...]]) -> Note:
+def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Iterable[Parameter]) -> Note:
     """From each candidate's random effects, since D is numbered by position."""
     users: dict[tuple[str, ...], list[str]] = {}
     for candidate, terms in random_terms.items():
@@ -49,5 +62,20 @@ def shared_legend(random_terms: Mapping[str, tuple[str, ...]]) -> Note:
     return (
         *(Symbol("D"), f" is the covariance of the random effects ({effects}), "),
         *(Symbol("sigma"), " the SD of the measurement error, and "),
-        *(Symbol("gamma"), " the log hazard ratio for a unit of the marker's random part."),
+        *_associations_legend({each.name for each in parameters}),
+        ".",
     )
+
+
+def baseline_legend(hazard: HazardSettings) -> list[Note]:
+    strata = [f"A value of {hazard.strata} in square brackets names a stratum."] if hazard.strata else []
+    return [" ".join(parts)] if (parts := [*filter(None, [_BASELINES.get(hazard.form)]), *strata]) else []
+
+
+def _associations_legend(names: set[str]) -> list[Content]:
+    parts: list[Content] = []
+    for each in ASSOCIATIONS.values():
+        if each.name in names:
+            ratio = "that" if parts else "the log hazard ratio"
+            parts += ["; " if parts else "", symbol_named(each.name), f" {ratio} for a unit of {each.meaning}"]
+    return parts[1:]

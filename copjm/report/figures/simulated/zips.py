@@ -1,4 +1,4 @@
-"""Zip plots (Morris, White and Crowther 2019): every replicate's interval for gamma, ranked by its miss."""
+"""Zip plots (Morris, White and Crowther 2019): every replicate's interval for a gamma, ranked by its miss."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Flags, Floats
-from copjm.model.hazard.associations import RANDOM
+from copjm.model.parameters import Role
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import limits_of, segments, spread
 from copjm.report.figures.pages import Key, Page, named, pages
@@ -19,15 +19,16 @@ from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Style, Styles
 from copjm.report.measures.performance import Z95
 from copjm.report.summary import CELL, Summary
+from copjm.report.tables.formats.layout import plain
+from copjm.report.tables.symbols import symbols_of
 from copjm.store.files import reading
 
-_PARAMETER = RANDOM.name
 _GROUP = [*CELL, "candidate"]
 _MOST_INTERVALS = 200  # more than a panel has lines of pixels for
 _MISS = Style("#000000", (), "", 2)
 _CAPTION = (
-    "Each line is one replicate's 95% interval for γ, in the candidate's colour if it holds the truth and in black if "
-    "not, with the worst at the top. Black should start at the dashed line; black on one side alone shows bias."
+    "Each line is one replicate's 95% interval for {}, in the candidate's colour if it holds the truth and in black "
+    "if not, with the worst at the top. Black should start at the dashed line; black on one side alone shows bias."
 )
 
 
@@ -39,20 +40,27 @@ class Zip(NamedTuple):
 
 
 def gamma(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    table = table[(table["parameter"] == _PARAMETER) & table["cp"].notna() & (table["used"] > 1)]
-    if table.empty:
-        return
+    """For each association that has a true value."""
+    table = table[table["cp"].notna() & (table["used"] > 1)]
+    for parameter, symbol in symbols_of(summary._parameters.values()).items():
+        if parameter.role is Role.ASSOCIATION and len(own := table[table["parameter"] == parameter.name]):
+            yield from _charts(own, parameter.name, plain(symbol), summary, styles)
+
+
+def _charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summary, styles: Styles) -> Iterator[Chart]:
     truths = dict(zip(table[_GROUP].itertuples(index=False, name=None), table["true"], strict=True))
     candidates = table.groupby(CELL).size().max()
     columns = min(len(table), {4: 4, 5: 5}.get(candidates, 6))
     sheets = pages(list(truths), columns, 6, "estimates.parquet")
-    zips = _zips(summary.path / "tables" / "estimates.parquet", {key: truths[key] for p in sheets for key in p.keys})
-    caption = _CAPTION
+    drawn = {key: truths[key] for page in sheets for key in page.keys}
+    zips = _zips(summary.path / "tables" / "estimates.parquet", parameter, drawn)
+    caption = _CAPTION.format(symbol)
     if table["used"].max() > _MOST_INTERVALS:
         caption += f" A panel draws at most {_MOST_INTERVALS} intervals, evenly spaced in rank."
     for page in sheets:
-        draw = partial(_draw, page, [zips[key] for key in page.keys], styles)
-        yield Chart("zip", page.title("Zip plots for γ"), caption + page.note, "estimates", draw, len(page.keys))
+        draw = partial(_draw, page, [zips[key] for key in page.keys], symbol, styles)
+        title = page.title(f"Zip plots for {symbol}")
+        yield Chart("zip", title, caption + page.note, "estimates", draw, len(page.keys))
 
 
 def zip_of(error: Floats, se: Floats) -> Zip:
@@ -64,10 +72,10 @@ def zip_of(error: Floats, se: Floats) -> Zip:
     return Zip(100 * (ranks + 0.5) / len(order), error - reach, error + reach, np.abs(error) <= reach)
 
 
-def _zips(path: Path, truths: dict[Key, float]) -> dict[Key, Zip]:
+def _zips(path: Path, parameter: str, truths: dict[Key, float]) -> dict[Key, Zip]:
     """A row group at a time, since the file may not fit in memory. Each holds one candidate in one cell."""
     parts: dict[Key, list[Floats]] = {key: [] for key in truths}
-    wanted = (ds.field("parameter") == _PARAMETER) & ds.field("converged")
+    wanted = (ds.field("parameter") == parameter) & ds.field("converged")
     with reading(path, "Run `copjm summarize` again."):
         (file,) = ds.dataset(path).get_fragments()
         for group in file.split_by_row_group():
@@ -78,7 +86,7 @@ def _zips(path: Path, truths: dict[Key, float]) -> dict[Key, Zip]:
         return {key: zip_of(*np.hstack(each)) for key, each in parts.items()}
 
 
-def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
+def _draw(page: Page, zips: list[Zip], symbol: str, styles: Styles) -> Figure:
     ends = np.concatenate([np.abs([each.lower, each.upper]).ravel() for each in zips])
     reach = min(np.nanmax(ends), 2 * np.nanquantile(ends, 0.95))  # one wild interval must not shrink the others
     height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
@@ -87,7 +95,7 @@ def _draw(page: Page, zips: list[Zip], styles: Styles) -> Figure:
         titles,
         page.columns,
         subtitles=[key[-1] for key in page.keys],
-        xlabel="95% confidence interval for γ, less the truth",
+        xlabel=f"95% confidence interval for {symbol}, less the truth",
         ylabel="Centile of |error| / SE",
         xlim=limits_of([-reach, reach]),
         ylim=(0, 100.5),

@@ -17,11 +17,15 @@ def tau(summary: Summary) -> Topic:
         "tau(t) is the rank correlation between a measurement at time t and the event time, given the random effects "
         "and survival to t. Bands are pointwise; the whole curves are in tau.csv."
     ]
-    notes += [
-        f"The penalised tau(t) of {row.candidate} has {row.tau_df:.2f} effective df, at a weight of {row.penalty:.3g}."
-        for row in summary["criteria"].dropna(subset="penalty").itertuples()
-    ]
+    notes += tau_penalty_notes(summary["criteria"])
     return Topic("tau", "Kendall's tau over time", [tau_table(summary["tau"])], notes)
+
+
+def tau_penalty_notes(criteria: pd.DataFrame) -> list[Note]:
+    return [
+        f"The penalised tau(t) of {row.candidate} has {row.tau_df:.2f} effective df, at a weight of {row.penalty:.3g}."
+        for row in criteria.dropna(subset="penalty").itertuples()
+    ]
 
 
 def independence(summary: Summary) -> Topic:

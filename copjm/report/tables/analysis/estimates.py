@@ -11,7 +11,7 @@ from copjm.model.parameters import Parameter, Role
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
-from copjm.report.tables.symbols import SUBMODELS, shared_legend, symbols_of
+from copjm.report.tables.symbols import SUBMODELS, baseline_legend, shared_legend, symbols_of
 from copjm.report.tables.wording import standard_errors_note
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
@@ -37,10 +37,11 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
     rows += [("", label, *(cell for each in values for cell in (each, MISSING))) for label, values in fit.items()]
     columns = [*stub_columns("", ""), *(Column(label, name) for name in names for label in ("Est.", "SE"))]
     notes: list[Note] = [
-        shared_legend({fitted.name: fitted.design.random.names for fitted in models}),
+        shared_legend({fitted.name: fitted.design.random.names for fitted in models}, symbols),
         "df counts the parameters (the effective ones, under a penalty or prior). Lower AIC and BIC are better. "
         + standard_errors_note(summary._folder.config),
     ]
+    notes += [note for fitted in models for note in baseline_penalty_note(fitted)]
     if _curve_terms(models):
         notes.append("The terms of the marker's mean curve in time, mu(t), are left out.")
     if len({fitted.design.response for fitted in models}) > 1:
@@ -51,10 +52,24 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
 def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
     symbols = _symbols(models)
     shown = dict.fromkeys(_curve_terms(models), "") | symbols
-    by_candidate = summary["coefficients"].groupby("candidate", sort=False)
-    tables = [table for name, own in by_candidate for table in estimate_tables(name, own, shown)]
-    note = f"{wald_note(summary._folder.config)} Baseline rates and tau's coefficients are in coefficients.csv."
-    return Topic("coefficients", "Estimates", tables, [note])
+    notes: list[Note] = [
+        f"{wald_note(summary._folder.config)} Baseline rates and the coefficients of splines are in coefficients.csv."
+    ]
+    frames, tables = dict(iter(summary["coefficients"].groupby("candidate"))), []
+    for fitted in models:
+        hazard = summary._folder.candidates[fitted.name].model_of(fitted.name).hazard
+        # A Weibull's two parameters can be read one by one.
+        baseline = fitted.fit.blocks[Role.BASELINE].parameters if hazard.form == "weibull" else ()
+        tables += estimate_tables(fitted.name, frames[fitted.name], shown | {each: each.name for each in baseline})
+        notes += baseline_legend(hazard) if baseline else []
+    return Topic("coefficients", "Estimates", tables, list(dict.fromkeys(notes)))
+
+
+def baseline_penalty_note(fitted: FittedModel) -> list[Note]:
+    df, weight = fitted.fit.baseline_df, fitted.fit.baseline_penalty
+    if df is None or weight is None:
+        return []
+    return [f"The penalised baseline hazard of {fitted.name} has {df:.2f} effective df, at a weight of {weight:.3g}."]
 
 
 def wald_note(config: Config) -> str:

@@ -114,7 +114,8 @@ def _note(note: Note) -> str:
 def _shown(cell: Content) -> str:
     if isinstance(cell, Symbol):
         letter = cell.letter if len(cell.letter) == 1 else f"\\{cell.letter}"
-        return f"${letter}_{{{cell.subscript}}}$" if cell.subscript else f"${letter}$"
+        subscript = rf"\mathrm{{{cell.subscript}}}" if cell.subscript.isalpha() else cell.subscript
+        return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
     if not isinstance(cell, Number):
         return escaped(cell)
     if isinstance(cell, Flagged):

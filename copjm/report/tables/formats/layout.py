@@ -29,7 +29,9 @@ def padded(text: str, width: int, left: bool) -> str:
 
 
 def plain(cell: Content, greek: bool = True) -> str:
-    return (cell.glyph if greek else cell.letter) + cell.subscript if isinstance(cell, Symbol) else cell
+    if not isinstance(cell, Symbol):
+        return cell
+    return (cell.glyph if greek else cell.letter) + "." * cell.subscript.isalpha() + cell.subscript
 
 
 def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:

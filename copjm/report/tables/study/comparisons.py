@@ -32,6 +32,11 @@ def criteria(summary: Summary) -> Topic:
     responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
     if len({response and response.label for response in responses}) > 1:
         notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
+    penalised = summary["criteria"].dropna(subset="baseline_df").groupby("candidate", sort=False)["baseline_df"]
+    notes += [
+        f"The penalised baseline hazard of {name} has {df:.2f} effective df, on average over the cells."
+        for name, df in penalised.mean().items()
+    ]
     return Topic("criteria", "AIC and BIC", _by_candidate(summary["criteria"], columns, cells), notes)
 
 

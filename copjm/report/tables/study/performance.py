@@ -35,13 +35,13 @@ def performance(summary: Summary) -> Topic:
         "Est. is the mean estimate, SE the mean standard error, SD the standard deviation of the estimates, and CP the "
         f"coverage of the 95% Wald interval. Only converged fits count. {standard_errors_note(summary._folder.config)}",
         *terms_legend(by_parameter),
-        shared_legend(_random_terms(summary)),
+        shared_legend(_random_terms(summary), by_parameter),
     ]
     if frame["flagged"].any():
         notes.append("A star (*) marks coverage outside Monte Carlo error of 95%, allowing for the number of measures.")
     if frame["true"].isna().any():
         notes.append("True, Bias and CP are empty where a candidate's parameter has no counterpart in the truth.")
-    notes.append("Baseline rates, tau's coefficients and Monte Carlo errors are in performance.csv.")
+    notes.append("The baseline hazard's parameters, tau's coefficients and Monte Carlo errors are in performance.csv.")
     tables = [_table(title, rows, symbols) for title, rows in by_setting(frame)]
     return Topic("performance", "Parameter estimates", tables, notes)
 

@@ -1,0 +1,41 @@
+"""The baseline hazard of a fit to a real data set: as a curve, and as parameters."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from copjm.analysis.fitted import FittedModel
+from copjm.model.arrays import Floats
+from copjm.model.parameters import Role
+
+_GRID_POINTS = 101
+
+
+def baseline_times(fitted: FittedModel, late_entry: bool = False) -> Floats:
+    """A grid over the follow-up, with the ends of any steps. With late entry, nobody may be at risk near 0."""
+    baseline, first, last = fitted.fit.spec.baseline, fitted.facts.first_visit, fitted.facts.last_follow_up
+    start = first if late_entry else 0.0
+    steps = [knot for knot in baseline.knots if baseline.stepwise and start < knot < last]
+    grid = np.linspace(start, last, _GRID_POINTS)
+    times = np.union1d(grid[~np.isclose(grid[:, None], steps, rtol=1e-12, atol=0).any(axis=1)], steps)
+    return times[times > 0] if baseline.singular else times
+
+
+def baseline_curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
+    """h0(t) in each stratum, with a pointwise 95% band that is made on the log scale."""
+    log, se = fitted.fit.log_baseline(times)
+    with np.errstate(over="ignore"):
+        hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
+    strata = [stratum for stratum in fitted.design.strata or ("",) for _ in times]
+    columns = {"stratum": strata, "time": np.tile(times, len(log)), "hazard": hazard, "lower": lower, "upper": upper}
+    return pd.DataFrame({"candidate": fitted.name} | columns)
+
+
+def baseline_parameters(fitted: FittedModel) -> pd.DataFrame:
+    """Every form has the same columns, so those of a piece are empty for the others."""
+    fit, strata = fitted.fit, fitted.design.strata
+    values = fit.parameters.baseline
+    table = pd.concat([pd.DataFrame(fit.spec.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
+    table = table.assign(candidate=fitted.name, parameter=[each.name for each in fit.blocks[Role.BASELINE].parameters])
+    table = table.reindex(columns=["candidate", "parameter", "start", "stop", "rate"]).assign(estimate=values)
+    return table.assign(stratum=np.repeat(strata, len(values) // len(strata))) if strata else table

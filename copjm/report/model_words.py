@@ -1,0 +1,66 @@
+"""A candidate's model in words."""
+
+from collections.abc import Iterable
+
+from copjm.config import Config, CopulaSettings, TauSettings
+
+_SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
+_TRUNCATIONS = {
+    "marginal": "marginal truncation: D describes everyone at time 0",
+    "conditional": "conditional truncation: D describes those who enter",
+}
+
+
+def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
+    """A part that the model does not have is empty."""
+    formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
+    varying = [name for name in formulas.parsed("survival").columns if name in getattr(config.data, "time_varying", ())]
+    return {
+        "Marker": formulas.longitudinal,
+        "Hazard": formulas.survival,
+        "Time-varying in the hazard": ", ".join(varying),
+        "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
+        "Association": " and ".join(each.meaning for each in model.associations),
+        "Baseline hazard": model.hazard.in_words(),
+        "Late entry": _TRUNCATIONS[model.truncation] if config.has_late_entry else "",
+    }
+
+
+def model_in_brief(config: Config, name: str) -> str:
+    """The family, and what else is not the default, in a config's words."""
+    copula, model = config.candidates[name].copula(), config.model_of(name)
+    parts = {
+        copula.name + (f" {copula.rotation}" if copula.rotation and not copula.symmetric else ""): True,
+        " + ".join(model.association): model.association != ("random",),
+        f"{model.hazard.form} baseline": model.hazard.form != "piecewise",
+        f"strata of {model.hazard.strata}": model.hazard.strata is not None,
+        f"{model.truncation} truncation": config.has_late_entry,
+    }
+    return ", ".join(text for text, shown in parts.items() if shown)
+
+
+def copula_in_words(settings: CopulaSettings) -> str:
+    copula = settings.copula()
+    parts = [copula.family.label, *([f"{copula.df:g} df"] if copula.df else [])]
+    if copula.rotation:
+        parts.append(f"rotated by {copula.rotation} degrees" + (", which leaves it unchanged" * copula.symmetric))
+    return ", ".join(parts)
+
+
+def tau_in_words(tau: TauSettings | None) -> str:
+    if tau is None:
+        return ""
+    parts = [_SHAPES.get(tau.basis, f"{tau.basis} cubic B-splines")]
+    if tau.range and tau.basis > 1:
+        parts[0] += " on {:g} to {:g}".format(*tau.range)
+    if tau.basis > 4:
+        parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {numbers_in_words(tau.knots)}")
+    if tau.penalty is not None:
+        parts.append(f"penalty {tau.penalty}")
+    if tau.prior_sd is not None:
+        parts.append(f"normal prior with SD {tau.prior_sd:g}")
+    return ", ".join(parts)
+
+
+def numbers_in_words(numbers: Iterable[float]) -> str:
+    return ", ".join(f"{number:g}" for number in numbers)
