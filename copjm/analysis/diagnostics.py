@@ -15,7 +15,7 @@ from copjm.store.frames import read_frame, write_frame
 
 
 class Diagnostics(NamedTuple):
-    subjects: pd.DataFrame  # id, end, event, b1, b1_sd, ..., cox_snell, martingale
+    subjects: pd.DataFrame  # id, end, event, entry if any is late, b1, b1_sd, ..., cox_snell, martingale
     visits: pd.DataFrame  # id, time, observed, marginal_fitted, subject_fitted, marginal_residual, subject_residual
 
     @classmethod
@@ -23,6 +23,8 @@ class Diagnostics(NamedTuple):
         matrices = fitted.design.matrices(cohort)
         found = residuals(matrices, fitted.fit.spec, fitted.fit.parameters)
         subjects = {"id": cohort.ids, "end": matrices.end, "event": matrices.event.astype(int)}
+        if matrices.entry is not None:
+            subjects["entry"] = matrices.entry
         for k in range(matrices.random.size):
             subjects |= {f"b{k + 1}": found.effects[:, k], f"b{k + 1}_sd": found.effects_sd[:, k]}
         visits = {

@@ -1,7 +1,7 @@
 """A candidate fitted to a real data set, with all that predictions and summaries need, and its JSON file."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,7 @@ class DataFacts:
     @classmethod
     def of(cls, cohort: Cohort, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
         times = matrices.time if len(matrices.time) else np.zeros(1)
-        notes = cohort.notes
+        notes, rows = cohort.notes, (cohort.subject, cohort.time, cohort.end, cohort.event, cohort.entry)
         if ties := events_at_a_visit(matrices):
             notes += (
                 f"{ties} {'events fall' if ties > 1 else 'event falls'} exactly at a visit. Such a measurement counts "
@@ -56,8 +56,8 @@ class DataFacts:
             last_follow_up=float(matrices.end.max()),
             notes=(*notes, *model_notes),
             warnings=cohort.warnings,
-            rows_digest=_digest(cohort.subject, cohort.time, cohort.end, cohort.event, text="\n".join(cohort.ids)),
-            values_digest=_digest(matrices.y, matrices.x, matrices.w),
+            rows_digest=_digest(*rows, text="\n".join(cohort.ids)),
+            values_digest=_digest(*_values(matrices), text="\n".join(matrices.strata)),
         )
 
     @property
@@ -86,8 +86,7 @@ class FittedModel:
     def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
         times, terms = facts.times, list(design.time_terms)
         visit = np.zeros(len(times), dtype=np.int64)
-        columns = {key: column[cohort.subject[visit]] for key, column in cohort.baseline.items()}
-        columns |= {key: column[visit] for key, column in cohort.visits.items()} | {design.time: times}
+        columns = {key: column[visit] for key, column in cohort.at_visits().items()} | {design.time: times}
         outline = ObservedDesign.of(design, cohort, fit.spec.baseline)
         gaps = VisitGaps.of(cohort.subject, cohort.time, cohort.end)
         # In the order of a loaded one, so that both give the same last digit.
@@ -139,10 +138,18 @@ def _path(folder: Folder, name: str) -> Path:
     return folder.path / "fits" / f"{slug(name)}.json"
 
 
-def _digest(*arrays: np.ndarray, text: str = "") -> str:
+def _values(matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
+    yield from (matrices.y, matrices.x, matrices.w, matrices.stratum)
+    if matrices.stretches is not None:
+        yield matrices.stretches.start
+    if mean := matrices.mean:
+        yield mean.at(mean.record, np.full(len(mean.record), matrices.random.last_visit))
+
+
+def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
     """Of single-precision values, since another machine's logarithm may differ in the last digit."""
     digest = hashlib.sha256(text.encode())
-    for array in arrays:
+    for array in (each for each in arrays if each is not None):
         with np.errstate(over="ignore"):
             digest.update((np.where(np.abs(array) < 1e-12, 0, array)).astype("<f4").tobytes())
     return digest.hexdigest()[:16]

@@ -1,6 +1,7 @@
 """Fits a config's candidates to its data set."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.warmup import warm_up
+from copjm.model.matrices import ModelMatrices
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _log = logging.getLogger(__name__)
+
+_NOTABLE_SHARE = 0.01
 
 
 class Analysis:
@@ -45,7 +49,13 @@ class Analysis:
         self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
         self.facts = {model.name: self._facts_of(model) for model in self.models}
         differences = cache(partial(differences_from_r, cohort=self.cohort))
-        self.cautions = {model.name: differences(model.design.formulas) for model in self.models}
+        self.cautions = {
+            model.name: [
+                *differences(model.design.formulas),
+                *_held_mean(model.design, self.fitters.of(model).matrices),
+            ]
+            for model in self.models
+        }
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -106,6 +116,19 @@ class Analysis:
         except (ConfigError, DataError):
             return False
         return facts.values_digest != stored.facts.values_digest
+
+
+def _held_mean(design: Design, matrices: ModelMatrices) -> Iterator[str]:
+    if matrices.mean is None or (span := design.spline_range) is None:
+        return
+    entry, end = matrices.entry_times, matrices.end
+    outside = 1 - (end.clip(*span) - entry.clip(*span)).sum() / ((end - entry).sum() or 1.0)
+    if outside > _NOTABLE_SHARE:
+        yield (
+            f"{outside:.0%} of the follow-up is outside {span[0]:g} to {span[1]:g}, where a spline in time is held "
+            "constant, so the hazard sees a marker with no slope there. R extrapolates. To let it run on, give "
+            f"Boundary.knots=c({min(span[0], entry.min()):g}, {max(span[1], end.max()):.6g})."
+        )
 
 
 def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:

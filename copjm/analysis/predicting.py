@@ -14,6 +14,7 @@ from copjm.errors import ConfigError, DataError, FitError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import Intervals
+from copjm.model.paths import Stretches
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.next_visit import NextVisit, last_visits, passes_a_visit
 from copjm.prediction.uncertainty import survival_interval
@@ -43,6 +44,8 @@ class Predictions:
         self.matrices = fitted.design.matrices(cohort)
         self.subject, self.landmark = _at_risk(cohort, landmarks)
         self._warn_of_no_history()
+        if self.matrices.stretches is not None:
+            _log.info("Covariates that change with time are taken to keep the values that they have at the landmark.")
 
     def survival(
         self,
@@ -94,7 +97,8 @@ class Predictions:
         stop, length = _times([until or 0], "horizon")[0], _times([window or 0], "window")[0]
         cohort, design, frames = self.cohort, self.fitted.design, []
         first = np.searchsorted(cohort.subject, np.arange(len(cohort.ids) + 1))
-        varying = [name for name in design.fixed_columns if name in cohort.visits and name != design.time]
+        recorded = {design.time, *(cohort.history.columns if cohort.history else ())}
+        varying = [name for name in design.fixed_columns if name in cohort.visits and name not in recorded]
         for row, (subject, landmark) in enumerate(zip(self.subject, self.landmark, strict=True)):
             visits = np.arange(first[subject], first[subject + 1])
             visits = visits[cohort.time[visits] <= landmark]
@@ -103,6 +107,10 @@ class Predictions:
             seen = cohort.time[visits]
             times = np.union1d(seen, np.linspace(0, max(stop, landmark + length), CURVE_POINTS))
             columns = {name: column[np.full(len(times), subject)] for name, column in cohort.baseline.items()}
+            if history := cohort.history:
+                own = np.full(len(times), subject), np.minimum(times, landmark)
+                record = Stretches(history.subject, history.time).holding(*own, just_after=True)
+                columns |= {name: column[record] for name, column in history.columns.items()}
             latest = np.maximum(np.searchsorted(seen, times, side="right") - 1, 0)
             columns |= {name: cohort.visits[name][visits[latest]] for name in varying} | {design.time: times}
             fitted = design.fixed(columns) @ self.fitted.fit.parameters.beta1
@@ -147,7 +155,7 @@ class Predictions:
             return np.linspace(self.landmark, last, CURVE_POINTS, axis=1)
         if (times := _times(horizons, "horizon")).max() < latest:
             raise ConfigError(
-                f"The horizon {times.max():g} is before the landmark {latest:g}. A horizon is a time since entry; "
+                f"The horizon {times.max():g} is before the landmark {latest:g}. A horizon is on the visits' clock; "
                 "a window is the time after the landmark."
             )
         return np.tile(times, (len(self.subject), 1))
@@ -172,7 +180,7 @@ class Predictions:
         last_landmark = np.full(len(self.cohort.ids), -np.inf)
         np.maximum.at(last_landmark, self.subject, self.landmark)
         used = self.cohort.time[self.cohort.time <= last_landmark[self.cohort.subject]]
-        if not self.fitted.design.random.linear:
+        if not self.fitted.design.random.linear or self.matrices.mean:
             used = np.append(used, latest)
         for span in (self.fitted.design.spline_range, spec.tau.range if spec.tau.size > 1 else None):
             if span and ((used < span[0]) | (used > span[1])).any():
@@ -191,12 +199,19 @@ def _times(values: Sequence[float], what: str) -> Floats:
 
 
 def _at_risk(cohort: Cohort, landmarks: Sequence[float] | None) -> tuple[Integers, Floats]:
+    entry = np.zeros(len(cohort.ids)) if cohort.entry is None else cohort.entry
     if landmarks:
         times = np.tile(_times(landmarks, "landmark"), (len(cohort.ids), 1))
     else:
-        times = np.zeros((len(cohort.ids), 1))
+        times = entry[:, None].copy()
         np.maximum.at(times[:, 0], cohort.subject, cohort.time)
-    at_risk = cohort.end[:, None] > times
+    entered = entry[:, None] <= times
+    at_risk = entered & (cohort.end[:, None] > times)
+    if not at_risk.any() and not entered.all():
+        raise DataError(
+            "No subject is at risk at the landmark: each one enters later, or has left by then. Choose a landmark "
+            f"within follow-up, which starts at {entry.min():g}."
+        )
     if not at_risk.any():
         raise DataError(
             "No subject is at risk at the landmark: each one's follow-up ends by then. Choose an earlier landmark, "

@@ -12,6 +12,7 @@ from copjm.model.arrays import Floats
 
 # A survival probability of exp(-1e26) is zero to any purpose; stopping there keeps squared derivatives finite.
 LARGEST_LOG_HAZARD = 60.0
+LEAST_LOG_HAZARD = -1e6  # a hazard of 0 to any purpose; further out, the terms' differences lose every digit
 
 
 def _hazard(log_h: Floats) -> Floats:

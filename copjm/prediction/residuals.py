@@ -1,7 +1,7 @@
 """Residuals of the marker and of the event time, and the random effects behind them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _HAZARD_TOLERANCE = 1e-3  # on the change between two rules in one interval's ha
 _EFFECT_TOLERANCE = 5e-3  # the same for a posterior mean or SD, in posterior SDs
 _LAST_RESORT = 20  # times the tolerance: what the finest rule may still change by
 _ROUGH_LAST_RESORT = 100
+_HALVINGS = 2  # of the time rule's panels, which a fit seldom needs
 _IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
 
 
@@ -31,7 +32,7 @@ class Residuals:
     effects_sd: Floats  # (n, q)
     marginal: Floats  # (N,) y - x'beta
     subject_level: Floats  # (N,) y - x'beta - z'b
-    cox_snell: Floats  # (n,) censored unit exponential under the true model
+    cox_snell: Floats  # (n,) from entry; censored unit exponential under the true model
     martingale: Floats  # (n,)
 
 
@@ -39,15 +40,17 @@ def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) 
     blocks = spec.blocks(matrices)
     if not np.isfinite(blocks.values(parameters)).all():
         raise FitError("The parameters are not all finite, so there are no residuals.")
-    theta = blocks.theta(parameters)
+    theta, entry = blocks.theta(parameters), matrices.entry_times
+    if not spec.conditional:  # the chance of entering cancels from all of these
+        matrices = replace(matrices, entry=None)
     effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
     marginal = matrices.y - matrices.x @ parameters.beta1
     subject_level = marginal - (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
-    cox_snell = _observed_hazard(matrices, spec, theta)
+    cox_snell = _observed_hazard(matrices, spec, theta, entry)
     return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, matrices.event - cox_snell)
 
 
-def _observed_hazard(matrices: ModelMatrices, spec: ModelSpec, theta: Floats) -> Floats:
+def _observed_hazard(matrices: ModelMatrices, spec: ModelSpec, theta: Floats, entry: Floats) -> Floats:
     """Minus the sum, over the intervals between visits, of the log survival that the history until then predicts.
 
     Each term is a ratio of two likelihoods of that history: censored at the interval's two ends.
@@ -55,11 +58,11 @@ def _observed_hazard(matrices: ModelMatrices, spec: ModelSpec, theta: Floats) ->
     n, intervals = matrices.subjects, Intervals.of(matrices)
     subject = np.concatenate([np.arange(n), matrices.subject])
     seen = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(matrices.subject))[1] + 1])
-    start, stop = np.concatenate([np.zeros(n), matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
+    start, stop = np.concatenate([entry, matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
     rows = np.flatnonzero(stop > start)
     rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
     hazard = np.zeros(len(subject))
-    for batch in batches(seen[rows] + 4):
+    for batch in batches((seen[rows] + 4) * (1 if spec.hazard(matrices).closed_form else 32)):
         some = rows[batch]
         ends = np.column_stack([start[some], stop[some]]).ravel()
         pairs = histories(matrices, subject[some].repeat(2), ends, seen=start[some].repeat(2))
@@ -89,10 +92,10 @@ def _settled(
 ) -> Floats:
     """Raises the node counts until the values that `read` gives, a row for `each` subjects, keep to its tolerances."""
     layout = LaneLayout(matrices, spec)
-    likelihood = Likelihood(layout, spec)
+    likelihood = Likelihood(layout, spec, halvings=_HALVINGS)
     r = spec.tau.at(matrices.time) @ theta[likelihood.blocks[Role.TAU].in_theta]
     with np.errstate(all="ignore"):  # a rule that misses the posterior gives NaN, which counts as not converged
-        if (r < spec.copula.family.edge_r).any():
+        if (spec.copula.family.sign * r < spec.copula.family.edge_r).any():
             # More nodes gain little here. They stay on f(b | y), so a history's two likelihoods share their error.
             (coarse, _), (values, tolerance) = (
                 read(likelihood.evaluate(theta, count)) for count in _ROUGH_COUNTS[matrices.random.size - 1]

@@ -22,7 +22,7 @@ class HeldOut(NamedTuple):
     subjects: Integers  # the folds' subjects, in the folds' order
     survival: Floats  # (subjects, landmarks); NaN where not at risk, or where the refit failed
     failed: int  # refits that did not converge, or gave no prediction
-    without_events: int  # refits in which a stretch of the baseline had no events, and so a hazard of 0
+    without_events: int  # refits in which a piece of the baseline had no events, and so a hazard of 0
 
 
 def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Integers]:
@@ -49,15 +49,15 @@ def held_out(
     matrices, landmarks = fitter.matrices, np.asarray(landmarks, dtype=float)
     subjects = np.concatenate([np.zeros(0, dtype=np.int64), *folds])
     survival = np.full((len(subjects), len(landmarks)), np.nan)
-    full = fitter.pass_at(fit)
+    full, at_risk = fitter.pass_at(fit), matrices.at_risk(landmarks)
     failed = without_events = stop = 0
     for fold in folds:
         start, stop = stop, stop + len(fold)
-        if not (matrices.end[fold, None] > landmarks).any():
+        if not at_risk[fold].any():
             continue
         kept = np.ones(matrices.subjects, dtype=bool)
         kept[fold] = False
-        empty = fit.spec.baseline.events(matrices.end, kept & matrices.event) == 0
+        empty = (fit.spec.baseline_events(matrices, kept & matrices.event).ravel() == 0) & fit.spec.baseline.stepwise
         try:
             parameters = _estimates(fitter.refit(fit, request, full, kept), fit, empty)
             survival[start:stop] = survival_at_landmarks(

@@ -13,7 +13,7 @@ from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
-from copjm.model.hazard.associations import RANDOM, Association
+from copjm.model.hazard.associations import ASSOCIATIONS, RANDOM
 from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.residuals import residuals
@@ -27,7 +27,7 @@ from tests.model.test_derivatives import assert_exact_derivatives
 ADDED = {"__name__": __name__}
 for block in re.findall(r"```python\n(from .*?)```", read("docs/architecture.md"), re.DOTALL):
     exec(block, ADDED)
-SLOPE = Association("gamma.slope", lambda z: replace(z, at=lambda t: z.at(t + 1) - z.at(t)))  # keeps the closed form
+SLOPE = ASSOCIATIONS["slope"]._replace(with_mean=False)  # keeps the closed form
 
 
 def extended(copula):

@@ -1,5 +1,6 @@
 """Copulas, random-effects designs and awkward subjects that the model's tests share."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
-from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.copulas import FAMILIES, Copula, distinct_copulas
 from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
@@ -16,7 +17,7 @@ from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
 
 DEGREES_OF_FREEDOM = {"t": (4.5, 0.2, 1000.0)}
-COPULAS = [Copula(name, df) for name in FAMILIES for df in DEGREES_OF_FREEDOM.get(name, (None,))]
+COPULAS = [replace(each, df=df) for each in distinct_copulas() for df in DEGREES_OF_FREEDOM.get(each.name, (None,))]
 ONE_OF_EACH = [Copula(name, DEGREES_OF_FREEDOM.get(name, (None,))[0]) for name in FAMILIES]
 
 RANDOM = {
@@ -49,7 +50,7 @@ SUBJECTS = {
 
 
 def label(value):
-    return f"{value.name}{value.df or ''}" if isinstance(value, Copula) else None
+    return f"{value.name}{value.df or ''}{value.rotation or ''}" if isinstance(value, Copula) else None
 
 
 @cache

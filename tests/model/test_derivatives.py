@@ -28,20 +28,23 @@ def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda
     likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     start = likelihood.evaluate(theta, nodes, likelihood.evaluate(theta, nodes))
     prepare(start)
+    step = (
+        STEP / 2 if spec.copula.family.edge_r == 0 else STEP
+    )  # near an edge of the support, higher derivatives are huge
 
     def values(theta):
         moved = likelihood.evaluate(theta, nodes, start, hold=True)
         return np.concatenate([moved.subject_logliks, moved.gradient])
 
     point = likelihood.evaluate(theta, nodes, start, hold=True)
-    scores, hessian = np.split(derivative(values, theta, STEP), [matrices.subjects])
+    scores, hessian = np.split(derivative(values, theta, step), [matrices.subjects])
     possible = point.subject_logliks > -1e20  # an event outside Clayton's support has no derivatives to check
     assert possible.all() or spec.copula.family.edge_r == 0
     assert possible.sum() >= np.count_nonzero(~matrices.event)
     if not possible.all():
         likelihood = likelihood_of(matrices, spec, weights=possible.astype(float))
         point = likelihood.evaluate(theta, nodes, start, hold=True)
-        hessian = derivative(values, theta, STEP)[matrices.subjects :]
+        hessian = derivative(values, theta, step)[matrices.subjects :]
 
     # Errors are relative to each subject's largest score, and to the curvature of each entry's row and column.
     size = 1 + np.abs(point.subject_scores).max(axis=1, keepdims=True)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -20,7 +22,7 @@ def hazard_of(cuts, random, rates=RATES):
     """Of one subject with no covariates and a gamma of 1, and its parameters."""
     spec, none = ModelSpec(Piecewise(cuts)), np.zeros(0)
     parameters = Parameters(none, none, np.eye(random.size), 1.0, np.ones(1), rates, none)
-    return spec.hazard(random, np.zeros((1, 0))), spec.draws(parameters)
+    return spec.hazard(replace(awkward_matrices(), random=random, w=np.zeros((1, 0)))), spec.draws(parameters)
 
 
 def log_cumulative(start, stop, cuts, random, c, rates=RATES, derivatives=False):

@@ -15,7 +15,7 @@ from copjm.model.copulas.family import LOG_ZERO
 from copjm.model.copulas.frank import _log_alpha_over_r
 from copjm.model.likelihood.terms import log_terms
 from copjm.model.tau import r_of
-from tests.model.cases import COPULAS, derivative, label
+from tests.model.cases import COPULAS, ONE_OF_EACH, derivative, label
 from tests.reference import plain
 
 DEPENDENT = [copula for copula in COPULAS if not copula.independent]
@@ -119,6 +119,31 @@ def test_archimedean_terms_match_their_closed_forms_in_high_precision(name, tau)
         assert_allclose(np.ravel(found), expected, **TOLERANCE)
 
 
+@pytest.mark.parametrize("tau", TAUS)
+@pytest.mark.parametrize("rotation", [90, 180, 270])
+def test_a_rotation_keeps_both_tails(rotation, tau):
+    base = tau if rotation == 180 else -tau
+    furthest = 8 if base > 0 else 4  # otherwise the corners are within rounding of the edge of the support
+    for log_h, residual in grid([-30, -3, 0, 3], [-furthest, -1, 0.5, furthest]).T:
+        with localcontext(prec=80 + int(32 * max(base / (1 - base), 0))):
+            u = 1 - (-Decimal(log_h).exp()).exp()
+            v = Decimal(special.log_ndtr(residual if rotation == 90 else -residual)).exp()
+            above, density = exact_clayton(Decimal(2 * base / (1 - base)), u if rotation == 270 else 1 - u, v)
+            exact = above if rotation == 270 else 1 - above, density
+        expected = [float(term.ln()) if term else LOG_ZERO for term in exact]
+        found = log_survival_and_density(Copula("clayton", None, rotation), log_h, residual, r_of(tau))
+        assert_allclose(np.ravel(found), expected, **TOLERANCE)
+
+
+@pytest.mark.parametrize("rotation", [90, 180, 270])
+@pytest.mark.parametrize("copula", [each for each in ONE_OF_EACH if each.symmetric], ids=label)
+def test_a_family_that_is_left_unturned_is_its_own_rotation(copula, rotation):
+    log_h, residual = grid([-3, 0, 1], [-1.5, 0.4])
+    expected = plain.copula_terms(copula.name, copula.df, 0.3, np.exp(log_h), residual, rotation)
+    found = log_survival_and_density(Copula(copula.name, copula.df, rotation), log_h, residual, r_of(0.3))
+    assert_allclose(found, np.log(expected), **TOLERANCE)
+
+
 @pytest.mark.parametrize("alpha", [0.01, 0.5, 1.999, 2.001, 7, 80, 5000])
 def test_franks_alpha_inverts_the_debye_integral(alpha):
     r = r_of(plain.frank_tau(alpha)) * np.array([1, -1])
@@ -136,7 +161,9 @@ def test_franks_alpha_has_its_limits():
 def test_derivatives_match_finite_differences(copula, event):
     cells = grid([-25, -3, -0.4, 1, 4], [-9, -1, 0, 0.7, 9], [r_of(tau) for tau in (*TAUS, 0)])
     if copula.family.edge_r == 0:  # keep clear of the edge of the support, where they are infinite
-        u, v, power = -np.expm1(-np.exp(cells[0])), special.ndtr(cells[1]), np.maximum(-np.expm1(cells[2]), 0)
+        u, v = -np.expm1(-np.exp(cells[0])), special.ndtr(cells[1] * (-1 if copula.rotation >= 180 else 1))
+        u = np.exp(-np.exp(cells[0])) if copula.rotation in (90, 180) else u
+        power = np.maximum(-np.expm1(copula.family.sign * cells[2]), 0)
         cells = cells[:, (power < 0.01) | (u**power + v**power > 1.01)]
     found = stacked_terms(copula, *cells, event=event)
 
@@ -171,6 +198,9 @@ def test_nan_in_any_input_reaches_the_term(copula, event):
 def test_the_density_is_the_rate_at_which_survival_falls(copula, log_h, residual, r):
     survived, died = (fields(copula, log_h, residual, r, event=event)[:, 0] for event in (False, True))
     assert survived[TERM] <= 1e-15
+    if survived[TERM] <= LOG_ZERO:  # past the edge of a support
+        assert died[TERM] <= LOG_ZERO
+        return
     assert -survived[D_H] == pytest.approx(np.exp(died[TERM] + log_h - survived[TERM]), rel=1e-6, abs=1e-9)  # a slope
 
 
@@ -179,6 +209,7 @@ def test_the_density_is_the_rate_at_which_survival_falls(copula, log_h, residual
 @given(st.floats(-4, 1), st.floats(0, 1))
 def test_averaged_over_the_marker_survival_is_its_margin(copula, log_h, r):
     residual, step = np.linspace(-9, 9, 3601, retstep=True)  # the trapezoid rule resolves even df = 0.2 with these
+    r *= copula.family.sign  # where the support has no edge
     average = step * stats.norm.pdf(residual) @ np.exp(fields(copula, log_h, residual, r)[TERM])
     assert average == pytest.approx(np.exp(-np.exp(log_h)), abs=1e-9)
 

@@ -33,8 +33,13 @@ def _t(df):
     return stats.t(df)
 
 
-def copula_terms(name, df, tau, hazard, residual):
+def copula_terms(name, df, tau, hazard, residual, rotation=0):
     """P(U > u | V = v) and the density c(u, v), at u = 1 - exp(-hazard), v = Phi(residual) and tau."""
+    if rotation in (180, 270):
+        return copula_terms(name, df, -tau, hazard, -residual, 90 * (rotation == 180))
+    if rotation == 90:
+        above, density = copula_terms(name, df, -tau, -np.log(-np.expm1(-hazard)), residual)
+        return 1 - above, density
     u, not_u, v, not_v = -np.expm1(-hazard), np.exp(-hazard), stats.norm.cdf(residual), stats.norm.sf(residual)
     if name == "independence":
         return not_u, np.ones_like(u)
@@ -103,7 +108,9 @@ def log_joint(matrices, spec, parameters, subject, b):
     with np.errstate(all="ignore"):
         for j, (start, stop) in enumerate(itertools.pairwise(edges)):
             exposure, copula = cumulative_hazard(*model, start, stop), spec.copula
-            survival, density = copula_terms(copula.name, copula.df, taus[j], exposure, residuals[:, j])
+            survival, density = copula_terms(
+                copula.name, copula.df, taus[j], exposure, residuals[:, j], copula.rotation
+            )
             term = np.log(density) - exposure if event and stop == end else np.log(survival)
             total += np.where(np.exp(-exposure) > 1e-100, term, -np.inf)
     return total

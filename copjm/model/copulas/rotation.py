@@ -13,8 +13,9 @@ import numpy as np
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import Family, Tables, Term
+from copjm.model.copulas.family import Family, Link, Tables, Term
 from copjm.model.simd.jet import Jet
+from copjm.model.special import LEAST_LOG_HAZARD
 
 
 @cache
@@ -24,10 +25,15 @@ def rotated(family: Family, degrees: int) -> Family:
     of_event, of_marker = degrees in (90, 180), degrees in (180, 270)
     sign = 1 if of_event == of_marker else -1
 
-    def reflected(term: Term) -> Term:
-        def of(log_h: Jet, residual: Jet, link: tuple[Jet, Jet], table: Tables) -> Jet:
-            event = table("reflected", log_h) if of_event else log_h
-            return term(event, -residual if of_marker else residual, link, table)
+    def reflected(term: Term, falls_on: bool = False) -> Term:
+        def of(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
+            marker = -residual if of_marker else residual
+            if not of_event:
+                return term(log_h, marker, link, table)
+            event = table("reflected", log_h)
+            held = event.where(~(event.value < LEAST_LOG_HAZARD), LEAST_LOG_HAZARD)
+            value = term(held, marker, link, table)
+            return value + (event - held) if falls_on else value  # past the family's range, survival falls as e^-H
 
         return of
 
@@ -40,7 +46,7 @@ def rotated(family: Family, degrees: int) -> Family:
         family,
         functions=lambda df: {**family.functions(df), "reflected": special.log_minus_log_u},
         link=lambda r, table: family.link(r if sign > 0 else -r, table),
-        log_survival=reflected(upper),
+        log_survival=reflected(upper, falls_on=True),
         log_cdf=reflected(lower),
         log_density=reflected(family.log_density),
         draw=draw,

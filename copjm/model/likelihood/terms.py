@@ -21,7 +21,7 @@ from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
 from copjm.model.simd.tables import ROWS, look_up, tabulate
 from copjm.model.simd.vector import LANES, Vector
-from copjm.model.special import LARGEST_LOG_HAZARD
+from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
 
 # A term's fields: two of its inputs, and then its value and its derivatives in log H (0), the residual (1) and r (2).
 LOG_H, RESIDUAL, VALUE = range(3)
@@ -34,7 +34,6 @@ _LINK_FIELDS = dict(enumerate(product(range(LINK_SIZE), [(), (2,), (2, 2)]), sta
 VISIT_FIELDS = _LINK + len(_LINK_FIELDS)
 
 _NO_COPULA = Copula().code
-_LEAST_LOG_HAZARD = -1e6  # a hazard of 0 to any purpose; further out, the terms' differences lose every digit
 
 
 @lru_cache(maxsize=32)
@@ -66,7 +65,7 @@ def _write_terms(event: bool, family: Family, table: _Tables, visit: ArrayView, 
         fields = nodes.row(loop.index)
         parts = [{key: visit[f] for f, (k, key) in _LINK_FIELDS.items() if k == part} for part in range(LINK_SIZE)]
         first, second = (Jet(part.pop(()), part) for part in parts)
-        log_h = Jet.variable(fields[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(_LEAST_LOG_HAZARD), 0)
+        log_h = Jet.variable(fields[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(LEAST_LOG_HAZARD), 0)
         inputs = log_h, Jet.variable(fields[RESIDUAL], 1), (first, second), table
         term = family.log_density(*inputs) - log_h.exp() if event else family.log_survival(*inputs)
         term = term.where(visit[PRESENT] > 0, 0.0)
