@@ -1,26 +1,28 @@
 """Reads the needed columns, applies the rules in order, and builds the cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.cohort import Cohort, Column, Factor
-from copjm.data.covariates import factor_field, infer_covariate, number_field
+from copjm.data.carried import resolve_carried
+from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
+from copjm.data.covariate_reader import CovariateReader, Levels
+from copjm.data.covariate_rules import Covariates, resolve_covariates
+from copjm.data.covariates import number_field
+from copjm.data.entry import entry_times
 from copjm.data.fields import Field
 from copjm.data.follow_up import FollowUp, read_follow_up
-from copjm.data.gaps import check_defined, resolve_missing
+from copjm.data.gaps import check_defined
+from copjm.data.history import Timeline
 from copjm.data.needs import Needs
 from copjm.data.problems import Problems
 from copjm.data.settings import DataSettings
 from copjm.data.sources import Source, open_sources
 from copjm.data.subjects import Subjects
-from copjm.data.text_column import name_key
 from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, quoted
-
-Levels = Mapping[str, tuple[str, ...]]
 
 
 def assemble(
@@ -32,15 +34,21 @@ def assemble(
     everyone = np.ones(len(sources.ids), dtype=bool)
     subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone)
     follow_up, visits = read_follow_up(subjects, needs, fitting)
-    fields = {name: _read_marker(name, subjects) for name in needs.markers}
-    fields |= {name: _read_covariate(name, subjects, needs, fitted) for name in needs.covariates if name not in fields}
-    constants = _apply_rules(fields, needs, visits, follow_up.end)
+    markers = {name: _read_marker(name, subjects) for name in needs.markers}
+    reader = CovariateReader(subjects, needs, fitted)
+    fields = markers | {name: reader.read(name) for name in needs.covariates if name not in markers}
+    timeline = _apply_visit_rules(list(markers.values()), visits, follow_up)
+    covariates = resolve_covariates(fields, reader, timeline)
+    visits.resolve_repeats()
     if fitting:
         visits.check_units(follow_up.end)
-    timed = {**fields, settings.time: replace(visits.recorded, values=visits.time)}
+    timed = {**covariates.fields, settings.time: replace(visits.recorded, values=visits.time)}
     for label, tree in needs.arithmetic.items():
-        check_defined(label, tree, timed, constants, visits)
-    return _build(fields, constants, visits, follow_up, fitting)
+        if covariates.records and covariates.records.cover(tree, covariates.constants):
+            covariates.records.check_defined(label, tree, covariates.constants)
+        else:
+            check_defined(label, tree, timed, covariates.constants, visits)
+    return _build(covariates, visits, follow_up, fitting)
 
 
 def _read_marker(name: str, subjects: Subjects) -> Field:
@@ -50,60 +58,26 @@ def _read_marker(name: str, subjects: Subjects) -> Field:
     return number_field(name, home, detection_limit=subjects.settings.detection_limit)
 
 
-def _read_covariate(name: str, subjects: Subjects, needs: Needs, fitted: Levels | None) -> Field:
-    home, limits = subjects.sources.home(name, name in needs.hazard, "the model"), subjects.settings.detection_limit
-    if home is None:
-        return Field.absent(name, subjects.sources.visits)
-    if fitted is not None and name in fitted:
-        return factor_field(name, home, fitted[name], "the fit knows")
-    if fitted is not None:
-        return number_field(name, home, detection_limit=limits)
-    stated = subjects.settings.levels
-    levels = stated.get(name) or next((stated[key] for key in stated if name_key(key) == name_key(name)), None)
-    if name in needs.numeric:
-        if levels:
-            subjects.problems.add(f"`data.levels` makes a factor of '{name}', but a formula does arithmetic on it.")
-        return number_field(name, home, detection_limit=limits)
-    if levels:
-        return factor_field(name, home, levels, "`data.levels` lists")
-    return infer_covariate(name, home, name in needs.categorical, limits)
-
-
-def _apply_rules(fields: dict[str, Field], needs: Needs, visits: VisitRows, end: Floats) -> dict[str, Floats]:
-    """Decides which rows and subjects stay. Returns each subject's value of the covariates that never change."""
-    subjects = visits.subjects
-    visits.require_outcome([fields[name] for name in needs.markers])
+def _apply_visit_rules(markers: Sequence[Field], visits: VisitRows, follow_up: FollowUp) -> Timeline:
+    """Decides which visits stay, whatever their covariates."""
+    visits.require_outcome(markers)
+    timeline = Timeline(visits, follow_up, visits.time.copy(), measured=visits.wanted.copy())
+    if visits.subjects.sources.intervals is visits.subjects.sources.visits:
+        resolve_carried(markers, visits)
     visits.require_time()
-    visits.require_follow_up(end)
-    as_recorded = replace(visits, time=visits.time.copy())  # values are carried by the times before any is moved
+    visits.require_follow_up(follow_up.end)
     visits.require_start()
-    constants = {}
-    for name in needs.covariates:
-        field = fields[name]
-        in_subject_table = field.home is subjects.sources.subjects
-        if name in needs.hazard:
-            constants[name] = subjects.constant(field, "`model.survival` takes baseline covariates only.")
-        elif in_subject_table:
-            constants[name] = subjects.constant(field, "The subject table must have one row a subject.")
-        elif name not in needs.markers:
-            low, high = field.bounds(subjects.size)
-            if not (low < high).any():
-                constants[name] = low
-        if subjects.settings.missing_covariates == "carry-forward" and not in_subject_table:
-            fields[name] = field = replace(field, values=as_recorded.carry_forward(field))
-        resolve_missing(field, visits, name in constants, for_everyone=in_subject_table or name in needs.hazard)
-    visits.resolve_repeats()
-    return constants
+    visits.require_entry(follow_up.entry)
+    return timeline
 
 
-def _build(
-    fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows, follow_up: FollowUp, fitting: bool
-) -> Cohort:
+def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitting: bool) -> Cohort:
     subjects, problems, kept = visits.subjects, visits.subjects.problems, visits.subjects.kept
+    fields, records = covariates.fields, covariates.records
     order = visits.in_order(visits.kept)
     rows = order[~visits.repeats(order)]
     # A constant that only the marker's model uses is unknown for a subject with no visit, and is not needed there.
-    baseline = {name: values[kept] for name, values in constants.items() if not np.isnan(values[kept]).any()}
+    baseline = {name: each[kept] for name, each in covariates.constants.items() if not np.isnan(each[kept]).any()}
     varying = {
         name: visits.merged(field, order)
         for name, field in fields.items()
@@ -113,26 +87,31 @@ def _build(
     if len(rows) < len(order):
         problems.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
     _check_enough(subjects, len(rows), follow_up.event[kept], fitting)
-    subject = (np.cumsum(kept) - 1)[visits.subject[rows]]
+    position = np.cumsum(kept) - 1
+    subject, time = position[visits.subject[rows]], visits.time[rows]
     if unmeasured := int(kept.sum()) - len(np.unique(subject)):
         role = f", who {'contributes' if unmeasured == 1 else 'contribute'} survival alone" if fitting else ""
         problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
     if fitting:
         problems.note(follow_up.note(kept))
+    entry = entry_times(subjects, follow_up.entry[kept], subject, time)
+
+    changing = records.columns if records else {}
+    levels = {
+        name: _levels(fields[name], [values, changing.get(name, values[:0])], problems, fitting)
+        for name, values in (varying | baseline).items()
+    }
 
     def columns(values: Mapping[str, Floats]) -> dict[str, Column]:
-        return {name: _column(fields[name], each, problems, fitting) for name, each in values.items()}
+        return {name: _column(fields[name], each, levels[name]) for name, each in values.items()}
 
-    time = visits.time[rows]
+    history = CovariateHistory(position[records.subject], records.time, columns(changing)) if records else None
     at_visits, per_subject = {subjects.settings.time: time, **columns(varying)}, columns(baseline)
     ids, end, event = subjects.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
-    logical = frozenset(name for name, field in fields.items() if _is_logical(field))
     notes, warnings = tuple(problems.notes), tuple(problems.warnings)
-    return Cohort(ids, subject, time, end, event, at_visits, per_subject, notes, warnings, logical)
-
-
-def _is_logical(field: Field) -> bool:
-    return field.levels is None and bool(field.home.table.column(field.name).matching("(?i)true|false").any())
+    return Cohort(
+        ids, subject, time, end, event, at_visits, per_subject, notes, warnings, covariates.logical, entry, history
+    )
 
 
 def _check_enough(subjects: Subjects, visits: int, event: Flags, fitting: bool) -> None:
@@ -147,17 +126,22 @@ def _check_enough(subjects: Subjects, visits: int, event: Flags, fitting: bool) 
     subjects.problems.raise_errors()
 
 
-def _column(field: Field, values: Floats, problems: Problems, fitting: bool) -> Column:
-    if field.levels is None:
-        return values
-    codes = values.astype(np.int64)
-    if not fitting:
-        return Factor(codes, field.levels)
-    present = np.bincount(codes, minlength=len(field.levels)) > 0
+def _levels(field: Field, used: Sequence[Floats], problems: Problems, fitting: bool) -> tuple[str, ...] | None:
+    """A fit keeps the levels that these values have."""
+    if field.levels is None or not fitting:
+        return field.levels
+    present = np.bincount(np.concatenate(used).astype(np.int64), minlength=len(field.levels)) > 0
     levels = tuple(level for level, there in zip(field.levels, present, strict=True) if there)
     unused = [level for level in field.levels if level not in levels]
     problems.note(
         f"'{field.name}' is a factor with {counted(len(levels), 'level')}; the reference is {quoted(levels[0])}."
         + (f" No row in use has {listed(unused, quoted)}." if unused else "")
     )
-    return Factor((np.cumsum(present) - 1)[codes], levels)
+    return levels
+
+
+def _column(field: Field, values: Floats, levels: tuple[str, ...] | None) -> Column:
+    if field.levels is None or levels is None:
+        return values
+    positions = np.cumsum([level in levels for level in field.levels]) - 1
+    return Factor(positions[values.astype(np.int64)], levels)

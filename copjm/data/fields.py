@@ -26,6 +26,15 @@ class Field:
     def missing(self) -> Flags:
         return np.isnan(self.values) & ~self.unreadable
 
+    def in_rows(self, rows: Flags) -> "Field":
+        home = Rows(self.home.table.select(np.flatnonzero(rows)), self.home.subject[rows])
+        return Field(self.name, home, self.values[rows], self.unreadable[rows], self.levels)
+
+    def changes(self, subjects: int) -> Flags:
+        """The subjects who have two different values."""
+        low, high = self.bounds(subjects)
+        return low < high
+
     def bounds(self, subjects: int) -> tuple[Floats, Floats]:
         """Each subject's lowest and highest value, or NaN."""
         low, high = np.full(subjects, np.nan), np.full(subjects, np.nan)

@@ -1,10 +1,12 @@
-"""Reads when each visit was, and when and how each subject's follow-up ended."""
+"""Reads when each visit was, when each subject's follow-up began, and when and how it ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from copjm.data.entry import read_entry
 from copjm.data.fields import Field
+from copjm.data.intervals import Intervals, check_visit_times
 from copjm.data.needs import Needs
 from copjm.data.settings import TimeKey
 from copjm.data.sources import Rows
@@ -25,6 +27,8 @@ class FollowUp:
     event: Flags
     status: Floats  # positions in `statuses`
     statuses: tuple[str, ...]
+    entry: Floats  # NaN where the tables give none
+    starts: Floats | None  # of each row of the table of intervals
 
     def note(self, kept: Flags) -> str:
         def tally(subjects: Flags) -> str:
@@ -36,8 +40,11 @@ class FollowUp:
 
 def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[FollowUp, VisitRows]:
     sources, settings = subjects.sources, subjects.settings
-    status, statuses = _read_status(subjects, fitting)
+    status_field, is_event = _status_field(subjects, fitting)
     clock = checked(Clock.read(_time_homes(subjects, needs, fitting), settings), fitting)
+    intervals = Intervals.of(clock) if sources.intervals else None
+    last_status = intervals.at_last(status_field) if intervals else status_field
+    status, statuses = _read_status(subjects, last_status, is_event, fitting)
     for note in clock.notes():
         subjects.problems.note(note)
 
@@ -46,29 +53,50 @@ def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[Fol
         origin = subjects.follow_up(column.field, "origin")
         subjects.require(column.field, "Fill in their time zero.")
     if column := clock.columns.get("end"):
-        last_seen = f"A censored subject needs the time when they were last seen in '{settings.end}'."
-        end = clock.elapsed("end", subjects.follow_up(column.field, "end"), origin)
+        field = intervals.at_last(column.field) if intervals else column.field
+        last_seen = f"A censored subject needs the time when they were last seen in '{field.name}'."
+        end = clock.elapsed("end", subjects.follow_up(field, "end"), origin)
         if fitting:
-            subjects.require(column.field, last_seen)
-        subjects.refuse_follow_up(column.field, end < 0, "is before time zero", last_seen)
-    follow_up = FollowUp(
-        np.where(np.isnan(end) | (end < 0), np.inf, end), subjects.event & ~np.isnan(end), status, statuses
-    )
+            subjects.require(field, last_seen)
+        subjects.refuse_follow_up(field, end < 0, "is before time zero", last_seen)
+    event, end = subjects.event & ~np.isnan(end), np.where(np.isnan(end) | (end < 0), np.inf, end)
+
+    starts = None
+    if intervals:
+        starts = intervals.checked_starts(subjects, origin, status_field, is_event)
+        entry = intervals.entry(subjects, starts)
+        end[np.isnan(entry)] = np.inf  # their rows are refused, so that their visits need not be
+    else:
+        entry = read_entry(subjects, clock, origin, end, fitting)
 
     recorded = Field.absent(settings.time, sources.visits)
     time = recorded.values.copy()
     if column := clock.columns.get("time"):
         recorded = column.field
         time = clock.elapsed("time", recorded.values, origin[recorded.home.subject]).copy()
-    return follow_up, VisitRows(subjects, clock, recorded, time, np.ones(len(time), dtype=bool))
+    elif intervals and starts is not None and sources.intervals is sources.visits:
+        check_visit_times(subjects, needs)
+        recorded, time = replace(intervals.start, unreadable=np.isnan(starts)), starts.copy()
+    visits = VisitRows(subjects, clock, recorded, time, np.ones(len(time), dtype=bool))
+    return FollowUp(end, event, status, statuses, entry, starts), visits
 
 
-def _read_status(subjects: Subjects, fitting: bool) -> tuple[Floats, tuple[str, ...]]:
+def _status_field(subjects: Subjects, fitting: bool) -> tuple[Field, Flags]:
+    settings = subjects.settings
+    if home := _follow_up_home(subjects, settings.status, "status"):
+        return read_status(settings.status, home, settings.events, fitting)
+    return Field.absent(settings.status, subjects.sources.intervals or subjects.sources.visits), np.zeros(0, dtype=bool)
+
+
+def _follow_up_home(subjects: Subjects, name: str, key: str) -> Rows | None:
+    if intervals := subjects.sources.intervals:
+        return intervals if intervals.table.has(name) else None
+    return subjects.sources.home(name, per_subject=True, use=f"`data.{key}`")
+
+
+def _read_status(subjects: Subjects, field: Field, is_event: Flags, fitting: bool) -> tuple[Floats, tuple[str, ...]]:
     """Comes first, since what to do about a subject with no follow-up depends on whether the others are censored."""
     settings = subjects.settings
-    field, is_event = Field.absent(settings.status, subjects.sources.visits), np.zeros(0, dtype=bool)
-    if home := subjects.sources.home(settings.status, per_subject=True, use="`data.status`"):
-        field, is_event = read_status(settings.status, home, settings.events, fitting)
     status, statuses = subjects.follow_up(field, "status"), field.levels or ()
     subjects.event[:] = np.isin(status, np.flatnonzero(is_event))
     subjects.check_listed()
@@ -81,19 +109,25 @@ def _read_status(subjects: Subjects, fitting: bool) -> tuple[Floats, tuple[str, 
 
 def _time_homes(subjects: Subjects, needs: Needs, fitting: bool) -> dict[TimeKey, Rows]:
     sources, settings = subjects.sources, subjects.settings
+    timed = sources.visits.table.has(settings.time) and sources.intervals is not sources.visits
     homes: dict[TimeKey, Rows | None] = {
-        "time": sources.visits if sources.visits.table.has(settings.time) else None,
-        "end": sources.home(settings.end, per_subject=True, use="`data.end`"),
+        "time": sources.visits if timed else None,
+        "start": sources.intervals,
+        "end": _follow_up_home(subjects, settings.end_column, "end"),
+        "entry": sources.home(settings.entry, per_subject=True, use="`data.entry`") if settings.entry else None,
         "origin": sources.home(settings.origin, per_subject=True, use="`data.origin`") if settings.origin else None,
     }
+    if settings.start and fitting and not sources.intervals:  # reported, and the stops are no subject's end
+        subjects.problems.raise_errors()
+    end_at_visits = homes["end"] is sources.visits and not sources.intervals
     # In CDISC, AVAL and ADT are the end of follow-up in one table, and a visit's value and date in the other.
-    if homes["end"] is sources.visits and settings.end in (settings.time, *needs.markers):
+    if end_at_visits and settings.end_column in (settings.time, *needs.markers):
         if fitting:
             sources.visits.table.request.problem(
                 f"'{settings.end}' is a visit's own column here, so `data.end` must find it in a table of subjects. "
                 "Set `data.subjects` to one that has it, or correct `data.end`."
             )
         homes["end"] = None
-    elif homes["end"] is sources.visits and sources.visits.table.has("PARAMCD") and not sources.has(settings.status):
+    elif end_at_visits and sources.visits.table.has("PARAMCD") and not sources.has(settings.status):
         homes["end"] = None
     return {key: home for key, home in homes.items() if home}

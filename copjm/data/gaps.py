@@ -1,6 +1,6 @@
 """Cells that the model cannot use: missing covariates, and values for which a formula is undefined."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -11,23 +11,24 @@ from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import listed, printable
 
-_TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
+TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 
 
-def resolve_missing(field: Field, visits: VisitRows, baseline: bool, for_everyone: bool) -> None:
-    """Applies `missing_covariates`. Unless it is needed `for_everyone`, only subjects with visits need a value."""
+def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Flags | bool, why: str = "") -> None:
+    """Applies `missing_covariates`. Subjects with visits need a value, and so do the `needed`, for the reason `why`."""
     subjects, rule = visits.subjects, visits.subjects.settings.missing_covariates
     at_visits = field.home is visits.recorded.home
     gaps = field.missing & visits.kept if at_visits else np.zeros(len(field.values), dtype=bool)
     with_gaps = np.bincount(field.home.subject[gaps], minlength=subjects.size) > 0
-    lacking = field.lacking(subjects.size) & subjects.kept & (with_gaps | for_everyone) & baseline
+    lacking = field.lacking(subjects.size) & subjects.kept & (with_gaps | needed) & baseline
     if rule == "error" and (lacking | with_gaps).any():
         place = subjects.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
         others = ", to drop-visits, or to carry-forward to use earlier values" if (with_gaps & ~lacking).any() else ""
         advice = f"Set `data.missing_covariates` to drop-subjects{others}."
         if not (subjects.kept & ~(lacking | with_gaps)).any():  # nobody would be left
-            advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else _TAKE_IT_OUT
-        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {advice}")
+            advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else TAKE_IT_OUT
+        why = why if (lacking & ~with_gaps).any() else ""
+        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}")
     elif rule != "error":
         subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if at_visits:
@@ -54,7 +55,9 @@ def check_defined(
         return f"{values} in row {home.table.rows[row]} (id {printable(subjects.sources.ids[home.subject[row]])})"
 
     if undefined.any():
-        home.table.request.problem(
-            f"{label} is undefined where {listed(np.flatnonzero(undefined), describe, most=5)}. Correct those cells, "
-            "or change the formula in `model`."
-        )
+        home.table.request.problem(undefined_message(label, undefined, describe))
+
+
+def undefined_message(label: str, rows: Flags, describe: Callable[[int], str]) -> str:
+    examples = listed(np.flatnonzero(rows), describe, most=5)
+    return f"{label} is undefined where {examples}. Correct those cells, or change the formula in `model`."

@@ -9,25 +9,37 @@ from copjm.data.table import SourceTable
 from copjm.data.wide import wide_advice, wide_columns
 from copjm.wording import listed, nearest, printable, quoted
 
-_FORMULA = "formula"  # in place of the key that asks for a column
+_FORMULA, _STRATA = "formula", "strata"  # in place of the key of `data` that asks for a column
+_REASONS = {_FORMULA: "a formula uses", _STRATA: "`model.hazard.strata` names"}
+
+
+def interval_table(tables: Sequence[SourceTable], settings: DataSettings) -> SourceTable | None:
+    """The one whose rows have a start: the subject table, or else the visit table."""
+    return next((table for table in reversed(tables) if settings.start and table.has(settings.start)), None)
 
 
 def check_columns(
     tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool, fitting: bool
 ) -> None:
     visits, problems = tables[0], tables[0].request.problems
-    anywhere = dict.fromkeys(needs.covariates, _FORMULA)
-    at_visits = {settings.time: "time", **dict.fromkeys(needs.markers, _FORMULA)}
+    intervals = interval_table(tables, settings)
+    anywhere = {name: _STRATA if name in needs.only_strata else _FORMULA for name in needs.covariates}
+    timed_by_start = intervals is visits or (fitting and settings.start and len(tables) == 1)
+    at_visits = ({} if timed_by_start else {settings.time: "time"}) | dict.fromkeys(needs.markers, _FORMULA)
     if settings.origin:
         anywhere[settings.origin] = "origin"
     if fitting:
         anywhere |= {name: "levels" for name in settings.levels if name not in anywhere}
-        anywhere |= {settings.end: "end", settings.status: "status"}
+        anywhere |= {name: "time_varying" for name in settings.time_varying if name not in anywhere}
+        anywhere |= {settings.entry: "entry"} if settings.entry else {}
     made = (settings.time, *settings.wide) if wide else ()
     wanted = [([table], settings.id, "id") for table in tables]
     wanted += [([visits], *each) for each in at_visits.items() if each[0] not in made]
     wanted += [(list(tables), *each) for each in anywhere.items() if each[0] not in made]
     if fitting:
+        keys = ("start", "stop", "status") if settings.start else ("end", "status")
+        follow_up = [(getattr(settings, key), key) for key in keys if getattr(settings, key) not in made]
+        wanted += [([intervals] if intervals else list(tables), *each) for each in follow_up]
         searched = list(tables) if settings.subjects_where is None else [visits]
         wanted += [(searched, name, "where") for name in settings.where]
         wanted += [([tables[-1]], name, "subjects_where") for name in settings.subjects_where or ()]
@@ -36,7 +48,7 @@ def check_columns(
     for homes, name, key in wanted:
         if not any(table.has(name) for table in homes):
             files = " and ".join(table.request.name for table in homes)
-            reason = "a formula uses" if key == _FORMULA else f"`data.{key}` names"
+            reason = _REASONS.get(key, f"`data.{key}` names")
             problems.add(f"{files}: there is no column '{name}', which {reason}.{_hint(name, key, homes, tables)}")
             lacking |= {table.request.name: table for table in homes}
     if lacking:  # said once, after the last of these problems

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
-TimeKey = Literal["time", "end", "origin"]
+TimeKey = Literal["time", "end", "origin", "entry", "start"]
 SECONDS_IN_DAY = 86_400
 DAYS_IN: dict[str, float] = {
     **{"seconds": 1 / SECONDS_IN_DAY, "minutes": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0},
@@ -99,6 +99,16 @@ class DataSettings(FileFormat):
         min_length=1,
         description="The status values that count as the event. Not needed for 0/1 or true/false.",
     )
+    entry: Text | None = Field(
+        default=None, description="The column with each subject's time of entry, on the same clock as the visits."
+    )
+    start: Text | None = Field(
+        default=None, description="For a table with a row an interval of follow-up: the column where each starts."
+    )
+    stop: Text | None = Field(default=None, description="The column where each interval stops, in place of `end`.")
+    time_varying: Texts = Field(
+        default=(), description="The survival covariates that may change between a subject's rows."
+    )
     levels: dict[Text, Texts] = Field(
         default_factory=dict, description="For each factor, its levels with the reference first. Default: sorted."
     )
@@ -132,7 +142,8 @@ class DataSettings(FileFormat):
     )
     missing_follow_up: Literal["error", "drop-subjects"] = Field(
         default="error",
-        description="What to do about subjects with no end, status or origin, or not in the subject table.",
+        description="What to do about subjects with no usable end, status, origin or entry, or not in the subject "
+        "table.",
     )
     missing_status: Literal["censored"] | None = Field(
         default=None, description="censored: a subject whose status is blank did not have the event."
@@ -148,6 +159,9 @@ class DataSettings(FileFormat):
     visits_after_end: Literal["error", "drop"] = Field(
         default="error", description="What to do about visits after the end of follow-up."
     )
+    visits_before_entry: Literal["error", "drop"] = Field(
+        default="error", description="What to do about visits before the subject's entry."
+    )
     negative_times: Literal["error", "drop", "baseline"] = Field(
         default="error",
         description="What to do about visits before time zero. baseline: move the latest to time zero, unless the "
@@ -157,6 +171,15 @@ class DataSettings(FileFormat):
         default="error",
         description="What to do about a subject's visits at one time: keep the first or last row, or average.",
     )
+    carried_values: Literal["keep", "drop"] | None = Field(
+        default=None,
+        description="Where the marker is in a table with `start` and `stop`: whether a value that repeats the row "
+        "before is a measurement. Without it they are kept, with a warning if they seem to be carried forward.",
+    )
+
+    @property
+    def end_column(self) -> str:
+        return self.stop or self.end
 
     @property
     def visits_written(self) -> FileFormat:
@@ -169,7 +192,12 @@ class DataSettings(FileFormat):
         return self.visits_written.model_copy(update={"header": None, "sheet": None, **own})
 
     def recorded_unit(self, key: TimeKey) -> Unit | None:
-        return self.recorded_in.get(key) if isinstance(self.recorded_in, dict) else self.recorded_in
+        if not isinstance(self.recorded_in, dict):
+            return self.recorded_in
+        return self.recorded_in.get(key) or (self.recorded_in.get("end") if key == "start" else None)
+
+    def time_column(self, key: TimeKey) -> str:
+        return self.end_column if key == "end" else str(getattr(self, key))
 
     @field_validator("recorded_in", mode="before")
     @classmethod
@@ -178,7 +206,8 @@ class DataSettings(FileFormat):
         units = given if isinstance(given, dict) else {} if given is None else {"time": given}
         for key, unit in units.items():
             if key not in get_args(TimeKey):
-                raise ValueError(f"takes the keys time, end and origin, whatever their columns are called, not '{key}'")
+                keys = "time, end, origin, entry and start"
+                raise ValueError(f"takes the keys {keys}, whatever their columns are called, not '{key}'")
             if unit not in get_args(Unit):
                 raise ValueError(f"cannot be {unit!r}. The units are {', '.join(get_args(Unit))}")
         return given
@@ -187,9 +216,12 @@ class DataSettings(FileFormat):
     def _consistent(self) -> Self:
         if self.recorded_in and not self.unit:
             raise ValueError("`recorded_in` needs `unit`, the unit to convert the times to")
-        roles = {"id": self.id, "time": self.time, "end": self.end, "status": self.status, "origin": self.origin}
+        self._check_intervals()
+        ending = "stop" if self.stop else "end"
+        roles = {key: getattr(self, key) for key in ("id", "time", ending, "status", "origin", "entry", "start")}
+        may_share = (("time", ending), ("time", "start"))  # they may be in different tables, and a start is a visit
         for (first, column), (second, other) in combinations(roles.items(), 2):
-            if column == other and (first, second) != ("time", "end"):  # those two may be in different tables
+            if column is not None and column == other and (first, second) not in may_share:
                 raise ValueError(f"`{first}` and `{second}` both name the column '{column}'")
         for column, levels in self.levels.items():
             if len(set(levels)) != len(levels):
@@ -200,3 +232,13 @@ class DataSettings(FileFormat):
             if not times or len(set(times.values())) != len(times):
                 raise ValueError(f"`wide` must list the columns of '{variable}', each with a time of its own")
         return self
+
+    def _check_intervals(self) -> None:
+        if (self.start is None) != (self.stop is None):
+            raise ValueError("`start` and `stop` go together. With one interval a subject, use `entry` and `end`")
+        if self.stop and self.end not in (DataSettings.model_fields["end"].default, self.stop):
+            raise ValueError("a subject's last `stop` is the end of follow-up, so remove `end`")
+        if self.start and self.entry:
+            raise ValueError("a subject's first `start` is the time of entry, so remove `entry`")
+        if self.carried_values and not self.start:
+            raise ValueError("`carried_values` is for a table with `start` and `stop`")

@@ -16,7 +16,7 @@ from copjm.data.filters import filtered
 from copjm.data.needs import Needs
 from copjm.data.problems import Problems
 from copjm.data.readers.source import read_table, source_name
-from copjm.data.required_columns import check_columns
+from copjm.data.required_columns import check_columns, interval_table
 from copjm.data.row_kinds import CDISC_KINDS, filter_advice, kind_column
 from copjm.data.settings import DataSettings, FileFormat
 from copjm.data.table import ReadRequest, SourceTable
@@ -42,6 +42,7 @@ class Sources:
     ids: NDArray[np.str_]
     visits: Rows
     subjects: Rows | None
+    intervals: Rows | None  # whichever of those has a start and a stop on each row
 
     @property
     def both(self) -> tuple[Rows, ...]:
@@ -67,7 +68,7 @@ def open_sources(
     settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None, problems: Problems, fitting: bool
 ) -> Sources:
     """`fitting` is false for new subjects, whose files need not be written like those of the fit."""
-    follow_up = (settings.end, settings.status, *([settings.origin] if settings.origin else []))
+    follow_up = (settings.end_column, settings.status, *filter(None, (settings.origin, settings.entry, settings.start)))
     at_visits = (settings.time, *needs.markers, *wide_columns(settings), *(() if subjects is not None else follow_up))
     if fitting and subjects is None:
         _check_one_table(settings)
@@ -93,7 +94,7 @@ def open_sources(
     chosen = any(re.fullmatch(CDISC_KINDS, name_words(name)) for name in (*settings.where, *used))
     if not chosen and (kind := kind_column(tables[0], CDISC_KINDS)):
         tables[0].request.warn(f"several tests were read as one marker. {filter_advice(tables[0], kind, 'where')}")
-    return _link(tables, settings.id)
+    return _link(tables, settings)
 
 
 def natural_order(texts: pa.Array) -> Integers:
@@ -106,7 +107,9 @@ def natural_order(texts: pa.Array) -> Integers:
 def _check_one_table(settings: DataSettings) -> None:
     if settings.subjects_where:
         raise ConfigError("`data.subjects_where` filters the subject table. Set `data.subjects`, or use `data.where`.")
-    if settings.time == settings.end:
+    if settings.start and settings.wide:
+        raise ConfigError("`data.wide` needs a row a subject, so put `data.start` and `data.stop` in `data.subjects`.")
+    if settings.time == settings.end and not settings.stop:
         advice = "Give the column that `wide` makes another name, such as `data.time: visit_time`."
         raise ConfigError(
             f"`data.time` and `data.end` both name the column '{settings.time}'. "
@@ -149,12 +152,14 @@ def _identified(table: SourceTable, id: str, used: Sequence[str]) -> SourceTable
     return table.select(np.flatnonzero(~anonymous))
 
 
-def _link(tables: Sequence[SourceTable], id: str) -> Sources:
-    columns = [table.column(id) for table in tables]
+def _link(tables: Sequence[SourceTable], settings: DataSettings) -> Sources:
+    columns = [table.column(settings.id) for table in tables]
     ids = pa.concat_arrays([cells.texts for cells in columns]).unique()
     ids = ids.take(natural_order(ids))
     rows = [
         Rows(table, pc.index_in(cells.texts, ids).to_numpy().astype(np.int64)[cells.codes])
         for table, cells in zip(tables, columns, strict=True)
     ]
-    return Sources(np.array(ids.to_pylist(), dtype=str), rows[0], rows[1] if len(rows) > 1 else None)
+    with_starts = interval_table(tables, settings)
+    intervals = next((each for each in rows if each.table is with_starts), None)
+    return Sources(np.array(ids.to_pylist(), dtype=str), rows[0], rows[1] if len(rows) > 1 else None, intervals)

@@ -14,6 +14,7 @@ from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, printable, quoted
 
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
+_AS_INTERVALS = "If each row is an interval of follow-up, set `data.start` and `data.stop` in its place."
 _ALL_THE_CENSORED = "Every other subject has the event, so leaving them out biases the fit."
 
 
@@ -71,8 +72,9 @@ class Subjects:
         self.kept[unlisted] = False
 
     def follow_up(self, field: Field, key: str) -> Floats:
-        """Each subject's end, status or origin. It is enough that one of the subject's rows has it."""
-        values = self.constant(field, f"`data.{key}` must name a column with one value a subject.")
+        """Each subject's end, status, origin or entry. It is enough that one of the subject's rows has it."""
+        advice = f"`data.{key}` must name a column with one value a subject."
+        values = self.constant(field, f"{advice} {_AS_INTERVALS}" if key == "end" else advice)
         partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
         if len(partly):
             field.home.table.request.note(
@@ -85,9 +87,13 @@ class Subjects:
         """Every subject needs a value. `if_censored` is the way out when only the censored lack one."""
         self.refuse_follow_up(field, field.lacking(self.size), "is missing", if_censored)
 
-    def refuse_follow_up(self, field: Field, subjects: Flags, fault: str, if_censored: str) -> None:
+    def refuse_follow_up(
+        self, field: Field, subjects: Flags, fault: str, if_censored: str = "", advice: str = ""
+    ) -> None:
         subjects = subjects & self.kept
-        message = f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}."
+        message = (
+            f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}. {advice}".strip()
+        )
         self._refuse_or_drop(subjects, field.home.table.request, message, f"whose '{field.name}' {fault}", if_censored)
 
     def _refuse_or_drop(self, subjects: Flags, request: ReadRequest, fault: str, reason: str, if_censored: str) -> None:
@@ -99,12 +105,12 @@ class Subjects:
         if self.settings.missing_follow_up == "drop-subjects":
             self.leave_out(subjects, reason)
             if biased:
-                request.warn(f"the subjects {reason} were left out. {_ALL_THE_CENSORED} {if_censored}")
+                request.warn(f"the subjects {reason} were left out. {_ALL_THE_CENSORED} {if_censored}".strip())
         elif biased:
-            request.problem(f"{fault} {_ALL_THE_CENSORED} {if_censored}")
+            request.problem(f"{fault} {_ALL_THE_CENSORED} {if_censored}".strip())
         elif others.any():
             unsure = f" {if_censored}" if not self.event[subjects].any() else ""
-            request.problem(f"{fault} {_DROP_FOLLOW_UP}{unsure}")
+            request.problem(f"{fault} {_DROP_FOLLOW_UP}{unsure}".strip())
         else:
             request.problem(f"{fault} That is everyone: check the columns.")
 

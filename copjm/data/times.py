@@ -14,6 +14,8 @@ from copjm.data.sources import Rows
 from copjm.model.arrays import Floats
 from copjm.wording import listed, quoted
 
+ROUNDING = 1e-9  # the relative error within which two columns' times are one, as after a change of unit
+
 
 @dataclass(frozen=True)
 class TimeColumn:
@@ -40,7 +42,7 @@ class Clock:
 
     @classmethod
     def read(cls, homes: Mapping[TimeKey, Rows], settings: DataSettings) -> "Clock":
-        names = {key: getattr(settings, key) for key in homes}
+        names = {key: settings.time_column(key) for key in homes}
         dated = {key: home for key, home in homes.items() if holds_dates(home.table, names[key])}
         if _are_counted(dated, homes, settings):
             dated = {}
@@ -94,17 +96,17 @@ class Clock:
 
 def _are_counted(dated: Mapping[TimeKey, Rows], homes: Mapping[TimeKey, Rows], settings: DataSettings) -> bool:
     """Whether the counts behind stored dates, such as Stata's months, are meant, and not the calendar."""
-    counts = {key: home.table.column(getattr(settings, key)).counts for key, home in dated.items()}
+    counts = {key: home.table.column(settings.time_column(key)).counts for key, home in dated.items()}
     units = {each and each.unit for each in counts.values()}
     if len(units) != 1 or None in units:
         return False
     if "origin" not in homes:  # a difference of dates may keep their format, but it starts from 0
-        return (times := counts.get("time")) is not None and "0" in times.words
+        return (times := counts.get("time", counts.get("start"))) is not None and "0" in times.words
     return len(dated) == len(homes) and (not settings.unit or units == set(map(settings.recorded_unit, dated)))
 
 
 def _numbers(key: TimeKey, home: Rows, settings: DataSettings) -> TimeColumn:
-    name, table, request = getattr(settings, key), home.table, home.table.request
+    name, table, request = settings.time_column(key), home.table, home.table.request
     if counts := table.column(name).counts:
         table = table.with_column(name, counts)
     if written := packed_format(table, name):

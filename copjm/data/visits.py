@@ -10,7 +10,7 @@ from copjm.data.fields import Field
 from copjm.data.row_kinds import filter_advice, kind_column
 from copjm.data.subjects import Subjects
 from copjm.data.time_checks import OUTLASTING, sliver_warning, unit_advice
-from copjm.data.times import Clock
+from copjm.data.times import ROUNDING, Clock
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, listed, printable
 
@@ -65,7 +65,7 @@ class VisitRows:
 
     def require_follow_up(self, end: Floats) -> None:
         late, settings = (self.time > end[self.subject]) & self.kept, self.subjects.settings
-        fault, units = f"'{settings.time}' is after the end of follow-up, '{settings.end}',", None
+        fault, units = f"'{self.recorded.name}' is after the end of follow-up, '{settings.end_column}',", None
         last_visit, last_end = self._extent(end)
         if last_visit > OUTLASTING * last_end and 2 * late.sum() > (self.kept & (self.time > 0)).sum():
             units = unit_advice(self.clock, last_visit, last_end)
@@ -77,6 +77,15 @@ class VisitRows:
         elif units:
             self.recorded.home.table.request.warn(f"{fault} at most visits, which were left out. {units}")
         self.leave_out(late, "after the end of follow-up")
+
+    def require_entry(self, entry: Floats) -> None:
+        early, settings = (self.time < entry[self.subject] * (1 - ROUNDING)) & self.kept, self.subjects.settings
+        if settings.visits_before_entry == "error" and early.any():
+            row, column = early.argmax(), f"'{settings.entry}'" if settings.entry else f"the first '{settings.start}'"
+            first = f"The first is at {self.time[row]:.10g}, and its subject enters at {entry[self.subject[row]]:.10g}."
+            advice = f"{first} {_CHECK_UNITS} `data.visits_before_entry: drop` to leave them out."
+            self.refuse(early, f"'{self.recorded.name}' is before the time of entry, {column},", advice)
+        self.leave_out(early, "before entry")
 
     def check_units(self, end: Floats) -> None:
         if warning := sliver_warning(self.clock, *self._extent(end)):

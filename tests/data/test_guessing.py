@@ -37,6 +37,13 @@ def test_dates_odd_names_and_a_censoring_flag_are_guessed(tmp_path, pbc):
     assert cohort.time == pytest.approx(pbc.time.to_numpy(), abs=0.002)
 
 
+def test_an_entry_and_the_columns_that_change_are_guessed(tmp_path, pbc):
+    late = pbc.assign(entry=pbc.id % 2 / 4).query("time >= entry")
+    assert set(cohort_of(guessed(tmp_path, late)).entry) == {0, 0.25}
+    assert "# time_varying: [albumin, protime]" in (tmp_path / "c.yaml").read_text(encoding="utf-8")
+    assert guessed(tmp_path, pbc.assign(entry=pbc.age)).data.entry is None
+
+
 def test_what_cannot_be_guessed_is_left_to_fill_in(tmp_path, pbc):
     assert guessed(tmp_path, pbc[["id", "time", "bili"]]).data.end == "your_end_column"
     with pytest.raises(DataError, match="2 columns with values"):

@@ -31,6 +31,13 @@ BILI, OS = {"data.where": {"PARAMCD": "BILI"}}, {"data.subjects_where": {"PARAMC
 R_FILE = BY_DATE | {"data.file": str(FILES / "classes.rds")}
 R_WEEKS = R_FILE | {"data.time": "weeks_visit", "data.end": "days_last", "data.origin": None}
 R_WEEKS |= {"model.longitudinal": "log(bili) ~ weeks_visit"}
+LATE, ENTRY = YEARS.assign(entry=0.0), {"data.entry": "entry"}
+STOPS = YEARS.groupby("id").time.shift(-1)
+INTERVALS = YEARS.rename(columns={"time": "start"}).assign(
+    end=STOPS.fillna(YEARS.end), status=YEARS.status * STOPS.isna()
+)
+START_STOP = {"data.start": "start", "data.stop": "end"}
+COPIED = INTERVALS.assign(bili=INTERVALS.bili.mask(INTERVALS.groupby("id").cumcount() % 3 == 2).ffill())
 
 
 def dates(written, frame=DAYS):
@@ -214,6 +221,28 @@ ADVICE = [
         "Give the new one another name",
         {"data.wide": {"y": TIMES}, "model.longitudinal": "log(y) ~ time"},
     ),
+    # Entry and intervals
+    (edited(LATE, ONE, entry=0.1), ENTRY, "before the time of entry", SPELT),
+    (edited(LATE, ONE, entry=None), ENTRY, "Write time zero", {"tables": LATE}),
+    (edited(LATE, ONE, entry=-1), ENTRY, "'entry' is before time zero", SPELT),
+    (edited(LATE, ONE, entry=9), ENTRY, "'entry' is after the end", SPELT),
+    (edited(LATE, ONE, entry=YEARS.end[ONE[0]]), ENTRY, "'entry' is the time of the event", SPELT),
+    (INTERVALS.assign(time=INTERVALS.start), {}, "set `data.start` and `data.stop`", START_STOP),
+    (
+        INTERVALS.assign(time=YEARS.end),
+        START_STOP,
+        "call the time start",
+        {"data.time": "start", "model.longitudinal": "log(bili) ~ start"},
+    ),
+    (
+        INTERVALS.assign(status=YEARS.status, last=INTERVALS.status),
+        START_STOP,
+        "last row only",
+        {"data.status": "last"},
+    ),
+    (INTERVALS.drop(index=3), START_STOP, "add the missing rows", {"tables": INTERVALS}),
+    (COPIED, START_STOP, "`data.carried_values: drop`", FIRST),
+    (COPIED, START_STOP, "`data.carried_values: keep`", {"data.carried_values": "keep"}),
     # Formulas
     *(
         (

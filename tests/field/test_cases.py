@@ -180,18 +180,25 @@ def test_init_guesses_what_names_and_values_support(tmp_path, monkeypatch, file,
     assert ("30 events" in checked.stdout, checked.stderr) == (True, "")
 
 
+def test_init_reads_intervals_alone_and_beside_visits(case):
+    case("init")
+    wanted = {"time": "tstart", "start": "tstart", "stop": "tstop", "status": "event"}
+    assert wanted.items() <= guessed("startstop.csv")[0].items()
+    alone = command("check", "guess.yaml")
+    assert ("40 subjects, 304 visits and 30 events" in alone.stdout, alone.stderr) == (True, "")
+
+    Path("guess.yaml").unlink()
+    rows = pd.read_csv("startstop.csv")
+    rows[["id", "tstart", "bili"]].rename(columns={"tstart": "time"}).to_csv("visits.csv", index=False)
+    rows.drop(columns="bili").assign(dose=rows.index % 3).to_csv("intervals.csv", index=False)
+    data, text = guessed("visits.csv", "--subjects", "intervals.csv")
+    assert (wanted | {"time": "time"}).items() <= data.items()
+    assert "# time_varying: [dose]" in text
+    assert command("check", "guess.yaml").stdout == alone.stdout
+
+
 def test_init_leaves_the_rest_to_fill_in_and_check_stops(case):
     case("init")
-    data, text = guessed("startstop.csv")
-    assert (data["end"], data["status"]) == ("your_end_column", "your_status_column")
-    assert "Likely columns: tstop" in text
-    assert "marked FILL IN" in command("check", "guess.yaml").stderr
-
-    Path("guess.yaml").unlink()
-    pd.read_csv("startstop.csv").groupby("id").tail(1)[["id", "tstop", "event"]].to_csv("last.csv", index=False)
-    guessed("startstop.csv", "--subjects", "last.csv")  # as its comment proposes
-    assert "30 events" in command("check", "guess.yaml").stdout
-
-    Path("guess.yaml").unlink()
     data, _ = guessed(CASES / "adam/adlb.csv")
     assert (data["id"], data["time"], data["end"]) == ("USUBJID", "ADY", "your_end_column")
+    assert "marked FILL IN" in command("check", "guess.yaml").stderr

@@ -18,6 +18,7 @@ from copjm.data.wide import wide_as_yaml
 from copjm.wording import as_yaml, listed, printable
 
 _MOST_PIECES, _EVENTS_A_PIECE, _EVENTS_A_COVARIATE = 4, 20, 10
+_MOST_CHANGING = 12
 _NO = r"0([.,]0+)?|f|false|no?"
 _YES = r"1([.,]0+)?|t|true|y(es)?"
 _CENSORED = r"none|.*(alive|(?<!un)cens|lost|living|withdr|free|ongoing).*|no .*"
@@ -64,14 +65,18 @@ def _data_lines(survey: Survey) -> Iterator[str]:
     if survey.wide:
         yield f"wide: {wide_as_yaml(survey.wide[0], survey.wide[2])}  # GUESS: each column's time, from its name"
     yield _column_line("time", roles.time, "the time of the visit")
-    yield _column_line("end", roles.end, "the time of the event or of censoring, one a subject")
-    yield _column_line("status", roles.status, "how follow-up ended, one value a subject")
+    if roles.start:
+        yield _column_line("start", Guess(roles.start), "where each row's interval starts; the first is the entry")
+        yield _column_line("stop", roles.end, "where it stops; the last is the end of follow-up")
+        yield _column_line("status", roles.status, "how follow-up ended, in a subject's last row")
+    else:
+        if roles.entry:
+            yield _column_line("entry", Guess(roles.entry), "when each subject came under observation")
+        yield _column_line("end", roles.end, "the time of the event or of censoring, one a subject")
+        yield _column_line("status", roles.status, "how follow-up ended, one value a subject")
     if status := roles.status.column:
         yield from _status_lines(status)
-    if roles.in_intervals:
-        yield "# Each row has its own stop and status. Put each subject's last row in a second table, and run"
-        yield "# `copjm init` again with --subjects FILE."
-    elif not (survey.subjects or (roles.end.column and status)):
+    if not (survey.subjects or roles.start or (roles.end.column and status)):
         yield "# If follow-up is in a second table, such as ADTTE, run `copjm init` again with --subjects FILE."
     yield from _clock_lines(roles)
     for key, sheet, meaning in (("where", survey.visits, "marker"), ("subjects_where", survey.subjects, "endpoint")):
@@ -82,6 +87,11 @@ def _data_lines(survey: Survey) -> Iterator[str]:
             yield "subjects_where: {}  # so that `where` filters the visits alone"
     if survey.is_adam:
         yield from adam_lines(survey)
+    elif roles.changing:
+        names = ", ".join(
+            as_yaml(name) for name in [*dict.fromkeys(each.name for each in roles.changing)][:_MOST_CHANGING]
+        )
+        yield f"# time_varying: [{names}]  # these change within a subject; list those that `survival` uses"
 
 
 def _status_lines(status: Profile) -> Iterator[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from copjm.data.guessing.intervals import IntervalColumns, find_intervals
 from copjm.data.guessing.profiles import Profile
 from copjm.data.time_checks import DAY_NUMBERS, SLIVER
 from copjm.model.arrays import Integers
@@ -28,6 +29,10 @@ _END = (
     rf"{_UNIT}|t|total {_UNIT}",
 )
 _ORIGIN = (rf"({_UNIT} ?(of )?)?(origin|start|entry|enrol|rand|base|index|inclu|diagnos|dx|trts)\w*( ?{_UNIT})?",)
+_ENTRY = (
+    rf"({_UNIT} ?(of |at |to )?)?((study|late|delayed|left) )?(entry|enter\w*|enrol\w*|trunc\w*)( ?{_UNIT})*",
+    rf"(t|{_UNIT})? ?start( ?{_UNIT})?",
+)
 _EVENT = r"status|stat|event|death|dth|dead|died|cens\w*|cnsr|outcome|delta|fail\w*|alive|survived|mort\w*|relapse\w*"
 _QUALIFIER = rf"{_OUTCOME}|vital|final|is|any|has|at|study|patient|ind\w*|flag|fl|code|\d+\b"
 _STATUS = (rf"(({_QUALIFIER}) ?)*({_EVENT})( ?({_EVENT}|{_QUALIFIER}))*",)
@@ -56,7 +61,9 @@ class Roles:
     origin: Guess | None  # None where the times start from 0
     marker: Guess
     covariates: tuple[Profile, ...]
-    in_intervals: bool  # each row has its own stop and status, as R's tmerge writes them
+    start: Profile | None  # where each row has its own start, stop and status, as R's tmerge writes them
+    entry: Profile | None
+    changing: tuple[Profile, ...]  # the other columns that change within a subject
 
 
 def guess_id(columns: Sequence[Profile], repeats: bool) -> Guess:
@@ -105,18 +112,31 @@ def guess_roles(
     flags = [each for each in constant if each.kind != "date" and each is not end and _may_be_status(each)]
     statuses = _by_name(flags, ("cnsr",) if cdisc else _STATUS)
     status = _guess(statuses, statuses or _likely(per_subject, _STATUS, flags))
-    origin = _guess_origin(time, [each for each in constant if each is not end], subject, owner, size) if time else None
-    taken = {each.name for each in (time, end, status.column, origin and origin.column) if each}
+    ending = _guess([end], [each for each in suited if each in ends])
+    ending = ending if end else Guess(None, _likely(per_subject, _END[:1], suited))
+    start, in_rows = None, [column for column in per_subject if column not in constant]
+    if intervals := find_intervals(in_rows, owner):
+        last_status = _guess_last_status(intervals, in_rows)
+        if last_status.column or not (end and status.column):
+            start, end, ending, status = intervals.start, intervals.stop, Guess(intervals.stop), last_status
+            time, times = (start, [start]) if start in at_visits else (time, times)
+    others = [each for each in constant if each is not end]
+    origin = _guess_origin(time, others, subject, owner, size) if time else None
+    zero = origin.column if origin else None
+    entry = _guess_entry(time, zero, others, subject, owner, size) if time and not (start or cdisc) else None
+    taken = {each.name for each in (time, end, status.column, zero, start, entry) if each}
+    marker = _guess_marker([each for each in varying if each.name not in taken], subject, bool(time))
     return Roles(
         _guess([time] if time else [], times or clocks),
-        _guess([end], [each for each in suited if each in ends])
-        if end
-        else Guess(None, _likely(per_subject, _END[:1], suited)),
+        ending,
         status,
         origin,
-        _guess_marker([each for each in varying if each is not time], subject, bool(time)),
+        marker,
         _guess_covariates([*constant, *(each for each in at_visits if each.constant_in(subject))], taken),
-        in_intervals=end is None and bool(_by_name(varying, _END[:1]) and _by_name(varying, _STATUS)),
+        start,
+        entry,
+        _changing([each for each in varying if each is not marker.column], subject, taken)
+        + _changing([each for each in in_rows if start and each not in varying], owner, taken),
     )
 
 
@@ -158,6 +178,41 @@ def _guess_origin(
     suited = [each for each in constant if each.kind == time.kind and is_before(each)]
     suited = [each for each in suited if each.kind == "date" or each.known.min() > DAY_NUMBERS[0]]
     return _guess(_by_name(suited, ("startdt", *_ORIGIN)), suited)
+
+
+def _guess_last_status(intervals: IntervalColumns, columns: Sequence[Profile]) -> Guess:
+    """A column that changes in a subject's last row alone is a status, whatever its name, if it is the only one."""
+    flags = [each for each in columns if each.kind != "date" and _may_be_status(each)]
+    flags = [each for each in flags if each not in (intervals.start, intervals.stop)]
+    final = [each for each in flags if intervals.changes_only_at_last(each)]
+    named = _by_name(final, _STATUS) or _by_name(flags, _STATUS)
+    return _guess(named or (final if len(final) == 1 else []), named or final)
+
+
+def _guess_entry(
+    time: Profile, origin: Profile | None, constant: Sequence[Profile], subject: Integers, owner: Integers, size: int
+) -> Profile | None:
+    if origin is None and time.kind == "date":
+        return None
+    zero = origin.by_subject(owner, size)[subject] if origin else 0.0
+
+    def is_entry(column: Profile) -> bool:
+        entry = column.by_subject(owner, size)[subject]
+        return bool(np.any(entry > zero) and not np.any(entry < zero) and np.mean(time.times < entry) <= 0.1)
+
+    suited = (each for each in _by_name(constant, _ENTRY) if each.kind == time.kind and each.ordered and time.ordered)
+    return next(filter(is_entry, suited), None)
+
+
+def _changing(columns: Sequence[Profile], subject: Integers, taken: set[str]) -> tuple[Profile, ...]:
+    others = "|".join((_NO_MARKER, *_TIME, *_ID))
+    return tuple(
+        column
+        for column in columns
+        if column.kind == "number" or (column.kind == "text" and column.distinct <= _MOST_LEVELS)
+        if column.name not in taken and not column.called(others)
+        if column.distinct <= 2 or not (column.counts_visits(subject) or (np.diff(column.values) == 1).all())
+    )
 
 
 def _guess_marker(varying: Sequence[Profile], subject: Integers, timed: bool) -> Guess:

@@ -1,0 +1,208 @@
+"""The values through time of the covariates that change. A row need not have a measurement to give one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from copjm.data.fields import Field
+from copjm.data.follow_up import FollowUp
+from copjm.data.formulas.expressions import Expression, columns_of
+from copjm.data.formulas.transforms import evaluate
+from copjm.data.gaps import TAKE_IT_OUT, undefined_message
+from copjm.data.subjects import Subjects
+from copjm.data.times import ROUNDING
+from copjm.data.visits import VisitRows
+from copjm.model.arrays import Flags, Floats, Integers
+from copjm.wording import counted, printable
+
+_NO_ROW = -1
+_TOO_LATE = "A value counts only if it has a time, up to the end of follow-up. "
+
+
+@dataclass(frozen=True)
+class Series:
+    """One covariate's known values, sorted by subject and then time."""
+
+    field: Field
+    subject: Integers
+    time: Floats
+    values: Floats
+    rows: Integers  # in the field's table, unless the value came from the other
+
+    def latest(self, subject: Integers, time: Floats) -> Integers:
+        """The place of each subject's last value up to and at that time, or else of the first. -1 with neither."""
+        size = len(self.subject)
+        order = np.lexsort((np.concatenate([self.time, time]), np.concatenate([self.subject, subject])))
+        before = np.empty(len(order), dtype=np.int64)
+        before[order] = np.cumsum(order < size)  # the sort is stable, so a value at that very time counts
+        first, after = (np.searchsorted(self.subject, subject, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        return np.where(first < after, np.maximum(before[size:] - 1, first), -1)
+
+    def at(self, subject: Integers, time: Floats) -> Floats:
+        return np.append(self.values, np.nan)[self.latest(subject, time)]
+
+    def at_visits(self, visits: VisitRows) -> Field:
+        """A visit at a row's start has that row's value, as it does where the two are one table."""
+        values = self.at(visits.subject, visits.time * (1 + ROUNDING))
+        return Field(self.field.name, visits.recorded.home, values, np.isnan(values), self.field.levels)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """When each row of the tables was recorded."""
+
+    visits: VisitRows
+    follow_up: FollowUp
+    visit_times: Floats  # before any is moved to time zero
+    measured: Flags  # the visit table's rows that have the marker
+
+    def informative(self, fields: Sequence[Field]) -> Flags:
+        """The visit table's rows, less those with neither the marker nor any of these covariates."""
+        own = [~field.missing for field in fields if field.home is self.visits.recorded.home]
+        return np.asarray(np.any([self.measured, *own], axis=0))
+
+    def series(self, field: Field, informative: Flags, spare: Floats, why: str) -> Series:
+        """`spare` has the values of subjects who have none in the field's table. `why` says why they need one."""
+        subjects, subject = self.visits.subjects, field.home.subject
+        if field.home is subjects.sources.intervals and self.follow_up.starts is not None:
+            time, rows = self.follow_up.starts, subjects.kept[subject]
+        else:
+            time, rows = self.visit_times, subjects.kept[subject] & informative
+            self._require_times(field, rows)
+        # Rows after the end hold at no time of follow-up. Those with no time, or no readable value, were reported.
+        reported = np.zeros(subjects.size, dtype=bool)
+        reported[subject[field.unreadable | (rows & np.isnan(time) & ~self._untimed(field))]] = True
+        rows = rows & (time <= self.follow_up.end[subject])
+        _resolve_gaps(field, subjects, rows, np.isnan(spare) & ~reported, why)
+        order = np.flatnonzero(rows & ~np.isnan(field.values))
+        order, values = self._one_at_a_time(field, time, order[np.lexsort((time[order], subject[order]))])
+        others = np.flatnonzero(~np.isnan(spare))
+        places = np.searchsorted(subject[order], others)
+        return Series(
+            field,
+            np.insert(subject[order], places, others),
+            np.insert(time[order], places, 0.0),
+            np.insert(values, places, spare[others]),
+            np.insert(order, places, _NO_ROW),
+        )
+
+    def _untimed(self, field: Field) -> Flags | np.bool:
+        """The rows whose time is blank, where `missing_times` leaves them out."""
+        if field.home is self.visits.recorded.home and self.visits.subjects.settings.missing_times == "drop":
+            return self.visits.recorded.missing
+        return np.False_
+
+    def _require_times(self, field: Field, rows: Flags) -> None:
+        """Measurements with no time have been dealt with, as visits."""
+        subjects, recorded = self.visits.subjects, self.visits.recorded
+        if not (rows := rows & recorded.missing & ~self.measured & ~field.missing).any():
+            return
+        if subjects.settings.missing_times == "drop":
+            subjects.problems.exclude(rows.sum(), "value", f"of '{field.name}' with no time")
+        else:
+            field.home.table.request.problem(
+                f"'{field.name}' has a value but '{recorded.name}' is missing for {subjects.locate(field, rows)}. Set "
+                "`data.missing_times: drop` to leave those values out."
+            )
+
+    def _one_at_a_time(self, field: Field, time: Floats, order: Integers) -> tuple[Integers, Floats]:
+        """Applies `duplicate_visits` to these sorted rows. Returns a row and a value for each subject and time."""
+        subjects, values = self.visits.subjects, field.values[order]
+        new = np.ones(len(order), dtype=bool)
+        new[1:] = (np.diff(field.home.subject[order]) != 0) | (np.diff(time[order]) != 0)
+        if new.all():
+            return order, values
+        rule, firsts, group = subjects.settings.duplicate_visits, np.flatnonzero(new), np.cumsum(new) - 1
+        differs = np.maximum.reduceat(values, firsts) > np.minimum.reduceat(values, firsts)
+        at_visits = field.home is self.visits.recorded.home
+        no_visit = ~self.visits.kept[order] if at_visits else np.ones(len(order), dtype=bool)
+        # A clash among visits alone is reported with the visits.
+        if (clash := differs & np.logical_or.reduceat(no_visit, firsts)).any():
+            rows = np.isin(np.arange(len(time)), order[clash[group]])
+            fault = f"'{field.name}' has two values at one time for {subjects.locate(field, rows)}"
+            if rule == "error" or (rule == "mean" and field.levels):
+                choices = "first or last" if field.levels else "first, last or mean"
+                field.home.table.request.problem(f"{fault}. Set `data.duplicate_visits` to {choices}.")
+            else:
+                field.home.table.request.note(f"{fault}, and their {rule} was used.")
+        if rule == "mean" and not field.levels:
+            values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
+            return order[firsts], np.where(
+                differs, np.add.reduceat(values, firsts) / np.bincount(group), values[firsts]
+            )
+        chosen = np.roll(new, -1) if rule == "last" else new
+        return order[chosen], values[chosen]
+
+
+def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, why: str) -> None:
+    """Applies `missing_covariates` to these rows. The `needed` subjects must have a value in one of them."""
+    rule, subject, gaps = subjects.settings.missing_covariates, field.home.subject, rows & field.missing
+    lacking = (np.bincount(subject[rows & ~field.missing], minlength=subjects.size) == 0) & needed & subjects.kept
+    with_gaps = np.bincount(subject[gaps], minlength=subjects.size) > 0
+    if rule == "error" and (faulty := lacking | with_gaps).any():
+        ways = ["carry-forward to let its last value hold"] if (with_gaps & ~lacking).any() else []
+        ways += ["drop-subjects"] if (subjects.kept & ~faulty).any() else []
+        advice = f"Set `data.missing_covariates` to {', or to '.join(ways)}." if ways else TAKE_IT_OUT
+        why = why if (lacking & ~with_gaps).any() else ""
+        why += _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
+        place = subjects.locate(field, gaps | (field.missing & lacking[subject]), faulty)
+        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}")
+    elif rule != "error":
+        subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
+        if count := (gaps & subjects.kept[subject]).sum():
+            subjects.problems.note(
+                f"'{field.name}' is missing in {counted(count, 'row')}. There the subject's last earlier value holds, "
+                "or with none the first."
+            )
+
+
+@dataclass(frozen=True)
+class Records:
+    """Several covariates, at each time when any of them was recorded."""
+
+    subjects: Subjects
+    series: Mapping[str, Series]
+    subject: Integers
+    time: Floats
+    columns: dict[str, Floats]
+
+    @classmethod
+    def of(cls, series: Mapping[str, Series], subjects: Subjects) -> "Records":
+        """Whatever was recorded up to time zero makes one record, at time zero."""
+        subject = np.concatenate([each.subject for each in series.values()])
+        time = np.maximum(np.concatenate([each.time for each in series.values()]), 0.0)
+        order = np.lexsort((time, subject))
+        subject, time = subject[order], time[order]
+        wanted = subjects.kept[subject]
+        wanted[1:] &= (np.diff(subject) != 0) | (np.diff(time) != 0)
+        subject, time = subject[wanted], time[wanted]
+        return cls(subjects, series, subject, time, {name: each.at(subject, time) for name, each in series.items()})
+
+    def cover(self, tree: Expression, constants: Mapping[str, Floats]) -> bool:
+        """Whether the expression changes with these covariates and with nothing else."""
+        changing = set(columns_of(tree)) - set(constants)
+        return bool(changing) and changing <= set(self.columns)
+
+    def check_defined(self, label: str, tree: Expression, constants: Mapping[str, Floats]) -> None:
+        """Reports the rows where an expression such as log(albumin) has no finite value."""
+        names = columns_of(tree)
+        series = {name: self.series[name] for name in names if name in self.series}
+        if any(each.field.levels for each in series.values()):
+            return
+        columns = {name: self.columns[name] if name in series else constants[name][self.subject] for name in names}
+        undefined = ~np.isfinite(evaluate(tree, columns)) & ~np.isnan(list(columns.values())).any(axis=0)
+        if not undefined.any():
+            return
+        rows = {name: each.rows[each.latest(self.subject, self.time)] for name, each in series.items()}
+
+        def cell(name: str, record: int) -> str:
+            field, row = series[name].field, rows[name][record]
+            place = "the subject table" if row == _NO_ROW else f"row {field.home.table.rows[row]}"
+            return f"'{name}' is {field.show(columns[name][record])} in {place}"
+
+        def describe(record: int) -> str:
+            subject = printable(self.subjects.sources.ids[self.subject[record]])
+            return f"{' and '.join(cell(name, record) for name in series)} (id {subject})"
+
+        next(iter(series.values())).field.home.table.request.problem(undefined_message(label, undefined, describe))
