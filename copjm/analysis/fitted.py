@@ -37,6 +37,7 @@ class DataFacts:
     rows_digest: str  # of the ids, times and follow-up, which all candidates share
     values_digest: str  # of this candidate's marker and covariates
     warnings: tuple[str, ...] = ()  # what may have been misread
+    first_entry: float | None = None  # None where all enter at 0
 
     @classmethod
     def of(cls, cohort: Cohort, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
@@ -54,11 +55,16 @@ class DataFacts:
             first_visit=float(times.min()),
             last_visit=float(times.max()),
             last_follow_up=float(matrices.end.max()),
+            first_entry=None if cohort.entry is None else float(cohort.entry.min()),
             notes=(*notes, *model_notes),
             warnings=cohort.warnings,
             rows_digest=_digest(*rows, text="\n".join(cohort.ids)),
             values_digest=_digest(*_values(matrices), text="\n".join(matrices.strata)),
         )
+
+    @property
+    def late_entry(self) -> bool:
+        return self.first_entry is not None
 
     @property
     def counts(self) -> str:
@@ -121,7 +127,7 @@ class FittedModel:
             content = read_json(path, _DAMAGED)
             design = Design.from_json(content["design"])
             said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
-            facts = DataFacts(**content["data"] | said)
+            facts = DataFacts(**content["data"] | said, first_entry=content.get("first_entry"))
             shape = len(facts.times), len(design.time_terms)
             time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
             fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
@@ -156,6 +162,6 @@ def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
 
 
 def _facts_to_json(facts: DataFacts) -> dict[str, Any]:
-    """The warnings stand apart, where a copjm that does not know them passes over them."""
+    """Later additions stand apart, where a copjm that does not know them passes over them."""
     data = asdict(facts)
-    return {"warnings": data.pop("warnings"), "data": data}
+    return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), "data": data}

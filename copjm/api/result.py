@@ -46,7 +46,7 @@ class JointFit:
     def __repr__(self) -> str:
         facts, fit = self._stored.facts, self._stored.fit
         outcome = f"log-likelihood {fit.loglik:.2f}" if fit.converged else fit.status.value
-        model = model_in_brief(self._config, self.name)
+        model = model_in_brief(self._config, self.name, facts.late_entry)
         return f"<JointFit {self.name}: {model}, {facts.subjects} subjects, {outcome}>"
 
     @property
@@ -117,7 +117,7 @@ class JointFit:
         It is the hazard when the covariates and the marker's associated terms are all 0.
         """
         fitted = self._fitted
-        chosen = baseline_times(fitted, self._config.has_late_entry) if times is None else _finite(times)
+        chosen = baseline_times(fitted) if times is None else _finite(times)
         if (chosen < 0).any():
             raise ConfigError(f"times must be at least 0, not {chosen.min():g}.")
         if fitted.fit.spec.baseline.singular and (chosen == 0).any():

@@ -61,10 +61,6 @@ class Config(Block):
     def next_visit(self) -> NextVisitSetting:
         return self.prediction.next_visit if self.prediction else "never"
 
-    @property
-    def has_late_entry(self) -> bool:
-        return getattr(self.data or self.simulation, "entry", None) is not None
-
     def model_of(self, candidate_name: str) -> ModelSettings:
         """The sub-models, with the candidate's changes applied."""
         return self.model.model_copy(update=self.candidates[candidate_name]._given(*ModelSettings.model_fields))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from copjm.config import Config, CopulaSettings, TauSettings
+from copjm.data.text_column import name_key
 
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 _TRUNCATIONS = {
@@ -11,10 +12,11 @@ _TRUNCATIONS = {
 }
 
 
-def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
+def submodels_in_words(config: Config, candidate: str | None, late_entry: bool) -> dict[str, str]:
     """A part that the model does not have is empty."""
     formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
-    varying = [name for name in formulas.parsed("survival").columns if name in getattr(config.data, "time_varying", ())]
+    may_change = set(map(name_key, config.data.time_varying if config.data else ()))
+    varying = [name for name in formulas.parsed("survival").columns if name_key(name) in may_change]
     return {
         "Marker": formulas.longitudinal,
         "Hazard": formulas.survival,
@@ -22,11 +24,11 @@ def submodels_in_words(config: Config, candidate: str | None) -> dict[str, str]:
         "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
         "Association": " and ".join(each.meaning for each in model.associations),
         "Baseline hazard": model.hazard.in_words(),
-        "Late entry": _TRUNCATIONS[model.truncation] if config.has_late_entry else "",
+        "Late entry": _TRUNCATIONS[model.truncation] if late_entry else "",
     }
 
 
-def model_in_brief(config: Config, name: str) -> str:
+def model_in_brief(config: Config, name: str, late_entry: bool) -> str:
     """The family, and what else is not the default, in a config's words."""
     copula, model = config.candidates[name].copula(), config.model_of(name)
     parts = {
@@ -34,7 +36,7 @@ def model_in_brief(config: Config, name: str) -> str:
         " + ".join(model.association): model.association != ("random",),
         f"{model.hazard.form} baseline": model.hazard.form != "piecewise",
         f"strata of {model.hazard.strata}": model.hazard.strata is not None,
-        f"{model.truncation} truncation": config.has_late_entry,
+        f"{model.truncation} truncation": late_entry,
     }
     return ", ".join(text for text, shown in parts.items() if shown)
 

@@ -11,10 +11,9 @@ from copjm.model.parameters import Role
 _GRID_POINTS = 101
 
 
-def baseline_times(fitted: FittedModel, late_entry: bool = False) -> Floats:
-    """A grid over the follow-up, with the ends of any steps. With late entry, nobody may be at risk near 0."""
-    baseline, first, last = fitted.fit.spec.baseline, fitted.facts.first_visit, fitted.facts.last_follow_up
-    start = first if late_entry else 0.0
+def baseline_times(fitted: FittedModel) -> Floats:
+    """A grid from the first entry to the largest follow-up, with the ends of any steps."""
+    baseline, start, last = fitted.fit.spec.baseline, fitted.facts.first_entry or 0.0, fitted.facts.last_follow_up
     steps = [knot for knot in baseline.knots if baseline.stepwise and start < knot < last]
     grid = np.linspace(start, last, _GRID_POINTS)
     times = np.union1d(grid[~np.isclose(grid[:, None], steps, rtol=1e-12, atol=0).any(axis=1)], steps)

@@ -72,7 +72,6 @@ def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.D
     good = [fitted for fitted in models if fitted.fit.converged]
     with_tau = [fitted for fitted in good if fitted.fit.spec.tau.size]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
-    late_entry = folder.config.has_late_entry
     parts = {
         "coefficients": map(coefficients, good),
         "criteria": map(criteria, models),
@@ -80,7 +79,7 @@ def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.D
         "independence": map(independence, models),
         "mean": map(mean, good),
         "hazard": map(baseline_parameters, good),
-        "baseline": (baseline_curve(fitted, baseline_times(fitted, late_entry)) for fitted in good),
+        "baseline": (baseline_curve(fitted, baseline_times(fitted)) for fitted in good),
         "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
         "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),
     }

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable
 
+from copjm.analysis.fitted import stored_models
 from copjm.config import ResolvedScenario, TauCase, Visits
 from copjm.report.model_words import copula_in_words, numbers_in_words, submodels_in_words, tau_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
+from copjm.store.folder import Folder
 from copjm.wording import counted
 
 
 def design_of(summary: Summary) -> Topic:
-    folder = summary._folder
-    shared, candidates = submodels_in_words(folder.config, None), []
+    folder, late = summary._folder, _has_late_entry(summary._folder)
+    shared, candidates = submodels_in_words(folder.config, None, late), []
     for name, config in summary._folder.candidates.items():
-        candidate, own = config.candidates[name], submodels_in_words(config, name)
+        candidate, own = config.candidates[name], submodels_in_words(config, name, late)
         changes = [f"{part}: {text or 'none'}" for part, text in own.items() if text != shared[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
         candidates.append((name, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
@@ -22,6 +24,10 @@ def design_of(summary: Summary) -> Topic:
         _table("Candidates", ("Name", "Copula", "tau(t)", "Particulars"), candidates),
     ]
     return Topic("design", "Design", tables + _grid(summary), list(summary.notes))
+
+
+def _has_late_entry(folder: Folder) -> bool:
+    return not folder.is_study and any(fitted.facts.late_entry for fitted in stored_models(folder).values())
 
 
 def _grid(summary: Summary) -> list[Table]:

@@ -15,7 +15,7 @@ from copjm.report.warnings import doubly_restrained, weak_identification
 def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
     """A fit that failed has its reason, and no numbers."""
     fit, facts, candidate = fitted.fit, fitted.facts, config.candidates[fitted.name]
-    model = submodels_in_words(config, fitted.name)
+    model = submodels_in_words(config, fitted.name, facts.late_entry)
     model |= {"Copula": copula_in_words(candidate), "tau(t)": tau_in_words(candidate.tau)}
     about: list[Note] = [f"Data: {facts.counts}.", *(f"{part}: {text}" for part, text in model.items() if text)]
     notes = [*facts.notes, *facts.warnings, *fit.cautions]
