@@ -9,7 +9,7 @@ from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, quoted
 
-_TIMES_CHANCE = 2  # a marker's steps peak at 0, so ties may be somewhat commoner than the smallest steps
+_TIMES_CHANCE = 1.5  # a marker's steps peak at 0, so ties may be somewhat commoner than the smallest steps
 _STANDARD_ERRORS = 3
 
 
@@ -25,9 +25,10 @@ def resolve_carried(markers: Sequence[Field], visits: VisitRows) -> None:
     elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in markers):
         visits.recorded.home.table.request.warn(
             f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,}, for "
-            f"{visits.subjects.locate(visits.recorded, repeated)}. R's tmerge carries values forward like this, and "
-            "copies that count as measurements bias the fit. Set `data.carried_values: drop` to leave them out, or "
-            "`data.carried_values: keep` if they were measured."
+            f"{visits.subjects.locate(visits.recorded, repeated)}. That is more than rounding explains. R's tmerge "
+            "carries values forward like this, and copies that count as measurements bias the fit. Set "
+            "`data.carried_values: drop` to leave out every repeat, or `data.carried_values: keep` if they were "
+            "measured."
         )
 
 

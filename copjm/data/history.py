@@ -36,7 +36,7 @@ class Series:
         order = np.lexsort((np.concatenate([self.time, time]), np.concatenate([self.subject, subject])))
         before = np.empty(len(order), dtype=np.int64)
         before[order] = np.cumsum(order < size)  # the sort is stable, so a value at that very time counts
-        first, after = (np.searchsorted(self.subject, subject, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first, after = (np.searchsorted(self.subject, subject, side) for side in ("left", "right"))
         return np.where(first < after, np.maximum(before[size:] - 1, first), -1)
 
     def at(self, subject: Integers, time: Floats) -> Floats:

@@ -85,7 +85,7 @@ def test_intervals_in_dates_and_in_units():
         ({"status": {3: None}}, r"'status' is missing for id 1 \(row 3\)"),
         ({"start": {1: -1}}, r"'start' is before time zero for id 1 \(row 1\)"),
         ({"dose": {2: None}}, r"'dose' is missing for id 1 \(row 2\)"),
-        ({"time": {row: 4 for row in range(1, 6)}}, "'time' differs from that.*`data.time: start`"),
+        ({"time": dict.fromkeys(range(1, 6), 4)}, "'time' differs from that.*`data.time: start`"),
     ],
 )
 def test_bad_intervals_get_one_message(edits, message):

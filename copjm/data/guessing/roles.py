@@ -112,8 +112,8 @@ def guess_roles(
     flags = [each for each in constant if each.kind != "date" and each is not end and _may_be_status(each)]
     statuses = _by_name(flags, ("cnsr",) if cdisc else _STATUS)
     status = _guess(statuses, statuses or _likely(per_subject, _STATUS, flags))
-    ending = _guess([end], [each for each in suited if each in ends])
-    ending = ending if end else Guess(None, _likely(per_subject, _END[:1], suited))
+    likely_ends = [each for each in suited if each in ends] if end else _likely(per_subject, _END[:1], suited)
+    ending = _guess([end] if end else [], likely_ends)
     start, in_rows = None, [column for column in per_subject if column not in constant]
     if intervals := find_intervals(in_rows, owner):
         last_status = _guess_last_status(intervals, in_rows)
@@ -125,7 +125,7 @@ def guess_roles(
     zero = origin.column if origin else None
     entry = _guess_entry(time, zero, others, subject, owner, size) if time and not (start or cdisc) else None
     taken = {each.name for each in (time, end, status.column, zero, start, entry) if each}
-    marker = _guess_marker([each for each in varying if each.name not in taken], subject, bool(time))
+    marker = _guess_marker([each for each in varying if each not in (time, end, status.column)], subject, bool(time))
     return Roles(
         _guess([time] if time else [], times or clocks),
         ending,
