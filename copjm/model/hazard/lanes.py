@@ -76,13 +76,13 @@ class HazardRows(NamedTuple):
         if hazard.intercept_varies:
             z[:, :, 0] -= hazard.z_intercept
         slopes = hazard.z_slope[: None if hazard.closed_form else 0]
-        gammas, alphas = np.arange(index.gamma, index.baseline), np.arange(index.baseline, index.eta)
+        place, scored = _places(hazard, index)
         return cls(
             first_part=rule.first,
             column=column,
-            place=np.concatenate([gammas, of_x, index.beta2 + of_w, alphas]),
+            place=place,
             banded=links + len(of_x) + len(of_w),
-            scored=index.size if len(of_w) else index.beta2,
+            scored=scored,
             intercept_varies=bool(hazard.intercept_varies),
             w_and_a=w_and_a,
             x=x,
@@ -93,10 +93,21 @@ class HazardRows(NamedTuple):
             log_exprel=_log_exprel_table(),
         )
 
+    def placed(self, hazard: Hazard, index: ParameterIndex) -> "HazardRows":
+        """The same rows for another theta: the size of tau's basis moves the parameters that follow it."""
+        place, scored = _places(hazard, index)
+        return self._replace(place=place, scored=scored)
+
     def sizes(self, first_slot: Integers) -> HazardSizes:
         _, links, columns, _ = self.x.shape
         slots, parts = np.diff(first_slot).max(), np.diff(self.first_part[first_slot]).max()
         return HazardSizes(int(slots), int(parts), links, links + columns + self.w_and_a.shape[1], len(self.place))
+
+
+def _places(hazard: Hazard, index: ParameterIndex) -> tuple[Integers, int]:
+    of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
+    gammas, alphas = np.arange(index.gamma, index.baseline), np.arange(index.baseline, index.eta)
+    return np.concatenate([gammas, of_x, index.beta2 + of_w, alphas]), index.size if len(of_w) else index.beta2
 
 
 def _in_lanes(rows: Floats) -> Floats:

@@ -63,6 +63,7 @@ class LaneLayout:
             basis = self.tau_functions(spec.tau)[1]
             linear = {Role.MARKER: self.data.x, Role.ERROR: np.ones(1), **linear, Role.TAU: basis}
         blocks, place, predictor = spec.blocks(self.matrices), list[int](), list[int]()
+        hazard = hazard.placed(self.hazard, blocks.index)
         gradients = lane_zeros(len(present), sum(len(blocks[role].parameters) for role in linear))
         for role, rows in linear.items():
             places = range(blocks.size)[blocks[role].in_theta]
