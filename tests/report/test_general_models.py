@@ -161,3 +161,15 @@ def test_select_keeps_a_smooth_hazard_and_refuses_a_slope_of_nothing(config, tmp
     flat = {"model": {"longitudinal": "bili ~ 1"}, "candidates": {"A": {"family": "frank"}}}
     with pytest.raises(copjm.ConfigError, match=r"select\.associations: slope needs"):
         copjm.select(config | flat | {"select": {"associations": "slope"}}, tmp_path)
+
+
+@pytest.mark.parametrize("survival", ["~ age", "~ albumin"])
+def test_a_search_fits_each_tau_basis_as_if_it_were_alone(config, survival, tmp_path):
+    model, choices = {"longitudinal": "log(bili) ~ time", "survival": survival}, {"families": "gaussian", "pieces": 1}
+    data = config["data"] | {"time_varying": ["albumin"] if "albumin" in survival else []}
+    plain = {"data": data, "model": model, "candidates": {"A": {"family": "gaussian"}}}
+    together, alone = (
+        copjm.select(plain | {"select": choices | {"tau_basis": sizes}}, tmp_path, jobs=1).ranking
+        for sizes in ([1, 4], [4])
+    )
+    assert together.set_index("tau_basis").loc[4, "loglik"] == pytest.approx(alone["loglik"].item(), abs=1e-8)
