@@ -46,6 +46,7 @@ def test_every_figure_is_written(summary):
     drawn = draw_figures(summary, Workers())
     assert {each.name: each.section for each in drawn} == {
         "mean": "estimates",
+        "baseline": "estimates",
         "tau": "tau",
         "accuracy": "prediction",
         "calibration": "prediction",
