@@ -7,8 +7,8 @@ from copjm.data.text_column import name_key
 
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 _TRUNCATIONS = {
-    "marginal": "marginal truncation: D describes everyone at time 0",
-    "conditional": "conditional truncation: D describes those who enter",
+    "marginal": "marginal truncation, so D describes everyone at time 0",
+    "conditional": "conditional truncation, so D describes those who enter",
 }
 
 

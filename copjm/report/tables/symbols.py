@@ -9,7 +9,7 @@ from copjm.report.tables.model import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
 _BASELINES = {
-    "weibull": "The Weibull baseline hazard is lambda1 x shape x t^(shape - 1).",
+    "weibull": "The Weibull baseline hazard is lambda1 x shape x t^(shape - 1). Both have intervals on the log scale.",
     "spline": "spline1, spline2, ... are the B-spline coefficients of the log baseline hazard.",
 }
 
