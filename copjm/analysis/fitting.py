@@ -1,12 +1,12 @@
 """Fits a config's candidates to its data set."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from copjm.analysis.diagnostics import Diagnostics
+from copjm.analysis.extrapolation import extrapolations
 from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
 from copjm.config import Config, Folds
 from copjm.config.models import Fitters, Model, models_of, options_of
@@ -15,7 +15,6 @@ from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.warmup import warm_up
-from copjm.model.matrices import ModelMatrices
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _log = logging.getLogger(__name__)
-
-_NOTABLE_SHARE = 0.01
 
 
 class Analysis:
@@ -52,7 +49,7 @@ class Analysis:
         self.cautions = {
             model.name: [
                 *differences(model.design.formulas),
-                *_held_mean(model.design, self.fitters.of(model).matrices),
+                *extrapolations(model, self.fitters.of(model).matrices),
             ]
             for model in self.models
         }
@@ -116,19 +113,6 @@ class Analysis:
         except (ConfigError, DataError):
             return False
         return facts.values_digest != stored.facts.values_digest
-
-
-def _held_mean(design: Design, matrices: ModelMatrices) -> Iterator[str]:
-    if matrices.mean is None or (span := design.spline_range) is None:
-        return
-    entry, end = matrices.entry_times, matrices.end
-    outside = 1 - (end.clip(*span) - entry.clip(*span)).sum() / ((end - entry).sum() or 1.0)
-    if outside > _NOTABLE_SHARE:
-        yield (
-            f"{outside:.0%} of the follow-up is outside {span[0]:g} to {span[1]:g}, where a spline in time is held "
-            "constant, so the hazard sees a marker with no slope there. R extrapolates. To let it run on, give "
-            f"Boundary.knots=c({min(span[0], entry.min()):g}, {max(span[1], end.max()):.6g})."
-        )
 
 
 def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:

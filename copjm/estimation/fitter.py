@@ -127,7 +127,7 @@ class Fitter:
         request, rough = self.advice.request, self._control.rough
         likelihood, theta, after = self._likelihood(self._null_spec, 0), self._start, None
         for halvings in range(_MOST_HALVINGS + 1):
-            first = likelihood.evaluate(theta, rough, after)
+            first = likelihood.evaluate(theta, after.nodes if after else rough, after)
             found = self._maximise(likelihood, first, request, request.baseline.penalty)._replace(halvings=halvings)
             if self._layout.hazard.closed_form or not found.fit.converged:
                 return found
