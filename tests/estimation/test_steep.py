@@ -114,7 +114,7 @@ class Constructed:
         result = maximise(self, point, np.ones(self.blocks.size), Control.of(2, True, None), None)
         advice = Advice(self.matrices, ModelRequest(self.spec.copula, tau=TauRequest(6)))
         converged = result.status is Status.CONVERGED
-        return result, None if converged else diagnose(result, self.spec, Scaling.of(self.matrices), advice)
+        return result, None if converged else diagnose(result, self.spec, Scaling.of(self.matrices, self.spec), advice)
 
 
 def peak_at(tau):
