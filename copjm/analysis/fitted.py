@@ -101,7 +101,7 @@ class FittedModel:
             "design": self.design.to_json(),
             "fit": as_json(record_of(self.fit, self.facts.times)),
             "time_columns": self.time_columns.tolist(),
-            "outline": asdict(self.outline),
+            "outline": {key: part for key, part in asdict(self.outline).items() if part is not None},
             "visit_gaps": self.gaps and asdict(self.gaps),
         }
         write_json(_path(folder, self.name), content)

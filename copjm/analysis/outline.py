@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from copjm.config import limits
-from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.expressions import columns_of, is_call, walk
+from copjm.data.formulas.matrix import as_factor
+from copjm.data.formulas.strata import stratum_codes
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
 
@@ -21,24 +23,37 @@ class ObservedDesign:
     """The blocks are written as a config's `simulation` has them. They hold summaries, and no subject's values."""
 
     covariates: dict[str, dict[str, Any]]
-    varying: list[str]  # covariates that change with time, described at each subject's first visit
+    varying: list[str]  # covariates that change with time but have no history, described at the first visit
     visits: dict[str, Any]
     censoring: dict[str, float]
-    events: list[int]  # behind each parameter of the baseline hazard
+    events: list[int]  # behind each parameter of the baseline hazard, in the stratum that has the fewest
+    entry: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, design: Design, cohort: Cohort, baseline: Baseline) -> "ObservedDesign":
         names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
-        first = np.unique(cohort.subject, return_index=True)[1]
-        columns = {name: column[first] for name, column in cohort.visits.items()} | cohort.baseline
+        first, strata = np.unique(cohort.subject, return_index=True)[1], design.formulas.strata
+        recorded = cohort.history.columns if cohort.history else {}
+        columns = {name: column[first] for name, column in cohort.visits.items()} | recorded | cohort.baseline
         columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
+        if strata is not None and strata not in names:
+            names.append(strata)
+            columns[strata] = as_factor(columns[strata])
         bounded = _inside_partial_functions(design)
+        covariates = {name: _distribution(columns[name], name in bounded) for name in names}
+        for name in covariates.keys() & recorded:
+            assert cohort.history is not None
+            covariates[name]["changes"] = _changes(columns[name], cohort.history, len(cohort.time) - len(first))
+        stratum = stratum_codes(cohort, strata, design.strata)
+        events = [cohort.event] if stratum is None else [cohort.event & (stratum == k) for k in np.unique(stratum)]
+        entry = np.zeros(len(cohort.end)) if cohort.entry is None else cohort.entry
         return cls(
-            covariates={name: _distribution(columns[name], name in bounded) for name in names},
-            varying=[name for name in names if name not in cohort.baseline],
-            visits=_visits(cohort),
-            censoring=_censoring(cohort),
-            events=baseline.events(cohort.end, cohort.event).tolist(),
+            covariates=covariates,
+            varying=[name for name in names if name not in cohort.baseline and name not in recorded],
+            visits=_visits(cohort, entry),
+            censoring=_censoring(cohort, entry),
+            events=np.min([baseline.events(cohort.end, each) for each in events], axis=0).tolist(),
+            entry=_entry(entry) if entry.any() else None,
         )
 
 
@@ -69,10 +84,25 @@ def _distribution(column: Column, bounded: bool) -> dict[str, Any]:
     return {"normal": [_rounded(mean, 6), _rounded(sd)]}
 
 
-def _visits(cohort: Cohort) -> dict[str, Any]:
+def _changes(column: Column, history: CovariateHistory, later_visits: int) -> float:
+    """The probability of a fresh draw that gives as many changes as the data have. A draw may repeat the value."""
+    values = column.codes if isinstance(column, Factor) else column
+    changes = np.count_nonzero((values[1:] != values[:-1]) & (np.diff(history.subject) == 0))
+    differs = 1 - np.square(np.unique(values, return_counts=True)[1] / len(values)).sum()
+    return _rounded(min(changes / (max(later_visits, 1) * differs), 1.0)) if changes else 0.0
+
+
+def _entry(entry: Floats) -> dict[str, Any]:
+    late = entry[entry > 0]
+    mean, reach = late.mean(), np.sqrt(3) * late.std()
+    times = [_rounded(max(mean - reach, 0)), _rounded(min(mean + reach, late.max()))]
+    return {"uniform": times, "late": _rounded(len(late) / len(entry))}
+
+
+def _visits(cohort: Cohort, entry: Floats) -> dict[str, Any]:
     """Visit k is planned when a subject still followed has had k - 1/2 visits on average, so dropout does not count."""
     times, ends = np.sort(cohort.time), np.sort(cohort.end)
-    so_far = np.cumsum(1 / (len(ends) - np.searchsorted(ends, times)))
+    so_far = np.cumsum(1 / (np.searchsorted(np.sort(entry), times, side="right") - np.searchsorted(ends, times)))
     halves = np.arange(0.5, min(so_far[-1], limits.VISITS))
     planned = np.unique([_rounded(time) for time in times[np.searchsorted(so_far, halves)]] or [_rounded(times[0])])
     if len(planned) == 1:
@@ -88,10 +118,11 @@ def _jitter(times: Floats, planned: Floats) -> float:
     return _rounded(min(width, _WIDEST_JITTER * gap), 2)
 
 
-def _censoring(cohort: Cohort) -> dict[str, float]:
+def _censoring(cohort: Cohort, entry: Floats) -> dict[str, float]:
     end = float(cohort.end.max())
     early = ~cohort.event & (cohort.end < end)
-    return {"rate": _rounded(early.sum() / cohort.end.sum()) if early.any() else 0.0, "end": _rounded(end, 6)}
+    rate = _rounded(early.sum() / (cohort.end - entry).sum()) if early.any() else 0.0
+    return {"rate": rate, "end": _rounded(end, 6)}
 
 
 def _rounded(value: float, digits: int = 4) -> float:

@@ -8,7 +8,7 @@ from copjm.analysis.fitting import Analysis
 from copjm.config import Config
 from copjm.model.hazard.baseline import Baseline
 from copjm.report.overruns import analysis_overruns, study_overruns
-from copjm.study.plausibility import design_warnings
+from copjm.study.plausibility import design_warnings, fixed_pieces
 from copjm.study.running import study_of
 from copjm.wording import counted
 
@@ -75,4 +75,4 @@ def _of_study(config: Config) -> Description:
         f"{counted(len(cells), 'cell')} of {counted(replicates, 'replicate')}: {counted(table.fits.sum(), 'fit')}."
     )
     warnings = [*study.formula_warnings(), *design_warnings(study), *study_overruns(study)]
-    return Description([sentence], table, warnings, replicates * sum(cell.seconds for cell in cells))
+    return Description([sentence, *fixed_pieces(study)], table, warnings, replicates * sum(c.seconds for c in cells))

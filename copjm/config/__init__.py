@@ -11,5 +11,6 @@ from copjm.config.root import Config
 from copjm.config.simulation import ResolvedScenario, Scenario, Simulation
 from copjm.config.submodels import HazardSettings, ModelSettings
 from copjm.config.tau import TauCase, TauSettings
-from copjm.config.truth import TrueHazard, Truth
+from copjm.config.true_hazard import TrueHazard
+from copjm.config.truth import Truth
 from copjm.config.yaml_writer import dump_config

@@ -1,4 +1,4 @@
-"""The distributions from which a study draws its baseline covariates."""
+"""The distributions from which a study draws its covariates."""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +8,16 @@ from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Interval, Name, Number, Positive, pair_of
+from copjm.config.values import NUMBER, Interval, Name, Number, Positive, Share, pair_of
 
 _SUM_TOLERANCE = 1e-6
+_DISTRIBUTIONS = ("bernoulli", "categorical", "normal", "uniform")
 
 Probability = Annotated[float, Field(gt=0, lt=1), NUMBER]
 
 
 class Covariate(Block):
-    """One covariate's distribution. Give exactly one key."""
+    """One covariate: exactly one distribution, and how often it changes."""
 
     bernoulli: Probability | None = Field(default=None, description="The probability of 1; otherwise 0.")
     categorical: Annotated[dict[Name, Probability], Field(min_length=2, max_length=limits.LEVELS)] | None = Field(
@@ -26,10 +27,11 @@ class Covariate(Block):
         default=None, description="[mean, sd]"
     )
     uniform: Interval | None = Field(default=None, description="[low, high]")
+    changes: Share = Field(default=0.0, description="The probability of a fresh draw at each visit after the first.")
 
     def _problems(self) -> Iterator[Problem]:
-        if len(self._given(*Covariate.model_fields)) != 1:
-            yield Problem((), f"give exactly one of {', '.join(Covariate.model_fields)}.")
+        if len(self._given(*_DISTRIBUTIONS)) != 1:
+            yield Problem((), f"give exactly one of {', '.join(_DISTRIBUTIONS)}.")
         if self.categorical and abs((total := math.fsum(self.categorical.values())) - 1) > _SUM_TOLERANCE:
             yield Problem(("categorical",), f"the probabilities must sum to 1, not {total:.10g}.")
 

@@ -1,4 +1,4 @@
-"""How a study follows its subjects: the visits, and censoring."""
+"""How a study follows its subjects: entry, the visits, and censoring."""
 
 import math
 from collections.abc import Iterator
@@ -6,11 +6,11 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import INCREASING, NonNegative, Positive
+from copjm.config.values import INCREASING, NonNegative, Positive, Share, pair_of
 
 # Keeps the last visit when `every` is a fraction rounded up, such as 0.1666666666667.
 _ROUNDING_SLACK = Fraction(1, 10**9)
@@ -75,3 +75,29 @@ class Censoring(Block):
 
     def changed_by(self, changes: CensoringChanges) -> "Censoring":
         return self.model_copy(update=changes._given("rate", "end"))
+
+
+def _in_order(times: tuple[float, float]) -> tuple[float, float]:
+    if times[1] < times[0]:
+        raise ValueError(f"must be [earliest, latest], but {times[1]:g} is before {times[0]:g}.")
+    return times
+
+
+EntryTimes = Annotated[tuple[NonNegative, NonNegative], pair_of("[earliest, latest]"), AfterValidator(_in_order)]
+
+
+class EntryChanges(Block):
+    """The parts of the entry that differ in one scenario."""
+
+    uniform: EntryTimes | None = Field(default=None, description="Replaces the range of the times of entry.")
+    late: Share | None = Field(default=None, description="Replaces the share who enter late; 0 for nobody.")
+
+
+class Entry(Block):
+    """When follow-up starts. Visits that are planned before then are missed."""
+
+    uniform: EntryTimes = Field(description="[earliest, latest], on the clock of the visits.")
+    late: Share = Field(default=1.0, description="The share who enter at such a time. The others enter at 0.")
+
+    def changed_by(self, changes: EntryChanges) -> "Entry":
+        return self.model_copy(update=changes._given("uniform", "late"))

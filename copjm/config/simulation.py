@@ -9,12 +9,13 @@ from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.candidates import CopulaSettings
 from copjm.config.covariates import Covariate
-from copjm.config.followup import Censoring, CensoringChanges, Visits
+from copjm.config.followup import Censoring, CensoringChanges, Entry, EntryChanges, Visits
 from copjm.config.tau import TauCase
 from copjm.config.truth import Truth, TruthChanges
 from copjm.config.values import Name, Replicates, Seed, Subjects
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
+_AT_ZERO = Entry.model_construct(uniform=(0.0, 0.0))
 
 
 class Scenario(Block):
@@ -23,6 +24,7 @@ class Scenario(Block):
     visits: Visits = Field(description="The planned visit times.")
     subjects: Subjects | None = Field(default=None, description="Replaces simulation.subjects.")
     censoring: CensoringChanges | None = Field(default=None, description="Replaces parts of simulation.censoring.")
+    entry: EntryChanges | None = Field(default=None, description="Replaces parts of simulation.entry.")
     truth: TruthChanges | None = Field(default=None, description="Replaces parts of simulation.truth.")
 
 
@@ -33,6 +35,7 @@ class ResolvedScenario(NamedTuple):
     subjects: int
     censoring: Censoring
     truth: Truth
+    entry: Entry | None  # None where all enter at 0
 
 
 class Simulation(Block):
@@ -42,10 +45,11 @@ class Simulation(Block):
     replicates: Replicates = Field(description="The number of data sets in each cell.")
     subjects: Subjects = Field(description="The number of subjects in each data set.")
     covariates: Annotated[dict[Name, Covariate], Field(max_length=limits.COVARIATES)] = Field(
-        default={}, description="The baseline covariates, by column name."
+        default={}, description="The covariates, by column name."
     )
     truth: Truth = Field(description="The parameters from which data are drawn.")
     censoring: Censoring = Field(description="When follow-up ends without an event.")
+    entry: Entry | None = Field(default=None, description="Delayed entry. By default, all are followed from 0.")
     scenarios: dict[Name, Scenario] = Field(min_length=1, description="The designs, by name.")
     cases: dict[Name, TauCase] = Field(min_length=1, description="The true curves tau(t), by name.")
     copulas: dict[Name, CopulaSettings] = Field(min_length=1, description="The copulas that draw the data, by name.")
@@ -53,16 +57,19 @@ class Simulation(Block):
     def scenario(self, name: str) -> ResolvedScenario:
         """The named scenario, with its changes applied."""
         scenario = self.scenarios[name]
+        entry = (self.entry or _AT_ZERO).changed_by(scenario.entry or EntryChanges())
         return ResolvedScenario(
             visits=scenario.visits,
             subjects=scenario.subjects or self.subjects,
             censoring=self.censoring.changed_by(scenario.censoring) if scenario.censoring else self.censoring,
             truth=self.truth.changed_by(scenario.truth) if scenario.truth else self.truth,
+            entry=entry if entry.late and entry.uniform[1] else None,
         )
 
     def _problems(self) -> Iterator[Problem]:
+        late = any(self.scenario(name).entry for name in self.scenarios)
         for name in self.covariates:
-            if name in RESERVED_COLUMNS:
+            if name in RESERVED_COLUMNS or (late and name == "entry"):
                 yield Problem(("covariates", name), f"the drawn data have their own column '{name}'. Rename this one.")
         cells = len(self.scenarios) * len(self.cases) * len(self.copulas)
         if cells > limits.CELLS:
@@ -70,6 +77,15 @@ class Simulation(Block):
         for name in self.scenarios:
             for message in _scenario_faults(self.scenario(name)):
                 yield Problem(("scenarios", name), message)
+            yield from self._entry_problems(name)
+
+    def _entry_problems(self, name: str) -> Iterator[Problem]:
+        own, scenario = self.scenarios[name].entry or EntryChanges(), self.scenario(name)
+        if own.late and not own.uniform and not self.entry:
+            yield Problem(("scenarios", name, "entry", "uniform"), "is missing, and simulation.entry does not give it.")
+        if scenario.entry and scenario.entry.uniform[1] >= (end := scenario.censoring.end):
+            keys = (*(("scenarios", name) if own.uniform else ()), "entry", "uniform")
+            yield Problem(keys, f"everyone must enter before the study's end, {end:g}.")
 
 
 def _scenario_faults(scenario: ResolvedScenario) -> Iterator[str]:

@@ -1,17 +1,17 @@
 """The true parameters of a study, and a scenario's changes to them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection
 from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator
 
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import Cuts, Number, Positive, Shorthand
-from copjm.model.hazard.baseline import Baseline
-from copjm.model.hazard.piecewise import Piecewise
+from copjm.config.base import Block
+from copjm.config.submodels import AssociationName
+from copjm.config.true_hazard import Hazard, positive_number
+from copjm.config.values import Number, Positive, Shorthand, to_number
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -31,32 +31,30 @@ def _covariance(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _positive_number(_: object) -> dict[str, object]:
-    return {"type": "number", "exclusiveMinimum": 0}
+_BY_ASSOCIATION: TypeAdapter[dict[str, float]] = TypeAdapter(
+    Annotated[dict[AssociationName, Number], Field(min_length=1)]
+)
 
 
-class TrueHazard(Block):
-    """A piecewise-constant baseline hazard."""
-
-    cuts: Cuts = Field(default=(), description="The times at which the hazard changes.")
-    rates: tuple[Positive, ...] = Field(description="The hazard on each piece: one more than there are cuts.")
-
-    def _problems(self) -> Iterator[Problem]:
-        if len(self.rates) != len(self.cuts) + 1:
-            yield Problem(("rates",), f"needs one more rate than cuts: {len(self.cuts) + 1}, not {len(self.rates)}.")
-
-    def baseline(self) -> tuple[Baseline, tuple[float, ...]]:
-        """With its parameters' values."""
-        return Piecewise(self.cuts), self.rates
+def _to_gamma(value: object, _: object) -> object:
+    """Chooses the form itself: pydantic would report a failure for each form of the union."""
+    if isinstance(value, list | tuple):
+        raise ValueError("must be a number, or one for each association by name, such as {value: 0.8, slope: 2}.")
+    return _BY_ASSOCIATION.validate_python(value) if isinstance(value, dict) else to_number(value)
 
 
+Gamma = Annotated[float | dict[AssociationName, float], WrapValidator(_to_gamma)]
 Covariance = Annotated[
     tuple[tuple[Number, ...], ...],
     Field(min_length=1, max_length=limits.RANDOM_EFFECTS),
     AfterValidator(_covariance),
-    Shorthand(lambda variance: [[variance]], _positive_number),
+    Shorthand(lambda variance: [[variance]], positive_number),
 ]
-Hazard = Annotated[TrueHazard, Shorthand(lambda rate: {"rates": [rate]}, _positive_number)]
+
+
+def by_association(gamma: float, names: Collection[str]) -> dict[str, float] | None:
+    """A lone number belongs to a lone association, and 0 to any."""
+    return dict.fromkeys(names, gamma) if len(names) == 1 or gamma == 0 else None
 
 
 class TruthChanges(Block):
@@ -66,7 +64,7 @@ class TruthChanges(Block):
     survival: dict[str, Number] | None = Field(default=None, description="The log hazard ratios that differ.")
     D: Covariance | None = Field(default=None, description="Replaces the random effects' covariance matrix.")
     sigma: Positive | None = Field(default=None, description="Replaces the SD of the measurement error.")
-    gamma: Number | None = Field(default=None, description="Replaces the association parameter.")
+    gamma: Gamma | None = Field(default=None, description="The associations' coefficients that differ.")
     hazard: Hazard | None = Field(default=None, description="Replaces the baseline hazard.")
 
 
@@ -77,14 +75,24 @@ class Truth(Block):
     survival: dict[str, Number] = Field(default={}, description="The log hazard ratios by term.")
     D: Covariance = Field(description="The random effects' covariance matrix, or the variance of a single one.")
     sigma: Positive = Field(description="The SD of the measurement error.")
-    gamma: Number = Field(description="The association: the random effects' coefficient in the log hazard.")
-    hazard: Hazard = Field(description="The baseline hazard: a constant, or cuts and rates.")
+    gamma: Gamma = Field(
+        description="The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}."
+    )
+    hazard: Hazard = Field(description="The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum.")
 
     def changed_by(self, changes: TruthChanges) -> "Truth":
         return self.model_copy(
             update={
-                **changes._given("D", "sigma", "gamma", "hazard"),
+                **changes._given("D", "sigma", "hazard"),
+                "gamma": self._gamma_after(changes.gamma),
                 "longitudinal": self.longitudinal | (changes.longitudinal or {}),
                 "survival": self.survival | (changes.survival or {}),
             }
         )
+
+    def _gamma_after(self, change: float | dict[str, float] | None) -> float | dict[str, float]:
+        if change is None:
+            return self.gamma
+        if not isinstance(self.gamma, dict):
+            return change
+        return self.gamma | change if isinstance(change, dict) else by_association(change, self.gamma) or change

@@ -138,6 +138,7 @@ ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"])
 Number = Annotated[float, NUMBER]
 Positive = Annotated[float, Field(gt=0), NUMBER]
 NonNegative = Annotated[float, Field(ge=0), NUMBER]
+Share = Annotated[float, Field(ge=0, le=1), NUMBER]
 Name = Annotated[str, BeforeValidator(_to_name), WithJsonSchema({"type": ["string", "number"]})]
 Seed = Annotated[int, Field(ge=0, le=limits.SEED), WHOLE]
 Subjects = Annotated[int, Field(ge=1, le=limits.SUBJECTS), WHOLE]

@@ -32,6 +32,12 @@ class Factor:
 Column = Floats | Factor
 
 
+def joined(parts: Sequence[Column]) -> Column:
+    """End to end. Factors must have the same levels."""
+    values: NDArray[Any] = np.concatenate([part.codes if isinstance(part, Factor) else part for part in parts])
+    return Factor(values, parts[0].levels) if isinstance(parts[0], Factor) else values
+
+
 @dataclass(frozen=True)
 class CovariateHistory:
     """The hazard's covariates that change with time: S records, sorted by subject and then time.
@@ -98,11 +104,30 @@ class Cohort:
             return self.baseline
         return {name: column[history.subject] for name, column in self.baseline.items()} | history.columns
 
-    def frame(self, id: str = "id", end: str = "end", status: str = "status") -> "pd.DataFrame":
-        """The long table, with these names for its own columns. A subject with no visit keeps one row."""
+    def table_rows(self) -> tuple[Integers, Integers]:
+        """The subject and the visit of each row of the long table. A subject with no visit keeps a row, of visit -1."""
+        unseen = np.flatnonzero(np.bincount(self.subject, minlength=len(self.ids)) == 0)
+        subject = np.concatenate([self.subject, unseen])
+        order = np.argsort(subject, kind="stable")
+        return subject[order], np.where(order < len(self.subject), order, -1)
+
+    def covariates_on(self, subject: Integers, visit: Integers) -> dict[str, Column]:
+        """Those of the baseline and the history, on these rows. With no visit, a subject's first record holds."""
+        columns = {name: column[subject] for name, column in self.baseline.items()}
+        if history := self.history:
+            times = np.append(self.time, 0.0)[visit]
+            latest = Stretches(history.subject, history.time).holding(subject, times, just_after=True)
+            columns |= {name: column[latest] for name, column in history.columns.items()}
+        return columns
+
+    def frame(self, id: str = "id", end: str = "end", status: str = "status", entry: str = "entry") -> "pd.DataFrame":
+        """The long table, with these names for its own columns."""
         import pandas as pd
 
-        for name in {id, end, status} & {*self.visits, *self.baseline}:
+        subject, visit = self.table_rows()
+        covariates = self.covariates_on(subject, visit)
+        entries = {} if self.entry is None else {entry: self.entry[subject]}
+        for name in {id, end, status, *entries} & {*self.visits, *covariates}:
             raise ConfigError(f"The table needs the name '{name}' for itself, but a covariate has it; rename that.")
 
         def series(column: Column) -> "pd.Series":
@@ -110,15 +135,12 @@ class Cohort:
                 return pd.Series(pd.Categorical.from_codes(column.codes, list(column.levels)))
             return pd.Series(column)
 
-        unseen = np.flatnonzero(np.bincount(self.subject, minlength=len(self.ids)) == 0)
-        subject = np.concatenate([self.subject, unseen])
-        rows = np.argsort(subject, kind="stable")
-        subject = subject[rows]
         return pd.DataFrame(
             {
                 id: self.ids[subject],
-                **{name: series(column).reindex(rows).array for name, column in self.visits.items()},
-                **{name: series(column[subject]) for name, column in self.baseline.items()},
+                **{name: series(column).reindex(visit).array for name, column in self.visits.items()},
+                **{name: series(column) for name, column in covariates.items()},
+                **entries,
                 end: self.end[subject],
                 status: self.event[subject].astype(np.int64),
             }

@@ -1,13 +1,13 @@
 """Who is in a simulated study, and when they are seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from copjm.data.cohort import Cohort, Column, Factor
-from copjm.model.arrays import Floats
+from copjm.data.cohort import Cohort, Column, Factor, joined
+from copjm.model.arrays import Flags, Floats
 
-RESPONSE, TIME = "y", "time"
+RESPONSE, TIME, ENTRY = "y", "time", "entry"
 _PILOT_MEASUREMENTS = 100_000
 
 
@@ -46,7 +46,16 @@ class Uniform:
         return rng.uniform(self.low, self.high, size)
 
 
-Distribution = Bernoulli | Categorical | Normal | Uniform  # of a baseline covariate
+Distribution = Bernoulli | Categorical | Normal | Uniform  # of a covariate
+
+
+@dataclass(frozen=True)
+class LateEntry:
+    times: Uniform
+    share: float = 1.0  # the others enter at 0
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        return np.where(rng.random(size) < self.share, rng.uniform(self.times.low, self.times.high, size), 0.0)
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ class TrialDesign:
     jitter: float
     censoring_rate: float
     end: float
+    entry: LateEntry | None = None
+    changes: dict[str, float] = field(default_factory=dict)  # a covariate's probability of a fresh draw at a visit
 
     def draw_baseline(self, rng: np.random.Generator, subjects: int) -> dict[str, Column]:
         return {name: distribution.draw(rng, subjects) for name, distribution in sorted(self.covariates.items())}
@@ -67,13 +78,24 @@ class TrialDesign:
         times[:, 1:] += rng.uniform(-self.jitter, self.jitter, times[:, 1:].shape)
         return times
 
-    def draw_censoring(self, rng: np.random.Generator) -> Floats:
+    def draw_changes(self, rng: np.random.Generator, first: dict[str, Column], attended: Flags) -> dict[str, Column]:
+        """The covariates that change, at each subject's planned visits in turn. `attended` is (subjects, visits)."""
+        columns = {}
+        for name, probability in sorted(self.changes.items()):
+            subjects, fresh = len(attended), self.covariates[name].draw(rng, attended.size)
+            renewed = (rng.random(attended.shape) < probability) & (attended.cumsum(axis=1) > 1)
+            places = subjects + np.arange(attended.size).reshape(attended.shape)
+            latest = np.maximum.accumulate(np.where(renewed, places, np.arange(subjects)[:, None]), axis=1)
+            columns[name] = joined([first[name], fresh])[latest.ravel()]
+        return columns
+
+    def draw_censoring(self, rng: np.random.Generator, entry: Floats | float = 0.0) -> Floats:
         waiting = rng.standard_exponential(self.subjects)
         with np.errstate(divide="ignore"):  # a rate of 0 censors nobody early
-            return np.minimum(waiting / self.censoring_rate, self.end)
+            return np.minimum(entry + waiting / self.censoring_rate, self.end)
 
     def pilot(self) -> Cohort:
-        """A fixed cohort in which nobody drops out. Formulas learn their knots and centres from it.
+        """A fixed cohort with no late entry, change or dropout. Formulas learn their knots and centres from it.
 
         A coefficient then means the same in the truth and in every replicate.
         """

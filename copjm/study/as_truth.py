@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.fitted import FittedModel
-from copjm.config import Config, TauSettings, dump_config, parse_config
+from copjm.config import Config, HazardSettings, TauSettings, dump_config, parse_config
 from copjm.config.base import Keys
 from copjm.data.formulas.parsing import KINDS
 from copjm.errors import ConfigError
@@ -15,25 +15,45 @@ from copjm.study.grid import Study
 from copjm.wording import listed, printable, quoted
 
 _REPLICATES = 100
+_CARRIED_OVER = {"covariance", "association", "truncation"}
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:
     """Commented YAML. `source` is the config that the fit was made from."""
-    fit = fitted.fit
     try:
-        truth = fit.spec.baseline.as_truth(fit.parameters.baseline)
-        fitted_hazard, comment = fit.spec.baseline.in_a_study(fitted.outline.events)
-        config = parse_config(_blocks(fitted, source, truth, fitted_hazard))
+        fitted_hazard, comment = _fitted_hazard(fitted, source.model_of(fitted.name).hazard)
+        config = parse_config(_blocks(fitted, source, fitted_hazard))
         Study(config).cells()
     except ConfigError as error:
         raise ConfigError(f"{fitted.name} cannot be the truth of a study. {error}") from None
     return dump_config(config, _comments(fitted) | {("model", "hazard"): comment})
 
 
-def _blocks(fitted: FittedModel, source: Config, true_hazard: object, fitted_hazard: object) -> dict[str, Any]:
-    design, outline = fitted.design.fixed_design(), fitted.outline
+def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> tuple[dict[str, Any], str]:
+    keys, comment = fitted.fit.spec.baseline.in_a_study(fitted.outline.events)
+    if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
+        keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
+    return keys | {"strata": stated.strata}, comment
+
+
+def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
+    design, baseline, values = fitted.design, fitted.fit.spec.baseline, fitted.fit.parameters.baseline
+    if (column := design.formulas.strata) is None:
+        return baseline.as_truth(values)
+    if not fitted.outline.covariates[column].keys() & {"categorical", "bernoulli"}:
+        raise ConfigError(
+            f"A study draws the strata '{column}' as categories, but a formula uses them as numbers. "
+            f"Write factor({column}) there, and fit again."
+        )
+    hazards = map(baseline.as_truth, values.reshape(len(design.strata), -1))
+    return {"strata": column, "levels": dict(zip(design.strata, hazards, strict=True))}
+
+
+def _blocks(fitted: FittedModel, source: Config, fitted_hazard: object) -> dict[str, Any]:
+    design, outline, settings = fitted.design.fixed_design(), fitted.outline, source.model_of(fitted.name)
     spec, values = fitted.fit.spec, fitted.fit.parameters
-    copula = {"family": spec.copula.name, "df": spec.copula.df}
+    copula = {"family": spec.copula.name, "df": spec.copula.df, "rotation": spec.copula.rotation}
+    gamma = dict(zip(settings.association, values.gamma.tolist(), strict=True))
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
     if spec.tau.size:
         stated = source.candidates[fitted.name].tau
@@ -41,7 +61,7 @@ def _blocks(fitted: FittedModel, source: Config, true_hazard: object, fitted_haz
         candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated)}} | candidates
     model = {kind: getattr(design.formulas, kind) for kind in KINDS}
     return {
-        "model": model | {"hazard": fitted_hazard, "covariance": source.model_of(fitted.name).covariance},
+        "model": model | {"hazard": fitted_hazard, **settings.model_dump(mode="json", include=_CARRIED_OVER)},
         "simulation": {
             "seed": 1,
             "replicates": _REPLICATES,
@@ -52,10 +72,11 @@ def _blocks(fitted: FittedModel, source: Config, true_hazard: object, fitted_haz
                 "survival": dict(zip(design.w_names, values.beta2.tolist(), strict=True)),
                 "D": values.D.tolist(),
                 "sigma": values.sigma,
-                "gamma": values.gamma.item(),
-                "hazard": true_hazard,
+                "gamma": gamma if len(gamma) > 1 else values.gamma.item(),
+                "hazard": _true_hazard(fitted),
             },
             "censoring": outline.censoring,
+            "entry": outline.entry,
             "scenarios": {"observed": {"visits": outline.visits}},
             "cases": {"fitted": _case(fitted.fit)},
             "copulas": {spec.copula.name: copula},
@@ -90,6 +111,8 @@ def _case(fit: Fit) -> dict[str, Any]:
 
 def _comments(fitted: FittedModel) -> dict[Keys, str]:
     covariates = "CHECK: each covariate's distribution in the data. They are drawn independently of each other."
+    if changing := [name for name, each in fitted.outline.covariates.items() if each.get("changes")]:
+        covariates += f" A new value of {listed(changing, printable)} does not depend on the last, nor on the marker."
     if varying := fitted.outline.varying:
         covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
     return {
@@ -101,6 +124,8 @@ def _comments(fitted: FittedModel) -> dict[Keys, str]:
         ("simulation", "truth"): "The estimates, in full. The study takes no account of their uncertainty.",
         ("simulation", "censoring"): "CHECK: a constant rate as in the data, up to the largest follow-up. Staggered "
         "entry censors more heavily towards the end than this does.",
+        ("simulation", "entry"): "CHECK: about as in the data. Under marginal truncation fewer of the late ones live "
+        "to enter, so those who do enter earlier than this.",
         ("simulation", "scenarios"): "CHECK: visits as often as in the data, and none missed. Add designs to compare.",
         ("simulation", "cases"): "The fitted tau(t).",
     }

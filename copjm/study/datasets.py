@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
 from copjm.model.arrays import Integers
 from copjm.parallel import Workers, results_of
-from copjm.simulation.trial import RESPONSE, TIME, Categorical
+from copjm.simulation.trial import ENTRY, RESPONSE, TIME, Categorical, TrialDesign
 from copjm.store.files import digest, listed, reading, replacing, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import open_parquet
@@ -44,18 +44,32 @@ def cohort_of(cell: Cell, replicate: int, stored: StoredData | None) -> Cohort:
         return cell.draw(replicate)[0]
     with reading(stored.path, _DAMAGED), open_parquet(stored.path) as file:
         table = file.read_row_group(stored.row_group, use_threads=False)
-        columns = {name: table[name].to_numpy() for name in table.column_names}
-        ids, first, subject = np.unique(columns["id"], return_index=True, return_inverse=True)
-        seen = ~np.isnan(columns[TIME])
-        baseline: dict[str, Column] = {}
-        for name, distribution in cell.generator.trial.covariates.items():
-            baseline[name] = values = columns[name][first]
-            if isinstance(distribution, Categorical):
-                levels = distribution.levels
-                baseline[name] = Factor(np.array([levels.index(value) for value in values]), levels)
-        visits: dict[str, Column] = {name: columns[name][seen] for name in (TIME, RESPONSE)}
-        end, event = columns["end"][first], columns["status"][first] == 1
-        return Cohort(ids.astype(str), subject[seen], columns[TIME][seen], end, event, visits, baseline)
+        return _cohort({name: table[name].to_numpy() for name in table.column_names}, cell.generator.trial)
+
+
+def _cohort(columns: dict[str, np.ndarray], trial: TrialDesign) -> Cohort:
+    ids, first, subject = np.unique(columns["id"], return_index=True, return_inverse=True)
+
+    def covariate(name: str, rows: Integers | slice) -> Column:
+        values, distribution = columns[name][rows], trial.covariates[name]
+        if isinstance(distribution, Categorical):
+            return Factor(np.array([distribution.levels.index(value) for value in values]), distribution.levels)
+        return values
+
+    seen, entry = ~np.isnan(columns[TIME]), columns[ENTRY] if trial.entry else None
+    changing = {name: covariate(name, slice(None)) for name in sorted(trial.changes)}
+    recorded = np.where(seen, columns[TIME], 0.0 if entry is None else entry)
+    return Cohort(
+        ids=ids.astype(str),
+        subject=subject[seen],
+        time=columns[TIME][seen],
+        end=columns["end"][first],
+        event=columns["status"][first] == 1,
+        visits={name: columns[name][seen] for name in (TIME, RESPONSE)} | {k: v[seen] for k, v in changing.items()},
+        baseline={name: covariate(name, first) for name in trial.covariates if name not in changing},
+        entry=None if entry is None else entry[first],
+        history=CovariateHistory(subject, recorded, changing) if changing else None,
+    )
 
 
 def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
@@ -91,18 +105,14 @@ def _write(folder: Folder, batch: tuple[Cell, list[int]]) -> int:
 
 def _table(cohort: Cohort, label: str, replicate: int) -> pa.Table:
     """A subject with no visit has one row, with no time and no measurement."""
-    unseen = np.setdiff1d(np.arange(len(cohort.ids)), cohort.subject)
-    subject = np.concatenate([cohort.subject, unseen])
-    rows = np.argsort(subject, kind="stable")
-    subject, blank = subject[rows], np.full(len(unseen), np.nan)
-    columns: dict[str, object] = {label: np.full(len(rows), replicate, np.int32), "id": (subject + 1).astype(np.int32)}
+    subject, visit = cohort.table_rows()
+    columns: dict[str, object] = {label: np.full(len(visit), replicate, np.int32), "id": (subject + 1).astype(np.int32)}
     for name in (TIME, RESPONSE):
-        columns[name] = pa.array(np.concatenate([np.asarray(cohort.visits[name]), blank])[rows], from_pandas=True)
-    for name, column in cohort.baseline.items():
-        if isinstance(column, Factor):
-            columns[name] = pa.array(column.levels).take(column.codes[subject])
-        else:
-            columns[name] = column[subject]
+        columns[name] = pa.array(np.append(np.asarray(cohort.visits[name]), np.nan)[visit], from_pandas=True)
+    for name, column in cohort.covariates_on(subject, visit).items():
+        columns[name] = pa.array(column.levels).take(column.codes) if isinstance(column, Factor) else column
+    if cohort.entry is not None:
+        columns[ENTRY] = cohort.entry[subject]
     return pa.table(columns | {"end": cohort.end[subject], "status": cohort.event[subject].astype(np.int8)})
 
 

@@ -98,7 +98,8 @@ class Study:
             if key.scenario not in self._settings:
                 self._settings[key.scenario] = ScenarioSetup(self.config, key.scenario)
             setting = self._settings[key.scenario]
-            models = models_of(self.config, candidates_in(self.config, key), setting.design)
+            asked = models_of(self.config, candidates_in(self.config, key), setting.design)
+            models = tuple(map(setting.without_empty_pieces, asked))
             generator = setting.generator(key.case, key.copula)
             self._cells[key] = Cell(key, self.simulation.seed, generator, models, options_of(self.config))
         return self._cells[key]

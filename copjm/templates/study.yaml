@@ -6,14 +6,15 @@ model:
   longitudinal: y ~ time + treated + age
   random: ~ time               # a random intercept and slope, which both sub-models share
   survival: ~ treated + age
-  hazard: {pieces: 1}          # a constant baseline hazard; or {pieces: 5}, or {cuts: [2, 5]}
+  hazard: {pieces: 1}          # a constant baseline hazard; or {pieces: 5}, {cuts: [2, 5]} or {form: weibull}
+  # association: value         # the marker's current value in the hazard, in place of its random part; or [value, slope]
 
 simulation:
   seed: 2024
   replicates: 20               # data sets in each cell; raise it and run again, and only the new ones are fitted
   subjects: 200
 
-  covariates:                  # also {uniform: [low, high]} and {categorical: {a: 0.2, b: 0.8}}
+  covariates:                  # also {uniform: [low, high]} and {categorical: {a: 0.2, b: 0.8}}; add changes: 0.3 to vary with time
     treated: {bernoulli: 0.5}
     age: {normal: [0, 1]}      # [mean, sd]
 
@@ -22,18 +23,19 @@ simulation:
     survival: {treated: -0.7, age: 0.4}   # log hazard ratios
     D: [[2, -0.1], [-0.1, 0.2]]           # the covariance of the random intercept and slope
     sigma: 2                   # the SD of the measurement error
-    gamma: -0.5                # the random effects' coefficient in the log hazard
-    hazard: 0.1                # the baseline hazard; or {cuts: [5], rates: [0.1, 0.2]}
+    gamma: -0.5                # the random effects' coefficient in the log hazard; or {value: -0.5, slope: 1}
+    hazard: 0.1                # the baseline hazard; or {cuts: [5], rates: [0.1, 0.2]}, or {rate: 0.05, shape: 1.5}
 
   censoring: {rate: 0.02, end: 11}   # exponential dropout, and the end of the study
+  # entry: {uniform: [0, 3], late: 0.5}   # half of the subjects enter late
 
   # Each scenario, case and copula together make one cell of the study.
-  scenarios:                   # visit schedules; a scenario may also change subjects, censoring or truth
+  scenarios:                   # visit schedules; a scenario may also change subjects, entry, censoring or truth
     yearly: {visits: {every: 1, until: 10, jitter: 0.2}}
   cases:                       # the true Kendall's tau over time
     constant: {tau: 0.5}
     # fading: {eta: [1.5, 0], range: [0, 10.2]}   # a B-spline r(t), where tau(t) = tanh(r(t) / 2)
-  copulas:                     # independence, gaussian, t (with df), clayton or frank
+  copulas:                     # independence, gaussian, t (with df), clayton (with a rotation) or frank
     gaussian: {family: gaussian}
     # t4: {family: t, df: 4}
 

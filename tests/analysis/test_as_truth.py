@@ -12,6 +12,7 @@ from copjm.config import load_config, parse_config
 from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
 from copjm.study.grid import Study
+from tests.study.small import study
 
 RICH = {
     "longitudinal": "log(bili) ~ bs(`t yrs`, df=5) + sex * scale(age) + factor(stage) + log(albumin)",
@@ -60,6 +61,46 @@ def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
     if model == RICH:  # the last piece has one event
         assert cell.model("RJM").request.baseline.given == fit.spec.baseline.knots[:-1]
         assert "albumin cannot change" in (tmp_path / "s.yaml").read_text().replace("\n  #", "")
+
+
+@pytest.mark.parametrize(
+    "hazard",
+    [{"form": "weibull", "strata": "stage"}, {"form": "spline", "penalty": 3}, {"cuts": [3, 6], "strata": "sex"}],
+    ids=["weibull", "spline", "pieces"],
+)
+def test_the_general_model_carries_over(analyse, pbc, tmp_path, hazard):
+    model = {"association": ["value", "slope"], "hazard": hazard, "survival": "~ age", "truncation": "conditional"}
+    candidates = {"C": {"family": "clayton", "rotation": 270}}
+    analyse(tmp_path, pbc.assign(stage=pbc.id.astype(int) % 3 + 1), model=model, candidates=candidates)
+    assert (result := init(tmp_path)).exit_code == 0, result.stderr
+    fit, config = stored_models(Folder(tmp_path / "out"))["C"].fit, load_config(tmp_path / "s.yaml")
+    (cell,) = Study(config).cells()
+    truth, blocks = cell.generator, cell.generator.spec.blocks(cell.generator.design)
+    assert replace(truth.spec, tau=fit.spec.tau) == fit.spec
+    assert blocks.names == fit.blocks.names
+    assert blocks.values(truth.parameters) == pytest.approx(fit.estimates, rel=1e-14, abs=0)  # rounding
+    assert (config.model.hazard.penalty, config.model.hazard.strata) == (hazard.get("penalty"), hazard.get("strata"))
+    assert cell.model("fitted").request.copula.rotation == 270
+
+
+def test_the_outline_recovers_late_entry_and_changes():
+    changes = {
+        "model.truncation": "conditional",
+        "simulation.subjects": 10_000,
+        "simulation.entry": {"uniform": [1, 3], "late": 0.6},
+        "simulation.covariates.arm.changes": 0.5,
+        "simulation.covariates.age.changes": 0.2,
+        "simulation.censoring.rate": 0.1,
+    }
+    cell = Study(parse_config(study(changes))).cells()[0]
+    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec.baseline)
+    # Each tolerance is about four standard errors.
+    assert found.entry["uniform"] == pytest.approx([1, 3], abs=0.04)
+    assert found.entry["late"] == pytest.approx(0.6, abs=0.02)
+    assert [found.covariates[name]["changes"] for name in ("arm", "age")] == pytest.approx([0.5, 0.2], abs=0.025)
+    assert found.censoring["rate"] == pytest.approx(0.1, abs=0.008)
+    assert found.visits["at"] == pytest.approx(range(6), abs=0.03)
+    assert found.varying == []
 
 
 def test_the_outline_recovers_a_known_design():

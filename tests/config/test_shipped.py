@@ -19,6 +19,10 @@ FITS = {
     "test-power": 6_000,
     "penalty": 5_000,
     "recovery": 30_000,
+    "recovery-value": 1_000,
+    "recovery-slope": 1_000,
+    "recovery-entry": 1_500,
+    "recovery-rotation": 1_500,
 }
 
 
@@ -54,7 +58,7 @@ def test_pbc_is_the_published_analysis(example, path):
 
 def test_the_commented_lines_of_the_study_template_work(write):
     text = (ROOT / "copjm/templates/study.yaml").read_text(encoding="utf-8")
-    for key in ("fading", "t4", "prediction"):
+    for key in ("fading", "t4", "prediction", "association", "entry"):
         text = text.replace(f"# {key}:", f"{key}:")
     config = load_config(write(text))
     assert (len(config.simulation.cases), len(config.simulation.copulas), config.prediction.window) == (2, 2, 1)

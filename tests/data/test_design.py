@@ -112,11 +112,11 @@ def test_survival_has_no_intercept_and_keeps_treatment_coding(cohort):
 
 
 def test_levels_are_matched_by_name(cohort):
-    design = learn(cohort, survival="~ cat")
+    design, two = learn(cohort, survival="~ cat"), cohort.take([0, 1])
     other = Factor(np.array([0, 1]), ("x4", "x5", "unused"))
-    assert_array_equal(design.hazard_covariates({"cat": other}, 2), [[0, 1], [0, 0]])
+    assert_array_equal(design.matrices(replace(two, baseline=two.baseline | {"cat": other})).w, [[0, 1], [0, 0]])
     with pytest.raises(DataError, match="'x9'"):
-        design.hazard_covariates({"cat": Factor(np.array([0]), ("x9",))}, 1)
+        design.matrices(replace(two, baseline=two.baseline | {"cat": Factor(np.array([0, 0]), ("x9",))}))
 
 
 @pytest.mark.parametrize(

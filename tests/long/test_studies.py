@@ -80,6 +80,21 @@ def test_each_family_covers_its_truth(copula, candidate):
     assert (rows["bias"] / rows["sd"]).abs().max() < 0.4  # more would cost two points of coverage
 
 
+@pytest.mark.parametrize("study", ["value", "slope", "entry", "rotation"])
+def test_the_general_model_covers_its_truth(study):
+    rows = summary(f"recovery-{study}")["performance"].query("candidate == 'Right'")
+    assert rows["true"].notna().all()
+    assert rows["failed"].max() <= 0.01 * rows["used"].min()
+    error = np.sqrt(0.95 * 0.05 / rows["used"])
+    assert ((rows["cp"] - 0.95).abs() / error).max() < bound(len(rows))
+    assert (rows["bias"] / rows["sd"]).abs().max() < 0.4  # more would cost two points of coverage
+
+
+def test_conditional_truncation_misses_the_mean_of_those_who_never_entered():
+    rows = summary("recovery-entry")["performance"].query("candidate == 'Conditional'").set_index("parameter")
+    assert rows.loc["long.Intercept", "bias"] < -bound(1) * rows.loc["long.Intercept", "bias_mcse"]
+
+
 def test_the_tests_hold_their_size():
     rows = summary("test-size")["independence"].query("test != 'wald'")
     assert rows["used"].min() >= 1990

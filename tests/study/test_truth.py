@@ -15,6 +15,12 @@ R = 2 * math.atanh(0.4)
 STEPS = {"simulation.truth.hazard": {"cuts": [2, 4], "rates": [0.1, 0.2, 0.2]}}
 LINE = {"simulation.cases.constant": {"eta": [1, -2], "range": [0, 6]}}
 CUBIC = {"simulation.cases.constant": {"eta": [0.1, -1, 2, -1, 0.5], "range": [0, 6]}}
+VALUE = {"model.association": "value"}
+BOTH = {"simulation.truth.gamma": {"slope": 2, "value": -0.3}}
+FLAT = {"simulation.truth.longitudinal.time": 0}
+WEIBULL = {"simulation.truth.hazard": {"rate": 0.1, "shape": 1.5}}
+BY_ARM = {"model.survival": "~ age", "simulation.truth.survival": {"age": 0.4}}
+BY_ARM |= {"simulation.truth.hazard": {"strata": "arm", "levels": {"drug": 0.1, "placebo": 0.2}}}
 
 
 def first_cell(changes):
@@ -64,11 +70,46 @@ def test_the_true_model_has_every_true_value():
         (gaussian(basis=5, range=[0, 6]), CUBIC, {"eta1": 0.1, "eta3": 2, "eta5": 0.5}),
         (gaussian(basis=6, range=[0, 6]), CUBIC, {"eta1": NONE}),
         ({}, {"simulation.scenarios.yearly.truth": {"survival": {"age": 1}}}, {"surv.age": 1, "gamma": -0.3}),
+        ({}, VALUE, {"gamma.value": -0.3, "surv.arm[T.drug]": -0.7, "lambda1": 0.15}),
+        ({"association": ["value", "area"]}, VALUE, {"gamma.value": -0.3, "gamma.area": 0, "lambda1": 0.15}),
+        ({"association": ["value", "slope"]}, BOTH, {"gamma.value": -0.3, "gamma.slope": 2, "lambda1": 0.15}),
+        ({"association": "value"}, BOTH, {"gamma.value": -0.3, "surv.age": 0.4, "lambda1": NONE}),
+        ({"association": ["value", "area"]}, BOTH, {"gamma.value": -0.3, "gamma.area": NONE, "surv.age": NONE}),
+        ({"association": "slope"}, VALUE, {"gamma.slope": NONE, "surv.age": NONE, "lambda1": NONE, "sigma": 1}),
+        ({"association": "slope"}, {"simulation.truth.gamma": 0}, {"gamma.slope": 0, "lambda1": 0.15}),
+        ({"association": "random"}, VALUE, {"gamma": -0.3, "surv.arm[T.drug]": -1, "surv.age": 0.4, "lambda1": NONE}),
+        ({"association": "random"}, VALUE | FLAT, {"gamma": -0.3, "lambda1": 0.15 * math.exp(-3)}),
+        ({"association": "value"}, FLAT, {"gamma.value": -0.3, "surv.arm[T.drug]": -0.4, "lambda1": 0.15 * math.e**3}),
+        ({"association": "random", "survival": "~ age"}, VALUE, {"gamma": NONE, "surv.age": NONE}),
+        ({"longitudinal": "I(2 * y) ~ time + arm"}, VALUE, {"gamma.value": NONE, "lambda1": NONE}),
+        ({"hazard": {"form": "weibull"}}, {}, {"lambda1": 0.15, "shape": 1}),
+        ({"hazard": {"form": "weibull"}}, WEIBULL, {"lambda1": 0.1, "shape": 1.5}),
+        ({}, WEIBULL, {"lambda1": NONE, "gamma": -0.3}),
+        ({"hazard": {"form": "spline"}}, {}, {"spline6": math.log(0.15)}),
+        ({"hazard": {"strata": "arm"}}, BY_ARM, {"lambda1[placebo]": 0.2, "lambda1[drug]": 0.1}),
+        ({"survival": "~ age + arm"}, BY_ARM, {"lambda1": NONE, "surv.arm[T.drug]": NONE, "surv.age": 0.4}),
+        ({"hazard": {"strata": "arm"}, "survival": "~ age"}, {}, {"lambda1[drug]": 0.15 * math.exp(-0.7)}),
+        ({"family": "clayton", "rotation": 90}, {}, {"eta1": R}),
     ],
 )
 def test_a_parameter_has_a_true_value_only_where_it_means_the_same(candidate, changes, expected):
     found = truth_for(candidate, changes)
     assert {name: found[name] for name in expected} == pytest.approx(expected, nan_ok=True, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shared", "own", "expected"),
+    [
+        (BOTH, {"slope": 1}, {"gamma.value": -0.3, "gamma.slope": 1}),
+        (BOTH, 0, {"gamma.value": 0, "gamma.slope": 0}),
+        ({"simulation.truth.gamma": {"area": 0.1}}, 0.2, {"gamma.area": 0.2}),
+        (VALUE, 0.2, {"gamma.value": 0.2}),
+        ({}, {"value": 0.2}, {"gamma.value": 0.2}),
+    ],
+)
+def test_a_scenarios_gamma(shared, own, expected):
+    truth = first_cell(shared | {"simulation.scenarios.yearly.truth": {"gamma": own}}).generator
+    assert dict(zip((each.name for each in truth.spec.associations), truth.parameters.gamma, strict=True)) == expected
 
 
 def test_the_true_curve():
@@ -82,6 +123,15 @@ def test_the_true_curve():
         ({"model.survival": "~ arm + aeg"}, ["model.survival", "no column 'aeg'", "age"]),
         ({"candidates.RJM.survival": "~ sex"}, ["candidates.RJM.survival", "no column 'sex'"]),
         ({"candidates.RJM.survival": "~ log(age)"}, ["candidates.RJM", "log(age)"]),
+        ({"model.association": ["value", "slope"]}, ["truth.gamma", "{value: -0.3, slope: -0.3}"]),
+        (BOTH | {"model.association": "area"}, ["truth.gamma", "needs a value for area"]),
+        (BOTH | {"simulation.scenarios.late.truth": {"gamma": 1}}, ["late.truth.gamma", "for each association"]),
+        (BOTH | {"model.longitudinal": "y ~ arm"}, ["truth.gamma.slope", "has no 'time'"]),
+        ({"model.hazard.strata": "age"}, ["model.hazard.strata", "categorical or bernoulli"]),
+        ({"candidates.RJM.hazard": {"strata": "ram"}}, ["RJM.hazard.strata", "no covariate 'ram'"]),
+        (BY_ARM | {"simulation.covariates.arm.changes": 0.1}, ["truth.hazard", "never changes"]),
+        ({"simulation.truth.hazard": {"strata": "arm", "levels": {"drug": 1}}}, ["truth.hazard", "'placebo'"]),
+        ({"simulation.entry": {"uniform": [4, 5]}, "simulation.truth.hazard": 90}, ["simulation.entry", "under 1%"]),
         ({"model.random": "~ 1"}, ["simulation.truth.D", "needs 1 row,", "(Intercept), not 2"]),
         ({"simulation.truth.survival.age": None}, ["simulation.truth.survival", "needs a value for age"]),
         ({"simulation.truth.longitudinal.arm": 1}, ["truth.longitudinal.arm", "not a term", "arm[T.drug]"]),

@@ -125,10 +125,6 @@ class Design:
         sized_by = self.fixed_columns[0] if self.fixed_columns else next(iter(columns), self.time)
         return self._x.fill(columns, len(column_named(sized_by, columns)))
 
-    def hazard_covariates(self, columns: Mapping[str, Column], rows: int) -> Floats:
-        """w (rows, s)."""
-        return self._w.fill(columns, rows)
-
     @property
     def spline_range(self) -> tuple[float, float] | None:
         """The times between which no spline in time has to hold its boundary value."""

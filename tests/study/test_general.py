@@ -1,0 +1,92 @@
+"""Studies with late entry, covariates that change, strata and a run-in, from drawing to the report."""
+
+import io
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from copjm.config import dump_config, load_config, parse_config
+from copjm.store.folder import Folder
+from copjm.study.datasets import cohort_of, stored_data
+from copjm.study.grid import Study
+from tests.study.small import PREDICTION, copjm, counts, study, table, write_study
+
+RUN_IN = {"cuts": [0.5], "rates": [0, 0.4]}
+GENERAL = {
+    "model.association": ["value", "slope"],
+    "model.hazard": {"cuts": [0.5], "strata": "site"},
+    "simulation.replicates": 2,
+    "simulation.subjects": 150,
+    "simulation.covariates.site": {"bernoulli": 0.5},
+    "simulation.covariates.arm.changes": 0.3,
+    "simulation.covariates.age.changes": 0.5,
+    "simulation.truth.gamma": {"value": -0.1, "slope": 0.5},
+    "simulation.truth.hazard": {"strata": "site", "levels": {"0": RUN_IN, "1": RUN_IN | {"rates": [0, 0.8]}}},
+    "simulation.entry": {"uniform": [0, 3], "late": 0.7},
+    "simulation.scenarios.late.entry": {"late": 0},
+}
+
+
+@pytest.fixture
+def general(tmp_path):
+    return write_study(tmp_path / "general.yaml", GENERAL | {"prediction": PREDICTION | {"next_visit": "expected"}})
+
+
+def test_the_config_is_written_back_as_it_was(general):
+    config = load_config(general)
+    assert parse_config(config.model_dump(mode="json")) == config
+    general.write_text(dump_config(config))
+    assert load_config(general) == config
+
+
+def test_stored_data_sets_are_the_drawn_ones(general, tmp_path):
+    copjm("simulate", general, "--out", tmp_path / "out", "--jobs", 1)
+    for cell in Study(load_config(general)).cells():
+        drawn, stored = cell.draw(2)[0], cohort_of(cell, 2, stored_data(Folder(tmp_path / "out"), cell.key)[2])
+        assert len(np.unique(drawn.subject)) < len(drawn.ids)  # some have no visit
+        assert (drawn.entry is None) == (cell.key.scenario == "late")
+        np.testing.assert_equal(asdict(stored), asdict(drawn))
+
+
+def test_the_exported_table_has_entry_and_every_value(general):
+    text = copjm("export", general, "--scenario", "yearly").stdout
+    rows = pd.read_csv(io.StringIO(text), dtype=str).astype({"id": int, "entry": float, "age": float})
+    cohort = Study(load_config(general)).cells()[0].draw(1)[0]
+    assert set(rows) == {"id", "time", "y", "age", "arm", "site", "entry", "end", "status"}
+    assert np.array_equal(rows.groupby("id")["entry"].first(), cohort.entry)
+    assert np.array_equal(rows["age"], cohort.history.columns["age"])
+
+
+def test_a_study_fits_and_predicts(general, tmp_path):
+    said = " ".join(copjm("check", general).output.split())
+    assert "the true hazard is 0 from 0 to 0.5, and is fixed at 0 there for GJM, RJM" in said
+    copjm("run", general, "--out", out := tmp_path / "out", "--jobs", 1, "--no-figures")
+    assert counts(out) == (8, 0, 0)
+    true = table(out, "performance").groupby("parameter")["true"].mean()
+    assert true.filter(regex="lambda|gamma").to_dict() == pytest.approx(
+        {"gamma.value": -0.1, "gamma.slope": 0.5, "lambda2[0]": 0.4, "lambda2[1]": 0.8}
+    )
+    accuracy = table(out, "accuracy")
+    assert set(accuracy["candidate"]) == {"EJM", "GJM", "RJM"}
+    assert accuracy["auc"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"simulation.truth.hazard": {"cuts": [2], "rates": [0, 0.3]}, "model.hazard.pieces": 4}, "fits will fail"),
+        ({"model.association": "value", "simulation.truth.gamma": -2}, "and the marker's mean multiply it"),
+        ({"simulation.entry": {"uniform": [4.5, 5.5]}}, "enter too late"),
+    ],
+)
+def test_check_warns_of_a_design_that_cannot_be_fitted(tmp_path, changes, words):
+    assert words in " ".join(copjm("check", write_study(tmp_path / "s.yaml", changes)).output.split())
+
+
+def test_a_covariate_may_be_called_entry_unless_entry_is_late(tmp_path):
+    named = {"simulation.covariates.entry": {"bernoulli": 0.5}}
+    assert "entry" in Study(parse_config(study(named))).cells()[0].draw(1)[0].frame()
+    late = write_study(tmp_path / "s.yaml", named | {"simulation.entry": {"uniform": [0, 1]}})
+    assert "their own column 'entry'" in copjm("check", late, status=2).stderr
