@@ -120,8 +120,10 @@ class Cohort:
             columns |= {name: column[latest] for name, column in history.columns.items()}
         return columns
 
-    def frame(self, id: str = "id", end: str = "end", status: str = "status", entry: str = "entry") -> "pd.DataFrame":
-        """The long table, with these names for its own columns."""
+    def frame(
+        self, id: str = "id", end: str = "end", status: str = "status", entry: str = "entry", time: str = "time"
+    ) -> "pd.DataFrame":
+        """The long table, with these names for its own columns. `time` is the visits' column of times."""
         import pandas as pd
 
         subject, visit = self.table_rows()
@@ -135,10 +137,13 @@ class Cohort:
                 return pd.Series(pd.Categorical.from_codes(column.codes, list(column.levels)))
             return pd.Series(column)
 
+        at_visits = {name: series(column).reindex(visit).array for name, column in self.visits.items()}
+        if (history := self.history) and time in at_visits:  # a record needs its time, even without a visit
+            at_visits[time][visit < 0] = history.time[np.searchsorted(history.subject, subject[visit < 0])]
         return pd.DataFrame(
             {
                 id: self.ids[subject],
-                **{name: series(column).reindex(visit).array for name, column in self.visits.items()},
+                **at_visits,
                 **{name: series(column) for name, column in covariates.items()},
                 **entries,
                 end: self.end[subject],

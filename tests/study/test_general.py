@@ -1,13 +1,13 @@
 """Studies with late entry, covariates that change, strata and a run-in, from drawing to the report."""
 
-import io
+import json
 from dataclasses import asdict
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from copjm.config import dump_config, load_config, parse_config
+from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
 from copjm.study.datasets import cohort_of, stored_data
 from copjm.study.grid import Study
@@ -50,13 +50,24 @@ def test_stored_data_sets_are_the_drawn_ones(general, tmp_path):
         np.testing.assert_equal(asdict(stored), asdict(drawn))
 
 
-def test_the_exported_table_has_entry_and_every_value(general):
-    text = copjm("export", general, "--scenario", "yearly").stdout
-    rows = pd.read_csv(io.StringIO(text), dtype=str).astype({"id": int, "entry": float, "age": float})
-    cohort = Study(load_config(general)).cells()[0].draw(1)[0]
-    assert set(rows) == {"id", "time", "y", "age", "arm", "site", "entry", "end", "status"}
-    assert np.array_equal(rows.groupby("id")["entry"].first(), cohort.entry)
-    assert np.array_equal(rows["age"], cohort.history.columns["age"])
+def test_an_exported_table_is_a_users_file_and_its_fit_a_truth_again(general, tmp_path):
+    (tmp_path / "one.csv").write_text(copjm("export", general, "--scenario", "yearly").stdout)
+    data = {"file": "one.csv", "entry": "entry", "time_varying": ["age", "arm"], "levels": {"arm": ["placebo", "drug"]}}
+    model = study(GENERAL)["model"] | {"hazard": {"strata": "site"}}
+    blocks = {"data": data, "model": model, "candidates": {"RJM": {"family": "independence"}}}
+    (path := tmp_path / "one.yaml").write_text(json.dumps(blocks))
+    config, cell = load_config(path), Study(load_config(general)).cells()[0]
+    cohorts = cell.draw(1)[0], load_cohort(config.data, [config.formulas_of(None)])
+    drawn, loaded = map(cell.generator.design.matrices, cohorts)
+    for name in ("subject", "time", "y", "x", "w", "entry", "end", "event", "stratum"):
+        assert np.array_equal(getattr(loaded, name), getattr(drawn, name)), name
+    np.testing.assert_equal(asdict(loaded.stretches), asdict(drawn.stretches))
+
+    copjm("fit", path, "--out", tmp_path / "out", "--jobs", 1)
+    copjm("init", tmp_path / "out", "--out", tmp_path / "again.yaml")
+    trial = Study(load_config(tmp_path / "again.yaml")).cells()[0].generator.trial
+    assert trial.entry.share == pytest.approx(np.mean(drawn.entry > 0), rel=1e-3)  # rounding
+    assert set(trial.changes) == {"age", "arm"}
 
 
 def test_a_study_fits_and_predicts(general, tmp_path):
