@@ -7,16 +7,16 @@ model:
   random: ~ time               # a random intercept and slope, which both sub-models share
   survival: ~ treated + age
   hazard: {pieces: 1}          # a constant baseline hazard; or {pieces: 5}, {cuts: [2, 5]} or {form: weibull}
-  # association: value         # the marker's current value in the hazard, in place of its random part; or [value, slope]
+  # association: value         # the marker's current value in the hazard, not its random part; or [value, slope]
 
 simulation:
   seed: 2024
   replicates: 20               # data sets in each cell; raise it and run again, and only the new ones are fitted
   subjects: 200
 
-  covariates:                  # also {uniform: [low, high]} and {categorical: {a: 0.2, b: 0.8}}; add changes: 0.3 to vary with time
+  covariates:                  # also {uniform: [low, high]} and {categorical: {a: 0.2, b: 0.8}}
     treated: {bernoulli: 0.5}
-    age: {normal: [0, 1]}      # [mean, sd]
+    age: {normal: [0, 1]}      # [mean, sd]; with changes: 0.3, a covariate is drawn afresh at 30% of visits
 
   truth:                       # the parameters from which the data are drawn
     longitudinal: {Intercept: 10, time: -0.5, treated: 1, age: -0.5}

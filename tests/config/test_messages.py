@@ -69,7 +69,7 @@ PBC_MISTAKES = [
     ("window: 1", "window: 1\n  parameters: mean", "line 27", "applies to a study"),
     ("[1, 2, 3,", "[1, 2, 2,", "line 25", "more than once"),
     ("{pieces: 7}", "{pieces: 7, cuts: [2]}", "line 17", "not both"),
-    ("{pieces: 7}", "7", "line 17", "must be a block with keys from pieces, knots, cuts"),
+    ("{pieces: 7}", "7", "line 17", "must be a block with keys from form, pieces, knots, cuts"),
 ]
 
 

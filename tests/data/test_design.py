@@ -127,7 +127,7 @@ def test_levels_are_matched_by_name(cohort):
         ({"longitudinal": "bili ~ log(stage - 1)"}, DataError, "undefined where stage = 1"),
         ({"longitudinal": "bili ~ bs(stage, df=9)"}, DataError, "tied"),
         ({"survival": "~ dose"}, DataError, "changes within a subject"),
-        ({"survival": "~ t"}, ConfigError, "baseline covariates"),
+        ({"survival": "~ t"}, ConfigError, "covariates only"),
         ({"random": "~ age"}, ConfigError, "only the time column"),
     ],
 )

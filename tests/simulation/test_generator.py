@@ -91,7 +91,7 @@ def test_event_times_follow_the_copula_given_the_effects_and_residuals(copula, r
 
     hazard = exposure(source, matrices, effects, matrices.subject, matrices.time, intervals.stop)
     tau = plain.tau_at(source.spec, source.parameters, matrices.time)
-    spent = -np.log(plain.copula_terms(copula.name, copula.df, tau, hazard, residual)[0])
+    spent = -np.log(plain.copula_terms(copula.name, copula.df, tau, hazard, residual, copula.rotation)[0])
     for group in (residual * tau >= 0, residual * tau < 0) if tau.any() else (residual > 0, residual <= 0):
         assert_unit_rate(spent[group], intervals.ends_in_event[group])
 
