@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from copjm.config import dump_config, load_config, parse_config
+from copjm.config.models import Fitters
 from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
 from copjm.study.datasets import cohort_of, stored_data
@@ -94,6 +95,14 @@ def test_a_study_fits_and_predicts(general, tmp_path):
 )
 def test_check_warns_of_a_design_that_cannot_be_fitted(tmp_path, changes, words):
     assert words in " ".join(copjm("check", write_study(tmp_path / "s.yaml", changes)).output.split())
+
+
+def test_a_fit_does_not_depend_on_the_candidates_before_it():
+    cell = Study(parse_config(study({"candidates.Line": {"family": "gaussian", "tau": {"basis": 2}}}))).cells()[0]
+    cohort, line = cell.draw(1)[0], cell.model("Line")
+    alone, shared = (Fitters(cohort, cell.options).of(line) for _ in range(2))
+    shared.fit(cell.model("GJM").request)
+    assert np.array_equal(shared.fit(line.request).covariance, alone.fit(line.request).covariance)
 
 
 def test_a_covariate_may_be_called_entry_unless_entry_is_late(tmp_path):
