@@ -15,7 +15,9 @@ _TRUNCATIONS = {
 def submodels_in_words(config: Config, candidate: str | None, late_entry: bool) -> dict[str, str]:
     """A part that the model does not have is empty."""
     formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
-    may_change = set(map(name_key, config.data.time_varying if config.data else ()))
+    drawn = config.simulation.covariates if config.simulation else {}
+    changing = config.data.time_varying if config.data else [name for name, each in drawn.items() if each.changes]
+    may_change = set(map(name_key, changing))
     varying = [name for name in formulas.parsed("survival").columns if name_key(name) in may_change]
     return {
         "Marker": formulas.longitudinal,

@@ -13,6 +13,7 @@ from copjm.api.checking import describe
 from copjm.config import load_config, parse_config
 from copjm.report.figures.drawing import charts_of
 from copjm.report.publishing import printed
+from tests.report.test_figures_study import STUDY
 from tests.report.test_page import Page
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -163,13 +164,38 @@ def test_select_keeps_a_smooth_hazard_and_refuses_a_slope_of_nothing(config, tmp
         copjm.select(config | flat | {"select": {"associations": "slope"}}, tmp_path)
 
 
-@pytest.mark.parametrize("survival", ["~ age", "~ albumin"])
-def test_a_search_fits_each_tau_basis_as_if_it_were_alone(config, survival, tmp_path):
-    model, choices = {"longitudinal": "log(bili) ~ time", "survival": survival}, {"families": "gaussian", "pieces": 1}
-    data = config["data"] | {"time_varying": ["albumin"] if "albumin" in survival else []}
-    plain = {"data": data, "model": model, "candidates": {"A": {"family": "gaussian"}}}
+def test_a_search_fits_each_tau_basis_as_if_it_were_alone(config, tmp_path):
+    """A covariate that changes has a place after the etas, in rows that the bases share."""
+    choices = {"families": "gaussian"}
     together, alone = (
-        copjm.select(plain | {"select": choices | {"tau_basis": sizes}}, tmp_path, jobs=1).ranking
+        copjm.select(config | {"select": choices | {"tau_basis": sizes}}, tmp_path, jobs=1).ranking
         for sizes in ([1, 4], [4])
     )
     assert together.set_index("tau_basis").loc[4, "loglik"] == pytest.approx(alone["loglik"].item(), abs=1e-8)
+
+
+def test_a_study_whose_candidates_differ_in_association_and_baseline(tmp_path):
+    levels = {0: {"rate": 0.1, "shape": 1.3}, 1: {"rate": 0.2, "shape": 1}}
+    truth = {"longitudinal": {"Intercept": 0, "time": -0.2}, "gamma": {"value": 0.4, "slope": 0.5}, "sigma": 1}
+    truth = STUDY["simulation"]["truth"] | truth | {"hazard": {"strata": "site", "levels": levels}}
+    simulation = {"replicates": 3, "truth": truth, "covariates": {"site": {"bernoulli": 0.5}}}
+    simulation |= {"entry": {"uniform": [0, 1], "late": 0.5}}
+    candidates = {
+        "Right": {"family": "gaussian", "association": ["value", "slope"]},
+        "Smooth": {"family": "gaussian", "association": "value", "hazard": CANDIDATES["Spline"]["hazard"]},
+    }
+    model = STUDY["model"] | {"hazard": {"form": "weibull", "strata": "site"}}
+    config = {"model": model, "simulation": STUDY["simulation"] | simulation, "candidates": candidates}
+    summary = copjm.run(config, tmp_path, jobs=1, figures=False)
+
+    page = Page(summary).text
+    assert "gamma.value = 0.4, gamma.slope = 0.5" in page
+    assert "site = 0: Weibull with rate 0.1 and shape 1.3" in page
+    assert "uniform from 0 to 1 for 50%" in page
+    smooth = summary["criteria"].set_index("candidate").loc["Smooth"]
+    assert smooth["parameters"] - smooth["baseline_df"] == pytest.approx(8)
+    zips = [chart for chart in charts_of(summary) if chart.name.startswith("zip")]
+    assert [chart.title.partition(":")[0] for chart in zips] == ["Zip plots for γ.value", "Zip plots for γ.slope"]
+    slopes = pd.read_parquet(tmp_path / "tables/estimates.parquet").query("parameter == 'gamma.slope' and converged")
+    lower = zips[1].draw.args[1][0].lower
+    assert_allclose(np.sort(lower), np.sort(slopes["estimate"] - 1.96 * slopes["se"] - 0.5))

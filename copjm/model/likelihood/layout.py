@@ -36,7 +36,7 @@ class LaneLayout:
         self.matrices, self.hazard, self._origin = matrices, spec.hazard(matrices), spec.origin(matrices)
         self._centring = centring or Centring(np.zeros(matrices.x.shape[1]), np.zeros(len(spec.associations)))
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
-        self._coverages: dict[tuple[bool, int, int], tuple[Integers, Floats, HazardRows]] = {}
+        self._coverages: dict[tuple[bool, int], tuple[Integers, Floats, HazardRows]] = {}
         self._intervals, self._late = Intervals.of(matrices), np.flatnonzero(matrices.entry_times > self._origin)
         self._owner = np.concatenate([np.arange(matrices.subjects), self._late])  # of each subject and copy
         subject, fatal = matrices.subject, self._intervals.ends_in_event
@@ -55,8 +55,7 @@ class LaneLayout:
         self.data = self._data()
 
     def model(self, spec: ModelSpec, weights: Floats, halvings: int = 0) -> LaneModel:
-        # The hazard's rows hold places in theta, which move with the number of etas.
-        if (key := (spec.copula.independent, spec.tau.size, halvings)) not in self._coverages:
+        if (key := (spec.copula.independent, halvings)) not in self._coverages:
             self._coverages[key] = self._coverage(spec, halvings)
         bounds, present, hazard = self._coverages[key]
         linear = {Role.ASSOCIATION: self.hazard.z_intercept}

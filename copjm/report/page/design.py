@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from copjm.analysis.fitted import stored_models
 from copjm.config import ResolvedScenario, TauCase, Visits
 from copjm.report.model_words import copula_in_words, numbers_in_words, submodels_in_words, tau_in_words
+from copjm.report.page.truth import association_in_words, entry_in_words, hazard_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
 from copjm.store.folder import Folder
+from copjm.study.progress import entries
 from copjm.wording import counted
 
 
@@ -27,7 +29,20 @@ def design_of(summary: Summary) -> Topic:
 
 
 def _has_late_entry(folder: Folder) -> bool:
-    return not folder.is_study and any(fitted.facts.late_entry for fitted in stored_models(folder).values())
+    if not folder.is_study:
+        return any(fitted.facts.late_entry for fitted in stored_models(folder).values())
+    simulations = filter(None, (run.config.simulation for run in folder.runs))
+    return any(simulation.scenario(name).entry for simulation in simulations for name in simulation.scenarios)
+
+
+def _truths(folder: Folder) -> Iterable[Row]:
+    """The association is taken from what draws the data, since a config may leave its name out."""
+    rows: dict[str, Row] = {}
+    for entry, *_ in entries(folder).values():
+        if (name := entry.cell.key.scenario) not in rows:
+            hazard = entry.study.simulation.scenario(name).truth.hazard
+            rows[name] = name, association_in_words(entry.cell.generator), hazard_in_words(hazard)
+    return rows.values()
 
 
 def _grid(summary: Summary) -> list[Table]:
@@ -41,7 +56,8 @@ def _grid(summary: Summary) -> list[Table]:
     if not scenarios:
         return []
     return [
-        _table("Scenarios", ("Name", "Replicates", "Subjects", "Visits", "Censoring"), scenarios.values()),
+        _table("Scenarios", ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring"), scenarios.values()),
+        _table("True hazards", ("Scenario", "Association", "Baseline hazard"), _truths(summary._folder)),
         _table("Cases", ("Name", "True tau(t)"), cases.items()),
         _table("Data copulas", ("Name", "Copula"), copulas.items()),
     ]
@@ -61,7 +77,8 @@ def _true_tau(case: TauCase) -> str:
 
 def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
     rate, end = scenario.censoring.rate, f"at time {scenario.censoring.end:g}"
-    return f"{scenario.subjects:,}", _visits(scenario.visits), f"at rate {rate:g}, and {end}" if rate else end
+    censoring = f"at rate {rate:g}, and {end}" if rate else end
+    return f"{scenario.subjects:,}", entry_in_words(scenario.entry), _visits(scenario.visits), censoring
 
 
 def _visits(visits: Visits) -> str:
