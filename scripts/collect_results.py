@@ -143,15 +143,26 @@ def recovery() -> pd.DataFrame:
     performance, rows = table("recovery", "performance"), {}
     own = performance[performance["candidate"] == performance["copula"].map(OWN_FAMILY)]
     for key, cell in own.groupby(["copula", "case"], sort=False):
-        used, failed = cell["used"].iloc[0], cell["failed"].iloc[0]
-        rows[key] = {"Converged": f"{used / (used + failed):.1%}"}
-        if used > failed / 4:  # fewer would say more about which fits converge than about the estimator
-            rows[key] |= {
-                "Mean CP": f"{cell['cp'].mean():.3f}",
-                "Lowest CP": f"{cell['cp'].min():.3f}",
-                "Largest bias / SD": f"{(cell['bias'] / cell['sd']).abs().max():.2f}",
-            }
+        rows[key] = _recovered(cell)
     return pd.DataFrame(rows).T.loc[list(OWN_FAMILY)].rename_axis(["Family", "Case"])
+
+
+def general_recovery() -> pd.DataFrame:
+    rows = {
+        (study, candidate): _recovered(cell)
+        for study in ("value", "slope", "entry", "rotation")
+        for candidate, cell in table(f"recovery-{study}", "performance").groupby("candidate", sort=False)
+    }
+    return pd.DataFrame(rows).T.rename_axis(["Study", "Candidate"])
+
+
+def _recovered(cell: pd.DataFrame) -> dict[str, str]:
+    used, failed = cell["used"].iloc[0], cell["failed"].iloc[0]
+    row = {"Converged": f"{used / (used + failed):.1%}"}
+    if used > failed / 4:  # fewer would say more about which fits converge than about the estimator
+        row["Mean CP"], row["Lowest CP"] = f"{cell['cp'].mean():.3f}", f"{cell['cp'].min():.3f}"
+        row["Largest bias / SD"] = f"{(cell['bias'] / cell['sd']).abs().max():.2f}"
+    return row
 
 
 def rejections(study: str, by: str) -> pd.DataFrame:
@@ -187,6 +198,7 @@ BLOCKS = {
     "pbc-fits": pbc_fits,
     "pbc-accuracy": pbc_accuracy,
     "recovery": recovery,
+    "general-recovery": general_recovery,
     "test-size": lambda: rejections("test-size", "scenario"),
     "test-power": lambda: rejections("test-power", "case"),
     "penalty": lambda: tau_curves("penalty"),

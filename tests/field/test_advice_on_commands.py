@@ -178,7 +178,7 @@ def test_the_advice_on_a_key_can_be_followed(wrong, advice, right):
         ("data: {recorded_in: years}", "needs `unit`", "data: {recorded_in: years, unit: days}"),
         (
             "data: {recorded_in: {fu: years}, unit: years}",
-            "time, end and origin",
+            "time, end, origin",
             "data: {recorded_in: {end: years}, unit: years}",
         ),
     ],

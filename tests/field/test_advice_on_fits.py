@@ -86,12 +86,12 @@ FAILURES = [
     (without("slope"), {}, "`random: ~ 1`", {"model.random": "~ 1"}),
     (without("slope"), COPULA, "`random: ~ 1`", {"model.random": "~ 1"}),
     (without("intercept", "slope"), {"model.random": "~ 1"}, "model the marker itself", {"tables": YEARS}),
-    (drawn(-0.5), DRAWN | tau("clayton", basis=1), "Use gaussian, t or frank", tau("frank", basis=1)),
+    (drawn(-0.5), DRAWN | tau("clayton", basis=1), "use gaussian, t or frank", tau("frank", basis=1)),
     (drawn(0.9), DRAWN | tau("frank", basis=1), "try another family", tau("gaussian", basis=1)),
     (
         FIRST_YEARS,
         {"model.random": "~ time + I(time^2) + I(time^3)"},
-        "fewer random effects",
+        "random effect",  # "Use fewer", or the one to remove: the data's ninth digit decides which
         {"model.random": "~ time"},
     ),
     (LAST_VISITS, COPULA, "add the later visits", {"tables": YEARS}),
