@@ -15,7 +15,9 @@ from tests.model.cases import derivative
 def blocks_of(x_names, w_names, effects, pieces, basis, diagonal=False):
     spec = ModelSpec(Piecewise(tuple(range(1, pieces))), tau=TauBasis.clamped(basis, 0, 1) if basis else TauBasis())
     spec = replace(spec, diagonal=diagonal)
-    columns = SimpleNamespace(strata=(), x_names=tuple(x_names), w_names=tuple(w_names), random=SimpleNamespace(size=effects))
+    columns = SimpleNamespace(
+        strata=(), x_names=tuple(x_names), w_names=tuple(w_names), random=SimpleNamespace(size=effects)
+    )
     return spec.blocks(columns)
 
 
