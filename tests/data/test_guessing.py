@@ -72,3 +72,11 @@ def test_what_cannot_be_guessed_is_left_to_fill_in(tmp_path, pbc):
 )
 def test_a_guess_needs_the_name_and_the_values(tmp_path, pbc, change, key, value):
     assert getattr(guessed(tmp_path, change(pbc)).data, key) == value
+
+
+def test_a_start_and_a_stop_that_add_nothing_are_passed_over(tmp_path, pbc):
+    stop = pbc.groupby("id").time.shift(-1).fillna(pbc.years)
+    frame = pbc.assign(start=pbc.time, stop=stop, event=((stop == pbc.years) & (pbc.status == "dead")).astype(int))
+    frame.to_csv(tmp_path / "d.csv", index=False)
+    data = yaml.safe_load(copjm.init(tmp_path / "d.csv", tmp_path / "c.yaml").read_text())["data"]
+    assert (data["time"], data["end"], "start" in data) == ("time", "years", False)

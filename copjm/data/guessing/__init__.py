@@ -146,8 +146,9 @@ def _model_lines(survey: Survey) -> list[str]:
     return [
         f"  longitudinal: {_formula(longitudinal)}  # {about}",
         f"  random: {_formula(f'~ {time}')}  # GUESS: a random intercept and slope",
-        f"  survival: {_formula(survival)}  # GUESS: the hazard's baseline covariates",
+        f"  survival: {_formula(survival)}  # GUESS: the hazard's covariates",
         f"  hazard: {{pieces: {pieces}, knots: quantile}}  # GUESS: pieces with equally many events",
+        "  # association: value  # the usual joint model: the marker's current value, in place of its random part",
     ]
 
 

@@ -18,6 +18,7 @@ class IntervalColumns:
     start: Profile
     stop: Profile
     continued: Integers  # the rows that are not a subject's last
+    late: bool  # some subject's first row starts after 0
 
     def changes_only_at_last(self, column: Profile) -> bool:
         return len(np.unique(column.values[self.continued])) == 1
@@ -32,5 +33,5 @@ def find_intervals(columns: Sequence[Profile], subject: Integers) -> IntervalCol
         rows, following = order[:-1][same], order[1:][same]
         for stop in stops:
             if stop is not start and np.mean(stop.times[rows] == start.times[following]) > _JOINED:
-                return IntervalColumns(start, stop, rows)
+                return IntervalColumns(start, stop, rows, bool((np.delete(start.times, following) > 0).any()))
     return None

@@ -117,7 +117,7 @@ def guess_roles(
     start, in_rows = None, [column for column in per_subject if column not in constant]
     if intervals := find_intervals(in_rows, owner):
         last_status = _guess_last_status(intervals, in_rows)
-        if last_status.column or not (end and status.column):
+        if (intervals.late and last_status.column) or not (end and status.column):  # else they add nothing
             start, end, ending, status = intervals.start, intervals.stop, Guess(intervals.stop), last_status
             time, times = (start, [start]) if start in at_visits else (time, times)
     others = [each for each in constant if each is not end]
