@@ -6,7 +6,7 @@ RELEASE ?= 5ee3414
 STUDIES := full-grid prior basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
 	recovery test-size test-power penalty few-visits
 
-.PHONY: help demo test lint test-long test-slurm test-install test-oldest test-dask compare bench paper submit status
+.PHONY: help demo test lint test-long test-slurm test-install test-oldest test-dask compare compare-jm bench paper submit status
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-14s%s\n", $$1, $$2}'
@@ -50,6 +50,9 @@ test-dask: $(VENV)/.dev ## Run a study on a local Dask cluster
 
 compare: $(VENV)/.base ## Compare results and speed with the commit RELEASE. REPLICATES=20 is quicker
 	$(BIN)/python scripts/compare_release.py $(RELEASE) $${COPJM_REPLICATES:+--replicates="$$COPJM_REPLICATES"}
+
+compare-jm: $(VENV)/.base ## Compare estimates and predictions with R's JM. MODELS="aids-both" picks some
+	$(BIN)/python scripts/compare_jm.py $(MODELS)
 
 bench: $(VENV)/.base ## Time copjm beside its peers. PARTS="fits scaling" picks some
 	$(BIN)/python scripts/bench.py $(PARTS)
