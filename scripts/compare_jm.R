@@ -7,7 +7,8 @@ DRAWS <- 2000
 
 study <- function(visits, id, time, landmark, horizons) {
   visits$id <- visits[[id]]
-  list(visits = visits, subjects = visits[!duplicated(visits$id), ], time = time, landmark = landmark, horizons = horizons)
+  subjects <- visits[!duplicated(visits$id), ]
+  list(visits = visits, subjects = subjects, time = time, landmark = landmark, horizons = horizons)
 }
 
 # No horizon lies on a cut of a piecewise hazard, where survfitJM miscounts the pieces.
@@ -29,10 +30,12 @@ late_entry <- function() {
   study(transform(pbc2[!late, ], entry = ave(year, id, FUN = min)), "id", "year", NULL, NULL)
 }
 
-model <- function(data, marker, random, event, method, ..., nodes = 15, simulate = FALSE) list(
-  data = data, marker = marker, random = random, event = event, method = method, more = list(...), nodes = nodes,
-  simulate = simulate
-)
+# The tight fit has `nodes` for each random effect, and `points` in time. Without them, it keeps JM's rule for time.
+model <- function(data, marker, random, event, method, ..., nodes = 15, points = if (method == "weibull-PH-aGH") 24,
+                  simulate = FALSE) {
+  list(data = data, marker = marker, random = random, event = event, method = method, more = list(...), nodes = nodes,
+    points = points, simulate = simulate)
+}
 
 slope <- function(fixed, indFixed) list(fixed = fixed, indFixed = indFixed, random = ~1, indRandom = 2)
 
@@ -40,11 +43,12 @@ slope <- function(fixed, indFixed) list(fixed = fixed, indFixed = indFixed, rand
 models <- list(
   "aids-intercept" = model(trial, sqrt(CD4) ~ obstime + obstime:drug, ~ 1 | id, Surv(Time, death) ~ drug,
     "weibull-PH-aGH", simulate = TRUE),
-  "aids-spline" = model(trial, sqrt(CD4) ~ obstime * drug - drug, ~ 1 | id, Surv(Time, death) ~ drug, "spline-PH-aGH"),
+  "aids-spline" = model(trial, sqrt(CD4) ~ obstime * drug - drug, ~ 1 | id, Surv(Time, death) ~ drug, "spline-PH-aGH",
+    points = 48),
   "aids-piecewise" = model(trial, CD4 ~ obstime + obstime:drug, ~ obstime | id, Surv(Time, death) ~ drug,
     "piecewise-PH-aGH", knots = seq(2.5, 17.5, by = 2.5)),
   "aids-both" = model(trial, sqrt(CD4) ~ obstime * drug, ~ obstime | id, Surv(Time, death) ~ drug, "spline-PH-aGH",
-    parameterization = "both", derivForm = slope(~drug, c(2, 4))),
+    parameterization = "both", derivForm = slope(~drug, c(2, 4)), points = 48),
   "pbc2-weibull" = model(mayo, log(serBilir) ~ drug * year, ~ year | id, Surv(years, status2) ~ drug, "weibull-PH-aGH",
     simulate = TRUE),
   "pbc2-slope" = model(mayo, log(serBilir) ~ drug * year, ~ year | id, Surv(years, status2) ~ drug, "weibull-PH-aGH",
@@ -63,7 +67,8 @@ models <- list(
     Surv(start, stop, died) ~ drug + albumin + cluster(id), "spline-PH-aGH", knots = 5),
   "pbc2-entry" = model(late_entry(), log(serBilir) ~ year, ~ year | id,
     Surv(entry, years, status2) ~ drug + cluster(id), "spline-PH-aGH", knots = 5),
-  "pbc-weibull" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age, "weibull-PH-aGH"),
+  "pbc-weibull" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age,
+    "weibull-PH-aGH"),
   "pbc-both" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age, "spline-PH-aGH",
     parameterization = "both", derivForm = slope(~1, 2), knots = c(3, 6)),
   "pbc-piecewise" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age,
@@ -76,7 +81,8 @@ unconstrained <- function(fit) with(fit$coefficients, {
   diag(root) <- log(diag(root))
   blocks <- fit$coefficients[intersect(c("gammas", "alpha", "Dalpha", "gammas.bs"), names(fit$coefficients))]
   positive <- lapply(fit$coefficients[intersect(c("sigma.t", "xi"), names(fit$coefficients))], log)
-  c(list(betas = betas, sigma = log(sigma)), blocks, positive, list(D = root[upper.tri(root, TRUE)]))
+  variances <- if (length(D) == 1) log(c(D)) else root[upper.tri(root, TRUE)]
+  c(list(betas = betas, sigma = log(sigma)), blocks, positive, list(D = variances))
 })
 
 # JM's spline starts at its first quadrature point, and copjm's at 0. The two bases span the same functions.
@@ -93,7 +99,8 @@ natural <- function(theta, fit) {
   diag(root) <- exp(diag(root))
   weibull <- !is.null(theta$sigma.t)
   list(
-    long = theta$betas, D = crossprod(root)[lower.tri(root, TRUE)], sigma = exp(theta$sigma),
+    long = theta$betas, sigma = exp(theta$sigma),
+    D = if (length(root) == 1) exp(theta$D) else crossprod(root)[lower.tri(root, TRUE)],
     surv = if (weibull) theta[["gammas"]][-1] else theta[["gammas"]], gamma = c(theta$alpha, theta$Dalpha),
     baseline = if (weibull) exp(c(theta[["gammas"]][1], theta$sigma.t))
       else if (!is.null(theta$xi)) exp(theta$xi) else spline_from_zero(theta$gammas.bs, fit$control$knots[[1]])
@@ -121,8 +128,8 @@ predictions <- function(fit, data, simulate) {
   data.frame(id = rep(at_risk, each = length(data$horizons)), landmark = data$landmark, do.call(rbind, found$summaries))
 }
 
-# JM integrates over time with 7 or 15 points, too few where a Weibull hazard is infinite at 0. This lets GKk ask for
-# more: Gauss-Legendre points (Golub and Welsch 1969) in the square root of time.
+# JM integrates over time with 7 or 15 points, too few where a Weibull hazard is infinite at 0 or a spline turns
+# sharply. This lets GKk ask for more: Gauss-Legendre points, from the Jacobi matrix, in the square root of time.
 own_rule <- JM:::gaussKronrod
 assignInNamespace("gaussKronrod", ns = "JM", function(k) {
   if (k <= 15) return(own_rule(k))
@@ -143,9 +150,10 @@ joint <- function(...) do.call(jointModel, c(list(marker, event, data$time, meth
 
 default <- joint()
 # More nodes, and steps on the scale of the standard errors. It starts from JM's own estimates, never from copjm's.
-start <- modifyList(default$coefficients, list(D = drop(default$coefficients$D)))  # JM takes one variance as a number
+start <- default$coefficients
+start$D <- drop(start$D)  # JM takes one variance as a number
 tight <- joint(init = start, iter.EM = 0, GHk = chosen$nodes, parscale = sqrt(abs(diag(vcov(default)))),
-  GKk = if (chosen$method == "weibull-PH-aGH") 24 else default$control$GKk)
+  GKk = c(chosen$points, default$control$GKk)[1])
 
 keep(data$visits, "visits")
 keep(data.frame(knot = if (is.list(tight$control$knots)) head(tight$control$knots[[1]][-(1:4)], -4) else
