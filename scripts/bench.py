@@ -1,8 +1,8 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [scaling] [prediction] [next_visit] [singular] [startup] [study]
+Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [prediction] [next_visit] [singular] [startup] [study]
 
-With no argument it runs them all, in about five minutes. R's packages are timed where they are installed.
+With no argument it runs them all, in about ten minutes. R's packages are timed where they are installed.
 """
 
 import os
@@ -20,6 +20,7 @@ import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,12 @@ MODELS = {
     "GJM-12": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12)),
     "GJM-12, penalised": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
 }
+PBC_FILE = SCRIPTS.parent / "copjm/templates/pbc.csv"
+PBC_KNOTS = [2.5, 4.6, 6.3, 7.9, 9.9]  # JM's default, rounded: five quantiles of follow-up
+JM_MODELS = {
+    "Value, Weibull": {"association": "value", "hazard": {"form": "weibull"}},
+    "Value and slope, spline": {"association": ["value", "slope"], "hazard": {"form": "spline", "knots": PBC_KNOTS}},
+}
 PEAK_MEMORY = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
@@ -75,7 +82,7 @@ def fits() -> None:
     )
     ours, started = fit(data_sets[0], MODELS["GJM-4"]), time.perf_counter()
     loglik, _ = fit_baseline(data_sets[0], ours.spec.tau.at(data_sets[0].time))
-    peers = {"NumPy/SciPy GJM-4": time.perf_counter() - started} | r_peers(cell)
+    peers = {"NumPy/SciPy GJM-4": time.perf_counter() - started} | paper_peers(cell)
     rows = [
         (name, 1000 * each, each / seconds["GJM-4"], *(f"{peer / each:,.0f}" for peer in peers.values()))
         for name, each in seconds.items()
@@ -85,19 +92,40 @@ def fits() -> None:
     print(f"The baseline's log-likelihood is {loglik:.2f}, and copjm's {ours.loglik:.2f}.")
 
 
+def jm() -> None:
+    """JM has no copula, so both families are set against its one fit."""
+    pbc, rows = pd.read_csv(PBC_FILE), []
+    peers = r_peers("pbc", PBC_FILE, *PBC_KNOTS)
+    for name, family in product(JM_MODELS, ("independence", "gaussian")):
+        task = partial(fit_pbc, pbc, name, family)
+        loglik = task().loglik  # the first call warms up, as JM's does
+        seconds, peer = timed(task, 9), peers.get(name, np.nan)
+        rows.append((name, family, loglik, 1000 * seconds, peer, peer / seconds))
+    headers = ["Model", "Family", "Log-likelihood", "ms", "JM with lme and coxph, s", "JM takes x"]
+    show("PBC on one core: from a data frame to standard errors, with default settings", headers, rows)
+
+
 def scaling() -> None:
     rows, cpus = [], usable_cpus()
     for subjects, visits in ((200, 21), (2000, 21), (20000, 21), (200, 200), (2000, 200)):
         matrices = matrices_of(paper_cell(subjects, visits))
         one, every = (timed(partial(fit, matrices, MODELS["GJM-4"], threads=threads), 5) for threads in (1, cpus))
-        tracemalloc.start()
-        fit(matrices, MODELS["GJM-4"])
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        size = len(matrices.time)
+        peak, size = peak_bytes(partial(fit, matrices, MODELS["GJM-4"])), len(matrices.time)
         rows.append((subjects, visits, size, 1000 * one, 1e6 * one / size, one / every, peak / 2**20, peak // size))
     headers = ["Subjects", "Visits", "Measurements", "ms", "µs each", f"{cpus} threads, x", "Peak MB", "Bytes each"]
     show("GJM-4 by size", headers, rows)
+
+
+def jm_scaling() -> None:
+    pbc, rows = pd.read_csv(PBC_FILE), []
+    for name in JM_MODELS:
+        fit_pbc(pbc, name, "gaussian")  # warms up
+        for subjects in (1000, 2000, 5000, 10_000, 20_000):
+            task = partial(fit_pbc, resampled(pbc, subjects), name, "gaussian")
+            seconds, peak = timed(task, 3), peak_bytes(task)
+            rows.append((name, subjects, seconds, 1e6 * seconds / subjects, peak / 2**20, peak / 2**10 / subjects))
+    headers = ["Model", "Subjects", "s", "µs each", "Peak MB", "kB each"]
+    show("Resampled PBC with a Gaussian copula, on one core: from a data frame to standard errors", headers, rows)
 
 
 def prediction() -> None:
@@ -190,6 +218,28 @@ def fit(matrices: ModelMatrices, model: ModelRequest, replicate: bool = True, th
     return fitted
 
 
+def fit_pbc(visits: pd.DataFrame, name: str, family: str) -> copjm.JointFit:
+    """As a user would. It raises FitError where the fit did not converge, so that no failure is timed."""
+    logging.disable()
+    settings = {"end": "years", "events": ["dead", "transplant"], "family": family, "jobs": 1} | JM_MODELS[name]
+    fitted = copjm.fit(visits, "log(bili) ~ time + drug + age", "~ drug + age", **settings)
+    fitted.coefficients()
+    return fitted
+
+
+def resampled(visits: pd.DataFrame, subjects: int) -> pd.DataFrame:
+    drawn = pd.DataFrame({"id": np.random.default_rng(1).choice(visits.id.unique(), subjects), "copy": range(subjects)})
+    return drawn.merge(visits).drop(columns="id").rename(columns={"copy": "id"})
+
+
+def peak_bytes(task: Callable[[], object]) -> int:
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def timed(task: Callable[[], object], repeats: int) -> float:
     seconds = []
     for _ in range(repeats):
@@ -205,13 +255,19 @@ def in_turns(*tasks: Callable[[], object]) -> list[float]:
     return [1000 * np.median(seconds[:, 0]), *np.median(seconds[:, 1:] / seconds[:, :1], axis=0)]
 
 
-def r_peers(cell: Cell) -> dict[str, float]:
+def paper_peers(cell: Cell) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        cell.draw(1)[0].frame().to_csv(data := Path(folder, "data.csv"), index=False)
+        return r_peers("paper", data)
+
+
+def r_peers(*arguments: object) -> dict[str, float]:
     if not shutil.which("Rscript"):
         print("R is not installed, so its packages are not timed.")
         return {}
-    with tempfile.TemporaryDirectory() as folder:
-        cell.draw(1)[0].frame().to_csv(data := Path(folder, "data.csv"), index=False)
-        run = subprocess.run(["Rscript", SCRIPTS / "bench_peers.R", data], stdout=subprocess.PIPE, text=True)
+    run = subprocess.run(
+        ["Rscript", SCRIPTS / "bench_peers.R", *map(str, arguments)], stdout=subprocess.PIPE, text=True
+    )
     return {name: float(seconds) for name, seconds in (line.split("\t") for line in run.stdout.splitlines())}
 
 
@@ -229,7 +285,8 @@ def show(title: str, headers: list[str], rows: Sequence[Sequence[object]]) -> No
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, scaling, prediction, next_visit, singular, startup, study)}
+    every = (fits, jm, scaling, jm_scaling, prediction, next_visit, singular, startup, study)
+    parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     warm_up()
