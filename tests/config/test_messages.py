@@ -24,6 +24,22 @@ STUDY_MISTAKES = [
     ("subjects: 200", "subjects: 1.000", "line 11", "must be a whole number"),
     ("hazard: 1", "hazard: -1", "line 22, simulation.truth.hazard:", "must be above 0"),
     ("hazard: 1", "hazard: {cuts: [2], rates: [1]}", "line 22", "one more rate than cuts"),
+    ("hazard: 1", "hazard: {cuts: [2], rates: [0, 0]}", "line 22, simulation.truth.hazard.rates", "a rate above 0"),
+    ("hazard: 1", "hazard: {rate: 1}", "line 22, simulation.truth.hazard.shape", "is missing: it goes with rate."),
+    ("hazard: 1", "hazard: {rates: [1], shape: 2}", "line 22", "mixes the keys of several forms (rates, shape)"),
+    ("hazard: 1", "hazard: {spline: [1, 2, 3, 4, 5], end: 9}", "line 22", "take 1 interior knots, not 0"),
+    ("hazard: 1", "hazard: {strata: x1, levels: {0: 1, 1: {rate: 1, shape: 2}}}", "line 22", "all have one form"),
+    ("hazard: 1", "hazard: {strata: x1, levels: {0: 1, 1: {rats: [1]}}}", "line 22", "Did you mean 'rates'?"),
+    ("gamma: -0.5", "gamma: {valeu: 1}", "line 21, simulation.truth.gamma.valeu", "Did you mean 'value'?"),
+    ("gamma: -0.5", "gamma: [1, 2]", "line 21, simulation.truth.gamma", "such as {value: 0.8, slope: 2}"),
+    (
+        "  censoring:",
+        "  entry: {uniform: [0, 11]}\n  censoring:",
+        "line 23, simulation.entry",
+        "before the study's end",
+    ),
+    ("  censoring:", "  entry: {uniform: [2, 1]}\n  censoring:", "line 23, simulation.entry", "[earliest, latest]"),
+    ("jitter: 0.2}", "jitter: 0.2}, entry: {late: 0.5}", "line 25", "entry.uniform: is missing"),
     ("[-0.1, 0.2]", "[0.1, 0.2]", "line 19", "must be symmetric"),
     ("[-0.1, 0.2]", "[-0.1, 0.001]", "line 19", "must be positive definite"),
     ("x4: 0.5", "x4: 0.4", "line 15", "must sum to 1, not 0.9."),
@@ -53,7 +69,7 @@ PBC_MISTAKES = [
     ("window: 1", "window: 1\n  parameters: mean", "line 27", "applies to a study"),
     ("[1, 2, 3,", "[1, 2, 2,", "line 25", "more than once"),
     ("{pieces: 7}", "{pieces: 7, cuts: [2]}", "line 17", "not both"),
-    ("{pieces: 7}", "7", "line 17", "must be a block with keys from pieces, knots, cuts"),
+    ("{pieces: 7}", "7", "line 17", "must be a block with keys from form, pieces, knots, cuts"),
 ]
 
 
