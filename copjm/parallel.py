@@ -4,13 +4,14 @@ import gc
 import logging
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import islice
 from multiprocessing import parent_process, resource_tracker
 from pathlib import Path
@@ -20,7 +21,7 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 from joblib.externals.loky.backend import resource_tracker as loky_tracker
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from joblib.parallel import LokyBackend, effective_n_jobs, get_active_backend
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from copjm.errors import CopjmError
 
@@ -93,7 +94,13 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """The matrices are small, and more threads could change the last digits."""
-    return threadpool_limits(1)
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(_modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import adds one."""
+    return ThreadpoolController()
 
 
 def _chosen_backend() -> Any:

@@ -20,7 +20,6 @@ import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +43,7 @@ from copjm.study.grid import Cell, CellKey, Study
 
 SCRIPTS = Path(__file__).resolve().parent
 CONFIGS = SCRIPTS.parent / "configs"
-DATA_SETS = 20
+DATA_SETS, JM_ROUNDS = 20, 5
 TAU = TauRequest(4, (0, 10.2))
 MODELS = {
     "RJM": ModelRequest(),
@@ -93,15 +92,23 @@ def fits() -> None:
 
 
 def jm() -> None:
-    """JM has no copula, so both families are set against its one fit."""
+    """JM has no copula, so both families are set against its one fit. The two take turns, as the machine drifts."""
     pbc, rows = pd.read_csv(PBC_FILE), []
-    peers = r_peers("pbc", PBC_FILE, *PBC_KNOTS)
-    for name, family in product(JM_MODELS, ("independence", "gaussian")):
-        task = partial(fit_pbc, pbc, name, family)
-        loglik = task().loglik  # the first call warms up, as JM's does
-        seconds, peer = timed(task, 9), peers.get(name, np.nan)
-        rows.append((name, family, loglik, 1000 * seconds, peer, peer / seconds))
-    headers = ["Model", "Family", "Log-likelihood", "ms", "JM with lme and coxph, s", "JM takes x"]
+    for name in JM_MODELS:
+        tasks = {family: partial(fit_pbc, pbc, name, family) for family in ("independence", "gaussian")}
+        logliks = [task().loglik for task in tasks.values()]  # the first call warms up, as JM's does
+        rounds = [
+            [
+                r_peers("pbc", PBC_FILE, name, *PBC_KNOTS).get(name, np.nan),
+                *(timed(task, 41) for task in tasks.values()),
+            ]
+            for _ in range(JM_ROUNDS)
+        ]
+        peer, *ours = np.transpose(rounds)
+        for family, loglik, seconds in zip(tasks, logliks, ours, strict=True):
+            ratios = np.quantile(peer / seconds, [0.5, 0, 1])
+            rows.append((name, family, loglik, 1000 * np.median(seconds), np.median(peer), *ratios))
+    headers = ["Model", "Family", "Log-likelihood", "ms", "JM with lme and coxph, s", "JM takes x", "Least", "Most"]
     show("PBC on one core: from a data frame to standard errors, with default settings", headers, rows)
 
 

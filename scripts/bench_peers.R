@@ -1,5 +1,5 @@
 # Times R's models on one data set. Each line printed is a name and its median CPU seconds.
-# Usage: Rscript bench_peers.R paper DATA.csv, or Rscript bench_peers.R pbc pbc.csv KNOT...
+# Usage: Rscript bench_peers.R paper DATA.csv, or Rscript bench_peers.R pbc pbc.csv MODEL KNOT...
 arguments <- commandArgs(trailingOnly = TRUE)
 visits <- read.csv(arguments[2], stringsAsFactors = TRUE)
 
@@ -39,13 +39,13 @@ pbc <- function() {
     event <- coxph(Surv(years, status != "alive") ~ drug + age, data = subjects, x = TRUE)
     jointModel(marker, event, timeVar = "time", ...)
   }
-  if (installed("JM")) {
-    report("Value, Weibull", joint(), 3)
-    report("Value and slope, spline", joint(
-      method = "spline-PH-aGH", knots = as.numeric(arguments[-(1:2)]), parameterization = "both",
+  if (installed("JM")) report(arguments[3], switch(arguments[3],
+    "Value, Weibull" = joint(),
+    "Value and slope, spline" = joint(
+      method = "spline-PH-aGH", knots = as.numeric(arguments[-(1:3)]), parameterization = "both",
       derivForm = list(fixed = ~ 1, indFixed = 2, random = ~ 1, indRandom = 2)
-    ), 3)
-  }
+    )
+  ), 1)
 }
 
 invisible(switch(arguments[1], paper = paper(), pbc = pbc()))

@@ -26,10 +26,12 @@ _LIKELY_SECONDS = (-70 * 365.25 * SECONDS_IN_DAY, 130 * 365.25 * SECONDS_IN_DAY)
 
 
 def holds_dates(table: SourceTable, name: str) -> bool:
-    cells = table.column(name)
+    cells, stated = table.column(name), table.request.format.date_format or table.request.fallback.date_format
+    if cells.typed and not stated:
+        return False
     present = ~table.may_be_missing(name)
     dated = cells.matching(_LOOKS_LIKE_DATE) & ~cells.matching(r"[0-9]{1,3}(\.[0-9]{3})+")
-    if stated := table.request.format.date_format or table.request.fallback.date_format:
+    if stated:
         dated |= ~np.isnan(_seconds(cells.texts.to_pylist(), stated))
     return bool(2 * (dated & present).sum() > present.sum())
 

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +36,9 @@ def decimal_mark(texts: pa.Array | Iterable[str]) -> str | None:
 def parse_numbers(table: SourceTable, name: str) -> Floats:
     """The value of each distinct text of a column, or NaN. True and false are 1 and 0."""
     cells, request = table.column(name), table.request
+    if cells.typed:
+        with suppress(pa.ArrowInvalid):  # some cell is not a number after all
+            return _finite(pc.if_else(pc.equal(cells.texts, ""), "nan", cells.texts).cast(pa.float64()).to_numpy())
     texts = _in_ascii(cells)
     stated = "." if cells.typed else request.format.decimal
     mark = stated or decimal_mark(texts) or table.decimal or request.fallback.decimal or "."
@@ -50,6 +54,10 @@ def parse_numbers(table: SourceTable, name: str) -> Floats:
     plain = pc.utf8_ltrim(pc.replace_substring(texts.filter(readable), ",", "."), "+")
     values[readable] = plain.cast(pa.float64()).to_numpy()
     values[cells.matching("(?i)true")], values[cells.matching("(?i)false")] = 1.0, 0.0
+    return _finite(values)
+
+
+def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values + 0.0, np.nan)
 
 

@@ -20,7 +20,7 @@ from copjm.data.required_columns import check_columns, interval_table
 from copjm.data.row_kinds import CDISC_KINDS, filter_advice, kind_column
 from copjm.data.settings import DataSettings, FileFormat
 from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import MISSING_NUMBERS, name_words
+from copjm.data.text_column import MISSING_NUMBERS, matching, name_words
 from copjm.data.wide import stacked, wide_columns
 from copjm.errors import ConfigError, DataError
 from copjm.model.arrays import Flags, Integers
@@ -99,8 +99,12 @@ def open_sources(
 
 def natural_order(texts: pa.Array) -> Integers:
     """2 before 10, and P-2 before P-10. Ties such as 007 and 7 go by their text."""
-    padded = pc.replace_substring_regex(texts, "([0-9]+)", "0" * 20 + r"\1")
-    keys = pa.table({"key": pc.replace_substring_regex(padded, "0*([0-9]{20,})", r"\1"), "text": texts})
+    if matching(texts, "[0-9]{1,20}").all():  # the same keys, far sooner
+        padded = pc.utf8_lpad(texts, 20, "0")
+    else:
+        padded = pc.replace_substring_regex(texts, "([0-9]+)", "0" * 20 + r"\1")
+        padded = pc.replace_substring_regex(padded, "0*([0-9]{20,})", r"\1")
+    keys = pa.table({"key": padded, "text": texts})
     return pc.sort_indices(keys, [("key", "ascending"), ("text", "ascending")]).to_numpy().astype(np.int64)
 
 

@@ -87,7 +87,7 @@ class SourceTable:
         cells, request = self.column(name), self.request
         usual = (*(MISSING_NUMBERS if numeric else MISSING), *(request.fallback.na or ()))
         missing = cells.missing(usual if request.format.na is None else request.format.na)
-        spelt = missing & ~cells.missing(["NA"])
+        spelt = missing & ~cells.missing(["NA"]) if missing.any() else missing
         if spelt.any() and request.format.na is None:
             spellings = listed(sorted(cells.texts.filter(spelt).to_pylist()), quoted)
             count = counted(spelt[cells.codes].sum(), "cell")

@@ -39,9 +39,12 @@ class TextColumn:
 
     @classmethod
     def of(cls, column: pa.Array | pa.ChunkedArray) -> "TextColumn":
-        column = pc.utf8_trim(column.cast(pa.string()).fill_null(""), PADDING)
-        encoded = (column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column).dictionary_encode()
-        codes, texts = encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
+        column, rows = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column, slice(None)
+        if column.type in (pa.float64(), pa.int64()):  # each distinct number is written out once
+            distinct = column.dictionary_encode(null_encoding="encode")
+            column, rows = distinct.dictionary, distinct.indices.to_numpy()
+        encoded = pc.utf8_trim(column.cast(pa.string()).fill_null(""), PADDING).dictionary_encode()
+        codes, texts = encoded.indices.to_numpy().astype(np.int64)[rows], encoded.dictionary
         if pc.all(pc.string_is_ascii(texts)).as_py() is False:
             composed = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()]).dictionary_encode()
             codes, texts = composed.indices.to_numpy().astype(np.int64)[codes], composed.dictionary

@@ -77,6 +77,5 @@ def test_a_guess_needs_the_name_and_the_values(tmp_path, pbc, change, key, value
 def test_a_start_and_a_stop_that_add_nothing_are_passed_over(tmp_path, pbc):
     stop = pbc.groupby("id").time.shift(-1).fillna(pbc.years)
     frame = pbc.assign(start=pbc.time, stop=stop, event=((stop == pbc.years) & (pbc.status == "dead")).astype(int))
-    frame.to_csv(tmp_path / "d.csv", index=False)
-    data = yaml.safe_load(copjm.init(tmp_path / "d.csv", tmp_path / "c.yaml").read_text())["data"]
-    assert (data["time"], data["end"], "start" in data) == ("time", "years", False)
+    data = guessed(tmp_path, frame).data
+    assert (data.time, data.end, data.start) == ("time", "years", None)
