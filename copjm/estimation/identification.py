@@ -42,9 +42,8 @@ def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> 
     if (redundant := _first_redundant(with_baseline)) is not None:
         names = [f"the baseline hazard of the stratum {quoted(each)}" for each in matrices.strata]
         yield _collinear("survival", with_baseline, (*(names or ["the baseline hazard"]), *matrices.w_names), redundant)
-    z = matrices.random.at(matrices.time)
-    if (redundant := _first_redundant(z)) is not None:
-        yield _collinear("random", z, matrices.random.names, redundant)
+    if (redundant := _first_redundant(matrices.z)) is not None:
+        yield _collinear("random", matrices.z, matrices.random.names, redundant)
 
     if not matrices.event.any():
         yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, f"No subject has the event. {advice.more_events}")
@@ -62,19 +61,19 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
         )
         yield Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, reason)
         return
-    names = np.reshape([each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters], events.shape).tolist()
+    names = [each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters]
     if idle := np.flatnonzero(~events.any(axis=1)).tolist():
         strata = listed([matrices.strata[k] for k in idle], quoted)
         reason = (
             f"No subject in the stratum {strata} has the event, so its baseline hazard cannot be estimated. "
             "Merge it with another, or remove hazard.strata."
         )
-        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[idle[0]][0])
-    elif advice.request.baseline.penalty is None:  # a penalty carries the hazard across stretches with no events
+        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[idle[0] * events.shape[1]])
+    elif not events.all() and advice.request.baseline.penalty is None:  # a penalty carries the hazard across gaps
         for stratum, k in np.argwhere(events == 0).tolist():
             where = f" in the stratum {quoted(matrices.strata[stratum])}" if matrices.strata else ""
             reason = f"{baseline.describe(k)} has no events{where}. {advice.simpler_baseline}"
-            yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[stratum][k])
+            yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[stratum * events.shape[1] + k])
     if baseline.singular and (at_zero := np.count_nonzero(matrices.end[matrices.event] == 0)):
         reason = (
             f"This baseline hazard is 0 or infinite at time 0, which is the time of {at_zero} of the events. "
@@ -90,7 +89,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
     hazard, rng, n = spec.hazard(matrices), np.random.default_rng(0), matrices.subjects
     subject = np.tile(np.flatnonzero(matrices.end > matrices.entry_times), 2)
     times = matrices.end[subject] - (matrices.end - matrices.entry_times)[subject] * rng.random(len(subject))
-    sizes = (np.abs(each).max(axis=0, initial=1e-100) for each in (matrices.x, matrices.random.at(matrices.time)))
+    sizes = (np.abs(each).max(axis=0, initial=1e-100) for each in (matrices.x, matrices.z))
     beta1, b = (rng.uniform(1, 2, (rows, len(size))) / size for rows, size in zip((1, n), sizes, strict=True))
 
     def links(at: Floats) -> Floats:
@@ -128,7 +127,8 @@ def tau_obstacles(
     """
     if penalised:
         values = TauBasis.clamped(2, *tau.range).at(matrices.time)
-    if (redundant := _first_redundant(values[matrices.time < matrices.end[matrices.subject]])) is not None:
+    covers_time = matrices.time < matrices.end[matrices.subject]
+    if (redundant := _first_redundant(values.compress(covers_time, axis=0))) is not None:
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Failure(
             Status.SINGULAR,

@@ -32,12 +32,15 @@ def score(null: Evaluation, blocks: ParameterBlocks) -> ChiSquared:
     Far from independence the observed information there need not be positive definite. The subjects' scores then
     give the variance in its place.
     """
-    etas = np.arange(blocks.size)[blocks[Role.TAU].in_theta]
-    others = np.delete(np.arange(blocks.size), etas)
+    etas = blocks[Role.TAU].in_theta
     projection = np.eye(blocks.size)[:, etas]
-    projection[others] = -np.linalg.solve(null.hessian[np.ix_(others, others)], null.hessian[np.ix_(others, etas)])
-    efficient, variance = null.gradient @ projection, -projection.T @ null.hessian @ projection
-    if np.linalg.eigvalsh(variance)[0] <= 0:
+    others = ~projection.any(axis=1)
+    rows = null.hessian[others]
+    projection[others] = -np.linalg.solve(rows[:, others], rows[:, etas])
+    efficient = null.gradient @ projection
+    sizes, axes = np.linalg.eigh(-projection.T @ null.hessian @ projection)
+    if sizes[0] <= 0:
         scores = null.subject_scores @ projection
-        variance = scores.T @ scores
-    return ChiSquared(float(efficient @ np.linalg.lstsq(variance, efficient)[0]), len(etas))
+        sizes, axes = np.linalg.eigh(scores.T @ scores)
+    informed = sizes > sizes[-1] * len(sizes) * np.finfo(float).eps  # the rest is rounding error
+    return ChiSquared(float(np.square(efficient @ axes)[informed] @ (1 / sizes[informed])), len(sizes))

@@ -36,7 +36,7 @@ class Scaling:
         projection = x.T @ matrices.y / len(x)
         y, w_mean = matrices.y - x @ projection, matrices.w.mean(axis=0)
         w, w_map = _orthonormal(matrices.w - w_mean, matrices.w_varies)
-        z_size = np.sqrt(np.square(matrices.random.at(matrices.time)).mean(axis=0))
+        z_size = np.sqrt((matrices.z.T @ matrices.z).diagonal() / len(y))
         working = replace(matrices, x=x, y=y, w=w, mean=matrices.mean and replace(matrices.mean, mixing=x_map))
         y_size, links = float(np.sqrt(y @ y / len(y))), len(spec.associations)
         levels, link_size = np.zeros(links), np.full(links, y_size)
@@ -62,9 +62,12 @@ class Scaling:
         marker, covariates = blocks[Role.MARKER].in_theta, blocks[Role.COVARIATE].in_theta
         matrix[marker, marker], shift[marker] = self.x_map, self.least_squares
         matrix[covariates, covariates] = self.w_map
-        alphas, intercept = blocks[Role.BASELINE].in_theta, np.tile(baseline.intercept, len(self.working.strata) or 1)
-        matrix[alphas, covariates] = np.outer(intercept, -self.w_mean @ self.w_map)
-        matrix[alphas, blocks[Role.ASSOCIATION].in_theta] = np.outer(intercept, -self.centring.levels)
+        alphas, intercept = (
+            blocks[Role.BASELINE].in_theta,
+            np.concatenate([baseline.intercept] * (len(self.working.strata) or 1))[:, None],
+        )
+        matrix[alphas, covariates] = intercept * (-self.w_mean @ self.w_map)
+        matrix[alphas, blocks[Role.ASSOCIATION].in_theta] = intercept * -self.centring.levels
         return matrix, shift
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats
+from copjm.model.covariance import inverse_root
 from copjm.model.spec import ModelSpec
 
 _EM_STEPS = 3
@@ -25,14 +26,16 @@ def independence_start(scaling: Scaling, spec: ModelSpec) -> Floats:
 def _variance_components(scaling: Scaling) -> tuple[Floats, float]:
     """A few EM steps on the least-squares residuals. They are slow to finish, but safe from any start."""
     matrices = scaling.working
-    z, firsts = matrices.random.at(matrices.time), np.flatnonzero(np.diff(matrices.subject, prepend=-1))
-    zz, zy = np.add.reduceat(z[:, :, None] * z[:, None, :], firsts), np.add.reduceat(z * matrices.y[:, None], firsts)
-    variance = scaling.y_size**2 / 2
+    z, visits = np.asfortranarray(matrices.z), np.bincount(matrices.subject)
+    firsts = (np.cumsum(visits) - visits)[visits > 0]
+    zz = np.add.reduceat(z.T[:, None] * z.T, firsts, axis=2)  # with the subjects last, as NumPy's inner loop
+    zy, variance = np.add.reduceat(z.T * matrices.y, firsts, axis=1), scaling.y_size**2 / 2
     D = np.diag(variance / scaling.z_size**2)
     for _ in range(_EM_STEPS):
-        covariance = np.linalg.inv(zz / variance + np.linalg.inv(D))
-        mean = np.einsum("nij,nj->ni", covariance, zy) / variance
-        second = covariance + mean[:, :, None] * mean[:, None, :]
-        D = second.mean(axis=0)
+        root = inverse_root(zz / variance + np.linalg.inv(D)[:, :, None])
+        covariance = np.einsum("ikn,jkn->ijn", root, root)
+        mean = np.einsum("ijn,jn->in", covariance, zy) / variance
+        second = covariance + mean[:, None] * mean
+        D = second.mean(axis=2)
         variance = scaling.y_size**2 + (np.vdot(second, zz) - 2 * np.vdot(mean, zy)) / len(z)
     return D, variance

@@ -58,3 +58,16 @@ class Covariance:
         np.fill_diagonal(triangle, 1.0)
         inverse = np.asarray(np.linalg.inv(triangle), dtype=float)
         return inverse, variances, (inverse * variances) @ inverse.T
+
+
+def inverse_root(precision: Floats) -> Floats:
+    """The upper triangular R with R R' = precision^-1. The matrices are the first two axes: LAPACK is slow on many."""
+    q, lower, root = len(precision), np.zeros_like(precision), np.zeros_like(precision)
+    for i in range(q):
+        for j in range(i + 1):
+            rest = precision[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
+        root[i, i] = 1 / lower[i, i]
+        for j in range(i):
+            root[j, i] = -sum(lower[i, k] * root[j, k] for k in range(j, i)) * root[i, i]
+    return root

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -84,11 +85,16 @@ class ModelMatrices:
     def subjects(self) -> int:
         return len(self.end)
 
-    @property
+    @cached_property
+    def z(self) -> Floats:
+        """(N, q)."""
+        return self.random.at(self.time)
+
+    @cached_property
     def entry_times(self) -> Floats:
         return np.zeros(self.subjects) if self.entry is None else self.entry
 
-    @property
+    @cached_property
     def w_varies(self) -> Flags:
         """(s,) whether each covariate of the hazard changes within a subject."""
         if self.stretches is None:

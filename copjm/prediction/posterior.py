@@ -13,6 +13,7 @@ import numpy as np
 
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats, Integers, sum_by
+from copjm.model.covariance import inverse_root
 from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import ModelMatrices, histories
 from copjm.model.parameters import ParameterDraws, Parameters
@@ -32,7 +33,7 @@ class Posterior:
         m, z, pair, errors = len(self), self.likelihood.z, matrices.subject, self.likelihood.marginal_residuals
         zz = sum_by(pair, z[:, :, None] * z[:, None], m).transpose(1, 2, 0)
         zy = np.stack([sum_by(pair, column[:, None] * errors, m) for column in z.T]) / draws.sigma**2
-        self._root = _inverse_root(zz[..., None] / draws.sigma**2 + np.linalg.inv(draws.D.T).T[:, :, None])
+        self._root = inverse_root(zz[..., None] / draws.sigma**2 + np.linalg.inv(draws.D.T).T[:, :, None])
         self._mean = np.einsum("ijmn,jmn->imn", self._root, np.einsum("kjmn,kmn->jmn", self._root, zy))
         # Roughly how many array entries one value of b takes: for an interval, and for each history.
         self.interval_cost = 1 if self.likelihood.hazard.closed_form else 8
@@ -101,16 +102,3 @@ class Posterior:
         root = self._root[..., 0].transpose(2, 0, 1)
         curvature = np.eye(u.shape[1]) - root.mT @ hessian @ root
         return value - np.square(u).sum(axis=1) / 2, np.einsum("mij,mi->mj", root, gradient) - u, curvature
-
-
-def _inverse_root(precision: Floats) -> Floats:
-    """The upper triangular R with R R' = precision^-1. The matrices are the first two axes: LAPACK is slow on many."""
-    q, lower, root = len(precision), np.zeros_like(precision), np.zeros_like(precision)
-    for i in range(q):
-        for j in range(i + 1):
-            rest = precision[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
-            lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
-        root[i, i] = 1 / lower[i, i]
-        for j in range(i):
-            root[j, i] = -sum(lower[i, k] * root[j, k] for k in range(j, i)) * root[i, i]
-    return root

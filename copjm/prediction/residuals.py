@@ -45,7 +45,7 @@ def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) 
         matrices = replace(matrices, entry=None)
     effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
     marginal = matrices.y - matrices.x @ parameters.beta1
-    subject_level = marginal - (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
+    subject_level = marginal - (matrices.z * effects[matrices.subject]).sum(axis=1)
     cox_snell = _observed_hazard(matrices, spec, theta, entry)
     return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, matrices.event - cox_snell)
 

@@ -21,7 +21,7 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
 
     def translated_effects(rows: Floats) -> Floats:
         names = known.random.names, design.random.names
-        return np.transpose([translator.translated(row, *names, lambda m: m.random.at(m.time)) for row in rows])
+        return np.transpose([translator.translated(row, *names, lambda m: m.z) for row in rows])
 
     beta1 = translator.translated(truth.beta1, known.x_names, design.x_names, lambda matrices: matrices.x)
     values = Parameters(

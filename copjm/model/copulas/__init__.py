@@ -18,7 +18,6 @@ FAMILIES = {
     "frank": "frank",
 }
 ROTATIONS = (0, 90, 180, 270)
-_module = cache(import_module)
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,7 @@ class Copula:
 
     @property
     def family(self) -> "Family":
-        return _module(f"{__name__}.rotation").rotated(
-            _module(f"{__name__}.{FAMILIES[self.name]}").FAMILY, self.rotation
-        )
+        return _family(self.name, self.rotation)
 
     @property
     def symmetric(self) -> bool:
@@ -52,6 +49,13 @@ class Copula:
     @property
     def df_or_nan(self) -> float:
         return nan if self.df is None else float(self.df)
+
+
+@cache
+def _family(name: str, rotation: int) -> "Family":
+    from copjm.model.copulas.rotation import rotated
+
+    return rotated(import_module(f"{__name__}.{FAMILIES[name]}").FAMILY, rotation)
 
 
 def distinct_copulas() -> list[Copula]:

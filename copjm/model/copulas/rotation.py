@@ -7,7 +7,6 @@ family -r. Reflecting V negates the residual. Reflecting U takes log H to log(-l
 """
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from copjm.model.simd.jet import Jet
 from copjm.model.special import LEAST_LOG_HAZARD
 
 
-@cache
 def rotated(family: Family, degrees: int) -> Family:
     if degrees == 0 or family.log_cdf is None:
         return family

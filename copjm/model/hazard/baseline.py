@@ -15,7 +15,7 @@ Gaps = tuple[tuple[float, float], ...]
 
 def dense(first: Integers, band: Floats, columns: int) -> Floats:
     rows = np.zeros((len(first), columns))
-    np.put_along_axis(rows, first[:, None] + np.arange(band.shape[1]), band, axis=1)
+    rows[np.arange(len(first))[:, None], first[:, None] + np.arange(band.shape[1])] = band
     return rows
 
 

@@ -4,6 +4,7 @@ Random effects b have shape (q, intervals, points). With several draws of the pa
 """
 
 from collections.abc import Sequence
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,11 +15,12 @@ from copjm.model.chain_rule import Partials
 from copjm.model.hazard.associations import Association
 from copjm.model.hazard.baseline import Baseline, dense
 from copjm.model.hazard.time_rule import LOG_EMPTY, POINTS, Panels, TimeRule
-from copjm.model.matrices import ModelMatrices
+from copjm.model.matrices import ModelMatrices, RandomDesign
 from copjm.model.parameters import ParameterDraws
 from copjm.model.paths import Path, graded_edges
 from copjm.model.special import log_exprel, log_exprel_derivatives
 
+_NO_COLUMNS = np.zeros(0, dtype=bool)
 _MOST_STEPS = 300
 _INVERSE_TOLERANCE = 1e-11  # in the log of the cumulative hazard
 
@@ -27,8 +29,8 @@ class Hazard:
     """Of the subjects in some model matrices. Their measurements and follow-up play no part."""
 
     def __init__(self, baseline: Baseline, associations: Sequence[Association], matrices: ModelMatrices) -> None:
-        self.baseline, self.matrices, random = baseline, matrices, matrices.random.path()
-        self._z = [each.of(random) for each in associations]
+        self.baseline, self.matrices, random = baseline, matrices, matrices.random
+        self._z, (at_one, at_two) = _random_paths(random, tuple(associations))
         self._x: dict[int, Path] = {}  # by association, for those that have fixed effects
         self._breaks = matrices.stretches
         if any(each.with_mean for each in associations):
@@ -37,14 +39,15 @@ class Hazard:
             self._x = {k: each.of(mean) for k, each in enumerate(associations) if each.with_mean}
             self._breaks = mean.breaks
         paths = [*self._z, *self._x.values()]
-        self.knots = np.unique([*baseline.knots, *(t for path in paths for t in path.knots if t > 0)])
-        self.x_varies: Flags = np.any([path.varies for path in self._x.values()] or np.zeros((1, 0)), axis=0)  # (p,)
+        self.knots = np.array(sorted({*baseline.knots, *(t for path in paths for t in path.knots if t > 0)}), float)
+        self.x_varies: Flags = reduce(
+            np.logical_or, [path.varies for path in self._x.values()] or [_NO_COLUMNS]
+        )  # (p,)
         self.intercept_varies = any(path.varies[0] for path in self._z)
         # Where log h is a straight line between the knots, a panel's integral has a closed form.
         straight = all(path.degree <= 1 and not path.knots for path in self._z) and not self.intercept_varies
         self.closed_form = baseline.stepwise and straight and not self.x_varies.any()
         self._singular = baseline.singular or any(path.degree == np.inf for path in paths)
-        at_one, at_two = self._z_from_formulas(np.array([1.0, 2.0]))
         # (K, 1) the part of the random intercept's factor that leaves the time integral
         self.z_intercept = at_one[:, :1] * [[not path.varies[0]] for path in self._z]
         self.z_slope = np.where(self.closed_form, at_two - at_one, 0.0)  # (K, q) along a part of the time rule
@@ -75,7 +78,7 @@ class Hazard:
         """(times, K, q)."""
         if self.closed_form:  # much quicker than the formulas, with time as NumPy's inner loop
             return (self._z_at_zero[..., None] + self.z_slope[..., None] * times).transpose(2, 0, 1)
-        return self._z_from_formulas(times)
+        return _rows_of(self._z, times)
 
     def time_rule(self, subject: Integers, start: Floats, stop: Floats, panels: Panels | None = None) -> TimeRule:
         """For intervals of shape (rows, columns), on a fit's panels or else on fine ones."""
@@ -110,10 +113,6 @@ class Hazard:
         # einsum, not BLAS: a drawn data set must not depend on the number of threads.
         return np.einsum("ns,sd->nd", self.matrices.w, draws.beta2)[subject]
 
-    def _z_from_formulas(self, times: Floats) -> Floats:
-        anyone = np.zeros(len(times), dtype=np.int64)
-        return np.stack([path.at(anyone, times) for path in self._z], axis=1)
-
     def _without_gaps(self, rule: TimeRule) -> TimeRule:
         for low, high in self.baseline.gaps:
             rule.log_weight[(rule.stop > low) & (rule.stop <= high)] = LOG_EMPTY
@@ -143,6 +142,18 @@ class Hazard:
             trusted = (guess > low) & (guess < high) & (np.abs(excess) < np.abs(previous) / 2)
             time = np.where(done, time, np.maximum(np.where(trusted, guess, (low + high) / 2), earliest))
         raise ConfigError("No event time can be drawn from so extreme a hazard. Check gamma, D and the study's end.")
+
+
+@lru_cache(maxsize=32)
+def _random_paths(random: RandomDesign, associations: tuple[Association, ...]) -> tuple[list[Path], Floats]:
+    """Each z_k(t), and their rows at the times 1 and 2. All of a study's replicates share them."""
+    paths = [each.of(random.path()) for each in associations]
+    return paths, _rows_of(paths, np.array([1.0, 2.0]))
+
+
+def _rows_of(paths: list[Path], times: Floats) -> Floats:
+    anyone = np.zeros(len(times), dtype=np.int64)
+    return np.stack([path.at(anyone, times) for path in paths], axis=1)
 
 
 class HazardIntegral:

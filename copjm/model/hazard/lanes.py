@@ -6,7 +6,7 @@ mean of x_k between gamma_k and beta1. Only m_k depends on b, so the weights of 
 nodes before they multiply them. Whatever is constant in time leaves the integral, and is left out here.
 """
 
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,15 +59,16 @@ class HazardRows(NamedTuple):
         rule = hazard.time_rule(subject, start, stop, panels)
         of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
         # An empty lane may sit on its panel's left edge, which belongs to the band before, or on a pole of the rows.
-        latest, (links, q) = rule.stop.max(axis=1), hazard.z_slope.shape
+        latest, (links, q) = reduce(np.maximum, rule.stop.T), hazard.z_slope.shape
         column, band = hazard.a(subject[rule.row, 0], latest)
         times = rule.stop if hazard.closed_form else np.where(rule.log_weight > -1e10, rule.stop, panels.longest)
         w_and_a, x = lane_zeros(len(times), len(of_w) + band.shape[1]), lane_zeros(len(times), links, len(of_x))
         z = lane_zeros(len(times), links, q)
         for low in range(0, len(times), _PARTS_AT_ONCE):
             parts = slice(low, low + _PARTS_AT_ONCE)
-            where = subject[rule.row[parts]].ravel(), times[parts].ravel()
-            w_and_a[parts, len(of_w) :] = _in_lanes(hazard.baseline.rows(where[1])[1])
+            where = subject.take(rule.row[parts], axis=0).ravel(), times[parts].ravel()
+            a = band[parts, :, None] if hazard.baseline.stepwise else _in_lanes(hazard.baseline.rows(where[1])[1])
+            w_and_a[parts, len(of_w) :] = a
             z[parts] = _in_lanes(hazard.z(rule.start[parts].ravel() if hazard.closed_form else where[1]))
             if len(of_w):
                 w_and_a[parts, : len(of_w)] = _in_lanes(hazard.w(*where)[:, of_w])
@@ -111,7 +112,7 @@ def _places(hazard: Hazard, index: ParameterIndex) -> tuple[Integers, int]:
 
 
 def _in_lanes(rows: Floats) -> Floats:
-    return np.moveaxis(rows.reshape(-1, LANES, *rows.shape[1:]), 1, -1)
+    return rows.reshape(-1, LANES, *rows.shape[1:]).transpose(0, *range(2, rows.ndim + 1), 1)
 
 
 class HazardWork(NamedTuple):

@@ -36,8 +36,11 @@ class Piecewise(Baseline):
         return tuple(self._pieces[k] for k in self.zero)
 
     def rows(self, times: Floats) -> tuple[Integers, Floats]:
-        piece = np.searchsorted(self.knots, times, side="left")
+        piece = np.searchsorted(self.knots, times, side="left") if self.knots else np.zeros(len(times), dtype=np.int64)
         return np.searchsorted(self._free[:-1], piece) if self.zero else piece, np.ones((len(times), 1))
+
+    def events(self, end: Floats, event: Flags) -> Integers:
+        return np.bincount(self.rows(end[event])[0], minlength=len(self._free))
 
     def start(self, entry: Floats, end: Floats, event: Flags) -> Floats:
         edges = [0, *self.knots, np.inf]

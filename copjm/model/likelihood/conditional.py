@@ -35,7 +35,7 @@ class ConditionalLikelihood:
     ) -> None:
         """`r` (visits, draws) takes the place of the model's own r(t)."""
         self.matrices, self.spec, self.draws = matrices, spec, draws
-        self.hazard, self.z = spec.hazard(matrices), matrices.random.at(matrices.time)
+        self.hazard, self.z = spec.hazard(matrices), matrices.z
         self.r = spec.tau.at(matrices.time) @ draws.eta if r is None else r
         self.marginal_residuals = matrices.y[:, None] - matrices.x @ draws.beta1
 

@@ -4,6 +4,7 @@ Under marginal truncation, the likelihood of a subject who enters at L is divide
 likelihood of a copy with no measurement who is censored at L, so the copy gets a lane of its own and a weight of -1.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,10 @@ class LaneLayout:
     def by_slot(self, values: Floats) -> Floats:
         """Values with a row a visit, in lanes."""
         lanes = lane_zeros(self._first_slot[-1], *values.shape[1:])
-        lanes[self._visit_slot, ..., self._visit_lane] = values
+        columns = math.prod(values.shape[1:])  # one flat index is faster than two and a slice
+        places = self._visit_slot * (columns * LANES) + self._visit_lane
+        for column, each in enumerate(values.reshape(len(values), columns).T):
+            lanes.ravel()[column * LANES :][places] = each
         return lanes
 
     def by_block(self, values: np.ndarray) -> Floats:
@@ -104,7 +108,8 @@ class LaneLayout:
     def _in_blocks(self, values: np.ndarray) -> Floats:
         """For the subjects, and for the copies if they have rows too."""
         lanes = lane_zeros(self.blocks, *values.shape[1:])
-        lanes[self._block[: len(values)], ..., self._lane[: len(values)]] = values
+        if lanes.size:
+            lanes[self._block[: len(values)], ..., self._lane[: len(values)]] = values
         return lanes
 
     def _with_copies(self, times: Floats) -> Floats:
@@ -131,19 +136,21 @@ class LaneLayout:
             where = where[0], np.where(event, matrices.end, matrices.end.max())
         links, w, w_varies = len(levels) if len(hazard.x_varies) else 0, hazard.w(*where), matrices.w_varies
         x, x_varies = hazard.x(*where)[:, :links], hazard.x_varies
-        level = np.tile(-levels[:links], (matrices.subjects, 1))
+        level = np.zeros((matrices.subjects, links)) - levels[:links]
         constant = map(self.by_block, (w * ~w_varies, x * ~x_varies, level))
         at_event = w * w_varies * event[:, None], x * x_varies * event[:, None, None], 0 * level
         return Data(
             first_slot=self._first_slot,
             y=self.by_slot(matrices.y),
             x=self.by_slot(matrices.x),
-            z=self.by_slot(matrices.random.at(matrices.time)),
+            z=self.by_slot(matrices.z),
             event=self._in_blocks(event),
             event_a=self._in_blocks(hazard.dense_a(*where) * event[:, None]),
             event_z=self._in_blocks(hazard.z(where[1]) * event[:, None, None]),
             z_intercept=hazard.z_intercept.repeat(LANES, axis=1),
-            intercept=np.tile(hazard.baseline.intercept[:, None], (len(matrices.strata) or 1, LANES)),
+            intercept=np.concatenate([hazard.baseline.intercept] * (len(matrices.strata) or 1))[:, None].repeat(
+                LANES, 1
+            ),
             constant=SubjectRows(*constant),
             at_event=SubjectRows(*map(self._in_blocks, at_event)),
             shift=shift[:, None].repeat(LANES, axis=1),

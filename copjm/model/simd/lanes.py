@@ -29,6 +29,8 @@ LaneArray: TypeAlias = Any  # an array of those
 def lane_zeros(*shape: int) -> Floats:
     """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
+    if size == 0:
+        return np.zeros((*shape, LANES))
     spare = np.zeros(size + LANES)
     offset = -(ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8) % LANES  # spare.ctypes is much slower
     return spare[offset : offset + size].reshape(*shape, LANES)
