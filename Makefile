@@ -33,7 +33,7 @@ lint: $(VENV)/.dev ## Check style, types and the direction of imports
 	$(BIN)/lint-imports
 
 test-long: $(VENV)/.dev ## Run the Monte Carlo checks, reusing the fits of `make paper`
-	$(BIN)/python -m pytest --quiet -m long tests/long
+	$(BIN)/python -m pytest --quiet -m long
 
 test-slurm: $(VENV)/.dev ## Test on a private one-node Slurm cluster (needs root, Slurm and munge)
 	scripts/with_slurm.sh $(BIN)/python -m pytest --quiet -m slurm tests/slurm

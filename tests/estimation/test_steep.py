@@ -61,7 +61,8 @@ def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_
 
 
 @pytest.mark.parametrize(
-    ("key", "candidate"), [("visits6/case2/gaussian", "GJM-6"), ("visits6/case3/gaussian", "T4JM-4")]
+    ("key", "candidate"),
+    [("visits6/case2/gaussian", "GJM-6"), pytest.param("visits6/case3/gaussian", "T4JM-4", marks=pytest.mark.long)],
 )
 def test_with_few_events_a_steep_fit_is_a_maximum_or_has_no_standard_errors(key, candidate):
     """Which fits fail is up to the optimiser. What each one claims must be true."""

@@ -41,6 +41,7 @@ BASELINES = {
 }
 GAMMAS = {"random": -0.3, "value": 0.5, "slope": 0.8, "area": 0.06}
 KINKS = (*CUTS, 2, 2.2, 5, 6)  # of the formulas and baselines above
+gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class Options(NamedTuple):
@@ -132,11 +133,14 @@ class Case:
         """(len(b), times)."""
         return self.design.fixed(columns) @ self.parameters.beta1 + b @ self.design.random.at(columns["time"]).T
 
-    def rule(self, subject, start, stop, points=12):
-        """Gauss-Legendre between all kinks, in the fourth root of time, which takes out the pole of a shape of 0.5."""
-        history, (shares, weights) = self.cohort.history, np.polynomial.legendre.leggauss(points)
+    def edges(self, subject, start, stop):
+        """At all kinks, in the fourth root of time, which takes out the pole of a shape of 0.5."""
+        history = self.cohort.history
         kinks = (*KINKS, 0.1, self.cohort.baseline["onset"][subject], *history.time[history.subject == subject])
-        edges = np.unique([start, stop, *(t for t in kinks if start < t < stop)]) ** 0.25
+        return np.unique([start, stop, *(t for t in kinks if start < t < stop)]) ** 0.25
+
+    def rule(self, edges, points):
+        shares, weights = gauss_legendre(points)
         half = np.diff(edges)[:, None] / 2
         roots = edges[:-1, None] + half * (shares + 1)
         return (roots**4).ravel(), (4 * roots**3 * half * weights).ravel()
@@ -155,7 +159,7 @@ class Case:
         return np.exp(log) * own[0] * own[1] * times ** (own[1] - 1)
 
     def cumulative(self, subject, b, start, stop):
-        times, weights = self.rule(subject, start, stop)
+        times, weights = self.rule(self.edges(subject, start, stop), 12)
         return self.hazard(subject, b, times) @ weights if len(times) else np.zeros(len(b))
 
     def log_given_b(self, subject, b, landmark=np.inf, until=None):
@@ -218,9 +222,10 @@ class Case:
         return (3 * now - 4 * before + earlier) / (2 * step)
 
     def _area(self, subject, columns, b):
-        rules = [self.rule(subject, 0, time, 7) for time in columns["time"]]
-        times, weights = map(np.concatenate, zip(*rules, strict=True))
-        first = np.cumsum([0, *(len(each) for each, _ in rules[:-1])])
+        """Summed from each time to the next."""
+        roots = columns["time"] ** 0.25
+        edges = np.union1d(roots, self.edges(subject, 0, columns["time"].max()))
+        times, weights = self.rule(edges, 7)
         x, z = self.design.fixed(self.columns(subject, times)), self.design.random.at(times)
-        x, z = (np.add.reduceat(rows * weights[:, None], first) for rows in (x, z))
+        x, z = ((rows * weights[:, None]).cumsum(axis=0)[7 * np.searchsorted(edges, roots) - 1] for rows in (x, z))
         return x @ self.parameters.beta1 + b @ z.T

@@ -119,7 +119,7 @@ def test_archimedean_terms_match_their_closed_forms_in_high_precision(name, tau)
         assert_allclose(np.ravel(found), expected, **TOLERANCE)
 
 
-@pytest.mark.parametrize("tau", TAUS)
+@pytest.mark.parametrize("tau", [-0.8, -1e-3, 0.3, 0.8])
 @pytest.mark.parametrize("rotation", [90, 180, 270])
 def test_a_rotation_keeps_both_tails(rotation, tau):
     base = tau if rotation == 180 else -tau
