@@ -94,7 +94,7 @@ def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitti
         problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
     if fitting:
         problems.note(follow_up.note(kept))
-    entry = entry_times(subjects, follow_up.entry[kept], subject, time)
+    entry = entry_times(subjects, follow_up.entry[kept], subject, time, fitting)
 
     changing = records.columns if records else {}
     levels = {

@@ -78,10 +78,10 @@ def _has_history(field: Field, subjects: Subjects, needs: Needs) -> bool:
 
 
 def _note_changes(timed: list[str], subjects: Subjects, needs: Needs, fitting: bool) -> None:
-    if changing := [name for name in timed if name in needs.hazard | needs.mean]:
-        subjects.problems.note(f"The hazard takes {listed(changing, quoted)} at each time as last recorded.")
     if not fitting:
         return
+    if changing := [name for name in timed if name in needs.hazard | needs.mean]:
+        subjects.problems.note(f"The hazard takes {listed(changing, quoted)} at each time as last recorded.")
     used = set(map(name_key, needs.time_varying))
     if unused := [name for name in subjects.settings.time_varying if name_key(name) not in used]:
         subjects.problems.note(f"No survival formula uses {listed(unused, quoted)}, which `time_varying` lists.")

@@ -28,7 +28,7 @@ def read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats, fi
     return np.where(early | late | at_event, np.nan, np.minimum(entry, end))
 
 
-def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floats) -> Floats | None:
+def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floats, fitting: bool) -> Floats | None:
     """Of the cohort's subjects, given its visits. None if all start at 0. Only new subjects can lack one by now."""
     column = subjects.settings.entry or subjects.settings.start
     if column is None:
@@ -42,6 +42,7 @@ def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floa
     entry = np.nan_to_num(np.fmin(entry, first_visit))  # a visit may also precede it by a rounding error
     if not entry.any():
         return None
-    late = counted((entry > 0).sum(), "subject")
-    subjects.problems.note(f"Follow-up starts after time zero for {late}; the latest entry is at {entry.max():.4g}.")
+    if fitting:
+        late, latest = counted((entry > 0).sum(), "subject"), entry.max()
+        subjects.problems.note(f"Follow-up starts after time zero for {late}; the latest entry is at {latest:.4g}.")
     return entry

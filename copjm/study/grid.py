@@ -15,6 +15,7 @@ from copjm.estimation.fitter import Options
 from copjm.model.arrays import Floats
 from copjm.prediction.next_visit import Schedule
 from copjm.simulation.generator import DataGenerator
+from copjm.simulation.trial import TrialDesign
 from copjm.store.files import digest
 from copjm.study.scenario import ScenarioSetup
 from copjm.wording import by_candidates
@@ -69,9 +70,21 @@ class Cell:
         trial = self.generator.trial
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
         return each * sum(
-            _COST_OF_EFFECTS[model.design.random.size - 1] / (3 if model.request.tau is None else 1)
+            _COST_OF_EFFECTS[model.design.random.size - 1]
+            / (3 if model.request.tau is None else 1)
+            * _cost_of_hazard(model, trial)
             for model in self.models
         )
+
+
+def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
+    """Each of these about doubles a fit's time."""
+    baseline = model.request.baseline.with_knots()
+    smooth, spline = (
+        model.design.formulas.mean_in_hazard or not baseline.stepwise,
+        baseline.knots and not baseline.stepwise,
+    )
+    return 2.0 ** sum(map(bool, (smooth, spline, trial.changes)))
 
 
 def cell_keys(config: Config) -> list[CellKey]:

@@ -41,8 +41,7 @@ def test_status(kept, kind, each):
     assert counts.loc[["GJM", "Smooth"]].to_numpy().tolist() == [[each, 0, 0]] * 2
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_summary_has_the_recorded_numbers(kept, kind):
+def assert_recorded(kept, kind):
     tables = {f"{kind}.{name}": table for name, table in summary_of(kept / kind).items()}
     rows = {name: n for name, n in json.loads((kept / "expected/rows.json").read_text()).items() if kind in name}
     assert rows
@@ -52,7 +51,21 @@ def test_the_summary_has_the_recorded_numbers(kept, kind):
     assert "Smooth" in (kept / kind / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_summary_has_the_recorded_numbers(kept, kind):
+    assert_recorded(kept, kind)
+
+
 def test_predictions_are_the_recorded_ones(kept):
+    assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
+
+
+def test_folders_with_the_general_hazard_have_their_recorded_numbers(tmp_path):
+    """Format 1 also holds associations, smooth baselines, strata, late entry and rotations."""
+    kept = shutil.copytree(HERE / "format-1-general", tmp_path / "kept")
+    for kind in KINDS:
+        assert_recorded(kept, kind)
+        assert "No fit was due" in copjm("fit", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1).stderr
     assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
 
 
