@@ -36,7 +36,9 @@ class Version:
     """A copy of copjm, with a folder to work in."""
 
     def __init__(self, source: Path, home: Path) -> None:
-        self.home, self.seconds, self._environment = home, 0.0, os.environ | {"PYTHONPATH": str(source)}
+        # An installed copy has its bytecode already. Unless the checkout may keep some too, it starts more slowly.
+        bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(home.parent / "bytecode")}
+        self.home, self.seconds, self._environment = home, 0.0, os.environ | bytecode | {"PYTHONPATH": str(source)}
         home.mkdir()
         self.python("-c", "import copjm, sys; assert copjm.__file__.startswith(sys.argv[1]), copjm.__file__", source)
         self.copjm("fit", GRID, "--out", "warm", "--replicates", 1)  # compiles
