@@ -18,6 +18,7 @@ GAUSSIAN = ModelRequest(Copula("gaussian"), tau=TauRequest(2, (0, 10.2)))
 NULL = "visits21/tau0/independence"
 
 
+@pytest.mark.long
 def test_under_independence_each_statistic_is_chi_squared():
     cell = cell_of("test-size", NULL)
     fits = [fitted(matrices_of(cell, replicate), GAUSSIAN, replicate=True) for replicate in range(1, 151)]

@@ -50,6 +50,7 @@ def assert_is_a_maximum(matrices, fit):
     np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), np.sqrt(covariance.diagonal()), rtol=0.25)
 
 
+@pytest.mark.long
 def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_errors():
     request = ModelRequest(Copula("gaussian"), PiecewiseRequest(given=(2.5, 6)), TauRequest(1))
     drawn = [simulate(*model("gaussian", tau), 300, seed)[0] for tau in (0.95, -0.95) for seed in range(3)]
@@ -62,8 +63,9 @@ def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_
 
 @pytest.mark.parametrize(
     ("key", "candidate"),
-    [("visits6/case2/gaussian", "GJM-6"), pytest.param("visits6/case3/gaussian", "T4JM-4", marks=pytest.mark.long)],
+    [("visits6/case2/gaussian", "GJM-6"), ("visits6/case3/gaussian", "T4JM-4")],
 )
+@pytest.mark.long
 def test_with_few_events_a_steep_fit_is_a_maximum_or_has_no_standard_errors(key, candidate):
     """Which fits fail is up to the optimiser. What each one claims must be true."""
     for matrices, fit in (fit_of(key, candidate, replicate) for replicate in range(1, 41)):

@@ -112,7 +112,7 @@ def test_calibration_pools_only_the_test_sets_that_stored_it(kept):
     assert tables["calibration"].groupby(["candidate", "landmark"])["subjects"].sum().max() <= subjects
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["study", pytest.param("data", marks=pytest.mark.long)])
 def test_a_penalty_chosen_by_the_first_release_is_flagged_until_it_is_fitted_again(kept, kind):
     warning = "Smooth: copjm 1.0.0 began these results"
     assert warning in copjm("run", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1, "--no-figures").stderr

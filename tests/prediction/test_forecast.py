@@ -105,6 +105,7 @@ def test_nothing_near_the_mode_is_higher(name, tau):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "t4", "frank", "clayton"])
+@pytest.mark.long
 def test_exact_predictions_are_calibrated_until_the_next_visit(name):
     spec, parameters = model(name, 0.5)
     matrices, _ = simulate(spec, parameters, 3000, seed=2, schedule=(0, 1, 2, 5), censoring=0.0)

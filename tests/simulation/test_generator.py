@@ -101,6 +101,7 @@ def test_event_times_follow_the_copula_given_the_effects_and_residuals(copula, r
 
 
 @pytest.mark.parametrize(("copula", "random"), [*((copula, "slope") for copula in ONE_OF_EACH), *CURVES], ids=label)
+@pytest.mark.long
 def test_the_mean_score_at_the_truth_is_zero(copula, random):
     rough = copula.family.edge_r == 0  # a score then has no variance at negative tau
     source = generator(copula, random, eta=(1, 0.3, 0.8, 0.2, 0.6) if rough else (1, -1, 0.3, -0.8, 0.6))
