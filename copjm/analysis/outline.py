@@ -46,7 +46,7 @@ class ObservedDesign:
             covariates[name]["changes"] = _changes(columns[name], cohort.history, len(cohort.time) - len(first))
         stratum = stratum_codes(cohort, strata, design.strata)
         events = [cohort.event] if stratum is None else [cohort.event & (stratum == k) for k in np.unique(stratum)]
-        entry = np.zeros(len(cohort.end)) if cohort.entry is None else cohort.entry
+        entry = cohort.entry_times
         return cls(
             covariates=covariates,
             varying=[name for name in names if name not in cohort.baseline and name not in recorded],

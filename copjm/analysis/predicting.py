@@ -14,7 +14,6 @@ from copjm.errors import ConfigError, DataError, FitError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import Intervals
-from copjm.model.paths import Stretches
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.next_visit import NextVisit, last_visits, passes_a_visit
 from copjm.prediction.uncertainty import survival_interval
@@ -106,11 +105,7 @@ class Predictions:
                 continue
             seen = cohort.time[visits]
             times = np.union1d(seen, np.linspace(0, max(stop, landmark + length), CURVE_POINTS))
-            columns = {name: column[np.full(len(times), subject)] for name, column in cohort.baseline.items()}
-            if history := cohort.history:
-                own = np.full(len(times), subject), np.minimum(times, landmark)
-                record = Stretches(history.subject, history.time).holding(*own, just_after=True)
-                columns |= {name: column[record] for name, column in history.columns.items()}
+            columns = cohort.covariates_at(np.full(len(times), subject), np.minimum(times, landmark))
             latest = np.maximum(np.searchsorted(seen, times, side="right") - 1, 0)
             columns |= {name: cohort.visits[name][visits[latest]] for name in varying} | {design.time: times}
             fitted = design.fixed(columns) @ self.fitted.fit.parameters.beta1
@@ -199,7 +194,7 @@ def _times(values: Sequence[float], what: str) -> Floats:
 
 
 def _at_risk(cohort: Cohort, landmarks: Sequence[float] | None) -> tuple[Integers, Floats]:
-    entry = np.zeros(len(cohort.ids)) if cohort.entry is None else cohort.entry
+    entry = cohort.entry_times
     if landmarks:
         times = np.tile(_times(landmarks, "landmark"), (len(cohort.ids), 1))
     else:

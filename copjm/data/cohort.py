@@ -72,6 +72,10 @@ class Cohort:
     entry: Floats | None = None  # (n,) when follow-up starts, at or before the first visit; None where all start at 0
     history: CovariateHistory | None = None  # its columns are not in `baseline`
 
+    @property
+    def entry_times(self) -> Floats:
+        return np.zeros(len(self.ids)) if self.entry is None else self.entry
+
     def take(self, subject_positions: Integers | Sequence[int]) -> "Cohort":
         """The subjects at these positions, in this order. A position may repeat."""
         chosen = np.asarray(subject_positions, dtype=np.int64)
@@ -91,11 +95,15 @@ class Cohort:
 
     def at_visits(self) -> dict[str, Column]:
         """Every column, with a value for each visit."""
-        columns = {name: column[self.subject] for name, column in self.baseline.items()}
+        return self.covariates_at(self.subject, self.time) | self.visits
+
+    def covariates_at(self, subject: Integers, times: Floats) -> dict[str, Column]:
+        """Those of the baseline, and those of the history as last recorded."""
+        columns = {name: column[subject] for name, column in self.baseline.items()}
         if history := self.history:
-            latest = Stretches(history.subject, history.time).holding(self.subject, self.time, just_after=True)
+            latest = Stretches(history.subject, history.time).holding(subject, times, just_after=True)
             columns |= {name: column[latest] for name, column in history.columns.items()}
-        return columns | self.visits
+        return columns
 
     def over_time(self, names: Iterable[str] | None = None) -> dict[str, Column]:
         """The covariates, with a value for each record of the history if it has any of these, else for each subject."""
@@ -112,13 +120,8 @@ class Cohort:
         return subject[order], np.where(order < len(self.subject), order, -1)
 
     def covariates_on(self, subject: Integers, visit: Integers) -> dict[str, Column]:
-        """Those of the baseline and the history, on these rows. With no visit, a subject's first record holds."""
-        columns = {name: column[subject] for name, column in self.baseline.items()}
-        if history := self.history:
-            times = np.append(self.time, 0.0)[visit]
-            latest = Stretches(history.subject, history.time).holding(subject, times, just_after=True)
-            columns |= {name: column[latest] for name, column in history.columns.items()}
-        return columns
+        """On rows of the long table. With no visit, a subject's first record holds."""
+        return self.covariates_at(subject, np.append(self.time, 0.0)[visit])
 
     def frame(
         self, id: str = "id", end: str = "end", status: str = "status", entry: str = "entry", time: str = "time"

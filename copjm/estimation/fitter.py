@@ -84,12 +84,10 @@ class Fitter:
     def pass_at(self, fit: Fit) -> Evaluation:
         """A pass at a fit's estimates, from which refits can start."""
         matrix, shift = self._scaling.to_user(fit.blocks, self.baseline)
-        likelihood, theta = (
-            self._likelihood(fit.spec, self._halvings),
-            np.linalg.solve(matrix, fit.theta - shift).astype(float),
-        )
+        likelihood = self._likelihood(fit.spec, self._halvings)
+        theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
-        natural_root = np.linalg.cholesky(np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T))
+        natural_root = np.linalg.cholesky(self._working_covariance(fit)).astype(float)
         return self._control.refine(likelihood, point, natural_root.T)[0]
 
     def refit(self, fit: Fit, request: ModelRequest, full: Evaluation, kept: Flags) -> Fit:
@@ -131,13 +129,8 @@ class Fitter:
             found = self._maximise(likelihood, first, request, request.baseline.penalty)._replace(halvings=halvings)
             if self._layout.hazard.closed_form or not found.fit.converged:
                 return found
-            finer, theta, after = (
-                self._likelihood(self._null_spec, halvings + 1),
-                found.result.theta,
-                found.result.point,
-            )
-            matrix, _ = self._scaling.to_user(likelihood.blocks, self.baseline)
-            covariance = np.linalg.solve(matrix, np.linalg.solve(matrix, found.fit.covariance).T)
+            theta, after = found.result.theta, found.result.point
+            finer, covariance = self._likelihood(self._null_spec, halvings + 1), self._working_covariance(found.fit)
             if (error := time_rule_error(likelihood, finer, after, covariance)) <= self._control.tolerance:
                 break
             likelihood = finer
@@ -175,6 +168,10 @@ class Fitter:
             held = Penalties.of_baseline(fit.blocks, self.baseline, null.baseline_penalty)
             tests["score"] = independence.score(held.charged(first) if held else first, fit.blocks)
         return replace(fit, tests=tests, prior_sd=request.tau.prior_sd)
+
+    def _working_covariance(self, fit: Fit) -> Floats:
+        matrix, _ = self._scaling.to_user(fit.blocks, self.baseline)
+        return np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T)
 
     def _likelihood(self, spec: ModelSpec, halvings: int, weights: Floats | None = None) -> Likelihood:
         return Likelihood(self._layout, spec, weights, self._options.threads, self._control.even_from, halvings)

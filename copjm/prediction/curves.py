@@ -6,14 +6,14 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.arrays import Floats, Integers, batches
-from copjm.model.paths import FOREVER
+from copjm.model.paths import FOREVER, legendre
 
 Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)
 
 _STRIDE = 8.0
 _PANELS = 16
 _MOST_SPLITS = 1024
-_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_ABSCISSAE, _WEIGHTS = legendre(5)
 
 
 def median_wait(curve: Curve, landmark: Floats, tolerance: float) -> Floats:
@@ -60,7 +60,7 @@ def _rule(median: Floats, longest: Floats, kinks: Floats, splits: int) -> tuple[
     """Gauss-Legendre on geometric panels, cut at the kinks and split evenly: waits and weights, (m, points) each."""
     geometric = np.geomspace(median / 256, longest, _PANELS, axis=1)
     edges = np.sort(np.column_stack([np.zeros(len(median)), geometric, np.clip(kinks, 0, longest[:, None])]), axis=1)
-    shares = ((np.arange(splits)[:, None] + (_ABSCISSAE + 1) / 2) / splits).ravel()
+    shares = ((np.arange(splits)[:, None] + _ABSCISSAE) / splits).ravel()
     widths = np.diff(edges, axis=1)[:, :, None]
-    waits, weights = edges[:, :-1, None] + widths * shares, widths * np.tile(_WEIGHTS, splits) / (2 * splits)
+    waits, weights = edges[:, :-1, None] + widths * shares, widths * np.tile(_WEIGHTS, splits) / splits
     return waits.reshape(len(median), -1), weights.reshape(len(median), -1)

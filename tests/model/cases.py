@@ -53,20 +53,26 @@ def label(value):
     return f"{value.name}{value.df or ''}{value.rotation or ''}" if isinstance(value, Copula) else None
 
 
-@cache
-def awkward_matrices(random="slope"):
-    rng = np.random.default_rng(0)
+def awkward_cohort(marker):
+    """With no covariates. `marker` draws the measurements at the visits' times."""
     visits, end, event = zip(*SUBJECTS.values(), strict=True)
-    time, n = np.concatenate(visits), len(end)
-    cohort = Cohort(
+    time = np.concatenate(visits)
+    return Cohort(
         ids=np.array(list(SUBJECTS)),
-        subject=np.repeat(np.arange(n), list(map(len, visits))),
+        subject=np.repeat(np.arange(len(end)), list(map(len, visits))),
         time=time,
         end=np.array(end),
         event=np.array(event),
-        visits={"time": time, "y": rng.normal(2 - 0.3 * time, 1.4)},
-        baseline={"age": rng.normal(size=n), "treated": np.arange(n) % 2.0},
+        visits={"time": time, "y": marker(time)},
+        baseline={},
     )
+
+
+@cache
+def awkward_matrices(random="slope"):
+    rng, n = np.random.default_rng(0), len(SUBJECTS)
+    cohort = awkward_cohort(lambda time: rng.normal(2 - 0.3 * time, 1.4))
+    cohort = replace(cohort, baseline={"age": rng.normal(size=n), "treated": np.arange(n) % 2.0})
     formulas = Formulas("y ~ time + age", "~ age + treated", RANDOM[random])
     return Design.learn(formulas, cohort, "time").matrices(cohort)
 

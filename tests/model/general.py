@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import interpolate
 
-from copjm.data.cohort import Cohort, CovariateHistory
+from copjm.data.cohort import CovariateHistory
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import Copula
@@ -20,7 +20,7 @@ from copjm.model.hazard.weibull import Weibull
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
-from tests.model.cases import COPULAS, CUTS, SUBJECTS
+from tests.model.cases import COPULAS, CUTS, SUBJECTS, awkward_cohort
 from tests.reference import plain
 
 MEANS = {
@@ -70,8 +70,8 @@ options = st.builds(
 
 @cache
 def cohort_of(late):
-    rng, (visits, end, event) = np.random.default_rng(0), zip(*SUBJECTS.values(), strict=True)
-    n, time = len(end), np.concatenate(visits)
+    rng, (visits, end, _) = np.random.default_rng(0), zip(*SUBJECTS.values(), strict=True)
+    n = len(end)
     records = [sorted({0.4, *times[1:], 2.75}) for times in visits]  # two are at no visit
     history = CovariateHistory(
         np.repeat(np.arange(n), list(map(len, records))),
@@ -80,13 +80,8 @@ def cohort_of(late):
     )
     first = np.array([min([*times, last]) for times, last in zip(visits, end, strict=True)])
     baseline = {"age": rng.normal(size=n), "treated": np.arange(n) % 2.0, "site": np.arange(n) % 3.0}
-    return Cohort(
-        ids=np.array(list(SUBJECTS)),
-        subject=np.repeat(np.arange(n), list(map(len, visits))),
-        time=time,
-        end=np.array(end),
-        event=np.array(event),
-        visits={"time": time, "y": rng.normal(0.5 - 0.1 * time, 1.2)},
+    return replace(
+        awkward_cohort(lambda time: rng.normal(0.5 - 0.1 * time, 1.2)),
         baseline=baseline | {"onset": rng.uniform(0.5, 4, n)},
         entry=np.where(first == end, first / 2, first * (np.arange(n) % 2 + 1) / 2) if late else None,
         history=history,
