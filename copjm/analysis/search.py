@@ -14,7 +14,7 @@ from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
@@ -138,7 +138,7 @@ def _fit_group(
     try:
         matrices = Design.learn(base.formulas, cohort, time).matrices(cohort)
     except DataError as error:  # such as too few distinct times for this many knots
-        record = outcome_of(Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error)))
+        record = outcome_of(Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error)))
         return {number: model._replace(record=record) for number, model in models.items()}
     fitter, done = Fitter(matrices, request := request_of(candidate, base.settings), options), {}
     notes = request.baseline.notes(fitter.baseline)

@@ -71,10 +71,19 @@ class Cohort:
     logical: frozenset[str] = frozenset()  # the covariates that were written as true and false
     entry: Floats | None = None  # (n,) when follow-up starts, at or before the first visit; None where all start at 0
     history: CovariateHistory | None = None  # its columns are not in `baseline`
+    causes: tuple[str, ...] = ()  # of the event, where they are told apart
+    cause: Integers | None = None  # (n,) with causes: the one that struck, counted from 1, and 0 for censoring
 
     @property
     def entry_times(self) -> Floats:
         return np.zeros(len(self.ids)) if self.entry is None else self.entry
+
+    def counting(self, *causes: str) -> "Cohort":
+        """With one kind of event, made of these causes. The others are censoring."""
+        if self.cause is None:
+            return self
+        event = np.isin(self.cause, [self.causes.index(name) + 1 for name in causes])
+        return replace(self, event=event, causes=(), cause=None)
 
     def take(self, subject_positions: Integers | Sequence[int]) -> "Cohort":
         """The subjects at these positions, in this order. A position may repeat."""
@@ -91,6 +100,7 @@ class Cohort:
             baseline={name: column[chosen] for name, column in self.baseline.items()},
             entry=None if self.entry is None else self.entry[chosen],
             history=self.history and self.history.take(chosen),
+            cause=None if self.cause is None else self.cause[chosen],
         )
 
     def at_visits(self) -> dict[str, Column]:

@@ -99,6 +99,11 @@ class DataSettings(FileFormat):
         min_length=1,
         description="The status values that count as the event. Not needed for 0/1 or true/false.",
     )
+    causes: dict[Text, Texts] | None = Field(
+        default=None,
+        min_length=1,
+        description="In place of `events`, for competing risks: each cause's name, and the status values that mean it.",
+    )
     entry: Text | None = Field(
         default=None, description="The column with each subject's time of entry, on the same clock as the visits."
     )

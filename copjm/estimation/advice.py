@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.estimation.fit import Cause, Failure
+from copjm.estimation.fit import Failure, Fault
 from copjm.estimation.request import ModelRequest
 from copjm.model.matrices import ModelMatrices
 
@@ -18,9 +18,9 @@ class Advice:
     request: ModelRequest
     simulated: bool = False
 
-    def root_cause(self, failure: Failure) -> Failure:
+    def underlying(self, failure: Failure) -> Failure:
         """Too few second visits are behind most failures of such data, whichever parameter runs off first."""
-        return Failure(failure.status, Cause.FEW_REPEATS, reason) if (reason := self.too_few_repeats()) else failure
+        return Failure(failure.status, Fault.FEW_REPEATS, reason) if (reason := self.too_few_repeats()) else failure
 
     def too_few_repeats(self) -> str | None:
         repeated = np.count_nonzero(np.bincount(self.matrices.subject) > 1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from copjm.estimation.advice import Advice
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.newton import LARGEST_R, STEEP_R, NewtonResult
 from copjm.estimation.quadrature_control import TOO_ROUGH
 from copjm.estimation.scaling import Scaling
@@ -25,7 +25,7 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     """A look at the estimates can make the status more exact than Newton's."""
     if not result.point.finite:
         reason = "The log-likelihood is not finite at the starting values. Look for outliers."
-        return Failure(Status.NOT_CONVERGED, Cause.NUMERICAL, reason)
+        return Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
     theta, blocks = result.point.theta, spec.blocks(scaling.working)
     if failure := _fault_of_tau(result.status, theta[blocks[Role.TAU].in_theta], spec, scaling.working.time, advice):
         return failure
@@ -38,8 +38,8 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     if result.status is Status.NOT_CONVERGED:
         if result.quadrature_error > TOO_ROUGH:
             reason = f"The integral over the random effects does not settle. {advice.simpler_model}"
-            return Failure(result.status, Cause.ROUGH_INTEGRAL, reason)
-        return Failure(result.status, Cause.NO_MAXIMUM, f"No maximum was found. {advice.simpler_model}")
+            return Failure(result.status, Fault.ROUGH_INTEGRAL, reason)
+        return Failure(result.status, Fault.NO_MAXIMUM, f"No maximum was found. {advice.simpler_model}")
 
     place = int(np.abs(result.step / scaling.units(blocks)).argmax())
     if result.status is Status.BOUNDARY and blocks.in_theta(place).role is Role.COVARIANCE:
@@ -48,8 +48,8 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     name, remedy = _culprit(place, result.step, scaling, blocks, advice)
     if result.status is Status.BOUNDARY:
         reason = f"The estimate of {name} runs off to the edge of its range. {remedy}"
-        return Failure(result.status, Cause.RUNS_OFF, reason, name)
-    return Failure(result.status, Cause.UNDETERMINED, f"The data do not determine {name}. {remedy}", name)
+        return Failure(result.status, Fault.RUNS_OFF, reason, name)
+    return Failure(result.status, Fault.UNDETERMINED, f"The data do not determine {name}. {remedy}", name)
 
 
 def cautions(result: NewtonResult, likelihood: Likelihood) -> Iterator[str]:
@@ -74,7 +74,7 @@ def out_of_range(fit_theta: Floats, blocks: ParameterBlocks, advice: Advice) -> 
         each.name for each, value in zip(block.parameters, values, strict=True) if each.positive and value < 0
     ]:
         reason = f"The estimate of {names[-1]} is not above 0. {advice.simpler_baseline}"
-        return Failure(Status.BOUNDARY, Cause.RUNS_OFF, reason, names[-1])
+        return Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, names[-1])
     return None
 
 
@@ -97,18 +97,18 @@ def _fault_of_tau(status: Status, eta: Floats, spec: ModelSpec, times: Floats, a
             f"trustworthy standard errors was found. If tau is {sign} throughout, set {rotations}. "
             f"Or use {either(smooth)}."
         )
-        return Failure(Status.NOT_CONVERGED, Cause.NOT_SMOOTH, reason)
+        return Failure(Status.NOT_CONVERGED, Fault.NOT_SMOOTH, reason)
     worst = np.abs(r).argmax()
     sign, where = np.sign(r[worst]), f"near time {times[worst]:.2g}"
     if abs(r[worst]) > LARGEST_R:
         reason = f"tau runs towards {sign:+.0f} {where}, where the copula is all but singular. {advice.simpler_tau}"
-        return Failure(Status.BOUNDARY, Cause.EXTREME_TAU, reason)
+        return Failure(Status.BOUNDARY, Fault.EXTREME_TAU, reason)
     if status is not Status.BOUNDARY and abs(r[worst]) > STEEP_R:
         reason = (
             f"tau passes {tau_of(sign * STEEP_R):+.1f} {where}, where the integral over the random effects is too "
             f"steep to trust. {advice.simpler_tau}"
         )
-        return Failure(status, Cause.EXTREME_TAU, reason)
+        return Failure(status, Fault.EXTREME_TAU, reason)
     return None
 
 
@@ -127,7 +127,7 @@ def _degenerate_effect(effect: int, D: Floats, scaling: Scaling, simulated: bool
             "Remove it from `random`; `random: ~ 1` keeps the intercept alone."
             + (" With `covariance: diagonal` it may be kept, as an independent effect." if varies else "")
         )
-    return Failure(Status.BOUNDARY, Cause.ZERO_VARIANCE, reason)
+    return Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason)
 
 
 def _culprit(place: int, step: Floats, scaling: Scaling, blocks: ParameterBlocks, advice: Advice) -> tuple[str, str]:

@@ -19,7 +19,7 @@ class Status(StrEnum):
     SINGULAR = "information not positive definite"
 
 
-class Cause(StrEnum):
+class Fault(StrEnum):
     """What code may act on. The values are stored."""
 
     UNUSABLE_DATA = auto()  # the formulas or tau's knots cannot be applied
@@ -41,7 +41,7 @@ class Cause(StrEnum):
 
 class Failure(NamedTuple):
     status: Status
-    cause: Cause
+    fault: Fault
     reason: str  # for people: what happened, and what to change
     parameter: str | None = None  # the one at fault, if there is one
 

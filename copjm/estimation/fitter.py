@@ -10,7 +10,7 @@ from copjm.errors import DataError
 from copjm.estimation import independence
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import NOTABLE_ERROR, cautions, diagnose, out_of_range
-from copjm.estimation.fit import Cause, Failure, Fit, Status
+from copjm.estimation.fit import Failure, Fault, Fit, Status
 from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, is_too_steep, maximise
 from copjm.estimation.penalty import Penalties
@@ -63,11 +63,11 @@ class Fitter:
             try:
                 tau = request.tau.basis(self.matrices.time)
             except DataError as error:
-                return Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, str(error))
+                return Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error))
             if request.tau.prior_sd is None:  # which determines every coefficient
                 values, _ = self._layout.tau_functions(tau)
                 found = list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
-        return advice.root_cause(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
+        return advice.underlying(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: ModelRequest) -> Fit:
         if not (failure := self.obstacle(request)):
@@ -75,7 +75,7 @@ class Fitter:
                 return self._with_copula(request) if request.tau else self._independence.fit
             except np.linalg.LinAlgError as error:
                 reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
-                failure = Failure(Status.NOT_CONVERGED, Cause.NUMERICAL, reason)
+                failure = Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
         spec = request.spec(self.baseline.knots)
         blocks = spec.blocks(self.matrices)
         unknown = np.full((blocks.size, blocks.size), np.nan)
@@ -198,7 +198,7 @@ class Fitter:
         failure, covariance = None, np.full((blocks.size, blocks.size), np.nan)
         theta, advice = matrix @ result.theta + shift, replace(self.advice, request=request)
         if result.status is not Status.CONVERGED:
-            failure = advice.root_cause(diagnose(result, spec, self._scaling, advice))
+            failure = advice.underlying(diagnose(result, spec, self._scaling, advice))
         elif not (failure := out_of_range(theta, blocks, advice)):
             from_weight = from_weight if penalty is None else from_weight + penalty.covariance_from_weight(point)
             covariance = matrix @ (self._covariance(point, units, penalty) + from_weight) @ matrix.T

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from copjm.estimation.advice import Advice
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.qr import qr_factor
 from copjm.model.arrays import Floats
 from copjm.model.matrices import ModelMatrices
@@ -23,12 +23,12 @@ _POLE = 1e3  # a term this many times its usual size just after time 0 has no bo
 def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
     if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
-        yield Failure(Status.SINGULAR, Cause.FEW_MEASUREMENTS, reason)
+        yield Failure(Status.SINGULAR, Fault.FEW_MEASUREMENTS, reason)
         return
     redundant = _first_redundant(np.column_stack([matrices.x, matrices.y]))
     if redundant == len(matrices.x_names):
         reason = "The longitudinal formula explains the marker exactly, so sigma is 0."
-        yield Failure(Status.BOUNDARY, Cause.ZERO_VARIANCE, reason, "sigma")
+        yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
     elif redundant is not None:
         yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
     with_baseline, stretches = np.column_stack(matrices.in_strata()).astype(float), matrices.stretches
@@ -46,7 +46,7 @@ def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> 
         yield _collinear("random", matrices.z, matrices.random.names, redundant)
 
     if not matrices.event.any():
-        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, f"No subject has the event. {advice.more_events}")
+        yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, f"No subject has the event. {advice.more_events}")
         return
     found = list(_baseline_obstacles(matrices, spec, advice))
     yield from found or _association_obstacles(matrices, spec)
@@ -59,7 +59,7 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
             f"{len(events)} strata give the baseline hazard {events.size:,} parameters, and the limit is "
             f"{_MOST_BASELINE_PARAMETERS}. Merge strata, or use `hazard: {{form: weibull}}`."
         )
-        yield Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, reason)
+        yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason)
         return
     names = [each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters]
     if idle := np.flatnonzero(~events.any(axis=1)).tolist():
@@ -68,18 +68,18 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
             f"No subject in the stratum {strata} has the event, so its baseline hazard cannot be estimated. "
             "Merge it with another, or remove hazard.strata."
         )
-        yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[idle[0] * events.shape[1]])
+        yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, reason, names[idle[0] * events.shape[1]])
     elif not events.all() and advice.request.baseline.penalty is None:  # a penalty carries the hazard across gaps
         for stratum, k in np.argwhere(events == 0).tolist():
             where = f" in the stratum {quoted(matrices.strata[stratum])}" if matrices.strata else ""
             reason = f"{baseline.describe(k)} has no events{where}. {advice.simpler_baseline}"
-            yield Failure(Status.BOUNDARY, Cause.NO_EVENTS, reason, names[stratum * events.shape[1] + k])
+            yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, reason, names[stratum * events.shape[1] + k])
     if baseline.singular and (at_zero := np.count_nonzero(matrices.end[matrices.event] == 0)):
         reason = (
             f"This baseline hazard is 0 or infinite at time 0, which is the time of {at_zero} of the events. "
             "Give them a time just after 0, or use another hazard.form."
         )
-        yield Failure(Status.BOUNDARY, Cause.UNUSABLE_DATA, reason)
+        yield Failure(Status.BOUNDARY, Fault.UNUSABLE_DATA, reason)
 
 
 def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator[Failure]:
@@ -106,7 +106,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"{association.meaning.capitalize()} has no bound near time 0, and so the hazard has no integral. "
                 "Use terms that are smooth at 0, such as log1p(time) or a spline, or another association."
             )
-            yield Failure(Status.SINGULAR, Cause.UNUSABLE_DATA, reason, association.name)
+            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, association.name)
         elif np.linalg.norm(rest) <= 1e3 * _COLLINEAR * np.linalg.norm(link):
             others = " and the other associations" if len(spec.associations) > 1 else ""
             reason = (
@@ -114,7 +114,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"baseline hazard, the survival covariates{others} already allow. "
                 "Remove it from `association`, or give `random` a term in time."
             )
-            yield Failure(Status.SINGULAR, Cause.COLLINEAR, reason, association.name)
+            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, association.name)
         known = np.column_stack([known, link])
 
 
@@ -132,7 +132,7 @@ def tau_obstacles(
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Failure(
             Status.SINGULAR,
-            Cause.FEW_VISIT_TIMES,
+            Fault.FEW_VISIT_TIMES,
             f"Too few distinct visit times from {low:g} to {high:g} inform function {redundant + 1} of tau's spline. "
             + advice.tau_with_visits,
         )
@@ -154,4 +154,4 @@ def _collinear(formula: str, columns: Floats, names: tuple[str, ...], redundant:
         )[0]
         fault = f"is collinear with {', '.join(names[k] for k in np.flatnonzero(np.abs(shares) > 1e-6))}"
     advice = "Remove the term, merge levels, or give a spline fewer functions."
-    return Failure(Status.SINGULAR, Cause.COLLINEAR, f"In the {formula} formula, {names[redundant]} {fault}. {advice}")
+    return Failure(Status.SINGULAR, Fault.COLLINEAR, f"In the {formula} formula, {names[redundant]} {fault}. {advice}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.fit import Cause, Fit
+from copjm.estimation.fit import Fault, Fit
 from copjm.estimation.fitter import Fitter
 from copjm.estimation.request import ModelRequest
 from copjm.model.arrays import Flags, Floats, Integers
@@ -77,7 +77,7 @@ def _estimates(refit: Fit, fit: Fit, empty: Flags) -> Parameters:
     if failure := refit.failure:
         names = [each.name for each in compress(block.parameters, empty)]
         vanished = not empty.all() and (theta - fit.theta < np.log(_VANISHED))[places].all()
-        if not (failure.cause is Cause.RUNS_OFF and failure.parameter in names and vanished):
+        if not (failure.fault is Fault.RUNS_OFF and failure.parameter in names and vanished):
             raise FitError(failure.reason)
     theta[places] = LOG_NO_HAZARD
     return fit.blocks.from_theta(theta)

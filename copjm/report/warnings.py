@@ -9,7 +9,7 @@ from scipy.special import bdtr, bdtrc
 from copjm.analysis.fitted import FittedModel
 from copjm.config import Prediction, TauSettings
 from copjm.estimation.advice import WEAK_PRIOR
-from copjm.estimation.fit import Cause
+from copjm.estimation.fit import Fault
 from copjm.model.parameters import Role
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
@@ -43,7 +43,7 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[str, TauSettin
             sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: "
             sentence += f"{listed(worst, most=_MOST_NAMED)}."
         failures = tables["failures"]
-        of_tau = failures["candidate"][failures["cause"].isin([Cause.EXTREME_TAU, Cause.FEW_VISIT_TIMES])].unique()
+        of_tau = failures["candidate"][failures["cause"].isin([Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES])].unique()
         if helped := [name for name in of_tau if taus[name].basis > 1 and not taus[name].prior_sd]:
             sentence += f" In {listed(helped, most=_MOST_NAMED)} too few events inform tau(t): a candidate with "
             sentence += f"tau.prior_sd: {WEAK_PRIOR} and no penalty would seldom fail."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from copjm.estimation.fit import Cause, ChiSquared, Failure, Fit, Status
+from copjm.estimation.fit import ChiSquared, Failure, Fault, Fit, Status
 from copjm.estimation.request import ModelRequest
 from copjm.model.arrays import Floats
 from copjm.model.spec import NamedColumns
@@ -47,15 +47,16 @@ def outcome_of(failure: Failure | None) -> Record:
     """The whole record of a fit that had no model matrices."""
     if failure is None:
         return {"status": Status.CONVERGED.value, "reason": ""}
-    return failure._asdict() | {"status": failure.status.value, "cause": failure.cause.value, "passes": 0}
+    status, fault, reason, parameter = failure
+    return {"status": status.value, "cause": fault.value, "reason": reason, "parameter": parameter, "passes": 0}
 
 
 def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subjects: int) -> Fit:
     spec, status, failure = request.spec(*(record[key] for key in KNOTS)), Status(record["status"]), None
     if status is not Status.CONVERGED:
-        known = record.get("cause") in list(Cause)  # an earlier release has none, and a later one may have more
-        cause = Cause(record["cause"]) if known else Cause.UNRECORDED
-        failure = Failure(status, cause, str(record["reason"]), record.get("parameter"))
+        known = record.get("cause") in list(Fault)  # an earlier release has none, and a later one may have more
+        fault = Fault(record["cause"]) if known else Fault.UNRECORDED
+        failure = Failure(status, fault, str(record["reason"]), record.get("parameter"))
     blocks = spec.blocks(columns)
     return Fit(
         spec=spec,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from copjm.config.models import Fitters, Model
 from copjm.errors import DataError
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Integers
 from copjm.parallel import Workers
@@ -68,7 +68,7 @@ def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
     try:
         fitter = fitters.of(model)
     except DataError as error:  # such as a candidate's log(y), where this data set has a negative y
-        return outcome_of(Failure(Status.NOT_CONVERGED, Cause.UNUSABLE_DATA, f"The fit stopped: {error}"))
+        return outcome_of(Failure(Status.NOT_CONVERGED, Fault.UNUSABLE_DATA, f"The fit stopped: {error}"))
     record = record_of(fitter.fit(model.request), cell.times)
     return {name: record[name] for name in FIT_SCHEMA.names if name in record}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from copjm.estimation import newton
-from copjm.estimation.fit import Cause
+from copjm.estimation.fit import Fault
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
@@ -43,6 +43,6 @@ def test_stopping_early_loses_no_maximum(monkeypatch, random, variances, sets, d
     assert [fit.converged for fit in early] == [fit.converged for fit in patient]
     singular = [(a, b) for a, b in zip(early, patient, strict=True) if not a.converged]
     assert 0 < len(singular) < sets
-    assert {fit.failure.cause for fit, _ in singular} == {Cause.ZERO_VARIANCE}
+    assert {fit.failure.fault for fit, _ in singular} == {Fault.ZERO_VARIANCE}
     assert any(f"effect of {data[0].random.names[-1]} " in fit.reason for fit, _ in singular)
     assert 2 * sum(fit.passes for fit, _ in singular) < sum(fit.passes for _, fit in singular)

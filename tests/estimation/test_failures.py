@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.fit import Cause, Status
+from copjm.estimation.fit import Fault, Status
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
@@ -20,7 +20,7 @@ def matrices():
 
 
 def assert_fails(fit, status, cause, *words):
-    assert (fit.status, fit.failure.cause) == (status, cause), fit.reason
+    assert (fit.status, fit.failure.fault) == (status, cause), fit.reason
     assert np.isnan(fit.standard_errors).all()
     for word in words:
         assert word in fit.reason
@@ -28,7 +28,7 @@ def assert_fails(fit, status, cause, *words):
 
 def test_an_empty_hazard_piece(matrices):
     fit = fitted(matrices, ModelRequest(baseline=PiecewiseRequest(given=(5, 20))))
-    assert_fails(fit, Status.BOUNDARY, Cause.NO_EVENTS, "piece 3", "from 20", "fewer pieces")
+    assert_fails(fit, Status.BOUNDARY, Fault.NO_EVENTS, "piece 3", "from 20", "fewer pieces")
     assert fit.failure.parameter == "lambda3"
 
 
@@ -36,7 +36,7 @@ def test_no_events(matrices):
     assert_fails(
         fitted(replace(matrices, event=matrices.event & False), RJM),
         Status.BOUNDARY,
-        Cause.NO_EVENTS,
+        Fault.NO_EVENTS,
         "No subject has the event",
     )
 
@@ -44,23 +44,23 @@ def test_no_events(matrices):
 def test_collinear_covariates(matrices):
     x = np.column_stack([matrices.x, matrices.x[:, 2] - 2 * matrices.x[:, 3]])
     fit = fitted(replace(matrices, x=x, x_names=(*matrices.x_names, "mix")), RJM)
-    assert_fails(fit, Status.SINGULAR, Cause.COLLINEAR, "longitudinal", "mix is collinear with x1, x2")
+    assert_fails(fit, Status.SINGULAR, Fault.COLLINEAR, "longitudinal", "mix is collinear with x1, x2")
 
 
 def test_a_constant_survival_covariate(matrices):
     fit = fitted(replace(matrices, w=np.full((matrices.subjects, 1), 3.0), w_names=("site",)), RJM)
-    assert_fails(fit, Status.SINGULAR, Cause.COLLINEAR, "site is collinear with the baseline hazard")
+    assert_fails(fit, Status.SINGULAR, Fault.COLLINEAR, "site is collinear with the baseline hazard")
 
 
 def test_a_spline_function_without_visits(matrices):
     fit = fitted(matrices, ModelRequest(Copula("gaussian"), tau=TauRequest(8, (0, 40))))
-    assert_fails(fit, Status.SINGULAR, Cause.FEW_VISIT_TIMES, "tau's spline", "tau.range")
+    assert_fails(fit, Status.SINGULAR, Fault.FEW_VISIT_TIMES, "tau's spline", "tau.range")
 
 
 def test_a_group_without_events(matrices):
     w = np.column_stack([matrices.w, ~matrices.event & (np.arange(matrices.subjects) % 4 == 0)])
     fit = fitted(replace(matrices, w=w, w_names=(*matrices.w_names, "spared")), RJM)
-    assert_fails(fit, Status.BOUNDARY, Cause.RUNS_OFF, "surv.spared", "no events")
+    assert_fails(fit, Status.BOUNDARY, Fault.RUNS_OFF, "surv.spared", "no events")
     assert fit.failure.parameter == "surv.spared"
 
 
@@ -74,7 +74,7 @@ def test_a_slope_variance_of_zero(matrices):
     assert_fails(
         fitted(replace(matrices, y=y), RJM),
         Status.BOUNDARY,
-        Cause.ZERO_VARIANCE,
+        Fault.ZERO_VARIANCE,
         "random effect of time",
         "random: ~ 1",
     )
@@ -85,4 +85,4 @@ def test_clayton_past_its_cliff_is_never_called_converged():
     cell = cell_of("recovery", "irregular/negative/clayton")
     for replicate in range(1, 41):
         fit = fitted(matrices_of(cell, replicate), cell.model("Clayton-2").request, replicate=True)
-        assert_fails(fit, Status.NOT_CONVERGED, Cause.NOT_SMOOTH, "not smooth", "gaussian")
+        assert_fails(fit, Status.NOT_CONVERGED, Fault.NOT_SMOOTH, "not smooth", "gaussian")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation.fit import Cause
+from copjm.estimation.fit import Fault
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Role
@@ -51,14 +51,14 @@ def test_the_tests_are_no_larger_than_those_of_maximum_likelihood():
 
 
 def test_a_function_without_visits_keeps_its_prior():
-    assert fit_of(None, size=8, range=(0, 40))[1].failure.cause is Cause.FEW_VISIT_TIMES
+    assert fit_of(None, size=8, range=(0, 40))[1].failure.fault is Fault.FEW_VISIT_TIMES
     _, fit = fit_of(5, size=8, range=(0, 40))
     assert (fit.estimates[-1], fit.standard_errors[-1]) == pytest.approx((0, 5), abs=1e-6)
 
 
 @pytest.mark.parametrize(("key", "replicate"), [("visits6/case3/gaussian", 95), ("visits6/case3/frank", 379)])
 def test_a_maximum_too_steep_for_the_usual_rules_is_found(key, replicate):
-    assert fit_of(None, key, "GJM-4", replicate, quick=True)[1].failure.cause is Cause.EXTREME_TAU
+    assert fit_of(None, key, "GJM-4", replicate, quick=True)[1].failure.fault is Fault.EXTREME_TAU
     matrices, fit = fit_of(5, key, "GJM-4", replicate, quick=True)
     assert max(fit.nodes) > 68
     _, gradient, covariance = posterior_at(matrices, fit, 700)

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import diagnose
-from copjm.estimation.fit import Cause, Status
+from copjm.estimation.fit import Fault, Status
 from copjm.estimation.newton import maximise
 from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest, TauRequest
@@ -127,7 +127,7 @@ def peak_at(tau):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_likelihood_that_keeps_rising_ends_at_a_boundary(sign):
     _, failure = Constructed(lambda r: 1000 * np.exp(-sign * r) * np.array([-1, sign, -1])).outcome(0.0)
-    assert failure[:2] == (Status.BOUNDARY, Cause.EXTREME_TAU)
+    assert failure[:2] == (Status.BOUNDARY, Fault.EXTREME_TAU)
     assert failure.reason.startswith(f"tau runs towards {sign:+}")
     assert "tau.prior_sd: 5" in failure.reason
 
@@ -140,7 +140,7 @@ def test_a_point_past_the_maximum_is_not_taken_for_a_boundary():
 
 def test_a_maximum_that_no_rule_can_confirm_is_not_called_converged():
     _, failure = peak_at(0.97).outcome(0.0, error=0.5)
-    assert failure[:2] == (Status.NOT_CONVERGED, Cause.EXTREME_TAU)
+    assert failure[:2] == (Status.NOT_CONVERGED, Fault.EXTREME_TAU)
     assert failure.reason.startswith("tau passes +0.9")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from copjm import FitError, load
 from copjm.analysis.fitted import stored_models
-from copjm.estimation.fit import Cause
+from copjm.estimation.fit import Fault
 from copjm.store.files import FORMAT_VERSION
 from copjm.store.folder import Folder
 from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
@@ -97,8 +97,8 @@ def test_old_and_new_failures_are_read_together(kept):
     """The first release stored a failure's reason, and no cause."""
     copjm("fit", kept / "study.yaml", "--out", kept / "study", "--replicates", 4, "--jobs", 1)
     rows = frame_of_fits(kept / "study").query("candidate == 'Failing'")
-    assert rows["cause"].fillna("").tolist() == ["", "", "", Cause.NO_EVENTS]
-    assert stored_models(Folder.open(kept / "data"))["Failing"].fit.failure.cause is Cause.UNRECORDED
+    assert rows["cause"].fillna("").tolist() == ["", "", "", Fault.NO_EVENTS]
+    assert stored_models(Folder.open(kept / "data"))["Failing"].fit.failure.fault is Fault.UNRECORDED
 
 
 def test_calibration_pools_only_the_test_sets_that_stored_it(kept):

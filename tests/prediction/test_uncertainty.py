@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.errors import FitError
-from copjm.estimation.fit import Cause, Failure, Fit, Status
+from copjm.estimation.fit import Failure, Fault, Fit, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
@@ -90,7 +90,7 @@ def test_a_fit_without_a_covariance_has_no_intervals():
             matrices,
             replace(
                 pretend_fit(matrices, *model("frank"), 0.1),
-                failure=Failure(Status.BOUNDARY, Cause.RUNS_OFF, "It ran off."),
+                failure=Failure(Status.BOUNDARY, Fault.RUNS_OFF, "It ran off."),
             ),
             [0],
             1.0,

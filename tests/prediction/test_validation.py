@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
@@ -88,7 +88,7 @@ def test_a_fold_with_nobody_at_risk_is_not_refitted(monkeypatch):
     with pytest.raises(FitError):
         held_out(
             fitter,
-            replace(fit, failure=Failure(Status.BOUNDARY, Cause.RUNS_OFF, "It ran off.")),
+            replace(fit, failure=Failure(Status.BOUNDARY, Fault.RUNS_OFF, "It ran off.")),
             request,
             [],
             LANDMARKS,

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import binom
 
 from copjm.config import TauSettings
-from copjm.estimation.fit import Cause
+from copjm.estimation.fit import Fault
 from copjm.report.publishing import printed
 from copjm.report.warnings import outside_monte_carlo_error, study_warnings
 from tests.report.published import analysis_config, fitted
@@ -23,10 +23,10 @@ def failures(cause):
 @pytest.mark.parametrize(
     ("cause", "tau", "proposed"),
     [
-        (Cause.EXTREME_TAU, {"basis": 6}, True),
-        (Cause.EXTREME_TAU, {"basis": 6, "prior_sd": 5}, False),
-        (Cause.EXTREME_TAU, {"basis": 1}, False),
-        (Cause.ZERO_VARIANCE, {"basis": 6}, False),
+        (Fault.EXTREME_TAU, {"basis": 6}, True),
+        (Fault.EXTREME_TAU, {"basis": 6, "prior_sd": 5}, False),
+        (Fault.EXTREME_TAU, {"basis": 1}, False),
+        (Fault.ZERO_VARIANCE, {"basis": 6}, False),
         (None, {"basis": 6}, False),
     ],
 )
@@ -53,7 +53,7 @@ def test_no_coverage_at_all_is_flagged_and_an_unknown_one_is_not():
     [((5, 0, 15), "15 of 20 fits are missing"), ((999, 1, 0), "1 of 1,000 fits failed"), ((9, 1, 0), "s/c/g (10.0%)")],
 )
 def test_missing_and_failed_fits_are_counted(counts, phrase):
-    (sentence,) = study_warnings({"status": status(*counts), "failures": failures(Cause.NO_EVENTS)}, {})
+    (sentence,) = study_warnings({"status": status(*counts), "failures": failures(Fault.NO_EVENTS)}, {})
     assert phrase in sentence
 
 

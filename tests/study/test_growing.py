@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import pytest
 from numpy.linalg import LinAlgError
 
-from copjm.estimation.fit import Cause, Failure, Status
+from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter
 from copjm.store.folder import Folder
 from tests.study.small import (
@@ -149,7 +149,7 @@ def test_only_a_retry_refits_failures_and_it_does_so_once(tmp_path, monkeypatch)
 
     def unlucky(self, request):
         reason = {0: "Stuck.", 3: "Too slow.", FITS: "Stuck."}.get(next(calls))  # the last is the first of the retry
-        return replace(usual(self, request), failure=reason and Failure(Status.NOT_CONVERGED, Cause.NO_MAXIMUM, reason))
+        return replace(usual(self, request), failure=reason and Failure(Status.NOT_CONVERGED, Fault.NO_MAXIMUM, reason))
 
     monkeypatch.setattr(Fitter, "fit", unlucky)
     fit(out)
@@ -172,7 +172,7 @@ def test_a_bug_stops_a_study_and_is_not_stored_as_a_failed_fit(tmp_path, monkeyp
 def test_a_singular_matrix_is_a_failed_fit_with_its_cause(tmp_path, monkeypatch):
     monkeypatch.setattr("copjm.estimation.fitter.maximise", Mock(side_effect=LinAlgError("Singular matrix")))
     fit(tmp_path / "out")
-    assert frame_of_fits(tmp_path / "out")["cause"].tolist() == [Cause.NUMERICAL] * FITS
+    assert frame_of_fits(tmp_path / "out")["cause"].tolist() == [Fault.NUMERICAL] * FITS
 
 
 def test_a_formula_that_one_data_set_leaves_undefined_is_a_failed_fit(tmp_path):
@@ -180,7 +180,7 @@ def test_a_formula_that_one_data_set_leaves_undefined_is_a_failed_fit(tmp_path):
     shifted = {"family": "independence", "longitudinal": "log(y) ~ time"}
     fit(tmp_path / "out", {"candidates.Logged": shifted, "simulation.truth.longitudinal.Intercept": 0})
     rows = frame_of_fits(tmp_path / "out").query("candidate == 'Logged'")
-    assert set(rows["cause"]) == {Cause.UNUSABLE_DATA}
+    assert set(rows["cause"]) == {Fault.UNUSABLE_DATA}
     assert rows["reason"].str.contains("log(y)", regex=False).all()
 
 
