@@ -17,7 +17,7 @@ class Calibration(NamedTuple):
     """One entry for each group that has subjects, from the lowest predicted survival to the highest."""
 
     predicted: Floats  # the mean
-    observed: Floats  # Kaplan-Meier; NaN if the group's follow-up stops short of the horizon
+    observed: Floats  # Kaplan-Meier, or 1 - Aalen-Johansen; NaN if the group's follow-up stops short of the horizon
     lower: Floats  # its 95% interval
     upper: Floats
     subjects: Integers
@@ -30,7 +30,7 @@ class GroupTotals(NamedTuple):
     subjects: Floats
     predicted: Floats
     observed: Floats
-    variance: Floats  # of `observed`, by Greenwood's formula
+    variance: Floats  # of `observed`, by the delta method
     followed: Floats  # the subjects whose outcome is known
 
     def calibration(self) -> Calibration:
@@ -46,20 +46,29 @@ class GroupTotals(NamedTuple):
 
 
 def group_totals(
-    end: Floats, event: Flags, survival: Floats, landmark: float, window: float, groups: int = GROUPS
+    end: Floats,
+    event: Flags,
+    survival: Floats,
+    landmark: float,
+    window: float,
+    groups: int = GROUPS,
+    competing: Flags | None = None,
 ) -> GroupTotals:
-    """In groups of about equal size. Equal predictions share a group, which can leave others empty."""
+    """In groups of about equal size. Equal predictions share a group, which can leave others empty.
+
+    With `competing`, what is predicted and observed is 1 - the cumulative incidence of the cause that `event` marks.
+    """
     if groups < 1:
         raise ConfigError("Calibration needs at least one group.")
-    risk = RiskSet(end, event, survival, landmark, window)
+    risk = RiskSet(end, event, survival, landmark, window, competing)
     predicted = np.concatenate([risk.leaving, risk.staying])
     time = np.concatenate([risk.time, np.full(len(risk.stayers), np.inf)])
-    died = np.concatenate([risk.event, np.zeros(len(risk.stayers), dtype=bool)])
+    case, other = (np.pad(flags, (0, len(risk.stayers))) for flags in (risk.event, risk.competing))
     group = np.searchsorted(np.sort(predicted), predicted) * groups // max(len(predicted), 1)
     horizon, totals = (landmark + window) * (1 - ROUNDING), np.zeros((groups, len(GroupTotals._fields)))
     for k in np.unique(group):
         size = np.count_nonzero(them := group == k)
-        estimate, variance, followed = _kaplan_meier(time[them], died[them], horizon)
+        estimate, variance, followed = _aalen_johansen(time[them], case[them], other[them], horizon)
         totals[k] = size, predicted[them].sum(), size * estimate, size**2 * variance, followed
     return GroupTotals._make(totals.T)
 
@@ -69,11 +78,29 @@ def pooled(totals: Floats) -> GroupTotals:
     return GroupTotals._make(np.where(np.isnan(totals).any(axis=1, keepdims=True), 0, totals).sum(axis=0))
 
 
-def _kaplan_meier(time: Floats, event: Flags, horizon: float) -> tuple[float, float, int]:
-    _, deaths, at_risk = life_table(time, event)
-    followed = int((event | (time >= horizon)).sum())
-    if (estimate := float(np.prod(1 - deaths / at_risk))) == 0:
-        return 0.0, 0.0, followed
-    if not (time >= horizon).any():
+def _aalen_johansen(time: Floats, event: Flags, competing: Flags, horizon: float) -> tuple[float, float, int]:
+    """1 - the cause's cumulative incidence, its variance, and the number whose outcome is known.
+
+    At each event time t, n are at risk, d have this cause and c another. With S the Kaplan-Meier curve of all causes,
+    and C the running sum of S(t-) c / n, the estimate is R = S + C at the horizon. By the delta method, with
+    A = R - C(t),
+
+        var R = sum of (A^2 d + (S(t) - A)^2 c) / (n (n - d - c)) + S(t-)^2 d c / n^3.
+
+    Where no other cause strikes, these are Kaplan-Meier's estimate and Greenwood's variance.
+    """
+    times, ended, at_risk = life_table(time, event | competing)
+    others = np.bincount(np.searchsorted(times, time[competing]), minlength=len(times))
+    cases, followed = ended - others, int((event | competing | (time >= horizon)).sum())
+    free = np.cumprod(np.append(1.0, 1 - ended / at_risk))
+    if free[-1] > 0 and not (time >= horizon).any():
         return np.nan, np.nan, followed
-    return estimate, estimate**2 * (deaths / (at_risk * (at_risk - deaths))).sum(), followed
+    if not event.any():  # S + C would miss 1 by rounding, and so lose the binomial interval
+        return 1.0, 0.0, followed
+    incidence = np.cumsum(free[:-1] * others / at_risk)
+    if (estimate := float(free[-1] + incidence[-1])) == 0:
+        return 0.0, 0.0, followed
+    ahead = (estimate - incidence) / estimate  # A / R
+    squares = ahead**2 * cases + (free[1:] / estimate - ahead) ** 2 * others
+    variance = estimate**2 * (squares / (at_risk * np.maximum(at_risk - ended, 1))).sum()
+    return estimate, variance + ((free[:-1] / at_risk) ** 2 * cases * others / at_risk).sum(), followed
