@@ -30,6 +30,12 @@ late_entry <- function() {
   study(transform(pbc2[!late, ], entry = ave(year, id, FUN = min)), "id", "year", NULL, NULL)
 }
 
+# A row for each patient and cause. With a number for the drug, `treated:cause` is one coefficient for each cause.
+competing <- function() {
+  visits <- transform(pbc2, treated = as.numeric(drug != "placebo"))
+  list(visits = visits, subjects = crLong(visits[!duplicated(visits$id), ], "status", "alive", "cause"), time = "year")
+}
+
 # The tight fit has `nodes` for each random effect, and `points` in time. Without them, it keeps JM's rule for time.
 model <- function(data, marker, random, event, method, ..., nodes = 15, points = if (method == "weibull-PH-aGH") 24,
                   simulate = FALSE) {
@@ -67,6 +73,13 @@ models <- list(
     Surv(start, stop, died) ~ drug + albumin + cluster(id), "spline-PH-aGH", knots = 5),
   "pbc2-entry" = model(late_entry(), log(serBilir) ~ year, ~ year | id,
     Surv(entry, years, status2) ~ drug + cluster(id), "spline-PH-aGH", knots = 5),
+  # One knot, since JM's five leave a function of the transplants' spline with no event.
+  "pbc2-causes" = model(competing(), log(serBilir) ~ drug * year, ~ year | id,
+    Surv(years, status2) ~ (treated + age):cause + strata(cause), "spline-PH-aGH", knots = 5, CompRisk = TRUE,
+    interFact = list(value = ~ 0 + cause)),
+  "pbc2-causes-both" = model(competing(), log(serBilir) ~ drug * year, ~ year | id,
+    Surv(years, status2) ~ (treated + age):cause + strata(cause), "spline-PH-aGH", knots = 5, CompRisk = TRUE,
+    interFact = list(value = ~ 0 + cause, slope = ~ 0 + cause), parameterization = "both", derivForm = slope(~drug, 3:4)),
   "pbc-weibull" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age,
     "weibull-PH-aGH"),
   "pbc-both" = model(shipped, log(bili) ~ time + drug, ~ time | id, Surv(years, event) ~ drug + age, "spline-PH-aGH",
@@ -98,10 +111,12 @@ natural <- function(theta, fit) {
   root[upper.tri(root, TRUE)] <- theta$D
   diag(root) <- exp(diag(root))
   weibull <- !is.null(theta$sigma.t)
+  by_cause <- function(values) c(t(matrix(values, fit$x$nRisks)))  # JM has them by term
   list(
     long = theta$betas, sigma = exp(theta$sigma),
     D = if (length(root) == 1) exp(theta$D) else crossprod(root)[lower.tri(root, TRUE)],
-    surv = if (weibull) theta[["gammas"]][-1] else theta[["gammas"]], gamma = c(theta$alpha, theta$Dalpha),
+    surv = if (weibull) theta[["gammas"]][-1] else by_cause(theta[["gammas"]]),
+    gamma = by_cause(c(theta$alpha, theta$Dalpha)),
     baseline = if (weibull) exp(c(theta[["gammas"]][1], theta$sigma.t))
       else if (!is.null(theta$xi)) exp(theta$xi) else spline_from_zero(theta$gammas.bs, fit$control$knots[[1]])
   )

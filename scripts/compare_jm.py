@@ -40,6 +40,11 @@ PBC = {
 }
 WEIBULL, SPLINE, PIECEWISE = ({"hazard": {"form": form}} for form in ("weibull", "spline", "piecewise"))
 BOTH = {"association": ["value", "slope"]}
+CAUSES = {  # in the order of JM's strata
+    "status": "status",
+    "causes": {"transplant": ["transplanted"], "death": ["dead"]},
+    "survival": "~ treated + age",
+}
 
 
 def marker(formula: str, **more: Any) -> dict[str, Any]:
@@ -62,6 +67,8 @@ MODELS: dict[str, dict[str, Any]] = {
     | SPLINE
     | marker("log(serBilir) ~ year", survival="~ drug + albumin", time_varying=["albumin"]),
     "pbc2-entry": PBC2 | SPLINE | marker("log(serBilir) ~ year", entry="entry", truncation="conditional"),
+    "pbc2-causes": PBC2 | CAUSES | SPLINE | marker("log(serBilir) ~ drug * year"),
+    "pbc2-causes-both": PBC2 | CAUSES | SPLINE | BOTH | marker("log(serBilir) ~ drug * year"),
     "pbc-weibull": PBC | WEIBULL,
     "pbc-both": PBC | SPLINE | BOTH,
     "pbc-piecewise": PBC | PIECEWISE,
@@ -91,7 +98,7 @@ def fit_like_jm(name: str, folder: Path) -> copjm.JointFit:
 def jm_estimates(model: copjm.JointFit, path: Path) -> pd.DataFrame:
     """Under copjm's names. Within a block both programs keep the same order, but JM reads D row by row."""
     theirs, names = pd.read_csv(path), model.coefficients().parameter
-    blocks = names.str.extract(r"^(long|surv|gamma|sigma|D)", expand=False).fillna("baseline")
+    blocks = names.str.extract(r"(?:^|\.)(long|surv|gamma|sigma|D)", expand=False).fillna("baseline")
     for block, members in names.groupby(blocks):
         theirs.loc[theirs.block == block, "parameter"] = sorted(members) if block == "D" else list(members)
     return theirs.drop(columns="block").set_index("parameter").loc[names]
