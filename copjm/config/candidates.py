@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from copjm.config.base import Block, Problem
 from copjm.config.submodels import (
     Associations,
+    CauseModel,
     CovarianceForm,
     HazardSettings,
     LongitudinalFormula,
@@ -43,6 +44,15 @@ class CopulaSettings(Block):
             yield Problem(("df",), f"belongs to the t copula, not to {self.family}.")
 
 
+class CandidateCause(CauseModel):
+    """What differs for one cause of a candidate."""
+
+    family: Family | None = Field(default=None, description="This cause's copula.")
+    df: DegreesOfFreedom | None = Field(default=None, description="Its degrees of freedom, for the t copula.")
+    rotation: Rotation | None = Field(default=None, description="Its rotation.")
+    tau: TauSettings | None = Field(default=None, description="The shape of this cause's tau(t).")
+
+
 class Candidate(CopulaSettings):
     """A model to fit: a copula, its tau(t), and any changes to the shared sub-models."""
 
@@ -55,6 +65,9 @@ class Candidate(CopulaSettings):
     covariance: CovarianceForm | None = Field(default=None, description="Replaces model.covariance.")
     association: Associations | None = Field(default=None, description="Replaces model.association.")
     truncation: Truncation | None = Field(default=None, description="Replaces model.truncation.")
+    causes: dict[Name, CandidateCause] | None = Field(
+        default=None, description="With competing risks: what differs for a cause, by its name."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -64,9 +77,21 @@ class Candidate(CopulaSettings):
         return keys
 
     def _problems(self) -> Iterator[Problem]:
-        yield from super()._problems()
+        own = list(super()._problems())
         if self.family == "independence" and self.tau is not None:
-            yield Problem(("tau",), "the independence family has no tau. Remove it, or choose a copula.")
+            own.append(Problem(("tau",), "the independence family has no tau. Remove it, or choose a copula."))
+        yield from own
+        for cause in () if own else self.causes or ():
+            yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
+
+    def for_cause(self, cause: str) -> "Candidate":
+        """A cause inherits only the df and the tau that its own family takes."""
+        own, changes = (self.causes or {}).get(cause) or CandidateCause(), dict[str, object](causes=None)
+        if own.family:
+            copula = Copula(own.family)
+            changes["df"] = self.df if copula.family.has_df else None
+            changes["tau"] = None if copula.independent else self.tau or TauSettings(basis=1)
+        return self.model_copy(update=changes | own._given(*CandidateCause.model_fields))
 
     def applies_to(self, case: str) -> bool:
         return self.cases is None or case in self.cases

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from copjm.config import Candidate, Config, ModelSettings, NextVisitSetting
 from copjm.data.cohort import Cohort
+from copjm.data.formulas.competing import AnyDesign, joined_design
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import ModelRequest, Request, TauRequest, joined_request
 from copjm.model.parameters import Parameter, ParameterBlocks
 from copjm.prediction.next_visit import NextVisit, PlannedGap
 
@@ -18,8 +19,13 @@ class Model:
     """A candidate, ready to fit."""
 
     name: str
-    design: Design
-    request: ModelRequest
+    design: AnyDesign
+    request: Request
+
+    @property
+    def causes(self) -> tuple["Model", ...]:
+        """Each cause's own model."""
+        return tuple(Model(self.name, *each) for each in zip(self.design.causes, self.request.causes, strict=True))
 
     @property
     def blocks(self) -> ParameterBlocks:
@@ -31,18 +37,22 @@ class Model:
 
 
 def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:
-    return tuple(Model(name, learn(config.formulas_of(name)), request_in(config, name)) for name in names)
+    def design(name: str) -> AnyDesign:
+        return joined_design({cause: learn(config.formulas_of(name, cause)) for cause in config.causes_of(name)})
+
+    return tuple(Model(name, design(name), request_in(config, name)) for name in names)
 
 
-def request_in(config: Config, name: str) -> ModelRequest:
-    return request_of(config.candidates[name], config.model_of(name))
+def request_in(config: Config, name: str) -> Request:
+    candidate, causes = config.candidates[name], config.causes_of(name)
+    return joined_request([request_of(candidate.for_cause(c), config.model_of(name, c), c) for c in causes])
 
 
-def request_of(candidate: Candidate, model: ModelSettings) -> ModelRequest:
+def request_of(candidate: Candidate, model: ModelSettings, cause: str = "") -> ModelRequest:
     copula, asked = candidate.copula(), candidate.tau
     tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, asked.prior_sd) if asked else None
     diagonal, conditional = model.covariance == "diagonal", model.truncation == "conditional"
-    return ModelRequest(copula, model.hazard.request(), tau, model.associations, diagonal, conditional)
+    return ModelRequest(copula, model.hazard.request(), tau, model.associations, diagonal, conditional, cause)
 
 
 def next_visit_of(setting: NextVisitSetting, expected: Callable[[], NextVisit]) -> NextVisit | None:
@@ -61,10 +71,10 @@ class Fitters:
 
     def __init__(self, cohort: Cohort, options: Options) -> None:
         self._cohort, self._options = cohort, options
-        self._made: dict[tuple[Formulas, ModelRequest], Fitter] = {}
+        self._made: dict[tuple[tuple[Formulas, ...], Request], Fitter] = {}
 
     def of(self, model: Model) -> Fitter:
-        key = model.design.formulas, model.request.without_copula()
+        key = tuple(each.formulas for each in model.design.causes), model.request.without_copula()
         if key not in self._made:
             self._made[key] = Fitter(model.design.matrices(self._cohort), key[1], self._options)
         return self._made[key]

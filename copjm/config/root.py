@@ -1,11 +1,18 @@
 """A whole config, and the rules that span its blocks."""
 
 import keyword
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import Field, PrivateAttr, SerializerFunctionWrapHandler, field_serializer, field_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
@@ -61,13 +68,28 @@ class Config(Block):
     def next_visit(self) -> NextVisitSetting:
         return self.prediction.next_visit if self.prediction else "never"
 
-    def model_of(self, candidate_name: str) -> ModelSettings:
-        """The sub-models, with the candidate's changes applied."""
-        return self.model.model_copy(update=self.candidates[candidate_name]._given(*ModelSettings.model_fields))
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """Their names, where the causes of the event are told apart."""
+        return tuple(self.data.causes or ()) if self.data else ()
 
-    def formulas_of(self, candidate_name: str | None) -> Formulas:
+    def causes_of(self, candidate_name: str) -> tuple[str, ...]:
+        """Those that a candidate models. With one kind of event that has no name, it is ""."""
+        return self.causes or ("",)
+
+    def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
+        """The sub-models after the changes: the model's for the cause, the candidate's, and its own for the cause."""
+        changes = self.candidates[candidate_name].for_cause(cause)._given(*ModelSettings.model_fields)
+        return self.model.for_cause(cause).model_copy(update=changes)
+
+    def formulas_of(self, candidate_name: str | None, cause: str = "") -> Formulas:
         """A candidate's three formulas, or with None those of the shared model."""
-        return self.formulas_in(self.model if candidate_name is None else self.model_of(candidate_name))
+        shared = candidate_name is None
+        return self.formulas_in(self.model.for_cause(cause) if shared else self.model_of(str(candidate_name), cause))
+
+    def all_formulas(self, candidate_name: str) -> list[Formulas]:
+        """For each of its causes."""
+        return [self.formulas_of(candidate_name, cause) for cause in self.causes_of(candidate_name)]
 
     def formulas_in(self, model: ModelSettings) -> Formulas:
         time, with_mean = self._time, any(each.with_mean for each in model.associations)
@@ -93,6 +115,16 @@ class Config(Block):
     def _allow_empty_block(cls, block: object) -> object:
         return {} if block is None else block
 
+    @model_validator(mode="before")
+    @classmethod
+    def _weigh_competing_causes_by_censoring(cls, keys: object) -> object:
+        """The paper's weights are for one kind of event, so they are no default for several."""
+        if not isinstance(keys, dict) or not isinstance(prediction := keys.get("prediction"), dict):
+            return keys
+        if len(_causes_in(keys)) > 1 and "landmarks" in prediction:
+            return keys | {"prediction": {"weights": "ipcw"} | prediction}
+        return keys
+
     @field_serializer("prediction", mode="wrap")
     def _omit_foreign_keys(self, prediction: PredictionBlock | None, dump: SerializerFunctionWrapHandler) -> Any:
         """Leaves out the keys of the other kind of config, which would be refused on reading the dump."""
@@ -116,6 +148,7 @@ class Config(Block):
                 yield Problem(("prediction", key), f"applies to {kind}.")
         if self.simulation and isinstance(self.prediction, NextVisitAlone):
             yield Problem(("prediction",), "a study needs landmarks and a window beside next_visit.")
+        yield from self._cause_problems()
         yield from self._slope_problems()
         if self.simulation:
             yield from self._study_problems(self.simulation)
@@ -123,6 +156,15 @@ class Config(Block):
             for name, candidate in self.candidates.items():
                 if candidate.cases is not None:
                     yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+
+    def _cause_problems(self) -> Iterator[Problem]:
+        blocks = {("model",): self.model.causes} | {("candidates", n): c.causes for n, c in self.candidates.items()}
+        for keys, causes in blocks.items():
+            if causes and not self.causes:
+                where = "simulation.truth.causes" if self.simulation else "data.causes"
+                yield Problem((*keys, "causes"), f"is for competing risks, but {where} names none.")
+            elif unknown := [cause for cause in causes or () if cause not in self.causes]:
+                yield Problem((*keys, "causes", unknown[0]), f"is not a cause. {suggest(unknown[0], self.causes)}")
 
     def _slope_problems(self) -> Iterator[Problem]:
         fault = (
@@ -132,9 +174,15 @@ class Config(Block):
         if self.has_no_slope(self.model):
             yield Problem(("model", "association"), fault)
             return
+        if causes := [cause for cause in self.causes if self.has_no_slope(self.model.for_cause(cause))]:
+            yield Problem(("model", "causes", causes[0], "association"), fault)
+            return
         for name, candidate in self.candidates.items():
-            if self.has_no_slope(self.model_of(name)):
-                yield Problem(("candidates", name, "association" if candidate.association else "longitudinal"), fault)
+            for cause in [cause for cause in self.causes_of(name) if self.has_no_slope(self.model_of(name, cause))][:1]:
+                own = (candidate.causes or {}).get(cause)
+                key = "association" if candidate.association else "longitudinal"
+                keys = ("causes", cause, "association") if own and own.association else (key,)
+                yield Problem(("candidates", name, *keys), fault)
 
     def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
         if TRUE_MODEL in self.candidates:
@@ -147,3 +195,10 @@ class Config(Block):
         for case in simulation.cases:
             if not any(candidate.applies_to(case) for candidate in self.candidates.values()):
                 yield Problem(("simulation", "cases", case), "no candidate is fitted in this case.")
+
+
+def _causes_in(keys: dict[str, Any]) -> Sized:
+    """Of a config that is not validated yet."""
+    block = keys.get("data")
+    causes = block.get("causes") if isinstance(block, dict) else None
+    return causes if isinstance(causes, dict) else ()

@@ -126,6 +126,14 @@ class HazardSettings(Block):
         return f"{self.pieces} pieces, {'of equal length' if self.knots == 'equal' else 'cut at event-time quantiles'}"
 
 
+class CauseModel(Block):
+    """What differs in one cause's hazard."""
+
+    survival: SurvivalFormula | None = Field(default=None, description="This cause's covariates.")
+    hazard: HazardSettings | None = Field(default=None, description="This cause's baseline hazard.")
+    association: Associations | None = Field(default=None, description="What of the marker enters its hazard.")
+
+
 class ModelSettings(Block):
     """The two sub-models that the candidates share."""
 
@@ -146,6 +154,13 @@ class ModelSettings(Block):
         default="marginal",
         description="With late entry, whether D describes everyone at time 0 (marginal) or those who enter.",
     )
+    causes: dict[Name, CauseModel] | None = Field(
+        default=None, description="With competing risks: what differs for a cause, by its name."
+    )
+
+    def for_cause(self, cause: str) -> "ModelSettings":
+        own = (self.causes or {}).get(cause)
+        return self.model_copy(update={"causes": None} | (own._given(*CauseModel.model_fields) if own else {}))
 
     @property
     def associations(self) -> tuple[Association, ...]:

@@ -1,22 +1,56 @@
 """What to change after a failed fit. Only changes that this model and this kind of data allow are proposed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from copjm.estimation.fit import Failure, Fault
-from copjm.estimation.request import ModelRequest
-from copjm.model.matrices import ModelMatrices
+from copjm.estimation.request import Request
+from copjm.model.matrices import Matrices
+from copjm.wording import counted, quoted
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
 WEAK_PRIOR = 5  # an SD for tau's coefficients that keeps fits from the boundary, and shrinks them little
+_EVENTS_A_PARAMETER = 3  # with fewer, a cause is warned of
 
 
 @dataclass(frozen=True)
 class Advice:
-    matrices: ModelMatrices
-    request: ModelRequest
+    """What concerns a hazard or a tau is for one of the `causes`."""
+
+    matrices: Matrices
+    request: Request
     simulated: bool = False
+    among_others: bool = False  # this is one of several causes
+
+    @property
+    def causes(self) -> list["Advice"]:
+        pairs, several = zip(self.matrices.causes, self.request.causes, strict=True), len(self.request.causes) > 1
+        return [replace(self, matrices=matrices, request=request, among_others=several) for matrices, request in pairs]
+
+    def about(self, sentence: str) -> str:
+        """Says which cause it is about."""
+        if not self.among_others:
+            return sentence
+        events = counted(int(self.matrices.event.sum()), "event")
+        return f"The cause {quoted(self.request.only.cause)} ({events}): {sentence}"
+
+    def named(self, failure: Failure) -> Failure:
+        return failure._replace(reason=self.about(failure.reason))
+
+    def few_events(self, each: int = _EVENTS_A_PARAMETER) -> str | None:
+        """If this one of several causes has under so many events for each of its own parameters."""
+        if not self.among_others:
+            return None
+        parameters = sum(bool(one.cause) for one in self.request.spec().blocks(self.matrices).parameters)
+        if self.matrices.event.sum() >= each * parameters:
+            return None
+        otherwise = "raise its true hazard" if self.simulated else "merge it with another in data.causes"
+        return (
+            f"That is {'few' if each > 1 else 'too few'} for its {parameters} parameters"
+            f"{', so its standard errors and tests are rough' * (each > 1)}. Give it a smaller model under `causes`, "
+            f"such as {{survival: ~ 1, hazard: {{pieces: 1}}, family: independence}}, or {otherwise}."
+        )
 
     def underlying(self, failure: Failure) -> Failure:
         """Too few second visits are behind most failures of such data, whichever parameter runs off first."""
@@ -37,11 +71,13 @@ class Advice:
 
     @property
     def more_events(self) -> str:
+        if self.request.only.cause:
+            return "Raise its true hazard." if self.simulated else "Check the status column and `data.causes`."
         return "Raise simulation.truth.hazard." if self.simulated else "Check the status column and `events`."
 
     @property
     def simpler_tau(self) -> str:
-        if (tau := self.request.tau) is None or tau.size == 1:
+        if (tau := self.request.only.tau) is None or tau.size == 1:
             return "tau is constant already, so try another family, or family: independence."
         if tau.penalty is not None:
             return f"Remove the penalty, and set tau.prior_sd: {WEAK_PRIOR} or lower tau.basis to 2 or 1."
@@ -52,13 +88,13 @@ class Advice:
 
     @property
     def tau_with_visits(self) -> str:
-        tau = self.request.tau
+        tau = self.request.only.tau
         return self.simpler_tau + (" Or narrow tau.range to the visits." if tau and tau.range else "")
 
     @property
     def simpler_baseline(self) -> str:
-        simpler = self.request.baseline.simpler(self.matrices.end, self.matrices.event)
-        return simpler + (" Keep hazard.strata there, or merge small strata." if self.matrices.strata else "")
+        simpler = self.request.only.baseline.simpler(self.matrices.end, self.matrices.event)
+        return simpler + (" Keep hazard.strata there, or merge small strata." if self.matrices.only.strata else "")
 
     @property
     def fewer_effects(self) -> str:
@@ -68,11 +104,11 @@ class Advice:
 
     @property
     def fewer_associations(self) -> str:
-        return "Keep one association." if len(self.request.associations) > 1 else self.fewer_effects
+        return "Keep one association." if len(self.request.only.associations) > 1 else self.fewer_effects
 
     @property
     def simpler_model(self) -> str:
         ways = ["use fewer random effects"] * (self.matrices.random.size > 1)
-        if self.request.tau:
-            ways.append("lower tau.basis" if self.request.tau.size > 1 else "try another family")
+        if sizes := [each.tau.size for each in self.request.causes if each.tau]:
+            ways.append("lower tau.basis" if max(sizes) > 1 else "try another family")
         return f"{', or '.join([*ways, 'look for outliers in the marker'])}.".capitalize()

@@ -13,7 +13,7 @@ from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import ParameterBlocks, Role
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import tau_of
 from copjm.wording import either
 
@@ -21,14 +21,15 @@ NOTABLE_ERROR = 0.05
 _VANISHING = 1e-3  # an SD's share of the marker's
 
 
-def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Advice) -> Failure:
+def diagnose(result: NewtonResult, spec: Spec, scaling: Scaling, advice: Advice) -> Failure:
     """A look at the estimates can make the status more exact than Newton's."""
     if not result.point.finite:
         reason = "The log-likelihood is not finite at the starting values. Look for outliers."
         return Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
     theta, blocks = result.point.theta, spec.blocks(scaling.working)
-    if failure := _fault_of_tau(result.status, theta[blocks[Role.TAU].in_theta], spec, scaling.working.time, advice):
-        return failure
+    for k, (cause, about) in enumerate(zip(spec.causes, advice.causes, strict=True)):
+        if failure := _fault_of_tau(result.status, theta[blocks.own(Role.TAU, k)], cause, scaling.working.time, about):
+            return about.named(failure)
     covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.log_sds
     if result.fading is not None:
         theta = np.where(np.arange(len(theta)) == log_sds[result.fading], -np.inf, theta)  # where it was heading
@@ -47,22 +48,25 @@ def diagnose(result: NewtonResult, spec: ModelSpec, scaling: Scaling, advice: Ad
         return _degenerate_effect(effect, blocks.from_theta(theta).D, scaling, advice.simulated)
     name, remedy = _culprit(place, result.step, scaling, blocks, advice)
     if result.status is Status.BOUNDARY:
-        reason = f"The estimate of {name} runs off to the edge of its range. {remedy}"
-        return Failure(result.status, Fault.RUNS_OFF, reason, name)
-    return Failure(result.status, Fault.UNDETERMINED, f"The data do not determine {name}. {remedy}", name)
+        fault, reason = Fault.RUNS_OFF, f"The estimate of {name} runs off to the edge of its range. {remedy}"
+    else:
+        fault, reason = Fault.UNDETERMINED, f"The data do not determine {name}. {remedy}"
+    failure, cause = Failure(result.status, fault, reason, name), blocks.in_theta(place).cause
+    return advice.causes[blocks.causes.index(cause)].named(failure) if cause else failure
 
 
-def cautions(result: NewtonResult, likelihood: Likelihood) -> Iterator[str]:
+def cautions(result: NewtonResult, likelihood: Likelihood, advice: Advice) -> Iterator[str]:
     if result.status is not Status.CONVERGED:
         return
     if result.quadrature_error > NOTABLE_ERROR:
         yield f"The two finest quadrature rules differ by {result.quadrature_error:.2f} standard errors."
-    copula = likelihood.spec.copula
-    if (edge := copula.family.edge_r) > -np.inf:
-        lowest, highest = sorted(copula.family.sign * r for r in likelihood.r_range(result.theta))
-        if lowest < edge and highest <= edge:
-            sign, rotations = _other_side(copula)
-            yield f"tau is {sign}, where the {_in_words(copula)} rules some outcomes out. Try {rotations}."
+    for k, copula in enumerate(each.copula for each in likelihood.spec.causes):
+        if (edge := copula.family.edge_r) > -np.inf:
+            lowest, highest = sorted(copula.family.sign * r for r in likelihood.r_range(result.theta, k))
+            if lowest < edge and highest <= edge:
+                sign, rotations = _other_side(copula)
+                caution = f"tau is {sign}, where the {_in_words(copula)} rules some outcomes out. Try {rotations}."
+                yield advice.causes[k].about(caution)
 
 
 def out_of_range(fit_theta: Floats, blocks: ParameterBlocks, advice: Advice) -> Failure | None:
@@ -70,11 +74,10 @@ def out_of_range(fit_theta: Floats, blocks: ParameterBlocks, advice: Advice) -> 
     block = blocks[Role.BASELINE]
     with np.errstate(all="ignore"):
         values = block.transform.natural(fit_theta[block.in_theta])
-    if names := [
-        each.name for each, value in zip(block.parameters, values, strict=True) if each.positive and value < 0
-    ]:
-        reason = f"The estimate of {names[-1]} is not above 0. {advice.simpler_baseline}"
-        return Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, names[-1])
+    if wrong := [each for each, value in zip(block.parameters, values, strict=True) if each.positive and value < 0]:
+        name, about = wrong[-1].name, advice.causes[blocks.causes.index(wrong[-1].cause)]
+        reason = f"The estimate of {name} is not above 0. {about.simpler_baseline}"
+        return about.named(Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, name))
     return None
 
 
@@ -132,11 +135,12 @@ def _degenerate_effect(effect: int, D: Floats, scaling: Scaling, simulated: bool
 
 def _culprit(place: int, step: Floats, scaling: Scaling, blocks: ParameterBlocks, advice: Advice) -> tuple[str, str]:
     """What moves furthest in the last step, and the remedy."""
-    (name, role, *_), covariates = blocks.in_theta(place), blocks[Role.COVARIATE]
-    moves = step[covariates.in_theta]
+    name, role, *_, cause = blocks.in_theta(place)
+    k = blocks.causes.index(cause) if cause else 0
+    moves, w_map, advice = step[blocks.own(Role.COVARIATE, k)], scaling.causes[k].w_map, advice.causes[k]
     if role is Role.COVARIATE or (role is Role.BASELINE and np.abs(moves).max(initial=0) > 0.05):
-        spread = np.linalg.norm(np.linalg.inv(scaling.w_map), axis=0)
-        name = covariates.parameters[np.abs(scaling.w_map @ moves * spread).argmax()].name
+        spread = np.linalg.norm(np.linalg.inv(w_map), axis=0)
+        name = blocks.by_cause[k][Role.COVARIATE].parameters[np.abs(w_map @ moves * spread).argmax()].name
         return name, "A group may have no events: merge levels, or remove the term."
     return {
         Role.MARKER: ("the marker's fixed effects", "Use fewer terms."),

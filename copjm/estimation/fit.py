@@ -1,6 +1,7 @@
 """The outcome of fitting one model to one data set, and why a fit fails."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from copjm.model.arrays import Floats
 from copjm.model.parameters import ParameterBlocks, Parameters, Role
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import Spec
 
 
 class Status(StrEnum):
@@ -27,6 +28,7 @@ class Fault(StrEnum):
     FEW_REPEATS = auto()
     COLLINEAR = auto()
     NO_EVENTS = auto()  # at all, or for one parameter of the baseline hazard
+    FEW_EVENTS = auto()  # of one of several causes
     FEW_VISIT_TIMES = auto()  # for tau's spline
     NUMERICAL = auto()
     NOT_SMOOTH = auto()  # tau is where the family's support has an edge
@@ -51,11 +53,25 @@ class ChiSquared(NamedTuple):
     df: int
 
 
+Tests = dict[str, ChiSquared]  # of tau(t) = 0, by name
+
+
+class CauseDetails(NamedTuple):
+    """The fields of `Fit` that competing causes each have of their own."""
+
+    penalty: float | None = None
+    prior_sd: float | None = None
+    tau_df: float | None = None
+    baseline_penalty: float | None = None
+    baseline_df: float | None = None
+    tests: Tests = {}  # noqa: RUF012 (replaced, never changed)
+
+
 @dataclass(frozen=True)
 class Fit:
     """Only a converged fit has a covariance. One that never started has NaN for theta too."""
 
-    spec: ModelSpec
+    spec: Spec
     blocks: ParameterBlocks
     subjects: int
     failure: Failure | None
@@ -70,7 +86,31 @@ class Fit:
     baseline_penalty: float | None = None  # the weight of the baseline hazard's
     baseline_df: float | None = None  # its effective degrees of freedom under that penalty
     cautions: tuple[str, ...] = ()  # about a fit that did converge
-    tests: dict[str, ChiSquared] = field(default_factory=dict)  # of tau(t) = 0, by name
+    tests: Tests = field(default_factory=dict)  # for all causes at once
+    by_cause: tuple[CauseDetails, ...] = ()  # where they compete
+
+    @property
+    def details(self) -> tuple[CauseDetails, ...]:
+        """For each cause."""
+        if len(self.spec.causes) > 1:
+            return self.by_cause or (CauseDetails(),) * len(self.spec.causes)
+        return (CauseDetails._make(getattr(self, name) for name in CauseDetails._fields),)
+
+    def with_details(self, details: Sequence[CauseDetails]) -> "Fit":
+        return replace(self, **details[0]._asdict()) if len(details) == 1 else replace(self, by_cause=tuple(details))
+
+    @cached_property
+    def causes(self) -> tuple["Fit", ...]:
+        """Each cause's part, with the marker's, in the form of a fit with one. Only the whole has AIC and BIC."""
+        if len(self.spec.causes) == 1:
+            return (self,)
+        parts = []
+        for k, (spec, blocks) in enumerate(zip(self.spec.causes, self.blocks.by_cause, strict=True)):
+            places = self.blocks.places(k)
+            theta, covariance = self.theta[places], self.covariance[np.ix_(places, places)]
+            part = replace(self, spec=spec, blocks=blocks, theta=theta, covariance=covariance, loglik=np.nan)
+            parts.append(replace(part, by_cause=(), **self.details[k]._asdict()))
+        return tuple(parts)
 
     @property
     def converged(self) -> bool:
@@ -108,9 +148,11 @@ class Fit:
     @property
     def df(self) -> float:
         """The number of parameters that AIC and BIC count. A t copula's fixed df is not among them."""
-        effective = {Role.TAU: self.tau_df, Role.BASELINE: self.baseline_df}
         return self.blocks.size + sum(
-            df - len(self.blocks[role].parameters) for role, df in effective.items() if df is not None
+            df - len(cause.blocks[role].parameters)
+            for cause in self.causes
+            for role, df in ((Role.TAU, cause.tau_df), (Role.BASELINE, cause.baseline_df))
+            if df is not None
         )
 
     @property
@@ -123,12 +165,12 @@ class Fit:
 
     def r_curve(self, times: Floats) -> tuple[Floats, Floats]:
         """r(t) = 2 atanh(tau(t)), and its standard error."""
-        basis, etas = self.spec.tau.at(times), self.blocks[Role.TAU].in_theta
+        basis, etas = self.spec.only.tau.at(times), self.blocks[Role.TAU].in_theta
         return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))
 
     def log_baseline(self, times: Floats) -> tuple[Floats, Floats]:
         """(strata, times) log h0(t), and its standard error."""
-        rows, alphas = self.spec.baseline.dense_rows(times), self.blocks[Role.BASELINE].in_theta
+        rows, alphas = self.spec.only.baseline.dense_rows(times), self.blocks[Role.BASELINE].in_theta
         places = np.arange(self.blocks.size)[alphas].reshape(-1, rows.shape[1])
         variances = ((rows @ self.covariance[places[:, :, None], places[:, None]]) * rows).sum(axis=2)
         return self.theta[places] @ rows.T, np.sqrt(variances)

@@ -1,5 +1,7 @@
 """Fits models to one data set, sharing what they have in common."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,21 +12,20 @@ from copjm.errors import DataError
 from copjm.estimation import independence
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import NOTABLE_ERROR, cautions, diagnose, out_of_range
-from copjm.estimation.fit import Failure, Fault, Fit, Status
+from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
 from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, is_too_steep, maximise
-from copjm.estimation.penalty import Penalties
+from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import QuadratureControl, time_rule_error
-from copjm.estimation.request import ModelRequest
+from copjm.estimation.request import ModelRequest, Request, joined_request, knots_of
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
-from copjm.model.hazard.baseline import Penalty
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import ModelMatrices
+from copjm.model.matrices import Matrices
 from copjm.model.parameters import Role
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import Spec, joined_spec, with_copula
 
 _MOST_HALVINGS = 4  # of the time rule's panels
 
@@ -36,6 +37,7 @@ class Options:
     sandwich: bool = False
     threads: int = 1
     simulated: bool = False  # a study drew the data, so advice is about its design
+    tests_by_cause: bool = True  # where several causes have a copula, these take a further fit for each
 
 
 class _Maximum(NamedTuple):
@@ -47,50 +49,48 @@ class _Maximum(NamedTuple):
 
 
 class Fitter:
-    """For models that differ from `request` only in copula and tau. All start from the fit with no copula."""
+    """For models that differ from `request` only in copulas and taus. All start from the fit with no copula."""
 
-    def __init__(self, matrices: ModelMatrices, request: ModelRequest, options: Options) -> None:
+    def __init__(self, matrices: Matrices, request: Request, options: Options) -> None:
         self.matrices, self._options = matrices, options
-        self.baseline = request.baseline.baseline(matrices.end, matrices.event)
         self.advice = Advice(matrices, request.without_copula(), options.simulated)
-        self._null_spec = replace(self.advice.request.spec(), baseline=self.baseline)
+        asked = list(zip(self.advice.request.causes, matrices.causes, strict=True))
+        self.baselines = tuple(each.baseline.baseline(own.end, own.event) for each, own in asked)
+        self._null_spec = joined_spec(
+            [replace(each.spec(), baseline=baseline) for (each, _), baseline in zip(asked, self.baselines, strict=True)]
+        )
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
 
-    def obstacle(self, request: ModelRequest) -> Failure | None:
+    def obstacle(self, request: Request) -> Failure | None:
         """Why the model cannot be fitted at all, if so."""
-        found, advice = self._data_obstacles, replace(self.advice, request=request)
-        if not found and request.tau:
-            try:
-                tau = request.tau.basis(self.matrices.time)
-            except DataError as error:
-                return Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error))
-            if request.tau.prior_sd is None:  # which determines every coefficient
-                values, _ = self._layout.tau_functions(tau)
-                found = list(tau_obstacles(self.matrices, tau, values, request.penalty is not None, advice))
+        advice = replace(self.advice, request=request)
+        found = self._data_obstacles or [
+            about.named(each) for k, about in enumerate(advice.causes) for each in self._tau_obstacles(k, about)
+        ]
         return advice.underlying(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
-    def fit(self, request: ModelRequest) -> Fit:
+    def fit(self, request: Request) -> Fit:
         if not (failure := self.obstacle(request)):
             try:
-                return self._with_copula(request) if request.tau else self._independence.fit
+                return self._with_copula(request) if request != self.advice.request else self._independence.fit
             except np.linalg.LinAlgError as error:
                 reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
                 failure = Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
-        spec = request.spec(self.baseline.knots)
+        spec = request.spec(knots_of(self._null_spec)[0])
         blocks = spec.blocks(self.matrices)
         unknown = np.full((blocks.size, blocks.size), np.nan)
         return Fit(spec, blocks, self.matrices.subjects, failure, unknown[0], unknown, np.nan)
 
     def pass_at(self, fit: Fit) -> Evaluation:
         """A pass at a fit's estimates, from which refits can start."""
-        matrix, shift = self._scaling.to_user(fit.blocks, self.baseline)
+        matrix, shift = self._scaling.to_user(fit.blocks, fit.spec)
         likelihood = self._likelihood(fit.spec, self._halvings)
         theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
         natural_root = np.linalg.cholesky(self._working_covariance(fit)).astype(float)
         return self._control.refine(likelihood, point, natural_root.T)[0]
 
-    def refit(self, fit: Fit, request: ModelRequest, full: Evaluation, kept: Flags) -> Fit:
+    def refit(self, fit: Fit, request: Request, full: Evaluation, kept: Flags) -> Fit:
         """The same model on the subjects that are `kept`, from `full`, the `pass_at` the fit to all of them."""
         # Without the others' scores the gradient is known already, so the first step needs no pass.
         first = replace(
@@ -100,12 +100,26 @@ class Fitter:
             hessian=full.hessian * kept.mean(),
         )
         likelihood = self._likelihood(fit.spec, self._halvings, kept.astype(float))
-        refitted = self._maximise(likelihood, first, request, fit.baseline_penalty, borrowed=True).fit
+        refitted = self._maximise(likelihood, first, request, _restraints(request, fit), borrowed=True).fit
         return replace(refitted, subjects=int(kept.sum()))
 
     @cached_property
     def _data_obstacles(self) -> list[Failure]:
         return list(data_obstacles(self.matrices, self._null_spec, self.advice))
+
+    def _tau_obstacles(self, cause: int, advice: Advice) -> Iterator[Failure]:
+        if (request := advice.request.only.tau) is None:
+            return
+        try:
+            tau = request.basis(self.matrices.time)
+        except DataError as error:
+            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error))
+            return
+        if reason := advice.few_events(each=1):
+            yield Failure(Status.SINGULAR, Fault.FEW_EVENTS, reason)
+        elif request.prior_sd is None:  # which determines every coefficient
+            values, _ = self._layout.causes[cause].tau_functions(tau)
+            yield from tau_obstacles(advice.matrices.only, tau, values, request.penalty is not None, advice)
 
     @cached_property
     def _scaling(self) -> Scaling:
@@ -113,7 +127,7 @@ class Fitter:
 
     @cached_property
     def _layout(self) -> LaneLayout:
-        return LaneLayout(self._scaling.working, self._null_spec, self._scaling.centring)
+        return LaneLayout(self._scaling.working, self._null_spec, [each.centring for each in self._scaling.causes])
 
     @cached_property
     def _start(self) -> Floats:
@@ -124,10 +138,11 @@ class Fitter:
         """It also settles the time rule: a copula only cuts the same integral into shorter parts."""
         request, rough = self.advice.request, self._control.rough
         likelihood, theta, after = self._likelihood(self._null_spec, 0), self._start, None
+        restraints = [Restraints(each.baseline.penalty) for each in request.causes]
         for halvings in range(_MOST_HALVINGS + 1):
             first = likelihood.evaluate(theta, after.nodes if after else rough, after)
-            found = self._maximise(likelihood, first, request, request.baseline.penalty)._replace(halvings=halvings)
-            if self._layout.hazard.closed_form or not found.fit.converged:
+            found = self._maximise(likelihood, first, request, restraints)._replace(halvings=halvings)
+            if self._layout.closed_form or not found.fit.converged:
                 return found
             theta, after = found.result.theta, found.result.point
             finer, covariance = self._likelihood(self._null_spec, halvings + 1), self._working_covariance(found.fit)
@@ -138,59 +153,80 @@ class Fitter:
 
     @property
     def _halvings(self) -> int:
-        return 0 if self._layout.hazard.closed_form else self._independence.halvings
+        return 0 if self._layout.closed_form else self._independence.halvings
 
-    def _with_copula(self, request: ModelRequest) -> Fit:
-        assert request.tau is not None
+    def _with_copula(self, request: Request) -> Fit:
         null, null_result, from_weight, halvings, time_error = self._independence
-        spec = replace(self._null_spec, copula=request.copula, tau=request.tau.basis(self.matrices.time))
-        likelihood = self._likelihood(spec, halvings)
+        likelihood = self._likelihood(spec := self._spec_of(request), halvings)
         usable = null.converged or null_result.fading is not None
         start, after = (null_result.theta, null_result.point) if usable else (self._start, None)
-        etas = [likelihood.blocks.index.eta] * spec.tau.size
+        etas = [likelihood.blocks.index.eta] * (likelihood.blocks.size - len(start))
         start = np.insert(start, etas, 0)
         if isinstance(from_weight, np.ndarray):
             from_weight = np.insert(np.insert(from_weight, etas, 0, axis=0), etas, 0, axis=1)
-        testable = null.converged and spec.copula.family.independent_at_zero and request.penalty is None
+        testable = null.converged and all(map(_nests_independence, request.causes))
         first = likelihood.evaluate(start, null_result.point.nodes if testable else self._control.rough, after)
-        fit = self._maximise(likelihood, first, request, null.baseline_penalty, from_weight).fit
-        fit = _with_time_error(fit, time_error)
+        found = self._maximise(likelihood, first, request, _restraints(request, null), from_weight)
+        fit = _with_time_error(found.fit, time_error)
         if fit.failure and null.failure and fit.reason != null.reason:
             reason = f"The model fails with no copula too, so start there. {null.reason}"
             fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
 
-        tests = {}
-        if fit.converged and testable:
-            tests["lr"] = independence.likelihood_ratio(fit, null)
-        if fit.converged and request.penalty is None:
-            tests["wald"] = independence.wald(fit)
-        if testable and first.finite:
-            held = Penalties.of_baseline(fit.blocks, self.baseline, null.baseline_penalty)
-            tests["score"] = independence.score(held.charged(first) if held else first, fit.blocks)
-        return replace(fit, tests=tests, prior_sd=request.tau.prior_sd)
+        coupled, details = with_copula(spec), list(fit.details)
+        overall = independence.tests(fit, coupled, (null, first) if testable else None)
+        for k in coupled:
+            tests = overall if len(coupled) == 1 else self._tests_of_one(k, found, likelihood, request)
+            details[k] = details[k]._replace(tests=tests)
+        return replace(fit.with_details(details), tests=overall)
+
+    def _tests_of_one(self, cause: int, full: _Maximum, likelihood: Likelihood, request: Request) -> Tests:
+        """Against the fit in which this cause alone has no copula. The other causes keep their penalties' weights."""
+        fit, point = full.fit, full.result.point
+        if not (fit.converged and self._options.tests_by_cause and _nests_independence(request.causes[cause])):
+            return independence.tests(fit, [cause], None)
+        etas, theta = likelihood.blocks.own(Role.TAU, cause), full.result.theta
+        request = joined_request(
+            [each.without_copula() if k == cause else each for k, each in enumerate(request.causes)]
+        )
+        restricted = self._likelihood(self._spec_of(request), self._halvings)
+        first = restricted.evaluate(np.delete(theta, etas), self._control.rough, point)
+        with suppress(np.linalg.LinAlgError):
+            null, result, *_ = self._maximise(restricted, first, request, held_restraints(fit, [cause]))
+            if null.converged:
+                theta = np.insert(result.theta, [etas.start] * (etas.stop - etas.start), 0)
+                at_null = likelihood.evaluate(theta, result.point.nodes, result.point)
+                return independence.tests(fit, [cause], (null, at_null))
+        return independence.tests(fit, [cause], None)
+
+    def _spec_of(self, request: Request) -> Spec:
+        return joined_spec(
+            [
+                replace(null, copula=asked.copula, tau=asked.tau.basis(self.matrices.time)) if asked.tau else null
+                for null, asked in zip(self._null_spec.causes, request.causes, strict=True)
+            ]
+        )
 
     def _working_covariance(self, fit: Fit) -> Floats:
-        matrix, _ = self._scaling.to_user(fit.blocks, self.baseline)
+        matrix, _ = self._scaling.to_user(fit.blocks, fit.spec)
         return np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T)
 
-    def _likelihood(self, spec: ModelSpec, halvings: int, weights: Floats | None = None) -> Likelihood:
+    def _likelihood(self, spec: Spec, halvings: int, weights: Floats | None = None) -> Likelihood:
         return Likelihood(self._layout, spec, weights, self._options.threads, self._control.even_from, halvings)
 
     def _maximise(
         self,
         likelihood: Likelihood,
         first: Evaluation,
-        request: ModelRequest,
-        baseline_penalty: Penalty,
+        request: Request,
+        restraints: Sequence[Restraints],
         from_weight: Floats | float = 0.0,
         borrowed: bool = False,
     ) -> _Maximum:
         spec, blocks = likelihood.spec, likelihood.blocks
-        of_baseline = Penalties.of_baseline(blocks, self.baseline, baseline_penalty)
-        penalty = Penalties.with_tau(blocks, request.tau, of_baseline)
-        units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, self.baseline)
+        penalty, has_prior = Penalties.of(blocks, spec, restraints), any(each.prior_sd for each in restraints)
+        units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, spec)
         result = maximise(likelihood, first, units, self._control, penalty, borrowed)
-        if request.tau and request.tau.prior_sd and self._control.adaptive and is_too_steep(result, likelihood):
+        if has_prior and self._control.adaptive and is_too_steep(result, likelihood):
             first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
             result = maximise(likelihood, result.point, units, control, penalty)
             result = replace(result, passes=first_passes + result.passes)
@@ -200,7 +236,7 @@ class Fitter:
         if result.status is not Status.CONVERGED:
             failure = advice.underlying(diagnose(result, spec, self._scaling, advice))
         elif not (failure := out_of_range(theta, blocks, advice)):
-            from_weight = from_weight if penalty is None else from_weight + penalty.covariance_from_weight(point)
+            from_weight = from_weight if penalty is None else from_weight + penalty.covariance_from_weights(point)
             covariance = matrix @ (self._covariance(point, units, penalty) + from_weight) @ matrix.T
         fit = Fit(
             spec=spec,
@@ -212,15 +248,10 @@ class Fitter:
             loglik=float(point.loglik + step @ (point.gradient + point.hessian @ step / 2)),
             nodes=(int(point.nodes.min()), int(point.nodes.max())),
             passes=result.passes,
-            cautions=tuple(cautions(result, likelihood)),
+            cautions=tuple(cautions(result, likelihood, advice)),
         )
         if penalty is not None:
-            kept = 1 - penalty.lost_df(point) if fit.converged else np.full(blocks.size, np.nan)
-            tau_df, baseline_df = (float(kept[blocks[role].in_theta].sum()) for role in (Role.TAU, Role.BASELINE))
-            if penalty is not of_baseline:
-                fit = replace(fit, penalty=penalty.weight or None, tau_df=tau_df)
-            if of_baseline is not None:
-                fit = replace(fit, baseline_penalty=of_baseline.weight, baseline_df=baseline_df)
+            fit = fit.with_details(penalty.details(point if fit.converged else None))
         return _Maximum(fit, result, from_weight)
 
     def _covariance(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> Floats:
@@ -231,6 +262,16 @@ class Fitter:
             scores = point.subject_scores
             covariance = covariance @ (scores.T @ scores + prior) @ covariance
         return covariance
+
+
+def _restraints(request: Request, earlier: Fit) -> list[Restraints]:
+    """The baselines keep the weights that they have in an earlier fit."""
+    pairs = zip(request.causes, earlier.details, strict=True)
+    return [Restraints(own.baseline_penalty, each.penalty, each.tau and each.tau.prior_sd) for each, own in pairs]
+
+
+def _nests_independence(request: ModelRequest) -> bool:
+    return request.copula.family.independent_at_zero and request.penalty is None
 
 
 def _with_time_error(fit: Fit, error: float) -> Fit:

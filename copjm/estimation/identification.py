@@ -8,9 +8,9 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.qr import qr_factor
 from copjm.model.arrays import Floats
-from copjm.model.matrices import ModelMatrices
+from copjm.model.matrices import Matrices, ModelMatrices
 from copjm.model.parameters import Role
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import TauBasis
 from copjm.wording import listed, quoted
 
@@ -20,7 +20,7 @@ _MOST_BASELINE_PARAMETERS = 200  # memory grows with their square
 _POLE = 1e3  # a term this many times its usual size just after time 0 has no bound there
 
 
-def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
+def data_obstacles(matrices: Matrices, spec: Spec, advice: Advice) -> Iterator[Failure]:
     if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         yield Failure(Status.SINGULAR, Fault.FEW_MEASUREMENTS, reason)
@@ -31,6 +31,16 @@ def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> 
         yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
     elif redundant is not None:
         yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
+    causes = list(zip(matrices.causes, spec.causes, advice.causes, strict=True))
+    for own, _, about in causes:
+        yield from map(about.named, _covariate_obstacles(own))
+    if (redundant := _first_redundant(matrices.z)) is not None:
+        yield _collinear("random", matrices.z, matrices.random.names, redundant)
+    for own, cause, about in causes:
+        yield from map(about.named, _event_obstacles(own, cause, about))
+
+
+def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:
     with_baseline, stretches = np.column_stack(matrices.in_strata()).astype(float), matrices.stretches
     if stretches is None:
         with_baseline = np.column_stack([with_baseline, matrices.w])
@@ -42,11 +52,14 @@ def data_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> 
     if (redundant := _first_redundant(with_baseline)) is not None:
         names = [f"the baseline hazard of the stratum {quoted(each)}" for each in matrices.strata]
         yield _collinear("survival", with_baseline, (*(names or ["the baseline hazard"]), *matrices.w_names), redundant)
-    if (redundant := _first_redundant(matrices.z)) is not None:
-        yield _collinear("random", matrices.z, matrices.random.names, redundant)
 
+
+def _event_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
     if not matrices.event.any():
         yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, f"No subject has the event. {advice.more_events}")
+        return
+    if reason := advice.few_events(each=1):
+        yield Failure(Status.SINGULAR, Fault.FEW_EVENTS, reason)
         return
     found = list(_baseline_obstacles(matrices, spec, advice))
     yield from found or _association_obstacles(matrices, spec)
@@ -69,7 +82,7 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
             "Merge it with another, or remove hazard.strata."
         )
         yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, reason, names[idle[0] * events.shape[1]])
-    elif not events.all() and advice.request.baseline.penalty is None:  # a penalty carries the hazard across gaps
+    elif not events.all() and advice.request.only.baseline.penalty is None:  # a penalty carries the hazard across gaps
         for stratum, k in np.argwhere(events == 0).tolist():
             where = f" in the stratum {quoted(matrices.strata[stratum])}" if matrices.strata else ""
             reason = f"{baseline.describe(k)} has no events{where}. {advice.simpler_baseline}"
@@ -86,6 +99,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
     """Each association must vary in a way of its own. What holds at arbitrary beta1 and b holds at almost all."""
     if not any(each.with_mean for each in spec.associations):
         return
+    prefix = f"{spec.cause}." if spec.cause else ""
     hazard, rng, n = spec.hazard(matrices), np.random.default_rng(0), matrices.subjects
     subject = np.tile(np.flatnonzero(matrices.end > matrices.entry_times), 2)
     times = matrices.end[subject] - (matrices.end - matrices.entry_times)[subject] * rng.random(len(subject))
@@ -106,7 +120,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"{association.meaning.capitalize()} has no bound near time 0, and so the hazard has no integral. "
                 "Use terms that are smooth at 0, such as log1p(time) or a spline, or another association."
             )
-            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, association.name)
+            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, prefix + association.name)
         elif np.linalg.norm(rest) <= 1e3 * _COLLINEAR * np.linalg.norm(link):
             others = " and the other associations" if len(spec.associations) > 1 else ""
             reason = (
@@ -114,7 +128,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"baseline hazard, the survival covariates{others} already allow. "
                 "Remove it from `association`, or give `random` a term in time."
             )
-            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, association.name)
+            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, prefix + association.name)
         known = np.column_stack([known, link])
 
 

@@ -1,39 +1,51 @@
-"""Tests of tau(t) = 0: that marker and event are independent given the random effects."""
+"""Tests of tau(t) = 0: that marker and event are independent given the random effects.
+
+`etas` are the places in theta of the coefficients under test: all of them, or one cause's.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from copjm.estimation.fit import ChiSquared, Fit
+from copjm.estimation.fit import ChiSquared, Fit, Tests
+from copjm.estimation.penalty import Penalties, held_restraints
+from copjm.model.arrays import Integers
 from copjm.model.likelihood.marginal import Evaluation
-from copjm.model.parameters import ParameterBlocks, Role
+from copjm.model.parameters import Role
 
 
-def likelihood_ratio(fit: Fit, null: Fit) -> ChiSquared:
-    """Both are charged the baseline hazard's penalty, since that is what they maximise."""
+def tests(fit: Fit, causes: Sequence[int], null: tuple[Fit, Evaluation] | None) -> Tests:
+    """Those that hold for these causes. `null` is the fit without their copulas, and this model's pass there."""
+    places, found = np.arange(fit.blocks.size), {}
+    etas, held = np.concatenate([places[fit.blocks.own(Role.TAU, k)] for k in causes]), held_restraints(fit, causes)
+    if fit.converged and null:
+        found["lr"] = likelihood_ratio(fit, null[0], etas, Penalties.of(null[0].blocks, null[0].spec, held))
+    if fit.converged and all(fit.details[k].penalty is None for k in causes):
+        found["wald"] = wald(fit, etas)
+    if null and null[1].finite:
+        penalties = Penalties.of(fit.blocks, fit.spec, held)
+        found["score"] = score(penalties.charged(null[1]) if penalties else null[1], etas)
+    return found
 
-    def maximum(each: Fit) -> float:
-        if each.baseline_penalty is None:
-            return each.loglik
-        baseline = each.spec.baseline
-        alphas = each.theta[each.blocks[Role.BASELINE].in_theta].reshape(-1, len(baseline.intercept))
-        return each.loglik - each.baseline_penalty * float(np.square(baseline.differences() @ alphas.T).sum()) / 2
 
-    return ChiSquared(max(2 * (maximum(fit) - maximum(null)), 0.0), fit.spec.tau.size)
+def likelihood_ratio(fit: Fit, null: Fit, etas: Integers, held: Penalties | None) -> ChiSquared:
+    """Both are charged the penalties that the null fit has, since that is what they maximise."""
+    charges = 0.0 if held is None else held.charge(np.delete(fit.theta, etas)) - held.charge(null.theta)
+    return ChiSquared(max(2 * (fit.loglik - null.loglik - charges), 0.0), len(etas))
 
 
-def wald(fit: Fit) -> ChiSquared:
-    etas = fit.blocks[Role.TAU].in_theta
+def wald(fit: Fit, etas: Integers) -> ChiSquared:
     eta = fit.theta[etas]
-    return ChiSquared(float(eta @ np.linalg.solve(fit.covariance[etas, etas], eta)), len(eta))
+    return ChiSquared(float(eta @ np.linalg.solve(fit.covariance[np.ix_(etas, etas)], eta)), len(eta))
 
 
-def score(null: Evaluation, blocks: ParameterBlocks) -> ChiSquared:
-    """From a pass of the copula model at the independence fit, with the other parameters projected out.
+def score(null: Evaluation, etas: Integers) -> ChiSquared:
+    """From a pass of the copula model at the null fit, with the other parameters projected out.
 
     Far from independence the observed information there need not be positive definite. The subjects' scores then
     give the variance in its place.
     """
-    etas = blocks[Role.TAU].in_theta
-    projection = np.eye(blocks.size)[:, etas]
+    projection = np.eye(len(null.theta))[:, etas]
     others = ~projection.any(axis=1)
     rows = null.hessian[others]
     projection[others] = -np.linalg.solve(rows[:, others], rows[:, etas])

@@ -115,7 +115,7 @@ def is_too_steep(result: NewtonResult, likelihood: Likelihood) -> bool:
     """Whether a search may have failed because tau came near 1 or -1, where the integrands have cliffs."""
     if result.status is Status.CONVERGED or result.fading is not None or not result.point.finite:
         return False
-    return bool(np.abs(likelihood.r_range(result.point.theta)).max() > STEEP_R)
+    return likelihood.steepest(result.point.theta) > STEEP_R
 
 
 class _Search:
@@ -135,12 +135,12 @@ class _Search:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
-            local, (lowest, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
+            local, (past_a_cliff, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
             if steepest > self._largest_r and self._checked_at is not None and self._steepens(local):
                 return self._result(local.step, Status.BOUNDARY)
             if self._checked_at is not None and (effect := self._fading_effect(local)) is not None:
                 return replace(self._result(local.step, Status.BOUNDARY), fading=effect)
-            if self._is_hopeless(local, lowest):
+            if self._is_hopeless(local, past_a_cliff):
                 break
             if self._nodes_are_due(local, steepest):
                 if not self._choose_nodes(local, steepest):
@@ -159,20 +159,23 @@ class _Search:
     def _result(self, step: Floats, status: Status) -> NewtonResult:
         return NewtonResult(self._point, step * self._units, status, self._passes, self._error)
 
-    def _r_extremes(self) -> tuple[float, float]:
-        """Bounds on the lowest sign x r and the largest |r|. The coefficients bound a B-spline, and often will do."""
-        likelihood, theta = self._likelihood, self._point.theta
-        size = max(map(abs, theta[likelihood.blocks[Role.TAU].in_theta].tolist()), default=0.0)
-        if size < min(STEEP_R, -likelihood.spec.copula.family.cliff_r):
-            return -size, size
-        lowest, highest = likelihood.r_range(theta)
-        return lowest if likelihood.spec.copula.family.sign > 0 else -highest, max(-lowest, highest)
+    def _r_extremes(self) -> tuple[bool, float]:
+        """Whether some sign x r is below its family's `cliff_r`, and a bound on the largest |r|."""
+        likelihood, theta, past_a_cliff, steepest = self._likelihood, self._point.theta, False, 0.0
+        for k, cause in enumerate(likelihood.spec.causes):
+            family = cause.copula.family
+            size = max(map(abs, theta[likelihood.blocks.own(Role.TAU, k)].tolist()), default=0.0)
+            if size >= min(STEEP_R, -family.cliff_r):  # else the coefficients, which bound a B-spline, will do
+                lowest, highest = sorted(family.sign * r for r in likelihood.r_range(theta, k))
+                past_a_cliff, size = past_a_cliff or lowest < family.cliff_r, max(-lowest, highest)
+            steepest = max(steepest, size)
+        return past_a_cliff, steepest
 
     def _steepens(self, local: _Quadratic) -> bool:
         """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""
         thetas = (self._point.theta + share * (local.step * self._units) for share in (0, 0.01))
-        now, then = (np.abs(self._likelihood.r_range(theta)).max() for theta in thetas)
-        return bool(then >= now)
+        now, then = map(self._likelihood.steepest, thetas)
+        return then >= now
 
     def _fading_effect(self, local: _Quadratic) -> int | None:
         """Each step towards a singular D costs as much as the last, and gains a third as much."""
@@ -183,9 +186,9 @@ class _Search:
         settled = np.abs(np.delete(local.step, log_sds[fading])).max() < _RUNAWAY
         return int(fading[-1]) if len(fading) and settled else None
 
-    def _is_hopeless(self, local: _Quadratic, lowest_r: float) -> bool:
+    def _is_hopeless(self, local: _Quadratic, past_a_cliff: bool) -> bool:
         """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""
-        if lowest_r < self._likelihood.spec.copula.family.cliff_r and (self._stuck or local.decrement < _NEAR):
+        if past_a_cliff and (self._stuck or local.decrement < _NEAR):
             return True
         return self._stuck and self._control.final and self._error > self._control.tolerance
 

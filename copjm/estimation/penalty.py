@@ -1,27 +1,44 @@
-"""What holds coefficients back: a second-difference penalty with the choice of its weight k, and fixed terms.
+"""What holds coefficients back: second-difference penalties with the choice of their weights k, and priors.
 
-The fit maximises l - theta' (k S + F) theta / 2, where theta' S theta is the sum of the squared second differences.
-With no copula, S is the baseline hazard's. With one, S is tau's, and F has tau's prior and the baseline's penalty at
-the weight that it got with no copula.
+The fit maximises l - theta' (sum of k S + F) theta / 2. Each theta' S theta is the sum of the squared second
+differences of one baseline hazard or one tau, and F has tau's priors. A baseline's weight is chosen with no copula.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
-from copjm.estimation.request import TauRequest
+from copjm.estimation.fit import CauseDetails, Fit
 from copjm.model.arrays import Floats
-from copjm.model.hazard.baseline import Baseline, Penalty
+from copjm.model.hazard.baseline import Penalty
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.parameters import ParameterBlocks, Role
+from copjm.model.spec import Spec
 
 _FIRST_WEIGHT = 1.0
 _LIGHTEST, _HEAVIEST = 1e-4, 1e6  # past these the fit is unpenalised, or a straight line, to any purpose
 _LOG_CHANGES = np.linspace(-3, 3, 61)  # the quadratic approximation is not trusted further in one step
 _AVERAGED_WEIGHTS = np.geomspace(_LIGHTEST, _HEAVIEST, 101)
 _MOST_UPDATES = 30  # the weight then stays, in case it and the estimates chase each other
+
+
+class Restraints(NamedTuple):
+    """One cause's."""
+
+    of_baseline: Penalty = None
+    of_tau: Penalty = None
+    prior_sd: float | None = None
+
+
+def held_restraints(fit: Fit, free: Sequence[int]) -> list[Restraints]:
+    """Those that a fit ended with, but for the taus of the causes that are `free`."""
+    return [
+        Restraints(own.baseline_penalty) if k in free else Restraints(own.baseline_penalty, own.penalty, own.prior_sd)
+        for k, own in enumerate(fit.details)
+    ]
 
 
 class _OtherWeights(NamedTuple):
@@ -34,69 +51,92 @@ class _OtherWeights(NamedTuple):
 
 
 class Penalties:
-    def __init__(self, differences: Floats, weight: Penalty, fixed: Floats | float = 0.0) -> None:
-        self._roughness, self._rank, self._fixed = differences.T @ differences, len(differences), fixed
-        self._chosen = weight == "auto"
-        self._updates_left = _MOST_UPDATES if self._chosen else 0
-        self.weight = _FIRST_WEIGHT if weight == "auto" else weight or 0.0
+    """Of all causes. A cause's strata share its weight."""
+
+    def __init__(self, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> None:
+        entries, roughness, prior = np.eye(blocks.size), dict[tuple[Role, int], _Roughness](), np.zeros(blocks.size)
+        for k, (cause, (of_baseline, of_tau, prior_sd)) in enumerate(zip(spec.causes, restraints, strict=True)):
+            if of_baseline is not None:
+                alphas = entries[blocks.own(Role.BASELINE, k)].reshape(-1, len(cause.baseline.intercept), blocks.size)
+                differences = (cause.baseline.differences() @ alphas).reshape(-1, blocks.size)
+                roughness[Role.BASELINE, k] = _Roughness(differences, of_baseline)
+            if of_tau is not None:
+                roughness[Role.TAU, k] = _Roughness(np.diff(entries[blocks.own(Role.TAU, k)], 2, axis=0), of_tau)
+            if prior_sd is not None:
+                prior[blocks.own(Role.TAU, k)] = prior_sd**-2
+        self._blocks, self._restraints, self._roughness, self._prior = blocks, restraints, roughness, np.diag(prior)
 
     @classmethod
-    def of_baseline(cls, blocks: ParameterBlocks, baseline: Baseline, weight: Penalty) -> "Penalties | None":
-        """The strata share the weight."""
-        if weight is None:
-            return None
-        alphas = np.eye(blocks.size)[blocks[Role.BASELINE].in_theta].reshape(-1, len(baseline.intercept), blocks.size)
-        return cls((baseline.differences() @ alphas).reshape(-1, blocks.size), weight)
-
-    @classmethod
-    def with_tau(cls, blocks: ParameterBlocks, tau: TauRequest | None, held: "Penalties | None") -> "Penalties | None":
-        if tau is None or tau.unrestrained:
-            return held
-        etas = np.eye(blocks.size)[blocks[Role.TAU].in_theta]
-        prior = etas.T @ etas * (0.0 if tau.prior_sd is None else tau.prior_sd**-2)
-        return cls(np.diff(etas, 2, axis=0), tau.penalty, prior if held is None else prior + held.matrix)
+    def of(cls, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> "Penalties | None":
+        return cls(blocks, spec, restraints) if any(map(any, restraints)) else None
 
     @property
     def matrix(self) -> Floats:
-        return self.weight * self._roughness + self._fixed
+        return sum((each.weight * each.matrix for each in self._roughness.values()), self._prior)
 
     def update(self, point: Evaluation) -> None:
-        """Moves a weight that the data choose to the nearest peak of its posterior."""
-        if self._updates_left == 0:
-            return
-        try:
-            heights = self._at(self.weight * np.exp(_LOG_CHANGES), point).log_posterior
-        except LinAlgError:
-            return  # too far from the maximum to tell
-        self._updates_left -= 1
-        self.weight = float(np.clip(self.weight * np.exp(_nearest_peak(heights)), _LIGHTEST, _HEAVIEST))
+        """Each weight in turn, given the others."""
+        for each in self._roughness.values():
+            if each.updates_left:
+                each.update(point, self.matrix)
 
-    def lost_df(self, point: Evaluation) -> Floats:
-        """For each entry of theta, by how much its effective degrees of freedom fall short of 1."""
-        return cho_solve(cho_factor(self.matrix - point.hessian), self.matrix).diagonal()
+    def details(self, maximum: Evaluation | None) -> list[CauseDetails]:
+        """Each cause's weights, and its effective degrees of freedom if there is a maximum."""
+        kept, details = np.full(self._blocks.size, np.nan), []
+        if maximum is not None:
+            kept = 1 - cho_solve(cho_factor(self.matrix - maximum.hessian), self.matrix).diagonal()
+        for k, (*_, prior_sd) in enumerate(self._restraints):
+            of_tau, of_baseline = (self._roughness.get((role, k)) for role in (Role.TAU, Role.BASELINE))
+            tau_df, baseline_df = (float(kept[self._blocks.own(role, k)].sum()) for role in (Role.TAU, Role.BASELINE))
+            own = CauseDetails(of_tau.weight if of_tau else None, prior_sd, tau_df if of_tau or prior_sd else None)
+            details.append(
+                own._replace(baseline_penalty=of_baseline.weight, baseline_df=baseline_df) if of_baseline else own
+            )
+        return details
+
+    def charge(self, theta: Floats) -> float:
+        return float(self.matrix @ theta @ theta) / 2
 
     def charged(self, point: Evaluation) -> Evaluation:
         """The pass with the penalised log-likelihood's totals."""
-        pull = self.matrix @ point.theta
-        loglik = point.loglik - float(pull @ point.theta) / 2
-        return replace(point, loglik=loglik, gradient=point.gradient - pull, hessian=point.hessian - self.matrix)
+        loglik, gradient = point.loglik - self.charge(point.theta), point.gradient - self.matrix @ point.theta
+        return replace(point, loglik=loglik, gradient=gradient, hessian=point.hessian - self.matrix)
 
-    def covariance_from_weight(self, point: Evaluation) -> Floats | float:
-        """What a chosen weight adds to the covariance: E[V(k) + (theta(k) - theta)(theta(k) - theta)'] - V."""
-        if not self._chosen:
-            return 0.0
-        axes, estimates, variances, log_posterior = self._at(_AVERAGED_WEIGHTS, point)
+    def covariance_from_weights(self, point: Evaluation) -> Floats | float:
+        return sum((each.covariance(point, self.matrix) for each in self._roughness.values() if each.chosen), 0.0)
+
+
+class _Roughness:
+    """S and its weight. `total` is the matrix of all penalties, with this one."""
+
+    def __init__(self, differences: Floats, weight: float | Literal["auto"]) -> None:
+        self.matrix, self._rank, self.chosen = differences.T @ differences, len(differences), weight == "auto"
+        self.updates_left = _MOST_UPDATES if self.chosen else 0
+        self.weight = _FIRST_WEIGHT if weight == "auto" else weight
+
+    def update(self, point: Evaluation, total: Floats) -> None:
+        """Moves the weight to the nearest peak of its posterior."""
+        try:
+            heights = self._at(self.weight * np.exp(_LOG_CHANGES), point, total).log_posterior
+        except LinAlgError:
+            return  # too far from the maximum to tell
+        self.updates_left -= 1
+        self.weight = float(np.clip(self.weight * np.exp(_nearest_peak(heights)), _LIGHTEST, _HEAVIEST))
+
+    def covariance(self, point: Evaluation, total: Floats) -> Floats:
+        """What choosing the weight adds to the estimates': E[V(k) + (theta(k) - theta)(theta(k) - theta)'] - V."""
+        axes, estimates, variances, log_posterior = self._at(_AVERAGED_WEIGHTS, point, total)
         shares = np.exp(log_posterior - log_posterior.max())
         shares /= shares.sum()
         return axes @ (np.diag(shares @ variances - 1) + (estimates.T * shares) @ estimates) @ axes.T
 
-    def _at(self, weights: Floats, point: Evaluation) -> _OtherWeights:
+    def _at(self, weights: Floats, point: Evaluation, total: Floats) -> _OtherWeights:
         """The posterior of log k is the Laplace marginal likelihood over k, as from a flat prior on the variance 1 / k.
 
         The marginal likelihood alone is nearly level from a moderate k to a straight line wherever the data are weak,
         and its peak then flattens real curves. With two differences that prior leaves no peak, so it is flat on the SD.
         """
-        sizes, axes = eigh(self._roughness, self.matrix - point.hessian, check_finite=False)
+        sizes, axes = eigh(self.matrix, total - point.hessian, check_finite=False)
         sizes, axes = sizes[-self._rank :], axes[:, -self._rank :]
         here = axes.T @ (point.gradient - point.hessian @ point.theta)
         # As in Newton's steps, curvature of the wrong sign is turned over.

@@ -1,8 +1,8 @@
 """What a user asks to fit, and how that becomes a model for one data set."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NoReturn
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from copjm.model.copulas import Copula
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
 from copjm.model.hazard.baseline import BaselineRequest, Penalty
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import CompetingSpec, ModelSpec, Spec
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
 
 
@@ -57,6 +57,15 @@ class ModelRequest:
     associations: tuple[Association, ...] = (RANDOM,)
     diagonal: bool = False
     conditional: bool = False
+    cause: str = ""
+
+    @property
+    def causes(self) -> tuple["ModelRequest", ...]:
+        return (self,)
+
+    @property
+    def only(self) -> "ModelRequest":
+        return self
 
     @property
     def penalty(self) -> Penalty:
@@ -71,4 +80,39 @@ class ModelRequest:
         if self.tau and of_tau is not None:
             tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
         baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
-        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal, self.conditional)
+        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal, self.conditional, self.cause)
+
+
+@dataclass(frozen=True)
+class CompetingRequest:
+    causes: tuple[ModelRequest, ...]
+
+    @property
+    def only(self) -> NoReturn:
+        raise TypeError("This needs one cause at a time.")
+
+    def without_copula(self) -> "CompetingRequest":
+        return CompetingRequest(tuple(each.without_copula() for each in self.causes))
+
+    def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> CompetingSpec:
+        """With knots as `knots_of` lists them."""
+        knots = ([None] * len(self.causes) if each is None else _parted(each) for each in (of_baseline, of_tau))
+        return CompetingSpec(tuple(each.spec(*own) for each, *own in zip(self.causes, *knots, strict=True)))
+
+
+Request = ModelRequest | CompetingRequest
+
+
+def joined_request(causes: Sequence[ModelRequest]) -> Request:
+    return causes[0] if len(causes) == 1 else CompetingRequest(tuple(causes))
+
+
+def knots_of(spec: Spec) -> tuple[tuple[float, ...], ...]:
+    """The baselines' and tau's, as they are stored: in one list each, with NaN between the causes."""
+    both = [each.baseline.knots for each in spec.causes], [each.tau.knots for each in spec.causes]
+    return tuple(tuple(knot for own in knots for knot in (np.nan, *own))[1:] for knots in both)
+
+
+def _parted(knots: Iterable[float]) -> list[Floats]:
+    listed = np.array([np.nan, *knots], dtype=float)
+    return [part[1:] for part in np.split(listed, np.flatnonzero(np.isnan(listed))[1:])]

@@ -7,18 +7,22 @@ import numpy as np
 from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats
 from copjm.model.covariance import inverse_root
-from copjm.model.spec import ModelSpec
+from copjm.model.parameters import Role
+from copjm.model.spec import Spec
 
 _EM_STEPS = 3
 
 
-def independence_start(scaling: Scaling, spec: ModelSpec) -> Floats:
+def independence_start(scaling: Scaling, spec: Spec) -> Floats:
     """The working theta with no association: a rough mixed model beside a rough baseline hazard."""
     matrices, (D, variance) = scaling.working, _variance_components(scaling)
     blocks = spec.blocks(matrices)
-    entry, end, event = matrices.entry_times, matrices.end, matrices.event
-    alphas = [spec.baseline.start(entry[them], end[them], event[them]) for them in matrices.in_strata()]
-    baseline = spec.baseline.transform.natural(np.concatenate(alphas))
+    alphas = [
+        cause.baseline.start(own.entry_times[them], own.end[them], own.event[them])
+        for cause, own in zip(spec.causes, matrices.causes, strict=True)
+        for them in own.in_strata()
+    ]
+    baseline = blocks[Role.BASELINE].transform.natural(np.concatenate(alphas))
     zeros = blocks.from_values(np.zeros(blocks.size))
     return blocks.theta(replace(zeros, D=D, sigma=np.sqrt(variance), baseline=baseline))
 

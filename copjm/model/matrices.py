@@ -1,9 +1,9 @@
 """One data set as arrays, and the intervals into which its visits split the follow-up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -82,6 +82,14 @@ class ModelMatrices:
     entry: Floats | None = None  # (n,) None where all enter at 0
 
     @property
+    def causes(self) -> tuple["ModelMatrices", ...]:
+        return (self,)
+
+    @property
+    def only(self) -> "ModelMatrices":
+        return self
+
+    @property
     def subjects(self) -> int:
         return len(self.end)
 
@@ -112,6 +120,33 @@ class ModelMatrices:
         return (self.entry_times[:, None] <= landmarks) & (self.end[:, None] > landmarks)
 
 
+class CompetingMatrices:
+    """Those of each cause, in which the other causes are censoring. `event` is that of any cause."""
+
+    def __init__(self, causes: Sequence[ModelMatrices]) -> None:
+        self.causes, first = tuple(causes), causes[0]
+        self.subject, self.time, self.y, self.x, self.z = first.subject, first.time, first.y, first.x, first.z
+        self.subjects, self.end, self.entry, self.entry_times = (
+            first.subjects,
+            first.end,
+            first.entry,
+            first.entry_times,
+        )
+        self.random, self.x_names, self.at_risk = first.random, first.x_names, first.at_risk
+        self.event: Flags = np.any([each.event for each in causes], axis=0)
+
+    @property
+    def only(self) -> NoReturn:
+        raise TypeError("This needs one cause at a time.")
+
+
+Matrices = ModelMatrices | CompetingMatrices
+
+
+def joined_matrices(causes: Sequence[ModelMatrices]) -> Matrices:
+    return causes[0] if len(causes) == 1 else CompetingMatrices(causes)
+
+
 class Intervals(NamedTuple):
     """Each visit's copula covers the time to the next visit, or to the end of follow-up.
 
@@ -123,7 +158,7 @@ class Intervals(NamedTuple):
     uncovered: Floats  # (n,) the time before the first visit, which has no copula
 
     @classmethod
-    def of(cls, matrices: ModelMatrices) -> "Intervals":
+    def of(cls, matrices: Matrices) -> "Intervals":
         subject, end = matrices.subject, matrices.end[matrices.subject]
         continues = subject[1:] == subject[:-1]
         stop = end.copy()
@@ -135,11 +170,16 @@ class Intervals(NamedTuple):
         return cls(stop, matrices.event[subject] & (stop == end) & (matrices.time < end), uncovered)
 
 
-def histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: Floats | None = None) -> ModelMatrices:
+def histories(matrices: Matrices, subject: Integers, until: Floats, seen: Floats | None = None) -> Matrices:
     """Copies of subjects, censored at `until`, with the measurements up to then or up to the earlier times `seen`.
 
-    The hazard's covariates keep the values that they have at `until`.
+    The hazard's covariates keep the values that they have at `until`. That may have a row for each cause.
     """
+    ends = until if until.ndim > 1 else [until] * len(matrices.causes)
+    return joined_matrices([_histories(*each, subject, seen) for each in zip(matrices.causes, ends, strict=True)])
+
+
+def _histories(matrices: ModelMatrices, until: Floats, subject: Integers, seen: Floats | None) -> ModelMatrices:
     copy, rows = rows_of(matrices.subject, subject)
     kept = matrices.time[rows] <= (until if seen is None else seen)[copy]
     stretches, own = matrices.stretches, subject
@@ -161,5 +201,5 @@ def histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: F
     )
 
 
-def events_at_a_visit(matrices: ModelMatrices) -> int:
+def events_at_a_visit(matrices: Matrices) -> int:
     return int(np.count_nonzero(matrices.event[matrices.subject] & (matrices.time == matrices.end[matrices.subject])))

@@ -1,18 +1,21 @@
 """The parameters, in named blocks, and the unconstrained vector theta that is optimised."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 from copjm.model.covariance import Covariance
 
 LOG_NO_HAZARD = -1e5  # finite, and small enough in size that a copula's terms keep their digits
+
+_Key = TypeVar("_Key")
 
 
 class Role(StrEnum):
@@ -27,11 +30,15 @@ class Role(StrEnum):
     TAU = "eta"
 
 
+OF_A_CAUSE = (Role.COVARIATE, Role.ASSOCIATION, Role.BASELINE, Role.TAU)  # competing causes share the other blocks
+
+
 class Parameter(NamedTuple):
     name: str
     role: Role
     term: str = ""  # the column of a model matrix that it multiplies
     positive: bool = False
+    cause: str = ""  # whose it is, where causes are told apart; the name then starts with it
 
 
 class Transform(NamedTuple):
@@ -46,6 +53,30 @@ IDENTITY = Transform(np.asarray, np.asarray, lambda theta: np.eye(len(theta)))
 LOG = Transform(np.exp, np.log, lambda theta: np.diag(np.exp(theta)))
 
 
+def _side_by_side(transforms: Sequence[Transform], sizes: Sequence[int]) -> Transform:
+    if len(transforms) == 1:
+        return transforms[0]
+    parts = _slices(sizes, range(len(sizes))).values()
+
+    def jacobian(theta: Floats) -> Floats:
+        slopes = np.zeros((len(theta), len(theta)))
+        for each, part in zip(transforms, parts, strict=True):
+            slopes[part, part] = each.jacobian(theta[part])
+        return slopes
+
+    def joined(functions: list[Callable[[Floats], Floats]]) -> Callable[[Floats], Floats]:
+        return lambda x: np.concatenate([each(x[part]) for each, part in zip(functions, parts, strict=True)])
+
+    natural, unconstrained = [each.natural for each in transforms], [each.unconstrained for each in transforms]
+    return Transform(joined(natural), joined(unconstrained), jacobian)
+
+
+def _slices(sizes: Sequence[int], keys: Iterable[_Key], start: int = 0) -> dict[_Key, slice]:
+    """End to end."""
+    starts = accumulate(sizes, initial=start)
+    return {key: slice(first, first + size) for key, first, size in zip(keys, starts, sizes, strict=False)}
+
+
 class ParameterBlock(NamedTuple):
     parameters: tuple[Parameter, ...]
     transform: Transform
@@ -54,7 +85,7 @@ class ParameterBlock(NamedTuple):
 
 
 class ParameterIndex(NamedTuple):
-    """Where each block starts in theta, for compiled code. The marker's coefficients start at 0."""
+    """Where one cause's part of each block starts in theta, for compiled code. The marker's starts at 0."""
 
     sigma: int
     gamma: int
@@ -82,33 +113,75 @@ class Parameters:
     baseline: Floats  # (A,) the baseline hazard's
     eta: Floats  # (L,) the coefficients of r(t)
 
+    @classmethod
+    def joined(cls, causes: Sequence["Parameters"]) -> "Parameters":
+        """The inverse of `ParameterBlocks.split`."""
+        own = {role.value: np.concatenate([getattr(each, role) for each in causes]) for role in OF_A_CAUSE}
+        return replace(causes[0], **own)  # type: ignore[arg-type]
+
 
 class ParameterBlocks:
-    """One model's parameters. `values` are on the natural scale, in the order of `parameters`."""
+    """One model's parameters. `values` are on the natural scale, in the order of `parameters`.
 
-    def __init__(self, parameters: Iterable[Parameter], baseline: Transform, covariance: Covariance) -> None:
-        given, self.covariance = list(parameters), covariance
+    Within a block, the causes follow each other. `baselines` has each one's transform, by its name.
+    """
+
+    def __init__(
+        self, parameters: Iterable[Parameter], baselines: dict[str, Transform], covariance: Covariance
+    ) -> None:
+        given, self.covariance, self._baselines, self.causes = list(parameters), covariance, baselines, tuple(baselines)
         members = {role: tuple(each for each in given if each.role is role) for role in Role}
-        cholesky = Transform(covariance.natural, covariance.unconstrained, covariance.jacobian)
-        transforms = {Role.COVARIANCE: cholesky, Role.ERROR: LOG, Role.BASELINE: baseline}
-
-        def slices(order: Sequence[Role]) -> dict[Role, slice]:
-            stops = accumulate(len(members[role]) for role in order)
-            return {role: slice(stop - len(members[role]), stop) for role, stop in zip(order, stops, strict=True)}
-
-        in_theta, in_values = slices(_THETA_ORDER), slices(list(Role))
+        in_theta, in_values = (_slices([len(members[r]) for r in order], order) for order in (_THETA_ORDER, list(Role)))
+        sizes = {role: [sum(each.cause == name for each in members[role]) for name in baselines] for role in OF_A_CAUSE}
+        self._own = {role: _slices(sizes[role], range(len(baselines)), in_theta[role].start) for role in OF_A_CAUSE}
+        transforms = {
+            Role.COVARIANCE: Transform(covariance.natural, covariance.unconstrained, covariance.jacobian),
+            Role.ERROR: LOG,
+            Role.BASELINE: _side_by_side(list(baselines.values()), sizes[Role.BASELINE]),
+        }
         self._blocks = {
             role: ParameterBlock(members[role], transforms.get(role, IDENTITY), in_theta[role], in_values[role])
             for role in Role
         }
         self.parameters = tuple(each for role in Role for each in members[role])
         self.names, self.size = tuple(each.name for each in self.parameters), len(given)
-        stops = (each.stop for each in in_theta.values())
-        self.index = ParameterIndex._make([*stops, covariance.effects, covariance.diagonal])
+        self.indices = tuple(
+            ParameterIndex._make(
+                [*(self.own(role, k).start for role in _THETA_ORDER[1:]), self.size, *astuple(covariance)]
+            )
+            for k in range(len(baselines))
+        )
+        self.index = self.indices[0]  # the first cause's parameters start their blocks
         self.log_sds = self.index.covariance + np.flatnonzero(np.equal(*covariance.in_theta))  # their places in theta
 
     def __getitem__(self, role: Role) -> ParameterBlock:
         return self._blocks[role]
+
+    def own(self, role: Role, cause: int) -> slice:
+        """Where one cause's part of a block is in theta. All of a shared block is each cause's."""
+        return self._own[role][cause] if role in OF_A_CAUSE else self[role].in_theta
+
+    def places(self, cause: int) -> Integers:
+        """In theta, of that cause's own model: the marker's parameters, and its own."""
+        return np.concatenate([np.arange(self.size)[self.own(role, cause)] for role in _THETA_ORDER])
+
+    @cached_property
+    def by_cause(self) -> tuple["ParameterBlocks", ...]:
+        """Those of each cause's own model."""
+        return tuple(
+            ParameterBlocks(
+                (each for each in self.parameters if each.cause in ("", name)), {name: own}, self.covariance
+            )
+            for name, own in self._baselines.items()
+        )
+
+    def split(self, parameters: Parameters) -> tuple[Parameters, ...]:
+        """Those of each cause's own model."""
+        if len(self.causes) == 1:
+            return (parameters,)
+        values = self.values(parameters)
+        mine = ([each.cause in ("", name) for each in self.parameters] for name in self.causes)
+        return tuple(blocks.from_values(values[kept]) for blocks, kept in zip(self.by_cause, mine, strict=True))
 
     def in_theta(self, place: int) -> Parameter:
         """The parameter at a place in theta. D's entries mix there, so for them only the role holds."""

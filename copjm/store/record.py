@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from copjm.estimation.fit import ChiSquared, Failure, Fault, Fit, Status
-from copjm.estimation.request import ModelRequest
+from copjm.estimation.fit import CauseDetails, ChiSquared, Failure, Fault, Fit, Status, Tests
+from copjm.estimation.request import ModelRequest, Request, knots_of
 from copjm.model.arrays import Floats
-from copjm.model.spec import NamedColumns
+from copjm.model.spec import NamedColumns, with_copula
 
 Record = dict[str, Any]
 
@@ -19,21 +19,36 @@ KNOTS = ("cuts", "knots")  # the keys of the baseline's, and of tau's
 
 
 def record_of(fit: Fit, times: Floats) -> Record:
-    """With r(t) at these times. A failed fit keeps the estimates at which it stopped, and has no standard errors."""
-    spec = fit.spec
-    record = criteria_of(fit) | {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
-    record |= dict(zip(KNOTS, (spec.baseline.knots, spec.tau.knots), strict=True))
+    """With r(t) at these times, for each cause that has a copula in turn.
+
+    A failed fit keeps the estimates at which it stopped, and has no standard errors.
+    """
+    record = criteria_of(fit) | dict(zip(KNOTS, knots_of(fit.spec), strict=True))
     record |= {name: getattr(fit, name) for name in ("theta", "covariance", "nodes", "passes", "cautions")}
-    if fit.baseline_penalty is not None:
-        record |= {"baseline_penalty": fit.baseline_penalty, "baseline_df": fit.baseline_df}
-    record |= {"tests": {name: test._asdict() for name, test in fit.tests.items()}}
+    if len(fit.causes) == 1:
+        record |= _of_cause(fit)
+    else:
+        own = [_of_cause(each) | {"penalty": each.penalty, "tau_df": each.tau_df} for each in fit.causes]
+        record |= {"causes": dict(zip(fit.blocks.causes, own, strict=True)), "tests": _tests(fit)}
     if np.isfinite(fit.theta).all():
         record["estimate"] = fit.estimates
     if fit.converged:
         record |= {"se": fit.standard_errors, **{name: test.statistic for name, test in fit.tests.items()}}
-        if spec.tau.size:
-            record["r"], record["r_se"] = (curve.astype(np.float32) for curve in fit.r_curve(times))
+        if curves := [fit.causes[k].r_curve(times) for k in with_copula(fit.spec)]:
+            record["r"], record["r_se"] = np.hstack(curves).astype(np.float32)
     return record
+
+
+def _of_cause(fit: Fit) -> Record:
+    spec = fit.spec.only
+    record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree, "tests": _tests(fit)}
+    if fit.baseline_penalty is not None:
+        record |= {"baseline_penalty": fit.baseline_penalty, "baseline_df": fit.baseline_df}
+    return record
+
+
+def _tests(fit: Fit) -> Record:
+    return {name: test._asdict() for name, test in fit.tests.items()}
 
 
 def criteria_of(fit: Fit) -> Record:
@@ -51,14 +66,14 @@ def outcome_of(failure: Failure | None) -> Record:
     return {"status": status.value, "cause": fault.value, "reason": reason, "parameter": parameter, "passes": 0}
 
 
-def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subjects: int) -> Fit:
+def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: int) -> Fit:
     spec, status, failure = request.spec(*(record[key] for key in KNOTS)), Status(record["status"]), None
     if status is not Status.CONVERGED:
         known = record.get("cause") in list(Fault)  # an earlier release has none, and a later one may have more
         fault = Fault(record["cause"]) if known else Fault.UNRECORDED
         failure = Failure(status, fault, str(record["reason"]), record.get("parameter"))
     blocks = spec.blocks(columns)
-    return Fit(
+    fit = Fit(
         spec=spec,
         blocks=blocks,
         subjects=subjects,
@@ -68,20 +83,28 @@ def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subje
         loglik=float(np.array(record["loglik"], dtype=float)),
         nodes=tuple(record["nodes"]),
         passes=record["passes"],
-        penalty=record["penalty"],
-        prior_sd=request.tau.prior_sd if request.tau else None,
-        tau_df=record["tau_df"],
-        baseline_penalty=record.get("baseline_penalty"),
-        baseline_df=record.get("baseline_df"),
         cautions=tuple(record["cautions"]),
-        tests={name: ChiSquared(**test) for name, test in record["tests"].items()},
+        tests=_tests_from(record),
     )
+    own = [record] if len(spec.causes) == 1 else [record["causes"][name] for name in blocks.causes]
+    return fit.with_details([_details_from(*each) for each in zip(own, request.causes, strict=True)])
+
+
+def _details_from(record: Record, request: ModelRequest) -> CauseDetails:
+    of_tau = record["penalty"], request.tau.prior_sd if request.tau else None, record["tau_df"]
+    return CauseDetails(*of_tau, record.get("baseline_penalty"), record.get("baseline_df"), _tests_from(record))
+
+
+def _tests_from(record: Record) -> Tests:
+    return {name: ChiSquared(**test) for name, test in record["tests"].items()}
 
 
 def as_json(value: Any) -> Any:
     """With lists for arrays, and null for NaN."""
     if isinstance(value, dict):
         return {key: as_json(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return list(map(as_json, value))
     if isinstance(value, np.ndarray):
         return list(map(as_json, value.tolist())) if value.ndim == 1 else list(map(as_json, value))
     return None if isinstance(value, float) and not np.isfinite(value) else value

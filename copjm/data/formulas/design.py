@@ -72,6 +72,14 @@ class Design:
             derivative=partial(in_time_alone, self._z, time, True),
         )
 
+    @property
+    def causes(self) -> tuple["Design", ...]:
+        return (self,)
+
+    @property
+    def only(self) -> "Design":
+        return self
+
     @classmethod
     def learn(cls, formulas: Formulas, cohort: Cohort, time: str) -> "Design":
         check_use_of_time(formulas, time)

@@ -31,6 +31,7 @@ class Hazard:
     def __init__(self, baseline: Baseline, associations: Sequence[Association], matrices: ModelMatrices) -> None:
         self.baseline, self.matrices, random = baseline, matrices, matrices.random
         self._z, (at_one, at_two) = _random_paths(random, tuple(associations))
+        self.intercept = np.tile(baseline.intercept, len(matrices.strata) or 1)  # through the strata
         self._x: dict[int, Path] = {}  # by association, for those that have fixed effects
         self._breaks = matrices.stretches
         if any(each.with_mean for each in associations):
@@ -60,7 +61,7 @@ class Hazard:
         return column if stratum is None else column + stratum[subject] * len(self.baseline.intercept), band
 
     def dense_a(self, subject: Integers, times: Floats) -> Floats:
-        return dense(*self.a(subject, times), len(self.baseline.intercept) * (len(self.matrices.strata) or 1))
+        return dense(*self.a(subject, times), len(self.intercept))
 
     def w(self, subject: Integers, times: Floats) -> Floats:
         """(times, s)."""

@@ -42,7 +42,6 @@ class HazardRows(NamedTuple):
     column: Integers  # (parts,) where the band of a(t) starts
     place: Integers  # in theta, of the gammas, the columns of x and of w, and then all alphas
     banded: int  # where those start
-    scored: int  # the entries of theta up to the last that has a score at the nodes
     intercept_varies: bool
     w_and_a: LaneArray  # (parts, columns + band)
     x: LaneArray  # (parts, K, columns)
@@ -77,13 +76,11 @@ class HazardRows(NamedTuple):
         if hazard.intercept_varies:
             z[:, :, 0] -= hazard.z_intercept
         slopes = hazard.z_slope[: None if hazard.closed_form else 0]
-        place, scored = _places(hazard, index)
         return cls(
             first_part=rule.first,
             column=column,
-            place=place,
+            place=_places(hazard, index),
             banded=links + len(of_x) + len(of_w),
-            scored=scored,
             intercept_varies=bool(hazard.intercept_varies),
             w_and_a=w_and_a,
             x=x,
@@ -96,8 +93,7 @@ class HazardRows(NamedTuple):
 
     def placed(self, hazard: Hazard, index: ParameterIndex) -> "HazardRows":
         """The same rows for another theta: the size of tau's basis moves the parameters that follow it."""
-        place, scored = _places(hazard, index)
-        return self._replace(place=place, scored=scored)
+        return self._replace(place=_places(hazard, index))
 
     def sizes(self, first_slot: Integers) -> HazardSizes:
         _, links, columns, _ = self.x.shape
@@ -105,10 +101,10 @@ class HazardRows(NamedTuple):
         return HazardSizes(int(slots), int(parts), links, links + columns + self.w_and_a.shape[1], len(self.place))
 
 
-def _places(hazard: Hazard, index: ParameterIndex) -> tuple[Integers, int]:
+def _places(hazard: Hazard, index: ParameterIndex) -> Integers:
     of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
-    gammas, alphas = np.arange(index.gamma, index.baseline), np.arange(index.baseline, index.eta)
-    return np.concatenate([gammas, of_x, index.beta2 + of_w, alphas]), index.size if len(of_w) else index.beta2
+    gammas, alphas = index.gamma + np.arange(len(hazard.z_slope)), index.baseline + np.arange(len(hazard.intercept))
+    return np.concatenate([gammas, of_x, index.beta2 + of_w, alphas])
 
 
 def _in_lanes(rows: Floats) -> Floats:

@@ -28,9 +28,10 @@ from copjm.model.hazard.lanes import (
     log_cumulative,
     place_of,
 )
-from copjm.model.likelihood.records import LaneModel, Work
+from copjm.model.likelihood.gaussian import marginal_residual
+from copjm.model.likelihood.records import CauseWork, LaneModel, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
-from copjm.model.parameters import ParameterIndex, Role
+from copjm.model.parameters import Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
 from copjm.model.simd.vector import DOUBLES, Vector
 
@@ -79,35 +80,36 @@ def _sum_over_nodes(
 
 
 @step
-def set_visits(block: int, theta: Floats, model: LaneModel, work: Work) -> None:
+def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork) -> None:
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 2]):
         r = every_lane(0.0)
         for i in range(len(model.place)):
             if model.predictor[i] == TAU:
                 r += theta[model.place[i]] * model.gradients[first + j, i]
-        work.visits[j, R], work.visits[j, PRESENT] = r, model.present[first + j]
+        own.visits[j, R], own.visits[j, PRESENT] = r, model.present[first + j]
+        own.residual[j] = marginal_residual(first + j, theta, model.data)
 
 
 @step
-def set_inputs(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, model: LaneModel, work: Work) -> None:
+def set_inputs(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
     """log H and the residual of every slot, for one line of nodes."""
-    first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[index.effects]), every_lane(0.0)
-    for k in range(index.baseline - index.gamma):
-        kappa += theta[index.gamma + k] * model.data.z_intercept[k]
+    first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[len(work.b)]), every_lane(0.0)
+    for k in range(len(model.data.z_intercept)):
+        kappa += theta[model.places.gamma + k] * model.data.z_intercept[k]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        log_h = log_risk + log_cumulative(first, j, theta, work.b, model.hazard, work.hazard)
-        residual = work.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
+        log_h = own.log_risk[0] + log_cumulative(first, j, theta, work.b, model.hazard, own.hazard)
+        residual = own.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
         for node in range(len(work.intercept)):
-            work.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
-            work.terms[j, node, RESIDUAL] = (residual - work.intercept[node]) * inverse_sd
+            own.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
+            own.terms[j, node, RESIDUAL] = (residual - work.intercept[node]) * inverse_sd
 
 
 @step
-def add_scores(block: int, index: ParameterIndex, model: LaneModel, work: Work) -> None:
+def add_scores(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Adds the terms and their scores to one line of nodes."""
     first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
-    inverse_sd, slopes = sqrt(work.precision[index.effects]), work.slopes
+    inverse_sd, slopes = sqrt(work.precision[len(work.b)]), own.slopes
     scores, last = work.scores, len(work.value) - 1
     # Three nodes at once, since each sum waits for its last term. Past the end, the last node is repeated.
     for a in range(0, last + 1, 3):
@@ -115,12 +117,12 @@ def add_scores(block: int, index: ParameterIndex, model: LaneModel, work: Work) 
         for j in range(start, stop):
             for k in range(3):
                 node = min(a + k, last)
-                _set_slopes(work.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
+                _set_slopes(own.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
                 if a + k <= last:
-                    work.value[node] += work.terms[j, node, VALUE]
+                    work.value[node] += own.terms[j, node, VALUE]
             for entry in range(gradient_size(first + j, model.hazard)):
                 place = place_of(entry, model.hazard.first_part[first + j], model.hazard)
-                g = work.hazard.gradients[j, entry]
+                g = own.hazard.gradients[j, entry]
                 of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
                 scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
                 scores[b, place] = of_b + slopes[j, 1, HAZARD] * g
@@ -135,25 +137,25 @@ def add_scores(block: int, index: ParameterIndex, model: LaneModel, work: Work) 
 
 
 @step
-def add_line_curvature(block: int, index: ParameterIndex, shrink: Lanes, model: LaneModel, work: Work) -> None:
+def add_line_curvature(block: int, shrink: Lanes, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradient of l, for one line of nodes. What earlier lines left is scaled by `shrink`."""
-    first, inverse_sd = model.data.first_slot[block], sqrt(work.precision[index.effects])
+    first, inverse_sd = model.data.first_slot[block], sqrt(work.precision[len(work.b)])
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        line = work.linear[j]
-        _sum_over_nodes(work.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
-        add_hessian(first, j, (line[1, 0], line[HAZARD, HAZARD], shrink), model.hazard, work.hazard, work.hessian)
+        line = own.linear[j]
+        _sum_over_nodes(own.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
+        add_hessian(first, j, (line[1, 0], line[HAZARD, HAZARD], shrink), model.hazard, own.hazard, work.hessian)
         for entry in range(gradient_size(first + j, model.hazard)):
-            g = work.hazard.gradients[j, entry]
+            g = own.hazard.gradients[j, entry]
             for u in range(1, PREDICTORS):
-                work.mixed[j, entry, u] = work.mixed[j, entry, u] * shrink + g * line[HAZARD, u]
+                own.mixed[j, entry, u] = own.mixed[j, entry, u] * shrink + g * line[HAZARD, u]
 
 
 @step
-def add_linear_curvature(block: int, model: LaneModel, work: Work) -> None:
+def add_linear_curvature(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
     first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        size, sums, gradients = gradient_size(first + j, model.hazard), work.linear[j], model.gradients[first + j]
+        size, sums, gradients = gradient_size(first + j, model.hazard), own.linear[j], model.gradients[first + j]
         for i in range(len(model.place)):
             g, place, u = gradients[i], model.place[i], model.predictor[i]
             for k in range(i, len(model.place)):
@@ -161,7 +163,7 @@ def add_linear_curvature(block: int, model: LaneModel, work: Work) -> None:
             for entry in range(size):
                 other = place_of(entry, model.hazard.first_part[first + j], model.hazard)
                 twice = 2.0 if other == place else 1.0
-                work.hessian[min(place, other), max(place, other)] += work.mixed[j, entry, u] * g * twice
-        add_part_sums(first, j, model.hazard, work.hazard, work.hessian)
+                work.hessian[min(place, other), max(place, other)] += own.mixed[j, entry, u] * g * twice
+        add_part_sums(first, j, model.hazard, own.hazard, work.hessian)
         clear(sums)
-        clear(work.mixed[j, :size])
+        clear(own.mixed[j, :size])

@@ -14,16 +14,21 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @step
+def marginal_residual(slot: int, theta: Floats, data: Data) -> Lanes:
+    residual = data.y[slot]
+    for a in range(data.x.shape[1]):
+        residual -= theta[a] * data.x[slot, a]
+    return residual
+
+
+@step
 def read_visits(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
-    """Residuals and cross-products, after which a node costs the same for any number of visits."""
+    """Cross-products, after which a node costs the same for any number of visits."""
     q, first = index.effects, data.first_slot[block]
     clear(work.zz)
     clear(work.xz)
     for slot in range(first, data.first_slot[block + 1]):
-        residual = data.y[slot]
-        for a in range(index.sigma):
-            residual -= theta[a] * data.x[slot, a]
-        work.residual[slot - first] = residual
+        residual = marginal_residual(slot, theta, data)
         for k in range(q + 1):
             factor = residual if k == q else data.z[slot, k]
             for a in range(index.sigma):
@@ -37,19 +42,25 @@ def read_visits(block: int, theta: Floats, index: ParameterIndex, data: Data, wo
 
 
 @step
-def constant_terms(block: int, theta: Floats, index: ParameterIndex, log_risk: Lanes, data: Data, work: Work) -> Lanes:
-    """The part of the log integrand that is free of b. The prior's 2 pi cancels against the quadrature rule's."""
-    total = work.zz[0, 0] * -(theta[index.sigma] + _LOG_ROOT_TWO_PI) + data.event[block] * log_risk
+def constant_terms(theta: Floats, index: ParameterIndex, total: Lanes, work: Work) -> Lanes:
+    """Adds the densities' part that is free of b. The prior's 2 pi cancels against the quadrature rule's."""
+    total += work.zz[0, 0] * -(theta[index.sigma] + _LOG_ROOT_TWO_PI)
     for k in range(index.effects):
         total -= theta[triangle_place(index, k, k)]
-    for k in range(index.eta - index.baseline):
+    return total
+
+
+@step
+def baseline_at_event(block: int, theta: Floats, index: ParameterIndex, total: Lanes, data: Data) -> Lanes:
+    """Adds one cause's."""
+    for k in range(len(data.intercept)):
         total += data.event_a[block, k] * theta[index.baseline + k]
     return total
 
 
 @step
-def start_nodes(block: int, theta: Floats, index: ParameterIndex, scored: int, data: Data, work: Work) -> None:
-    """Sets the value and the first `scored` scores of one line of nodes."""
+def start_nodes(theta: Floats, index: ParameterIndex, scored: int, work: Work) -> None:
+    """Sets the value of one line of nodes, and those of the first `scored` scores that `add_event` does not set."""
     q, b, scores = index.effects, work.b, work.scores
     precision, count = work.precision[q], work.zz[0, 0]
     total, squares = work.zz[0, q], work.zz[q, q]  # of the errors and of their squares, with an intercept of 0
@@ -76,17 +87,24 @@ def start_nodes(block: int, theta: Floats, index: ParameterIndex, scored: int, d
                 scores[node, row + other] = -scaled * b[other]
             scores[node, row + k] = innovation * scaled - 1.0
             deviance += innovation * scaled
-        value = -0.5 * deviance
-        for link in range(index.baseline - index.gamma):
-            shared = data.event_z[block, link, 0] * b[0] + beyond_intercept(data.event_z[block, link], b)
-            scores[node, index.gamma + link], value = shared, value + theta[index.gamma + link] * shared
-        work.value[node] = value
-        for k in range(index.eta - index.baseline):
-            scores[node, index.baseline + k] = data.event_a[block, k]
+        work.value[node] = -0.5 * deviance
         for place in range(index.eta, index.covariance):
             scores[node, place] = every_lane(0.0)
         for place in range(index.beta2, scored):
             scores[node, place] = every_lane(0.0)
+
+
+@step
+def add_event(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
+    """One cause's log hazard at the event, for one line of nodes."""
+    for link in range(len(data.z_intercept)):
+        first, others = data.event_z[block, link, 0], beyond_intercept(data.event_z[block, link], work.b)
+        for node in range(len(work.scores)):
+            work.scores[node, index.gamma + link] = shared = first * work.intercept[node] + others
+            work.value[node] += theta[index.gamma + link] * shared
+    for k in range(len(data.intercept)):
+        for node in range(len(work.scores)):
+            work.scores[node, index.baseline + k] = data.event_a[block, k]
 
 
 @step

@@ -3,14 +3,18 @@
 With the nodes held still, the score is the posterior mean of the complete-data score, and the Hessian is the mean of
 the complete-data Hessian plus the variance of that score (Louis 1982). Nodes are visited a line at a time, along the
 intercept's axis. Sums are kept relative to the largest integrand so far, and shrink when a larger one comes.
+Given b and the measurements, competing causes are independent, so each adds its own terms to the log integrand.
 """
+
+from typing import Any
 
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import kernel, step
 from copjm.model.hazard.lanes import set_parts
 from copjm.model.likelihood import chain, gaussian, subject_terms
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
-from copjm.model.likelihood.records import LaneModel, Nodes, Output, Work
+from copjm.model.likelihood.packing import unpacked
+from copjm.model.likelihood.records import CauseWork, LaneModel, Nodes, Output, Work
 from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
@@ -94,17 +98,42 @@ def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output,
             totals[block, row, column] = totals[block, column, row] = lane_sum(weight * work.hessian[row, column])
 
 
+@step
+def _cause(k: int, models: Any, spaces: Any) -> tuple[LaneModel, CauseWork]:
+    return as_lanes(unpacked(models[0][k], models[1])), as_lanes(unpacked(spaces[0][k], spaces[1]))
+
+
+@step
+def _start_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> Lanes:
+    """What is free of b. Returns the constant part of the log hazard at the event."""
+    data, stop = model.data, model.bounds[block, 2]
+    own.log_risk[0] = subject_terms.value(block, theta, model.places, data.constant, data.shift, work)
+    set_parts(data.first_slot[block], stop, theta, model.hazard, own.hazard)
+    chain.set_visits(block, theta, model, own)
+    fill_links(model.family, model.df, model.tables, own.visits, own.terms, 1, stop)
+    return data.event[block] * own.log_risk[0]
+
+
+@step
+def _add_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
+    """Its terms and their scores, for one line of nodes."""
+    start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
+    gaussian.add_event(block, theta, model.places, model.data, work)
+    chain.set_inputs(block, theta, model, own, work)
+    fill_terms(model.family, model.df, model.tables, own.visits, own.terms, (start, 1, events, stop))
+    chain.add_scores(block, model, own, work)
+
+
 @kernel
 def loglik_kernel(
     blocks: Integers,
     theta: Floats,
-    index: ParameterIndex,
-    family: int,
-    df: float,
+    scored: int,
     lines: Floats,
     axis: Floats,
     follow: bool,
-    model_arrays: LaneModel,
+    models: tuple[Integers, LaneModel],
+    spaces: tuple[Integers, CauseWork],
     work_arrays: Work,
     node_arrays: Nodes,
     output_arrays: Output,
@@ -112,22 +141,21 @@ def loglik_kernel(
 ) -> None:
     """Evaluates some blocks. With `follow` the nodes are placed from their anchors; else they stay put.
 
-    `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has each
-    line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
+    `models` and `spaces` are packed, with a row for each cause. The first `scored` entries of theta have scores at the
+    nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has
+    each line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
     bordered by its gradient, with its log-likelihood in the corner.
     """
-    model, nodes, work = as_lanes(model_arrays), as_lanes(node_arrays), as_lanes(work_arrays)
-    data, output, scored, m = model.data, as_lanes(output_arrays), model.hazard.scored, len(work.intercept)
+    first, nodes, work = as_lanes(models[1]), as_lanes(node_arrays), as_lanes(work_arrays)
+    index, output, causes, m = first.places, as_lanes(output_arrays), len(models[0]), len(work.intercept)
     for position in range(len(blocks)):
-        block = blocks[position]
-        start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
-        log_risk = subject_terms.value(block, theta, index, data.constant, data.shift, work)
-        gaussian.read_visits(block, theta, index, data, work)
+        block, constant, at_event = blocks[position], every_lane(0.0), every_lane(0.0)
+        gaussian.read_visits(block, theta, index, first.data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)
-        set_parts(data.first_slot[block], stop, theta, model.hazard, work.hazard)
-        chain.set_visits(block, theta, model, work)
-        fill_links(family, df, model.tables, work.visits, work.terms, 1, stop)
+        for k in range(causes):
+            model, own = _cause(k, models, spaces)
+            constant += _start_cause(block, theta, model, own, work)
         clear(work.moments)
         clear(work.gradient)
         clear(work.hessian)
@@ -137,22 +165,29 @@ def loglik_kernel(
         for run in range(len(lines) * runs):
             line, along = lines[run // runs], axis[run % runs * m : run % runs * m + m]
             _set_line(nodes.placed[block], line, along, work)
-            gaussian.start_nodes(block, theta, index, scored, data, work)
-            chain.set_inputs(block, theta, index, log_risk, model, work)
-            fill_terms(family, df, model.tables, work.visits, work.terms, (start, 1, events, stop))
-            chain.add_scores(block, index, model, work)
+            gaussian.start_nodes(theta, index, scored, work)
+            for k in range(causes):
+                model, own = _cause(k, models, spaces)
+                _add_cause(block, theta, model, own, work)
             top, shrink = _weigh(top, line, along, work)
             _add_score_moments(scored, shrink, work)
-            chain.add_line_curvature(block, index, shrink, model, work)
+            for k in range(causes):
+                model, own = _cause(k, models, spaces)
+                chain.add_line_curvature(block, shrink, model, own, work)
 
-        chain.add_linear_curvature(block, model, work)
+        for k in range(causes):
+            model, own = _cause(k, models, spaces)
+            chain.add_linear_curvature(block, model, own, work)
         _normalise(index, scored, work)
         adapt_nodes(block, nodes, work, output)
-        gaussian.add_gaussian_curvature(block, index, data, work, output)
-        subject_terms.add_constant(block, index, data, work)
-        at_event = subject_terms.add_at_event(block, theta, index, data, work)
+        gaussian.add_gaussian_curvature(block, index, first.data, work, output)
+        constant = gaussian.constant_terms(theta, index, constant, work)
+        for k in range(causes):
+            model, _ = _cause(k, models, spaces)
+            subject_terms.add_constant(block, theta, model.places, model.data, work)
+            at_event += subject_terms.add_at_event(block, theta, model.places, model.data, work)
+            constant = gaussian.baseline_at_event(block, theta, model.places, constant, model.data)
         volume = work.moments[index.effects, index.effects]
         for k in range(index.effects):
             volume *= nodes.placed[block, k, k]
-        loglik = top + log(volume) + at_event + gaussian.constant_terms(block, theta, index, log_risk, data, work)
-        _store(block, loglik, model.weight[block], work, output, totals)
+        _store(block, top + log(volume) + at_event + constant, first.weight[block], work, output, totals)

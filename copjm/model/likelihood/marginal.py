@@ -14,12 +14,13 @@ from copjm.model.hazard.lanes import HazardSizes, HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.packing import Packed
 from copjm.model.likelihood.quadrature import product_rule
-from copjm.model.likelihood.records import Nodes, Output, Work
+from copjm.model.likelihood.records import CauseWork, Nodes, Output, Work
 from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
 from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import lane_zeros
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import Spec
 
 _MOST_SETTLING_PASSES = 20
 _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
@@ -46,17 +47,17 @@ class Evaluation:
 
     @property
     def subject_logliks(self) -> Floats:
-        return self._layout.contributions(self.lanes.loglik)
+        return self._layout.lanes.contributions(self.lanes.loglik)
 
     @property
     def subject_scores(self) -> Floats:
         """(n, P)."""
-        return self._layout.contributions(self.lanes.scores)
+        return self._layout.lanes.contributions(self.lanes.scores)
 
     @property
     def posterior(self) -> tuple[Floats, Floats]:
         """The mean (n, q) and covariance (n, q, q) of each subject's random effects."""
-        moments = self._layout.by_subject(self.lanes.posterior)
+        moments = self._layout.lanes.by_subject(self.lanes.posterior)
         return moments[:, :, -1], moments[:, :, :-1]
 
 
@@ -70,7 +71,7 @@ class Likelihood:
     def __init__(
         self,
         layout: LaneLayout,
-        spec: ModelSpec,
+        spec: Spec,
         weights: Floats | None = None,
         threads: int = 1,
         even_from: float = np.inf,
@@ -78,15 +79,19 @@ class Likelihood:
     ) -> None:
         self.spec, self.blocks = spec, spec.blocks(layout.matrices)
         self._layout, self._even_from = layout, even_from
-        self._model = layout.model(spec, np.ones(layout.matrices.subjects) if weights is None else weights, halvings)
-        self._threads = max(min(threads, layout.blocks // _BLOCKS_A_THREAD), 1)
-        self._sizes = self._model.hazard.sizes(layout.data.first_slot)
+        models = layout.models(spec, np.ones(layout.matrices.subjects) if weights is None else weights, halvings)
+        self._models, self._threads = Packed(models), max(min(threads, layout.lanes.blocks // _BLOCKS_A_THREAD), 1)
+        self._sizes = tuple(each.hazard.sizes(each.data.first_slot) for each in models)
+        self._node_by_node = any(each.hazard.intercept_varies for each in models)
+        # Covariates that never change need no scores at the nodes, and they come last in theta.
+        changing = any(each.w_varies.any() for each in layout.matrices.causes)
+        self._scored = self.blocks.size if changing else self.blocks.index.beta2
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
     ) -> Evaluation:
         """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
-        q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.blocks
+        q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.lanes.blocks
         anchor, placed, adapted, posterior = lane_zeros(4, blocks, q, q + 1)
         if after is None:
             anchor += np.eye(q, q + 1)[:, :, None]
@@ -108,21 +113,26 @@ class Likelihood:
             point.theta, nodes, nodes * (nodes != point.nodes), (positions, output, point.totals.copy()), True
         )
 
-    def r_range(self, theta: Floats) -> tuple[float, float]:
-        """The lowest and highest of r(t) at a visit, and 0."""
-        r = theta[self.blocks[Role.TAU].in_theta] @ self._layout.tau_functions(self.spec.tau)[1]
+    def r_range(self, theta: Floats, cause: int) -> tuple[float, float]:
+        """The lowest and highest of a cause's r(t) at a visit, and 0."""
+        functions = self._layout.causes[cause].tau_functions(self.spec.causes[cause].tau)[1]
+        r = theta[self.blocks.own(Role.TAU, cause)] @ functions
         return float(r.min(initial=0)), float(r.max(initial=0))
+
+    def steepest(self, theta: Floats) -> float:
+        """The largest |r(t)| of any cause at a visit."""
+        return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
 
     def _pass(self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        index, copula = self.blocks.index, (self.spec.copula.code, self.spec.copula.df_or_nan)
+        index, models = self.blocks.index, self._models.arguments
 
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
                 blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
                 rule = product_rule(count, index.effects, count >= self._even_from)
-                work = _work(get_ident(), index, self._sizes, 1 if self._model.hazard.intercept_varies else count)
-                loglik_kernel(blocks, theta, index, *copula, *rule, follow, self._model, work, *results)
+                spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
+                loglik_kernel(blocks, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
 
         others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
         run(0)
@@ -144,20 +154,16 @@ class Likelihood:
 
 
 @lru_cache(maxsize=32)
-def _work(_thread: int, index: ParameterIndex, sizes: HazardSizes, m: int) -> Work:
+def _work(
+    _thread: int, index: ParameterIndex, sizes: tuple[HazardSizes, ...], m: int
+) -> tuple[Packed[CauseWork], Work]:
     """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
-    q, size, slots = index.effects, index.size, sizes.slots
-    return Work(
-        hazard=HazardWork.of(sizes),
-        residual=lane_zeros(slots),
+    q, size = index.effects, index.size
+    return Packed([_cause_work(each, m) for each in sizes]), Work(
         zz=lane_zeros(q + 1, q + 1),
         xz=lane_zeros(index.sigma, q + 1),
         precision=lane_zeros(q + 1),
         b=lane_zeros(q),
-        visits=lane_zeros(slots, VISIT_FIELDS),
-        slopes=lane_zeros(slots, 3, PREDICTORS),
-        linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
-        mixed=lane_zeros(slots, sizes.entries, PREDICTORS),
         moments=lane_zeros(q + 1, q + 1),
         square=lane_zeros(q, q),
         affine=lane_zeros(q, q + 1),
@@ -169,6 +175,19 @@ def _work(_thread: int, index: ParameterIndex, sizes: HazardSizes, m: int) -> Wo
         value=lane_zeros(m),
         scores=lane_zeros(m, size),
         weighted=lane_zeros(m),
+    )
+
+
+def _cause_work(sizes: HazardSizes, m: int) -> CauseWork:
+    slots = sizes.slots
+    return CauseWork(
+        hazard=HazardWork.of(sizes),
+        log_risk=lane_zeros(1),
+        residual=lane_zeros(slots),
+        visits=lane_zeros(slots, VISIT_FIELDS),
+        slopes=lane_zeros(slots, 3, PREDICTORS),
+        linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
+        mixed=lane_zeros(slots, sizes.entries, PREDICTORS),
         terms=lane_zeros(slots, m, TERM_FIELDS),
     )
 

@@ -1,13 +1,15 @@
 """The arrays that the likelihood kernel reads and writes. Every float array has a last axis of lanes, not shown.
 
 A block is `LANES` subjects. Its slots hold their visits side by side: slot 0 has no visit and covers the time that
-has no copula, and an interval that ends in the event goes in the last slot.
+has no copula, and an interval that ends in the event goes in the last slot. Competing causes share the blocks,
+and each has its own slots.
 """
 
 from typing import NamedTuple
 
 from copjm.model.arrays import Integers
 from copjm.model.hazard.lanes import HazardRows, HazardWork
+from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray
 
 
@@ -35,8 +37,11 @@ class Data(NamedTuple):
 
 
 class LaneModel(NamedTuple):
-    """One model of a data set. F parameters enter the linear predictors of chain.py."""
+    """One cause's model of a data set. F parameters enter the linear predictors of chain.py."""
 
+    places: ParameterIndex
+    family: int  # the copula's code
+    df: float
     data: Data
     hazard: HazardRows
     bounds: Integers  # (blocks, 3) slots within the block: the first that covers time, the event slot, and the end
@@ -65,16 +70,10 @@ class Output(NamedTuple):
 class Work(NamedTuple):
     """Scratch space for one block. `m` counts the nodes that are taken at once along the intercept's axis."""
 
-    hazard: HazardWork
-    residual: LaneArray  # (slots,) y less the fixed effects
     zz: LaneArray  # (q + 1, q + 1) cross-products of z and the residual
     xz: LaneArray  # (p, q + 1)
     precision: LaneArray  # (q + 1,) of each entry of T b, and of the error
     b: LaneArray  # (q,)
-    visits: LaneArray  # (slots, VISIT_FIELDS)
-    slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
-    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
-    mixed: LaneArray  # (slots, entries, PREDICTORS) those in l and a linear predictor, times the gradient of l
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
     square: LaneArray  # (q, q)
     affine: LaneArray  # (q, q + 1)
@@ -86,4 +85,16 @@ class Work(NamedTuple):
     value: LaneArray  # (m,) a node's log integrand, and later its weight
     scores: LaneArray  # (m, P)
     weighted: LaneArray  # (m,)
+
+
+class CauseWork(NamedTuple):
+    """The scratch space that each cause has to itself."""
+
+    hazard: HazardWork
+    log_risk: LaneArray  # (1,) the part of the log hazard that never changes
+    residual: LaneArray  # (slots,) y less the fixed effects
+    visits: LaneArray  # (slots, VISIT_FIELDS)
+    slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
+    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
+    mixed: LaneArray  # (slots, entries, PREDICTORS) those in l and a linear predictor, times the gradient of l
     terms: LaneArray  # (slots, m, TERM_FIELDS)

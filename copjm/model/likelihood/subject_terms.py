@@ -36,8 +36,10 @@ def value(block: int, theta: Floats, index: ParameterIndex, rows: SubjectRows, s
 
 
 @step
-def add_constant(block: int, index: ParameterIndex, data: Data, work: Work) -> None:
-    """After `value` of the constant rows."""
+def add_constant(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
+    """One cause's. Its rho is free of the other causes' alphas, so the causes can be added in turn."""
+    value(block, theta, index, data.constant, data.shift, work)
+    links, covariates = data.constant.x.shape[1], data.constant.w.shape[1]
     hessian, along, jacobian = work.hessian, work.along, work.jacobian
     slope = bend = every_lane(0.0)
     for row in range(index.size):
@@ -51,7 +53,8 @@ def add_constant(block: int, index: ParameterIndex, data: Data, work: Work) -> N
     for row in range(index.size):
         along[row] += 0.5 * bend * jacobian[row]
     for place in range(index.size):
-        if place >= index.beta2 or (place < index.baseline and data.constant.x.shape[1] > 0):
+        of_mean = links > 0 and (place < index.sigma or index.gamma <= place < index.gamma + links)
+        if of_mean or index.beta2 <= place < index.beta2 + covariates:
             for row in range(place + 1):
                 hessian[row, place] += along[row] * jacobian[place]
             for column in range(place, index.size):
