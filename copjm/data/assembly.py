@@ -21,7 +21,7 @@ from copjm.data.settings import DataSettings
 from copjm.data.sources import Source, open_sources
 from copjm.data.subjects import Subjects
 from copjm.data.visits import VisitRows
-from copjm.model.arrays import Flags, Floats
+from copjm.model.arrays import Floats
 from copjm.wording import counted, listed, quoted
 
 
@@ -86,7 +86,7 @@ def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitti
     problems.raise_errors()
     if len(rows) < len(order):
         problems.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
-    _check_enough(subjects, len(rows), follow_up.event[kept], fitting)
+    _check_enough(subjects, len(rows), follow_up, fitting)
     position = np.cumsum(kept) - 1
     subject, time = position[visits.subject[rows]], visits.time[rows]
     if unmeasured := int(kept.sum()) - len(np.unique(subject)):
@@ -94,6 +94,9 @@ def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitti
         problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
     if fitting:
         problems.note(follow_up.note(kept))
+    if follow_up.causes:
+        for note in follow_up.censoring_notes(kept & np.isfinite(follow_up.end)):
+            problems.note(note)
     entry = entry_times(subjects, follow_up.entry[kept], subject, time, fitting)
 
     changing = records.columns if records else {}
@@ -109,19 +112,27 @@ def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitti
     at_visits, per_subject = {subjects.settings.time: time, **columns(varying)}, columns(baseline)
     ids, end, event = subjects.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
     notes, warnings = tuple(problems.notes), tuple(problems.warnings)
-    return Cohort(
+    cohort = Cohort(
         ids, subject, time, end, event, at_visits, per_subject, notes, warnings, covariates.logical, entry, history
     )
+    return replace(cohort, causes=follow_up.causes, cause=follow_up.cause[kept]) if follow_up.causes else cohort
 
 
-def _check_enough(subjects: Subjects, visits: int, event: Flags, fitting: bool) -> None:
+def _check_enough(subjects: Subjects, visits: int, follow_up: FollowUp, fitting: bool) -> None:
     request = subjects.sources.visits.table.request
     why = "".join(f" {note}" for note in subjects.problems.exclusions)
     if not subjects.kept.any():
         request.problem(f"no subject is left.{why}")
     elif fitting and not visits:
         request.problem(f"no measurement is left.{why}")
-    elif fitting and not event.any():
+    elif fitting and follow_up.causes:
+        for number, name in enumerate(follow_up.causes, 1):
+            if number not in follow_up.cause[subjects.kept]:
+                request.problem(
+                    f"the cause {quoted(name)} never occurs among the subjects who are kept; remove it from "
+                    f"`data.causes`, or keep those who have it.{why}"
+                )
+    elif fitting and not follow_up.event[subjects.kept].any():
         request.problem(f"no subject has the event; check `data.status` and `data.events`.{why}")
     subjects.problems.raise_errors()
 

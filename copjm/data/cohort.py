@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from copjm.data.causes import CENSORED
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers, rows_of
 from copjm.model.paths import Stretches
@@ -136,7 +137,10 @@ class Cohort:
     def frame(
         self, id: str = "id", end: str = "end", status: str = "status", entry: str = "entry", time: str = "time"
     ) -> "pd.DataFrame":
-        """The long table, with these names for its own columns. `time` is the visits' column of times."""
+        """The long table, with these names for its own columns. `time` is the visits' column of times.
+
+        The status is 0 or 1. With causes it is the cause's name, or `censored`.
+        """
         import pandas as pd
 
         subject, visit = self.table_rows()
@@ -150,6 +154,7 @@ class Cohort:
                 return pd.Series(pd.Categorical.from_codes(column.codes, list(column.levels)))
             return pd.Series(column)
 
+        cause = None if self.cause is None else Factor(self.cause, (CENSORED, *self.causes))
         at_visits = {name: series(column).reindex(visit).array for name, column in self.visits.items()}
         if (history := self.history) and time in at_visits:  # a record needs its time, even without a visit
             at_visits[time][visit < 0] = history.time[np.searchsorted(history.subject, subject[visit < 0])]
@@ -160,6 +165,6 @@ class Cohort:
                 **{name: series(column) for name, column in covariates.items()},
                 **entries,
                 end: self.end[subject],
-                status: self.event[subject].astype(np.int64),
+                status: self.event[subject].astype(np.int64) if cause is None else series(cause[subject]),
             }
         )

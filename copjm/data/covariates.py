@@ -11,7 +11,8 @@ from copjm.data.formulas.transforms import MAX_LEVELS
 from copjm.data.numbers import LOOKS_NUMERIC, parse_numbers
 from copjm.data.numeric_columns import read_numbers
 from copjm.data.sources import Rows
-from copjm.data.text_column import TextColumn, spelling_key
+from copjm.data.spelling import spelling_key
+from copjm.data.text_column import TextColumn
 from copjm.wording import listed, quoted
 
 

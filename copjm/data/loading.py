@@ -42,7 +42,7 @@ def load_new_subjects(
     source: "str | os.PathLike[str] | pd.DataFrame",
     subjects: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> Cohort:
-    """Subjects to predict for. Where follow-up is not given, `end` is infinite and `event` is false."""
+    """Subjects to predict for. Where follow-up is not given, `end` is infinite, `event` is false and `cause` is 0."""
     from copjm.data.assembly import assemble
 
     needs = Needs.of([design.formulas for design in designs], settings)

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from copjm.data.causes import check_cause_names, check_cause_values
+
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 TimeKey = Literal["time", "end", "origin", "entry", "start"]
 SECONDS_IN_DAY = 86_400
@@ -217,8 +219,26 @@ class DataSettings(FileFormat):
                 raise ValueError(f"cannot be {unit!r}. The units are {', '.join(get_args(Unit))}")
         return given
 
+    @field_validator("causes", mode="before")
+    @classmethod
+    def _named(cls, given: object) -> object:
+        if isinstance(given, str | int | float | list | tuple):
+            raise ValueError("must give each cause a name and its status values, such as {death: [1], transplant: [2]}")
+        return given
+
+    @field_validator("causes")
+    @classmethod
+    def _distinct_causes(cls, causes: dict[str, tuple[str, ...]] | None) -> dict[str, tuple[str, ...]] | None:
+        check_cause_names(causes or ())
+        check_cause_values(causes or {})
+        return causes
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.events and self.causes:
+            raise ValueError(
+                "`events` pools the causes and `causes` tells them apart; remove one, or set it to null if inherited"
+            )
         if self.recorded_in and not self.unit:
             raise ValueError("`recorded_in` needs `unit`, the unit to convert the times to")
         self._check_intervals()

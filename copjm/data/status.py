@@ -1,14 +1,18 @@
 """Reads how follow-up ended."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from copjm.data.causes import in_two_causes
 from copjm.data.fields import Field
+from copjm.data.settings import DataSettings
 from copjm.data.sources import Rows
+from copjm.data.spelling import spelling_key
 from copjm.data.table import SourceTable
-from copjm.data.text_column import name_words, spelling_key
-from copjm.model.arrays import Flags
+from copjm.data.text_column import name_words
+from copjm.model.arrays import Integers
 from copjm.wording import as_yaml, listed, nearest, quoted
 
 _EVENT, _CENSORED = ("1", "true", "t"), ("0", "false", "f")
@@ -16,39 +20,83 @@ _EVENT, _CENSORED = ("1", "true", "t"), ("0", "false", "f")
 CDISC_CENSORING = re.compile(r"cnsr")
 CENSORING_FLAG = re.compile(r"(?<!un)(?<!li)(?<!not )(?<!non )[cz]ens(?!us)")
 SURVIVAL_FLAG = re.compile(r"(?<!not )alive|living|surviv(ed|or|ing)|\b(event|disease)?free\b|\bno event|\blost\b")
+_CAUSES_ADVICE = "For competing risks, list each cause's values in `data.causes` instead."
+_CDISC_ADVICE = "In CDISC, every positive value is censoring: `data.events: [0]`."
 
 
-def read_status(name: str, home: Rows, events: tuple[str, ...] | None, fitting: bool) -> tuple[Field, Flags]:
-    """The status as a factor, and which of its levels are the event."""
+def read_status(home: Rows, settings: DataSettings, fitting: bool) -> tuple[Field, Integers]:
+    """The status as a factor, and each level's cause: 0 for censoring, and 1 for the event where there is one kind."""
+    name, events, causes = settings.status, settings.events, settings.causes
     table, cells = home.table, home.table.column(name)
     table.check_labels(name)
-    is_event = cells.positions_in(events or _EVENT) >= 0
-    present = is_event | ~table.missing(name, numeric=cells.matching("[0-9.]+").any().item())
-    keys = [spelling_key(word) for word in cells.words]
+    cause = _causes_of(table, name, causes) if causes else (cells.positions_in(events or _EVENT) >= 0).astype(np.int64)
+    present = (cause > 0) | ~table.missing(name, numeric=cells.matching("[0-9.]+").any().item())
+    # The codes of two causes may share a label.
+    keys = [(spelling_key(word), each if causes else 0) for word, each in zip(cells.words, cause, strict=True)]
     spelt = {keys[k]: k for k in sorted(np.flatnonzero(present), key=lambda k: cells.words[k])}
     position = {key: k for k, key in enumerate(spelt)}
     levels = tuple(cells.words[k] for k in spelt.values())
-    values = listed(levels, quoted, most=20)
-    if events is None and (present & (cells.positions_in(_EVENT + _CENSORED) < 0)).any():
-        table.request.problem(
-            f"'{name}' has the values {values}. List those that count as the event in `data.events`; the others "
-            "are censoring."
-        )
-        return Field.absent(name, home), np.zeros(0, dtype=bool)
-    if fitting and events is None and not _one_can_be_the_event(table, name):
-        return Field.absent(name, home), np.zeros(0, dtype=bool)
-    if fitting and events is not None:
-        found = set(cells.positions_in(events).tolist())
-        censoring = [cells.words[k] for k in spelt.values() if not is_event[k]]
-        for value in (value for k, value in enumerate(events) if k not in found):
-            # A misspelt event would be censored without a word, so it must be plain that none is.
-            if not is_event.any() or len(censoring) > 1 or nearest(value, censoring, 0.7):
-                table.request.problem(f"`data.events` lists {quoted(value)}, but '{name}' has the values {values}.")
+    has_values = f"'{name}' has the values {listed(levels, quoted, most=20)}"
+    unread = Field.absent(name, home), np.zeros(0, dtype=np.int64)
+    if not (events or causes):
+        if (present & (cells.positions_in(_EVENT + _CENSORED) < 0)).any():
+            advice = _CDISC_ADVICE if CDISC_CENSORING.search(name_words(name)) else _CAUSES_ADVICE
+            table.request.problem(
+                f"{has_values}. List those that count as the event in `data.events`; the others are censoring. {advice}"
+            )
+            return unread
+        if fitting and not _one_can_be_the_event(table, name):
+            return unread
+    elif fitting:
+        censoring = [cells.words[k] for k in spelt.values() if not cause[k]]
+        if events:
+            _check_spelling(table, name, "events", events, censoring, has_values)
+        for number, (each, values) in enumerate((causes or {}).items(), 1):
+            if (cause == number).any():
+                _check_spelling(table, name, f"causes.{each}", _distinct(values), censoring, has_values)
             else:
-                table.request.note(f"no subject has the status {quoted(value)}, which `events` lists.")
+                among = " in the rows that the filters keep" if settings.where or settings.subjects_where else ""
+                table.request.problem(
+                    f"the cause {quoted(each)} never occurs: `data.causes` lists {listed(values, quoted)} for it, but "
+                    f"{has_values}{among}. Correct that, or remove the cause."
+                )
     codes = np.array([position[key] if there else np.nan for key, there in zip(keys, present, strict=True)])
     field = Field(name, home, codes[cells.codes], np.zeros(len(cells.codes), dtype=bool), levels)
-    return field, is_event[list(spelt.values())]
+    return field, cause[list(spelt.values())]
+
+
+def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]]) -> Integers:
+    """For each distinct text of the column, its cause counted from 1, or 0."""
+    cells = table.column(name)
+    cause, claimed = np.zeros(len(cells.words), dtype=np.int64), dict[int, tuple[str, str]]()
+    for number, (each, values) in enumerate(causes.items(), 1):
+        positions = cells.positions_in(values := _distinct(values))
+        for text in np.flatnonzero(positions >= 0).tolist():
+            first, spelt = claimed.setdefault(text, (each, values[positions[text]]))
+            if first != each:  # one lists the label, and the other its code
+                table.request.problem(
+                    f"in `data.causes`, {in_two_causes(first, spelt, each, values[positions[text]])}."
+                )
+                table.request.problems.raise_errors()
+            cause[text] = number
+    return cause
+
+
+def _distinct(values: Sequence[str]) -> list[str]:
+    """One spelling of each, which then matches all the others."""
+    return list({spelling_key(value): value for value in values}.values())
+
+
+def _check_spelling(
+    table: SourceTable, name: str, key: str, values: Sequence[str], censoring: Sequence[str], has_values: str
+) -> None:
+    """A misspelt value would be censored without a word, so it must be plain that none is."""
+    found = set(table.column(name).positions_in(values).tolist()) - {-1}
+    for value in (value for k, value in enumerate(values) if k not in found):
+        if not found or len(censoring) > 1 or nearest(value, censoring, 0.7):
+            table.request.problem(f"`data.{key}` lists {quoted(value)}, but {has_values}.")
+        else:
+            table.request.note(f"no subject has the status {quoted(value)}, which `{key}` lists.")
 
 
 def _one_can_be_the_event(table: SourceTable, name: str) -> bool:

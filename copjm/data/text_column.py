@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from copjm.data.spelling import PLAIN_NUMBER, spelling_key
 from copjm.model.arrays import Flags, Integers
 
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
@@ -17,8 +18,6 @@ MISSING = ("na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#n
 # Among categories these may be meant: a therapy of "none", a receptor that is "-".
 MISSING_NUMBERS = (*MISSING, "none", "missing", "-", "--", "–", "—", "?")
 NEVER_CALCULATED = "#UNCALCULATED!"  # stands for a workbook's formula that has no stored result
-
-_PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})([.,][0-9]+)?(e[+-]?[0-9]{1,2})?")
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class TextColumn:
         """For each distinct text, whether it is blank or one of these spellings."""
         folded = ["", *(spelling.strip().lower() for spelling in spellings)]
         found = _flags(pc.is_in(pc.utf8_lower(self.texts), pa.array(folded)))
-        for number in filter(_PLAIN_NUMBER.fullmatch, folded):  # -99 stands for -99.0 too
+        for number in filter(PLAIN_NUMBER.fullmatch, folded):  # -99 stands for -99.0 too
             found |= self.matching(re.escape(number) + ("0+" if "." in number else "[.,]0+"))
         return found
 
@@ -109,12 +108,6 @@ class TextColumn:
 def matching(texts: pa.Array, pattern: str) -> Flags:
     """Whether the pattern matches each text from end to end."""
     return _flags(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
-
-
-def spelling_key(text: str) -> str:
-    """Equal for spellings of one value: `Dead` and `dead.`, or `1` and `1.0`, but not `007` and `7`."""
-    folded = " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
-    return repr(float(folded.replace(",", "."))) if _PLAIN_NUMBER.fullmatch(folded) else folded
 
 
 def name_key(name: str) -> str:

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from copjm.data.numbers import plain_number
 from copjm.data.settings import DataSettings
+from copjm.data.spelling import spelling_key
 from copjm.data.table import SourceTable
-from copjm.data.text_column import TextColumn, name_words, spelling_key
+from copjm.data.text_column import TextColumn, name_words
 from copjm.wording import as_yaml, counted
 
 _NUMBER = re.compile(plain_number("."))

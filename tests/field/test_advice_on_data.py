@@ -36,6 +36,7 @@ STOPS = YEARS.groupby("id").time.shift(-1)
 INTERVALS = YEARS.rename(columns={"time": "start"}).assign(
     end=STOPS.fillna(YEARS.end), status=YEARS.status * STOPS.isna()
 )
+TWO_CAUSES, CAUSES = YEARS.assign(status=YEARS.status * (1 + YEARS.id % 2)), {"data.causes": {"a": [1], "b": [2]}}
 START_STOP = {"data.start": "start", "data.stop": "end"}
 COPIED = INTERVALS.assign(bili=INTERVALS.bili.mask(INTERVALS.groupby("id").cumcount() % 3 == 2).ffill())
 
@@ -129,6 +130,12 @@ ADVICE = [
     ),
     # Status
     (YEARS.assign(status=YEARS.status + 1), {}, "in `data.events`", {"data.events": [2]}),
+    (YEARS.assign(cnsr=(1 - YEARS.status) * (1 + YEARS.id % 2)), {"data.status": "cnsr"}, "every positive", SPELT),
+    (TWO_CAUSES, {}, "in `data.causes` instead", CAUSES),
+    (TWO_CAUSES, CAUSES | {"data.events": [1, 2]}, "remove one", {"data.events": None}),
+    (TWO_CAUSES, {"data.causes": {"a": [1], "b": [1, 2]}}, "keep it in one", CAUSES),
+    (TWO_CAUSES, {"data.causes": {"a": [1], "long": [2]}}, "rename it", CAUSES),
+    (TWO_CAUSES, {"data.causes": {"a": [1], "b": [2], "c": [3]}}, "or remove the cause", CAUSES),
     (YEARS.assign(status=0), {}, "check `data.status`", MENDED),
     (YEARS.assign(alive=YEARS.status == 0), {"data.status": "alive"}, "the name suggests otherwise", FIRST),
     # Irregular rows
