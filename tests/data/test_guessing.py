@@ -21,7 +21,7 @@ def cohort_of(config):
 
 def test_pbc_is_guessed(tmp_path, pbc):
     config = guessed(tmp_path, pbc)
-    assert (config.data.end, config.data.events) == ("years", ("dead", "transplant"))
+    assert (config.data.end, config.data.causes) == ("years", {"dead": ("dead",), "transplant": ("transplant",)})
     assert config.model.longitudinal == "log(bili) ~ time + drug + sex + age"
     assert cohort_of(config).event.sum() == 169
 

@@ -11,17 +11,13 @@ from copjm.data.formulas.expressions import quote
 from copjm.data.guessing.adam import adam_lines
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, Roles
+from copjm.data.guessing.status import guess_causes, guess_events, preferring_causes, status_lines
 from copjm.data.guessing.survey import Survey, SurveyedTable
-from copjm.data.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
-from copjm.data.text_column import name_words
 from copjm.data.wide import wide_as_yaml
-from copjm.wording import as_yaml, listed, printable
+from copjm.wording import as_yaml, counted, listed, printable
 
 _MOST_PIECES, _EVENTS_A_PIECE, _EVENTS_A_COVARIATE = 4, 20, 10
 _MOST_CHANGING = 12
-_NO = r"0([.,]0+)?|f|false|no?"
-_YES = r"1([.,]0+)?|t|true|y(es)?"
-_CENSORED = r"none|.*(alive|(?<!un)cens|lost|living|withdr|free|ongoing).*|no .*"
 
 
 def guess_config(
@@ -31,7 +27,7 @@ def guess_config(
 
     `written` is a path as the config is to give it.
     """
-    survey = Survey.of(path := Path(path), subjects)
+    survey = preferring_causes(Survey.of(path := Path(path), subjects))
     lines = [
         f"# A starting config for {printable(path.name)}. Check each line marked GUESS, then run `copjm check` on it.",
         *_column_list("Columns", survey.visits),
@@ -75,7 +71,7 @@ def _data_lines(survey: Survey) -> Iterator[str]:
         yield _column_line("end", roles.end, "the time of the event or of censoring, one a subject")
         yield _column_line("status", roles.status, "how follow-up ended, one value a subject")
     if status := roles.status.column:
-        yield from _status_lines(status)
+        yield from status_lines(survey, status)
     if not (survey.subjects or roles.start or (roles.end.column and status)):
         yield "# If follow-up is in a second table, such as ADTTE, run `copjm init` again with --subjects FILE."
     yield from _clock_lines(roles)
@@ -94,30 +90,6 @@ def _data_lines(survey: Survey) -> Iterator[str]:
         yield f"# time_varying: [{names}]  # these change within a subject; list those that `survival` uses"
 
 
-def _status_lines(status: Profile) -> Iterator[str]:
-    values = listed(status.words, printable)
-    if events := _events(status):
-        yield f"events: [{', '.join(map(as_yaml, events))}]  # GUESS: which of {values} count as the event"
-    else:
-        yield f"events: [your_event_value]  # FILL IN: which of {values} count as the event"
-    if status.distinct == 1 and events:
-        yield "missing_status: censored  # GUESS: the status is blank for the others"
-
-
-def _events(status: Profile) -> list[str]:
-    """Empty where files differ: in cens, or with codes 1 and 2, either may be the event."""
-    name, words = name_words(status.name), status.words
-    noes, ayes = ([word for word in words if re.fullmatch(each, word.casefold())] for each in (_NO, _YES))
-    censored = [word for word in words if re.fullmatch(_CENSORED, word.casefold())]
-    if censored:
-        return [word for word in words if word not in censored]
-    if CDISC_CENSORING.search(name) or SURVIVAL_FLAG.search(name):
-        return noes
-    if CENSORING_FLAG.search(name):
-        return []
-    return [word for word in words if word not in noes] if noes or len(words) == len(ayes) else []
-
-
 def _clock_lines(roles: Roles) -> Iterator[str]:
     time, end = roles.time.column, roles.end.column
     if time and roles.origin:
@@ -132,8 +104,15 @@ def _clock_lines(roles: Roles) -> Iterator[str]:
 
 def _model_lines(survey: Survey) -> list[str]:
     roles, events = survey.roles, _MOST_PIECES * _EVENTS_A_PIECE
-    if status := roles.status.column:
-        events = survey.count_events(status.name, _events(status) or [*status.words[-1:]])
+    sizing = []
+    if (status := roles.status.column) and (causes := guess_causes(status)):
+        events, rarest = min((survey.count_events(status.name, values), name) for name, values in causes.items())
+        sizing = [
+            f"  # The next two lines apply to each cause, and suit the rarest: {rarest} ({counted(events, 'event')}).",
+            "  # A candidate's `causes` block can set them for one cause.",
+        ]
+    elif status:
+        events = survey.count_events(status.name, guess_events(status) or [*status.words[-1:]])
     pieces = min(max(events // _EVENTS_A_PIECE, 1), _MOST_PIECES)
     time = quote(roles.time.column.name if roles.time.column else _placeholder("time"))
     marker = quote(roles.marker.column.name if roles.marker.column else _placeholder("marker"))
@@ -146,6 +125,7 @@ def _model_lines(survey: Survey) -> list[str]:
     return [
         f"  longitudinal: {_formula(longitudinal)}  # {about}",
         f"  random: {_formula(f'~ {time}')}  # GUESS: a random intercept and slope",
+        *sizing,
         f"  survival: {_formula(survival)}  # GUESS: the hazard's covariates",
         f"  hazard: {{pieces: {pieces}, knots: quantile}}  # GUESS: pieces with equally many events",
         "  # association: value  # the usual joint model: the marker's current value, in place of its random part",

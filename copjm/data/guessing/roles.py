@@ -84,6 +84,10 @@ def is_surely_id(column: Profile | None) -> bool:
     return column is not None and column.called("|".join(_ID[:2]))
 
 
+def is_called_status(column: Profile) -> bool:
+    return column.called("|".join(_STATUS))
+
+
 def guess_roles(
     at_visits: Sequence[Profile], subject: Integers, per_subject: Sequence[Profile], owner: Integers, cdisc: bool
 ) -> Roles:
