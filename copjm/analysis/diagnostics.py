@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
@@ -15,7 +16,7 @@ from copjm.store.frames import read_frame, write_frame
 
 
 class Diagnostics(NamedTuple):
-    subjects: pd.DataFrame  # id, end, event, entry if any is late, b1, b1_sd, ..., cox_snell, martingale
+    subjects: pd.DataFrame  # id, end, event, entry if any is late, b1, b1_sd, ..., cox_snell, martingale, and by cause
     visits: pd.DataFrame  # id, time, observed, marginal_fitted, subject_fitted, marginal_residual, subject_residual
 
     @classmethod
@@ -37,6 +38,10 @@ class Diagnostics(NamedTuple):
             "subject_residual": found.subject_level,
         }
         subjects |= {"cox_snell": found.cox_snell, "martingale": found.martingale}
+        if any(names := fitted.fit.blocks.causes):
+            subjects["cause"] = np.select([each.event for each in matrices.causes], names, "").astype(object)
+            for name, own, hazard in zip(names, matrices.causes, found.by_cause, strict=True):
+                subjects |= {f"{name}.cox_snell": hazard, f"{name}.martingale": own.event - hazard}
         return cls(pd.DataFrame(subjects), pd.DataFrame(visits))
 
     @property

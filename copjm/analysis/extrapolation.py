@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 
 from copjm.config.models import Model
-from copjm.data.formulas.design import Design
-from copjm.model.matrices import ModelMatrices
+from copjm.data.formulas.competing import AnyDesign
+from copjm.model.matrices import Matrices
 
 _NOTABLE_SHARE = 0.01  # of the follow-up
 _UNSEEN_SHARE = 0.1  # of the time from 0 to the largest follow-up
 
 
-def extrapolations(model: Model, matrices: ModelMatrices) -> Iterator[str]:
+def extrapolations(model: Model, matrices: Matrices) -> Iterator[str]:
     yield from _held_mean(model.design, matrices)
-    if not model.request.conditional and (first := matrices.entry_times.min()) > _UNSEEN_SHARE * matrices.end.max():
+    if (
+        not model.request.causes[0].conditional
+        and (first := matrices.entry_times.min()) > _UNSEEN_SHARE * matrices.end.max()
+    ):
         yield (
             f"Nobody enters before {first:g}, but marginal truncation needs the hazard and the marker's path from "
             "time 0. The fit rests on their forms there, and can be slow or fail. Set `model.truncation: conditional`, "
@@ -20,8 +23,8 @@ def extrapolations(model: Model, matrices: ModelMatrices) -> Iterator[str]:
         )
 
 
-def _held_mean(design: Design, matrices: ModelMatrices) -> Iterator[str]:
-    if matrices.mean is None or (span := design.spline_range) is None:
+def _held_mean(design: AnyDesign, matrices: Matrices) -> Iterator[str]:
+    if not any(each.mean for each in matrices.causes) or (span := design.spline_range) is None:
         return
     entry, end = matrices.entry_times, matrices.end
     outside = 1 - (end.clip(*span) - entry.clip(*span)).sum() / ((end - entry).sum() or 1.0)

@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,10 @@ import numpy as np
 from copjm.analysis.outline import ObservedDesign
 from copjm.config.models import request_in
 from copjm.data.cohort import Cohort
-from copjm.data.formulas.design import Design
+from copjm.data.formulas.competing import AnyDesign, design_from_json
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import Floats
-from copjm.model.matrices import ModelMatrices, events_at_a_visit
+from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
 from copjm.prediction.next_visit import VisitGaps
 from copjm.store.files import read_json, reading, slug, software_versions, write_json
 from copjm.store.folder import Folder
@@ -38,11 +39,12 @@ class DataFacts:
     values_digest: str  # of this candidate's marker and covariates
     warnings: tuple[str, ...] = ()  # what may have been misread
     first_entry: float | None = None  # None where all enter at 0
+    causes: dict[str, int] = field(default_factory=dict)  # each one's events, where they are told apart
 
     @classmethod
-    def of(cls, cohort: Cohort, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
+    def of(cls, cohort: Cohort, matrices: Matrices, model_notes: Iterable[str] = ()) -> "DataFacts":
         times = matrices.time if len(matrices.time) else np.zeros(1)
-        notes, rows = cohort.notes, (cohort.subject, cohort.time, cohort.end, cohort.event, cohort.entry)
+        notes, rows = cohort.notes, (cohort.subject, cohort.time, cohort.end, cohort.event, cohort.entry, cohort.cause)
         if ties := events_at_a_visit(matrices):
             notes += (
                 f"{ties} {'events fall' if ties > 1 else 'event falls'} exactly at a visit. Such a measurement counts "
@@ -58,8 +60,12 @@ class DataFacts:
             first_entry=None if cohort.entry is None else float(cohort.entry.min()),
             notes=(*notes, *model_notes),
             warnings=cohort.warnings,
-            rows_digest=_digest(*rows, text="\n".join(cohort.ids)),
-            values_digest=_digest(*_values(matrices), text="\n".join(matrices.strata)),
+            rows_digest=_digest(*rows, text="\n".join([*cohort.ids, *cohort.causes])),
+            values_digest=_digest(
+                *(array for each in matrices.causes for array in _values(each)),
+                text="\n".join(stratum for each in matrices.causes for stratum in each.strata),
+            ),
+            causes={name: int(cohort.counting(name).event.sum()) for name in cohort.causes},
         )
 
     @property
@@ -68,9 +74,10 @@ class DataFacts:
 
     @property
     def counts(self) -> str:
-        return (
-            f"{counted(self.subjects, 'subject')}, {counted(self.visits, 'visit')} and {counted(self.events, 'event')}"
-        )
+        events = counted(self.events, "event")
+        if self.causes:
+            events += f" ({', '.join(f'{name}: {count:,}' for name, count in self.causes.items())})"
+        return f"{counted(self.subjects, 'subject')}, {counted(self.visits, 'visit')} and {events}"
 
     @property
     def times(self) -> Floats:
@@ -81,7 +88,7 @@ class DataFacts:
 @dataclass(frozen=True)
 class FittedModel:
     name: str
-    design: Design
+    design: AnyDesign
     fit: Fit
     facts: DataFacts
     time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
@@ -89,14 +96,28 @@ class FittedModel:
     gaps: VisitGaps | None  # the first release did not keep them
 
     @classmethod
-    def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
+    def of(cls, name: str, design: AnyDesign, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
         times, terms = facts.times, list(design.time_terms)
         visit = np.zeros(len(times), dtype=np.int64)
         columns = {key: column[visit] for key, column in cohort.at_visits().items()} | {design.time: times}
-        outline = ObservedDesign.of(design, cohort, fit.spec.baseline)
+        outline = ObservedDesign.of(design, cohort, fit.spec)
         gaps = VisitGaps.of(cohort.subject, cohort.time, cohort.end)
         # In the order of a loaded one, so that both give the same last digit.
         return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline, gaps)
+
+    @cached_property
+    def causes(self) -> tuple["FittedModel", ...]:
+        """Each cause's part, in the form of a model with one. The facts stay those of the whole."""
+        events = self.outline.cause_events or [self.outline.events]
+        return tuple(
+            replace(self, design=design, fit=fit, outline=replace(self.outline, events=own, cause_events=None))
+            for design, fit, own in zip(self.design.causes, self.fit.causes, events, strict=True)
+        )
+
+    @property
+    def cause(self) -> str:
+        """The name of its only one, or "" where the event has none."""
+        return self.fit.spec.only.cause
 
     def save(self, folder: Folder) -> None:
         content = {
@@ -125,9 +146,11 @@ class FittedModel:
             return None
         with reading(path, _DAMAGED):
             content = read_json(path, _DAMAGED)
-            design = Design.from_json(content["design"])
+            design = design_from_json(content["design"])
             said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
-            facts = DataFacts(**content["data"] | said, first_entry=content.get("first_entry"))
+            facts = DataFacts(
+                **content["data"] | said, first_entry=content.get("first_entry"), causes=content.get("causes", {})
+            )
             shape = len(facts.times), len(design.time_terms)
             time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
             fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
@@ -164,4 +187,5 @@ def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
 def _facts_to_json(facts: DataFacts) -> dict[str, Any]:
     """Later additions stand apart, where a copjm that does not know them passes over them."""
     data = asdict(facts)
-    return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), "data": data}
+    causes = {"causes": own} if (own := data.pop("causes")) else {}
+    return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), **causes, "data": data}

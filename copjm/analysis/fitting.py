@@ -38,9 +38,8 @@ class Analysis:
     ) -> None:
         assert config.data is not None
         self.config = config
-        self.cohort = load_cohort(
-            config.data, [config.formulas_of(name) for name in config.candidates], frame, subjects
-        )
+        formulas = [each for name in config.candidates for each in config.all_formulas(name)]
+        self.cohort = load_cohort(config.data, formulas, frame, subjects)
         learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
         self.models = models_of(config, config.candidates, learn)
         self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
@@ -48,8 +47,9 @@ class Analysis:
         differences = cache(partial(differences_from_r, cohort=self.cohort))
         self.cautions = {
             model.name: [
-                *differences(model.design.formulas),
+                *dict.fromkeys(text for each in model.design.causes for text in differences(each.formulas)),
                 *extrapolations(model, self.fitters.of(model).matrices),
+                *self.fitters.of(model).rare_causes(model.request),
             ]
             for model in self.models
         }
@@ -65,7 +65,7 @@ class Analysis:
 
     def _facts_of(self, model: Model) -> DataFacts:
         fitter = self.fitters.of(model)
-        return DataFacts.of(self.cohort, fitter.matrices, model.request.baseline.notes(fitter.baseline))
+        return DataFacts.of(self.cohort, fitter.matrices, fitter.notes)
 
     def obstacles(self) -> dict[str, str]:
         """Why each candidate that cannot be fitted at all cannot."""

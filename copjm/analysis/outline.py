@@ -1,18 +1,19 @@
 """How a real data set was collected, in the terms in which a study draws one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from copjm.config import limits
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
+from copjm.data.formulas.competing import AnyDesign
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.expressions import columns_of, is_call, walk
 from copjm.data.formulas.matrix import as_factor
 from copjm.data.formulas.strata import stratum_codes
 from copjm.model.arrays import Floats
-from copjm.model.hazard.baseline import Baseline
+from copjm.model.spec import ModelSpec, Spec
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
 _WIDEST_JITTER = 0.45  # of the smallest gap, which keeps the visits in order
@@ -28,9 +29,22 @@ class ObservedDesign:
     censoring: dict[str, float]
     events: list[int]  # behind each parameter of the baseline hazard, in the stratum that has the fewest
     entry: dict[str, Any] | None = None
+    cause_events: list[list[int]] | None = None  # `events` for each of several causes
 
     @classmethod
-    def of(cls, design: Design, cohort: Cohort, baseline: Baseline) -> "ObservedDesign":
+    def of(cls, design: AnyDesign, cohort: Cohort, spec: Spec) -> "ObservedDesign":
+        first, *_ = causes = [
+            cls._of_cause(own, cohort, each) for own, each in zip(design.causes, spec.causes, strict=True)
+        ]
+        if len(causes) == 1:
+            return first
+        covariates: dict[str, dict[str, Any]] = {}
+        for name, distribution in (item for each in causes for item in each.covariates.items()):
+            covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
+        return replace(first, covariates=covariates, events=[], cause_events=[each.events for each in causes])
+
+    @classmethod
+    def _of_cause(cls, design: Design, cohort: Cohort, spec: ModelSpec) -> "ObservedDesign":
         names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
         first, strata = np.unique(cohort.subject, return_index=True)[1], design.formulas.strata
         recorded = cohort.history.columns if cohort.history else {}
@@ -45,16 +59,22 @@ class ObservedDesign:
             assert cohort.history is not None
             covariates[name]["changes"] = _changes(columns[name], cohort.history, len(cohort.time) - len(first))
         stratum = stratum_codes(cohort, strata, design.strata)
-        events = [cohort.event] if stratum is None else [cohort.event & (stratum == k) for k in np.unique(stratum)]
+        event = cohort.counting(spec.cause).event
+        events = [event] if stratum is None else [event & (stratum == k) for k in np.unique(stratum)]
         entry = cohort.entry_times
         return cls(
             covariates=covariates,
             varying=[name for name in names if name not in cohort.baseline and name not in recorded],
             visits=_visits(cohort, entry),
             censoring=_censoring(cohort, entry),
-            events=np.min([baseline.events(cohort.end, each) for each in events], axis=0).tolist(),
+            events=np.min([spec.baseline.events(cohort.end, each) for each in events], axis=0).tolist(),
             entry=_entry(entry) if entry.any() else None,
         )
+
+
+def _generality(distribution: dict[str, Any]) -> int:
+    """One cause's formula may need categories, or bounds, where another's takes any number."""
+    return 0 if "categorical" in distribution else 2 if "normal" in distribution else 1
 
 
 def _as_factor(codes: Column, levels: tuple[str, ...]) -> Factor:

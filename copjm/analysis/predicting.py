@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,14 +14,16 @@ from copjm.errors import ConfigError, DataError, FitError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import Intervals
+from copjm.model.spec import with_copula
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.next_visit import NextVisit, last_visits, passes_a_visit
-from copjm.prediction.uncertainty import survival_interval
+from copjm.prediction.uncertainty import prediction_intervals
 from copjm.wording import listed, named, printable
 
 _log = logging.getLogger(__name__)
 
 CURVE_POINTS = 41
+_UNNAMED = "event"  # the cause, where the data have one kind
 _MOST_PREDICTIONS = 50_000_000
 
 
@@ -43,7 +45,7 @@ class Predictions:
         self.matrices = fitted.design.matrices(cohort)
         self.subject, self.landmark = _at_risk(cohort, landmarks)
         self._warn_of_no_history()
-        if self.matrices.stretches is not None:
+        if any(each.stretches is not None for each in self.matrices.causes):
             _log.info("Covariates that change with time are taken to keep the values that they have at the landmark.")
 
     def survival(
@@ -54,33 +56,29 @@ class Predictions:
         seed: int = 1,
     ) -> pd.DataFrame:
         """At times, or at lengths of time after the landmark. With neither, a curve to the largest follow-up."""
-        times = self._horizons(horizons, windows)
-        wanted = times >= self.landmark[:, None]
-        times = np.maximum(times, self.landmark[:, None])
-        self._warn_if_beyond_the_data(float(times.max()))
-        survival = self._forecast.survival(times)
-        lower = upper = np.full_like(survival, np.nan)
-        if draws:
-            rng = np.random.default_rng(seed)
-            lower, upper = survival_interval(
-                self.matrices,
-                self.fitted.fit,
-                self.subject,
-                self.landmark,
-                times,
-                rng,
-                draws,
-                next_visit=self._next_visit,
-            )
-        rows = np.nonzero(wanted)[0]
-        columns = {"horizon": times, "survival": survival, "lower": lower, "upper": upper}
-        return self._frame(rows, {name: values[wanted] for name, values in columns.items()})
+        rows, times, chances = self._chances(horizons, windows, draws, seed)
+        columns = dict(zip(("survival", "lower", "upper"), chances[:, 0], strict=True))
+        return self._frame(rows, {"horizon": times} | columns)
+
+    def incidence(
+        self,
+        horizons: Sequence[float] | None = None,
+        windows: Sequence[float] | None = None,
+        draws: int = 1000,
+        seed: int = 1,
+    ) -> pd.DataFrame:
+        """The chance that each cause has struck by those times. With `survival`, they add up to 1."""
+        rows, times, chances = self._chances(horizons, windows, draws, seed)
+        causes = np.array([name or _UNNAMED for name in self.fitted.fit.blocks.causes], dtype=object)
+        keys = {"horizon": times.repeat(len(causes)), "cause": np.tile(causes, len(rows))}
+        columns = dict(zip(("incidence", "lower", "upper"), chances[:, 1:].mT.reshape(3, -1), strict=True))
+        return self._frame(rows.repeat(len(causes)), keys | columns)
 
     def event_times(self) -> pd.DataFrame:
-        """The expected and the median time of the event. Either is infinite where the hazard fades too fast."""
+        """The expected and the median time of the event, from any cause. Either is infinite where the hazard fades too fast."""
         _log.info(
             "Event times depend on the hazard past the largest follow-up, %g. %s",
-            *(self.fitted.facts.last_follow_up, self.fitted.fit.spec.baseline.beyond_the_data),
+            *(self.fitted.facts.last_follow_up, self._beyond_the_data),
         )
         columns = {"expected": self._forecast.expected_time(), "median": self._forecast.median_time()}
         return self._frame(np.arange(len(self.subject)), columns)
@@ -119,7 +117,7 @@ class Predictions:
 
     @property
     def copula_runs_on(self) -> bool:
-        return self._next_visit is None and not self.fitted.fit.spec.copula.independent
+        return self._next_visit is None and bool(with_copula(self.fitted.fit.spec))
 
     def reach_past(self, likely: NextVisit, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> bool:
         """Whether some prediction passes a likely visit. Event times have an infinite horizon."""
@@ -135,6 +133,27 @@ class Predictions:
         return Forecast(
             self.matrices, fit.spec, fit.parameters, self.subject, self.landmark, self._method, self._next_visit
         )
+
+    def _chances(
+        self, horizons: Sequence[float] | None, windows: Sequence[float] | None, draws: int, seed: int
+    ) -> tuple[Integers, Floats, Floats]:
+        """Each prediction's pair and horizon, and (3, 1 + causes, predictions) its chances with their limits."""
+        times = self._horizons(horizons, windows)
+        wanted = times >= self.landmark[:, None]
+        times = np.maximum(times, self.landmark[:, None])
+        self._warn_if_beyond_the_data(float(times.max()))
+        chances = self._forecast.chances(times)
+        lower = upper = np.full_like(chances, np.nan)
+        if draws:
+            where, rng = (self.subject, self.landmark, times), np.random.default_rng(seed)
+            lower, upper = prediction_intervals(
+                self.matrices, self.fitted.fit, *where, rng, draws, next_visit=self._next_visit
+            )
+        return np.nonzero(wanted)[0], times[wanted], np.array([chances, lower, upper])[:, :, wanted]
+
+    @property
+    def _beyond_the_data(self) -> str:
+        return " ".join(dict.fromkeys(each.baseline.beyond_the_data for each in self.fitted.fit.spec.causes))
 
     def _horizons(self, horizons: Sequence[float] | None, windows: Sequence[float] | None) -> Floats:
         if horizons and windows:
@@ -170,20 +189,21 @@ class Predictions:
         if latest >= facts.last_follow_up:
             _log.warning(
                 "The horizon %g is at or past the largest follow-up, %g. %s",
-                *(latest, facts.last_follow_up, spec.baseline.beyond_the_data),
+                *(latest, facts.last_follow_up, self._beyond_the_data),
             )
         last_landmark = np.full(len(self.cohort.ids), -np.inf)
         np.maximum.at(last_landmark, self.subject, self.landmark)
         used = self.cohort.time[self.cohort.time <= last_landmark[self.cohort.subject]]
-        if not self.fitted.design.random.linear or self.matrices.mean:
+        if not self.fitted.design.random.linear or any(each.mean for each in self.matrices.causes):
             used = np.append(used, latest)
-        for span in (self.fitted.design.spline_range, spec.tau.range if spec.tau.size > 1 else None):
+        of_tau = dict.fromkeys(each.tau.range for each in spec.causes if each.tau.size > 1)
+        for span in (self.fitted.design.spline_range, *of_tau):
             if span and ((used < span[0]) | (used > span[1])).any():
                 _log.warning("Times outside %g to %g are needed, where the splines hold their boundary value.", *span)
 
-    def _frame(self, rows: Integers, columns: dict[str, Floats]) -> pd.DataFrame:
+    def _frame(self, rows: Integers, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         keys = {"candidate": self.fitted.name, "id": self.cohort.ids[self.subject[rows]]}
-        return pd.DataFrame(keys | {"landmark": self.landmark[rows]} | columns)
+        return pd.DataFrame(keys | {"landmark": self.landmark[rows], **columns})
 
 
 def _times(values: Sequence[float], what: str) -> Floats:

@@ -11,11 +11,13 @@ from copjm.config import Candidate, Config, ModelSettings, TauSettings, limits
 from copjm.config.fitting import SelectSettings
 from copjm.config.models import request_of
 from copjm.data.cohort import Cohort
+from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
+from copjm.estimation.request import Request, joined_request
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
 from copjm.model.tau import SMALLEST_CUBIC
@@ -30,8 +32,11 @@ class SubModels(NamedTuple):
     """What the models that start from one independence fit share."""
 
     mean_basis: int | None  # None where the formula is kept as written
-    formulas: Formulas
+    formulas: dict[str, Formulas]  # by cause
     settings: ModelSettings
+
+    def request(self, candidate: Candidate) -> Request:
+        return joined_request([request_of(candidate, self.settings.for_cause(cause), cause) for cause in self.formulas])
 
 
 class SearchedModel(NamedTuple):
@@ -53,11 +58,14 @@ def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
     bases = []
     for (size, mean), hazard, association in itertools.product(means.items(), hazards, _associations(config)):
         model = config.model.model_copy(update={"longitudinal": mean, "hazard": hazard, "association": association})
-        bases.append(SubModels(size, config.formulas_in(model), model))
+        formulas = {cause: config.formulas_in(model.for_cause(cause)) for cause in config.causes or [""]}
+        bases.append(SubModels(size, formulas, model))
     candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
     if len(bases) * len(candidates) > limits.SEARCHED:
         raise ConfigError(f"{config.locate('select')}: describes more than the limit of {limits.SEARCHED:,} models.")
     notes += kept + _unrotated(select)
+    if len(config.causes) > 1:
+        notes.append("Each choice is made for all causes alike, apart from what model.causes sets for one.")
     return [SearchedModel(base, candidate) for base in bases for candidate in candidates], notes
 
 
@@ -69,10 +77,11 @@ def search(
     warm_up()
     fitted, due, quick = dict(enumerate(models)), list(range(len(models))), True
     while due:
-        groups: dict[SubModels, dict[int, SearchedModel]] = {}
+        groups: dict[int, dict[int, SearchedModel]] = {}
         for number in due:
-            groups.setdefault(models[number].base, {})[number] = models[number]
-        work = partial(_fit_group, cohort, config.data.time, Options(replicate=quick, nodes=config.fit.nodes))
+            groups.setdefault(id(models[number].base), {})[number] = models[number]
+        options = Options(replicate=quick, nodes=config.fit.nodes, tests_by_cause=False)
+        work = partial(_fit_group, cohort, config.data.time, options)
         processes = workers.processes(len(groups), len(due) * len(cohort.time) * _SECONDS_A_VISIT)
         progress = workers.progress("Searching" if quick else "Refitting the leaders", len(due))
         with progress as advance, results_of(work, groups.values(), processes) as results:
@@ -136,13 +145,13 @@ def _fit_group(
 ) -> dict[int, SearchedModel]:
     base, candidate, *_ = next(iter(models.values()))
     try:
-        matrices = Design.learn(base.formulas, cohort, time).matrices(cohort)
+        designs = {cause: Design.learn(formulas, cohort, time) for cause, formulas in base.formulas.items()}
+        matrices = joined_design(designs).matrices(cohort)
     except DataError as error:  # such as too few distinct times for this many knots
         record = outcome_of(Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error)))
         return {number: model._replace(record=record) for number, model in models.items()}
-    fitter, done = Fitter(matrices, request := request_of(candidate, base.settings), options), {}
-    notes = request.baseline.notes(fitter.baseline)
+    fitter, done = Fitter(matrices, base.request(candidate), options), {}
     for number, model in models.items():
-        record = criteria_of(fitter.fit(request_of(model.candidate, base.settings)))
-        done[number] = model._replace(record=record, refitted=not options.replicate, notes=notes)
+        record = criteria_of(fitter.fit(base.request(model.candidate)))
+        done[number] = model._replace(record=record, refitted=not options.replicate, notes=fitter.notes)
     return done

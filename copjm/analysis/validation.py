@@ -14,10 +14,10 @@ from copjm.config import Folds, Prediction
 from copjm.config.models import next_visit_of, options_of
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest
+from copjm.estimation.request import Request
 from copjm.estimation.warmup import warm_up
-from copjm.model.arrays import Floats, Integers
-from copjm.model.matrices import ModelMatrices
+from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.matrices import Matrices
 from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.next_visit import VisitGaps
@@ -35,18 +35,25 @@ _FOLD_STREAM = 0
 
 @dataclass(frozen=True)
 class Validated:
+    """For one cause."""
+
     end: Floats
-    event: np.ndarray
-    survival: Floats  # (subjects, landmarks) NaN where the subject is not at risk, or the refit failed
+    event: Flags
+    survival: Floats  # (subjects, landmarks) 1 - its incidence; NaN where not at risk, or where the refit failed
     counts: dict[str, int]
+    competing: Flags  # follow-up ended in another cause
 
     @classmethod
-    def load(cls, folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds) -> "Validated | None":
+    def load(
+        cls, folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds, cause: int = 0
+    ) -> "Validated | None":
+        """Of the cause at this position."""
         frame = read_frame(_path(folder, candidate, prediction, scheme))
         if frame is None:
             return None
-        counts = {key: frame.attrs[key] for key in COUNTS}
-        return cls(frame["end"].to_numpy(), frame["event"].to_numpy() == 1, frame.iloc[:, 3:].to_numpy(), counts)
+        counts, struck = {key: frame.attrs[key] for key in COUNTS}, frame["event"].to_numpy()
+        survival = frame.iloc[:, 3 + cause * len(prediction.landmarks) :].to_numpy()[:, : len(prediction.landmarks)]
+        return cls(frame["end"].to_numpy(), struck == cause + 1, survival, counts, ~np.isin(struck, (0, cause + 1)))
 
 
 def scheme_name(scheme: str | Folds) -> str:
@@ -63,6 +70,9 @@ def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> No
         if stored[model.name].fit.converged and not (path := _path(folder, model.name, prediction, scheme)).exists()
     ]
     total, each = sum(len(folds) for *_, folds in due), len(cohort.time) * _SECONDS_A_VISIT
+    prefixes = [f"{cause}." for cause in cohort.causes] or [""]
+    names = [f"{prefix}survival_from_{t!r}" for prefix in prefixes for t in prediction.landmarks]
+    struck = cohort.event.astype(int) if cohort.cause is None else cohort.cause
     with workers.progress("Refitting", total) as advance:
         for model, path, folds in due:
             warm_up()
@@ -70,16 +80,14 @@ def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> No
             work = partial(_predict, matrices, model.request, options, stored[model.name].fit, prediction)
             size = max(min(round(_SECONDS_A_TASK / each), len(folds) // workers.jobs), 1)
             tasks = [folds[start : start + size] for start in range(0, len(folds), size)] or [[]]
-            survival, counts = np.full((len(cohort.ids), len(prediction.landmarks)), np.nan), np.zeros(3, dtype=int)
+            survival, counts = np.full((len(cohort.ids), len(names)), np.nan), np.zeros(3, dtype=int)
             with results_of(work, tasks, workers.processes(len(tasks), total * each)) as results:
                 for refits, part in results:
                     survival[part.subjects] = part.survival
                     counts += refits, part.failed, part.without_events
                     advance(refits)
-            columns = {
-                f"survival_from_{t!r}": column for t, column in zip(prediction.landmarks, survival.T, strict=True)
-            }
-            frame = pd.DataFrame({"id": cohort.ids, "end": cohort.end, "event": cohort.event.astype(int), **columns})
+            columns = dict(zip(names, survival.T, strict=True))
+            frame = pd.DataFrame({"id": cohort.ids, "end": cohort.end, "event": struck, **columns})
             frame.attrs = dict(zip(COUNTS, counts.tolist(), strict=True))
             write_frame(path, frame)
 
@@ -90,7 +98,7 @@ def _folds(scheme: str | Folds, subjects: int, seed: int) -> list[Integers]:
 
 
 def _predict(
-    matrices: ModelMatrices, request: ModelRequest, options: Options, fit: Fit, asked: Prediction, folds: list[Integers]
+    matrices: Matrices, request: Request, options: Options, fit: Fit, asked: Prediction, folds: list[Integers]
 ) -> tuple[int, HeldOut]:
     """With the number of refits. With no folds, the fit itself predicts for everyone."""
     next_visit = next_visit_of(asked.next_visit, partial(VisitGaps.of, matrices.subject, matrices.time, matrices.end))

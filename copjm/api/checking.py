@@ -47,19 +47,22 @@ def _of_data(config: Config) -> Description:
 
 
 def _follow_up(analysis: Analysis) -> pd.DataFrame:
-    """Between the knots of each distinct baseline hazard, in each of its strata."""
-    sharing: dict[tuple[Baseline, str | None], list[Model]] = {}
+    """Between the knots of each distinct baseline hazard of each cause, in each of its strata."""
+    sharing: dict[tuple[int, Baseline, str | None], list[Model]] = {}
     for model in analysis.models:
-        sharing.setdefault((analysis.fitters.of(model).baseline, model.design.formulas.strata), []).append(model)
+        for k, baseline in enumerate(analysis.fitters.of(model).baselines):
+            sharing.setdefault((k, baseline, model.design.causes[k].formulas.strata), []).append(model)
     frames = []
-    for (baseline, _), models in sharing.items():
-        matrices, form = analysis.fitters.of(models[0]).matrices, analysis.config.model_of(models[0].name).hazard.form
+    for (k, baseline, _), models in sharing.items():
+        matrices, cause = analysis.fitters.of(models[0]).matrices.causes[k], models[0].request.causes[k].cause
+        form = analysis.config.model_of(models[0].name, cause).hazard.form
         for stratum, them in zip(matrices.strata or ("",), matrices.in_strata(), strict=True):
-            labels = {"candidates": ", ".join(model.name for model in models), "hazard": form, "stratum": stratum}
+            names = ", ".join(model.name for model in models)
+            labels = {"candidates": names, "cause": cause, "hazard": form, "stratum": stratum}
             counts = baseline.follow_up_table(matrices.entry_times[them], matrices.end[them], matrices.event[them])
             frames.append(pd.DataFrame(labels | counts))
     table = pd.concat(frames, ignore_index=True)
-    usual = {"candidates": table["candidates"][0], "hazard": "piecewise", "stratum": ""}
+    usual = {"candidates": table["candidates"][0], "cause": "", "hazard": "piecewise", "stratum": ""}
     return table.drop(columns=[name for name, value in usual.items() if (table[name] == value).all()])
 
 

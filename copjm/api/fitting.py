@@ -40,12 +40,14 @@ def fit(
     standard_errors: str = "information",
     jobs: int | None = None,
     next_visit: str | float | None = None,
+    by_cause: Mapping[str, Mapping[str, Any]] | None = None,
     **columns: Any,
 ) -> JointFit:
     """Fits one joint model to a table with a row a visit.
 
     The arguments mean what they do in a config. Any key of its `data` block may follow, such as `end="years"` or
-    `events=["dead"]`. A fit that does not converge is returned too: its `status` and `reason` say why.
+    `events=["dead"]`. `causes` is that block's too, so what differs for a cause goes in `by_cause`. A fit that does
+    not converge is returned too: its `status` and `reason` say why.
     """
     if "file" in columns:
         raise ConfigError("Give the file as `data`, the first argument.")
@@ -63,7 +65,9 @@ def fit(
                 "association": association,
                 "truncation": truncation,
             },
-            "candidates": {_name(name): {"family": family, "df": df, "rotation": rotation, "tau": tau}},
+            "candidates": {
+                _name(name): {"family": family, "df": df, "rotation": rotation, "tau": tau, "causes": by_cause}
+            },
             "prediction": None if next_visit is None else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }

@@ -19,6 +19,7 @@ from copjm.config.prediction import to_next_visit
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
 from copjm.model.arrays import Floats
+from copjm.model.spec import with_copula
 from copjm.prediction.forecast import Method
 from copjm.prediction.next_visit import VisitGaps
 from copjm.report.measures import fitted as measures
@@ -52,6 +53,11 @@ class JointFit:
     @property
     def name(self) -> str:
         return self._stored.name
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """Their names, or none where the data have one kind of event."""
+        return self._config.causes
 
     @property
     def converged(self) -> bool:
@@ -120,7 +126,7 @@ class JointFit:
         chosen = baseline_times(fitted) if times is None else _finite(times)
         if (chosen < 0).any():
             raise ConfigError(f"times must be at least 0, not {chosen.min():g}.")
-        if fitted.fit.spec.baseline.singular and (chosen == 0).any():
+        if any(each.baseline.singular for each in fitted.fit.spec.causes) and (chosen == 0).any():
             raise ConfigError("times must be above 0: at 0, a Weibull hazard is 0 or infinite.")
         return baseline_curve(fitted, chosen)
 
@@ -154,12 +160,25 @@ class JointFit:
         The landmark defaults to each subject's last visit, and the horizons to a curve. `draws=0` skips the intervals.
         `next_visit` is "never", "expected" or a planned gap; by default, the fit's own setting.
         """
-        draws, seed = whole(draws, "draws", 0, _MOST_DRAWS), whole(seed, "seed", 0, limits.SEED)
         predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
-        horizons, windows = times_of(horizon, "horizon"), times_of(window, "window")
-        survival = predictions.survival(horizons, windows, draws, seed)
-        warn_past_a_visit([(self, predictions)], horizons, windows, 'next_visit="expected"')
-        return survival
+        return self._at_horizons(predictions, Predictions.survival, horizon, window, draws, seed)
+
+    def incidence(
+        self,
+        data: Table,
+        landmark: Times = None,
+        horizon: Times = None,
+        *,
+        window: Times = None,
+        subjects: Table | None = None,
+        method: Literal["first-order", "exact"] = "first-order",
+        draws: int = 1000,
+        seed: int = 1,
+        next_visit: NextVisitSetting | None = None,
+    ) -> pd.DataFrame:
+        """Each cause's cumulative incidence, with the arguments of `predict`. With its survival, they add up to 1."""
+        predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
+        return self._at_horizons(predictions, Predictions.incidence, horizon, window, draws, seed)
 
     def event_time(
         self,
@@ -170,7 +189,7 @@ class JointFit:
         method: Literal["first-order", "exact"] = "first-order",
         next_visit: NextVisitSetting | None = None,
     ) -> pd.DataFrame:
-        """The expected and the median time of the event."""
+        """The expected and the median time of the event, from any cause."""
         predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
         warn_past_a_visit([(self, predictions)], [math.inf], None, 'next_visit="expected"')
         return predictions.event_times()
@@ -194,6 +213,21 @@ class JointFit:
         if diagnostics:
             diagnostics.save(folder, self.name)
         self._stored.save(folder)
+
+    def _at_horizons(
+        self,
+        predictions: Predictions,
+        table: Callable[..., pd.DataFrame],
+        horizon: Times,
+        window: Times,
+        draws: int,
+        seed: int,
+    ) -> pd.DataFrame:
+        draws, seed = whole(draws, "draws", 0, _MOST_DRAWS), whole(seed, "seed", 0, limits.SEED)
+        horizons, windows = times_of(horizon, "horizon"), times_of(window, "window")
+        frame = table(predictions, horizons, windows, draws, seed)
+        warn_past_a_visit([(self, predictions)], horizons, windows, 'next_visit="expected"')
+        return frame
 
     @property
     def _fitted(self) -> FittedModel:
@@ -246,9 +280,9 @@ def predictions_of(
     except ValueError as error:
         raise ConfigError(f"next_visit {error}") from None
     fitted, settings = model._fitted, model._config.data
-    ending = next_visit_of(setting, model._expected_visit) if fitted.fit.spec.tau.size else None
+    ending = next_visit_of(setting, model._expected_visit) if with_copula(fitted.fit.spec) else None
     assert settings is not None
-    cohort = load_new_subjects(settings, [fitted.design], data, subjects)
+    cohort = load_new_subjects(settings, fitted.design.causes, data, subjects)
     for note in (*cohort.notes, *cohort.warnings):
         logging.getLogger(__name__).warning("%s", note)
     if chosen := names_of(ids):

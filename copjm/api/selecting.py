@@ -67,7 +67,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
     models, notes = models_to_search(config)
-    cohort = load_cohort(config.data, list(dict.fromkeys(model.base.formulas for model in models)))
+    cohort = load_cohort(config.data, list(dict.fromkeys(f for model in models for f in model.base.formulas.values())))
     for note in cohort.notes:
         _log.info("%s", note)
     for warning in (*cohort.warnings, *differences_from_r(config.formulas_of(None), cohort)):
@@ -110,7 +110,7 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
         for place, model in enumerate(ranked, start=1)
     ]
     counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis"), "Int64")
-    effective = any(model.base.settings.hazard.penalty for model in ranked)
+    effective = any((model.record.get("parameters") or 0) % 1 or model.base.settings.hazard.penalty for model in ranked)
     return pd.DataFrame(rows).astype(counts | {"df": "float", "parameters": "float" if effective else "Int64"})
 
 

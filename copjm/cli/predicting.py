@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 
 class Show(StrEnum):
     survival = "survival"
+    incidence = "incidence"
     event_time = "event-time"
     marker = "marker"
 
@@ -39,7 +40,7 @@ def predict(
         list[str] | None, Option(metavar="W", help="In place of a horizon: this long after the landmark.")
     ] = None,
     show: Annotated[
-        Show, Option(help="Survival, expected and median event time, or the marker's path.")
+        Show, Option(help="Survival, each cause's incidence, expected and median event time, or the marker's path.")
     ] = Show.survival,
     subjects: Annotated[Path | None, Option(metavar="FILE", help="A second table, with a row a subject.")] = None,
     ids: Annotated[list[str] | None, Option("--id", metavar="ID", help="Only this subject. Repeatable.")] = None,
@@ -80,6 +81,8 @@ def predict(
     predictions = [predictions_of(model, data, landmarks, subjects, method.value, ids, next_visit) for model in models]
     if show is Show.survival:
         frames = [each.survival(horizons, windows, draws, seed) for each in predictions]
+    elif show is Show.incidence:
+        frames = [each.incidence(horizons, windows, draws, seed) for each in predictions]
     elif show is Show.event_time:
         frames = [each.event_times() for each in predictions]
     else:

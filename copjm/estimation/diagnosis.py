@@ -27,8 +27,8 @@ def diagnose(result: NewtonResult, spec: Spec, scaling: Scaling, advice: Advice)
         reason = "The log-likelihood is not finite at the starting values. Look for outliers."
         return Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
     theta, blocks = result.point.theta, spec.blocks(scaling.working)
-    for k, (cause, about) in enumerate(zip(spec.causes, advice.causes, strict=True)):
-        if failure := _fault_of_tau(result.status, theta[blocks.own(Role.TAU, k)], cause, scaling.working.time, about):
+    for k, (own, about) in enumerate(zip(spec.causes, advice.causes, strict=True)):
+        if failure := _fault_of_tau(result.status, theta[blocks.own(Role.TAU, k)], own, scaling.working.time, about):
             return about.named(failure)
     covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.log_sds
     if result.fading is not None:

@@ -61,6 +61,17 @@ class Fitter:
         )
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Where the data have changed a baseline hazard that was asked for."""
+        pairs = zip(self.advice.causes, self.baselines, strict=True)
+        return tuple(each.about(note) for each, own in pairs for note in each.request.only.baseline.notes(own))
+
+    def rare_causes(self, request: Request) -> list[str]:
+        """Warns of those that can be fitted, but only just."""
+        causes = [each for each in replace(self.advice, request=request).causes if not each.few_events(each=1)]
+        return [each.about(warning) for each in causes if (warning := each.few_events())]
+
     def obstacle(self, request: Request) -> Failure | None:
         """Why the model cannot be fitted at all, if so."""
         advice = replace(self.advice, request=request)
@@ -267,7 +278,7 @@ class Fitter:
 def _restraints(request: Request, earlier: Fit) -> list[Restraints]:
     """The baselines keep the weights that they have in an earlier fit."""
     pairs = zip(request.causes, earlier.details, strict=True)
-    return [Restraints(own.baseline_penalty, each.penalty, each.tau and each.tau.prior_sd) for each, own in pairs]
+    return [Restraints(own.baseline_penalty, each.penalty, each.prior_sd) for each, own in pairs]
 
 
 def _nests_independence(request: ModelRequest) -> bool:

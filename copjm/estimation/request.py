@@ -71,6 +71,10 @@ class ModelRequest:
     def penalty(self) -> Penalty:
         return self.tau.penalty if self.tau else None
 
+    @property
+    def prior_sd(self) -> float | None:
+        return self.tau.prior_sd if self.tau else None
+
     def without_copula(self) -> "ModelRequest":
         return replace(self, copula=Copula(), tau=None)
 

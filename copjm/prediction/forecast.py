@@ -2,27 +2,30 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Literal, get_args
 
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.model.arrays import Flags, Floats, Integers, batches
-from copjm.model.matrices import ModelMatrices
+from copjm.model.matrices import Matrices
 from copjm.model.parameters import Parameters
 from copjm.model.paths import FOREVER
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import Spec, with_copula
 from copjm.prediction.curves import area, median_wait
-from copjm.prediction.future import Future, checked_horizons
+from copjm.prediction.future import checked_horizons
 from copjm.prediction.mode import find_mode
 from copjm.prediction.next_visit import NextVisit
+from copjm.prediction.outcomes import Outcomes
 from copjm.prediction.posterior import Posterior
-from copjm.prediction.posterior_mean import TOLERANCE, mean_survival
+from copjm.prediction.posterior_mean import TOLERANCE, mean_chances
 
 Method = Literal["first-order", "exact"]
 
 _ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
 _PARTS_TO_FOREVER = 1000  # of the time rule, where the hazard's integral has no closed form
+_SURVIVAL = Outcomes()
 
 
 class Forecast:
@@ -33,8 +36,8 @@ class Forecast:
 
     def __init__(
         self,
-        matrices: ModelMatrices,
-        spec: ModelSpec,
+        matrices: Matrices,
+        spec: Spec,
         parameters: Parameters,
         subject: Integers,
         landmark: Floats,
@@ -45,7 +48,6 @@ class Forecast:
             raise ConfigError(f"The prediction method must be first-order or exact, not '{method}'.")
         self._exact = method == "exact"
         self._posterior = Posterior.of(matrices, spec, parameters, subject, landmark, next_visit)
-        self._hazard = self._posterior.likelihood.hazard
         self._mode = find_mode(self._posterior)
         self._b = self._posterior.effects(self._mode.centre.T[:, :, None])
 
@@ -55,8 +57,13 @@ class Forecast:
         return self._b[:, :, 0].T
 
     def survival(self, horizons: Floats) -> Floats:
-        """(m, k), for horizons of that shape. It is 1 up to the landmark."""
-        return self._curve(np.arange(len(self._posterior)), checked_horizons(horizons, len(self._posterior)))
+        """(m, k) free of every cause, for horizons of that shape. It is 1 up to the landmark."""
+        return self.chances(horizons)[0]
+
+    def chances(self, horizons: Floats) -> Floats:
+        """(1 + causes, m, k) survival, and each cause's cumulative incidence. They add up to 1."""
+        m, outcomes = len(self._posterior), Outcomes.all_of(self._posterior)
+        return outcomes.by_outcome(self._curve(np.arange(m), checked_horizons(horizons, m), outcomes=outcomes))
 
     def median_time(self) -> Floats:
         """(m,) when the curve reaches one half; inf if it never does."""
@@ -77,48 +84,60 @@ class Forecast:
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
             return self._curve(pairs, times, TOLERANCE / waits)
 
-        kinks = np.column_stack([np.tile(self._hazard.knots, (len(landmark), 1)), self._posterior.next_visits.times])
-        return landmark + area(curve, landmark, median, kinks, 1e-4 if self._exact else 1e-6)
+        knots = np.unique(np.concatenate([each.hazard.knots for each in self._posterior.causes]))
+        kinks = np.column_stack([np.tile(knots, (len(landmark), 1)), self._posterior.next_visits.times])
+        rough = self._exact or len(with_copula(self._posterior.spec)) > 1  # each later visit is then a further kink
+        return landmark + area(curve, landmark, median, kinks, 1e-4 if rough else 1e-6)
 
     def _curve(
-        self, pairs: Integers, horizons: Floats, tolerance: float | Floats = TOLERANCE, versus: float | None = None
+        self,
+        pairs: Integers,
+        horizons: Floats,
+        tolerance: float | Floats = TOLERANCE,
+        versus: float | None = None,
+        outcomes: Outcomes = _SURVIVAL,
     ) -> Floats:
-        survival = np.ones(horizons.shape)
-        if survival.size == 0:
-            return survival
+        posterior, chances = self._posterior, np.ones((len(pairs), outcomes.size * horizons.shape[1]))
+        if chances.size == 0:
+            return chances
         if self._exact:
-            tolerances = np.broadcast_to(tolerance, horizons.shape)
-            survival = mean_survival(self._posterior.take(pairs), self._mode.take(pairs), horizons, tolerances, versus)
+            some, tolerances = (
+                (posterior.take(pairs), self._mode.take(pairs)),
+                np.broadcast_to(tolerance, chances.shape),
+            )
+            chances = mean_chances(*some, horizons, outcomes, tolerances, versus)
         else:
-            for rows, future in self._futures(pairs, horizons):
-                survival[rows] = future.survival(self._b[:, pairs[rows]])[:, :, 0]
-        if np.isnan(survival).any():
+            for rows in self._batches(len(pairs), outcomes.cost(posterior, horizons), horizons.max(initial=1.0)):
+                future = outcomes.future(posterior.take(pairs[rows]), horizons[rows])
+                chances[rows] = future.chances(self._b[:, pairs[rows]])[:, :, 0]
+        if np.isnan(chances).any():
             raise FitError("A predicted survival is not a number. Look for outliers, or use a nearer horizon.")
-        return survival
+        return chances
 
-    def _futures(self, pairs: Integers, horizons: Floats) -> Iterator[tuple[Integers, Future]]:
-        cost = self._posterior.future_cost(horizons) + self._posterior.interval_cost
-        if not self._hazard.closed_form:
-            cost += int(_PARTS_TO_FOREVER * np.log(horizons.max(initial=1.0)) / np.log(FOREVER))
-        for rows in batches(np.full(len(pairs), cost)):
-            yield rows, Future(self._posterior.take(pairs[rows]), horizons[rows])
+    def _batches(self, pairs: int, cost: int, latest: float) -> Iterator[Integers]:
+        if not all(each.hazard.closed_form for each in self._posterior.causes):
+            cost += int(_PARTS_TO_FOREVER * np.log(latest) / np.log(FOREVER))
+        return batches(np.full(pairs, cost + self._posterior.interval_cost))
 
     def _levels_off(self) -> Flags:
-        """Whether the cumulative hazard is bounded. The level itself may be too low to see in the curve."""
-        m, draws = len(self._posterior), self._posterior.draws
-        far = np.array([FOREVER / 2, FOREVER])
-        if self._exact and draws.gamma.any() and not np.allclose(*self._hazard.z(far)):
-            return np.ones(m, dtype=bool)  # normal effects give some weight to a hazard that decays
-        bounded = np.zeros(m, dtype=bool)
-        for rows, future in self._futures(np.arange(m), np.tile(far, (m, 1))):
-            log_h = np.logaddexp.accumulate(future.log_hazards(self._b[:, rows])[:, :, 0], axis=1)
-            bounded[rows] = log_h[:, -1] - log_h[:, -2] < 1e-6
+        """Whether every cause's cumulative hazard is bounded. The level itself may be too low to see in the curve."""
+        landmark, far = self._posterior.landmark, np.array([FOREVER / 2, FOREVER])
+        bounded = np.ones(len(landmark), dtype=bool)
+        for cause in self._posterior.causes:
+            if self._exact and cause.draws.gamma.any() and not np.allclose(*cause.hazard.z(far)):
+                continue  # normal effects give some weight to a hazard that decays
+            for rows in self._batches(len(landmark), 2, FOREVER):
+                edges = landmark[rows], *np.outer(far, np.ones(len(rows)))
+                early, late = (
+                    cause.hazard.over(rows, *each).log(cause.draws, self._b[:, rows]) for each in pairwise(edges)
+                )
+                bounded[rows] &= (late - early)[:, 0] < np.log(1e-6)
         return bounded
 
 
 def survival_at_landmarks(
-    matrices: ModelMatrices,
-    spec: ModelSpec,
+    matrices: Matrices,
+    spec: Spec,
     parameters: Parameters,
     landmarks: Floats,
     window: float,
@@ -126,11 +145,15 @@ def survival_at_landmarks(
     next_visit: NextVisit | None = None,
     subjects: Integers | None = None,
 ) -> Floats:
-    """(subjects, landmarks) survival over the window, and NaN where a subject is not at risk. By default, for all."""
+    """(subjects, causes x landmarks) the chance that each cause does not strike in the window. By default, for all.
+
+    It is NaN where a subject is not at risk.
+    """
     landmarks = np.asarray(landmarks, dtype=float)
     subjects = np.arange(matrices.subjects) if subjects is None else subjects
     row, column = np.nonzero(matrices.at_risk(landmarks)[subjects])
-    survival = np.full((len(subjects), len(landmarks)), np.nan)
+    spared = np.full((len(subjects), len(spec.causes), len(landmarks)), np.nan)
     forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method, next_visit)
-    survival[row, column] = forecast.survival(landmarks[column, None] + window)[:, 0]
-    return survival
+    survival, *incidences = forecast.chances(landmarks[column, None] + window)
+    spared[row, :, column] = survival if len(incidences) == 1 else 1 - np.hstack(incidences)
+    return spared.reshape(len(subjects), len(spec.causes) * len(landmarks))

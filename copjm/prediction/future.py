@@ -1,4 +1,4 @@
-"""Survival from the landmark to later times, given the random effects."""
+"""Survival from the landmark to later times, given the random effects, with one kind of event."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Future:
     """
 
     def __init__(self, posterior: Posterior, horizons: Floats) -> None:
-        self._likelihood, landmark, self._visit = posterior.likelihood, posterior.landmark, posterior.covering_visits
+        (self._likelihood,), landmark, self._visit = posterior.causes, posterior.landmark, posterior.covering_visits
         self._coupled = slice(None) if len(self._visit) == len(landmark) else posterior.matrices.subject[self._visit]
         since = landmark.copy()
         since[self._coupled] = posterior.matrices.time[self._visit]
@@ -42,16 +42,16 @@ class Future:
         # The hazard is summed from one time to the next, so a long curve integrates each stretch once.
         edges = np.column_stack([since, landmark, times[self._rows, order]])
         self._pair = np.arange(len(edges)).repeat(edges.shape[1] - 1)
-        self.cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
-        self._ahead = horizons > landmark[:, None]
+        self._cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        self._ahead, self.entries = horizons > landmark[:, None], self._cumulative.parts
 
-    def log_hazards(self, b: Floats) -> Floats:
+    def _log_hazards(self, b: Floats) -> Floats:
         """log H (m, times, points): from the last visit to the landmark, and on to each later time in rising order."""
-        return self.cumulative.log(self._likelihood.draws, b[:, self._pair]).reshape(len(self._ahead), -1, b.shape[2])
+        return self._cumulative.log(self._likelihood.draws, b[:, self._pair]).reshape(len(self._ahead), -1, b.shape[2])
 
-    def survival(self, b: Floats) -> Floats:
-        """(m, k, points)."""
-        log_h, coupled = self.log_hazards(b), self._coupled  # large arrays are reused: fresh memory is slow to touch
+    def chances(self, b: Floats) -> Floats:
+        """(m, k, points) of survival."""
+        log_h, coupled = self._log_hazards(b), self._coupled  # large arrays are reused: fresh memory is slow to touch
         hazard = np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD, out=log_h)).cumsum(axis=1)
         with np.errstate(divide="ignore"):
             np.log(hazard, out=log_h)

@@ -103,10 +103,9 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
 
 
 def _has_cusp(posterior: Posterior) -> Flags:
-    matrices, family = posterior.matrices, posterior.spec.copula.family
-    cusped = (family.sign * posterior.likelihood.r[:, 0] < family.cusp_r) & (
-        matrices.time < matrices.end[matrices.subject]
-    )
+    matrices, families = posterior.matrices, [(each.spec.copula.family, each.r[:, 0]) for each in posterior.causes]
+    cusped = np.any([family.sign * r < family.cusp_r for family, r in families], axis=0)
+    cusped &= matrices.time < matrices.end[matrices.subject]
     return np.bincount(matrices.subject[cusped], minlength=len(posterior)) > 0
 
 

@@ -13,6 +13,7 @@ _TIMES_OF_GAPS, _TIMES_OF_JITTER = 5, 4  # how many times stand for each distrib
 _MOST_GAPS = 400  # that a fit keeps
 _DIGITS = 9  # of the longest gap; beyond them, differences of times are rounding error
 _LIKELY = 0.5
+_GAP_COUNTS = np.concatenate([np.arange(1, 128), 2.0 ** np.arange(7, 80)])
 
 
 class VisitTimes(NamedTuple):
@@ -26,6 +27,9 @@ class NextVisit(Protocol):
     def after(self, last: Floats, landmark: Floats) -> VisitTimes:
         """Given the last visit, and that none has come since, up to the landmark."""
 
+    def following(self, visit: Floats, until: float) -> Floats:
+        """(m, any) rising: typical times of the visits after these, up to `until` or beyond."""
+
 
 @dataclass(frozen=True)
 class PlannedGap:
@@ -35,6 +39,11 @@ class PlannedGap:
 
     def after(self, last: Floats, landmark: Floats) -> VisitTimes:
         return VisitTimes(np.maximum(last + self.gap, landmark)[:, None], np.ones((len(last), 1)))
+
+    def following(self, visit: Floats, until: float) -> Floats:
+        """Far ahead the gaps double, so that any horizon takes few of them."""
+        counts = _GAP_COUNTS[_GAP_COUNTS * self.gap < until - visit.min(initial=np.inf)]
+        return visit[:, None] + self.gap * counts
 
 
 @dataclass(frozen=True)
@@ -46,11 +55,21 @@ class Schedule:
 
     def after(self, last: Floats, landmark: Floats) -> VisitTimes:
         planned, count = np.array(self.planned), _TIMES_OF_JITTER if self.jitter else 1
-        following = np.searchsorted((planned[:-1] + planned[1:]) / 2, last) + 1
+        following = self._place(last) + 1
         due = planned[np.minimum(following, len(planned) - 1)]
         earliest, latest = (np.maximum(due + move, landmark)[:, None] for move in (-self.jitter, self.jitter))
         times = earliest + (latest - earliest) * (np.arange(count) + 0.5) / count
         return VisitTimes(times, np.outer(following < len(planned), np.full(count, 1 / count)))
+
+    def following(self, visit: Floats, until: float) -> Floats:
+        planned = np.array([*self.planned, np.inf])
+        ahead = np.arange(1, np.searchsorted(planned, until) - self._place(visit).min(initial=len(planned)))
+        return planned[np.minimum(self._place(visit)[:, None] + ahead, len(self.planned))]
+
+    def _place(self, visit: Floats) -> Integers:
+        """Of the nearest planned time."""
+        planned = np.array(self.planned)
+        return np.searchsorted((planned[:-1] + planned[1:]) / 2, visit)
 
 
 @dataclass(frozen=True)
@@ -84,6 +103,12 @@ class VisitGaps:
         chances[chances.sum(axis=1) + self.never == 0, 0] = 1
         chances /= chances.sum(axis=1, keepdims=True) + self.never
         return VisitTimes(np.maximum(last[:, None] + gaps[kind], landmark[:, None]), chances[kind])
+
+    def following(self, visit: Floats, until: float) -> Floats:
+        """At the mean gap."""
+        return PlannedGap(float(np.average(self.gaps, weights=self.chances)) if self.gaps else np.inf).following(
+            visit, until
+        )
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:

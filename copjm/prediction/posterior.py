@@ -7,6 +7,7 @@ It is written in standard coordinates u, with b = mean + root u, in which f(b | 
 `root` is upper triangular, so a random slope varies along the last axis only.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +16,9 @@ from copjm.errors import ConfigError
 from copjm.model.arrays import Floats, Integers, sum_by
 from copjm.model.covariance import inverse_root
 from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.matrices import ModelMatrices, histories
+from copjm.model.matrices import Matrices, histories
 from copjm.model.parameters import ParameterDraws, Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import Spec, draws_of, with_copula
 from copjm.prediction.next_visit import NextVisit, VisitTimes
 
 
@@ -25,25 +26,27 @@ class Posterior:
     """For m histories, each censored at its landmark. Clouds of u or b have shape (q, m, points)."""
 
     def __init__(
-        self, matrices: ModelMatrices, spec: ModelSpec, draws: ParameterDraws, next_visit: NextVisit | None = None
+        self, matrices: Matrices, spec: Spec, draws: Sequence[ParameterDraws], next_visit: NextVisit | None = None
     ) -> None:
+        """`draws` are each cause's."""
         self.next_visit = next_visit  # None where there is never one
         self.matrices, self.spec, self.draws, self.landmark = matrices, spec, draws, matrices.end
-        self.likelihood = ConditionalLikelihood(matrices, spec, draws)
-        m, z, pair, errors = len(self), self.likelihood.z, matrices.subject, self.likelihood.marginal_residuals
+        self.causes = [ConditionalLikelihood(*each) for each in zip(matrices.causes, spec.causes, draws, strict=True)]
+        m, z, pair, errors = len(self), matrices.z, matrices.subject, self.causes[0].marginal_residuals
+        variance, D = draws[0].sigma ** 2, draws[0].D
         zz = sum_by(pair, z[:, :, None] * z[:, None], m).transpose(1, 2, 0)
-        zy = np.stack([sum_by(pair, column[:, None] * errors, m) for column in z.T]) / draws.sigma**2
-        self._root = inverse_root(zz[..., None] / draws.sigma**2 + np.linalg.inv(draws.D.T).T[:, :, None])
+        zy = np.stack([sum_by(pair, column[:, None] * errors, m) for column in z.T]) / variance
+        self._root = inverse_root(zz[..., None] / variance + np.linalg.inv(D.T).T[:, :, None])
         self._mean = np.einsum("ijmn,jmn->imn", self._root, np.einsum("kjmn,kmn->jmn", self._root, zy))
         # Roughly how many array entries one value of b takes: for an interval, and for each history.
-        self.interval_cost = 1 if self.likelihood.hazard.closed_form else 8
+        self.interval_cost = sum(1 if each.hazard.closed_form else 8 for each in self.causes)
         self.costs = (np.bincount(pair, minlength=m) + 1) * self.interval_cost
 
     @classmethod
     def of(
         cls,
-        matrices: ModelMatrices,
-        spec: ModelSpec,
+        matrices: Matrices,
+        spec: Spec,
         parameters: Parameters,
         subject: Integers,
         landmark: Floats,
@@ -57,7 +60,7 @@ class Posterior:
             raise ConfigError(f"A subject's position must be between 0 and {matrices.subjects - 1}.")
         if not (np.isfinite(landmark) & (landmark >= 0)).all():
             raise ConfigError("A landmark must be a finite time, 0 or later.")
-        return cls(histories(matrices, subject, landmark), spec, spec.draws(parameters), next_visit)
+        return cls(histories(matrices, subject, landmark), spec, draws_of(spec, matrices, parameters), next_visit)
 
     def __len__(self) -> int:
         return len(self.landmark)
@@ -71,7 +74,7 @@ class Posterior:
     @cached_property
     def covering_visits(self) -> Integers:
         """The last visits, whose copulas reach past the landmark."""
-        return np.flatnonzero((np.diff(self.matrices.subject, append=-1) != 0) & (not self.spec.copula.independent))
+        return np.flatnonzero((np.diff(self.matrices.subject, append=-1) != 0) & bool(with_copula(self.spec)))
 
     @cached_property
     def next_visits(self) -> VisitTimes:
@@ -85,20 +88,20 @@ class Posterior:
         times[coupled], chances[coupled] = found
         return VisitTimes(times, chances)
 
-    def future_cost(self, horizons: Floats) -> int:
-        return (horizons.shape[1] + self.next_visits.times.shape[1]) * self.interval_cost
-
     def effects(self, u: Floats) -> Floats:
         q = len(u)
         return np.stack([self._mean[i] + sum(self._root[i, j] * u[j] for j in range(i, q)) for i in range(q)])
 
     def log_density(self, u: Floats) -> Floats:
         """(m, points), up to a constant for each history and draw."""
-        return self.likelihood.log(self.effects(u)) - np.square(u).sum(axis=0) / 2
+        b = self.effects(u)
+        return sum(each.log(b) for each in self.causes) - np.square(u).sum(axis=0) / 2
 
     def expansion(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """For one draw and u of shape (m, q): the log density, its gradient, and minus its Hessian."""
-        value, gradient, hessian = self.likelihood.log_with_derivatives(self.effects(u.T[:, :, None]))
+        b = self.effects(u.T[:, :, None])
+        by_cause = zip(*(each.log_with_derivatives(b) for each in self.causes), strict=True)
+        value, gradient, hessian = (sum(parts[1:], parts[0]) for parts in by_cause)
         root = self._root[..., 0].transpose(2, 0, 1)
         curvature = np.eye(u.shape[1]) - root.mT @ hessian @ root
         return value - np.square(u).sum(axis=1) / 2, np.einsum("mij,mi->mj", root, gradient) - u, curvature

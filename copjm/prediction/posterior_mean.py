@@ -10,8 +10,8 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.arrays import BATCH, Floats, Integers, batches, expand
-from copjm.prediction.future import Future
 from copjm.prediction.mode import Mode
+from copjm.prediction.outcomes import Outcomes
 from copjm.prediction.posterior import Posterior
 
 TOLERANCE = 5e-5  # on the rules with twice the spacing; the one that is kept is usually far better
@@ -22,15 +22,20 @@ _AT_ONCE = BATCH // 2  # entries of an array: larger ones are fresh memory each 
 _MOST_NODES = 6_000_000
 
 
-def mean_survival(
-    posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None = None
+def mean_chances(
+    posterior: Posterior,
+    mode: Mode,
+    horizons: Floats,
+    outcomes: Outcomes,
+    tolerance: Floats,
+    versus: float | None = None,
 ) -> Floats:
-    """(m, k), to absolute tolerances of that shape. With `versus`, only the side of that value has to be right."""
+    """(m, outcomes x k), to absolute tolerances of that shape. With `versus`, only the side of it has to be right."""
     m, q = mode.centre.shape
-    survival = np.full(horizons.shape, np.nan)
+    survival = np.full(tolerance.shape, np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
     axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
-    costs = posterior.costs + posterior.future_cost(horizons)
+    costs = posterior.costs + outcomes.cost(posterior, horizons)
     waiting = np.arange(m)
     while len(waiting):
         level = min(map(tuple, levels[waiting].tolist()), key=sum)
@@ -38,7 +43,7 @@ def mean_survival(
         points, kinds = _lattice(level)
         for batch in batches(costs[alike] * len(points)):
             pairs = alike[batch]
-            mean, errors = _integrate(posterior.take(pairs), mode.take(pairs), horizons[pairs], points, kinds)
+            mean, errors = _integrate(posterior.take(pairs), mode.take(pairs), horizons[pairs], outcomes, points, kinds)
             allowed = tolerance[pairs] if versus is None else np.maximum(tolerance[pairs], np.abs(mean - versus) / 8)
             excess = (errors / allowed[:, :, None]).max(axis=1)
             # An error estimate can be small by chance, so a refined rule must also agree with the one before it.
@@ -52,23 +57,24 @@ def mean_survival(
 
 
 def _integrate(
-    posterior: Posterior, mode: Mode, horizons: Floats, points: Floats, kinds: Integers
+    posterior: Posterior, mode: Mode, horizons: Floats, outcomes: Outcomes, points: Floats, kinds: Integers
 ) -> tuple[Floats, Floats]:
-    """The mean (m, k), and its errors (m, k, 2^q): one for each way to drop every other node, and one for the rim."""
-    future, q = Future(posterior, horizons), points.shape[1]
+    """The means, and 2^q errors of each: one for each way to drop every other node, and one for the rim."""
+    future, (m, k), q = outcomes.future(posterior, horizons), horizons.shape, points.shape[1]
     peak = posterior.log_density(mode.centre.T[:, :, None])
-    size = max(_AT_ONCE // (future.cumulative.parts + int(posterior.costs.sum())), 16)
+    size = max(_AT_ONCE // (future.entries + int(posterior.costs.sum())), 16)
     signs = _signs(q)
-    mass, moment = np.zeros((len(horizons), 1, 2**q + 1)), np.zeros((*horizons.shape, 2**q + 1))
+    mass, moment = np.zeros((m, 1, 2**q + 1)), np.zeros((m, outcomes.size * k, 2**q + 1))
     for start in range(0, len(points), size):
         u, sign = mode.cloud(points[start : start + size]), signs[kinds[start : start + size]]
         weights = np.exp(posterior.log_density(u) - peak)[:, None]
         mass += weights @ sign
-        moment += (weights * future.survival(posterior.effects(u))) @ sign
+        moment += (weights * future.chances(posterior.effects(u))) @ sign
     mean = moment[:, :, :1] / mass[:, :, :1]
     errors = np.abs(moment - mean * mass)[:, :, 1:] / mass[:, :, :1]
     errors[:, :, -1] = np.maximum(moment[:, :, -1], mean[:, :, 0] * mass[:, :, -1]) / mass[:, :, 0] / 4
-    return np.where(horizons > posterior.landmark[:, None], mean[:, :, 0], 1.0), errors
+    mean[:, :k][horizons <= posterior.landmark[:, None]] = 1
+    return mean[:, :, 0], errors
 
 
 @lru_cache(maxsize=4)

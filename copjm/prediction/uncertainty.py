@@ -1,4 +1,4 @@
-"""Intervals for a subject's survival that allow for the uncertainty of the parameters and of the random effects."""
+"""Intervals for a subject's chances that allow for the uncertainty of the parameters and of the random effects."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,12 @@ import numpy as np
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import Floats, Integers, batches
-from copjm.model.matrices import ModelMatrices
-from copjm.prediction.future import Future, checked_horizons
+from copjm.model.matrices import Matrices
+from copjm.model.spec import draws_of
+from copjm.prediction.future import checked_horizons
 from copjm.prediction.mode import Mode, find_mode
 from copjm.prediction.next_visit import NextVisit
+from copjm.prediction.outcomes import Outcomes
 from copjm.prediction.posterior import Posterior
 
 _PROPOSAL_DF = 5
@@ -35,8 +37,8 @@ class _Randomness(NamedTuple):
         return cls(points, log_density, shares, rng.gumbel(size=shares.shape))
 
 
-def survival_interval(
-    matrices: ModelMatrices,
+def prediction_intervals(
+    matrices: Matrices,
     fit: Fit,
     subject: Integers,
     landmark: Floats,
@@ -46,22 +48,23 @@ def survival_interval(
     level: float = 0.95,
     next_visit: NextVisit | None = None,
 ) -> tuple[Floats, Floats]:
-    """Lower and upper limits (m, k): quantiles of survival given theta and b, over draws of both."""
+    """Lower and upper limits, shaped as `Forecast.chances`: their quantiles given theta and b, over draws of both."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
     estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject, landmark, next_visit)
     horizons = checked_horizons(horizons, len(estimated))
-    drawn = fit.spec.draws(*map(fit.blocks.from_theta, _thetas(fit, rng, draws)))
+    drawn = draws_of(fit.spec, matrices, *map(fit.blocks.from_theta, _thetas(fit, rng, draws)))
     randomness = _Randomness.draw(rng, draws, matrices.random.size)
-    mode, limits = find_mode(estimated), np.empty((2, *horizons.shape))
-    for pairs in batches((estimated.costs + estimated.future_cost(horizons)) * draws):
+    mode, outcomes = find_mode(estimated), Outcomes.all_of(estimated)
+    limits = np.empty((2, 1 + len(fit.spec.causes), *horizons.shape))
+    for pairs in batches((estimated.costs + outcomes.cost(estimated, horizons)) * draws):
         part = estimated.take(pairs)
         varied = Posterior(part.matrices, fit.spec, drawn, next_visit)
         effects = _effects(part, varied, mode.take(pairs), randomness)
-        survival = Future(varied, horizons[pairs]).survival(effects)
-        limits[:, pairs] = np.quantile(survival, [(1 - level) / 2, (1 + level) / 2], axis=2)
+        chances = outcomes.by_outcome(outcomes.future(varied, horizons[pairs]).chances(effects))
+        limits[:, :, pairs] = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=3)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")
     return limits[0], limits[1]

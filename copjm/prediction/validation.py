@@ -9,7 +9,7 @@ import numpy as np
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fault, Fit
 from copjm.estimation.fitter import Fitter
-from copjm.estimation.request import ModelRequest
+from copjm.estimation.request import Request
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import LOG_NO_HAZARD, Parameters, Role
 from copjm.prediction.forecast import Method, survival_at_landmarks
@@ -20,7 +20,7 @@ _VANISHED = 1e-3  # the hazard's share of what it is in the full fit
 
 class HeldOut(NamedTuple):
     subjects: Integers  # the folds' subjects, in the folds' order
-    survival: Floats  # (subjects, landmarks); NaN where not at risk, or where the refit failed
+    survival: Floats  # as from `survival_at_landmarks`; NaN where not at risk, or where the refit failed
     failed: int  # refits that did not converge, or gave no prediction
     without_events: int  # refits in which a piece of the baseline had no events, and so a hazard of 0
 
@@ -36,7 +36,7 @@ def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Intege
 def held_out(
     fitter: Fitter,
     fit: Fit,
-    request: ModelRequest,
+    request: Request,
     folds: Sequence[Integers],
     landmarks: Floats,
     window: float,
@@ -48,7 +48,7 @@ def held_out(
         raise FitError(f"A fit that did not converge cannot be cross-validated. {fit.reason}")
     matrices, landmarks = fitter.matrices, np.asarray(landmarks, dtype=float)
     subjects = np.concatenate([np.zeros(0, dtype=np.int64), *folds])
-    survival = np.full((len(subjects), len(landmarks)), np.nan)
+    survival = np.full((len(subjects), len(fit.spec.causes) * len(landmarks)), np.nan)
     full, at_risk = fitter.pass_at(fit), matrices.at_risk(landmarks)
     failed = without_events = stop = 0
     for fold in folds:
@@ -57,7 +57,12 @@ def held_out(
             continue
         kept = np.ones(matrices.subjects, dtype=bool)
         kept[fold] = False
-        empty = (fit.spec.baseline_events(matrices, kept & matrices.event).ravel() == 0) & fit.spec.baseline.stepwise
+        empty = np.concatenate(
+            [
+                (cause.baseline_events(own, kept & own.event).ravel() == 0) & cause.baseline.stepwise
+                for cause, own in zip(fit.spec.causes, matrices.causes, strict=True)
+            ]
+        )
         try:
             parameters = _estimates(fitter.refit(fit, request, full, kept), fit, empty)
             survival[start:stop] = survival_at_landmarks(

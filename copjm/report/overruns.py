@@ -40,5 +40,5 @@ def study_overruns(study: Study) -> list[str]:
             )
         if passes[cell.key.scenario]:
             names += [TRUE_MODEL] if cell.generator.spec.tau.size else []
-            names += [model.name for model in cell.models if model.request.tau]
+            names += [model.name for model in cell.models if model.request.only.tau]
     return [past_a_visit(dict.fromkeys(names))] if names else []

@@ -57,7 +57,7 @@ def _of_analysis(folder: Folder) -> Summary:
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.fit.blocks.parameters}
     attention = analysis_warnings(tables, models, missing, config.assessment)
-    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and fitted.fit.spec.tau.size]
+    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and fitted.fit.spec.only.tau.size]
     if "accuracy" in tables and with_tau and (diagnostics := Diagnostics.load(folder, with_tau[0])):
         attention += analysis_overruns(config, *diagnostics.follow_up)
     return Summary(folder, tables, attention, notes, len(missing), parameters)

@@ -133,11 +133,11 @@ def weak_identification(fitted: FittedModel) -> list[str]:
         for other in range(k):
             if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR:
                 found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
-    if fit.spec.tau.size:
+    if fit.spec.only.tau.size:
         curve = tau(fitted)
         vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
         if len(vague):
-            can_be_smoother = fit.penalty is None and fit.spec.tau.size > 1
+            can_be_smoother = fit.penalty is None and fit.spec.only.tau.size > 1
             or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if fit.prior_sd is None else ""
             found.append(
                 f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
@@ -149,7 +149,7 @@ def weak_identification(fitted: FittedModel) -> list[str]:
 
 def _validation(accuracy: pd.DataFrame, prediction: Prediction, models: list[FittedModel]) -> list[str]:
     found, last_follow_up = [], models[0].facts.last_follow_up
-    beyond = {fitted.name: (fitted.fit.spec.baseline.beyond_the_data,) for fitted in models}
+    beyond = {fitted.name: (fitted.fit.spec.only.baseline.beyond_the_data,) for fitted in models}
     if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
         found.append(
             f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "

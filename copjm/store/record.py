@@ -91,7 +91,7 @@ def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: 
 
 
 def _details_from(record: Record, request: ModelRequest) -> CauseDetails:
-    of_tau = record["penalty"], request.tau.prior_sd if request.tau else None, record["tau_df"]
+    of_tau = record["penalty"], request.prior_sd, record["tau_df"]
     return CauseDetails(*of_tau, record.get("baseline_penalty"), record.get("baseline_df"), _tests_from(record))
 
 

@@ -30,35 +30,35 @@ def study_config(fitted: FittedModel, source: Config) -> str:
 
 
 def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> tuple[dict[str, Any], str]:
-    keys, comment = fitted.fit.spec.baseline.in_a_study(fitted.outline.events)
+    keys, comment = fitted.fit.spec.only.baseline.in_a_study(fitted.outline.events)
     if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
         keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
     return keys | {"strata": stated.strata}, comment
 
 
 def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
-    design, baseline, values = fitted.design, fitted.fit.spec.baseline, fitted.fit.parameters.baseline
-    if (column := design.formulas.strata) is None:
+    design, baseline, values = fitted.design, fitted.fit.spec.only.baseline, fitted.fit.parameters.baseline
+    if (column := design.only.formulas.strata) is None:
         return baseline.as_truth(values)
     if not fitted.outline.covariates[column].keys() & {"categorical", "bernoulli"}:
         raise ConfigError(
             f"A study draws the strata '{column}' as categories, but a formula uses them as numbers. "
             f"Write factor({column}) there, and fit again."
         )
-    hazards = map(baseline.as_truth, values.reshape(len(design.strata), -1))
-    return {"strata": column, "levels": dict(zip(design.strata, hazards, strict=True))}
+    hazards = map(baseline.as_truth, values.reshape(len(design.only.strata), -1))
+    return {"strata": column, "levels": dict(zip(design.only.strata, hazards, strict=True))}
 
 
 def _blocks(fitted: FittedModel, source: Config, fitted_hazard: object) -> dict[str, Any]:
-    design, outline, settings = fitted.design.fixed_design(), fitted.outline, source.model_of(fitted.name)
+    design, outline, settings = fitted.design.only.fixed_design(), fitted.outline, source.model_of(fitted.name)
     spec, values = fitted.fit.spec, fitted.fit.parameters
-    copula = {"family": spec.copula.name, "df": spec.copula.df, "rotation": spec.copula.rotation}
+    copula = {"family": spec.only.copula.name, "df": spec.only.copula.df, "rotation": spec.only.copula.rotation}
     gamma = dict(zip(settings.association, values.gamma.tolist(), strict=True))
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
-    if spec.tau.size:
+    if spec.only.tau.size:
         stated = source.candidates[fitted.name].tau
         assert stated is not None
-        candidates = {"fitted": copula | {"tau": _rule(spec.tau, stated)}} | candidates
+        candidates = {"fitted": copula | {"tau": _rule(spec.only.tau, stated)}} | candidates
     model = {kind: getattr(design.formulas, kind) for kind in KINDS}
     return {
         "model": model | {"hazard": fitted_hazard, **settings.model_dump(mode="json", include=_CARRIED_OVER)},
@@ -79,7 +79,7 @@ def _blocks(fitted: FittedModel, source: Config, fitted_hazard: object) -> dict[
             "entry": outline.entry,
             "scenarios": {"observed": {"visits": outline.visits}},
             "cases": {"fitted": _case(fitted.fit)},
-            "copulas": {spec.copula.name: copula},
+            "copulas": {spec.only.copula.name: copula},
         },
         "candidates": candidates,
         "fit": source.fit.model_dump(),
@@ -99,7 +99,7 @@ def _rule(tau: TauBasis, stated: TauSettings) -> dict[str, Any]:
 
 
 def _case(fit: Fit) -> dict[str, Any]:
-    tau, eta = fit.spec.tau, fit.parameters.eta
+    tau, eta = fit.spec.only.tau, fit.parameters.eta
     if tau.size <= 1:
         return {"tau": float(tau_of(eta)[0]) if tau.size else 0.0}
     clamped = TauBasis.clamped(tau.size, *tau.range, _interior(tau))

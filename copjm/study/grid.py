@@ -71,7 +71,7 @@ class Cell:
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
         return each * sum(
             _COST_OF_EFFECTS[model.design.random.size - 1]
-            / (3 if model.request.tau is None else 1)
+            / (3 if model.request.only.tau is None else 1)
             * _cost_of_hazard(model, trial)
             for model in self.models
         )
@@ -79,9 +79,9 @@ class Cell:
 
 def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
     """Each of these about doubles a fit's time."""
-    baseline = model.request.baseline.with_knots()
+    baseline = model.request.only.baseline.with_knots()
     smooth, spline = (
-        model.design.formulas.mean_in_hazard or not baseline.stepwise,
+        model.design.only.formulas.mean_in_hazard or not baseline.stepwise,
         baseline.knots and not baseline.stepwise,
     )
     return 2.0 ** sum(map(bool, (smooth, spline, trial.changes)))

@@ -33,7 +33,7 @@ def fixed_pieces(study: Study) -> Iterator[str]:
     candidates: dict[tuple[str, str], dict[str, None]] = {}
     for cell in study.cells():
         for model in cell.models:
-            if gaps := model.request.baseline.with_knots().gaps:
+            if gaps := model.request.only.baseline.with_knots().gaps:
                 where = " and ".join(f"from {a:g} {f'to {b:g}' if b < np.inf else 'on'}" for a, b in gaps)
                 candidates.setdefault((cell.key.scenario, where), {})[model.name] = None
     for (scenario, where), names in candidates.items():
@@ -82,9 +82,9 @@ def _empty_pieces(study: Study, scenario: str, generator: DataGenerator, cohort:
     models = {model.name: model for cell in study.cells() if cell.key.scenario == scenario for model in cell.models}
     failing = []
     for name, model in models.items():
-        if model.request.baseline.penalty is None:
-            spec = model.request.spec(model.request.baseline.baseline(cohort.end, cohort.event).knots)
-            failing += [] if spec.baseline_events(model.design.matrices(cohort), cohort.event).all() else [name]
+        if model.request.only.baseline.penalty is None:
+            spec = model.request.spec(model.request.only.baseline.baseline(cohort.end, cohort.event).knots)
+            failing += [] if spec.only.baseline_events(model.design.matrices(cohort), cohort.event).all() else [name]
     if not failing:
         return None
     return (

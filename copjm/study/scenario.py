@@ -108,7 +108,7 @@ class ScenarioSetup:
 
     def without_empty_pieces(self, model: Model) -> Model:
         """Where the true hazard is 0, a candidate's piece is fixed at 0: to estimate it would fail every fit."""
-        return replace(model, request=replace(model.request, baseline=model.request.baseline.without(self._zeros)))
+        return replace(model, request=replace(model.request, baseline=model.request.only.baseline.without(self._zeros)))
 
     def _gamma(self) -> dict[str, float]:
         """By association. Names given in the truth define it, but must include any that the model has chosen."""

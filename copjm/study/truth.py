@@ -28,12 +28,12 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
         beta1=beta1,
         D=translated_effects(translated_effects(truth.D)),
         sigma=truth.sigma,
-        eta=_eta(generator, model.request.tau),
+        eta=_eta(generator, model.request.only.tau),
         **true_hazard(translator, model.request, beta1)._asdict(),
     )
     comparable = set(Role)
     if design.response != known.response:  # the marker's scale reaches the rest of the hazard through its mean
-        with_mean = design.formulas.mean_in_hazard or known.formulas.mean_in_hazard
+        with_mean = design.only.formulas.mean_in_hazard or known.formulas.mean_in_hazard
         comparable = {Role.TAU} if with_mean else {Role.COVARIATE, Role.BASELINE, Role.TAU}
     pairs = zip(model.parameters, model.blocks.values(values).tolist(), strict=True)
     return {each.name: value if each.role in comparable else np.nan for each, value in pairs}

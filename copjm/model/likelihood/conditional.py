@@ -2,7 +2,8 @@
 
     log f(T | y, b) = -H(origin, first visit) + sum over visits of the copula's term + event x log h(T)
 
-b has shape (q, subjects, points), and with several draws of the parameters, point k goes with draw k.
+b has shape (q, subjects, points), and with several draws of the parameters, point k goes with draw k. Competing
+causes each have one of these, and their logs add up.
 """
 
 from functools import cached_property
@@ -72,10 +73,13 @@ class ConditionalLikelihood:
         """Of intervals that start at these visits, with derivatives as in `log_terms`. log_h may have leading axes."""
         if visit is None:
             return dict.fromkeys([(), (0,), (0, 0)], -np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD)))
-        shared = sum(self.z[visit, k, None] * b[k] for k in range(len(b)))
-        residual = (self.marginal_residuals[visit] - shared) / self.draws.sigma
-        log_h = np.maximum(log_h, LOG_NO_HAZARD)
+        log_h, residual = np.maximum(log_h, LOG_NO_HAZARD), self.errors(visit, b)
         return log_terms(self.spec.copula, log_h, residual, self.r[visit], event=event, derivatives=derivatives)
+
+    def errors(self, visit: Integers, b: Floats) -> Floats:
+        """The standardised residuals at these visits."""
+        shared = sum(self.z[visit, k, None] * b[k] for k in range(len(b)))
+        return (self.marginal_residuals[visit] - shared) / self.draws.sigma
 
     @cached_property
     def _groups(self) -> list[_Group]:

@@ -42,7 +42,7 @@ def _add_words(record: tuple[Any, ...], like: tuple[Any, ...], words: list[int])
 
 def _read(context: Any, builder: ir.IRBuilder, kind: Any, words: Iterator[ir.Value]) -> ir.Value:
     if isinstance(kind, types.BaseTuple):
-        return context.make_tuple(builder, kind, [_read(context, builder, field, words) for field in kind])
+        return context.make_tuple(builder, kind, [_read(context, builder, field, words) for field in kind.types])  # type: ignore[attr-defined]
     if isinstance(kind, types.Float):
         return builder.bitcast(next(words), ir.DoubleType())
     if not isinstance(kind, types.Array):

@@ -13,7 +13,7 @@ _GRID_POINTS = 101
 
 def baseline_times(fitted: FittedModel) -> Floats:
     """A grid from the first entry to the largest follow-up, with the ends of any steps."""
-    baseline, start, last = fitted.fit.spec.baseline, fitted.facts.first_entry or 0.0, fitted.facts.last_follow_up
+    baseline, start, last = fitted.fit.spec.only.baseline, fitted.facts.first_entry or 0.0, fitted.facts.last_follow_up
     steps = [knot for knot in baseline.knots if baseline.stepwise and start < knot < last]
     grid = np.linspace(start, last, _GRID_POINTS)
     times = np.union1d(grid[~np.isclose(grid[:, None], steps, rtol=1e-12, atol=0).any(axis=1)], steps)
@@ -25,16 +25,16 @@ def baseline_curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
     log, se = fitted.fit.log_baseline(times)
     with np.errstate(over="ignore"):
         hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
-    strata = [stratum for stratum in fitted.design.strata or ("",) for _ in times]
+    strata = [stratum for stratum in fitted.design.only.strata or ("",) for _ in times]
     columns = {"stratum": strata, "time": np.tile(times, len(log)), "hazard": hazard, "lower": lower, "upper": upper}
     return pd.DataFrame({"candidate": fitted.name} | columns)
 
 
 def baseline_parameters(fitted: FittedModel) -> pd.DataFrame:
     """Every form has the same columns, so those of a piece are empty for the others."""
-    fit, strata = fitted.fit, fitted.design.strata
+    fit, strata = fitted.fit, fitted.design.only.strata
     values = fit.parameters.baseline
-    table = pd.concat([pd.DataFrame(fit.spec.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
+    table = pd.concat([pd.DataFrame(fit.spec.only.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
     table = table.assign(candidate=fitted.name, parameter=[each.name for each in fit.blocks[Role.BASELINE].parameters])
     table = table.reindex(columns=["candidate", "parameter", "start", "stop", "rate"]).assign(estimate=values)
     return table.assign(stratum=np.repeat(strata, len(values) // len(strata))) if strata else table

@@ -29,7 +29,7 @@ def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dic
     matrices = truth.design.matrices(cohort)
     links = {TRUE_MODEL: (truth.spec.copula, true_r(truth, matrices.time))}
     for entry in candidates:
-        copula = entry.cell.model(entry.candidate).request.copula
+        copula = entry.cell.model(entry.candidate).request.only.copula
         if copula.independent:
             links[entry.candidate] = copula, np.zeros(len(matrices.time))
         elif len(curve := curves[curves["candidate"] == entry.candidate]):

@@ -70,7 +70,7 @@ def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:
 def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.DataFrame]:
     """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
     good = [fitted for fitted in models if fitted.fit.converged]
-    with_tau = [fitted for fitted in good if fitted.fit.spec.tau.size]
+    with_tau = [fitted for fitted in good if fitted.fit.spec.only.tau.size]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
     parts = {
         "coefficients": map(coefficients, good),

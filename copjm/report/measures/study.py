@@ -52,7 +52,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
             counts = {"used": count.done, "failed": count.failed}
             parts["performance"].append(keys | _performance(rows, truth) | counts)
             scores.append((keys | _criteria(rows, model) | counts, rows.select(["replicate", "aic", "bic"])))
-            if (rule := model.request.tau) and count.done:
+            if (rule := model.request.only.tau) and count.done:
                 parts["tau"].append(keys | _tau(rows, entry))
                 parts["independence"].append(keys | _rejections(rows, rule.size))
         wins = _wins([rows for _, rows in scores])
@@ -99,7 +99,7 @@ def _criteria(rows: pa.Table, model: Model) -> Columns:
 
 def _baseline_df(total: float, tau_df: float, model: Model) -> float:
     """A study does not store it, but it is what the other blocks leave of the total."""
-    if model.request.baseline.penalty is None:
+    if model.request.only.baseline.penalty is None:
         return np.nan
     sizes = Counter(each.role for each in model.parameters)
     of_tau = sizes[Role.TAU] if np.isnan(tau_df) else tau_df

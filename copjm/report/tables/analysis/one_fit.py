@@ -29,7 +29,7 @@ def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
         legend += [prior_note(candidate.tau)] if candidate.tau and candidate.tau.prior_sd else []
         tables = estimate_tables(fitted.name, measures.coefficients(fitted), shown)
         topics.append(Topic("", "Estimates", tables, legend))
-        if fit.spec.tau.size:
+        if fit.spec.only.tau.size:
             topics.append(Topic("", "Kendall's tau over time", [tau_table(measures.tau(fitted))]))
         if fit.tests:
             topics.append(Topic("", "Tests of tau(t) = 0", [tests_table(measures.independence(fitted))]))
