@@ -75,7 +75,7 @@ class Predictions:
         return self._frame(rows.repeat(len(causes)), keys | columns)
 
     def event_times(self) -> pd.DataFrame:
-        """The expected and the median time of the event, from any cause. Either is infinite where the hazard fades too fast."""
+        """The expected and the median time of an event of any cause. Either is infinite where hazards fade too fast."""
         _log.info(
             "Event times depend on the hazard past the largest follow-up, %g. %s",
             *(self.fitted.facts.last_follow_up, self._beyond_the_data),

@@ -103,7 +103,9 @@ class Constructed:
         gradient, loglik = np.insert(-others, self.place, slope), value - others @ others / 2
         return SimpleNamespace(theta=theta, nodes=3, finite=True, loglik=loglik, gradient=gradient, hessian=hessian)
 
-    def r_range(self, theta):
+    steepest = Likelihood.steepest
+
+    def r_range(self, theta, _cause):
         return min(theta[self.place], 0), max(theta[self.place], 0)
 
     def outcome(self, start, error=0.0):

@@ -1,6 +1,7 @@
 """The awkward subjects with late entry, strata and a changing dose, under any combination of the hazard's options."""
 
 import itertools
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -91,8 +92,8 @@ def cohort_of(late):
 class Case:
     """copjm's form of a model, and the same model as it is written on paper."""
 
-    def __init__(self, options):
-        self.options, self.cohort = options, cohort_of(options.truncation is not None)
+    def __init__(self, options, cohort=None):
+        self.options, self.cohort = options, cohort or cohort_of(options.truncation is not None)
         associations = tuple(ASSOCIATIONS[name] for name in options.associations)
         formulas = Formulas(
             f"y ~ {MEANS[options.mean]}",
@@ -157,6 +158,13 @@ class Case:
         times, weights = self.rule(self.edges(subject, start, stop), 12)
         return self.hazard(subject, b, times) @ weights if len(times) else np.zeros(len(b))
 
+    def errors(self, subject, b, landmark=np.inf):
+        """The standardised ones up to a landmark, and their log density."""
+        mine, sigma = (self.cohort.subject == subject) & (self.cohort.time <= landmark), self.parameters.sigma
+        at_visits = self.columns(subject, self.cohort.time[mine] + 1e-9) | {"time": self.cohort.time[mine]}
+        errors = (self.cohort.visits["y"][mine] - self.marker(at_visits, b)) / sigma
+        return errors, -(errors**2 / 2 + np.log(sigma * np.sqrt(2 * np.pi))).sum(axis=1)
+
     def log_given_b(self, subject, b, landmark=np.inf, until=None):
         """Of the measurements and the follow-up; or of those up to a landmark, and survival until a later time."""
         cohort, values, copula = self.cohort, self.parameters, self.spec.copula
@@ -165,9 +173,7 @@ class Case:
             cohort.time[mine],
             (until, False) if until else (cohort.end[subject], cohort.event[subject]),
         )
-        at_visits = self.columns(subject, times + 1e-9) | {"time": times}
-        errors = (cohort.visits["y"][mine] - self.marker(at_visits, b)) / values.sigma
-        total = -(errors**2 / 2 + np.log(values.sigma * np.sqrt(2 * np.pi))).sum(axis=1)
+        errors, total = self.errors(subject, b, landmark)
         edges, taus = [*times[times < end], end], plain.tau_at(self.spec, values, times)
         total -= self.cumulative(subject, b, cohort.entry[subject] if self.spec.conditional else 0, edges[0])
         with np.errstate(all="ignore"):
@@ -195,7 +201,7 @@ class Case:
 
     def held_at(self, landmark):
         """The same case, with no record after the landmark but each subject's first."""
-        history, held = self.cohort.history, Case(self.options)
+        history, held = self.cohort.history, copy(self)
         kept = (history.time <= landmark) | (np.diff(history.subject, prepend=-1) != 0)
         known = CovariateHistory(history.subject[kept], history.time[kept], {"dose": history.columns["dose"][kept]})
         held.cohort = replace(self.cohort, history=known)

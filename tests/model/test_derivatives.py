@@ -28,9 +28,8 @@ def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda
     likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     start = likelihood.evaluate(theta, nodes, likelihood.evaluate(theta, nodes))
     prepare(start)
-    step = (
-        STEP / 2 if spec.copula.family.edge_r == 0 else STEP
-    )  # near an edge of the support, higher derivatives are huge
+    has_edge = any(each.copula.family.edge_r == 0 for each in spec.causes)
+    step = STEP / 2 if has_edge else STEP  # near an edge of the support, higher derivatives are huge
 
     def values(theta):
         moved = likelihood.evaluate(theta, nodes, start, hold=True)
@@ -39,7 +38,7 @@ def assert_exact_derivatives(matrices, spec, parameters, nodes=4, prepare=lambda
     point = likelihood.evaluate(theta, nodes, start, hold=True)
     scores, hessian = np.split(derivative(values, theta, step), [matrices.subjects])
     possible = point.subject_logliks > -1e20  # an event outside Clayton's support has no derivatives to check
-    assert possible.all() or spec.copula.family.edge_r == 0
+    assert possible.all() or has_edge
     assert possible.sum() >= np.count_nonzero(~matrices.event)
     if not possible.all():
         likelihood = likelihood_of(matrices, spec, weights=possible.astype(float))

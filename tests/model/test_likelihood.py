@@ -56,7 +56,7 @@ def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
     point = likelihood.evaluate(
         spec.blocks(matrices).theta(parameters), 4, likelihood.evaluate(spec.blocks(matrices).theta(parameters), 4)
     )
-    maps = LaneLayout(matrices, spec).by_subject(point.positions.placed)
+    maps = LaneLayout(matrices, spec).lanes.by_subject(point.positions.placed)
     expected = [plain.quadrature(*model, i, placed[:, -1], placed[:, :-1], 4) for i, placed in enumerate(maps)]
     for found, wanted in zip((point.subject_logliks, *point.posterior), zip(*expected, strict=True), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-8)  # the five-point rule for a curved z(t) is the weakest part

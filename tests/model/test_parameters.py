@@ -18,7 +18,7 @@ def blocks_of(x_names, w_names, effects, pieces, basis, diagonal=False):
     columns = SimpleNamespace(
         strata=(), x_names=tuple(x_names), w_names=tuple(w_names), random=SimpleNamespace(size=effects)
     )
-    return spec.blocks(columns)
+    return spec.blocks(SimpleNamespace(causes=[columns]))
 
 
 BLOCKS = [

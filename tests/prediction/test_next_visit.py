@@ -12,7 +12,7 @@ from sksurv.nonparametric import kaplan_meier_estimator
 
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
 from copjm.prediction.next_visit import PlannedGap, Schedule, VisitGaps, VisitTimes, last_visits, passes_a_visit
-from copjm.prediction.uncertainty import survival_interval
+from copjm.prediction.uncertainty import prediction_intervals
 from tests.prediction import brute
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
 from tests.reference import LINEAR, QUADRATIC, likelihood_sample
@@ -111,7 +111,9 @@ def test_intervals_follow_the_next_visit():
     subjects = np.flatnonzero(fitter.matrices.end > 8)[:20]
     arguments = fitter.matrices, fit, subjects, np.full(20, 8.0), np.full((20, 1), 11.0)
     limits = {
-        gap: np.array(survival_interval(*arguments, np.random.default_rng(1), 400, next_visit=gap and PlannedGap(gap)))
+        gap: np.array(
+            prediction_intervals(*arguments, np.random.default_rng(1), 400, next_visit=gap and PlannedGap(gap))
+        )[:, 0]
         for gap in (None, 1e-3, 100)
     }
     assert_array_equal(limits[100], limits[None])

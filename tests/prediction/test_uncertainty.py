@@ -11,7 +11,7 @@ from copjm.estimation.fit import Failure, Fault, Fit, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
-from copjm.prediction.uncertainty import survival_interval
+from copjm.prediction.uncertainty import prediction_intervals
 from tests.prediction import brute
 from tests.prediction.cohorts import model, simulate
 from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample, plain
@@ -24,8 +24,10 @@ def pretend_fit(matrices, spec, parameters, error):
 
 def interval(matrices, fit, subjects, landmark, horizon, seed=0, **options):
     m, rng = len(subjects), np.random.default_rng(seed)
-    limits = survival_interval(matrices, fit, subjects, np.full(m, landmark), np.full((m, 1), horizon), rng, **options)
-    return np.array(limits)[:, :, 0]
+    limits = prediction_intervals(
+        matrices, fit, subjects, np.full(m, landmark), np.full((m, 1), horizon), rng, **options
+    )
+    return np.array(limits)[:, 0, :, 0]
 
 
 @pytest.mark.parametrize(("name", "tau"), [("gaussian", 0.5), ("clayton", -0.5)])

@@ -308,3 +308,79 @@ time-varying-gaussian:
     gamma.value: [1.04905, 0.0894667]
     shape: [1.04193, 0.0746279]
     lambda1: [1.10848, 0.800767]
+competing:
+  config:
+    data:
+      file: pbc.csv
+      end: years
+      levels:
+        drug: [placebo, D-penicillamine]
+      causes:
+        death: [dead]
+        transplant: [transplant]
+    model:
+      longitudinal: log(bili) ~ time + drug + age
+      survival: ~ drug + age
+      association: value
+      hazard: {form: weibull}
+    candidates:
+      M: {family: independence}
+  loglik: -2010.018
+  estimates:
+    long.Intercept: [0.520156, 0.273366]
+    long.time: [0.188796, 0.0133578]
+    long.drug[T.D-penicillamine]: [-0.125518, 0.112629]
+    long.age: [0.000665961, 0.00538848]
+    D11: [0.995881, 0.084799]
+    D12: [0.0785122, 0.0154927]
+    D22: [0.0330332, 0.00449352]
+    sigma: [0.347158, 0.00666766]
+    death.surv.drug[T.D-penicillamine]: [-0.0319526, 0.182646]
+    death.surv.age: [0.0628663, 0.00869366]
+    death.gamma.value: [1.3589, 0.101286]
+    death.shape: [1.12134, 0.0898889]
+    death.lambda1: [0.000337795, 0.000206278]
+    transplant.surv.drug[T.D-penicillamine]: [-0.33422, 0.387902]
+    transplant.surv.age: [-0.0741794, 0.0239593]
+    transplant.gamma.value: [1.08511, 0.191811]
+    transplant.shape: [1.39175, 0.243916]
+    transplant.lambda1: [0.0473212, 0.0590773]
+competing-gaussian:
+  config:
+    data:
+      file: pbc.csv
+      end: years
+      levels:
+        drug: [placebo, D-penicillamine]
+      causes:
+        death: [dead]
+        transplant: [transplant]
+    model:
+      longitudinal: log(bili) ~ time + drug + age
+      survival: ~ drug + age
+      association: value
+      hazard: {form: weibull}
+    candidates:
+      M: {family: gaussian}
+  loglik: -1976.764
+  estimates:
+    long.Intercept: [0.496739, 0.276865]
+    long.time: [0.166399, 0.0128095]
+    long.drug[T.D-penicillamine]: [-0.126991, 0.114469]
+    long.age: [0.00134588, 0.00545633]
+    D11: [0.994973, 0.0846555]
+    D12: [0.0597596, 0.0144392]
+    D22: [0.0276301, 0.00381968]
+    sigma: [0.347129, 0.00664091]
+    death.surv.drug[T.D-penicillamine]: [-0.00417094, 0.169921]
+    death.surv.age: [0.0597276, 0.00779681]
+    death.eta1: [-0.532708, 0.0649894]
+    death.gamma.value: [1.2002, 0.0933886]
+    death.shape: [1.14894, 0.0861908]
+    death.lambda1: [0.000500432, 0.000272761]
+    transplant.surv.drug[T.D-penicillamine]: [-0.326515, 0.38668]
+    transplant.surv.age: [-0.0742071, 0.0238433]
+    transplant.eta1: [-0.0601934, 0.110312]
+    transplant.gamma.value: [1.05497, 0.190343]
+    transplant.shape: [1.38309, 0.240745]
+    transplant.lambda1: [0.0515103, 0.0633455]
