@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 
 from copjm.model.compiled import intrinsic
+from copjm.model.simd.lanes import address_of
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -33,7 +34,7 @@ def _add_words(record: tuple[Any, ...], like: tuple[Any, ...], words: list[int])
         if isinstance(field, np.ndarray):
             if not (field.flags.c_contiguous and field.dtype == first.dtype and field.ndim == first.ndim):
                 raise TypeError("The records' arrays must be contiguous, and of the same types.")
-            words += field.ctypes.data, *field.shape
+            words += address_of(field), *field.shape
         elif isinstance(field, tuple):
             _add_words(field, first, words)
         else:
@@ -63,12 +64,7 @@ def unpacked(_typing: Any, row: Any, like: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
         start = context.make_array(row)(context, builder, arguments[0]).data
-
-        def word(place: int) -> ir.Value:
-            value = builder.load(builder.gep(start, [context.get_constant(types.intp, place)]))
-            value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it is read only where needed
-            return value
-
-        return _read(context, builder, like, map(word, count()))
+        words = (builder.load(builder.gep(start, [context.get_constant(types.intp, place)])) for place in count())
+        return _read(context, builder, like, words)
 
     return like(row, like), emit

@@ -26,13 +26,18 @@ Lanes: TypeAlias = Any  # one number for each of LANES subjects
 LaneArray: TypeAlias = Any  # an array of those
 
 
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous one, and 0 if it is empty. `array.ctypes` is much slower."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+
+
 def lane_zeros(*shape: int) -> Floats:
     """Zeros of shape (*shape, LANES), aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * LANES
     if size == 0:
         return np.zeros((*shape, LANES))
     spare = np.zeros(size + LANES)
-    offset = -(ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8) % LANES  # spare.ctypes is much slower
+    offset = -(address_of(spare) // 8) % LANES
     return spare[offset : offset + size].reshape(*shape, LANES)
 
 
