@@ -173,13 +173,12 @@ class Intervals(NamedTuple):
 def histories(matrices: Matrices, subject: Integers, until: Floats, seen: Floats | None = None) -> Matrices:
     """Copies of subjects, censored at `until`, with the measurements up to then or up to the earlier times `seen`.
 
-    The hazard's covariates keep the values that they have at `until`. That may have a row for each cause.
+    The hazard's covariates keep the values that they have at `until`.
     """
-    ends = until if until.ndim > 1 else [until] * len(matrices.causes)
-    return joined_matrices([_histories(*each, subject, seen) for each in zip(matrices.causes, ends, strict=True)])
+    return joined_matrices([_histories(each, subject, until, seen) for each in matrices.causes])
 
 
-def _histories(matrices: ModelMatrices, until: Floats, subject: Integers, seen: Floats | None) -> ModelMatrices:
+def _histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: Floats | None) -> ModelMatrices:
     copy, rows = rows_of(matrices.subject, subject)
     kept = matrices.time[rows] <= (until if seen is None else seen)[copy]
     stretches, own = matrices.stretches, subject

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.model.arrays import Flags, Floats, Integers, batches, sum_by
+from copjm.model.arrays import BATCH, Flags, Floats, Integers, batches, sum_by
 from copjm.model.likelihood.terms import log_terms
 from copjm.model.parameters import LOG_NO_HAZARD
 from copjm.model.paths import FOREVER
@@ -44,11 +44,13 @@ class _State(NamedTuple):
 class CompetingFuture:
     """For horizons of shape (m, k), in any order. Without `incidences` it gives survival alone, which is quicker."""
 
-    def __init__(self, posterior: Posterior, horizons: Floats, incidences: bool) -> None:
+    def __init__(
+        self, posterior: Posterior, horizons: Floats, incidences: bool, tolerance: float | None = None
+    ) -> None:
         self._posterior, self._causes, self._incidences = posterior, posterior.causes, incidences
         self._horizons = np.maximum(horizons, posterior.landmark[:, None])
-        self._tolerance = _TOLERANCE if len(posterior.draws[0].sigma) == 1 else _TOLERANCE_OF_A_DRAW
-        self._rule = error_rule(posterior, self._tolerance)
+        self._tolerance = tolerance or (_TOLERANCE if len(posterior.draws[0].sigma) == 1 else _TOLERANCE_OF_A_DRAW)
+        self._rule = error_rule(posterior, self._horizons.max(initial=0.0), self._tolerance)
         far = _FAR * (posterior.matrices.random.last_visit or 1.0)
         self._knots = np.unique(np.concatenate([far[far < FOREVER], *(each.hazard.knots for each in self._causes)]))
         at_once = len(self._causes) * (1 if self._rule is None else len(self._rule[0]))
@@ -99,26 +101,51 @@ class CompetingFuture:
     def _follow(
         self, b: Floats, pair: Integers, coupled: Flags, state: _State, visits: Floats, start: Floats, times: Floats
     ) -> Floats:
-        """From `start` to each of the times, a step at a time. The first of a row's `visits` is that of `state`."""
-        last, rows = times.max(axis=1, keepdims=True, initial=0.0), np.arange(len(pair))
-        knots = self._knots[(self._knots > start.min()) & (self._knots < last.max())]
-        ends = np.column_stack([times, visits[:, 1:], np.tile(knots, (len(pair), 1))]).clip(start[:, None], last)
-        order = np.argsort(ends, axis=1, kind="stable")
-        now = np.zeros((1 + len(self._causes) * self._incidences, *b.shape[1:]))
-        now[0], found, since = 1, np.empty((len(now), *times.shape, b.shape[2])), visits[:, 0].copy()
-        for column, stop in zip(order.T, ends[rows[:, None], order].T, strict=True):
-            moving = np.flatnonzero((stop > start) & now[0].any(axis=1))
-            for live in (moving[batch] for batch in batches(np.full(len(moving), state.log_g[:, :, 0].size))):
-                span = since[live], start[live], stop[live]
-                moved, struck = self._step(b[:, live], pair[live], coupled[live], state.take(live), span)
-                _put(state, live, moved)
-                now[0, live], now[1:, live] = moved.alive.sum(axis=0), now[1:, live] + struck
-            asked = np.flatnonzero(column < times.shape[1])
-            found[:, asked, column[asked]], start = now[:, asked], stop
-            if len(seen := np.flatnonzero((stop > since) & (visits == stop[:, None]).any(axis=1))):
-                _put(state, seen, self._at_a_visit(stop[seen], now[0, seen]))
-                since[seen] = stop[seen]
-        return found
+        """From `start` to each of the times. The first of a row's `visits` is that of `state`."""
+        last, since = times.max(axis=1, keepdims=True, initial=0.0), visits[:, 0].copy()
+        knots = self._knots[(self._knots > start.min()) & (self._knots < last.max()) & self._incidences]
+        unsorted = np.column_stack([start, times, np.tile(knots, (len(pair), 1)), visits[:, 1:]]).clip(
+            start[:, None], last
+        )
+        order = np.argsort(unsorted, axis=1, kind="stable")
+        ends, final = np.take_along_axis(unsorted, order, axis=1), order.shape[1] - 1
+        is_visit = (order > times.shape[1] + len(knots)) & (ends < last)
+        next_visit = np.minimum.accumulate(np.where(is_visit, np.arange(final + 1), final)[:, ::-1], axis=1)[:, ::-1]
+        found = np.zeros((1 + len(self._causes) * self._incidences, *ends.shape, b.shape[2]))
+        found[0, :, 0], here, cost = 1, np.zeros(len(pair), dtype=np.int64), state.log_g[:, :, 0].size
+        # Incidences take one step at a time. Survival alone takes many at once, up to a row's next visit.
+        steps = 1 if self._incidences else max(min(BATCH // cost, final), 1)
+        while len(moving := np.flatnonzero(ends[np.arange(len(pair)), here] < last[:, 0])):
+            for rows in (moving[batch] for batch in batches(np.full(len(moving), cost * steps))):
+                there = np.minimum(here[rows] + steps, next_visit[rows, here[rows] + 1])
+                places = np.minimum(here[rows] + np.arange((there - here[rows]).max() + 1)[:, None], there)
+                some = b[:, rows], pair[rows], coupled[rows], state.take(rows)
+                if self._incidences:
+                    moved, struck = self._step(*some, (since[rows], *ends[rows, places]))
+                    found[0, rows, there], found[1:, rows, there] = (
+                        moved.alive.sum(axis=0),
+                        found[1:, rows, here[rows]] + struck,
+                    )
+                else:
+                    moved, alive, _ = self._advance(*some, ends[rows, places])
+                    found[0, rows, places[1:]] = alive.sum(axis=1)
+                _put(state, rows, moved)
+                here[rows] = there
+            if len(seen := moving[is_visit[moving, here[moving]]]):
+                since[seen] = ends[seen, here[seen]]
+                _put(state, seen, self._at_a_visit(since[seen], found[0, seen, here[seen]]))
+        places = np.minimum(np.argsort(order, axis=1)[:, 1 : 1 + times.shape[1]], here[:, None])
+        return found[:, np.arange(len(pair))[:, None], places]
+
+    def _advance(
+        self, b: Floats, pair: Integers, coupled: Flags, state: _State, edges: Floats
+    ) -> tuple[_State, Floats, Floats]:
+        """The state at the last of the edges (parts + 1, rows); and for each part, `alive` and the fall in `log_g`."""
+        hazard = state.hazard[:, None] + self._hazards(pair, edges, b).cumsum(axis=1)
+        log_g = self._log_survivals(hazard, state.errors, state.r, coupled)
+        falls = np.maximum(-np.diff(log_g, axis=1, prepend=state.log_g[:, None]), 0)
+        alive = state.alive * np.exp(-falls.sum(axis=0).cumsum(axis=0))
+        return state._replace(hazard=hazard[:, -1], log_g=log_g[:, -1], alive=alive[-1]), alive, falls
 
     def _step(
         self, b: Floats, pair: Integers, coupled: Flags, state: _State, span: tuple[Floats, ...], parts: int = 2
@@ -128,17 +155,11 @@ class CompetingFuture:
         The span is cut into parts, each of whose events go to the causes in proportion to -d log G_k. So the chances
         add up exactly. Halving the parts quarters the error, which Richardson's extrapolation then removes.
         """
-        (since, start, stop), parts = span, parts if self._incidences else 1
+        since, start, stop = span
         low, high = ((end - since) ** (1 / _GRADING) for end in (start, stop))
         edges = (since + np.linspace(low, high, parts + 1) ** _GRADING).clip(start, stop)
         edges[0], edges[-1] = start, stop
-        hazard = state.hazard[:, None] + self._hazards(pair, edges, b).cumsum(axis=1)
-        log_g = self._log_survivals(hazard, state.errors, state.r, coupled)
-        falls = np.maximum(-np.diff(log_g, axis=1, prepend=state.log_g[:, None]), 0)  # (K, parts, errors, ...)
-        alive = state.alive * np.exp(-falls.sum(axis=0).cumsum(axis=0))
-        moved = state._replace(hazard=hazard[:, -1], log_g=log_g[:, -1], alive=alive[-1])
-        if not self._incidences:
-            return moved, np.zeros((0, *b.shape[1:]))
+        moved, alive, falls = self._advance(b, pair, coupled, state, edges)
         lost = -np.diff(alive, axis=0, prepend=state.alive[None])
         fine, coarse = _shared_out(lost, falls), _shared_out(lost[::2] + lost[1::2], falls[:, ::2] + falls[:, 1::2])
         struck = np.maximum(fine + (fine - coarse) / 3, 0)

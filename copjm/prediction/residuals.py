@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from copjm.errors import FitError
-from copjm.model.arrays import Floats, Integers, batches, expand, sum_by
+from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Intervals, Matrices, histories, joined_matrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import Spec
+from copjm.prediction.cause_shares import cause_shares
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
 _MOST_NODES = (137, 137, 41, 19)  # for each of 1 to 4 random effects
@@ -22,7 +22,6 @@ _EFFECT_TOLERANCE = 5e-3  # the same for a posterior mean or SD, in posterior SD
 _LAST_RESORT = 20  # times the tolerance: what the finest rule may still change by
 _ROUGH_LAST_RESORT = 100
 _HALVINGS = 2  # of the time rule's panels, which a fit seldom needs
-_MOST_PARTS = 16  # of an interval whose hazard is shared out among causes
 _IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
 
 
@@ -39,19 +38,6 @@ class Residuals:
     by_cause: Floats  # (causes, n) the parts of `cox_snell`; each is such a residual, censored by the other causes
 
 
-class _Spans(NamedTuple):
-    """Parts of the intervals between visits."""
-
-    subject: Integers
-    visits: Integers  # how many its history has
-    seen: Floats  # the interval's start
-    start: Floats
-    stop: Floats
-
-    def take(self, rows: Integers) -> "_Spans":
-        return _Spans._make(each[rows] for each in self)
-
-
 def residuals(matrices: Matrices, spec: Spec, parameters: Parameters) -> Residuals:
     blocks = spec.blocks(matrices)
     if not np.isfinite(blocks.values(parameters)).all():
@@ -62,59 +48,42 @@ def residuals(matrices: Matrices, spec: Spec, parameters: Parameters) -> Residua
     effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
     marginal = matrices.y - matrices.x @ parameters.beta1
     subject_level = marginal - (matrices.z * effects[matrices.subject]).sum(axis=1)
-    cox_snell = (by_cause := _observed_hazards(matrices, spec, theta, entry)).sum(axis=0)
+    cox_snell = (by_cause := _observed_hazards(matrices, spec, parameters, entry)).sum(axis=0)
     return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, matrices.event - cox_snell, by_cause)
 
 
-def _observed_hazards(matrices: Matrices, spec: Spec, theta: Floats, entry: Floats) -> Floats:
-    """(causes, n) each cause's hazard given the history until then, summed over the intervals between visits."""
-    n, intervals = matrices.subjects, Intervals.of(matrices)
-    subject = np.concatenate([np.arange(n), matrices.subject])
-    visits = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(matrices.subject))[1] + 1])
-    start, stop = np.concatenate([entry, matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
-    spans = _Spans(subject, visits, start, start, stop).take(np.flatnonzero(stop > start))
-    hazards, doubt = _hazards_in(spans, matrices, spec, theta)
-    # With m parts, the error of the two orders' mean is well below their difference over m^2.
-    parts = np.ceil(np.sqrt(np.nan_to_num(doubt / _hazard_tolerance(hazards.min(axis=1))))).clip(1, _MOST_PARTS)
-    if len(long := np.flatnonzero(parts > 1)):
-        owner, place = expand(parts[long].astype(np.int64))
-        cut, width = spans.take(long[owner]), ((spans.stop - spans.start) / parts)[long[owner]]
-        cut = cut._replace(start=cut.start + place * width, stop=np.minimum(cut.start + (place + 1) * width, cut.stop))
-        hazards[long] = sum_by(owner, _hazards_in(cut, matrices, spec, theta)[0], len(long))
-    return np.array([np.bincount(spans.subject, each, n) for each in hazards.T], dtype=float)
+def _observed_hazards(matrices: Matrices, spec: Spec, parameters: Parameters, entry: Floats) -> Floats:
+    """Minus the sum, over the intervals between visits, of the log survival that the history until then predicts.
 
-
-def _hazards_in(spans: _Spans, matrices: Matrices, spec: Spec, theta: Floats) -> tuple[Floats, Floats]:
-    """(spans, causes), and how much the order of the causes matters.
-
-    The hazard of all causes is the log ratio of two likelihoods of the history: censored at the span's two ends. To
-    share it out, the causes' latent times are censored at the later end one after the other, and then in reverse.
+    Each term is a ratio of two likelihoods of that history: censored at the interval's two ends. Competing causes
+    share it out, and have a row each.
     """
-    causes = len(spec.causes)
-    forwards = np.tri(causes + 1, causes, -1, dtype=bool)
-    moved = np.vstack([forwards, ~forwards[1:-1]])  # (histories, causes)
-    found = np.zeros((len(spans.subject), 2 * causes))
-    rows = np.argsort(spans.visits, kind="stable")  # like histories fill the kernel's lanes best
-    cost = causes * sum(1 if s.hazard(m).closed_form else 32 for s, m in zip(spec.causes, matrices.causes, strict=True))
-
-    def read(point: Evaluation) -> tuple[Floats, Floats]:
-        logliks = point.subject_logliks.reshape(-1, len(moved))
-        backwards = logliks[:, [causes, *range(causes + 1, 2 * causes), 0]]
-        hazards = np.hstack([-np.diff(logliks[:, : causes + 1]), np.diff(backwards)])
-        hazards[~(logliks[:, causes] > _IMPOSSIBLE)] = np.nan
-        return hazards, _hazard_tolerance(hazards)
-
-    for batch in batches((spans.visits[rows] + 4) * cost):
-        some = spans.take(rows[batch].repeat(len(moved)))
-        ends = np.where(np.tile(moved.T, len(batch)), some.stop, some.start)
-        copies = histories(matrices, some.subject, ends, seen=some.seen)
-        found[rows[batch]] = np.maximum(_settled(copies, spec, theta, read, len(moved)), 0)
-    first, second = np.split(found, 2, axis=1)
-    return (first + second) / 2, np.abs(first - second).max(axis=1) / 2
+    n, q, intervals = matrices.subjects, matrices.random.size, Intervals.of(matrices)
+    subject = np.concatenate([np.arange(n), matrices.subject])
+    seen = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(matrices.subject))[1] + 1])
+    start, stop = np.concatenate([entry, matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
+    rows = np.flatnonzero(stop > start)
+    rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
+    found, theta = np.zeros((len(subject), 1 + q + q * q)), spec.blocks(matrices).theta(parameters)
+    cost = sum(1 if s.hazard(m).closed_form else 32 for s, m in zip(spec.causes, matrices.causes, strict=True))
+    for batch in batches((seen[rows] + 4) * cost):
+        some = rows[batch]
+        ends = np.column_stack([start[some], stop[some]]).ravel()
+        pairs = histories(matrices, subject[some].repeat(2), ends, seen=start[some].repeat(2))
+        found[some] = _settled(pairs, spec, theta, _hazards, 2)
+    hazards = np.maximum(found[:, :1], 0).repeat(len(spec.causes), axis=1)
+    if len(spec.causes) > 1:
+        hazards[rows] *= cause_shares(matrices, spec, parameters, (subject[rows], start[rows], stop[rows]), found[rows])
+    return np.array([np.bincount(subject, each, n) for each in hazards.T], dtype=float)
 
 
-def _hazard_tolerance(hazard: Floats) -> Floats:
-    return _HAZARD_TOLERANCE * np.sqrt(np.clip(hazard, 0.01, None))
+def _hazards(point: Evaluation) -> tuple[Floats, Floats]:
+    """With the posterior's moments at each interval's start, which have no tolerance of their own."""
+    logliks = point.subject_logliks
+    moments = np.hstack([each[::2].reshape(len(logliks) // 2, -1) for each in point.posterior])
+    hazard = np.where(logliks[1::2] > _IMPOSSIBLE, logliks[::2] - logliks[1::2], np.nan)[:, None]
+    tolerance = _HAZARD_TOLERANCE * np.sqrt(np.clip(hazard, 0.01, None))
+    return np.hstack([hazard, moments]), np.hstack([tolerance, np.full_like(moments, np.inf)])
 
 
 def _moments(point: Evaluation) -> tuple[Floats, Floats]:
