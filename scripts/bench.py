@@ -1,8 +1,10 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [prediction] [next_visit] [singular] [startup] [study]
+Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [causes] [cause_scaling]
+                               [prediction] [next_visit] [singular] [startup] [study]
 
-With no argument it runs them all, in about ten minutes. R's packages are timed where they are installed.
+With no argument it runs them all, in about half an hour. R's packages are timed where they are installed.
+In `causes`, a peer is stopped after PEER_LIMIT seconds, which the environment can set.
 """
 
 import os
@@ -16,8 +18,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,7 +25,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from bench_baseline import fit_baseline
-from tabulate import tabulate
+from bench_causes import cause_scaling, causes
+from bench_tools import in_turns, peak_bytes, show, timed
 
 import copjm
 from copjm.config import load_config
@@ -239,29 +240,6 @@ def resampled(visits: pd.DataFrame, subjects: int) -> pd.DataFrame:
     return drawn.merge(visits).drop(columns="id").rename(columns={"copy": "id"})
 
 
-def peak_bytes(task: Callable[[], object]) -> int:
-    tracemalloc.start()
-    task()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def timed(task: Callable[[], object], repeats: int) -> float:
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        task()
-        seconds.append(time.perf_counter() - started)
-    return float(np.median(seconds))
-
-
-def in_turns(*tasks: Callable[[], object]) -> list[float]:
-    """The first one's ms, and the others' ratios to it. Taking turns keeps the machine's drift out of the ratios."""
-    seconds = np.array([[timed(task, 1) for task in tasks] for _ in range(9)])
-    return [1000 * np.median(seconds[:, 0]), *np.median(seconds[:, 1:] / seconds[:, :1], axis=0)]
-
-
 def paper_peers(cell: Cell) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         cell.draw(1)[0].frame().to_csv(data := Path(folder, "data.csv"), index=False)
@@ -287,12 +265,8 @@ def command(*arguments: object, cache: str | None = None) -> tuple[float, float]
     return float(seconds), float(megabytes)
 
 
-def show(title: str, headers: list[str], rows: Sequence[Sequence[object]]) -> None:
-    print(f"\n{title}\n\n{tabulate(rows, headers, 'github', floatfmt='.2f', intfmt=',')}", flush=True)
-
-
 if __name__ == "__main__":
-    every = (fits, jm, scaling, jm_scaling, prediction, next_visit, singular, startup, study)
+    every = (fits, jm, scaling, jm_scaling, causes, cause_scaling, prediction, next_visit, singular, startup, study)
     parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
