@@ -39,7 +39,7 @@ from copjm.model.matrices import ModelMatrices
 from copjm.parallel import usable_cpus
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.next_visit import NextVisit, VisitGaps
-from copjm.prediction.uncertainty import survival_interval
+from copjm.prediction.uncertainty import prediction_intervals
 from copjm.study.grid import Cell, CellKey, Study
 
 SCRIPTS = Path(__file__).resolve().parent
@@ -159,7 +159,7 @@ def next_visit() -> None:
         if method:
             Forecast(matrices, fitted.spec, fitted.parameters, subjects, landmarks, method, visit).survival(horizons)
         else:
-            survival_interval(
+            prediction_intervals(
                 matrices, fitted, subjects, landmarks, horizons, np.random.default_rng(1), 1000, 0.95, visit
             )
 

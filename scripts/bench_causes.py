@@ -24,13 +24,15 @@ FAMILIES = ("independence", "gaussian")
 CAUSE_COUNTS, SCALING_SUBJECTS = (1, 2, 4, 8), 2000
 PIPELINES = """
 Every time is that of one core, from a data frame to standard errors, with default settings.
+The peers' are CPU times and copjm's elapsed ones, so a busy machine counts against copjm.
 Where lme fails with its default, nlminb, a peer starts again with optim, and only that fit is timed.
 FastJM: jmcs, which runs lme and coxph for its start. Its baselines are nonparametric. Its hazards have a coefficient
   for each random effect, nu'b, where copjm's `random` has one, gamma z(t)'b. Only with a random intercept alone are the
   two the same. FastJM's coefficient of the intercept is shown as gamma.
-JM: crLong, lme, coxph, and jointModel with CompRisk and spline-PH-aGH. This is copjm's model without a copula.
-copjm: a cubic spline of 9 functions for each cause's log baseline, at JM's knots. The peers have no copula, so both
-  families are set against their one fit. The data have none either, and each Gaussian copula has a constant tau."""
+JM: crLong, lme, coxph, and jointModel with CompRisk and spline-PH-aGH. This is copjm's model without a copula,
+  but for the knots: JM's are quantiles of follow-up, and copjm's of each cause's events. So the log-likelihoods differ.
+copjm: a cubic spline of 9 functions for each cause's log baseline, as many as JM's. The peers have no copula, so
+  both families are set against their one fit. The data have none either. Each Gaussian tau is constant."""
 
 
 class Comparison(NamedTuple):
@@ -73,10 +75,9 @@ def cause_scaling() -> None:
 
 def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds: int) -> list[tuple[object, ...]]:
     """Prints the estimates, and gives a row of times for each family. The two take turns, as the machine drifts."""
-    end = visits.groupby("id").end.first()
-    knots = np.quantile(np.repeat(end, 2), np.arange(1, 6) / 6).tolist()  # JM's default, from a row for each cause
+    subjects = visits.id.nunique()
     settings = {"association": comparison.association, "random": comparison.random}
-    tasks = [partial(fit, visits, family=f, hazard={"form": "spline", "knots": knots}, **settings) for f in FAMILIES]
+    tasks = [partial(fit, visits, family=f, hazard={"form": "spline", "basis": 9}, **settings) for f in FAMILIES]
     fits = [task() for task in tasks]  # the first call warms up
     ours, peer, missing = [], [], ""
     while len(ours) < rounds and not missing:
@@ -87,12 +88,12 @@ def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds
         except NoPeerFitError as error:
             missing = str(error)
     if peer:
-        show_estimates(f"{name}, {len(end):,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)", estimates, fits)
+        show_estimates(f"{name}, {subjects:,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)", estimates, fits)
     rows: list[tuple[object, ...]] = []
     for family, seconds in zip(FAMILIES, np.transpose(ours), strict=True):
         ratios = [f"{x:,.0f}" for x in np.quantile(peer / seconds[: len(peer)], [0.5, 0, 1])] if peer else []
         theirs = f"{np.median(peer):.1f}" if peer else missing
-        rows.append((name, len(end), family, 1000 * np.median(seconds), theirs, *(ratios or ["", "", ""])))
+        rows.append((name, subjects, family, 1000 * np.median(seconds), theirs, *(ratios or ["", "", ""])))
     return rows
 
 
