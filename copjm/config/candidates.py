@@ -44,12 +44,38 @@ class CopulaSettings(Block):
             yield Problem(("df",), f"belongs to the t copula, not to {self.family}.")
 
 
-class CandidateCause(CauseModel):
-    """What differs for one cause of a candidate."""
+class CauseCopula(Block):
+    """What differs in one cause's copula."""
 
     family: Family | None = Field(default=None, description="This cause's copula.")
     df: DegreesOfFreedom | None = Field(default=None, description="Its degrees of freedom, for the t copula.")
     rotation: Rotation | None = Field(default=None, description="Its rotation.")
+
+    def changes_to(self, shared: CopulaSettings) -> dict[str, object]:
+        """A cause inherits the df only if its own family takes one."""
+        takes_df = Copula(self.family or shared.family).family.has_df
+        return {"causes": None, "df": shared.df if takes_df else None, **self._given(*type(self).model_fields)}
+
+
+class TrueCopula(CopulaSettings):
+    """The copula that draws a study's data."""
+
+    causes: dict[Name, CauseCopula] | None = Field(
+        default=None, description="With competing risks: what differs for a cause, by its name."
+    )
+
+    def _problems(self) -> Iterator[Problem]:
+        yield from (own := list(super()._problems()))
+        for cause in () if own else self.causes or ():
+            yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
+
+    def for_cause(self, cause: str) -> "TrueCopula":
+        return self.model_copy(update=((self.causes or {}).get(cause) or CauseCopula()).changes_to(self))
+
+
+class CandidateCause(CauseCopula, CauseModel):
+    """What differs for one cause of a candidate."""
+
     tau: TauSettings | None = Field(default=None, description="The shape of this cause's tau(t).")
 
 
@@ -68,6 +94,9 @@ class Candidate(CopulaSettings):
     causes: dict[Name, CandidateCause] | None = Field(
         default=None, description="With competing risks: what differs for a cause, by its name."
     )
+    events: Choices[Name] | None = Field(
+        default=None, description="In a study with causes: fit one kind of event made of these, and censor the others."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -80,18 +109,20 @@ class Candidate(CopulaSettings):
         own = list(super()._problems())
         if self.family == "independence" and self.tau is not None:
             own.append(Problem(("tau",), "the independence family has no tau. Remove it, or choose a copula."))
+        if self.events and self.causes:
+            fault = (
+                "has no use beside events, which leaves one kind of event. Give its settings to the candidate itself."
+            )
+            own.append(Problem(("causes",), fault))
         yield from own
         for cause in () if own else self.causes or ():
             yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
 
     def for_cause(self, cause: str) -> "Candidate":
-        """A cause inherits only the df and the tau that its own family takes."""
-        own, changes = (self.causes or {}).get(cause) or CandidateCause(), dict[str, object](causes=None)
-        if own.family:
-            copula = Copula(own.family)
-            changes["df"] = self.df if copula.family.has_df else None
-            changes["tau"] = None if copula.independent else self.tau or TauSettings(basis=1)
-        return self.model_copy(update=changes | own._given(*CandidateCause.model_fields))
+        """A cause inherits the tau only if its own family takes one."""
+        own = (self.causes or {}).get(cause) or CandidateCause()
+        tau = None if Copula(own.family or self.family).independent else self.tau or TauSettings(basis=1)
+        return self.model_copy(update={"tau": tau} | own.changes_to(self))
 
     def applies_to(self, case: str) -> bool:
         return self.cases is None or case in self.cases

@@ -10,6 +10,7 @@ from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, Request, TauRequest, joined_request
+from copjm.model.matrices import Matrices
 from copjm.model.parameters import Parameter, ParameterBlocks
 from copjm.prediction.next_visit import NextVisit, PlannedGap
 
@@ -21,11 +22,18 @@ class Model:
     name: str
     design: AnyDesign
     request: Request
+    # In a study, the causes that it takes for one kind of event, with the others censored. Its likelihood is then of
+    # other data than that of a model with other `events`, so AIC and BIC cannot compare them.
+    events: tuple[str, ...] = ()
+
+    def matrices(self, cohort: Cohort) -> Matrices:
+        return self.design.matrices(cohort.counting(*self.events) if self.events else cohort)
 
     @property
     def causes(self) -> tuple["Model", ...]:
         """Each cause's own model."""
-        return tuple(Model(self.name, *each) for each in zip(self.design.causes, self.request.causes, strict=True))
+        pairs = zip(self.design.causes, self.request.causes, strict=True)
+        return tuple(Model(self.name, design, request, self.events) for design, request in pairs)
 
     @property
     def blocks(self) -> ParameterBlocks:
@@ -40,7 +48,7 @@ def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], 
     def design(name: str) -> AnyDesign:
         return joined_design({cause: learn(config.formulas_of(name, cause)) for cause in config.causes_of(name)})
 
-    return tuple(Model(name, design(name), request_in(config, name)) for name in names)
+    return tuple(Model(name, design(name), request_in(config, name), config.events_of(name)) for name in names)
 
 
 def request_in(config: Config, name: str) -> Request:
@@ -71,10 +79,10 @@ class Fitters:
 
     def __init__(self, cohort: Cohort, options: Options) -> None:
         self._cohort, self._options = cohort, options
-        self._made: dict[tuple[tuple[Formulas, ...], Request], Fitter] = {}
+        self._made: dict[tuple[tuple[Formulas, ...], Request, tuple[str, ...]], Fitter] = {}
 
     def of(self, model: Model) -> Fitter:
-        key = tuple(each.formulas for each in model.design.causes), model.request.without_copula()
+        key = tuple(each.formulas for each in model.design.causes), model.request.without_copula(), model.events
         if key not in self._made:
-            self._made[key] = Fitter(model.design.matrices(self._cohort), key[1], self._options)
+            self._made[key] = Fitter(model.matrices(self._cohort), key[1], self._options)
         return self._made[key]

@@ -13,14 +13,19 @@ PICKABLE = (("simulation", "scenarios"), ("simulation", "cases"), ("simulation",
 # Blocks whose keys are alternatives: merging {pieces: 7} with {cuts: [2]} would give neither.
 _REPLACED_WHOLE = (
     ("model", "hazard"),
+    ("model", "causes", "*", "hazard"),
     ("candidates", "*", "hazard"),
     ("candidates", "*", "tau"),
+    ("candidates", "*", "causes", "*", "hazard"),
+    ("candidates", "*", "causes", "*", "tau"),
     ("simulation", "covariates", "*"),
     ("simulation", "cases", "*"),
     ("simulation", "copulas", "*"),
     ("simulation", "truth", "hazard"),
+    ("simulation", "truth", "causes", "*", "hazard"),
     ("simulation", "scenarios", "*", "visits"),
     ("simulation", "scenarios", "*", "truth", "hazard"),
+    ("simulation", "scenarios", "*", "truth", "causes", "*", "hazard"),
 )
 _DROPPED = object()
 

@@ -1,7 +1,7 @@
 """A whole config, and the rules that span its blocks."""
 
 import keyword
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from copjm.config import limits
-from copjm.config.base import Block, Problem
+from copjm.config.base import Block, Keys, Problem
 from copjm.config.candidates import TRUE_MODEL, Candidate
 from copjm.config.fitting import FitSettings, SelectSettings
 from copjm.config.prediction import (
@@ -71,11 +71,20 @@ class Config(Block):
     @property
     def causes(self) -> tuple[str, ...]:
         """Their names, where the causes of the event are told apart."""
+        if self.simulation:
+            return tuple(self.simulation.truth.causes or ())
         return tuple(self.data.causes or ()) if self.data else ()
 
     def causes_of(self, candidate_name: str) -> tuple[str, ...]:
         """Those that a candidate models. With one kind of event that has no name, it is ""."""
+        if events := self.events_of(candidate_name):
+            return events if len(events) == 1 else ("",)
         return self.causes or ("",)
+
+    def events_of(self, candidate_name: str) -> tuple[str, ...]:
+        """The causes that a candidate takes for one kind of event, in their own order. Empty if it tells all apart."""
+        listed = self.candidates[candidate_name].events or ()
+        return tuple(cause for cause in self.causes if cause in listed) if len(self.causes) > 1 else ()
 
     def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
         """The sub-models after the changes: the model's for the cause, the candidate's, and its own for the cause."""
@@ -156,15 +165,34 @@ class Config(Block):
             for name, candidate in self.candidates.items():
                 if candidate.cases is not None:
                     yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+                if candidate.events is not None:
+                    fault = (
+                        "applies to a study. To pool or censor causes in a data set, use data.events in another config."
+                    )
+                    yield Problem(("candidates", name, "events"), fault)
 
     def _cause_problems(self) -> Iterator[Problem]:
-        blocks = {("model",): self.model.causes} | {("candidates", n): c.causes for n, c in self.candidates.items()}
-        for keys, causes in blocks.items():
+        for keys, causes in self._mentions_of_causes():
             if causes and not self.causes:
                 where = "simulation.truth.causes" if self.simulation else "data.causes"
-                yield Problem((*keys, "causes"), f"is for competing risks, but {where} names none.")
-            elif unknown := [cause for cause in causes or () if cause not in self.causes]:
-                yield Problem((*keys, "causes", unknown[0]), f"is not a cause. {suggest(unknown[0], self.causes)}")
+                yield Problem(keys, f"is for competing risks, but {where} names none.")
+                continue
+            for name in (name for name in causes or () if name not in self.causes):
+                fault = f"is not a cause. {suggest(name, self.causes)}"
+                yield Problem((*keys, name), fault) if keys[-1] == "causes" else Problem(keys, f"'{name}' {fault}")
+
+    def _mentions_of_causes(self) -> Iterator[tuple[Keys, Iterable[str] | None]]:
+        yield ("model", "causes"), self.model.causes
+        yield from ((("candidates", name, "causes"), each.causes) for name, each in self.candidates.items())
+        if study := self.simulation:
+            yield from ((("candidates", name, "events"), each.events) for name, each in self.candidates.items())
+            yield from ((("simulation", "cases", name, "causes"), each.causes) for name, each in study.cases.items())
+            yield from (
+                (("simulation", "copulas", name, "causes"), each.causes) for name, each in study.copulas.items()
+            )
+            for name, scenario in study.scenarios.items():
+                if scenario.truth:
+                    yield ("simulation", "scenarios", name, "truth", "causes"), scenario.truth.causes
 
     def _slope_problems(self) -> Iterator[Problem]:
         fault = (
@@ -199,6 +227,7 @@ class Config(Block):
 
 def _causes_in(keys: dict[str, Any]) -> Sized:
     """Of a config that is not validated yet."""
-    block = keys.get("data")
-    causes = block.get("causes") if isinstance(block, dict) else None
-    return causes if isinstance(causes, dict) else ()
+    block: object = keys
+    for key in ("simulation", "truth", "causes") if keys.get("simulation") else ("data", "causes"):
+        block = block.get(key) if isinstance(block, dict) else None
+    return block if isinstance(block, dict) else ()

@@ -6,12 +6,12 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.candidates import CopulaSettings
+from copjm.config.base import Block, Keys, Problem
+from copjm.config.candidates import TrueCopula
 from copjm.config.covariates import Covariate
 from copjm.config.followup import Censoring, CensoringChanges, Entry, EntryChanges, Visits
 from copjm.config.tau import TauCase
-from copjm.config.truth import Truth, TruthChanges
+from copjm.config.truth import CauseTruth, Truth, TruthChanges
 from copjm.config.values import Name, Replicates, Seed, Subjects
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
@@ -52,7 +52,7 @@ class Simulation(Block):
     entry: Entry | None = Field(default=None, description="Delayed entry. By default, all are followed from 0.")
     scenarios: dict[Name, Scenario] = Field(min_length=1, description="The designs, by name.")
     cases: dict[Name, TauCase] = Field(min_length=1, description="The true curves tau(t), by name.")
-    copulas: dict[Name, CopulaSettings] = Field(min_length=1, description="The copulas that draw the data, by name.")
+    copulas: dict[Name, TrueCopula] = Field(min_length=1, description="The copulas that draw the data, by name.")
 
     def scenario(self, name: str) -> ResolvedScenario:
         """The named scenario, with its changes applied."""
@@ -65,6 +65,25 @@ class Simulation(Block):
             truth=self.truth.changed_by(scenario.truth) if scenario.truth else self.truth,
             entry=entry if entry.late and entry.uniform[1] else None,
         )
+
+    def truth_layers(self, scenario: str, cause: str = "") -> dict[Keys, Truth | TruthChanges | CauseTruth]:
+        """The blocks that make a cause's truth, by their keys. Each overrides those before it."""
+        layers: dict[Keys, Truth | TruthChanges | CauseTruth] = {}
+        for keys, block in {(): self.truth, ("scenarios", scenario): self.scenarios[scenario].truth}.items():
+            if block:
+                layers["simulation", *keys, "truth"] = block
+                if own := (block.causes or {}).get(cause):
+                    layers["simulation", *keys, "truth", "causes", cause] = own
+        return layers
+
+    def truth_keys(self, scenario: str, cause: str, part: str, *term: str) -> Keys:
+        """Where a part of the truth, or a term of it, was last set. Failing that, where it belongs."""
+        layers = self.truth_layers(scenario, cause)
+        for keys, block in reversed(layers.items()):
+            given = getattr(block, part, None)
+            if given is not None and not (term and isinstance(given, dict) and term[0] not in given):
+                return *keys, part, *term
+        return "simulation", "truth", part, *term
 
     def _problems(self) -> Iterator[Problem]:
         late = any(self.scenario(name).entry for name in self.scenarios)

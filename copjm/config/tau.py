@@ -7,7 +7,7 @@ from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Basis, Interval, KnotRule, Knots, Number, PenaltyWeight
+from copjm.config.values import NUMBER, Basis, Interval, KnotRule, Knots, Name, Number, PenaltyWeight
 from copjm.model.tau import SMALLEST_CUBIC
 
 _NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
@@ -45,8 +45,8 @@ class TauSettings(Block):
             yield Problem(("penalty",), "needs equally spaced knots. Remove knots, or the penalty.")
 
 
-class TauCase(Block):
-    """The true tau(t) of a study: a constant, or a B-spline."""
+class TrueTau(Block):
+    """A true tau(t): a constant, or a B-spline."""
 
     tau: Annotated[float, Field(gt=-1, lt=1), NUMBER] | None = Field(default=None, description="A constant tau.")
     eta: Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.BASIS)] | None = Field(
@@ -66,3 +66,20 @@ class TauCase(Block):
                 yield Problem(("range",), "is missing: eta needs the spline's ends, such as [0, 10].")
             if self.knots is not None:
                 yield from _knot_problems(self.knots, len(self.eta), self.range)
+
+
+class TauCase(TrueTau):
+    """The true tau(t) of a study."""
+
+    causes: dict[Name, TrueTau] | None = Field(
+        default=None, description="With competing risks: the curve of each cause that has its own, by its name."
+    )
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.causes and self.tau is None and self.eta is None:
+            yield Problem((), "give one cause's tau or eta here, and under causes those of the others.")
+        else:
+            yield from super()._problems()
+
+    def for_cause(self, cause: str) -> TrueTau:
+        return (self.causes or {}).get(cause) or self

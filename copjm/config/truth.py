@@ -1,17 +1,18 @@
 """The true parameters of a study, and a scenario's changes to them."""
 
 import math
-from collections.abc import Collection
-from typing import Annotated
+from collections.abc import Collection, Iterator
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator
+from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_validator
 
 from copjm.config import limits
-from copjm.config.base import Block
+from copjm.config.base import Block, Problem
 from copjm.config.submodels import AssociationName
-from copjm.config.true_hazard import Hazard, positive_number
-from copjm.config.values import Number, Positive, Shorthand, to_number
+from copjm.config.true_hazard import Hazard, TrueHazard, positive_number
+from copjm.config.values import Name, Number, Positive, Shorthand, to_number
+from copjm.data.causes import check_cause_names
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -57,6 +58,14 @@ def by_association(gamma: float, names: Collection[str]) -> dict[str, float] | N
     return dict.fromkeys(names, gamma) if len(names) == 1 or gamma == 0 else None
 
 
+class CauseTruth(Block):
+    """What differs in the truth of one cause."""
+
+    survival: dict[str, Number] | None = Field(default=None, description="The log hazard ratios that differ.")
+    gamma: Gamma | None = Field(default=None, description="This cause's coefficient for each association.")
+    hazard: Hazard | None = Field(default=None, description="This cause's baseline hazard.")
+
+
 class TruthChanges(Block):
     """The parts of the truth that differ in one scenario."""
 
@@ -66,6 +75,28 @@ class TruthChanges(Block):
     sigma: Positive | None = Field(default=None, description="Replaces the SD of the measurement error.")
     gamma: Gamma | None = Field(default=None, description="The associations' coefficients that differ.")
     hazard: Hazard | None = Field(default=None, description="Replaces the baseline hazard.")
+    causes: dict[Name, CauseTruth] | None = Field(
+        default=None, description="What differs for one cause alone. The keys above change every cause."
+    )
+
+
+class EventTruth(NamedTuple):
+    """One hazard's parameters, with all that it inherits filled in."""
+
+    survival: dict[str, float]
+    gamma: float | dict[str, float]
+    hazard: TrueHazard
+
+    def changed_by(self, changes: TruthChanges | CauseTruth) -> "EventTruth":
+        survival = self.survival | (changes.survival or {})
+        return EventTruth(survival, self._gamma_after(changes.gamma), changes.hazard or self.hazard)
+
+    def _gamma_after(self, change: float | dict[str, float] | None) -> float | dict[str, float]:
+        if change is None:
+            return self.gamma
+        if not isinstance(self.gamma, dict):
+            return change
+        return self.gamma | change if isinstance(change, dict) else by_association(change, self.gamma) or change
 
 
 class Truth(Block):
@@ -75,24 +106,53 @@ class Truth(Block):
     survival: dict[str, Number] = Field(default={}, description="The log hazard ratios by term.")
     D: Covariance = Field(description="The random effects' covariance matrix, or the variance of a single one.")
     sigma: Positive = Field(description="The SD of the measurement error.")
-    gamma: Gamma = Field(
-        description="The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}."
+    gamma: Gamma | None = Field(
+        default=None,
+        description="The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}.",
     )
-    hazard: Hazard = Field(description="The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum.")
+    hazard: Hazard | None = Field(
+        default=None, description="The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum."
+    )
+    causes: dict[Name, CauseTruth] | None = Field(
+        default=None,
+        min_length=1,
+        description="For competing risks: each cause by name, with what differs from survival, gamma and hazard.",
+    )
+
+    @field_validator("causes", mode="before")
+    @classmethod
+    def _named(cls, given: object) -> object:
+        if isinstance(given, str | int | float | list | tuple):
+            raise ValueError("must give each cause a name and its truth, such as {death: {}, other: {hazard: 0.05}}.")
+        return given
+
+    @field_validator("causes")
+    @classmethod
+    def _distinct_causes(cls, causes: dict[str, CauseTruth] | None) -> dict[str, CauseTruth] | None:
+        check_cause_names(causes or ())
+        return causes
+
+    def _problems(self) -> Iterator[Problem]:
+        for key in (key for key in ("gamma", "hazard") if getattr(self, key) is None):
+            if self.causes is None:
+                yield Problem((key,), "is missing.")
+            for name in (name for name, own in (self.causes or {}).items() if getattr(own, key) is None):
+                yield Problem(("causes", name, key), f"is missing, and simulation.truth.{key} does not give it.")
+
+    def for_cause(self, cause: str = "") -> EventTruth:
+        """A cause's gamma replaces the shared one whole, since its associations may be others."""
+        own = (self.causes or {}).get(cause) or CauseTruth()
+        gamma, hazard = self.gamma if own.gamma is None else own.gamma, own.hazard or self.hazard
+        assert gamma is not None and hazard is not None  # noqa: PT018
+        return EventTruth(self.survival | (own.survival or {}), gamma, hazard)
 
     def changed_by(self, changes: TruthChanges) -> "Truth":
-        return self.model_copy(
-            update={
-                **changes._given("D", "sigma", "hazard"),
-                "gamma": self._gamma_after(changes.gamma),
-                "longitudinal": self.longitudinal | (changes.longitudinal or {}),
-                "survival": self.survival | (changes.survival or {}),
-            }
-        )
-
-    def _gamma_after(self, change: float | dict[str, float] | None) -> float | dict[str, float]:
-        if change is None:
-            return self.gamma
-        if not isinstance(self.gamma, dict):
-            return change
-        return self.gamma | change if isinstance(change, dict) else by_association(change, self.gamma) or change
+        """As with a candidate, a change that names no cause holds for all of them."""
+        marker = changes._given("D", "sigma") | {"longitudinal": self.longitudinal | (changes.longitudinal or {})}
+        if self.causes is None:
+            return self.model_copy(update=marker | self.for_cause().changed_by(changes)._asdict())
+        causes = {}
+        for name in self.causes:
+            own = self.for_cause(name).changed_by(changes).changed_by((changes.causes or {}).get(name) or CauseTruth())
+            causes[name] = CauseTruth.model_construct(**own._asdict())
+        return self.model_copy(update=marker | {"causes": causes})

@@ -29,6 +29,8 @@ class Difference(NamedTuple):
 def design_differences(stored: Config, new: Config) -> list[Difference]:
     if (stored.simulation is None) != (new.simulation is None):
         return [Difference(("simulation",), *(c.simulation and "given" for c in (stored, new)))]
+    if new.simulation and stored.causes != new.causes:  # their order decides the draws, and the stored rows' layout
+        return [Difference(("simulation", "truth", "causes"), *(list(c.causes) or None for c in (stored, new)))]
     return list(_differences(_design(stored), _design(new), ()))
 
 
@@ -43,7 +45,9 @@ def _design(config: Config) -> dict[str, Any]:
     design["model"]["random"] = config.formulas_of(None).random
     for block in (design["model"], *design["candidates"].values()):
         block.pop("cases", None)
-        block.update({kind: _Formula(block[kind]) for kind in KINDS if block[kind]})
+        block["events"] = block.get("events") and sorted(block["events"])
+        for part in (block, *(block["causes"] or {}).values()):
+            part.update({kind: _Formula(part[kind]) for kind in KINDS if part.get(kind)})
     if simulation := design["simulation"]:
         del simulation["replicates"]
         for covariate in simulation["covariates"].values():  # the order of levels matters
