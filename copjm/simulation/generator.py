@@ -1,17 +1,21 @@
-"""Draws the marker and the event together, visit by visit."""
+"""Draws the marker and the event together, visit by visit.
 
-from dataclasses import dataclass
-from functools import lru_cache
+Competing causes share each visit's error, and are independent given it. The first to strike ends the follow-up.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.data.cohort import Cohort, Column, CovariateHistory, joined
-from copjm.data.formulas.design import Design
-from copjm.model.arrays import Flags, Floats
+from copjm.data.formulas.competing import AnyDesign
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.hazard.function import Hazard
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.parameters import ParameterDraws, Parameters
+from copjm.model.spec import Spec, with_copula
+from copjm.simulation.given_marker import log_targets
 from copjm.simulation.trial import RESPONSE, TIME, TrialDesign
 
 _FEWEST_RECRUITS = 500  # at a time, so that a small study of rare survivors takes few rounds
@@ -30,9 +34,31 @@ class DataGenerator:
     """A trial's design, and the model that is true under it."""
 
     trial: TrialDesign
-    design: Design
-    spec: ModelSpec
+    design: AnyDesign
+    spec: Spec
     parameters: Parameters
+
+    @cached_property
+    def causes(self) -> tuple["DataGenerator", ...]:
+        """Each cause's own model, as if there were no other."""
+        if len(self.spec.causes) == 1:
+            return (self,)
+        values = self.spec.blocks(self.design).split(self.parameters)
+        own = zip(self.design.causes, self.spec.causes, values, strict=True)
+        return tuple(DataGenerator(self.trial, *each) for each in own)
+
+    @property
+    def cause_names(self) -> tuple[str, ...]:
+        """Empty where the event has no name."""
+        return tuple(each.cause for each in self.spec.causes if each.cause)
+
+    def of_cause(self, name: str) -> "DataGenerator | None":
+        """An event that has no name is "". Among causes, that is a pool of them, which has no model of its own."""
+        return next((each for each in self.causes if each.spec.only.cause == name), None)
+
+    def r(self, times: Floats) -> Floats:
+        """r(t) of its only cause, in the shape of `times`."""
+        return np.einsum("vk,k->v", self.spec.only.tau.at(times.ravel()), self.parameters.eta).reshape(times.shape)
 
     def draw(self, rng: np.random.Generator) -> tuple[Cohort, Floats]:
         """A cohort, and its random effects. The order of the draws is part of every stored study."""
@@ -48,14 +74,11 @@ class DataGenerator:
         baseline = {name: column for name, column in first.items() if name not in changing}
         planned = CovariateHistory(np.arange(n).repeat(times.shape[1]), times.ravel(), changing) if changing else None
 
-        r = np.einsum("vk,k->v", self.spec.tau.at(times.ravel()), truth.eta).reshape(times.shape)
-        at_event, residuals = self.spec.copula.family.draw(rng, r, self.spec.copula.df_or_nan)
-        with np.errstate(divide="ignore"):  # in each interval, the log H at which the event would happen
-            log_target = np.log(np.column_stack([rng.standard_exponential(n), at_event]))
         # Column 0 is the time from entry to the first visit, which has no copula. A missed visit covers no time.
         starts = times if trial.entry is None else np.maximum(times, np.where(attended, times, np.inf).min(1)[:, None])
         edges = np.minimum(np.column_stack([entry, starts, censoring]), censoring[:, None])
-        end, event = self._follow(self.hazard(n, baseline, planned), effects, edges, log_target)
+        hazards = [cause.hazard(n, baseline, planned) for cause in self.causes]
+        residuals, end, struck = self._follow(rng, hazards, effects, times, edges)
 
         seen = attended & (times <= end[:, None])
         subject, visit = np.nonzero(seen)
@@ -65,7 +88,8 @@ class DataGenerator:
         y += np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
         visits, history = {TIME: time, RESPONSE: y} | varying, planned and _recorded(planned, seen, entry)
         late = None if trial.entry is None else entry
-        return Cohort(_ids(n), subject, time, end, event, visits, baseline, entry=late, history=history), effects
+        cohort = Cohort(_ids(n), subject, time, end, struck > 0, visits, baseline, entry=late, history=history)
+        return replace(cohort, causes=self.cause_names, cause=struck) if self.cause_names else cohort, effects
 
     def recruit(self, rng: np.random.Generator, n: int) -> Recruits:
         """For a trial with late entry, whether or not they live to enter."""
@@ -73,16 +97,19 @@ class DataGenerator:
         return Recruits(self.trial.draw_baseline(rng, n), self._draw_effects(rng, n), self.trial.entry.draw(rng, n))
 
     def survival_to_entry(self, recruits: Recruits) -> Floats:
-        n = len(recruits.entry)
-        before = self.hazard(n, recruits.covariates).over(np.arange(n), np.zeros(n), recruits.entry)
-        with np.errstate(over="ignore"):
-            return np.exp(-np.exp(before.log(self.spec.draws(self.parameters), recruits.effects.T[:, :, None])[:, 0]))
+        n, b = len(recruits.entry), recruits.effects.T[:, :, None]
+        cumulative = np.zeros(n)
+        for cause in self.causes:
+            before = cause.hazard(n, recruits.covariates).over(np.arange(n), np.zeros(n), recruits.entry)
+            with np.errstate(over="ignore"):
+                cumulative += np.exp(before.log(cause.spec.only.draws(cause.parameters), b)[:, 0])
+        return np.exp(-cumulative)
 
     def hazard(self, n: int, baseline: dict[str, Column], history: CovariateHistory | None = None) -> Hazard:
-        """Of n subjects with these covariates."""
+        """Of its only cause, for n subjects with these covariates."""
         nobody, never, end = np.zeros(0, dtype=np.int64), np.zeros(0), np.full(n, self.trial.end)
         unseen = Cohort(_ids(n), nobody, never, end, end < 0, {TIME: never, RESPONSE: never}, baseline, history=history)
-        return self.spec.hazard(self.design.matrices(unseen))
+        return self.spec.only.hazard(self.design.only.matrices(unseen))
 
     def _draw_effects(self, rng: np.random.Generator, n: int) -> Floats:
         covariance = self.parameters.D
@@ -102,17 +129,42 @@ class DataGenerator:
             np.concatenate([each.entry[kept] for each, kept in parts]),
         )
 
-    def _follow(self, hazard: Hazard, effects: Floats, edges: Floats, log_target: Floats) -> tuple[Floats, Flags]:
-        """The end of follow-up and the event: it falls in the first interval whose H reaches its target."""
-        draws, b = self.spec.draws(self.parameters), effects.T[:, :, None]
-        owner = np.arange(len(edges)).repeat(log_target.shape[1])
-        log_h = hazard.over(owner, edges[:, :-1].ravel(), edges[:, 1:].ravel()).log(draws, b[:, owner])
-        strikes = (log_target < log_h.reshape(log_target.shape)) & (edges[:, 1:] > edges[:, :-1])
-        event, end = np.count_nonzero(strikes, axis=1) > 0, edges[:, -1].copy()
-        rows = np.flatnonzero(event)
-        k = strikes[rows].argmax(axis=1)
-        end[rows] = hazard.inverse(rows, edges[rows, k], edges[rows, k + 1], log_target[rows, k], draws, b[:, rows])
-        return end, event
+    def _follow(
+        self, rng: np.random.Generator, hazards: list[Hazard], effects: Floats, times: Floats, edges: Floats
+    ) -> tuple[Floats, Floats, Integers]:
+        """Each visit's standardised error, the end of follow-up, and the cause that struck: from 1, or 0 for none.
+
+        One cause is drawn together with the errors, and the others given them.
+        """
+        first = min(with_copula(self.spec), default=0)
+        lead, n = self.causes[first], len(edges)
+        copula, b = lead.spec.only.copula, effects.T[:, :, None]
+        at_event, residuals = copula.family.draw(rng, lead.r(times), copula.df_or_nan)
+        owner, latent = np.arange(n).repeat(times.shape[1] + 1), np.empty((len(hazards), n))
+        for k, (cause, hazard) in enumerate(zip(self.causes, hazards, strict=True)):
+            spec, draws = cause.spec.only, cause.spec.only.draws(cause.parameters)
+            intervals = hazard.over(owner, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+            log_h = intervals.log(draws, b[:, owner]).reshape(n, -1)
+            with np.errstate(divide="ignore"):  # in each interval, the log H at which the event would happen
+                before_visits = np.log(rng.standard_exponential(n))
+                if k == first:
+                    after_visits = np.log(at_event)
+                else:
+                    after_visits = log_targets(rng, spec.copula, cause.r(times), residuals, log_h[:, 1:])
+            latent[k] = _event_times(hazard, draws, b, edges, log_h, np.column_stack([before_visits, after_visits]))
+        event = np.isfinite(earliest := latent.min(axis=0))
+        return residuals, np.where(event, earliest, edges[:, -1]), np.where(event, latent.argmin(axis=0) + 1, 0)
+
+
+def _event_times(
+    hazard: Hazard, draws: ParameterDraws, b: Floats, edges: Floats, log_h: Floats, log_target: Floats
+) -> Floats:
+    """The event falls in the first interval whose H reaches its target. With none, its time is inf."""
+    strikes = (log_target < log_h) & (edges[:, 1:] > edges[:, :-1])
+    times, rows = np.full(len(edges), np.inf), np.flatnonzero(strikes.any(axis=1))
+    k = strikes[rows].argmax(axis=1)
+    times[rows] = hazard.inverse(rows, edges[rows, k], edges[rows, k + 1], log_target[rows, k], draws, b[:, rows])
+    return times
 
 
 def _recorded(planned: CovariateHistory, seen: Flags, entry: Floats) -> CovariateHistory:

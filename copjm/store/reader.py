@@ -21,7 +21,7 @@ Found = TypeVar("Found")
 
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
 _BLOCKS_KEPT = 3
-_OPTIONAL = {"cause", "calibration"}  # columns that the first release did not write
+_OPTIONAL = ("cause", "calibration")  # the names of the columns that earlier releases did not write start with these
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
@@ -131,7 +131,7 @@ def _tables_in(
     sizes = _sizes_in(file)
     places = {group: place for place, group in enumerate(sizes)}
     table = file.read_row_groups([places[group] for group in groups], list(names), use_threads=False)
-    for name in _OPTIONAL.intersection(names).difference(table.column_names):
+    for name in (name for name in names if name.startswith(_OPTIONAL) and name not in table.schema.names):
         table = table.append_column(name, pa.nulls(len(table), schema.field(name).type))
     table = table.select(names)
     starts = accumulate((sizes[group] for group in groups), initial=0)

@@ -16,6 +16,8 @@ from copjm.store.record import CRITERIA, KNOTS, Record
 
 TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
+# Where a fit has several causes, the list `cause_lr` has each one's `lr`, and so on, or NaN for a cause that has none.
+BY_CAUSE = {name: f"cause_{name}" for name in (*TESTS, "tau_df", "penalty", "baseline_df")}
 METRICS_GROUP = ("settings", *FIT_GROUP)
 
 _NUMBERS, _CURVE = pa.list_(pa.float64()), pa.list_(pa.float32())
@@ -32,6 +34,7 @@ FIT_SCHEMA = pa.schema(
         *((name, _NUMBERS) for name in ("estimate", "se", *KNOTS)),
         ("r", _CURVE),
         ("r_se", _CURVE),
+        *((name, _NUMBERS) for name in BY_CAUSE.values()),
     ]
 )
 METRICS_SCHEMA = pa.schema(
@@ -43,6 +46,17 @@ METRICS_SCHEMA = pa.schema(
         ("calibration", _NUMBERS),
     ]
 )
+
+
+def fit_row(record: Record) -> Record:
+    """The part of a fit's record that a study keeps."""
+    row = {name: record[name] for name in FIT_SCHEMA.names if name in record}
+    if "causes" in record and record["status"] == Status.CONVERGED.value:
+        causes = [
+            own | {name: test["statistic"] for name, test in own["tests"].items()} for own in record["causes"].values()
+        ]
+        row |= {column: np.array([own.get(name) for own in causes], float) for name, column in BY_CAUSE.items()}
+    return row
 
 
 def stored_fits(folder: Folder) -> ChunkReader:

@@ -9,10 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from copjm.data.causes import CENSORED
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
+from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Integers
+from copjm.model.spec import with_copula
 from copjm.parallel import Workers, results_of
-from copjm.simulation.trial import ENTRY, RESPONSE, TIME, Categorical, TrialDesign
+from copjm.simulation.generator import DataGenerator
+from copjm.simulation.trial import ENTRY, RESPONSE, TIME, Categorical
 from copjm.store.files import digest, listed, reading, replacing, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import open_parquet
@@ -44,10 +48,11 @@ def cohort_of(cell: Cell, replicate: int, stored: StoredData | None) -> Cohort:
         return cell.draw(replicate)[0]
     with reading(stored.path, _DAMAGED), open_parquet(stored.path) as file:
         table = file.read_row_group(stored.row_group, use_threads=False)
-        return _cohort({name: table[name].to_numpy() for name in table.column_names}, cell.generator.trial)
+        return _cohort({name: table[name].to_numpy() for name in table.column_names}, cell.generator)
 
 
-def _cohort(columns: dict[str, np.ndarray], trial: TrialDesign) -> Cohort:
+def _cohort(columns: dict[str, np.ndarray], generator: DataGenerator) -> Cohort:
+    trial, causes = generator.trial, generator.cause_names
     ids, first, subject = np.unique(columns["id"], return_index=True, return_inverse=True)
 
     def covariate(name: str, rows: Integers | slice) -> Column:
@@ -59,16 +64,20 @@ def _cohort(columns: dict[str, np.ndarray], trial: TrialDesign) -> Cohort:
     seen, entry = ~np.isnan(columns[TIME]), columns[ENTRY] if trial.entry else None
     changing = {name: covariate(name, slice(None)) for name in sorted(trial.changes)}
     recorded = np.where(seen, columns[TIME], 0.0 if entry is None else entry)
+    status = columns["status"][first]
+    struck = np.array(list(map((CENSORED, *causes).index, status))) if causes else status
     return Cohort(
         ids=ids.astype(str),
         subject=subject[seen],
         time=columns[TIME][seen],
         end=columns["end"][first],
-        event=columns["status"][first] == 1,
+        event=struck > 0,
         visits={name: columns[name][seen] for name in (TIME, RESPONSE)} | {k: v[seen] for k, v in changing.items()},
         baseline={name: covariate(name, first) for name in trial.covariates if name not in changing},
         entry=None if entry is None else entry[first],
         history=CovariateHistory(subject, recorded, changing) if changing else None,
+        causes=causes,
+        cause=struck if causes else None,
     )
 
 
@@ -82,6 +91,8 @@ def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> 
         for start in range(0, len(missing), size):
             batches.append((cell, missing[start : start + size].tolist()))
     total = sum(len(replicates) for _, replicates in batches)
+    if any(len(with_copula(cell.generator.spec)) > 1 for cell, _ in batches):
+        warm_up()  # a second copula is drawn through its compiled terms
     work, processes = partial(_write, folder), workers.processes(len(batches), visits * _SECONDS_A_VISIT)
     with workers.progress("Drawing", total) as advance, results_of(work, batches, processes) as counts:
         for count in counts:
@@ -113,7 +124,8 @@ def _table(cohort: Cohort, label: str, replicate: int) -> pa.Table:
         columns[name] = pa.array(column.levels).take(column.codes) if isinstance(column, Factor) else column
     if cohort.entry is not None:
         columns[ENTRY] = cohort.entry[subject]
-    return pa.table(columns | {"end": cohort.end[subject], "status": cohort.event[subject].astype(np.int8)})
+    status = cohort.event.astype(np.int8) if cohort.cause is None else np.take((CENSORED, *cohort.causes), cohort.cause)
+    return pa.table(columns | {"end": cohort.end[subject], "status": status[subject]})
 
 
 def _cell_folder(folder: Folder, key: CellKey) -> Path:

@@ -15,7 +15,7 @@ from copjm.parallel import Workers
 from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader
 from copjm.store.record import Record, outcome_of, record_of
-from copjm.store.rows import FIT_SCHEMA, converged, fit_writer, store_rows, stored_fits
+from copjm.store.rows import converged, fit_row, fit_writer, store_rows, stored_fits
 from copjm.study.datasets import StoredData, cohort_of, stored_data
 from copjm.study.grid import Cell, Study
 from copjm.study.scope import Scope
@@ -69,8 +69,7 @@ def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
         fitter = fitters.of(model)
     except DataError as error:  # such as a candidate's log(y), where this data set has a negative y
         return outcome_of(Failure(Status.NOT_CONVERGED, Fault.UNUSABLE_DATA, f"The fit stopped: {error}"))
-    record = record_of(fitter.fit(model.request), cell.times)
-    return {name: record[name] for name in FIT_SCHEMA.names if name in record}
+    return fit_row(record_of(fitter.fit(model.request), cell.times))
 
 
 def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:

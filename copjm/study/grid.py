@@ -1,6 +1,7 @@
 """The cells of a study, and the random stream of each data set."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from copjm.wording import by_candidates
 TRAINING, TEST = 0, 1  # a cell's two streams of data sets
 GRID_POINTS = 52
 
-# A rough cost on one core, to size tasks and shards. A fit without a copula costs about a third.
+# A rough cost on one core, for each cause, to size tasks and shards. A fit without a copula costs about a third.
 _SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.004, 2e-5, 1.5e-6
 _COST_OF_EFFECTS = (0.4, 1.0, 10.0, 40.0)
 
@@ -70,15 +71,16 @@ class Cell:
         trial = self.generator.trial
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
         return each * sum(
-            _COST_OF_EFFECTS[model.design.random.size - 1]
-            / (3 if model.request.only.tau is None else 1)
-            * _cost_of_hazard(model, trial)
+            _COST_OF_EFFECTS[cause.design.random.size - 1]
+            / (3 if cause.request.only.tau is None else 1)
+            * _cost_of_hazard(cause, trial)
             for model in self.models
+            for cause in model.causes
         )
 
 
 def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
-    """Each of these about doubles a fit's time."""
+    """Of one cause. Each of these about doubles a fit's time."""
     baseline = model.request.only.baseline.with_knots()
     smooth, spline = (
         model.design.only.formulas.mean_in_hazard or not baseline.stepwise,
@@ -124,5 +126,9 @@ class Study:
     def formula_warnings(self) -> list[str]:
         """A spline's bounds are left out: the truth holds its boundary value too."""
         pilot = next(iter(self._settings.values())).pilot
-        formulas = {name: self.config.formulas_of(name) for name in self.config.candidates}
-        return by_candidates({name: differences_from_r(each, pilot, splines=False) for name, each in formulas.items()})
+
+        def differences(name: str) -> Iterable[str]:
+            found = (differences_from_r(each, pilot, splines=False) for each in self.config.all_formulas(name))
+            return dict.fromkeys(itertools.chain(*found))
+
+        return by_candidates({name: differences(name) for name in self.config.candidates})

@@ -27,7 +27,7 @@ class _Covariates(NamedTuple):
 def true_hazard(translator: Translator, request: ModelRequest, beta1: Floats) -> HazardValues:
     """`beta1` is the candidate's. As with covariates, leaving out an association leaves the other coefficients true."""
     generator, design, own = translator.generator, translator.design, request.associations
-    pairs = zip(generator.spec.associations, generator.parameters.gamma.tolist(), strict=True)
+    pairs = zip(generator.spec.only.associations, generator.parameters.gamma.tolist(), strict=True)
     gamma = {each: value for each, value in pairs if value}
     lacking = gamma.keys() - set(own)
     unknown = _Covariates(np.full(len(design.strata) or 1, np.nan), np.full(len(design.w_names), np.nan))
@@ -43,7 +43,7 @@ def true_hazard(translator: Translator, request: ModelRequest, beta1: Floats) ->
 
 
 def _covariates(translator: Translator) -> _Covariates:
-    known, design, true_beta2 = translator.generator.design, translator.design, translator.generator.parameters.beta2
+    known, design, true_beta2 = translator.true_design, translator.design, translator.generator.parameters.beta2
     shift, *beta2 = translator.translated(
         np.array([0, *true_beta2]),
         (INTERCEPT, *known.w_names),
@@ -68,7 +68,7 @@ def _exchanged(
     """
     generator, (true, own) = translator.generator, translator.samples
     total = gamma.get(RANDOM, 0.0) + gamma.get(_VALUE, 0.0)
-    means = [(generator.design, true.x, gamma.get(_VALUE, 0.0) * generator.parameters.beta1)]
+    means = [(translator.true_design, true.x, gamma.get(_VALUE, 0.0) * generator.parameters.beta1)]
     means += [(translator.design, own.x, -total * beta1)] if kept is _VALUE else []
     in_time, log_ratio = np.zeros(len(true.x)), true.w[true.subject] @ generator.parameters.beta2
     for design, x, coefficients in means:
@@ -92,13 +92,13 @@ def _without_stand_ins(translator: Translator, covariates: _Covariates) -> _Cova
     """An added covariate may stand in for strata that the candidate lacks."""
     if _true_baselines(translator) is not None:
         return covariates
-    known = np.isin(translator.design.w_names, translator.generator.design.w_names)
+    known = np.isin(translator.design.w_names, translator.true_design.w_names)
     return covariates._replace(beta2=np.where(known, covariates.beta2, np.nan))
 
 
 def _true_baselines(translator: Translator) -> Floats | None:
     """A row of the truth's values for each of the candidate's strata, unless those mix different hazards."""
-    known, design = translator.generator.design, translator.design
+    known, design = translator.true_design, translator.design
     rows = translator.generator.parameters.baseline.reshape(len(known.strata) or 1, -1)
     if known.formulas.strata == design.formulas.strata:
         return rows
@@ -106,7 +106,7 @@ def _true_baselines(translator: Translator) -> Floats | None:
 
 
 def _baseline(translator: Translator, request: ModelRequest, shifts: Floats) -> Floats:
-    truth, rows = translator.generator.spec.baseline, _true_baselines(translator)
+    truth, rows = translator.generator.spec.only.baseline, _true_baselines(translator)
     values = np.full((len(shifts), len(request.baseline.with_knots().parameters)), np.nan)
     for k in np.flatnonzero(np.isfinite(shifts)):
         values[k] = np.nan if rows is None else request.baseline.true_values(truth, rows[k], shifts[k])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -10,9 +11,13 @@ import pyarrow as pa
 
 from copjm.config import TRUE_MODEL, Config, Prediction
 from copjm.config.models import next_visit_of
+from copjm.data.cohort import Cohort
+from copjm.data.formulas.competing import AnyDesign
 from copjm.errors import CopjmError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.parameters import Parameters
+from copjm.model.spec import Spec
 from copjm.parallel import Workers
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.forecast import survival_at_landmarks
@@ -133,31 +138,50 @@ def _split(due: dict[str, Estimates]) -> Iterator[dict[str, Estimates]]:
 
 def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Record]:
     (cell, due), rows = batch, []
-    landmarks, window = np.array(prediction.landmarks), prediction.window
-    next_visit = next_visit_of(prediction.next_visit, cell.schedule)
     cohorts = {replicate: cell.draw(replicate, TEST)[0] for replicate in replicates_in(due).tolist()}
     for name, ready in due.items():
         for k, replicate in enumerate(ready.replicate.tolist()):
-            cohort, truth = cohorts[replicate], cell.generator
-            design, spec, parameters = truth.design, truth.spec, truth.parameters
+            design, spec, parameters = cell.generator.design, cell.generator.spec, cell.generator.parameters
             if name != TRUE_MODEL:
                 model = cell.model(name)
                 design, spec = model.design, model.request.spec(ready.baseline_knots[k], ready.tau_knots[k])
                 parameters = spec.blocks(design).from_values(ready.estimate[k])
-            try:
-                matrices = design.matrices(cohort)
-                survival = survival_at_landmarks(
-                    matrices, spec, parameters, landmarks, window, prediction.method, next_visit
-                )
-            except CopjmError:  # no AUC or PE, which the summary counts
-                survival = np.full((len(cohort.end), len(landmarks)), np.nan)
-            cases = [(cohort.end, cohort.event, *each, window) for each in zip(survival.T, landmarks, strict=True)]
-            found = [metrics_of(*case, prediction.weights) for case in cases]
+            spared = _spared(prediction, cell, cohorts[replicate], design, spec, parameters)
             keys = {"settings": settings_key(prediction), **cell.key._asdict(), "candidate": name}
             keys |= {"replicate": replicate, "attempt": int(ready.attempt[k])}
-            keys |= {"calibration": np.ravel([group_totals(*case) for case in cases])}
-            rows.append(keys | {"auc": [each.auc for each in found], "pe": [each.pe for each in found]})
+            rows.append(keys | _scores(prediction, cohorts[replicate], spared))
     return rows
+
+
+def _spared(
+    prediction: Prediction, cell: Cell, cohort: Cohort, design: AnyDesign, spec: Spec, parameters: Parameters
+) -> Floats:
+    """(subjects, the study's causes, landmarks) 1 - the predicted incidence, and NaN for a cause that is not modelled.
+
+    A candidate that censors the other causes gives its 1 - survival as the incidence, as its user would. One that pools
+    causes predicts none of them.
+    """
+    causes, own = ([each.cause for each in model.causes] for model in (cell.generator.spec, spec))
+    landmarks, next_visit = np.array(prediction.landmarks), next_visit_of(prediction.next_visit, cell.schedule)
+    spared = np.full((len(cohort.end), len(causes), len(landmarks)), np.nan)
+    if set(own) <= set(causes):
+        with suppress(CopjmError):  # no AUC or PE, which the summary counts
+            matrices, asked = design.matrices(cohort), (prediction.window, prediction.method, next_visit)
+            found = survival_at_landmarks(matrices, spec, parameters, landmarks, *asked)
+            spared[:, list(map(causes.index, own))] = found.reshape(len(spared), len(own), len(landmarks))
+    return spared
+
+
+def _scores(prediction: Prediction, cohort: Cohort, spared: Floats) -> Record:
+    """Each cause's landmarks in turn."""
+    found, totals = [], []
+    for k, event in enumerate([cohort.counting(name).event for name in cohort.causes] or [cohort.event]):
+        competing = cohort.event & ~event
+        for survival, landmark in zip(spared[:, k].T, prediction.landmarks, strict=True):
+            case = cohort.end, event, survival, landmark, prediction.window
+            found.append(metrics_of(*case, prediction.weights, competing))
+            totals.append(group_totals(*case, competing=competing))
+    return {"auc": [each.auc for each in found], "pe": [each.pe for each in found], "calibration": np.ravel(totals)}
 
 
 def _mean(rows: Floats) -> Floats:

@@ -1,19 +1,23 @@
 """A scenario's settings turned into data generators."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from copjm.config import Config, Covariate, TauCase
+from copjm.config import Config, Covariate, ModelSettings, TrueTau
+from copjm.config.base import Block, Keys
 from copjm.config.models import Model
-from copjm.config.truth import by_association
+from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import KINDS, Formulas, term_key
+from copjm.data.formulas.parsing import KINDS, Formulas
 from copjm.errors import ConfigError, DataError
+from copjm.estimation.request import joined_request
 from copjm.model.arrays import Floats
-from copjm.model.hazard.associations import ASSOCIATIONS
+from copjm.model.hazard.baseline import Gaps
 from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.spec import ModelSpec, joined_spec
 from copjm.model.tau import TauBasis, r_of
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import (
@@ -27,7 +31,8 @@ from copjm.simulation.trial import (
     TrialDesign,
     Uniform,
 )
-from copjm.wording import counted, listed, quoted, suggest
+from copjm.study.stated_truth import StatedTruth
+from copjm.wording import suggest
 
 _RECRUITS = 2000  # from whom the share who live to enter is estimated
 _FEWEST_ENTERING = 0.01
@@ -50,37 +55,17 @@ class ScenarioSetup:
             entry=LateEntry(Uniform(*scenario.entry.uniform), scenario.entry.late) if scenario.entry else None,
             changes={column: each.changes for column, each in config.simulation.covariates.items() if each.changes},
         )
-        self.pilot, self._truth = self.trial.pilot(), scenario.truth
+        self.pilot = self.trial.pilot()
         self._designs: dict[Formulas, Design] = {}
-        gamma = self._gamma()
-        design = self._true_design(tuple(gamma))
-        if design.response != RESPONSE:
-            raise ConfigError(
-                f"{config.locate('model', 'longitudinal')}: a study draws {RESPONSE} itself, so that is what goes on "
-                f"the left of ~, not {design.response}. A candidate's own formula may transform it."
-            )
-        if len(self._truth.D) != design.random.size:
-            raise ConfigError(
-                f"{self._locate('D')}: needs {counted(design.random.size, 'row')}, "
-                f"one for each random effect ({', '.join(design.random.names)}), not {len(self._truth.D)}."
-            )
-        baseline, values = self._truth.hazard.baseline(design.strata)
-        self._zeros = baseline.zeros(values.max(axis=0))  # in every stratum
-        parameters = Parameters(
-            beta1=self._coefficients("longitudinal", design.x_names),
-            beta2=self._coefficients("survival", design.w_names),
-            D=np.array(self._truth.D),
-            sigma=self._truth.sigma,
-            gamma=np.array(list(gamma.values())),
-            baseline=values.ravel(),
-            eta=np.zeros(0),
-        )
-        associations = tuple(ASSOCIATIONS[each] for each in gamma)
-        spec = ModelSpec(baseline, associations=associations, conditional=config.model.truncation == "conditional")
-        self._without_copula = DataGenerator(self.trial, design, spec, parameters)
+        stated = [StatedTruth(config, name, cause) for cause in config.causes or ("",)]
+        designs = {each.cause: self._true_design(each) for each in stated}
+        terms = [term for design in designs.values() for term in design.w_names]
+        self._design = joined_design(designs)
+        self._without_copula = {each.cause: each.model(designs[each.cause], terms) for each in stated}
         self._require_survivors()
 
-    def design(self, formulas: Formulas) -> Design:
+    def design(self, formulas: Formulas, true_cause: str | None = None) -> Design:
+        """A candidate's, unless the formulas are those of the truth for `true_cause`."""
         if formulas not in self._designs:
             columns = [RESPONSE, TIME, *self.trial.covariates]
             for kind in KINDS:
@@ -88,59 +73,51 @@ class ScenarioSetup:
                 for name in (*formula.response_columns, *formula.columns):
                     if name not in columns:
                         raise ConfigError(
-                            f"{self._locate_formula(formulas, kind)}: the study has no column '{name}'. "
+                            f"{self._locate_formula(formulas, true_cause, kind)}: the study has no column '{name}'. "
                             f"{suggest(name, columns)}"
                         )
             if fault := self._unfit_for_strata(formulas.strata):
-                raise ConfigError(f"{self._locate_formula(formulas, 'hazard', 'strata')}: {fault}")
+                raise ConfigError(f"{self._locate_formula(formulas, true_cause, 'hazard', 'strata')}: {fault}")
             try:
                 self._designs[formulas] = design = Design.learn(formulas, self.pilot, TIME)
                 design.matrices(self.pilot)
             except (ConfigError, DataError) as error:
-                raise ConfigError(f"{self._locate_formula(formulas)}: {error}") from None
+                raise ConfigError(f"{self._locate_formula(formulas, true_cause)}: {error}") from None
         return self._designs[formulas]
 
     def generator(self, case: str, copula: str) -> DataGenerator:
-        truth, family = self._without_copula, self._simulation.copulas[copula].copula()
-        tau, eta = (TauBasis(), np.zeros(0)) if family.independent else _curve(self._simulation.cases[case])
-        spec = replace(truth.spec, copula=family, tau=tau)
-        return replace(truth, spec=spec, parameters=replace(truth.parameters, eta=eta))
+        causes = []
+        for cause, (spec, parameters) in self._without_copula.items():
+            family, curve = self._simulation.copulas[copula].for_cause(cause).copula(), self._simulation.cases[case]
+            tau, eta = (TauBasis(), np.zeros(0)) if family.independent else _curve(curve.for_cause(cause))
+            causes.append((replace(spec, copula=family, tau=tau), replace(parameters, eta=eta)))
+        return self._joined(causes)
 
     def without_empty_pieces(self, model: Model) -> Model:
         """Where the true hazard is 0, a candidate's piece is fixed at 0: to estimate it would fail every fit."""
-        return replace(model, request=replace(model.request, baseline=model.request.only.baseline.without(self._zeros)))
+        requests = []
+        for request in model.request.causes:
+            zeros = reduce(_in_both, map(self._zeros, model.events or (request.cause,)))
+            requests.append(replace(request, baseline=request.baseline.without(zeros)))
+        return replace(model, request=joined_request(requests))
 
-    def _gamma(self) -> dict[str, float]:
-        """By association. Names given in the truth define it, but must include any that the model has chosen."""
-        given, stated, shared = self._truth.gamma, self._config.model.association, self._simulation.truth.gamma
-        if not isinstance(given, dict):
-            names = tuple(shared) if isinstance(shared, dict) else stated
-            if (gamma := by_association(given, names)) is None:
-                example = ", ".join(f"{name}: {given:g}" for name in names)
-                raise ConfigError(f"{self._locate('gamma')}: needs a value for each association: {{{example}}}.")
-            return gamma
-        if stated != ("random",) and (missing := [name for name in stated if name not in given]):
-            raise ConfigError(
-                f"{self._locate('gamma')}: needs a value for {', '.join(missing)}, which model.association has. "
-                "Write 0 for no effect."
-            )
-        return {name: given[name] for name in ASSOCIATIONS if name in given}
+    def _zeros(self, cause: str) -> Gaps:
+        """Where its true hazard is 0 in every stratum."""
+        spec, parameters = self._without_copula[cause]
+        return spec.baseline.zeros(parameters.baseline.reshape(-1, len(spec.baseline.parameters)).max(axis=0))
 
-    def _true_design(self, associations: tuple[str, ...]) -> Design:
-        """The shared model's formulas, with the truth's own associations and strata."""
-        model, hazard = self._config.model.model_copy(update={"association": associations}), self._truth.hazard
-        if self._config.has_no_slope(model):
+    def _joined(self, causes: Iterable[tuple[ModelSpec, Parameters]]) -> DataGenerator:
+        specs, values = zip(*causes, strict=True)
+        return DataGenerator(self.trial, self._design, joined_spec(specs), Parameters.joined(values))
+
+    def _true_design(self, stated: StatedTruth) -> Design:
+        if fault := self._unfit_for_strata(stated.formulas.strata):
+            raise ConfigError(f"{stated.locate('hazard')}: {fault}")
+        design = self.design(stated.formulas, stated.cause)
+        if design.response != RESPONSE:
             raise ConfigError(
-                f"{self._locate('gamma', 'slope')}: needs the marker's mean to change with time, but "
-                f"model.longitudinal has no '{TIME}'. Add it there, or choose another association."
-            )
-        if fault := self._unfit_for_strata(hazard.strata):
-            raise ConfigError(f"{self._locate('hazard')}: {fault}")
-        design = self.design(replace(self._config.formulas_in(model), strata=hazard.strata))
-        if set(hazard.levels or ()) != set(design.strata):
-            raise ConfigError(
-                f"{self._locate('hazard')}: levels needs a hazard for each level of '{hazard.strata}', which are "
-                f"{listed(design.strata, quoted)}, but has {listed(hazard.levels or (), quoted)}."
+                f"{self._config.locate('model', 'longitudinal')}: a study draws {RESPONSE} itself, so that is what "
+                f"goes on the left of ~, not {design.response}. A candidate's own formula may transform it."
             )
         return design
 
@@ -154,7 +131,7 @@ class ScenarioSetup:
         return None
 
     def _require_survivors(self) -> None:
-        truth = self._without_copula
+        truth = self._joined(self._without_copula.values())
         if self.trial.entry is None or truth.spec.conditional:
             return
         share = truth.survival_to_entry(truth.recruit(np.random.default_rng(0), _RECRUITS)).mean()
@@ -166,34 +143,29 @@ class ScenarioSetup:
                 "or count the hazard from entry with model.truncation: conditional."
             )
 
-    def _coefficients(self, part: str, terms: tuple[str, ...]) -> Floats:
-        given: dict[str, float] = getattr(self._truth, part)
-        known = {term_key(term) for term in terms}
-        for term in given:
-            if term_key(term) not in known:
-                hint = suggest(term, terms) if terms else "It has no terms."
-                raise ConfigError(f"{self._locate(part, term)}: is not a term of model.{part}. {hint}")
-        values = {term_key(term): value for term, value in given.items()}
-        if missing := [term for term in terms if term_key(term) not in values]:
-            raise ConfigError(f"{self._locate(part)}: needs a value for {', '.join(missing)}. Write 0 for no effect.")
-        return np.array([values[term_key(term)] for term in terms])
-
-    def _locate(self, part: str, *term: str) -> str:
-        """Where a part of the truth was written: in the scenario, or for the whole study."""
-        changed = getattr(self._simulation.scenarios[self._name].truth, part, None)
-        by_term = isinstance(changed, dict)
-        own = changed is not None and (term[0] in changed if term and by_term else not by_term or part == "gamma")
-        return self._config.locate("simulation", *(("scenarios", self._name) if own else ()), "truth", part, *term)
-
-    def _locate_formula(self, formulas: Formulas, *kind: str) -> str:
-        """The truth's formulas are the shared ones, though they may differ in what the hazard needs of them."""
-        config = self._config
-        name = next((name for name in config.candidates if config.formulas_of(name) == formulas), None)
-        shared = name is None or formulas == config.formulas_of(None) or not self._designs
-        return config.locate("model", *kind) if shared else config.locate("candidates", str(name), *kind)
+    def _locate_formula(self, formulas: Formulas, true_cause: str | None, *kind: str) -> str:
+        """The block that sets this kind of formula. With no kind, the one that sets any."""
+        config, name, cause = self._config, None, true_cause
+        if cause is None:
+            users = ((name, cause) for name in config.candidates for cause in config.causes_of(name))
+            name, cause = next(user for user in users if config.formulas_of(*user) == formulas)
+        blocks: dict[Keys, Block | None] = {("model", "causes", cause): (config.model.causes or {}).get(cause)}
+        if name is not None:
+            candidate = config.candidates[name]
+            blocks["candidates", name] = candidate
+            blocks["candidates", name, "causes", cause] = (candidate.causes or {}).get(cause)
+        for keys, block in reversed(blocks.items()):
+            if any(getattr(block, key, None) for key in kind[:1] or ModelSettings.model_fields.keys() - {"causes"}):
+                return config.locate(*keys, *kind)
+        return config.locate("model", *kind)
 
 
-def _curve(case: TauCase) -> tuple[TauBasis, Floats]:
+def _in_both(first: Gaps, second: Gaps) -> Gaps:
+    overlaps = ((max(a, c), min(b, d)) for a, b in first for c, d in second)
+    return tuple((low, high) for low, high in overlaps if low < high)
+
+
+def _curve(case: TrueTau) -> tuple[TauBasis, Floats]:
     if case.eta is None or case.range is None:
         return TauBasis.clamped(1, 0, 1), np.array([r_of(case.tau or 0.0)])
     return TauBasis.clamped(len(case.eta), *case.range, case.knots), np.array(case.eta)

@@ -21,13 +21,14 @@ class Translator:
     """From the true design to a candidate's. Their columns are compared on the pilot cohort, if names do not tell."""
 
     def __init__(self, generator: DataGenerator, design: Design) -> None:
-        self.generator, self.design = generator, design
+        """Each has one cause."""
+        self.generator, self.true_design, self.design = generator, generator.design.only, design
 
     @cached_property
     def samples(self) -> tuple[ModelMatrices, ModelMatrices]:
         """The truth's, and the candidate's."""
         pilot = self.generator.trial.pilot()
-        return self.generator.design.matrices(pilot), self.design.matrices(pilot)
+        return self.true_design.matrices(pilot), self.design.matrices(pilot)
 
     def translated(self, values: Floats, old: Terms, new: Terms, columns: Callable[[ModelMatrices], Floats]) -> Floats:
         """Terms written another way, such as center(time), give the same curve with other coefficients."""

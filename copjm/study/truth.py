@@ -5,7 +5,7 @@ import numpy as np
 from copjm.config.models import Model
 from copjm.estimation.request import TauRequest
 from copjm.model.arrays import Floats
-from copjm.model.parameters import Parameters, Role
+from copjm.model.parameters import OF_A_CAUSE, Parameters, Role
 from copjm.model.tau import SMALLEST_CUBIC
 from copjm.simulation.generator import DataGenerator
 from copjm.study.hazard_truth import true_hazard
@@ -15,8 +15,26 @@ _CHECKED_TIMES = 1000
 
 
 def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
-    """By name, in the order of a fit's estimates."""
-    truth, known, design = generator.parameters, generator.design, model.design
+    """By name, in the order of a fit's estimates.
+
+    A candidate that censors the other causes is held to its own cause's values. One that pools causes has only the
+    marker's, since the sum of their hazards has none of their coefficients.
+    """
+    values: dict[str, float] = {}
+    for own in model.causes:
+        values |= _of_cause(generator.of_cause(own.request.only.cause) or generator.causes[0], own)
+    pooled = len(model.events) > 1
+    return {each.name: np.nan if pooled and each.role in OF_A_CAUSE else values[each.name] for each in model.parameters}
+
+
+def true_r(generator: DataGenerator, times: Floats, cause: str = "") -> Floats:
+    """Of the cause with this name in a candidate. Pooled causes have none."""
+    own = generator.of_cause(cause)
+    return np.full(len(times), np.nan) if own is None else own.r(times)
+
+
+def _of_cause(generator: DataGenerator, model: Model) -> dict[str, float]:
+    truth, known, design = generator.parameters, generator.design.only, model.design.only
     translator = Translator(generator, design)
 
     def translated_effects(rows: Floats) -> Floats:
@@ -29,18 +47,14 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
         D=translated_effects(translated_effects(truth.D)),
         sigma=truth.sigma,
         eta=_eta(generator, model.request.only.tau),
-        **true_hazard(translator, model.request, beta1)._asdict(),
+        **true_hazard(translator, model.request.only, beta1)._asdict(),
     )
     comparable = set(Role)
     if design.response != known.response:  # the marker's scale reaches the rest of the hazard through its mean
-        with_mean = design.only.formulas.mean_in_hazard or known.formulas.mean_in_hazard
+        with_mean = design.formulas.mean_in_hazard or known.formulas.mean_in_hazard
         comparable = {Role.TAU} if with_mean else {Role.COVARIATE, Role.BASELINE, Role.TAU}
     pairs = zip(model.parameters, model.blocks.values(values).tolist(), strict=True)
     return {each.name: value if each.role in comparable else np.nan for each, value in pairs}
-
-
-def true_r(generator: DataGenerator, times: Floats) -> Floats:
-    return generator.spec.tau.at(times) @ generator.parameters.eta
 
 
 def _eta(generator: DataGenerator, request: TauRequest | None) -> Floats:
@@ -48,7 +62,7 @@ def _eta(generator: DataGenerator, request: TauRequest | None) -> Floats:
         return np.zeros(0)
     trial = generator.trial
     times = np.linspace(trial.schedule[0], min(trial.schedule[-1] + trial.jitter, trial.end), _CHECKED_TIMES)
-    r = true_r(generator, times)
+    r = generator.r(times)
     if np.ptp(r) < IN_THE_SPAN:  # B-splines sum to 1, wherever their knots are
         return np.full(request.size, generator.parameters.eta[0] if len(generator.parameters.eta) == 1 else r[0])
     if request.range is None or (request.knots == "quantile" and request.size > SMALLEST_CUBIC):
