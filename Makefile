@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RELEASE ?= 5ee3414
 STUDIES := full-grid prior basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
-	recovery recovery-value recovery-slope recovery-entry recovery-rotation test-size test-power penalty few-visits
+	recovery recovery-value recovery-slope recovery-entry recovery-rotation recovery-causes test-size test-power \
+	penalty few-visits
 
 .PHONY: help demo test lint test-long test-slurm test-install test-oldest test-dask compare compare-jm bench paper submit status
 

@@ -23,6 +23,7 @@ FITS = {
     "recovery-slope": 1_000,
     "recovery-entry": 1_500,
     "recovery-rotation": 1_500,
+    "recovery-causes": 2_000,
 }
 
 
