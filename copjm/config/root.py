@@ -139,7 +139,10 @@ class Config(Block):
         """Leaves out the keys of the other kind of config, which would be refused on reading the dump."""
         if prediction is None:
             return None
-        return {key: value for key, value in dump(prediction).items() if key not in self._foreign_keys()}
+        keys = {key: value for key, value in dump(prediction).items() if key not in self._foreign_keys()}
+        if len(self.causes) > 1 and self.assessment:  # even in a dump without defaults, since here `model` is none
+            keys["weights"] = self.assessment.weights
+        return keys
 
     def _foreign_keys(self) -> tuple[str, ...]:
         return DATA_ONLY_KEYS if self.simulation else STUDY_ONLY_KEYS

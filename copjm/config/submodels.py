@@ -1,9 +1,9 @@
 """The `model:` block: the formulas of the two sub-models, and the baseline hazard."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
@@ -80,6 +80,11 @@ class HazardSettings(Block):
             size = len(knots) + SMALLEST_CUBIC if isinstance(knots, list | tuple) else _SPLINE_BASIS
             return {"knots": "quantile", **keys, "basis": size if keys.get("basis") is None else keys["basis"]}
         return keys
+
+    @model_serializer(mode="wrap")
+    def _keep_equal_knots(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Even in a dump without defaults, since a spline's default is another."""
+        return dump(self) | ({"knots": "equal"} if (self.form, self.knots) == ("spline", "equal") else {})
 
     def _problems(self) -> Iterator[Problem]:
         given = self._given("pieces", "cuts", "basis", "penalty", *(() if self.knots == "equal" else ("knots",)))
