@@ -5,35 +5,34 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.fitted import FittedModel
-from copjm.config import Config, HazardSettings, TauSettings, dump_config, parse_config
+from copjm.config import Config, HazardSettings, ModelSettings, TauSettings, dump_config, parse_config
 from copjm.config.base import Keys
-from copjm.data.formulas.parsing import KINDS
 from copjm.errors import ConfigError
 from copjm.estimation.fit import Fit
+from copjm.model.spec import with_copula
 from copjm.model.tau import TauBasis, tau_of
 from copjm.study.grid import Study
 from copjm.wording import listed, printable, quoted
 
 _REPLICATES = 100
-_CARRIED_OVER = {"covariance", "association", "truncation"}
+_CARRIED_OVER = {"covariance", "truncation"}
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:
     """Commented YAML. `source` is the config that the fit was made from."""
     try:
-        fitted_hazard, comment = _fitted_hazard(fitted, source.model_of(fitted.name).hazard)
-        config = parse_config(_blocks(fitted, source, fitted_hazard))
+        config = parse_config(_blocks(fitted, source))
         Study(config).cells()
     except ConfigError as error:
         raise ConfigError(f"{fitted.name} cannot be the truth of a study. {error}") from None
-    return dump_config(config, _comments(fitted) | {("model", "hazard"): comment})
+    return dump_config(config, _comments(fitted))
 
 
-def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> tuple[dict[str, Any], str]:
-    keys, comment = fitted.fit.spec.only.baseline.in_a_study(fitted.outline.events)
+def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> dict[str, Any]:
+    keys, _ = fitted.fit.spec.only.baseline.in_a_study(fitted.outline.events)
     if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
         keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
-    return keys | {"strata": stated.strata}, comment
+    return keys | {"strata": stated.strata}
 
 
 def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
@@ -49,19 +48,24 @@ def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
     return {"strata": column, "levels": dict(zip(design.only.strata, hazards, strict=True))}
 
 
-def _blocks(fitted: FittedModel, source: Config, fitted_hazard: object) -> dict[str, Any]:
-    design, outline, settings = fitted.design.only.fixed_design(), fitted.outline, source.model_of(fitted.name)
-    spec, values = fitted.fit.spec, fitted.fit.parameters
-    copula = {"family": spec.only.copula.name, "df": spec.only.copula.df, "rotation": spec.only.copula.rotation}
-    gamma = dict(zip(settings.association, values.gamma.tolist(), strict=True))
+def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
+    design, outline, values = fitted.design.causes[0].fixed_design(), fitted.outline, fitted.fit.parameters
+    causes, candidate = {each.cause: each for each in fitted.causes}, source.candidates[fitted.name]
+    stated = {name: source.model_of(fitted.name, name) for name in causes}
+    hazards = {name: _hazard_model(each, stated[name]) for name, each in causes.items()}
+    truths = {name: _event_truth(each, stated[name]) for name, each in causes.items()}
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
-    if spec.only.tau.size:
-        stated = source.candidates[fitted.name].tau
-        assert stated is not None
-        candidates = {"fitted": copula | {"tau": _rule(spec.only.tau, stated)}} | candidates
-    model = {kind: getattr(design.formulas, kind) for kind in KINDS}
+    if with_copula(fitted.fit.spec):
+        own = {name: _candidate(each.fit, candidate.for_cause(name).tau) for name, each in causes.items()}
+        candidates = {"fitted": _by_cause(own)} | candidates
+    families = "-".join(dict.fromkeys(each.copula.name for each in fitted.fit.spec.causes))
     return {
-        "model": model | {"hazard": fitted_hazard, **settings.model_dump(mode="json", include=_CARRIED_OVER)},
+        "model": {
+            "longitudinal": design.formulas.longitudinal,
+            "random": design.formulas.random,
+            **source.model_of(fitted.name).model_dump(mode="json", include=_CARRIED_OVER),
+            **_by_cause(hazards, whole=False),
+        },
         "simulation": {
             "seed": 1,
             "replicates": _REPLICATES,
@@ -69,21 +73,54 @@ def _blocks(fitted: FittedModel, source: Config, fitted_hazard: object) -> dict[
             "covariates": outline.covariates,
             "truth": {
                 "longitudinal": dict(zip(design.x_names, values.beta1.tolist(), strict=True)),
-                "survival": dict(zip(design.w_names, values.beta2.tolist(), strict=True)),
                 "D": values.D.tolist(),
                 "sigma": values.sigma,
-                "gamma": gamma if len(gamma) > 1 else values.gamma.item(),
-                "hazard": _true_hazard(fitted),
+                **truths.get("", {"causes": truths}),
             },
             "censoring": outline.censoring,
             "entry": outline.entry,
             "scenarios": {"observed": {"visits": outline.visits}},
-            "cases": {"fitted": _case(fitted.fit)},
-            "copulas": {spec.only.copula.name: copula},
+            "cases": {"fitted": _by_cause({name: _case(each.fit) for name, each in causes.items()})},
+            "copulas": {families: _by_cause({name: _copula(each.fit) for name, each in causes.items()})},
         },
         "candidates": candidates,
         "fit": source.fit.model_dump(),
     }
+
+
+def _by_cause(blocks: dict[str, dict[str, Any]], whole: bool = True) -> dict[str, Any]:
+    """The first cause's block, with those of the others under `causes` where they differ: whole, or key by key."""
+    first = next(iter(blocks.values()))
+    others = {
+        name: {key: value for key, value in block.items() if whole or value != first[key]}
+        for name, block in blocks.items()
+        if block != first
+    }
+    return first | ({"causes": others} if others else {})
+
+
+def _hazard_model(fitted: FittedModel, stated: ModelSettings) -> dict[str, Any]:
+    survival, hazard = fitted.design.only.fixed_design().formulas.survival, _fitted_hazard(fitted, stated.hazard)
+    return {"survival": survival, "hazard": hazard, "association": list(stated.association)}
+
+
+def _event_truth(fitted: FittedModel, stated: ModelSettings) -> dict[str, Any]:
+    values = fitted.fit.parameters
+    gamma = dict(zip(stated.association, values.gamma.tolist(), strict=True))
+    return {
+        "survival": dict(zip(fitted.design.only.fixed_design().w_names, values.beta2.tolist(), strict=True)),
+        "gamma": gamma if len(gamma) > 1 else values.gamma.item(),
+        "hazard": _true_hazard(fitted),
+    }
+
+
+def _copula(fit: Fit) -> dict[str, Any]:
+    copula = fit.spec.only.copula
+    return {"family": copula.name, "df": copula.df, "rotation": copula.rotation}
+
+
+def _candidate(fit: Fit, stated: TauSettings | None) -> dict[str, Any]:
+    return _copula(fit) | ({"tau": _rule(fit.spec.only.tau, stated)} if stated else {})
 
 
 def _interior(tau: TauBasis) -> list[float]:
@@ -115,10 +152,15 @@ def _comments(fitted: FittedModel) -> dict[Keys, str]:
         covariates += f" A new value of {listed(changing, printable)} does not depend on the last, nor on the marker."
     if varying := fitted.outline.varying:
         covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
+    hazards = {each.cause: each.fit.spec.only.baseline.in_a_study(each.outline.events)[1] for each in fitted.causes}
+    first, *others = hazards
+    of_others = (f"{printable(name)}: {hazards[name]}" for name in others if hazards[name] != hazards[first])
     return {
         (): f"A study whose truth is the fit {quoted(fitted.name)}. What is marked CHECK only resembles the data: "
         "change it to the design that you plan, then run `copjm check` and `copjm run` on this file.",
         ("model",): "The fitted formulas over y (the marker as modelled) and time, with their knots and centres.",
+        ("model", "hazard"): hazards[first],
+        ("model", "causes"): " ".join([f"What differs from the model of {printable(first)}, above.", *of_others]),
         ("simulation", "subjects"): "CHECK: as many as in the data.",
         ("simulation", "covariates"): covariates,
         ("simulation", "truth"): "The estimates, in full. The study takes no account of their uncertainty.",

@@ -9,6 +9,7 @@ from copjm.analysis.fitted import stored_models
 from copjm.analysis.outline import ObservedDesign
 from copjm.cli.main import app
 from copjm.config import load_config, parse_config
+from copjm.config.models import Fitters
 from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
 from copjm.study.grid import Study
@@ -93,7 +94,7 @@ def test_the_outline_recovers_late_entry_and_changes():
         "simulation.censoring.rate": 0.1,
     }
     cell = Study(parse_config(study(changes))).cells()[0]
-    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec.baseline)
+    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec)
     # Each tolerance is about four standard errors.
     assert found.entry["uniform"] == pytest.approx([1, 3], abs=0.04)
     assert found.entry["late"] == pytest.approx(0.6, abs=0.02)
@@ -122,7 +123,7 @@ def test_the_outline_recovers_a_known_design():
     (cell,) = Study(
         parse_config({"model": model, "simulation": simulation, "candidates": {"R": {"family": "independence"}}})
     ).cells()
-    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec.baseline)
+    found = ObservedDesign.of(cell.generator.design, cell.draw(1)[0], cell.generator.spec)
     # Each tolerance is about four standard errors.
     assert found.visits["at"] == pytest.approx([0, 1, 3, 6], abs=0.02)
     assert found.visits["jitter"] == pytest.approx(0.2, abs=0.01)
@@ -137,3 +138,45 @@ def test_a_covariate_with_a_studys_own_name_is_refused(analyse, pbc, tmp_path):
     result = init(tmp_path)
     assert (result.exit_code, (tmp_path / "s.yaml").exists()) == (2, False)
     assert "rename that covariate" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "candidate",
+    [
+        {
+            "family": "t",
+            "df": 5,
+            "tau": {"basis": 2},
+            "causes": {"transplant": {"family": "frank", "tau": {"basis": 1}}},
+        },
+        {"family": "independence", "causes": {"transplant": {"family": "frank", "rotation": 90, "survival": "~ 1"}}},
+    ],
+    ids=["both", "second"],
+)
+def test_each_cause_carries_over(analyse, pbc, tmp_path, candidate):
+    data = {"events": None, "causes": {"death": ["dead"], "transplant": ["transplant"]}}
+    own = {"survival": "~ age + drug", "association": ["value", "slope"], "hazard": {"form": "weibull"}}
+    model = {"hazard": {"cuts": [3], "strata": "sex"}, "survival": "~ age", "causes": {"transplant": own}}
+    analyse(tmp_path, pbc, data=data, model=model, candidates={"C": candidate})
+    assert (result := init(tmp_path)).exit_code == 0, result.stderr
+    fit = stored_models(Folder(tmp_path / "out"))["C"].fit
+    (cell,) = Study(load_config(tmp_path / "s.yaml")).cells()
+    truth, model = cell.generator, cell.model("fitted")
+    assert truth.spec.blocks(truth.design).names == fit.blocks.names
+    assert fit.blocks.values(truth.parameters) == pytest.approx(fit.estimates, rel=1e-14, abs=0)  # rounding
+    for own, fitted, asked in zip(truth.causes, fit.causes, model.request.causes, strict=True):
+        assert replace(own.spec, tau=fitted.spec.tau) == fitted.spec
+        assert (asked.copula, asked.associations) == (fitted.spec.copula, fitted.spec.associations)
+        assert own.r(np.arange(15.0)) == pytest.approx(fitted.r_curve(np.arange(15.0))[0], abs=1e-12)
+    assert not [each for each in cell.model("RJM").request.causes if each.tau]
+
+
+@pytest.mark.long
+def test_a_study_recovers_a_fit_with_causes(analyse, pbc, tmp_path):
+    data = {"events": None, "causes": {"death": ["dead"], "transplant": ["transplant"]}}
+    analyse(tmp_path, pbc, data=data, model={"causes": {"transplant": {"survival": "~ age", "association": "value"}}})
+    init(tmp_path)
+    (cell,) = Study(parse_config({"extends": "s.yaml", "simulation": {"subjects": 10_000}}, tmp_path)).cells()
+    model, truth = cell.model("fitted"), stored_models(Folder(tmp_path / "out"))["G"].fit.estimates
+    fit = Fitters(cell.draw(1)[0], cell.options).of(model).fit(model.request)
+    assert (np.abs(fit.estimates - truth) < 4 * fit.standard_errors).all()
