@@ -47,6 +47,14 @@ candidates:
 """)
 FITS = 16
 PREDICTION = {"landmarks": [1.5, 3], "window": 2, "replicates": 3}
+CAUSES = {
+    "model.causes": {"transplant": {"survival": "~ age", "association": "value"}},
+    "simulation.truth.causes": {"death": {}, "transplant": {"survival": {"age": -0.2}, "gamma": 0.1, "hazard": 0.04}},
+    "simulation.cases.constant.causes": {"transplant": {"tau": -0.3}},
+    "simulation.copulas.gaussian.causes": {"transplant": {"family": "frank"}},
+    "simulation.scenarios.late": None,
+    "candidates.GJM.causes": {"transplant": {"family": "frank"}},
+}
 
 
 def study(changes=None):
@@ -61,7 +69,7 @@ def changed(config, changes):
         block = config
         for key in parents:
             block = block.setdefault(key, {})
-        block[last] = value
+        block[last] = copy.deepcopy(value)
         if value is None:
             del block[last]
     return config
