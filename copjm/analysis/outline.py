@@ -41,7 +41,8 @@ class ObservedDesign:
         covariates: dict[str, dict[str, Any]] = {}
         for name, distribution in (item for each in causes for item in each.covariates.items()):
             covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
-        return replace(first, covariates=covariates, events=[], cause_events=[each.events for each in causes])
+        varying = list(dict.fromkeys(name for each in causes for name in each.varying))
+        return replace(first, covariates=covariates, varying=varying, events=[], cause_events=[each.events for each in causes])
 
     @classmethod
     def _of_cause(cls, design: Design, cohort: Cohort, spec: ModelSpec) -> "ObservedDesign":

@@ -71,9 +71,9 @@ class Advice:
 
     @property
     def more_events(self) -> str:
-        if self.request.only.cause:
-            return "Raise its true hazard." if self.simulated else "Check the status column and `data.causes`."
-        return "Raise simulation.truth.hazard." if self.simulated else "Check the status column and `events`."
+        if self.simulated:
+            return "Raise simulation.truth.hazard, or with causes each one's own."
+        return f"Check the status column and `{'causes' if self.request.only.cause else 'events'}`."
 
     @property
     def simpler_tau(self) -> str:

@@ -36,19 +36,21 @@ def diagnose(result: NewtonResult, spec: Spec, scaling: Scaling, advice: Advice)
     vanishing = np.exp(theta[log_sds]) * scaling.z_size < _VANISHING * scaling.y_size
     if vanishing.any():
         return _degenerate_effect(int(vanishing.argmax()), blocks.from_theta(theta).D, scaling, advice.simulated)
+    place = int(np.abs(result.step / scaling.units(blocks)).argmax())
     if result.status is Status.NOT_CONVERGED:
         if result.quadrature_error > TOO_ROUGH:
             reason = f"The integral over the random effects does not settle. {advice.simpler_model}"
             return Failure(result.status, Fault.ROUGH_INTEGRAL, reason)
-        return Failure(result.status, Fault.NO_MAXIMUM, f"No maximum was found. {advice.simpler_model}")
-
-    place = int(np.abs(result.step / scaling.units(blocks)).argmax())
+        if blocks.in_theta(place).role is not Role.BASELINE:
+            return Failure(result.status, Fault.NO_MAXIMUM, f"No maximum was found. {advice.simpler_model}")
     if result.status is Status.BOUNDARY and blocks.in_theta(place).role is Role.COVARIANCE:
         effect = blocks.covariance.in_theta[0][place - covariance.start]
         return _degenerate_effect(effect, blocks.from_theta(theta).D, scaling, advice.simulated)
     name, remedy = _culprit(place, result.step, scaling, blocks, advice)
     if result.status is Status.BOUNDARY:
         fault, reason = Fault.RUNS_OFF, f"The estimate of {name} runs off to the edge of its range. {remedy}"
+    elif result.status is Status.NOT_CONVERGED:
+        fault, reason = Fault.NO_MAXIMUM, f"No maximum was found: the estimate of {name} keeps moving. {remedy}"
     else:
         fault, reason = Fault.UNDETERMINED, f"The data do not determine {name}. {remedy}"
     failure, cause = Failure(result.status, fault, reason, name), blocks.in_theta(place).cause

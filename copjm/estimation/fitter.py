@@ -1,7 +1,6 @@
 """Fits models to one data set, sharing what they have in common."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import NewtonResult, is_too_steep, maximise
 from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import QuadratureControl, time_rule_error
-from copjm.estimation.request import ModelRequest, Request, joined_request, knots_of
+from copjm.estimation.request import ModelRequest, Request, knots_of
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
@@ -28,6 +27,8 @@ from copjm.model.parameters import Role
 from copjm.model.spec import Spec, joined_spec, with_copula
 
 _MOST_HALVINGS = 4  # of the time rule's panels
+_PINNED = 1e-5  # the SD of a prior that holds tau at 0
+_NEAR_A_NULL = 1e-2  # a decrement; the tests allow for the last step, so it need not be as small as a fit's
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Options:
     sandwich: bool = False
     threads: int = 1
     simulated: bool = False  # a study drew the data, so advice is about its design
-    tests_by_cause: bool = True  # where several causes have a copula, these take a further fit for each
+    tests_by_cause: bool = True  # where several causes have a copula, these take further passes for each
 
 
 class _Maximum(NamedTuple):
@@ -184,30 +185,29 @@ class Fitter:
             fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
 
         coupled, details = with_copula(spec), list(fit.details)
-        overall = independence.tests(fit, coupled, (null, first) if testable else None)
+        overall = independence.tests(fit, coupled, independence.Null(start, null.loglik, first) if testable else None)
         for k in coupled:
             tests = overall if len(coupled) == 1 else self._tests_of_one(k, found, likelihood, request)
             details[k] = details[k]._replace(tests=tests)
         return replace(fit.with_details(details), tests=overall)
 
     def _tests_of_one(self, cause: int, full: _Maximum, likelihood: Likelihood, request: Request) -> Tests:
-        """Against the fit in which this cause alone has no copula. The other causes keep their penalties' weights."""
-        fit, point = full.fit, full.result.point
-        if not (fit.converged and self._options.tests_by_cause and _nests_independence(request.causes[cause])):
-            return independence.tests(fit, [cause], None)
-        etas, theta = likelihood.blocks.own(Role.TAU, cause), full.result.theta
-        request = joined_request(
-            [each.without_copula() if k == cause else each for k, each in enumerate(request.causes)]
-        )
-        restricted = self._likelihood(self._spec_of(request), self._halvings)
-        first = restricted.evaluate(np.delete(theta, etas), self._control.rough, point)
-        with suppress(np.linalg.LinAlgError):
-            null, result, *_ = self._maximise(restricted, first, request, held_restraints(fit, [cause]))
-            if null.converged:
-                theta = np.insert(result.theta, [etas.start] * (etas.stop - etas.start), 0)
-                at_null = likelihood.evaluate(theta, result.point.nodes, result.point)
-                return independence.tests(fit, [cause], (null, at_null))
-        return independence.tests(fit, [cause], None)
+        """Against the maximum at which this cause's tau alone is 0. The others keep their penalties' weights.
+
+        A prior pins that tau, so the search can start from the fit's last pass, and seldom needs more than two.
+        """
+        fit, null = full.fit, None
+        if fit.converged and self._options.tests_by_cause and _nests_independence(request.causes[cause]):
+            restraints = held_restraints(fit, [cause])
+            restraints[cause] = restraints[cause]._replace(prior_sd=_PINNED)
+            control, pinned = (
+                replace(self._control, decrement=_NEAR_A_NULL),
+                Penalties(fit.blocks, fit.spec, restraints),
+            )
+            result = maximise(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True)
+            if result.status is Status.CONVERGED:
+                null = independence.Null(result.theta, result.loglik, result.point)
+        return independence.tests(fit, [cause], null)
 
     def _spec_of(self, request: Request) -> Spec:
         return joined_spec(
@@ -241,8 +241,7 @@ class Fitter:
             first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
             result = maximise(likelihood, result.point, units, control, penalty)
             result = replace(result, passes=first_passes + result.passes)
-        point, step = result.point, result.theta - result.point.theta
-        failure, covariance = None, np.full((blocks.size, blocks.size), np.nan)
+        point, failure, covariance = result.point, None, np.full((blocks.size, blocks.size), np.nan)
         theta, advice = matrix @ result.theta + shift, replace(self.advice, request=request)
         if result.status is not Status.CONVERGED:
             failure = advice.underlying(diagnose(result, spec, self._scaling, advice))
@@ -256,7 +255,7 @@ class Fitter:
             failure=failure,
             theta=theta,
             covariance=covariance,
-            loglik=float(point.loglik + step @ (point.gradient + point.hessian @ step / 2)),
+            loglik=result.loglik,
             nodes=(int(point.nodes.min()), int(point.nodes.max())),
             passes=result.passes,
             cautions=tuple(cautions(result, likelihood, advice)),

@@ -4,33 +4,42 @@
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from copjm.estimation.fit import ChiSquared, Fit, Tests
 from copjm.estimation.penalty import Penalties, held_restraints
-from copjm.model.arrays import Integers
+from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.parameters import Role
 
 
-def tests(fit: Fit, causes: Sequence[int], null: tuple[Fit, Evaluation] | None) -> Tests:
-    """Those that hold for these causes. `null` is the fit without their copulas, and this model's pass there."""
+class Null(NamedTuple):
+    """The maximum at which the coefficients under test are 0."""
+
+    theta: Floats
+    loglik: float
+    point: Evaluation  # a pass of the model with those copulas, there or close by
+
+
+def tests(fit: Fit, causes: Sequence[int], null: Null | None) -> Tests:
+    """Those that hold for these causes."""
     places, found = np.arange(fit.blocks.size), {}
-    etas, held = np.concatenate([places[fit.blocks.own(Role.TAU, k)] for k in causes]), held_restraints(fit, causes)
+    etas = np.concatenate([places[fit.blocks.own(Role.TAU, k)] for k in causes])
+    held = Penalties.of(fit.blocks, fit.spec, held_restraints(fit, causes)) if null else None
     if fit.converged and null:
-        found["lr"] = likelihood_ratio(fit, null[0], etas, Penalties.of(null[0].blocks, null[0].spec, held))
+        found["lr"] = likelihood_ratio(fit, null, etas, held)
     if fit.converged and all(fit.details[k].penalty is None for k in causes):
         found["wald"] = wald(fit, etas)
-    if null and null[1].finite:
-        penalties = Penalties.of(fit.blocks, fit.spec, held)
-        found["score"] = score(penalties.charged(null[1]) if penalties else null[1], etas)
+    if null and null.point.finite:
+        found["score"] = score(held.charged(null.point) if held else null.point, etas)
     return found
 
 
-def likelihood_ratio(fit: Fit, null: Fit, etas: Integers, held: Penalties | None) -> ChiSquared:
-    """Both are charged the penalties that the null fit has, since that is what they maximise."""
-    charges = 0.0 if held is None else held.charge(np.delete(fit.theta, etas)) - held.charge(null.theta)
+def likelihood_ratio(fit: Fit, null: Null, etas: Integers, held: Penalties | None) -> ChiSquared:
+    """Both are charged the penalties that the null fit has, which are the same on the working scale."""
+    charges = 0.0 if held is None else held.charge(fit.theta) - held.charge(null.theta)
     return ChiSquared(max(2 * (fit.loglik - null.loglik - charges), 0.0), len(etas))
 
 

@@ -44,6 +44,11 @@ class NewtonResult:
         """At convergence the last step is so short that it needs no pass to confirm it."""
         return self.point.theta + self.step if self.status is Status.CONVERGED else self.point.theta
 
+    @property
+    def loglik(self) -> float:
+        point, step = self.point, self.theta - self.point.theta
+        return float(point.loglik + step @ (point.gradient + point.hessian @ step / 2))
+
 
 class _Quadratic:
     """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""

@@ -102,7 +102,7 @@ def test_each_cause_has_its_own_penalties_and_they_are_kept(tmp_path):
 
 
 def test_the_tables_of_incidence_and_survival_add_up():
-    asked = {"landmark": [2, 8], "horizon": [5, 10], "method": "exact", "next_visit": "expected", "draws": 40}
+    asked = {"landmark": [8, 9], "horizon": [8.5, 9.5], "method": "exact", "next_visit": "expected", "draws": 40}
     incidence, survival = both().incidence(PATIENT, **asked), both().predict(PATIENT, **asked)
     assert list(incidence) == ["candidate", "id", "landmark", "horizon", "cause", "incidence", "lower", "upper"]
     assert list(incidence.cause) == ["death", "transplant"] * 3
@@ -188,3 +188,11 @@ def test_a_cause_takes_the_nearest_setting():
     found = [(each.family, each.df, each.tau and each.tau.basis) for each in copulas]
     assert found == [("gaussian", None, 1), ("independence", None, None), ("frank", None, 2), ("t", 4, 2)]
     assert config.prediction.weights == "ipcw"
+
+
+def test_a_spline_function_with_one_early_event_is_blamed():
+    last = PBC.years[PBC.status == "transplant"].max()
+    hazard = {"form": "spline", "knots": [5, last - 0.01]}
+    model = fit(family="independence", by_cause={"transplant": {"hazard": hazard}})
+    assert "transplant.spline6" in model.reason
+    assert fit(family="independence", by_cause={"transplant": {"hazard": hazard | {"penalty": "auto"}}}).converged

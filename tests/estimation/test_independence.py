@@ -54,7 +54,8 @@ def test_the_score_test_allows_for_the_other_parameters():
     etas = fit.blocks[Role.TAU].in_theta
     bent = point.hessian.copy()
     bent[etas, etas] *= -1
-    assert independence.score(replace(point, hessian=bent), fit.blocks).statistic > stats.chi2.isf(0.05, 2)
+    found = independence.score(replace(point, hessian=bent), np.arange(fit.blocks.size)[etas])
+    assert found.statistic > stats.chi2.isf(0.05, 2)
 
 
 def test_only_tests_that_hold_are_made():
