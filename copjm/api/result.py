@@ -97,10 +97,11 @@ class JointFit:
         return _Text(written(fit_topics(self._stored, self._config), "text", math.inf).rstrip())
 
     def coefficients(self) -> pd.DataFrame:
-        """Estimates, standard errors, 95% intervals, p-values and hazard ratios."""
+        """Estimates, standard errors, 95% intervals, p-values and hazard ratios. The marker's have an empty `cause`."""
         return measures.coefficients(self._fitted)
 
     def criteria(self) -> pd.DataFrame:
+        """One row for the whole model. A cause's penalties and prior have columns such as `death.tau_df`."""
         return measures.criteria(self._stored)
 
     def covariance(self) -> pd.DataFrame:
@@ -109,7 +110,7 @@ class JointFit:
         return pd.DataFrame(fit.natural_covariance, index=list(fit.blocks.names), columns=list(fit.blocks.names))
 
     def tau(self, times: Times = None) -> pd.DataFrame:
-        """Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""
+        """Each cause's Kendall's tau with its pointwise 95% band, by default on a grid over the visits."""
         chosen = _finite(times)
         return measures.tau(self._fitted, None if times is None else chosen)
 
@@ -118,7 +119,7 @@ class JointFit:
         return measures.mean(self._fitted)
 
     def baseline_hazard(self, times: Times = None) -> pd.DataFrame:
-        """h0(t) in each stratum with its pointwise 95% band, by default on a grid over the follow-up.
+        """h0(t) of each cause and stratum with its pointwise 95% band, by default on a grid over the follow-up.
 
         It is the hazard when the covariates and the marker's associated terms are all 0.
         """
@@ -131,11 +132,11 @@ class JointFit:
         return baseline_curve(fitted, chosen)
 
     def independence(self) -> pd.DataFrame:
-        """The tests of tau(t) = 0 that hold for this model."""
+        """The tests of tau(t) = 0 that hold for this model, by `cause`. An empty one stands for all at once."""
         return measures.independence(self._fitted)
 
     def subjects(self) -> pd.DataFrame:
-        """Each subject's random effects, and Cox-Snell and martingale residuals."""
+        """Each subject's random effects, and Cox-Snell and martingale residuals, for all causes and for each."""
         return self._diagnostics.subjects.copy()
 
     def residuals(self) -> pd.DataFrame:

@@ -1,10 +1,12 @@
 """A candidate's model in words."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from copjm.config import Config, CopulaSettings, TauSettings
 from copjm.data.text_column import name_key
+from copjm.report.causes import of_cause
 
+_SHARED_PARTS = ("Marker", "Random effects", "Late entry")
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 _TRUNCATIONS = {
     "marginal": "marginal truncation, so D describes everyone at time 0",
@@ -12,9 +14,10 @@ _TRUNCATIONS = {
 }
 
 
-def submodels_in_words(config: Config, candidate: str | None, late_entry: bool) -> dict[str, str]:
-    """A part that the model does not have is empty."""
-    formulas, model = config.formulas_of(candidate), config.model if candidate is None else config.model_of(candidate)
+def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, cause: str) -> dict[str, str]:
+    """Of the marker and one cause. A part that the model does not have is empty."""
+    formulas = config.formulas_of(candidate, cause)
+    model = config.model.for_cause(cause) if candidate is None else config.model_of(candidate, cause)
     drawn = config.simulation.covariates if config.simulation else {}
     changing = config.data.time_varying if config.data else [name for name, each in drawn.items() if each.changes]
     may_change = set(map(name_key, changing))
@@ -30,15 +33,30 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool) 
     }
 
 
+def joined_words(by_cause: Mapping[str, Mapping[str, str]]) -> dict[str, str]:
+    """What the causes share, and then each one's own parts under its name. Empty parts are left out."""
+    parts = [
+        (part, "" if part in _SHARED_PARTS else cause, text)
+        for cause, words in by_cause.items()
+        for part, text in words.items()
+    ]
+    parts.sort(key=lambda each: bool(each[1]))
+    return {of_cause(part, cause): text for part, cause, text in parts if text}
+
+
 def model_in_brief(config: Config, name: str, late_entry: bool) -> str:
-    """The family, and what else is not the default, in a config's words."""
-    copula, model = config.candidates[name].copula(), config.model_of(name)
+    """Each cause's family, and what else is not the default, in a config's words."""
+    causes = (f"{cause}: " * bool(cause) + _cause_in_brief(config, name, cause) for cause in config.causes_of(name))
+    return "; ".join(causes) + (f", {config.model_of(name).truncation} truncation" if late_entry else "")
+
+
+def _cause_in_brief(config: Config, name: str, cause: str) -> str:
+    copula, model = config.candidates[name].for_cause(cause).copula(), config.model_of(name, cause)
     parts = {
         copula.name + (f" {copula.rotation}" if copula.rotation and not copula.symmetric else ""): True,
         " + ".join(model.association): model.association != ("random",),
         f"{model.hazard.form} baseline": model.hazard.form != "piecewise",
         f"strata of {model.hazard.strata}": model.hazard.strata is not None,
-        f"{model.truncation} truncation": late_entry,
     }
     return ", ".join(text for text, shown in parts.items() if shown)
 

@@ -7,6 +7,7 @@ import numpy as np
 from copjm.config import TRUE_MODEL, Config
 from copjm.model.arrays import Floats, Integers
 from copjm.prediction.next_visit import VisitGaps, windows_pass_a_visit
+from copjm.report.causes import taus_of
 from copjm.study.grid import Study
 from copjm.wording import listed
 
@@ -19,12 +20,12 @@ def past_a_visit(candidates: Collection[str], remedy: str = "prediction.next_vis
 
 
 def analysis_overruns(config: Config, subject: Integers, time: Floats, end: Floats) -> list[str]:
-    asked, names = config.assessment, [name for name, each in config.candidates.items() if each.tau]
-    if asked is None or asked.next_visit != "never" or not names:
+    asked, taus = config.assessment, taus_of(dict.fromkeys(config.candidates, config))
+    if asked is None or asked.next_visit != "never" or not taus:
         return []
     gaps = VisitGaps.of(subject, time, end)
     passes = windows_pass_a_visit(gaps, subject, time, end, np.array(asked.landmarks), asked.window)
-    return [past_a_visit(names)] if passes else []
+    return [past_a_visit(dict.fromkeys(key.candidate for key in taus))] if passes else []
 
 
 def study_overruns(study: Study) -> list[str]:
@@ -40,5 +41,5 @@ def study_overruns(study: Study) -> list[str]:
             )
         if passes[cell.key.scenario]:
             names += [TRUE_MODEL] if cell.generator.spec.tau.size else []
-            names += [model.name for model in cell.models if model.request.only.tau]
+            names += [model.name for model in cell.models if any(each.tau for each in model.request.causes)]
     return [past_a_visit(dict.fromkeys(names))] if names else []

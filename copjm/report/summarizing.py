@@ -3,6 +3,8 @@
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import stored_models
 from copjm.analysis.validation import Validated, scheme_name
+from copjm.model.spec import with_copula
+from copjm.report.causes import taus_of
 from copjm.report.measures.estimates import estimates_file
 from copjm.report.measures.fitted import analysis_tables
 from copjm.report.measures.study import study_tables
@@ -24,7 +26,7 @@ TABLES = (
 
 def summarize(folder: Folder) -> Summary:
     summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
-    summary.attention += doubly_restrained(folder.taus) + outdated_penalties(folder.runs)
+    summary.attention += doubly_restrained(taus_of(folder.candidates)) + outdated_penalties(folder.runs)
     for name in TABLES:
         text = to_csv(summary.tables[name]) if name in summary.tables else None
         write_or_remove(folder.path / "tables" / f"{name}.csv", text)
@@ -34,7 +36,8 @@ def summarize(folder: Folder) -> Summary:
 def _of_study(folder: Folder) -> Summary:
     with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
         tables = study_tables(folder, sink) | metrics_tables(folder)
-    status, attention, simulation = tables["status"], study_warnings(tables, folder.taus), folder.config.simulation
+    status, simulation = tables["status"], folder.config.simulation
+    attention = study_warnings(tables, taus_of(folder.candidates))
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
     attention += study_overruns(Study(folder.config))
@@ -57,7 +60,7 @@ def _of_analysis(folder: Folder) -> Summary:
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.fit.blocks.parameters}
     attention = analysis_warnings(tables, models, missing, config.assessment)
-    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and fitted.fit.spec.only.tau.size]
+    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and with_copula(fitted.fit.spec)]
     if "accuracy" in tables and with_tau and (diagnostics := Diagnostics.load(folder, with_tau[0])):
         attention += analysis_overruns(config, *diagnostics.follow_up)
     return Summary(folder, tables, attention, notes, len(missing), parameters)

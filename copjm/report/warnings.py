@@ -11,6 +11,7 @@ from copjm.config import Prediction, TauSettings
 from copjm.estimation.advice import WEAK_PRIOR
 from copjm.estimation.fit import Fault
 from copjm.model.parameters import Role
+from copjm.report.causes import CauseKey, by_cause, of_cause, taus_of
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
 from copjm.store.folder import Run
@@ -29,7 +30,7 @@ _REFIT_TROUBLES = {
 }
 
 
-def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[str, TauSettings]) -> list[str]:
+def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauSettings]) -> list[str]:
     status, found = tables["status"], []
     if missing := int(status["missing"].sum()):
         total = int(status[["done", "failed", "missing"]].to_numpy().sum())
@@ -44,7 +45,8 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[str, TauSettin
             sentence += f"{listed(worst, most=_MOST_NAMED)}."
         failures = tables["failures"]
         of_tau = failures["candidate"][failures["cause"].isin([Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES])].unique()
-        if helped := [name for name in of_tau if taus[name].basis > 1 and not taus[name].prior_sd]:
+        free = [key for key, tau in taus.items() if tau.basis > 1 and not tau.prior_sd]
+        if helped := [key.label for name in of_tau for key in free if key.candidate == name]:
             sentence += f" In {listed(helped, most=_MOST_NAMED)} too few events inform tau(t): a candidate with "
             sentence += f"tau.prior_sd: {WEAK_PRIOR} and no penalty would seldom fail."
         found.append(sentence)
@@ -63,12 +65,12 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[str, TauSettin
     return found
 
 
-def doubly_restrained(taus: Mapping[str, TauSettings]) -> list[str]:
+def doubly_restrained(taus: Mapping[CauseKey, TauSettings]) -> list[str]:
     sentence = (
         "A penalised spline needs large coefficients to bend near its ends, so tau.prior_sd flattens it there, and the "
         "band can be much too narrow. Use the prior or the penalty, not both."
     )
-    return by_candidates({name: [sentence] for name, tau in taus.items() if tau.penalty and tau.prior_sd})
+    return by_candidates({key.label: [sentence] for key, tau in taus.items() if tau.penalty and tau.prior_sd})
 
 
 def outdated_penalties(runs: Iterable[Run]) -> list[str]:
@@ -77,8 +79,8 @@ def outdated_penalties(runs: Iterable[Run]) -> list[str]:
         "too narrow a band. Fit again with --overwrite."
     )
     configs = (run.config for run in runs if run.versions.get("copjm") == _FLATTENING_RELEASE)
-    taus = {name: candidate.tau for config in configs for name, candidate in config.candidates.items()}
-    return by_candidates({name: [sentence] for name, tau in taus.items() if tau and tau.penalty == "auto"})
+    taus = taus_of({name: config for config in configs for name in config.candidates})
+    return by_candidates({key.label: [sentence] for key, tau in taus.items() if tau.penalty == "auto"})
 
 
 def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
@@ -133,31 +135,38 @@ def weak_identification(fitted: FittedModel) -> list[str]:
         for other in range(k):
             if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR:
                 found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
-    if fit.spec.only.tau.size:
-        curve = tau(fitted)
-        vague = curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]
-        if len(vague):
-            can_be_smoother = fit.penalty is None and fit.spec.only.tau.size > 1
-            or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if fit.prior_sd is None else ""
-            found.append(
-                f"The data say little about tau at some times from {vague.min():.3g} to {vague.max():.3g}: its band "
-                "covers over half of the range -1 to 1."
-                + (f" A smaller basis would narrow it{or_prior}." if can_be_smoother else "")
-            )
-    return found
+    return found + [text for each in fitted.causes if each.fit.spec.only.tau.size for text in _vague_tau(each)]
+
+
+def _vague_tau(fitted: FittedModel) -> list[str]:
+    fit, curve = fitted.fit, tau(fitted)
+    if not len(vague := curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]):
+        return []
+    can_be_smoother = fit.penalty is None and fit.spec.only.tau.size > 1
+    or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if fit.prior_sd is None else ""
+    return [
+        f"The data say little about {of_cause('tau', fitted.cause)} at some times from {vague.min():.3g} to "
+        f"{vague.max():.3g}: its band covers over half of the range -1 to 1."
+        + (f" A smaller basis would narrow it{or_prior}." if can_be_smoother else "")
+    ]
 
 
 def _validation(accuracy: pd.DataFrame, prediction: Prediction, models: list[FittedModel]) -> list[str]:
     found, last_follow_up = [], models[0].facts.last_follow_up
-    beyond = {fitted.name: (fitted.fit.spec.only.baseline.beyond_the_data,) for fitted in models}
+    beyond = {
+        CauseKey(fitted.name, each.cause).label: (each.baseline.beyond_the_data,)
+        for fitted in models
+        for each in fitted.fit.spec.causes
+    }
     if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
         found.append(
             f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "
-            + " ".join(by_candidates(beyond) if len(set(beyond.values())) > 1 else beyond[models[0].name])
+            + " ".join(by_candidates(beyond) if len(set(beyond.values())) > 1 else next(iter(beyond.values())))
         )
-    for reason, rows in accuracy[accuracy["reason"] != ""].groupby("reason", sort=False):
-        landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))
-        found.append(f"Measures are left empty at landmark {landmarks}. {reason}")
+    for cause, own in by_cause(accuracy[accuracy["reason"] != ""]):
+        for reason, rows in own.groupby("reason", sort=False):
+            landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))
+            found.append(f"{of_cause('Measures', cause)} are left empty at landmark {landmarks}. {reason}")
     schemes = accuracy.drop_duplicates(["candidate", "validation"])
     for column, outcome in _REFIT_TROUBLES.items():
         troubled = schemes[schemes[column] > 0].groupby(["validation", column, "refits"], sort=False)

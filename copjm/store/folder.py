@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
-from copjm.config import Config, TauSettings, dump_config
+from copjm.config import Config, dump_config
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store.compatibility import design_differences
@@ -91,11 +91,6 @@ class Folder:
             for name in run.config.candidates:
                 configs.setdefault(name, run.config)
         return configs
-
-    @property
-    def taus(self) -> dict[str, TauSettings]:
-        """Of the candidates that have one."""
-        return {name: tau for name, config in self.candidates.items() if (tau := config.candidates[name].tau)}
 
     @property
     def is_study(self) -> bool:

@@ -30,6 +30,7 @@ _SETTINGS: Any = {
     "ytick.major.size": 2.5,
     "xtick.major.pad": 2,
     "ytick.major.pad": 2,
+    "hatch.linewidth": 0.4,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     "pdf.fonttype": 42,  # TrueType: many journals refuse the default, Type 3

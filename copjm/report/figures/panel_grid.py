@@ -7,10 +7,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from copjm.report.figures.labels import INCHES_A_LETTER, shortened, wrapped
-from copjm.report.figures.styles import Style
+from copjm.report.figures.styles import Fill, Style
 
 WIDTH = 7.4
 _LINE, _TICKS, _LABEL, _GAP, _EDGE = 0.145, 0.2, 0.2, 0.12, 0.08
@@ -19,7 +20,7 @@ _KEY = 0.6  # a legend entry, without its text
 _LONGEST_KEY = 44
 
 Limits = tuple[float, float]
-Legend = Sequence[tuple[str, Style]]
+Legend = Sequence[tuple[str, Style | Fill]]
 
 
 class PanelGrid:
@@ -111,8 +112,13 @@ class PanelGrid:
     def _write(self, x: float, y: float, text: str, **options: Any) -> None:
         self.figure.text(x, y, text, ha="center", transform=self.figure.dpi_scale_trans, **options)
 
-    def _add_legend(self, keys: list[str], styles: list[Style], columns: int, top: float) -> None:
-        handles = [Line2D([], [], **(style.points | style.line), markersize=5.5) for style in styles]
+    def _add_legend(self, keys: list[str], styles: list[Style | Fill], columns: int, top: float) -> None:
+        handles = [
+            Patch(**each.area)
+            if isinstance(each, Fill)
+            else Line2D([], [], **(each.points | each.line), markersize=5.5)
+            for each in styles
+        ]
         legend = self.figure.legend(
             handles,
             ["-"] * len(keys),  # Matplotlib would drop a name that starts with an underscore

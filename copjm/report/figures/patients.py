@@ -1,7 +1,7 @@
-"""A subject's measurements, fitted trajectory and predicted survival at successive landmarks."""
+"""A subject's measurements, fitted trajectory and predicted survival or incidences at successive landmarks."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,31 +12,42 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from copjm.analysis.predicting import Predictions
+from copjm.data.cohort import Cohort
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
 from copjm.report.figures.charts import write_figure
 from copjm.report.figures.marks import band, limits_of
-from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.figures.styles import GUIDE, Style, Styles, chosen, styles_of
+from copjm.report.figures.panel_grid import Legend, PanelGrid
+from copjm.report.figures.styles import GUIDE, Fill, Style, Styles, chosen, fills_of, styles_of
 from copjm.store.files import slug
 from copjm.store.folder import Folder
 
 _log = logging.getLogger(__name__)
 
 _MOST_SUBJECTS, _MOST_LANDMARKS, _MOST_COLUMNS = 40, 12, 4
+_MOST_STACKED = 8  # candidates
 _CURVE_POINTS = 61
 _A_HAIR = 5e-4  # of a landmark: about what rounding to four digits takes off
 _USED, _LATER = Style("#000000", None, "o"), Style("#AAAAAA", None, "s")
 _LANDMARK, _END = GUIDE._replace(dashes=(2, 3)), Style("#000000", (6, 2, 1, 2), "", 0.9)
+_EVENT_FREE = Fill("#F4F4F4")
+_HEADROOM, _LEAST_TOP = 1.3, 0.01  # of the axis, over the highest stack
 
 
 class _Patient(NamedTuple):
     id: str
     measurements: dict[str, tuple[Floats, Floats]]  # times and values, for each scale that a candidate puts them on
     trajectories: pd.DataFrame
-    survival: pd.DataFrame
+    predicted: pd.DataFrame  # survival or, with causes, their incidences
     end: float  # not finite where it is unknown
-    event: bool
+    ending: str
+    causes: tuple[str, ...]
+
+
+class _Row(NamedTuple):
+    label: str
+    draw: Callable[[Axes, float], None]  # one panel, at its landmark
+    title: str = ""
 
 
 def plot_patients(
@@ -57,8 +68,16 @@ def plot_patients(
         )
     if landmarks.max() > _MOST_LANDMARKS:
         raise ConfigError(f"--plot has room for {_MOST_LANDMARKS} landmarks, not {landmarks.max()}. Give fewer.")
-    horizons = _filled(horizons, np.unique(first.landmark))
-    survival = pd.concat(each.survival(horizons, _filled(windows, np.zeros(1)), draws, seed) for each in predictions)
+    causes = tuple(filter(None, first.fitted.fit.blocks.causes))
+    if causes and len(predictions) > _MOST_STACKED:
+        raise ConfigError(
+            f"--plot has room for the incidences of {_MOST_STACKED} candidates, not {len(predictions)}. "
+            "Choose some with --candidate."
+        )
+    times = _filled(horizons, np.unique(first.landmark)), _filled(windows, np.zeros(1))
+    predicted = pd.concat(
+        each.incidence(*times, draws=0) if causes else each.survival(*times, draws, seed) for each in predictions
+    )
     trajectories = pd.concat(each.marker().assign(response=each.fitted.design.response) for each in predictions)
     names = [each.fitted.name for each in predictions]
     styles = chosen(styles_of(Folder(folder.parent), names), names)
@@ -69,13 +88,20 @@ def plot_patients(
             name,
             {each.fitted.design.response: _measurements(each, name) for each in predictions},
             trajectories[trajectories["id"] == name],
-            survival[survival["id"] == name],
+            predicted[predicted["id"] == name],
             float(first.cohort.end[subject]),
-            bool(first.cohort.event[subject]),
+            _ending(first.cohort, subject),
+            causes,
         )
         _warn_of_near_misses(patient)
         paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
     return paths
+
+
+def _ending(cohort: Cohort, subject: int) -> str:
+    if not cohort.event[subject]:
+        return "Last seen"
+    return "Event" if cohort.cause is None else f"Event: {cohort.causes[cohort.cause[subject] - 1]}"
 
 
 def _filled(times: Sequence[float] | None, starts: Floats) -> list[float] | None:
@@ -96,7 +122,7 @@ def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
 def _warn_of_near_misses(patient: _Patient) -> None:
     """Such a visit seems to lie on the landmark's line."""
     times, _ = next(iter(patient.measurements.values()))
-    for landmark in patient.survival["landmark"].unique():
+    for landmark in patient.predicted["landmark"].unique():
         for time in times[(times > landmark) & (times <= landmark * (1 + _A_HAIR))]:
             _log.warning(
                 "Subject %s's visit at %s is just after the landmark %s, so that prediction does not use it.",
@@ -105,44 +131,50 @@ def _warn_of_near_misses(patient: _Patient) -> None:
 
 
 def _draw(patient: _Patient, styles: Styles) -> Figure:
-    """A column for each landmark: the marker above, and survival below."""
-    landmarks, last = np.unique(patient.survival["landmark"]), patient.survival["horizon"].max()
+    """A column for each landmark: the marker above, and below it survival, or each candidate's incidences."""
+    landmarks, last = np.unique(patient.predicted["landmark"]), patient.predicted["horizon"].max()
     lines = -(-len(landmarks) // _MOST_COLUMNS)
     columns = -(-len(landmarks) // lines)
-    places = [  # None for the survival, and for a gap in the last line
-        (landmarks[k] if k < len(landmarks) else None, response)
+    rows = [_Row(response, partial(_marker, patient, response, styles)) for response in patient.measurements]
+    if patient.causes:
+        rows += [_Row("Cumulative incidence", partial(_stack, patient, name), name) for name in styles]
+    else:
+        rows.append(_Row("Survival probability", partial(_survival, patient, styles)))
+    places = [  # None for a gap in the last line
+        (landmarks[k] if k < len(landmarks) else None, row)
         for start in range(0, len(landmarks), columns)
-        for response in (*patient.measurements, None)
+        for row in rows
         for k in range(start, start + columns)
     ]
-    legend = [*((name, style.as_line) for name, style in styles.items()), ("Measured", _USED)]
-    if any(((times > landmarks[0]) & (times <= last)).any() for times, _ in patient.measurements.values()):
-        legend.append(("Measured later", _LATER))
-    legend.append(("Landmark", _LANDMARK))
-    if patient.end <= last:
-        legend.append(("Event" if patient.event else "Last seen", _END))
-    top = next(iter(patient.measurements))
-    titles = [f"Landmark {at:g}" if at is not None and response == top else "" for at, response in places]
-    heading = f"Subject {patient.id}"
+    titles = ["" if at is None else f"Landmark {at:g}" if row is rows[0] else row.title for at, row in places]
+    legend, heading = _legend(patient, styles, landmarks[0], last), f"Subject {patient.id}"
     grid = PanelGrid(titles, columns, xlabel="Time", ylabel="", legend=legend, heading=heading, height=1.5)
-    for place, (panel, (landmark, response)) in enumerate(zip(grid.panels, places, strict=True)):
+    for place, (panel, (landmark, row)) in enumerate(zip(grid.panels, places, strict=True)):
         if landmark is None:
             panel.remove()
             continue
         panel.set_xlim(limits_of([0, last], margin=0.02))
-        if response is None:
-            _survival(panel, patient, landmark, styles)
-        else:
-            _marker(panel, patient, landmark, response, styles)
+        row.draw(panel, landmark)
         panel.axvline(landmark, **_LANDMARK.line)
         if patient.end <= last:
             panel.axvline(patient.end, **_END.line)
         if place % columns == 0:
-            grid.label(panel, "", response or "Survival probability")
+            grid.label(panel, "", row.label)
     return grid.figure
 
 
-def _marker(panel: Axes, patient: _Patient, landmark: float, response: str, styles: Styles) -> None:
+def _legend(patient: _Patient, styles: Styles, first: float, last: float) -> Legend:
+    legend: list[tuple[str, Style | Fill]] = [(name, style.as_line) for name, style in styles.items()]
+    legend.append(("Measured", _USED))
+    if any(((times > first) & (times <= last)).any() for times, _ in patient.measurements.values()):
+        legend.append(("Measured later", _LATER))
+    legend.append(("Landmark", _LANDMARK))
+    if patient.end <= last:
+        legend.append((patient.ending, _END))
+    return [*legend, *fills_of(patient.causes).items(), ("Event-free", _EVENT_FREE)] if patient.causes else legend
+
+
+def _marker(patient: _Patient, response: str, styles: Styles, panel: Axes, landmark: float) -> None:
     (times, values), curves = patient.measurements[response], patient.trajectories
     curves = curves[curves["response"] == response]
     for name, curve in curves[curves["landmark"] == landmark].groupby("candidate", sort=False):
@@ -152,7 +184,21 @@ def _marker(panel: Axes, patient: _Patient, landmark: float, response: str, styl
     panel.set_ylim(limits_of(values[times <= panel.get_xlim()[1]], curves["fitted"], margin=0.08))
 
 
-def _survival(panel: Axes, patient: _Patient, landmark: float, styles: Styles) -> None:
-    for name, curve in patient.survival[patient.survival["landmark"] == landmark].groupby("candidate", sort=False):
+def _survival(patient: _Patient, styles: Styles, panel: Axes, landmark: float) -> None:
+    for name, curve in patient.predicted[patient.predicted["landmark"] == landmark].groupby("candidate", sort=False):
         band(panel, curve, "horizon", "survival", styles[name])
     panel.set_ylim(-0.02, 1.02)
+
+
+def _stack(patient: _Patient, candidate: str, panel: Axes, landmark: float) -> None:
+    """The subject's panels share an axis, which stops short of 1 where small risks could not be seen otherwise."""
+    every, lower = patient.predicted, 0.0
+    own = every[(every["candidate"] == candidate) & (every["landmark"] == landmark)]
+    times, curves = own["horizon"].unique(), dict(iter(own.groupby("cause")["incidence"]))
+    for cause, fill in fills_of(patient.causes).items():
+        upper = lower + curves[cause].to_numpy()
+        panel.fill_between(times, lower, upper, **fill.area)
+        lower = upper
+    panel.fill_between(times, lower, 1, **_EVENT_FREE.area)
+    highest = every.groupby(["candidate", "landmark", "horizon"])["incidence"].sum().max()
+    panel.set_ylim(0, np.clip(_HEADROOM * highest, _LEAST_TOP, 1))

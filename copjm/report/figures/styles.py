@@ -1,4 +1,4 @@
-"""Each candidate's colour, dashes and marker."""
+"""Each candidate's colour, dashes and marker, and each cause's fill."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,6 +13,9 @@ _COLOURS = (
 )
 _DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (8, 2), (2, 2), (4, 1, 1, 1, 1, 1))
 _MARKERS = "osD^vPX<>ph*d"
+# Paul Tol's light colours, which are made for areas. The hatching tells them apart in grey too.
+_FILLS = ("#77AADD", "#EE8866", "#EEDD88", "#44BB99", "#FFAABB", "#99DDFF", "#AAAA00")
+_HATCHES = ("", "/////", ".....", "\\" * 5, "|||||", "xxxx")
 
 
 class Style(NamedTuple):
@@ -39,6 +42,15 @@ class Style(NamedTuple):
         return self._replace(dashes=None)
 
 
+class Fill(NamedTuple):
+    colour: str
+    hatch: str = ""
+
+    @property
+    def area(self) -> dict[str, Any]:
+        return {"facecolor": self.colour, "hatch": self.hatch, "edgecolor": "#333333", "linewidth": 0.4}
+
+
 Styles = dict[str, Style]
 
 TRUTH = Style("#000000", (), "*", 0.8)
@@ -52,6 +64,10 @@ def styles_of(folder: Folder, others: Iterable[str] = ()) -> Styles:
         name: Style(_COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)], _MARKERS[k % len(_MARKERS)])
         for k, name in enumerate(names)
     }
+
+
+def fills_of(causes: Iterable[str]) -> dict[str, Fill]:
+    return {cause: Fill(_FILLS[k % len(_FILLS)], _HATCHES[k % len(_HATCHES)]) for k, cause in enumerate(causes)}
 
 
 def chosen(styles: Styles, names: Iterable[str]) -> Styles:

@@ -1,20 +1,26 @@
 """The tables of the fits to a real data set."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
+from copjm.estimation.fit import Tests
 from copjm.model.arrays import Floats
 from copjm.model.parameters import Role
+from copjm.model.spec import with_copula
 from copjm.model.tau import tau_of
+from copjm.report.causes import cause_column
 from copjm.report.measures.baseline import baseline_curve, baseline_parameters, baseline_times
 from copjm.report.measures.validated import validation_tables
 from copjm.store.folder import Folder
 from copjm.store.record import CRITERIA, criteria_of
 
 _Z = float(ndtri(0.975))
+_SMOOTHING = ("tau_df", "penalty", "prior_sd", "baseline_df", "baseline_penalty")
 
 
 def coefficients(fitted: FittedModel) -> pd.DataFrame:
@@ -22,31 +28,46 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
     fit, names, parameters = fitted.fit, fitted.fit.blocks.names, fitted.fit.blocks.parameters
     estimate, se = fit.estimates, fit.standard_errors
     positive = np.array([each.positive for each in parameters])
-    without_test = (Role.BASELINE,) if fit.penalty is None else (Role.BASELINE, Role.TAU)
-    untested = positive | np.array([each.role in without_test for each in parameters])
+    penalised = {(Role.TAU, each.cause) for each in fitted.causes if each.fit.penalty is not None}
+    untested = positive | [each.role is Role.BASELINE or (each.role, each.cause) in penalised for each in parameters]
     in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
     with np.errstate(all="ignore"):
         lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
         ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
     p = np.where(untested, np.nan, 2 * ndtr(-np.abs(estimate / se)))
-    columns = {"parameter": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
+    columns: dict[str, object] = {"cause": [each.cause for each in parameters]} if any(fit.blocks.causes) else {}
+    columns |= {"parameter": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))
 
 
 def criteria(fitted: FittedModel) -> pd.DataFrame:
+    """One row, since the causes share a likelihood. What is each one's own has a column under its name."""
     record = criteria_of(fitted.fit)
     columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
     outcome = {"status": record["status"], "reason": fitted.fit.reason}
-    smoothing = {name: getattr(fitted.fit, name) for name in ("baseline_df", "baseline_penalty")}
-    smoothing = {name: np.nan if value is None or fitted.fit.failure else value for name, value in smoothing.items()}
-    return _frame(fitted, columns | outcome | {"prior_sd": fitted.fit.prior_sd or np.nan} | smoothing)
+    own = {
+        f"{each.cause}.{name}": value
+        for each in fitted.causes
+        if each.cause
+        for name, value in _smoothing(each).items()
+    }
+    return _frame(fitted, columns | outcome | _smoothing(fitted) | own)
+
+
+def _smoothing(fitted: FittedModel) -> dict[str, float]:
+    values = {name: getattr(fitted.fit, name) if fitted.fit.converged else None for name in _SMOOTHING}
+    values["prior_sd"] = fitted.fit.prior_sd  # a setting, so a failed fit has it too
+    return {name: np.nan if value is None else value for name, value in values.items()}
 
 
 def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
-    """With a pointwise 95% band."""
-    times = fitted.facts.times if times is None else times
-    r, se = fitted.fit.r_curve(times)
-    return _frame(fitted, {"time": times, "tau": tau_of(r), "lower": tau_of(r - _Z * se), "upper": tau_of(r + _Z * se)})
+    """Of each cause, with a pointwise 95% band."""
+    times, frames = fitted.facts.times if times is None else times, []
+    for each in fitted.causes:
+        r, se = each.fit.r_curve(times)
+        curve = {"time": times, "tau": tau_of(r), "lower": tau_of(r - _Z * se), "upper": tau_of(r + _Z * se)}
+        frames.append(_frame(fitted, cause_column(each.cause) | curve))
+    return pd.concat(frames, ignore_index=True)
 
 
 def mean(fitted: FittedModel) -> pd.DataFrame:
@@ -58,27 +79,33 @@ def mean(fitted: FittedModel) -> pd.DataFrame:
 
 
 def independence(fitted: FittedModel) -> pd.DataFrame:
-    tests = fitted.fit.tests
+    """Each cause's tests and, with an empty cause, those of several copulas at once."""
+    by_cause: dict[str, Tests] = {each.cause: each.fit.tests for each in fitted.causes}
+    if len(with_copula(fitted.fit.spec)) > 1:
+        by_cause[""] = fitted.fit.tests
+    tests = {(cause, name): test for cause, own in by_cause.items() for name, test in own.items()}
     statistic, df = np.array([test.statistic for test in tests.values()]), [test.df for test in tests.values()]
-    return _frame(fitted, {"test": list(tests), "statistic": statistic, "df": df, "p": chdtrc(df, statistic)})
+    columns: dict[str, object] = {"cause": [cause for cause, _ in tests]} if any(by_cause) else {}
+    columns |= {"test": [name for _, name in tests], "statistic": statistic, "df": df, "p": chdtrc(df, statistic)}
+    return _frame(fitted, columns)
 
 
-def _frame(fitted: FittedModel, columns: dict[str, object]) -> pd.DataFrame:
-    return pd.DataFrame({"candidate": fitted.name} | columns)
+def _frame(fitted: FittedModel, columns: Mapping[str, object]) -> pd.DataFrame:
+    return pd.DataFrame({"candidate": fitted.name, **columns})
 
 
 def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.DataFrame]:
     """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
     good = [fitted for fitted in models if fitted.fit.converged]
-    with_tau = [fitted for fitted in good if fitted.fit.spec.only.tau.size]
+    causes = [each for fitted in good for each in fitted.causes]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
     parts = {
         "coefficients": map(coefficients, good),
         "criteria": map(criteria, models),
-        "tau": map(tau, with_tau),
+        "tau": (tau(each) for each in causes if each.fit.spec.only.tau.size),
         "independence": map(independence, models),
         "mean": map(mean, good),
-        "hazard": map(baseline_parameters, good),
+        "hazard": map(baseline_parameters, causes),
         "baseline": (baseline_curve(fitted, baseline_times(fitted)) for fitted in good),
         "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
         "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),

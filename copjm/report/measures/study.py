@@ -14,6 +14,7 @@ from copjm.config.models import Model
 from copjm.model.arrays import Floats
 from copjm.model.parameters import Role
 from copjm.model.tau import tau_of
+from copjm.report.causes import taus_of
 from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
@@ -34,7 +35,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
     """Every measure is over the fits that converged."""
     fits = stored_fits(folder)
     parts: dict[str, list[Columns]] = defaultdict(list)
-    priors = {name: tau.prior_sd for name, tau in folder.taus.items()}
+    priors = {key.candidate: tau.prior_sd for key, tau in taus_of(folder.candidates).items()}
     for in_cell in entries(folder).values():
         scores: list[tuple[Columns, pa.Table]] = []
         for entry in in_cell:

@@ -12,6 +12,7 @@ from copjm.config import Prediction
 from copjm.model.arrays import Floats
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.metrics import bootstrap, metrics_of
+from copjm.report.causes import cause_column
 from copjm.report.measures.study import Columns, stacked
 from copjm.store.folder import Folder
 
@@ -24,11 +25,12 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
     if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
-    for scheme in prediction.validation:
-        loaded = {name: Validated.load(folder, name, prediction, scheme) for name in candidates}
+    for (place, cause), scheme in itertools.product(enumerate(folder.config.causes or ("",)), prediction.validation):
+        loaded = {name: Validated.load(folder, name, prediction, scheme, place) for name in candidates}
+        keys = cause_column(cause) | {"validation": scheme_name(scheme)}
         stored = {name: each for name, each in loaded.items() if each}
         for column in range(len(prediction.landmarks) if stored else 0):
-            for table, rows in _at_landmark(stored, prediction, scheme_name(scheme), column).items():
+            for table, rows in _at_landmark(stored, prediction, keys, column).items():
                 parts[table] += rows
     tables = {name: stacked(rows) for name, rows in parts.items()}
     rank = {name: place for place, name in enumerate(candidates)}
@@ -40,27 +42,29 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
 
 
 def _at_landmark(
-    stored: dict[str, Validated], prediction: Prediction, scheme: str, column: int
+    stored: dict[str, Validated], prediction: Prediction, keys: Columns, column: int
 ) -> dict[str, list[Columns]]:
     landmark, window, weights = prediction.landmarks[column], prediction.window, prediction.weights
     first, names = next(iter(stored.values())), list(stored)
-    end, event = first.end, first.event
+    end, event, competing = first.end, first.event, first.competing
     survivals = np.array([each.survival[:, column] for each in stored.values()])
     survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are assessed on the same subjects
-    marks = [metrics_of(end, event, survival, landmark, window, weights) for survival in survivals]
+    marks = [metrics_of(end, event, survival, landmark, window, weights, competing) for survival in survivals]
     values = np.array([[mark.auc, mark.pe] for mark in marks])
     draws = np.full((2, 1, len(names)), np.nan)
     if prediction.bootstrap and not np.isnan(values).all():
         rng = np.random.default_rng([prediction.seed, _BOOTSTRAP_STREAM])
-        draws = np.array(bootstrap(end, event, survivals, landmark, window, weights, prediction.bootstrap, rng))
+        draws = np.array(
+            bootstrap(end, event, survivals, landmark, window, weights, prediction.bootstrap, rng, competing)
+        )
 
-    where = {"validation": scheme, "landmark": landmark, "window": window}
+    where = keys | {"landmark": landmark, "window": window}
     tables: dict[str, list[Columns]] = defaultdict(list)
     for k, (name, mark) in enumerate(zip(names, marks, strict=True)):
         counts = {"at_risk": mark.at_risk, "events": mark.events, **stored[name].counts, "reason": mark.reason}
         tables["accuracy"].append({"candidate": name} | where | _with_intervals(values[k], draws[:, :, k]) | counts)
         if mark.at_risk:
-            groups = group_totals(end, event, survivals[k], landmark, window).calibration()
+            groups = group_totals(end, event, survivals[k], landmark, window, competing=competing).calibration()
             tables["calibration"].append({"candidate": name} | where | groups._asdict())
     for base, other in itertools.combinations(range(len(names)), 2):
         gain = _with_intervals(values[other] - values[base], draws[:, :, other] - draws[:, :, base])

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 from copjm.analysis.fitted import stored_models
 from copjm.config import ResolvedScenario, TauCase, Visits
-from copjm.report.model_words import copula_in_words, numbers_in_words, submodels_in_words, tau_in_words
+from copjm.report.causes import copulas_of
+from copjm.report.model_words import copula_in_words, joined_words, numbers_in_words, submodels_in_words, tau_in_words
 from copjm.report.page.truth import association_in_words, entry_in_words, hazard_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
@@ -15,15 +16,16 @@ from copjm.wording import counted
 
 def design_of(summary: Summary) -> Topic:
     folder, late = summary._folder, _has_late_entry(summary._folder)
-    shared, candidates = submodels_in_words(folder.config, None, late), []
-    for name, config in summary._folder.candidates.items():
-        candidate, own = config.candidates[name], submodels_in_words(config, name, late)
-        changes = [f"{part}: {text or 'none'}" for part, text in own.items() if text != shared[part]]
+    shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.causes or ("",)}
+    configs, candidates = folder.candidates, []
+    for (name, cause), candidate in copulas_of(configs).items():
+        own = submodels_in_words(configs[name], name, late, cause)
+        changes = [f"{part}: {text or 'none'}" for part, text in own.items() if text != shared[cause][part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
-        candidates.append((name, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
+        candidates.append((name, cause, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
-        _table("Sub-models", ("Part", "Form"), ((part, text) for part, text in shared.items() if text)),
-        _table("Candidates", ("Name", "Copula", "tau(t)", "Particulars"), candidates),
+        _table("Sub-models", ("Part", "Form"), joined_words(shared).items()),
+        _table("Candidates", ("Name", "Cause", "Copula", "tau(t)", "Particulars"), candidates),
     ]
     return Topic("design", "Design", tables + _grid(summary), list(summary.notes))
 

@@ -4,11 +4,14 @@ import pandas as pd
 
 from copjm.prediction.calibration import GROUPS
 from copjm.report.summary import Summary
+from copjm.report.tables.analysis.validation import by_scheme
 from copjm.report.tables.model import Column, Flagged, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, short
 from copjm.report.tables.study.performance import by_setting, data_heading
-from copjm.report.tables.wording import next_visit_note, scheme_title
+from copjm.report.tables.wording import next_visit_note
 
+_OF_THE_EVENT = "risk (%) of an event", "Kaplan-Meier"
+_OF_A_CAUSE = "cumulative incidence (%) of a cause", "Aalen-Johansen"
 _COLUMNS = [Column(name, f"Group {k + 1}") for k in range(GROUPS) for name in ("Pred.", "Obs.")]
 
 
@@ -21,11 +24,12 @@ def calibration(summary: Summary) -> Topic:
             cells = in_setting.groupby("copula", sort=False)
             blocks[title] = [row for copula, in_cell in cells for row in (data_heading(copula), *_rows(in_cell))]
     else:
-        blocks = {scheme_title(scheme): _rows(own) for scheme, own in frame.groupby("validation", sort=False)}
+        blocks = {title: _rows(own) for title, own in by_scheme(frame).items()}
+    risk, estimator = _OF_A_CAUSE if "cause" in frame else _OF_THE_EVENT
     notes: list[Note] = [
-        f"The risk (%) of an event from the landmark t to t + {prediction.window:g}. Each candidate puts the subjects "
+        f"The {risk} from the landmark t to t + {prediction.window:g}. Each candidate puts the subjects "
         f"in {GROUPS} groups of about equal size, from its highest risks to its lowest. Pred. is a group's mean "
-        "prediction, and Obs. its Kaplan-Meier estimate, which allows for censoring."
+        f"prediction, and Obs. its {estimator} estimate, which allows for censoring."
         + (" Both are pooled over the test data sets." if summary.is_study else ""),
         "A star (*) marks a prediction outside the 95% interval of the observed risk, as about one in 20 is by chance. "
         f"The intervals are in calibration.csv. {next_visit_note(prediction)}",

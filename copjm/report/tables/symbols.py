@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from copjm.config import HazardSettings
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
+from copjm.report.causes import short_name
 from copjm.report.tables.model import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
@@ -15,8 +16,17 @@ _BASELINES = {
 
 
 def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
-    """Give the parameters of all candidates at once, so that a symbol means one term. Baselines and etas get none."""
-    given, numbered = list(dict.fromkeys(parameters)), []
+    """Give the parameters of all candidates at once, so that a symbol means one term. Baselines and etas get none.
+
+    Competing causes share their symbols, so a table must say whose they are.
+    """
+    plain = {each: each._replace(name=short_name(each), cause="") for each in parameters}
+    symbols = _symbols(list(dict.fromkeys(plain.values())))
+    return {each: symbol for shared, symbol in symbols.items() for each in plain if plain[each] == shared}
+
+
+def _symbols(given: list[Parameter]) -> dict[Parameter, Symbol]:
+    numbered = []
     for submodel, role in enumerate(SUBMODELS, start=1):
         intercept = [each for each in given if each.role is role is Role.MARKER and each.term == "Intercept"]
         terms = intercept + [each for each in given if each.role is role and each not in intercept]
@@ -41,9 +51,8 @@ def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
     notes: list[Note] = []
     for role, title in SUBMODELS.items():
         parts: list[Content] = []
-        for parameter, symbol in symbols.items():
-            if parameter.role is role:
-                parts += ["; " if parts else f"{title}: ", symbol, f" {parameter.term}"]
+        for symbol, term in {symbol: each.term for each, symbol in symbols.items() if each.role is role}.items():
+            parts += ["; " if parts else f"{title}: ", symbol, f" {term}"]
         if parts:
             notes.append((*parts, "."))
     return notes
@@ -62,7 +71,7 @@ def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Itera
     return (
         *(Symbol("D"), f" is the covariance of the random effects ({effects}), "),
         *(Symbol("sigma"), " the SD of the measurement error, and "),
-        *_associations_legend({each.name for each in parameters}),
+        *_associations_legend(set(map(short_name, parameters))),
         ".",
     )
 

@@ -1,12 +1,14 @@
 """Notes that studies and analyses share."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from copjm.config import Config, Prediction, TauSettings
+from copjm.config import Config, Prediction
 from copjm.model.copulas import Copula
+from copjm.report.causes import CauseKey, copulas_of, taus_of, titled
 from copjm.report.summary import Summary
-from copjm.report.tables.model import Note, Topic
+from copjm.report.tables.model import Heading, Note, Topic
 from copjm.wording import by_candidates, counted
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
@@ -15,6 +17,13 @@ _METHODS = {
     "exact": "exact (integrated over the random effects)",
 }
 _NEXT_VISITS = {"never": "covers the whole window", "expected": "ends at the next visit, whose time is averaged over"}
+_CAUSE_SPECIFIC = "The hazard ratios are cause-specific ones, given the random effects."
+_LATENT = (
+    "With a copula for more than one cause, the causes are dependent through the marker's error. A hazard ratio is "
+    "then that of the cause's latent time, and not a cause-specific hazard ratio. Read the cumulative incidences "
+    "(copjm predict --show incidence)."
+)
+ALL_CAUSES = "All causes at once"
 _WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
 
 
@@ -28,15 +37,42 @@ def overview(summary: Summary, title: str, description: str) -> Topic:
 
 def with_prior_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
     """Each topic says that a prior was used, since a table gets copied without the rest."""
-    notes = by_candidates({name: [prior_note(tau)] for name, tau in summary._folder.taus.items() if tau.prior_sd})
+    notes = by_candidates({key.label: [note] for key, note in prior_notes(summary._folder.candidates).items()})
     return [replace(topic, notes=[*topic.notes, *notes]) if topic.tables else topic for topic in topics]
 
 
-def prior_note(tau: TauSettings) -> str:
-    return (
-        f"tau's coefficients have a normal prior with SD {tau.prior_sd:g} (prior_sd), so the estimates are posterior "
-        "modes. The log-likelihood leaves the prior out, and AIC and BIC count effective parameters."
+def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
+    return {
+        key: f"tau's coefficients have a normal prior with SD {tau.prior_sd:g} (prior_sd), so the estimates are "
+        "posterior modes. The log-likelihood leaves the prior out, and AIC and BIC count effective parameters."
+        for key, tau in taus_of(configs).items()
+        if tau.prior_sd
+    }
+
+
+def hazard_ratio_notes(configs: Mapping[str, Config]) -> list[Note]:
+    """What a cause's ratios mean. The candidates are named where they differ in that."""
+    dependent = _with_several_copulas(configs)
+    named = (key.candidate for key in copulas_of(configs) if key.cause)
+    notes = {name: (_LATENT if name in dependent else _CAUSE_SPECIFIC,) for name in named}
+    distinct = {note for (note,) in notes.values()}
+    return [*(by_candidates(notes) if len(distinct) > 1 else distinct)]
+
+
+def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
+    note = (
+        "A cause is tested with the other causes' copulas kept. Where several have one, they are also tested all at "
+        "once, by the tests that hold for each of them."
     )
+    return [note] if _with_several_copulas(configs) else []
+
+
+def _with_several_copulas(configs: Mapping[str, Config]) -> set[str]:
+    return {name for name, count in Counter(key.candidate for key in taus_of(configs)).items() if count > 1}
+
+
+def cause_heading(cause: str) -> list[Heading]:
+    return [Heading(titled("", cause), major=True)] if cause else []
 
 
 def standard_errors_note(config: Config) -> str:
@@ -49,10 +85,12 @@ def scheme_title(scheme: str) -> str:
     return "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
 
 
-def prediction_note(prediction: Prediction) -> str:
+def prediction_note(prediction: Prediction, causes: bool) -> str:
+    outcome = "a cause's cumulative incidence" if causes else "survival"
+    controls = "A subject whom another cause strikes in that time is a control. " if causes else ""
     return (
-        f"AUC (higher is better) and prediction error, PE (lower is better), are for survival from the landmark t to "
-        f"t + {prediction.window:g}. Predictions are {_METHODS[prediction.method]}. "
+        f"AUC (higher is better) and prediction error, PE (lower is better), are for {outcome} from the landmark t to "
+        f"t + {prediction.window:g}. {controls}Predictions are {_METHODS[prediction.method]}. "
         f"Censored subjects are weighted by {_WEIGHTS[prediction.weights]}. {next_visit_note(prediction)}"
     )
 
@@ -63,10 +101,10 @@ def next_visit_note(prediction: Prediction) -> str:
     return f"The last visit's copula ends at the next visit, {gap:g} later (next_visit: {gap:g})."
 
 
-def missing_tests_notes(summary: Summary, candidates: Iterable[str]) -> list[Note]:
-    """Why some of these candidates, which all have a tau, lack a test."""
-    configs = summary._folder.candidates
-    settings = {name: configs[name].candidates[name] for name in candidates}
+def missing_tests_notes(summary: Summary, keys: Iterable[CauseKey]) -> list[Note]:
+    """Why some of these, which all have a tau, lack a test."""
+    copulas = copulas_of(summary._folder.candidates)
+    settings = {key.label: copulas[key] for key in keys}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
     unnested = {name: s.family for name, s in settings.items() if not Copula(s.family).family.independent_at_zero}
     notes: list[Note] = []

@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from copjm.report.causes import by_cause, by_key
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Key, Page, cell_pages, split
@@ -36,21 +37,29 @@ class _Panel(NamedTuple):
 
 
 def hazard(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """A panel for each candidate and stratum. Those whose levels can be compared have the same axis."""
-    models = {name: config.model_of(name) for name, config in summary._folder.candidates.items()}
-    meanings = {name: (model.association, model.survival) for name, model in models.items()}
+    for _, own in by_cause(table):
+        yield from _charts(own, summary, styles)
+
+
+def _charts(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Of one cause, with a panel for each candidate and stratum. Those whose levels compare have the same axis."""
+    configs, curves = summary._folder.candidates, by_key(table)
+    models = {key: configs[key.candidate].model_of(*key) for key in curves}
+    meanings = {key: (model.association, model.survival) for key, model in models.items()}
     alike = defaultdict(list)
-    for (name,), curves in split(table, ["candidate"]).items():
-        alike[meanings[name]].append(curves)
-    limits = {meaning: _log_limits(pd.concat(curves)) for meaning, curves in alike.items()}
+    for key, own in curves.items():
+        alike[meanings[key]].append(own)
+    limits = {meaning: _log_limits(pd.concat(own)) for meaning, own in alike.items()}
 
     panels: dict[Key, _Panel] = {}
     stratified = (table["stratum"] != "").any()
-    for (name, stratum), curve in split(table, ["candidate", "stratum"]).items():
-        settings = models[name].hazard
-        group = f"{settings.strata} = {stratum}" if settings.strata else "all subjects"
+    for key, own in curves.items():
+        settings, style = models[key].hazard, styles[key.candidate]
         stepwise = settings.request().with_knots().stepwise
-        panels[(name, group) if stratified else (name,)] = _Panel(curve, styles[name], stepwise, limits[meanings[name]])
+        for (stratum,), curve in split(own, ["stratum"]).items():
+            group = f"{settings.strata} = {stratum}" if settings.strata else "all subjects"
+            names = *filter(None, key), *([group] if stratified else [])
+            panels[names] = _Panel(curve, style, stepwise, limits[meanings[key]])
     for page in cell_pages(list(panels), "baseline.csv"):
         draw = partial(_draw, page, [panels[key] for key in page.keys])
         title = page.title("Fitted baseline hazard")

@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
+from copjm.report.causes import and_cause
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Page, cell_pages, split
@@ -19,7 +20,7 @@ def tau(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart
         "The line is the fitted τ(t), and the band its pointwise 95% interval. Below 0, a measurement above the "
         "subject's own trajectory goes with an earlier event; above 0, with a later one."
     )
-    curves = split(table, ["candidate"])
+    curves = split(table, and_cause(table, "candidate"))
     for page in cell_pages(list(curves), "tau.csv"):
         draw = partial(_draw, page, [curves[key] for key in page.keys], styles, "tau", "Kendall's τ(t)", True)
         yield Chart("tau", page.title("Fitted Kendall's τ(t)"), caption + page.note, "tau", draw, len(page.keys))
@@ -54,7 +55,7 @@ def _draw(page: Page, curves: list[pd.DataFrame], styles: Styles, column: str, y
         ylim=limits_of(every[[column, "lower", "upper"]], zero) if shared else None,
         heading=page.heading,
     )
-    for panel, (name,), curve in zip(grid.panels, page.keys, curves, strict=True):
+    for panel, (name, *_), curve in zip(grid.panels, page.keys, curves, strict=True):
         band(panel, curve, "time", column, styles[name])
         if zero:
             panel.axhline(0, **GUIDE.line)

@@ -1,4 +1,4 @@
-"""Residuals of the marker and of the event time: a line of four panels for each candidate."""
+"""Residuals of the marker and of the event time: a line of four panels for each candidate, and two for each cause."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Floats
+from copjm.report.causes import CauseKey
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of, spread
 from copjm.report.figures.pages import pages, split
@@ -32,6 +33,12 @@ _CAPTION = (
     "can bend those of the first two columns. Cox–Snell residuals of a good model are unit exponential, so their "
     f"cumulative hazard (with its 95% band, drawn while {_FEWEST_AT_RISK} subjects remain) follows the diagonal."
 )
+_OF_ALL_CAUSES = " The event here is the first of any cause."
+_OF_EACH_CAUSE = (
+    "Each cause's own residuals, with the other causes as censoring. Under a good model the cumulative hazard of the "
+    f"Cox–Snell residuals (with its 95% band, drawn while {_FEWEST_AT_RISK} subjects remain) follows the diagonal, and "
+    "the local means of the martingale residuals, in black, show no trend."
+)
 
 
 class Cloud(NamedTuple):
@@ -39,27 +46,36 @@ class Cloud(NamedTuple):
     trend: Floats  # (2, groups), from all the points
 
 
-class _Row(NamedTuple):
-    name: str
-    marginal: Cloud
-    subject_level: Cloud
-    cox_snell: pd.DataFrame
-    martingale: Cloud
+class _Panel(NamedTuple):
+    title: str
+    labels: tuple[str, str]
+    content: Cloud | pd.DataFrame  # the steps of a cumulative hazard
+    style: Style
 
 
 def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     visits, subjects = split(table, ["candidate"]), split(summary["subjects"], ["candidate"])
+    competing = causes if len(causes := summary._folder.config.causes) > 1 else ()
     for page in pages(list(visits), 1, 4, ""):
-        rows = [_row(key[0], visits[key], subjects[key]) for key in page.keys]
-        caption = _CAPTION
+        panels = []
+        for key in page.keys:
+            contents = *_of_marker(visits[key]), *_of_event(visits[key], subjects[key])
+            panels += [_Panel(key[0], *each, styles[key[0]]) for each in zip(_AXES, contents, strict=True)]
+        caption = _CAPTION + (_OF_ALL_CAUSES if competing else "")
         if max(len(visits[key]) for key in page.keys) > _MOST_POINTS:
             caption += f" A panel shows about {_MOST_POINTS:,} points, with the most extreme; its line uses them all."
         if lacking := max(subjects[key]["cox_snell"].isna().sum() for key in page.keys):
             caption += f" Residuals that could not be computed, for up to {lacking:,} of the subjects, are left out."
         caption += page.note.replace("panels", "candidates")
-        yield Chart(
-            "residuals", page.title("Residuals"), caption, "diagnostics", partial(_draw, rows, styles), 4 * len(rows)
-        )
+        yield Chart("residuals", page.title("Residuals"), caption, "diagnostics", partial(_draw, panels), len(panels))
+    for page in pages([(*key, cause) for key in visits for cause in competing], 2, 6, "subjects.csv"):
+        panels = [
+            _Panel(CauseKey(name, cause).label, *each, styles[name])
+            for name, cause in page.keys
+            for each in zip(_AXES[2:], _of_event(visits[name,], subjects[name,], cause), strict=True)
+        ]
+        title, caption = page.title("Residuals of each cause"), page.note.replace("panels", "pairs of panels")
+        yield Chart("residuals", title, _OF_EACH_CAUSE + caption, "diagnostics", partial(_draw, panels), len(panels))
 
 
 def cloud(x: Floats, y: Floats) -> Cloud:
@@ -84,33 +100,31 @@ def nelson_aalen(residual: Floats, event: Floats) -> pd.DataFrame:
     return steps[at_risk >= _FEWEST_AT_RISK]
 
 
-def _row(name: str, visits: pd.DataFrame, subjects: pd.DataFrame) -> _Row:
+def _of_marker(visits: pd.DataFrame) -> list[Cloud]:
+    levels = ("marginal", "subject")
+    return [cloud(visits[f"{each}_fitted"].to_numpy(), visits[f"{each}_residual"].to_numpy()) for each in levels]
+
+
+def _of_event(visits: pd.DataFrame, subjects: pd.DataFrame, cause: str = "") -> tuple[pd.DataFrame, Cloud]:
+    prefix, event = (f"{cause}.", subjects["cause"] == cause) if cause else ("", subjects["event"])
     # The first measurement is known at the start, so a good model leaves no trend in it. It would in follow-up time.
     first = subjects["id"].map(visits.drop_duplicates("id").set_index("id")["observed"])
-    steps = nelson_aalen(subjects["cox_snell"].to_numpy(), subjects["event"].to_numpy())
+    steps = nelson_aalen(subjects[f"{prefix}cox_snell"].to_numpy(), event.to_numpy())
     kept = np.union1d(spread(len(steps), _MOST_STEPS), np.arange(len(steps))[-_MOST_STEPS:])  # the tail is sparse
-    return _Row(
-        name,
-        cloud(visits["marginal_fitted"].to_numpy(), visits["marginal_residual"].to_numpy()),
-        cloud(visits["subject_fitted"].to_numpy(), visits["subject_residual"].to_numpy()),
-        steps.iloc[kept],
-        cloud(first.to_numpy(), subjects["martingale"].to_numpy()),
-    )
+    return steps.iloc[kept], cloud(first.to_numpy(), subjects[f"{prefix}martingale"].to_numpy())
 
 
-def _draw(rows: list[_Row], styles: Styles) -> Figure:
-    grid = PanelGrid([row.name for row in rows for _ in _AXES], len(_AXES), height=1.25)
-    for number, row in enumerate(rows):
-        panels, style = grid.panels[len(_AXES) * number :][: len(_AXES)], styles[row.name]
-        for panel, labels, content in zip(panels, _AXES, row[1:], strict=True):
-            grid.label(panel, *labels)
-            if isinstance(content, Cloud):
-                _scatter(panel, content, style)
-            else:
-                end = limits_of(row.cox_snell[["residual", "hazard"]], 0)[1]
-                panel.plot([0, end], [0, end], **GUIDE.line)
-                band(panel, row.cox_snell, "residual", "hazard", style._replace(dashes=()))
-                panel.set(xlim=(0, end), ylim=(0, end))
+def _draw(panels: list[_Panel]) -> Figure:
+    grid = PanelGrid([each.title for each in panels], len(_AXES), height=1.25)
+    for panel, (_, labels, content, style) in zip(grid.panels, panels, strict=True):
+        grid.label(panel, *labels)
+        if isinstance(content, Cloud):
+            _scatter(panel, content, style)
+        else:
+            end = limits_of(content[["residual", "hazard"]], 0)[1]
+            panel.plot([0, end], [0, end], **GUIDE.line)
+            band(panel, content, "residual", "hazard", style._replace(dashes=()))
+            panel.set(xlim=(0, end), ylim=(0, end))
     return grid.figure
 
 

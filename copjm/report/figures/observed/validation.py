@@ -1,4 +1,4 @@
-"""AUC and prediction error over the landmarks. Each scheme of validation has its own figure."""
+"""AUC and prediction error over the landmarks. Each scheme of validation, and each cause, has its own figure."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from copjm.report.causes import and_cause, titled
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, offsets
 from copjm.report.figures.pages import split
@@ -18,13 +19,14 @@ _OPTIMISM = " These subjects were also used in the fit, which flatters the model
 
 
 def over_landmarks(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    for (scheme,), frame in split(table, ["validation"]).items():
+    for (scheme, *cause), frame in split(table, and_cause(table, "validation")).items():
         if frame[["auc", "pe"]].notna().any(axis=None):
             caption = "A higher AUC and a lower prediction error are better"
             caption += "; the bars are 95% bootstrap intervals." if frame["pe_lower"].notna().any() else "."
             caption += _OPTIMISM if scheme == "apparent" else ""
-            draw = partial(_draw_accuracy, frame, chosen(styles, frame["candidate"]), scheme)
-            yield Chart("accuracy", f"AUC and prediction error: {scheme}", caption, "prediction", draw, 2)
+            which = titled(scheme, *cause)
+            draw = partial(_draw_accuracy, frame, chosen(styles, frame["candidate"]), which)
+            yield Chart("accuracy", f"AUC and prediction error: {which}", caption, "prediction", draw, 2)
 
 
 def _draw_accuracy(frame: pd.DataFrame, styles: Styles, scheme: str) -> Figure:

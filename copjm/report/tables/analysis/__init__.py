@@ -15,7 +15,7 @@ def analysis_topics(summary: Summary) -> list[Topic]:
     topics = [overview(summary, "Analysis", _description(summary, models))]
     if good and "coefficients" in summary.tables:
         topics += [comparison(summary, good), coefficients(summary, good)]
-    topics += [tau(summary)] if "tau" in summary.tables else []
+    topics += [tau(summary, good)] if "tau" in summary.tables else []
     topics += [independence(summary), *([accuracy(summary)] if "accuracy" in summary.tables else [])]
     failed = [f"{each.name}: {each.fit.status}. {each.fit.reason}" for each in models if not each.fit.converged]
     return [*topics, Topic("failures", "Failed fits", notes=[*failed])]

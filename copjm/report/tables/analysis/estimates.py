@@ -1,21 +1,23 @@
 """The estimates of each candidate: side by side, and in full."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
 from copjm.config import Config
 from copjm.model.parameters import Parameter, Role
+from copjm.report.causes import CauseKey, short_name
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
 from copjm.report.tables.symbols import SUBMODELS, baseline_legend, shared_legend, symbols_of
-from copjm.report.tables.wording import standard_errors_note
+from copjm.report.tables.wording import cause_heading, hazard_ratio_notes, standard_errors_note
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
 _SECTIONS = SUBMODELS | {Role.BASELINE: "Baseline hazard", Role.TAU: "Spline of tau"}
+_OF_A_CAUSE = _SECTIONS | {Role.COVARIATE: "Covariates", Role.ASSOCIATION: "Association"}
 _CRITERIA = {"Loglik": "loglik", "AIC": "aic", "BIC": "bic"}
 
 
@@ -24,14 +26,15 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
     criteria = summary["criteria"].set_index("candidate")
     names = list(frame["candidate"].unique())
     rows: list[Row | Heading] = []
-    for title, parameters in _sections(list(symbols)):
-        rows.append(Heading(title))
+    causes = summary._folder.config.causes
+    for headings, parameters in _sections(list(symbols), causes):
+        rows += headings
         for parameter in parameters:
             own = frame[frame["parameter"] == parameter.name].set_index("candidate").reindex(names)
             scale = scale_of(own["se"])
             values = own[["estimate", "se"]].to_numpy().ravel()
             rows.append((symbols[parameter], parameter.term, *(measured(value, scale) for value in values)))
-    rows.append(Heading("Fit"))
+    rows.append(Heading("Fit", major=bool(causes)))
     fit = {"df": [short(criteria.loc[name, "parameters"], 4) for name in names]}
     fit |= {label: [fixed(criteria.loc[name, column], 2) for name in names] for label, column in _CRITERIA.items()}
     rows += [("", label, *(cell for each in values for cell in (each, MISSING))) for label, values in fit.items()]
@@ -41,7 +44,7 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
         "df counts the parameters (the effective ones, under a penalty or prior). Lower AIC and BIC are better. "
         + standard_errors_note(summary._folder.config),
     ]
-    notes += [note for fitted in models for note in baseline_penalty_note(fitted)]
+    notes += _ratio_notes(summary, models) + [note for fitted in models for note in baseline_penalty_notes(fitted)]
     if _curve_terms(models):
         notes.append("The terms of the marker's mean curve in time, mu(t), are left out.")
     if len({fitted.design.response for fitted in models}) > 1:
@@ -57,19 +60,27 @@ def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
     ]
     frames, tables = dict(iter(summary["coefficients"].groupby("candidate"))), []
     for fitted in models:
-        hazard = summary._folder.candidates[fitted.name].model_of(fitted.name).hazard
-        # A Weibull's two parameters can be read one by one.
-        baseline = fitted.fit.blocks[Role.BASELINE].parameters if hazard.form == "weibull" else ()
-        tables += estimate_tables(fitted.name, frames[fitted.name], shown | {each: each.name for each in baseline})
-        notes += baseline_legend(hazard) if baseline else []
-    return Topic("coefficients", "Estimates", tables, list(dict.fromkeys(notes)))
+        baselines: dict[Parameter, Content] = {}
+        for own in fitted.causes:
+            hazard = summary._folder.candidates[fitted.name].model_of(fitted.name, own.cause).hazard
+            if hazard.form == "weibull":  # its two parameters can be read one by one
+                baselines |= {each: short_name(each) for each in own.fit.blocks[Role.BASELINE].parameters}
+                notes += baseline_legend(hazard)
+        tables += estimate_tables(fitted, frames[fitted.name], shown | baselines)
+    return Topic("coefficients", "Estimates", tables, [*dict.fromkeys(notes), *_ratio_notes(summary, models)])
 
 
-def baseline_penalty_note(fitted: FittedModel) -> list[Note]:
-    df, weight = fitted.fit.baseline_df, fitted.fit.baseline_penalty
-    if df is None or weight is None:
-        return []
-    return [f"The penalised baseline hazard of {fitted.name} has {df:.2f} effective df, at a weight of {weight:.3g}."]
+def baseline_penalty_notes(fitted: FittedModel) -> list[Note]:
+    return [
+        f"The penalised baseline hazard of {CauseKey(each.name, each.cause).label} has {df:.2f} effective df, "
+        f"at a weight of {weight:.3g}."
+        for each in fitted.causes
+        if (df := each.fit.baseline_df) is not None and (weight := each.fit.baseline_penalty) is not None
+    ]
+
+
+def _ratio_notes(summary: Summary, models: list[FittedModel]) -> list[Note]:
+    return hazard_ratio_notes({fitted.name: summary._folder.candidates[fitted.name] for fitted in models})
 
 
 def wald_note(config: Config) -> str:
@@ -79,13 +90,14 @@ def wald_note(config: Config) -> str:
     )
 
 
-def estimate_tables(name: str, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
+def estimate_tables(fitted: FittedModel, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
     """One candidate's estimates and its hazard ratios, for the parameters that are `shown`, under their symbols."""
-    records = {row.parameter: row for row in frame.itertuples()}
+    name, records = fitted.name, {row.parameter: row for row in frame.itertuples()}
     estimates: list[Row | Heading] = []
     ratios: list[Row | Heading] = []
-    for title, parameters in _sections([each for each in shown if each.name in records]):
-        estimates.append(Heading(title))
+    for headings, parameters in _sections([each for each in shown if each.name in records], fitted.fit.blocks.causes):
+        estimates += headings
+        ratios += [each for each in headings if each.major and parameters[0].cause]
         for each in parameters:
             row, stub = records[each.name], (shown[each], each.term)
             values = measured(row.estimate, row.se), measured(row.se, row.se), interval(row.lower, row.upper, row.se)
@@ -110,8 +122,19 @@ def _curve_terms(models: list[FittedModel]) -> list[Parameter]:
     return [fitted.fit.blocks[Role.MARKER].parameters[k] for fitted in curved for k in fitted.design.time_terms]
 
 
-def _sections(parameters: list[Parameter]) -> list[tuple[str, list[Parameter]]]:
+def _sections(parameters: list[Parameter], causes: Sequence[str]) -> list[tuple[list[Heading], list[Parameter]]]:
+    """With causes, the marker's come first, and then a block for each."""
+    if not any(causes):
+        return _by_role(parameters, _SECTIONS)
+    blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]
+    for cause in causes:
+        (headings, first), *rest = _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE)
+        blocks += [([*cause_heading(cause), *headings], first), *rest]
+    return blocks
+
+
+def _by_role(parameters: list[Parameter], titles: Mapping[Role, str]) -> list[tuple[list[Heading], list[Parameter]]]:
     sections: dict[str, list[Parameter]] = {}
     for each in parameters:
-        sections.setdefault(_SECTIONS.get(each.role, "Shared"), []).append(each)
-    return list(sections.items())
+        sections.setdefault(titles.get(each.role, "Shared"), []).append(each)
+    return [([Heading(title)], members) for title, members in sections.items()]

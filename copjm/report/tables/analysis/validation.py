@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import pandas as pd
 
+from copjm.report.causes import by_cause, titled
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import beside, count, fixed, interval, measured, scale_of, short
@@ -16,16 +17,16 @@ def accuracy(summary: Summary) -> Topic:
     prediction = summary._folder.config.assessment
     assert prediction is not None
     frame, tables = summary["accuracy"], []
-    for scheme, rows in frame.groupby("validation", sort=False):
-        title = scheme_title(scheme)
+    pairs = by_scheme(summary["differences"]) if "differences" in summary.tables else {}
+    for title, rows in by_scheme(frame).items():
         tables.append(_values(title, rows))
         if rows[["auc_lower", "pe_lower"]].notna().any(axis=None):
             tables.append(_by_landmark(f"{title}: 95% intervals", rows, _intervals))
         if rows["candidate"].nunique() > 1:
-            pairs, first = summary["differences"], rows["candidate"].iloc[0]
-            pairs = pairs[(pairs["validation"] == scheme) & (pairs["reference"] == first)]
-            tables.append(_by_landmark(f"{title}: each candidate minus {first}", pairs, _gains))
-    notes: list[Note] = [prediction_note(prediction)]
+            first = rows["candidate"].iloc[0]
+            gains = pairs[title][pairs[title]["reference"] == first]
+            tables.append(_by_landmark(f"{title}: each candidate minus {first}", gains, _gains))
+    notes: list[Note] = [prediction_note(prediction, "cause" in frame)]
     if "apparent" in set(frame["validation"]):
         notes.append("Apparent measures judge a fit on the subjects that it was fitted to, so they tend to flatter it.")
     if prediction.bootstrap:
@@ -34,13 +35,23 @@ def accuracy(summary: Summary) -> Topic:
             "the subjects, with the predictions held fixed."
             + (" Every pair of candidates is in differences.csv." if frame["candidate"].nunique() > 2 else "")
         )
-    for reason, rows in frame[frame["reason"] != ""].groupby("reason", sort=False):
-        notes.append(f"Empty at {', '.join(_landmarks(rows))}: {reason}")
+    for cause, own in by_cause(frame[frame["reason"] != ""]):
+        for reason, rows in own.groupby("reason", sort=False):
+            notes.append(f"{titled('Empty at ' + ', '.join(_landmarks(rows)), cause)}: {reason}")
     notes += [
         f"In {row.validation} validation, {row.failed:,} of {row.refits:,} refits of {row.candidate} failed."
         for row in frame[frame["failed"] > 0].drop_duplicates(["candidate", "validation"]).itertuples()
     ]
     return Topic("accuracy", "Dynamic prediction", tables, notes)
+
+
+def by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each scheme of validation and each cause has tables of its own, under this title."""
+    return {
+        titled(scheme_title(scheme), cause): own
+        for scheme, rows in frame.groupby("validation", sort=False)
+        for cause, own in by_cause(rows)
+    }
 
 
 def _values(title: str, frame: pd.DataFrame) -> Table:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from copjm.config import TRUE_MODEL
+from copjm.report.causes import by_key
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
@@ -58,7 +59,7 @@ def tau(summary: Summary) -> Topic:
 
 
 def independence(summary: Summary) -> Topic:
-    notes, tables = missing_tests_notes(summary, summary["tau"]["candidate"].unique()), []
+    notes, tables = missing_tests_notes(summary, by_key(summary["tau"])), []
     if "independence" in summary.tables:
         records = []
         for key, rows in summary["independence"].groupby([*CELL, "candidate", "df"], sort=False):
@@ -81,7 +82,7 @@ def accuracy(summary: Summary) -> Topic:
     notes: list[Note] = [
         f"The mean (SD) over fresh test data sets. {TRUE_MODEL} is the true model; the candidates predict with "
         f"{_PARAMETERS[prediction.parameters]}.",
-        prediction_note(prediction),
+        prediction_note(prediction, "cause" in summary["accuracy"]),
     ]
     tables = [_accuracy_table(title, rows) for title, rows in by_setting(summary["accuracy"])]
     return Topic("accuracy", "Dynamic prediction", tables, notes)
