@@ -1,6 +1,6 @@
 """How a report tells competing causes apart. Where the event has no named cause, none of this shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -20,10 +20,15 @@ class CauseKey(NamedTuple):
         return f"{self.candidate} ({self.cause})" if self.cause else self.candidate
 
 
+def pooled(causes: Iterable[str]) -> str:
+    """The name, in a report, of one event that a study's candidate makes of these."""
+    return " + ".join(causes)
+
+
 def copulas_of(configs: Mapping[str, Config]) -> dict[CauseKey, Candidate]:
     """Each cause's family and tau, from each candidate's config."""
     return {
-        CauseKey(name, cause): config.candidates[name].for_cause(cause)
+        CauseKey(name, cause or pooled(config.events_of(name))): config.candidates[name].for_cause(cause)
         for name, config in configs.items()
         for cause in config.causes_of(name)
     }

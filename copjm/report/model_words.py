@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from copjm.config import Config, CopulaSettings, TauSettings
 from copjm.data.text_column import name_key
 from copjm.report.causes import of_cause
+from copjm.wording import either
 
 _SHARED_PARTS = ("Marker", "Random effects", "Late entry")
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
@@ -59,6 +60,15 @@ def _cause_in_brief(config: Config, name: str, cause: str) -> str:
         f"strata of {model.hazard.strata}": model.hazard.strata is not None,
     }
     return ", ".join(text for text, shown in parts.items() if shown)
+
+
+def events_in_words(config: Config, name: str) -> str:
+    """Empty for a candidate that tells all causes apart."""
+    if not (events := config.events_of(name)):
+        return ""
+    others = [cause for cause in config.causes if cause not in events]
+    counted = f"Takes {either(events)} for {'one kind of' if len(events) > 1 else 'the'} event"
+    return counted + (f", and {either(others)} for censoring" if others else "")
 
 
 def copula_in_words(settings: CopulaSettings) -> str:

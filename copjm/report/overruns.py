@@ -6,6 +6,7 @@ import numpy as np
 
 from copjm.config import TRUE_MODEL, Config
 from copjm.model.arrays import Floats, Integers
+from copjm.model.spec import with_copula
 from copjm.prediction.next_visit import VisitGaps, windows_pass_a_visit
 from copjm.report.causes import taus_of
 from copjm.study.grid import Study
@@ -40,6 +41,6 @@ def study_overruns(study: Study) -> list[str]:
                 cell.schedule(), pilot.subject, pilot.time, pilot.end, landmarks, asked.window
             )
         if passes[cell.key.scenario]:
-            names += [TRUE_MODEL] if cell.generator.spec.tau.size else []
+            names += [TRUE_MODEL] if with_copula(cell.generator.spec) else []
             names += [model.name for model in cell.models if any(each.tau for each in model.request.causes)]
     return [past_a_visit(dict.fromkeys(names))] if names else []

@@ -17,7 +17,7 @@ from copjm.report.tables.formats.text import as_text
 from copjm.report.tables.frames import table_of
 from copjm.report.tables.model import Topic
 from copjm.report.tables.study import study_topics
-from copjm.report.tables.wording import with_prior_notes
+from copjm.report.tables.wording import with_candidate_notes
 from copjm.store.files import write_or_remove, write_text
 
 _DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration", "failures")
@@ -80,4 +80,4 @@ def topics_of(summary: Summary) -> list[Topic]:
     topics = study_topics(summary) if summary.is_study else analysis_topics(summary)
     if "calibration" in summary.tables:
         topics.insert([topic.name for topic in topics].index("accuracy") + 1, calibration(summary))
-    return [topic for topic in with_prior_notes(topics, summary) if topic.tables or topic.notes]
+    return [topic for topic in with_candidate_notes(topics, summary) if topic.tables or topic.notes]

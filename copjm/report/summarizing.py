@@ -34,7 +34,7 @@ def summarize(folder: Folder) -> Summary:
 
 
 def _of_study(folder: Folder) -> Summary:
-    with estimates_file(folder.path / "tables" / "estimates.parquet") as sink:
+    with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes)) as sink:
         tables = study_tables(folder, sink) | metrics_tables(folder)
     status, simulation = tables["status"], folder.config.simulation
     attention = study_warnings(tables, taus_of(folder.candidates))

@@ -176,4 +176,4 @@ def _validation(accuracy: pd.DataFrame, prediction: Prediction, models: list[Fit
 
 
 def _place(row: pd.Series) -> str:
-    return f"{row['candidate']} in {'/'.join(row[CELL])}"
+    return f"{CauseKey(row['candidate'], row.get('cause', '')).label} in {'/'.join(row[CELL])}"

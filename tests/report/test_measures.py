@@ -2,8 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from copjm.report.measures.criteria import _wins
 from copjm.report.measures.performance import performance
-from copjm.report.measures.study import _wins
 
 
 def test_measures_of_a_small_example():

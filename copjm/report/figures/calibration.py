@@ -42,7 +42,9 @@ def by_scheme(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
 
 
 def by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    frames = split(table.assign(start=table["landmark"].map("landmark {:g}".format)), [*CELL, "start"])
+    frames = split(
+        table.assign(start=table["landmark"].map("landmark {:g}".format)), [*and_cause(table, *CELL), "start"]
+    )
     for page in cell_pages(list(frames), "calibration.csv"):
         draw = partial(_draw, [frames[key] for key in page.keys], page.titles, page.columns, page.heading, styles)
         caption = f"{_caption(table)} The test data sets are pooled.{page.note}"

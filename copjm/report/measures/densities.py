@@ -12,31 +12,37 @@ from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
+from copjm.report.causes import CauseKey, by_key
 from copjm.study.progress import CellCandidate
-from copjm.study.truth import true_r
 
 _LARGEST_TAU = 1 - 1e-9  # a mean that rounds to 1 has no r
 
 
 def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dict[str, Floats]:
-    """For the subjects of one cell's first data set, under the true model and each candidate's copula.
+    """For the subjects of one cell's first data set, under the true model and each candidate's copulas.
 
     As in the paper, the random effects and both sub-models are the true ones throughout. `curves` is the cell's part
-    of the table `tau`: the mean fitted tau(t) of each candidate that has one.
+    of the table `tau`: the mean fitted tau(t) of each candidate and cause that has one. No candidate may pool or censor
+    causes.
     """
-    cell = candidates[0].cell
+    cell, fitted = candidates[0].cell, by_key(curves)
     truth, (cohort, effects) = cell.generator, cell.draw(1)
     matrices = truth.design.matrices(cohort)
-    links = {TRUE_MODEL: (truth.spec.copula, true_r(truth, matrices.time))}
+    times = matrices.time
+    links = {TRUE_MODEL: [(each.spec.only.copula, each.r(times)) for each in truth.causes]}
     for entry in candidates:
-        copula = entry.cell.model(entry.candidate).request.only.copula
-        if copula.independent:
-            links[entry.candidate] = copula, np.zeros(len(matrices.time))
-        elif len(curve := curves[curves["candidate"] == entry.candidate]):
-            links[entry.candidate] = copula, _r_at(matrices.time, curve["time"].to_numpy(), curve["tau"].to_numpy())
+        requests = entry.cell.model(entry.candidate).request.causes
+        found = [(each.copula, fitted.get(CauseKey(entry.candidate, each.cause))) for each in requests]
+        if all(copula.independent or curve is not None for copula, curve in found):
+            links[entry.candidate] = [(copula, _r_at(times, curve)) for copula, curve in found]
     return {
-        name: log_densities(matrices, effects, replace(truth.spec, copula=copula), truth.parameters, r)
-        for name, (copula, r) in links.items()
+        name: np.add.reduce(
+            [
+                log_densities(own, effects, replace(cause.spec.only, copula=copula), cause.parameters, r)
+                for own, cause, (copula, r) in zip(matrices.causes, truth.causes, link, strict=True)
+            ]
+        )
+        for name, link in links.items()
     }
 
 
@@ -48,8 +54,11 @@ def log_densities(
     return np.where(log <= LOG_ZERO / 2, -np.inf, log)
 
 
-def _r_at(times: Floats, grid: Floats, tau: Floats) -> Floats:
+def _r_at(times: Floats, curve: pd.DataFrame | None) -> Floats:
     from scipy.interpolate import CubicSpline
 
+    if curve is None:
+        return np.zeros(len(times))
+    grid, tau = curve["time"].to_numpy(), curve["tau"].to_numpy()
     r = 2 * np.arctanh(np.clip(tau, -_LARGEST_TAU, _LARGEST_TAU))
     return CubicSpline(grid, r)(np.clip(times, grid[0], grid[-1])) if len(grid) > 1 else np.full(len(times), r[0])

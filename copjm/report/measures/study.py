@@ -1,8 +1,7 @@
 """A study's tables, from one candidate in one cell at a time, so that memory does not grow with the grid."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,12 @@ from scipy.special import chdtri
 
 from copjm.config.models import Model
 from copjm.model.arrays import Floats
-from copjm.model.parameters import Role
+from copjm.model.parameters import OF_A_CAUSE
 from copjm.model.tau import tau_of
-from copjm.report.causes import taus_of
-from copjm.report.measures.performance import Z95, mean_with_error, performance, share_error
+from copjm.report.causes import cause_column, pooled
+from copjm.report.measures.columns import Columns, stacked
+from copjm.report.measures.criteria import Scores, compared, of_each_cause
+from copjm.report.measures.performance import Z95, performance, share_error
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
 from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
@@ -24,51 +25,42 @@ from copjm.study.truth import true_r, true_values
 
 LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
-_COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
 
-Columns = dict[str, Any]
-# Takes one candidate's stored rows in one cell, with its parameters' names.
-EstimateSink = Callable[[CellCandidate, pa.Table, list[str]], None]
+# Takes one candidate's stored rows in one cell, with the columns that name its parameters.
+EstimateSink = Callable[[CellCandidate, pa.Table, dict[str, list[str]]], None]
 
 
 def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
     """Every measure is over the fits that converged."""
-    fits = stored_fits(folder)
+    fits, with_causes = stored_fits(folder), bool(folder.config.causes)
     parts: dict[str, list[Columns]] = defaultdict(list)
-    priors = {key.candidate: tau.prior_sd for key, tau in taus_of(folder.candidates).items()}
     for in_cell in entries(folder).values():
-        scores: list[tuple[Columns, pa.Table]] = []
+        scores: list[Scores] = []
         for entry in in_cell:
             rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
             count, used = FitCounts.of(rows, entry.study.simulation.replicates), converged(rows)
             model = entry.cell.model(entry.candidate)
-            truth = true_values(entry.cell.generator, model)
+            labels = _labels(model, with_causes)
             if len(rows):
-                sink(entry, rows, list(truth))
+                sink(entry, rows, labels)
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
             parts["failures"].append(keys | _failures(rows.filter(~used)))
             if len(rows) == 0:
                 continue
             rows = rows if used.all() else rows.filter(used)
             counts = {"used": count.done, "failed": count.failed}
-            parts["performance"].append(keys | _performance(rows, truth) | counts)
-            scores.append((keys | _criteria(rows, model) | counts, rows.select(["replicate", "aic", "bic"])))
-            if (rule := model.request.only.tau) and count.done:
-                parts["tau"].append(keys | _tau(rows, entry))
-                parts["independence"].append(keys | _rejections(rows, rule.size))
-        wins = _wins([rows for _, rows in scores])
-        parts["criteria"] += [
-            columns | shares | {"prior_sd": priors.get(columns["candidate"]) or np.nan}
-            for (columns, _), shares in zip(scores, wins, strict=True)
-        ]
+            parts["performance"].append(keys | labels | _performance(rows, entry, model) | counts)
+            scores.append(Scores.of(keys, counts, rows, model))
+            for table, columns in _dependence(rows, entry, model) if count.done else ():
+                parts[table].append(keys | columns)
+        parts["criteria"] += compared(scores, with_causes)
     tables = {name: stacked(columns) for name, columns in parts.items()}
     return {name: table for name, table in tables.items() if len(table)}
 
 
-def stacked(parts: list[Columns]) -> pd.DataFrame:
-    """In each part, a single value is repeated down the columns that have several."""
-    frames = [frame for frame in map(pd.DataFrame, parts) if len(frame)]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+def _labels(model: Model, with_causes: bool) -> dict[str, list[str]]:
+    causes = [each.cause or pooled(model.events) if each.role in OF_A_CAUSE else "" for each in model.parameters]
+    return ({"cause": causes} if with_causes else {}) | {"parameter": list(model.blocks.names)}
 
 
 def _failures(rows: pa.Table) -> Columns:
@@ -84,49 +76,26 @@ def _failures(rows: pa.Table) -> Columns:
     return {"status": list(by_status), "fits": fits} | examples
 
 
-def _performance(rows: pa.Table, truth: dict[str, float]) -> Columns:
-    true = np.array(list(truth.values()))
-    return {"parameter": list(truth), "true": true} | performance(matrix(rows["estimate"]), matrix(rows["se"]), true)
+def _performance(rows: pa.Table, entry: CellCandidate, model: Model) -> Columns:
+    true = np.array(list(true_values(entry.cell.generator, model).values()))
+    return {"true": true} | performance(matrix(rows["estimate"]), matrix(rows["se"]), true)
 
 
-def _criteria(rows: pa.Table, model: Model) -> Columns:
-    columns: Columns = {}
-    for name in ("parameters", "loglik", "aic", "bic", "tau_df"):
-        columns[name] = [float(mean_with_error(rows[name].to_numpy())[0])]
-    columns["aic_mcse"] = float(mean_with_error(rows["aic"].to_numpy())[1])
-    columns["baseline_df"] = _baseline_df(columns["parameters"][0], columns["tau_df"][0], model)
-    return columns
+def _dependence(rows: pa.Table, entry: CellCandidate, model: Model) -> Iterator[tuple[str, Columns]]:
+    """The rows of `tau` and `independence`. The tests of several copulas at once have an empty cause."""
+    sizes = []
+    for cause, own, fits in of_each_cause(rows, model):
+        if rule := own.request.only.tau:
+            sizes.append(rule.size)
+            yield "tau", cause_column(cause) | _tau(fits, entry, own.request.only.cause)
+            yield "independence", cause_column(cause) | _rejections(fits, rule.size)
+    if len(sizes) > 1:
+        yield "independence", {"cause": ""} | _rejections(rows, sum(sizes))
 
 
-def _baseline_df(total: float, tau_df: float, model: Model) -> float:
-    """A study does not store it, but it is what the other blocks leave of the total."""
-    if model.request.only.baseline.penalty is None:
-        return np.nan
-    sizes = Counter(each.role for each in model.parameters)
-    of_tau = sizes[Role.TAU] if np.isnan(tau_df) else tau_df
-    return total - of_tau - (sizes.total() - sizes[Role.TAU] - sizes[Role.BASELINE])
-
-
-def _wins(scores: list[pa.Table]) -> list[Columns]:
-    """Compares the candidates on the replicates in which all converged, leaving out any that never did.
-
-    A criterion varies far more between data sets than between models, so means over different ones would mislead.
-    """
-    entrants = {k: rows for k, rows in enumerate(scores) if len(rows)}
-    replicates = {k: rows["replicate"].to_numpy() for k, rows in entrants.items()}
-    common = reduce(np.intersect1d, replicates.values()) if entrants else np.zeros(0)
-    wins: list[Columns] = [dict.fromkeys(_COMPARISONS, np.nan) | {"compared": 0} for _ in scores]
-    for name in ("aic", "bic") if len(common) else ():
-        values = np.array([rows[name].to_numpy()[np.isin(replicates[k], common)] for k, rows in entrants.items()])
-        counts, means = np.bincount(values.argmin(axis=0), minlength=len(values)), values.mean(axis=1)
-        for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
-            wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}
-    return wins
-
-
-def _tau(rows: pa.Table, entry: CellCandidate) -> Columns:
+def _tau(rows: pa.Table, entry: CellCandidate, cause: str) -> Columns:
     times = entry.cell.times
-    r_true = true_r(entry.cell.generator, times)
+    r_true = true_r(entry.cell.generator, times, cause)
     totals = np.zeros((5, len(times)))
     for start in range(0, len(rows), _CURVES_AT_ONCE):
         r, se = (matrix(rows[name].slice(start, _CURVES_AT_ONCE)).astype(float) for name in ("r", "r_se"))
@@ -141,7 +110,7 @@ def _tau(rows: pa.Table, entry: CellCandidate) -> Columns:
         "upper": upper,
         "true": tau_of(r_true),
         "rmse": mse**0.5,
-        "cp": cp,
+        "cp": np.where(np.isnan(r_true), np.nan, cp),
     }
 
 

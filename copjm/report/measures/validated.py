@@ -13,7 +13,7 @@ from copjm.model.arrays import Floats
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.metrics import bootstrap, metrics_of
 from copjm.report.causes import cause_column
-from copjm.report.measures.study import Columns, stacked
+from copjm.report.measures.columns import Columns, stacked
 from copjm.store.folder import Folder
 
 _MEASURES = ("auc", "pe")

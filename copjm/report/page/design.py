@@ -1,11 +1,20 @@
 """What was simulated and fitted, in words and small tables."""
 
 from collections.abc import Iterable
+from itertools import product
 
 from copjm.analysis.fitted import stored_models
-from copjm.config import ResolvedScenario, TauCase, Visits
+from copjm.config import ResolvedScenario, Visits
+from copjm.config.tau import TrueTau
 from copjm.report.causes import copulas_of
-from copjm.report.model_words import copula_in_words, joined_words, numbers_in_words, submodels_in_words, tau_in_words
+from copjm.report.model_words import (
+    copula_in_words,
+    events_in_words,
+    joined_words,
+    numbers_in_words,
+    submodels_in_words,
+    tau_in_words,
+)
 from copjm.report.page.truth import association_in_words, entry_in_words, hazard_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
@@ -19,8 +28,12 @@ def design_of(summary: Summary) -> Topic:
     shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.causes or ("",)}
     configs, candidates = folder.candidates, []
     for (name, cause), candidate in copulas_of(configs).items():
-        own = submodels_in_words(configs[name], name, late, cause)
-        changes = [f"{part}: {text or 'none'}" for part, text in own.items() if text != shared[cause][part]]
+        own, usual = (
+            submodels_in_words(configs[name], name, late, cause),
+            submodels_in_words(folder.config, None, late, cause),
+        )
+        changes = [*filter(None, [events_in_words(configs[name], name)])]
+        changes += [f"{part}: {text or 'none'}" for part, text in own.items() if text != usual[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
         candidates.append((name, cause, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
@@ -39,29 +52,33 @@ def _has_late_entry(folder: Folder) -> bool:
 
 def _truths(folder: Folder) -> Iterable[Row]:
     """The association is taken from what draws the data, since a config may leave its name out."""
-    rows: dict[str, Row] = {}
+    rows: dict[tuple[str, str], Row] = {}
     for entry, *_ in entries(folder).values():
-        if (name := entry.cell.key.scenario) not in rows:
-            hazard = entry.study.simulation.scenario(name).truth.hazard
-            rows[name] = name, association_in_words(entry.cell.generator), hazard_in_words(hazard)
+        for truth in entry.cell.generator.causes:
+            if (key := (entry.cell.key.scenario, truth.spec.only.cause)) not in rows:
+                hazard = entry.study.simulation.scenario(key[0]).truth.for_cause(key[1]).hazard
+                rows[key] = *key, association_in_words(truth), hazard_in_words(hazard)
     return rows.values()
 
 
 def _grid(summary: Summary) -> list[Table]:
     scenarios: dict[str, Row] = {}
-    cases, copulas = dict[str, str](), dict[str, str]()
+    cases, copulas = dict[tuple[str, str], str](), dict[tuple[str, str], str]()
     for simulation in filter(None, (run.config.simulation for run in summary._folder.runs)):
         for name in simulation.scenarios:
             scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
-        cases |= {name: _true_tau(case) for name, case in simulation.cases.items()}
-        copulas |= {name: copula_in_words(copula) for name, copula in simulation.copulas.items()}
+        causes = simulation.truth.causes or ("",)
+        for (name, case), cause in product(simulation.cases.items(), causes):
+            cases[name, cause] = _true_tau(case.for_cause(cause))
+        for (name, copula), cause in product(simulation.copulas.items(), causes):
+            copulas[name, cause] = copula_in_words(copula.for_cause(cause))
     if not scenarios:
         return []
     return [
         _table("Scenarios", ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring"), scenarios.values()),
-        _table("True hazards", ("Scenario", "Association", "Baseline hazard"), _truths(summary._folder)),
-        _table("Cases", ("Name", "True tau(t)"), cases.items()),
-        _table("Data copulas", ("Name", "Copula"), copulas.items()),
+        _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary._folder)),
+        _table("Cases", ("Name", "Cause", "True tau(t)"), ((*key, text) for key, text in cases.items())),
+        _table("Data copulas", ("Name", "Cause", "Copula"), ((*key, text) for key, text in copulas.items())),
     ]
 
 
@@ -71,7 +88,7 @@ def _table(title: str, names: tuple[str, ...], rows: Iterable[Row]) -> Table:
     return Table(title, stub_columns(*columns), list(zip(*columns.values(), strict=True)))
 
 
-def _true_tau(case: TauCase) -> str:
+def _true_tau(case: TrueTau) -> str:
     if case.eta is None or case.range is None:
         return f"{case.tau:g} throughout"
     return f"B-splines on {case.range[0]:g} to {case.range[1]:g}, with eta = {numbers_in_words(case.eta)}"

@@ -7,7 +7,7 @@ from copjm.simulation.generator import DataGenerator
 
 
 def association_in_words(truth: DataGenerator) -> str:
-    pairs = zip(truth.spec.associations, truth.parameters.gamma, strict=True)
+    pairs = zip(truth.spec.only.associations, truth.parameters.gamma, strict=True)
     return ", ".join(f"{association.name} = {value:g}" for association, value in pairs)
 
 

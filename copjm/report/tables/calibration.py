@@ -20,7 +20,7 @@ def calibration(summary: Summary) -> Topic:
     assert prediction is not None
     blocks: dict[str, list[Row | Heading]] = {}
     if summary.is_study:
-        for title, in_setting in by_setting(frame):
+        for title, in_setting in by_setting(frame, summary._folder.config.causes):
             cells = in_setting.groupby("copula", sort=False)
             blocks[title] = [row for copula, in_cell in cells for row in (data_heading(copula), *_rows(in_cell))]
     else:

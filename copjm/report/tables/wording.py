@@ -7,6 +7,7 @@ from dataclasses import replace
 from copjm.config import Config, Prediction
 from copjm.model.copulas import Copula
 from copjm.report.causes import CauseKey, copulas_of, taus_of, titled
+from copjm.report.model_words import events_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Heading, Note, Topic
 from copjm.wording import by_candidates, counted
@@ -35,9 +36,11 @@ def overview(summary: Summary, title: str, description: str) -> Topic:
     return Topic("overview", title, notes=notes)
 
 
-def with_prior_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
-    """Each topic says that a prior was used, since a table gets copied without the rest."""
-    notes = by_candidates({key.label: [note] for key, note in prior_notes(summary._folder.candidates).items()})
+def with_candidate_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
+    """Each topic says who pools or censors causes, and who has a prior, since a table gets copied without the rest."""
+    configs = summary._folder.candidates
+    notes = by_candidates({name: [f"{text}."] for name in configs if (text := events_in_words(configs[name], name))})
+    notes += by_candidates({key.label: [note] for key, note in prior_notes(configs).items()})
     return [replace(topic, notes=[*topic.notes, *notes]) if topic.tables else topic for topic in topics]
 
 

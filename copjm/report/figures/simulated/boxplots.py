@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from copjm.config import TRUE_MODEL
 from copjm.model.arrays import Floats
+from copjm.report.causes import and_cause
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.labels import INCHES_A_LETTER, shortened
 from copjm.report.figures.marks import boxes, offsets, spread
@@ -26,21 +27,24 @@ Samples = dict[str, list[Floats]]  # for each candidate, its values at each plac
 
 def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     # Workers import this module to draw, and have no use for the compiled kernels.
+    from copjm.model.spec import with_copula
     from copjm.report.measures.densities import cell_densities
     from copjm.study.progress import entries
 
     fitted = set(table.loc[table["done"] > 0, [*CELL, "candidate"]].itertuples(index=False, name=None))
     curves = split(summary["tau"], CELL) if "tau" in summary.tables else {}
-    cells = {}
+    configs, cells = summary._folder.candidates, {}
+    others = [name for name, config in configs.items() if config.events_of(name)]
     for cell, in_cell in entries(summary._folder).items():
-        shown = [entry for entry in in_cell if entry.group in fitted]
-        if shown and (cell in curves or not shown[0].cell.generator.spec.copula.independent):
+        shown = [entry for entry in in_cell if entry.group in fitted and entry.candidate not in others]
+        if shown and (cell in curves or with_copula(shown[0].cell.generator.spec)):
             cells[tuple(cell)] = shown
     caption = (
         "The log density of each subject's follow-up in the cell's first data set, given the measurements and the true "
         "random effects and sub-models, under each candidate's copula and mean fitted τ(t). "
         f"A box like that of {TRUE_MODEL}, the true model, means that the copula does about as well as the true one."
     )
+    caption += " Candidates that pool or censor causes have another response, and are left out." if others else ""
     for page in cell_pages(list(cells), "", _columns(1 + max(map(len, cells.values()), default=0))):
         found = [cell_densities(cells[key], curves.get(key, pd.DataFrame({"candidate": []}))) for key in page.keys]
         samples = [{name: [values] for name, values in each.items()} for each in found]
@@ -55,7 +59,7 @@ def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[C
     note = left_out(len(landmarks), len(every), "landmarks", "grades.csv")
     ticks, xlabel = [f"{each:g}" for each in landmarks], f"Landmark (window {table['window'].iloc[0]:g})"
     for measure, (label, better) in _MEASURES.items():
-        cells = split(table[table["landmark"].isin(landmarks) & table[measure].notna()], CELL)
+        cells = split(table[table["landmark"].isin(landmarks) & table[measure].notna()], and_cause(table, *CELL))
         caption = (
             f"Each box is over fresh test data sets, and {better} is better. {TRUE_MODEL} predicts with the true "
             "model, so it shows what a candidate can hope for."

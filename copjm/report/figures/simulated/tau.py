@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
+from copjm.report.causes import and_cause
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Page, cell_pages, named, split
@@ -21,22 +22,25 @@ _CAPTION = (
 
 
 def against_truth(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    crowded = table.groupby(CELL)["candidate"].nunique().max() > _MOST_BANDS
-    curves = split(table, [*CELL, "candidate"] if crowded else CELL)
+    truths = split(table, place := and_cause(table, *CELL))
+    crowded = max(frame["candidate"].nunique() for frame in truths.values()) > _MOST_BANDS
+    curves = split(pd.concat(truths.values()), [*place, "candidate"]) if crowded else truths
+    caption = _CAPTION + (" Pooled causes have none." if table["true"].isna().any() else "")
     for page in cell_pages(list(curves), "tau.csv"):
-        draw = partial(_draw, page, [curves[key] for key in page.keys], styles)
+        draw = partial(_draw, page, [curves[key] for key in page.keys], styles, len(place))
         title = page.title("Fitted Kendall's τ(t) against the truth")
-        yield Chart("tau", title, _CAPTION + page.note, "tau", draw, len(page.keys))
+        yield Chart("tau", title, caption + page.note, "tau", draw, len(page.keys))
 
 
-def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles) -> Figure:
+def _draw(page: Page, frames: list[pd.DataFrame], styles: Styles, names: int) -> Figure:
+    """The first `names` parts of a key say whose truth it is, and any other is a candidate."""
     every = pd.concat(frames)
     legend = [(name, style.as_line) for name, style in chosen(styles, every["candidate"]).items()]
-    heading, titles = named([key[: len(CELL)] for key in page.keys])
+    heading, titles = named([key[:names] for key in page.keys])
     grid = PanelGrid(
         titles,
         page.columns,
-        subtitles=[name for key in page.keys for name in key[len(CELL) :]],
+        subtitles=[name for key in page.keys for name in key[names:]],
         xlabel="Time, t",
         ylabel="Kendall's τ(t)",
         xlim=limits_of(every["time"], margin=0.01),

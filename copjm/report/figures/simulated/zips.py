@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 
 from copjm.model.arrays import Flags, Floats
 from copjm.model.parameters import Role
+from copjm.report.causes import of_cause
 from copjm.report.figures.charts import Chart
+from copjm.report.figures.labels import shortened
 from copjm.report.figures.marks import limits_of, segments, spread
 from copjm.report.figures.pages import Key, Page, named, pages
 from copjm.report.figures.panel_grid import PanelGrid
@@ -25,6 +27,7 @@ from copjm.store.files import reading
 
 _GROUP = [*CELL, "candidate"]
 _MOST_INTERVALS = 200  # more than a panel has lines of pixels for
+_LONGEST_SYMBOL = 40  # with its cause's name
 _MISS = Style("#000000", (), "", 2)
 _CAPTION = (
     "Each line is one replicate's 95% interval for {}, in the candidate's colour if it holds the truth and in black "
@@ -44,7 +47,7 @@ def gamma(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Cha
     table = table[table["cp"].notna() & (table["used"] > 1)]
     for parameter, symbol in symbols_of(summary._parameters.values()).items():
         if parameter.role is Role.ASSOCIATION and len(own := table[table["parameter"] == parameter.name]):
-            yield from _charts(own, parameter.name, plain(symbol), summary, styles)
+            yield from _charts(own, parameter.name, of_cause(plain(symbol), parameter.cause), summary, styles)
 
 
 def _charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summary, styles: Styles) -> Iterator[Chart]:
@@ -95,7 +98,7 @@ def _draw(page: Page, zips: list[Zip], symbol: str, styles: Styles) -> Figure:
         titles,
         page.columns,
         subtitles=[key[-1] for key in page.keys],
-        xlabel=f"95% confidence interval for {symbol}, less the truth",
+        xlabel=f"95% confidence interval for {shortened([symbol], _LONGEST_SYMBOL)[0]}, less the truth",
         ylabel="Centile of |error| / SE",
         xlim=limits_of([-reach, reach]),
         ylim=(0, 100.5),

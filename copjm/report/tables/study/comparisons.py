@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 
 from copjm.config import TRUE_MODEL
-from copjm.report.causes import by_key
+from copjm.report.causes import CauseKey, and_cause, by_key, copulas_of
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
 from copjm.report.tables.study.performance import by_setting, data_heading
-from copjm.report.tables.wording import TESTS, missing_tests_notes, prediction_note
+from copjm.report.tables.wording import ALL_CAUSES, TESTS, joint_tests_note, missing_tests_notes, prediction_note
 
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
 
@@ -33,46 +33,67 @@ def criteria(summary: Summary) -> Topic:
     responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
     if len({response and response.label for response in responses}) > 1:
         notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
-    penalised = summary["criteria"].dropna(subset="baseline_df").groupby("candidate", sort=False)["baseline_df"]
-    notes += [
-        f"The penalised baseline hazard of {name} has {df:.2f} effective df, on average over the cells."
-        for name, df in penalised.mean().items()
-    ]
-    return Topic("criteria", "AIC and BIC", _by_candidate(summary["criteria"], columns, cells), notes)
+    frame = summary["criteria"]
+    if "events" in frame and frame["events"].any():
+        notes.append(
+            "A candidate that pools or censors causes has another response, so it is compared only with those under "
+            "the same heading. One that is alone there has no Excess or Wins."
+        )
+    for key in copulas_of(summary._folder.candidates):
+        if len(dfs := _of_cause(frame, key, "baseline_df").dropna()):
+            notes.append(
+                f"The penalised baseline hazard of {key.label} has {dfs.mean():.2f} effective df, on average over the "
+                "cells."
+            )
+    return Topic("criteria", "AIC and BIC", _by_candidate(summary, frame, columns, cells), notes)
+
+
+def _of_cause(criteria: pd.DataFrame, key: CauseKey, name: str) -> pd.Series:
+    """In each cell that has the candidate."""
+    own = criteria[criteria["candidate"] == key.candidate].set_index(CELL)
+    return own.get(f"{key.cause}.{name}" if key.cause else name, pd.Series())
 
 
 def tau(summary: Summary) -> Topic:
-    keys, curves = [*CELL, "candidate"], summary["tau"]
-    curves = curves.assign(width=curves["upper"] - curves["lower"])
-    means = curves.groupby(keys, sort=False)[["rmse", "cp", "width"]].mean().reset_index()
-    means = means.merge(summary["criteria"][[*keys, "tau_df"]], on=keys)
-    names = ["RMSE", "Band coverage", "Band width", *(["Effective df"] if means["tau_df"].notna().any() else [])]
+    curves = summary["tau"].assign(width=lambda curves: curves["upper"] - curves["lower"])
+    groups = curves.groupby(and_cause(curves, *CELL, "candidate"), sort=False)
+    means = groups[["true", "tau", "rmse", "cp", "width"]].mean().reset_index().assign(tau_df=math.nan)
+    for key, own in by_key(means).items():
+        dfs = _of_cause(summary["criteria"], key, "tau_df")
+        means.loc[own.index, "tau_df"] = dfs.reindex(pd.MultiIndex.from_frame(own[CELL])).to_numpy()
+    names = {"true": "True", "tau": "Est."} if "cause" in curves else {}  # a pool of causes has little else to show
+    names |= {"rmse": "RMSE", "cp": "Band coverage", "width": "Band width"}
+    names |= {"tau_df": "Effective df"} if means["tau_df"].notna().any() else {}
 
     def cells(row: Any) -> Row:
-        return (fixed(row.rmse), fixed(row.cp), fixed(row.width), fixed(row.tau_df, 2))[: len(names)]
+        return tuple(fixed(getattr(row, name), 2 if name == "tau_df" else 3) for name in names)
 
-    note = (
+    notes: list[Note] = [
         "The root mean squared error of tau(t), and the coverage and width of its pointwise 95% band, are each "
         "averaged over equally spaced times from the first visit to the last."
-    )
-    return Topic("tau", "Kendall's tau over time", _by_candidate(means, list(map(Column, names)), cells), [note])
+        + (" So are True, the true tau(t), and Est., its mean estimate." if "true" in names else "")
+    ]
+    if means["true"].isna().any():
+        notes.append("Pooled causes have no true tau(t).")
+    tables = _by_candidate(summary, means, list(map(Column, names.values())), cells)
+    return Topic("tau", "Kendall's tau over time", tables, notes)
 
 
 def independence(summary: Summary) -> Topic:
     notes, tables = missing_tests_notes(summary, by_key(summary["tau"])), []
     if "independence" in summary.tables:
-        records = []
-        for key, rows in summary["independence"].groupby([*CELL, "candidate", "df"], sort=False):
+        records, keys = [], and_cause(summary["independence"], *CELL, "candidate", "df")
+        for key, rows in summary["independence"].groupby(keys, sort=False):
             rates = {row.test: with_error(row.rejection, row.rejection_mcse) for row in rows.itertuples()}
             records.append((*key, (*(rates.get(test, MISSING) for test in TESTS), _range(rows["used"]))))
-        frame = pd.DataFrame(records, columns=[*CELL, "candidate", "df", "rates"])
+        frame = pd.DataFrame(records, columns=[*keys, "rates"])
         columns = list(map(Column, ("df", *TESTS.values(), "Fits")))
-        tables = _by_candidate(frame, columns, lambda row: (count(row.df), *row.rates))
-        notes.insert(
-            0,
+        tables = _by_candidate(summary, frame, columns, lambda row: (count(row.df), *row.rates))
+        notes[:0] = [
             "The share of replicates with p < 0.05, and its Monte Carlo standard error: a test's size where the true "
             "tau(t) is 0, and its power elsewhere.",
-        )
+            *joint_tests_note(summary._folder.candidates),
+        ]
     return Topic("independence", "Rejection of tau(t) = 0", tables, notes)
 
 
@@ -84,7 +105,13 @@ def accuracy(summary: Summary) -> Topic:
         f"{_PARAMETERS[prediction.parameters]}.",
         prediction_note(prediction, "cause" in summary["accuracy"]),
     ]
-    tables = [_accuracy_table(title, rows) for title, rows in by_setting(summary["accuracy"])]
+    if any(config.events_of(name) for name, config in summary._folder.candidates.items()):
+        notes.append(
+            "A candidate that censors the other causes gives 1 - its survival as the incidence. One that pools causes "
+            "predicts none of them, and is left out."
+        )
+    settings = by_setting(summary["accuracy"], summary._folder.config.causes)
+    tables = [_accuracy_table(title, rows) for title, rows in settings]
     return Topic("accuracy", "Dynamic prediction", tables, notes)
 
 
@@ -102,14 +129,27 @@ def _accuracy_table(title: str, frame: pd.DataFrame) -> Table:
     return Table(title, columns, rows)
 
 
-def _by_candidate(frame: pd.DataFrame, columns: list[Column], cells: Callable[[Any], Row]) -> list[Table]:
+def _by_candidate(
+    summary: Summary, frame: pd.DataFrame, columns: list[Column], cells: Callable[[Any], Row]
+) -> list[Table]:
     tables = []
-    for title, in_setting in by_setting(frame):
+    for title, in_setting in by_setting(frame, summary._folder.config.causes, ALL_CAUSES.lower()):
         rows: list[Row | Heading] = []
         for copula, in_cell in in_setting.groupby("copula", sort=False):
-            rows += [data_heading(copula), *((row.candidate, *cells(row)) for row in in_cell.itertuples())]
+            rows.append(data_heading(copula))
+            for headings, alike in _by_response(in_cell):
+                rows += [*headings, *((row.candidate, *cells(row)) for row in alike.itertuples())]
         tables.append(Table(title, [*stub_columns(""), *columns], rows))
     return tables
+
+
+def _by_response(frame: pd.DataFrame) -> list[tuple[list[Heading], pd.DataFrame]]:
+    if "events" not in frame or not frame["events"].any():
+        return [([], frame)]
+    return [
+        ([Heading(f"One event: {events}" if events else "Each cause apart")], rows)
+        for events, rows in frame.groupby("events", sort=False)
+    ]
 
 
 def _range(counts: pd.Series) -> Number:

@@ -1,10 +1,12 @@
 """The paper's main table: estimates against the truth."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
+from copjm.model.spec import with_copula
+from copjm.report.causes import by_cause, titled
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, measured, scale_of, short
@@ -16,10 +18,12 @@ from copjm.study.progress import entries
 _ROWS = {"True": "true", "Est.": "mean", "Bias": "bias", "SE": "se", "SD": "sd", "CP": "cp"}
 
 
-def by_setting(frame: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each scenario and case has a table of its own, under this title."""
+def by_setting(frame: pd.DataFrame, causes: Sequence[str], shared: str = "") -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each scenario, case and cause has a table of its own, under this title. `shared` names the rows of no cause."""
     for (scenario, case), rows in frame.groupby(["scenario", "case"], sort=False):
-        yield f"Scenario {scenario}, case {case}", rows
+        title = f"Scenario {scenario}, case {case}"
+        for cause, own in by_cause(rows, causes):
+            yield f"{title}, {shared}" if "cause" in frame and not cause else titled(title, cause), own
 
 
 def data_heading(copula: str) -> Heading:
@@ -41,8 +45,16 @@ def performance(summary: Summary) -> Topic:
         notes.append("A star (*) marks coverage outside Monte Carlo error of 95%, allowing for the number of measures.")
     if frame["true"].isna().any():
         notes.append("True, Bias and CP are empty where a candidate's parameter has no counterpart in the truth.")
+    if any(len(with_copula(first.cell.generator.spec)) > 1 for first, *_ in entries(summary._folder).values()):
+        notes.append(
+            "Where the data have a copula for more than one cause, the true log hazard ratios are those of the causes' "
+            "latent times, and not cause-specific ones."
+        )
     notes.append("The baseline hazard's parameters, tau's coefficients and Monte Carlo errors are in performance.csv.")
-    tables = [_table(title, rows, symbols) for title, rows in by_setting(frame)]
+    tables = [
+        _table(title, rows, symbols)
+        for title, rows in by_setting(frame, ("", *summary._folder.config.causes), "marker")
+    ]
     return Topic("performance", "Parameter estimates", tables, notes)
 
 

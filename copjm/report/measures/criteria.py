@@ -1,0 +1,96 @@
+"""A study's AIC and BIC, and how often each candidate has the lowest."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.config.models import Model
+from copjm.model.parameters import Role
+from copjm.report.causes import pooled
+from copjm.report.measures.columns import Columns
+from copjm.report.measures.performance import mean_with_error
+from copjm.study.by_cause import fits_of_cause
+
+_COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
+
+
+class Scores(NamedTuple):
+    """One candidate's converged fits in one cell."""
+
+    means: Columns
+    settings: Columns  # the columns after those of the comparison
+    events: tuple[str, ...]
+    fits: pa.Table
+
+    @classmethod
+    def of(cls, keys: Columns, counts: Columns, rows: pa.Table, model: Model) -> "Scores":
+        means: Columns = {name: [_mean(rows, name)] for name in ("parameters", "loglik", "aic", "bic")}
+        own = {cause: _smoothing(fits, each) for cause, each, fits in of_each_cause(rows, model)}
+        first, *others = own.values()
+        whole = dict.fromkeys(first, np.nan) if others else first
+        means |= {"tau_df": whole["tau_df"], "aic_mcse": float(mean_with_error(rows["aic"].to_numpy())[1])}
+        named = {f"{cause}.{name}": value for cause, each in own.items() if cause for name, value in each.items()}
+        means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
+        return cls(
+            means, {"prior_sd": whole["prior_sd"]} | named, model.events, rows.select(["replicate", "aic", "bic"])
+        )
+
+
+def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
+    """Its name in the tables, its model, and its part of the fits that converged."""
+    for place, own in enumerate(model.causes):
+        yield own.request.only.cause or pooled(model.events), own, fits_of_cause(rows, model, place)
+
+
+def compared(in_cell: list[Scores], with_causes: bool) -> list[Columns]:
+    """Candidates that pool or censor causes have another response, so they are compared only with their like."""
+    wins: dict[int, Columns] = {}
+    for events in {each.events for each in in_cell}:
+        alike = {place: each.fits for place, each in enumerate(in_cell) if each.events == events}
+        unopposed = len(alike) == 1 < len(in_cell)  # to win every time would then read as beating the others
+        wins |= zip(alike, _wins([fits.slice(0, 0) if unopposed else fits for fits in alike.values()]), strict=True)
+    return [
+        each.means | wins[place] | ({"events": pooled(each.events)} if with_causes else {}) | each.settings
+        for place, each in enumerate(in_cell)
+    ]
+
+
+def _mean(rows: pa.Table, name: str) -> float:
+    return float(mean_with_error(rows[name].to_numpy())[0])
+
+
+def _smoothing(rows: pa.Table, model: Model) -> dict[str, float]:
+    """Of one cause."""
+    request = model.request.only
+    baseline_df = np.nan if request.baseline.penalty is None else _baseline_df(rows, model)
+    return {"tau_df": _mean(rows, "tau_df"), "baseline_df": baseline_df, "prior_sd": request.prior_sd or np.nan}
+
+
+def _baseline_df(rows: pa.Table, model: Model) -> float:
+    """With one cause a study does not store it, but it is what the other blocks leave of the total."""
+    if "baseline_df" in rows.column_names:
+        return _mean(rows, "baseline_df")
+    sizes, tau_df = Counter(each.role for each in model.parameters), _mean(rows, "tau_df")
+    of_tau = sizes[Role.TAU] if np.isnan(tau_df) else tau_df
+    return _mean(rows, "parameters") - of_tau - (sizes.total() - sizes[Role.TAU] - sizes[Role.BASELINE])
+
+
+def _wins(scores: list[pa.Table]) -> list[Columns]:
+    """Compares the candidates on the replicates in which all converged, leaving out any that never did.
+
+    A criterion varies far more between data sets than between models, so means over different ones would mislead.
+    """
+    entrants = {k: rows for k, rows in enumerate(scores) if len(rows)}
+    replicates = {k: rows["replicate"].to_numpy() for k, rows in entrants.items()}
+    common = reduce(np.intersect1d, replicates.values()) if entrants else np.zeros(0)
+    wins: list[Columns] = [dict.fromkeys(_COMPARISONS, np.nan) | {"compared": 0} for _ in scores]
+    for name in ("aic", "bic") if len(common) else ():
+        values = np.array([rows[name].to_numpy()[np.isin(replicates[k], common)] for k, rows in entrants.items()])
+        counts, means = np.bincount(values.argmin(axis=0), minlength=len(values)), values.mean(axis=1)
+        for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
+            wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}
+    return wins
