@@ -5,6 +5,7 @@ from scipy.stats import binom
 
 from copjm.config import TauSettings
 from copjm.estimation.fit import Fault
+from copjm.report.causes import CauseKey
 from copjm.report.publishing import printed
 from copjm.report.warnings import outside_monte_carlo_error, study_warnings
 from tests.report.published import analysis_config, fitted
@@ -31,7 +32,9 @@ def failures(cause):
     ],
 )
 def test_a_prior_is_proposed_only_where_it_would_help(cause, tau, proposed):
-    (sentence,) = study_warnings({"status": status(8, 2), "failures": failures(cause)}, {"M": TauSettings(**tau)})
+    (sentence,) = study_warnings(
+        {"status": status(8, 2), "failures": failures(cause)}, {CauseKey("M"): TauSettings(**tau)}
+    )
     assert ("tau.prior_sd: 5" in sentence) == proposed
 
 
