@@ -54,7 +54,8 @@ def test_a_p_value_is_never_zero():
 def symbols_by_name(*candidates):
     """Each candidate is its marker's terms and its hazard's."""
     spec = ModelSpec(tau=TauBasis.clamped(1, 0, 1))
-    blocks = (spec.blocks(SimpleNamespace(x_names=x, w_names=w, random=LINEAR, strata=())) for x, w in candidates)
+    columns = (SimpleNamespace(x_names=x, w_names=w, random=LINEAR, strata=()) for x, w in candidates)
+    blocks = (spec.blocks(SimpleNamespace(causes=[each])) for each in columns)
     return {each.name: symbol for each, symbol in symbols_of(p for own in blocks for p in own.parameters).items()}
 
 
