@@ -42,5 +42,6 @@ def study_overruns(study: Study) -> list[str]:
             )
         if passes[cell.key.scenario]:
             names += [TRUE_MODEL] if with_copula(cell.generator.spec) else []
-            names += [model.name for model in cell.models if any(each.tau for each in model.request.causes)]
+            predicting = (model for model in cell.models if len(model.events) < 2)  # a pool of causes predicts none
+            names += [model.name for model in predicting if any(each.tau for each in model.request.causes)]
     return [past_a_visit(dict.fromkeys(names))] if names else []
