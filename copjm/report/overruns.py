@@ -6,7 +6,9 @@ import numpy as np
 
 from copjm.config import TRUE_MODEL, Config
 from copjm.model.arrays import Floats, Integers
+from copjm.model.spec import with_copula
 from copjm.prediction.next_visit import VisitGaps, windows_pass_a_visit
+from copjm.report.causes import taus_of
 from copjm.study.grid import Study
 from copjm.wording import listed
 
@@ -19,12 +21,12 @@ def past_a_visit(candidates: Collection[str], remedy: str = "prediction.next_vis
 
 
 def analysis_overruns(config: Config, subject: Integers, time: Floats, end: Floats) -> list[str]:
-    asked, names = config.assessment, [name for name, each in config.candidates.items() if each.tau]
-    if asked is None or asked.next_visit != "never" or not names:
+    asked, taus = config.assessment, taus_of(dict.fromkeys(config.candidates, config))
+    if asked is None or asked.next_visit != "never" or not taus:
         return []
     gaps = VisitGaps.of(subject, time, end)
     passes = windows_pass_a_visit(gaps, subject, time, end, np.array(asked.landmarks), asked.window)
-    return [past_a_visit(names)] if passes else []
+    return [past_a_visit(dict.fromkeys(key.candidate for key in taus))] if passes else []
 
 
 def study_overruns(study: Study) -> list[str]:
@@ -39,6 +41,7 @@ def study_overruns(study: Study) -> list[str]:
                 cell.schedule(), pilot.subject, pilot.time, pilot.end, landmarks, asked.window
             )
         if passes[cell.key.scenario]:
-            names += [TRUE_MODEL] if cell.generator.spec.tau.size else []
-            names += [model.name for model in cell.models if model.request.only.tau]
+            names += [TRUE_MODEL] if with_copula(cell.generator.spec) else []
+            predicting = (model for model in cell.models if len(model.events) < 2)  # a pool of causes predicts none
+            names += [model.name for model in predicting if any(each.tau for each in model.request.causes)]
     return [past_a_visit(dict.fromkeys(names))] if names else []
