@@ -42,7 +42,9 @@ class ObservedDesign:
         for name, distribution in (item for each in causes for item in each.covariates.items()):
             covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
         varying = list(dict.fromkeys(name for each in causes for name in each.varying))
-        return replace(first, covariates=covariates, varying=varying, events=[], cause_events=[each.events for each in causes])
+        return replace(
+            first, covariates=covariates, varying=varying, events=[], cause_events=[each.events for each in causes]
+        )
 
     @classmethod
     def _of_cause(cls, design: Design, cohort: Cohort, spec: ModelSpec) -> "ObservedDesign":

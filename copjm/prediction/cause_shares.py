@@ -31,7 +31,8 @@ def cause_shares(
     """(intervals, causes), for subjects, starts and stops. `found` has the hazard of all causes, and b's moments."""
     q, (subject, start, stop) = matrices.random.size, intervals
     abscissae, masses = np.polynomial.hermite_e.hermegauss(_NODES[q - 1])
-    points, weights = (np.array(list(itertools.product(each, repeat=q))) for each in (abscissae, masses))
+    points, masses = (np.array(list(itertools.product(each, repeat=q))) for each in (abscissae, masses / masses.sum()))
+    weights = masses.prod(axis=1)
     draws, shares = draws_of(spec, matrices, parameters), np.full((len(found), len(spec.causes)), np.nan)
     usable, large = np.isfinite(found).all(axis=1), found[:, 0] > _LARGE_HAZARD
     for steps, chosen in ((1, np.flatnonzero(usable & ~large)), (_STEPS, np.flatnonzero(usable & large))):
@@ -43,9 +44,8 @@ def cause_shares(
             times = start[rows, None] + np.outer((stop - start)[rows], np.linspace(0, 1, steps + 1) ** 2)
             variances, axes = np.linalg.eigh(found[rows, 1 + q :].reshape(-1, q, q))
             b = found[rows, 1 : 1 + q, None] + (axes * np.sqrt(variances.clip(min=0))[:, None]) @ points.T
-            chances = CompetingFuture(posterior, times, True, _TOLERANCE).chances(b.swapaxes(0, 1)) @ weights.prod(
-                axis=1
-            )
+            future = CompetingFuture(posterior, times, True, _TOLERANCE)
+            chances = future.chances(b.swapaxes(0, 1), weights * len(weights)) @ weights
             shares[rows] = _shares(chances.reshape(len(rows), -1, steps + 1))
     return shares
 

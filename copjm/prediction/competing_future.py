@@ -20,8 +20,6 @@ from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.prediction.posterior import Posterior
 from copjm.prediction.unseen_error import error_rule
 
-_TOLERANCE = 1e-6  # on an incidence, in one step of time
-_TOLERANCE_OF_A_DRAW = 2e-4
 _MOST_PARTS = 512  # of a step
 _GRADING = 3  # parts are even in this root of the time since the visit, near which G_k is not smooth
 _MOST_LOST = 0.2  # of the chances in one part; with more, two rules can agree and both be wrong
@@ -36,6 +34,7 @@ class _State(NamedTuple):
     alive: Floats  # (errors, ...) the chance of that error, and of no event so far
     errors: Floats  # (errors, ...)
     r: Floats  # (K, ...)
+    weight: Floats  # (...) how much an error matters at each point; about 1 on average
 
     def take(self, rows: Integers) -> "_State":
         return _State._make(each[..., rows, :] for each in self)
@@ -44,12 +43,11 @@ class _State(NamedTuple):
 class CompetingFuture:
     """For horizons of shape (m, k), in any order. Without `incidences` it gives survival alone, which is quicker."""
 
-    def __init__(
-        self, posterior: Posterior, horizons: Floats, incidences: bool, tolerance: float | None = None
-    ) -> None:
+    def __init__(self, posterior: Posterior, horizons: Floats, incidences: bool, tolerance: float) -> None:
+        """`tolerance` is for each step of time, and each visit's rule. The errors that remain are usually far less."""
         self._posterior, self._causes, self._incidences = posterior, posterior.causes, incidences
         self._horizons = np.maximum(horizons, posterior.landmark[:, None])
-        self._tolerance = tolerance or (_TOLERANCE if len(posterior.draws[0].sigma) == 1 else _TOLERANCE_OF_A_DRAW)
+        self._tolerance = tolerance
         self._rule = error_rule(posterior, self._horizons.max(initial=0.0), self._tolerance)
         far = _FAR * (posterior.matrices.random.last_visit or 1.0)
         self._knots = np.unique(np.concatenate([far[far < FOREVER], *(each.hazard.knots for each in self._causes)]))
@@ -57,22 +55,26 @@ class CompetingFuture:
         paths = 1 + posterior.next_visits.times.shape[1]
         self.entries = len(horizons) * paths * (at_once + horizons.shape[1] * len(self._causes))
 
-    def chances(self, b: Floats) -> Floats:
-        """(m, outcomes x k, points): of no event by each horizon, and then of each cause by each horizon."""
+    def chances(self, b: Floats, weight: Floats | float = 1.0) -> Floats:
+        """(m, outcomes x k, points): of no event by each horizon, and then of each cause by each horizon.
+
+        Points of little `weight` (m, points) need less accuracy. They are the extreme ones, which would cost the most.
+        """
+        weight = weight + np.zeros(b.shape[1:])
         posterior, horizons, k = self._posterior, self._horizons, self._horizons.shape[1]
         visits, chances = posterior.next_visits
         last = horizons.max(axis=1, keepdims=True, initial=0.0)
-        unseen = self._until_a_visit(b, np.column_stack([horizons, np.minimum(visits, last)]))
+        unseen = self._until_a_visit(b, weight, np.column_stack([horizons, np.minimum(visits, last)]))
         total, (pair, which) = unseen[:, :, :k].swapaxes(0, 1).copy(), np.nonzero((visits < last) & (chances > 0))
         if len(pair):
             at_visit = unseen[:, pair, k + which, None]
-            seen = at_visit[0] * self._after_a_visit(b, pair, visits[pair, which])
+            seen = at_visit[0] * self._after_a_visit(b, weight[pair] * at_visit[0, :, 0], pair, visits[pair, which])
             seen[1:] += at_visit[1:]
-            weight = chances[pair, which, None] * (horizons[pair] > visits[pair, which, None])
-            total += sum_by(pair, (weight[:, :, None] * (seen - unseen[:, pair, :k])).swapaxes(0, 1), len(total))
+            chance = chances[pair, which, None] * (horizons[pair] > visits[pair, which, None])
+            total += sum_by(pair, (chance[:, :, None] * (seen - unseen[:, pair, :k])).swapaxes(0, 1), len(total))
         return total.clip(0, 1).reshape(len(horizons), -1, b.shape[2])
 
-    def _until_a_visit(self, b: Floats, times: Floats) -> Floats:
+    def _until_a_visit(self, b: Floats, weight: Floats, times: Floats) -> Floats:
         """(outcomes, m, times, points) under the last visit's copulas."""
         posterior, (_, m, points), visit = self._posterior, b.shape, self._posterior.covering_visits
         pair, seen, since = np.arange(m), posterior.matrices.subject[visit], posterior.landmark.copy()
@@ -81,22 +83,24 @@ class CompetingFuture:
         r[:, seen] = [each.r[visit] for each in self._causes]
         hazard = self._hazards(pair, np.stack([since, posterior.landmark]), b)
         log_g = self._log_survivals(hazard, errors, r, coupled)
-        state = _State(hazard[:, 0], log_g[:, 0], np.ones((1, m, points)), errors, r)
+        state = _State(hazard[:, 0], log_g[:, 0], np.ones((1, m, points)), errors, r, weight)
         return self._follow(b, pair, coupled, state, since[:, None], posterior.landmark, times)
 
-    def _after_a_visit(self, b: Floats, pair: Integers, visit: Floats) -> Floats:
+    def _after_a_visit(self, b: Floats, weight: Floats, pair: Integers, visit: Floats) -> Floats:
         """(outcomes, rows, k, points), for those who are alive at a visit."""
         times, visits = np.maximum(self._horizons[pair], visit[:, None]), visit[:, None]
         if self._rule is not None:
             assert self._posterior.next_visit is not None
             visits = np.column_stack([visit, self._posterior.next_visit.following(visit, times.max())])
-        coupled, state = np.full(len(pair), self._rule is not None), self._at_a_visit(visit, np.ones(b[0, pair].shape))
+        coupled = np.full(len(pair), self._rule is not None)
+        state = self._at_a_visit(visit, np.ones_like(weight), weight)
         return self._follow(b[:, pair], pair, coupled, state, visits, visit, times)
 
-    def _at_a_visit(self, time: Floats, alive: Floats) -> _State:
-        errors, weights = (each[:, None, None] for each in self._rule or (np.zeros(1), np.ones(1)))
+    def _at_a_visit(self, time: Floats, alive: Floats, weight: Floats) -> _State:
+        errors, chances = (each[:, None, None] for each in self._rule or (np.zeros(1), np.ones(1)))
         r = np.array([each.spec.tau.at(time) @ each.draws.eta for each in self._causes]) + 0 * alive
-        return _State(0 * r, np.zeros((len(r), len(errors), *alive.shape)), weights * alive, errors + 0 * alive, r)
+        log_g = np.zeros((len(r), len(errors), *alive.shape))
+        return _State(0 * r, log_g, chances * alive, errors + 0 * alive, r, weight)
 
     def _follow(
         self, b: Floats, pair: Integers, coupled: Flags, state: _State, visits: Floats, start: Floats, times: Floats
@@ -133,7 +137,7 @@ class CompetingFuture:
                 here[rows] = there
             if len(seen := moving[is_visit[moving, here[moving]]]):
                 since[seen] = ends[seen, here[seen]]
-                _put(state, seen, self._at_a_visit(since[seen], found[0, seen, here[seen]]))
+                _put(state, seen, self._at_a_visit(since[seen], found[0, seen, here[seen]], state.weight[seen]))
         places = np.minimum(np.argsort(order, axis=1)[:, 1 : 1 + times.shape[1]], here[:, None])
         return found[:, np.arange(len(pair))[:, None], places]
 
@@ -164,8 +168,9 @@ class CompetingFuture:
         fine, coarse = _shared_out(lost, falls), _shared_out(lost[::2] + lost[1::2], falls[:, ::2] + falls[:, 1::2])
         struck = np.maximum(fine + (fine - coarse) / 3, 0)
         struck *= np.divide(lost.sum(axis=(0, 1)), total := struck.sum(axis=0), out=0 * total, where=total > 0)
-        rough = np.abs(fine - coarse).max(axis=(0, 2)) / 3 > self._tolerance
-        rough |= lost.sum(axis=1).max(axis=(0, 2)) > _MOST_LOST
+        largest = lost.sum(axis=1).max(axis=0)
+        doubt = np.maximum(np.abs(fine - coarse).max(axis=0) / 3, largest * (largest > _MOST_LOST))
+        rough = (state.weight * doubt).mean(axis=1) > self._tolerance
         again = np.flatnonzero(rough & (parts < _MOST_PARTS))
         for rows in (again[batch] for batch in batches(np.full(len(again), 2 * falls[..., 0, :].size))):
             some = b[:, rows], pair[rows], coupled[rows], state.take(rows), tuple(each[rows] for each in span)

@@ -25,6 +25,7 @@ Method = Literal["first-order", "exact"]
 
 _ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
 _PARTS_TO_FOREVER = 1000  # of the time rule, where the hazard's integral has no closed form
+_AT_THE_MODE = 1e-6  # the tolerance of a first-order prediction, where causes compete
 _SURVIVAL = Outcomes()
 
 
@@ -108,7 +109,7 @@ class Forecast:
             chances = mean_chances(*some, horizons, outcomes, tolerances, versus)
         else:
             for rows in self._batches(len(pairs), outcomes.cost(posterior, horizons), horizons.max(initial=1.0)):
-                future = outcomes.future(posterior.take(pairs[rows]), horizons[rows])
+                future = outcomes.future(posterior.take(pairs[rows]), horizons[rows], _AT_THE_MODE)
                 chances[rows] = future.chances(self._b[:, pairs[rows]])[:, :, 0]
         if np.isnan(chances).any():
             raise FitError("A predicted survival is not a number. Look for outliers, or use a nearer horizon.")

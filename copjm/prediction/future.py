@@ -49,8 +49,8 @@ class Future:
         """log H (m, times, points): from the last visit to the landmark, and on to each later time in rising order."""
         return self._cumulative.log(self._likelihood.draws, b[:, self._pair]).reshape(len(self._ahead), -1, b.shape[2])
 
-    def chances(self, b: Floats) -> Floats:
-        """(m, k, points) of survival."""
+    def chances(self, b: Floats, _weight: Floats | float = 1.0) -> Floats:
+        """(m, k, points) of survival, as accurate at every point."""
         log_h, coupled = self._log_hazards(b), self._coupled  # large arrays are reused: fresh memory is slow to touch
         hazard = np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD, out=log_h)).cumsum(axis=1)
         with np.errstate(divide="ignore"):

@@ -21,11 +21,11 @@ class Outcomes(NamedTuple):
     def all_of(cls, posterior: Posterior) -> "Outcomes":
         return cls(1 if len(posterior.causes) == 1 else 1 + len(posterior.causes))
 
-    def future(self, posterior: Posterior, horizons: Floats) -> Future | CompetingFuture:
-        """Its `chances` have the outcomes one after the other, each for all horizons."""
+    def future(self, posterior: Posterior, horizons: Floats, tolerance: float) -> Future | CompetingFuture:
+        """Its `chances` have the outcomes one after the other, each for all horizons. One cause needs no tolerance."""
         if len(posterior.causes) == 1:
             return Future(posterior, horizons)
-        return CompetingFuture(posterior, horizons, incidences=self.size > 1)
+        return CompetingFuture(posterior, horizons, self.size > 1, tolerance)
 
     def cost(self, posterior: Posterior, horizons: Floats) -> int:
         """Roughly how many array entries one value of b takes, for each pair."""

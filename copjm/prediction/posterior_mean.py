@@ -60,16 +60,16 @@ def _integrate(
     posterior: Posterior, mode: Mode, horizons: Floats, outcomes: Outcomes, points: Floats, kinds: Integers
 ) -> tuple[Floats, Floats]:
     """The means, and 2^q errors of each: one for each way to drop every other node, and one for the rim."""
-    future, (m, k), q = outcomes.future(posterior, horizons), horizons.shape, points.shape[1]
+    future, (m, k), q = outcomes.future(posterior, horizons, TOLERANCE), horizons.shape, points.shape[1]
     peak = posterior.log_density(mode.centre.T[:, :, None])
     size = max(_AT_ONCE // (future.entries + int(posterior.costs.sum())), 16)
-    signs = _signs(q)
+    signs, typical = _signs(q), np.exp(-np.square(points).sum(axis=1) / 2).mean()  # a node's weight
     mass, moment = np.zeros((m, 1, 2**q + 1)), np.zeros((m, outcomes.size * k, 2**q + 1))
     for start in range(0, len(points), size):
         u, sign = mode.cloud(points[start : start + size]), signs[kinds[start : start + size]]
         weights = np.exp(posterior.log_density(u) - peak)[:, None]
         mass += weights @ sign
-        moment += (weights * future.chances(posterior.effects(u))) @ sign
+        moment += (weights * future.chances(posterior.effects(u), weights[:, 0] / typical)) @ sign
     mean = moment[:, :, :1] / mass[:, :, :1]
     errors = np.abs(moment - mean * mass)[:, :, 1:] / mass[:, :, :1]
     errors[:, :, -1] = np.maximum(moment[:, :, -1], mean[:, :, 0] * mass[:, :, -1]) / mass[:, :, 0] / 4

@@ -15,6 +15,7 @@ from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.outcomes import Outcomes
 from copjm.prediction.posterior import Posterior
 
+_TOLERANCE = 2e-4  # on a draw, where causes compete; the Monte Carlo error of a limit is far larger
 _PROPOSAL_DF = 5
 _PROPOSALS_A_DRAW = 2
 _CANDIDATES = 4  # values of the random effects among which each draw of the parameters chooses
@@ -63,7 +64,7 @@ def prediction_intervals(
         part = estimated.take(pairs)
         varied = Posterior(part.matrices, fit.spec, drawn, next_visit)
         effects = _effects(part, varied, mode.take(pairs), randomness)
-        chances = outcomes.by_outcome(outcomes.future(varied, horizons[pairs]).chances(effects))
+        chances = outcomes.by_outcome(outcomes.future(varied, horizons[pairs], _TOLERANCE).chances(effects))
         limits[:, :, pairs] = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=3)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")

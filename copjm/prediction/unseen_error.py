@@ -3,9 +3,11 @@
 Averaged over that error, a copula's survival term must give exp(-H). The rule is refined until it does.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtri
 
 from copjm.errors import FitError
 from copjm.model.arrays import Floats
@@ -15,7 +17,6 @@ from copjm.model.spec import with_copula
 from copjm.prediction.posterior import Posterior
 from copjm.wording import quoted
 
-_REACH = 6.0  # standard deviations
 _SPACINGS = 0.8 / 1.3 ** np.arange(17)
 _SPACINGS_OF_A_DRAW = 8  # the first so many; even at a tau of 1, the error is then under 0.02
 _CHECKED_LOG_H = np.linspace(-8, 2, 41)
@@ -29,10 +30,14 @@ def error_rule(posterior: Posterior, horizon: float, tolerance: float) -> tuple[
         return None
     spacing, drawn = _SPACINGS[0], len(posterior.draws[0].sigma) > 1
     for cause in (posterior.causes[k] for k in coupled):
-        times = np.linspace(*np.clip([posterior.landmark.min(), horizon], *cause.spec.tau.range), _CHECKED_TIMES)
+        first, last = np.clip([posterior.landmark.min(), horizon], *cause.spec.tau.range)
+        times = np.linspace(first, last, _CHECKED_TIMES)
         r = cause.spec.tau.at(times) @ cause.draws.eta
         # Of many draws, the most extreme are outside the interval anyway.
-        extremes = np.floor(8 * np.quantile(r.min(axis=0), 0.02)) / 8, np.ceil(8 * np.quantile(r.max(axis=0), 0.98)) / 8
+        extremes = (
+            math.floor(8 * np.quantile(r.min(axis=0), 0.02)) / 8,
+            math.ceil(8 * np.quantile(r.max(axis=0), 0.98)) / 8,
+        )
         own, error = _spacing(cause.spec.copula, extremes, tolerance, _SPACINGS_OF_A_DRAW if drawn else len(_SPACINGS))
         if error > _ROUGHEST and not drawn:
             raise FitError(
@@ -40,7 +45,7 @@ def error_rule(posterior: Posterior, horizon: float, tolerance: float) -> tuple[
                 "Set tau.prior_sd, lower tau.basis, or use a nearer horizon."
             )
         spacing = min(spacing, own)
-    return _trapezoid(spacing / np.sqrt(len(coupled)))  # a product of so many steps is steeper than each
+    return _trapezoid(spacing / np.sqrt(len(coupled)), tolerance)  # a product of so many steps is steeper than each
 
 
 @lru_cache(maxsize=256)
@@ -48,7 +53,7 @@ def _spacing(copula: Copula, extremes: tuple[float, float], tolerance: float, tr
     """With its error. Where the term has a cusp, finer rules gain little, so the tolerance widens as they get dear."""
     r = np.array(extremes)[:, None, None]
     for spacing in _SPACINGS[:tries]:
-        errors, weights = _trapezoid(spacing)
+        errors, weights = _trapezoid(spacing, tolerance)
         log_h = np.broadcast_to(_CHECKED_LOG_H[:, None], (2, len(_CHECKED_LOG_H), len(errors)))
         survival = np.exp(log_terms(copula, log_h, errors, r, derivatives=False)[()]) @ weights
         error = np.abs(survival - np.exp(-np.exp(_CHECKED_LOG_H))).max()
@@ -57,7 +62,8 @@ def _spacing(copula: Copula, extremes: tuple[float, float], tolerance: float, tr
     return float(spacing), float(error)
 
 
-def _trapezoid(spacing: float) -> tuple[Floats, Floats]:
-    errors = np.arange(-(half := int(_REACH / spacing)), half + 1, dtype=np.float64) * spacing
+def _trapezoid(spacing: float, tolerance: float) -> tuple[Floats, Floats]:
+    half = int(-ndtri(tolerance / 20) / spacing)  # the two tails beyond have about a tenth of the tolerance
+    errors = np.arange(-half, half + 1, dtype=np.float64) * spacing
     weights = np.exp(-np.square(errors) / 2)
     return errors, weights / weights.sum()

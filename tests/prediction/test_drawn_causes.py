@@ -1,7 +1,6 @@
 """Predicted incidences and residuals against what happens in large drawn samples."""
 
 import numpy as np
-import pytest
 
 from copjm.config import parse_config
 from copjm.prediction.forecast import Forecast
@@ -41,36 +40,26 @@ def worst_miss(cohort, subjects, chances):
     return max(np.abs(misses[:, k].sum(axis=1) / np.sqrt(variances[:, k].sum(axis=1))).max() for k in thirds)
 
 
-def predicted(cell, matrices, subjects, method, next_visit):
-    truth, landmarks = cell.generator, np.full(len(subjects), LANDMARK)
-    forecast = Forecast(matrices, truth.spec, truth.parameters, subjects, landmarks, method, next_visit)
-    return forecast.chances(np.full((len(subjects), 1), HORIZON))[:, :, 0]
-
-
 class OneMoreVisit(PlannedGap):
     def following(self, visit, _until):
         return np.zeros((len(visit), 0))
 
 
 def test_incidences_are_the_frequencies_only_if_each_visit_renews_the_copulas():
-    """The random effect is too small to count, so a prediction is a smooth function of the one measurement."""
-    cell, cohort, matrices = drawn(100_000, 1e-12)
+    """With one measurement so far, a prediction is a smooth function of it, so a few hundred give them all."""
+    cell, cohort, matrices = drawn(100_000, 0.5)
     subjects, y = np.flatnonzero(cohort.end > LANDMARK), cohort.visits["y"][cohort.time == 0]
-    some = subjects[np.argsort(y[subjects])][::200]
+    truth, some = cell.generator, subjects[np.argsort(y[subjects])][::500]
 
     def miss(next_visit):
-        chances = predicted(cell, matrices, some, "first-order", next_visit)
+        pairs = some, np.full(len(some), LANDMARK)
+        forecast = Forecast(matrices, truth.spec, truth.parameters, *pairs, "exact", next_visit)
+        chances = forecast.chances(np.full((len(some), 1), HORIZON))[:, :, 0]
         return worst_miss(cohort, subjects, np.array([np.interp(y[subjects], y[some], each) for each in chances]))
 
-    assert max(miss(cell.schedule()), miss(PlannedGap(1.0))) < LARGEST_Z
+    gaps = VisitGaps((1.0,), (1.0,), 0.0)
+    assert max(miss(cell.schedule()), miss(PlannedGap(1.0)), miss(gaps)) < LARGEST_Z
     assert min(miss(None), miss(OneMoreVisit(1.0))) > 2 * LARGEST_Z
-
-
-@pytest.mark.long
-def test_exact_incidences_are_the_frequencies():
-    cell, cohort, matrices = drawn(30_000, 1.0)
-    subjects, gaps = np.flatnonzero(cohort.end > LANDMARK), VisitGaps.of(cohort.subject, cohort.time, cohort.end)
-    assert worst_miss(cohort, subjects, predicted(cell, matrices, subjects, "exact", gaps)) < LARGEST_Z
 
 
 def test_each_causes_residual_is_unit_exponential():

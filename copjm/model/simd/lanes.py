@@ -28,7 +28,7 @@ LaneArray: TypeAlias = Any  # an array of those
 
 def address_of(array: np.ndarray) -> int:
     """Of a contiguous one, and 0 if it is empty. `array.ctypes` is much slower."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def lane_zeros(*shape: int) -> Floats:
