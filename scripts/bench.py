@@ -1,9 +1,9 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [causes] [cause_scaling]
+Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [causes] [cause_scaling] [cause_predictions]
                                [prediction] [next_visit] [singular] [startup] [study]
 
-With no argument it runs them all, in about half an hour. R's packages are timed where they are installed.
+With no argument it runs them all, in about an hour. R's packages are timed where they are installed.
 In `causes`, a peer is stopped after PEER_LIMIT seconds, which the environment can set.
 """
 
@@ -25,7 +25,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from bench_baseline import fit_baseline
-from bench_causes import cause_scaling, causes
+from bench_causes import cause_predictions, cause_scaling, causes
 from bench_tools import in_turns, peak_bytes, show, timed
 
 import copjm
@@ -266,7 +266,20 @@ def command(*arguments: object, cache: str | None = None) -> tuple[float, float]
 
 
 if __name__ == "__main__":
-    every = (fits, jm, scaling, jm_scaling, causes, cause_scaling, prediction, next_visit, singular, startup, study)
+    every = (
+        fits,
+        jm,
+        scaling,
+        jm_scaling,
+        causes,
+        cause_scaling,
+        cause_predictions,
+        prediction,
+        next_visit,
+        singular,
+        startup,
+        study,
+    )
     parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)

@@ -1,4 +1,4 @@
-"""The parts of bench.py that time competing causes: beside FastJM and JM, and by the number of causes."""
+"""The parts of bench.py that time competing causes: beside FastJM and JM, by their number, and in predictions."""
 
 import io
 import logging
@@ -18,7 +18,7 @@ from bench_tools import in_turns, show, timed
 import copjm
 
 PEER_LIMIT = float(os.environ.get("PEER_LIMIT", "600"))  # seconds
-ROUNDS = {300: 5, 10_000: 2}  # by the number of subjects
+ROUNDS = {300: 5, 10_000: 3}  # by the number of subjects
 REPEATS = 5  # of copjm's fit, in each round
 FAMILIES = ("independence", "gaussian")
 CAUSE_COUNTS, SCALING_SUBJECTS = (1, 2, 4, 8), 2000
@@ -31,20 +31,23 @@ FastJM: jmcs, which runs lme and coxph for its start. Its baselines are nonparam
   two the same. FastJM's coefficient of the intercept is shown as gamma.
 JM: crLong, lme, coxph, and jointModel with CompRisk and spline-PH-aGH. This is copjm's model without a copula,
   but for the knots: JM's are quantiles of follow-up, and copjm's of each cause's events. So the log-likelihoods differ.
-copjm: a cubic spline of 9 functions for each cause's log baseline, as many as JM's. The peers have no copula, so
-  both families are set against their one fit. The data have none either. Each Gaussian tau is constant."""
+copjm: for each cause's baseline, a spline with as many functions as JM's, or steps, as FastJM's has. The peers have no
+  copula, so both families are set against their one fit. The data have none either. Each Gaussian tau is constant."""
 
 
 class Comparison(NamedTuple):
     package: str
     association: str
     random: str
+    ours: tuple[tuple[str, str], ...]  # the baseline and the family of each of copjm's fits
 
 
+HAZARDS = {"8 pieces": {"pieces": 8, "knots": "quantile"}, "spline of 9": {"form": "spline", "basis": 9}}
+STEPS, SPLINES = (tuple((hazard, family) for family in FAMILIES) for hazard in HAZARDS)
 COMPARISONS = {
-    "FastJM, intercept and slope": Comparison("FastJM", "random", "~ time"),
-    "FastJM, intercept alone": Comparison("FastJM", "random", "~ 1"),
-    "JM, current value": Comparison("JM", "value", "~ time"),
+    "FastJM, intercept and slope": Comparison("FastJM", "random", "~ time", STEPS + SPLINES),
+    "FastJM, intercept alone": Comparison("FastJM", "random", "~ 1", STEPS),
+    "JM, current value": Comparison("JM", "value", "~ time", SPLINES),
 }
 
 
@@ -58,7 +61,7 @@ def causes() -> None:
         visits = drawn(subjects, 2)
         for name, comparison in COMPARISONS.items():
             rows += side_by_side(visits, name, comparison, rounds)
-    headers = ["Peer", "Subjects", "Family", "ms", "Peer, s", "Peer takes x", "Least", "Most"]
+    headers = ["Peer", "Subjects", "Baseline", "Family", "ms", "Peer, s", "Peer takes x", "Least", "Most"]
     show("Two competing causes", headers, rows)
     print(PIPELINES)
 
@@ -73,11 +76,24 @@ def cause_scaling() -> None:
     show(f"{SCALING_SUBJECTS:,} subjects on one core, with a spline of 5 functions for each cause", headers, rows)
 
 
+def cause_predictions() -> None:
+    visits, rows = drawn(300, 2), []
+    new = visits[visits.id.isin(visits.id[visits.end > 1].unique()[:20])]
+    settings = {"association": "value", "hazard": {"form": "weibull"}}
+    fits = [fit(visits, by_cause=each, **settings) for each in ({"b": {"family": "independence"}}, None)]
+    for method, draws in (("first-order", 0), ("exact", 0), ("first-order", 1000)):
+        asked = {"window": 3, "method": method, "draws": draws, "next_visit": "expected"}
+        one, two = (timed(partial(each.incidence, new, 1, **asked), 3) for each in fits)
+        rows.append((method, draws, 1000 * one / 20, 1000 * two / 20, two / one))
+    headers = ["Method", "Draws", "One copula, ms", "Two, ms", "Two, x"]
+    show("A subject's incidences over three yearly visits, among 20", headers, rows)
+
+
 def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds: int) -> list[tuple[object, ...]]:
-    """Prints the estimates, and gives a row of times for each family. The two take turns, as the machine drifts."""
+    """Prints the estimates, and gives a row of times for each of copjm's fits. The two take turns, as the machine drifts."""
     subjects = visits.id.nunique()
     settings = {"association": comparison.association, "random": comparison.random}
-    tasks = [partial(fit, visits, family=f, hazard={"form": "spline", "basis": 9}, **settings) for f in FAMILIES]
+    tasks = [partial(fit, visits, family=f, hazard=HAZARDS[h], **settings) for h, f in comparison.ours]
     fits = [task() for task in tasks]  # the first call warms up
     ours, peer, missing = [], [], ""
     while len(ours) < rounds and not missing:
@@ -88,12 +104,16 @@ def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds
         except NoPeerFitError as error:
             missing = str(error)
     if peer:
-        show_estimates(f"{name}, {subjects:,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)", estimates, fits)
+        show_estimates(
+            f"{name}, {subjects:,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)",
+            estimates,
+            fits[: len(FAMILIES)],
+        )
     rows: list[tuple[object, ...]] = []
-    for family, seconds in zip(FAMILIES, np.transpose(ours), strict=True):
+    for labels, seconds in zip(comparison.ours, np.transpose(ours), strict=True):
         ratios = [f"{x:,.0f}" for x in np.quantile(peer / seconds[: len(peer)], [0.5, 0, 1])] if peer else []
         theirs = f"{np.median(peer):.1f}" if peer else missing
-        rows.append((name, subjects, family, 1000 * np.median(seconds), theirs, *(ratios or ["", "", ""])))
+        rows.append((name, subjects, *labels, 1000 * np.median(seconds), theirs, *(ratios or ["", "", ""])))
     return rows
 
 

@@ -150,10 +150,22 @@ def recovery() -> pd.DataFrame:
 def general_recovery() -> pd.DataFrame:
     rows = {
         (study, candidate): _recovered(cell)
-        for study in ("value", "slope", "entry", "rotation")
+        for study in ("value", "slope", "entry", "rotation", "causes")
         for candidate, cell in table(f"recovery-{study}", "performance").groupby("candidate", sort=False)
+        if candidate != "Pooled"  # most of its parameters have no true value
     }
     return pd.DataFrame(rows).T.rename_axis(["Study", "Candidate"])
+
+
+def causes() -> pd.DataFrame:
+    rows = table("recovery-causes", "performance")
+    covered = rows["cp"].map(" ({:.3f})".format, na_action="ignore").fillna("")
+    rows = rows.assign(text=rows["mean"].map("{:.3f}".format) + covered).set_index(["parameter", "candidate"])
+    wide, true = rows["text"].unstack(sort=False), rows["true"].xs("Right", level="candidate")
+    for name in wide.index[wide.index.str.startswith(("death.", "transplant."))]:  # one estimate stands for both
+        wide.loc[name, "Pooled"] = wide.loc[name.partition(".")[2], "Pooled"]
+    shown = true[true.index.str.contains(r"long\.time$|sigma|surv\.|gamma|eta")]
+    return wide.loc[shown.index].assign(**{"True": shown.map("{:.3f}".format)})[["True", *wide.columns]]
 
 
 def _recovered(cell: pd.DataFrame) -> dict[str, str]:
@@ -199,6 +211,7 @@ BLOCKS = {
     "pbc-accuracy": pbc_accuracy,
     "recovery": recovery,
     "general-recovery": general_recovery,
+    "causes": causes,
     "test-size": lambda: rejections("test-size", "scenario"),
     "test-power": lambda: rejections("test-power", "case"),
     "penalty": lambda: tau_curves("penalty"),

@@ -94,7 +94,7 @@ def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitti
         problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
     if fitting:
         problems.note(follow_up.note(kept))
-    if follow_up.causes:
+    if fitting and follow_up.causes:
         for note in follow_up.censoring_notes(kept & np.isfinite(follow_up.end)):
             problems.note(note)
     entry = entry_times(subjects, follow_up.entry[kept], subject, time, fitting)

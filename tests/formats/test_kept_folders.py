@@ -60,9 +60,10 @@ def test_predictions_are_the_recorded_ones(kept):
     assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
 
 
-def test_folders_with_the_general_hazard_have_their_recorded_numbers(tmp_path):
-    """Format 1 also holds associations, smooth baselines, strata, late entry and rotations."""
-    kept = shutil.copytree(HERE / "format-1-general", tmp_path / "kept")
+@pytest.mark.parametrize("models", ["general", "causes"])
+def test_folders_with_later_models_have_their_recorded_numbers(tmp_path, models):
+    """Format 1 also holds associations, smooth baselines, strata, late entry and rotations, and competing causes."""
+    kept = shutil.copytree(HERE / f"format-1-{models}", tmp_path / "kept")
     for kind in KINDS:
         assert_recorded(kept, kind)
         assert "No fit was due" in copjm("fit", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1).stderr

@@ -81,13 +81,13 @@ def test_each_family_covers_its_truth(copula, candidate):
     assert (rows["bias"] / rows["sd"]).abs().max() < 0.4  # more would cost two points of coverage
 
 
-@pytest.mark.parametrize("study", ["value", "slope", "entry", "rotation"])
+@pytest.mark.parametrize("study", ["value", "slope", "entry", "rotation", "causes"])
 def test_the_general_model_covers_its_truth(study):
-    """A rate's estimate is skewed, so it is judged by the interval on the log scale, which an analysis reports."""
+    """Rates and variances are skewed, so they are judged by the interval on the log scale, which an analysis reports."""
     rows = summary(f"recovery-{study}")["performance"].query("candidate == 'Right'").set_index("parameter")
     estimates = pd.read_parquet(ROOT / "results" / f"recovery-{study}" / "tables" / "estimates.parquet")
     for name, fits in estimates.query("candidate == 'Right' and converged").groupby("parameter"):
-        if name.startswith("lambda"):
+        if "lambda" in name or name in ("D11", "D22"):
             misses = np.abs(np.log(fits["estimate"] / rows.loc[name, "true"])) * fits["estimate"] / fits["se"]
             rows.loc[name, "cp"] = (misses < 1.96).mean()
     assert rows["true"].notna().all()
@@ -95,6 +95,13 @@ def test_the_general_model_covers_its_truth(study):
     error = np.sqrt(0.95 * 0.05 / rows["used"])
     assert ((rows["cp"] - 0.95).abs() / error).max() < bound(len(rows))
     assert (rows["bias"] / rows["sd"]).abs().max() < 0.4  # more would cost two points of coverage
+
+
+def test_pooling_causes_hides_an_effect_and_censoring_one_biases_the_marker():
+    rows = summary("recovery-causes")["performance"].set_index(["candidate", "parameter"])
+    score, trend = rows.loc["Pooled", "surv.score"], rows.loc["Censored", "long.time"]
+    assert abs(score["mean"]) < score["se"] < abs(rows.loc[("Right", "death.surv.score"), "true"]) / 3
+    assert trend["bias"] > bound(1) * trend["bias_mcse"]
 
 
 def test_conditional_truncation_misses_the_mean_of_those_who_never_entered():
