@@ -90,7 +90,7 @@ def cause_predictions() -> None:
 
 
 def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds: int) -> list[tuple[object, ...]]:
-    """Prints the estimates, and gives a row of times for each of copjm's fits. The two take turns, as the machine drifts."""
+    """Prints the estimates, and gives the times of each of copjm's fits. The two take turns, as the machine drifts."""
     subjects = visits.id.nunique()
     settings = {"association": comparison.association, "random": comparison.random}
     tasks = [partial(fit, visits, family=f, hazard=HAZARDS[h], **settings) for h, f in comparison.ours]
@@ -104,11 +104,8 @@ def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds
         except NoPeerFitError as error:
             missing = str(error)
     if peer:
-        show_estimates(
-            f"{name}, {subjects:,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)",
-            estimates,
-            fits[: len(FAMILIES)],
-        )
+        title = f"{name}, {subjects:,} subjects, lme by {estimates.opt.iloc[0]}: estimate (SE)"
+        show_estimates(title, estimates, fits[: len(FAMILIES)])
     rows: list[tuple[object, ...]] = []
     for labels, seconds in zip(comparison.ours, np.transpose(ours), strict=True):
         ratios = [f"{x:,.0f}" for x in np.quantile(peer / seconds[: len(peer)], [0.5, 0, 1])] if peer else []

@@ -23,7 +23,6 @@ from copjm.model.arrays import Flags, Floats
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Matrices
-from copjm.model.parameters import Role
 from copjm.model.spec import Spec, joined_spec, with_copula
 
 _MOST_HALVINGS = 4  # of the time rule's panels

@@ -38,13 +38,11 @@ def cause_shares(
     for steps, chosen in ((1, np.flatnonzero(usable & ~large)), (_STEPS, np.flatnonzero(usable & large))):
         for rows in (chosen[batch] for batch in batches(np.full(len(chosen), len(points) * len(draws)))):
             known = histories(matrices, subject[rows], stop[rows], seen=start[rows])  # with the covariates' changes
-            posterior = Posterior(
-                joined_matrices([replace(each, end=start[rows]) for each in known.causes]), spec, draws
-            )
+            at_start = joined_matrices([replace(each, end=start[rows]) for each in known.causes])
             times = start[rows, None] + np.outer((stop - start)[rows], np.linspace(0, 1, steps + 1) ** 2)
             variances, axes = np.linalg.eigh(found[rows, 1 + q :].reshape(-1, q, q))
             b = found[rows, 1 : 1 + q, None] + (axes * np.sqrt(variances.clip(min=0))[:, None]) @ points.T
-            future = CompetingFuture(posterior, times, True, _TOLERANCE)
+            future = CompetingFuture(Posterior(at_start, spec, draws), times, True, _TOLERANCE)
             chances = future.chances(b.swapaxes(0, 1), weights * len(weights)) @ weights
             shares[rows] = _shares(chances.reshape(len(rows), -1, steps + 1))
     return shares
@@ -53,11 +51,7 @@ def cause_shares(
 def _shares(chances: Floats) -> Floats:
     """From (intervals, 1 + causes, times). Within a step, the causes' hazards are taken to keep their ratios."""
     struck = np.diff(chances[:, 1:]).clip(min=0) + np.finfo(float).tiny  # with no hazard at all, any shares will do
-    mean_survival = _logarithmic_mean(chances[:, :1, :-1], chances[:, :1, 1:])
+    log_survival = np.log(np.maximum(chances[:, :1], 1e-200))
+    mean_survival = np.exp(log_survival[:, :, :-1] + log_exprel(np.diff(log_survival)))  # over a step
     hazards = (struck / mean_survival).sum(axis=2)
     return hazards / hazards.sum(axis=1, keepdims=True)
-
-
-def _logarithmic_mean(first: Floats, second: Floats) -> Floats:
-    first, second = np.log(np.maximum([first, second], 1e-200))
-    return np.exp(first + log_exprel(second - first))

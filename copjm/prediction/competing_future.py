@@ -46,8 +46,7 @@ class CompetingFuture:
     def __init__(self, posterior: Posterior, horizons: Floats, incidences: bool, tolerance: float) -> None:
         """`tolerance` is for each step of time, and each visit's rule. The errors that remain are usually far less."""
         self._posterior, self._causes, self._incidences = posterior, posterior.causes, incidences
-        self._horizons = np.maximum(horizons, posterior.landmark[:, None])
-        self._tolerance = tolerance
+        self._horizons, self._tolerance = np.maximum(horizons, posterior.landmark[:, None]), tolerance
         self._rule = error_rule(posterior, self._horizons.max(initial=0.0), self._tolerance)
         far = _FAR * (posterior.matrices.random.last_visit or 1.0)
         self._knots = np.unique(np.concatenate([far[far < FOREVER], *(each.hazard.knots for each in self._causes)]))
@@ -105,12 +104,14 @@ class CompetingFuture:
     def _follow(
         self, b: Floats, pair: Integers, coupled: Flags, state: _State, visits: Floats, start: Floats, times: Floats
     ) -> Floats:
-        """From `start` to each of the times. The first of a row's `visits` is that of `state`."""
+        """From `start` to each of the times. The first of a row's `visits` is that of `state`.
+
+        A row's times, later visits and knots are the `ends` of its steps, and `here` is the end that it has reached.
+        """
         last, since = times.max(axis=1, keepdims=True, initial=0.0), visits[:, 0].copy()
         knots = self._knots[(self._knots > start.min()) & (self._knots < last.max()) & self._incidences]
-        unsorted = np.column_stack([start, times, np.tile(knots, (len(pair), 1)), visits[:, 1:]]).clip(
-            start[:, None], last
-        )
+        unsorted = np.column_stack([start, times, np.tile(knots, (len(pair), 1)), visits[:, 1:]])
+        unsorted = unsorted.clip(start[:, None], last)
         order = np.argsort(unsorted, axis=1, kind="stable")
         ends, final = np.take_along_axis(unsorted, order, axis=1), order.shape[1] - 1
         is_visit = (order > times.shape[1] + len(knots)) & (ends < last)
@@ -126,10 +127,8 @@ class CompetingFuture:
                 some = b[:, rows], pair[rows], coupled[rows], state.take(rows)
                 if self._incidences:
                     moved, struck = self._step(*some, (since[rows], *ends[rows, places]))
-                    found[0, rows, there], found[1:, rows, there] = (
-                        moved.alive.sum(axis=0),
-                        found[1:, rows, here[rows]] + struck,
-                    )
+                    found[0, rows, there] = moved.alive.sum(axis=0)
+                    found[1:, rows, there] = found[1:, rows, here[rows]] + struck
                 else:
                     moved, alive, _ = self._advance(*some, ends[rows, places])
                     found[0, rows, places[1:]] = alive.sum(axis=1)

@@ -83,7 +83,7 @@ def test_each_family_covers_its_truth(copula, candidate):
 
 @pytest.mark.parametrize("study", ["value", "slope", "entry", "rotation", "causes"])
 def test_the_general_model_covers_its_truth(study):
-    """Rates and variances are skewed, so they are judged by the interval on the log scale, which an analysis reports."""
+    """Rates and variances are skewed, so they are judged by their intervals on the log scale, as in an analysis."""
     rows = summary(f"recovery-{study}")["performance"].query("candidate == 'Right'").set_index("parameter")
     estimates = pd.read_parquet(ROOT / "results" / f"recovery-{study}" / "tables" / "estimates.parquet")
     for name, fits in estimates.query("candidate == 'Right' and converged").groupby("parameter"):
@@ -102,6 +102,16 @@ def test_pooling_causes_hides_an_effect_and_censoring_one_biases_the_marker():
     score, trend = rows.loc["Pooled", "surv.score"], rows.loc["Censored", "long.time"]
     assert abs(score["mean"]) < score["se"] < abs(rows.loc[("Right", "death.surv.score"), "true"]) / 3
     assert trend["bias"] > bound(1) * trend["bias_mcse"]
+
+
+def test_a_causes_tests_hold_their_size_beside_another_causes_copula(tmp_path):
+    changes = {"copulas": {"gaussian": {"family": "gaussian", "causes": {"transplant": {"family": "independence"}}}}}
+    config = {"extends": str(ROOT / "configs" / "recovery-causes.yaml"), "simulation": changes}
+    config["candidates"] = dict.fromkeys(["RJM", "Pooled", "Censored"])
+    rows = copjm.run(config, tmp_path, figures=False)["independence"].set_index("cause")
+    assert rows.loc["transplant", "used"].tolist() == [500] * 3
+    assert (rows.loc["transplant", "rejection"] - 0.05).abs().max() < bound(3) * np.sqrt(0.95 * 0.05 / 500)
+    assert rows.loc["death", "rejection"].min() > 0.99
 
 
 def test_conditional_truncation_misses_the_mean_of_those_who_never_entered():
