@@ -83,7 +83,8 @@ class Fitter:
     def fit(self, request: Request) -> Fit:
         if not (failure := self.obstacle(request)):
             try:
-                return self._with_copula(request) if request != self.advice.request else self._independence.fit
+                coupled = any(each.tau for each in request.causes)
+                return self._with_copula(request) if coupled else self._independence.fit
             except np.linalg.LinAlgError as error:
                 reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
                 failure = Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)

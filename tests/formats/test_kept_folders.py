@@ -31,7 +31,9 @@ def kept(request, tmp_path):
 def assert_same(found, recorded, tolerance=ARITHMETIC):
     """Columns may be added, and the sentences in `reason` reworded."""
     recorded = recorded.drop(columns="reason", errors="ignore")
-    pd.testing.assert_frame_equal(found[recorded.columns], recorded, check_dtype=False, rtol=tolerance, atol=1e-12)
+    found = found[recorded.columns]
+    found = found.mask(found.isin([""]))  # the record is CSV, where empty text reads as missing
+    pd.testing.assert_frame_equal(found, recorded, check_dtype=False, rtol=tolerance, atol=1e-12)
 
 
 @pytest.mark.parametrize(("kind", "each"), [("study", 3), ("data", 1)])
