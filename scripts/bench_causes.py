@@ -77,16 +77,21 @@ def cause_scaling() -> None:
 
 
 def cause_predictions() -> None:
-    visits, rows = drawn(300, 2), []
-    new = visits[visits.id.isin(visits.id[visits.end > 1].unique()[:20])]
-    settings = {"association": "value", "hazard": {"form": "weibull"}}
-    fits = [fit(visits, by_cause=each, **settings) for each in ({"b": {"family": "independence"}}, None)]
+    """On data with strong copulas: near tau = 0 a visit changes little, and costs little."""
+    logging.disable()
+    visits, rows = copjm.simulate(Path(__file__).parents[1] / "configs/recovery-causes.yaml"), []
+    new, names = visits[visits.id.isin(visits.id[visits.end > 1].unique()[:20])], ["death", "transplant"]
+    formulas = "y ~ time * treated + score", "~ score + treated"
+    model = partial(copjm.fit, visits, *formulas, association="value", hazard={"form": "weibull"})
+    predictors = [model(events=names).predict]
+    for plain in (names, names[1:], []):
+        by_cause = {name: {"family": "independence"} for name in plain}
+        predictors.append(model(causes={name: [name] for name in names}, by_cause=by_cause).incidence)
     for method, draws in (("first-order", 0), ("exact", 0), ("first-order", 1000)):
-        asked = {"window": 3, "method": method, "draws": draws, "next_visit": "expected"}
-        one, two = (timed(partial(each.incidence, new, 1, **asked), 3) for each in fits)
-        rows.append((method, draws, 1000 * one / 20, 1000 * two / 20, two / one))
-    headers = ["Method", "Draws", "One copula, ms", "Two, ms", "Two, x"]
-    show("A subject's incidences over three yearly visits, among 20", headers, rows)
+        asked = {"window": 2, "method": method, "draws": draws, "next_visit": "expected"}
+        rows.append((method, draws, *in_turns(*(partial(each, new, 1, **asked) for each in predictors))))
+    headers = ["Method", "Draws", "Survival from one event, ms", "Two causes, x", "With one copula, x", "With two, x"]
+    show("20 subjects' incidences over four half-yearly visits", headers, rows)
 
 
 def side_by_side(visits: pd.DataFrame, name: str, comparison: Comparison, rounds: int) -> list[tuple[object, ...]]:
