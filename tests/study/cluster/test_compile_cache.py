@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import llvmlite.binding
 import pytest
 
 from copjm.model import compiled
 
+# LLVM calls a CPU that is newer than itself "generic".
+OTHER_CPU = "x86-64" if llvmlite.binding.get_host_cpu_name() == "generic" else "generic"
 # The tasks wait for each other after compiling, so that all write to the cache at the same moment.
 TASK = """
 import os, sys, time
@@ -61,9 +64,9 @@ def tasks(tmp_path):
 
 
 def test_unlike_cpus_and_signatures_at_once_each_get_their_own_code(tasks, tmp_path):
-    assert tasks(("", "1"), ("", "1"), ("", "1.5"), ("generic", "1")) == ["2 1", "2 1", "3.0 1", "2 1"]
+    assert tasks(("", "1"), ("", "1"), ("", "1.5"), (OTHER_CPU, "1")) == ["2 1", "2 1", "3.0 1", "2 1"]
     assert sorted(len(list(folder.glob("*.nbc"))) for folder in (tmp_path / "cache").iterdir()) == [1, 2]
-    assert tasks(("", "1", "1.5"), ("generic", "1")) == ["2 3.0 0", "2 0"]
+    assert tasks(("", "1", "1.5"), (OTHER_CPU, "1")) == ["2 3.0 0", "2 0"]
 
 
 def test_a_file_that_a_crash_cut_short_is_a_miss(tmp_path):
