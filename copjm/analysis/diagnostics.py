@@ -9,6 +9,7 @@ import pandas as pd
 from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import Cohort
 from copjm.model.arrays import Floats, Integers
+from copjm.model.causes import qualified
 from copjm.prediction.residuals import residuals
 from copjm.store.files import slug
 from copjm.store.folder import Folder
@@ -41,7 +42,7 @@ class Diagnostics(NamedTuple):
         if any(names := fitted.fit.blocks.causes):
             subjects["cause"] = np.select([each.event for each in matrices.causes], names, "").astype(object)
             for name, own, hazard in zip(names, matrices.causes, found.by_cause, strict=True):
-                subjects |= {f"{name}.cox_snell": hazard, f"{name}.martingale": own.event - hazard}
+                subjects |= {qualified(name, "cox_snell"): hazard, qualified(name, "martingale"): own.event - hazard}
         return cls(pd.DataFrame(subjects), pd.DataFrame(visits))
 
     @property

@@ -58,7 +58,7 @@ def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
     bases = []
     for (size, mean), hazard, association in itertools.product(means.items(), hazards, _associations(config)):
         model = config.model.model_copy(update={"longitudinal": mean, "hazard": hazard, "association": association})
-        formulas = {cause: config.formulas_in(model.for_cause(cause)) for cause in config.causes or [""]}
+        formulas = {cause: config.formulas_in(model.for_cause(cause)) for cause in config.event_kinds}
         bases.append(SubModels(size, formulas, model))
     candidates = list(itertools.islice(_candidates(config), limits.SEARCHED // len(bases) + 1))
     if len(bases) * len(candidates) > limits.SEARCHED:

@@ -17,6 +17,7 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices
 from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import survival_at_landmarks
@@ -70,8 +71,8 @@ def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> No
         if stored[model.name].fit.converged and not (path := _path(folder, model.name, prediction, scheme)).exists()
     ]
     total, each = sum(len(folds) for *_, folds in due), len(cohort.time) * _SECONDS_A_VISIT
-    prefixes = [f"{cause}." for cause in cohort.causes] or [""]
-    names = [f"{prefix}survival_from_{t!r}" for prefix in prefixes for t in prediction.landmarks]
+    causes = analysis.config.event_kinds
+    names = [qualified(cause, f"survival_from_{t!r}") for cause in causes for t in prediction.landmarks]
     struck = cohort.event.astype(int) if cohort.cause is None else cohort.cause
     with workers.progress("Refitting", total) as advance:
         for model, path, folds in due:

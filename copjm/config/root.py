@@ -75,11 +75,16 @@ class Config(Block):
             return tuple(self.simulation.truth.causes or ())
         return tuple(self.data.causes or ()) if self.data else ()
 
+    @property
+    def event_kinds(self) -> tuple[str, ...]:
+        """The causes, or "" for one kind of event that has no name."""
+        return self.causes or ("",)
+
     def causes_of(self, candidate_name: str) -> tuple[str, ...]:
-        """Those that a candidate models. With one kind of event that has no name, it is ""."""
+        """The kinds of event that a candidate models."""
         if events := self.events_of(candidate_name):
             return events if len(events) == 1 else ("",)
-        return self.causes or ("",)
+        return self.event_kinds
 
     def events_of(self, candidate_name: str) -> tuple[str, ...]:
         """The causes that a candidate takes for one kind of event, in their own order. Empty if it tells all apart."""

@@ -9,7 +9,7 @@ from copjm.data.causes import in_two_causes
 from copjm.data.fields import Field
 from copjm.data.settings import DataSettings
 from copjm.data.sources import Rows
-from copjm.data.spelling import spelling_key
+from copjm.data.spelling import distinct_spellings, spelling_key
 from copjm.data.table import SourceTable
 from copjm.data.text_column import name_words
 from copjm.model.arrays import Integers
@@ -53,7 +53,7 @@ def read_status(home: Rows, settings: DataSettings, fitting: bool) -> tuple[Fiel
             _check_spelling(table, name, "events", events, censoring, has_values)
         for number, (each, values) in enumerate((causes or {}).items(), 1):
             if (cause == number).any():
-                _check_spelling(table, name, f"causes.{each}", _distinct(values), censoring, has_values)
+                _check_spelling(table, name, f"causes.{each}", distinct_spellings(values), censoring, has_values)
             else:
                 among = " in the rows that the filters keep" if settings.where or settings.subjects_where else ""
                 table.request.problem(
@@ -70,7 +70,7 @@ def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]
     cells = table.column(name)
     cause, claimed = np.zeros(len(cells.words), dtype=np.int64), dict[int, tuple[str, str]]()
     for number, (each, values) in enumerate(causes.items(), 1):
-        positions = cells.positions_in(values := _distinct(values))
+        positions = cells.positions_in(values := distinct_spellings(values))
         for text in np.flatnonzero(positions >= 0).tolist():
             first, spelt = claimed.setdefault(text, (each, values[positions[text]]))
             if first != each:  # one lists the label, and the other its code
@@ -80,11 +80,6 @@ def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]
                 table.request.problems.raise_errors()
             cause[text] = number
     return cause
-
-
-def _distinct(values: Sequence[str]) -> list[str]:
-    """One spelling of each, which then matches all the others."""
-    return list({spelling_key(value): value for value in values}.values())
 
 
 def _check_spelling(

@@ -8,6 +8,7 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.qr import qr_factor
 from copjm.model.arrays import Floats
+from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices, ModelMatrices
 from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec, Spec
@@ -99,7 +100,6 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
     """Each association must vary in a way of its own. What holds at arbitrary beta1 and b holds at almost all."""
     if not any(each.with_mean for each in spec.associations):
         return
-    prefix = f"{spec.cause}." if spec.cause else ""
     hazard, rng, n = spec.hazard(matrices), np.random.default_rng(0), matrices.subjects
     subject = np.tile(np.flatnonzero(matrices.end > matrices.entry_times), 2)
     times = matrices.end[subject] - (matrices.end - matrices.entry_times)[subject] * rng.random(len(subject))
@@ -120,7 +120,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"{association.meaning.capitalize()} has no bound near time 0, and so the hazard has no integral. "
                 "Use terms that are smooth at 0, such as log1p(time) or a spline, or another association."
             )
-            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, prefix + association.name)
+            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, qualified(spec.cause, association.name))
         elif np.linalg.norm(rest) <= 1e3 * _COLLINEAR * np.linalg.norm(link):
             others = " and the other associations" if len(spec.associations) > 1 else ""
             reason = (
@@ -128,7 +128,7 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
                 f"baseline hazard, the survival covariates{others} already allow. "
                 "Remove it from `association`, or give `random` a term in time."
             )
-            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, prefix + association.name)
+            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, qualified(spec.cause, association.name))
         known = np.column_stack([known, link])
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NoReturn
+from typing import Literal
 
 import numpy as np
 
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
+from copjm.model.causes import OneCause, SeveralCauses
 from copjm.model.copulas import Copula
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
@@ -23,11 +24,6 @@ class TauRequest:
     knots: Literal["equal", "quantile"] | tuple[float, ...] = "equal"
     penalty: Penalty = None
     prior_sd: float | None = None  # of each coefficient
-
-    @property
-    def unrestrained(self) -> bool:
-        """Whether the likelihood alone is maximised."""
-        return self.penalty is None and self.prior_sd is None
 
     def basis(self, times: Floats) -> TauBasis:
         low, high = self.range or ((times.min(), times.max()) if len(times) else (0.0, 0.0))
@@ -50,7 +46,7 @@ class TauRequest:
 
 
 @dataclass(frozen=True)
-class ModelRequest:
+class ModelRequest(OneCause):
     copula: Copula = Copula()
     baseline: BaselineRequest = CONSTANT_BASELINE
     tau: TauRequest | None = None
@@ -58,14 +54,6 @@ class ModelRequest:
     diagonal: bool = False
     conditional: bool = False
     cause: str = ""
-
-    @property
-    def causes(self) -> tuple["ModelRequest", ...]:
-        return (self,)
-
-    @property
-    def only(self) -> "ModelRequest":
-        return self
 
     @property
     def penalty(self) -> Penalty:
@@ -88,12 +76,8 @@ class ModelRequest:
 
 
 @dataclass(frozen=True)
-class CompetingRequest:
+class CompetingRequest(SeveralCauses):
     causes: tuple[ModelRequest, ...]
-
-    @property
-    def only(self) -> NoReturn:
-        raise TypeError("This needs one cause at a time.")
 
     def without_copula(self) -> "CompetingRequest":
         return CompetingRequest(tuple(each.without_copula() for each in self.causes))

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Flags, Floats, Integers, rows_of
+from copjm.model.causes import OneCause, SeveralCauses
 from copjm.model.paths import Path, Rows, Stretches
 
 
@@ -62,7 +63,7 @@ class MeanDesign:
 
 
 @dataclass(frozen=True)
-class ModelMatrices:
+class ModelMatrices(OneCause):
     """N measurements of n subjects, sorted by subject and then time. A subject may have no measurement."""
 
     subject: Integers  # (N,) the position of each measurement's subject
@@ -80,14 +81,6 @@ class ModelMatrices:
     strata: tuple[str, ...] = ()
     stratum: Integers | None = None  # (n,)
     entry: Floats | None = None  # (n,) None where all enter at 0
-
-    @property
-    def causes(self) -> tuple["ModelMatrices", ...]:
-        return (self,)
-
-    @property
-    def only(self) -> "ModelMatrices":
-        return self
 
     @property
     def subjects(self) -> int:
@@ -120,7 +113,7 @@ class ModelMatrices:
         return (self.entry_times[:, None] <= landmarks) & (self.end[:, None] > landmarks)
 
 
-class CompetingMatrices:
+class CompetingMatrices(SeveralCauses):
     """Those of each cause, in which the other causes are censoring. `event` is that of any cause."""
 
     def __init__(self, causes: Sequence[ModelMatrices]) -> None:
@@ -134,10 +127,6 @@ class CompetingMatrices:
         )
         self.random, self.x_names, self.at_risk = first.random, first.x_names, first.at_risk
         self.event: Flags = np.any([each.event for each in causes], axis=0)
-
-    @property
-    def only(self) -> NoReturn:
-        raise TypeError("This needs one cause at a time.")
 
 
 Matrices = ModelMatrices | CompetingMatrices

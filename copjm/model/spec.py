@@ -1,17 +1,17 @@
 """A joint model, apart from its parameters' values.
 
-With competing causes it is a model for each, and they share the marker. Code that holds for any number of causes
-loops over `causes`, and code for one asks for the `only` one.
+With competing causes it is a model for each, and they share the marker.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NoReturn, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.causes import OneCause, SeveralCauses, qualified
 from copjm.model.copulas import Copula
 from copjm.model.covariance import Covariance
 from copjm.model.hazard import CONSTANT_BASELINE
@@ -44,7 +44,7 @@ class NamedColumns(Protocol):
 
 
 @dataclass(frozen=True)
-class ModelSpec:
+class ModelSpec(OneCause):
     baseline: Baseline = CONSTANT_BASELINE
     copula: Copula = Copula()
     tau: TauBasis = TauBasis()
@@ -52,14 +52,6 @@ class ModelSpec:
     diagonal: bool = False  # the random effects are independent
     conditional: bool = False  # N(0, D) describes those who enter, and not all who were there at time 0
     cause: str = ""  # the event's name, where causes are told apart
-
-    @property
-    def causes(self) -> tuple["ModelSpec", ...]:
-        return (self,)
-
-    @property
-    def only(self) -> "ModelSpec":
-        return self
 
     def hazard(self, matrices: ModelMatrices) -> Hazard:
         return Hazard(self.baseline, self.associations, matrices)
@@ -80,14 +72,10 @@ class ModelSpec:
 
 
 @dataclass(frozen=True)
-class CompetingSpec:
+class CompetingSpec(SeveralCauses):
     """Each cause's latent time is joined to the marker by its own copula. Given the marker, they are independent."""
 
     causes: tuple[ModelSpec, ...]  # two or more, alike in `diagonal` and `conditional`
-
-    @property
-    def only(self) -> NoReturn:
-        raise TypeError("This needs one cause at a time.")
 
     @property
     def conditional(self) -> bool:
@@ -132,8 +120,8 @@ def _blocks(spec: Spec, x_names: _Names, effects: int, hazards: tuple[tuple[_Nam
         Parameter("sigma", Role.ERROR, positive=True),
     ]
     for cause, columns in zip(spec.causes, hazards, strict=True):
-        prefix = f"{cause.cause}." if cause.cause else ""
-        parameters += [each._replace(name=prefix + each.name, cause=cause.cause) for each in _of_event(cause, *columns)]
+        own = _of_event(cause, *columns)
+        parameters += [each._replace(name=qualified(cause.cause, each.name), cause=cause.cause) for each in own]
     return ParameterBlocks(parameters, {each.cause: each.baseline.transform for each in spec.causes}, covariance)
 
 

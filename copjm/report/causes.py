@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from copjm.config import Candidate, Config, TauSettings
+from copjm.model.causes import qualified
 from copjm.model.parameters import Parameter
 
 
@@ -69,4 +70,4 @@ def of_cause(subject: str, cause: str) -> str:
 
 def short_name(parameter: Parameter) -> str:
     """For use under its cause's heading."""
-    return parameter.name.removeprefix(f"{parameter.cause}.") if parameter.cause else parameter.name
+    return parameter.name.removeprefix(qualified(parameter.cause, ""))

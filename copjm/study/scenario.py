@@ -57,7 +57,7 @@ class ScenarioSetup:
         )
         self.pilot = self.trial.pilot()
         self._designs: dict[Formulas, Design] = {}
-        stated = [StatedTruth(config, name, cause) for cause in config.causes or ("",)]
+        stated = [StatedTruth(config, name, cause) for cause in config.event_kinds]
         designs = {each.cause: self._true_design(each) for each in stated}
         terms = [term for design in designs.values() for term in design.w_names]
         self._design = joined_design(designs)

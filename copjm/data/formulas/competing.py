@@ -1,14 +1,15 @@
 """The designs of competing causes, which share the marker's formulas and have their own for the hazard."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
+from copjm.model.causes import SeveralCauses
 from copjm.model.matrices import CompetingMatrices
 
 
-class CompetingDesign:
+class CompetingDesign(SeveralCauses):
     def __init__(self, causes: Mapping[str, Design]) -> None:
         self.names, self.causes = tuple(causes), tuple(causes.values())
         first = self.causes[0]
@@ -20,10 +21,6 @@ class CompetingDesign:
         )
         self.x_names, self.time_terms = first.x_names, first.time_terms
         self.fixed, self.fixed_columns = first.fixed, first.fixed_columns
-
-    @property
-    def only(self) -> NoReturn:
-        raise TypeError("This needs one cause at a time.")
 
     def matrices(self, cohort: Cohort) -> CompetingMatrices:
         pairs = zip(self.names, self.causes, strict=True)

@@ -27,6 +27,7 @@ from copjm.data.formulas.strata import strata_of, stratum_codes
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
 from copjm.errors import ConfigError, CopjmError, DataError, ResultsError
 from copjm.model.arrays import Floats
+from copjm.model.causes import OneCause
 from copjm.model.matrices import ModelMatrices, RandomDesign
 
 FORMAT_VERSION = 1
@@ -40,7 +41,7 @@ class _Learnt:
     strata: tuple[str, ...] = ()
 
 
-class Design:
+class Design(OneCause):
     """Turns any cohort into the model's matrices, always with the same columns. Made by `learn` or `from_json`."""
 
     def __init__(self, formulas: Formulas, time: str, learnt: _Learnt) -> None:
@@ -71,14 +72,6 @@ class Design:
             degree=self._z.degree(time),
             derivative=partial(in_time_alone, self._z, time, True),
         )
-
-    @property
-    def causes(self) -> tuple["Design", ...]:
-        return (self,)
-
-    @property
-    def only(self) -> "Design":
-        return self
 
     @classmethod
     def learn(cls, formulas: Formulas, cohort: Cohort, time: str) -> "Design":

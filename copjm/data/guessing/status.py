@@ -10,7 +10,7 @@ from copjm.data.causes import check_cause_names
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, is_called_status
 from copjm.data.guessing.survey import Survey
-from copjm.data.spelling import spelling_key
+from copjm.data.spelling import distinct_spellings
 from copjm.data.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
 from copjm.data.text_column import name_words
 from copjm.model.arrays import Flags
@@ -109,7 +109,7 @@ def _comparisons(survey: Survey, status: Profile, causes: Mapping[str, list[str]
 
 
 def _has_several(status: Profile) -> bool:
-    return len(set(map(spelling_key, status.words))) > 2
+    return len(distinct_spellings(status.words)) > 2
 
 
 def _with_causes(status: Guess) -> Iterator[Profile]:
@@ -144,7 +144,7 @@ def _subjects(survey: Survey, status: Profile) -> set[int]:
 
 def _as_causes(words: Iterable[str]) -> dict[str, list[str]]:
     """A cause for each value, named after it."""
-    values = list({spelling_key(word): word for word in words}.values())
+    values = distinct_spellings(words)
     names = [_cause_name(value) for value in values]
     try:
         check_cause_names(names)

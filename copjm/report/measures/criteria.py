@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from copjm.config.models import Model
+from copjm.model.causes import qualified
 from copjm.model.parameters import Role
 from copjm.report.causes import pooled
 from copjm.report.measures.columns import Columns
@@ -33,7 +34,7 @@ class Scores(NamedTuple):
         first, *others = own.values()
         whole = dict.fromkeys(first, np.nan) if others else first
         means |= {"tau_df": whole["tau_df"], "aic_mcse": float(mean_with_error(rows["aic"].to_numpy())[1])}
-        named = {f"{cause}.{name}": value for cause, each in own.items() if cause for name, value in each.items()}
+        named = {qualified(cause, name): value for cause, each in own.items() if cause for name, value in each.items()}
         means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
         return cls(
             means, {"prior_sd": whole["prior_sd"]} | named, model.events, rows.select(["replicate", "aic", "bic"])

@@ -10,6 +10,7 @@ from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
 from copjm.estimation.fit import Tests
 from copjm.model.arrays import Floats
+from copjm.model.causes import qualified
 from copjm.model.parameters import Role
 from copjm.model.spec import with_copula
 from copjm.model.tau import tau_of
@@ -46,7 +47,7 @@ def criteria(fitted: FittedModel) -> pd.DataFrame:
     columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
     outcome = {"status": record["status"], "reason": fitted.fit.reason}
     own = {
-        f"{each.cause}.{name}": value
+        qualified(each.cause, name): value
         for each in fitted.causes
         if each.cause
         for name, value in _smoothing(each).items()

@@ -26,7 +26,7 @@ def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
         return {}
     fits, stored, landmarks, parts = stored_fits(folder), stored_metrics(folder), prediction.landmarks, []
     groups_of_risk: list[Columns] = []
-    causes = config.causes or ("",)
+    causes = config.event_kinds
     for cell in Study(config).cells():
         for name in (TRUE_MODEL, *(model.name for model in cell.models)):
             group = (settings_key(prediction), *cell.key, name)

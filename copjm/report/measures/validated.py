@@ -25,7 +25,7 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
     if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
-    for (place, cause), scheme in itertools.product(enumerate(folder.config.causes or ("",)), prediction.validation):
+    for (place, cause), scheme in itertools.product(enumerate(folder.config.event_kinds), prediction.validation):
         loaded = {name: Validated.load(folder, name, prediction, scheme, place) for name in candidates}
         keys = cause_column(cause) | {"validation": scheme_name(scheme)}
         stored = {name: each for name, each in loaded.items() if each}

@@ -25,7 +25,7 @@ from copjm.wording import counted
 
 def design_of(summary: Summary) -> Topic:
     folder, late = summary._folder, _has_late_entry(summary._folder)
-    shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.causes or ("",)}
+    shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.event_kinds}
     configs, candidates = folder.candidates, []
     for (name, cause), candidate in copulas_of(configs).items():
         own, usual = (

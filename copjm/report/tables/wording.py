@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from copjm.config import Config, Prediction
 from copjm.model.copulas import Copula
-from copjm.report.causes import CauseKey, copulas_of, taus_of, titled
+from copjm.report.causes import CauseKey, copulas_of, taus_of
 from copjm.report.model_words import events_in_words
 from copjm.report.summary import Summary
-from copjm.report.tables.model import Heading, Note, Topic
+from copjm.report.tables.model import Note, Topic
 from copjm.wording import by_candidates, counted
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
@@ -72,10 +72,6 @@ def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
 
 def _with_several_copulas(configs: Mapping[str, Config]) -> set[str]:
     return {name for name, count in Counter(key.candidate for key in taus_of(configs)).items() if count > 1}
-
-
-def cause_heading(cause: str) -> list[Heading]:
-    return [Heading(titled("", cause), major=True)] if cause else []
 
 
 def standard_errors_note(config: Config) -> str:

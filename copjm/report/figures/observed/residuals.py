@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Floats
+from copjm.model.causes import qualified
 from copjm.report.causes import CauseKey
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of, spread
@@ -106,12 +107,12 @@ def _of_marker(visits: pd.DataFrame) -> list[Cloud]:
 
 
 def _of_event(visits: pd.DataFrame, subjects: pd.DataFrame, cause: str = "") -> tuple[pd.DataFrame, Cloud]:
-    prefix, event = (f"{cause}.", subjects["cause"] == cause) if cause else ("", subjects["event"])
+    event = subjects["cause"] == cause if cause else subjects["event"]
     # The first measurement is known at the start, so a good model leaves no trend in it. It would in follow-up time.
     first = subjects["id"].map(visits.drop_duplicates("id").set_index("id")["observed"])
-    steps = nelson_aalen(subjects[f"{prefix}cox_snell"].to_numpy(), event.to_numpy())
+    steps = nelson_aalen(subjects[qualified(cause, "cox_snell")].to_numpy(), event.to_numpy())
     kept = np.union1d(spread(len(steps), _MOST_STEPS), np.arange(len(steps))[-_MOST_STEPS:])  # the tail is sparse
-    return steps.iloc[kept], cloud(first.to_numpy(), subjects[f"{prefix}martingale"].to_numpy())
+    return steps.iloc[kept], cloud(first.to_numpy(), subjects[qualified(cause, "martingale")].to_numpy())
 
 
 def _draw(panels: list[_Panel]) -> Figure:

@@ -8,12 +8,12 @@ import pandas as pd
 from copjm.analysis.fitted import FittedModel
 from copjm.config import Config
 from copjm.model.parameters import Parameter, Role
-from copjm.report.causes import CauseKey, short_name
+from copjm.report.causes import CauseKey, short_name, titled
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
 from copjm.report.tables.symbols import SUBMODELS, baseline_legend, shared_legend, symbols_of
-from copjm.report.tables.wording import cause_heading, hazard_ratio_notes, standard_errors_note
+from copjm.report.tables.wording import hazard_ratio_notes, standard_errors_note
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
 _SECTIONS = SUBMODELS | {Role.BASELINE: "Baseline hazard", Role.TAU: "Spline of tau"}
@@ -129,7 +129,7 @@ def _sections(parameters: list[Parameter], causes: Sequence[str]) -> list[tuple[
     blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]
     for cause in causes:
         (headings, first), *rest = _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE)
-        blocks += [([*cause_heading(cause), *headings], first), *rest]
+        blocks += [([Heading(titled("", cause), major=True), *headings], first), *rest]
     return blocks
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from copjm.config import TRUE_MODEL
+from copjm.model.causes import qualified
 from copjm.report.causes import CauseKey, and_cause, by_key, copulas_of
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
@@ -51,7 +52,7 @@ def criteria(summary: Summary) -> Topic:
 def _of_cause(criteria: pd.DataFrame, key: CauseKey, name: str) -> pd.Series:
     """In each cell that has the candidate."""
     own = criteria[criteria["candidate"] == key.candidate].set_index(CELL)
-    return own.get(f"{key.cause}.{name}" if key.cause else name, pd.Series())
+    return own.get(qualified(key.cause, name), pd.Series())
 
 
 def tau(summary: Summary) -> Topic:
