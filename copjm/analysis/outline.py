@@ -1,6 +1,6 @@
 """How a real data set was collected, in the terms in which a study draws one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,46 +33,43 @@ class ObservedDesign:
 
     @classmethod
     def of(cls, design: AnyDesign, cohort: Cohort, spec: Spec) -> "ObservedDesign":
-        first, *_ = causes = [
-            cls._of_cause(own, cohort, each) for own, each in zip(design.causes, spec.causes, strict=True)
-        ]
-        if len(causes) == 1:
-            return first
         covariates: dict[str, dict[str, Any]] = {}
-        for name, distribution in (item for each in causes for item in each.covariates.items()):
+        for name, distribution in (item for own in design.causes for item in _covariates(own, cohort).items()):
             covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
-        varying = list(dict.fromkeys(name for each in causes for name in each.varying))
-        return replace(
-            first, covariates=covariates, varying=varying, events=[], cause_events=[each.events for each in causes]
-        )
-
-    @classmethod
-    def _of_cause(cls, design: Design, cohort: Cohort, spec: ModelSpec) -> "ObservedDesign":
-        names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
-        first, strata = np.unique(cohort.subject, return_index=True)[1], design.formulas.strata
-        recorded = cohort.history.columns if cohort.history else {}
-        columns = {name: column[first] for name, column in cohort.visits.items()} | recorded | cohort.baseline
-        columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
-        if strata is not None and strata not in names:
-            names.append(strata)
-            columns[strata] = as_factor(columns[strata])
-        bounded = _inside_partial_functions(design)
-        covariates = {name: _distribution(columns[name], name in bounded) for name in names}
-        for name in covariates.keys() & recorded:
-            assert cohort.history is not None
-            covariates[name]["changes"] = _changes(columns[name], cohort.history, len(cohort.time) - len(first))
-        stratum = stratum_codes(cohort, strata, design.strata)
-        event = cohort.counting(spec.cause).event
-        events = [event] if stratum is None else [event & (stratum == k) for k in np.unique(stratum)]
-        entry = cohort.entry_times
+        events = [_events(own, cohort, each) for own, each in zip(design.causes, spec.causes, strict=True)]
+        recorded, entry = cohort.history.columns if cohort.history else {}, cohort.entry_times
         return cls(
             covariates=covariates,
-            varying=[name for name in names if name not in cohort.baseline and name not in recorded],
+            varying=[name for name in covariates if name not in cohort.baseline and name not in recorded],
             visits=_visits(cohort, entry),
             censoring=_censoring(cohort, entry),
-            events=np.min([spec.baseline.events(cohort.end, each) for each in events], axis=0).tolist(),
+            events=events[0] if len(events) == 1 else [],
             entry=_entry(entry) if entry.any() else None,
+            cause_events=None if len(events) == 1 else events,
         )
+
+
+def _covariates(design: Design, cohort: Cohort) -> dict[str, dict[str, Any]]:
+    names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
+    first, strata = np.unique(cohort.subject, return_index=True)[1], design.formulas.strata
+    recorded = cohort.history.columns if cohort.history else {}
+    columns = {name: column[first] for name, column in cohort.visits.items()} | recorded | cohort.baseline
+    columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
+    if strata is not None and strata not in names:
+        names.append(strata)
+        columns[strata] = as_factor(columns[strata])
+    bounded = _inside_partial_functions(design)
+    covariates = {name: _distribution(columns[name], name in bounded) for name in names}
+    for name in covariates.keys() & recorded:
+        assert cohort.history is not None
+        covariates[name]["changes"] = _changes(columns[name], cohort.history, len(cohort.time) - len(first))
+    return covariates
+
+
+def _events(design: Design, cohort: Cohort, spec: ModelSpec) -> list[int]:
+    stratum, event = stratum_codes(cohort, design.formulas.strata, design.strata), cohort.counting(spec.cause).event
+    events = [event] if stratum is None else [event & (stratum == k) for k in np.unique(stratum)]
+    return np.min([spec.baseline.events(cohort.end, each) for each in events], axis=0).tolist()
 
 
 def _generality(distribution: dict[str, Any]) -> int:

@@ -64,8 +64,10 @@ def prediction_intervals(
         part = estimated.take(pairs)
         varied = Posterior(part.matrices, fit.spec, drawn, next_visit)
         effects = _effects(part, varied, mode.take(pairs), randomness)
-        chances = outcomes.by_outcome(outcomes.future(varied, horizons[pairs], _TOLERANCE).chances(effects))
-        limits[:, :, pairs] = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=3)
+        chances = outcomes.future(varied, horizons[pairs], _TOLERANCE).chances(effects)
+        quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2)
+        # A lone cause's incidence is 1 - survival, which swaps the limits.
+        limits[:, :, pairs] = np.sort([outcomes.by_outcome(each) for each in quantiles], axis=0)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")
     return limits[0], limits[1]

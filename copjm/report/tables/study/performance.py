@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from copjm.model.spec import with_copula
 from copjm.report.causes import by_cause, titled
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, stub_columns
@@ -45,7 +44,7 @@ def performance(summary: Summary) -> Topic:
         notes.append("A star (*) marks coverage outside Monte Carlo error of 95%, allowing for the number of measures.")
     if frame["true"].isna().any():
         notes.append("True, Bias and CP are empty where a candidate's parameter has no counterpart in the truth.")
-    if any(len(with_copula(first.cell.generator.spec)) > 1 for first, *_ in entries(summary._folder).values()):
+    if _draws_several_copulas(summary):
         notes.append(
             "Where the data have a copula for more than one cause, the true log hazard ratios are those of the causes' "
             "latent times, and not cause-specific ones."
@@ -79,6 +78,16 @@ def _cell(record: dict[str, Any] | None, measure: str, scale: float) -> Number:
     if measure == "cp":
         return Flagged(fixed(record["cp"])) if record["flagged"] else fixed(record["cp"])
     return short(record["true"]) if measure == "true" else measured(record[measure], scale)
+
+
+def _draws_several_copulas(summary: Summary) -> bool:
+    folder = summary._folder
+    studies = filter(None, (run.config.simulation for run in folder.runs))
+    return any(
+        sum(not copula.for_cause(cause).copula().independent for cause in folder.config.causes) > 1
+        for study in studies
+        for copula in study.copulas.values()
+    )
 
 
 def _random_terms(summary: Summary) -> dict[str, tuple[str, ...]]:
