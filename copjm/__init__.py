@@ -11,9 +11,11 @@ from copjm.version import __version__
 
 if TYPE_CHECKING:
     from copjm.api.fitting import fit, load
+    from copjm.api.method_fit import MethodFit
+    from copjm.api.planning import power
     from copjm.api.result import JointFit
     from copjm.api.selecting import Selection, select
-    from copjm.api.studies import run, simulate, status, summarize
+    from copjm.api.studies import import_estimates, run, simulate, status, summarize
     from copjm.report.summary import Summary
 
 __all__ = [
@@ -22,12 +24,15 @@ __all__ = [
     "DataError",
     "FitError",
     "JointFit",
+    "MethodFit",
     "ResultsError",
     "Selection",
     "Summary",
     "__version__",
     "fit",
+    "import_estimates",
     "load",
+    "power",
     "run",
     "select",
     "simulate",
@@ -38,9 +43,11 @@ __all__ = [
 # Imported on first use, so that `copjm --help` loads no numerical library.
 _HOMES = {
     "api.fitting": ("fit", "load"),
+    "api.method_fit": ("MethodFit",),
+    "api.planning": ("power",),
     "api.result": ("JointFit",),
     "api.selecting": ("Selection", "select"),
-    "api.studies": ("run", "simulate", "status", "summarize"),
+    "api.studies": ("import_estimates", "run", "simulate", "status", "summarize"),
     "report.summary": ("Summary",),
 }
 

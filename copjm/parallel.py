@@ -78,6 +78,7 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
             stack.enter_context(one_blas_thread())  # its workers may be threads of this process
             results = stack.enter_context(closing(_on_chosen_backend(function, tasks, processes)))
         else:
+            stack.enter_context(_quiet_when_left_early())
             # joblib keeps its workers for the next loop with the same arguments, so the directory is among them.
             start = {"initializer": _start_worker, "initargs": (os.getpid(), Path.cwd())}
             with parallel_config("loky", inner_max_num_threads=1), _signals_held():
@@ -121,6 +122,22 @@ def _on_chosen_backend(function: Callable[[Task], Result], tasks: Iterable[Task]
 def _with_one_blas_thread(function: Callable[[Task], Result], task: Task) -> Result:
     with one_blas_thread():
         return function(task)
+
+
+@contextmanager
+def _quiet_when_left_early() -> Iterator[None]:
+    """Once loky has dropped the tasks and killed its workers, its thread may still look one up, and die aloud."""
+    usual = threading.excepthook
+
+    def hook(dropped: threading.ExceptHookArgs) -> None:
+        if not (dropped.exc_type is KeyError and dropped.thread and dropped.thread.name == "ExecutorManagerThread"):
+            usual(dropped)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
 
 
 @contextmanager

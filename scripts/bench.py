@@ -1,7 +1,7 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
 Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [causes] [cause_scaling] [cause_predictions]
-                               [prediction] [next_visit] [singular] [startup] [study]
+                               [prediction] [next_visit] [singular] [startup] [study] [comparators] [power]
 
 With no argument it runs them all, in about an hour. R's packages are timed where they are installed.
 In `causes`, a peer is stopped after PEER_LIMIT seconds, which the environment can set.
@@ -26,6 +26,7 @@ import numpy as np
 import pandas as pd
 from bench_baseline import fit_baseline
 from bench_causes import cause_predictions, cause_scaling, causes
+from bench_comparators import comparators, power
 from bench_tools import in_turns, peak_bytes, show, timed
 
 import copjm
@@ -279,6 +280,8 @@ if __name__ == "__main__":
         singular,
         startup,
         study,
+        comparators,
+        power,
     )
     parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):

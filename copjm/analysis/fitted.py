@@ -16,6 +16,7 @@ from copjm.data.formulas.competing import AnyDesign, design_from_json
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import Floats
 from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
+from copjm.model.parameters import Parameter
 from copjm.prediction.next_visit import VisitGaps
 from copjm.store.files import read_json, reading, slug, software_versions, write_json
 from copjm.store.folder import Folder
@@ -23,7 +24,7 @@ from copjm.store.record import as_json, fit_from, record_of
 from copjm.wording import counted
 
 _GRID_POINTS = 101
-_DAMAGED = "Delete the file and fit again."
+DAMAGED = "Delete the file and fit again."
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,23 @@ class DataFacts:
             ),
             causes={name: int(cohort.counting(name).event.sum()) for name in cohort.causes},
         )
+
+    def to_json(self) -> dict[str, Any]:
+        """Later additions stand apart, where a copjm that does not know them passes over them."""
+        data = asdict(self)
+        causes = {"causes": own} if (own := data.pop("causes")) else {}
+        return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), **causes, "data": data}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "DataFacts":
+        said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
+        return cls(**content["data"] | said, first_entry=content.get("first_entry"), causes=content.get("causes", {}))
+
+    def restate(self, folder: Folder, name: str, facts: "DataFacts") -> None:
+        """Replaces a stored fit's notes and warnings, as when a new key settles a doubt and changes no value."""
+        if (facts.notes, facts.warnings) != (self.notes, self.warnings):
+            path = fit_path(folder, name)
+            write_json(path, read_json(path) | replace(self, notes=facts.notes, warnings=facts.warnings).to_json())
 
     @property
     def late_entry(self) -> bool:
@@ -115,6 +133,10 @@ class FittedModel:
         )
 
     @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.fit.blocks.parameters
+
+    @property
     def cause(self) -> str:
         """The name of its only one, or "" where the event has none."""
         return self.fit.spec.only.cause
@@ -123,34 +145,24 @@ class FittedModel:
         content = {
             "candidate": self.name,
             "versions": software_versions(),
-            **_facts_to_json(self.facts),
+            **self.facts.to_json(),
             "design": self.design.to_json(),
             "fit": as_json(record_of(self.fit, self.facts.times)),
             "time_columns": self.time_columns.tolist(),
             "outline": {key: part for key, part in asdict(self.outline).items() if part is not None},
             "visit_gaps": self.gaps and asdict(self.gaps),
         }
-        write_json(_path(folder, self.name), content)
-
-    def restate(self, folder: Folder, facts: DataFacts) -> None:
-        """Replaces the stored notes and warnings, as when a new key settles a doubt and changes no value."""
-        if (facts.notes, facts.warnings) != (self.facts.notes, self.facts.warnings):
-            path = _path(folder, self.name)
-            said = replace(self.facts, notes=facts.notes, warnings=facts.warnings)
-            write_json(path, read_json(path) | _facts_to_json(said))
+        write_json(fit_path(folder, self.name), content)
 
     @classmethod
     def load(cls, folder: Folder, name: str) -> "FittedModel | None":
-        path = _path(folder, name)
-        if not path.exists():
+        path = fit_path(folder, name)
+        if folder.candidates[name].candidates[name].method or not path.exists():
             return None
-        with reading(path, _DAMAGED):
-            content = read_json(path, _DAMAGED)
+        with reading(path, DAMAGED):
+            content = read_json(path, DAMAGED)
             design = design_from_json(content["design"])
-            said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
-            facts = DataFacts(
-                **content["data"] | said, first_entry=content.get("first_entry"), causes=content.get("causes", {})
-            )
+            facts = DataFacts.from_json(content)
             shape = len(facts.times), len(design.time_terms)
             time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
             fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
@@ -163,7 +175,7 @@ def stored_models(folder: Folder) -> dict[str, FittedModel]:
     return {name: fitted for name in folder.candidates if (fitted := FittedModel.load(folder, name))}
 
 
-def _path(folder: Folder, name: str) -> Path:
+def fit_path(folder: Folder, name: str) -> Path:
     return folder.path / "fits" / f"{slug(name)}.json"
 
 
@@ -182,10 +194,3 @@ def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
         with np.errstate(over="ignore"):
             digest.update((np.where(np.abs(array) < 1e-12, 0, array)).astype("<f4").tobytes())
     return digest.hexdigest()[:16]
-
-
-def _facts_to_json(facts: DataFacts) -> dict[str, Any]:
-    """Later additions stand apart, where a copjm that does not know them passes over them."""
-    data = asdict(facts)
-    causes = {"causes": own} if (own := data.pop("causes")) else {}
-    return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), **causes, "data": data}

@@ -1,13 +1,17 @@
 """Fits a config's candidates to its data set."""
 
 import logging
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.extrapolation import extrapolations
-from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
+from copjm.analysis.fitted import DataFacts, FittedModel
+from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
 from copjm.config import Config, Folds
 from copjm.config.models import Fitters, Model, models_of, options_of
 from copjm.data.formulas.design import Design
@@ -15,6 +19,7 @@ from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.warmup import warm_up
+from copjm.methods.calling import Method
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
@@ -22,6 +27,8 @@ from copjm.wording import by_candidates
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SEED_OF_METHODS = 1
 
 _log = logging.getLogger(__name__)
 
@@ -41,17 +48,18 @@ class Analysis:
         formulas = [each for name in config.candidates for each in config.all_formulas(name)]
         self.cohort = load_cohort(config.data, formulas, frame, subjects)
         learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
-        self.models = models_of(config, config.candidates, learn)
+        self.candidates = models_of(config, config.candidates, learn)
+        self.models = tuple(each for each in self.candidates if each.method is None)  # the joint ones
         self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
-        self.facts = {model.name: self._facts_of(model) for model in self.models}
+        self.facts = {model.name: self._facts_of(model) for model in self.candidates}
         differences = cache(partial(differences_from_r, cohort=self.cohort))
         self.cautions = {
             model.name: [
                 *dict.fromkeys(text for each in model.design.causes for text in differences(each.formulas)),
-                *extrapolations(model, self.fitters.of(model).matrices),
-                *self.fitters.of(model).rare_causes(model.request),
+                *(() if model.method else extrapolations(model, self.fitters.of(model).matrices)),
+                *(() if model.method else self.fitters.of(model).rare_causes(model.request)),
             ]
-            for model in self.models
+            for model in self.candidates
         }
 
     @property
@@ -64,6 +72,8 @@ class Analysis:
         return [*self.cohort.warnings, *by_candidates(self.cautions)]
 
     def _facts_of(self, model: Model) -> DataFacts:
+        if model.method:
+            return DataFacts.of(self.cohort, model.matrices(self.cohort))
         fitter = self.fitters.of(model)
         return DataFacts.of(self.cohort, fitter.matrices, fitter.notes)
 
@@ -75,7 +85,7 @@ class Analysis:
     def require_feasible(self) -> None:
         """Refuses a config that has no candidate that can be fitted, or more folds than subjects."""
         obstacles = self.obstacles()
-        if len(obstacles) == len(self.models):
+        if len(obstacles) == len(self.candidates):
             reasons = set(obstacles.values())
             each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
             raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
@@ -94,10 +104,23 @@ class Analysis:
         fit = replace(fit, cautions=cautions)
         return FittedModel.of(model.name, model.design, fit, self.cohort, self.facts[model.name])
 
+    def apply(self, model: Model, method: Method | None = None) -> FittedMethod:
+        """A built-in method, or a user's. That gets the rows and columns in use, under the file's names."""
+        data = self.config.data
+        assert data is not None
+        with one_blas_thread():
+            if method:
+                table = self.cohort.frame(data.id, data.end, data.status, data.entry or "entry", data.time)
+                fit = method.apply(table, np.random.SeedSequence(_SEED_OF_METHODS))
+            else:
+                fit = self.fitters.compare(model)
+        fit = replace(fit, cautions=(*self.cautions[model.name], *fit.cautions))
+        return FittedMethod(model, fit, self.facts[model.name], method.code if method else None)
+
     def check_against(self, folder: Folder) -> None:
         """Refuses a folder with fits of another design, or to other data."""
         folder.check(self.config)
-        for name, stored in stored_models(folder).items():
+        for name, stored in stored_candidates(folder).items():
             facts = self.facts.get(name)
             if stored.facts.rows_digest != next(iter(self.facts.values())).rows_digest or (
                 facts.values_digest != stored.facts.values_digest if facts else self._other_values(stored)
@@ -106,7 +129,7 @@ class Analysis:
                 cause = keys or "the content of data.file has changed, or a new candidate's columns drop other rows"
                 raise ConfigError(f"{folder.path} holds fits to different data: {cause}. {OTHER_DESIGN}")
 
-    def _other_values(self, stored: FittedModel) -> bool:
+    def _other_values(self, stored: AnyFit) -> bool:
         """For a stored candidate that this config lacks, as far as its columns were read."""
         try:
             facts = DataFacts.of(self.cohort, stored.design.matrices(self.cohort))
@@ -115,28 +138,40 @@ class Analysis:
         return facts.values_digest != stored.facts.values_digest
 
 
-def fit_missing(analysis: Analysis, folder: Folder, workers: Workers, retry: bool = False) -> int:
+def fit_missing(
+    analysis: Analysis,
+    folder: Folder,
+    workers: Workers,
+    retry: bool,
+    methods: Mapping[str, Method],
+    redo: Collection[str],
+) -> int:
     """Returns the number of fits made."""
-    stored = stored_models(folder)
+    stored = stored_candidates(folder)
+    for name, method in methods.items():
+        if isinstance(earlier := stored.get(name), FittedMethod) and (name in redo or earlier.code != method.code):
+            if name not in redo:
+                _log.warning("The code of %s's method has changed, so its fit is made again.", name)
+            del stored[name]
     missing = [
         model
-        for model in analysis.models
+        for model in analysis.candidates
         if model.name not in stored or (retry and not stored[model.name].fit.converged)
     ]
     for name in stored.keys() & analysis.facts.keys():
-        stored[name].restate(folder, analysis.facts[name])
-        if stored[name].fit.converged and not Diagnostics.are_stored(folder, name):  # deleted, as a damaged file is
-            warm_up()
-            Diagnostics.of(stored[name], analysis.cohort).save(folder, name)
-    if missing:
+        (fitted := stored[name]).facts.restate(folder, name, analysis.facts[name])
+        if isinstance(fitted, FittedModel) and fitted.fit.converged and not Diagnostics.are_stored(folder, name):
+            warm_up()  # they were deleted, as a damaged file is
+            Diagnostics.of(fitted, analysis.cohort).save(folder, name)
+    if any(model.method is None for model in missing):
         warm_up()
     with workers.progress("Fitting", len(missing)) as advance:
         for model in missing:
-            fitted = analysis.fit(model)
-            if fitted.fit.converged:
-                Diagnostics.of(fitted, analysis.cohort).save(folder, model.name)
-            else:
+            fitted = analysis.apply(model, methods.get(model.name)) if model.method else analysis.fit(model)
+            if not fitted.fit.converged:
                 _log.warning("%s has no estimates: %s. %s", model.name, fitted.fit.status, fitted.fit.reason)
+            elif isinstance(fitted, FittedModel):
+                Diagnostics.of(fitted, analysis.cohort).save(folder, model.name)
             fitted.save(folder)
             advance(1)
     return len(missing)

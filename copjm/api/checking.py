@@ -7,8 +7,11 @@ import pandas as pd
 from copjm.analysis.fitting import Analysis
 from copjm.config import Config
 from copjm.config.models import Model
+from copjm.methods.loading import MethodsLike, methods_of, not_built_in
 from copjm.model.hazard.baseline import Baseline
 from copjm.report.overruns import analysis_overruns, study_overruns
+from copjm.study.factors import factor_table, with_factors
+from copjm.study.grid import SECONDS_A_METHOD
 from copjm.study.plausibility import design_warnings, fixed_pieces
 from copjm.study.running import study_of
 from copjm.wording import counted
@@ -21,9 +24,14 @@ class Description(NamedTuple):
     seconds: float | None = None  # a guess at a study's fits on one core
 
 
-def describe(config: Config) -> Description:
+def describe(config: Config, methods: MethodsLike = None) -> Description:
     """Raises what `copjm fit` would raise before its first fit."""
-    return _of_data(config) if config.simulation is None else _of_study(config)
+    unseen = [] if methods else [name for name, each in config.candidates.items() if each.needs_code]
+    if methods:
+        methods_of(config, methods)
+    found = _of_data(config) if config.simulation is None else _of_study(config)
+    found.warnings.extend(f"{name}: {not_built_in(str(config.candidates[name].method))}" for name in unseen)
+    return found
 
 
 def _of_data(config: Config) -> Description:
@@ -36,14 +44,14 @@ def _of_data(config: Config) -> Description:
         *analysis.notes,
     ]
     warnings = [*analysis.warnings, *(f"{name} cannot be fitted. {why}" for name, why in analysis.obstacles().items())]
-    if doubt := analysis.fitters.of(analysis.models[0]).advice.too_few_repeats():
+    if analysis.models and (doubt := analysis.fitters.of(analysis.models[0]).advice.too_few_repeats()):
         warnings.append(doubt)
     if config.assessment:
         late = [f"{t:g}" for t in config.assessment.landmarks if t + config.assessment.window >= facts.last_follow_up]
         if late:
             warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
     warnings += analysis_overruns(config, analysis.cohort.subject, analysis.cohort.time, analysis.cohort.end)
-    return Description(sentences, _follow_up(analysis), warnings)
+    return Description(sentences, _follow_up(analysis) if analysis.models else pd.DataFrame(), warnings)
 
 
 def _follow_up(analysis: Analysis) -> pd.DataFrame:
@@ -74,8 +82,8 @@ def _of_study(config: Config) -> Description:
             **cell.key._asdict(),
             "subjects": cell.generator.trial.subjects,
             "planned_visits": len(cell.generator.trial.schedule),
-            "candidates": len(cell.models),
-            "fits": replicates * len(cell.models),
+            "candidates": len(cell.candidates),
+            "fits": replicates * len(cell.to_fit),
         }
         for cell in cells
     )
@@ -83,4 +91,12 @@ def _of_study(config: Config) -> Description:
         f"{counted(len(cells), 'cell')} of {counted(replicates, 'replicate')}: {counted(table.fits.sum(), 'fit')}."
     )
     warnings = [*study.formula_warnings(), *design_warnings(study), *study_overruns(study)]
-    return Description([sentence, *fixed_pieces(study)], table, warnings, replicates * sum(c.seconds for c in cells))
+    sentences = [sentence, *fixed_pieces(study)]
+    sentences += ["The time of your own methods is not known, and is not counted."] * any(
+        cell.own_methods for cell in cells
+    )
+    seconds = replicates * sum(cell.seconds - SECONDS_A_METHOD * cell.own_methods for cell in cells)
+    table = with_factors(
+        table.drop(columns=["subjects"] * ("subjects" in study.simulation.vary)), factor_table([config])
+    )
+    return Description(sentences, table, warnings, seconds)

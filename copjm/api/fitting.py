@@ -4,22 +4,33 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import pandas as pd
 
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.fitted import stored_models
+from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import stored_candidates
 from copjm.analysis.fitting import Analysis
 from copjm.api.arguments import PathLike, stored_folder, workers_of
-from copjm.api.result import JointFit
+from copjm.api.method_fit import MethodFit
+from copjm.api.result import JointFit, Table
 from copjm.config import parse_config
 from copjm.errors import ConfigError
-from copjm.wording import suggest
+from copjm.methods.loading import MethodsLike, methods_of
+from copjm.wording import listed, suggest
+
+Fit = TypeVar("Fit", bound=JointFit | MethodFit)
+
+_DEFAULTS = {"family": "gaussian", "association": "random", "truncation": "marginal", "covariance": "full"}
 
 _log = logging.getLogger(__name__)
 
 
+@overload
+def fit(data: Table, longitudinal: str, survival: str = ..., *, method: None = None, **settings: Any) -> JointFit: ...
+@overload
+def fit(data: Table, longitudinal: str, survival: str = ..., *, method: str, **settings: Any) -> MethodFit: ...
 def fit(
     data: pd.DataFrame | PathLike,
     longitudinal: str,
@@ -41,18 +52,27 @@ def fit(
     jobs: int | None = None,
     next_visit: str | float | None = None,
     by_cause: Mapping[str, Mapping[str, Any]] | None = None,
+    method: str | None = None,
+    methods: MethodsLike = None,
     **columns: Any,
-) -> JointFit:
+) -> JointFit | MethodFit:
     """Fits one joint model to a table with a row a visit.
 
     The arguments mean what they do in a config. Any key of its `data` block may follow, such as `end="years"` or
     `events=["dead"]`. `causes` is that block's too, so what differs for a cause goes in `by_cause`. A fit that does
     not converge is returned too: its `status` and `reason` say why.
+
+    The result is a `JointFit`. With `method`, such as "locf" or a name in `methods`, it is a `MethodFit`.
     """
     if "file" in columns:
         raise ConfigError("Give the file as `data`, the first argument.")
     tables = {"file": data, "subjects": subjects}
     files = {key: os.fspath(table) for key, table in tables.items() if isinstance(table, str | os.PathLike)}
+    candidate: dict[str, Any] = {"family": family, "df": df, "rotation": rotation, "tau": tau, "causes": by_cause}
+    if method is not None:  # as its own keys, those that the method has no use for are refused
+        asked = {"family": family, "association": association, "truncation": truncation, "covariance": covariance}
+        candidate |= {key: None if value == _DEFAULTS[key] else value for key, value in asked.items()}
+        candidate |= {"method": method, "random": random, "hazard": hazard}
     config = parse_config(
         {
             "data": columns | files,
@@ -65,20 +85,24 @@ def fit(
                 "association": association,
                 "truncation": truncation,
             },
-            "candidates": {
-                _name(name): {"family": family, "df": df, "rotation": rotation, "tau": tau, "causes": by_cause}
-            },
+            "candidates": {_name(name): candidate},
             "prediction": None if next_visit is None else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors},
         }
     )
+    own = methods_of(config, methods)
     analysis = Analysis(config, workers_of(jobs).jobs, *(None if key in files else tables[key] for key in tables))
     analysis.require_feasible()
     for note in (*analysis.notes, *analysis.warnings):
         _log.warning("%s", note)
-    fitted = analysis.fit(analysis.models[0])
+    (model,) = analysis.candidates
+    fitted = analysis.apply(model, own.get(name)) if model.method else analysis.fit(model)
     if not fitted.fit.converged:
         _log.warning("The fit is %s. %s", fitted.fit.status, fitted.fit.reason)
+    if not isinstance(fitted, FittedModel):
+        for caution in (each for each in fitted.fit.cautions if each not in analysis.cautions[name]):
+            _log.warning("%s", caution)
+        return MethodFit(fitted, config)
     return JointFit(fitted, config, lambda: Diagnostics.of(fitted, analysis.cohort))
 
 
@@ -88,9 +112,12 @@ def _name(name: object) -> str:
     return name
 
 
-def load(out: PathLike, candidate: str | None = None) -> JointFit:
-    """A fit from a results folder, written by `JointFit.save` or by `copjm fit`."""
-    found = stored_fits(out, () if candidate is None else (candidate,))
+def load(out: PathLike, candidate: str | None = None) -> Any:
+    """A `JointFit` or a `MethodFit` from a results folder, written by `save` or by `copjm fit`."""
+    return the_only(stored_fits(out, () if candidate is None else (candidate,)), out)
+
+
+def the_only(found: Sequence[Fit], out: PathLike) -> Fit:
     if len(found) > 1:
         raise ConfigError(
             f"{out} holds several fits. Choose a candidate from: {', '.join(each.name for each in found)}."
@@ -98,12 +125,26 @@ def load(out: PathLike, candidate: str | None = None) -> JointFit:
     return found[0]
 
 
-def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
+def stored_joint_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
+    """For what only a joint model can do."""
+    found = stored_fits(out, candidates)
+    joint, others = (
+        [each for each in found if isinstance(each, JointFit)],
+        [each.name for each in found if isinstance(each, MethodFit)],
+    )
+    if others and (candidates or not joint):
+        raise ConfigError(f"This needs a joint model, unlike {listed(others)}. Use a candidate that has a `family`.")
+    if others:
+        _log.info("Left out, as no joint models: %s.", listed(others))
+    return joint
+
+
+def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit | MethodFit]:
     """All of them, unless some are named."""
     folder, config = stored_folder(out)
     if folder.is_study:
         raise ConfigError(f"{folder.path} holds a simulation study. This needs a fit to a real data set.")
-    models = stored_models(folder)
+    models = stored_candidates(folder)
     if not models:
         raise ConfigError(f"{folder.path} holds no fit yet. Run `copjm fit` first.")
     for name in candidates:
@@ -111,8 +152,8 @@ def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFi
             raise ConfigError(f"{folder.path} holds no fit of '{name}'. {suggest(name, models)}")
     latest = {"prediction": (config or folder.config).prediction}  # so that all of the fits predict alike
     return [
-        JointFit(
-            models[name], folder.candidates[name].model_copy(update=latest), partial(Diagnostics.load, folder, name)
-        )
+        JointFit(fitted, folder.candidates[name].model_copy(update=latest), partial(Diagnostics.load, folder, name))
+        if isinstance(fitted := models[name], FittedModel)
+        else MethodFit(fitted, folder.candidates[name])
         for name in dict.fromkeys(candidates or models)
     ]

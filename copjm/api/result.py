@@ -12,12 +12,13 @@ import pandas as pd
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.predicting import Predictions
-from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
+from copjm.api.arguments import Names, PathLike, Times, names_of, times_of, whole
+from copjm.api.outcome import Outcome, Text
 from copjm.config import Config, NextVisitSetting, limits
 from copjm.config.models import next_visit_of
 from copjm.config.prediction import to_next_visit
 from copjm.data.loading import load_new_subjects
-from copjm.errors import ConfigError, DataError, FitError, ResultsError
+from copjm.errors import ConfigError, DataError, ResultsError
 from copjm.model.arrays import Floats
 from copjm.model.spec import with_copula
 from copjm.prediction.forecast import Method
@@ -32,54 +33,18 @@ Table: TypeAlias = pd.DataFrame | PathLike
 _MOST_DRAWS = 100_000
 
 
-class _Text(str):
-    """Shown as it prints, at a prompt or in a notebook."""
-
-    __repr__ = str.__str__
-
-
-class JointFit:
+class JointFit(Outcome[FittedModel]):
     """Made by `copjm.fit` and `copjm.load`. Asking for numbers from a fit that did not converge raises FitError."""
 
     def __init__(self, fitted: FittedModel, config: Config, diagnose: Callable[[], Diagnostics | None]) -> None:
-        self._stored, self._config, self._diagnose = fitted, config, diagnose
+        super().__init__(fitted, config)
+        self._diagnose = diagnose
 
     def __repr__(self) -> str:
         facts, fit = self._stored.facts, self._stored.fit
         outcome = f"log-likelihood {fit.loglik:.2f}" if fit.converged else fit.status.value
         model = model_in_brief(self._config, self.name, facts.late_entry)
         return f"<JointFit {self.name}: {model}, {facts.subjects} subjects, {outcome}>"
-
-    @property
-    def name(self) -> str:
-        return self._stored.name
-
-    @property
-    def causes(self) -> tuple[str, ...]:
-        """Their names, or none where the data have one kind of event."""
-        return self._config.causes
-
-    @property
-    def converged(self) -> bool:
-        return self._stored.fit.converged
-
-    @property
-    def status(self) -> str:
-        """converged, not converged, at a boundary, or information not positive definite."""
-        return self._stored.fit.status.value
-
-    @property
-    def reason(self) -> str:
-        return self._stored.fit.reason
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was inferred or left out of the data, and any warnings about the data or the fit."""
-        return self._stored.facts.notes + self._stored.facts.warnings + self._stored.fit.cautions
-
-    @property
-    def loglik(self) -> float:
-        return self._fitted.fit.loglik
 
     @property
     def aic(self) -> float:
@@ -94,15 +59,7 @@ class JointFit:
         from copjm.report.publishing import written
         from copjm.report.tables.analysis.one_fit import fit_topics
 
-        return _Text(written(fit_topics(self._stored, self._config), "text", math.inf).rstrip())
-
-    def coefficients(self) -> pd.DataFrame:
-        """Estimates, standard errors, 95% intervals, p-values and hazard ratios. The marker's have an empty `cause`."""
-        return measures.coefficients(self._fitted)
-
-    def criteria(self) -> pd.DataFrame:
-        """One row for the whole model. A cause's penalties and prior have columns such as `death.tau_df`."""
-        return measures.criteria(self._stored)
+        return Text(written(fit_topics(self._stored, self._config), "text", math.inf).rstrip())
 
     def covariance(self) -> pd.DataFrame:
         """Of the estimates, on their natural scale."""
@@ -204,13 +161,8 @@ class JointFit:
 
     def save(self, out: PathLike, overwrite: bool = False) -> None:
         """Writes a results folder, which `copjm.load`, `copjm predict` and `copjm summarize` read."""
-        folder = folder_for("", out)
         diagnostics = self._diagnostics if self.converged else None  # before the folder that holds them is cleared
-        if overwrite:
-            folder.clear()
-        if folder.runs:
-            raise ResultsError(f"{folder.path} holds results already. Choose another folder, or pass overwrite=True.")
-        folder.admit(self._config.model_copy(update={"candidates": {self.name: self._config.candidates[self.name]}}))
+        folder = self._new_folder(out, overwrite)
         if diagnostics:
             diagnostics.save(folder, self.name)
         self._stored.save(folder)
@@ -229,12 +181,6 @@ class JointFit:
         frame = table(predictions, horizons, windows, draws, seed)
         warn_past_a_visit([(self, predictions)], horizons, windows, 'next_visit="expected"')
         return frame
-
-    @property
-    def _fitted(self) -> FittedModel:
-        if not self.converged:
-            raise FitError(f"{self.name} has no estimates: {self.status}. {self.reason}")
-        return self._stored
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:

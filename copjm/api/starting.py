@@ -52,10 +52,10 @@ def _is_results_folder(path: Path) -> bool:
 
 
 def _from_fit(folder: Path, candidate: str | None) -> str:
-    from copjm.api.fitting import load
+    from copjm.api.fitting import stored_joint_fits, the_only
     from copjm.study.as_truth import study_config
 
-    model = load(folder, candidate)
+    model = the_only(stored_joint_fits(folder, () if candidate is None else (candidate,)), folder)
     return study_config(model._fitted, model._config)
 
 

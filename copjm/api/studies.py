@@ -1,7 +1,10 @@
 """Configs and their results folders."""
 
+import json
 import logging
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -17,16 +20,23 @@ from copjm.api.arguments import (
     workers_of,
 )
 from copjm.config import limits
+from copjm.config.tree import from_python
+from copjm.config.vary import read_level
+from copjm.data.loading import source_of
 from copjm.errors import ConfigError
+from copjm.methods.loading import MethodsLike
 from copjm.parallel import Progress
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP
 from copjm.study import running
+from copjm.study.factors import factor_table, with_factors
+from copjm.study.grid import CellKey, Study
 from copjm.study.progress import FitCounts, fit_counts
 from copjm.study.scope import Scope, Shard
 
 if TYPE_CHECKING:
     from copjm.report.summary import Summary
+    from copjm.study.importing import Imported
 
 _log = logging.getLogger(__name__)
 
@@ -38,14 +48,51 @@ def simulate(
     scenario: str | None = None,
     case: str | None = None,
     copula: str | None = None,
+    vary: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """One of a study's data sets, with a row a visit. Name the scenario, case or copula where it has several."""
-    study = running.study_of(config_of(config))
-    keys = scope_of(scenario, case, copula).keys(study.keys)
-    for place, kind in enumerate(keys[0]._fields):
-        if len(names := dict.fromkeys(key[place] for key in keys)) > 1:
-            raise ConfigError(f"The study has several cells. Choose a {kind} from: {', '.join(names)}.")
+    """One of a study's data sets, with a row a visit. Name the cell where the study has several."""
+    return data_set(running.study_of(config_of(config)), scope_of(scenario, case, copula, vary=vary), replicate)
+
+
+def data_set(study: Study, scope: Scope, replicate: int) -> pd.DataFrame:
+    keys = scope.keys(study)
+    for kind, values in with_factors(pd.DataFrame(keys), factor_table([study.config])).items() if keys[1:] else ():
+        if (
+            len(names := [read_level(str(each)) if kind not in CellKey._fields else each for each in values.unique()])
+            > 1
+        ):
+            choice = f"a {kind}" if kind in CellKey._fields else f"a value with --vary {kind}=VALUE,"
+            raise ConfigError(f"The study has several cells. Choose {choice} from: {', '.join(names)}.")
     return study.cell(keys[0]).draw(whole(replicate, "The replicate", 1, limits.REPLICATES))[0].frame()
+
+
+def every_data_set(study: Study, scope: Scope) -> Iterator[pd.DataFrame]:
+    """Each with its cell and replicate, in the columns that `import_estimates` reads."""
+    factors = factor_table([study.config])
+    for name in {*CellKey._fields, "replicate", *factors}.intersection(study.simulation.covariates):
+        where = study.config.locate("simulation", "covariates", name)
+        raise ConfigError(f"{where}: --all needs the name '{name}' for a column of its own. Rename the covariate.")
+    late = any(study.cell(key).generator.trial.entry for key in scope.keys(study))
+    for cell, replicates in scope.work(study):
+        for replicate in replicates.tolist():
+            cohort = cell.draw(replicate)[0]
+            frame = replace(cohort, entry=cohort.entry_times if late else None).frame()
+            labels = pd.DataFrame(cell.key._asdict() | {"replicate": replicate}, index=frame.index)
+            yield pd.concat([with_factors(labels, factors), frame], axis=1)
+
+
+def import_estimates(out: PathLike, estimates: pd.DataFrame | PathLike, *, replace: bool = False) -> int:
+    """Adds estimates made elsewhere to a study's results folder, and returns the number of fits."""
+    return imported(out, estimates, replace).fits
+
+
+def imported(out: PathLike, estimates: pd.DataFrame | PathLike, replace: bool) -> "Imported":
+    from copjm.study import importing  # late, with the readers of files
+
+    done = importing.import_estimates(stored_folder(out)[0], source_of(estimates), replace)
+    for note in done.notes:
+        _log.warning("%s", note)
+    return done
 
 
 def run(
@@ -56,10 +103,17 @@ def run(
     jobs: int | None = None,
     overwrite: bool = False,
     figures: bool = True,
+    methods: MethodsLike = None,
+    redo: Names = None,
 ) -> "Summary":
-    """Fits whatever `out` still lacks, and summarizes it. `config` is a YAML file, or a mapping with the same keys."""
+    """Fits whatever `out` still lacks, and summarizes it. `config` is a YAML file, or a mapping with the same keys.
+
+    `methods` has the functions that candidates name as their `method`: a mapping, or a Python file.
+    """
     folder = folder_for(config, out)
-    running.fit(config_of(config, replicates), folder, Scope(), workers_of(jobs), overwrite=overwrite)
+    running.fit(
+        config_of(config, replicates), folder, Scope(), workers_of(jobs), False, overwrite, methods, names_of(redo)
+    )
     return summarize(folder.path, jobs=jobs, figures=figures)
 
 
@@ -77,12 +131,12 @@ def status(out: PathLike) -> pd.DataFrame:
 
 def status_of(folder: Folder) -> pd.DataFrame:
     if folder.is_study:
-        return pd.DataFrame(
-            [(*entry.group, *n) for entry, n in fit_counts(folder)], columns=[*FIT_GROUP, *FitCounts._fields]
-        )
-    from copjm.analysis.fitted import stored_models
+        rows = [(*entry.group, *n) for entry, n in fit_counts(folder)]
+        counts = pd.DataFrame(rows, columns=[*FIT_GROUP, *FitCounts._fields])
+        return with_factors(counts, factor_table(run.config for run in folder.runs))
+    from copjm.analysis.fitted_method import stored_candidates
 
-    converged = {name: fitted.fit.converged for name, fitted in stored_models(folder).items()}
+    converged = {name: fitted.fit.converged for name, fitted in stored_candidates(folder).items()}
     rows = [
         (name, *(int(converged.get(name) is state) for state in (True, False, None)))
         for name in folder.config.candidates | converged
@@ -96,9 +150,24 @@ def scope_of(
     copulas: Names = None,
     replicate: int | None = None,
     shard: str | None = None,
+    vary: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> Scope:
     part = Shard() if shard is None else Shard.parse(shard)
-    return Scope(names_of(scenarios), names_of(cases), names_of(copulas), replicate, part)
+    return Scope(names_of(scenarios), names_of(cases), names_of(copulas), replicate, part, tuple(_levels(vary)))
+
+
+def _levels(vary: Mapping[str, Any] | Iterable[str] | None) -> Iterator[tuple[str, str]]:
+    """From a mapping, or from flags such as subjects=100."""
+    if isinstance(vary, Mapping):
+        vary = [
+            f"{factor}={value if isinstance(value, str) else json.dumps(value)}"
+            for factor, value in from_python(vary).plain().items()
+        ]
+    for text in names_of(vary):
+        factor, equals, value = text.rpartition("=")
+        if not equals:
+            raise ConfigError(f"--vary takes a key and its value, such as subjects=100, not '{text}'.")
+        yield factor.strip(), read_level(value)
 
 
 def tables_of(

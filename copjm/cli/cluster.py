@@ -17,6 +17,7 @@ def submit(
     shards: Annotated[int, Option(metavar="N", help="The number of tasks that share the work.")],
     out: options.Out = None,
     replicates: options.Replicates = None,
+    methods: options.Methods = None,
     partition: Annotated[str | None, Option(metavar="NAME", help="Slurm's partition.")] = None,
     account: Annotated[str | None, Option(metavar="NAME", help="The account to charge.")] = None,
     time: Annotated[str | None, Option(metavar="LIMIT", help="Each job's time limit, such as 2:00:00.")] = None,
@@ -40,7 +41,9 @@ def submit(
 
     cpus = None if cpus is None else whole(cpus, "--cpus", 1, _MOST_CPUS)
     resources, folder = Resources(partition, account, time, memory, cpus, sbatch), folder_for(config, out)
-    submission = Submission(config_of(config, replicates), folder, whole(shards, "--shards", 1, MOST_SHARDS), resources)
+    submission = Submission(
+        config_of(config, replicates), folder, whole(shards, "--shards", 1, MOST_SHARDS), resources, methods
+    )
     if dry_run:
         print(submission.preview(), end="")
         say(f"{submission.work}. Nothing was written or submitted.")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from copjm.cli import cluster, predicting, preparing, reporting, running
+from copjm.cli import cluster, planning, predicting, preparing, reporting, running
 from copjm.cli.console import reporting_errors
 from copjm.version import __version__
 
@@ -17,9 +17,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
 )
-for module in (preparing, running, reporting, predicting, cluster):
+for module in (preparing, running, reporting, planning, predicting, cluster):
     for command in module.COMMANDS:
-        app.command()(reporting_errors(command))
+        app.command(command.__name__.rstrip("_"))(reporting_errors(command))
 
 
 def _print_version(asked: bool) -> None:

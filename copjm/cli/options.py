@@ -28,3 +28,6 @@ Retry = Annotated[bool, Option("--retry-failed", help="Fit again, more carefully
 Overwrite = Annotated[bool, Option("--overwrite", help="First delete the results that are in the folder.")]
 TableFormat = Annotated[Format, Option("--format", help="How tables are printed.")]
 Figures = Annotated[bool, Option("--figures/--no-figures", help="Draw the figures.")]
+Levels = Annotated[list[str] | None, Option("--vary", metavar="KEY=VALUE", help="Only this value of vary. Repeatable.")]
+Methods = Annotated[Path | None, Option(metavar="FILE.py", help="Python functions that candidates name as `method`.")]
+Redo = Annotated[list[str] | None, Option(metavar="NAME", help="Replace the fits of this candidate's own method.")]

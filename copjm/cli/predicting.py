@@ -66,14 +66,14 @@ def predict(
     import pandas as pd
 
     from copjm.api.arguments import stored_folder
-    from copjm.api.fitting import stored_fits
+    from copjm.api.fitting import stored_joint_fits
     from copjm.api.result import predictions_of, warn_past_a_visit
     from copjm.report.publishing import printed_frame
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
     if show is Show.event_time and (horizons or windows) and not plot:
         raise ConfigError("--show event-time takes no --horizon or --window.")
-    models = stored_fits(results, tuple(candidate or ()))
+    models = stored_joint_fits(results, tuple(candidate or ()))
     if not candidate and any(model.converged for model in models):
         for model in [model for model in models if not model.converged]:
             _log.warning("%s is left out: %s.", model.name, model.status)

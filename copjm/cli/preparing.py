@@ -48,7 +48,7 @@ def init(
     say(f"Wrote {' and '.join(map(str, written))}.{following}")
 
 
-def check(config: options.ConfigFile) -> None:
+def check(config: options.ConfigFile, methods: options.Methods = None) -> None:
     """Validate a config, and describe its data or study.
 
     \b
@@ -59,11 +59,11 @@ def check(config: options.ConfigFile) -> None:
     from copjm.api.checking import describe
     from copjm.report.publishing import printed_frame
 
-    found = describe(config_of(config))
+    found = describe(config_of(config), methods)
     print("\n".join(found.sentences))
     if found.seconds is not None:
         print(f"The fits take roughly {duration(found.seconds)} on one core.")
-    print(f"\n{printed_frame(found.table, 'text')}", end="", flush=True)
+    print(f"\n{printed_frame(found.table, 'text')}" if len(found.table) else "", end="", flush=True)
     for warning in found.warnings:
         say(f"Warning: {warning}")
 

@@ -9,7 +9,7 @@ from typer import Option
 
 from copjm.cli import options
 from copjm.cli.console import progress, say
-from copjm.errors import CopjmError, ResultsError
+from copjm.errors import ConfigError, CopjmError, ResultsError
 
 _log = logging.getLogger(__name__)
 
@@ -21,6 +21,7 @@ def summarize(
     table_format: options.TableFormat = options.Format.text,
     figures: options.Figures = True,
     complete: Annotated[bool, Option("--require-complete", help="Exit with status 1 if fits are missing.")] = False,
+    common: Annotated[bool, Option("--common", help="Print the replicates that every candidate solved.")] = False,
 ) -> None:
     """Print the tables, and write them, the figures and report.html.
 
@@ -32,8 +33,14 @@ def summarize(
     from copjm.report.publishing import printed
 
     summary = tables_of(results, out, jobs, progress)
+    if common and not summary.is_study:
+        raise ConfigError("--common belongs to a study. This folder holds the analysis of one data set.")
     try:
-        print(printed(summary, table_format.value, shutil.get_terminal_size((120, 24)).columns), end="", flush=True)
+        print(
+            printed(summary, table_format.value, shutil.get_terminal_size((120, 24)).columns, common),
+            end="",
+            flush=True,
+        )
         for sentence in summary.attention:
             _log.warning("%s", sentence)
     finally:  # a reader that leaves early must not cost the files

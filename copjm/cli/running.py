@@ -1,12 +1,15 @@
 """The commands that draw data and fit models."""
 
+import shlex
 import time
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from copjm.cli import options, reporting
 from copjm.cli.console import duration, progress, say
+from copjm.errors import ConfigError
 
 
 def simulate(
@@ -20,6 +23,7 @@ def simulate(
     copula: options.Copulas = None,
     replicate: options.Replicate = None,
     overwrite: options.Overwrite = False,
+    vary: options.Levels = None,
 ) -> None:
     """Draw a study's data sets into OUT/data/.
 
@@ -34,7 +38,7 @@ def simulate(
     from copjm.study import running
     from copjm.wording import counted
 
-    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard)
+    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
     drawn = running.simulate(config_of(config, replicates), folder, scope, workers_of(jobs, progress), overwrite)
     done = f"Drew {counted(drawn, 'data set')} into {folder.path / 'data'}."
     say(done if drawn else "Every data set was stored already.")
@@ -42,21 +46,56 @@ def simulate(
 
 def export(
     config: options.ConfigFile,
-    replicate: Annotated[int, Option(metavar="N", help="The replicate, counted from 1.")] = 1,
+    replicate: Annotated[int | None, Option(metavar="N", help="The replicate, counted from 1.  [default: 1]")] = None,
     scenario: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
     case: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
     copula: Annotated[str | None, Option(metavar="NAME", help="Needed if the study has several.")] = None,
+    vary: options.Levels = None,
+    every: Annotated[bool, Option("--all", help="Every replicate and cell, with columns that name them.")] = False,
+    replicates: options.Replicates = None,
 ) -> None:
-    """Print one of a study's data sets as CSV.
+    """Print one of a study's data sets as CSV, or all of them.
 
     \b
     Example:
       copjm export study.yaml --replicate 7 > replicate7.csv
     """
-    from copjm.api.studies import simulate
+    from copjm.api.arguments import config_of
+    from copjm.api.studies import data_set, every_data_set, scope_of
     from copjm.report.spreadsheet import to_csv
+    from copjm.study.running import study_of
 
-    print(to_csv(simulate(config, replicate, scenario=scenario, case=case, copula=copula)), end="")
+    if replicates is not None and not every:
+        raise ConfigError("--replicates goes with --all. For one data set, use --replicate.")
+    study, scope = (
+        study_of(config_of(config, replicates)),
+        scope_of(scenario, case, copula, replicate if every else None, vary=vary),
+    )
+    frames = every_data_set(study, scope) if every else [data_set(study, scope, 1 if replicate is None else replicate)]
+    for number, frame in enumerate(frames):
+        print(to_csv(frame).partition("\n")[2] if number else to_csv(frame), end="")
+
+
+def import_(
+    results: options.Results,
+    file: Annotated[Path, Argument(metavar="FILE", help="A table with a row for each estimate.")],
+    replace: Annotated[bool, Option("--replace", help="Delete what was imported for its candidates before.")] = False,
+) -> None:
+    """Add estimates made elsewhere, such as in R, to a study's results.
+
+    FILE has the cell's columns, and replicate, candidate, parameter, estimate and se. NA stands for a failed fit.
+
+    \b
+    Example:
+      copjm import results/study estimates.csv
+    """
+    from copjm.api.studies import imported
+    from copjm.wording import counted, listed
+
+    done = imported(results, file, replace)
+    failed = f", of which {done.failed:,} failed" if done.failed else ""
+    summarize = shlex.join(["copjm", "summarize", str(results)])
+    say(f"Imported {counted(done.fits, 'fit')} of {listed(done.candidates)}{failed}. For new tables, run: {summarize}")
 
 
 def fit(
@@ -71,6 +110,9 @@ def fit(
     replicate: options.Replicate = None,
     retry: options.Retry = False,
     overwrite: options.Overwrite = False,
+    vary: options.Levels = None,
+    methods: options.Methods = None,
+    redo: options.Redo = None,
 ) -> None:
     """Fit every candidate to every data set, skipping what is done.
 
@@ -84,8 +126,9 @@ def fit(
     from copjm.wording import counted
 
     started, folder = time.monotonic(), folder_for(config, out)
-    scope = scope_of(scenario, case, copula, replicate, shard)
-    made = running.fit(config_of(config, replicates), folder, scope, workers_of(jobs, progress), retry, overwrite)
+    scope = scope_of(scenario, case, copula, replicate, shard, vary)
+    loaded, workers = config_of(config, replicates), workers_of(jobs, progress)
+    made = running.fit(loaded, folder, scope, workers, retry, overwrite, methods, redo or ())
     done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
     say(f"{done}. The results are in {folder.path}.")
 
@@ -102,6 +145,9 @@ def run(
     replicate: options.Replicate = None,
     retry: options.Retry = False,
     overwrite: options.Overwrite = False,
+    vary: options.Levels = None,
+    methods: options.Methods = None,
+    redo: options.Redo = None,
     table_format: options.TableFormat = options.Format.text,
     figures: options.Figures = True,
 ) -> None:
@@ -113,10 +159,10 @@ def run(
     """
     from copjm.api.arguments import folder_for
 
-    fit(config, out, replicates, jobs, shard, scenario, case, copula, replicate, retry, overwrite)
+    fit(config, out, replicates, jobs, shard, scenario, case, copula, replicate, retry, overwrite, vary, methods, redo)
     folder = folder_for(config, out)
     if folder.runs:  # a later shard of a single data set has nothing to do
         reporting.summarize(folder.path, jobs=jobs, table_format=table_format, figures=figures)
 
 
-COMMANDS = (run, fit, simulate, export)
+COMMANDS = (run, fit, simulate, export, import_)

@@ -1,6 +1,6 @@
 """YAML to frozen, validated settings."""
 
-from copjm.config.candidates import TRUE_MODEL, Candidate, CopulaSettings, TrueCopula
+from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate, CopulaSettings, TrueCopula
 from copjm.config.covariates import Covariate
 from copjm.config.editor_schema import json_schema
 from copjm.config.fitting import FitSettings, SelectSettings

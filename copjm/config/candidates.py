@@ -1,11 +1,11 @@
 """Copulas, and the candidate models that are fitted with them."""
 
 from collections.abc import Iterator
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from copjm.config.base import Block, Problem
+from copjm.config.base import Block, InvalidBlock, Problem
 from copjm.config.submodels import (
     Associations,
     CauseModel,
@@ -18,10 +18,12 @@ from copjm.config.submodels import (
 )
 from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name, Rotation
+from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
 from copjm.model.copulas import FAMILIES, Copula
 
 Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
 TRUE_MODEL = "EJM"
+IMPORTED = "imported"  # the method of a candidate whose estimates come from `copjm import`
 
 
 class CopulaSettings(Block):
@@ -80,8 +82,11 @@ class CandidateCause(CauseCopula, CauseModel):
 
 
 class Candidate(CopulaSettings):
-    """A model to fit: a copula, its tau(t), and any changes to the shared sub-models."""
+    """A model to fit: a copula and its tau(t), or another method, and any changes to the shared sub-models."""
 
+    method: Name | None = Field(
+        default=None, description="In place of family: mixed, locf, two-stage, imported, or the name of your own."
+    )
     tau: TauSettings | None = Field(default=None, description="The shape of tau(t). By default, a constant.")
     cases: Choices[Name] | None = Field(default=None, description="In a study, fit only in these tau cases.")
     longitudinal: LongitudinalFormula | None = Field(default=None, description="Replaces model.longitudinal.")
@@ -101,13 +106,44 @@ class Candidate(CopulaSettings):
     @model_validator(mode="before")
     @classmethod
     def _default_to_constant_tau(cls, keys: object) -> object:
+        if isinstance(keys, dict) and keys.get("method") is not None:
+            if keys.get("family") is not None:
+                fault = "give family or method, not both. To drop an inherited one, set it to null."
+                raise InvalidBlock([Problem(("method",), fault)])
+            return {**keys, "family": "independence"}  # it has no copula
         if isinstance(keys, dict) and keys.get("family") != "independence" and keys.get("tau") is None:
             return {**keys, "tau": {"basis": 1}}
         return keys
 
+    @model_serializer(mode="wrap")
+    def _without_a_methods_family(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in dump(self).items() if not (self.method and key == "family")}
+
+    @property
+    def comparator(self) -> Comparator | None:
+        return COMPARATORS.get(self.method or "")
+
+    @property
+    def needs_code(self) -> bool:
+        """Whether its method is one that the user must supply."""
+        return self.method not in (None, IMPORTED, *COMPARATORS)
+
+    def _method_problems(self) -> Iterator[Problem]:
+        """A method that is not built in takes any key of the sub-models: they say what it estimates."""
+        idle, kind = {"family", "df", "rotation", "tau"}, self.comparator
+        if kind:
+            idle |= {"association", "truncation"} | (set() if kind.mixed else {"random", "covariance"})
+            idle |= set() if kind.cox else {"survival", "hazard", "causes", "events"}
+        blocks = {(): self} | {("causes", name): own for name, own in (self.causes or {}).items()}
+        for keys, block in blocks.items():
+            for key in sorted(idle & block.model_dump(exclude_defaults=True).keys()):
+                yield Problem((*keys, key), f"has no effect on the method {self.method}. Remove it.")
+            if kind and kind.cox and block.hazard and block.hazard != HazardSettings(strata=block.hazard.strata):
+                yield Problem((*keys, "hazard"), "takes only strata here: a Cox model leaves the baseline free.")
+
     def _problems(self) -> Iterator[Problem]:
-        own = list(super()._problems())
-        if self.family == "independence" and self.tau is not None:
+        own = list(self._method_problems() if self.method else super()._problems())
+        if self.family == "independence" and self.tau is not None and not self.method:
             own.append(Problem(("tau",), "the independence family has no tau. Remove it, or choose a copula."))
         if self.events and self.causes:
             fault = (

@@ -9,8 +9,8 @@ from pydantic_core import ErrorDetails
 
 from copjm.config.base import InvalidBlock, Keys, Problem
 from copjm.config.overlay import PICKABLE
-from copjm.config.root import Config
 from copjm.config.tree import Node
+from copjm.estimation.comparators.kinds import COMPARATORS
 from copjm.wording import nearest, show, suggest
 
 _EXPECTED = {
@@ -31,13 +31,13 @@ _BOUNDS = {
 }
 
 
-def explain(error: ValidationError, tree: Node) -> list[Problem]:
-    """One problem for each mistake, without those that merely follow from another."""
+def explain(error: ValidationError, tree: Node, root: type[BaseModel]) -> list[Problem]:
+    """Of the block `root`: one problem for each mistake, without those that merely follow from another."""
     details = error.errors(include_url=False)
     # A list also counts as too short when its items are refused, and a mistyped or misplaced key as missing.
     holders = {detail["loc"][:n] for detail in details for n in range(len(detail["loc"]))}
     unknown = [detail["loc"] for detail in details if detail["type"] == "extra_forbidden"]
-    meant = {(*loc[:-1], nearest(loc[-1], _keys_at(loc[:-1]))) for loc in unknown}
+    meant = {(*loc[:-1], nearest(loc[-1], _keys_at(root, loc[:-1]))) for loc in unknown}
     meant |= {(*loc[:-2], loc[-1]) for loc in unknown}
     problems: list[Problem] = []
     explained: set[Keys] = set()
@@ -48,7 +48,7 @@ def explain(error: ValidationError, tree: Node) -> list[Problem]:
         keys = loc if kind == "missing" else _written_part(loc, tree)
         if keys not in explained:  # each form of a union fails at the same key
             explained.add(keys)
-            problems.extend(_problems_of(detail, keys))
+            problems.extend(_problems_of(root, detail, keys))
     return problems
 
 
@@ -62,20 +62,20 @@ def _written_part(loc: Keys, tree: Node) -> Keys:
     return tuple(keys)
 
 
-def _problems_of(detail: ErrorDetails, keys: Keys) -> Iterator[Problem]:
+def _problems_of(root: type[BaseModel], detail: ErrorDetails, keys: Keys) -> Iterator[Problem]:
     cause = detail.get("ctx", {}).get("error")
     if isinstance(cause, InvalidBlock):
         yield from (Problem((*keys, *inner), message) for inner, message in cause.problems)
     else:
-        yield Problem(keys, _message(detail))
+        yield Problem(keys, _message(root, detail))
 
 
-def _message(detail: ErrorDetails) -> str:
+def _message(root: type[BaseModel], detail: ErrorDetails) -> str:
     kind, value, context = detail["type"], detail["input"], detail.get("ctx", {})
     if kind == "missing":
         return "is missing."
     if kind == "extra_forbidden":
-        return _unknown_key(detail["loc"], value)
+        return _unknown_key(root, detail["loc"], value)
     if value is None:
         return "has no value, and there is no inherited one for null to remove."
     if detail["loc"] in PICKABLE and kind == "dict_type" and isinstance(value, list):
@@ -83,6 +83,8 @@ def _message(detail: ErrorDetails) -> str:
     if kind == "value_error":
         return str(context["error"])
     if kind == "literal_error":
+        if detail["loc"][-1] == "family" and str(value) in COMPARATORS:
+            return f"cannot be {show(value)}, which is no copula. Write `method: {value}` in its place."
         words = re.findall("'([^']*)'", context["expected"])
         return f"cannot be {show(value)}. {suggest(value, words)}"
     if kind in _BOUNDS:
@@ -94,7 +96,7 @@ def _message(detail: ErrorDetails) -> str:
     if kind == "too_long":
         return f"is over the limit of {context['max_length']:,} entries."
     if kind.startswith("model_"):
-        return f"must be a block with keys from {', '.join(_keys_at(detail['loc']))}; not {show(value)}."
+        return f"must be a block with keys from {', '.join(_keys_at(root, detail['loc']))}; not {show(value)}."
     if (expected := _EXPECTED.get(kind.split("_")[0])) and not kind.endswith(("_long", "_mismatch")):
         return f"must be {expected}, not {show(value)}."
     return f"{detail['msg'].replace('Input should', 'must')}."
@@ -104,33 +106,33 @@ def _digits(number: object) -> str:
     return (f"{number:,}" if isinstance(number, int | float) else str(number)).removesuffix(".0")
 
 
-def _unknown_key(loc: Keys, value: object) -> str:
-    key, valid = str(loc[-1]), _keys_at(loc[:-1])
+def _unknown_key(root: type[BaseModel], loc: Keys, value: object) -> str:
+    key, valid = str(loc[-1]), _keys_at(root, loc[:-1])
     if value is None and ":" in key:
         return "is not a known key. A space must follow the colon."
     if value is None and not key.isidentifier():
         return "is not a known key. Inside { }, a comma ends the value: quote a formula, and write a decimal point."
-    if len(loc) == 1:
+    if len(loc) == 1 and "candidates" in valid:
         valid.append("extends")
-    if key not in valid and (home := _neighbour_with(key, loc[:-1])):
+    if key not in valid and (home := _neighbour_with(root, key, loc[:-1])):
         return f"is not a known key here. It belongs {home}: check the indentation."
     return f"is not a known key. {suggest(key, valid)}"
 
 
-def _neighbour_with(key: str, block: Keys) -> str | None:
+def _neighbour_with(root: type[BaseModel], key: str, block: Keys) -> str | None:
     """The block one level in or out that takes `key`, unless `key` looks like a slip for one of this block's."""
-    siblings = _keys_at(block)
+    siblings = _keys_at(root, block)
     if nearest(key, siblings):
         return None
-    if block and key in _keys_at(block[:-1]):
+    if block and key in _keys_at(root, block[:-1]):
         return "one level further out"
-    homes = [sibling for sibling in siblings if key in _keys_at((*block, sibling))]
+    homes = [sibling for sibling in siblings if key in _keys_at(root, (*block, sibling))]
     return f"under {' or '.join(homes)}" if homes else None
 
 
-def _keys_at(loc: Keys) -> list[str]:
+def _keys_at(root: type[BaseModel], loc: Keys) -> list[str]:
     """The keys that the block at `loc` takes."""
-    types = [Config]
+    types: list[Any] = [root]
     for key in loc:
         types = [inner for outer in types for annotation in _step(outer, key) for inner in _forms(annotation)]
     return list(dict.fromkeys(key for block in types if _is_block(block) for key in block.model_fields))

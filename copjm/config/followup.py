@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import INCREASING, NonNegative, Positive, Share, pair_of
+from copjm.config.values import INCREASING, NUMBER, NonNegative, Number, Positive, Share, pair_of
 
 # Keeps the last visit when `every` is a fraction rounded up, such as 0.1666666666667.
 _ROUNDING_SLACK = Fraction(1, 10**9)
@@ -19,6 +19,20 @@ _ROUNDING_SLACK = Fraction(1, 10**9)
 def _as_typed(number: float) -> Fraction:
     """The decimal that the user wrote, so that three times 0.1 is 0.3."""
     return Fraction(repr(number))
+
+
+class RecallRule(Block):
+    """An extra visit after each measurement that is too high or too low."""
+
+    above: Number | None = Field(default=None, description="A measurement of y above this brings an extra visit.")
+    below: Number | None = Field(default=None, description="A measurement of y below this brings an extra visit.")
+    after: Positive = Field(description="The time from that measurement to the extra visit.")
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.above is None and self.below is None:
+            yield Problem((), "needs above or below: the value of y beyond which a subject is called back.")
+        elif self.above is not None and self.below is not None and self.below >= self.above:
+            yield Problem(("below",), f"must be under `above`, {self.above:g}, or every measurement is a bad one.")
 
 
 class Visits(Block):
@@ -32,6 +46,10 @@ class Visits(Block):
     jitter: NonNegative = Field(
         default=0.0, description="Each visit but the first moves by a uniform amount, at most this far either way."
     )
+    missed: Annotated[float, Field(ge=0, lt=1), NUMBER] = Field(
+        default=0.0, description="The probability of missing each planned visit after a subject's first."
+    )
+    recall: RecallRule | None = Field(default=None, description="An extra visit after each bad measurement.")
 
     def count(self) -> int:
         """The number of planned visits."""
@@ -46,18 +64,24 @@ class Visits(Block):
         step, last = _as_typed(self.every), _as_typed(self.until)
         return tuple(float(min(visit * step, last)) for visit in range(self.count()))
 
-    def _smallest_gap(self) -> float:
+    def most(self, end: float) -> int:
+        """The number of visits that a subject can have by the study's end."""
+        return self.count() + (math.floor(_as_typed(end) / _as_typed(self.recall.after)) if self.recall else 0)
+
+    def _gaps(self) -> list[float]:
         if self.every is not None:
-            return self.every if self.count() > 1 else math.inf
-        return float(min((b - a for a, b in pairwise(map(_as_typed, self.schedule()))), default=math.inf))
+            return [self.every if self.count() > 1 else math.inf]
+        return [float(b - a) for a, b in pairwise(map(_as_typed, self.schedule()))] or [math.inf]
 
     def _problems(self) -> Iterator[Problem]:
         if set(self._given("every", "until", "at")) not in ({"every", "until"}, {"at"}):
             yield Problem((), "give both every and until, or at alone.")
         elif self.count() > limits.VISITS:
             yield Problem((), f"plans more than the limit of {limits.VISITS:,} visits a subject.")
-        elif self.jitter >= (half_gap := self._smallest_gap() / 2):
+        elif self.jitter >= (half_gap := min(self._gaps()) / 2):
             yield Problem(("jitter",), f"must be below {half_gap:g}, half the smallest gap, to keep visits in order.")
+        elif self.recall and self.recall.after >= (gap := max(self._gaps())):
+            yield Problem(("recall", "after"), f"must be below {gap:g}, or the next planned visit comes first.")
 
 
 class CensoringChanges(Block):

@@ -24,6 +24,8 @@ MEASUREMENTS = 50_000_000  # subjects x visits, in one data set
 COVARIATES = 200
 LEVELS = 200
 CELLS = 10_000
+SKEW = 10
+PARAMETERS = 1000  # in the table of a user's method
 
 LANDMARKS = 1000
 FOLDS = 1000

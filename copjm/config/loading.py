@@ -37,7 +37,7 @@ def _validate(tree: Node, faults: list[str]) -> Config:
     try:
         config = Config.model_validate(tree.plain())
     except ValidationError as error:
-        raise _refusal(faults + _in_file_order(explain(error, tree), tree)) from None
+        raise _refusal(faults + _in_file_order(explain(error, tree, Config), tree)) from None
     if faults:
         raise _refusal(faults)
     config._source = Source(tree)

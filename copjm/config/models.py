@@ -1,15 +1,19 @@
 """Settings turned into what the fitter takes."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 
 from copjm.config import Candidate, Config, ModelSettings, NextVisitSetting
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, joined_design
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
+from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
+from copjm.estimation.fit import MethodResult
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, Request, TauRequest, joined_request
+from copjm.model.causes import qualified
+from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.matrices import Matrices
 from copjm.model.parameters import Parameter, ParameterBlocks
 from copjm.prediction.next_visit import NextVisit, PlannedGap
@@ -25,6 +29,11 @@ class Model:
     # In a study, the causes that it takes for one kind of event, with the others censored. Its likelihood is then of
     # other data than that of a model with other `events`, so AIC and BIC cannot compare them.
     events: tuple[str, ...] = ()
+    method: str | None = None  # in place of a joint model. The design and request then say what it estimates.
+
+    @property
+    def comparator(self) -> Comparator | None:
+        return COMPARATORS.get(self.method or "")
 
     def matrices(self, cohort: Cohort) -> Matrices:
         return self.design.matrices(cohort.counting(*self.events) if self.events else cohort)
@@ -33,7 +42,15 @@ class Model:
     def causes(self) -> tuple["Model", ...]:
         """Each cause's own model."""
         pairs = zip(self.design.causes, self.request.causes, strict=True)
-        return tuple(Model(self.name, design, request, self.events) for design, request in pairs)
+        return tuple(replace(self, design=design, request=request) for design, request in pairs)
+
+    def reporting(self, names: Collection[str]) -> "Model":
+        """A user's method has the associations that it reports, if any: they decide what its hazard ratios mean."""
+        requests = []
+        for request in self.request.causes:
+            reported = tuple(each for each in ASSOCIATIONS.values() if qualified(request.cause, each.name) in names)
+            requests.append(replace(request, associations=reported or request.associations))
+        return replace(self, request=joined_request(requests)) if self.method else self
 
     @property
     def blocks(self) -> ParameterBlocks:
@@ -41,14 +58,19 @@ class Model:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.blocks.parameters
+        """For a user's method, those that it may estimate."""
+        kind = self.comparator
+        return tuple(each for each in self.blocks.parameters if kind is None or each.role in kind.roles)
 
 
 def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:
     def design(name: str) -> AnyDesign:
         return joined_design({cause: learn(config.formulas_of(name, cause)) for cause in config.causes_of(name)})
 
-    return tuple(Model(name, design(name), request_in(config, name), config.events_of(name)) for name in names)
+    return tuple(
+        Model(name, design(name), request_in(config, name), config.events_of(name), config.candidates[name].method)
+        for name in names
+    )
 
 
 def request_in(config: Config, name: str) -> Request:
@@ -86,3 +108,10 @@ class Fitters:
         if key not in self._made:
             self._made[key] = Fitter(model.matrices(self._cohort), key[1], self._options)
         return self._made[key]
+
+    def compare(self, model: Model) -> MethodResult:
+        """Fits a built-in method."""
+        from copjm.estimation.comparators.fitting import fit_comparator  # late: few studies need sparse matrices
+
+        assert model.comparator is not None
+        return fit_comparator(model.comparator, model.matrices(self._cohort), model.request, self._options)

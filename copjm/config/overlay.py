@@ -22,9 +22,11 @@ _REPLACED_WHOLE = (
     ("simulation", "cases", "*"),
     ("simulation", "copulas", "*"),
     ("simulation", "truth", "hazard"),
+    ("simulation", "truth", "errors"),
     ("simulation", "truth", "causes", "*", "hazard"),
     ("simulation", "scenarios", "*", "visits"),
     ("simulation", "scenarios", "*", "truth", "hazard"),
+    ("simulation", "scenarios", "*", "truth", "errors"),
     ("simulation", "scenarios", "*", "truth", "causes", "*", "hazard"),
 )
 _DROPPED = object()

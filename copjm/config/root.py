@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Iterator, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import (
@@ -16,7 +16,7 @@ from pydantic import (
 
 from copjm.config import limits
 from copjm.config.base import Block, Keys, Problem
-from copjm.config.candidates import TRUE_MODEL, Candidate
+from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate
 from copjm.config.fitting import FitSettings, SelectSettings
 from copjm.config.prediction import (
     DATA_ONLY_KEYS,
@@ -94,12 +94,19 @@ class Config(Block):
     def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
         """The sub-models after the changes: the model's for the cause, the candidate's, and its own for the cause."""
         changes = self.candidates[candidate_name].for_cause(cause)._given(*ModelSettings.model_fields)
+        if self.candidates[candidate_name].comparator:
+            changes["association"] = ("value",)
         return self.model.for_cause(cause).model_copy(update=changes)
 
     def formulas_of(self, candidate_name: str | None, cause: str = "") -> Formulas:
         """A candidate's three formulas, or with None those of the shared model."""
-        shared = candidate_name is None
-        return self.formulas_in(self.model.for_cause(cause) if shared else self.model_of(str(candidate_name), cause))
+        if candidate_name is None:
+            return self.formulas_in(self.model.for_cause(cause))
+        formulas, kind = (
+            self.formulas_in(self.model_of(candidate_name, cause)),
+            self.candidates[candidate_name].comparator,
+        )
+        return replace(formulas, mean_in_hazard=kind.mixed and kind.cox) if kind else formulas
 
     def all_formulas(self, candidate_name: str) -> list[Formulas]:
         """For each of its causes."""
@@ -122,7 +129,14 @@ class Config(Block):
 
     def locate(self, *keys: str | int) -> str:
         """Where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
-        return self._source.tree.locate(keys)
+        return self._source.tree.locate(self._as_written(keys))
+
+    def _as_written(self, keys: Keys) -> Keys:
+        return (
+            ("simulation", *self.simulation.as_written(keys[1:]))
+            if self.simulation and keys[:1] == ("simulation",)
+            else keys
+        )
 
     @field_validator("fit", "select", mode="before")
     @classmethod
@@ -165,7 +179,7 @@ class Config(Block):
                 yield Problem(("prediction", key), f"applies to {kind}.")
         if self.simulation and isinstance(self.prediction, NextVisitAlone):
             yield Problem(("prediction",), "a study needs landmarks and a window beside next_visit.")
-        yield from self._cause_problems()
+        yield from (Problem(self._as_written(keys), text) for keys, text in self._cause_problems())
         yield from self._slope_problems()
         if self.simulation:
             yield from self._study_problems(self.simulation)
@@ -173,6 +187,8 @@ class Config(Block):
             for name, candidate in self.candidates.items():
                 if candidate.cases is not None:
                     yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+                if candidate.method == IMPORTED:
+                    yield Problem(("candidates", name, "method"), "imported applies to a study, not to a data set.")
                 if candidate.events is not None:
                     fault = (
                         "applies to a study. To pool or censor causes in a data set, use data.events in another config."
@@ -198,7 +214,7 @@ class Config(Block):
             yield from (
                 (("simulation", "copulas", name, "causes"), each.causes) for name, each in study.copulas.items()
             )
-            for name, scenario in study.scenarios.items():
+            for name, (*_, scenario) in study.grid.items():
                 if scenario.truth:
                     yield ("simulation", "scenarios", name, "truth", "causes"), scenario.truth.causes
 

@@ -1,18 +1,24 @@
 """The `simulation:` block: a grid of scenarios x tau cases x copulas."""
 
+import itertools
+import math
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple
 
-from pydantic import Field
+from pydantic import Field, ValidationError
 
 from copjm.config import limits
-from copjm.config.base import Block, Keys, Problem
+from copjm.config.base import Block, InvalidBlock, Keys, Problem
 from copjm.config.candidates import TrueCopula
 from copjm.config.covariates import Covariate
+from copjm.config.explaining import explain
 from copjm.config.followup import Censoring, CensoringChanges, Entry, EntryChanges, Visits
 from copjm.config.tau import TauCase
+from copjm.config.tree import from_python
 from copjm.config.truth import CauseTruth, Truth, TruthChanges
 from copjm.config.values import Name, Replicates, Seed, Subjects
+from copjm.config.vary import Factors, Levels, level_text, overlap, path_of, varied_name, with_level
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
 _AT_ZERO = Entry.model_construct(uniform=(0.0, 0.0))
@@ -28,6 +34,14 @@ class Scenario(Block):
     truth: TruthChanges | None = Field(default=None, description="Replaces parts of simulation.truth.")
 
 
+class VariedScenario(NamedTuple):
+    """A scenario at one value of each factor of `vary`."""
+
+    written: str  # its name under `scenarios`
+    levels: Levels
+    scenario: Scenario
+
+
 class ResolvedScenario(NamedTuple):
     """A scenario with the study's own values filled in."""
 
@@ -41,6 +55,7 @@ class ResolvedScenario(NamedTuple):
 class Simulation(Block):
     """A simulation study. Each scenario, case and copula together make one cell."""
 
+    aims: str | None = Field(default=None, description="What the study asks, in a sentence or two, for its report.")
     seed: Seed = Field(description="The source of every random number in the study.")
     replicates: Replicates = Field(description="The number of data sets in each cell.")
     subjects: Subjects = Field(description="The number of subjects in each data set.")
@@ -53,10 +68,33 @@ class Simulation(Block):
     scenarios: dict[Name, Scenario] = Field(min_length=1, description="The designs, by name.")
     cases: dict[Name, TauCase] = Field(min_length=1, description="The true curves tau(t), by name.")
     copulas: dict[Name, TrueCopula] = Field(min_length=1, description="The copulas that draw the data, by name.")
+    vary: Factors = Field(
+        default={},
+        description="Values to cross with every scenario, by its keys: {subjects: [100, 200], truth.gamma: [0, -0.5]}.",
+    )
+
+    @cached_property
+    def grid(self) -> dict[str, VariedScenario]:
+        """The scenarios crossed with `vary`, by the names that cells have. With no `vary`, those are their own."""
+        combinations = [dict(zip(self.vary, each, strict=True)) for each in itertools.product(*self.vary.values())]
+        return {
+            varied_name(name, levels): VariedScenario(name, levels, self._at(name, levels))
+            for name, levels in itertools.product(self.scenarios, combinations)
+        }
+
+    def as_written(self, keys: Keys) -> Keys:
+        """Keys that lead into a scenario of the grid, as those of the config that set the value."""
+        if not self.vary or len(keys) < 2 or keys[0] != "scenarios" or keys[1] not in self.grid:
+            return keys
+        if factor := next((each for each in self.vary if keys[2:] and overlap(path_of(each), keys[2:])), None):
+            return "vary", factor
+        return "scenarios", self.grid[str(keys[1])].written, *keys[2:]
 
     def scenario(self, name: str) -> ResolvedScenario:
-        """The named scenario, with its changes applied."""
-        scenario = self.scenarios[name]
+        """The scenario of the grid with this name, with its changes applied."""
+        return self._resolved(self.grid[name].scenario)
+
+    def _resolved(self, scenario: Scenario) -> ResolvedScenario:
         entry = (self.entry or _AT_ZERO).changed_by(scenario.entry or EntryChanges())
         return ResolvedScenario(
             visits=scenario.visits,
@@ -69,7 +107,7 @@ class Simulation(Block):
     def truth_layers(self, scenario: str, cause: str = "") -> dict[Keys, Truth | TruthChanges | CauseTruth]:
         """The blocks that make a cause's truth, by their keys. Each overrides those before it."""
         layers: dict[Keys, Truth | TruthChanges | CauseTruth] = {}
-        for keys, block in {(): self.truth, ("scenarios", scenario): self.scenarios[scenario].truth}.items():
+        for keys, block in {(): self.truth, ("scenarios", scenario): self.grid[scenario].scenario.truth}.items():
             if block:
                 layers["simulation", *keys, "truth"] = block
                 if own := (block.causes or {}).get(cause):
@@ -85,21 +123,66 @@ class Simulation(Block):
                 return *keys, part, *term
         return "simulation", "truth", part, *term
 
+    def _at(self, name: str, levels: Levels) -> Scenario:
+        if not levels:
+            return self.scenarios[name]
+        keys = self.scenarios[name].model_dump(mode="json", exclude_defaults=True)
+        for factor in levels:
+            keys = self._with_inherited(keys, name, factor)
+        for factor, level in levels.items():
+            keys = with_level(keys, path_of(factor), level)
+        try:
+            return Scenario.model_validate(keys)
+        except ValidationError as error:
+            raise InvalidBlock(list(_problems_of_levels(error, keys, name, levels))) from None
+
+    def _with_inherited(self, keys: dict[str, Any], name: str, factor: str) -> dict[str, Any]:
+        """A scenario replaces a hazard or the errors whole, so one key of them needs the others beside it."""
+        (block, *path), truth = path_of(factor), self._resolved(self.scenarios[name]).truth
+        cause = path[1] if path[:1] == ["causes"] and len(path) > 1 else ""
+        part, *inner = path[2 if cause else 0 :] or [""]
+        if block != "truth" or not inner or part not in ("errors", "hazard", "gamma"):
+            return keys
+        if part == "errors":
+            inherited: list[Any] = [truth.errors]
+        else:
+            causes = [cause] if cause in (truth.causes or ()) else truth.causes or [""]
+            inherited = [getattr(truth.for_cause(each), part) for each in causes]
+        if part == "gamma" and not all(isinstance(each, dict) for each in inherited):
+            fault = "needs the true gamma to be written by association, such as {value: 0.8}. Or vary truth.gamma."
+        elif part == "hazard" and any(each != inherited[0] for each in inherited):
+            fault = f"is not of one hazard, since the causes' differ. Write truth.causes.NAME.hazard.{inner[0]}."
+        else:
+            whole = inherited[0] if part == "gamma" else inherited[0].model_dump(mode="json", exclude_defaults=True)
+            return keys if part == "gamma" else with_level(keys, (block, *path[: -len(inner)]), whole)
+        raise InvalidBlock([Problem(("vary", factor), fault)])
+
     def _problems(self) -> Iterator[Problem]:
-        late = any(self.scenario(name).entry for name in self.scenarios)
+        cells = len(self.scenarios) * len(self.cases) * len(self.copulas) * math.prod(map(len, self.vary.values()))
+        if cells > limits.CELLS:  # before the grid is built
+            factors = " x ".join(["scenarios", "cases", "copulas", *self.vary])
+            fault = f"{factors} make {cells:,} cells; the limit is {limits.CELLS:,}."
+            yield (
+                Problem(("vary",), f"{fault} Use fewer values, or split the study.")
+                if self.vary
+                else Problem((), fault)
+            )
+            return
+        late = any(self.scenario(name).entry for name in self.grid)
         for name in self.covariates:
             if name in RESERVED_COLUMNS or (late and name == "entry"):
                 yield Problem(("covariates", name), f"the drawn data have their own column '{name}'. Rename this one.")
-        cells = len(self.scenarios) * len(self.cases) * len(self.copulas)
-        if cells > limits.CELLS:
-            yield Problem((), f"scenarios x cases x copulas make {cells:,} cells; the limit is {limits.CELLS:,}.")
-        for name in self.scenarios:
-            for message in _scenario_faults(self.scenario(name)):
-                yield Problem(("scenarios", name), message)
-            yield from self._entry_problems(name)
+        for name in self.grid:
+            faults = [Problem(("scenarios", name), text) for text in _scenario_faults(self.scenario(name))]
+            problems = [*faults, *self._entry_problems(name)]
+            yield from (
+                Problem(self.as_written(keys), f"in {name}: " * bool(self.vary) + text) for keys, text in problems
+            )
+            if problems and self.vary:  # most of the others would repeat it
+                return
 
     def _entry_problems(self, name: str) -> Iterator[Problem]:
-        own, scenario = self.scenarios[name].entry or EntryChanges(), self.scenario(name)
+        own, scenario = self.grid[name].scenario.entry or EntryChanges(), self.scenario(name)
         if own.late and not own.uniform and not self.entry:
             yield Problem(("scenarios", name, "entry", "uniform"), "is missing, and simulation.entry does not give it.")
         if scenario.entry and scenario.entry.uniform[1] >= (end := scenario.censoring.end):
@@ -107,9 +190,24 @@ class Simulation(Block):
             yield Problem(keys, f"everyone must enter before the study's end, {end:g}.")
 
 
+def _problems_of_levels(error: ValidationError, keys: dict[str, Any], name: str, levels: Levels) -> Iterator[Problem]:
+    """Each under the factor that shares the most keys with it."""
+    for inner, message in explain(error, from_python(keys), Scenario):
+        factor = max(levels, key=lambda each: sum(overlap(path_of(each), inner[: k + 1]) for k in range(len(inner))))
+        if inner[:1] and inner[0] in ("tau", "eta", "case", "cases", "copula", "copulas", "family"):
+            message = "is not a key of a scenario. Make each tau one of `cases`, and each family one of `copulas`."
+        elif inner != path_of(factor):
+            message = (
+                f"with {level_text(levels[factor])}, in the scenario {name}, {'.'.join(map(str, inner))} {message}"
+            )
+        yield Problem(("vary", factor), message)
+
+
 def _scenario_faults(scenario: ResolvedScenario) -> Iterator[str]:
-    measurements = scenario.subjects * scenario.visits.count()
-    if measurements > limits.MEASUREMENTS:
+    visits = scenario.visits.most(scenario.censoring.end)
+    if visits > limits.VISITS:
+        yield f"recalls can give a subject over {limits.VISITS:,} visits, the limit. Raise visits.recall.after."
+    elif (measurements := scenario.subjects * visits) > limits.MEASUREMENTS:
         yield f"subjects x visits make {measurements:,} measurements; the limit is {limits.MEASUREMENTS:,}."
     if scenario.visits.at and scenario.visits.at[0] >= scenario.censoring.end:
         yield f"the first visit must come before the study's end, {scenario.censoring.end:g}."

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_va
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
+from copjm.config.errors import Errors, TrueErrors
 from copjm.config.submodels import AssociationName
 from copjm.config.true_hazard import Hazard, TrueHazard, positive_number
 from copjm.config.values import Name, Number, Positive, Shorthand, to_number
@@ -73,6 +74,7 @@ class TruthChanges(Block):
     survival: dict[str, Number] | None = Field(default=None, description="The log hazard ratios that differ.")
     D: Covariance | None = Field(default=None, description="Replaces the random effects' covariance matrix.")
     sigma: Positive | None = Field(default=None, description="Replaces the SD of the measurement error.")
+    errors: Errors | None = Field(default=None, description="Replaces the measurement errors' distribution.")
     gamma: Gamma | None = Field(default=None, description="The associations' coefficients that differ.")
     hazard: Hazard | None = Field(default=None, description="Replaces the baseline hazard.")
     causes: dict[Name, CauseTruth] | None = Field(
@@ -106,6 +108,9 @@ class Truth(Block):
     survival: dict[str, Number] = Field(default={}, description="The log hazard ratios by term.")
     D: Covariance = Field(description="The random effects' covariance matrix, or the variance of a single one.")
     sigma: Positive = Field(description="The SD of the measurement error.")
+    errors: Errors = Field(
+        default=TrueErrors(), description="The measurement errors: normal, {t: 4}, {skew: 1} or {serial: 0.5}."
+    )
     gamma: Gamma | None = Field(
         default=None,
         description="The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}.",
@@ -148,7 +153,8 @@ class Truth(Block):
 
     def changed_by(self, changes: TruthChanges) -> "Truth":
         """As with a candidate, a change that names no cause holds for all of them."""
-        marker = changes._given("D", "sigma") | {"longitudinal": self.longitudinal | (changes.longitudinal or {})}
+        marker = changes._given("D", "sigma", "errors")
+        marker["longitudinal"] = self.longitudinal | (changes.longitudinal or {})
         if self.causes is None:
             return self.model_copy(update=marker | self.for_cause().changed_by(changes)._asdict())
         causes = {}

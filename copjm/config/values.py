@@ -53,7 +53,7 @@ def to_number(value: object) -> float:
     return number
 
 
-def _to_whole(value: object) -> int:
+def to_whole(value: object) -> int:
     number = to_number(value)
     if _INTEGER.fullmatch(str(value)):
         return int(str(value))  # a float would round a long seed
@@ -131,7 +131,7 @@ class Shorthand:
 
 
 NUMBER = BeforeValidator(to_number)
-WHOLE = BeforeValidator(_to_whole)
+WHOLE = BeforeValidator(to_whole)
 INCREASING = AfterValidator(_increasing)
 DISTINCT = AfterValidator(_distinct)
 ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"])

@@ -30,10 +30,10 @@ def load_cohort(
 
     if frame is None and settings.file is None:
         raise ConfigError("There is no data: set `data.file`, or pass a data frame.")
-    visits = _source(settings.file if frame is None else frame)
+    visits = source_of(settings.file if frame is None else frame)
     subject_table = settings.subjects if subjects is None else subjects
     needs = Needs.of(formulas, settings)
-    return assemble(settings, needs, visits, None if subject_table is None else _source(subject_table))
+    return assemble(settings, needs, visits, None if subject_table is None else source_of(subject_table))
 
 
 def load_new_subjects(
@@ -47,10 +47,10 @@ def load_new_subjects(
 
     needs = Needs.of([design.formulas for design in designs], settings)
     levels = {name: values for design in designs for name, values in design.levels.items()}
-    return assemble(settings, needs, _source(source), None if subjects is None else _source(subjects), levels)
+    return assemble(settings, needs, source_of(source), None if subjects is None else source_of(subjects), levels)
 
 
-def _source(given: Any) -> "Path | pd.DataFrame":
+def source_of(given: Any) -> "Path | pd.DataFrame":
     import pandas as pd
 
     if isinstance(given, str | os.PathLike):

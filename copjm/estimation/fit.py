@@ -38,6 +38,8 @@ class Fault(StrEnum):
     NO_MAXIMUM = auto()
     RUNS_OFF = auto()
     UNDETERMINED = auto()
+    EXCEPTION = auto()  # a user's method raised one
+    BAD_TABLE = auto()  # a user's method, or an imported file, gave no usable estimates
     UNRECORDED = auto()  # the stored fit has a reason alone
 
 
@@ -46,6 +48,44 @@ class Failure(NamedTuple):
     fault: Fault
     reason: str  # for people: what happened, and what to change
     parameter: str | None = None  # the one at fault, if there is one
+
+    @classmethod
+    def numerical(cls, error: Exception) -> "Failure":
+        reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
+        return cls(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
+
+
+class NoEstimates(Exception):
+    """Ends a method's work on one data set."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure.reason)
+        self.failure = failure
+
+
+@dataclass(frozen=True)
+class MethodResult:
+    """What a method other than a joint model makes of one data set. One that failed may have no numbers."""
+
+    names: tuple[str, ...] = ()
+    estimates: Floats = field(default_factory=lambda: np.zeros(0))
+    standard_errors: Floats = field(default_factory=lambda: np.zeros(0))
+    failure: Failure | None = None
+    covariance: Floats | None = None  # a user's method gives none
+    loglik: float = np.nan  # the marker's alone, or a partial one: no criterion compares it with a joint model's
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @property
+    def status(self) -> Status:
+        return self.failure.status if self.failure else Status.CONVERGED
+
+    @property
+    def reason(self) -> str:
+        return self.failure.reason if self.failure else "The method gave an estimate and an SE for each parameter."
 
 
 class ChiSquared(NamedTuple):

@@ -86,8 +86,7 @@ class Fitter:
                 coupled = any(each.tau for each in request.causes)
                 return self._with_copula(request) if coupled else self._independence.fit
             except np.linalg.LinAlgError as error:
-                reason = f"A matrix in the fit cannot be factorised: {error}. Look for outliers, or simplify the model."
-                failure = Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)
+                failure = Failure.numerical(error)
         spec = request.spec(knots_of(self._null_spec)[0])
         blocks = spec.blocks(self.matrices)
         unknown = np.full((blocks.size, blocks.size), np.nan)

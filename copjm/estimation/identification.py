@@ -22,6 +22,17 @@ _POLE = 1e3  # a term this many times its usual size just after time 0 has no bo
 
 
 def data_obstacles(matrices: Matrices, spec: Spec, advice: Advice) -> Iterator[Failure]:
+    yield from (found := list(marker_obstacles(matrices)))
+    if found and found[0].fault is Fault.FEW_MEASUREMENTS:
+        return
+    causes = list(zip(matrices.causes, spec.causes, advice.causes, strict=True))
+    for own, _, about in causes:
+        yield from map(about.named, _covariate_obstacles(own))
+    for own, cause, about in causes:
+        yield from map(about.named, _event_obstacles(own, cause, about))
+
+
+def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
     if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         yield Failure(Status.SINGULAR, Fault.FEW_MEASUREMENTS, reason)
@@ -32,13 +43,8 @@ def data_obstacles(matrices: Matrices, spec: Spec, advice: Advice) -> Iterator[F
         yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
     elif redundant is not None:
         yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
-    causes = list(zip(matrices.causes, spec.causes, advice.causes, strict=True))
-    for own, _, about in causes:
-        yield from map(about.named, _covariate_obstacles(own))
     if (redundant := _first_redundant(matrices.z)) is not None:
         yield _collinear("random", matrices.z, matrices.random.names, redundant)
-    for own, cause, about in causes:
-        yield from map(about.named, _event_obstacles(own, cause, about))
 
 
 def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:

@@ -30,7 +30,7 @@ class _HazardScaling(NamedTuple):
     ) -> "_HazardScaling":
         """The marker's matrices are the working ones already."""
         w_mean, links = matrices.w.mean(axis=0), len(spec.associations)
-        w, w_map = _orthonormal(matrices.w - w_mean, matrices.w_varies)
+        w, w_map = orthonormal(matrices.w - w_mean, matrices.w_varies)
         working, levels, link_size = replace(matrices, w=w), np.zeros(links), np.full(links, y_size)
         if any(each.with_mean for each in spec.associations):
             hazard, subject = spec.hazard(working), np.flatnonzero(matrices.event)
@@ -56,7 +56,7 @@ class Scaling:
     def of(cls, matrices: Matrices, spec: Spec) -> "Scaling":
         """The columns must be linearly independent."""
         varies = [each.mean.varies for each in matrices.causes if each.mean]
-        x, x_map = _orthonormal(matrices.x, np.any(varies, axis=0) if varies else None)
+        x, x_map = orthonormal(matrices.x, np.any(varies, axis=0) if varies else None)
         projection = x.T @ matrices.y / len(x)
         y = matrices.y - x @ projection
         y_size, z_size = float(np.sqrt(y @ y / len(y))), np.sqrt((matrices.z.T @ matrices.z).diagonal() / len(y))
@@ -88,13 +88,13 @@ class Scaling:
         return matrix, shift
 
 
-def _orthonormal(columns: Floats, varies: Flags | None) -> tuple[Floats, Floats]:
+def orthonormal(columns: Floats, varies: Flags | None = None) -> tuple[Floats, Floats]:
     """A column mixes with those before it. So the constant ones go first, and stay out of the time integral."""
     if columns.shape[1] == 0:
         return columns, np.zeros((0, 0))
     if varies is not None and varies.any():
         order = np.argsort(varies, kind="stable")
-        back, (ordered, inverse) = np.argsort(order), _orthonormal(columns[:, order], None)
+        back, (ordered, inverse) = np.argsort(order), orthonormal(columns[:, order])
         return ordered[:, back], inverse[np.ix_(back, back)]
     inverse = np.linalg.inv(qr_factor(columns)) * np.sqrt(len(columns))
     return columns @ inverse, inverse

@@ -38,3 +38,12 @@ def batches(costs: Integers) -> Iterator[Integers]:
     """Consecutive positions whose costs add up to about `BATCH`."""
     if len(costs):
         yield from np.split(np.arange(len(costs)), np.flatnonzero(np.diff((np.cumsum(costs) - costs) // BATCH)) + 1)
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    """Of square matrices. SciPy's takes ten times as long on small ones."""
+    whole, start = np.zeros((size := sum(map(len, blocks)), size)), 0
+    for block in blocks:
+        whole[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return whole

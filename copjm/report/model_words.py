@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from copjm.config import Config, CopulaSettings, TauSettings
+from copjm.config import IMPORTED, Candidate, Config, CopulaSettings, TauSettings
 from copjm.data.text_column import name_key
 from copjm.report.causes import of_cause
 from copjm.wording import either
@@ -23,7 +23,7 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
     changing = config.data.time_varying if config.data else [name for name, each in drawn.items() if each.changes]
     may_change = set(map(name_key, changing))
     varying = [name for name in formulas.parsed("survival").columns if name_key(name) in may_change]
-    return {
+    words = {
         "Marker": formulas.longitudinal,
         "Hazard": formulas.survival,
         "Time-varying in the hazard": ", ".join(varying),
@@ -32,6 +32,24 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
         "Baseline hazard": model.hazard.in_words(),
         "Late entry": _TRUNCATIONS[model.truncation] if late_entry else "",
     }
+    if candidate is None or not (own := config.candidates[candidate]).method:
+        return words
+    kind, strata = own.comparator, f", for each value of {formulas.strata}" * bool(formulas.strata)
+    parts = ("Marker", "Random effects") * bool(kind and kind.mixed) + ("Hazard", "Time-varying in the hazard") * bool(
+        kind and kind.cox
+    )
+    return {part: words[part] for part in parts} | (
+        {"Baseline hazard": f"left free{strata}"} if kind and kind.cox else {}
+    )
+
+
+def method_in_words(candidate: Candidate) -> str:
+    """Empty for a joint model."""
+    if kind := candidate.comparator:
+        return kind.description
+    if candidate.method == IMPORTED:
+        return "Estimates made elsewhere, and imported"
+    return f"The user's own method {candidate.method}" if candidate.method else ""
 
 
 def joined_words(by_cause: Mapping[str, Mapping[str, str]]) -> dict[str, str]:

@@ -20,15 +20,23 @@ from copjm.report.tables.study import study_topics
 from copjm.report.tables.wording import with_candidate_notes
 from copjm.store.files import write_or_remove, write_text
 
-_DOCUMENTS = ("performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration", "failures")
+_DOCUMENTS = (
+    *("performance", "measures", "common", "coefficients", "criteria", "tau", "independence"),
+    *("accuracy", "calibration", "failures"),
+)
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
 
 
-def printed(summary: Summary, style: str, width: int) -> str:
-    """As text, markdown or latex; or as csv, the one main table. Only text is folded to `width`."""
+def printed(summary: Summary, style: str, width: int, common: bool = False) -> str:
+    """As text, markdown or latex; or as csv, the one main table. Only text is folded to `width`.
+
+    With `common`, a study's estimates are of the replicates that every candidate solved.
+    """
     if style != "csv":
-        return written(topics_of(summary), style, width)
+        return written(topics_of(summary, "common" if common else "performance"), style, width)
+    if common and "common" in summary.tables:
+        return to_csv(summary["common"])
     name, columns = ("performance", _EMPTY_PERFORMANCE) if summary.is_study else ("coefficients", _EMPTY_COEFFICIENTS)
     return to_csv(summary.tables.get(name, pd.DataFrame(columns=list(columns))))
 
@@ -49,7 +57,7 @@ def publish(summary: Summary, figures: bool, workers: Workers) -> None:
 
             drawn = draw_figures(summary, workers)
     finally:  # an earlier report must not outlive the tables that it showed
-        write_text(summary.path / "report.html", report_page(summary, topics, drawn))
+        write_text(summary.path / "report.html", report_page(summary._shown, topics, drawn))
 
 
 def _write_documents(summary: Summary, topics: list[Topic]) -> None:
@@ -75,9 +83,10 @@ def _prints_greek() -> bool:
     return True
 
 
-def topics_of(summary: Summary) -> list[Topic]:
+def topics_of(summary: Summary, estimates: str | None = None) -> list[Topic]:
     """The overview comes first."""
-    topics = study_topics(summary) if summary.is_study else analysis_topics(summary)
+    summary = summary._shown
+    topics = study_topics(summary, estimates) if summary.is_study else analysis_topics(summary)
     if "calibration" in summary.tables:
         topics.insert([topic.name for topic in topics].index("accuracy") + 1, calibration(summary))
     return [topic for topic in with_candidate_notes(topics, summary) if topic.tables or topic.notes]

@@ -1,7 +1,10 @@
 """Computes a folder's tables, and writes them for programs to read."""
 
+from dataclasses import replace
+
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.fitted import stored_models
+from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import stored_candidates
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.model.spec import with_copula
 from copjm.report.causes import taus_of
@@ -9,17 +12,18 @@ from copjm.report.measures.estimates import estimates_file
 from copjm.report.measures.fitted import analysis_tables
 from copjm.report.measures.study import study_tables
 from copjm.report.measures.test_sets import metrics_tables
+from copjm.report.method_warnings import method_warnings
 from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
 from copjm.report.warnings import analysis_warnings, doubly_restrained, outdated_penalties, study_warnings
 from copjm.store.files import write_or_remove
 from copjm.store.folder import Folder
+from copjm.study.factors import factor_table, with_factors
 from copjm.study.grid import Study
-from copjm.study.progress import entries
 
 TABLES = (
-    *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades"),
+    *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades", "common"),
     *("coefficients", "mean", "hazard", "baseline", "subjects", "residuals", "differences", "calibration"),
 )
 
@@ -27,6 +31,9 @@ TABLES = (
 def summarize(folder: Folder) -> Summary:
     summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
     summary.attention += doubly_restrained(taus_of(folder.candidates)) + outdated_penalties(folder.runs)
+    if folder.is_study and len((factors := factor_table(run.config for run in folder.runs)).columns) > 1:
+        tables = {name: with_factors(table, factors) for name, table in summary.tables.items()}
+        summary = replace(summary, tables=tables, _by_cell=summary)
     for name in TABLES:
         text = to_csv(summary.tables[name]) if name in summary.tables else None
         write_or_remove(folder.path / "tables" / f"{name}.csv", text)
@@ -34,31 +41,32 @@ def summarize(folder: Folder) -> Summary:
 
 
 def _of_study(folder: Folder) -> Summary:
-    with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes)) as sink:
-        tables = study_tables(folder, sink) | metrics_tables(folder)
+    factors = factor_table(run.config for run in folder.runs)
+    with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes), factors) as sink:
+        tables, parameters = study_tables(folder, sink)
+    tables |= metrics_tables(folder)
     status, simulation = tables["status"], folder.config.simulation
     attention = study_warnings(tables, taus_of(folder.candidates))
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
-    attention += study_overruns(Study(folder.config))
-    models = (entry.cell.model(entry.candidate) for in_cell in entries(folder).values() for entry in in_cell)
-    parameters = {each.name: each for model in models for each in model.parameters}
+    attention += method_warnings(folder, tables) + study_overruns(Study(folder.config))
     return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
 
 
 def _of_analysis(folder: Folder) -> Summary:
-    config, stored = folder.config, stored_models(folder)
-    missing = [name for name in config.candidates if name not in stored]
+    config, every = folder.config, stored_candidates(folder)
+    stored = {name: fitted for name, fitted in every.items() if isinstance(fitted, FittedModel)}
+    missing = [name for name in config.candidates if name not in every]
     for name, fitted in stored.items():
         if config.assessment and name in config.candidates and fitted.fit.converged:
             schemes = config.assessment.validation
             waiting = (each for each in schemes if Validated.load(folder, name, config.assessment, each) is None)
             missing += [f"{name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
-    models = list(stored.values())
+    models = list(every.values())
     tables = analysis_tables(folder, models)
     latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
-    parameters = {each.name: each for fitted in models for each in fitted.fit.blocks.parameters}
+    parameters = {each.name: each for fitted in models for each in fitted.parameters}
     attention = analysis_warnings(tables, models, missing, config.assessment)
     with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and with_copula(fitted.fit.spec)]
     if "accuracy" in tables and with_tau and (diagnostics := Diagnostics.load(folder, with_tau[0])):

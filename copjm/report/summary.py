@@ -21,6 +21,12 @@ class Summary:
     notes: list[str] = field(default_factory=list)  # what was inferred or left out of the data
     missing: int = 0  # fits and predictions that are planned but not stored
     _parameters: dict[str, Parameter] = field(default_factory=dict, repr=False)  # of all candidates, by name
+    # With `vary`: the same, with a cell's factors inside its scenario's name, as printed tables and figures take them.
+    _by_cell: "Summary | None" = field(default=None, repr=False)
+
+    @property
+    def _shown(self) -> "Summary":
+        return self._by_cell or self
 
     @property
     def path(self) -> Path:

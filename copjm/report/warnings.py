@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import AnyFit
 from copjm.config import Prediction, TauSettings
 from copjm.estimation.advice import WEAK_PRIOR
 from copjm.estimation.fit import Fault
@@ -43,6 +44,8 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauS
         if worst:
             sentence += f" That can bias the measures where over {_MANY_FAILURES:.0%} did: "
             sentence += f"{listed(worst, most=_MOST_NAMED)}."
+        if status["candidate"].nunique() > 1:
+            sentence += " `copjm summarize --common` compares the candidates on the replicates that all solved."
         failures = tables["failures"]
         of_tau = failures["candidate"][failures["cause"].isin([Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES])].unique()
         free = [key for key, tau in taus.items() if tau.basis > 1 and not tau.prior_sd]
@@ -94,20 +97,20 @@ def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
 
 
 def analysis_warnings(
-    tables: dict[str, pd.DataFrame], models: list[FittedModel], missing: list[str], prediction: Prediction | None
+    tables: dict[str, pd.DataFrame], models: list[AnyFit], missing: list[str], prediction: Prediction | None
 ) -> list[str]:
     found = [f"The analysis is unfinished. `copjm fit` will add: {', '.join(missing)}."] if missing else []
     found += models[0].facts.warnings if models else ()
     found += by_candidates({fitted.name: fitted.fit.cautions for fitted in models})
     for fitted in models:
-        if fitted.fit.converged:
-            found += [f"{fitted.name}: {sentence}" for sentence in weak_identification(fitted)]
-        else:
+        if not fitted.fit.converged:
             found.append(f"{fitted.name} has no estimates: {fitted.fit.status}. {fitted.fit.reason}")
+        elif isinstance(fitted, FittedModel):
+            found += [f"{fitted.name}: {sentence}" for sentence in weak_identification(fitted)]
     if len({fitted.design.response for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
     if prediction and "accuracy" in tables:
-        found += _validation(tables["accuracy"], prediction, models)
+        found += _validation(tables["accuracy"], prediction, [each for each in models if isinstance(each, FittedModel)])
     return found
 
 

@@ -4,7 +4,7 @@ Competing causes share each visit's error, and are independent given it. The fir
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,10 @@ from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.hazard.function import Hazard
 from copjm.model.parameters import ParameterDraws, Parameters
 from copjm.model.spec import Spec, with_copula
+from copjm.simulation.errors import MeasurementErrors
 from copjm.simulation.given_marker import log_targets
 from copjm.simulation.trial import RESPONSE, TIME, TrialDesign
+from copjm.simulation.visits import DrawnVisits
 
 _FEWEST_RECRUITS = 500  # at a time, so that a small study of rare survivors takes few rounds
 
@@ -37,6 +39,7 @@ class DataGenerator:
     design: AnyDesign
     spec: Spec
     parameters: Parameters
+    errors: MeasurementErrors = MeasurementErrors()
 
     @cached_property
     def causes(self) -> tuple["DataGenerator", ...]:
@@ -45,7 +48,7 @@ class DataGenerator:
             return (self,)
         values = self.spec.blocks(self.design).split(self.parameters)
         own = zip(self.design.causes, self.spec.causes, values, strict=True)
-        return tuple(DataGenerator(self.trial, *each) for each in own)
+        return tuple(DataGenerator(self.trial, *each, self.errors) for each in own)
 
     @property
     def cause_names(self) -> tuple[str, ...]:
@@ -62,31 +65,39 @@ class DataGenerator:
 
     def draw(self, rng: np.random.Generator) -> tuple[Cohort, Floats]:
         """A cohort, and its random effects. The order of the draws is part of every stored study."""
-        trial, truth, n = self.trial, self.parameters, self.trial.subjects
+        trial, n = self.trial, self.trial.subjects
         if trial.entry is None:
             first, times = trial.draw_baseline(rng, n), trial.draw_visits(rng, n)
             effects, entry = self._draw_effects(rng, n), np.zeros(n)
         else:
             first, effects, entry = self.recruit(rng, n) if self.spec.conditional else self._survivors(rng)
             times = trial.draw_visits(rng, n)
-        censoring, attended = trial.draw_censoring(rng, entry), times >= entry[:, None]
+        censoring, attended = trial.draw_censoring(rng, entry), trial.draw_attendance(rng, times, entry)
         changing = trial.draw_changes(rng, first, attended)
         baseline = {name: column for name, column in first.items() if name not in changing}
         planned = CovariateHistory(np.arange(n).repeat(times.shape[1]), times.ravel(), changing) if changing else None
 
-        # Column 0 is the time from entry to the first visit, which has no copula. A missed visit covers no time.
-        starts = times if trial.entry is None else np.maximum(times, np.where(attended, times, np.inf).min(1)[:, None])
-        edges = np.minimum(np.column_stack([entry, starts, censoring]), censoring[:, None])
-        hazards = [cause.hazard(n, baseline, planned) for cause in self.causes]
-        residuals, end, struck = self._follow(rng, hazards, effects, times, edges)
+        def measure(subject: Integers, visit: Integers | int, time: Floats, errors: Floats) -> Floats:
+            """y, with the covariates of a planned visit."""
+            columns = {name: column[subject * times.shape[1] + visit] for name, column in changing.items()}
+            x = self.design.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline} | columns)
+            y = np.einsum("vp,p->v", x, self.parameters.beta1) + self.parameters.sigma * errors
+            return y + np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
 
-        seen = attended & (times <= end[:, None])
-        subject, visit = np.nonzero(seen)
-        time, varying = times[subject, visit], {name: column[seen.ravel()] for name, column in changing.items()}
-        x = self.design.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline} | varying)
-        y = np.einsum("vp,p->v", x, truth.beta1) + truth.sigma * residuals[subject, visit]
-        y += np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
-        visits, history = {TIME: time, RESPONSE: y} | varying, planned and _recorded(planned, seen, entry)
+        drawn = DrawnVisits.as_planned(times, attended, copula_draw := partial(self._draw_copula, rng))
+        if trial.recall:
+            drawn = drawn.with_recalls(trial.recall, censoring, copula_draw, self.errors, measure)
+        # Column 0 is the time from entry to the first visit, which has no copula.
+        edges = np.minimum(np.column_stack([entry, drawn.starts, censoring]), censoring[:, None])
+        hazards = [cause.hazard(n, baseline, planned) for cause in self.causes]
+        end, struck = self._follow(rng, hazards, effects, drawn, edges)
+
+        seen = drawn.attended & (drawn.times <= end[:, None])
+        subject, slot = np.nonzero(seen)
+        time, visit = drawn.times[seen], drawn.planned[slot]
+        varying = {name: column[subject * times.shape[1] + visit] for name, column in changing.items()}
+        y = measure(subject, visit, time, self.errors.of(drawn.scores[seen], subject, time))
+        visits, history = {TIME: time, RESPONSE: y} | varying, planned and _recorded(planned, drawn, seen, entry)
         late = None if trial.entry is None else entry
         cohort = Cohort(_ids(n), subject, time, end, struck > 0, visits, baseline, entry=late, history=history)
         return replace(cohort, causes=self.cause_names, cause=struck) if self.cause_names else cohort, effects
@@ -129,31 +140,34 @@ class DataGenerator:
             np.concatenate([each.entry[kept] for each, kept in parts]),
         )
 
-    def _follow(
-        self, rng: np.random.Generator, hazards: list[Hazard], effects: Floats, times: Floats, edges: Floats
-    ) -> tuple[Floats, Floats, Integers]:
-        """Each visit's standardised error, the end of follow-up, and the cause that struck: from 1, or 0 for none.
+    @cached_property
+    def _lead(self) -> int:
+        """The cause that is drawn together with the errors. The others are drawn given them."""
+        return min(with_copula(self.spec), default=0)
 
-        One cause is drawn together with the errors, and the others given them.
-        """
-        first = min(with_copula(self.spec), default=0)
-        lead, n = self.causes[first], len(edges)
-        copula, b = lead.spec.only.copula, effects.T[:, :, None]
-        at_event, residuals = copula.family.draw(rng, lead.r(times), copula.df_or_nan)
-        owner, latent = np.arange(n).repeat(times.shape[1] + 1), np.empty((len(hazards), n))
+    def _draw_copula(self, rng: np.random.Generator, times: Floats) -> tuple[Floats, Floats]:
+        copula = (lead := self.causes[self._lead]).spec.only.copula
+        return copula.family.draw(rng, lead.r(times), copula.df_or_nan)
+
+    def _follow(
+        self, rng: np.random.Generator, hazards: list[Hazard], effects: Floats, visits: DrawnVisits, edges: Floats
+    ) -> tuple[Floats, Integers]:
+        """The end of follow-up, and the cause that struck: from 1, or 0 for none."""
+        n, b = len(edges), effects.T[:, :, None]
+        owner, latent = np.arange(n).repeat(edges.shape[1] - 1), np.empty((len(hazards), n))
         for k, (cause, hazard) in enumerate(zip(self.causes, hazards, strict=True)):
             spec, draws = cause.spec.only, cause.spec.only.draws(cause.parameters)
             intervals = hazard.over(owner, edges[:, :-1].ravel(), edges[:, 1:].ravel())
             log_h = intervals.log(draws, b[:, owner]).reshape(n, -1)
             with np.errstate(divide="ignore"):  # in each interval, the log H at which the event would happen
                 before_visits = np.log(rng.standard_exponential(n))
-                if k == first:
-                    after_visits = np.log(at_event)
+                if k == self._lead:
+                    after_visits = np.log(visits.at_event)
                 else:
-                    after_visits = log_targets(rng, spec.copula, cause.r(times), residuals, log_h[:, 1:])
+                    after_visits = log_targets(rng, spec.copula, cause.r(visits.times), visits.scores, log_h[:, 1:])
             latent[k] = _event_times(hazard, draws, b, edges, log_h, np.column_stack([before_visits, after_visits]))
         event = np.isfinite(earliest := latent.min(axis=0))
-        return residuals, np.where(event, earliest, edges[:, -1]), np.where(event, latent.argmin(axis=0) + 1, 0)
+        return np.where(event, earliest, edges[:, -1]), np.where(event, latent.argmin(axis=0) + 1, 0)
 
 
 def _event_times(
@@ -167,13 +181,13 @@ def _event_times(
     return times
 
 
-def _recorded(planned: CovariateHistory, seen: Flags, entry: Floats) -> CovariateHistory:
+def _recorded(planned: CovariateHistory, visits: DrawnVisits, seen: Flags, entry: Floats) -> CovariateHistory:
     """A record at each visit that took place. A subject with none has its first values recorded at entry."""
     kept = seen.copy()
     kept[:, 0] |= ~seen.any(axis=1)
-    rows = np.flatnonzero(kept)
-    subject = planned.subject[rows]
-    time = np.where(seen.ravel()[rows], planned.time[rows], entry[subject])
+    subject, slot = np.nonzero(kept)
+    rows = np.searchsorted(planned.subject, subject) + visits.planned[slot]
+    time = np.where(seen[kept], visits.times[kept], entry[subject])
     return CovariateHistory(subject, time, {name: column[rows] for name, column in planned.columns.items()})
 
 

@@ -59,6 +59,18 @@ class LateEntry:
 
 
 @dataclass(frozen=True)
+class Recall:
+    after: float
+    above: float | None = None
+    below: float | None = None
+
+    def follows(self, y: Floats) -> Flags:
+        return (y > (np.inf if self.above is None else self.above)) | (
+            y < (-np.inf if self.below is None else self.below)
+        )
+
+
+@dataclass(frozen=True)
 class TrialDesign:
     subjects: int
     covariates: dict[str, Distribution]
@@ -68,6 +80,8 @@ class TrialDesign:
     end: float
     entry: LateEntry | None = None
     changes: dict[str, float] = field(default_factory=dict)  # a covariate's probability of a fresh draw at a visit
+    missed: float = 0.0
+    recall: Recall | None = None
 
     def draw_baseline(self, rng: np.random.Generator, subjects: int) -> dict[str, Column]:
         return {name: distribution.draw(rng, subjects) for name, distribution in sorted(self.covariates.items())}
@@ -78,12 +92,17 @@ class TrialDesign:
         times[:, 1:] += rng.uniform(-self.jitter, self.jitter, times[:, 1:].shape)
         return times
 
+    def draw_attendance(self, rng: np.random.Generator, times: Floats, entry: Floats) -> Flags:
+        """Visits before entry are missed, and the first after it never is."""
+        due = times >= entry[:, None]
+        return due & ((due.cumsum(axis=1) == 1) | (rng.random(due.shape) >= self.missed)) if self.missed else due
+
     def draw_changes(self, rng: np.random.Generator, first: dict[str, Column], attended: Flags) -> dict[str, Column]:
         """The covariates that change, at each subject's planned visits in turn. `attended` is (subjects, visits)."""
         columns = {}
         for name, probability in sorted(self.changes.items()):
             subjects, fresh = len(attended), self.covariates[name].draw(rng, attended.size)
-            renewed = (rng.random(attended.shape) < probability) & (attended.cumsum(axis=1) > 1)
+            renewed = (rng.random(attended.shape) < probability) & attended & (attended.cumsum(axis=1) > 1)
             places = subjects + np.arange(attended.size).reshape(attended.shape)
             latest = np.maximum.accumulate(np.where(renewed, places, np.arange(subjects)[:, None]), axis=1)
             columns[name] = joined([first[name], fresh])[latest.ravel()]

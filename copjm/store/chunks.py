@@ -31,8 +31,8 @@ class ChunkWriter:
     _size: int
     _unsaved: bool
 
-    def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str]) -> None:
-        self._folder, self._schema, self._group_columns = folder, schema, group_columns
+    def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str], prefix: str = "") -> None:
+        self._folder, self._schema, self._group_columns, self._prefix = folder, schema, group_columns, prefix
         self._started = self._saved = time.monotonic()
         self._begin_file()
 
@@ -47,11 +47,8 @@ class ChunkWriter:
             raise
 
     def add(self, rows: Iterable[Record]) -> None:
-        grouped: dict[Group, list[Record]] = defaultdict(list)
-        for row in rows:
-            grouped[tuple(row[column] for column in self._group_columns)].append(row)
-        for group, members in grouped.items():
-            self.add_table(group, pa.Table.from_pylist(members, self._schema))
+        for group, table in by_group(rows, self._schema, self._group_columns).items():
+            self.add_table(group, table)
 
     def add_table(self, group: Group, table: pa.Table) -> None:
         self._unsaved, self._size = True, self._size + len(table)
@@ -68,19 +65,34 @@ class ChunkWriter:
         if not self._unsaved:
             return
         tables = {group: pa.concat_tables(parts).combine_chunks() for group, parts in self._tables.items() if parts}
-        notes = {"groups": json.dumps(list(tables)), "versions": json.dumps(software_versions())}
-        schema, words = self._schema.with_metadata(notes), [f.name for f in self._schema if f.type == pa.string()]
-        with (
-            replacing(self._path) as file,
-            pq.ParquetWriter(
-                file, schema, use_dictionary=words, write_statistics=False, write_page_checksum=True
-            ) as writer,
-        ):
-            for table in tables.values():
-                writer.write_table(table, row_group_size=len(table))
+        write_chunk(self._path, self._schema, tables)
         self._tables = {group: [table] for group, table in tables.items()}
         self._unsaved, self._saved = False, time.monotonic()
 
     def _begin_file(self) -> None:
-        self._path = self._folder / f"{uuid.uuid4().hex}.parquet"
+        self._path = new_chunk(self._folder, self._prefix)
         self._tables, self._size, self._unsaved = {}, 0, False
+
+
+def by_group(rows: Iterable[Record], schema: pa.Schema, group_columns: Sequence[str]) -> dict[Group, pa.Table]:
+    grouped: dict[Group, list[Record]] = defaultdict(list)
+    for row in rows:
+        grouped[tuple(row[column] for column in group_columns)].append(row)
+    return {group: pa.Table.from_pylist(members, schema) for group, members in grouped.items()}
+
+
+def new_chunk(folder: Path, prefix: str) -> Path:
+    return folder / f"{prefix}{uuid.uuid4().hex}.parquet"
+
+
+def write_chunk(path: Path, schema: pa.Schema, tables: dict[Group, pa.Table]) -> None:
+    notes = {"groups": json.dumps(list(tables)), "versions": json.dumps(software_versions())}
+    schema, words = schema.with_metadata(notes), [field.name for field in schema if field.type == pa.string()]
+    with (
+        replacing(path) as file,
+        pq.ParquetWriter(
+            file, schema, use_dictionary=words, write_statistics=False, write_page_checksum=True
+        ) as writer,
+    ):
+        for table in tables.values():
+            writer.write_table(table, row_group_size=len(table))

@@ -1,14 +1,14 @@
 """Whether the results of two configs may share a folder.
 
-They may differ in the number of replicates, in which scenarios, cases, copulas and candidates they have, and in
-their `prediction` and `select` blocks. A name that both use must mean the same in both.
+They may differ in the number of replicates, in which scenarios, values of `vary`, cases, copulas and candidates they
+have, and in their aims and their `prediction` and `select` blocks. A name that both use must mean the same in both.
 """
 
 import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from copjm.config import Config
+from copjm.config import IMPORTED, Config
 from copjm.data.formulas.parsing import KINDS
 
 _OPEN_ENDED = (("candidates",), ("simulation", "scenarios"), ("simulation", "cases"), ("simulation", "copulas"))
@@ -48,8 +48,14 @@ def _design(config: Config) -> dict[str, Any]:
         block["events"] = block.get("events") and sorted(block["events"])
         for part in (block, *(block["causes"] or {}).values()):
             part.update({kind: _Formula(part[kind]) for kind in KINDS if part.get(kind)})
+    for name in (name for name, each in config.candidates.items() if each.method == IMPORTED):
+        design["candidates"][name] = IMPORTED  # its other keys only say what it estimates
     if simulation := design["simulation"]:
-        del simulation["replicates"]
+        assert config.simulation is not None
+        del simulation["replicates"], simulation["aims"], simulation["vary"]
+        simulation["scenarios"] = {
+            name: each.scenario.model_dump(mode="json") for name, each in config.simulation.grid.items()
+        }
         for covariate in simulation["covariates"].values():  # the order of levels matters
             covariate["categorical"] = covariate["categorical"] and list(covariate["categorical"].items())
     return design

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
-from copjm.config import Config, dump_config
+from copjm.config import IMPORTED, Candidate, Config, dump_config
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store.compatibility import design_differences
@@ -47,6 +47,10 @@ class Run:
     @property
     def content(self) -> dict[str, object]:
         return {"versions": self.versions, "config": self.config.model_dump(mode="json", exclude_defaults=True)}
+
+    @property
+    def is_import(self) -> bool:
+        return all(each.method == IMPORTED for each in self.config.candidates.values())
 
     @property
     def name(self) -> str:
@@ -114,6 +118,13 @@ class Folder:
         if self.runs and self.runs[0].name == run.name and (self.path / RESOLVED).exists():
             return  # so the tasks of a job array only read
         self.add_run(run)
+
+    def declare_imported(self, run: Run, candidates: list[str]) -> None:
+        """Records them for the cells of this run, as an earlier one: the latest config stays the latest."""
+        imported = dict.fromkeys(candidates, Candidate.model_validate({"method": IMPORTED}))
+        config = run.config.model_copy(update={"candidates": imported, "prediction": None})
+        started = datetime.fromisoformat(self.runs[-1].started) - timedelta(microseconds=1)
+        self.add_run(Run(config, started.isoformat(timespec="microseconds"), self.runs[0].versions))
 
     def add_run(self, run: Run) -> None:
         if not self.runs:

@@ -21,15 +21,15 @@ Found = TypeVar("Found")
 
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
 _BLOCKS_KEPT = 3
-_OPTIONAL = ("cause", "calibration")  # the names of the columns that earlier releases did not write start with these
+_OPTIONAL = ("cause", "calibration", "names")  # how the columns start that earlier releases did not write
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
 class ChunkReader:
     """Reads neighbouring groups together, since opening a file costs more than reading one group of it."""
 
-    def __init__(self, folder: Path, schema: pa.Schema) -> None:
-        self._folder, self._schema = folder, schema
+    def __init__(self, folder: Path, schema: pa.Schema, only: list[Path] | None = None) -> None:
+        self._folder, self._schema, self._only = folder, schema, only
         self._blocks: dict[tuple[tuple[Group, ...], tuple[str, ...]], dict[Group, list[pa.Table]]] = {}
 
     @property
@@ -55,7 +55,7 @@ class ChunkReader:
     def _contents(self) -> dict[Path, dict[Group, int]]:
         """The number of rows that each file has for each group."""
         contents, shared = {}, dict[Group, Group]()
-        for path in listed(self._folder, "*.parquet"):
+        for path in listed(self._folder, "*.parquet") if self._only is None else self._only:
             sizes = _from_file(path, _sizes_in)
             contents[path] = {shared.setdefault(group, group): size for group, size in sizes.items()}
         return contents

@@ -66,18 +66,22 @@ def outcome_of(failure: Failure | None) -> Record:
     return {"status": status.value, "cause": fault.value, "reason": reason, "parameter": parameter, "passes": 0}
 
 
+def failure_from(record: Record) -> Failure | None:
+    if (status := Status(record["status"])) is Status.CONVERGED:
+        return None
+    known = record.get("cause") in list(Fault)  # an earlier release has none, and a later one may have more
+    fault = Fault(record["cause"]) if known else Fault.UNRECORDED
+    return Failure(status, fault, str(record["reason"]), record.get("parameter"))
+
+
 def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: int) -> Fit:
-    spec, status, failure = request.spec(*(record[key] for key in KNOTS)), Status(record["status"]), None
-    if status is not Status.CONVERGED:
-        known = record.get("cause") in list(Fault)  # an earlier release has none, and a later one may have more
-        fault = Fault(record["cause"]) if known else Fault.UNRECORDED
-        failure = Failure(status, fault, str(record["reason"]), record.get("parameter"))
+    spec = request.spec(*(record[key] for key in KNOTS))
     blocks = spec.blocks(columns)
     fit = Fit(
         spec=spec,
         blocks=blocks,
         subjects=subjects,
-        failure=failure,
+        failure=failure_from(record),
         theta=np.array(record["theta"], dtype=float).reshape(blocks.size),
         covariance=np.array(record["covariance"], dtype=float).reshape(blocks.size, blocks.size),
         loglik=float(np.array(record["loglik"], dtype=float)),

@@ -1,18 +1,24 @@
-"""How a study's fits and the measures of its predictions are stored."""
+"""How a study's fits and the measures of its predictions are stored.
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+The fits of a user's method, and imported ones, have files of their own: `<candidate>.<code>.<any>.parquet`. So the
+names tell which code made them, and they can be replaced without touching the others.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.estimation.fit import Status
+from copjm.estimation.fit import MethodResult, Status
 from copjm.parallel import Task, results_of
-from copjm.store.chunks import ChunkWriter
+from copjm.store.chunks import ChunkWriter, by_group, new_chunk, write_chunk
+from copjm.store.files import listed, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader
-from copjm.store.record import CRITERIA, KNOTS, Record
+from copjm.store.record import CRITERIA, KNOTS, Record, outcome_of
 
 TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
@@ -35,6 +41,7 @@ FIT_SCHEMA = pa.schema(
         ("r", _CURVE),
         ("r_se", _CURVE),
         *((name, _NUMBERS) for name in BY_CAUSE.values()),
+        ("names", pa.list_(pa.string())),  # of a method's estimates; a joint model's follow from its config
     ]
 )
 METRICS_SCHEMA = pa.schema(
@@ -59,12 +66,54 @@ def fit_row(record: Record) -> Record:
     return row
 
 
-def stored_fits(folder: Folder) -> ChunkReader:
-    return ChunkReader(folder.path / "fits", FIT_SCHEMA)
+def method_row(result: MethodResult) -> Record:
+    numbers = {"names": result.names, "estimate": result.estimates, "se": result.standard_errors}
+    return outcome_of(result.failure) | (numbers if result.names else {})
 
 
-def fit_writer(folder: Folder) -> ChunkWriter:
-    return ChunkWriter(folder.path / "fits", FIT_SCHEMA, FIT_GROUP)
+class FitWriter(ExitStack):
+    """`codes` has the fingerprint of each candidate's method that is a user's."""
+
+    def __init__(self, folder: Folder, codes: Mapping[str, str]) -> None:
+        super().__init__()
+        self._writers = {name: self.enter_context(fit_writer(folder, _prefix(name, codes[name]))) for name in codes}
+        self._shared = self.enter_context(fit_writer(folder))
+
+    def add(self, rows: Iterable[Record]) -> None:
+        for group, table in by_group(rows, FIT_SCHEMA, FIT_GROUP).items():
+            self._writers.get(group[-1], self._shared).add_table(group, table)
+
+
+def fit_writer(folder: Folder, prefix: str = "") -> ChunkWriter:
+    return ChunkWriter(folder.path / "fits", FIT_SCHEMA, FIT_GROUP, prefix)
+
+
+def write_fits(folder: Folder, candidate: str, code: str, rows: Iterable[Record]) -> Path:
+    """All of them, or none."""
+    path = new_chunk(folder.path / "fits", _prefix(candidate, code))
+    write_chunk(path, FIT_SCHEMA, by_group(rows, FIT_SCHEMA, FIT_GROUP))
+    return path
+
+
+def own_files(folder: Folder, candidate: str, but: str | None = None) -> list[Path]:
+    """Except those that this code made."""
+    return [path for path in listed(folder.path / "fits", f"{slug(candidate)}.*.*.parquet") if _code(path) != but]
+
+
+def stored_codes(folder: Folder, candidate: str) -> set[str]:
+    return set(map(_code, own_files(folder, candidate)))
+
+
+def _prefix(candidate: str, code: str) -> str:
+    return f"{slug(candidate)}.{code}."
+
+
+def _code(path: Path) -> str:
+    return path.name.split(".")[1]
+
+
+def stored_fits(folder: Folder, only: list[Path] | None = None) -> ChunkReader:
+    return ChunkReader(folder.path / "fits", FIT_SCHEMA, only)
 
 
 def stored_metrics(folder: Folder) -> ChunkReader:
@@ -76,7 +125,7 @@ def metrics_writer(folder: Folder) -> ChunkWriter:
 
 
 def store_rows(
-    writer: ChunkWriter,
+    writer: ChunkWriter | FitWriter,
     progress: AbstractContextManager[Callable[[int], None]],
     work: Callable[[Task], list[Record]],
     batches: Iterable[Task],

@@ -1,7 +1,7 @@
 """Fits the candidates to the replicates that lack them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,15 +10,16 @@ from copjm.config.models import Fitters, Model
 from copjm.errors import DataError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.warmup import warm_up
+from copjm.methods.calling import Method, require_portable
 from copjm.model.arrays import Integers
+from copjm.model.spec import with_copula
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader
 from copjm.store.record import Record, outcome_of, record_of
-from copjm.store.rows import converged, fit_row, fit_writer, store_rows, stored_fits
+from copjm.store.rows import FitWriter, converged, fit_row, method_row, store_rows, stored_fits
 from copjm.study.datasets import StoredData, cohort_of, stored_data
-from copjm.study.grid import Cell, Study
-from copjm.study.scope import Scope
+from copjm.study.grid import Cell
 
 FIRST_ATTEMPT, RETRY = 1, 2
 _SECONDS_A_TASK = 0.4
@@ -28,24 +29,42 @@ _SECONDS_A_TASK = 0.4
 class Batch:
     cell: Cell
     replicates: Integers
-    attempts: NDArray[np.int8]  # (replicates, models) the attempt to make, or 0 for none
+    attempts: NDArray[np.int8]  # (replicates, candidates to fit) the attempt to make, or 0 for none
     stored: dict[int, StoredData]
     threads: int = 1
+    methods: Mapping[str, Method] = field(default_factory=dict)  # the users', by candidate
 
 
-def fit_missing(study: Study, folder: Folder, scope: Scope, workers: Workers, retry: bool = False) -> int:
-    """Returns the number of fits made. A `retry` refits those that failed, as carefully as a single analysis."""
+def fit_missing(
+    work: Iterable[tuple[Cell, Integers]],
+    folder: Folder,
+    workers: Workers,
+    methods: Mapping[str, Method],
+    retry: bool = False,
+    description: str = "Fitting",
+) -> int:
+    """Of these cells and replicates. A `retry` refits those that failed, as carefully as a single analysis.
+
+    Returns the number of fits made.
+    """
     fits = stored_fits(folder)
-    backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in scope.work(study)]
+    backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in work]
     del fits  # and the rows that it holds
-    total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
-    if total == 0:
+    backlog = [replace(each, methods=methods) for each in backlog if len(each.replicates)]
+    if not backlog:
         return 0
-    warm_up()
-    data_sets = sum(len(each.replicates) for each in backlog)
+    if any(each.cell.models or len(with_copula(each.cell.generator.spec)) > 1 for each in backlog):
+        warm_up()
+    total, data_sets = (
+        sum(int(np.count_nonzero(each.attempts)) for each in backlog),
+        sum(len(each.replicates) for each in backlog),
+    )
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
+    if processes > 1:
+        require_portable(methods)
     batches = (batch for each in backlog for batch in _split(each, workers.jobs // processes))
-    store_rows(fit_writer(folder), workers.progress("Fitting", total), fit_batch, batches, processes)
+    writer = FitWriter(folder, {name: method.code for name, method in methods.items()})
+    store_rows(writer, workers.progress(description, total), fit_batch, batches, processes)
     return total
 
 
@@ -57,15 +76,20 @@ def fit_batch(batch: Batch) -> list[Record]:
             attempt: Fitters(cohort, replace(cell.options, replicate=attempt == FIRST_ATTEMPT, threads=batch.threads))
             for attempt in set(attempts)
         }
-        for model, attempt in zip(cell.models, attempts, strict=True):
+        for model, attempt in zip(cell.to_fit, attempts, strict=True):
             if attempt:
                 keys = {**cell.key._asdict(), "candidate": model.name, "replicate": replicate, "attempt": attempt}
-                rows.append(keys | _outcome(fitters[attempt], model, cell))
+                if method := batch.methods.get(model.name):
+                    rows.append(keys | method_row(method.apply(cohort.frame(), cell.seed_of_methods(replicate))))
+                else:
+                    rows.append(keys | _outcome(fitters[attempt], model, cell))
     return rows
 
 
 def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
     try:
+        if model.method:
+            return method_row(fitters.compare(model))
         fitter = fitters.of(model)
     except DataError as error:  # such as a candidate's log(y), where this data set has a negative y
         return outcome_of(Failure(Status.NOT_CONVERGED, Fault.UNUSABLE_DATA, f"The fit stopped: {error}"))
@@ -73,8 +97,8 @@ def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
 
 
 def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:
-    attempts = np.zeros((len(replicates), len(cell.models)), dtype=np.int8)
-    for column, model in zip(attempts.T, cell.models, strict=True):
+    attempts = np.zeros((len(replicates), len(cell.to_fit)), dtype=np.int8)
+    for column, model in zip(attempts.T, cell.to_fit, strict=True):
         rows = fits.read((*cell.key, model.name), ["status"])
         done = rows["replicate"].to_numpy()
         column[~np.isin(replicates, done)] = FIRST_ATTEMPT
@@ -89,4 +113,4 @@ def _split(backlog: Batch, threads: int) -> Iterator[Batch]:
     for start in range(0, len(backlog.replicates), size):
         replicates, attempts = backlog.replicates[start : start + size], backlog.attempts[start : start + size]
         stored = {number: backlog.stored[number] for number in replicates.tolist() if number in backlog.stored}
-        yield Batch(backlog.cell, replicates, attempts, stored, threads)
+        yield replace(backlog, replicates=replicates, attempts=attempts, stored=stored, threads=threads)

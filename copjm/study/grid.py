@@ -2,31 +2,35 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from copjm.config import Config
+from copjm.config import IMPORTED, Config
 from copjm.config.models import Model, models_of, options_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.r_differences import differences_from_r
 from copjm.estimation.fitter import Options
 from copjm.model.arrays import Floats
-from copjm.prediction.next_visit import Schedule
+from copjm.prediction.next_visit import NextVisit, Schedule, VisitGaps
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import TrialDesign
 from copjm.store.files import digest
-from copjm.study.scenario import ScenarioSetup
+from copjm.study.scenario import ScenarioSetup, SharedDesigns
 from copjm.wording import by_candidates
 
-TRAINING, TEST = 0, 1  # a cell's two streams of data sets
+TRAINING, TEST, POWER = 0, 1, 2  # a cell's streams of data sets
+_OF_METHODS = 1  # in a seed, after a data set's own key
 GRID_POINTS = 52
 
 # A rough cost on one core, for each cause, to size tasks and shards. A fit without a copula costs about a third.
 _SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.004, 2e-5, 1.5e-6
 _COST_OF_EFFECTS = (0.4, 1.0, 10.0, 40.0)
+_COST_OF_A_COMPARATOR = 0.3
+SECONDS_A_METHOD = 0.4  # a user's may be slow, so each replicate becomes a task of its own
+_SUBJECTS_FOR_GAPS = 2000
 
 
 class CellKey(NamedTuple):
@@ -43,17 +47,40 @@ class Cell:
     key: CellKey
     seed: int
     generator: DataGenerator
-    models: tuple[Model, ...]
+    candidates: tuple[Model, ...]
     options: Options
+    stream: int = TRAINING  # of the data sets that are fitted
 
-    def draw(self, replicate: int, stream: int = TRAINING) -> tuple[Cohort, Floats]:
+    def draw(self, replicate: int, stream: int | None = None) -> tuple[Cohort, Floats]:
         """A data set and its random effects. They depend on the seed, the cell's names and the replicate alone."""
-        identity = int(digest(self.key, 32), 16)
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, replicate, identity))
+        sequence = self._sequence(self.stream if stream is None else stream, replicate)
         return self.generator.draw(np.random.Generator(np.random.PCG64(sequence)))
 
+    def seed_of_methods(self, replicate: int) -> np.random.SeedSequence:
+        """The same for all of them, so that two variants of a bootstrap take the same resamples."""
+        return self._sequence(self.stream, replicate, _OF_METHODS)
+
+    def _sequence(self, stream: int, replicate: int, *further: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(stream, replicate, int(digest(self.key, 32), 16), *further))
+
+    def with_subjects(self, subjects: int) -> "Cell":
+        return replace(self, generator=replace(self.generator, trial=replace(self.generator.trial, subjects=subjects)))
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The joint models among the candidates."""
+        return tuple(each for each in self.candidates if each.method is None)
+
+    @property
+    def to_fit(self) -> tuple[Model, ...]:
+        return tuple(each for each in self.candidates if each.method != IMPORTED)
+
+    @property
+    def own_methods(self) -> int:
+        return sum(bool(each.method and not each.comparator) for each in self.to_fit)
+
     def model(self, name: str) -> Model:
-        return next(model for model in self.models if model.name == name)
+        return next(model for model in self.candidates if model.name == name)
 
     @cached_property
     def times(self) -> Floats:
@@ -62,21 +89,30 @@ class Cell:
         last = min(trial.schedule[-1] + (trial.jitter if len(trial.schedule) > 1 else 0), trial.end)
         return np.unique(np.linspace(trial.schedule[0], last, GRID_POINTS))
 
-    def schedule(self) -> Schedule:
-        return Schedule(self.generator.trial.schedule, self.generator.trial.jitter)
+    def schedule(self) -> NextVisit:
+        """Missed and extra visits follow no plan, so the gaps in a large draw stand for it."""
+        trial = self.generator.trial
+        return self._gaps if trial.missed or trial.recall else Schedule(trial.schedule, trial.jitter)
+
+    @cached_property
+    def _gaps(self) -> VisitGaps:
+        cohort, _ = self.with_subjects(_SUBJECTS_FOR_GAPS).draw(0, TEST)
+        return VisitGaps.of(cohort.subject, cohort.time, cohort.end)
 
     @property
     def seconds(self) -> float:
         """A guess at one replicate's cost."""
         trial = self.generator.trial
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
-        return each * sum(
+        of_models = sum(
             _COST_OF_EFFECTS[cause.design.random.size - 1]
             / (3 if cause.request.only.tau is None else 1)
             * _cost_of_hazard(cause, trial)
             for model in self.models
             for cause in model.causes
         )
+        comparators = sum(len(model.causes) for model in self.candidates if model.comparator)
+        return each * (of_models + _COST_OF_A_COMPARATOR * comparators) + SECONDS_A_METHOD * self.own_methods
 
 
 def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
@@ -92,7 +128,7 @@ def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
 def cell_keys(config: Config) -> list[CellKey]:
     assert config.simulation is not None
     simulation = config.simulation
-    return [CellKey(*key) for key in itertools.product(simulation.scenarios, simulation.cases, simulation.copulas)]
+    return [CellKey(*key) for key in itertools.product(simulation.grid, simulation.cases, simulation.copulas)]
 
 
 def candidates_in(config: Config, key: CellKey) -> list[str]:
@@ -107,11 +143,12 @@ class Study:
         self.config, self.simulation, self.keys = config, config.simulation, cell_keys(config)
         self._settings: dict[str, ScenarioSetup] = {}
         self._cells: dict[CellKey, Cell] = {}
+        self._shared: SharedDesigns = {}
 
     def cell(self, key: CellKey) -> Cell:
         if key not in self._cells:
             if key.scenario not in self._settings:
-                self._settings[key.scenario] = ScenarioSetup(self.config, key.scenario)
+                self._settings[key.scenario] = ScenarioSetup(self.config, key.scenario, self._shared)
             setting = self._settings[key.scenario]
             asked = models_of(self.config, candidates_in(self.config, key), setting.design)
             models = tuple(map(setting.without_empty_pieces, asked))

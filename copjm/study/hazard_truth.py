@@ -24,8 +24,8 @@ class _Covariates(NamedTuple):
     beta2: Floats
 
 
-def true_hazard(translator: Translator, request: ModelRequest, beta1: Floats) -> HazardValues:
-    """`beta1` is the candidate's. As with covariates, leaving out an association leaves the other coefficients true."""
+def true_hazard(translator: Translator, request: ModelRequest) -> HazardValues:
+    """As with covariates, leaving out an association leaves the other coefficients true."""
     generator, design, own = translator.generator, translator.design, request.associations
     pairs = zip(generator.spec.only.associations, generator.parameters.gamma.tolist(), strict=True)
     gamma = {each: value for each, value in pairs if value}
@@ -34,7 +34,7 @@ def true_hazard(translator: Translator, request: ModelRequest, beta1: Floats) ->
     covariates, added = _covariates(translator), 0.0
     if lacking & {RANDOM, _VALUE} and (stand_in := {RANDOM, _VALUE}.intersection(own)):
         lacking -= {RANDOM, _VALUE}
-        gamma, exchanged = _exchanged(translator, gamma, stand_in.pop(), beta1)
+        gamma, exchanged = _exchanged(translator, gamma, stand_in.pop())
         covariates, added = exchanged or unknown, 0.0 if exchanged else np.nan
     if lacking and any(each not in gamma for each in own):  # one may stand in for another
         covariates, added = unknown, np.nan
@@ -59,22 +59,21 @@ def _covariates(translator: Translator) -> _Covariates:
 
 
 def _exchanged(
-    translator: Translator, gamma: dict[Association, float], kept: Association, beta1: Floats
+    translator: Translator, gamma: dict[Association, float], kept: Association
 ) -> tuple[dict[Association, float], _Covariates | None]:
     """For a candidate with `random` in place of `value`, or the reverse. They differ by gamma x(t)'beta1.
+
+    That is the true mean: the marker's value is the same, whichever formula a candidate gives it.
 
     They share their gamma if the survival covariates can take up that term, but for a function of time alone. Such a
     function goes into the baseline hazard, which then has no true values.
     """
     generator, (true, own) = translator.generator, translator.samples
     total = gamma.get(RANDOM, 0.0) + gamma.get(_VALUE, 0.0)
-    means = [(translator.true_design, true.x, gamma.get(_VALUE, 0.0) * generator.parameters.beta1)]
-    means += [(translator.design, own.x, -total * beta1)] if kept is _VALUE else []
-    in_time, log_ratio = np.zeros(len(true.x)), true.w[true.subject] @ generator.parameters.beta2
-    for design, x, coefficients in means:
-        of_time = np.isin(np.arange(len(coefficients)), design.time_terms)
-        in_time += x[:, of_time] @ coefficients[of_time]
-        log_ratio += x[:, ~of_time] @ coefficients[~of_time]
+    coefficients = (-gamma.get(RANDOM, 0.0) if kept is _VALUE else gamma.get(_VALUE, 0.0)) * generator.parameters.beta1
+    of_time = np.isin(np.arange(len(coefficients)), translator.true_design.time_terms)
+    in_time = true.x[:, of_time] @ coefficients[of_time]
+    log_ratio = true.w[true.subject] @ generator.parameters.beta2 + true.x[:, ~of_time] @ coefficients[~of_time]
     found = _in_hazard_terms(own, own.subject, log_ratio)
     if found is None:
         return gamma | {kept: np.nan}, None

@@ -10,10 +10,12 @@ from copjm.data.cohort import Cohort
 from copjm.estimation.advice import FEW_REPEATS
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.simulation.generator import DataGenerator
+from copjm.simulation.trial import RESPONSE, Recall
 from copjm.study.grid import Study
 from copjm.wording import listed
 
 _SUBJECTS = 2000
+_FEW_RECALLS = 0.005  # a share of the measurements
 _FEW_EVENTS = 5  # expected in a data set
 
 
@@ -21,10 +23,22 @@ def design_warnings(study: Study) -> Iterator[str]:
     """A case or a copula changes no margin, so one cell speaks for its scenario."""
     for name, key in {key.scenario: key for key in study.keys}.items():
         generator = study.cell(key).generator
-        large = replace(generator, trial=replace(generator.trial, subjects=_SUBJECTS))
-        cohort, _ = large.draw(np.random.default_rng(0))
+        cohort, _ = study.cell(key).with_subjects(_SUBJECTS).generator.draw(np.random.default_rng(0))
         for fault in list(_faults(study, name, generator, cohort)) or _empty_pieces(study, name, generator, cohort):
             yield f"In the scenario {name}, {fault}"
+        if generator.trial.recall and (idle := _idle_recall(generator.trial.recall, cohort)):
+            yield f"In the scenario {name}, {idle}"
+
+
+def _idle_recall(recall: Recall, cohort: Cohort) -> str | None:
+    y = np.asarray(cohort.visits[RESPONSE])
+    if len(y) == 0 or _FEW_RECALLS <= (share := recall.follows(y).mean()) <= 1 - _FEW_RECALLS:
+        return None
+    low, high = np.quantile(y, [0.1, 0.9])
+    return (
+        f"{share:.0%} of the measurements bring a recall, so the visits hardly depend on them. "
+        f"Move visits.recall's threshold: four in five values of y are between {low:.3g} and {high:.3g}."
+    )
 
 
 def fixed_pieces(study: Study) -> Iterator[str]:
@@ -52,8 +66,9 @@ def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohor
 
     def wrong_hazard(cause: str, way: str) -> str:
         own, (_, *keys) = generator.of_cause(cause), study.simulation.truth_keys(scenario, cause, "hazard")
+        keys = list(study.simulation.as_written(tuple(keys)))
         assert own is not None
-        if cause and keys[-3:-1] != ["causes", cause]:  # the others keep the shared one
+        if cause and keys[0] != "vary" and keys[-3:-1] != ["causes", cause]:  # the others keep the shared one
             keys[-1:-1] = "causes", cause
         remedy = _remedy(own, cohort, length, ".".join(map(str, ("simulation", *keys))))
         return f"The hazard{f' of {cause}' if cause else ''} is too {way}.{remedy}"

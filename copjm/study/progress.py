@@ -1,11 +1,13 @@
 """What a study's folder should hold, what it does, and what a config still asks of it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from copjm.config import IMPORTED
 from copjm.store.folder import Folder
 from copjm.store.rows import converged, stored_fits, stored_metrics
 from copjm.study.grid import Cell, CellKey, Study, candidates_in
@@ -29,6 +31,10 @@ class CellCandidate:
     def cell(self) -> Cell:
         return self.study.cell(self.key)
 
+    @property
+    def is_imported(self) -> bool:
+        return self.study.config.candidates[self.candidate].method == IMPORTED
+
 
 class FitCounts(NamedTuple):
     done: int  # converged
@@ -36,8 +42,12 @@ class FitCounts(NamedTuple):
     missing: int
 
     @classmethod
-    def of(cls, rows: pa.Table, planned: int) -> "FitCounts":
-        done = int(np.count_nonzero(converged(rows)))
+    def of(cls, rows: pa.Table, entry: CellCandidate) -> "FitCounts":
+        """No fit of an imported candidate is missing, since copjm cannot make one."""
+        done, planned = (
+            int(np.count_nonzero(converged(rows))),
+            0 if entry.is_imported else entry.study.simulation.replicates,
+        )
         return cls(done, len(rows) - done, planned - int(np.count_nonzero(rows["replicate"].to_numpy() <= planned)))
 
 
@@ -55,7 +65,7 @@ def entries(folder: Folder) -> dict[CellKey, list[CellCandidate]]:
 def fit_counts(folder: Folder) -> list[tuple[CellCandidate, FitCounts]]:
     fits = stored_fits(folder)
     return [
-        (entry, FitCounts.of(fits.read(entry.group, ["status"]), entry.study.simulation.replicates))
+        (entry, FitCounts.of(fits.read(entry.group, ["status"]), entry))
         for in_cell in entries(folder).values()
         for entry in in_cell
     ]
@@ -66,13 +76,15 @@ class Remaining(NamedTuple):
     shards: list[int]  # those that have something to fit or to predict
 
 
-def remaining(study: Study, folder: Folder, shard_count: int = 1) -> Remaining:
+def remaining(study: Study, folder: Folder, shard_count: int = 1, redone: Collection[str] = ()) -> Remaining:
+    """The stored fits of the candidates in `redone` do not count."""
     fits, stored, prediction = stored_fits(folder), stored_metrics(folder), study.config.assessment
     count, busy = 0, set()
     for cell, numbers, owners in Scope(shard=Shard(1, shard_count)).dealt(study):
         due = np.zeros(len(numbers), dtype=bool)
-        for model in cell.models:
+        for model in cell.to_fit:
             missing = ~np.isin(numbers, fits.read((*cell.key, model.name), [])["replicate"].to_numpy())
+            missing |= model.name in redone
             count, due = count + int(missing.sum()), due | missing
         if prediction and prediction.parameters == "own":  # the summary predicts with mean estimates
             due |= np.isin(numbers, replicates_in(unmeasured_sets(study, cell, numbers, fits, stored)))
@@ -81,6 +93,6 @@ def remaining(study: Study, folder: Folder, shard_count: int = 1) -> Remaining:
 
 
 def missing_fits(study: Study, folder: Folder) -> int:
-    fits, planned = stored_fits(folder), study.simulation.replicates
-    groups = ((*key, name) for key in study.keys for name in candidates_in(study.config, key))
-    return sum(FitCounts.of(fits.read(group, ["status"]), planned).missing for group in groups)
+    fits = stored_fits(folder)
+    asked = (CellCandidate(key, name, study) for key in study.keys for name in candidates_in(study.config, key))
+    return sum(FitCounts.of(fits.read(entry.group, ["status"]), entry).missing for entry in asked)

@@ -1,14 +1,18 @@
 """Takes a config through whatever its results folder still lacks."""
 
 import logging
+from collections.abc import Collection, Mapping
 
 from copjm.config import Config
 from copjm.errors import ConfigError
+from copjm.methods.calling import Method, running
+from copjm.methods.loading import MethodsLike, methods_of
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
 from copjm.study.datasets import store_data
 from copjm.study.fitting import fit_missing
 from copjm.study.grid import Study
+from copjm.study.own_methods import delete_outdated, require_own
 from copjm.study.prediction_metrics import measure_missing
 from copjm.study.progress import fit_counts, missing_fits
 from copjm.study.scope import Scope
@@ -18,24 +22,35 @@ _log = logging.getLogger(__name__)
 
 def simulate(config: Config, folder: Folder, scope: Scope, workers: Workers, overwrite: bool = False) -> int:
     """Returns the number of data sets drawn."""
-    return store_data(admitted_study(config, folder, scope, overwrite), folder, scope, workers)
+    return store_data(admitted_study(config, folder, scope, overwrite, {}), folder, scope, workers)
 
 
 def fit(
-    config: Config, folder: Folder, scope: Scope, workers: Workers, retry: bool = False, overwrite: bool = False
+    config: Config,
+    folder: Folder,
+    scope: Scope,
+    workers: Workers,
+    retry: bool = False,
+    overwrite: bool = False,
+    given: MethodsLike = None,
+    redo: Collection[str] = (),
 ) -> int:
     """Fits, and then predicts. Returns the number of fits made."""
+    methods = methods_of(config, given)
     if config.simulation is None:
         from copjm.analysis.running import analyse  # late, as it needs pandas
 
         if scope != Scope(shard=scope.shard):
             raise ConfigError("Scenarios, cases, copulas and replicates belong to a study, and this is a data set.")
         # A data set is one replicate, and the first shard has it.
-        return analyse(config, folder, workers, retry, overwrite, check_only=scope.shard.number > 1)
-    study = admitted_study(config, folder, scope, overwrite)
+        require_own(redo, methods)
+        with running(methods.values()):
+            return analyse(config, folder, workers, retry, overwrite, scope.shard.number > 1, methods, redo)
+    study = admitted_study(config, folder, scope, overwrite, methods, redo)
     for warning in study.formula_warnings():
         _log.warning("%s", warning)
-    made = fit_missing(study, folder, scope, workers, retry)
+    with running(methods.values()):
+        made = fit_missing(scope.work(study), folder, workers, methods, retry)
     if config.assessment and (config.assessment.parameters == "own" or scope.shard.count == 1):
         measure_missing(study, folder, scope, workers)  # a mean needs every shard's fits, so it waits for the summary
     return made
@@ -62,7 +77,14 @@ def study_of(config: Config) -> Study:
     return study
 
 
-def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool = False) -> Study:
+def admitted_study(
+    config: Config,
+    folder: Folder,
+    scope: Scope,
+    overwrite: bool,
+    methods: Mapping[str, Method],
+    redo: Collection[str] = (),
+) -> Study:
     """Nothing is written or deleted until the config has proved sound."""
     study = study_of(config)
     next(scope.work(study))
@@ -73,7 +95,15 @@ def admitted_study(config: Config, folder: Folder, scope: Scope, overwrite: bool
             "--overwrite deletes every result in the folder, not only the chosen cells or replicate. "
             "Use it for the whole study, or choose another --out."
         )
+    require_own(redo, methods)
+    if redo and scope != Scope():
+        raise ConfigError(
+            "--redo deletes all of a candidate's fits, not only the chosen shard, cells or replicate. "
+            "Use it once for the whole study, with --replicates 1 to keep that short."
+        )
     if overwrite:
         folder.clear()
+    folder.check(config)
+    delete_outdated(folder, methods, redo)
     folder.admit(config)
     return study

@@ -9,6 +9,7 @@ import numpy as np
 from copjm.config import Config, Covariate, ModelSettings, TrueTau
 from copjm.config.base import Block, Keys
 from copjm.config.models import Model
+from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import KINDS, Formulas
@@ -28,6 +29,7 @@ from copjm.simulation.trial import (
     Distribution,
     LateEntry,
     Normal,
+    Recall,
     TrialDesign,
     Uniform,
 )
@@ -37,11 +39,14 @@ from copjm.wording import suggest
 _RECRUITS = 2000  # from whom the share who live to enter is estimated
 _FEWEST_ENTERING = 0.01
 
+# A pilot cohort and what was learnt from it, by the planned visits. Most scenarios of a large grid share theirs.
+SharedDesigns = dict[tuple[tuple[float, ...], float, float], tuple[Cohort, dict[Formulas, Design]]]
+
 
 class ScenarioSetup:
     """What the cells of one scenario share."""
 
-    def __init__(self, config: Config, name: str) -> None:
+    def __init__(self, config: Config, name: str, shared: SharedDesigns) -> None:
         assert config.simulation is not None
         self._config, self._simulation, self._name = config, config.simulation, name
         scenario = config.simulation.scenario(name)
@@ -54,9 +59,12 @@ class ScenarioSetup:
             end=scenario.censoring.end,
             entry=LateEntry(Uniform(*scenario.entry.uniform), scenario.entry.late) if scenario.entry else None,
             changes={column: each.changes for column, each in config.simulation.covariates.items() if each.changes},
+            missed=scenario.visits.missed,
+            recall=Recall(**scenario.visits.recall.model_dump()) if scenario.visits.recall else None,
         )
-        self.pilot = self.trial.pilot()
-        self._designs: dict[Formulas, Design] = {}
+        if (plan := (self.trial.schedule, self.trial.jitter, self.trial.end)) not in shared:
+            shared[plan] = self.trial.pilot(), {}
+        (self.pilot, self._designs), self._errors = shared[plan], scenario.truth.errors.distribution()
         stated = [StatedTruth(config, name, cause) for cause in config.event_kinds]
         designs = {each.cause: self._true_design(each) for each in stated}
         terms = [term for design in designs.values() for term in design.w_names]
@@ -108,7 +116,7 @@ class ScenarioSetup:
 
     def _joined(self, causes: Iterable[tuple[ModelSpec, Parameters]]) -> DataGenerator:
         specs, values = zip(*causes, strict=True)
-        return DataGenerator(self.trial, self._design, joined_spec(specs), Parameters.joined(values))
+        return DataGenerator(self.trial, self._design, joined_spec(specs), Parameters.joined(values), self._errors)
 
     def _true_design(self, stated: StatedTruth) -> Design:
         if fault := self._unfit_for_strata(stated.formulas.strata):
@@ -136,7 +144,7 @@ class ScenarioSetup:
             return
         share = truth.survival_to_entry(truth.recruit(np.random.default_rng(0), _RECRUITS)).mean()
         if not share >= _FEWEST_ENTERING:
-            own = ("scenarios", self._name) if self._simulation.scenarios[self._name].entry else ()
+            own = ("scenarios", self._name) if self._simulation.grid[self._name].scenario.entry else ()
             raise ConfigError(
                 f"{self._config.locate('simulation', *own, 'entry')}: in the scenario {self._name}, under "
                 f"{_FEWEST_ENTERING:.0%} of the subjects live to enter. Let them enter earlier, lower truth.hazard, "

@@ -47,13 +47,13 @@ def _of_cause(generator: DataGenerator, model: Model) -> dict[str, float]:
         D=translated_effects(translated_effects(truth.D)),
         sigma=truth.sigma,
         eta=_eta(generator, model.request.only.tau),
-        **true_hazard(translator, model.request.only, beta1)._asdict(),
+        **true_hazard(translator, model.request.only)._asdict(),
     )
     comparable = set(Role)
     if design.response != known.response:  # the marker's scale reaches the rest of the hazard through its mean
-        with_mean = design.formulas.mean_in_hazard or known.formulas.mean_in_hazard
+        with_mean = any(each.with_mean for each in model.request.only.associations) or known.formulas.mean_in_hazard
         comparable = {Role.TAU} if with_mean else {Role.COVARIATE, Role.BASELINE, Role.TAU}
-    pairs = zip(model.parameters, model.blocks.values(values).tolist(), strict=True)
+    pairs = zip(model.blocks.parameters, model.blocks.values(values).tolist(), strict=True)
     return {each.name: value if each.role in comparable else np.nan for each, value in pairs}
 
 

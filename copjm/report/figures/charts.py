@@ -13,7 +13,7 @@ from PIL import Image
 
 from copjm.store.files import replacing
 
-Section = Literal["estimates", "tau", "prediction", "diagnostics"]
+Section = Literal["design", "estimates", "tau", "prediction", "diagnostics"]
 
 _SETTINGS: Any = {
     "text.parse_math": False,  # users' names stay text

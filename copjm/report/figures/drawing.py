@@ -11,19 +11,21 @@ from copjm.parallel import Workers, results_of, usable_cpus
 from copjm.report.figures import calibration
 from copjm.report.figures.charts import Chart, write_figure
 from copjm.report.figures.observed import baseline, curves, residuals, validation
-from copjm.report.figures.simulated import boxplots, forests, tau, zips
+from copjm.report.figures.simulated import boxplots, factorial, forests, tau, zips
 from copjm.report.figures.styles import styles_of
 from copjm.report.summary import Summary
 from copjm.store.files import listed
 
 # Each kind of figure, and the table that it draws.
-_OF_STUDY = dict.fromkeys([forests.bias, forests.coverage, zips.gamma], "performance")
+_OF_STUDY = dict.fromkeys(
+    [forests.bias, forests.coverage, zips.gamma, factorial.nested_loops, factorial.power_curves], "performance"
+)
 _OF_STUDY |= {tau.against_truth: "tau", boxplots.densities: "status", boxplots.metrics: "grades"}
 _OF_STUDY |= {calibration.by_cell: "calibration"}
 _OF_DATA = {curves.mean: "mean", baseline.hazard: "baseline", curves.tau: "tau", validation.over_landmarks: "accuracy"}
 _OF_DATA |= {calibration.by_scheme: "calibration", residuals.by_candidate: "residuals"}
 _OWN_FILE = re.compile(
-    r"(bias|coverage|zip|tau|densities|auc|pe|mean|baseline|accuracy|calibration|residuals)(-\d+)?\.(png|pdf)"
+    r"(bias|coverage|zip|tau|densities|auc|pe|mean|baseline|accuracy|calibration|residuals|loops|power)(-\d+)?\.(png|pdf)"
 )
 _SECONDS_A_PANEL = 0.04
 _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start
@@ -47,7 +49,7 @@ def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:
 
 def charts_of(summary: Summary) -> list[Chart]:
     """Those that share a name are numbered."""
-    styles = styles_of(summary._folder)
+    summary, styles = summary._shown, styles_of(summary._folder)
     by_name: dict[str, list[Chart]] = {}
     for kind, table in (_OF_STUDY if summary.is_study else _OF_DATA).items():
         for chart in kind(summary[table], summary, styles) if table in summary.tables else ():

@@ -1,21 +1,23 @@
 """estimates.parquet: every estimate of every replicate, written as it is read."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.report.measures.columns import Columns
 from copjm.report.measures.study import EstimateSink
 from copjm.store.files import replacing
-from copjm.store.reader import matrix
 from copjm.store.rows import FIT_GROUP, converged
 from copjm.study.progress import CellCandidate
+from copjm.study.reported import aligned
 
-_FITS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 400_000
 _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in FIT_GROUP[:-1]),
@@ -31,18 +33,27 @@ _SCHEMA = pa.schema(
 
 
 @contextmanager
-def estimates_file(path: Path, with_causes: bool) -> Iterator[EstimateSink]:
+def estimates_file(path: Path, with_causes: bool, factors: pd.DataFrame) -> Iterator[EstimateSink]:
+    """`factors` is the study's `factor_table`. The file's `groups` tell whose each row group is."""
     schema = (
         _SCHEMA.insert(_SCHEMA.names.index("parameter"), pa.field("cause", pa.string())) if with_causes else _SCHEMA
     )
-    words = [field.name for field in schema if field.type == pa.string()]
+    levels = {name: pa.array(column.tolist(), from_pandas=True) for name, column in factors.items()}
+    for name in factors.columns[1:]:
+        schema = schema.insert(schema.names.index("replicate"), pa.field(name, levels[name].type))
+    words, groups = [field.name for field in schema if field.type == pa.string() or field.name in levels], []
     with replacing(path) as file, pq.ParquetWriter(file, schema, use_dictionary=words) as writer:
 
         def write(entry: CellCandidate, rows: pa.Table, labels: dict[str, list[str]]) -> None:
-            for start in range(0, len(rows), _FITS_AT_ONCE):
-                writer.write_table(pa.table(_long(entry, rows.slice(start, _FITS_AT_ONCE), labels), schema=schema))
+            size, place = max(_ROWS_AT_ONCE // len(labels["parameter"]), 1), factors.index.get_loc(entry.key.scenario)
+            for start in range(0, len(rows), size):
+                columns = _long(entry, rows.slice(start, size), labels)
+                columns |= {name: pa.repeat(each[place], len(columns["se"])) for name, each in levels.items()}
+                writer.write_table(pa.table(columns, schema=schema), row_group_size=len(columns["se"]))
+                groups.append(entry.group)
 
         yield write
+        writer.add_key_value_metadata({"groups": json.dumps(groups)})
 
 
 def _long(entry: CellCandidate, rows: pa.Table, labels: dict[str, list[str]]) -> Columns:
@@ -51,9 +62,6 @@ def _long(entry: CellCandidate, rows: pa.Table, labels: dict[str, list[str]]) ->
     columns = {key: pa.repeat(value, len(fit)) for key, value in zip(FIT_GROUP, entry.group, strict=True)}
     columns |= {name: rows[name].take(fit) for name in ("replicate", "status")}
     columns |= {name: pa.array(texts).take(parameter) for name, texts in labels.items()}
-    for name in ("estimate", "se"):
-        values = np.full((len(rows), size), np.nan)
-        if (present := rows[name].is_valid().to_numpy(zero_copy_only=False)).any():
-            values[present] = matrix(rows[name].drop_null())
+    for name, values in zip(("estimate", "se"), aligned(rows, labels["parameter"]), strict=True):
         columns[name] = pa.array(values.ravel(), from_pandas=True)
     return columns | {"converged": converged(rows)[fit]}

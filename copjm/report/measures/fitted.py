@@ -8,10 +8,11 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import AnyFit, FittedMethod
 from copjm.estimation.fit import Tests
 from copjm.model.arrays import Floats
 from copjm.model.causes import qualified
-from copjm.model.parameters import Role
+from copjm.model.parameters import Parameter, Role
 from copjm.model.spec import with_copula
 from copjm.model.tau import tau_of
 from copjm.report.causes import cause_column
@@ -24,25 +25,41 @@ _Z = float(ndtri(0.975))
 _SMOOTHING = ("tau_df", "penalty", "prior_sd", "baseline_df", "baseline_penalty")
 
 
-def coefficients(fitted: FittedModel) -> pd.DataFrame:
+def coefficients(fitted: AnyFit) -> pd.DataFrame:
     """A positive parameter gets its interval on the log scale. It has no test against 0, nor has a baseline's."""
-    fit, names, parameters = fitted.fit, fitted.fit.blocks.names, fitted.fit.blocks.parameters
-    estimate, se = fit.estimates, fit.standard_errors
+    estimate, se, known = (
+        fitted.fit.estimates,
+        fitted.fit.standard_errors,
+        {each.name: each for each in fitted.parameters},
+    )
+    names, penalised = tuple(known), set()
+    if isinstance(fitted, FittedModel):
+        penalised = {(Role.TAU, each.cause) for each in fitted.causes if each.fit.penalty is not None}
+    else:
+        names = fitted.fit.names
+    parameters = [known.get(name, Parameter(name, Role.MARKER)) for name in names]  # one of a user's is a plain number
     positive = np.array([each.positive for each in parameters])
-    penalised = {(Role.TAU, each.cause) for each in fitted.causes if each.fit.penalty is not None}
     untested = positive | [each.role is Role.BASELINE or (each.role, each.cause) in penalised for each in parameters]
     in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
     with np.errstate(all="ignore"):
         lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
         ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
-    p = np.where(untested, np.nan, 2 * ndtr(-np.abs(estimate / se)))
-    columns: dict[str, object] = {"cause": [each.cause for each in parameters]} if any(fit.blocks.causes) else {}
+        p = np.where(untested, np.nan, 2 * ndtr(-np.abs(estimate / se)))
+    columns: dict[str, object] = {"cause": [each.cause for each in parameters]} if fitted.facts.causes else {}
     columns |= {"parameter": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))
 
 
-def criteria(fitted: FittedModel) -> pd.DataFrame:
-    """One row, since the causes share a likelihood. What is each one's own has a column under its name."""
+def criteria(fitted: AnyFit) -> pd.DataFrame:
+    """One row, since the causes share a likelihood. What is each one's own has a column under its name.
+
+    Another method's likelihood is of other data, so it gets no AIC or BIC to be ranked by.
+    """
+    if isinstance(fitted, FittedMethod):
+        fit, blank = fitted.fit, {name: [np.nan] for name in CRITERIA}
+        numbers = {"parameters": len(fit.names), "loglik": fit.loglik} if fit.converged else {}
+        said = {"status": fit.status.value, "reason": fit.reason}
+        return _frame(fitted, blank | numbers | said | dict.fromkeys(_SMOOTHING, np.nan))
     record = criteria_of(fitted.fit)
     columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
     outcome = {"status": record["status"], "reason": fitted.fit.reason}
@@ -91,18 +108,19 @@ def independence(fitted: FittedModel) -> pd.DataFrame:
     return _frame(fitted, columns)
 
 
-def _frame(fitted: FittedModel, columns: Mapping[str, object]) -> pd.DataFrame:
+def _frame(fitted: AnyFit, columns: Mapping[str, object]) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name, **columns})
 
 
-def analysis_tables(folder: Folder, models: list[FittedModel]) -> dict[str, pd.DataFrame]:
+def analysis_tables(folder: Folder, candidates: list[AnyFit]) -> dict[str, pd.DataFrame]:
     """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
+    models = [fitted for fitted in candidates if isinstance(fitted, FittedModel)]
     good = [fitted for fitted in models if fitted.fit.converged]
     causes = [each for fitted in good for each in fitted.causes]
     diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
     parts = {
-        "coefficients": map(coefficients, good),
-        "criteria": map(criteria, models),
+        "coefficients": (coefficients(fitted) for fitted in candidates if fitted.fit.converged),
+        "criteria": map(criteria, candidates),
         "tau": (tau(each) for each in causes if each.fit.spec.only.tau.size),
         "independence": map(independence, models),
         "mean": map(mean, good),

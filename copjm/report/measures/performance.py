@@ -3,36 +3,95 @@
 import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copjm.model.arrays import Floats
+from copjm.study.rejections import rejects_zero
 
 Z95 = 1.96  # as in the paper
 MEASURES = ("mean", "bias", "se", "sd", "rmse", "cp", "bias_mcse", "se_mcse", "sd_mcse", "rmse_mcse", "cp_mcse")
+_WITH_ERRORS = ("relative_bias", "model_se", "se_error", "cp_unbiased", "rejection")
+FURTHER_MEASURES = ("median", *(name + suffix for name in _WITH_ERRORS for suffix in ("", "_mcse")))
 
 
 def performance(estimates: Floats, errors: Floats, truth: Floats) -> dict[str, Floats]:
-    """For each column of (replicates, parameters). A measure is NaN without a truth, or with too few replicates."""
-    used = len(estimates)
+    """For each column of (replicates, parameters), over the replicates that have an estimate.
+
+    A measure is NaN without a truth, or with too few replicates.
+    """
+    used, present = len(estimates), ~np.isnan(estimates)
     if used == 0:
-        return dict.fromkeys(MEASURES, np.full(len(truth), np.nan))
-    squares = np.square(estimates - truth)
-    mean, mean_error = mean_with_error(estimates)
-    se, se_error = mean_with_error(errors)
-    mse, mse_error = mean_with_error(squares)
-    cp = np.where(np.isnan(truth), np.nan, (np.abs(estimates - truth) <= Z95 * errors).mean(axis=0))
-    sd = mean_error * np.sqrt(used)
+        return dict.fromkeys((*MEASURES, *FURTHER_MEASURES), np.full(len(truth), np.nan))
+    if not present.all():  # a user's method may report a parameter only at times
+        parts = [
+            performance(estimates[rows, k, None], errors[rows, k, None], truth[k, None])
+            for k, rows in enumerate(present.T)
+        ]
+        return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
     with np.errstate(all="ignore"):
+        squares = np.square(estimates - truth)
+        mean, mean_error = mean_with_error(estimates)
+        se, se_error = mean_with_error(errors)
+        mse, mse_error = mean_with_error(squares)
+        cp = np.where(np.isnan(truth), np.nan, (np.abs(estimates - truth) <= Z95 * errors).mean(axis=0))
+        sd = mean_error * np.sqrt(used)
         errors_of = (mean_error, se_error, sd / np.sqrt(2 * (used - 1)), mse_error / (2 * np.sqrt(mse)))
-    values = (mean, mean - truth, se, sd, np.sqrt(mse), cp, *errors_of, share_error(cp, used))
-    measures = dict(zip(MEASURES, values, strict=True))
-    measures["bias_mcse"] = np.where(np.isnan(truth), np.nan, mean_error)
-    return measures
+        values = (mean, mean - truth, se, sd, np.sqrt(mse), cp, *errors_of, share_error(cp, used))
+        measures = dict(zip(MEASURES, values, strict=True))
+        measures["bias_mcse"] = np.where(np.isnan(truth), np.nan, mean_error)
+        return measures | _further(estimates, errors, truth, measures)
+
+
+def _further(estimates: Floats, errors: Floats, truth: Floats, known: dict[str, Floats]) -> dict[str, Floats]:
+    """With model_se the root mean square of the standard errors, se_error = 100 (model_se / sd - 1)."""
+    used, nonzero = len(estimates), np.where(truth == 0, np.nan, truth)
+    variance, variance_error = mean_with_error(np.square(errors))
+    model_se = np.sqrt(variance)
+    ratio = model_se / np.where(known["sd"] > 0, known["sd"], np.nan)
+    ratio_error = ratio * np.sqrt(np.square(variance_error / (2 * variance)) + np.divide(1, 2 * (used - 1)))
+    unbiased = (
+        1 - rejects_zero(estimates - known["mean"], errors).mean(axis=0) if used > 1 else np.full(len(truth), np.nan)
+    )
+    rejection = rejects_zero(estimates, errors).mean(axis=0)
+    values = (
+        np.median(estimates, axis=0),
+        *(known["bias"] / nonzero, known["bias_mcse"] / np.abs(nonzero)),
+        *(model_se, variance_error / (2 * model_se)),
+        *(100 * (ratio - 1), 100 * ratio_error),
+        *(unbiased, share_error(unbiased, used)),
+        *(rejection, share_error(rejection, used)),
+    )
+    return dict(zip(FURTHER_MEASURES, values, strict=True))
+
+
+def precision_gain(estimates: Floats, reference: Floats) -> tuple[Floats, Floats]:
+    """100 (var(reference) / var(estimates) - 1) and its error, over the replicates in which a column has both.
+
+    The error is 200 ratio sqrt((1 - correlation^2) / (n - 1)).
+    """
+    both = ~np.isnan(estimates + reference)
+    used = both.sum(axis=0)
+    with np.errstate(all="ignore"):
+        own, other = (
+            np.where(both, each - np.where(both, each, 0).sum(axis=0) / used, 0) for each in (estimates, reference)
+        )
+        squares, of_other, products = ((a * b).sum(axis=0) for a, b in ((own, own), (other, other), (own, other)))
+        ratio = np.where(squares > 0, of_other / squares, np.nan)
+        unexplained = np.maximum(1 - products / squares * (products / of_other), 0)
+        return 100 * (ratio - 1), 200 * ratio * np.sqrt(unexplained / (used - 1))
 
 
 def mean_with_error(values: Floats) -> tuple[Floats, Floats]:
     """Down the first axis."""
     with warnings.catch_warnings(action="ignore"):  # NaN says it
         return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def wilson_interval(share: ArrayLike, used: ArrayLike) -> tuple[Floats, Floats]:
+    """It keeps a width where the share is 0 or 1."""
+    share, pull = np.asarray(share, dtype=float), Z95**2 / np.where(used, used, np.nan)
+    centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
 
 
 def share_error(share: Floats | float, used: int) -> Floats:

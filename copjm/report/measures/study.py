@@ -7,60 +7,59 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from scipy.special import chdtri
 
 from copjm.config.models import Model
-from copjm.model.arrays import Floats
-from copjm.model.parameters import OF_A_CAUSE
+from copjm.model.parameters import Parameter
 from copjm.model.tau import tau_of
-from copjm.report.causes import cause_column, pooled
+from copjm.report.causes import cause_column
+from copjm.report.measures.cell import CandidateEstimates, in_common, performance_rows
 from copjm.report.measures.columns import Columns, stacked
 from copjm.report.measures.criteria import Scores, compared, of_each_cause
-from copjm.report.measures.performance import Z95, performance, share_error
+from copjm.report.measures.performance import Z95, share_error
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
 from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
 from copjm.study.progress import CellCandidate, FitCounts, entries
-from copjm.study.truth import true_r, true_values
+from copjm.study.rejections import rejects_independence
+from copjm.study.truth import true_r
 
-LEVEL = 0.05
 _CURVES_AT_ONCE = 20_000
 
 # Takes one candidate's stored rows in one cell, with the columns that name its parameters.
 EstimateSink = Callable[[CellCandidate, pa.Table, dict[str, list[str]]], None]
 
 
-def study_tables(folder: Folder, sink: EstimateSink) -> dict[str, pd.DataFrame]:
-    """Every measure is over the fits that converged."""
+def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
+    """Every measure is over the fits that converged. With them come the parameters that the tables name."""
     fits, with_causes = stored_fits(folder), bool(folder.config.causes)
     parts: dict[str, list[Columns]] = defaultdict(list)
+    parameters: dict[str, Parameter] = {}
+    uneven = False
     for in_cell in entries(folder).values():
         scores: list[Scores] = []
+        estimates: list[CandidateEstimates] = []
         for entry in in_cell:
             rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
-            count, used = FitCounts.of(rows, entry.study.simulation.replicates), converged(rows)
-            model = entry.cell.model(entry.candidate)
-            labels = _labels(model, with_causes)
-            if len(rows):
-                sink(entry, rows, labels)
+            count, used = FitCounts.of(rows, entry), converged(rows)
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
             parts["failures"].append(keys | _failures(rows.filter(~used)))
-            if len(rows) == 0:
+            estimates.append(own := CandidateEstimates.of(entry, rows, with_causes))
+            parameters |= own.known
+            if len(rows) and own.labels["parameter"]:
+                sink(entry, rows, own.labels)
+            if len(rows) == 0 or (model := entry.cell.model(entry.candidate)).method:
                 continue
             rows = rows if used.all() else rows.filter(used)
-            counts = {"used": count.done, "failed": count.failed}
-            parts["performance"].append(keys | labels | _performance(rows, entry, model) | counts)
-            scores.append(Scores.of(keys, counts, rows, model))
+            scores.append(Scores.of(keys, {"used": count.done, "failed": count.failed}, rows, model))
             for table, columns in _dependence(rows, entry, model) if count.done else ():
                 parts[table].append(keys | columns)
+        parts["performance"] += (measured := performance_rows(estimates))
+        common = in_common(estimates)
+        parts["common"] += performance_rows(common) if common else measured
+        uneven |= bool(common) or any(len(each.replicate) < each.stored for each in estimates)
         parts["criteria"] += compared(scores, with_causes)
-    tables = {name: stacked(columns) for name, columns in parts.items()}
-    return {name: table for name, table in tables.items() if len(table)}
-
-
-def _labels(model: Model, with_causes: bool) -> dict[str, list[str]]:
-    causes = [each.cause or pooled(model.events) if each.role in OF_A_CAUSE else "" for each in model.parameters]
-    return ({"cause": causes} if with_causes else {}) | {"parameter": list(model.blocks.names)}
+    tables = {name: stacked(columns) for name, columns in parts.items() if uneven or name != "common"}
+    return {name: table for name, table in tables.items() if len(table)}, parameters
 
 
 def _failures(rows: pa.Table) -> Columns:
@@ -74,11 +73,6 @@ def _failures(rows: pa.Table) -> Columns:
     fits = [counts.total() for counts in by_status.values()]
     examples = {key: [first[each][key] for each in reasons] for key in ("replicate", "reason", "cause")}
     return {"status": list(by_status), "fits": fits} | examples
-
-
-def _performance(rows: pa.Table, entry: CellCandidate, model: Model) -> Columns:
-    true = np.array(list(true_values(entry.cell.generator, model).values()))
-    return {"true": true} | performance(matrix(rows["estimate"]), matrix(rows["se"]), true)
 
 
 def _dependence(rows: pa.Table, entry: CellCandidate, model: Model) -> Iterator[tuple[str, Columns]]:
@@ -117,9 +111,8 @@ def _tau(rows: pa.Table, entry: CellCandidate, cause: str) -> Columns:
 def _rejections(rows: pa.Table, df: int) -> Columns:
     columns: Columns = {name: [] for name in ("test", "df", "rejection", "rejection_mcse", "used")}
     for test in TESTS:
-        statistics: Floats = rows[test].drop_null().to_numpy()
-        if used := len(statistics):
-            share = float((statistics > chdtri(df, LEVEL)).mean())
+        if used := len(rejects := rejects_independence(rows, test, df)):
+            share = float(rejects.mean())
             for column, value in zip(columns.values(), (test, df, share, share_error(share, used), used), strict=True):
                 column.append(value)
     return columns

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import product
 
-from copjm.analysis.fitted import stored_models
+from copjm.analysis.fitted_method import stored_candidates
 from copjm.config import ResolvedScenario, Visits
 from copjm.config.tau import TrueTau
 from copjm.report.causes import copulas_of
@@ -11,11 +11,12 @@ from copjm.report.model_words import (
     copula_in_words,
     events_in_words,
     joined_words,
+    method_in_words,
     numbers_in_words,
     submodels_in_words,
     tau_in_words,
 )
-from copjm.report.page.truth import association_in_words, entry_in_words, hazard_in_words
+from copjm.report.page.truth import association_in_words, entry_in_words, errors_in_words, hazard_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Row, Table, Topic, stub_columns
 from copjm.store.folder import Folder
@@ -32,10 +33,18 @@ def design_of(summary: Summary) -> Topic:
             submodels_in_words(configs[name], name, late, cause),
             submodels_in_words(folder.config, None, late, cause),
         )
-        changes = [*filter(None, [events_in_words(configs[name], name)])]
+        changes = [*filter(None, [method_in_words(candidate), events_in_words(configs[name], name)])]
         changes += [f"{part}: {text or 'none'}" for part, text in own.items() if text != usual[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
-        candidates.append((name, cause, copula_in_words(candidate), tau_in_words(candidate.tau), "; ".join(changes)))
+        candidates.append(
+            (
+                name,
+                cause,
+                "" if candidate.method else copula_in_words(candidate),
+                tau_in_words(candidate.tau),
+                "; ".join(changes),
+            )
+        )
     tables = [
         _table("Sub-models", ("Part", "Form"), joined_words(shared).items()),
         _table("Candidates", ("Name", "Cause", "Copula", "tau(t)", "Particulars"), candidates),
@@ -45,9 +54,9 @@ def design_of(summary: Summary) -> Topic:
 
 def _has_late_entry(folder: Folder) -> bool:
     if not folder.is_study:
-        return any(fitted.facts.late_entry for fitted in stored_models(folder).values())
+        return any(fitted.facts.late_entry for fitted in stored_candidates(folder).values())
     simulations = filter(None, (run.config.simulation for run in folder.runs))
-    return any(simulation.scenario(name).entry for simulation in simulations for name in simulation.scenarios)
+    return any(simulation.scenario(name).entry for simulation in simulations for name in simulation.grid)
 
 
 def _truths(folder: Folder) -> Iterable[Row]:
@@ -65,7 +74,7 @@ def _grid(summary: Summary) -> list[Table]:
     scenarios: dict[str, Row] = {}
     cases, copulas = dict[tuple[str, str], str](), dict[tuple[str, str], str]()
     for simulation in filter(None, (run.config.simulation for run in summary._folder.runs)):
-        for name in simulation.scenarios:
+        for name in simulation.grid:
             scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
         causes = simulation.truth.causes or ("",)
         for (name, case), cause in product(simulation.cases.items(), causes):
@@ -75,7 +84,11 @@ def _grid(summary: Summary) -> list[Table]:
     if not scenarios:
         return []
     return [
-        _table("Scenarios", ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring"), scenarios.values()),
+        _table(
+            "Scenarios",
+            ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring", "Errors"),
+            scenarios.values(),
+        ),
         _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary._folder)),
         _table("Cases", ("Name", "Cause", "True tau(t)"), ((*key, text) for key, text in cases.items())),
         _table("Data copulas", ("Name", "Cause", "Copula"), ((*key, text) for key, text in copulas.items())),
@@ -97,9 +110,22 @@ def _true_tau(case: TrueTau) -> str:
 def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
     rate, end = scenario.censoring.rate, f"at time {scenario.censoring.end:g}"
     censoring = f"at rate {rate:g}, and {end}" if rate else end
-    return f"{scenario.subjects:,}", entry_in_words(scenario.entry), _visits(scenario.visits), censoring
+    return (
+        f"{scenario.subjects:,}",
+        entry_in_words(scenario.entry),
+        _visits(scenario.visits),
+        censoring,
+        errors_in_words(scenario.truth.errors),
+    )
 
 
 def _visits(visits: Visits) -> str:
     times = f"at {numbers_in_words(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
-    return f"{counted(visits.count(), 'visit')}, {times}" + (f", jitter {visits.jitter:g}" if visits.jitter else "")
+    parts = [counted(visits.count(), "visit"), times]
+    parts += [f"jitter {visits.jitter:g}"] * bool(visits.jitter) + [f"{100 * visits.missed:g}% missed"] * bool(
+        visits.missed
+    )
+    if recall := visits.recall:
+        bad = " or ".join(f"{side} {limit:g}" for side, limit in recall._given("above", "below").items())
+        parts.append(f"and another {recall.after:g} after a measurement {bad}")
+    return ", ".join(parts)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from copjm.config import dump_config
+from copjm.config import IMPORTED, dump_config
+from copjm.report.page.ademp import ademp, replicates_needed
 from copjm.report.page.design import design_of
 from copjm.report.summary import Summary
 from copjm.report.tables.formats.html import note_as_html, table_as_html
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from copjm.report.figures.charts import Chart
 
 _GALLERIES = {
+    "design": "Across the design",
     "estimates": "Estimates",
     "tau": "Kendall's tau",
     "prediction": "Prediction",
@@ -39,6 +41,8 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
     embedded = partial(_embedded, summary.path / "figures")
     environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": embedded, "flags": _flags}
     (overview, *rest), runs = topics, summary._folder.runs[::-1]  # in the order in which they ran
+    runs = [run for run in runs if not run.is_import] or runs
+    candidates = [config.candidates[name] for name, config in summary._folder.candidates.items()]
     galleries = {
         section: (title, own)
         for section, title in _GALLERIES.items()
@@ -49,7 +53,11 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
         overview=overview,
         attention=summary.attention,
         failures=[note for topic in rest if topic.name == "failures" for note in topic.notes],
+        ademp=ademp(summary) if summary.is_study else None,
+        replicates=replicates_needed(summary) if summary.is_study else None,
         design=design_of(summary),
+        needs_code=any(each.needs_code for each in candidates),
+        has_imports=any(each.method == IMPORTED for each in candidates),
         topics=[topic for topic in rest if topic.name != "failures"],
         galleries=galleries,
         runs={f"config{k + 1 if len(runs) > 1 else ''}.yaml": run for k, run in enumerate(runs)},

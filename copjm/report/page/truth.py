@@ -1,5 +1,6 @@
-"""A scenario's true hazard and its entry, in words."""
+"""A scenario's true hazard, entry and errors, in words."""
 
+from copjm.config.errors import TrueErrors
 from copjm.config.followup import Entry
 from copjm.config.true_hazard import StratumHazard, TrueHazard
 from copjm.report.model_words import numbers_in_words
@@ -23,6 +24,12 @@ def entry_in_words(entry: Entry | None) -> str:
     earliest, latest = entry.uniform
     times = f"uniform from {earliest:g} to {latest:g}" if earliest < latest else f"at time {latest:g}"
     return times if entry.late == 1 else f"{times} for {100 * entry.late:g}%, and at 0 for the others"
+
+
+def errors_in_words(errors: TrueErrors) -> str:
+    """Empty for the model's own."""
+    parts = {"t with {:g} df": errors.t, "skewness {:g}": errors.skew, "correlation {:g} at a gap of 1": errors.serial}
+    return ", ".join(text.format(value) for text, value in parts.items() if value)
 
 
 def _form(hazard: StratumHazard) -> str:

@@ -57,8 +57,8 @@ def beside(value: Number, aside: Number) -> Number:
     return Number(f"{value} {aside}") if value and aside else value
 
 
-def with_error(value: float, error: float) -> Number:
-    return beside(fixed(value), MISSING if math.isnan(error) else Number(f"({fixed(error)})"))
+def with_error(value: float, error: float, decimals: int = _DECIMALS) -> Number:
+    return beside(fixed(value, decimals), MISSING if math.isnan(error) else Number(f"({fixed(error, decimals)})"))
 
 
 def p_value(p: float) -> Number:

@@ -68,12 +68,17 @@ def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Itera
         + (f" in {', '.join(candidates)}" if len(users) > 1 else "")
         for terms, candidates in users.items()
     )
-    return (
-        *(Symbol("D"), f" is the covariance of the random effects ({effects}), "),
-        *(Symbol("sigma"), " the SD of the measurement error, and "),
-        *_associations_legend(set(map(short_name, parameters))),
-        ".",
+    parameters = list(parameters)
+    roles, associations = {each.role for each in parameters}, _associations_legend(set(map(short_name, parameters)))
+    parts: list[list[Content]] = [[Symbol("D"), f" the covariance of the random effects ({effects})"]] * (
+        Role.COVARIANCE in roles
     )
+    parts += [[Symbol("sigma"), " the SD of the measurement error"]] if Role.ERROR in roles else []
+    parts += [associations] if associations else []
+    legend: list[Content] = []
+    for k, (symbol, *meaning) in enumerate(parts):
+        legend += [symbol, " is", *meaning] if k == 0 else [", and " if k == len(parts) - 1 else ", ", symbol, *meaning]
+    return (*legend, ".") if legend else ""
 
 
 def baseline_legend(hazard: HazardSettings) -> list[Note]:

@@ -7,10 +7,10 @@ from dataclasses import replace
 from copjm.config import Config, Prediction
 from copjm.model.copulas import Copula
 from copjm.report.causes import CauseKey, copulas_of, taus_of
-from copjm.report.model_words import events_in_words
+from copjm.report.model_words import events_in_words, method_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
-from copjm.wording import by_candidates, counted
+from copjm.wording import by_candidates, counted, listed
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
 _METHODS = {
@@ -23,6 +23,10 @@ _LATENT = (
     "With a copula for more than one cause, the causes are dependent through the marker's error. A hazard ratio is "
     "then that of the cause's latent time, and not a cause-specific hazard ratio. Read the cumulative incidences "
     "(copjm predict --show incidence)."
+)
+REJECTION_NOTE = (
+    "A rejection says that marker and event stay dependent given this model's random effects. It does not say that a "
+    "copula is the reason. TODO"
 )
 ALL_CAUSES = "All causes at once"
 _WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
@@ -37,11 +41,32 @@ def overview(summary: Summary, title: str, description: str) -> Topic:
 
 
 def with_candidate_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
-    """Each topic says who pools or censors causes, and who has a prior, since a table gets copied without the rest."""
+    """A table gets copied without the rest, so each says who is no joint model, pools causes or has a prior."""
     configs = summary._folder.candidates
     notes = by_candidates({name: [f"{text}."] for name in configs if (text := events_in_words(configs[name], name))})
     notes += by_candidates({key.label: [note] for key, note in prior_notes(configs).items()})
-    return [replace(topic, notes=[*topic.notes, *notes]) if topic.tables else topic for topic in topics]
+    methods = {
+        name: [f"{text}."] for name, config in configs.items() if (text := method_in_words(config.candidates[name]))
+    }
+    absent = [f"Left out, as no joint models: {listed(methods)}."] if methods else []
+    with_methods = ("performance", "measures", "common", "coefficients", *(() if summary.is_study else ("criteria",)))
+    return [
+        replace(
+            topic,
+            notes=[
+                *filter(None, topic.notes),
+                *notes,
+                *(
+                    by_candidates(methods)
+                    if topic.name in with_methods
+                    else absent * (topic.name in ("criteria", "accuracy"))
+                ),
+            ],
+        )
+        if topic.tables
+        else topic
+        for topic in topics
+    ]
 
 
 def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
@@ -56,7 +81,7 @@ def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
 def hazard_ratio_notes(configs: Mapping[str, Config]) -> list[Note]:
     """What a cause's ratios mean. The candidates are named where they differ in that."""
     dependent = _with_several_copulas(configs)
-    named = (key.candidate for key in copulas_of(configs) if key.cause)
+    named = (key.candidate for key, each in copulas_of(configs).items() if key.cause and not each.method)
     notes = {name: (_LATENT if name in dependent else _CAUSE_SPECIFIC,) for name in named}
     distinct = {note for (note,) in notes.values()}
     return [*(by_candidates(notes) if len(distinct) > 1 else distinct)]
@@ -75,9 +100,11 @@ def _with_several_copulas(configs: Mapping[str, Config]) -> set[str]:
 
 
 def standard_errors_note(config: Config) -> str:
+    own = any(each.method and not each.comparator for each in config.candidates.values())
+    whose = "copjm's own standard errors" if own else "Standard errors"
     if config.fit.standard_errors == "sandwich":
-        return "Standard errors are sandwich (robust) ones."
-    return "Standard errors come from the observed information; they are not sandwich ones."
+        return f"{whose} are sandwich (robust) ones."
+    return f"{whose} come from the observed information; they are not sandwich ones."
 
 
 def scheme_title(scheme: str) -> str:

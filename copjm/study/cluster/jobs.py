@@ -78,7 +78,8 @@ class Job:
 class Jobs:
     """For one frozen config. Files are named after their content, so a later submission never changes them."""
 
-    def __init__(self, folder: Path, config_text: str, resources: Resources) -> None:
+    def __init__(self, folder: Path, config_text: str, resources: Resources, methods: Path | None = None) -> None:
+        self._methods = ["--methods", str(methods.resolve())] if methods else []
         self._folder, self._resources = folder.resolve(), resources.flags()
         if re.search(r"[\\\n]", str(self._folder)):
             raise ConfigError(
@@ -90,18 +91,18 @@ class Jobs:
         self._array_name, self._summary_name = job_names(folder)
 
     def array(self, shards: Sequence[int], count: int) -> Job:
-        command = f'{self._copjm("fit")} --shard "$SLURM_ARRAY_TASK_ID/{count}"'
+        command = f'{self._copjm("fit", *self._methods)} --shard "$SLURM_ARRAY_TASK_ID/{count}"'
         return self._job("fit", command, "%A_%a", f"--job-name={self._array_name}", f"--array={_ranges(shards)}")
 
     def summary(self) -> Job:
         command = f"{self._copjm('summarize')} --require-complete"
         return self._job("summary", command, "%j", f"--job-name={self._summary_name}")
 
-    def _copjm(self, command: str) -> str:
+    def _copjm(self, command: str, *flags: str) -> str:
         # -P keeps files in the working directory from shadowing modules, unless this very copjm came from there.
         safe_path = [] if Path(__file__).parents[3] == Path.cwd() else ["-P"]
         words = [sys.executable, *safe_path, "-m", "copjm", command, str(self.config_path), "--out", str(self._folder)]
-        return shlex.join(words)
+        return shlex.join([*words, *flags])
 
     def _job(self, kind: str, command: str, pattern: str, *flags: str) -> Job:
         script = f"#!/bin/sh\nexec {command}\n"  # with exec, Slurm's SIGTERM reaches copjm and Slurm waits for it

@@ -1,6 +1,7 @@
 """Brings together the folders of machines that share no disk."""
 
 import itertools
+import shlex
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from copjm.store.compatibility import design_differences
 from copjm.store.files import listed, reading, replacing
 from copjm.store.folder import Folder
 from copjm.store.reader import open_parquet
+from copjm.store.rows import stored_codes
 
 _FILES = ("fits/*.parquet", "predictions/*.parquet", "data/*/replicates-*.parquet")
 _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."
@@ -18,6 +20,7 @@ _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work
 def merge(out: Folder, sources: Sequence[Folder]) -> int:
     """Returns the number of files copied. Nothing changes until every folder has proved sound."""
     _require_one_study([out, *sources])
+    _require_one_code([out, *sources])
     out.check(sources[0].config)
     wanted = _files_to_copy(out, sources)
     for run in sorted((run for source in sources for run in source.runs), key=lambda run: run.started):
@@ -39,6 +42,18 @@ def _require_one_study(folders: list[Folder]) -> None:
             raise ConfigError(
                 f"{first.path} and {second.path} hold different designs: "
                 f"{differences[0].between(first.path, second.path)}. Nothing was merged. Leave one of them out."
+            )
+
+
+def _require_one_code(folders: list[Folder]) -> None:
+    for name in {
+        name for each in folders for name, config in each.candidates.items() if config.candidates[name].needs_code
+    }:
+        homes = {code: folder.path for folder in folders for code in stored_codes(folder, name)}
+        if len(homes) > 1:
+            raise ConfigError(
+                f"{' and '.join(map(str, dict.fromkeys(homes.values())))} hold fits of {name} by different code. "
+                f"Nothing was merged. Fit again with --redo {shlex.quote(name)} where the code is out of date."
             )
 
 

@@ -3,13 +3,16 @@
 import logging
 import shlex
 from contextlib import suppress
+from pathlib import Path
 
 from copjm.config import Config, dump_config
 from copjm.errors import ConfigError
+from copjm.methods.loading import methods_of
 from copjm.store.files import write_text
 from copjm.store.folder import Folder
 from copjm.study.cluster import slurm
 from copjm.study.cluster.jobs import Job, Jobs, Resources
+from copjm.study.own_methods import outdated_files
 from copjm.study.progress import remaining
 from copjm.study.running import study_of
 from copjm.wording import counted
@@ -22,7 +25,9 @@ _ANY_CLUSTER = "all"
 class Submission:
     """Checked and planned. Nothing is written, and Slurm is not called, before `submit`."""
 
-    def __init__(self, config: Config, folder: Folder, shards: int, resources: Resources) -> None:
+    def __init__(
+        self, config: Config, folder: Folder, shards: int, resources: Resources, methods: Path | None = None
+    ) -> None:
         if config.simulation is None:
             raise ConfigError(
                 f"{config.locate('data')}: this config analyses one data set, which cannot be split into shards. "
@@ -30,9 +35,10 @@ class Submission:
             )
         study = study_of(config)
         folder.check(config)
+        redone = outdated_files(folder, methods_of(config, methods))  # the tasks delete them
         self._config, self._folder, self._clusters = config, folder, resources.clusters()
-        self._jobs = Jobs(folder.path, dump_config(config), resources)
-        self._remaining = remaining(study, folder, shards)
+        self._jobs = Jobs(folder.path, dump_config(config), resources, methods)
+        self._remaining = remaining(study, folder, shards, redone)
         self._array = self._jobs.array(self._remaining.shards, shards) if self._remaining.shards else None
         self._summary = self._jobs.summary()
 

@@ -36,8 +36,13 @@ def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
     configs, cells = summary._folder.candidates, {}
     others = [name for name, config in configs.items() if config.events_of(name)]
     for cell, in_cell in entries(summary._folder).items():
-        shown = [entry for entry in in_cell if entry.group in fitted and entry.candidate not in others]
-        if shown and (cell in curves or with_copula(shown[0].cell.generator.spec)):
+        joint = {model.name for entry in in_cell for model in entry.cell.models}
+        shown = [entry for entry in in_cell if entry.group in fitted and entry.candidate in joint.difference(others)]
+        if (
+            shown
+            and shown[0].cell.generator.errors.as_modelled
+            and (cell in curves or with_copula(shown[0].cell.generator.spec))
+        ):
             cells[tuple(cell)] = shown
     caption = (
         "The log density of each subject's follow-up in the cell's first data set, given the measurements and the true "

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -16,7 +15,7 @@ from copjm.report.figures.marks import intervals, limits_of
 from copjm.report.figures.pages import left_out, named, split
 from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.styles import GUIDE, Styles, chosen
-from copjm.report.measures.performance import Z95
+from copjm.report.measures.performance import wilson_interval
 from copjm.report.summary import CELL, Summary
 
 _MOST_CELLS, _MOST_PARAMETERS, _MOST_MARKS_DOWN, _MOST_COLUMNS = 48, 30, 192, 6
@@ -57,10 +56,7 @@ def bias(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Char
 
 
 def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """Wilson's interval keeps a width where every replicate covers, or none does."""
-    share, pull = table["cp"], Z95**2 / table["used"]
-    centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    lower, upper = (100 * (centre + side * reach) / (1 + pull) for side in (-1, 1))
+    share, (lower, upper) = table["cp"], (100 * each for each in wilson_interval(table["cp"], table["used"]))
     yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
 
 

@@ -1,5 +1,6 @@
 """Zip plots (Morris, White and Crowther 2019): every replicate's interval for a gamma, ranked by its miss."""
 
+import json
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -78,11 +79,11 @@ def zip_of(error: Floats, se: Floats) -> Zip:
 def _zips(path: Path, parameter: str, truths: dict[Key, float]) -> dict[Key, Zip]:
     """A row group at a time, since the file may not fit in memory. Each holds one candidate in one cell."""
     parts: dict[Key, list[Floats]] = {key: [] for key in truths}
-    wanted = (ds.field("parameter") == parameter) & ds.field("converged")
+    wanted = (ds.field("parameter") == parameter) & ds.field("converged") & ds.field("estimate").is_valid()
     with reading(path, "Run `copjm summarize` again."):
         (file,) = ds.dataset(path).get_fragments()
-        for group in file.split_by_row_group():
-            key = tuple(group.row_groups[0].statistics[name]["min"] for name in _GROUP)
+        keys = map(tuple, json.loads(file.metadata.metadata[b"groups"]))
+        for key, group in zip(keys, file.split_by_row_group(), strict=True):
             if key in parts:
                 rows = group.to_table(columns=["estimate", "se"], filter=wanted, use_threads=False)
                 parts[key].append(np.array([rows["estimate"].to_numpy() - truths[key], rows["se"].to_numpy()]))

@@ -10,7 +10,7 @@ from copjm.report.causes import CauseKey, by_cause, by_key, copulas_of, titled
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import count, fixed, interval, p_value, short
-from copjm.report.tables.wording import ALL_CAUSES, TESTS, joint_tests_note, missing_tests_notes
+from copjm.report.tables.wording import ALL_CAUSES, REJECTION_NOTE, TESTS, joint_tests_note, missing_tests_notes
 
 _TIMES = 6
 
@@ -40,8 +40,7 @@ def independence(summary: Summary) -> Topic:
         tests, copulas = summary["independence"], copulas_of(summary._folder.candidates)
         tables.append(tests_table(tests, summary._folder.config.causes))
         notes[:0] = [
-            "A small p is evidence that marker and event stay dependent given the random effects, which a standard "
-            "joint model assumes they do not.",
+            REJECTION_NOTE,
             *joint_tests_note(summary._folder.candidates),
         ]
         notes += [

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import AnyFit, FittedMethod
 from copjm.config import Config
 from copjm.model.parameters import Parameter, Role
 from copjm.report.causes import CauseKey, short_name, titled
@@ -21,30 +22,35 @@ _OF_A_CAUSE = _SECTIONS | {Role.COVARIATE: "Covariates", Role.ASSOCIATION: "Asso
 _CRITERIA = {"Loglik": "loglik", "AIC": "aic", "BIC": "bic"}
 
 
-def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
+def comparison(summary: Summary, models: list[AnyFit]) -> Topic:
     frame, symbols = summary["coefficients"], _symbols(models)
     criteria = summary["criteria"].set_index("candidate")
     names = list(frame["candidate"].unique())
     rows: list[Row | Heading] = []
     causes = summary._folder.config.causes
-    for headings, parameters in _sections(list(symbols), causes):
+    others = others_of(models)
+    for headings, parameters in _sections(list(symbols), causes, others):
         rows += headings
         for parameter in parameters:
             own = frame[frame["parameter"] == parameter.name].set_index("candidate").reindex(names)
             scale = scale_of(own["se"])
             values = own[["estimate", "se"]].to_numpy().ravel()
-            rows.append((symbols[parameter], parameter.term, *(measured(value, scale) for value in values)))
-    rows.append(Heading("Fit", major=bool(causes)))
+            rows.append((symbols.get(parameter, ""), parameter.term, *(measured(value, scale) for value in values)))
+    joint = [fitted for fitted in models if isinstance(fitted, FittedModel)]
+    criteria = criteria.loc[[fitted.name for fitted in joint]].reindex(names)
     fit = {"df": [short(criteria.loc[name, "parameters"], 4) for name in names]}
     fit |= {label: [fixed(criteria.loc[name, column], 2) for name in names] for label, column in _CRITERIA.items()}
-    rows += [("", label, *(cell for each in values for cell in (each, MISSING))) for label, values in fit.items()]
+    if joint:
+        rows.append(Heading("Fit", major=bool(causes)))
+        rows += [("", label, *(cell for each in values for cell in (each, MISSING))) for label, values in fit.items()]
     columns = [*stub_columns("", ""), *(Column(label, name) for name in names for label in ("Est.", "SE"))]
     notes: list[Note] = [
         shared_legend({fitted.name: fitted.design.random.names for fitted in models}, symbols),
         "df counts the parameters (the effective ones, under a penalty or prior). Lower AIC and BIC are better. "
+        * bool(joint)
         + standard_errors_note(summary._folder.config),
     ]
-    notes += _ratio_notes(summary, models) + [note for fitted in models for note in baseline_penalty_notes(fitted)]
+    notes += _ratio_notes(summary, models) + [note for fitted in joint for note in baseline_penalty_notes(fitted)]
     if _curve_terms(models):
         notes.append("The terms of the marker's mean curve in time, mu(t), are left out.")
     if len({fitted.design.response for fitted in models}) > 1:
@@ -52,7 +58,7 @@ def comparison(summary: Summary, models: list[FittedModel]) -> Topic:
     return Topic("criteria", "Candidates side by side", [Table("", columns, rows, stubs=2)], notes)
 
 
-def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
+def coefficients(summary: Summary, models: list[AnyFit]) -> Topic:
     symbols = _symbols(models)
     shown = dict.fromkeys(_curve_terms(models), "") | symbols
     notes: list[Note] = [
@@ -61,7 +67,7 @@ def coefficients(summary: Summary, models: list[FittedModel]) -> Topic:
     frames, tables = dict(iter(summary["coefficients"].groupby("candidate"))), []
     for fitted in models:
         baselines: dict[Parameter, Content] = {}
-        for own in fitted.causes:
+        for own in fitted.causes if isinstance(fitted, FittedModel) else ():
             hazard = summary._folder.candidates[fitted.name].model_of(fitted.name, own.cause).hazard
             if hazard.form == "weibull":  # its two parameters can be read one by one
                 baselines |= {each: short_name(each) for each in own.fit.blocks[Role.BASELINE].parameters}
@@ -79,7 +85,7 @@ def baseline_penalty_notes(fitted: FittedModel) -> list[Note]:
     ]
 
 
-def _ratio_notes(summary: Summary, models: list[FittedModel]) -> list[Note]:
+def _ratio_notes(summary: Summary, models: list[AnyFit]) -> list[Note]:
     return hazard_ratio_notes({fitted.name: summary._folder.candidates[fitted.name] for fitted in models})
 
 
@@ -90,47 +96,66 @@ def wald_note(config: Config) -> str:
     )
 
 
-def estimate_tables(fitted: FittedModel, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
+def estimate_tables(fitted: AnyFit, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
     """One candidate's estimates and its hazard ratios, for the parameters that are `shown`, under their symbols."""
     name, records = fitted.name, {row.parameter: row for row in frame.itertuples()}
     estimates: list[Row | Heading] = []
     ratios: list[Row | Heading] = []
-    for headings, parameters in _sections([each for each in shown if each.name in records], fitted.fit.blocks.causes):
+    for headings, parameters in _sections(
+        [each for each in shown if each.name in records], list(fitted.facts.causes), others_of([fitted])
+    ):
         estimates += headings
         ratios += [each for each in headings if each.major and parameters[0].cause]
         for each in parameters:
-            row, stub = records[each.name], (shown[each], each.term)
+            row, stub = records[each.name], (shown.get(each, ""), each.term)
             values = measured(row.estimate, row.se), measured(row.se, row.se), interval(row.lower, row.upper, row.se)
             estimates.append((*stub, *values, p_value(row.p)))
             if not math.isnan(row.hazard_ratio):
                 scale = row.hazard_ratio * min(row.se, 1)
                 ratios.append((*stub, measured(row.hazard_ratio, scale), interval(row.hr_lower, row.hr_upper, scale)))
     stubs, of_ratios = stub_columns("", ""), f"{name}, hazard ratios"
-    return [
+    tables = [
         Table(name, [*stubs, *map(Column, ("Est.", "SE", "95% interval", "p"))], estimates, stubs=2),
         Table(of_ratios, [*stubs, Column("Hazard ratio"), Column("95% interval")], ratios, stubs=2),
     ]
+    return [table for table in tables if table.rows]
 
 
-def _symbols(models: list[FittedModel]) -> dict[Parameter, Symbol]:
+def others_of(fits: Sequence[AnyFit]) -> list[Parameter]:
+    """What users' methods report under names of their own, or of a kind that gets no symbol."""
+    plain = {each.name for fitted in fits for each in symbols_of(fitted.parameters)}
+    names = (name for fitted in fits if isinstance(fitted, FittedMethod) for name in fitted.fit.names)
+    return [Parameter(name, Role.MARKER, name) for name in dict.fromkeys(names) if name not in plain]
+
+
+def _symbols(models: list[AnyFit]) -> dict[Parameter, Symbol]:
     curve = _curve_terms(models)
-    return symbols_of(each for fitted in models for each in fitted.fit.blocks.parameters if each not in curve)
+    return symbols_of(each for fitted in models for each in fitted.parameters if each not in curve)
 
 
-def _curve_terms(models: list[FittedModel]) -> list[Parameter]:
+def _curve_terms(models: list[AnyFit]) -> list[Parameter]:
     curved = [fitted for fitted in models if len(fitted.design.time_terms) > _STRAIGHT_LINE]
-    return [fitted.fit.blocks[Role.MARKER].parameters[k] for fitted in curved for k in fitted.design.time_terms]
+    return [
+        each
+        for fitted in curved
+        for each in fitted.parameters
+        if each.role is Role.MARKER and fitted.design.x_names.index(each.term) in fitted.design.time_terms
+    ]
 
 
-def _sections(parameters: list[Parameter], causes: Sequence[str]) -> list[tuple[list[Heading], list[Parameter]]]:
+def _sections(
+    parameters: list[Parameter], causes: Sequence[str], others: list[Parameter]
+) -> list[tuple[list[Heading], list[Parameter]]]:
     """With causes, the marker's come first, and then a block for each."""
-    if not any(causes):
-        return _by_role(parameters, _SECTIONS)
-    blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]
+    blocks = _by_role(parameters, _SECTIONS)
+    if causes:
+        blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]
     for cause in causes:
-        (headings, first), *rest = _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE)
-        blocks += [([Heading(titled("", cause), major=True), *headings], first), *rest]
-    return blocks
+        for k, (headings, own) in enumerate(
+            _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE)
+        ):
+            blocks.append(([Heading(titled("", cause), major=True)] * (k == 0) + headings, own))
+    return [block for block in [*blocks, ([Heading("Other", major=bool(causes))], others)] if block[1]]
 
 
 def _by_role(parameters: list[Parameter], titles: Mapping[Role, str]) -> list[tuple[list[Heading], list[Parameter]]]:

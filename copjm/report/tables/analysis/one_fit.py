@@ -3,15 +3,16 @@
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import FittedMethod
 from copjm.config import Config
 from copjm.report.causes import copulas_of, short_name, taus_of
 from copjm.report.measures import fitted as measures
-from copjm.report.model_words import copula_in_words, joined_words, submodels_in_words, tau_in_words
+from copjm.report.model_words import copula_in_words, joined_words, method_in_words, submodels_in_words, tau_in_words
 from copjm.report.tables.analysis.dependence import tau_penalty_notes, tau_tables, tests_table
 from copjm.report.tables.analysis.estimates import baseline_penalty_notes, estimate_tables, wald_note
 from copjm.report.tables.model import Note, Topic
-from copjm.report.tables.symbols import baseline_legend, shared_legend
-from copjm.report.tables.wording import hazard_ratio_notes, joint_tests_note, prior_notes
+from copjm.report.tables.symbols import baseline_legend, shared_legend, symbols_of
+from copjm.report.tables.wording import REJECTION_NOTE, hazard_ratio_notes, joint_tests_note, prior_notes
 from copjm.report.warnings import doubly_restrained, weak_identification
 
 
@@ -33,11 +34,34 @@ def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
             topics.append(Topic("", "Kendall's tau over time", tau_tables(pd.concat(curves), config.causes)))
         if len(tests := measures.independence(fitted)):
             topics.append(
-                Topic("", "Tests of tau(t) = 0", [tests_table(tests, config.causes)], joint_tests_note(configs))
+                Topic(
+                    "",
+                    "Tests of tau(t) = 0",
+                    [tests_table(tests, config.causes)],
+                    [REJECTION_NOTE, *joint_tests_note(configs)],
+                )
             )
         notes += weak_identification(fitted) + doubly_restrained(taus_of(configs))
     else:
         about.append(f"There are no estimates: {fit.status}. {fit.reason}")
+    return [*topics, Topic("", "Notes", notes=[*notes])] if notes else topics
+
+
+def method_topics(fitted: FittedMethod, config: Config) -> list[Topic]:
+    fit, facts, name = fitted.fit, fitted.facts, fitted.name
+    words = joined_words(
+        {cause: submodels_in_words(config, name, facts.late_entry, cause) for cause in config.causes_of(name)}
+    )
+    about: list[Note] = [f"{method_in_words(config.candidates[name])}.", f"Data: {facts.counts}."]
+    about += [f"{part}: {text}" for part, text in words.items()]
+    topics = [Topic("", f"Method: {name}", notes=about)]
+    if fit.converged:
+        shown = {each: "" if each.term else short_name(each) for each in symbols_of(fitted.parameters)}
+        legend = [shared_legend({name: fitted.design.random.names}, shown), wald_note(config)]
+        topics.append(Topic("", "Estimates", estimate_tables(fitted, measures.coefficients(fitted), shown), legend))
+    else:
+        about.append(f"There are no estimates: {fit.status}. {fit.reason}")
+    notes = [*facts.notes, *facts.warnings, *fit.cautions]
     return [*topics, Topic("", "Notes", notes=[*notes])] if notes else topics
 
 

@@ -3,14 +3,17 @@
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Note, Topic
 from copjm.report.tables.study.comparisons import accuracy, criteria, independence, tau
-from copjm.report.tables.study.performance import performance
+from copjm.report.tables.study.performance import common, further_measures, performance
 from copjm.report.tables.wording import overview
 from copjm.wording import counted
 
 
-def study_topics(summary: Summary) -> list[Topic]:
-    needs = {performance: "performance", criteria: "criteria", tau: "tau", independence: "tau", accuracy: "accuracy"}
-    needs |= {_failures: "failures"}
+def study_topics(summary: Summary, estimates: str | None = None) -> list[Topic]:
+    """`estimates` keeps one of the topics on the parameters, for a terminal: `performance` or `common`."""
+    needs = {performance: "performance", further_measures: "performance", common: "common"}
+    if estimates:
+        needs = {common if estimates == "common" else performance: "performance"}
+    needs |= {criteria: "criteria", tau: "tau", independence: "tau", accuracy: "accuracy", _failures: "failures"}
     return [_overview(summary), *(topic(summary) for topic, table in needs.items() if table in summary.tables)]
 
 

@@ -13,7 +13,14 @@ from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
 from copjm.report.tables.study.performance import by_setting, data_heading
-from copjm.report.tables.wording import ALL_CAUSES, TESTS, joint_tests_note, missing_tests_notes, prediction_note
+from copjm.report.tables.wording import (
+    ALL_CAUSES,
+    REJECTION_NOTE,
+    TESTS,
+    joint_tests_note,
+    missing_tests_notes,
+    prediction_note,
+)
 
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
 
@@ -31,7 +38,11 @@ def criteria(summary: Summary) -> Topic:
         "means use each candidate's own. df counts the parameters (the effective ones, under a penalty or prior)."
     ]
     configs = summary._folder.candidates.items()
-    responses = [config.formulas_of(name).parsed("longitudinal").response for name, config in configs]
+    responses = [
+        config.formulas_of(name).parsed("longitudinal").response
+        for name, config in configs
+        if not config.candidates[name].method
+    ]
     if len({response and response.label for response in responses}) > 1:
         notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
     frame = summary["criteria"]
@@ -93,6 +104,7 @@ def independence(summary: Summary) -> Topic:
         notes[:0] = [
             "The share of replicates with p < 0.05, and its Monte Carlo standard error: a test's size where the true "
             "tau(t) is 0, and its power elsewhere.",
+            REJECTION_NOTE,
             *joint_tests_note(summary._folder.candidates),
         ]
     return Topic("independence", "Rejection of tau(t) = 0", tables, notes)
@@ -106,6 +118,11 @@ def accuracy(summary: Summary) -> Topic:
         f"{_PARAMETERS[prediction.parameters]}.",
         prediction_note(prediction, "cause" in summary["accuracy"]),
     ]
+    simulation = summary._folder.config.simulation
+    if simulation and any(
+        not simulation.scenario(name).truth.errors.distribution().as_modelled for name in simulation.grid
+    ):
+        notes.append(f"{TRUE_MODEL} has the true parameters, but takes the errors for independent and normal ones.")
     if any(config.events_of(name) for name, config in summary._folder.candidates.items()):
         notes.append(
             "A candidate that censors the other causes gives 1 - its survival as the incidence. One that pools causes "

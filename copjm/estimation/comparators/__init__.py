@@ -1,0 +1,1 @@
+"""The simple analyses beside which a joint model is judged."""

@@ -1,0 +1,1 @@
+"""Users' own methods: finding them, telling when their code has changed, and calling them."""

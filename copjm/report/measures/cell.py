@@ -1,0 +1,98 @@
+"""The rows of `performance` for the candidates of one cell, on their own replicates and on those that all solved."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+
+from copjm.config.models import Model
+from copjm.model.arrays import Floats, Integers
+from copjm.model.parameters import OF_A_CAUSE, Parameter, Role
+from copjm.report.causes import pooled
+from copjm.report.measures.columns import Columns
+from copjm.report.measures.performance import FURTHER_MEASURES, MEASURES, performance, precision_gain
+from copjm.store.rows import FIT_GROUP, converged
+from copjm.study.progress import CellCandidate
+from copjm.study.reported import aligned, reported_names
+from copjm.study.truth import true_values
+
+
+@dataclass(frozen=True)
+class CandidateEstimates:
+    """Of one candidate in one cell, from the fits that converged."""
+
+    keys: Columns
+    labels: dict[str, list[str]]  # each parameter's name, and its cause if the study has any
+    known: dict[str, Parameter]  # those that a joint model has too
+    true: Floats
+    replicate: Integers
+    estimate: Floats  # (replicates, parameters)
+    se: Floats
+    stored: int  # fits, with those that failed
+
+    @classmethod
+    def of(cls, entry: CellCandidate, rows: pa.Table, with_causes: bool) -> "CandidateEstimates":
+        names = reported_names(rows, model := entry.cell.model(entry.candidate))
+        model, used = (
+            model.reporting(names),
+            rows.select(["replicate", "names", "estimate", "se"]).filter(converged(rows)),
+        )
+        known = {each.name: each for each in model.parameters if each.name in names}
+        truth = true_values(entry.cell.generator, model)
+        causes = {"cause": [_cause(known.get(name), model) for name in names]} if with_causes else {}
+        return cls(
+            dict(zip(FIT_GROUP, entry.group, strict=True)),
+            causes | {"parameter": names},
+            known,
+            np.array([truth.get(name, np.nan) for name in names]),
+            used["replicate"].to_numpy(),
+            *aligned(used, names),
+            len(rows),
+        )
+
+    def on(self, replicates: Integers) -> "CandidateEstimates":
+        kept = np.isin(self.replicate, replicates)
+        return replace(self, replicate=self.replicate[kept], estimate=self.estimate[kept], se=self.se[kept])
+
+
+def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
+    parts = []
+    for each in (each for each in in_cell if each.stored):
+        found, used = performance(each.estimate, each.se, each.true), (~np.isnan(each.estimate)).sum(axis=0)
+        gain, error = precision_gain(each.estimate, _reference(each, in_cell[0]))
+        columns = each.keys | each.labels | {"true": each.true} | {name: found[name] for name in MEASURES}
+        columns |= {"used": used, "failed": each.stored - used} | {name: found[name] for name in FURTHER_MEASURES}
+        parts.append(columns | {"precision_gain": gain, "precision_gain_mcse": error})
+    return parts
+
+
+def in_common(in_cell: list[CandidateEstimates]) -> list[CandidateEstimates] | None:
+    """On the replicates that all solved, but for a candidate that solved none. None if that changes nothing."""
+    solved = [each.replicate for each in in_cell if len(each.replicate)]
+    common = reduce(np.intersect1d, solved) if solved else np.zeros(0, dtype=np.int64)
+    return None if all(len(each) == len(common) for each in solved) else [each.on(common) for each in in_cell]
+
+
+def _reference(own: CandidateEstimates, first: CandidateEstimates) -> Floats:
+    """The first candidate's estimates of the same things from the same data, and NaN where it has none."""
+    reference = np.full(own.estimate.shape, np.nan)
+    _, rows, theirs = np.intersect1d(own.replicate, first.replicate, return_indices=True)
+    places = {name: k for k, name in enumerate(first.labels["parameter"])}
+    for k, name in enumerate(own.labels["parameter"]):
+        if name in places and (
+            own is first or _same_estimand(own.known.get(name), own.true[k], first.true[places[name]])
+        ):
+            reference[rows, k] = first.estimate[theirs, places[name]]
+    return reference
+
+
+def _same_estimand(parameter: Parameter | None, true: float, other: float) -> bool:
+    """With no true value to tell by, a spline's coefficients are taken to differ with their knots."""
+    if np.isnan(true) and np.isnan(other):
+        return parameter is None or parameter.role not in (Role.TAU, Role.BASELINE)
+    return bool(np.isclose(true, other, rtol=1e-8, atol=0))
+
+
+def _cause(parameter: Parameter | None, model: Model) -> str:
+    return parameter.cause or pooled(model.events) if parameter and parameter.role in OF_A_CAUSE else ""

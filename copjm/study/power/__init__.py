@@ -1,0 +1,1 @@
+"""The number of subjects that gives a test a wanted power."""
