@@ -6,6 +6,7 @@ simulation:
     To see how far the simple analyses and the current-value joint model miss the marker's log hazard ratio, as its
     errors grow, its visits thin out, and a measurement's error comes to depend on the event.
   seed: 2027
+  replicates: 1000
   scenarios:
     half-yearly: null
     trial: {visits: {every: 0.5, until: 6, jitter: 0.1}}

@@ -135,7 +135,7 @@ def stored_joint_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[J
     if others and (candidates or not joint):
         raise ConfigError(f"This needs a joint model, unlike {listed(others)}. Use a candidate that has a `family`.")
     if others:
-        _log.info("Left out, as no joint models: %s.", listed(others))
+        _log.info("Only joint models can do this, so it leaves out %s.", listed(others))
     return joint
 
 

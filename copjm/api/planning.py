@@ -17,8 +17,8 @@ from copjm.report.spreadsheet import to_csv
 from copjm.store.files import write_text
 from copjm.store.folder import Folder
 from copjm.store.rows import TESTS
-from copjm.study.factors import factor_table, with_factors
-from copjm.study.power.running import Question, find_sizes, without_sizes
+from copjm.study.power.question import Question
+from copjm.study.power.running import find_sizes
 from copjm.study.power.search import FEWEST_SUBJECTS
 from copjm.study.rejections import LEVEL
 from copjm.study.scope import Scope
@@ -87,16 +87,9 @@ def sizes_of(
     if any(factor == "subjects" for factor, _ in scope.levels):
         raise ConfigError("The search chooses the number of subjects, so --vary cannot.")
     methods = methods_of(config, given, names_of(candidates))
-    found = list(
-        find_sizes(config, folder, question, scope, names_of(candidates), workers, methods, names_of(redo), overwrite)
+    tables = find_sizes(
+        config, folder, question, scope, names_of(candidates), workers, methods, names_of(redo), overwrite
     )
-    factors, asked = factor_table([without_sizes(config)]), {"tested": question.tested, "target": question.target}
-    answers = pd.DataFrame([answer | asked for answer, _ in found]).astype(
-        dict.fromkeys(("subjects", "lower", "upper"), "Int64")
-    )
-    tried = pd.DataFrame(
-        [row for _, rows in found for row in rows], columns=[*answers.columns[:5], "replicates", "rejections", "failed"]
-    )
-    for name, table in (("subjects", answers), ("sizes", tried)):
-        write_text(folder.path / "tables" / f"{name}.csv", to_csv(with_factors(table, factors)))
-    return Sizes(with_factors(answers, factors), folder.path)
+    for name, table in tables.items():
+        write_text(folder.path / "tables" / f"{name}.csv", to_csv(table))
+    return Sizes(tables["power"], folder.path)

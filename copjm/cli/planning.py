@@ -42,16 +42,19 @@ def power(
     from copjm.api.arguments import workers_of
     from copjm.api.planning import question_of, sizes_of
     from copjm.api.studies import scope_of
+    from copjm.config.vary import read_level
     from copjm.report.publishing import printed_frame
+    from copjm.report.summary import CELL
 
     question = question_of(parameter, test, target, cause, mcse, max_subjects)
     scope, workers = scope_of(scenario, case, copula, vary=vary), workers_of(jobs, progress)
     table, folder = sizes_of(config, out, question, scope, candidate, workers, methods, redo, overwrite)
-    shown = table if table_format is options.Format.csv else table.drop(columns=_NOT_PRINTED)
+    shown = table if table_format is options.Format.csv else table.drop(columns=[*_NOT_PRINTED, *["true"] * bool(test)])
     print(printed_frame(shown, table_format.value), end="", flush=True)
     cell = table.columns[: table.columns.get_loc("candidate")]
     for _, row in table[table["reason"] != ""].iterrows():
-        say(f"Warning: {row['candidate']} in {'/'.join(map(str, row[cell]))}: {row['reason']}")
+        place = "/".join(str(row[name]) if name in CELL else f"{name}={read_level(str(row[name]))}" for name in cell)
+        say(f"Warning: {row['candidate']} in {place}: {row['reason']}")
     say(
         f"These are the subjects for a power of {target:g} against {question.tested}, at the 5% level, with 95% Monte "
         f"Carlo intervals. Wrote {folder / 'tables'}."

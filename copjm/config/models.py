@@ -35,6 +35,11 @@ class Model:
     def comparator(self) -> Comparator | None:
         return COMPARATORS.get(self.method or "")
 
+    @property
+    def is_users(self) -> bool:
+        """Whether its method is a user's, run here or imported."""
+        return self.method is not None and self.comparator is None
+
     def matrices(self, cohort: Cohort) -> Matrices:
         return self.design.matrices(cohort.counting(*self.events) if self.events else cohort)
 

@@ -77,7 +77,7 @@ class Cell:
 
     @property
     def own_methods(self) -> int:
-        return sum(bool(each.method and not each.comparator) for each in self.to_fit)
+        return sum(each.is_users for each in self.to_fit)
 
     def model(self, name: str) -> Model:
         return next(model for model in self.candidates if model.name == name)

@@ -11,7 +11,7 @@ from copjm.store.reader import matrix
 
 def reported_names(rows: pa.Table, model: Model) -> list[str]:
     """A user's method has those that any of its fits has, in their order."""
-    if model.method and not model.comparator:
+    if model.is_users:
         return pc.unique(pc.list_flatten(rows["names"])).to_pylist()
     return [each.name for each in model.parameters]
 

@@ -27,6 +27,12 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
     return {each.name: np.nan if pooled and each.role in OF_A_CAUSE else values[each.name] for each in model.parameters}
 
 
+def stated_values(generator: DataGenerator) -> dict[str, float]:
+    """Those of the true model itself."""
+    blocks = generator.spec.blocks(generator.design)
+    return dict(zip(blocks.names, blocks.values(generator.parameters).tolist(), strict=True))
+
+
 def true_r(generator: DataGenerator, times: Floats, cause: str = "") -> Floats:
     """Of the cause with this name in a candidate. Pooled causes have none."""
     own = generator.of_cause(cause)

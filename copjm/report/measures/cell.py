@@ -23,7 +23,7 @@ class CandidateEstimates:
     """Of one candidate in one cell, from the fits that converged."""
 
     keys: Columns
-    labels: dict[str, list[str]]  # each parameter's name, and its cause if the study has any
+    labels: dict[str, list[str]]
     known: dict[str, Parameter]  # those that a joint model has too
     true: Floats
     replicate: Integers
@@ -33,18 +33,14 @@ class CandidateEstimates:
 
     @classmethod
     def of(cls, entry: CellCandidate, rows: pa.Table, with_causes: bool) -> "CandidateEstimates":
-        names = reported_names(rows, model := entry.cell.model(entry.candidate))
-        model, used = (
-            model.reporting(names),
-            rows.select(["replicate", "names", "estimate", "se"]).filter(converged(rows)),
-        )
-        known = {each.name: each for each in model.parameters if each.name in names}
+        used = rows.select(["replicate", "names", "estimate", "se"]).filter(converged(rows))
+        names = reported_names(used, model := entry.cell.model(entry.candidate))
+        model = model.reporting(names)
         truth = true_values(entry.cell.generator, model)
-        causes = {"cause": [_cause(known.get(name), model) for name in names]} if with_causes else {}
         return cls(
             dict(zip(FIT_GROUP, entry.group, strict=True)),
-            causes | {"parameter": names},
-            known,
+            labels_of(used, model, with_causes),
+            {each.name: each for each in model.parameters if each.name in names},
             np.array([truth.get(name, np.nan) for name in names]),
             used["replicate"].to_numpy(),
             *aligned(used, names),
@@ -54,6 +50,14 @@ class CandidateEstimates:
     def on(self, replicates: Integers) -> "CandidateEstimates":
         kept = np.isin(self.replicate, replicates)
         return replace(self, replicate=self.replicate[kept], estimate=self.estimate[kept], se=self.se[kept])
+
+
+def labels_of(rows: pa.Table, model: Model, with_causes: bool) -> dict[str, list[str]]:
+    """Each parameter's name, after its cause if the study has any."""
+    names = reported_names(rows, model)
+    own = (each for each in model.reporting(names).parameters if each.role in OF_A_CAUSE)
+    causes = {each.name: each.cause or pooled(model.events) for each in own}
+    return ({"cause": [causes.get(name, "") for name in names]} if with_causes else {}) | {"parameter": names}
 
 
 def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
@@ -92,7 +96,3 @@ def _same_estimand(parameter: Parameter | None, true: float, other: float) -> bo
     if np.isnan(true) and np.isnan(other):
         return parameter is None or parameter.role not in (Role.TAU, Role.BASELINE)
     return bool(np.isclose(true, other, rtol=1e-8, atol=0))
-
-
-def _cause(parameter: Parameter | None, model: Model) -> str:
-    return parameter.cause or pooled(model.events) if parameter and parameter.role in OF_A_CAUSE else ""

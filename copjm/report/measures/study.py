@@ -12,7 +12,7 @@ from copjm.config.models import Model
 from copjm.model.parameters import Parameter
 from copjm.model.tau import tau_of
 from copjm.report.causes import cause_column
-from copjm.report.measures.cell import CandidateEstimates, in_common, performance_rows
+from copjm.report.measures.cell import CandidateEstimates, in_common, labels_of, performance_rows
 from copjm.report.measures.columns import Columns, stacked
 from copjm.report.measures.criteria import Scores, compared, of_each_cause
 from copjm.report.measures.performance import Z95, share_error
@@ -45,9 +45,10 @@ def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataF
             parts["failures"].append(keys | _failures(rows.filter(~used)))
             estimates.append(own := CandidateEstimates.of(entry, rows, with_causes))
             parameters |= own.known
-            if len(rows) and own.labels["parameter"]:
-                sink(entry, rows, own.labels)
-            if len(rows) == 0 or (model := entry.cell.model(entry.candidate)).method:
+            model = entry.cell.model(entry.candidate)
+            if len(rows) and (labels := labels_of(rows, model, with_causes))["parameter"]:
+                sink(entry, rows, labels)
+            if len(rows) == 0 or model.method:
                 continue
             rows = rows if used.all() else rows.filter(used)
             scores.append(Scores.of(keys, {"used": count.done, "failed": count.failed}, rows, model))

@@ -28,6 +28,7 @@ REJECTION_NOTE = (
     "A rejection says that marker and event stay dependent given this model's random effects. It does not say that a "
     "copula is the reason. TODO"
 )
+_WITH_ESTIMATES = ("performance", "measures", "common", "coefficients", "criteria")
 ALL_CAUSES = "All causes at once"
 _WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
 
@@ -45,28 +46,20 @@ def with_candidate_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
     configs = summary._folder.candidates
     notes = by_candidates({name: [f"{text}."] for name in configs if (text := events_in_words(configs[name], name))})
     notes += by_candidates({key.label: [note] for key, note in prior_notes(configs).items()})
-    methods = {
-        name: [f"{text}."] for name, config in configs.items() if (text := method_in_words(config.candidates[name]))
-    }
-    absent = [f"Left out, as no joint models: {listed(methods)}."] if methods else []
-    with_methods = ("performance", "measures", "common", "coefficients", *(() if summary.is_study else ("criteria",)))
     return [
-        replace(
-            topic,
-            notes=[
-                *filter(None, topic.notes),
-                *notes,
-                *(
-                    by_candidates(methods)
-                    if topic.name in with_methods
-                    else absent * (topic.name in ("criteria", "accuracy"))
-                ),
-            ],
-        )
+        replace(topic, notes=[*filter(None, topic.notes), *notes, *_method_notes(topic, summary)])
         if topic.tables
         else topic
         for topic in topics
     ]
+
+
+def _method_notes(topic: Topic, summary: Summary) -> list[str]:
+    words = {name: method_in_words(config.candidates[name]) for name, config in summary._folder.candidates.items()}
+    methods = {name: [f"{text}."] for name, text in words.items() if text}
+    if topic.name == "accuracy" or (topic.name == "criteria" and summary.is_study):
+        return [f"Only joint models are here, and not {listed(methods)}."] if methods else []
+    return by_candidates(methods) if topic.name in _WITH_ESTIMATES else []
 
 
 def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:

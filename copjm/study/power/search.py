@@ -90,36 +90,25 @@ class Search:
                 return self._out_of_range(sure=False) or self._answer(line, self._size(size))
             used = sum(tally.replicates for tally in self._near(guess).values())
             needed = used * ((error / self._mcse) ** 2 - 1) / 2
-            batch = (
-                math.ceil(min(max(1.05 * needed, _FIRST_REPLICATES), used)) if inside else max(_FIRST_REPLICATES, batch)
-            )
+            batch = max(math.ceil(min(1.05 * needed, used)), _FIRST_REPLICATES) if inside else batch
             guess = min(max(size, FEWEST_SUBJECTS), self._most)
         return Answer(
             reason=f"The power does not rise steadily near {guess:,.0f} subjects, so the search did not settle."
         )
 
     def _bracket(self, start: int) -> float:
-        """Long, cheap jumps, as if the test were a Wald test, until the target has been seen from both sides."""
-        size, sides = self._size(start), set()
+        """Long, cheap jumps, as if the test were a Wald test, until one is short or has passed the target."""
+        size, before = self._size(start), None
         while size not in self.tallies:
             self._add({size}, _FIRST_REPLICATES)
-            tally = self.tallies[size]
-            sides.add(tally.power >= self._target)
-            noncentrality = max(float(ndtri((tally.rejections + 0.5) / (tally.replicates + 1))) + _Z, 1e-3)
+            replicates, rejections = self.tallies[size]
+            noncentrality = max(float(ndtri((rejections + 0.5) / (replicates + 1))) + _Z, 1e-3)
             jump = float(np.clip(((self._wanted + _Z) / noncentrality) ** 2, 1 / _LONGEST_JUMP, _LONGEST_JUMP))
-            if len(sides) == 2:  # the next guess stays between the last two sizes
-                before = list(self.tallies)[-2]
-                return float(
-                    np.clip(
-                        size * jump,
-                        *sorted([size, math.sqrt(size * before)])
-                        if jump in (1 / _LONGEST_JUMP, _LONGEST_JUMP)
-                        else sorted([size, before]),
-                    )
-                )
             if 1 / _WINDOW < jump < _WINDOW:
-                return float(np.clip(size * jump, FEWEST_SUBJECTS, self._most))
-            size = self._size(size * jump)
+                return self._size(size * jump)
+            if before and (jump > 1) == (before > size):
+                return sorted([size, size * jump, math.sqrt(size * before)])[1]  # at most halfway back
+            size, before = self._size(size * jump), size
         return size
 
     def _size(self, size: float) -> int:
