@@ -24,7 +24,7 @@ class Text(str):
 class Outcome(Generic[Stored]):
     def __init__(self, fitted: Stored, config: Config) -> None:
         self._stored: Stored = fitted
-        self._config = config
+        self._config = config.model_copy(update={"candidates": {fitted.name: config.candidates[fitted.name]}})
 
     @property
     def name(self) -> str:
@@ -76,7 +76,7 @@ class Outcome(Generic[Stored]):
             folder.clear()
         if folder.runs:
             raise ResultsError(f"{folder.path} holds results already. Choose another folder, or pass overwrite=True.")
-        folder.admit(self._config.model_copy(update={"candidates": {self.name: self._config.candidates[self.name]}}))
+        folder.admit(self._config)
         return folder
 
     @property

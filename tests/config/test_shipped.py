@@ -24,6 +24,8 @@ FITS = {
     "recovery-entry": 1_500,
     "recovery-rotation": 1_500,
     "recovery-causes": 2_000,
+    "comparators": 32_000,
+    "test-robustness": 72_000,
 }
 
 
@@ -43,7 +45,7 @@ def test_size_of_each_study(stem, fits):
     config = load_config(CONFIGS / f"{stem}.yaml")
     study = config.simulation
     pairs = sum(candidate.applies_to(case) for case in study.cases for candidate in config.candidates.values())
-    assert pairs * len(study.scenarios) * len(study.copulas) * study.replicates == fits
+    assert pairs * len(study.grid) * len(study.copulas) * study.replicates == fits
 
 
 def test_the_full_grid_holds_the_published_tables(example, write):

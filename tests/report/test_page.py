@@ -63,10 +63,10 @@ def analysis(tmp_path_factory):
     return fitted(analysis_config(folder, prediction=None, candidates={NAMES[0]: {"family": "frank"}}), folder / "out")
 
 
-def test_the_page_leads_with_what_needs_attention(study):
+def test_the_page_leads_with_the_design_in_brief_and_what_needs_attention(study):
     page = Page(study)
     sections = [attributes["id"] for tag, attributes in page.tags if tag == "section"]
-    assert sections == ["attention", "design", "tables", "figures", "reproduce"]
+    assert sections == ["ademp", "attention", "design", "tables", "figures", "reproduce"]
     assert "&lt;b&gt;Why" in page.source.split('id="design"')[0]
     assert re.findall(r"<mark>(\d\.\d{3})</mark>", page.source) == ["0.444"]  # calibration's have one decimal
 

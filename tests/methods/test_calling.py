@@ -1,0 +1,87 @@
+import random
+import sys
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from copjm.methods.calling import Method
+
+GOOD = {"parameter": ["a", "b"], "estimate": [1, 2.5], "se": [0.5, 1]}
+
+
+def apply(function, takes_rng=False, seed=0):
+    return Method(function, "code", takes_rng).apply(pd.DataFrame({"y": [1.0]}), np.random.SeedSequence(seed))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        GOOD,
+        pd.DataFrame(GOOD).assign(other=1),
+        pd.DataFrame(GOOD).set_index("parameter"),
+        pd.DataFrame(GOOD).convert_dtypes(),
+        pd.DataFrame(GOOD).to_dict("records"),
+        list(zip(*GOOD.values(), strict=True)),
+        pa.table(GOOD),
+    ],
+)
+def test_the_forms_of_a_table(table):
+    found = apply(lambda _: table)
+    assert (found.names, found.estimates.tolist(), found.standard_errors.tolist()) == (("a", "b"), [1, 2.5], [0.5, 1])
+
+
+@pytest.mark.parametrize(
+    ("table", "reason"),
+    [
+        (None, "returned None"),
+        (np.ones((2, 3)), "type ndarray"),
+        ([], "no single column"),
+        ({"parameter": ["a"], "estimate": [1]}, "no single column se"),
+        (pd.DataFrame(GOOD).iloc[:0], "0 rows"),
+        (GOOD | {"se": [1]}, "same length"),
+        (GOOD | {"parameter": ["a", "a"]}, "'a' more than once"),
+        (GOOD | {"parameter": ["a", None]}, "is no name"),
+        (GOOD | {"parameter": ["a", "b\nc"]}, "is no name"),
+        (GOOD | {"estimate": [1, "many"]}, "many"),
+        (GOOD | {"estimate": [1, 2j]}, "real numbers"),
+        (GOOD | {"estimate": [1, np.nan]}, "estimate of 'b' is NaN"),
+        (GOOD | {"estimate": [np.inf, 1]}, "estimate of 'a' is infinite"),
+        (GOOD | {"se": [None, 1]}, "se of 'a' is NaN"),
+        (GOOD | {"se": [1, -1]}, "se of 'b' is negative"),
+    ],
+)
+def test_a_bad_table_is_a_failure_with_its_reason(table, reason):
+    found = apply(lambda _: table)
+    assert found.failure.fault == "bad_table"
+    assert reason in found.reason
+
+
+def test_an_exception_is_a_failure_with_its_message_and_line():
+    found = apply(lambda data: data["x"])
+    assert found.failure.fault == "exception"
+    assert found.reason.startswith("The method raised KeyError: 'x' (test_calling.py, line ")
+    assert "SystemExit: 3" in apply(lambda _: sys.exit(3)).reason
+    assert len(apply(lambda _: int("\ud800\n" * 1000)).reason.encode()) < 1000
+
+
+def test_an_interruption_is_no_failure():
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        apply(interrupted)
+
+
+def test_random_numbers_follow_the_seed_and_leave_the_callers_alone(capsys):
+    def noisy(_, rng):
+        print("working")
+        return [(name, draw(), 1) for name, draw in (("a", rng.random), ("b", np.random.random), ("c", random.random))]
+
+    before = np.random.get_state()[1].tolist(), random.getstate()
+    first, again, other = (apply(noisy, True, seed).estimates for seed in (0, 0, 1))
+    assert (first == again).all()
+    assert (first != other).all()
+    assert (np.random.get_state()[1].tolist(), random.getstate()) == before
+    assert capsys.readouterr()[:2] == ("", "working\n" * 3)
