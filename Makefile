@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 RELEASE ?= 5ee3414
 STUDIES := full-grid prior basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
 	recovery recovery-value recovery-slope recovery-entry recovery-rotation recovery-causes test-size test-power \
-	penalty few-visits
+	penalty few-visits comparators test-robustness
 
 .PHONY: help demo test lint test-long test-slurm test-install test-oldest test-dask compare compare-jm bench paper submit status
 
@@ -63,14 +63,14 @@ paper: $(VENV)/.base ## Run every study in configs/, and rewrite results/paper/ 
 	$(BIN)/python scripts/collect_results.py $(STUDIES)
 
 # Values reach the shell through the environment, so spaces, quotes and dollar signs stay as typed.
-CLUSTER_VARIABLES := CONFIG OUT SHARDS REPLICATES PARTITION ACCOUNT TIME MEMORY CPUS SBATCH_FLAGS
+CLUSTER_VARIABLES := CONFIG OUT SHARDS REPLICATES METHODS PARTITION ACCOUNT TIME MEMORY CPUS SBATCH_FLAGS
 $(foreach name,$(CLUSTER_VARIABLES),$(eval override export COPJM_$(name) := $$(value $(name))))
 unexport $(CLUSTER_VARIABLES)
 option = $(if $(value COPJM_$(1)),--$(2)="$$COPJM_$(1)")
 required = $(if $(value COPJM_CONFIG),,$(error Name the config, as in: make $@ CONFIG=configs/full-grid.yaml))
 
 submit: $(VENV)/.base ## Submit CONFIG to Slurm in SHARDS tasks. See docs/cluster.md
-	$(required)@$(BIN)/copjm submit "$$COPJM_CONFIG" $(call option,SHARDS,shards) $(call option,OUT,out) \
+	$(required)@$(BIN)/copjm submit "$$COPJM_CONFIG" $(call option,SHARDS,shards) $(call option,OUT,out) $(call option,METHODS,methods) \
 		$(call option,REPLICATES,replicates) $(call option,PARTITION,partition) $(call option,ACCOUNT,account) \
 		$(call option,TIME,time) $(call option,MEMORY,memory) $(call option,CPUS,cpus) \
 		$(call option,SBATCH_FLAGS,sbatch) $(if $(DRY_RUN),--dry-run)

@@ -23,6 +23,7 @@ simulation:
     survival: {treated: -0.7, age: 0.4}   # log hazard ratios
     D: [[2, -0.1], [-0.1, 0.2]]           # the covariance of the random intercept and slope
     sigma: 2                   # the SD of the measurement error
+    # errors: {t: 4}           # errors that the models do not assume; or {skew: 1} or {serial: 0.5}
     gamma: -0.5                # the random effects' coefficient in the log hazard; or {value: -0.5, slope: 1}
     hazard: 0.1                # the baseline hazard; or {cuts: [5], rates: [0.1, 0.2]}, or {rate: 0.05, shape: 1.5}
 
@@ -38,12 +39,14 @@ simulation:
   copulas:                     # independence, gaussian, t (with df), clayton (with a rotation) or frank
     gaussian: {family: gaussian}
     # t4: {family: t, df: 4}
+  # vary: {subjects: [100, 200], truth.gamma: [0, -0.5]}   # values to cross with every scenario
 
 # The models that are fitted to every data set.
 candidates:
   # basis: 1 is a constant tau, 2 a linear r(t), and 4 or more a cubic spline. With few visits, add prior_sd: 5.
   GJM: {family: gaussian, tau: {basis: 2, range: [0, 10.2]}}
   RJM: {family: independence}  # the regular joint model
+  # LOCF: {method: locf}       # a Cox model on the last observed marker; or two-stage, or mixed
 
 # To assess dynamic predictions on fresh data sets too:
 # prediction: {landmarks: [2, 5], window: 1, next_visit: expected, replicates: 20}

@@ -61,7 +61,12 @@ def test_pbc_is_the_published_analysis(example, path):
 
 def test_the_commented_lines_of_the_study_template_work(write):
     text = (ROOT / "copjm/templates/study.yaml").read_text(encoding="utf-8")
-    for key in ("fading", "t4", "prediction", "association", "entry"):
+    for key in ("fading", "t4", "prediction", "association", "entry", "errors", "vary", "LOCF"):
         text = text.replace(f"# {key}:", f"{key}:")
     config = load_config(write(text))
     assert (len(config.simulation.cases), len(config.simulation.copulas), config.prediction.window) == (2, 2, 1)
+    assert (len(config.simulation.grid), config.simulation.truth.errors.t, config.candidates["LOCF"].method) == (
+        4,
+        4,
+        "locf",
+    )

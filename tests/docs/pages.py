@@ -29,7 +29,7 @@ def read(page):
 
 def blocks(text):
     for found in _FENCED.finditer(text):
-        named = re.search(r"`([\w-]+\.(?:yaml|csv))`:\s*\Z", text[: found.start()])
+        named = re.search(r"`([\w-]+\.(?:yaml|csv|py|R))`:\s*\Z", text[: found.start()])
         yield Block(found[1], found[2], named and named[1])
 
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,10 @@ def run(line):
     if program == "cp":
         shutil.copy(*words[1:])
         return ""
+    if program == "Rscript":
+        if not shutil.which(program):
+            pytest.skip("the rest of the page needs R")
+        return subprocess.run(words, check=True, capture_output=True, text=True).stdout
     assert program == "copjm", f"This test cannot run: {line}"
     arguments, target = (words[1:-2], words[-1]) if words[-2:-1] == [">"] else (words[1:], None)
     result = CliRunner().invoke(app, arguments, catch_exceptions=False, env=ENVIRONMENT)

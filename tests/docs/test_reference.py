@@ -53,6 +53,7 @@ def test_the_tables_and_their_columns(folders, kind, heading):
     for file, text in sections(sections(OUTPUTS, 2)[heading], 3).items():
         columns = text.partition("| Column |")[2].partition("\n\n")[0]
         documented[file.strip("`")] = {name for row in rows(columns) for name in row[0]} | SHARED_COLUMNS[kind]
+    documented |= {"common.csv": documented["performance.csv"]} if "common.csv" in documented else {}
     tables, files = summary_of(folders / kind), list((folders / kind / "tables").iterdir())
     assert documented == {p.name: set(tables[p.stem].columns) for p in files if p.suffix not in (".md", ".tex")}
     for_people = sections(OUTPUTS, 2)["Markdown and LaTeX"]

@@ -17,6 +17,7 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.comparators import risk_sets
 from copjm.estimation.comparators.mixed import MixedModel
 from tests.reference import table
+from tests.study.small import study
 
 PBC = pd.read_csv(Path(copjm.__file__).parent / "templates" / "pbc.csv")
 LATE = PBC.merge(table("pbc_entry")).query("time >= entry")
@@ -143,6 +144,22 @@ def test_the_fitted_marker_never_looks_ahead():
         z, r = matrices.z[so_far], (matrices.y - matrices.x @ mixed.beta)[so_far]
         plain = mixed.D @ z.T @ np.linalg.solve(z @ mixed.D @ z.T + mixed.sigma**2 * np.eye(len(r)), r)
         assert_allclose(mixed.effects_so_far[row], plain, rtol=1e-9)
+
+
+def test_a_likelihood_that_flattens_out_towards_a_sigma_of_0_is_no_fit():
+    """Two visits hardly tell sigma from D. On the way to 0, its SE grows without limit beside it."""
+    config = study(
+        {"simulation.scenarios": {"two": {"visits": {"at": [0, 1], "jitter": 0.2}}}, "simulation.truth.sigma": 0.01}
+    )
+    outcomes = set()
+    for replicate in range(1, 13):
+        data = copjm.simulate(config, replicate)
+        found = copjm.fit(data, "y ~ time", method="mixed")
+        outcomes.add(found.status)
+        if found.converged:
+            sigma, se = found.coefficients().iloc[-1][["estimate", "se"]]
+            assert se < 100 * sigma
+    assert outcomes == {"converged", "at a boundary"}
 
 
 def same_slopes():

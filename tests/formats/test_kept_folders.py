@@ -62,13 +62,14 @@ def test_predictions_are_the_recorded_ones(kept):
     assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
 
 
-@pytest.mark.parametrize("models", ["general", "causes"])
+@pytest.mark.parametrize("models", ["general", "causes", "methods"])
 def test_folders_with_later_models_have_their_recorded_numbers(tmp_path, models):
-    """Format 1 also holds associations, smooth baselines, strata, late entry and rotations, and competing causes."""
+    """Format 1 also holds other hazards, late entry, rotations, competing causes, other methods and varied factors."""
     kept = shutil.copytree(HERE / f"format-1-{models}", tmp_path / "kept")
+    flags = ("--jobs", 1, *(("--methods", kept / "methods.py") if models == "methods" else ()))
     for kind in KINDS:
         assert_recorded(kept, kind)
-        assert "No fit was due" in copjm("fit", kept / f"{kind}.yaml", "--out", kept / kind, "--jobs", 1).stderr
+        assert "No fit was due" in copjm("fit", kept / f"{kind}.yaml", "--out", kept / kind, *flags).stderr
     assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
 
 

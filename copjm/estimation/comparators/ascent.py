@@ -10,7 +10,7 @@ from copjm.model.arrays import Floats
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 _DECREMENT = 1e-10  # the maximum is then within 1e-5 standard errors
-_ROUNDING = 1e-11  # of the log-likelihood, as a share of it
+_NEAR = 1e-5  # below this decrement a gain can be lost in rounding, so the decrement itself judges the steps
 
 
 class Derivatives(Protocol):
@@ -25,14 +25,15 @@ Point = TypeVar("Point", bound=Derivatives)
 
 def ascend(evaluate: Callable[[Floats], Point], point: Point) -> tuple[Point, Floats, bool]:
     """The last point, the step from there, and whether that step has nothing left to gain."""
+    decrement = np.inf
     for _ in range(_MOST_STEPS):
         step = _step(point)
-        if step @ point.gradient < _DECREMENT:
+        before, decrement = decrement, step @ point.gradient
+        if decrement < _DECREMENT or before <= decrement < _NEAR:
             return point, step, True
         for halving in range(_MOST_HALVINGS):
-            with np.errstate(all="ignore"):
-                trial = evaluate(point.theta + step / 2**halving)
-            gains = trial.loglik > point.loglik - _ROUNDING * abs(point.loglik)
+            trial = evaluate(point.theta + step / 2**halving)
+            gains = trial.loglik > point.loglik - (decrement < _NEAR) * np.sqrt(_NEAR)
             if gains and np.isfinite(trial.loglik + trial.information.sum()):
                 break
         else:

@@ -22,8 +22,11 @@ from copjm.model.covariance import Covariance, inverse_root
 from copjm.model.matrices import Matrices
 
 _NEAR_ZERO = 1e-3  # in standard errors: a diagonal entry of L that is no larger is 0
+_NO_ERROR = 1e-2  # likewise for sigma^2
+_RUNAWAY = 1e-2  # of L: a step this long that gains nothing is on its way to a sigma of 0
 _FLAT = 1e-9  # the least eigenvalue of an information that has a unit diagonal
-_LARGEST_RATIO = 1e6  # of a random effect's SD to sigma; beyond it, RSS is rounding error
+# Of a random effect's SD to sigma: where rounding spoils the derivatives, and where a search that fails was bound there.
+_LARGEST_RATIO, _LARGE_RATIO = 1e4, 1e2
 
 
 class _Sums:
@@ -93,7 +96,8 @@ class MixedModel:
             raise NoEstimates(advice.underlying(failure))
         self._matrices, self._covariance, self._sums = matrices, covariance, _Sums(matrices, covariance)
         sums = self._sums
-        self._point, _, converged = ascend(lambda theta: _Profile(sums, theta), _Profile(sums, sums.start()))
+        self._point, step, settled = ascend(lambda theta: _Profile(sums, theta), _Profile(sums, sums.start()))
+        converged = settled and np.abs(step).max() < _RUNAWAY * max(np.abs(self._point.theta).max(), 1)
         if failure := self._failure(converged, advice):
             raise NoEstimates(advice.underlying(failure))
         point = self._point
@@ -156,9 +160,10 @@ class MixedModel:
 
     def _failure(self, converged: bool, advice: Advice) -> Failure | None:
         point, (rows, columns) = self._point, self._sums.entries
-        if not np.abs(point.theta).max() < _LARGEST_RATIO:
-            reason = f"The random effects explain the marker exactly, so sigma is 0. {advice.fewer_effects}"
-            return Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
+        reason = f"The random effects explain the marker all but exactly, so sigma is 0. {advice.fewer_effects}"
+        no_error = Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
+        if not np.abs(point.theta).max() < (_LARGEST_RATIO if converged else _LARGE_RATIO):
+            return no_error
         if not converged:
             reason = f"The mixed model's likelihood has no maximum in reach. {advice.fewer_effects}"
             return Failure(Status.NOT_CONVERGED, Fault.NO_MAXIMUM, reason)
@@ -170,4 +175,5 @@ class MixedModel:
         if np.linalg.eigvalsh(point.information / curvature / curvature[:, None])[0] < _FLAT:
             reason = f"The visits are too few to tell the mixed model's variances apart. {advice.fewer_effects}"
             return Failure(Status.SINGULAR, Fault.UNDETERMINED, reason)
-        return None
+        of_variance = np.sqrt(point.s @ self._of_theta @ point.s) / self._sums.visits  # its SE, along the profile
+        return no_error if point.variance < _NO_ERROR * of_variance else None
