@@ -183,6 +183,23 @@ def rejections(study: str, by: str) -> pd.DataFrame:
     return tests.set_index([by, "candidate", "test"])["text"].unstack(sort=False)[["lr", "score", "wald"]]
 
 
+def comparators() -> pd.DataFrame:
+    rows = (
+        table("comparators", "performance")
+        .query("parameter == 'gamma.value'")
+        .sort_values("case", ascending=False, kind="stable")
+    )
+    rows["text"] = [f"{row.bias:+.3f} ({row.cp:.3f})" for row in rows.itertuples()]
+    wide = rows.set_index(["case", "truth.sigma", "visits.every", "candidate"])["text"].unstack(sort=False)
+    return wide[["LOCF", "Two-stage", "Value", "Copula"]].rename_axis(["Case", "sigma", "Visits every"])
+
+
+def false_rejections() -> pd.DataFrame:
+    tests = table("test-robustness", "independence").query("test == 'lr'")
+    by_size = tests.groupby(["scenario", "candidate"], sort=False)["rejection"]
+    return by_size.agg(lambda shares: ", ".join(f"{100 * each:.1f}" for each in shares)).unstack(sort=False)
+
+
 def tau_curves(study: str) -> pd.DataFrame:
     means = table(study, "tau").groupby(["case", "candidate"], sort=False)[["rmse", "cp"]].mean()
     fits = table(study, "criteria").set_index(["case", "candidate"])
@@ -214,6 +231,8 @@ BLOCKS = {
     "causes": causes,
     "test-size": lambda: rejections("test-size", "scenario"),
     "test-power": lambda: rejections("test-power", "case"),
+    "test-robustness": false_rejections,
+    "comparators": comparators,
     "penalty": lambda: tau_curves("penalty"),
     "few-visits": lambda: tau_curves("few-visits"),
     "next-visit": next_visit,

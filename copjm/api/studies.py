@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -29,8 +28,9 @@ from copjm.parallel import Progress
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP
 from copjm.study import running
+from copjm.study.exporting import only_cell
 from copjm.study.factors import factor_table, with_factors
-from copjm.study.grid import CellKey, Study
+from copjm.study.grid import Study
 from copjm.study.progress import FitCounts, fit_counts
 from copjm.study.scope import Scope, Shard
 
@@ -55,30 +55,7 @@ def simulate(
 
 
 def data_set(study: Study, scope: Scope, replicate: int) -> pd.DataFrame:
-    keys = scope.keys(study)
-    for kind, values in with_factors(pd.DataFrame(keys), factor_table([study.config])).items() if keys[1:] else ():
-        if (
-            len(names := [read_level(str(each)) if kind not in CellKey._fields else each for each in values.unique()])
-            > 1
-        ):
-            choice = f"a {kind}" if kind in CellKey._fields else f"a value with --vary {kind}=VALUE,"
-            raise ConfigError(f"The study has several cells. Choose {choice} from: {', '.join(names)}.")
-    return study.cell(keys[0]).draw(whole(replicate, "The replicate", 1, limits.REPLICATES))[0].frame()
-
-
-def every_data_set(study: Study, scope: Scope) -> Iterator[pd.DataFrame]:
-    """Each with its cell and replicate, in the columns that `import_estimates` reads."""
-    factors = factor_table([study.config])
-    for name in {*CellKey._fields, "replicate", *factors}.intersection(study.simulation.covariates):
-        where = study.config.locate("simulation", "covariates", name)
-        raise ConfigError(f"{where}: --all needs the name '{name}' for a column of its own. Rename the covariate.")
-    late = any(study.cell(key).generator.trial.entry for key in scope.keys(study))
-    for cell, replicates in scope.work(study):
-        for replicate in replicates.tolist():
-            cohort = cell.draw(replicate)[0]
-            frame = replace(cohort, entry=cohort.entry_times if late else None).frame()
-            labels = pd.DataFrame(cell.key._asdict() | {"replicate": replicate}, index=frame.index)
-            yield pd.concat([with_factors(labels, factors), frame], axis=1)
+    return only_cell(study, scope).draw(whole(replicate, "The replicate", 1, limits.REPLICATES))[0].frame()
 
 
 def import_estimates(out: PathLike, estimates: pd.DataFrame | PathLike, *, replace: bool = False) -> int:

@@ -61,8 +61,9 @@ def export(
       copjm export study.yaml --replicate 7 > replicate7.csv
     """
     from copjm.api.arguments import config_of
-    from copjm.api.studies import data_set, every_data_set, scope_of
+    from copjm.api.studies import data_set, scope_of
     from copjm.report.spreadsheet import to_csv
+    from copjm.study.exporting import every_data_set
     from copjm.study.running import study_of
 
     if replicates is not None and not every:

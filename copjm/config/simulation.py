@@ -143,18 +143,17 @@ class Simulation(Block):
         part, *inner = path[2 if cause else 0 :] or [""]
         if block != "truth" or not inner or part not in ("errors", "hazard", "gamma"):
             return keys
-        if part == "errors":
-            inherited: list[Any] = [truth.errors]
-        else:
-            causes = [cause] if cause in (truth.causes or ()) else truth.causes or [""]
-            inherited = [getattr(truth.for_cause(each), part) for each in causes]
-        if part == "gamma" and not all(isinstance(each, dict) for each in inherited):
+        causes = [cause] if cause in (truth.causes or ()) else truth.causes or [""]
+        inherited = [truth.errors] if part == "errors" else [getattr(truth.for_cause(each), part) for each in causes]
+        if part == "gamma":  # which a scenario changes key by key, if it has keys
+            if all(isinstance(each, dict) for each in inherited):
+                return keys
             fault = "needs the true gamma to be written by association, such as {value: 0.8}. Or vary truth.gamma."
-        elif part == "hazard" and any(each != inherited[0] for each in inherited):
-            fault = f"is not of one hazard, since the causes' differ. Write truth.causes.NAME.hazard.{inner[0]}."
+        elif all(each == inherited[0] for each in inherited):
+            whole = inherited[0].model_dump(mode="json", exclude_defaults=True)
+            return with_level(keys, (block, *path[: -len(inner)]), whole)
         else:
-            whole = inherited[0] if part == "gamma" else inherited[0].model_dump(mode="json", exclude_defaults=True)
-            return keys if part == "gamma" else with_level(keys, (block, *path[: -len(inner)]), whole)
+            fault = f"is not of one hazard, since the causes' differ. Write truth.causes.NAME.hazard.{inner[0]}."
         raise InvalidBlock([Problem(("vary", factor), fault)])
 
     def _problems(self) -> Iterator[Problem]:

@@ -63,8 +63,22 @@ class NoEstimates(Exception):
         self.failure = failure
 
 
+class _Ending:
+    """How a fit ended."""
+
+    failure: Failure | None
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @property
+    def status(self) -> Status:
+        return self.failure.status if self.failure else Status.CONVERGED
+
+
 @dataclass(frozen=True)
-class MethodResult:
+class MethodResult(_Ending):
     """What a method other than a joint model makes of one data set. One that failed may have no numbers."""
 
     names: tuple[str, ...] = ()
@@ -74,14 +88,6 @@ class MethodResult:
     covariance: Floats | None = None  # a user's method gives none
     loglik: float = np.nan  # the marker's alone, or a partial one: no criterion compares it with a joint model's
     cautions: tuple[str, ...] = ()
-
-    @property
-    def converged(self) -> bool:
-        return self.failure is None
-
-    @property
-    def status(self) -> Status:
-        return self.failure.status if self.failure else Status.CONVERGED
 
     @property
     def reason(self) -> str:
@@ -108,7 +114,7 @@ class CauseDetails(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(_Ending):
     """Only a converged fit has a covariance. One that never started has NaN for theta too."""
 
     spec: Spec
@@ -151,14 +157,6 @@ class Fit:
             part = replace(self, spec=spec, blocks=blocks, theta=theta, covariance=covariance, loglik=np.nan)
             parts.append(replace(part, by_cause=(), **self.details[k]._asdict()))
         return tuple(parts)
-
-    @property
-    def converged(self) -> bool:
-        return self.failure is None
-
-    @property
-    def status(self) -> Status:
-        return self.failure.status if self.failure else Status.CONVERGED
 
     @property
     def reason(self) -> str:

@@ -103,12 +103,13 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
     if (members := _members(value)) is not None:
         for member in members:
             yield from _parts(member, seen)
-    elif callable(value) or isinstance(value, types.ModuleType):  # a library's
-        yield str(getattr(value, "__qualname__", None) or getattr(value, "__name__", ""))
+    elif isinstance(value, types.ModuleType) or (callable(value) and hasattr(value, "__name__")):  # a library's
+        yield str(value.__name__)
     else:
         with suppress(Exception):  # such as an open file
             yield str(joblib.hash(value))
-    del seen[id(value)]
+    if not callable(value):  # equal data count alike, whether or not they are one object
+        del seen[id(value)]
 
 
 def _members(value: Any) -> list[Any] | None:

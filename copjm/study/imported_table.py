@@ -1,12 +1,16 @@
 """Reads a table of estimates that were made elsewhere, and finds the study's cell for each row."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from copjm.config import IMPORTED, TRUE_MODEL, limits
 from copjm.config.vary import level_text, read_level
 from copjm.data.numbers import parse_numbers
-from copjm.data.table import SourceTable
+from copjm.data.problems import Problems
+from copjm.data.readers.source import read_table, source_name
+from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import MISSING_NUMBERS
 from copjm.methods.calling import COLUMNS, is_a_name
 from copjm.model.arrays import Flags, Floats
@@ -14,16 +18,24 @@ from copjm.store.folder import Folder, Run
 from copjm.study.grid import CellKey
 from copjm.wording import listed, named, quoted, suggest
 
-NEEDED = ("replicate", "candidate", *COLUMNS)
+_NEEDED = ("replicate", "candidate", *COLUMNS)
+
+
+def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTable:
+    """Without its empty rows."""
+    table = read_table(source, ReadRequest(source_name(source, "imported"), problems, _NEEDED))
+    if missing := [name for name in _NEEDED if not table.has(name)]:
+        table.request.problem(f"has no column {listed(missing)}. It needs the cell, and {listed(_NEEDED)}.")
+    problems.raise_errors()
+    filled = [~cells.missing(())[cells.codes] for cells in map(table.column, _NEEDED)]
+    if len((table := table.select(np.flatnonzero(np.any(filled, axis=0)))).rows) == 0:
+        table.request.problem("has no rows.")
+    problems.raise_errors()
+    return table
 
 
 def rows_of(table: SourceTable, folder: Folder, runs: dict[CellKey, Run]) -> pd.DataFrame:
     """With the keys of a stored fit, and `COLUMNS`. Raises DataError with every problem found."""
-    if missing := [name for name in NEEDED if not table.has(name)]:
-        table.request.problem(f"has no column {listed(missing)}. It needs the cell, and {listed(NEEDED)}.")
-    elif len(table.rows) == 0:
-        table.request.problem("has no rows.")
-    table.request.problems.raise_errors()
     rows = pd.DataFrame(_cells(table, runs) | _fits(table, folder) | _estimates(table))
     table.request.problems.raise_errors()
     _note_unused(table, runs)
@@ -134,6 +146,6 @@ def _numbers(table: SourceTable, name: str) -> Floats:
 
 def _note_unused(table: SourceTable, runs: dict[CellKey, Run]) -> None:
     factors = {factor for run in runs.values() if run.config.simulation for factor in run.config.simulation.vary}
-    used = {place for name in (*CellKey._fields, *NEEDED, *factors) for place in table.positions(name)}
+    used = {place for name in (*CellKey._fields, *_NEEDED, *factors) for place in table.positions(name)}
     if others := [name for place, name in enumerate(table.header) if name and place not in used]:
         table.request.note(f"only the estimates are stored, and not {named('column', others, quoted)}.")

@@ -9,8 +9,7 @@ import pandas as pd
 
 from copjm.config import IMPORTED, limits
 from copjm.data.problems import Problems
-from copjm.data.readers.source import read_table, source_name
-from copjm.data.table import ReadRequest, SourceTable
+from copjm.data.table import SourceTable
 from copjm.errors import ConfigError
 from copjm.estimation.fit import Failure, Fault, MethodResult, Status
 from copjm.filesystem import delete_file
@@ -20,7 +19,7 @@ from copjm.store.record import Record
 from copjm.store.rows import FIT_GROUP, method_row, own_files, stored_fits, write_fits
 from copjm.study.fitting import FIRST_ATTEMPT
 from copjm.study.grid import CellKey, candidates_in, cell_keys
-from copjm.study.imported_table import NEEDED, rows_of
+from copjm.study.imported_table import read_estimates, rows_of
 
 _FIT = [*FIT_GROUP, "replicate"]
 
@@ -37,7 +36,7 @@ def import_estimates(folder: Folder, source: Path | pd.DataFrame, replace: bool 
     if not folder.is_study:
         raise ConfigError(f"{folder.path} holds the analysis of a data set. Only a study takes imported estimates.")
     problems = Problems()
-    table = read_table(source, ReadRequest(source_name(source, "imported"), problems, NEEDED))
+    table = read_estimates(source, problems)
     runs = {key: run for run in reversed(folder.runs) for key in cell_keys(run.config)}  # the latest that has each
     rows = rows_of(table, folder, runs)
     _check_rows(table, rows, folder, replace)

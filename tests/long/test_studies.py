@@ -155,3 +155,30 @@ def test_where_the_prior_fails_its_advice_works():
 
 def test_the_penalised_band_covers_with_six_visits():
     assert summary("few-visits")["tau"].groupby(["case", "candidate"])["cp"].mean().min() >= 0.88
+
+
+def test_only_the_copula_model_covers_in_every_cell_of_the_comparison():
+    rows = summary("comparators")["performance"].query("parameter == 'gamma.value'")
+    rows = rows.assign(covers=(rows["cp"] - 0.95).abs() < bound(8) * np.sqrt(0.95 * 0.05 / rows["used"]))
+    covers = rows.groupby(["candidate", "case"])["covers"].all()
+    assert set(covers.index[covers]) == {("Copula", "independent"), ("Copula", "dependent"), ("Value", "independent")}
+    noisy = rows.query("candidate == 'LOCF' and case == 'independent' and `truth.sigma` == 1")
+    assert (noisy["relative_bias"] < -1 / 3).all()
+
+
+@pytest.mark.parametrize(
+    ("asked", "changes"),
+    [
+        ({"parameter": "surv.x2"}, {"truth": {"survival": {"x2": -0.5}}}),
+        ({"test": "lr"}, {"cases": {"case1": {"tau": 0.14}}}),
+    ],
+)
+def test_a_fresh_run_at_the_size_that_was_found_has_the_target_power(tmp_path, asked, changes):
+    config = {"extends": str(ROOT / "configs" / "demo.yaml"), "simulation": changes, "candidates": ["GJM-4"]}
+    (found,) = copjm.power(config, tmp_path, **asked).itertuples()
+    config["simulation"] = changes | {"subjects": found.subjects, "replicates": 1000}
+    fresh, ((column, name),) = copjm.run(config, tmp_path, figures=False), asked.items()
+    row = fresh["performance" if column == "parameter" else "independence"].set_index(column).loc[name]
+    power = row["rejection"] * row["used"] / 1000
+    print(f"{found.subjects} subjects ({found.lower} to {found.upper}) have a power of {power:.3f}.")
+    assert abs(power - 0.8) < bound(2) * np.hypot(row["rejection_mcse"], found.power_mcse)

@@ -1,3 +1,4 @@
+import operator
 from functools import cache, partial
 
 import numpy as np
@@ -82,6 +83,7 @@ def closure(level):
     [
         closure,
         Estimator,
+        lambda level: operator.methodcaller("quantile", level),
         lambda level: Estimator(level).__call__,
         lambda level: partial(np.quantile, q=level),
         lambda level: cache(closure(level)),

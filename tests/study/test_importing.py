@@ -76,6 +76,14 @@ def test_imports_add_up_survive_a_merge_and_can_be_replaced(out, rows, tmp_path)
     assert 'candidates.R is "imported" there' in copjm("fit", taken, "--out", out, status=2).stderr
 
 
+def test_empty_rows_and_rs_row_names_do_not_matter(out, rows):
+    header, first, *others = rows.to_csv().splitlines()
+    (file := out.parent / "estimates.csv").write_text(
+        "\n".join([header, first, "," * header.count(","), "  ", *others])
+    )
+    assert api.import_estimates(out, file) == 32
+
+
 def test_na_is_a_failed_fit(out, rows):
     rows = rows.query("scenario == 'yearly' and `truth.sigma` == 1 and `truth.errors` == 'normal'").reset_index(
         drop=True

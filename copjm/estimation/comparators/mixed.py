@@ -25,7 +25,7 @@ _NEAR_ZERO = 1e-3  # in standard errors: a diagonal entry of L that is no larger
 _NO_ERROR = 1e-2  # likewise for sigma^2
 _RUNAWAY = 1e-2  # of L: a step this long that gains nothing is on its way to a sigma of 0
 _FLAT = 1e-9  # the least eigenvalue of an information that has a unit diagonal
-# Of a random effect's SD to sigma: where rounding spoils the derivatives, and where a search that fails was bound there.
+# Of a random effect's SD to sigma: where rounding spoils the derivatives, and where a failed search was bound there.
 _LARGEST_RATIO, _LARGE_RATIO = 1e4, 1e2
 
 
