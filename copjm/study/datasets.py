@@ -73,7 +73,7 @@ def _cohort(columns: dict[str, np.ndarray], generator: DataGenerator) -> Cohort:
         end=columns["end"][first],
         event=struck > 0,
         visits={name: columns[name][seen] for name in (TIME, RESPONSE)} | {k: v[seen] for k, v in changing.items()},
-        baseline={name: covariate(name, first) for name in trial.covariates if name not in changing},
+        baseline={name: covariate(name, first) for name in sorted(trial.covariates) if name not in changing},
         entry=None if entry is None else entry[first],
         history=CovariateHistory(subject, recorded, changing) if changing else None,
         causes=causes,

@@ -78,6 +78,23 @@ def test_workers_shards_stored_data_and_resuming_give_the_same_numbers(lab, monk
     assert counts("serial")[2] == 0
 
 
+def test_stored_data_reach_a_method_as_drawn_ones_do(tmp_path):
+    changes = {
+        "simulation.covariates.age.changes": 0.3,
+        "simulation.covariates.a": {"bernoulli": 0.5},
+        "simulation.entry": {"uniform": [0, 3]},
+    }
+    changes |= {
+        "simulation.scenarios.late.visits.recall": {"above": 10, "after": 0.4},
+        "simulation.scenarios.yearly": None,
+    }
+    config = write_study(tmp_path / "s.yaml", changes | {"candidates": {"Mine": {"method": "mine"}}})
+    copjm("simulate", config, "--out", tmp_path / "out", "--jobs", 1)
+    seen = []
+    api.run(config, tmp_path / "out", methods={"mine": seen.append}, replicates=1, jobs=1, figures=False)
+    pd.testing.assert_frame_equal(seen[0], api.simulate(config))
+
+
 def test_changed_code_is_refused_until_its_fits_are_replaced(lab):
     fit("out")
     fit("old")

@@ -28,7 +28,7 @@ def ascend(evaluate: Callable[[Floats], Point], point: Point) -> tuple[Point, Fl
     decrement = np.inf
     for _ in range(_MOST_STEPS):
         step = _step(point)
-        before, decrement = decrement, step @ point.gradient
+        before, decrement = decrement, float(step @ point.gradient)
         if decrement < _DECREMENT or before <= decrement < _NEAR:
             return point, step, True
         for halving in range(_MOST_HALVINGS):

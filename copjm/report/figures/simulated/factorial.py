@@ -41,7 +41,8 @@ def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
         return
     loops = {name: pd.Categorical(levels, _in_order(levels)) for name, levels in design.items()}
     order = np.lexsort([each.codes for each in reversed(loops.values())])[:_MOST_CELLS]
-    steps = {f"{name}: {', '.join(map(_text, each.categories))}": each.codes[order] for name, each in loops.items()}
+    loops = {name: each[order].remove_unused_categories() for name, each in loops.items()}
+    steps = {f"{name}: {', '.join(map(_text, each.categories))}": each.codes for name, each in loops.items()}
     places = pd.Series(range(len(order)), index=design.index[order], name="place")
     caption = _LOOPS + left_out(len(order), len(design), "cells", "performance.csv")
     for name in main_parameters(summary):
