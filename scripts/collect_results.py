@@ -191,13 +191,18 @@ def comparators() -> pd.DataFrame:
     )
     rows["text"] = [f"{row.bias:+.3f} ({row.cp:.3f})" for row in rows.itertuples()]
     wide = rows.set_index(["case", "truth.sigma", "visits.every", "candidate"])["text"].unstack(sort=False)
+    wide = wide.rename(index="{:g}".format, level=1).rename(index="{:g}".format, level=2)
     return wide[["LOCF", "Two-stage", "Value", "Copula"]].rename_axis(["Case", "sigma", "Visits every"])
 
 
 def false_rejections() -> pd.DataFrame:
     tests = table("test-robustness", "independence").query("test == 'lr'")
     by_size = tests.groupby(["scenario", "candidate"], sort=False)["rejection"]
-    return by_size.agg(lambda shares: ", ".join(f"{100 * each:.1f}" for each in shares)).unstack(sort=False)
+    return (
+        by_size.agg(lambda shares: ", ".join(f"{100 * each:.1f}" for each in shares))
+        .unstack(sort=False)
+        .rename_axis("Scenario")
+    )
 
 
 def tau_curves(study: str) -> pd.DataFrame:
@@ -250,14 +255,18 @@ def _block(match: re.Match[str]) -> str:
     return f"<!-- table: {match[1]} -->\n{text}\n<!-- end -->"
 
 
+def copy_tables(study: str) -> None:
+    target = RESULTS / "paper" / study
+    shutil.rmtree(target, ignore_errors=True)
+    target.mkdir(parents=True)
+    for path in (RESULTS / study / "tables").iterdir():
+        if path.suffix in (".csv", ".md") and (path.stem in KEPT or (path.stem == "tau" and study in WITH_CURVES)):
+            shutil.copy(path, target)
+
+
 def collect(studies: list[str]) -> None:
     for study in studies:
-        target = RESULTS / "paper" / study
-        shutil.rmtree(target, ignore_errors=True)
-        target.mkdir(parents=True)
-        for path in (RESULTS / study / "tables").iterdir():
-            if path.suffix in (".csv", ".md") and (path.stem in KEPT or (path.stem == "tau" and study in WITH_CURVES)):
-                shutil.copy(path, target)
+        copy_tables(study)
     both = published.beside_tables_1_and_2(table("full-grid", "performance"))
     both.to_csv(RESULTS / "paper" / "beside-published.csv", index=False, float_format="%.4f")
     shutil.copy(RESULTS / "pbc-smooth" / "figures" / "tau.png", RESULTS / "paper" / "pbc-smooth")

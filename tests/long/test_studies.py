@@ -182,3 +182,19 @@ def test_a_fresh_run_at_the_size_that_was_found_has_the_target_power(tmp_path, a
     power = row["rejection"] * row["used"] / 1000
     print(f"{found.subjects} subjects ({found.lower} to {found.upper}) have a power of {power:.3f}.")
     assert abs(power - 0.8) < bound(2) * np.hypot(row["rejection_mcse"], found.power_mcse)
+
+
+def test_the_test_is_fooled_by_a_missing_link_and_hardly_by_errors_or_visits():
+    tables = summary("test-robustness")
+    rates = tables["independence"].query("test == 'lr'").set_index(["candidate", "scenario", "subjects"])["rejection"]
+    rates = rates.sort_index()
+    usual, missing = rates[["GJM-1", "GJM-4"]].unstack("scenario"), ["slope-left-out", "area-left-out"]
+    assert usual.drop(columns=missing).stack().between(0.03, 0.09).all()
+    assert usual[missing].stack().between(0.125, 0.415).all()  # as the note beside the test's table says
+    assert (usual[missing].xs(900, level="subjects") > usual[missing].xs(300, level="subjects")).all(axis=None)
+    assert (rates["With-slope", "slope-left-out"] - 0.05).abs().max() < bound(2) * np.sqrt(0.95 * 0.05 / 1000)
+    assert rates["With-slope", "humped-hazard"].min() > 0.1
+    assert rates["Intercept-only"].min() > 0.89
+    assert (
+        tables["criteria"].query("scenario == 'slope-left-out' and candidate == 'With-slope'")["aic_wins"].min() > 0.98
+    )

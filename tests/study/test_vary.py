@@ -46,6 +46,7 @@ def test_the_report_opens_with_ademp_and_has_the_factorial_figures(summary):
     assert [part.partition("<")[0] for part in page.split("<dt>")[1:]] == list(headings)
     assert "To &lt;see&gt;." in page
     assert "subjects (60, 90) × truth.gamma (0, -0.5)" in page
+    assert "a missing association" in (summary.path / "tables/independence.md").read_text(encoding="utf-8")
     charts = {chart.title: chart for chart in charts_of(summary)}
     assert all((summary.path / "figures" / f"{chart.name}.png").exists() for chart in charts.values())
 

@@ -24,9 +24,12 @@ _LATENT = (
     "then that of the cause's latent time, and not a cause-specific hazard ratio. Read the cumulative incidences "
     "(copjm predict --show incidence)."
 )
+# The figures are from configs/test-robustness.yaml.
 REJECTION_NOTE = (
-    "A rejection says that marker and event stay dependent given this model's random effects. It does not say that a "
-    "copula is the reason. TODO"
+    "A rejection says that marker and event stay dependent given this model's random effects, and not that a copula is "
+    "the reason. In simulations with no copula, wrong errors or visits hardly raised the 5% of false rejections. But "
+    "a missing association, such as the slope, raised them to 13% to 41%, and a missing random slope to about 90% or "
+    "more. So try richer associations, random effects and baseline hazards first."
 )
 _WITH_ESTIMATES = ("performance", "measures", "common", "coefficients", "criteria")
 ALL_CAUSES = "All causes at once"
