@@ -27,9 +27,9 @@ def main_parameters(summary: Summary) -> list[str]:
 
 
 def _is_varied(parameter: Parameter, path: tuple[str, ...]) -> bool:
-    cause, (part, *term) = (
-        (path[2], path[3:] or ("",)) if path[1:2] == ("causes",) and path[2:] else ("", path[1:] or ("",))
-    )
+    of_one_cause = path[1:2] == ("causes",) and len(path) > 2
+    cause, rest = (path[2], path[3:]) if of_one_cause else ("", path[1:])
+    part, *term = rest or ("",)
     if path[0] != "truth" or _ROLES.get(part) is not parameter.role or cause not in ("", parameter.cause):
         return False
     return parameter.role is Role.ASSOCIATION or not term or term_key(term[0]) == term_key(parameter.term)

@@ -55,10 +55,8 @@ def fit_missing(
         return 0
     if any(each.cell.models or len(with_copula(each.cell.generator.spec)) > 1 for each in backlog):
         warm_up()
-    total, data_sets = (
-        sum(int(np.count_nonzero(each.attempts)) for each in backlog),
-        sum(len(each.replicates) for each in backlog),
-    )
+    total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
+    data_sets = sum(len(each.replicates) for each in backlog)
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
     if processes > 1:
         require_portable(methods)

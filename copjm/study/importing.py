@@ -75,6 +75,11 @@ def _check_rows(table: SourceTable, rows: pd.DataFrame, folder: Folder, replace:
         )
     if barred.any():
         table.request.problem(f"the candidate's `cases` do not have the case of {table.at(barred)}. Add it there.")
+    if (named := rows["candidate"].nunique()) > limits.CANDIDATES:
+        table.request.problem(
+            f"the column `candidate` has {named:,} names; the limit is {limits.CANDIDATES:,}. "
+            "Give all fits of one method the same name."
+        )
     for name, count in rows.groupby("candidate")["parameter"].nunique().items():
         if count > limits.PARAMETERS:
             table.request.problem(f"{name} has {count:,} parameters; the limit is {limits.PARAMETERS:,}.")

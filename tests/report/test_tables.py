@@ -159,7 +159,7 @@ def test_an_empty_folder_says_so_and_loses_stale_documents(tmp_path, kind):
 @needs_latex
 def test_every_latex_file_compiles_and_fits_the_page(study, analysis, tmp_path):
     files = [path for summary in (study, analysis) for path in sorted((summary.path / "tables").glob("*.tex"))]
-    written = {"performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration"}
+    written = {"performance", "coefficients", "criteria", "tau", "independence", "accuracy", "calibration", "measures"}
     assert written == {f.stem for f in files}
     text = compiled("".join(path.read_text() for path in files), tmp_path)
     assert [len(row) for row in rows("\n".join(map(str.strip, text.splitlines())), "SD")][:2] == [15, 15]

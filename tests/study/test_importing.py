@@ -95,6 +95,12 @@ def test_na_is_a_failed_fit(out, rows):
     assert stored(out)["estimate"][0] == rows["estimate"][0]
 
 
+def test_a_wild_estimate_does_not_stop_the_report(out, rows):
+    import_file(out, rows.assign(parameter="own." + rows["parameter"], estimate=rows["replicate"] * 1e200))
+    assert "Traceback" not in copjm("summarize", out).stderr
+    assert (out / "report.html").is_file()
+
+
 def test_a_config_can_say_what_an_imported_candidate_estimates(out, rows, tmp_path):
     """With no gamma to tell by, arm's ratio is the truth's own. Given the marker's value, it is another."""
     import_file(out, rows.query("parameter == 'surv.arm[T.drug]'"))
@@ -121,6 +127,7 @@ def at_first(column, value):
         (at_first("estimate", "Error"), "'Error' in row 2"),
         (at_first("se", -1), "cannot be negative"),
         (lambda rows: pd.concat([rows, rows.head(1)]), "rows 2, 98 have the same"),
+        (lambda rows: pd.concat([rows.head(1).assign(candidate=f"R{k}") for k in range(201)]), "201 names"),
         (lambda rows: rows.drop(columns="se"), "no column se"),
         (lambda rows: rows.drop(columns="truth.sigma"), "no column truth.sigma"),
         (lambda rows: rows.head(0), "no rows"),

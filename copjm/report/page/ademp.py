@@ -45,14 +45,11 @@ def replicates_needed(summary: Summary) -> Table:
     fewest, share = (status["done"].min(), solved.min()) if len(status) else (0, 1.0)
     rows: list[Row | Heading] = [_needed(name, math.sqrt(p * (1 - p)), fewest, share) for name, p in _SHARES.items()]
     for name in main_parameters(summary):
-        own = summary["performance"].query("parameter == @name and used > 1 and sd > 0")
+        own = summary["performance"].query("parameter == @name and used > 1 and 0 < sd < inf")
         if len(own):
             worst = own.loc[(own["sd"] ** 2 / own["used"]).idxmax()]
-            rows.append(
-                _needed(
-                    f"Bias of {name}", worst["sd"], worst["used"], worst["used"] / (worst["used"] + worst["failed"])
-                )
-            )
+            converged = worst["used"] / (worst["used"] + worst["failed"])
+            rows.append(_needed(f"Bias of {name}", worst["sd"], worst["used"], converged))
     pairs = [Column(name, f"Choice {k + 1}") for k in range(_WANTED) for name in ("Error", "Replicates")]
     return Table("", [*stub_columns("Measure"), Column("Error now"), *pairs], rows)
 
@@ -107,7 +104,6 @@ def _methods(summary: Summary) -> str:
 
 def _measures(summary: Summary) -> str:
     measures = ["bias, the empirical and model standard errors, coverage, rejection rates and precision"]
-    measures += ["AIC and BIC"] * ("criteria" in summary.tables) + ["AUC, prediction error and calibration"] * (
-        "accuracy" in summary.tables
-    )
+    measures += ["AIC and BIC"] * ("criteria" in summary.tables)
+    measures += ["AUC, prediction error and calibration"] * ("accuracy" in summary.tables)
     return f"The share of fits that converge, and among those: {'; '.join(measures)}."

@@ -53,7 +53,7 @@ def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
 
 
 def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """Against the number of subjects if that varies, and else against the first factor that is a number."""
+    """Against the number of subjects if that varies, else against a number of the truth, else against any number."""
     design = _design(table, summary)
     numeric = [name for name in design if pd.api.types.is_numeric_dtype(design[name])]
     if not numeric:
