@@ -92,9 +92,8 @@ def _of_study(config: Config) -> Description:
     )
     warnings = [*study.formula_warnings(), *design_warnings(study), *study_overruns(study)]
     sentences = [sentence, *fixed_pieces(study)]
-    sentences += ["The time of your own methods is not known, and is not counted."] * any(
-        cell.own_methods for cell in cells
-    )
+    if any(cell.own_methods for cell in cells):
+        sentences.append("The time of your own methods is not known, and is not counted.")
     seconds = replicates * sum(cell.seconds - SECONDS_A_METHOD * cell.own_methods for cell in cells)
     table = with_factors(
         table.drop(columns=["subjects"] * ("subjects" in study.simulation.vary)), factor_table([config])

@@ -128,10 +128,8 @@ def the_only(found: Sequence[Fit], out: PathLike) -> Fit:
 def stored_joint_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
     """For what only a joint model can do."""
     found = stored_fits(out, candidates)
-    joint, others = (
-        [each for each in found if isinstance(each, JointFit)],
-        [each.name for each in found if isinstance(each, MethodFit)],
-    )
+    joint = [each for each in found if isinstance(each, JointFit)]
+    others = [each.name for each in found if isinstance(each, MethodFit)]
     if others and (candidates or not joint):
         raise ConfigError(f"This needs a joint model, unlike {listed(others)}. Use a candidate that has a `family`.")
     if others:

@@ -34,13 +34,13 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
     }
     if candidate is None or not (own := config.candidates[candidate]).method:
         return words
-    kind, strata = own.comparator, f", for each value of {formulas.strata}" * bool(formulas.strata)
-    parts = ("Marker", "Random effects") * bool(kind and kind.mixed) + ("Hazard", "Time-varying in the hazard") * bool(
-        kind and kind.cox
-    )
-    return {part: words[part] for part in parts} | (
-        {"Baseline hazard": f"left free{strata}"} if kind and kind.cox else {}
-    )
+    kind, kept = own.comparator, dict[str, str]()
+    if kind and kind.mixed:
+        kept |= {part: words[part] for part in ("Marker", "Random effects")}
+    if kind and kind.cox:
+        kept |= {part: words[part] for part in ("Hazard", "Time-varying in the hazard")}
+        kept["Baseline hazard"] = f"left free, for each value of {formulas.strata}" if formulas.strata else "left free"
+    return kept
 
 
 def method_in_words(candidate: Candidate) -> str:

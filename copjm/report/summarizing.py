@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.fitted_method import stored_candidates
@@ -29,9 +31,10 @@ TABLES = (
 
 
 def summarize(folder: Folder) -> Summary:
-    summary = _of_study(folder) if folder.is_study else _of_analysis(folder)
+    factors = factor_table(run.config for run in folder.runs)
+    summary = _of_study(folder, factors) if folder.is_study else _of_analysis(folder)
     summary.attention += doubly_restrained(taus_of(folder.candidates)) + outdated_penalties(folder.runs)
-    if folder.is_study and len((factors := factor_table(run.config for run in folder.runs)).columns) > 1:
+    if len(factors.columns) > 1:
         tables = {name: with_factors(table, factors) for name, table in summary.tables.items()}
         summary = replace(summary, tables=tables, _by_cell=summary)
     for name in TABLES:
@@ -40,8 +43,7 @@ def summarize(folder: Folder) -> Summary:
     return summary
 
 
-def _of_study(folder: Folder) -> Summary:
-    factors = factor_table(run.config for run in folder.runs)
+def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
     with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes), factors) as sink:
         tables, parameters = study_tables(folder, sink)
     tables |= metrics_tables(folder)

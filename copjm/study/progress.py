@@ -44,10 +44,8 @@ class FitCounts(NamedTuple):
     @classmethod
     def of(cls, rows: pa.Table, entry: CellCandidate) -> "FitCounts":
         """No fit of an imported candidate is missing, since copjm cannot make one."""
-        done, planned = (
-            int(np.count_nonzero(converged(rows))),
-            0 if entry.is_imported else entry.study.simulation.replicates,
-        )
+        done = int(np.count_nonzero(converged(rows)))
+        planned = 0 if entry.is_imported else entry.study.simulation.replicates
         return cls(done, len(rows) - done, planned - int(np.count_nonzero(rows["replicate"].to_numpy() <= planned)))
 
 

@@ -111,7 +111,7 @@ def test_units_and_origins_change_nothing_but_the_scale(log_time, log_marker, or
 @pytest.mark.parametrize("kept", [True, False])
 def test_risk_sets_in_blocks_give_the_same_fit(monkeypatch, kept):
     whole = fit("two-stage-varying", standard_errors="sandwich").coefficients()
-    monkeypatch.setattr(risk_sets, "BATCH", 500)
+    monkeypatch.setattr("copjm.model.arrays.BATCH", 500)
     monkeypatch.setattr(risk_sets, "_MOST_PAIRS_KEPT", 10**9 if kept else 0)
     pd.testing.assert_frame_equal(fit("two-stage-varying", standard_errors="sandwich").coefficients(), whole, rtol=1e-9)
 

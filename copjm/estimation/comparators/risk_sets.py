@@ -1,14 +1,13 @@
 """The sums over those at risk that a Cox model needs, with w = exp(x'beta) and the marker as the last of x."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from copjm.estimation.comparators.episodes import Episodes
-from copjm.model.arrays import BATCH, Floats, Integers, expand
+from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.matrices import ModelMatrices
 
 _MOST_PAIRS_KEPT = 1 << 25  # of a subject and an event time; with more, each step of a fit lays them out again
@@ -122,14 +121,12 @@ class _Fitted:
 def fitted_blocks(episodes: Episodes, matrices: ModelMatrices, beta: Floats, effects: Floats) -> Blocks:
     """With x(t)'beta + z(t)'b as the marker, and `effects` as b after each visit."""
     b, count = np.vstack([effects, np.zeros(effects.shape[1])]), len(episodes.times)  # before any visit, b is 0
-    at_risk = np.bincount(episodes.first, minlength=count + 1) - np.bincount(episodes.beyond)
-    pairs = at_risk[:count].cumsum().cumsum()
-    edges = [0, *(np.flatnonzero(np.diff(pairs // BATCH)) + 1).tolist(), count]
+    at_risk = (np.bincount(episodes.first, minlength=count + 1) - np.bincount(episodes.beyond))[:count].cumsum()
 
     def blocks() -> Iterator[RiskSets]:
-        return (_Fitted(episodes, matrices, beta, b, *each) for each in pairwise(edges))
+        return (_Fitted(episodes, matrices, beta, b, times[0], times[-1] + 1) for times in batches(at_risk))
 
-    return list(blocks()).__iter__ if pairs[-1] <= _MOST_PAIRS_KEPT else blocks
+    return list(blocks()).__iter__ if at_risk.sum() <= _MOST_PAIRS_KEPT else blocks
 
 
 def _with_ones(x: Floats) -> Floats:

@@ -122,9 +122,10 @@ def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
 def _visits(visits: Visits) -> str:
     times = f"at {numbers_in_words(visits.at)}" if visits.at else f"every {visits.every:g} until {visits.until:g}"
     parts = [counted(visits.count(), "visit"), times]
-    parts += [f"jitter {visits.jitter:g}"] * bool(visits.jitter) + [f"{100 * visits.missed:g}% missed"] * bool(
-        visits.missed
-    )
+    if visits.jitter:
+        parts.append(f"jitter {visits.jitter:g}")
+    if visits.missed:
+        parts.append(f"{100 * visits.missed:g}% missed")
     if recall := visits.recall:
         bad = " or ".join(f"{side} {limit:g}" for side, limit in recall._given("above", "below").items())
         parts.append(f"and another {recall.after:g} after a measurement {bad}")

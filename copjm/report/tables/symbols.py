@@ -70,9 +70,8 @@ def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Itera
     )
     parameters = list(parameters)
     roles, associations = {each.role for each in parameters}, _associations_legend(set(map(short_name, parameters)))
-    parts: list[list[Content]] = [[Symbol("D"), f" the covariance of the random effects ({effects})"]] * (
-        Role.COVARIANCE in roles
-    )
+    parts: list[list[Content]] = []
+    parts += [[Symbol("D"), f" the covariance of the random effects ({effects})"]] if Role.COVARIANCE in roles else []
     parts += [[Symbol("sigma"), " the SD of the measurement error"]] if Role.ERROR in roles else []
     parts += [associations] if associations else []
     legend: list[Content] = []

@@ -43,10 +43,8 @@ def find_sizes(
     answers, tried = [], []
     with running(methods.values()):
         for cell in cells:
-            scenario, name = (
-                study.simulation.scenario(cell.key.scenario),
-                study.simulation.grid[cell.key.scenario].written,
-            )
+            scenario = study.simulation.scenario(cell.key.scenario)
+            name = study.simulation.grid[cell.key.scenario].written
             most = min(question.most_subjects, limits.MEASUREMENTS // scenario.visits.most(scenario.censoring.end))
             trials, keys = Trials(cell, question, folder, workers, methods), (*cell.key, cell.candidates[0].name)
             answer = trials.answer(written.scenarios[name].subjects or written.subjects, most)
@@ -57,7 +55,8 @@ def find_sizes(
         "power": pd.DataFrame(answers).astype(whole).assign(tested=question.tested, target=question.target),
         "sizes": pd.DataFrame(tried, columns=[*FIT_GROUP, "subjects", "replicates", "rejections", "failed"]),
     }
-    return {name: with_factors(table, factor_table([study.config])) for name, table in tables.items()}
+    factors = factor_table([study.config])
+    return {name: with_factors(table, factors) for name, table in tables.items()}
 
 
 def _without_sizes(config: Config) -> Config:
