@@ -12,12 +12,12 @@ import numpy as np
 from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
-_COUNTS = (3, 4, 6, 9, 13, 19, 36, 68, 130, 250, 500, 1000, 2000)
-_EVEN_FROM = 19
+_COUNTS = (3, 4, 6, 9, 18, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
+_EVEN_FROM = 18
 # For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
-_COUNTS_OF_A_REPLICATE = ((4, 68, 250), (3, 36, 68), (3, 9, 9), (3, 6, 6))
-_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 130, 250), (4, 19, 19), (4, 9, 9))
-_MOST_OF_A_SECOND_SEARCH = (2000, 2000, 36, 13)
+_COUNTS_OF_A_REPLICATE = ((4, 64, 250), (3, 42, 64), (3, 9, 9), (3, 6, 6))
+_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 100, 160), (4, 28, 28), (4, 9, 9))
+_MOST_OF_A_SECOND_SEARCH = (2000, 1000, 42, 18)
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0

@@ -1,7 +1,5 @@
 """The Gaussian copula, with correlation rho = sin(pi tau / 2)."""
 
-from functools import partial
-
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
@@ -11,12 +9,12 @@ from copjm.model.copulas.family import Family, Functions, Link, Tables
 from copjm.model.simd.jet import Jet
 
 
+def normal_quantile(log_h: Floats) -> Floats:
+    return special.symmetric_quantile(lambda log_p: -ndtri_exp(log_p), log_h)
+
+
 def _functions(_df: float) -> Functions:
-    return {
-        "atanh_rho": special.atanh_correlation,
-        "quantile": partial(special.symmetric_quantile, lambda log_p: -ndtri_exp(log_p)),
-        "log_cdf": log_ndtr,
-    }
+    return {"atanh_rho": special.atanh_correlation, "quantile": normal_quantile, "log_cdf": log_ndtr}
 
 
 def elliptical_link(r: Jet, table: Tables) -> Link:

@@ -151,6 +151,13 @@ def place_of(entry: int, part: int, hazard: HazardRows) -> int:
 
 
 @step
+def placed_alike(slot: int, other: int, hazard: HazardRows) -> bool:
+    """Whether two slots' gradients have the same places."""
+    same_start = hazard.column[hazard.first_part[slot]] == hazard.column[hazard.first_part[other]]
+    return bool(same_start and gradient_size(slot, hazard) == gradient_size(other, hazard))
+
+
+@step
 def set_parts(first: int, slots: int, theta: Floats, hazard: HazardRows, work: HazardWork) -> None:
     """What is free of b, for the block that starts at slot `first`."""
     offset, links, columns = hazard.first_part[first], hazard.x.shape[1], hazard.x.shape[2]

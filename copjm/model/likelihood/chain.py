@@ -27,6 +27,7 @@ from copjm.model.hazard.lanes import (
     gradient_size,
     log_cumulative,
     place_of,
+    placed_alike,
 )
 from copjm.model.likelihood.gaussian import marginal_residual
 from copjm.model.likelihood.records import CauseWork, LaneModel, Work
@@ -81,7 +82,9 @@ def _sum_over_nodes(
 
 @step
 def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork) -> None:
-    first = model.data.first_slot[block]
+    first, own.kappa[0] = model.data.first_slot[block], every_lane(0.0)
+    for k in range(len(model.data.z_intercept)):
+        own.kappa[0] += theta[model.places.gamma + k] * model.data.z_intercept[k]
     for j in range(model.bounds[block, 2]):
         r = every_lane(0.0)
         for i in range(len(model.place)):
@@ -92,17 +95,23 @@ def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork) -> N
 
 
 @step
-def set_inputs(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
-    """log H and the residual of every slot, for one line of nodes."""
-    first, inverse_sd, kappa = model.data.first_slot[block], sqrt(work.precision[len(work.b)]), every_lane(0.0)
-    for k in range(len(model.data.z_intercept)):
-        kappa += theta[model.places.gamma + k] * model.data.z_intercept[k]
+def set_line(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
+    """What the nodes of one line share."""
+    first = model.data.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        log_h = own.log_risk[0] + log_cumulative(first, j, theta, work.b, model.hazard, own.hazard)
-        residual = own.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
-        for node in range(len(work.intercept)):
-            own.terms[j, node, LOG_H] = log_h + kappa * work.intercept[node]
-            own.terms[j, node, RESIDUAL] = (residual - work.intercept[node]) * inverse_sd
+        own.on_line[j, 0] = own.log_risk[0] + log_cumulative(first, j, theta, work.b, model.hazard, own.hazard)
+        own.on_line[j, 1] = own.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
+
+
+@step
+def set_inputs(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
+    """log H and the residual of every slot, for one line of nodes."""
+    inverse_sd, kappa = sqrt(work.precision[len(work.b)]), own.kappa[0]
+    for node in range(len(work.intercept)):
+        intercept = work.intercept[node]
+        for j in range(model.bounds[block, 0], model.bounds[block, 2]):
+            own.terms[j, node, LOG_H] = own.on_line[j, 0] + kappa * intercept
+            own.terms[j, node, RESIDUAL] = (own.on_line[j, 1] - intercept) * inverse_sd
 
 
 @step
@@ -151,19 +160,38 @@ def add_line_curvature(block: int, shrink: Lanes, model: LaneModel, own: CauseWo
 
 
 @step
+def _add_mixed(first: int, start: int, stop: int, model: LaneModel, own: CauseWork, work: Work) -> None:
+    """For a run of slots whose gradients of l have the same places."""
+    for entry in range(gradient_size(first + start, model.hazard)):
+        other = place_of(entry, model.hazard.first_part[first + start], model.hazard)
+        for i in range(len(model.place)):
+            place, u, total = model.place[i], model.predictor[i], every_lane(0.0)
+            for j in range(start, stop):
+                total += own.mixed[j, entry, u] * model.gradients[first + j, i]
+            work.hessian[min(place, other), max(place, other)] += total * (2.0 if other == place else 1.0)
+
+
+@step
 def add_linear_curvature(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
-    first = model.data.first_slot[block]
-    for j in range(model.bounds[block, 0], model.bounds[block, 2]):
-        size, sums, gradients = gradient_size(first + j, model.hazard), own.linear[j], model.gradients[first + j]
-        for i in range(len(model.place)):
-            g, place, u = gradients[i], model.place[i], model.predictor[i]
-            for k in range(i, len(model.place)):
-                work.hessian[place, model.place[k]] += sums[u, model.predictor[k]] * g * gradients[k]
-            for entry in range(size):
-                other = place_of(entry, model.hazard.first_part[first + j], model.hazard)
-                twice = 2.0 if other == place else 1.0
-                work.hessian[min(place, other), max(place, other)] += own.mixed[j, entry, u] * g * twice
+    first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+    gradients, last = model.gradients[first:], len(model.place) - 1
+    for i in range(last + 1):
+        # Two columns at once. Past the end, the last column is repeated.
+        for a in range(i, last + 1, 2):
+            b, row = min(a + 1, last), work.hessian[model.place[i]]
+            u, of_a, of_b = model.predictor[i], model.predictor[a], model.predictor[b]
+            with_a, with_b = row[model.place[a]], row[model.place[b]]
+            for j in range(start, stop):
+                with_a += own.linear[j, u, of_a] * gradients[j, i] * gradients[j, a]
+                with_b += own.linear[j, u, of_b] * gradients[j, i] * gradients[j, b]
+            row[model.place[a]], row[model.place[b]] = with_a, with_b
+    run = start
+    for j in range(start, stop):
         add_part_sums(first, j, model.hazard, own.hazard, work.hessian)
-        clear(sums)
-        clear(own.mixed[j, :size])
+        if j + 1 == stop or not placed_alike(first + j, first + j + 1, model.hazard):
+            _add_mixed(first, run, j + 1, model, own, work)
+            run = j + 1
+    clear(own.linear[start:stop])
+    for j in range(start, stop):
+        clear(own.mixed[j, : gradient_size(first + j, model.hazard)])

@@ -12,6 +12,7 @@ from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import kernel, step
 from copjm.model.hazard.lanes import set_parts
 from copjm.model.likelihood import chain, gaussian, subject_terms
+from copjm.model.likelihood.cliffs import grade_line, seek_cliffs
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.packing import unpacked
 from copjm.model.likelihood.records import CauseWork, LaneModel, Nodes, Output, Work
@@ -29,23 +30,25 @@ def _set_line(placed: LaneArray, line: Floats, axis: Floats, work: Work) -> None
             b += placed[k, column] * line[column]
         work.b[k] = b
     for node in range(len(axis)):
-        work.intercept[node] = work.b[0] + placed[0, 0] * axis[node, 0]
+        work.standard[node], work.log_weights[node] = every_lane(axis[node, 0]), every_lane(axis[node, 1])
+    work.centre[0] = work.b[0]
+    work.b[0] += placed[0, 0] * axis[0, 0]  # for a hazard that needs it, whose lines have one node
 
 
 @step
-def _weigh(top: Lanes, line: Floats, axis: Floats, work: Work) -> tuple[Lanes, Lanes]:
+def _weigh(top: Lanes, line: Floats, work: Work) -> tuple[Lanes, Lanes]:
     """Turns the line's log integrands into weights, and adds its moments. Returns the new top, and the shrinkage."""
     q, moments, previous = len(work.b), work.moments, top
-    for node in range(len(axis)):
-        work.value[node] += line[0] + axis[node, 1]
+    for node in range(len(work.value)):
+        work.value[node] += line[0] + work.log_weights[node]
         top = maximum(work.value[node], top)
     shrink = exp(previous - top)
     total = first = second = every_lane(0.0)
-    for node in range(len(axis)):
+    for node in range(len(work.value)):
         weight = work.value[node] = exp(work.value[node] - top)
         total += weight
-        first += weight * axis[node, 0]
-        second += weight * axis[node, 0] ** 2
+        first += weight * work.standard[node]
+        second += weight * work.standard[node] * work.standard[node]
     moments[0, 0] = moments[0, 0] * shrink + second
     for column in range(1, q + 1):
         moments[0, column] = moments[0, column] * shrink + first * line[column]
@@ -119,7 +122,7 @@ def _add_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work
     """Its terms and their scores, for one line of nodes."""
     start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
     gaussian.add_event(block, theta, model.places, model.data, work)
-    chain.set_inputs(block, theta, model, own, work)
+    chain.set_inputs(block, model, own, work)
     fill_terms(model.family, model.df, model.tables, own.visits, own.terms, (start, 1, events, stop))
     chain.add_scores(block, model, own, work)
 
@@ -131,6 +134,7 @@ def loglik_kernel(
     scored: int,
     lines: Floats,
     axis: Floats,
+    graded: bool,
     follow: bool,
     models: tuple[Integers, LaneModel],
     spaces: tuple[Integers, CauseWork],
@@ -143,8 +147,9 @@ def loglik_kernel(
 
     `models` and `spaces` are packed, with a row for each cause. The first `scored` entries of theta have scores at the
     nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has
-    each line's log weight, its other coordinates, and a 1. `totals` (blocks, P + 1, P + 1) gets each block's Hessian,
-    bordered by its gradient, with its log-likelihood in the corner.
+    each line's log weight, its other coordinates, and a 1. A `graded` axis is evenly spaced, and its nodes may move
+    towards cliffs. `totals` (blocks, P + 1, P + 1) gets each block's Hessian, bordered by its gradient, with its
+    log-likelihood in the corner.
     """
     first, nodes, work = as_lanes(models[1]), as_lanes(node_arrays), as_lanes(work_arrays)
     index, output, causes, m = first.places, as_lanes(output_arrays), len(models[0]), len(work.intercept)
@@ -165,11 +170,20 @@ def loglik_kernel(
         for run in range(len(lines) * runs):
             line, along = lines[run // runs], axis[run % runs * m : run % runs * m + m]
             _set_line(nodes.placed[block], line, along, work)
+            scale, reach = nodes.placed[block, 0, 0], axis[-1, 0]
+            for k in range(causes):
+                model, own = _cause(k, models, spaces)
+                chain.set_line(block, theta, model, own, work)
+                if graded:
+                    seek_cliffs(block, scale, reach, model, own, work)
+            grade_line(reach, nodes.anchor[block, 0, 0], work)
+            for node in range(m):
+                work.intercept[node] = work.centre[0] + scale * work.standard[node]
             gaussian.start_nodes(theta, index, scored, work)
             for k in range(causes):
                 model, own = _cause(k, models, spaces)
                 _add_cause(block, theta, model, own, work)
-            top, shrink = _weigh(top, line, along, work)
+            top, shrink = _weigh(top, line, work)
             _add_score_moments(scored, shrink, work)
             for k in range(causes):
                 model, own = _cause(k, models, spaces)

@@ -12,6 +12,7 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers
 from copjm.model.hazard.lanes import HazardSizes, HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
+from copjm.model.likelihood.cliffs import CLIFF_FIELDS, quantile_table
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.packing import Packed
@@ -130,7 +131,8 @@ class Likelihood:
         def run(thread: int) -> None:
             for count in set(wanted.tolist()) - {0}:
                 blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
-                rule = product_rule(count, index.effects, count >= self._even_from)
+                even = count >= self._even_from
+                rule = *product_rule(count, index.effects, even), even and not self._node_by_node
                 spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
                 loglik_kernel(blocks, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
 
@@ -171,6 +173,11 @@ def _work(
         hessian=lane_zeros(size, size),
         jacobian=lane_zeros(size),
         along=lane_zeros(size),
+        centre=lane_zeros(1),
+        cliff=lane_zeros(CLIFF_FIELDS),
+        quantiles=quantile_table(),
+        standard=lane_zeros(m),
+        log_weights=lane_zeros(m),
         intercept=lane_zeros(m),
         value=lane_zeros(m),
         scores=lane_zeros(m, size),
@@ -183,7 +190,9 @@ def _cause_work(sizes: HazardSizes, m: int) -> CauseWork:
     return CauseWork(
         hazard=HazardWork.of(sizes),
         log_risk=lane_zeros(1),
+        kappa=lane_zeros(1),
         residual=lane_zeros(slots),
+        on_line=lane_zeros(slots, 2),
         visits=lane_zeros(slots, VISIT_FIELDS),
         slopes=lane_zeros(slots, 3, PREDICTORS),
         linear=lane_zeros(slots, PREDICTORS, PREDICTORS),

@@ -8,15 +8,16 @@ import numpy as np
 
 from copjm.model.arrays import Floats
 
-_SQUARE_UP_TO = 19
-_FURTHEST = 6.2  # standard deviations
+_MOST_GAUSS_HERMITE = 13
+_FURTHEST = 7.5  # standard deviations
 
 
 @lru_cache(maxsize=32)
 def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
     """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do."""
     along = _even(nodes) if even else _gauss_hermite(nodes)
-    abscissae, log_weights = _even(_nodes_across(nodes)) if even else along
+    across = _nodes_across(nodes) if even else nodes
+    abscissae, log_weights = _even(across) if even and across > _MOST_GAUSS_HERMITE else _gauss_hermite(across)
     others = np.array(list(itertools.product(range(len(abscissae)), repeat=effects - 1)), dtype=int)
     lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
     return np.ascontiguousarray(lines), np.column_stack(along)
@@ -24,7 +25,7 @@ def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
 
 def _nodes_across(along: int) -> int:
     """A line along the intercept's axis crosses the cliff, so its integral is smoother in the other effects."""
-    return min(along, round(_SQUARE_UP_TO * (along / _SQUARE_UP_TO) ** (1 / 3)))
+    return round(min(0.62 * along, 6.2 * math.sqrt(along)))
 
 
 def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
@@ -37,6 +38,6 @@ def _even(nodes: int) -> tuple[Floats, Floats]:
 
     Further Gauss-Hermite nodes go mostly to the far tails: 61 of them resolve a cliff no better than 28 of these.
     """
-    reach = min(1.3 + 1.2 * math.log(nodes), _FURTHEST)  # 4.8 at 19 nodes
+    reach = min(2.3 + math.log(nodes), _FURTHEST)  # 5.2 at 18 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     return abscissae, np.full(nodes, math.log(spacing / math.sqrt(2 * math.pi)))

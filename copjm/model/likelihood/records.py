@@ -81,6 +81,11 @@ class Work(NamedTuple):
     hessian: LaneArray  # (P, P) upper triangle
     jacobian: LaneArray  # (P,) the gradient of a subject's term
     along: LaneArray  # (P,) second derivatives in that term and each parameter
+    centre: LaneArray  # (1,) the intercept in the middle of a line
+    cliff: LaneArray  # (CLIFF_FIELDS,) the worst on a line
+    quantiles: LaneArray  # the table that finds it
+    standard: LaneArray  # (m,) the nodes' standard coordinates along the line
+    log_weights: LaneArray  # (m,)
     intercept: LaneArray  # (m,)
     value: LaneArray  # (m,) a node's log integrand, and later its weight
     scores: LaneArray  # (m, P)
@@ -92,7 +97,9 @@ class CauseWork(NamedTuple):
 
     hazard: HazardWork
     log_risk: LaneArray  # (1,) the part of the log hazard that never changes
+    kappa: LaneArray  # (1,) the slope of log H in the random intercept
     residual: LaneArray  # (slots,) y less the fixed effects
+    on_line: LaneArray  # (slots, 2) log H and the error on a line, where the random intercept is 0
     visits: LaneArray  # (slots, VISIT_FIELDS)
     slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
     linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes

@@ -4,9 +4,10 @@ A term belongs to one interval between visits, at one value of the random effect
 subject survives the interval, and log c(u, v) - H when the interval ends in the event.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache, partial
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, count, product
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -16,7 +17,7 @@ from copjm.model.arrays import Floats
 from copjm.model.chain_rule import Partials
 from copjm.model.compiled import kernel, step
 from copjm.model.copulas import Copula, distinct_copulas
-from copjm.model.copulas.family import LINK_SIZE, Family
+from copjm.model.copulas.family import LINK_SIZE, Family, Tables
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
 from copjm.model.simd.tables import ROWS, look_up, tabulate
@@ -34,6 +35,7 @@ _LINK_FIELDS = dict(enumerate(product(range(LINK_SIZE), [(), (2,), (2, 2)]), sta
 VISIT_FIELDS = _LINK + len(_LINK_FIELDS)
 
 _NO_COPULA = Copula().code
+_STAGED = 2  # look-ups. Later ones would have the work on their arguments done twice.
 
 
 @lru_cache(maxsize=32)
@@ -50,51 +52,99 @@ class _Tables:
     def __init__(self, family: Family, tables: ArrayView, df: Vector) -> None:
         self._names, self._tables, self.df = list(family.functions(1.0)), tables, df
 
-    def __call__(self, name: str, x: Jet) -> Jet:
+    def values(self, name: str, x: Vector) -> list[Vector]:
         return look_up(self._tables.address(self._names.index(name) * ROWS), x)
 
-
-def _write_link(family: Family, table: _Tables, visit: ArrayView, _terms: ArrayView) -> None:
-    link = family.link(Jet.variable(visit[R], 2), table)
-    for field, (part, key) in _LINK_FIELDS.items():
-        visit[field] = link[part].partial(*key)
+    def __call__(self, name: str, x: Jet) -> Jet:
+        return x.chain(*self.values(name, x.value))
 
 
-def _write_terms(event: bool, family: Family, table: _Tables, visit: ArrayView, nodes: ArrayView) -> None:
-    with cgutils.for_range(nodes.builder, nodes.shape[0]) as loop:
-        fields = nodes.row(loop.index)
-        parts = [{key: visit[f] for f, (k, key) in _LINK_FIELDS.items() if k == part} for part in range(LINK_SIZE)]
-        first, second = (Jet(part.pop(()), part) for part in parts)
-        log_h = Jet.variable(fields[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(LEAST_LOG_HAZARD), 0)
-        inputs = log_h, Jet.variable(fields[RESIDUAL], 1), (first, second), table
-        term = family.log_density(*inputs) - log_h.exp() if event else family.log_survival(*inputs)
-        term = term.where(visit[PRESENT] > 0, 0.0)
-        for field, key in OUTPUTS.items():
-            fields[field] = term.partial(*key)
+class _StageEnds(Exception):  # noqa: N818 (it is no error)
+    pass
 
 
-def _for_each_family(write: Callable[[Family, _Tables, ArrayView, ArrayView], None]) -> Any:
+class _Stage:
+    """The tables in one of a term's loops, which reads what earlier loops looked up, and ends at the next look-up.
+
+    A look-up is a long chain of dependent steps. The CPU overlaps several nodes' in a short loop, but not in a long one.
+    The results wait in the term's own outputs.
+    """
+
+    def __init__(self, tables: _Tables, fields: ArrayView, number: int) -> None:
+        self._tables, self._fields, self._number, self._calls, self.df = tables, fields, number, count(), tables.df
+
+    def __call__(self, name: str, x: Jet) -> Jet:
+        if (call := next(self._calls)) >= _STAGED:
+            return self._tables(name, x)
+        places = range(VALUE + 3 * call, VALUE + 3 * call + 3)
+        if call < self._number:
+            return x.chain(*(self._fields[place] for place in places))
+        for place, value in zip(places, self._tables.values(name, x.value), strict=True):
+            self._fields[place] = value
+        raise _StageEnds
+
+
+_Slots = Callable[[], AbstractContextManager[tuple[ArrayView, ArrayView]]]  # a loop, with each one's visit and terms
+
+
+def _write_link(family: Family, tables: _Tables, slots: _Slots) -> None:
+    with slots() as (visit, _):
+        link = family.link(Jet.variable(visit[R], 2), tables)
+        for field, (part, key) in _LINK_FIELDS.items():
+            visit[field] = link[part].partial(*key)
+
+
+def _write_term(event: bool, family: Family, table: Tables, visit: ArrayView, fields: ArrayView) -> None:
+    parts = [{key: visit[f] for f, (k, key) in _LINK_FIELDS.items() if k == part} for part in range(LINK_SIZE)]
+    first, second = (Jet(part.pop(()), part) for part in parts)
+    log_h = Jet.variable(fields[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(LEAST_LOG_HAZARD), 0)
+    inputs = log_h, Jet.variable(fields[RESIDUAL], 1), (first, second), table
+    term = family.log_density(*inputs) - log_h.exp() if event else family.log_survival(*inputs)
+    term = term.where(visit[PRESENT] > 0, 0.0)
+    for field, key in OUTPUTS.items():
+        fields[field] = term.partial(*key)
+
+
+def _write_terms(event: bool, family: Family, tables: _Tables, slots: _Slots) -> None:
+    """A subject has one event at most, so those terms are not worth the time that stages take to compile."""
+    for stage in count():
+        with slots() as (visit, nodes), cgutils.for_range(nodes.builder, nodes.shape[0]) as loop:
+            fields, done = nodes.row(loop.index), False
+            with suppress(_StageEnds):
+                _write_term(event, family, tables if event else _Stage(tables, fields, stage), visit, fields)
+                done = True
+        if done:
+            return
+
+
+def _for_each_family(write: Callable[[Family, _Tables, _Slots], None], copulas: Callable[[], Iterable[Copula]]) -> Any:
     """A step that branches on the family once, and then loops over visits with that family's code."""
 
     def branches(code: ir.Value, df: Vector, tables: ArrayView, visits: ArrayView, terms: ArrayView, *run: Any) -> None:
         builder, (start, stop) = df.builder, run
-        for copula in distinct_copulas():
-            chosen = builder.icmp_signed("==", code, code.type(copula.code))
-            with builder.if_then(chosen), cgutils.for_range(builder, stop, start=start) as loop:
-                write(copula.family, _Tables(copula.family, tables, df), visits.row(loop.index), terms.row(loop.index))
+
+        @contextmanager
+        def slots() -> Iterator[tuple[ArrayView, ArrayView]]:
+            with cgutils.for_range(builder, stop, start=start) as loop:
+                yield visits.row(loop.index), terms.row(loop.index)
+
+        for copula in copulas():
+            with builder.if_then(builder.icmp_signed("==", code, code.type(copula.code))):
+                write(copula.family, _Tables(copula.family, tables, df), slots)
 
     return generated(branches)
 
 
-fill_links = _for_each_family(_write_link)
-_fill_survivals = _for_each_family(partial(_write_terms, False))
-_fill_events = _for_each_family(partial(_write_terms, True))
+fill_links = _for_each_family(_write_link, distinct_copulas)
+_fill_uncovered = _for_each_family(partial(_write_terms, False), lambda: [Copula()])
+_fill_survivals = _for_each_family(partial(_write_terms, False), distinct_copulas)
+_fill_events = _for_each_family(partial(_write_terms, True), distinct_copulas)
 
 
 @step
 def fill_terms(code: int, df: float, tables: LaneArray, visits: LaneArray, terms: LaneArray, bounds: Any) -> None:
     """`terms` has shape (visits, nodes, TERM_FIELDS). Four bounds part the visits into three runs, as below."""
-    _fill_survivals(_NO_COPULA, df, tables, visits, terms, bounds[0], bounds[1])
+    _fill_uncovered(_NO_COPULA, df, tables, visits, terms, bounds[0], bounds[1])
     _fill_survivals(code, df, tables, visits, terms, bounds[1], bounds[2])
     _fill_events(code, df, tables, visits, terms, bounds[2], bounds[3])
 

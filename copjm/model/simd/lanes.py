@@ -18,7 +18,6 @@ from numba.extending import lower_builtin, models, overload, register_model
 
 from copjm.model.arrays import Floats
 from copjm.model.compiled import intrinsic
-from copjm.model.simd.jet import Jet
 from copjm.model.simd.tables import look_up
 from copjm.model.simd.vector import DOUBLES, LANES, Vector, shuffle
 
@@ -65,6 +64,7 @@ def _with_unsigned_index(operation: Any, context: Any, builder: ir.IRBuilder, si
             return types.BaseTuple.from_types(list(map(unsigned, kind)))  # type: ignore[call-overload]
         return types.uint64 if isinstance(kind, types.Integer) else kind
 
+    builder.function.attributes.add("optsize")  # a kernel's loops are short, and unrolling them only adds tests
     array, index, *value = signature.args
     plain = signature.return_type(array.copy(), unsigned(index), *value)
     return context.get_function(operation, plain)(builder, values)
@@ -82,11 +82,13 @@ def _lane_view(numba_type: Any) -> Any:
     if isinstance(numba_type, types.Array) and numba_type.dtype == types.float64:
         assert numba_type.layout == "C", "an array of lanes must be contiguous"
         return _LaneArrayType(_lanes, numba_type.ndim - 1, "C", aligned=False, name=f"lanes{numba_type.ndim - 1}d")
+    if isinstance(numba_type, types.Array) and not isinstance(numba_type, _LaneArrayType):
+        return _LaneArrayType(numba_type.dtype, numba_type.ndim, "C", name=f"places{numba_type.ndim}d")
     return numba_type
 
 
 def _view(context: Any, builder: ir.IRBuilder, numba_type: Any, value: ir.Value) -> ir.Value:
-    if _lane_view(numba_type) == numba_type:
+    if _lane_view(numba_type) == numba_type or getattr(numba_type, "dtype", None) == types.int64:
         return value
     if hasattr(numba_type, "instance_class"):  # a named tuple
         fields = zip(numba_type, cgutils.unpack_tuple(builder, value), strict=True)
@@ -110,7 +112,6 @@ def as_lanes(_typing: Any, record: Any) -> Any:
     result = _lane_view(record)
 
     def emit(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        builder.function.attributes.add("optsize")  # a kernel's loops are short, and unrolling them only adds tests
         viewed = _view(context, builder, record, arguments[0])
         # Under plain compilation, the result holds its own reference to each array.
         if getattr(context, "enable_nrt", True):
@@ -177,13 +178,8 @@ def _lane_sum(x: Vector) -> Vector:
     return Vector(builder, builder.extract_element(vector, ir.IntType(32)(0)))
 
 
-def _tabulated(table: ArrayView, x: Vector) -> list[Vector]:
-    """A table's function at x, with its first and second derivatives."""
-    jet = look_up(table.data, Jet.variable(x, 0))
-    return [jet.value, jet.partial(0), jet.partial(0, 0)]
-
-
-lane_sum, tabulated = generated(_lane_sum, types.float64), generated(_tabulated, types.UniTuple(_lanes, 3))
+lane_sum = generated(_lane_sum, types.float64)
+tabulated = generated(lambda table, x: look_up(table.data, x), types.UniTuple(_lanes, 3))
 every_lane, _negative = generated(lambda x: x, _lanes), generated(operator.neg, _lanes)
 exp, log, sqrt = (generated(function, _lanes) for function in (Vector.exp, Vector.log, Vector.sqrt))
 maximum, minimum = generated(Vector.at_least, _lanes), generated(Vector.at_most, _lanes)

@@ -11,7 +11,6 @@ import numpy as np
 from llvmlite import ir
 
 from copjm.model.arrays import Floats
-from copjm.model.simd.jet import Jet
 from copjm.model.simd.vector import (
     DOUBLES,
     EXPONENT_BIAS,
@@ -52,9 +51,9 @@ def interpolate(table: Floats, x: Floats) -> Floats:
     return np.polynomial.polynomial.polyval(local - 0.5, np.moveaxis(table[rows], -1, 0), tensor=False)
 
 
-def look_up(table: ir.Value, x: Jet) -> Jet:
-    """The tabulated function in a kernel. `table` points to the first row."""
-    argument, builder = x.value, x.value.builder
+def look_up(table: ir.Value, argument: Vector) -> list[Vector]:
+    """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
+    builder = argument.builder
     bits = (abs(argument) + 1).bits()
     piece = builder.sub(builder.lshr(bits, integers(MANTISSA_BITS - _STEP_BITS)), integers(EXPONENT_BIAS * _STEPS))
     row = builder.or_(builder.shl(piece, integers(1)), builder.lshr(argument.bits(), integers(63)))
@@ -73,7 +72,7 @@ def look_up(table: ir.Value, x: Jet) -> Jet:
         bend = slope if bend is None else bend * local + slope
         value, slope = value * local + coefficient, slope * local + value
     assert bend is not None
-    return x.chain(value, slope * per_unit, bend * (2 * per_unit * per_unit))
+    return [value, slope * per_unit, bend * (2 * per_unit * per_unit)]
 
 
 def _columns(builder: ir.IRBuilder, table: ir.Value, row: ir.Value) -> list[ir.Value]:
