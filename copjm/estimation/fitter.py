@@ -99,7 +99,7 @@ class Fitter:
         theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
         natural_root = np.linalg.cholesky(self._working_covariance(fit)).astype(float)
-        return self._control.refine(likelihood, point, natural_root.T)[0]
+        return self._control.refine(likelihood, point, natural_root.T, self._control.tolerance, 0)[0]
 
     def refit(self, fit: Fit, request: Request, full: Evaluation, kept: Flags) -> Fit:
         """The same model on the subjects that are `kept`, from `full`, the `pass_at` the fit to all of them."""

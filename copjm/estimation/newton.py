@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import Penalties
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
 from copjm.model.tau import r_of
@@ -22,6 +22,8 @@ _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
 _NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
 _FAR = 0.75  # in `units`: the nodes are checked again after moving this far
+_IN_PASSING = 0.09  # the tolerance of a check that is to be made again after the next step
+_IDLE_GAIN, _MOST_IDLE_STEPS = 0.01, 3  # steps that need help and gain less than this follow the rule's error
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
 _RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
 _FLAT = 1e-6
@@ -132,7 +134,9 @@ class _Search:
         self._likelihood, self._point, self._units, self._control = likelihood, point, units, control
         self._borrowed, self._passes, self._reach = borrowed, 1, _LONGEST_STEP
         self._checked_at = point.theta if borrowed else None  # where the node counts were last chosen
-        self._error, self._rough_checks = 0.0, 0
+        self._chosen: Integers | int = point.nodes if borrowed else 0
+        self._trusted = borrowed  # the passes since then have had those counts, and their full accuracy
+        self._error, self._rough_checks, self._idle_steps, self._stalls = 0.0, 0, 0, 0
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
@@ -156,7 +160,7 @@ class _Search:
                 needs_a_last_check = steepest > STEEP_R and self._control.adaptive and not self._control.final
                 if status is not Status.CONVERGED or not needs_a_last_check:
                     return self._result(local.step if local.definite else local.worst, status)
-                self._control, self._checked_at = self._control.at_a_steep_maximum(), None
+                self._control, self._trusted = self._control.at_a_steep_maximum(), False
             elif not self._line_search(local):
                 break
         return self._result(local.step, Status.NOT_CONVERGED)
@@ -195,35 +199,50 @@ class _Search:
         """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""
         if past_a_cliff and (self._stuck or local.decrement < _NEAR):
             return True
+        if self._stalls >= self._control.patience:
+            return True
         return self._stuck and self._control.final and self._error > self._control.tolerance
-
-    def _near_the_last_check(self) -> bool:
-        moved = None if self._checked_at is None else (self._point.theta - self._checked_at) / self._units
-        return moved is not None and np.abs(moved).max() < _FAR
 
     def _nodes_are_due(self, local: _Quadratic, steepest: float) -> bool:
         blind = steepest > _BLIND_R and self._checked_at is None
-        return self._stuck or blind or (local.decrement < _NEAR and not self._near_the_last_check())
+        passing = self._checked_at is self._point.theta and local.length >= _RUNAWAY
+        return self._stuck or blind or (local.decrement < _NEAR and not self._trusted and not passing)
 
     def _choose_nodes(self, local: _Quadratic, steepest: float) -> bool:
         """Returns False when the integral cannot be made accurate."""
-        whitening, stricter = local.whitening(self._control.largest_error), self._stuck and self._near_the_last_check()
-        self._point, self._error = self._control.refine(self._likelihood, self._point, whitening, stricter)
-        self._passes, self._reach = self._passes + 1, _LONGEST_STEP
-        self._checked_at, self._stuck = self._point.theta, False
+        control, whitening = self._control, local.whitening(self._control.largest_error)
+        passing = local.length > _FAR and not self._stuck and not control.final
+        tolerance = _IN_PASSING if passing else control.tolerance / (4 if self._stuck and self._trusted else 1)
+        self._point, self._error = control.refine(self._likelihood, self._point, whitening, tolerance, self._chosen)
+        self._passes, self._reach, self._idle_steps = self._passes + 1, _LONGEST_STEP, 0
+        self._checked_at, self._chosen = self._point.theta, self._point.nodes
+        self._trusted, self._stuck = not passing, False
         if self._error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
             self._rough_checks += 2 if steepest > STEEP_R else 1
-        return self._point.finite and self._rough_checks < self._control.patience
+        return self._point.finite and self._rough_checks < control.patience
+
+    def _nodes_at(self, theta: Floats) -> tuple[Integers | int, bool]:
+        """And whether they are trusted there. If not, a check is to come, and it starts from the coarser rules."""
+        if self._checked_at is None:
+            return self._control.rough, False
+        if self._trusted and np.abs((theta - self._checked_at) / self._units).max() < _FAR:
+            return self._chosen, True
+        return self._control.coarser(self._chosen), False
 
     def _line_search(self, local: _Quadratic) -> bool:
         """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
         point, length = self._point, local.length
-        nodes = self._control.rough if self._checked_at is None else point.nodes
         for halving in range(_MOST_HALVINGS):
             theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
+            nodes, trusted = self._nodes_at(theta)
             trial, self._passes = self._likelihood.evaluate(theta, nodes, point), self._passes + 1
             if local.improved_by(trial):
-                self._point, self._reach = trial, min(self._reach * (1 if halving else 2), _LONGEST_STEP)
+                self._point, self._trusted = trial, trusted
+                self._reach = min(self._reach * (1 if halving else 2), _LONGEST_STEP)
+                if (halving or not local.definite) and self._checked_at is not None:
+                    self._idle_steps += local.value_at(trial) - local.value < _IDLE_GAIN
+                    self._stuck = self._idle_steps == _MOST_IDLE_STEPS
+                    self._stalls += self._stuck
                 return True
             self._reach = min(self._reach, length) / 2
             self._stuck = halving == 2 and self._checked_at is not point.theta

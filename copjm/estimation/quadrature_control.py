@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
 _COUNTS = (3, 4, 6, 9, 18, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
@@ -73,15 +73,22 @@ class QuadratureControl:
         decrement = error**2 if error > self.tolerance else self.decrement
         return min(decrement, _STEEP_DECREMENT) if self.final else decrement
 
+    def coarser(self, nodes: Integers | int) -> Integers | int:
+        """The counts that these are checked against."""
+        return np.take(_COUNTS, np.searchsorted(_COUNTS, nodes) - 1) if self.adaptive else nodes
+
     def refine(
-        self, likelihood: Likelihood, point: Evaluation, whitening: Floats, stricter: bool = False
+        self, likelihood: Likelihood, point: Evaluation, whitening: Floats, tolerance: float, least: Integers | int
     ) -> tuple[Evaluation, float]:
-        """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors."""
+        """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors.
+
+        No block gets fewer nodes than it has, or than `least`.
+        """
         if not self.adaptive:
             return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
         counts = np.array([*self.counts, *(m for m in _COUNTS if self.counts[-1] < m <= self.reserve)])
-        allowed = (self.tolerance / (4 if stricter else 1)) ** 2
-        level = np.searchsorted(counts, point.nodes).clip(min=1)
+        allowed = tolerance**2
+        level = np.searchsorted(counts, np.maximum(point.nodes, least)).clip(min=1)
         coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
         covariance = whitening.T @ whitening

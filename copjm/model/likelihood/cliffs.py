@@ -92,13 +92,13 @@ def _asinh(x: Vector) -> Vector:
     return (abs(x) + (x * x + 1).sqrt()).log() * x.sign()
 
 
-def _place_and_crowding(table: ArrayView, worst: ArrayView, reach: Vector) -> tuple[Vector, Vector]:
+def _place_and_crowding(table: ArrayView, worst: ArrayView, reach: Vector, h: Vector) -> tuple[Vector, Vector]:
     """The cliff's z, and a."""
     cliff, furthest = reach.like(0.0), reach + 2 * _BEYOND
     for _ in range(_NEWTON_STEPS):
         gap, slope = _gap(table, [worst[field] for field in range(_LOG_H, CLIFF_FIELDS)], cliff)
         cliff = (cliff - gap / slope).at_most(furthest).at_least(-furthest)
-    crowding = worst[_WIDTH] / abs(slope) * (_NEAR_SLOPE / (2 * _FAR_SLOPE))
+    crowding = worst[_WIDTH] / abs(slope) * _NEAR_SLOPE / (2 * h)
     return cliff, (worst[_THREAT] > 0).where(crowding.at_most(1.0).at_least(1e-8), 1.0)
 
 
@@ -109,7 +109,7 @@ def _set_graded(
     # Beside an event's ridge the t copula has heavy tails, which reach as far as f(b | y) does.
     builder, widening = reach.builder, (worst[_THREAT] > 0).where((_LEAST_SPREAD / narrowing).at_least(1.0), 1.0)
     h, reach = widening * _FAR_SLOPE, reach * widening
-    cliff, a = _place_and_crowding(table, worst, reach)
+    cliff, a = _place_and_crowding(table, worst, reach, h)
 
     def inverse(z: Vector) -> Vector:
         half = (z - cliff) * 0.5 / h

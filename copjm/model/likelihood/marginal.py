@@ -132,7 +132,7 @@ class Likelihood:
             for count in set(wanted.tolist()) - {0}:
                 blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
                 even = count >= self._even_from
-                rule = *product_rule(count, index.effects, even), even and not self._node_by_node
+                rule = *product_rule(count, index.effects, even, self._even_from == np.inf), even and not self._node_by_node
                 spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
                 loglik_kernel(blocks, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
 

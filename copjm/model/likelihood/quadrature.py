@@ -13,10 +13,10 @@ _FURTHEST = 7.5  # standard deviations
 
 
 @lru_cache(maxsize=32)
-def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
+def product_rule(nodes: int, effects: int, even: bool, square: bool = True) -> tuple[Floats, Floats]:
     """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do."""
     along = _even(nodes) if even else _gauss_hermite(nodes)
-    across = _nodes_across(nodes) if even else nodes
+    across = nodes if square and not even else _nodes_across(nodes)
     abscissae, log_weights = _even(across) if even and across > _MOST_GAUSS_HERMITE else _gauss_hermite(across)
     others = np.array(list(itertools.product(range(len(abscissae)), repeat=effects - 1)), dtype=int)
     lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
@@ -25,7 +25,7 @@ def product_rule(nodes: int, effects: int, even: bool) -> tuple[Floats, Floats]:
 
 def _nodes_across(along: int) -> int:
     """A line along the intercept's axis crosses the cliff, so its integral is smoother in the other effects."""
-    return round(min(0.62 * along, 6.2 * math.sqrt(along)))
+    return round(min(along, 2.2 + 0.39 * along, 6.2 * math.sqrt(along)))
 
 
 def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
