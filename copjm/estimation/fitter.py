@@ -176,7 +176,8 @@ class Fitter:
         if isinstance(from_weight, np.ndarray):
             from_weight = np.insert(np.insert(from_weight, etas, 0, axis=0), etas, 0, axis=1)
         testable = null.converged and all(map(_nests_independence, request.causes))
-        first = likelihood.evaluate(start, null_result.point.nodes if testable else self._control.rough, after)
+        nodes = self._control.for_a_score_test(null_result.point.nodes) if testable else self._control.rough
+        first = likelihood.evaluate(start, nodes, after)
         found = self._maximise(likelihood, first, request, _restraints(request, null), from_weight)
         fit = _with_time_error(found.fit, time_error)
         if fit.failure and null.failure and fit.reason != null.reason:

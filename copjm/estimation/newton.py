@@ -137,6 +137,7 @@ class _Search:
         self._chosen: Integers | int = point.nodes if borrowed else 0
         self._trusted = borrowed  # the passes since then have had those counts, and their full accuracy
         self._error, self._rough_checks, self._idle_steps, self._stalls = 0.0, 0, 0, 0
+        self._coarse_steps = 0
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
@@ -206,6 +207,8 @@ class _Search:
     def _nodes_are_due(self, local: _Quadratic, steepest: float) -> bool:
         blind = steepest > _BLIND_R and self._checked_at is None
         passing = self._checked_at is self._point.theta and local.length >= _RUNAWAY
+        if self._checked_at is None and self._coarse_steps < self._control.coarse_steps:
+            passing = local.decrement > self._control.decrement
         return self._stuck or blind or (local.decrement < _NEAR and not self._trusted and not passing)
 
     def _choose_nodes(self, local: _Quadratic, steepest: float) -> bool:
@@ -224,7 +227,7 @@ class _Search:
     def _nodes_at(self, theta: Floats) -> tuple[Integers | int, bool]:
         """And whether they are trusted there. If not, a check is to come, and it starts from the coarser rules."""
         if self._checked_at is None:
-            return self._control.rough, False
+            return self._control.counts[0] if self._coarse_steps else self._control.rough, False
         if self._trusted and np.abs((theta - self._checked_at) / self._units).max() < _FAR:
             return self._chosen, True
         return self._control.coarser(self._chosen), False
@@ -232,6 +235,7 @@ class _Search:
     def _line_search(self, local: _Quadratic) -> bool:
         """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
         point, length = self._point, local.length
+        self._coarse_steps += local.decrement < _NEAR
         for halving in range(_MOST_HALVINGS):
             theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
             nodes, trusted = self._nodes_at(theta)

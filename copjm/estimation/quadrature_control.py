@@ -6,18 +6,19 @@ row agree.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
-_COUNTS = (3, 4, 6, 9, 18, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
-_EVEN_FROM = 18
+_COUNTS = (3, 4, 6, 9, 13, 19, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
+_LADDER, _EVEN_FROM = np.array(_COUNTS), 13
 # For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
 _COUNTS_OF_A_REPLICATE = ((4, 64, 250), (3, 42, 64), (3, 9, 9), (3, 6, 6))
-_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 100, 160), (4, 28, 28), (4, 9, 9))
-_MOST_OF_A_SECOND_SEARCH = (2000, 1000, 42, 18)
+_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 100, 160), (4, 19, 28), (4, 9, 9))
+_MOST_OF_A_SECOND_SEARCH = (2000, 1000, 42, 13)
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
@@ -40,16 +41,20 @@ class QuadratureControl:
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
     final: bool = False  # whether this is the last check of a steep maximum
     second: bool = False  # whether this search carries on where one gave up
+    coarse_steps: int = 0  # near the maximum, on the first of `counts`, before any finer rule is paid for
     rough: int = _COUNTS[0]  # the count far from the maximum
 
     @classmethod
+    @cache
     def of(cls, effects: int, replicate: bool, nodes: int | None) -> "QuadratureControl":
         fewest, most, reserve = (_COUNTS_OF_A_REPLICATE if replicate else _COUNTS_OF_ONE_ANALYSIS)[effects - 1]
         limits = (0.03, 1e-3, 2) if replicate else (0.003, 1e-7, 4)
         if nodes:
             return cls((nodes,), *limits, np.inf)
         counts = tuple(m for m in _COUNTS if fewest <= m <= most)
-        return cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
+        control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
+        # With three effects a fine pass is dear, and a last step of 0.01 standard errors needs none after it.
+        return control if replicate or effects < 3 else replace(control, coarse_steps=3, decrement=1e-4)
 
     @property
     def adaptive(self) -> bool:
@@ -75,7 +80,11 @@ class QuadratureControl:
 
     def coarser(self, nodes: Integers | int) -> Integers | int:
         """The counts that these are checked against."""
-        return np.take(_COUNTS, np.searchsorted(_COUNTS, nodes) - 1) if self.adaptive else nodes
+        return _LADDER[_LADDER.searchsorted(nodes) - 1] if self.adaptive else nodes
+
+    def for_a_score_test(self, nodes: Integers) -> Integers | int:
+        """From the counts of the fit with no copula. The coarser rules agreed with them."""
+        return self.coarser(nodes) if self.coarse_steps else nodes
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, tolerance: float, least: Integers | int
@@ -86,27 +95,31 @@ class QuadratureControl:
         """
         if not self.adaptive:
             return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
-        counts = np.array([*self.counts, *(m for m in _COUNTS if self.counts[-1] < m <= self.reserve)])
-        allowed = tolerance**2
-        level = np.searchsorted(counts, np.maximum(point.nodes, least)).clip(min=1)
+        counts, allowed = self._with_reserve, tolerance**2
+        level = np.maximum(counts.searchsorted(np.maximum(point.nodes, least)), 1)
         coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
-        covariance = whitening.T @ whitening
-        columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
-        sums, squares = _differences(point, coarse, whitening, columns, slice(None))
-        while True:
-            # Errors may add up or be independent. Each block has a share of whichever total is larger.
-            drift = sums.sum(axis=0)
-            shares = sums @ drift if drift @ drift > squares.sum() else squares
-            levels = len(counts if shares.sum() > TOO_ROUGH**2 else self.counts)
-            open_shares = np.where(level < levels - 1, shares, 0)
-            # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
-            if not open_shares.sum() > max(allowed, shares.sum() / 4):
-                return point, float(np.sqrt(shares.sum()))
-            raised = open_shares >= min(open_shares.max(), 2 * open_shares.mean(), 8 * allowed / len(shares))
-            level = level + raised
-            coarse, point = point, likelihood.with_nodes(point, counts[level])
-            sums[raised], squares[raised] = _differences(point, coarse, whitening, columns, raised)
+        covariance, columns = whitening.T @ whitening, np.zeros((len(whitening) + 1, len(whitening)))
+        columns[:-1] = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
+        with np.errstate(all="ignore"):
+            sums, squares = _differences(point, coarse, whitening, columns, np.arange(len(level)))
+            while True:
+                # Errors may add up or be independent. Each block has a share of whichever total is larger.
+                drift = np.add.reduce(sums)
+                added, independent = float(drift @ drift), float(np.add.reduce(squares))
+                total, shares = (added, sums @ drift) if added > independent else (independent, squares)
+                open_shares = shares * (level < len(counts if total > TOO_ROUGH**2 else self.counts) - 1)
+                # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
+                if not (mendable := float(np.add.reduce(open_shares))) > max(allowed, total / 4):
+                    return point, total**0.5
+                least_share = min(open_shares.max(), min(2 * mendable, 8 * allowed) / len(shares))
+                level[raised := (open_shares >= least_share).nonzero()[0]] += 1
+                coarse, point = point, likelihood.with_nodes(point, counts[level])
+                sums[raised], squares[raised] = _differences(point, coarse, whitening, columns, raised)
+
+    @cached_property
+    def _with_reserve(self) -> Integers:
+        return np.array([*self.counts, *(m for m in _COUNTS if self.counts[-1] < m <= self.reserve)])
 
 
 def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, covariance: Floats) -> float:
@@ -118,17 +131,16 @@ def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, cov
 
 
 def _differences(
-    fine: Evaluation, coarse: Evaluation, whitening: Floats, columns: Floats, blocks: slice | np.ndarray
+    fine: Evaluation, coarse: Evaluation, whitening: Floats, columns: Floats, blocks: Integers
 ) -> tuple[Floats, Floats]:
     """What the change of rule does to the estimates, their standard errors and the log-likelihood.
 
     For each block: the sum over its subjects, and their sum of squares.
     """
-    with np.errstate(all="ignore"):
-        estimates = whitening @ (fine.lanes.scores[blocks] - coarse.lanes.scores[blocks])
-        loglik = (fine.lanes.loglik[blocks] - coarse.lanes.loglik[blocks]) / _IN_THE_LOGLIK
-        hessians = (fine.totals[blocks] - coarse.totals[blocks])[:, :-1, :-1]
-        errors = np.einsum("bip,ip->bp", hessians @ columns, columns)
-        squares = np.einsum("bpl,bpl->b", estimates, estimates) + (loglik * loglik).sum(axis=1)
-        sums = np.concatenate([np.einsum("bpl->bp", estimates), errors, loglik.sum(axis=1, keepdims=True)], axis=1)
-        return sums, squares + (errors * errors).sum(axis=1)
+    hessians, size = fine.totals.take(blocks, 0) - coarse.totals.take(blocks, 0), len(whitening)
+    errors = np.einsum("bip,ip->bp", (hessians.reshape(-1, size + 1) @ columns).reshape(len(blocks), -1, size), columns)
+    loglik = (fine.lanes.loglik - coarse.lanes.loglik).take(blocks, 0) / _IN_THE_LOGLIK
+    estimates = whitening @ (fine.lanes.scores.take(blocks, 0) - coarse.lanes.scores.take(blocks, 0))
+    of_subjects = np.concatenate([estimates, loglik[:, None]], axis=1)
+    sums = np.concatenate([np.einsum("bpl->bp", of_subjects), errors], axis=1)
+    return sums, np.einsum("bpl,bpl->b", of_subjects, of_subjects) + np.einsum("bp,bp->b", errors, errors)

@@ -56,6 +56,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _njit(function, nogil=True, **_options())
 
 
+class Unchecked:
+    """A kernel whose later calls must have the types of the first. Finding the types takes longer than a small pass."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled, self._entry = compiled, None
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._entry is not None:
+            return self._entry(*arguments)
+        self._compiled(*arguments)
+        if len(overloads := self._compiled.overloads) == 1:
+            self._entry = next(iter(overloads.values())).entry_point
+
+
 def _options(**more: bool) -> dict[str, Any]:
     """The private options only save time, so those that this numba lacks are left out."""
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
@@ -74,6 +88,8 @@ def _with_cache(compiled: Any, folder: Path) -> Any:
     # Setting an attribute that numba no longer reads would leave its own, unchecked cache at work.
     if not all(hasattr(compiled._cache._cache_file, method) for method in ("load", "save", "flush")):
         raise AttributeError("_cache_file")
+    # numba would first import all that it needs to compile, which takes longer than the loading.
+    compiled._cache.load_overload = compiled._cache._load_overload
     compiled._cache._cache_file = _CodeFiles(folder, f"{compiled.__module__}.{compiled.__name__}", dumps)
     return compiled
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 
 _CUBIC = 3
 SMALLEST_CUBIC = _CUBIC + 1  # basis functions; only a cubic spline takes knots or a penalty
@@ -53,11 +52,27 @@ class TauBasis:
         """(times, size)."""
         if self.size <= 1:
             return np.ones((len(times), self.size))
-        return _functions(self)(np.clip(times, *self.range))
+        first, band = self.band(times)
+        rows = np.zeros((len(times), self.size))
+        rows.ravel()[np.arange(0, rows.size, self.size) + first + np.arange(len(band))[:, None]] = band
+        return rows
 
+    def band(self, times: Floats, side: Literal["left", "right"] = "right") -> tuple[Integers, Floats]:
+        """The first function that is not 0 at each time, and (degree + 1, times) the values from there.
 
-@lru_cache(maxsize=64)
-def _functions(basis: TauBasis) -> Any:
-    from scipy.interpolate import BSpline
-
-    return BSpline(np.array(basis.knots), np.eye(basis.size), basis.degree)
+        A time at a knot belongs to the piece on this `side` of it.
+        With knots t, B[i, j](x) = w[i, j] (x - t[i]) + w[i + 1, j] (t[i + j + 1] - x), where
+        w[i, j] = B[i, j - 1](x) / (t[i + j] - t[i]) (de Boor 1972). SciPy's takes longer to import than ten fits.
+        """
+        knots, degree, (low, high) = np.array(self.knots), self.degree, self.range
+        x = np.minimum(np.maximum(times, low), high)
+        first = knots[degree + 1 : -degree - 1].searchsorted(x, side)
+        around = knots[np.arange(1, 2 * degree + 1)[:, None] + np.arange(self.size - degree)]
+        around = around.take(first, axis=1) if self.size > degree + 1 else around
+        below, above, band = x - around[:degree], around[degree:] - x, np.ones((degree + 1, len(x)))
+        for j in range(1, degree + 1):
+            w = band[:j] / (around[degree : degree + j] - around[degree - j : degree])
+            np.multiply(w, below[degree - j :], out=band[1 : j + 1])
+            band[0] = 0.0
+            band[:j] += w * above[:j]
+        return first, band

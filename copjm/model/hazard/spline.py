@@ -29,8 +29,8 @@ class Spline(Baseline):
         return np.ones(self._basis.size)
 
     def rows(self, times: Floats) -> tuple[Integers, Floats]:
-        first = np.searchsorted(self.knots[:-1], times, side="left")
-        return first, np.take_along_axis(self._basis.at(times), first[:, None] + np.arange(SMALLEST_CUBIC), axis=1)
+        first, band = self._basis.band(times, side="left")
+        return first, band.T
 
     def differences(self) -> Floats:
         """Second differences that allow for uneven knots, so that a straight line has none.

@@ -14,6 +14,7 @@ Where an association's first entry changes with time, its c_k is 0, l has b0 in 
 """
 
 from itertools import combinations_with_replacement
+from typing import Any
 
 from numba.core import cgutils
 
@@ -114,35 +115,55 @@ def set_inputs(block: int, model: LaneModel, own: CauseWork, work: Work) -> None
             own.terms[j, node, RESIDUAL] = (own.on_line[j, 1] - intercept) * inverse_sd
 
 
+def _scores_of(width: int) -> Any:
+    """For three or four nodes at once, since each sum waits for its last term. Past the end, the last is repeated."""
+
+    def add(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
+        first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+        inverse_sd, slopes = sqrt(work.precision[len(work.b)]), own.slopes
+        scores, last = work.scores, len(work.value) - 1
+        for a in range(0, last + 1, width):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            for j in range(start, stop):
+                for k in range(width):
+                    node = min(a + k, last)
+                    _set_slopes(own.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
+                    if a + k <= last:
+                        work.value[node] += own.terms[j, node, VALUE]
+                for entry in range(gradient_size(first + j, model.hazard)):
+                    place = place_of(entry, model.hazard.first_part[first + j], model.hazard)
+                    g = own.hazard.gradients[j, entry]
+                    of_a, of_b, of_c, of_d = scores[a, place], scores[b, place], scores[c, place], scores[d, place]
+                    scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
+                    scores[b, place] = of_b + slopes[j, 1, HAZARD] * g
+                    scores[c, place] = of_c + slopes[j, 2, HAZARD] * g
+                    if width == 4:
+                        scores[d, place] = of_d + slopes[j, 3, HAZARD] * g
+            for i in range(len(model.place)):
+                place, u = model.place[i], model.predictor[i]
+                of_a, of_b, of_c, of_d = scores[a, place], scores[b, place], scores[c, place], scores[d, place]
+                for j in range(start, stop):
+                    g, row = model.gradients[first + j, i], slopes[j]
+                    of_a, of_b, of_c = of_a + row[0, u] * g, of_b + row[1, u] * g, of_c + row[2, u] * g
+                    if width == 4:
+                        of_d += row[3, u] * g
+                scores[a, place], scores[b, place], scores[c, place] = of_a, of_b, of_c
+                if width == 4:
+                    scores[d, place] = of_d
+
+    return step(add)
+
+
+_add_threes, _add_fours = _scores_of(3), _scores_of(4)
+
+
 @step
 def add_scores(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Adds the terms and their scores to one line of nodes."""
-    first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
-    inverse_sd, slopes = sqrt(work.precision[len(work.b)]), own.slopes
-    scores, last = work.scores, len(work.value) - 1
-    # Three nodes at once, since each sum waits for its last term. Past the end, the last node is repeated.
-    for a in range(0, last + 1, 3):
-        b, c = min(a + 1, last), min(a + 2, last)
-        for j in range(start, stop):
-            for k in range(3):
-                node = min(a + k, last)
-                _set_slopes(own.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
-                if a + k <= last:
-                    work.value[node] += own.terms[j, node, VALUE]
-            for entry in range(gradient_size(first + j, model.hazard)):
-                place = place_of(entry, model.hazard.first_part[first + j], model.hazard)
-                g = own.hazard.gradients[j, entry]
-                of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
-                scores[a, place] = of_a + slopes[j, 0, HAZARD] * g
-                scores[b, place] = of_b + slopes[j, 1, HAZARD] * g
-                scores[c, place] = of_c + slopes[j, 2, HAZARD] * g
-        for i in range(len(model.place)):
-            place, u = model.place[i], model.predictor[i]
-            of_a, of_b, of_c = scores[a, place], scores[b, place], scores[c, place]
-            for j in range(start, stop):
-                g = model.gradients[first + j, i]
-                of_a, of_b, of_c = of_a + slopes[j, 0, u] * g, of_b + slopes[j, 1, u] * g, of_c + slopes[j, 2, u] * g
-            scores[a, place], scores[b, place], scores[c, place] = of_a, of_b, of_c
+    if len(work.value) % 4 == 0:
+        _add_fours(block, model, own, work)
+    else:
+        _add_threes(block, model, own, work)
 
 
 @step

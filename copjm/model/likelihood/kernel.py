@@ -129,7 +129,8 @@ def _add_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work
 
 @kernel
 def loglik_kernel(
-    blocks: Integers,
+    wanted: Integers,
+    share: tuple[int, int],
     theta: Floats,
     scored: int,
     lines: Floats,
@@ -143,18 +144,21 @@ def loglik_kernel(
     output_arrays: Output,
     totals: Floats,
 ) -> None:
-    """Evaluates some blocks. With `follow` the nodes are placed from their anchors; else they stay put.
+    """Evaluates the blocks that have `wanted` this many nodes, from the first of `share` in steps of the second.
 
+    With `follow` the nodes are placed from their anchors; else they stay put.
     `models` and `spaces` are packed, with a row for each cause. The first `scored` entries of theta have scores at the
-    nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (m^(q - 1), q + 1) has
+    nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (any, q + 1) has
     each line's log weight, its other coordinates, and a 1. A `graded` axis is evenly spaced, and its nodes may move
     towards cliffs. `totals` (blocks, P + 1, P + 1) gets each block's Hessian, bordered by its gradient, with its
     log-likelihood in the corner.
     """
     first, nodes, work = as_lanes(models[1]), as_lanes(node_arrays), as_lanes(work_arrays)
     index, output, causes, m = first.places, as_lanes(output_arrays), len(models[0]), len(work.intercept)
-    for position in range(len(blocks)):
-        block, constant, at_event = blocks[position], every_lane(0.0), every_lane(0.0)
+    for block in range(share[0], len(wanted), share[1]):
+        if wanted[block] != len(axis):
+            continue
+        constant = at_event = every_lane(0.0)
         gaussian.read_visits(block, theta, index, first.data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)

@@ -10,6 +10,7 @@ from threading import get_ident
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.model.compiled import Unchecked
 from copjm.model.hazard.lanes import HazardSizes, HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.cliffs import CLIFF_FIELDS, quantile_table
@@ -21,6 +22,7 @@ from copjm.model.likelihood.records import CauseWork, Nodes, Output, Work
 from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
 from copjm.model.parameters import ParameterIndex, Role
 from copjm.model.simd.lanes import lane_zeros
+from copjm.model.simd.vector import LANES
 from copjm.model.spec import Spec
 
 _MOST_SETTLING_PASSES = 20
@@ -65,8 +67,8 @@ class Evaluation:
 class Likelihood:
     """Of one model for one data set.
 
-    Rules are Gauss-Hermite, except that those of `even_from` nodes or more are evenly spaced. The time rule's
-    panels are halved `halvings` times.
+    Rules are Gauss-Hermite products. With `even_from` they are lean, and from that many nodes evenly spaced. The time
+    rule's panels are halved `halvings` times.
     """
 
     def __init__(
@@ -86,6 +88,7 @@ class Likelihood:
         self._node_by_node = any(each.hazard.intercept_varies for each in models)
         # Covariates that never change need no scores at the nodes, and they come last in theta.
         changing = any(each.w_varies.any() for each in layout.matrices.causes)
+        self._kernel = Unchecked(loglik_kernel)
         self._scored = self.blocks.size if changing else self.blocks.index.beta2
 
     def evaluate(
@@ -93,26 +96,24 @@ class Likelihood:
     ) -> Evaluation:
         """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
         q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.lanes.blocks
-        anchor, placed, adapted, posterior = lane_zeros(4, blocks, q, q + 1)
+        adapted, posterior = np.empty((blocks, q, q + 1, LANES)), np.empty((blocks, q, q + 1, LANES))
         if after is None:
-            anchor += np.eye(q, q + 1)[:, :, None]
+            anchor, placed = np.zeros_like(adapted) + np.eye(q, q + 1)[:, :, None], np.empty_like(adapted)
         elif hold:
-            anchor, placed = after.positions.anchor, after.positions.placed
+            anchor, placed, _ = after.positions
         else:
-            anchor = after.positions.adapted
-        output = Output(lane_zeros(blocks), lane_zeros(blocks, size), posterior)
-        nodes = np.full(blocks, nodes)
+            anchor, placed = after.positions.adapted, np.empty_like(adapted)
+        output = Output(np.empty((blocks, LANES)), np.empty((blocks, size, LANES)), posterior)
+        nodes = nodes if isinstance(nodes, np.ndarray) else np.full(blocks, nodes)
         totals = np.empty((blocks, size + 1, size + 1))
         return self._pass(theta, nodes, nodes, (Nodes(anchor, placed, adapted), output, totals), follow=not hold)
 
     def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
         """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
-        _, placed, adapted = point.positions
+        (_, placed, adapted), (loglik, scores, posterior) = point.positions, point.lanes
         positions = Nodes(adapted, placed.copy(), adapted.copy())
-        output = Output(*(lanes.copy() for lanes in point.lanes))
-        return self._pass(
-            point.theta, nodes, nodes * (nodes != point.nodes), (positions, output, point.totals.copy()), True
-        )
+        results = positions, Output(loglik.copy(), scores.copy(), posterior.copy()), point.totals.copy()
+        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), results, True)
 
     def r_range(self, theta: Floats, cause: int) -> tuple[float, float]:
         """The lowest and highest of a cause's r(t) at a visit, and 0."""
@@ -126,24 +127,26 @@ class Likelihood:
 
     def _pass(self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        index, models = self.blocks.index, self._models.arguments
-
-        def run(thread: int) -> None:
-            for count in set(wanted.tolist()) - {0}:
-                blocks = (wanted == count).nonzero()[0][thread :: self._threads].copy()
-                even = count >= self._even_from
-                rule = *product_rule(count, index.effects, even, self._even_from == np.inf), even and not self._node_by_node
-                spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
-                loglik_kernel(blocks, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
-
-        others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
-        run(0)
+        theta, counts = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False)
+        others = [
+            _pool(self._threads - 1).submit(self._run, thread, theta, counts, results, follow)
+            for thread in range(1, self._threads)
+        ]
+        self._run(0, theta, counts, results, follow)
         for other in others:
             other.result()
-        with np.errstate(all="ignore"):  # the caller checks `finite`
-            total = results[2].sum(axis=0)
+        total = np.einsum("bij->ij", results[2])  # which does not warn of NaN: the caller checks `finite`
         value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
         return Evaluation(theta, nodes, value, gradient, hessian, *results, self._layout)
+
+    def _run(self, thread: int, theta: Floats, wanted: Integers, results: _Results, follow: bool) -> None:
+        index, models, share = self.blocks.index, self._models.arguments, (thread, self._threads)
+        for count in set(wanted.tolist()) - {0}:
+            even = count >= self._even_from
+            rule = product_rule(count, index.effects, even, self._even_from < np.inf)
+            spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
+            flags = even and not self._node_by_node, follow
+            self._kernel(wanted, share, theta, self._scored, *rule, *flags, models, spaces.arguments, work, *results)
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
@@ -194,7 +197,7 @@ def _cause_work(sizes: HazardSizes, m: int) -> CauseWork:
         residual=lane_zeros(slots),
         on_line=lane_zeros(slots, 2),
         visits=lane_zeros(slots, VISIT_FIELDS),
-        slopes=lane_zeros(slots, 3, PREDICTORS),
+        slopes=lane_zeros(slots, 4, PREDICTORS),
         linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
         mixed=lane_zeros(slots, sizes.entries, PREDICTORS),
         terms=lane_zeros(slots, m, TERM_FIELDS),

@@ -8,24 +8,44 @@ import numpy as np
 
 from copjm.model.arrays import Floats
 
-_MOST_GAUSS_HERMITE = 13
+_MOST_GAUSS_HERMITE = 13  # lines, along each other axis
 _FURTHEST = 7.5  # standard deviations
+_GOLDEN = (1 + math.sqrt(5)) / 2
+# Directions of an icosahedron's 12 vertices, 20 faces and 30 edges, but for their signs and cyclic shifts.
+_VERTICES = ((0, 1, _GOLDEN),)
+_FACES = (1, 1, 1), (0, _GOLDEN, 1 / _GOLDEN)
+_EDGES = (0, 0, 2), (1, 1 / _GOLDEN, _GOLDEN)
+# In three dimensions, the centre and these shells have the normal's moments to the same total degree as 3 to 6
+# Gauss-Hermite nodes an axis, with 13, 33, 45 and 87 points. Each has its directions, radius and share of the weight.
+_SHELLS = {
+    3: ((_VERTICES, math.sqrt(5), 3 / 5),),
+    4: ((_VERTICES, 1.945969312297492, 0.6905821433546011), (_FACES, 3.639043924868081, 0.02906564643717376)),
+    5: ((_VERTICES, math.sqrt(3), 25 / 36), (_FACES, 3, 5 / 54), (_VERTICES, math.sqrt(15), 1 / 180)),
+    6: (
+        (_VERTICES, 1.412944197855917, 0.6381322299121871),
+        (_FACES, 2.493068452564725, 0.19648323746324473),
+        (_VERTICES, 2.7511682679716, 0.04858325922458875),
+        (_VERTICES, 3.801354978945166, 0.0025162526082725067),
+        (_EDGES, 3.932442194761133, 0.0065132689162469915),
+    ),
+}
 
 
 @lru_cache(maxsize=32)
-def product_rule(nodes: int, effects: int, even: bool, square: bool = True) -> tuple[Floats, Floats]:
-    """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do."""
-    along = _even(nodes) if even else _gauss_hermite(nodes)
-    across = nodes if square and not even else _nodes_across(nodes)
-    abscissae, log_weights = _even(across) if even and across > _MOST_GAUSS_HERMITE else _gauss_hermite(across)
-    others = np.array(list(itertools.product(range(len(abscissae)), repeat=effects - 1)), dtype=int)
-    lines = np.column_stack([log_weights[others].sum(axis=1), abscissae[others], np.ones(len(others))])
-    return np.ascontiguousarray(lines), np.column_stack(along)
+def product_rule(nodes: int, effects: int, even: bool, lean: bool = False) -> tuple[Floats, Floats]:
+    """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do.
 
-
-def _nodes_across(along: int) -> int:
-    """A line along the intercept's axis crosses the cliff, so its integral is smoother in the other effects."""
-    return round(min(along, 2.2 + 0.39 * along, 6.2 * math.sqrt(along)))
+    The hazard and the copula bend the integrand most along the intercept's axis, so a `lean` rule has fewer lines.
+    """
+    across = round(min(nodes, 2.2 + 0.39 * nodes, 6.2 * math.sqrt(nodes))) if lean else nodes
+    if lean and effects == 4 and across in _SHELLS:
+        points, log_weights = _shells(across)
+    else:
+        abscissae, each = _even(across) if even and across > _MOST_GAUSS_HERMITE else _gauss_hermite(across)
+        places = np.array(list(itertools.product(range(across), repeat=effects - 1)), dtype=int)
+        points, log_weights = abscissae[places], each[places].sum(axis=1)
+    lines = np.column_stack([log_weights, points, np.ones(len(points))])
+    return np.ascontiguousarray(lines), np.column_stack(_even(nodes) if even else _gauss_hermite(nodes))
 
 
 def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
@@ -34,10 +54,17 @@ def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
 
 
 def _even(nodes: int) -> tuple[Floats, Floats]:
-    """The trapezoidal rule, for posteriors with a cliff, which a tau near 1 or -1 makes.
-
-    Further Gauss-Hermite nodes go mostly to the far tails: 61 of them resolve a cliff no better than 28 of these.
-    """
-    reach = min(2.3 + math.log(nodes), _FURTHEST)  # 5.2 at 18 nodes
+    """The trapezoidal rule, for posteriors with a cliff. Further Gauss-Hermite nodes go mostly to the far tails."""
+    reach = min(2.3 + math.log(nodes), _FURTHEST)  # 4.9 at 13 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     return abscissae, np.full(nodes, math.log(spacing / math.sqrt(2 * math.pi)))
+
+
+def _shells(like: int) -> tuple[Floats, Floats]:
+    points, weights = [np.zeros((1, 3))], [1 - sum(share for *_, share in _SHELLS[like])]
+    for directions, radius, share in _SHELLS[like]:
+        signed = np.array(directions)[:, None] * np.array(list(itertools.product((1, -1), repeat=3))) + 0.0
+        vertices = np.unique(np.concatenate([np.roll(signed, k, axis=2).reshape(-1, 3) for k in range(3)]), axis=0)
+        points.append(vertices * (radius / np.linalg.norm(vertices[0])))
+        weights += [share / len(vertices)] * len(vertices)
+    return np.concatenate(points), np.log(weights) + np.square(np.concatenate(points)).sum(axis=1) / 2

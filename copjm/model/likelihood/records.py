@@ -101,7 +101,7 @@ class CauseWork(NamedTuple):
     residual: LaneArray  # (slots,) y less the fixed effects
     on_line: LaneArray  # (slots, 2) log H and the error on a line, where the random intercept is 0
     visits: LaneArray  # (slots, VISIT_FIELDS)
-    slopes: LaneArray  # (slots, 3, PREDICTORS) three nodes' first derivatives
+    slopes: LaneArray  # (slots, 4, PREDICTORS) a few nodes' first derivatives
     linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
     mixed: LaneArray  # (slots, entries, PREDICTORS) those in l and a linear predictor, times the gradient of l
     terms: LaneArray  # (slots, m, TERM_FIELDS)
