@@ -1,11 +1,11 @@
-"""Configs and their results folders."""
+"""Configs and their results folders. pandas is imported late, since fitting a study does without it."""
+
+from __future__ import annotations
 
 import json
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
-
-import pandas as pd
 
 from copjm.api.arguments import (
     ConfigLike,
@@ -21,20 +21,19 @@ from copjm.api.arguments import (
 from copjm.config import limits
 from copjm.config.tree import from_python
 from copjm.config.vary import read_level
-from copjm.data.loading import source_of
 from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike
 from copjm.parallel import Progress
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP
 from copjm.study import running
-from copjm.study.exporting import only_cell
-from copjm.study.factors import factor_table, with_factors
 from copjm.study.grid import Study
 from copjm.study.progress import FitCounts, fit_counts
 from copjm.study.scope import Scope, Shard
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from copjm.report.summary import Summary
     from copjm.study.importing import Imported
 
@@ -55,6 +54,8 @@ def simulate(
 
 
 def data_set(study: Study, scope: Scope, replicate: int) -> pd.DataFrame:
+    from copjm.study.exporting import only_cell
+
     return only_cell(study, scope).draw(whole(replicate, "The replicate", 1, limits.REPLICATES))[0].frame()
 
 
@@ -63,8 +64,9 @@ def import_estimates(out: PathLike, estimates: pd.DataFrame | PathLike, *, repla
     return imported(out, estimates, replace).fits
 
 
-def imported(out: PathLike, estimates: pd.DataFrame | PathLike, replace: bool) -> "Imported":
-    from copjm.study import importing  # late, with the readers of files
+def imported(out: PathLike, estimates: pd.DataFrame | PathLike, replace: bool) -> Imported:
+    from copjm.data.loading import source_of  # late, with the readers of files
+    from copjm.study import importing
 
     done = importing.import_estimates(stored_folder(out)[0], source_of(estimates), replace)
     for note in done.notes:
@@ -82,7 +84,7 @@ def run(
     figures: bool = True,
     methods: MethodsLike = None,
     redo: Names = None,
-) -> "Summary":
+) -> Summary:
     """Fits whatever `out` still lacks, and summarizes it. `config` is a YAML file, or a mapping with the same keys.
 
     `methods` has the functions that candidates name as their `method`: a mapping, or a Python file.
@@ -94,7 +96,7 @@ def run(
     return summarize(folder.path, jobs=jobs, figures=figures)
 
 
-def summarize(out: PathLike, *, jobs: int | None = None, figures: bool = True) -> "Summary":
+def summarize(out: PathLike, *, jobs: int | None = None, figures: bool = True) -> Summary:
     """Writes a results folder's tables, figures and report, and returns the tables."""
     summary = tables_of(out, jobs=jobs)
     write_report(summary, figures, jobs)
@@ -107,6 +109,10 @@ def status(out: PathLike) -> pd.DataFrame:
 
 
 def status_of(folder: Folder) -> pd.DataFrame:
+    import pandas as pd
+
+    from copjm.study.factors import factor_table, with_factors
+
     if folder.is_study:
         rows = [(*entry.group, *n) for entry, n in fit_counts(folder)]
         counts = pd.DataFrame(rows, columns=[*FIT_GROUP, *FitCounts._fields])
@@ -149,7 +155,7 @@ def _levels(vary: Mapping[str, Any] | Iterable[str] | None) -> Iterator[tuple[st
 
 def tables_of(
     source: PathLike, out: PathLike | None = None, jobs: int | None = None, progress: Progress | None = None
-) -> "Summary":
+) -> Summary:
     """The quick half of a summary."""
     from copjm.report.summarizing import summarize
 
@@ -162,7 +168,7 @@ def tables_of(
     return summarize(folder)
 
 
-def write_report(summary: "Summary", figures: bool, jobs: int | None) -> None:
+def write_report(summary: Summary, figures: bool, jobs: int | None) -> None:
     from copjm.report.publishing import publish
 
     publish(summary, figures, workers_of(jobs))

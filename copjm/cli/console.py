@@ -1,4 +1,4 @@
-"""Messages, progress and interruptions, all on standard error."""
+"""Messages and interruptions, all on standard error."""
 
 import logging
 import os
@@ -17,7 +17,6 @@ from copjm.errors import CopjmError, ResultsError
 
 _SECONDS_TO_STOP = 3.0  # signals that follow the first this closely would only interrupt the saving
 _SECONDS_TO_REPEAT = 0.05
-_SECONDS_BETWEEN_LINES = 30.0
 
 
 def say(message: str) -> None:
@@ -105,37 +104,3 @@ def _stopping_on_signals() -> Iterator[None]:
         sys.unraisablehook = usual_hook
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-@contextmanager
-def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and an occasional line in a log."""
-    if not (total and sys.stderr.isatty()):
-        yield _Lines(description, total)
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(), "left")
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda amount: bar.advance(task, amount)
-
-
-class _Lines:
-    def __init__(self, description: str, total: int) -> None:
-        self._description, self._total, self._done = description, total, 0
-        self._started = self._said = time.monotonic()
-
-    def __call__(self, amount: int) -> None:
-        self._done, now = self._done + amount, time.monotonic()
-        if self._done and now - self._said > max(_SECONDS_BETWEEN_LINES, (now - self._started) / 10):
-            self._said, left = now, (now - self._started) * (self._total / self._done - 1)
-            say(f"{self._description}: {self._done:,} of {self._total:,}, about {duration(left)} left.")
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.1f} s"

@@ -49,7 +49,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # for a terminal that has no Greek
-    gc.set_threshold(100_000)  # by default, collections take a fifth of the time that the libraries need to load
+    # By default, collections take a fifth of the time that the libraries need to load. So the first comes after that.
+    gc.set_threshold(1_000_000)
+    gc.callbacks.append(lambda _phase, _counts: gc.set_threshold(100_000))
     try:
         app(prog_name="copjm")
     finally:

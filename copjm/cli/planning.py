@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import progress, say
+from copjm.cli.console import say
+from copjm.cli.progress import progress
 
 _NOT_PRINTED = ["reason", "tested", "target"]
 

@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from copjm.cli import options
-from copjm.cli.console import duration, progress, say
+from copjm.cli.console import say
+from copjm.cli.progress import duration, progress
 
 
 class Criterion(StrEnum):

@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import progress, say
+from copjm.cli.console import say
+from copjm.cli.progress import progress
 from copjm.errors import ConfigError, CopjmError, ResultsError
 
 _log = logging.getLogger(__name__)

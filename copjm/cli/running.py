@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from copjm.cli import options, reporting
-from copjm.cli.console import duration, progress, say
+from copjm.cli.console import say
+from copjm.cli.progress import duration, progress
 from copjm.errors import ConfigError
 
 

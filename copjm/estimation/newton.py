@@ -67,7 +67,7 @@ class _Quadratic:
             self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
         self.value = self.value_at(point)
         self.step, self.decrement = self.newton_from(point)
-        self.length = float(np.abs(self.step).max())
+        self.length: float = max(map(abs, self.step.tolist()))
 
     def verdict(self, near_enough: float) -> Status | None:
         """How the search ends here, if it does."""
@@ -137,7 +137,8 @@ class _Search:
         self._chosen: Integers | int = point.nodes if borrowed else 0
         self._trusted = borrowed  # the passes since then have had those counts, and their full accuracy
         self._error, self._rough_checks, self._idle_steps, self._stalls = 0.0, 0, 0, 0
-        self._coarse_steps = 0
+        self._coarse_steps, causes = 0, enumerate(likelihood.spec.causes)
+        self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.tau.size]
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
@@ -172,9 +173,8 @@ class _Search:
     def _r_extremes(self) -> tuple[bool, float]:
         """Whether some sign x r is below its family's `cliff_r`, and a bound on the largest |r|."""
         likelihood, theta, past_a_cliff, steepest = self._likelihood, self._point.theta, False, 0.0
-        for k, cause in enumerate(likelihood.spec.causes):
-            family = cause.copula.family
-            size = max(map(abs, theta[likelihood.blocks.own(Role.TAU, k)].tolist()), default=0.0)
+        for k, family, etas in self._taus:
+            size = max(map(abs, theta[etas].tolist()))
             if size >= min(STEEP_R, -family.cliff_r):  # else the coefficients, which bound a B-spline, will do
                 lowest, highest = sorted(family.sign * r for r in likelihood.r_range(theta, k))
                 past_a_cliff, size = past_a_cliff or lowest < family.cliff_r, max(-lowest, highest)
@@ -228,7 +228,7 @@ class _Search:
         """And whether they are trusted there. If not, a check is to come, and it starts from the coarser rules."""
         if self._checked_at is None:
             return self._control.counts[0] if self._coarse_steps else self._control.rough, False
-        if self._trusted and np.abs((theta - self._checked_at) / self._units).max() < _FAR:
+        if self._trusted and max(map(abs, ((theta - self._checked_at) / self._units).tolist())) < _FAR:
             return self._chosen, True
         return self._control.coarser(self._chosen), False
 

@@ -9,12 +9,14 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from copjm.store.columns import column_of
 from copjm.store.files import replacing, software_versions
 from copjm.store.reader import Group
 from copjm.store.record import Record
@@ -78,7 +80,11 @@ def by_group(rows: Iterable[Record], schema: pa.Schema, group_columns: Sequence[
     grouped: dict[Group, list[Record]] = defaultdict(list)
     for row in rows:
         grouped[tuple(row[column] for column in group_columns)].append(row)
-    return {group: pa.Table.from_pylist(members, schema) for group, members in grouped.items()}
+    ordered, ends = list(chain.from_iterable(grouped.values())), accumulate(map(len, grouped.values()))
+    table = pa.Table.from_arrays(
+        [column_of([row.get(f.name) for row in ordered], f.type) for f in schema], schema=schema
+    )
+    return {group: table[end - len(grouped[group]) : end] for group, end in zip(grouped, ends, strict=True)}
 
 
 def new_chunk(folder: Path, prefix: str) -> Path:

@@ -11,7 +11,6 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from copjm.store.files import listed, reading
@@ -36,10 +35,13 @@ class ChunkReader:
     def groups(self) -> list[Group]:
         return list(self._sizes)
 
+    def __contains__(self, group: Group) -> bool:
+        return group in self._sizes
+
     def read(self, group: Group, columns: Sequence[str] | None = None) -> pa.Table:
         """One row a replicate, in order."""
         names = tuple(dict.fromkeys(["replicate", "attempt", *(self._schema.names if columns is None else columns)]))
-        if group not in self._sizes:
+        if group not in self:
             return self._schema.empty_table().select(names)
         table = self._rows(group, names)
         replicate, attempt = table["replicate"].to_numpy(), table["attempt"].to_numpy()
@@ -140,6 +142,8 @@ def _tables_in(
 
 def _fingerprints(table: pa.Table) -> np.ndarray:
     """For each row, the sum of the bit patterns of its numbers."""
+    import pyarrow.compute as pc  # late: a new study does without it
+
     total = np.zeros(len(table), dtype=np.uint64)
     for column in table.columns:
         if pa.types.is_list(column.type):

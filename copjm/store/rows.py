@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from copjm.estimation.fit import MethodResult, Status
 from copjm.parallel import Task, results_of
@@ -139,4 +138,6 @@ def store_rows(
 
 
 def converged(rows: pa.Table) -> np.ndarray:
+    import pyarrow.compute as pc  # late: a new study does without it
+
     return pc.equal(rows["status"], Status.CONVERGED.value).to_numpy(zero_copy_only=False)

@@ -20,6 +20,7 @@ from copjm.store.record import Record, outcome_of, record_of
 from copjm.store.rows import FitWriter, converged, fit_row, method_row, store_rows, stored_fits
 from copjm.study.datasets import StoredData, cohort_of, stored_data
 from copjm.study.grid import Cell
+from copjm.study.rounds import in_rounds
 
 FIRST_ATTEMPT, RETRY = 1, 2
 _SECONDS_A_TASK = 0.4
@@ -60,7 +61,7 @@ def fit_missing(
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
     if processes > 1:
         require_portable(methods)
-    batches = (batch for each in backlog for batch in _split(each, workers.jobs // processes))
+    batches = in_rounds([_split(each, workers.jobs // processes) for each in backlog])
     writer = FitWriter(folder, {name: method.code for name, method in methods.items()})
     store_rows(writer, workers.progress(description, total), fit_batch, batches, processes)
     return total
@@ -95,20 +96,25 @@ def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
 
 
 def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:
-    attempts = np.zeros((len(replicates), len(cell.to_fit)), dtype=np.int8)
+    attempts = np.full((len(replicates), len(cell.to_fit)), FIRST_ATTEMPT, dtype=np.int8)
     for column, model in zip(attempts.T, cell.to_fit, strict=True):
-        rows = fits.read((*cell.key, model.name), ["status"])
+        if (group := (*cell.key, model.name)) not in fits:
+            continue
+        rows = fits.read(group, ["status"])
         done = rows["replicate"].to_numpy()
-        column[~np.isin(replicates, done)] = FIRST_ATTEMPT
+        column[np.isin(replicates, done)] = 0
         if retry:
             column[np.isin(replicates, done[~converged(rows) & (rows["attempt"].to_numpy() < RETRY)])] = RETRY
     wanted = attempts.any(axis=1)
     return Batch(cell, replicates[wanted], attempts[wanted], stored_data(folder, cell.key) if wanted.any() else {})
 
 
-def _split(backlog: Batch, threads: int) -> Iterator[Batch]:
+def _split(backlog: Batch, threads: int) -> tuple[int, Iterator[Batch]]:
     size = max(round(_SECONDS_A_TASK / backlog.cell.seconds), 1)
-    for start in range(0, len(backlog.replicates), size):
+
+    def batch(start: int) -> Batch:
         replicates, attempts = backlog.replicates[start : start + size], backlog.attempts[start : start + size]
         stored = {number: backlog.stored[number] for number in replicates.tolist() if number in backlog.stored}
-        yield replace(backlog, replicates=replicates, attempts=attempts, stored=stored, threads=threads)
+        return replace(backlog, replicates=replicates, attempts=attempts, stored=stored, threads=threads)
+
+    return len(starts := range(0, len(backlog.replicates), size)), map(batch, starts)

@@ -26,8 +26,8 @@ _OF_METHODS = 1  # in a seed, after a data set's own key
 GRID_POINTS = 52
 
 # A rough cost on one core, for each cause, to size tasks and shards. A fit without a copula costs about a third.
-_SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.004, 2e-5, 1.5e-6
-_COST_OF_EFFECTS = (0.4, 1.0, 10.0, 40.0)
+_SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.003, 1.5e-5, 1e-6
+_COST_OF_EFFECTS = (0.4, 1.0, 4.0, 10.0)
 _COST_OF_A_COMPARATOR = 0.3
 SECONDS_A_METHOD = 0.4  # a user's may be slow, so each replicate becomes a task of its own
 _SUBJECTS_FOR_GAPS = 2000

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from copjm.store.reader import ChunkReader, matrix
 from copjm.store.record import KNOTS, Record
 from copjm.store.rows import converged, metrics_writer, store_rows, stored_fits, stored_metrics
 from copjm.study.grid import TEST, Cell, Study
+from copjm.study.rounds import in_rounds
 from copjm.study.scope import Scope
 
 _DATA_SETS_A_TASK = 5
@@ -103,9 +105,9 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
         return 0
     warm_up()
     test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
-    tasks = sum(math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets)
-    processes = workers.processes(tasks, sum(cell.seconds * count for cell, count in test_sets))
-    batches = ((cell, part) for cell, due in backlog for part in _split(due))
+    tasks = [math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets]
+    processes = workers.processes(sum(tasks), sum(cell.seconds * count for cell, count in test_sets))
+    batches = in_rounds([(n, zip(repeat(cell), _split(due))) for n, (cell, due) in zip(tasks, backlog, strict=True)])
     progress = workers.progress("Predicting", total)
     store_rows(metrics_writer(folder), progress, partial(_measure, prediction), batches, processes)
     return total

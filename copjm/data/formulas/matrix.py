@@ -171,6 +171,8 @@ def _block(label: str, tree: Expression, levels: Levels) -> VariableColumns:
 @lru_cache(maxsize=256)
 def coded_terms(terms: tuple[tuple[int, ...], ...], factors: frozenset[int]) -> list[list[tuple[int, bool]]]:
     """Asks formulaic which factors drop their reference level in which term, so that the matrix has full rank."""
+    if terms[0] == () and all(len(term) == 1 for term in terms[1:]):  # beside an intercept, each main effect does
+        return [[(position, position in factors) for position in term] for term in terms]
     import pandas as pd
     from formulaic import model_matrix
 

@@ -219,6 +219,9 @@ def _skeleton(text: str, tokens: list[re.Match[str]]) -> tuple[str, tuple[Variab
 
 
 def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
+    if re.fullmatch(r"(1|v\d+)( \+ v\d+)*", skeleton) and skeleton.count("v") < MAX_TERMS:
+        # A plain sum needs no algebra, and formulaic, with pandas, takes a quarter of a short command to import.
+        return (), *((position,) for position in dict.fromkeys(map(int, re.findall(r"v(\d+)", skeleton))))
     from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 

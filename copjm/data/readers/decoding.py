@@ -2,9 +2,12 @@
 
 import codecs
 import re
+from typing import TYPE_CHECKING
 
-from copjm.data.table import ReadRequest
 from copjm.errors import DataError
+
+if TYPE_CHECKING:  # configs are decoded here too, and need no Arrow
+    from copjm.data.table import ReadRequest
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it starts with the mark of UTF-16
@@ -19,7 +22,7 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _PROBE = 4096
 
 
-def to_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:
+def to_utf8(content: bytes, request: "ReadRequest") -> tuple[bytes, bool]:
     """The text with Unix line ends, and whether some bytes could not be decoded."""
     encoding = request.format.encoding or marked_encoding(content)
     if encoding is None and len(_CONTROL.findall(content[:_PROBE])) > len(content[:_PROBE]) // 50:
@@ -47,7 +50,7 @@ def marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(content: bytes, encoding: str, request: ReadRequest) -> str:
+def _decode(content: bytes, encoding: str, request: "ReadRequest") -> str:
     try:
         return content.decode(encoding)
     except UnicodeError as error:
@@ -58,7 +61,7 @@ def _decode(content: bytes, encoding: str, request: ReadRequest) -> str:
         ) from None
 
 
-def _guess(content: bytes, request: ReadRequest) -> tuple[str, bool]:
+def _guess(content: bytes, request: "ReadRequest") -> tuple[str, bool]:
     try:
         return content.decode("utf-8"), False
     except UnicodeDecodeError:

@@ -5,7 +5,7 @@ to nothing over a width of about exp(-|r|) in
 
     g(z) = sign(r) residual(z) - Q(log H(z)),    Q the normal quantile of u = 1 - exp(-H)
 
-at g = 0. The subject survives where g > 0, and an event has a ridge there. The trapezoidal rule is then taken in s, with
+at g = 0. Survival needs g > 0, and an event has a ridge there. The trapezoidal rule is then taken in s, with
 
     z(s) = cliff + h log((1 + a e^s) / (1 + a e^-s))
 

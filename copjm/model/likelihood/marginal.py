@@ -46,7 +46,7 @@ class Evaluation:
 
     @property
     def finite(self) -> bool:
-        return math.isfinite(self.loglik + self.hessian.sum())
+        return math.isfinite(self.loglik + np.add.reduce(self.hessian, None))
 
     @property
     def subject_logliks(self) -> Floats:

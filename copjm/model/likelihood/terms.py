@@ -59,14 +59,14 @@ class _Tables:
         return x.chain(*self.values(name, x.value))
 
 
-class _StageEnds(Exception):  # noqa: N818 (it is no error)
+class _StageEnds(Exception):
     pass
 
 
 class _Stage:
     """The tables in one of a term's loops, which reads what earlier loops looked up, and ends at the next look-up.
 
-    A look-up is a long chain of dependent steps. The CPU overlaps several nodes' in a short loop, but not in a long one.
+    A look-up is a long chain of dependent steps. The CPU overlaps several nodes' only in a short loop.
     The results wait in the term's own outputs.
     """
 
