@@ -2,12 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import accumulate
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -19,16 +20,22 @@ Group = tuple[str, ...]
 Found = TypeVar("Found")
 
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
-_BLOCKS_KEPT = 3
+_BLOCKS_KEPT, _FILES_A_BLOCK = 3, 200
+_THREADS, _FILES_AT_ONCE = 2, 25
 _OPTIONAL = ("cause", "calibration", "names")  # how the columns start that earlier releases did not write
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
 class ChunkReader:
-    """Reads neighbouring groups together, since opening a file costs more than reading one group of it."""
+    """Reads neighbouring groups together, since opening a file costs more than reading one group of it.
 
-    def __init__(self, folder: Path, schema: pa.Schema, only: list[Path] | None = None) -> None:
-        self._folder, self._schema, self._only = folder, schema, only
+    Groups are neighbours in the `order` in which they will be asked for, or else by name.
+    """
+
+    def __init__(
+        self, folder: Path, schema: pa.Schema, only: list[Path] | None = None, order: Sequence[Group] = ()
+    ) -> None:
+        self._folder, self._schema, self._only, self._order = folder, schema, only, order
         self._blocks: dict[tuple[tuple[Group, ...], tuple[str, ...]], dict[Group, list[pa.Table]]] = {}
 
     @property
@@ -56,24 +63,24 @@ class ChunkReader:
     @cached_property
     def _contents(self) -> dict[Path, dict[Group, int]]:
         """The number of rows that each file has for each group."""
-        contents, shared = {}, dict[Group, Group]()
-        for path in listed(self._folder, "*.parquet") if self._only is None else self._only:
-            sizes = _from_file(path, _sizes_in)
-            contents[path] = {shared.setdefault(group, group): size for group, size in sizes.items()}
-        return contents
+        paths, shared = listed(self._folder, "*.parquet") if self._only is None else self._only, dict[Group, Group]()
+        found = zip(paths, _in_threads(partial(_from_file, read=_sizes_in), paths), strict=True)
+        return {path: {shared.setdefault(group, group): size for group, size in own.items()} for path, own in found}
 
     @cached_property
     def _sizes(self) -> dict[Group, int]:
         sizes: Counter[Group] = Counter()
         for in_file in self._contents.values():
             sizes.update(in_file)
-        return dict(sorted(sizes.items()))
+        return {group: sizes[group] for group in (*self._order, *sorted(sizes)) if group in sizes}
 
     def _rows(self, group: Group, names: tuple[str, ...]) -> pa.Table:
         wide = any(pa.types.is_list(self._schema.field(name).type) for name in names)
-        key = self._neighbours(group, _WIDE_ROWS_A_BLOCK if wide else _NARROW_ROWS_A_BLOCK), names
+        # The more files, the dearer it is to go through them again, and the more memory that is worth.
+        room = min(max(len(self._contents) // _FILES_A_BLOCK, 1), _BLOCKS_KEPT) if wide else 1
+        key = self._neighbours(group, room * _WIDE_ROWS_A_BLOCK if wide else _NARROW_ROWS_A_BLOCK), names
         block = self._blocks.pop(key, None)
-        while len(self._blocks) >= _BLOCKS_KEPT:
+        while self._blocks and len(self._blocks) >= _BLOCKS_KEPT // room:
             del self._blocks[next(iter(self._blocks))]
         block = block or self._load(*key)
         if len(key[0]) > 1:  # a group that is alone in its block may be of any size
@@ -94,11 +101,35 @@ class ChunkReader:
 
     def _load(self, groups: tuple[Group, ...], names: tuple[str, ...]) -> dict[Group, list[pa.Table]]:
         block: dict[Group, list[pa.Table]] = {group: [] for group in groups}
-        for path, in_file in self._contents.items():
-            if wanted := [group for group in groups if group in in_file]:
-                for group, table in _from_file(path, partial(_tables_in, wanted, names, self._schema)).items():
-                    block[group].append(table)
+        paths = [path for path, in_file in self._contents.items() if not block.keys().isdisjoint(in_file)]
+        batches = [paths[start : start + _FILES_AT_ONCE] for start in range(0, len(paths), _FILES_AT_ONCE)]
+        for tables in _in_threads(partial(_regrouped, groups, names, self._schema), batches):
+            for group, table in tables.items():
+                block[group].append(table)
         return block
+
+
+def _in_threads(function: Callable[[Any], Found], items: Sequence[Any]) -> Iterator[Found]:
+    """Arrow reads without the interpreter's lock."""
+    if len(items) < _THREADS:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(_THREADS) as pool:
+        yield from pool.map(function, items)
+
+
+def _regrouped(
+    groups: tuple[Group, ...], names: tuple[str, ...], schema: pa.Schema, paths: list[Path]
+) -> dict[Group, pa.Table]:
+    """One table for each group in these files: one for each file too would take more memory than the rows do."""
+    tables, owners = zip(*(_from_file(path, partial(_rows_in, groups, names, schema)) for path in paths), strict=True)
+    table, owner = pa.concat_tables(tables), np.concatenate(owners)
+    table, sizes = (
+        table.take(np.argsort(owner, kind="stable")) if len(paths) > 1 else table,
+        np.bincount(owner).tolist(),
+    )
+    starts = accumulate(sizes, initial=0)
+    return {group: table.slice(start, size) for group, start, size in zip(groups, starts, sizes, strict=False) if size}
 
 
 def open_parquet(path: Path) -> pq.ParquetFile:
@@ -127,17 +158,16 @@ def _sizes_in(file: pq.ParquetFile) -> dict[Group, int]:
     return {tuple(group): metadata.row_group(place).num_rows for place, group in enumerate(groups)}
 
 
-def _tables_in(
-    groups: list[Group], names: tuple[str, ...], schema: pa.Schema, file: pq.ParquetFile
-) -> dict[Group, pa.Table]:
+def _rows_in(
+    groups: tuple[Group, ...], names: tuple[str, ...], schema: pa.Schema, file: pq.ParquetFile
+) -> tuple[pa.Table, np.ndarray]:
+    """In the order of `groups`, and with each row's place among them."""
     sizes = _sizes_in(file)
     places = {group: place for place, group in enumerate(sizes)}
-    table = file.read_row_groups([places[group] for group in groups], list(names), use_threads=False)
+    table = file.read_row_groups([places[group] for group in groups if group in places], list(names), use_threads=False)
     for name in (name for name in names if name.startswith(_OPTIONAL) and name not in table.schema.names):
         table = table.append_column(name, pa.nulls(len(table), schema.field(name).type))
-    table = table.select(names)
-    starts = accumulate((sizes[group] for group in groups), initial=0)
-    return {group: table.slice(start, sizes[group]) for group, start in zip(groups, starts, strict=False)}
+    return table.select(names), np.arange(len(groups)).repeat([sizes.get(group, 0) for group in groups])
 
 
 def _fingerprints(table: pa.Table) -> np.ndarray:

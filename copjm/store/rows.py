@@ -4,7 +4,7 @@ The fits of a user's method, and imported ones, have files of their own: `<candi
 names tell which code made them, and they can be replaced without touching the others.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from copjm.parallel import Task, results_of
 from copjm.store.chunks import ChunkWriter, by_group, new_chunk, write_chunk
 from copjm.store.files import listed, slug
 from copjm.store.folder import Folder
-from copjm.store.reader import ChunkReader
+from copjm.store.reader import ChunkReader, Group
 from copjm.store.record import CRITERIA, KNOTS, Record, outcome_of
 
 TESTS = ("lr", "wald", "score")
@@ -111,8 +111,8 @@ def _code(path: Path) -> str:
     return path.name.split(".")[1]
 
 
-def stored_fits(folder: Folder, only: list[Path] | None = None) -> ChunkReader:
-    return ChunkReader(folder.path / "fits", FIT_SCHEMA, only)
+def stored_fits(folder: Folder, only: list[Path] | None = None, order: Sequence[Group] = ()) -> ChunkReader:
+    return ChunkReader(folder.path / "fits", FIT_SCHEMA, only, order)
 
 
 def stored_metrics(folder: Folder) -> ChunkReader:

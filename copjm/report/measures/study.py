@@ -18,7 +18,8 @@ from copjm.report.measures.criteria import Scores, compared, of_each_cause
 from copjm.report.measures.performance import Z95, share_error
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
-from copjm.store.rows import FIT_GROUP, TESTS, converged, stored_fits
+from copjm.store.record import KNOTS
+from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits
 from copjm.study.progress import CellCandidate, FitCounts, entries
 from copjm.study.rejections import rejects_independence
 from copjm.study.truth import true_r
@@ -31,15 +32,24 @@ EstimateSink = Callable[[CellCandidate, pa.Table, dict[str, list[str]]], None]
 
 def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
     """Every measure is over the fits that converged. With them come the parameters that the tables name."""
-    fits, with_causes = stored_fits(folder), bool(folder.config.causes)
+    cells, with_causes = entries(folder).values(), bool(folder.config.causes)
+    fits = stored_fits(folder, order=[entry.group for in_cell in cells for entry in in_cell])
+    # With a few rows a file, each column costs as much to read as any other.
+    unread = {
+        *FIT_GROUP,
+        *KNOTS,
+        "passes",
+        *(() if any(run.config.causes for run in folder.runs) else BY_CAUSE.values()),
+    }
+    read = [name for name in FIT_SCHEMA.names if name not in unread]
     parts: dict[str, list[Columns]] = defaultdict(list)
     parameters: dict[str, Parameter] = {}
     uneven = False
-    for in_cell in entries(folder).values():
+    for in_cell in cells:
         scores: list[Scores] = []
         estimates: list[CandidateEstimates] = []
         for entry in in_cell:
-            rows, keys = fits.read(entry.group), dict(zip(FIT_GROUP, entry.group, strict=True))
+            rows, keys = fits.read(entry.group, read), dict(zip(FIT_GROUP, entry.group, strict=True))
             count, used = FitCounts.of(rows, entry), converged(rows)
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
             parts["failures"].append(keys | _failures(rows.filter(~used)))
