@@ -13,13 +13,14 @@ from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import NOTABLE_ERROR, cautions, diagnose, out_of_range
 from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
 from copjm.estimation.identification import data_obstacles, tau_obstacles
-from copjm.estimation.newton import NewtonResult, is_too_steep, maximise
+from copjm.estimation.newton import Near, NewtonResult, approach, is_too_steep, maximise
 from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import QuadratureControl, time_rule_error
 from copjm.estimation.request import ModelRequest, Request, knots_of
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
+from copjm.model.copulas import Copula
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Matrices
@@ -60,6 +61,7 @@ class Fitter:
             [replace(each.spec(), baseline=baseline) for (each, _), baseline in zip(asked, self.baselines, strict=True)]
         )
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
+        self._near: dict[Spec, Near | None] = {}  # of the last search alone
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -176,9 +178,14 @@ class Fitter:
         if isinstance(from_weight, np.ndarray):
             from_weight = np.insert(np.insert(from_weight, etas, 0, axis=0), etas, 0, axis=1)
         testable = null.converged and all(map(_nests_independence, request.causes))
+        restraints = _restraints(request, null)
+        if null.converged and not any(map(any, restraints)) and (near := self._near_gaussian(spec, start)):
+            start, after = near
         nodes = self._control.for_a_score_test(null_result.point.nodes) if testable else self._control.rough
         first = likelihood.evaluate(start, nodes, after)
-        found = self._maximise(likelihood, first, request, _restraints(request, null), from_weight)
+        found = self._maximise(likelihood, first, request, restraints, from_weight)
+        if testable and not any(map(any, restraints)):
+            self._near = {spec: found.result.near}
         fit = _with_time_error(found.fit, time_error)
         if fit.failure and null.failure and fit.reason != null.reason:
             reason = f"The model fails with no copula too, so start there. {null.reason}"
@@ -190,6 +197,17 @@ class Fitter:
             tests = overall if len(coupled) == 1 else self._tests_of_one(k, found, likelihood, request)
             details[k] = details[k]._replace(tests=tests)
         return replace(fit.with_details(details), tests=overall)
+
+    def _near_gaussian(self, spec: Spec, start: Floats) -> Near | None:
+        """A t copula's maximum is close to the Gaussian's. The start is the same whether or not that is fitted too."""
+        if not all(spec.causes[k].copula.family.has_df for k in with_copula(spec)):
+            return None
+        twin = joined_spec([replace(own, copula=Copula("gaussian")) if own.tau.size else own for own in spec.causes])
+        if twin not in self._near:
+            likelihood, null = self._likelihood(twin, self._halvings), self._independence.result.point
+            first = likelihood.evaluate(start, self._control.for_a_score_test(null.nodes), null)
+            self._near = {twin: approach(likelihood, first, self._scaling.units(likelihood.blocks), self._control)}
+        return self._near[twin]
 
     def _tests_of_one(self, cause: int, full: _Maximum, likelihood: Likelihood, request: Request) -> Tests:
         """Against the maximum at which this cause's tau alone is 0. The others keep their penalties' weights.

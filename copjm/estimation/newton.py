@@ -1,12 +1,13 @@
 """Damped Newton steps on the log-likelihood, moving the quadrature nodes between them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import Penalties
+from copjm.estimation.quadratic import RUNAWAY, Quadratic
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
 from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
@@ -24,12 +25,16 @@ _NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
 _FAR = 0.75  # in `units`: the nodes are checked again after moving this far
 _IN_PASSING = 0.09  # the tolerance of a check that is to be made again after the next step
 _IDLE_GAIN, _MOST_IDLE_STEPS = 0.01, 3  # steps that need help and gain less than this follow the rule's error
-_QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
-_RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
-_FLAT = 1e-6
 # Near a variance v of 0 the likelihood is quadratic in v. Newton's step in log(v) / 2 is -1/4 if that quadratic peaks
 # at 0, and nears -1/2 as the peak moves below 0. These steps put it below -3v, and the decrement keeps v in its reach.
 _FADING_STEPS, _FADING_DECREMENT = (-0.55, -0.4), 0.1
+
+
+class Near(NamedTuple):
+    """Where the first, rough steps of a search lead. A like model can start there."""
+
+    theta: Floats
+    point: Evaluation  # the last pass on the way
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class NewtonResult:
     passes: int
     quadrature_error: float = 0.0  # in standard errors
     fading: int | None = None  # the random effect whose variance, given those before it, heads for 0
+    near: Near | None = None
 
     @property
     def theta(self) -> Floats:
@@ -50,55 +56,6 @@ class NewtonResult:
     def loglik(self) -> float:
         point, step = self.point, self.theta - self.point.theta
         return float(point.loglik + step @ (point.gradient + point.hessian @ step / 2))
-
-
-class _Quadratic:
-    """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
-
-    def __init__(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> None:
-        self._units, self._penalty = units, penalty
-        information = -point.hessian if penalty is None else penalty.matrix - point.hessian
-        information = information * units * units[:, None]
-        self._root, fault = dpotrf(information)
-        self.definite = fault == 0
-        if not self.definite:
-            sizes, vectors = np.linalg.eigh(information)
-            self.worst = vectors[:, 0]
-            self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
-        self.value = self.value_at(point)
-        self.step, self.decrement = self.newton_from(point)
-        self.length: float = max(map(abs, self.step.tolist()))
-
-    def verdict(self, near_enough: float) -> Status | None:
-        """How the search ends here, if it does."""
-        if self.definite and self.length < _RUNAWAY:
-            return Status.CONVERGED if self.decrement < near_enough else None
-        if self.decrement < _FLAT:
-            return Status.BOUNDARY if self.definite else Status.SINGULAR
-        return None
-
-    def whitening(self, largest_error: float) -> Floats:
-        """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
-        information = self._root.T @ self._root + np.eye(len(self._units)) / largest_error**2
-        return dtrtri(dpotrf(information)[0])[0].T * self._units
-
-    def value_at(self, point: Evaluation) -> float:
-        if self._penalty is None:
-            return point.loglik
-        return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
-
-    def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
-        gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
-        gradient = gradient * self._units
-        step = dpotrs(self._root, gradient)[0]
-        return step, step @ gradient
-
-    def improved_by(self, trial: Evaluation) -> bool:
-        """Where the gain is within quadrature error, a smaller gradient decides (Deuflhard's monotonicity test)."""
-        if not trial.finite:
-            return False
-        gain = self.value_at(trial) - self.value
-        return gain > 0 or (gain > -_QUADRATURE_NOISE and self.newton_from(trial)[1] < self.decrement)
 
 
 def maximise(
@@ -116,6 +73,11 @@ def maximise(
     if not point.finite:
         return NewtonResult(point, np.zeros(len(units)), Status.NOT_CONVERGED, 1)
     return _Search(likelihood, point, units, control, borrowed).run(penalty)
+
+
+def approach(likelihood: Likelihood, point: Evaluation, units: Floats, control: QuadratureControl) -> Near | None:
+    """The `near` of `maximise` with no penalty, and no more work than that."""
+    return _Search(likelihood, point, units, control, False).run(None, only_near=True).near if point.finite else None
 
 
 def is_too_steep(result: NewtonResult, likelihood: Likelihood) -> bool:
@@ -136,17 +98,25 @@ class _Search:
         self._checked_at = point.theta if borrowed else None  # where the node counts were last chosen
         self._chosen: Integers | int = point.nodes if borrowed else 0
         self._trusted = borrowed  # the passes since then have had those counts, and their full accuracy
+        self._last_step: tuple[Evaluation, Evaluation] | None = None  # if it was whole, and under one rule
+        self._near: Near | None = None
         self._error, self._rough_checks, self._idle_steps, self._stalls = 0.0, 0, 0, 0
         self._coarse_steps, causes = 0, enumerate(likelihood.spec.causes)
         self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.tau.size]
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
-    def run(self, penalty: Penalties | None) -> NewtonResult:
+    def run(self, penalty: Penalties | None, only_near: bool = False) -> NewtonResult:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
-            local, (past_a_cliff, steepest) = _Quadratic(self._point, self._units, penalty), self._r_extremes()
+            local, (past_a_cliff, steepest) = Quadratic(self._point, self._units, penalty), self._r_extremes()
+            gentle = steepest <= STEEP_R
+            if self._near is None and (local.decrement < _NEAR or self._stuck or not gentle):
+                trusted = local.definite and local.length < _LONGEST_STEP / 2
+                self._near = Near(self._point.theta + local.step * self._units * trusted, self._point)
+                if only_near:
+                    break
             if steepest > self._largest_r and self._checked_at is not None and self._steepens(local):
                 return self._result(local.step, Status.BOUNDARY)
             if self._checked_at is not None and (effect := self._fading_effect(local)) is not None:
@@ -156,10 +126,10 @@ class _Search:
             if self._nodes_are_due(local, steepest):
                 if not self._choose_nodes(local, steepest):
                     break
-            elif (steps or not self._borrowed) and (status := local.verdict(self._control.near_enough(self._error))):
+            elif (steps or not self._borrowed) and (status := self._verdict(local, gentle and penalty is None)):
                 if self._error > TOO_ROUGH:
                     break
-                needs_a_last_check = steepest > STEEP_R and self._control.adaptive and not self._control.final
+                needs_a_last_check = not gentle and self._control.adaptive and not self._control.final
                 if status is not Status.CONVERGED or not needs_a_last_check:
                     return self._result(local.step if local.definite else local.worst, status)
                 self._control, self._trusted = self._control.at_a_steep_maximum(), False
@@ -167,8 +137,17 @@ class _Search:
                 break
         return self._result(local.step, Status.NOT_CONVERGED)
 
+    def _verdict(self, local: Quadratic, extrapolable: bool) -> Status | None:
+        """A converged pass gets the Hessian of the maximum, where the last step tells what that is."""
+        control, point = self._control, self._point
+        is_close = extrapolable and local.verdict(control.extrapolated) is Status.CONVERGED
+        if is_close and self._last_step and (gain := local.extrapolated(*self._last_step)) is not None:
+            self._point = replace(point, hessian=point.hessian + gain)
+            return Status.CONVERGED
+        return local.verdict(control.near_enough(self._error))
+
     def _result(self, step: Floats, status: Status) -> NewtonResult:
-        return NewtonResult(self._point, step * self._units, status, self._passes, self._error)
+        return NewtonResult(self._point, step * self._units, status, self._passes, self._error, near=self._near)
 
     def _r_extremes(self) -> tuple[bool, float]:
         """Whether some sign x r is below its family's `cliff_r`, and a bound on the largest |r|."""
@@ -181,22 +160,22 @@ class _Search:
             steepest = max(steepest, size)
         return past_a_cliff, steepest
 
-    def _steepens(self, local: _Quadratic) -> bool:
+    def _steepens(self, local: Quadratic) -> bool:
         """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""
         thetas = (self._point.theta + share * (local.step * self._units) for share in (0, 0.01))
         now, then = map(self._likelihood.steepest, thetas)
         return then >= now
 
-    def _fading_effect(self, local: _Quadratic) -> int | None:
+    def _fading_effect(self, local: Quadratic) -> int | None:
         """Each step towards a singular D costs as much as the last, and gains a third as much."""
-        if not local.definite or local.decrement > _FADING_DECREMENT or local.length < _RUNAWAY or self._passes == 1:
+        if not local.definite or local.decrement > _FADING_DECREMENT or local.length < RUNAWAY or self._passes == 1:
             return None
         log_sds = self._likelihood.blocks.log_sds
         fading = np.flatnonzero(local.step[log_sds] == local.step[log_sds].clip(*_FADING_STEPS))
-        settled = np.abs(np.delete(local.step, log_sds[fading])).max() < _RUNAWAY
+        settled = np.abs(np.delete(local.step, log_sds[fading])).max() < RUNAWAY
         return int(fading[-1]) if len(fading) and settled else None
 
-    def _is_hopeless(self, local: _Quadratic, past_a_cliff: bool) -> bool:
+    def _is_hopeless(self, local: Quadratic, past_a_cliff: bool) -> bool:
         """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""
         if past_a_cliff and (self._stuck or local.decrement < _NEAR):
             return True
@@ -204,14 +183,14 @@ class _Search:
             return True
         return self._stuck and self._control.final and self._error > self._control.tolerance
 
-    def _nodes_are_due(self, local: _Quadratic, steepest: float) -> bool:
+    def _nodes_are_due(self, local: Quadratic, steepest: float) -> bool:
         blind = steepest > _BLIND_R and self._checked_at is None
-        passing = self._checked_at is self._point.theta and local.length >= _RUNAWAY
+        passing = self._checked_at is self._point.theta and local.length >= RUNAWAY
         if self._checked_at is None and self._coarse_steps < self._control.coarse_steps:
             passing = local.decrement > self._control.decrement
         return self._stuck or blind or (local.decrement < _NEAR and not self._trusted and not passing)
 
-    def _choose_nodes(self, local: _Quadratic, steepest: float) -> bool:
+    def _choose_nodes(self, local: Quadratic, steepest: float) -> bool:
         """Returns False when the integral cannot be made accurate."""
         control, whitening = self._control, local.whitening(self._control.largest_error)
         passing = local.length > _FAR and not self._stuck and not control.final
@@ -232,7 +211,7 @@ class _Search:
             return self._chosen, True
         return self._control.coarser(self._chosen), False
 
-    def _line_search(self, local: _Quadratic) -> bool:
+    def _line_search(self, local: Quadratic) -> bool:
         """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
         point, length = self._point, local.length
         self._coarse_steps += local.decrement < _NEAR
@@ -242,6 +221,8 @@ class _Search:
             trial, self._passes = self._likelihood.evaluate(theta, nodes, point), self._passes + 1
             if local.improved_by(trial):
                 self._point, self._trusted = trial, trusted
+                alike = (self._passes > 2 or not self._borrowed) and np.array_equal(trial.nodes, point.nodes)
+                self._last_step = (point, trial) if alike and not halving else None
                 self._reach = min(self._reach * (1 if halving else 2), _LONGEST_STEP)
                 if (halving or not local.definite) and self._checked_at is not None:
                     self._idle_steps += local.value_at(trial) - local.value < _IDLE_GAIN

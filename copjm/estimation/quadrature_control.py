@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
@@ -41,6 +42,7 @@ class QuadratureControl:
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
     final: bool = False  # whether this is the last check of a steep maximum
     second: bool = False  # whether this search carries on where one gave up
+    extrapolated: float = 0.0  # the decrement to stop at, where the Hessian's last change is known
     coarse_steps: int = 0  # near the maximum, on the first of `counts`, before any finer rule is paid for
     rough: int = _COUNTS[0]  # the count far from the maximum
 
@@ -53,8 +55,10 @@ class QuadratureControl:
             return cls((nodes,), *limits, np.inf)
         counts = tuple(m for m in _COUNTS if fewest <= m <= most)
         control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
-        # With three effects a fine pass is dear, and a last step of 0.01 standard errors needs none after it.
-        return control if replicate or effects < 3 else replace(control, coarse_steps=3, decrement=1e-4)
+        if replicate:
+            return replace(control, extrapolated=0.015)
+        # With three effects a fine pass is dear, and a last step of 0.05 standard errors needs none after it.
+        return control if effects < 3 else replace(control, coarse_steps=3, decrement=1e-4, extrapolated=3e-3)
 
     @property
     def adaptive(self) -> bool:
@@ -99,11 +103,14 @@ class QuadratureControl:
         level = np.maximum(counts.searchsorted(np.maximum(point.nodes, least)), 1)
         coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
-        covariance, columns = whitening.T @ whitening, np.zeros((len(whitening) + 1, len(whitening)))
-        columns[:-1] = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
+        covariance = whitening.T @ whitening
+        # A standard error's relative change is V_p' (change in the Hessian) V_p / (2 V_pp).
+        columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
+        found = Differences(len(level), whitening, columns, _IN_THE_LOGLIK)
+        sums, squares, raised = found.sums, found.squares, np.arange(len(level))
         with np.errstate(all="ignore"):
-            sums, squares = _differences(point, coarse, whitening, columns, np.arange(len(level)))
             while True:
+                found.update(point, coarse, raised)
                 # Errors may add up or be independent. Each block has a share of whichever total is larger.
                 drift = np.add.reduce(sums)
                 added, independent = float(drift @ drift), float(np.add.reduce(squares))
@@ -115,7 +122,6 @@ class QuadratureControl:
                 least_share = min(open_shares.max(), min(2 * mendable, 8 * allowed) / len(shares))
                 level[raised := (open_shares >= least_share).nonzero()[0]] += 1
                 coarse, point = point, likelihood.with_nodes(point, counts[level])
-                sums[raised], squares[raised] = _differences(point, coarse, whitening, columns, raised)
 
     @cached_property
     def _with_reserve(self) -> Integers:
@@ -128,19 +134,3 @@ def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, cov
     after = fine.evaluate(point.theta, _COUNTS[0], before, hold=True)
     score, loglik = after.gradient - before.gradient, (after.loglik - before.loglik) / _IN_THE_LOGLIK
     return float(np.sqrt(score @ covariance @ score + loglik**2))
-
-
-def _differences(
-    fine: Evaluation, coarse: Evaluation, whitening: Floats, columns: Floats, blocks: Integers
-) -> tuple[Floats, Floats]:
-    """What the change of rule does to the estimates, their standard errors and the log-likelihood.
-
-    For each block: the sum over its subjects, and their sum of squares.
-    """
-    hessians, size = fine.totals.take(blocks, 0) - coarse.totals.take(blocks, 0), len(whitening)
-    errors = np.einsum("bip,ip->bp", (hessians.reshape(-1, size + 1) @ columns).reshape(len(blocks), -1, size), columns)
-    loglik = (fine.lanes.loglik - coarse.lanes.loglik).take(blocks, 0) / _IN_THE_LOGLIK
-    estimates = whitening @ (fine.lanes.scores.take(blocks, 0) - coarse.lanes.scores.take(blocks, 0))
-    of_subjects = np.concatenate([estimates, loglik[:, None]], axis=1)
-    sums = np.concatenate([np.einsum("bpl->bp", of_subjects), errors], axis=1)
-    return sums, np.einsum("bpl,bpl->b", of_subjects, of_subjects) + np.einsum("bp,bp->b", errors, errors)

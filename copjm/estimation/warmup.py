@@ -7,6 +7,7 @@ import numpy as np
 from numba.core import event
 
 from copjm.model.copulas import Copula
+from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.likelihood.terms import log_terms
@@ -21,7 +22,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _event: event.Event) -> None:
         if not self.announced:
-            _log.info("Compiling the likelihood for this CPU. It takes about half a minute, the first time only.")
+            _log.info("Compiling the likelihood for this CPU. It takes up to a minute, the first time only.")
         self.announced = True
 
     def on_end(self, _event: event.Event) -> None:
@@ -36,5 +37,6 @@ def warm_up() -> None:
     matrices = ModelMatrices(subject, 0 * one, one, column, one, one > 0, column, random, *names)
     with event.install_listener("numba:compile", _Announcer()):
         likelihood = Likelihood(LaneLayout(matrices, ModelSpec()), ModelSpec())
-        likelihood.evaluate(np.zeros(likelihood.blocks.size), 3)
+        point, unit = likelihood.evaluate(np.zeros(likelihood.blocks.size), 3), np.eye(likelihood.blocks.size)
+        Differences(1, unit, unit, 1.0).update(point, point, subject)
         log_terms(Copula(), one, one, one)

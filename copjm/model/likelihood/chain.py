@@ -143,10 +143,12 @@ def _scores_of(width: int) -> Any:
                 place, u = model.place[i], model.predictor[i]
                 of_a, of_b, of_c, of_d = scores[a, place], scores[b, place], scores[c, place], scores[d, place]
                 for j in range(start, stop):
-                    g, row = model.gradients[first + j, i], slopes[j]
-                    of_a, of_b, of_c = of_a + row[0, u] * g, of_b + row[1, u] * g, of_c + row[2, u] * g
+                    g = model.gradients[first + j, i]
+                    of_a += slopes[j, 0, u] * g
+                    of_b += slopes[j, 1, u] * g
+                    of_c += slopes[j, 2, u] * g
                     if width == 4:
-                        of_d += row[3, u] * g
+                        of_d += slopes[j, 3, u] * g
                 scores[a, place], scores[b, place], scores[c, place] = of_a, of_b, of_c
                 if width == 4:
                     scores[d, place] = of_d
@@ -196,17 +198,17 @@ def _add_mixed(first: int, start: int, stop: int, model: LaneModel, own: CauseWo
 def add_linear_curvature(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
     first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
-    gradients, last = model.gradients[first:], len(model.place) - 1
+    gradients, places, last = model.gradients, model.place, len(model.place) - 1
     for i in range(last + 1):
         # Two columns at once. Past the end, the last column is repeated.
         for a in range(i, last + 1, 2):
-            b, row = min(a + 1, last), work.hessian[model.place[i]]
+            b, row = min(a + 1, last), places[i]
             u, of_a, of_b = model.predictor[i], model.predictor[a], model.predictor[b]
-            with_a, with_b = row[model.place[a]], row[model.place[b]]
+            with_a, with_b = work.hessian[row, places[a]], work.hessian[row, places[b]]
             for j in range(start, stop):
-                with_a += own.linear[j, u, of_a] * gradients[j, i] * gradients[j, a]
-                with_b += own.linear[j, u, of_b] * gradients[j, i] * gradients[j, b]
-            row[model.place[a]], row[model.place[b]] = with_a, with_b
+                with_a += own.linear[j, u, of_a] * gradients[first + j, i] * gradients[first + j, a]
+                with_b += own.linear[j, u, of_b] * gradients[first + j, i] * gradients[first + j, b]
+            work.hessian[row, places[a]], work.hessian[row, places[b]] = with_a, with_b
     run = start
     for j in range(start, stop):
         add_part_sums(first, j, model.hazard, own.hazard, work.hessian)

@@ -30,7 +30,7 @@ _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it save
 _Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Evaluation:
     """One pass. Totals are weighted; values for each subject are not."""
 

@@ -1,0 +1,84 @@
+"""The log-likelihood near one pass, from which Newton's method takes a step."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+
+from copjm.estimation.fit import Status
+from copjm.estimation.penalty import Penalties
+from copjm.model.arrays import Floats
+from copjm.model.likelihood.marginal import Evaluation
+
+_QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
+RUNAWAY = 0.2  # a step this long that gains nothing is on its way to infinity
+_FLAT = 1e-6
+_MOST_EXTRAPOLATED = 0.1  # of the information, in any direction
+
+
+class Quadratic:
+    """The local model at one pass, on the scale of `units`. Curvature of the wrong sign is turned over."""
+
+    def __init__(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> None:
+        self._units, self._penalty = units, penalty
+        information = -point.hessian if penalty is None else penalty.matrix - point.hessian
+        information = information * units * units[:, None]
+        self._root, fault = dpotrf(information)
+        self.definite = fault == 0
+        if not self.definite:
+            sizes, vectors = np.linalg.eigh(information)
+            self.worst = vectors[:, 0]
+            self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
+        self.value = self.value_at(point)
+        self.step, self.decrement = self.newton_from(point)
+        self.length: float = max(map(abs, self.step.tolist()))
+
+    def verdict(self, near_enough: float) -> Status | None:
+        """How the search ends here, if it does."""
+        if self.definite and self.length < RUNAWAY:
+            return Status.CONVERGED if self.decrement < near_enough else None
+        if self.decrement < _FLAT:
+            return Status.BOUNDARY if self.definite else Status.SINGULAR
+        return None
+
+    def whitening(self, largest_error: float) -> Floats:
+        """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
+        information = self._root.T @ self._root + np.eye(len(self._units)) / largest_error**2
+        return dtrtri(dpotrf(information)[0])[0].T * self._units
+
+    def value_at(self, point: Evaluation) -> float:
+        if self._penalty is None:
+            return point.loglik
+        return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
+
+    def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
+        gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
+        gradient = gradient * self._units
+        step = dpotrs(self._root, gradient)[0]
+        return step, step @ gradient
+
+    def improved_by(self, trial: Evaluation) -> bool:
+        """Where the gain is within quadrature error, a smaller gradient decides (Deuflhard's monotonicity test)."""
+        if not trial.finite:
+            return False
+        gain = self.value_at(trial) - self.value
+        return gain > 0 or (gain > -_QUADRATURE_NOISE and self.newton_from(trial)[1] < self.decrement)
+
+    def extrapolated(self, before: Evaluation, after: Evaluation) -> Floats | None:
+        """What the Hessian gains on the way to the maximum, unless that is too much to trust. `step` then allows for it.
+
+        Over the last step s the Hessian changed by M. Split this step as d = alpha s + e, with a'e = 0 and a's = 1 for
+        a along (information) s. All that is known of the Hessian's change over d is then, with p = M e,
+
+            T = alpha M + p a' + a p' - (s'p) a a',    and the gradient at the end of d is T d / 2
+        """
+        scale = self._units * self._units[:, None]
+        s, M = (after.theta - before.theta) / self._units, (after.hessian - before.hessian) * scale
+        a = self._root @ s @ self._root
+        a /= a @ s
+        p = M @ (self.step - (alpha := a @ self.step) * s)
+        half = a[:, None] * (p - (s @ p) / 2 * a)
+        T = alpha * M + half + half.T
+        relative = dpotrs(self._root, T)[0]
+        if not np.vdot(relative, relative.T) < _MOST_EXTRAPOLATED**2:
+            return None
+        self.step = self.step + relative @ self.step / 2
+        return T / scale
