@@ -24,6 +24,7 @@ from copjm.store.record import Record
 ROWS_A_FILE = 10_000
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.5, 30.0  # seconds between saves
 _SHARE_AT_RISK = 0.02  # of the time that a process has run
+_SHARE_SAVING = 0.01  # of its time
 
 
 class ChunkWriter:
@@ -36,6 +37,7 @@ class ChunkWriter:
     def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str], prefix: str = "") -> None:
         self._folder, self._schema, self._group_columns, self._prefix = folder, schema, group_columns, prefix
         self._started = self._saved = time.monotonic()
+        self._cost = 0.0  # of the last save, in seconds of CPU
         self._begin_file()
 
     def __enter__(self) -> Self:
@@ -56,7 +58,9 @@ class ChunkWriter:
         self._unsaved, self._size = True, self._size + len(table)
         self._tables.setdefault(group, []).append(table.select(self._schema.names))
         now = time.monotonic()
-        wait = min(max((now - self._started) * _SHARE_AT_RISK, _SHORTEST_WAIT), _LONGEST_WAIT)
+        wait = min(
+            max((now - self._started) * _SHARE_AT_RISK, self._cost / _SHARE_SAVING, _SHORTEST_WAIT), _LONGEST_WAIT
+        )
         if self._size >= ROWS_A_FILE:
             self.save()
             self._begin_file()
@@ -66,10 +70,11 @@ class ChunkWriter:
     def save(self) -> None:
         if not self._unsaved:
             return
+        before = time.thread_time()
         tables = {group: pa.concat_tables(parts).combine_chunks() for group, parts in self._tables.items() if parts}
         write_chunk(self._path, self._schema, tables)
         self._tables = {group: [table] for group, table in tables.items()}
-        self._unsaved, self._saved = False, time.monotonic()
+        self._unsaved, self._saved, self._cost = False, time.monotonic(), time.thread_time() - before
 
     def _begin_file(self) -> None:
         self._path = new_chunk(self._folder, self._prefix)
