@@ -140,7 +140,8 @@ class Fitter:
 
     @cached_property
     def _layout(self) -> LaneLayout:
-        return LaneLayout(self._scaling.working, self._null_spec, [each.centring for each in self._scaling.causes])
+        centrings = [each.centring for each in self._scaling.causes]
+        return LaneLayout(self._scaling.working, self._null_spec, centrings, quick=self._options.replicate)
 
     @cached_property
     def _start(self) -> Floats:

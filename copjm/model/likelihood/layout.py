@@ -29,16 +29,18 @@ class Centring(NamedTuple):
 
 
 class LaneLayout:
-    """Shared by every model with these matrices and the hazards of `spec`."""
+    """Shared by every model with these matrices and the hazards of `spec`. `quick` is that of `tables_of`."""
 
-    def __init__(self, matrices: Matrices, spec: Spec, centrings: Sequence[Centring] | None = None) -> None:
+    def __init__(
+        self, matrices: Matrices, spec: Spec, centrings: Sequence[Centring] | None = None, quick: bool = False
+    ) -> None:
         intervals = [Intervals.of(each) for each in matrices.causes]
         struck = np.arange(1, len(intervals) + 1) @ np.array([each.ends_in_event for each in intervals])
         self.matrices, self.lanes = matrices, SubjectLanes(matrices, spec.causes[0].origin(matrices), struck)
         shift = np.zeros(matrices.x.shape[1])
         centrings = centrings or [Centring(shift, np.zeros(len(each.associations))) for each in spec.causes]
         parts = zip(matrices.causes, spec.causes, intervals, centrings, strict=True)
-        self.causes = [CauseLayout(self.lanes, *each) for each in parts]
+        self.causes = [CauseLayout(self.lanes, *each, quick) for each in parts]
         self.closed_form = all(each.hazard.closed_form for each in self.causes)
 
     def models(self, spec: Spec, weights: Floats, halvings: int = 0) -> list[LaneModel]:
@@ -50,10 +52,16 @@ class CauseLayout:
     """One cause's slots. An interval that another cause ends has been survived."""
 
     def __init__(
-        self, lanes: SubjectLanes, matrices: ModelMatrices, spec: ModelSpec, intervals: Intervals, centring: Centring
+        self,
+        lanes: SubjectLanes,
+        matrices: ModelMatrices,
+        spec: ModelSpec,
+        intervals: Intervals,
+        centring: Centring,
+        quick: bool,
     ) -> None:
         self.matrices, self.hazard, self._origin = matrices, spec.hazard(matrices), spec.origin(matrices)
-        self._lanes, self._intervals, self._centring = lanes, intervals, centring
+        self._lanes, self._intervals, self._centring, self._quick = lanes, intervals, centring, quick
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
         self._coverages: dict[tuple[bool, int], tuple[Integers, Floats, HazardRows]] = {}
         subject, fatal, visits = matrices.subject, intervals.ends_in_event, lanes.visits
@@ -95,7 +103,7 @@ class CauseLayout:
             predictor=np.array(predictor),
             gradients=gradients,
             weight=weight,
-            tables=tables_of(copula),
+            tables=tables_of(copula, self._quick),
         )
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from copjm.model.copulas import Copula, distinct_copulas
 from copjm.model.copulas.family import LINK_SIZE, Family, Tables
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
-from copjm.model.simd.tables import ROWS, look_up, tabulate
+from copjm.model.simd.tables import ROWS, look_up, tabulate, with_cubics
 from copjm.model.simd.vector import LANES, Vector
 from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
 
@@ -39,12 +39,15 @@ _STAGED = 2  # look-ups. Later ones would have the work on their arguments done 
 
 
 @lru_cache(maxsize=32)
-def tables_of(copula: Copula) -> Floats:
-    """(functions, ROWS, LANES)."""
-    functions = copula.family.functions(copula.df_or_nan)
-    tables = lane_zeros(len(functions), ROWS)
-    for table, function in zip(tables, functions.values(), strict=True):
-        table[:] = tabulate(function)
+def tables_of(copula: Copula, quick: bool = False) -> Floats:
+    """(functions, rows, LANES). `quick` ones have cubics too, and the terms of survival then read those."""
+    if quick:
+        made = list(map(with_cubics, tables_of(copula)))
+    else:
+        made = list(map(tabulate, copula.family.functions(copula.df_or_nan).values()))
+    tables = lane_zeros(len(made), len(made[0]) if made else ROWS)
+    for table, rows in zip(tables, made, strict=True):
+        table[:] = rows
     return tables
 
 
@@ -52,11 +55,19 @@ class _Tables:
     def __init__(self, family: Family, tables: ArrayView, df: Vector) -> None:
         self._names, self._tables, self.df = list(family.functions(1.0)), tables, df
 
-    def values(self, name: str, x: Vector) -> list[Vector]:
-        return look_up(self._tables.address(self._names.index(name) * ROWS), x)
-
     def __call__(self, name: str, x: Jet) -> Jet:
-        return x.chain(*self.values(name, x.value))
+        return x.chain(*look_up(self._start(name), x.value))
+
+    def quickest(self, name: str, x: Vector, into: ArrayView, places: range) -> None:
+        builder, rows = x.builder, self._tables.shape[1]
+        with builder.if_else(builder.icmp_signed(">", rows, rows.type(ROWS))) as branches:
+            for cubic, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    for place, value in zip(places, look_up(self._start(name), x, cubic), strict=True):
+                        into[place] = value
+
+    def _start(self, name: str) -> ir.Value:
+        return self._tables.row(ir.IntType(64)(self._names.index(name))).data
 
 
 class _StageEnds(Exception):
@@ -74,14 +85,13 @@ class _Stage:
         self._tables, self._fields, self._number, self._calls, self.df = tables, fields, number, count(), tables.df
 
     def __call__(self, name: str, x: Jet) -> Jet:
-        if (call := next(self._calls)) >= _STAGED:
-            return self._tables(name, x)
+        call = min(next(self._calls), _STAGED)
         places = range(VALUE + 3 * call, VALUE + 3 * call + 3)
-        if call < self._number:
-            return x.chain(*(self._fields[place] for place in places))
-        for place, value in zip(places, self._tables.values(name, x.value), strict=True):
-            self._fields[place] = value
-        raise _StageEnds
+        if call >= self._number:
+            self._tables.quickest(name, x.value, self._fields, places)
+        if call == self._number < _STAGED:
+            raise _StageEnds
+        return x.chain(*(self._fields[place] for place in places))
 
 
 _Slots = Callable[[], AbstractContextManager[tuple[ArrayView, ArrayView]]]  # a loop, with each one's visit and terms

@@ -3,6 +3,9 @@
 The mesh is uniform in the floating-point bits of |x| + 1: fine near 0 and geometric further out. One table therefore
 spans |x| < 2^96 at about 13 digits, and needs no separate tails. Anything beyond, NaN included, reads a row of NaN.
 A function that grows as e^x is the exception: it keeps 11 digits up to x = 15, and 6 up to x = 63.
+
+A table may also have cubics, which take half the time to read. They keep about 10 digits of a value, 7 of a slope and
+4 of a second derivative: far more than a replicate's quadrature does.
 """
 
 from collections.abc import Callable
@@ -24,14 +27,22 @@ from copjm.model.simd.vector import (
 
 _STEP_BITS = 4
 _STEPS = 1 << _STEP_BITS  # pieces an octave
-_PIECES = 96 * _STEPS  # on each side of 0
+_OCTAVES = 96
+_PIECES = _OCTAVES * _STEPS  # on each side of 0
 _TERMS = LANES  # a piece's coefficients fill one vector
 ROWS = 2 * _PIECES + 1
+_CUBIC_STEP_BITS, _CUBIC_TERMS = 6, LANES // 2
+_WORD = ir.IntType(32)
+
+
+def _chebyshev(points: int) -> Floats:
+    """In (-1/2, 1/2)."""
+    return np.cos(np.pi * (np.arange(points) + 0.5) / points) / 2
 
 
 def tabulate(function: Callable[[Floats], Floats]) -> Floats:
     """(ROWS, LANES) coefficients of the Chebyshev interpolants. Rows alternate between x > 0 and x < 0."""
-    local = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS) / 2
+    local = _chebyshev(_TERMS)
     octave, step = np.divmod(np.arange(_PIECES), _STEPS)
     size = 2.0 ** octave[:, None] * (1 + (step[:, None] + 0.5 + local) / _STEPS) - 1
     values = function(np.stack([size, -size], axis=1).ravel()).reshape(-1, _TERMS)
@@ -51,22 +62,30 @@ def interpolate(table: Floats, x: Floats) -> Floats:
     return np.polynomial.polynomial.polyval(local - 0.5, np.moveaxis(table[rows], -1, 0), tensor=False)
 
 
-def look_up(table: ir.Value, argument: Vector) -> list[Vector]:
-    """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
-    builder = argument.builder
-    bits = (abs(argument) + 1).bits()
-    piece = builder.sub(builder.lshr(bits, integers(MANTISSA_BITS - _STEP_BITS)), integers(EXPONENT_BIAS * _STEPS))
-    row = builder.or_(builder.shl(piece, integers(1)), builder.lshr(argument.bits(), integers(63)))
-    row = builder.select(builder.icmp_unsigned("<", row, integers(ROWS)), row, integers(ROWS - 1))
+def with_cubics(table: Floats) -> Floats:
+    """The table, and after it the same function as cubics on pieces a quarter as long, two to a row."""
+    parts, local = 1 << (_CUBIC_STEP_BITS - _STEP_BITS), _chebyshev(_CUBIC_TERMS)
+    places = (np.arange(parts)[:, None] + 0.5 + local) / parts - 0.5
+    change = np.linalg.inv(np.vander(local, increasing=True)) @ places[:, :, None] ** np.arange(_TERMS)
+    change[:, :, 0] = np.eye(_CUBIC_TERMS)[0]  # not to the last digit, which would swamp the high coefficients
+    cubics = np.einsum("psk,qck->pqsc", table[:-1].reshape(_PIECES, 2, _TERMS), change)
+    return np.concatenate([table, cubics.reshape(-1, LANES), table[-1:]])
 
-    within = builder.and_(builder.shl(bits, integers(_STEP_BITS)), integers(MANTISSA_MASK))
+
+def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vector]:
+    """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
+    builder, (step_bits, terms) = argument.builder, (_CUBIC_STEP_BITS, _CUBIC_TERMS) if cubic else (_STEP_BITS, _TERMS)
+    bits = (abs(argument) + 1).bits()
+    within = builder.and_(builder.shl(bits, integers(step_bits)), integers(MANTISSA_MASK))
     local = argument.from_bits(builder.or_(within, argument.like(1.0).bits())) - 1.5
     exponent = builder.and_(bits, integers(~MANTISSA_MASK))
-    density = builder.sub(integers((2 * EXPONENT_BIAS + _STEP_BITS) << MANTISSA_BITS), exponent)
+    density = builder.sub(integers((2 * EXPONENT_BIAS + step_bits) << MANTISSA_BITS), exponent)
     per_unit = argument.from_bits(builder.or_(density, builder.and_(argument.bits(), integers(-(1 << 63)))))
 
+    start = builder.gep(builder.bitcast(table, DOUBLES.as_pointer()), [_WORD(ROWS * cubic)])
+    columns = _columns(builder, start, _offsets(argument, bits, step_bits, 8 * terms), terms)
     # Horner's rule with two derivatives carried along.
-    *lower, top = (Vector(builder, column) for column in _columns(builder, table, row))
+    *lower, top = (Vector(builder, column) for column in columns)
     value, slope, bend = top * local + lower.pop(), top, None
     for coefficient in reversed(lower):
         bend = slope if bend is None else bend * local + slope
@@ -75,17 +94,32 @@ def look_up(table: ir.Value, argument: Vector) -> list[Vector]:
     return [value, slope * per_unit, bend * (2 * per_unit * per_unit)]
 
 
-def _columns(builder: ir.IRBuilder, table: ir.Value, row: ir.Value) -> list[ir.Value]:
+def _offsets(argument: Vector, bits: ir.Value, step_bits: int, row_bytes: int) -> ir.Value:
+    """Of each lane's row, in bytes. The upper halves of the numbers suffice, and take half the instructions."""
+    builder, kind = argument.builder, ir.VectorType(_WORD, LANES)
+
+    def words(value: int) -> ir.Constant:
+        return ir.Constant(kind, [value] * LANES)
+
+    size, signed = (builder.trunc(builder.lshr(each, integers(32)), kind) for each in (bits, argument.bits()))
+    piece = builder.sub(builder.lshr(size, words(MANTISSA_BITS - 32 - step_bits)), words(EXPONENT_BIAS << step_bits))
+    row = builder.or_(builder.shl(piece, words(1)), builder.lshr(signed, words(31)))
+    last = words(2 * _OCTAVES << step_bits)
+    return builder.mul(builder.select(builder.icmp_unsigned("<", row, last), row, last), words(row_bytes))
+
+
+def _columns(builder: ir.IRBuilder, start: ir.Value, offsets: ir.Value, terms: int) -> list[ir.Value]:
     """Each lane's row, transposed into one vector a coefficient: much faster than gather instructions."""
-    first = builder.bitcast(table, DOUBLES.as_pointer())
-    rows = [
-        builder.load(builder.gep(first, [builder.extract_element(row, ir.IntType(32)(lane))]), align=8)
-        for lane in range(LANES)
-    ]
-    for span in (1 << k for k in range(LANES.bit_length() - 1)):
+    first, kind, rows = builder.bitcast(start, ir.IntType(8).as_pointer()), ir.VectorType(ir.DoubleType(), terms), []
+    for lane in range(LANES):
+        offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))
+        rows.append(builder.load(builder.bitcast(builder.gep(first, [offset]), kind.as_pointer()), align=8))
+    if terms < LANES:
+        rows = [shuffle(builder, rows[k], rows[k + terms], range(LANES)) for k in range(terms)]
+    for span in (1 << k for k in range(terms.bit_length() - 1)):
         low = [k - span + LANES if k & span else k for k in range(LANES)]
         high = [k + span for k in low]
-        for k in (k for k in range(LANES) if not k & span):
+        for k in (k for k in range(terms) if not k & span):
             pair = rows[k], rows[k + span]
             rows[k], rows[k + span] = shuffle(builder, *pair, low), shuffle(builder, *pair, high)
     return rows
