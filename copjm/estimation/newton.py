@@ -221,7 +221,7 @@ class _Search:
             trial, self._passes = self._likelihood.evaluate(theta, nodes, point), self._passes + 1
             if local.improved_by(trial):
                 self._point, self._trusted = trial, trusted
-                alike = (self._passes > 2 or not self._borrowed) and np.array_equal(trial.nodes, point.nodes)
+                alike = (self._passes > 2 or not self._borrowed) and trial.nodes.tolist() == point.nodes.tolist()
                 self._last_step = (point, trial) if alike and not halving else None
                 self._reach = min(self._reach * (1 if halving else 2), _LONGEST_STEP)
                 if (halving or not local.definite) and self._checked_at is not None:

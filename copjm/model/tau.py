@@ -53,6 +53,8 @@ class TauBasis:
         if self.size <= 1:
             return np.ones((len(times), self.size))
         first, band = self.band(times)
+        if len(band) == self.size:
+            return band.T.copy()
         rows = np.zeros((len(times), self.size))
         rows.ravel()[np.arange(0, rows.size, self.size) + first + np.arange(len(band))[:, None]] = band
         return rows

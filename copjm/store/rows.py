@@ -43,6 +43,7 @@ FIT_SCHEMA = pa.schema(
         ("names", pa.list_(pa.string())),  # of a method's estimates; a joint model's follow from its config
     ]
 )
+_FIT_COLUMNS = FIT_SCHEMA.names
 METRICS_SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in METRICS_GROUP),
@@ -56,7 +57,7 @@ METRICS_SCHEMA = pa.schema(
 
 def fit_row(record: Record) -> Record:
     """The part of a fit's record that a study keeps."""
-    row = {name: record[name] for name in FIT_SCHEMA.names if name in record}
+    row = {name: record[name] for name in _FIT_COLUMNS if name in record}
     if "causes" in record and record["status"] == Status.CONVERGED.value:
         causes = [
             own | {name: test["statistic"] for name, test in own["tests"].items()} for own in record["causes"].values()

@@ -17,7 +17,7 @@ from copjm.model.hazard.function import Hazard
 from copjm.model.hazard.time_rule import Panels
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, clear, every_lane, exp, lane_zeros, log, maximum, tabulated
-from copjm.model.simd.tables import tabulate
+from copjm.model.simd.tables import tabulate, with_cubics
 from copjm.model.simd.vector import LANES
 from copjm.model.special import log_exprel
 
@@ -88,12 +88,12 @@ class HazardRows(NamedTuple):
             z=z,
             rise=slopes[:, :, None] * (rule.stop - rule.start)[:, None, None],
             log_weight=rule.log_weight,
-            log_exprel=_log_exprel_table(),
+            log_exprel=_log_exprel_table(False),
         )
 
-    def placed(self, hazard: Hazard, index: ParameterIndex) -> "HazardRows":
+    def placed(self, hazard: Hazard, index: ParameterIndex, quick: bool) -> "HazardRows":
         """The same rows for another theta: the size of tau's basis moves the parameters that follow it."""
-        return self._replace(place=_places(hazard, index))
+        return self._replace(place=_places(hazard, index), log_exprel=_log_exprel_table(quick))
 
     def sizes(self, first_slot: Integers) -> HazardSizes:
         _, links, columns, _ = self.x.shape
@@ -277,5 +277,7 @@ def _add_outer(weight: Lanes, row: LaneArray, start: int, part: int, hazard: Haz
 
 
 @cache
-def _log_exprel_table() -> Floats:
-    return tabulate(log_exprel)
+def _log_exprel_table(quick: bool) -> Floats:
+    rows = with_cubics(_log_exprel_table(False)) if quick else tabulate(log_exprel)
+    (aligned := lane_zeros(len(rows)))[:] = rows
+    return aligned

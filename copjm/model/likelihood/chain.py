@@ -51,11 +51,11 @@ def _in_predictors(term: ArrayView, intercept: Vector, inverse_sd: Vector, weigh
     return chain_rule({key: weight * term[field] for field, key in OUTPUTS.items()}, inputs)
 
 
-@generated
-def _set_slopes(term: ArrayView, intercept: Vector, inverse_sd: Vector, slopes: ArrayView) -> None:
-    partials = _in_predictors(term, intercept, inverse_sd, intercept.like(1.0))
-    for u in range(PREDICTORS):
-        slopes[u] = partials[u,]
+def _set_slopes(terms: ArrayView, intercepts: ArrayView, inverse_sd: Vector, slopes: ArrayView, *nodes: Any) -> None:
+    for k, node in enumerate(nodes):
+        partials = _in_predictors(terms.row(node), intercepts.row(node)[0], inverse_sd, inverse_sd.like(1.0))
+        for u in range(PREDICTORS):
+            slopes[k * PREDICTORS + u] = partials[u,]
 
 
 @generated
@@ -117,6 +117,7 @@ def set_inputs(block: int, model: LaneModel, own: CauseWork, work: Work) -> None
 
 def _scores_of(width: int) -> Any:
     """For three or four nodes at once, since each sum waits for its last term. Past the end, the last is repeated."""
+    set_slopes = generated(lambda *arguments: _set_slopes(*arguments[: 4 + width]))
 
     def add(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
         first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
@@ -125,11 +126,7 @@ def _scores_of(width: int) -> Any:
         for a in range(0, last + 1, width):
             b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
             for j in range(start, stop):
-                for k in range(width):
-                    node = min(a + k, last)
-                    _set_slopes(own.terms[j, node], work.intercept[node], inverse_sd, slopes[j, k])
-                    if a + k <= last:
-                        work.value[node] += own.terms[j, node, VALUE]
+                set_slopes(own.terms[j], work.intercept, inverse_sd, slopes[j], a, b, c, d)
                 for entry in range(gradient_size(first + j, model.hazard)):
                     place = place_of(entry, model.hazard.first_part[first + j], model.hazard)
                     g = own.hazard.gradients[j, entry]
@@ -162,6 +159,11 @@ _add_threes, _add_fours = _scores_of(3), _scores_of(4)
 @step
 def add_scores(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Adds the terms and their scores to one line of nodes."""
+    for node in range(len(work.value)):
+        total = work.value[node]
+        for j in range(model.bounds[block, 0], model.bounds[block, 2]):
+            total += own.terms[j, node, VALUE]
+        work.value[node] = total
     if len(work.value) % 4 == 0:
         _add_fours(block, model, own, work)
     else:

@@ -96,7 +96,7 @@ class CauseLayout:
             family=copula.code,
             df=copula.df_or_nan,
             data=self.data,
-            hazard=hazard.placed(self.hazard, index),
+            hazard=hazard.placed(self.hazard, index, self._quick),
             bounds=bounds,
             present=present,
             place=np.array(place),

@@ -19,7 +19,7 @@ from copjm.model.compiled import kernel, step
 from copjm.model.copulas import Copula, distinct_copulas
 from copjm.model.copulas.family import LINK_SIZE, Family, Tables
 from copjm.model.simd.jet import Jet
-from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros
+from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros, quickest_look_up
 from copjm.model.simd.tables import ROWS, look_up, tabulate, with_cubics
 from copjm.model.simd.vector import LANES, Vector
 from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
@@ -56,18 +56,10 @@ class _Tables:
         self._names, self._tables, self.df = list(family.functions(1.0)), tables, df
 
     def __call__(self, name: str, x: Jet) -> Jet:
-        return x.chain(*look_up(self._start(name), x.value))
+        return x.chain(*look_up(self.table(name).data, x.value))
 
-    def quickest(self, name: str, x: Vector, into: ArrayView, places: range) -> None:
-        builder, rows = x.builder, self._tables.shape[1]
-        with builder.if_else(builder.icmp_signed(">", rows, rows.type(ROWS))) as branches:
-            for cubic, branch in zip((True, False), branches, strict=True):
-                with branch:
-                    for place, value in zip(places, look_up(self._start(name), x, cubic), strict=True):
-                        into[place] = value
-
-    def _start(self, name: str) -> ir.Value:
-        return self._tables.row(ir.IntType(64)(self._names.index(name))).data
+    def table(self, name: str) -> ArrayView:
+        return self._tables.row(ir.IntType(64)(self._names.index(name)))
 
 
 class _StageEnds(Exception):
@@ -85,13 +77,16 @@ class _Stage:
         self._tables, self._fields, self._number, self._calls, self.df = tables, fields, number, count(), tables.df
 
     def __call__(self, name: str, x: Jet) -> Jet:
-        call = min(next(self._calls), _STAGED)
+        call = next(self._calls)
         places = range(VALUE + 3 * call, VALUE + 3 * call + 3)
-        if call >= self._number:
-            self._tables.quickest(name, x.value, self._fields, places)
-        if call == self._number < _STAGED:
-            raise _StageEnds
-        return x.chain(*(self._fields[place] for place in places))
+        if call < self._number:
+            return x.chain(*(self._fields[place] for place in places))
+        found = quickest_look_up(self._tables.table(name), x.value)
+        if call >= _STAGED:
+            return x.chain(*found)
+        for place, value in zip(places, found, strict=True):
+            self._fields[place] = value
+        raise _StageEnds
 
 
 _Slots = Callable[[], AbstractContextManager[tuple[ArrayView, ArrayView]]]  # a loop, with each one's visit and terms

@@ -18,7 +18,7 @@ from numba.extending import lower_builtin, models, overload, register_model
 
 from copjm.model.arrays import Floats
 from copjm.model.compiled import intrinsic
-from copjm.model.simd.tables import look_up
+from copjm.model.simd.tables import ROWS, look_up
 from copjm.model.simd.vector import DOUBLES, LANES, Vector, shuffle
 
 Lanes: TypeAlias = Any  # one number for each of LANES subjects
@@ -171,6 +171,20 @@ def clear(array: ArrayView) -> None:
     cgutils.memset(array.builder, array.data, size, 0)
 
 
+def quickest_look_up(table: ArrayView, x: Vector) -> list[Vector]:
+    """In the table's cubics, if it has them."""
+    builder, rows, found = x.builder, table.shape[0], []
+    with builder.if_else(builder.icmp_signed(">", rows, rows.type(ROWS))) as branches:
+        for cubic, branch in zip((True, False), branches, strict=True):
+            with branch:
+                found.append((look_up(table.data, x, cubic), builder.block))
+    merged = [builder.phi(DOUBLES) for _ in range(3)]
+    for results, block in found:
+        for phi, result in zip(merged, results, strict=True):
+            phi.add_incoming(result.value, block)
+    return [Vector(builder, phi) for phi in merged]
+
+
 def _lane_sum(x: Vector) -> Vector:
     builder, vector = x.builder, x.value
     while (half := vector.type.count // 2) > 0:
@@ -179,7 +193,7 @@ def _lane_sum(x: Vector) -> Vector:
 
 
 lane_sum = generated(_lane_sum, types.float64)
-tabulated = generated(lambda table, x: look_up(table.data, x), types.UniTuple(_lanes, 3))
+tabulated = generated(quickest_look_up, types.UniTuple(_lanes, 3))
 every_lane, _negative = generated(lambda x: x, _lanes), generated(operator.neg, _lanes)
 exp, log, sqrt = (generated(function, _lanes) for function in (Vector.exp, Vector.log, Vector.sqrt))
 maximum, minimum = generated(Vector.at_least, _lanes), generated(Vector.at_most, _lanes)
