@@ -6,7 +6,8 @@ import numpy as np
 
 from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.newton import LARGEST_R, STEEP_R, NewtonResult
+from copjm.estimation.newton import LARGEST_R, NewtonResult
+from copjm.estimation.node_schedule import STEEP_R
 from copjm.estimation.quadrature_control import TOO_ROUGH
 from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats

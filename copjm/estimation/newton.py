@@ -6,24 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.estimation.fit import Status
+from copjm.estimation.node_schedule import NEAR, STEEP_R, NodeSchedule
 from copjm.estimation.penalty import Penalties
 from copjm.estimation.quadratic import RUNAWAY, Quadratic
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
-from copjm.model.arrays import Floats, Integers
+from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
 _LARGEST_R_UNDER_A_PRIOR = r_of(0.9999)  # which puts a maximum somewhere; further out, no rule finds it
-STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
-_BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
-_NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
-_FAR = 0.75  # in `units`: the nodes are checked again after moving this far
-_IN_PASSING = 0.09  # the tolerance of a check that is to be made again after the next step
 _IDLE_GAIN, _MOST_IDLE_STEPS = 0.01, 3  # steps that need help and gain less than this follow the rule's error
 # Near a variance v of 0 the likelihood is quadratic in v. Newton's step in log(v) / 2 is -1/4 if that quadratic peaks
 # at 0, and nears -1/2 as the peak moves below 0. These steps put it below -3v, and the decrement keeps v in its reach.
@@ -93,61 +89,60 @@ class _Search:
     def __init__(
         self, likelihood: Likelihood, point: Evaluation, units: Floats, control: QuadratureControl, borrowed: bool
     ) -> None:
-        self._likelihood, self._point, self._units, self._control = likelihood, point, units, control
-        self._borrowed, self._passes, self._reach = borrowed, 1, _LONGEST_STEP
-        self._checked_at = point.theta if borrowed else None  # where the node counts were last chosen
-        self._chosen: Integers | int = point.nodes if borrowed else 0
-        self._trusted = borrowed  # the passes since then have had those counts, and their full accuracy
+        self._likelihood, self._point, self._units, self._borrowed = likelihood, point, units, borrowed
+        self._nodes = NodeSchedule(control, units, point if borrowed else None)
+        self._passes, self._reach, self._idle_steps, self._stalls = 1, _LONGEST_STEP, 0, 0
         self._last_step: tuple[Evaluation, Evaluation] | None = None  # if it was whole, and under one rule
         self._near: Near | None = None
-        self._error, self._rough_checks, self._idle_steps, self._stalls = 0.0, 0, 0, 0
-        self._coarse_steps, causes = 0, enumerate(likelihood.spec.causes)
+        causes = enumerate(likelihood.spec.causes)
         self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.tau.size]
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
         self._stuck = control.second  # shorter steps do not help, so the fault may lie with the nodes
 
     def run(self, penalty: Penalties | None, only_near: bool = False) -> NewtonResult:
+        nodes = self._nodes
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
             local, (past_a_cliff, steepest) = Quadratic(self._point, self._units, penalty), self._r_extremes()
             gentle = steepest <= STEEP_R
-            if self._near is None and (local.decrement < _NEAR or self._stuck or not gentle):
-                trusted = local.definite and local.length < _LONGEST_STEP / 2
-                self._near = Near(self._point.theta + local.step * self._units * trusted, self._point)
+            if self._near is None and (local.decrement < NEAR or self._stuck or not gentle):
+                is_safe = local.definite and local.length < _LONGEST_STEP / 2
+                self._near = Near(self._point.theta + local.step * self._units * is_safe, self._point)
                 if only_near:
                     break
-            if steepest > self._largest_r and self._checked_at is not None and self._steepens(local):
+            if steepest > self._largest_r and nodes.checked and self._steepens(local):
                 return self._result(local.step, Status.BOUNDARY)
-            if self._checked_at is not None and (effect := self._fading_effect(local)) is not None:
+            if nodes.checked and (effect := self._fading_effect(local)) is not None:
                 return replace(self._result(local.step, Status.BOUNDARY), fading=effect)
             if self._is_hopeless(local, past_a_cliff):
                 break
-            if self._nodes_are_due(local, steepest):
-                if not self._choose_nodes(local, steepest):
+            if self._stuck or nodes.is_due(self._point, local, steepest):
+                self._point = nodes.check(self._likelihood, self._point, local, steepest, self._stuck)
+                self._passes, self._reach, self._idle_steps, self._stuck = self._passes + 1, _LONGEST_STEP, 0, False
+                if nodes.exhausted or not self._point.finite:
                     break
             elif (steps or not self._borrowed) and (status := self._verdict(local, gentle and penalty is None)):
-                if self._error > TOO_ROUGH:
+                if nodes.error > TOO_ROUGH:
                     break
-                needs_a_last_check = not gentle and self._control.adaptive and not self._control.final
-                if status is not Status.CONVERGED or not needs_a_last_check:
+                if status is not Status.CONVERGED or gentle or nodes.control.final or not nodes.control.adaptive:
                     return self._result(local.step if local.definite else local.worst, status)
-                self._control, self._trusted = self._control.at_a_steep_maximum(), False
+                nodes.ask_for_a_last_check()
             elif not self._line_search(local):
                 break
         return self._result(local.step, Status.NOT_CONVERGED)
 
     def _verdict(self, local: Quadratic, extrapolable: bool) -> Status | None:
         """A converged pass gets the Hessian of the maximum, where the last step tells what that is."""
-        control, point = self._control, self._point
-        is_close = extrapolable and local.verdict(control.extrapolated) is Status.CONVERGED
+        control, point = self._nodes.control, self._point
+        is_close = extrapolable and self._nodes.trusted and local.verdict(control.extrapolated) is Status.CONVERGED
         if is_close and self._last_step and (gain := local.extrapolated(*self._last_step)) is not None:
             self._point = replace(point, hessian=point.hessian + gain)
             return Status.CONVERGED
-        return local.verdict(control.near_enough(self._error))
+        return local.verdict(control.near_enough(self._nodes.error))
 
     def _result(self, step: Floats, status: Status) -> NewtonResult:
-        return NewtonResult(self._point, step * self._units, status, self._passes, self._error, near=self._near)
+        return NewtonResult(self._point, step * self._units, status, self._passes, self._nodes.error, near=self._near)
 
     def _r_extremes(self) -> tuple[bool, float]:
         """Whether some sign x r is below its family's `cliff_r`, and a bound on the largest |r|."""
@@ -177,60 +172,35 @@ class _Search:
 
     def _is_hopeless(self, local: Quadratic, past_a_cliff: bool) -> bool:
         """Whether the curvature at the nodes is not the integral's, or the steps follow the finest rule's error."""
-        if past_a_cliff and (self._stuck or local.decrement < _NEAR):
+        control = self._nodes.control
+        if self._stalls >= control.patience or (past_a_cliff and (self._stuck or local.decrement < NEAR)):
             return True
-        if self._stalls >= self._control.patience:
-            return True
-        return self._stuck and self._control.final and self._error > self._control.tolerance
-
-    def _nodes_are_due(self, local: Quadratic, steepest: float) -> bool:
-        blind = steepest > _BLIND_R and self._checked_at is None
-        passing = self._checked_at is self._point.theta and local.length >= RUNAWAY
-        if self._checked_at is None and self._coarse_steps < self._control.coarse_steps:
-            passing = local.decrement > self._control.decrement
-        return self._stuck or blind or (local.decrement < _NEAR and not self._trusted and not passing)
-
-    def _choose_nodes(self, local: Quadratic, steepest: float) -> bool:
-        """Returns False when the integral cannot be made accurate."""
-        control, whitening = self._control, local.whitening(self._control.largest_error)
-        passing = local.length > _FAR and not self._stuck and not control.final
-        tolerance = _IN_PASSING if passing else control.tolerance / (4 if self._stuck and self._trusted else 1)
-        self._point, self._error = control.refine(self._likelihood, self._point, whitening, tolerance, self._chosen)
-        self._passes, self._reach, self._idle_steps = self._passes + 1, _LONGEST_STEP, 0
-        self._checked_at, self._chosen = self._point.theta, self._point.nodes
-        self._trusted, self._stuck = not passing, False
-        if self._error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
-            self._rough_checks += 2 if steepest > STEEP_R else 1
-        return self._point.finite and self._rough_checks < control.patience
-
-    def _nodes_at(self, theta: Floats) -> tuple[Integers | int, bool]:
-        """And whether they are trusted there. If not, a check is to come, and it starts from the coarser rules."""
-        if self._checked_at is None:
-            return self._control.counts[0] if self._coarse_steps else self._control.rough, False
-        if self._trusted and max(map(abs, ((theta - self._checked_at) / self._units).tolist())) < _FAR:
-            return self._chosen, True
-        return self._control.coarser(self._chosen), False
+        return self._stuck and control.final and self._nodes.error > control.tolerance
 
     def _line_search(self, local: Quadratic) -> bool:
         """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
         point, length = self._point, local.length
-        self._coarse_steps += local.decrement < _NEAR
+        self._nodes.leave(local)
         for halving in range(_MOST_HALVINGS):
             theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
-            nodes, trusted = self._nodes_at(theta)
-            trial, self._passes = self._likelihood.evaluate(theta, nodes, point), self._passes + 1
+            counts, trusted = self._nodes.at(theta)
+            trial, self._passes = self._likelihood.evaluate(theta, counts, point), self._passes + 1
             if local.improved_by(trial):
-                self._point, self._trusted = trial, trusted
-                alike = (self._passes > 2 or not self._borrowed) and trial.nodes.tolist() == point.nodes.tolist()
-                self._last_step = (point, trial) if alike and not halving else None
-                self._reach = min(self._reach * (1 if halving else 2), _LONGEST_STEP)
-                if (halving or not local.definite) and self._checked_at is not None:
-                    self._idle_steps += local.value_at(trial) - local.value < _IDLE_GAIN
-                    self._stuck = self._idle_steps == _MOST_IDLE_STEPS
-                    self._stalls += self._stuck
+                self._nodes.trusted = trusted
+                self._move_to(trial, local, halved=halving > 0)
                 return True
             self._reach = min(self._reach, length) / 2
-            self._stuck = halving == 2 and self._checked_at is not point.theta
+            self._stuck = halving == 2 and self._nodes.checked_at is not point.theta
             if self._stuck:
                 return True
         return False
+
+    def _move_to(self, trial: Evaluation, local: Quadratic, halved: bool) -> None:
+        point, self._point = self._point, trial
+        alike = (self._passes > 2 or not self._borrowed) and trial.nodes.tolist() == point.nodes.tolist()
+        self._last_step = (point, trial) if alike and not halved else None
+        self._reach = min(self._reach * (1 if halved else 2), _LONGEST_STEP)
+        if (halved or not local.definite) and self._nodes.checked:
+            self._idle_steps += local.value_at(trial) - local.value < _IDLE_GAIN
+            self._stuck = self._idle_steps == _MOST_IDLE_STEPS
+            self._stalls += self._stuck

@@ -63,7 +63,7 @@ class Quadratic:
         return gain > 0 or (gain > -_QUADRATURE_NOISE and self.newton_from(trial)[1] < self.decrement)
 
     def extrapolated(self, before: Evaluation, after: Evaluation) -> Floats | None:
-        """What the Hessian gains on the way to the maximum, unless that is too much to trust. `step` then allows for it.
+        """What the Hessian gains on the way to the maximum, or None if too much to trust. `step` allows for it.
 
         Over the last step s the Hessian changed by M. Split this step as d = alpha s + e, with a'e = 0 and a's = 1 for
         a along (information) s. All that is known of the Hessian's change over d is then, with p = M e,

@@ -1,7 +1,5 @@
 """Fits in which tau comes close to 1 or -1, so that posteriors have cliffs."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -16,7 +14,7 @@ from copjm.estimation.scaling import Scaling
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.layout import LaneLayout
-from copjm.model.likelihood.marginal import Likelihood
+from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of, tau_of
@@ -101,7 +99,7 @@ class Constructed:
         others, hessian = np.delete(theta, self.place), -np.eye(len(theta))
         value, slope, hessian[self.place, self.place] = self.of_r(theta[self.place])
         gradient, loglik = np.insert(-others, self.place, slope), value - others @ others / 2
-        return SimpleNamespace(theta=theta, nodes=3, finite=True, loglik=loglik, gradient=gradient, hessian=hessian)
+        return Evaluation(theta, np.array([4]), loglik, gradient, hessian, None, None, None, None)
 
     steepest = Likelihood.steepest
 
