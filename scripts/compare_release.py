@@ -1,8 +1,8 @@
-"""Installs an earlier commit beside this checkout, and compares their results and speed on the paper's cells and PBC.
+"""Installs an earlier commit beside this checkout, and compares their speed and results on the paper's cells and PBC.
 
-It uses public commands only, so it works for any two releases. Both run on this environment's libraries. The exit
-status is 1 if a drawn data set differs at all, a fit converges in one only, or an estimate or its SE moves by 0.001 SE.
-A fit that fails in both has no estimates to compare. Its path can be unstable, so another status is shown, and allowed.
+Both run through public commands, on this environment's libraries. A replicate is only as accurate as its quadrature, so
+each version is judged against a fine rule: this checkout's fit of the same data as a single analysis. The exit status
+is 1 if a drawn data set differs at all, more fits fail, the errors have grown, or PBC's estimates have moved.
 """
 
 import argparse
@@ -11,17 +11,26 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+
+from copjm.config import load_config
+from copjm.config.models import Fitters
+from copjm.study.grid import Cell, Study
 
 ROOT = Path(__file__).resolve().parents[1]
 GRID, PBC = ROOT / "configs" / "full-grid.yaml", ROOT / "configs" / "pbc.yaml"
-TOLERANCE = 0.001  # in standard errors
+TOLERANCE = 0.003  # in standard errors: the accuracy of one analysis
+GROWTH = 1.25  # in a quantile of the errors, which two samples of 2,000 fits can differ by
 ROUNDS = 10  # the two take turns, a shard each, so that a drift in the machine's speed affects both
 DRAWN = 20  # data sets of each cell that are compared value by value
+REFITTED = 20  # and that the fine rule fits
 CELL = ["scenario", "case", "copula"]
+FIT = [*CELL, "candidate", "replicate"]
 DRAW = """
 import sys, copjm, pandas as pd
 config, out, count = sys.argv[1:]
@@ -66,21 +75,37 @@ def install(commit: str, folder: Path) -> Path:
     return folder / "installed"
 
 
-def same_estimates(title: str, old: pd.DataFrame, new: pd.DataFrame, fit: list[str]) -> bool:
-    both = old.merge(new, how="outer", on=[*fit, "parameter"], suffixes=("_old", "_new"), validate="1:1")
-    moves = [(both[f"{name}_new"] - both[f"{name}_old"]).abs() / both["se_old"] for name in ("estimate", "se")]
-    both = both.assign(move=np.fmax(*moves), changed=both["se_old"].isna() != both["se_new"].isna())
-    both["restated"] = ~both["changed"] & (both["status_old"] != both["status_new"]) if "status_old" in both else False
-    fits = both.groupby(fit)[["move", "changed", "restated"]].max()
-    moved, changed, restated = fits[fits["move"] > TOLERANCE], fits[fits["changed"]], fits[fits["restated"]]
-    print(
-        f"{title}: {len(fits):,} fits. {len(changed):,} converged in one only, {len(restated):,} failed in both with "
-        f"another status, and {len(moved):,} moved by over {TOLERANCE} SE. "
-        f"The largest move is {fits['move'].max():.2g} SE, and the median {fits['move'].median():.2g}."
-    )
-    if len(listed := pd.concat([changed, moved, restated])):
-        print(listed.head(20).to_string())
-    return changed.empty and moved.empty
+def fine_fits(replicates: int) -> pd.DataFrame:
+    def of_cell(cell: Cell) -> list[pd.DataFrame]:
+        frames = []
+        for replicate in range(1, replicates + 1):
+            fitters = Fitters(cell.draw(replicate)[0], replace(cell.options, replicate=False))
+            for model in cell.models:
+                if (fit := fitters.of(model).fit(model.request)).converged:
+                    numbers = {"parameter": fit.blocks.names, "estimate": fit.estimates, "se": fit.standard_errors}
+                    keys = cell.key._asdict() | {"candidate": model.name, "replicate": replicate}
+                    frames.append(pd.DataFrame(keys | numbers))
+        return frames
+
+    cells = Study(load_config(GRID)).cells()
+    return pd.concat(chain.from_iterable(Parallel(-1)(delayed(of_cell)(cell) for cell in cells)))
+
+
+def errors(found: pd.DataFrame, reference: pd.DataFrame, fit: list[str]) -> pd.DataFrame:
+    """Each fit's largest, in standard errors: of an estimate, and of a standard error."""
+    both = found.merge(reference, on=[*fit, "parameter"], suffixes=("", "_reference"), validate="1:1")
+    moves = {name: (both[name] - both[f"{name}_reference"]).abs() / both["se_reference"] for name in ("estimate", "se")}
+    return both.assign(**moves).groupby(fit)[list(moves)].max()
+
+
+def as_accurate(old: pd.DataFrame, new: pd.DataFrame, fine: pd.DataFrame) -> bool:
+    failed = [each[~each["converged"]].groupby(FIT).ngroups for each in (old, new)]
+    print(f"Of {new.groupby(FIT).ngroups:,} fits, {failed[1]:,} fail, and {failed[0]:,} did.")
+    found = [errors(each[each["converged"]], fine, FIT) for each in (old, new)]
+    both = pd.concat(found, axis=1, keys=["old", "new"], join="inner")
+    print(f"Quantiles of the largest error in {len(both):,} fits that both solve, in standard errors:")
+    print((quantiles := both.quantile([0.5, 0.9, 0.99, 1])).round(4).to_string())
+    return failed[1] <= failed[0] and bool((quantiles["new"] <= GROWTH * quantiles["old"]).iloc[:-1].all(axis=None))
 
 
 def compare(commit: str, replicates: int, folder: Path) -> bool:
@@ -98,14 +123,15 @@ def compare(commit: str, replicates: int, folder: Path) -> bool:
     drawn = [version.table("drawn.parquet") for version in versions]
     sets, same = drawn[0].groupby([*CELL, "replicate"]).ngroups, drawn[0].equals(drawn[1])
     print(f"{sets:,} drawn data sets are {'the same to the last bit' if same else 'NOT the same'}.")
-    for title, name, fit in (
-        ("The paper's cells", "grid/tables/estimates.parquet", [*CELL, "candidate", "replicate"]),
-        ("PBC", "pbc/tables/coefficients.csv", ["candidate"]),
-    ):
-        same &= same_estimates(title, old.table(name), new.table(name), fit)
+    estimates = (version.table("grid/tables/estimates.parquet") for version in versions)
+    same &= as_accurate(*estimates, fine_fits(min(REFITTED, replicates)))
+    moved = errors(*(version.table("pbc/tables/coefficients.csv") for version in (new, old)), ["candidate"]).max(
+        axis=None
+    )
+    print(f"PBC's estimates and their errors move by at most {moved:.2g} standard errors.")
     gaps = old.table("pbc/tables/accuracy.csv")[["auc", "pe"]] - new.table("pbc/tables/accuracy.csv")[["auc", "pe"]]
     print(f"PBC's AUC and PE move by at most {gaps.abs().max(axis=None):.2g}.")
-    return same
+    return same and moved < TOLERANCE
 
 
 if __name__ == "__main__":

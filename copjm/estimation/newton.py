@@ -183,7 +183,7 @@ class _Search:
         self._nodes.leave(local)
         for halving in range(_MOST_HALVINGS):
             theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
-            counts, trusted = self._nodes.at(theta)
+            counts, trusted = self._nodes.at(theta, local)
             trial, self._passes = self._likelihood.evaluate(theta, counts, point), self._passes + 1
             if local.improved_by(trial):
                 self._nodes.trusted = trusted

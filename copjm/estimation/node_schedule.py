@@ -13,6 +13,7 @@ _BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
 NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
 _FAR = 0.75  # in `units`: the nodes are checked again after moving this far
 _IN_PASSING = 0.09  # the tolerance of a check that is to be made again after the next step
+_CLEAR_GAIN = 10.0  # a step whose decrement is this many squared errors can be judged by another rule
 
 
 class NodeSchedule:
@@ -33,7 +34,7 @@ class NodeSchedule:
         if self.trusted or local.decrement >= NEAR:
             return False
         if not self.checked and self._near_steps < self.control.coarse_steps:
-            return local.decrement <= self.control.decrement
+            return local.decrement < self.control.extrapolated or local.length >= RUNAWAY
         return self.checked_at is not point.theta or local.length < RUNAWAY
 
     def check(
@@ -41,7 +42,7 @@ class NodeSchedule:
     ) -> Evaluation:
         """The same point with enough nodes."""
         control, whitening = self.control, local.whitening(self.control.largest_error)
-        passing = local.length > _FAR and not stuck and not control.final
+        passing = local.length > _FAR and local.decrement > _IN_PASSING**2 and not stuck and not control.final
         tolerance = _IN_PASSING if passing else control.tolerance / (4 if stuck and self.trusted else 1)
         point, self.error = control.refine(likelihood, point, whitening, tolerance, self._chosen)
         self.checked_at, self._chosen, self.trusted = point.theta, point.nodes, not passing
@@ -60,10 +61,11 @@ class NodeSchedule:
     def leave(self, local: Quadratic) -> None:
         self._near_steps += local.decrement < NEAR
 
-    def at(self, theta: Floats) -> tuple[Integers | int, bool]:
+    def at(self, theta: Floats, local: Quadratic) -> tuple[Integers | int, bool]:
         """The counts, and whether they are trusted there. If not, a check is to come, and it needs the coarser ones."""
         if self.checked_at is None:
             return self.control.counts[0] if self._near_steps else self.control.rough, False
         if self.trusted and max(map(abs, ((theta - self.checked_at) / self._units).tolist())) < _FAR:
             return self._chosen, True
-        return self.control.coarser(self._chosen), False
+        gain_is_clear = local.decrement > self.error**2 * _CLEAR_GAIN
+        return self.control.coarser(self._chosen) if gain_is_clear else self._chosen, False

@@ -56,9 +56,9 @@ class QuadratureControl:
         counts = tuple(m for m in _COUNTS if fewest <= m <= most)
         control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
         if replicate:
-            return replace(control, extrapolated=0.015)
+            return replace(control, extrapolated=0.008)
         # With three effects a fine pass is dear, and a last step of 0.05 standard errors needs none after it.
-        return control if effects < 3 else replace(control, coarse_steps=3, decrement=1e-4, extrapolated=3e-3)
+        return control if effects < 3 else replace(control, coarse_steps=3, extrapolated=3e-3)
 
     @property
     def adaptive(self) -> bool:

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from copjm.data.formulas.expressions import parse_expression, render
+from copjm.data.formulas.matrix import coded_terms
 from copjm.data.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
 from copjm.errors import ConfigError
 
@@ -102,3 +103,12 @@ def test_import_is_light():
     modules = "copjm.data.formulas.parsing, copjm.data.settings"
     code = f"import sys, {modules}; print({{'pandas', 'formulaic'}} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.lists(st.sampled_from("abcd"), min_size=1, max_size=6), st.sets(st.integers(0, 3)))
+def test_a_plain_sum_is_read_as_formulaic_reads_it(names, factors):
+    """Brackets, and a further interaction, take the same terms through formulaic."""
+    terms = parse_formula(" + ".join(names), "survival").terms
+    assert terms == parse_formula(f"({' + '.join(names)})", "survival").terms
+    assert coded_terms(terms, frozenset(factors)) == coded_terms((*terms, (8, 9)), frozenset(factors))[:-1]

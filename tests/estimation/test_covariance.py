@@ -46,3 +46,10 @@ def test_stopping_early_loses_no_maximum(monkeypatch, random, variances, sets, d
     assert {fit.failure.fault for fit, _ in singular} == {Fault.ZERO_VARIANCE}
     assert any(f"effect of {data[0].random.names[-1]} " in fit.reason for fit, _ in singular)
     assert 2 * sum(fit.passes for fit, _ in singular) < sum(fit.passes for _, fit in singular)
+
+
+@pytest.mark.parametrize("seed", [8, 13, 14, 24, 45, 46])
+def test_the_error_of_a_rule_makes_no_maximum_on_the_way_to_a_singular_d(seed):
+    """In these the likelihood rises all the way, and so gently that a rule's missing tails would outweigh it."""
+    matrices, _ = simulate(*model("gaussian", 0.3, [2, 0.2, 5e-6]), 60, seed, "~ time + I(time^2)")
+    assert fitted(matrices, replace(GJM, baseline=PiecewiseRequest())).failure.fault is Fault.ZERO_VARIANCE

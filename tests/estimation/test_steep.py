@@ -154,7 +154,7 @@ def test_a_fit_gives_up_when_its_steps_only_follow_the_error_of_the_rule():
 
 def test_an_even_rule_integrates_across_a_cliff():
     """For standard normal a and b, the mean of Phi((a + 2 b + 0.3) / w) is Phi(0.3 / sqrt(5 + w^2))."""
-    (lines, axis), width = product_rule(130, 2, True), 0.1
+    (lines, axis), width = product_rule(160, 2, True, lean=True), 0.1
     a, b = axis[:, 0], lines[:, 1, None]
     weights = np.exp(lines[:, 0, None] + axis[:, 1] - (a**2 + b**2) / 2)
     found = (weights * ndtr((a + 2 * b + 0.3) / width)).sum()

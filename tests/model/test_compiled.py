@@ -165,7 +165,7 @@ import collections, os, sys, numba, numpy as np
 from copjm.model.simd.lanes import as_lanes, lane_zeros
 record = collections.namedtuple("Record", "whole real")(np.arange(3), lane_zeros(2))
 kept = numba.typed.List([np.arange(1)])
-keep = numba.njit(lambda record, kept: kept.append(as_lanes(record).whole))
+keep = numba.njit(lambda record, kept: kept.append(as_lanes(record).whole[:]))
 before = sys.getrefcount(record.whole)
 keep(record, kept)
 print(sys.getrefcount(record.whole) - before, flush=True)

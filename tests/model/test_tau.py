@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.interpolate import BSpline
 
 from copjm.model.tau import TauBasis, r_of, tau_of
 
@@ -41,3 +44,12 @@ def test_uniform_coefficients_on_a_line_give_a_line():
 
 def test_no_knots_give_no_functions():
     assert TauBasis().at(TIMES).shape == (len(TIMES), 0)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(2, 12), st.booleans(), st.lists(st.floats(-2, 12), max_size=20))
+def test_the_functions_are_scipys(size, uniform, times):
+    basis = TauBasis.uniform(size + 2, 1, 9) if uniform else TauBasis.clamped(size, 1, 9)
+    times = np.array([*times, *basis.knots])
+    expected = BSpline(np.array(basis.knots), np.eye(basis.size), basis.degree)(times.clip(1, 9))
+    assert_allclose(basis.at(times), expected, **ROUNDING)

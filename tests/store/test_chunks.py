@@ -1,17 +1,23 @@
 """The files of rows."""
 
 import itertools
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from copjm.store import chunks, reader
 from copjm.store.chunks import ChunkWriter
+from copjm.store.columns import column_of
 from copjm.store.files import slug
 from copjm.store.reader import ChunkReader
 from copjm.study import fitting
+from tests.estimation.designs import CONFIGS
 from tests.study.small import copjm, rows_written
 
 SCHEMA = pa.schema({"cell": pa.string(), "replicate": pa.int32(), "attempt": pa.int32(), "x": pa.list_(pa.float64())})
@@ -44,14 +50,17 @@ def test_between_duplicates_that_differ_the_order_of_the_files_does_not_decide(t
     assert len(found[0]) == 2
 
 
+@pytest.mark.parametrize(("files", "order"), [(1, ""), (3, "5x09"), (100, "")])
 @pytest.mark.parametrize("rows_a_block", [1, 7, 20, 1000])
-def test_groups_come_back_whole_from_any_blocks_in_any_order(tmp_path, monkeypatch, rows_a_block):
+def test_groups_come_back_whole_from_any_blocks_in_any_order(tmp_path, monkeypatch, rows_a_block, files, order):
     monkeypatch.setattr(chunks, "ROWS_A_FILE", 9)
     monkeypatch.setattr(reader, "_WIDE_ROWS_A_BLOCK", rows_a_block)
+    monkeypatch.setattr(reader, "_FILES_AT_ONCE", files)
+    monkeypatch.setattr(reader, "_FILES_A_BLOCK", files)
     rows = [(str(cell), k, 1, [cell + k / 100]) for cell in range(10) for k in range(1, cell + 2)]
     write(tmp_path, *(rows[k] for k in np.random.default_rng(1).permutation(len(rows))))
     assert len(list(tmp_path.iterdir())) == 7  # 55 rows
-    stored = ChunkReader(tmp_path, SCHEMA)
+    stored = ChunkReader(tmp_path, SCHEMA, order=[(cell,) for cell in order])
     for cell in "90817263549":
         assert stored.read((cell,))["x"].to_pylist() == [row[3] for row in rows if row[0] == cell]
 
@@ -91,3 +100,24 @@ def test_any_name_makes_a_safe_file_name_of_its_own():
     slugs = [slug(name) for name in ("a", "A", "../a", "a/", "..", "τ", "a" * 300, "a" * 301)]
     assert len({each.lower() for each in slugs}) == len(slugs)
     assert all(len(each) < 80 and each.replace("-", "").isalnum() and each.isascii() for each in slugs)
+
+
+VALUES = {pa.int32(): st.integers(-(2**31), 2**31 - 1), pa.float64(): st.floats(), pa.string(): st.text()}
+VALUES |= {pa.float32(): st.floats(width=32)}
+VALUES |= {pa.list_(kind): st.lists(each, max_size=3) for kind, each in VALUES.items()}
+
+
+@pytest.mark.parametrize("kind", VALUES, ids=str)
+@settings(derandomize=True, max_examples=30)
+@given(data=st.data())
+def test_a_column_is_what_arrow_would_make(kind, data):
+    values = data.draw(st.lists(st.none() | VALUES[kind], max_size=12))
+    (column := column_of(values, kind)).validate(full=True)
+    assert (column.type, repr(column.to_pylist())) == (kind, repr(pa.array(values, kind).to_pylist()))
+
+
+def test_a_new_study_is_fitted_without_the_slowest_imports(tmp_path):
+    code = "import atexit, sys; from copjm.cli.main import main; atexit.register(lambda: print(*sys.modules)); main()"
+    command = [sys.executable, "-c", code, "fit", CONFIGS / "demo.yaml", "--replicates", "1", "--out", tmp_path]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert {"numba", "pandas", "formulaic", "scipy.interpolate"} & set(imported) == {"numba"}

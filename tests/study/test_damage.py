@@ -7,6 +7,9 @@ import shutil
 import pyarrow.parquet as pq
 import pytest
 
+from copjm.store.files import slug
+from copjm.store.folder import Folder
+from copjm.store.rows import stored_fits
 from tests.study.small import FITS, contents, copjm, counts, fits, rows_written, write_study
 
 
@@ -80,7 +83,7 @@ def test_damaged_data_are_not_fitted(small, tmp_path):
     copjm("simulate", small, "--out", out, "--scenario", "yearly")
     flip_a_bit(path := next(out.glob("data/*/*")), "y")
     assert f"Cannot read {path}" in copjm("fit", small, "--out", out, status=1).stderr
-    assert rows_written(out) == 0
+    assert path.parent.name not in {slug(*group[:-1]) for group in stored_fits(Folder(out)).groups}
 
 
 @pytest.mark.parametrize("pattern", ["copjm.json", "runs/*.json"])

@@ -57,7 +57,11 @@ def _even(nodes: int) -> tuple[Floats, Floats]:
     """The trapezoidal rule, for posteriors with a cliff. Further Gauss-Hermite nodes go mostly to the far tails."""
     reach = min(2.3 + math.log(nodes), _FURTHEST)  # 4.9 at 13 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
-    return abscissae, np.full(nodes, math.log(spacing / math.sqrt(2 * math.pi)))
+    weight, hermite = spacing / math.sqrt(2 * math.pi), np.polynomial.hermite_e.hermevander(abscissae, 4)
+    # A factor within 0.2% of 1 makes up for the tails in a normal's first four moments. Without it, a variance that
+    # heads for 0 finds a false maximum on the way.
+    products = np.einsum("ni,nj,n->ij", hermite, hermite, weight * np.exp(-(abscissae**2) / 2))
+    return abscissae, np.log(weight * np.einsum("ni,i->n", hermite, np.linalg.inv(products)[0]))
 
 
 def _shells(like: int) -> tuple[Floats, Floats]:

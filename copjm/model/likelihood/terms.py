@@ -4,6 +4,7 @@ A term belongs to one interval between visits, at one value of the random effect
 subject survives the interval, and log c(u, v) - H when the interval ends in the event.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache, partial
@@ -41,7 +42,7 @@ _STAGED = 2  # look-ups. Later ones would have the work on their arguments done 
 @lru_cache(maxsize=32)
 def tables_of(copula: Copula, quick: bool = False) -> Floats:
     """(functions, rows, LANES). `quick` ones have cubics too, and the terms of survival then read those."""
-    if quick:
+    if quick and not math.isfinite(copula.family.edge_r):  # beside the edge of a support, every digit is needed
         made = list(map(with_cubics, tables_of(copula)))
     else:
         made = list(map(tabulate, copula.family.functions(copula.df_or_nan).values()))
