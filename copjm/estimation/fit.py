@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from copjm.model.arrays import Floats
 from copjm.model.parameters import ParameterBlocks, Parameters, Role
 from copjm.model.spec import Spec
+from copjm.model.tau import TauBasis
 
 
 class Status(StrEnum):
@@ -203,7 +204,7 @@ class Fit(_Ending):
 
     def r_curve(self, times: Floats) -> tuple[Floats, Floats]:
         """r(t) = 2 atanh(tau(t)), and its standard error."""
-        basis, etas = self.spec.only.tau.at(times), self.blocks[Role.TAU].in_theta
+        basis, etas = _basis_at(self.spec.only.tau, np.asarray(times, float).tobytes()), self.blocks[Role.TAU].in_theta
         return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))
 
     def log_baseline(self, times: Floats) -> tuple[Floats, Floats]:
@@ -212,3 +213,9 @@ class Fit(_Ending):
         places = np.arange(self.blocks.size)[alphas].reshape(-1, rows.shape[1])
         variances = ((rows @ self.covariance[places[:, :, None], places[:, None]]) * rows).sum(axis=2)
         return self.theta[places] @ rows.T, np.sqrt(variances)
+
+
+@lru_cache(maxsize=4)
+def _basis_at(tau: TauBasis, times: bytes) -> Floats:
+    """All of a cell's replicates ask for the same."""
+    return tau.at(np.frombuffer(times))

@@ -14,12 +14,12 @@ from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
-_COUNTS = (3, 4, 6, 9, 13, 19, 28, 42, 64, 100, 160, 250, 500, 1000, 2000)
+_COUNTS = (3, 4, 6, 9, 13, 20, 32, 54, 90, 150, 250, 500, 1000, 2000)
 _LADDER, _EVEN_FROM = np.array(_COUNTS), 13
 # For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
-_COUNTS_OF_A_REPLICATE = ((4, 64, 250), (3, 42, 64), (3, 9, 9), (3, 6, 6))
-_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 100, 160), (4, 19, 28), (4, 9, 9))
-_MOST_OF_A_SECOND_SEARCH = (2000, 1000, 42, 13)
+_COUNTS_OF_A_REPLICATE = ((4, 54, 250), (3, 32, 54), (3, 9, 9), (3, 6, 6))
+_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 90, 150), (4, 20, 32), (4, 9, 9))
+_MOST_OF_A_SECOND_SEARCH = (2000, 1000, 32, 13)
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
@@ -56,7 +56,7 @@ class QuadratureControl:
         counts = tuple(m for m in _COUNTS if fewest <= m <= most)
         control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
         if replicate:
-            return replace(control, extrapolated=0.008)
+            return replace(control, extrapolated=0.012)
         # With three effects a fine pass is dear, and a last step of 0.05 standard errors needs none after it.
         return control if effects < 3 else replace(control, coarse_steps=3, extrapolated=3e-3)
 

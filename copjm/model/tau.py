@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -31,7 +32,8 @@ class TauBasis:
     def clamped(cls, size: int, low: float, high: float, interior: Sequence[float] | None = None) -> "TauBasis":
         """Cubic, or a polynomial for fewer than four functions. Interior knots are equally spaced unless given."""
         degree = min(size - 1, _CUBIC)
-        inside = np.linspace(low, high, size - degree + 1)[1:-1] if interior is None else interior
+        pieces = size - degree
+        inside = [k * ((high - low) / pieces) + low for k in range(1, pieces)] if interior is None else interior
         return cls(tuple(map(float, [*[low] * (degree + 1), *inside, *[high] * (degree + 1)])), degree)
 
     @classmethod
@@ -66,11 +68,10 @@ class TauBasis:
         With knots t, B[i, j](x) = w[i, j] (x - t[i]) + w[i + 1, j] (t[i + j + 1] - x), where
         w[i, j] = B[i, j - 1](x) / (t[i + j] - t[i]) (de Boor 1972). SciPy's takes longer to import than ten fits.
         """
-        knots, degree, (low, high) = np.array(self.knots), self.degree, self.range
+        (interior, around), degree, (low, high) = _pieces(self), self.degree, self.range
         x = np.minimum(np.maximum(times, low), high)
-        first = knots[degree + 1 : -degree - 1].searchsorted(x, side)
-        around = knots[np.arange(1, 2 * degree + 1)[:, None] + np.arange(self.size - degree)]
-        around = around.take(first, axis=1) if self.size > degree + 1 else around
+        first = interior.searchsorted(x, side) if len(interior) else np.zeros(len(x), np.int64)
+        around = around.take(first, axis=1) if len(interior) else around
         below, above, band = x - around[:degree], around[degree:] - x, np.ones((degree + 1, len(x)))
         for j in range(1, degree + 1):
             w = band[:j] / (around[degree : degree + j] - around[degree - j : degree])
@@ -78,3 +79,12 @@ class TauBasis:
             band[0] = 0.0
             band[:j] += w * above[:j]
         return first, band
+
+
+@lru_cache(maxsize=64)
+def _pieces(basis: TauBasis) -> tuple[Floats, Floats]:
+    """The interior knots, and (2 degree, pieces) the knots around each piece."""
+    knots, degree = np.array(basis.knots), basis.degree
+    return knots[degree + 1 : -degree - 1], knots[
+        np.arange(1, 2 * degree + 1)[:, None] + np.arange(basis.size - degree)
+    ]

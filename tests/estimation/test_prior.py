@@ -62,7 +62,7 @@ def test_a_function_without_visits_keeps_its_prior():
 def test_a_steep_maximum_is_found_where_the_likelihood_has_none(key, replicate):
     assert fit_of(None, key, "GJM-4", replicate, quick=True)[1].failure.fault is Fault.EXTREME_TAU
     matrices, fit = fit_of(5, key, "GJM-4", replicate, quick=True)
-    assert (max(fit.nodes) > 64) == (replicate == 14)  # that one needs a second search, with finer rules
+    assert (max(fit.nodes) > 54) == (replicate == 14)  # that one needs a second search, with finer rules
     _, gradient, covariance = posterior_at(matrices, fit, 700)
     assert np.sqrt(gradient @ covariance @ gradient) < 0.05  # a replicate's accuracy, and that of this rule
     np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), np.sqrt(covariance.diagonal()), rtol=0.05)
