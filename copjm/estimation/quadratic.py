@@ -6,6 +6,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import Penalties
 from copjm.model.arrays import Floats
+from copjm.model.dense import newton_step
 from copjm.model.likelihood.marginal import Evaluation
 
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
@@ -19,16 +20,15 @@ class Quadratic:
 
     def __init__(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> None:
         self._units, self._penalty = units, penalty
-        information = -point.hessian if penalty is None else penalty.matrix - point.hessian
-        information = information * units * units[:, None]
-        self._root, fault = dpotrf(information)
-        self.definite = fault == 0
+        hessian = point.hessian if penalty is None else point.hessian - penalty.matrix
+        lower, self.step = np.zeros(hessian.shape), np.empty(len(units))
+        self.decrement: float = newton_step(hessian, self._gradient_at(point), units, lower, self.step)
+        self._root, self.definite, self.value = lower.T, self.decrement != -1, self.value_at(point)
         if not self.definite:
-            sizes, vectors = np.linalg.eigh(information)
+            sizes, vectors = np.linalg.eigh(-hessian * units * units[:, None])
             self.worst = vectors[:, 0]
             self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
-        self.value = self.value_at(point)
-        self.step, self.decrement = self.newton_from(point)
+            self.step, self.decrement = self.newton_from(point)
         self.length: float = max(map(abs, self.step.tolist()))
 
     def verdict(self, near_enough: float) -> Status | None:
@@ -49,9 +49,11 @@ class Quadratic:
             return point.loglik
         return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
 
+    def _gradient_at(self, point: Evaluation) -> Floats:
+        return point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
+
     def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
-        gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
-        gradient = gradient * self._units
+        gradient = self._gradient_at(point) * self._units
         step = dpotrs(self._root, gradient)[0]
         return step, step @ gradient
 

@@ -1,11 +1,13 @@
 """Compiles the kernels, or loads them from disk, before any worker needs them."""
 
 import logging
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from numba.core import event
 
+from copjm.estimation.quadratic import Quadratic
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.layout import LaneLayout
@@ -38,5 +40,6 @@ def warm_up() -> None:
     with event.install_listener("numba:compile", _Announcer()):
         likelihood = Likelihood(LaneLayout(matrices, ModelSpec()), ModelSpec())
         point, unit = likelihood.evaluate(np.zeros(likelihood.blocks.size), 3), np.eye(likelihood.blocks.size)
+        Quadratic(replace(point, hessian=-unit), unit[0] + 1, None)
         Differences(1, unit, unit, 1.0).update(point, point, subject)
         log_terms(Copula(), one, one, one)

@@ -20,6 +20,8 @@ from copjm.model.simd.vector import LANES
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import TauBasis
 
+_Linear = tuple[Integers, Integers, Floats]
+
 
 class Centring(NamedTuple):
     """For working matrices: association k multiplies x_k(t)'(beta1 + shift) - level_k + z_k(t)'b."""
@@ -63,6 +65,7 @@ class CauseLayout:
         self.matrices, self.hazard, self._origin = matrices, spec.hazard(matrices), spec.origin(matrices)
         self._lanes, self._intervals, self._centring, self._quick = lanes, intervals, centring, quick
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
+        self._linear: tuple[tuple[ParameterIndex, TauBasis], _Linear] | None = None  # the last
         self._coverages: dict[tuple[bool, int], tuple[Integers, Floats, HazardRows]] = {}
         subject, fatal, visits = matrices.subject, intervals.ends_in_event, lanes.visits
         has_event = np.bincount(subject[fatal], minlength=len(visits))
@@ -82,15 +85,9 @@ class CauseLayout:
         if (key := (copula.independent, 0 if self.hazard.closed_form else halvings)) not in self._coverages:
             self._coverages[key] = self._coverage(spec, index, halvings)
         bounds, present, hazard = self._coverages[key]
-        linear = {Role.ASSOCIATION: self.hazard.z_intercept}
-        if not copula.independent:
-            basis = self.tau_functions(spec.tau)[1]
-            linear = {Role.MARKER: self.data.x, Role.ERROR: np.ones(1), **linear, Role.TAU: basis}
-        places = {role: range(blocks.size)[blocks.own(role, cause)] for role in linear}
-        gradients, place, predictor = lane_zeros(len(present), sum(map(len, places.values()))), list[int](), list[int]()
-        for role, rows in linear.items():
-            gradients[:, len(place) : len(place) + len(places[role])] = rows
-            place, predictor = [*place, *places[role]], predictor + [PREDICTOR_OF[role]] * len(places[role])
+        if self._linear is None or self._linear[0] != (index, spec.tau):
+            self._linear = (index, spec.tau), self._linear_predictors(spec, blocks, cause)
+        place, predictor, gradients = self._linear[1]
         return LaneModel(
             places=index,
             family=copula.code,
@@ -99,12 +96,29 @@ class CauseLayout:
             hazard=hazard.placed(self.hazard, index, self._quick),
             bounds=bounds,
             present=present,
-            place=np.array(place),
-            predictor=np.array(predictor),
+            place=place,
+            predictor=predictor,
             gradients=gradients,
             weight=weight,
             tables=tables_of(copula, self._quick),
         )
+
+    def _linear_predictors(self, spec: ModelSpec, blocks: ParameterBlocks, cause: int) -> _Linear:
+        """A model's `place`, `predictor` and `gradients`, which are the same in every family."""
+        linear = {Role.ASSOCIATION: self.hazard.z_intercept}
+        if not spec.copula.independent:
+            basis = self.tau_functions(spec.tau)[1]
+            linear = {Role.MARKER: self.data.x, Role.ERROR: np.ones(1), **linear, Role.TAU: basis}
+        places = {role: range(blocks.size)[blocks.own(role, cause)] for role in linear}
+        gradients, place, predictor = (
+            lane_zeros(self._first_slot[-1], sum(map(len, places.values()))),
+            list[int](),
+            list[int](),
+        )
+        for role, rows in linear.items():
+            gradients[:, len(place) : len(place) + len(places[role])] = rows
+            place, predictor = [*place, *places[role]], predictor + [PREDICTOR_OF[role]] * len(places[role])
+        return np.array(place), np.array(predictor), gradients
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""

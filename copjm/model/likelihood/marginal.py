@@ -1,4 +1,4 @@
-"""The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its exact gradient and Hessian."""
+"""The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its analytic gradient and Hessian."""
 
 import math
 import os
@@ -11,6 +11,7 @@ import numpy as np
 
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import Unchecked
+from copjm.model.dense import add_up
 from copjm.model.hazard.lanes import HazardSizes, HazardWork
 from copjm.model.likelihood.chain import PREDICTORS
 from copjm.model.likelihood.cliffs import CLIFF_FIELDS, quantile_table
@@ -28,6 +29,7 @@ from copjm.model.spec import Spec
 _MOST_SETTLING_PASSES = 20
 _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
 _Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
+_Plan = tuple[tuple[Floats, Floats, bool], Packed[CauseWork], Work]  # for one thread and one count of nodes
 
 
 @dataclass(slots=True)
@@ -88,7 +90,7 @@ class Likelihood:
         self._node_by_node = any(each.hazard.intercept_varies for each in models)
         # Covariates that never change need no scores at the nodes, and they come last in theta.
         changing = any(each.w_varies.any() for each in layout.matrices.causes)
-        self._kernel = Unchecked(loglik_kernel)
+        self._kernel, self._plans = Unchecked(loglik_kernel), dict[tuple[int, int], _Plan]()
         self._scored = self.blocks.size if changing else self.blocks.index.beta2
 
     def evaluate(
@@ -127,26 +129,28 @@ class Likelihood:
 
     def _pass(self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        theta, counts = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False)
-        others = [
-            _pool(self._threads - 1).submit(self._run, thread, theta, counts, results, follow)
-            for thread in range(1, self._threads)
-        ]
+        theta, counts, others = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False), []
+        for thread in range(1, self._threads):
+            others.append(_pool(self._threads - 1).submit(self._run, thread, theta, counts, results, follow))
         self._run(0, theta, counts, results, follow)
         for other in others:
             other.result()
-        total = np.einsum("bij->ij", results[2])  # which does not warn of NaN: the caller checks `finite`
-        value, gradient, hessian = float(total[-1, -1]), total[-1, :-1], total[:-1, :-1]
-        return Evaluation(theta, nodes, value, gradient, hessian, *results, self._layout)
+        gradient, hessian = np.zeros(size := self.blocks.size), np.zeros((size, size))
+        return Evaluation(
+            theta, nodes, add_up(results[2], gradient, hessian), gradient, hessian, *results, self._layout
+        )
 
     def _run(self, thread: int, theta: Floats, wanted: Integers, results: _Results, follow: bool) -> None:
-        index, models, share = self.blocks.index, self._models.arguments, (thread, self._threads)
+        share, models, identity = (thread, self._threads), self._models.arguments, get_ident()
         for count in set(wanted.tolist()) - {0}:
-            even = count >= self._even_from
-            rule = product_rule(count, index.effects, even, self._even_from < np.inf)
-            spaces, work = _work(get_ident(), index, self._sizes, 1 if self._node_by_node else count)
-            flags = even and not self._node_by_node, follow
-            self._kernel(wanted, share, theta, self._scored, *rule, *flags, models, spaces.arguments, work, *results)
+            rule, spaces, work = self._plans.get((identity, count)) or self._plan(identity, count)
+            self._kernel(wanted, share, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
+
+    def _plan(self, identity: int, count: int) -> _Plan:
+        index, even = self.blocks.index, count >= self._even_from
+        rule = *product_rule(count, index.effects, even, self._even_from < np.inf), even and not self._node_by_node
+        spaces = _work(identity, index, self._sizes, 1 if self._node_by_node else count)
+        return self._plans.setdefault((identity, count), (rule, *spaces))
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
@@ -158,7 +162,7 @@ class Likelihood:
         return point
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def _work(
     _thread: int, index: ParameterIndex, sizes: tuple[HazardSizes, ...], m: int
 ) -> tuple[Packed[CauseWork], Work]:
