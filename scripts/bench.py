@@ -1,6 +1,6 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [jm] [scaling] [jm_scaling] [causes] [cause_scaling] [cause_predictions]
+Usage: python scripts/bench.py [fits] [effects] [jm] [scaling] [jm_scaling] [causes] [cause_scaling] [cause_predictions]
                                [prediction] [next_visit] [singular] [startup] [study] [comparators] [power]
 
 With no argument it runs them all, in about an hour. R's packages are timed where they are installed.
@@ -18,6 +18,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,6 +32,7 @@ from bench_comparators import comparators, power
 from bench_tools import in_turns, peak_bytes, show, timed
 
 import copjm
+from copjm.cli.progress import Pace
 from copjm.config import load_config
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
@@ -37,15 +40,18 @@ from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.estimation.warmup import warm_up
 from copjm.model.copulas import Copula
 from copjm.model.matrices import ModelMatrices
-from copjm.parallel import usable_cpus
+from copjm.parallel import Workers, usable_cpus
 from copjm.prediction.forecast import Forecast, Method
 from copjm.prediction.next_visit import NextVisit, VisitGaps
 from copjm.prediction.uncertainty import prediction_intervals
+from copjm.store.folder import Folder
+from copjm.study import running
 from copjm.study.grid import Cell, CellKey, Study
+from copjm.study.scope import Scope
 
 SCRIPTS = Path(__file__).resolve().parent
 CONFIGS = SCRIPTS.parent / "configs"
-DATA_SETS, JM_ROUNDS = 20, 5
+DATA_SETS, FIT_ROUNDS, JM_ROUNDS = 20, 3, 3
 TAU = TauRequest(4, (0, 10.2))
 MODELS = {
     "RJM": ModelRequest(),
@@ -72,25 +78,36 @@ print(time.perf_counter() - started, peak / (2**20 if sys.platform == "darwin" e
 
 
 def fits() -> None:
+    """The peers and copjm take turns, as the machine drifts."""
     cell = paper_cell()
     data_sets = [matrices_of(cell, replicate) for replicate in range(1, DATA_SETS + 1)]
-    seconds = {
-        name: float(np.median([timed(partial(fit, matrices, model), 3) for matrices in data_sets]))
-        for name, model in MODELS.items()
-    }
-    seconds["GJM-4, as one analysis"] = float(
-        np.median([timed(partial(fit, matrices, MODELS["GJM-4"], replicate=False), 3) for matrices in data_sets])
-    )
-    ours, started = fit(data_sets[0], MODELS["GJM-4"]), time.perf_counter()
-    loglik, _ = fit_baseline(data_sets[0], ours.spec.tau.at(data_sets[0].time))
-    peers = {"NumPy/SciPy GJM-4": time.perf_counter() - started} | paper_peers(cell)
+    tasks = {name: partial(fit, model=model) for name, model in MODELS.items()}
+    tasks["GJM-4, as one analysis"] = partial(fit, model=MODELS["GJM-4"], replicate=False)
+    ours, peers = [], []
+    for _ in range(FIT_ROUNDS):
+        each = [{name: timed(partial(task, matrices), 3) for name, task in tasks.items()} for matrices in data_sets]
+        ours.append(pd.DataFrame(each).median())
+        peers.append(paper_peers(cell))
+    fitted, started = fit(data_sets[0], MODELS["GJM-4"]), time.perf_counter()
+    loglik, _ = fit_baseline(data_sets[0], fitted.spec.tau.at(data_sets[0].time))
+    seconds, theirs = pd.DataFrame(ours), pd.DataFrame(peers).assign(**{"NumPy/SciPy": time.perf_counter() - started})
     rows = [
-        (name, 1000 * each, each / seconds["GJM-4"], *(f"{peer / each:,.0f}" for peer in peers.values()))
-        for name, each in seconds.items()
+        (name, 1000 * own.median(), (own / seconds["GJM-4"]).median(), *theirs.div(own, axis=0).median().round())
+        for name, own in seconds.items()
     ]
-    headers = ["Model", "ms", "x GJM-4", *(f"{name} ({each:.2f} s) takes x" for name, each in peers.items())]
+    headers = ["Model", "ms", "x GJM-4", *(f"{name} ({each:.2f} s) takes x" for name, each in theirs.median().items())]
     show(f"One core, 200 subjects, 21 visits: from the data to standard errors, median of {DATA_SETS}", headers, rows)
-    print(f"The baseline's log-likelihood is {loglik:.2f}, and copjm's {ours.loglik:.2f}.")
+    print(f"The baseline's log-likelihood is {loglik:.2f}, and copjm's {fitted.loglik:.2f}.")
+
+
+def effects() -> None:
+    logging.disable()
+    pbc, settings = pd.read_csv(PBC_FILE), {"end": "years", "events": ["dead", "transplant"], "jobs": 1}
+    tasks = [
+        partial(copjm.fit, pbc, "log(bili) ~ ns(time, 3) + drug + age", "~ drug + age", random=random, **settings)
+        for random in ("~ time", "~ ns(time, 2)", "~ ns(time, 3)")
+    ]
+    show("PBC with a Gaussian copula, by its random effects", ["Two, ms", "Three, x", "Four, x"], [in_turns(*tasks)])
 
 
 def jm() -> None:
@@ -201,12 +218,29 @@ def startup() -> None:
     show("A whole command", ["Command", "s"], rows)
 
 
-def study() -> None:
-    rows = []
-    for replicates, jobs in ((50, 1), (50, 2)):
-        seconds, megabytes = command("fit", CONFIGS / "full-grid.yaml", "--replicates", replicates, "-j", jobs)
-        rows.append((108 * replicates, jobs, seconds, rows[0][2] / seconds if rows else 1.0, megabytes))
-    show("A tenth of the full study", ["Fits", "Jobs", "s", "x one job", "Largest process, MB"], rows)
+def study(out: Path | None = None) -> None:
+    """The paper's whole study, and how well it tells the time left."""
+    told: list[tuple[float, float, float | None]] = []
+
+    @contextmanager
+    def recorded(_description: str, total: int) -> Iterator[Callable[[int], None]]:
+        pace = Pace(total)
+
+        def advance(amount: int) -> None:
+            left = pace.advance(amount, now := time.perf_counter())
+            told.append((pace.done / total, now, left))
+
+        yield advance
+
+    with tempfile.TemporaryDirectory() as scratch:
+        started, folder = time.perf_counter(), Folder(out or Path(scratch))
+        made = running.fit(load_config(CONFIGS / "full-grid.yaml"), folder, Scope(), Workers(2, recorded))
+        seconds, summary = time.perf_counter() - started, command("summarize", folder.path)
+    share, now, left = np.array(told, dtype=float)[:-1].T
+    errors = 100 * np.abs(left / (told[-1][1] - now) - 1)
+    worst = (errors[(share >= 0.2) & (share <= last)].max() for last in (0.9, 0.99))
+    headers = ["Fits", "s", "Time left from 20% to 90%: worst error, %", "To 99%", "summarize, s", "Its MB"]
+    show("The full study, with two jobs", headers, [(made, seconds, *worst, *summary)])
 
 
 def paper_cell(subjects: int = 200, visits: int = 21) -> Cell:
@@ -269,6 +303,7 @@ def command(*arguments: object, cache: str | None = None) -> tuple[float, float]
 if __name__ == "__main__":
     every = (
         fits,
+        effects,
         jm,
         scaling,
         jm_scaling,

@@ -39,6 +39,15 @@ numbers = range(1, int(count) + 1)
 frames = [copjm.simulate(config, k, **cell).assign(**cell, replicate=k) for cell in cells for k in numbers]
 pd.concat(frames).to_parquet("drawn.parquet")
 """
+FOUR_EFFECTS = """
+import sys, time, copjm, pandas as pd
+visits, seconds, curve = pd.read_csv(sys.argv[1]), [], "~ ns(time, 3)"
+for _ in range(4):  # the first warms up
+    started, event = time.perf_counter(), {"end": "years", "events": ["dead", "transplant"]}
+    copjm.fit(visits, f"log(bili) {curve} + drug + age", "~ drug + age", random=curve, jobs=1, **event).coefficients()
+    seconds.append(time.perf_counter() - started)
+open("seconds", "w").write(str(sorted(seconds[1:])[1]))
+"""
 
 
 class Version:
@@ -62,6 +71,14 @@ class Version:
 
     def copjm(self, *arguments: object) -> float:
         return self.python("-m", "copjm", *arguments)
+
+    def one_replicate(self) -> float:
+        with tempfile.TemporaryDirectory() as out:
+            return self.copjm("fit", ROOT / "configs" / "demo.yaml", "--replicates", 1, "--out", out)
+
+    def four_effects(self) -> float:
+        self.python("-c", FOUR_EFFECTS, ROOT / "copjm" / "templates" / "pbc.csv")
+        return float((self.home / "seconds").read_text())
 
     def table(self, name: str) -> pd.DataFrame:
         return (pd.read_csv if name.endswith(".csv") else pd.read_parquet)(self.home / name)
@@ -115,6 +132,10 @@ def compare(commit: str, replicates: int, folder: Path) -> bool:
             flags = ("--out", "grid", "--replicates", replicates, "--shard", f"{shard}/{ROUNDS}")
             version.seconds += version.copjm("fit", GRID, *flags)
     print(f"The study takes {new.seconds:.0f} s, and {old.seconds:.0f} s at {commit}: {new.seconds / old.seconds:.3f}.")
+    for title, task, turns in (("One replicate", Version.one_replicate, 11), ("Four effects", Version.four_effects, 3)):
+        seconds = pd.DataFrame([list(map(task, versions)) for _ in range(turns)], columns=["old", "new"])
+        (before, now), ratio = seconds.median(), (seconds["new"] / seconds["old"]).median()
+        print(f"{title}: {now:.2f} s, and {before:.2f} s at {commit}: {ratio:.3f}.")
     for version in versions:
         version.copjm("summarize", "grid", "--no-figures")
         version.copjm("run", PBC, "--out", "pbc", "--no-figures")

@@ -23,7 +23,7 @@ _VANISHING = 1e-3  # an SD's share of the marker's
 
 
 def diagnose(result: NewtonResult, spec: Spec, scaling: Scaling, advice: Advice) -> Failure:
-    """A look at the estimates can make the status more exact than Newton's."""
+    """A look at the estimates can make the status more specific than Newton's."""
     if not result.point.finite:
         reason = "The log-likelihood is not finite at the starting values. Look for outliers."
         return Failure(Status.NOT_CONVERGED, Fault.NUMERICAL, reason)

@@ -80,6 +80,19 @@ def _cause_in_brief(config: Config, name: str, cause: str) -> str:
     return ", ".join(text for text, shown in parts.items() if shown)
 
 
+def dependence_in_words(config: Config, name: str) -> str:
+    """What a joint model's name stands for, since names are the user's."""
+    own = {cause: config.candidates[name].for_cause(cause) for cause in config.causes_of(name)}
+    words = {
+        cause: f"a copula ({copula_in_words(each)}; tau(t): {tau_in_words(each.tau)})"
+        for cause, each in own.items()
+        if not each.copula().independent
+    }
+    if not words:
+        return "The regular joint model, with no copula"
+    return "A joint model with " + " and ".join(text + f" for {cause}" * bool(cause) for cause, text in words.items())
+
+
 def events_in_words(config: Config, name: str) -> str:
     """Empty for a candidate that tells all causes apart."""
     if not (events := config.events_of(name)):

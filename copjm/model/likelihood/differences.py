@@ -5,38 +5,39 @@ With W the map from a score to the estimates, in standard errors, and c_p the co
     W (score - coarse score),    (loglik - coarse loglik) / unit,    c_p' (Hessian - coarse Hessian) c_p
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiled import Unchecked, kernel
+from copjm.model.compiled import kernel
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.simd.lanes import LaneArray, as_lanes, every_lane, lane_sum
 from copjm.model.simd.vector import LANES
 
 
-class _Arrays(NamedTuple):
-    loglik: LaneArray  # (blocks,) the finer rule's less the coarser's, in its unit
+class _InLanes(NamedTuple):
+    loglik: LaneArray  # (blocks,)
+    coarse_loglik: LaneArray
     scores: LaneArray  # (blocks, P)
     coarse_scores: LaneArray
     columns: LaneArray  # (P, chunks) with p along the lanes
-    errors: LaneArray  # (blocks, chunks) the result for each c_p
+    errors: LaneArray  # (blocks, any) the same memory as `sums`, whose first chunks take the result for each c_p
 
 
 @kernel
-def _fill(
-    blocks: Integers, lanes: _Arrays, hessians: tuple[Floats, Floats], whitening: Floats, sums: Floats, squares: Floats
-) -> None:
-    (loglik, scores, coarse_scores, columns, errors), (fine, coarse), size = as_lanes(lanes), hessians, len(whitening)
+def _fill(blocks: Integers, arrays: Any, hessians: Any, whitening: Floats, unit: float, results: Any) -> None:
+    loglik, coarse_loglik, scores, coarse_scores, columns, errors = as_lanes(_InLanes(*arrays))
+    (fine, coarse), (sums, squares), size, after = hessians, results, len(whitening), columns.shape[1] * LANES
     for position in range(len(blocks)):
         block = blocks[position]
-        sums[block, size], square = lane_sum(loglik[block]), loglik[block] * loglik[block]
+        moved = (loglik[block] - coarse_loglik[block]) / unit
+        sums[block, after + size], square = lane_sum(moved), moved * moved
         for p in range(size):
             moved = every_lane(0.0)
             for i in range(size):
                 moved += whitening[p, i] * (scores[block, i] - coarse_scores[block, i])
-            sums[block, p], square = lane_sum(moved), square + moved * moved
+            sums[block, after + p], square = lane_sum(moved), square + moved * moved
         for chunk in range(columns.shape[1]):
             error = every_lane(0.0)
             for i in range(size):
@@ -49,17 +50,18 @@ def _fill(
 
 
 class Differences:
-    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares."""
+    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares.
+
+    The sums have no fixed order, and zeros among them.
+    """
 
     def __init__(self, blocks: int, whitening: Floats, columns: Floats, unit: float) -> None:
-        size, chunks = len(whitening), -(-len(whitening) // LANES)
-        self._whitening, self._unit, self._fill = np.ascontiguousarray(whitening), unit, Unchecked(_fill)
-        self._columns, self._errors = np.zeros((size, chunks, LANES)), np.empty((blocks, chunks, LANES))
-        self._columns.reshape(size, -1)[:, :size] = columns
-        self.sums, self.squares = np.empty((blocks, size + 1 + chunks * LANES)), np.empty(blocks)
+        size, chunks = len(whitening), len(whitening) // LANES + 1
+        self.sums, self.squares = np.zeros((blocks, 2 * chunks * LANES)), np.empty(blocks)
+        self._own = np.zeros((size, chunks, LANES)), self.sums.reshape(blocks, -1, LANES)
+        self._own[0].reshape(size, -1)[:, :size] = columns
+        self._rest = np.ascontiguousarray(whitening), unit, (self.sums, self.squares)
 
     def update(self, fine: Evaluation, coarse: Evaluation, blocks: Integers) -> None:
-        loglik = (fine.lanes.loglik - coarse.lanes.loglik) / self._unit
-        lanes = _Arrays(loglik, fine.lanes.scores, coarse.lanes.scores, self._columns, self._errors)
-        self._fill(blocks, lanes, (fine.totals, coarse.totals), self._whitening, self.sums, self.squares)
-        self.sums[:, len(self._whitening) + 1 :] = self._errors.reshape(len(loglik), -1)
+        arrays = fine.lanes.loglik, coarse.lanes.loglik, fine.lanes.scores, coarse.lanes.scores, *self._own
+        _fill(blocks, arrays, (fine.totals, coarse.totals), *self._rest)

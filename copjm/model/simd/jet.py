@@ -1,6 +1,6 @@
 """A value with its first and second derivatives.
 
-A formula written on jets runs once, at compile time, and leaves straight-line code for the exact derivatives.
+A formula written on jets runs once, at compile time, and leaves straight-line code for the derivatives.
 Derivatives that are zero by structure are absent, and cost nothing.
 """
 

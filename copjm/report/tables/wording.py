@@ -7,7 +7,7 @@ from dataclasses import replace
 from copjm.config import Config, Prediction
 from copjm.model.copulas import Copula
 from copjm.report.causes import CauseKey, copulas_of, taus_of
-from copjm.report.model_words import events_in_words, method_in_words
+from copjm.report.model_words import dependence_in_words, events_in_words, method_in_words
 from copjm.report.summary import Summary
 from copjm.report.tables.model import Note, Topic
 from copjm.wording import by_candidates, counted, listed
@@ -62,6 +62,9 @@ def _method_notes(topic: Topic, summary: Summary) -> list[str]:
     methods = {name: [f"{text}."] for name, text in words.items() if text}
     if topic.name == "accuracy" or (topic.name == "criteria" and summary.is_study):
         return [f"Only joint models are here, and not {listed(methods)}."] if methods else []
+    if topic.name == "performance":
+        configs = summary._folder.candidates
+        methods = {name: methods.get(name) or [f"{dependence_in_words(configs[name], name)}."] for name in words}
     return by_candidates(methods) if topic.name in _WITH_ESTIMATES else []
 
 
