@@ -4,7 +4,7 @@ extends: parts/all.yaml
 simulation:
   scenarios:
     visits6: null
-    # With no jitter each window runs from one visit to the next, which is where the prediction formula is exact.
+    # With no jitter each window runs from one visit to the next, which is where the prediction formula is right.
     visits11-punctual: {visits: {every: 1, until: 10}}
   cases: [case2]
   copulas: [gaussian]
