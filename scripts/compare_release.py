@@ -24,7 +24,7 @@ from copjm.study.grid import Cell, Study
 
 ROOT = Path(__file__).resolve().parents[1]
 GRID, PBC = ROOT / "configs" / "full-grid.yaml", ROOT / "configs" / "pbc.yaml"
-TOLERANCE = 0.003  # in standard errors: the accuracy of one analysis
+TOLERANCE = 0.003  # in standard errors: the accuracy of one analysis, and so of the fine rule
 GROWTH = 1.25  # in a quantile of the errors, which two samples of 2,000 fits can differ by
 ROUNDS = 6  # the two take turns, a shard each, so that a drift in the machine's speed affects both
 DRAWN = 20  # data sets of each cell that are compared value by value
@@ -122,7 +122,9 @@ def as_accurate(old: pd.DataFrame, new: pd.DataFrame, fine: pd.DataFrame) -> boo
     both = pd.concat(found, axis=1, keys=["old", "new"], join="inner")
     print(f"Quantiles of the largest error in {len(both):,} fits that both solve, in standard errors:")
     print((quantiles := both.quantile([0.5, 0.9, 0.99, 1])).round(4).to_string())
-    return failed[1] <= failed[0] and bool((quantiles["new"] <= GROWTH * quantiles["old"]).iloc[:-1].all(axis=None))
+    return failed[1] <= failed[0] and bool(
+        (quantiles["new"] <= (GROWTH * quantiles["old"]).clip(lower=TOLERANCE)).iloc[:-1].all(axis=None)
+    )
 
 
 def compare(commit: str, replicates: int, folder: Path) -> bool:

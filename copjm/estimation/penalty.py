@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from copjm.estimation.fit import CauseDetails, Fit
 from copjm.model.arrays import Floats
@@ -82,6 +81,8 @@ class Penalties:
 
     def details(self, maximum: Evaluation | None) -> list[CauseDetails]:
         """Each cause's weights, and its effective degrees of freedom if there is a maximum."""
+        from scipy.linalg import cho_factor, cho_solve  # late: most fits have no penalty, and it is slow to import
+
         kept, details = np.full(self._blocks.size, np.nan), []
         if maximum is not None:
             kept = 1 - cho_solve(cho_factor(self.matrix - maximum.hessian), self.matrix).diagonal()
@@ -118,7 +119,7 @@ class _Roughness:
         """Moves the weight to the nearest peak of its posterior."""
         try:
             heights = self._at(self.weight * np.exp(_LOG_CHANGES), point, total).log_posterior
-        except LinAlgError:
+        except np.linalg.LinAlgError:
             return  # too far from the maximum to tell
         self.updates_left -= 1
         self.weight = float(np.clip(self.weight * np.exp(_nearest_peak(heights)), _LIGHTEST, _HEAVIEST))
@@ -136,6 +137,8 @@ class _Roughness:
         The marginal likelihood alone is nearly level from a moderate k to a straight line wherever the data are weak,
         and its peak then flattens real curves. With two differences that prior leaves no peak, so it is flat on the SD.
         """
+        from scipy.linalg import eigh
+
         sizes, axes = eigh(self.matrix, total - point.hessian, check_finite=False)
         sizes, axes = sizes[-self._rank :], axes[:, -self._rank :]
         here = axes.T @ (point.gradient - point.hessian @ point.theta)

@@ -1,7 +1,6 @@
 """The log-likelihood near one pass, from which Newton's method takes a step."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import Penalties
@@ -20,15 +19,17 @@ class Quadratic:
 
     def __init__(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> None:
         self._units, self._penalty = units, penalty
-        hessian = point.hessian if penalty is None else point.hessian - penalty.matrix
-        lower, self.step = np.zeros(hessian.shape), np.empty(len(units))
-        self.decrement: float = newton_step(hessian, self._gradient_at(point), units, lower, self.step)
-        self._root, self.definite, self.value = lower.T, self.decrement != -1, self.value_at(point)
+        self._hessian = point.hessian if penalty is None else point.hessian - penalty.matrix
+        self._lower, self.value = np.zeros(self._hessian.shape), self.value_at(point)
+        self.step, self.decrement = self.newton_from(point)
+        self.definite = self.decrement != -1
         if not self.definite:
-            sizes, vectors = np.linalg.eigh(-hessian * units * units[:, None])
+            sizes, vectors = np.linalg.eigh(self._hessian * (scale := -units * units[:, None]))
             self.worst = vectors[:, 0]
-            self._root, _ = dpotrf((vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T)
+            self._hessian = (vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T / scale
             self.step, self.decrement = self.newton_from(point)
+            if self.decrement == -1:
+                raise np.linalg.LinAlgError("the information is 0")
         self.length: float = max(map(abs, self.step.tolist()))
 
     def verdict(self, near_enough: float) -> Status | None:
@@ -41,21 +42,18 @@ class Quadratic:
 
     def whitening(self, largest_error: float) -> Floats:
         """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
-        information = self._root.T @ self._root + np.eye(len(self._units)) / largest_error**2
-        return dtrtri(dpotrf(information)[0])[0].T * self._units
+        information = self._lower @ self._lower.T + np.eye(len(self._units)) / largest_error**2
+        return np.linalg.inv(np.linalg.cholesky(information)) * self._units
 
     def value_at(self, point: Evaluation) -> float:
         if self._penalty is None:
             return point.loglik
         return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
 
-    def _gradient_at(self, point: Evaluation) -> Floats:
-        return point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
-
     def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
-        gradient = self._gradient_at(point) * self._units
-        step = dpotrs(self._root, gradient)[0]
-        return step, step @ gradient
+        gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
+        step = np.empty(len(gradient))
+        return step, newton_step(self._hessian, gradient, self._units, self._lower, step)
 
     def improved_by(self, trial: Evaluation) -> bool:
         """Where the gain is within quadrature error, a smaller gradient decides (Deuflhard's monotonicity test)."""
@@ -74,12 +72,12 @@ class Quadratic:
         """
         scale = self._units * self._units[:, None]
         s, M = (after.theta - before.theta) / self._units, (after.hessian - before.hessian) * scale
-        a = self._root @ s @ self._root
+        a = (information := self._hessian * -scale) @ s
         a /= a @ s
         p = M @ (self.step - (alpha := a @ self.step) * s)
         half = a[:, None] * (p - (s @ p) / 2 * a)
         T = alpha * M + half + half.T
-        relative = dpotrs(self._root, T)[0]
+        relative = np.linalg.solve(information, T)
         if not np.vdot(relative, relative.T) < _MOST_EXTRAPOLATED**2:
             return None
         self.step = self.step + relative @ self.step / 2

@@ -32,7 +32,8 @@ class _Announcer(event.Listener):
 
 
 @cache
-def warm_up() -> None:
+def warm_up(terms: bool = True) -> None:
+    """Fits alone do without the `terms`."""
     one, column = np.ones(1), np.ones((1, 1))
     random = RandomDesign(("Intercept",), lambda times: np.ones((len(times), 1)), linear=True)
     subject, names = np.zeros(1, dtype=np.int64), (("x",), ("w",))
@@ -42,4 +43,5 @@ def warm_up() -> None:
         point, unit = likelihood.evaluate(np.zeros(likelihood.blocks.size), 3), np.eye(likelihood.blocks.size)
         Quadratic(replace(point, hessian=-unit), unit[0] + 1, None)
         Differences(1, unit, unit, 1.0).update(point, point, subject)
-        log_terms(Copula(), one, one, one)
+        if terms:
+            log_terms(Copula(), one, one, one)
