@@ -17,7 +17,7 @@ from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of
 pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[2]
 CONVERGENCE_TARGET = 0.995
-CELLS_BELOW_TARGET = {("case2", "t4"), ("case2", "clayton")}
+CELLS_BELOW_TARGET = {("case2", "clayton")}
 
 
 @cache
