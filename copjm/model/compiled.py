@@ -43,6 +43,13 @@ def step(function: Callable[..., Any]) -> Any:
     return _njit(function, forceinline=True, **_options(no_cpython_wrapper=True))
 
 
+def step_returning_lanes(function: Callable[..., Any]) -> Any:
+    """Python cannot take an array of lanes. So where numba insists on a way to call it from Python, it is pasted in."""
+    if _options(no_cpython_wrapper=True).get("no_cpython_wrapper"):
+        return step(function)
+    return _njit(function, inline="always", **_options())
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A compiled function that Python calls, always with the same types. It releases the interpreter lock."""
     try:

@@ -9,7 +9,7 @@ Given b and the measurements, competing causes are independent, so each adds its
 from typing import Any
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiled import kernel, step
+from copjm.model.compiled import kernel, step, step_returning_lanes
 from copjm.model.hazard.lanes import set_parts
 from copjm.model.likelihood import chain, gaussian, subject_terms
 from copjm.model.likelihood.cliffs import grade_line, seek_cliffs
@@ -101,7 +101,7 @@ def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output,
             totals[block, row, column] = totals[block, column, row] = lane_sum(weight * work.hessian[row, column])
 
 
-@step
+@step_returning_lanes
 def _cause(k: int, models: Any, spaces: Any) -> tuple[LaneModel, CauseWork]:
     return as_lanes(unpacked(models[0][k], models[1])), as_lanes(unpacked(spaces[0][k], spaces[1]))
 
