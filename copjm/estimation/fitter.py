@@ -180,12 +180,13 @@ class Fitter:
             from_weight = np.insert(np.insert(from_weight, etas, 0, axis=0), etas, 0, axis=1)
         testable = null.converged and all(map(_nests_independence, request.causes))
         restraints = _restraints(request, null)
-        if null.converged and not any(map(any, restraints)) and (near := self._near_gaussian(spec, start)):
+        unrestrained = not any(map(any, restraints))
+        if null.converged and unrestrained and (near := self._near_gaussian(spec, start)):
             start, after = near
         nodes = self._control.for_a_score_test(null_result.point.nodes) if testable else self._control.rough
         first = likelihood.evaluate(start, nodes, after)
         found = self._maximise(likelihood, first, request, restraints, from_weight)
-        if testable and not any(map(any, restraints)):
+        if testable and unrestrained:
             self._near = {spec: found.result.near}
         fit = _with_time_error(found.fit, time_error)
         if fit.failure and null.failure and fit.reason != null.reason:

@@ -40,10 +40,10 @@ _STAGED = 2  # look-ups. Later ones would have the work on their arguments done 
 
 
 @lru_cache(maxsize=32)
-def tables_of(copula: Copula, quick: bool = False) -> Floats:
+def tables_of(copula: Copula, quick: bool) -> Floats:
     """(functions, rows, LANES). `quick` ones have cubics too, and the terms of survival then read those."""
     if quick and not math.isfinite(copula.family.edge_r):  # beside the edge of a support, every digit is needed
-        made = list(map(with_cubics, tables_of(copula)))
+        made = list(map(with_cubics, tables_of(copula, False)))
     else:
         made = list(map(tabulate, copula.family.functions(copula.df_or_nan).values()))
     tables = lane_zeros(len(made), len(made[0]) if made else ROWS)
@@ -183,6 +183,6 @@ def log_terms(
     visits[:, PRESENT] = 1
     for target, source in zip(inputs, (log_h, residual, r), strict=True):
         target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
-    arrays = _Flat(tables_of(copula), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
+    arrays = _Flat(tables_of(copula, False), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
     _fill_flat(copula.code, copula.df_or_nan, arrays, 0 if event else 1)
     return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}
