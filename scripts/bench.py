@@ -321,6 +321,6 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
-    warm_up()
+    warm_up(single=True)
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -80,7 +80,7 @@ def search(
         groups: dict[int, dict[int, SearchedModel]] = {}
         for number in due:
             groups.setdefault(id(models[number].base), {})[number] = models[number]
-        options = Options(replicate=quick, nodes=config.fit.nodes, tests_by_cause=False)
+        options = Options(replicate=quick, nodes=config.fit.nodes, tests_by_cause=False, doubles_only=True)
         work = partial(_fit_group, cohort, config.data.time, options)
         processes = workers.processes(len(groups), len(due) * len(cohort.time) * _SECONDS_A_VISIT)
         progress = workers.progress("Searching" if quick else "Refitting the leaders", len(due))

@@ -96,7 +96,7 @@ def _other_side(copula: Copula) -> tuple[str, str]:
 def _fault_of_tau(status: Status, eta: Floats, spec: ModelSpec, times: Floats, advice: Advice) -> Failure | None:
     r = spec.tau.at(times) @ eta
     if (spec.copula.family.sign * r).min() < spec.copula.family.edge_r:
-        smooth = [each.name for each in map(Copula, FAMILIES) if not each.independent and each.family.edge_r == -np.inf]
+        smooth = [each.name for each in map(Copula, FAMILIES) if not each.independent and each.family.smooth]
         sign, rotations = _other_side(spec.copula)
         reason = (
             f"With a {sign} tau the likelihood of the {_in_words(spec.copula)} is not smooth, and no maximum with "

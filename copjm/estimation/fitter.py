@@ -21,6 +21,7 @@ from copjm.estimation.scaling import Scaling
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
 from copjm.model.copulas import Copula
+from copjm.model.dense import whitening_of
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Matrices
@@ -39,6 +40,12 @@ class Options:
     threads: int = 1
     simulated: bool = False  # a study drew the data, so advice is about its design
     tests_by_cause: bool = True  # where several causes have a copula, these take further passes for each
+    doubles_only: bool = False  # which spares compiling the kernel a second time
+
+    @property
+    def single(self) -> bool:
+        """Whether passes may take single precision."""
+        return self.replicate and not self.doubles_only
 
 
 class _Maximum(NamedTuple):
@@ -96,7 +103,7 @@ class Fitter:
 
     def pass_at(self, fit: Fit) -> Evaluation:
         """A pass at a fit's estimates, from which refits can start."""
-        matrix, shift = self._scaling.to_user(fit.blocks, fit.spec)
+        matrix, shift = self._scaling.to_user(fit.blocks)
         likelihood = self._likelihood(fit.spec, self._halvings)
         theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
@@ -139,13 +146,19 @@ class Fitter:
         return Scaling.of(self.matrices, self._null_spec)
 
     @cached_property
+    def _single(self) -> bool:
+        return self._options.single and self._scaling.suits_single_precision
+
+    @cached_property
     def _layout(self) -> LaneLayout:
         centrings = [each.centring for each in self._scaling.causes]
-        return LaneLayout(self._scaling.working, self._null_spec, centrings, quick=self._options.replicate)
+        return LaneLayout(
+            self._scaling.working, self._null_spec, centrings, self._options.replicate, self._scaling.constant
+        )
 
     @cached_property
     def _start(self) -> Floats:
-        return independence_start(self._scaling, self._null_spec)
+        return independence_start(self._scaling, self._layout, self._null_spec)
 
     @cached_property
     def _independence(self) -> _Maximum:
@@ -174,8 +187,8 @@ class Fitter:
         likelihood = self._likelihood(spec := self._spec_of(request), halvings)
         usable = null.converged or null_result.fading is not None
         start, after = (null_result.theta, null_result.point) if usable else (self._start, None)
-        etas = [likelihood.blocks.index.eta] * (likelihood.blocks.size - len(start))
-        start = np.insert(start, etas, 0)
+        etas = [eta := likelihood.blocks.index.eta] * (likelihood.blocks.size - len(start))
+        start = np.concatenate([start[:eta], np.zeros(len(etas)), start[eta:]])
         if isinstance(from_weight, np.ndarray):
             from_weight = np.insert(np.insert(from_weight, etas, 0, axis=0), etas, 0, axis=1)
         testable = null.converged and all(map(_nests_independence, request.causes))
@@ -183,8 +196,9 @@ class Fitter:
         unrestrained = not any(map(any, restraints))
         if null.converged and unrestrained and (near := self._near_gaussian(spec, start)):
             start, after = near
-        nodes = self._control.for_a_score_test(null_result.point.nodes) if testable else self._control.rough
-        first = likelihood.evaluate(start, nodes, after)
+        first = (
+            self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, self._control.rough, after)
+        )
         found = self._maximise(likelihood, first, request, restraints, from_weight)
         if testable and unrestrained:
             self._near = {spec: found.result.near}
@@ -194,11 +208,18 @@ class Fitter:
             fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
 
         coupled, details = with_copula(spec), list(fit.details)
-        overall = independence.tests(fit, coupled, independence.Null(start, null.loglik, first) if testable else None)
+        overall = independence.tests(
+            fit, coupled, independence.Null(start, null.loglik, first, likelihood) if testable else None
+        )
         for k in coupled:
             tests = overall if len(coupled) == 1 else self._tests_of_one(k, found, likelihood, request)
             details[k] = details[k]._replace(tests=tests)
         return replace(fit.with_details(details), tests=overall)
+
+    def _at_the_null(self, likelihood: Likelihood, start: Floats) -> Evaluation:
+        """A first pass that is fine enough for the score test."""
+        null = self._independence.result.point
+        return likelihood.evaluate(start, self._control.for_a_score_test(null.nodes), null)
 
     def _near_gaussian(self, spec: Spec, start: Floats) -> Near | None:
         """A t copula's maximum is close to the Gaussian's. The start is the same whether or not that is fitted too."""
@@ -206,8 +227,7 @@ class Fitter:
             return None
         twin = joined_spec([replace(own, copula=Copula("gaussian")) if own.tau.size else own for own in spec.causes])
         if twin not in self._near:
-            likelihood, null = self._likelihood(twin, self._halvings), self._independence.result.point
-            first = likelihood.evaluate(start, self._control.for_a_score_test(null.nodes), null)
+            first = self._at_the_null(likelihood := self._likelihood(twin, self._halvings), start)
             self._near = {twin: approach(likelihood, first, self._scaling.units(likelihood.blocks), self._control)}
         return self._near[twin]
 
@@ -226,7 +246,7 @@ class Fitter:
             )
             result = maximise(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True)
             if result.status is Status.CONVERGED:
-                null = independence.Null(result.theta, result.loglik, result.point)
+                null = independence.Null(result.theta, result.loglik, result.point, likelihood)
         return independence.tests(fit, [cause], null)
 
     def _spec_of(self, request: Request) -> Spec:
@@ -238,11 +258,12 @@ class Fitter:
         )
 
     def _working_covariance(self, fit: Fit) -> Floats:
-        matrix, _ = self._scaling.to_user(fit.blocks, fit.spec)
+        matrix, _ = self._scaling.to_user(fit.blocks)
         return np.linalg.solve(matrix, np.linalg.solve(matrix, fit.covariance).T)
 
     def _likelihood(self, spec: Spec, halvings: int, weights: Floats | None = None) -> Likelihood:
-        return Likelihood(self._layout, spec, weights, self._options.threads, self._control.even_from, halvings)
+        threads, even_from = self._options.threads, self._control.even_from
+        return Likelihood(self._layout, spec, weights, threads, even_from, halvings, self._single)
 
     def _maximise(
         self,
@@ -255,7 +276,7 @@ class Fitter:
     ) -> _Maximum:
         spec, blocks = likelihood.spec, likelihood.blocks
         penalty, has_prior = Penalties.of(blocks, spec, restraints), any(each.prior_sd for each in restraints)
-        units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks, spec)
+        units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks)
         result = maximise(likelihood, first, units, self._control, penalty, borrowed)
         if has_prior and self._control.adaptive and is_too_steep(result, likelihood):
             first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
@@ -267,7 +288,7 @@ class Fitter:
             failure = advice.underlying(diagnose(result, spec, self._scaling, advice))
         elif not (failure := out_of_range(theta, blocks, advice)):
             from_weight = from_weight if penalty is None else from_weight + penalty.covariance_from_weights(point)
-            covariance = matrix @ (self._covariance(point, units, penalty) + from_weight) @ matrix.T
+            covariance = matrix @ (self._covariance(point, penalty) + from_weight) @ matrix.T
         fit = Fit(
             spec=spec,
             blocks=blocks,
@@ -284,10 +305,11 @@ class Fitter:
             fit = fit.with_details(penalty.details(point if fit.converged else None))
         return _Maximum(fit, result, from_weight)
 
-    def _covariance(self, point: Evaluation, units: Floats, penalty: Penalties | None) -> Floats:
+    def _covariance(self, point: Evaluation, penalty: Penalties | None) -> Floats:
         """With a penalty or a prior this is the Bayesian covariance, which allows for their bias."""
-        prior, scale = 0.0 if penalty is None else penalty.matrix, units * units[:, None]
-        covariance = np.linalg.inv((prior - point.hessian) * scale) * scale
+        prior = 0.0 if penalty is None else penalty.matrix
+        root = whitening_of(prior - point.hessian)
+        covariance = root.T @ root
         if self._options.sandwich:
             scores = point.subject_scores
             covariance = covariance @ (scores.T @ scores + prior) @ covariance

@@ -6,7 +6,7 @@ import numpy as np
 
 from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.qr import qr_factor
+from copjm.estimation.qr import qr_factor, quick_inverse_factor
 from copjm.model.arrays import Floats
 from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices, ModelMatrices
@@ -37,7 +37,7 @@ def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         yield Failure(Status.SINGULAR, Fault.FEW_MEASUREMENTS, reason)
         return
-    redundant = _first_redundant(np.column_stack([matrices.x, matrices.y]))
+    redundant = _first_redundant(matrices.x, matrices.y)
     if redundant == len(matrices.x_names):
         reason = "The longitudinal formula explains the marker exactly, so sigma is 0."
         yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
@@ -158,8 +158,16 @@ def tau_obstacles(
         )
 
 
-def _first_redundant(columns: Floats) -> int | None:
-    triangle = qr_factor(columns)
+def _first_redundant(columns: Floats, last: Floats | None = None) -> int | None:
+    """With one more column after them, if it is given."""
+    products = columns.T @ columns
+    if last is not None:
+        products, inner = np.empty((len(products) + 1,) * 2), products
+        products[:-1, :-1], products[-1, -1] = inner, last @ last
+        products[-1, :-1] = products[:-1, -1] = last @ columns
+    if quick_inverse_factor(products) is not None:
+        return None
+    triangle = qr_factor(columns if last is None else np.column_stack([columns, last]))
     redundant = triangle.diagonal() <= _COLLINEAR * np.sqrt(np.square(triangle).sum(axis=0))
     return int(redundant.argmax()) if redundant.any() else None
 

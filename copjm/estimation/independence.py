@@ -11,8 +11,11 @@ import numpy as np
 from copjm.estimation.fit import ChiSquared, Fit, Tests
 from copjm.estimation.penalty import Penalties, held_restraints
 from copjm.model.arrays import Floats, Integers
-from copjm.model.likelihood.marginal import Evaluation
+from copjm.model.dense import whitening_of
+from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
+
+_LEAST_IN_SINGLE = 1e-4  # of the information's eigenvalues, relative to the largest: below it, rounding tells
 
 
 class Null(NamedTuple):
@@ -21,6 +24,7 @@ class Null(NamedTuple):
     theta: Floats
     loglik: float
     point: Evaluation  # a pass of the model with those copulas, there or close by
+    likelihood: Likelihood  # of that model
 
 
 def tests(fit: Fit, causes: Sequence[int], null: Null | None) -> Tests:
@@ -33,7 +37,7 @@ def tests(fit: Fit, causes: Sequence[int], null: Null | None) -> Tests:
     if fit.converged and all(fit.details[k].penalty is None for k in causes):
         found["wald"] = wald(fit, etas)
     if null and null.point.finite:
-        found["score"] = score(held.charged(null.point) if held else null.point, etas)
+        found["score"] = score(null.point, etas, null.likelihood, held)
     return found
 
 
@@ -44,24 +48,27 @@ def likelihood_ratio(fit: Fit, null: Null, etas: Integers, held: Penalties | Non
 
 
 def wald(fit: Fit, etas: Integers) -> ChiSquared:
-    eta = fit.theta[etas]
-    return ChiSquared(float(eta @ np.linalg.solve(fit.covariance[np.ix_(etas, etas)], eta)), len(eta))
+    standardised = whitening_of(fit.covariance[etas[:, None], etas]) @ fit.theta[etas]
+    return ChiSquared(float(standardised @ standardised), len(etas))
 
 
-def score(null: Evaluation, etas: Integers) -> ChiSquared:
+def score(point: Evaluation, etas: Integers, likelihood: Likelihood, held: Penalties | None = None) -> ChiSquared:
     """From a pass of the copula model at the null fit, with the other parameters projected out.
 
     Far from independence the observed information there need not be positive definite. The subjects' scores then
     give the variance in its place.
     """
-    projection = np.eye(len(null.theta))[:, etas]
-    others = ~projection.any(axis=1)
-    rows = null.hessian[others]
-    projection[others] = -np.linalg.solve(rows[:, others], rows[:, etas])
+    null = held.charged(point) if held else point
+    others = np.array(sorted(set(range(len(null.theta))) - set(etas.tolist())))
+    projection, rows = np.zeros((len(null.theta), len(etas))), null.hessian.take(others, axis=0)
+    projection[etas, np.arange(len(etas))] = 1.0
+    projection[others] = -np.linalg.solve(rows.take(others, axis=1), rows.take(etas, axis=1))
     efficient = null.gradient @ projection
     sizes, axes = np.linalg.eigh(-projection.T @ null.hessian @ projection)
     if sizes[0] <= 0:
         scores = null.subject_scores @ projection
         sizes, axes = np.linalg.eigh(scores.T @ scores)
+    if null.single and sizes[0] < _LEAST_IN_SINGLE * sizes[-1]:
+        return score(likelihood.in_double(point), etas, likelihood, held)
     informed = sizes > sizes[-1] * len(sizes) * np.finfo(float).eps  # the rest is rounding error
     return ChiSquared(float(np.square(efficient @ axes)[informed] @ (1 / sizes[informed])), len(sizes))

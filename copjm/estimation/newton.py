@@ -13,6 +13,7 @@ from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl
 from copjm.model.arrays import Floats
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
+from copjm.model.simd.vector import LANES
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
@@ -20,10 +21,12 @@ _LARGEST_R_UNDER_A_PRIOR = r_of(0.9999)  # which puts a maximum somewhere; furth
 _MOST_STEPS = 80
 _MOST_HALVINGS = 8
 _LONGEST_STEP = 2.0  # in `units`
+_DAMPING = 0.35  # far from the maximum Newton overshoots, by about this times sqrt(decrement / subjects)
 _IDLE_GAIN, _MOST_IDLE_STEPS = 0.01, 3  # steps that need help and gain less than this follow the rule's error
 # Near a variance v of 0 the likelihood is quadratic in v. Newton's step in log(v) / 2 is -1/4 if that quadratic peaks
 # at 0, and nears -1/2 as the peak moves below 0. These steps put it below -3v, and the decrement keeps v in its reach.
 _FADING_STEPS, _FADING_DECREMENT = (-0.55, -0.4), 0.1
+_LEAST_IN_SINGLE = 1e-4  # information for each subject, in `units`. Rounding could hide a flatter direction.
 
 
 class Near(NamedTuple):
@@ -94,6 +97,7 @@ class _Search:
         self._passes, self._reach, self._idle_steps, self._stalls = 1, _LONGEST_STEP, 0, 0
         self._last_step: tuple[Evaluation, Evaluation] | None = None  # if it was whole, and under one rule
         self._near: Near | None = None
+        self._subjects = len(point.nodes) * LANES  # near enough
         causes = enumerate(likelihood.spec.causes)
         self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.tau.size]
         self._largest_r = _LARGEST_R_UNDER_A_PRIOR if control.second else LARGEST_R
@@ -105,6 +109,11 @@ class _Search:
             if penalty is not None:
                 penalty.update(self._point)
             local, (past_a_cliff, steepest) = Quadratic(self._point, self._units, penalty), self._r_extremes()
+            if self._point.single and local.least_pivot**2 < _LEAST_IN_SINGLE * self._subjects:
+                self._point, self._last_step = self._likelihood.in_double(self._point), None
+                if not self._point.finite:
+                    break
+                local = Quadratic(self._point, self._units, penalty)
             gentle = steepest <= STEEP_R
             if self._near is None and (local.decrement < NEAR or self._stuck or not gentle):
                 is_safe = local.definite and local.length < _LONGEST_STEP / 2
@@ -179,10 +188,12 @@ class _Search:
 
     def _line_search(self, local: Quadratic) -> bool:
         """Halves the step until it gains. Returns False when none does, and the nodes are not to blame."""
-        point, length = self._point, local.length
+        point, step, length = self._point, local.step * self._units, local.length
+        if local.decrement > NEAR and not self._borrowed:
+            length /= 1 + _DAMPING * (local.decrement / self._subjects) ** 0.5
         self._nodes.leave(local)
         for halving in range(_MOST_HALVINGS):
-            theta = point.theta + local.step * self._units * (self._reach / length if length > self._reach else 1.0)
+            theta = point.theta + step * (min(self._reach, length) / local.length if length else 1.0)
             counts, trusted = self._nodes.at(theta, local)
             trial, self._passes = self._likelihood.evaluate(theta, counts, point), self._passes + 1
             if local.improved_by(trial):

@@ -5,7 +5,7 @@ import numpy as np
 from copjm.estimation.fit import Status
 from copjm.estimation.penalty import Penalties
 from copjm.model.arrays import Floats
-from copjm.model.dense import newton_step
+from copjm.model.dense import newton_step, whitening_of
 from copjm.model.likelihood.marginal import Evaluation
 
 _QUADRATURE_NOISE = 1.0  # a fall in the log-likelihood that moving the nodes could cause
@@ -21,16 +21,16 @@ class Quadratic:
         self._units, self._penalty = units, penalty
         self._hessian = point.hessian if penalty is None else point.hessian - penalty.matrix
         self._lower, self.value = np.zeros(self._hessian.shape), self.value_at(point)
-        self.step, self.decrement = self.newton_from(point)
+        # The least pivot of the information's Cholesky factor is small where some direction is flat.
+        self.step, (self.decrement, self.length, self.least_pivot) = self._newton_from(point)
         self.definite = self.decrement != -1
         if not self.definite:
             sizes, vectors = np.linalg.eigh(self._hessian * (scale := -units * units[:, None]))
             self.worst = vectors[:, 0]
             self._hessian = (vectors * np.maximum(np.abs(sizes), 1e-9 * np.abs(sizes).max())) @ vectors.T / scale
-            self.step, self.decrement = self.newton_from(point)
+            self.step, (self.decrement, self.length, self.least_pivot) = self._newton_from(point)
             if self.decrement == -1:
                 raise np.linalg.LinAlgError("the information is 0")
-        self.length: float = max(map(abs, self.step.tolist()))
 
     def verdict(self, near_enough: float) -> Status | None:
         """How the search ends here, if it does."""
@@ -43,14 +43,14 @@ class Quadratic:
     def whitening(self, largest_error: float) -> Floats:
         """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
         information = self._lower @ self._lower.T + np.eye(len(self._units)) / largest_error**2
-        return np.linalg.inv(np.linalg.cholesky(information)) * self._units
+        return whitening_of(information) * self._units
 
     def value_at(self, point: Evaluation) -> float:
         if self._penalty is None:
             return point.loglik
         return point.loglik - float(point.theta @ self._penalty.matrix @ point.theta) / 2
 
-    def newton_from(self, point: Evaluation) -> tuple[Floats, float]:
+    def _newton_from(self, point: Evaluation) -> tuple[Floats, tuple[float, float, float]]:
         gradient = point.gradient if self._penalty is None else point.gradient - self._penalty.matrix @ point.theta
         step = np.empty(len(gradient))
         return step, newton_step(self._hessian, gradient, self._units, self._lower, step)
@@ -60,7 +60,7 @@ class Quadratic:
         if not trial.finite:
             return False
         gain = self.value_at(trial) - self.value
-        return gain > 0 or (gain > -_QUADRATURE_NOISE and self.newton_from(trial)[1] < self.decrement)
+        return gain > 0 or (gain > -_QUADRATURE_NOISE and self._newton_from(trial)[1][0] < self.decrement)
 
     def extrapolated(self, before: Evaluation, after: Evaluation) -> Floats | None:
         """What the Hessian gains on the way to the maximum, or None if too much to trust. `step` allows for it.
@@ -77,7 +77,8 @@ class Quadratic:
         p = M @ (self.step - (alpha := a @ self.step) * s)
         half = a[:, None] * (p - (s @ p) / 2 * a)
         T = alpha * M + half + half.T
-        relative = np.linalg.solve(information, T)
+        root = whitening_of(information)
+        relative = root.T @ (root @ T)
         if not np.vdot(relative, relative.T) < _MOST_EXTRAPOLATED**2:
             return None
         self.step = self.step + relative @ self.step / 2

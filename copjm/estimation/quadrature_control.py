@@ -5,6 +5,7 @@ nodes. Those subjects are also the cheapest, so each block of like subjects take
 row agree.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -44,6 +45,7 @@ class QuadratureControl:
     second: bool = False  # whether this search carries on where one gave up
     extrapolated: float = 0.0  # the decrement to stop at, where the Hessian's last change is known
     coarse_steps: int = 0  # near the maximum, on the first of `counts`, before any finer rule is paid for
+    coarse_score_test: bool = False
     rough: int = _COUNTS[0]  # the count far from the maximum
 
     @classmethod
@@ -56,9 +58,10 @@ class QuadratureControl:
         counts = tuple(m for m in _COUNTS if fewest <= m <= most)
         control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
         if replicate:
-            return replace(control, extrapolated=0.012)
-        # With three effects a fine pass is dear, and a last step of 0.05 standard errors needs none after it.
-        return control if effects < 3 else replace(control, coarse_steps=3, extrapolated=3e-3)
+            return replace(control, extrapolated=0.005)
+        # A last step of 0.01 standard errors needs no pass after it. With three effects a fine pass is dear.
+        dear = effects >= 3
+        return replace(control, coarse_steps=3, extrapolated=3e-3 if dear else 1e-4, coarse_score_test=dear)
 
     @property
     def adaptive(self) -> bool:
@@ -88,7 +91,7 @@ class QuadratureControl:
 
     def for_a_score_test(self, nodes: Integers) -> Integers | int:
         """From the counts of the fit with no copula. The coarser rules agreed with them."""
-        return self.coarser(nodes) if self.coarse_steps else nodes
+        return self.coarser(nodes) if self.coarse_score_test else nodes
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, tolerance: float, least: Integers | int
@@ -101,27 +104,21 @@ class QuadratureControl:
             return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
         counts, allowed = self._with_reserve, tolerance**2
         level = np.maximum(counts.searchsorted(np.maximum(point.nodes, least)), 1)
-        coarse = point if (point.nodes == counts[level - 1]).all() else likelihood.with_nodes(point, counts[level - 1])
+        coarse = likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
         covariance = whitening.T @ whitening
         # A standard error's relative change is V_p' (change in the Hessian) V_p / (2 V_pp).
         columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
-        found = Differences(len(level), whitening, columns, _IN_THE_LOGLIK)
-        sums, squares, raised = found.sums, found.squares, np.arange(len(level))
-        with np.errstate(all="ignore"):
-            while True:
-                found.update(point, coarse, raised)
-                # Errors may add up or be independent. Each block has a share of whichever total is larger.
-                drift = np.add.reduce(sums)
-                added, independent = float(drift @ drift), float(np.add.reduce(squares))
-                total, shares = (added, sums @ drift) if added > independent else (independent, squares)
-                open_shares = shares * (level < len(counts if total > TOO_ROUGH**2 else self.counts) - 1)
-                # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
-                if not (mendable := float(np.add.reduce(open_shares))) > max(allowed, total / 4):
-                    return point, total**0.5
-                least_share = min(open_shares.max(), min(2 * mendable, 8 * allowed) / len(shares))
-                level[raised := (open_shares >= least_share).nonzero()[0]] += 1
-                coarse, point = point, likelihood.with_nodes(point, counts[level])
+        found, raised = Differences(len(level), whitening, columns, _IN_THE_LOGLIK), np.arange(len(level))
+        while math.isfinite(total := found.update(point, coarse, raised)):
+            open_shares = found.shares * (level < len(counts if total > TOO_ROUGH**2 else self.counts) - 1)
+            # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
+            if (mendable := sum(listed := open_shares.tolist())) <= max(allowed, total / 4):
+                break
+            least_share = min(max(listed), min(2 * mendable, 8 * allowed) / len(listed))
+            level[raised := (open_shares >= least_share).nonzero()[0]] += 1
+            coarse, point = point, likelihood.with_nodes(point, counts[level])
+        return point, total**0.5
 
     @cached_property
     def _with_reserve(self) -> Integers:

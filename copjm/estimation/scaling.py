@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.estimation.qr import qr_factor
-from copjm.model.arrays import Flags, Floats
+from copjm.estimation.qr import qr_factor, quick_inverse_factor
+from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.likelihood.filling import changing_columns
 from copjm.model.likelihood.layout import Centring
 from copjm.model.matrices import Matrices, ModelMatrices, joined_matrices
 from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
 
 _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
+_WIDEST_SINGLE_LEVEL, _LARGEST_SINGLE_SIZE = 100.0, 1e5
 
 
 class _HazardScaling(NamedTuple):
@@ -20,7 +22,7 @@ class _HazardScaling(NamedTuple):
 
     working: ModelMatrices
     w_map: Floats  # (s, s)
-    w_mean: Floats  # (s,)
+    in_baseline: tuple[Floats, Floats]  # (A, s) and (A, K): what beta2 and gamma add to the alphas, for the centring
     centring: Centring  # gives the hazard back the marker's mean, less its average at the events
     link_size: Floats  # (K,) of what each association multiplies
 
@@ -29,7 +31,7 @@ class _HazardScaling(NamedTuple):
         cls, matrices: ModelMatrices, spec: ModelSpec, shift: Floats, y_size: float, z_size: Floats
     ) -> "_HazardScaling":
         """The marker's matrices are the working ones already."""
-        w_mean, links = matrices.w.mean(axis=0), len(spec.associations)
+        w_mean, links = np.add.reduce(matrices.w) / len(matrices.w), len(spec.associations)
         w, w_map = orthonormal(matrices.w - w_mean, matrices.w_varies)
         working, levels, link_size = replace(matrices, w=w), np.zeros(links), np.full(links, y_size)
         if any(each.with_mean for each in spec.associations):
@@ -38,7 +40,10 @@ class _HazardScaling(NamedTuple):
             spread = np.square(hazard.z(matrices.end[subject]) * y_size / z_size).mean(axis=0).max(axis=1)
             levels, link_size = means.mean(axis=0), np.sqrt(means.var(axis=0) + spread)
             link_size = np.maximum(link_size, np.abs(levels) / _WIDEST_LEVEL) + (link_size + np.abs(levels) == 0)
-        return cls(working, w_map, w_mean, Centring(shift, levels), link_size)
+        intercept = -np.concatenate([spec.baseline.intercept] * (len(matrices.strata) or 1))[:, None]
+        return cls(
+            working, w_map, (intercept * (w_mean @ w_map), intercept * levels), Centring(shift, levels), link_size
+        )
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Scaling:
     working: Matrices
     least_squares: Floats  # (p,)
     x_map: Floats  # (p, p) working coefficients to the user's
+    constant: int  # so many of the first working columns never change within a subject
     y_size: float  # root mean squares
     z_size: Floats  # (q,)
     causes: tuple[_HazardScaling, ...]
@@ -55,17 +61,31 @@ class Scaling:
     @classmethod
     def of(cls, matrices: Matrices, spec: Spec) -> "Scaling":
         """The columns must be linearly independent."""
-        varies = [each.mean.varies for each in matrices.causes if each.mean]
-        x, x_map = orthonormal(matrices.x, np.any(varies, axis=0) if varies else None)
+        # The kernel has least to do for constant columns, and most for those in the time integral. They must not mix.
+        change = changing_columns(matrices.subject, matrices.x).astype(int)
+        for mean in (each.mean for each in matrices.causes if each.mean):
+            change[mean.varies] = 2
+        x = matrices.x @ (x_map := _orthonormalising(matrices.x, order := change.argsort(kind="stable")))
         projection = x.T @ matrices.y / len(x)
         y = matrices.y - x @ projection
         y_size, z_size = float(np.sqrt(y @ y / len(y))), np.sqrt((matrices.z.T @ matrices.z).diagonal() / len(y))
-        marker = (replace(m, x=x, y=y, mean=m.mean and replace(m.mean, mixing=x_map)) for m in matrices.causes)
+        marker = (
+            replace(m, x=x, y=y, mean=m.mean and replace(m.mean, mixing=x_map, varies=m.mean.varies[order]))
+            for m in matrices.causes
+        )
         causes = [
             _HazardScaling.of(*each, projection, y_size, z_size) for each in zip(marker, spec.causes, strict=True)
         ]
         working = joined_matrices([each.working for each in causes])
-        return cls(working, x_map @ projection, x_map, y_size, z_size, tuple(causes))
+        return cls(working, x_map @ projection, x_map, change.tolist().count(0), y_size, z_size, tuple(causes))
+
+    @property
+    def suits_single_precision(self) -> bool:
+        """Whether the squares of derivatives stay in its range, and the hazard's centring leaves enough digits."""
+        sizes = [self.y_size, *self.z_size.tolist()]
+        links = (pair for own in self.causes for pair in zip(own.centring.levels, own.link_size, strict=True))
+        centred = all(abs(level) < _WIDEST_SINGLE_LEVEL * size for level, size in links)
+        return centred and min(sizes) > 1 / _LARGEST_SINGLE_SIZE and max(sizes) < _LARGEST_SINGLE_SIZE
 
     def units(self, blocks: ParameterBlocks) -> Floats:
         """For each entry of the working theta, a change that is large."""
@@ -75,26 +95,29 @@ class Scaling:
         units[blocks[Role.COVARIANCE].in_theta] = self.z_size[columns] / self.z_size[rows]
         return units
 
-    def to_user(self, blocks: ParameterBlocks, spec: Spec) -> tuple[Floats, Floats]:
+    def to_user(self, blocks: ParameterBlocks) -> tuple[Floats, Floats]:
         """The user's theta is `matrix @ working theta + shift`."""
         matrix, shift, marker = np.eye(blocks.size), np.zeros(blocks.size), blocks[Role.MARKER].in_theta
         matrix[marker, marker], shift[marker] = self.x_map, self.least_squares
         for k, own in enumerate(self.causes):
             covariates, gammas, alphas = (blocks.own(r, k) for r in (Role.COVARIATE, Role.ASSOCIATION, Role.BASELINE))
-            intercept = np.concatenate([spec.causes[k].baseline.intercept] * (len(own.working.strata) or 1))[:, None]
             matrix[covariates, covariates] = own.w_map
-            matrix[alphas, covariates] = intercept * (-own.w_mean @ own.w_map)
-            matrix[alphas, gammas] = intercept * -own.centring.levels
+            matrix[alphas, covariates], matrix[alphas, gammas] = own.in_baseline
         return matrix, shift
 
 
 def orthonormal(columns: Floats, varies: Flags | None = None) -> tuple[Floats, Floats]:
-    """A column mixes with those before it. So the constant ones go first, and stay out of the time integral."""
-    if columns.shape[1] == 0:
-        return columns, np.zeros((0, 0))
-    if varies is not None and varies.any():
-        order = np.argsort(varies, kind="stable")
-        back, (ordered, inverse) = np.argsort(order), orthonormal(columns[:, order])
-        return ordered[:, back], inverse[np.ix_(back, back)]
-    inverse = np.linalg.inv(qr_factor(columns)) * np.sqrt(len(columns))
-    return columns @ inverse, inverse
+    """With the map to them. Columns that are constant in time stay so, and stay out of the time integral."""
+    if varies is None or not varies.any():
+        mixing = _orthonormalising(columns, np.arange(columns.shape[1]))
+    else:
+        mixing = _orthonormalising(columns, order := varies.argsort(kind="stable"))[:, order.argsort()]
+    return columns @ mixing, mixing
+
+
+def _orthonormalising(columns: Floats, order: Integers) -> Floats:
+    """The map to orthonormal columns in this order, each of which mixes with those before it."""
+    inverse = quick_inverse_factor((columns.T @ columns)[order[:, None], order])
+    mixing = np.empty((len(order), len(order)))
+    mixing[order] = np.linalg.inv(qr_factor(columns[:, order])) if inverse is None else inverse
+    return mixing * len(columns) ** 0.5

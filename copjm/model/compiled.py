@@ -63,6 +63,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _njit(function, nogil=True, **_options())
 
 
+def versions_kept(compiled: Any) -> int:
+    """For how many kinds of arguments a kernel is on disk."""
+    files = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    return len(files.paths()) if isinstance(files, _CodeFiles) else 0
+
+
 class Unchecked:
     """A kernel whose later calls must have the types of the first. Finding the types takes longer than a small pass."""
 
@@ -73,8 +79,8 @@ class Unchecked:
         if self._entry is not None:
             return self._entry(*arguments)
         self._compiled(*arguments)
-        if len(overloads := self._compiled.overloads) == 1:
-            self._entry = next(iter(overloads.values())).entry_point
+        if compiled := self._compiled.overloads.get(tuple(map(self._compiled.typeof_pyval, arguments))):
+            self._entry = compiled.entry_point
 
 
 def _options(**more: bool) -> dict[str, Any]:
@@ -142,8 +148,11 @@ class _CodeFiles:
                 temporary.unlink()
 
     def flush(self) -> None:
-        for path in self._folder.glob(f"{self._name}-*.nbc"):
+        for path in self.paths():
             path.unlink(missing_ok=True)
+
+    def paths(self) -> list[Path]:
+        return list(self._folder.glob(f"{self._name}-*.nbc"))
 
     def _path(self, key: object) -> Path:
         return self._folder / f"{self._name}-{_checksum(repr(key).encode())[:16].decode()}.nbc"

@@ -44,11 +44,10 @@ class Covariance:
 
     def jacobian(self, theta: Floats) -> Floats:
         inverse, variances, D = self._factors(theta)
-        halves = (
-            inverse[:, row, None] * (variances[row] * inverse[:, row] if row == column else -D[column])
-            for row, column in zip(*self.in_theta, strict=True)
-        )
-        return np.column_stack([(half + half.T)[self.in_values] for half in halves])
+        (rows, columns), (i, j) = self.in_theta, self.in_values
+        # An entry of theta changes D by a b' + b a'.
+        b = np.where(rows == columns, variances[rows] * (a := inverse[:, rows]), -D[:, columns])
+        return a[i] * b[j] + a[j] * b[i]
 
     def _factors(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The inverse of T, s^2 and D."""

@@ -56,7 +56,7 @@ def fit_missing(
         return 0
     draws_with_terms = any(len(with_copula(each.cell.generator.spec)) > 1 for each in backlog)
     if draws_with_terms or any(each.cell.models for each in backlog):
-        warm_up(draws_with_terms)
+        warm_up(draws_with_terms, single=True)
     total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
     data_sets = sum(len(each.replicates) for each in backlog)
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))

@@ -47,14 +47,14 @@ def test_the_score_test_allows_for_the_other_parameters():
     fitter = Fitter(matrices, ModelRequest(baseline=PiecewiseRequest()), Options())
     fit, null = fitter.fit(GAUSSIAN), fitter.fit(ModelRequest())
     theta = fit.blocks.theta(replace(null.parameters, eta=np.zeros(2)))
-    point = Likelihood(LaneLayout(matrices, fit.spec), fit.spec).settled(theta, 15)
+    point = (likelihood := Likelihood(LaneLayout(matrices, fit.spec), fit.spec)).settled(theta, 15)
     whole = point.gradient @ np.linalg.solve(-point.hessian, point.gradient)  # Rao's form
     assert fit.tests["score"].statistic == pytest.approx(whole, rel=0.01)  # two quadrature rules
 
     etas = fit.blocks[Role.TAU].in_theta
     bent = point.hessian.copy()
     bent[etas, etas] *= -1
-    found = independence.score(replace(point, hessian=bent), np.arange(fit.blocks.size)[etas])
+    found = independence.score(replace(point, hessian=bent), np.arange(fit.blocks.size)[etas], likelihood)
     assert found.statistic > stats.chi2.isf(0.05, 2)
 
 

@@ -61,7 +61,12 @@ def test_the_differences_of_two_rules_are_those_of_their_formulas():
     (found := Differences(4, whitening, columns, 5.0)).update(fine, coarse, np.arange(4))
     estimates = (fine.subject_scores - coarse.subject_scores) @ whitening.T
     logliks = (fine.subject_logliks - coarse.subject_logliks) / 5
-    errors = np.einsum("ip,bij,jp->bp", columns, (fine.totals - coarse.totals)[:, :-1, :-1], columns)
+    rows, others = np.tril_indices(len(columns))
+    errors = (
+        (fine.totals - coarse.totals)[:, : len(rows)]
+        * np.where(rows == others, 1, 2)
+        @ (columns[rows] * columns[others])
+    )
     expected = np.hstack([estimates.sum(axis=0), logliks.sum(), errors.sum(axis=0)])
     totals = found.sums.sum(axis=0)
     assert_allclose(np.sort(totals[totals != 0]), np.sort(expected), rtol=1e-9)  # rounding

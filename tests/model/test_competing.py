@@ -51,5 +51,5 @@ def test_each_cause_has_its_own_parameters():
 
 @pytest.mark.parametrize("other", [np.zeros((4, 4))[:, :2], np.zeros(8), np.zeros((4, 2), dtype=int)])
 def test_a_record_that_the_kernel_would_misread_is_refused(other):
-    with pytest.raises(TypeError, match="contiguous"):
+    with pytest.raises(TypeError, match=r"contiguous|same types"):
         Packed([(np.zeros((4, 2)),), (other,)])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.layout import LaneLayout
-from copjm.model.likelihood.marginal import _work
+from copjm.model.likelihood.workspace import workspace
 from copjm.model.matrices import events_at_a_visit
 from copjm.model.simd.vector import LANES
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
@@ -175,10 +175,10 @@ def test_what_other_models_leave_in_the_scratch_space_changes_nothing(random):
         return likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters) * factor, 4).totals
 
     for copula in ONE_OF_EACH:
-        _work.cache_clear()
+        workspace.cache_clear()
         fresh = evaluated(copula)
         for other in ONE_OF_EACH:
             evaluated(other, np.nan)
         assert_array_equal(evaluated(copula), fresh)
         assert np.isfinite(fresh).all()
-        assert _work.cache_info().hits > 0
+        assert workspace.cache_info().hits > 0

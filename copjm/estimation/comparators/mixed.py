@@ -16,10 +16,10 @@ from copjm.estimation.comparators.ascent import ascend
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.estimation.identification import marker_obstacles
 from copjm.estimation.scaling import orthonormal
-from copjm.estimation.starting import first_visits, rough_variances
 from copjm.model.arrays import Floats, block_diagonal
 from copjm.model.covariance import Covariance, inverse_root
 from copjm.model.matrices import Matrices
+from copjm.model.rough_variances import rough_variances
 
 _NEAR_ZERO = 1e-3  # in standard errors: a diagonal entry of L that is no larger is 0
 _NO_ERROR = 1e-2  # likewise for sigma^2
@@ -41,13 +41,14 @@ class _Sums:
         sizes = np.sqrt(np.square(matrices.z).mean(axis=0))
         self.z_map = np.diag(1 / sizes) if covariance.diagonal else orthonormal(matrices.z)[1]
         self.columns = np.vstack([self.z_map.T @ matrices.z.T, x.T, y / self.y_size])  # (q + p + 1, N)
-        self.firsts = first_visits(matrices.subject)
+        visits = np.bincount(matrices.subject)
+        self.firsts = (np.cumsum(visits) - visits)[visits > 0]  # the first row of each subject who has one
         self.z_products = np.add.reduceat(self.columns[: self.q, None] * self.columns, self.firsts, axis=2)
         self.gram = self.columns[self.q :] @ self.columns[self.q :].T
 
     def start(self) -> Floats:
-        zz, zy = self.z_products[:, : self.q], self.z_products[:, -1]
-        D, variance = rough_variances(zz, zy, 1.0, np.ones(self.q), self.visits)
+        products = self.z_products[:, [*range(self.q), -1]].transpose(2, 0, 1)
+        D, variance = rough_variances(products, self.visits, 1.0, np.ones(self.q))
         return np.linalg.cholesky(D / variance)[self.entries].astype(float)
 
 

@@ -48,3 +48,8 @@ class Family:
     edge_r: float = -np.inf  # it does
     cliff_r: float = -np.inf  # the density leaves 0 there with an infinite slope
     cusp_r: float = -np.inf  # so does the survival term
+
+    @property
+    def smooth(self) -> bool:
+        """Whether its support has no edge. Beside one, every digit is needed."""
+        return self.edge_r == -np.inf

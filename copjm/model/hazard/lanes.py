@@ -6,7 +6,8 @@ mean of x_k between gamma_k and beta1. Only m_k depends on b, so the weights of 
 nodes before they multiply them. Whatever is constant in time leaves the integral, and is left out here.
 """
 
-from functools import cache, reduce
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,19 @@ from copjm.model.compiled import step
 from copjm.model.hazard.function import Hazard
 from copjm.model.hazard.time_rule import Panels
 from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray, Lanes, clear, every_lane, exp, lane_zeros, log, maximum, tabulated
-from copjm.model.simd.tables import tabulate, with_cubics
+from copjm.model.simd.lanes import (
+    LaneArray,
+    Lanes,
+    aligned,
+    clear,
+    every_lane,
+    exp,
+    lane_zeros,
+    log,
+    maximum,
+    tabulated,
+)
+from copjm.model.simd.tables import TableKind, tabulate, with_cubics
 from copjm.model.simd.vector import LANES
 from copjm.model.special import log_exprel
 
@@ -52,13 +64,13 @@ class HazardRows(NamedTuple):
     log_exprel: LaneArray  # its table
 
     @classmethod
-    def of(cls, hazard: Hazard, index: ParameterIndex, shift: Floats, panels: Panels, *intervals: Any) -> "HazardRows":
+    def of(cls, hazard: Hazard, shift: Floats, panels: Panels, *intervals: Any) -> "HazardRows":
         """For the subjects, starts and stops of intervals, each (slots, LANES). A slot's subjects share a stratum."""
         subject, start, stop = intervals
         rule = hazard.time_rule(subject, start, stop, panels)
-        of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
+        of_x, of_w = hazard.x_varies.nonzero()[0], hazard.matrices.w_varies.nonzero()[0]
         # An empty lane may sit on its panel's left edge, which belongs to the band before, or on a pole of the rows.
-        latest, (links, q) = reduce(np.maximum, rule.stop.T), hazard.z_slope.shape
+        latest, (links, q) = rule.stop.T.copy().max(axis=0), hazard.z_slope.shape
         column, band = hazard.a(subject[rule.row, 0], latest)
         times = rule.stop if hazard.closed_form else np.where(rule.log_weight > -1e10, rule.stop, panels.longest)
         w_and_a, x = lane_zeros(len(times), len(of_w) + band.shape[1]), lane_zeros(len(times), links, len(of_x))
@@ -79,7 +91,7 @@ class HazardRows(NamedTuple):
         return cls(
             first_part=rule.first,
             column=column,
-            place=_places(hazard, index),
+            place=column[:0],
             banded=links + len(of_x) + len(of_w),
             intercept_varies=bool(hazard.intercept_varies),
             w_and_a=w_and_a,
@@ -88,23 +100,24 @@ class HazardRows(NamedTuple):
             z=z,
             rise=slopes[:, :, None] * (rule.stop - rule.start)[:, None, None],
             log_weight=rule.log_weight,
-            log_exprel=_log_exprel_table(False),
+            log_exprel=lane_zeros(0),
         )
 
-    def placed(self, hazard: Hazard, index: ParameterIndex, quick: bool) -> "HazardRows":
-        """The same rows for another theta: the size of tau's basis moves the parameters that follow it."""
-        return self._replace(place=_places(hazard, index), log_exprel=_log_exprel_table(quick))
+    def placed(self, hazard: Hazard, index: ParameterIndex, tables: TableKind) -> "HazardRows":
+        """With `place` and the table, which `of` leaves empty: they depend on the copula and its basis."""
+        return self._replace(place=_places(hazard, index), log_exprel=_log_exprel_table(tables))
 
     def sizes(self, first_slot: Integers) -> HazardSizes:
         _, links, columns, _ = self.x.shape
-        slots, parts = np.diff(first_slot).max(), np.diff(self.first_part[first_slot]).max()
-        return HazardSizes(int(slots), int(parts), links, links + columns + self.w_and_a.shape[1], len(self.place))
+        slots, parts = (max((first[1:] - first[:-1]).tolist()) for first in (first_slot, self.first_part[first_slot]))
+        return HazardSizes(slots, parts, links, links + columns + self.w_and_a.shape[1], len(self.place))
 
 
 def _places(hazard: Hazard, index: ParameterIndex) -> Integers:
-    of_x, of_w = np.flatnonzero(hazard.x_varies), np.flatnonzero(hazard.matrices.w_varies)
-    gammas, alphas = index.gamma + np.arange(len(hazard.z_slope)), index.baseline + np.arange(len(hazard.intercept))
-    return np.concatenate([gammas, of_x, index.beta2 + of_w, alphas])
+    of_x, of_w = hazard.x_varies.nonzero()[0].tolist(), hazard.matrices.w_varies.nonzero()[0].tolist()
+    gammas = range(index.gamma, index.gamma + len(hazard.z_slope))
+    alphas = range(index.baseline, index.baseline + len(hazard.intercept))
+    return np.array([*gammas, *of_x, *(index.beta2 + k for k in of_w), *alphas])
 
 
 def _in_lanes(rows: Floats) -> Floats:
@@ -122,15 +135,15 @@ class HazardWork(NamedTuple):
     gradients: LaneArray  # (slots, entries) of log H, in the parameters that `place_of` gives
 
     @classmethod
-    def of(cls, sizes: HazardSizes) -> "HazardWork":
+    def of(cls, sizes: HazardSizes, zeros: Callable[..., Floats]) -> "HazardWork":
         widths = 3, sizes.row, sizes.links, sizes.links, sizes.links + 1
-        return cls._make([*(lane_zeros(sizes.parts, n) for n in widths), lane_zeros(sizes.slots, sizes.entries)])
+        return cls._make([*(zeros(sizes.parts, n) for n in widths), zeros(sizes.slots, sizes.entries)])
 
 
 @step
 def beyond_intercept(z: LaneArray, b: LaneArray) -> Lanes:
     """z'b without its first term."""
-    total = every_lane(0.0)
+    total = every_lane(0.0, b)
     for i in range(1, len(b)):
         total += z[i] * b[i]
     return total
@@ -168,9 +181,9 @@ def set_parts(first: int, slots: int, theta: Floats, hazard: HazardRows, work: H
             total += theta[place_of(links + columns + k, part, hazard)] * hazard.w_and_a[part, k]
         work.parts[p, _FREE_OF_B] = total
         for k in range(links):
-            work.means[p, k] = every_lane(0.0)
+            work.means[p, k] = 0.0
         for a in range(columns):
-            coefficient, total = theta[hazard.place[links + a]] + hazard.shift[a], every_lane(0.0)
+            coefficient, total = theta[hazard.place[links + a]] + hazard.shift[a], every_lane(0.0, work.parts)
             for k in range(links):
                 work.means[p, k] += coefficient * hazard.x[part, k, a]
                 total += theta[hazard.place[k]] * hazard.x[part, k, a]
@@ -179,7 +192,7 @@ def set_parts(first: int, slots: int, theta: Floats, hazard: HazardRows, work: H
 
 @step
 def _log_part(part: int, p: int, theta: Floats, b: LaneArray, hazard: HazardRows, work: HazardWork) -> Lanes:
-    total, exponent = work.parts[p, _FREE_OF_B], every_lane(0.0)
+    total, exponent = work.parts[p, _FREE_OF_B], every_lane(0.0, work.parts)
     for k in range(hazard.z.shape[1]):
         marker = work.means[p, k] + beyond_intercept(hazard.z[part, k], b)
         if hazard.intercept_varies:
@@ -201,12 +214,12 @@ def _log_part(part: int, p: int, theta: Floats, b: LaneArray, hazard: HazardRows
 def log_cumulative(first: int, j: int, theta: Floats, b: LaneArray, hazard: HazardRows, work: HazardWork) -> Lanes:
     """log H of the block's slot j. Its gradient is left in `work`."""
     offset, low, high = hazard.first_part[first], hazard.first_part[first + j], hazard.first_part[first + j + 1]
-    top, total = every_lane(-1e300), every_lane(0.0)
+    top, total = every_lane(-np.inf, work.parts), every_lane(0.0, work.parts)
     for part in range(low, high):
         work.parts[part - offset, _SHARE] = _log_part(part, part - offset, theta, b, hazard, work)
         top = maximum(work.parts[part - offset, _SHARE], top)
     if high - low == 1:
-        work.parts[low - offset, _SHARE] = every_lane(1.0)
+        work.parts[low - offset, _SHARE] = 1.0
         for entry in range(work.rows.shape[1]):
             work.gradients[j, entry] = work.rows[low - offset, entry]
         return top
@@ -277,7 +290,7 @@ def _add_outer(weight: Lanes, row: LaneArray, start: int, part: int, hazard: Haz
 
 
 @cache
-def _log_exprel_table(quick: bool) -> Floats:
-    rows = with_cubics(_log_exprel_table(False)) if quick else tabulate(log_exprel)
-    (aligned := lane_zeros(len(rows)))[:] = rows
-    return aligned
+def _log_exprel_table(kind: TableKind) -> Floats:
+    return aligned(
+        tabulate(log_exprel) if kind is TableKind.FULL else with_cubics(_log_exprel_table(TableKind.FULL)), kind
+    )

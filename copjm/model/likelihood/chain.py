@@ -30,17 +30,16 @@ from copjm.model.hazard.lanes import (
     place_of,
     placed_alike,
 )
-from copjm.model.likelihood.gaussian import marginal_residual
 from copjm.model.likelihood.records import CauseWork, LaneModel, Work
 from copjm.model.likelihood.terms import LOG_H, OUTPUTS, PRESENT, RESIDUAL, VALUE, R
 from copjm.model.parameters import Role
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, every_lane, generated, sqrt
-from copjm.model.simd.vector import DOUBLES, Vector
+from copjm.model.simd.vector import DOUBLE, SINGLE, Vector
 
 # The linear ones are in the order of their parameters in theta, so the Hessian's upper triangle needs only D's.
 HAZARD, MEAN, LOG_SIGMA, KAPPA, TAU, PREDICTORS = range(6)
 PREDICTOR_OF = {Role.MARKER: MEAN, Role.ERROR: LOG_SIGMA, Role.ASSOCIATION: KAPPA, Role.TAU: TAU}
-_REGISTERS = 6  # sums in one loop; more would not stay in the CPU's registers
+_REGISTERS = {DOUBLE: 6, SINGLE: 8}  # sums in one loop; more would not stay in the CPU's registers
 
 
 def _in_predictors(term: ArrayView, intercept: Vector, inverse_sd: Vector, weight: Vector) -> Partials[Vector]:
@@ -68,8 +67,9 @@ def _sum_over_nodes(
     """
     builder, pairs = terms.builder, combinations_with_replacement(range(PREDICTORS), 2)
     keys = {PREDICTORS: (HAZARD,), **{u * PREDICTORS + v: (u, v) for u, v in pairs}}
-    for items in (list(keys)[k : k + _REGISTERS] for k in range(0, len(keys), _REGISTERS)):
-        totals = {item: ArrayView(builder, cgutils.alloca_once(builder, DOUBLES), []) for item in items}
+    at_once = _REGISTERS[terms.precision]
+    for items in (list(keys)[k : k + at_once] for k in range(0, len(keys), at_once)):
+        totals = {item: ArrayView(builder, cgutils.alloca_once(builder, shrink.value.type), []) for item in items}
         for item in items:
             totals[item][0] = shrink.like(0.0) if HAZARD in keys[item] else sums[item] * shrink
         with cgutils.for_range(builder, terms.shape[0]) as loop:
@@ -82,23 +82,25 @@ def _sum_over_nodes(
 
 
 @step
-def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork) -> None:
-    first, own.kappa[0] = model.data.first_slot[block], every_lane(0.0)
+def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
+    first, own.kappa[0] = model.first_slot[block], 0.0
     for k in range(len(model.data.z_intercept)):
         own.kappa[0] += theta[model.places.gamma + k] * model.data.z_intercept[k]
     for j in range(model.bounds[block, 2]):
-        r = every_lane(0.0)
+        r, residual = every_lane(0.0, own.kappa), model.data.y[first + j]
         for i in range(len(model.place)):
             if model.predictor[i] == TAU:
                 r += theta[model.place[i]] * model.gradients[first + j, i]
+            elif model.predictor[i] == MEAN:
+                residual -= work.beta[i] * model.gradients[first + j, i]
         own.visits[j, R], own.visits[j, PRESENT] = r, model.present[first + j]
-        own.residual[j] = marginal_residual(first + j, theta, model.data)
+        own.residual[j] = residual
 
 
 @step
 def set_line(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
     """What the nodes of one line share."""
-    first = model.data.first_slot[block]
+    first = model.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
         own.on_line[j, 0] = own.log_risk[0] + log_cumulative(first, j, theta, work.b, model.hazard, own.hazard)
         own.on_line[j, 1] = own.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
@@ -120,7 +122,7 @@ def _scores_of(width: int) -> Any:
     set_slopes = generated(lambda *arguments: _set_slopes(*arguments[: 4 + width]))
 
     def add(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
-        first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+        first, start, stop = model.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
         inverse_sd, slopes = sqrt(work.precision[len(work.b)]), own.slopes
         scores, last = work.scores, len(work.value) - 1
         for a in range(0, last + 1, width):
@@ -173,7 +175,7 @@ def add_scores(block: int, model: LaneModel, own: CauseWork, work: Work) -> None
 @step
 def add_line_curvature(block: int, shrink: Lanes, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradient of l, for one line of nodes. What earlier lines left is scaled by `shrink`."""
-    first, inverse_sd = model.data.first_slot[block], sqrt(work.precision[len(work.b)])
+    first, inverse_sd = model.first_slot[block], sqrt(work.precision[len(work.b)])
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
         line = own.linear[j]
         _sum_over_nodes(own.terms[j], work.intercept, work.value, inverse_sd, shrink, line)
@@ -190,7 +192,7 @@ def _add_mixed(first: int, start: int, stop: int, model: LaneModel, own: CauseWo
     for entry in range(gradient_size(first + start, model.hazard)):
         other = place_of(entry, model.hazard.first_part[first + start], model.hazard)
         for i in range(len(model.place)):
-            place, u, total = model.place[i], model.predictor[i], every_lane(0.0)
+            place, u, total = model.place[i], model.predictor[i], every_lane(0.0, own.kappa)
             for j in range(start, stop):
                 total += own.mixed[j, entry, u] * model.gradients[first + j, i]
             work.hessian[min(place, other), max(place, other)] += total * (2.0 if other == place else 1.0)
@@ -199,7 +201,7 @@ def _add_mixed(first: int, start: int, stop: int, model: LaneModel, own: CauseWo
 @step
 def add_linear_curvature(block: int, model: LaneModel, own: CauseWork, work: Work) -> None:
     """Multiplies in the gradients of the linear predictors, after the last line, and clears the sums."""
-    first, start, stop = model.data.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
+    first, start, stop = model.first_slot[block], model.bounds[block, 0], model.bounds[block, 2]
     gradients, places, last = model.gradients, model.place, len(model.place) - 1
     for i in range(last + 1):
         # Two columns at once. Past the end, the last column is repeated.

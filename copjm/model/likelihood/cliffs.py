@@ -14,18 +14,17 @@ own cliff and a on each line. A misjudged cliff costs accuracy, which the check 
 """
 
 import math
-from functools import cache
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from copjm.model.arrays import Floats
 from copjm.model.compiled import step
-from copjm.model.copulas.gaussian import normal_quantile
+from copjm.model.copulas import Copula
 from copjm.model.likelihood.records import CauseWork, LaneModel, Work
-from copjm.model.likelihood.terms import PRESENT, R
+from copjm.model.likelihood.terms import PRESENT, R, tables_of
 from copjm.model.simd.lanes import ArrayView, Lanes, clear, generated, lane_sum, maximum, sqrt
-from copjm.model.simd.tables import look_up, tabulate
+from copjm.model.simd.tables import TableKind, look_up
 from copjm.model.simd.vector import Vector
 
 # The worst cliff so far. The last four are log H and the signed residual at z = 0, each with its slope in z.
@@ -38,9 +37,9 @@ _BEYOND = 3.0  # a cliff this far past the end of a line may still lie on it, si
 _LEAST_SPREAD = 0.8  # of a line with a cliff, relative to f(b | y)
 
 
-@cache
-def quantile_table() -> Floats:
-    return tabulate(normal_quantile)
+def quantile_table(single: bool) -> Floats:
+    tables = tables_of(gaussian := Copula("gaussian"), TableKind.IN_SINGLE if single else TableKind.FULL)
+    return tables[list(gaussian.family.functions(math.nan)).index("quantile")]
 
 
 def _gap(table: ArrayView, line: list[Vector], z: Vector) -> tuple[Vector, Vector]:
@@ -116,7 +115,7 @@ def _set_graded(
         return half + _asinh((half.exp() - (-half).exp()) * 0.5 / a)
 
     def real(number: ir.Value) -> Vector:
-        return Vector.broadcast(builder, builder.sitofp(number, reach.value.type.element))
+        return Vector.broadcast(builder, builder.sitofp(number, ir.DoubleType()), reach.precision)
 
     first = inverse(-reach)
     spacing = (inverse(reach) - first) / (real(standard.shape[0]) - 1)

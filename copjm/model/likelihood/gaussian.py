@@ -8,37 +8,35 @@ from copjm.model.hazard.lanes import beyond_intercept
 from copjm.model.likelihood.nodes import first_column, triangle_place
 from copjm.model.likelihood.records import Data, Output, Work
 from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import Lanes, clear, every_lane
+from copjm.model.simd.lanes import Lanes, every_lane
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @step
-def marginal_residual(slot: int, theta: Floats, data: Data) -> Lanes:
-    residual = data.y[slot]
-    for a in range(data.x.shape[1]):
-        residual -= theta[a] * data.x[slot, a]
-    return residual
-
-
-@step
 def read_visits(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> None:
-    """Cross-products, after which a node costs the same for any number of visits."""
-    q, first = index.effects, data.first_slot[block]
-    clear(work.zz)
-    clear(work.xz)
-    for slot in range(first, data.first_slot[block + 1]):
-        residual = marginal_residual(slot, theta, data)
-        for k in range(q + 1):
-            factor = residual if k == q else data.z[slot, k]
-            for a in range(index.sigma):
-                work.xz[a, k] += data.x[slot, a] * factor
-            for other in range(q):
-                work.zz[other, k] += data.z[slot, other] * factor
-            work.zz[q, k] += residual * factor
+    """Cross-products with the residual, after which a node costs the same for any number of visits."""
+    p, q, products = len(work.beta), index.effects, data.products[block]
+    squares = every_lane(0.0, products)
+    for row in range(p + q + 1):
+        with_residual = products[row, p + q]
+        for a in range(p):
+            with_residual -= work.beta[a] * products[row, a]
+        if row < p:
+            work.xz[row, q] = with_residual
+            squares -= work.beta[row] * with_residual
+        elif row < p + q:
+            work.zz[row - p, q] = with_residual
+        else:
+            work.zz[q, q] = squares + with_residual
+    for k in range(q):
+        for a in range(p):
+            work.xz[a, k] = products[a, p + k]
+        for other in range(q):
+            work.zz[other, k] = products[p + other, p + k]
     for k in range(q + 1):
         log_sd = theta[index.sigma if k == q else triangle_place(index, k, k)]
-        work.precision[k] = every_lane(math.exp(-2 * log_sd))
+        work.precision[k] = math.exp(-2 * log_sd)
 
 
 @step
@@ -69,10 +67,10 @@ def start_nodes(theta: Floats, index: ParameterIndex, scored: int, work: Work) -
         squares -= 2.0 * b[k] * work.zz[k, q]
         for other in range(1, q):
             squares += b[k] * b[other] * work.zz[k, other]
-    for a in range(index.sigma):
+    for a in range(len(work.beta)):
         level, slope = (work.xz[a, q] - beyond_intercept(work.xz[a], b)) * precision, work.xz[a, 0] * precision
         for node in range(len(scores)):
-            scores[node, a] = level - slope * work.intercept[node]
+            scores[node, index.sigma - len(work.beta) + a] = level - slope * work.intercept[node]
 
     for node in range(len(scores)):
         b[0] = work.intercept[node]
@@ -89,9 +87,9 @@ def start_nodes(theta: Floats, index: ParameterIndex, scored: int, work: Work) -
             deviance += innovation * scaled
         work.value[node] = -0.5 * deviance
         for place in range(index.eta, index.covariance):
-            scores[node, place] = every_lane(0.0)
+            scores[node, place] = 0.0
         for place in range(index.beta2, scored):
-            scores[node, place] = every_lane(0.0)
+            scores[node, place] = 0.0
 
 
 @step
@@ -118,16 +116,14 @@ def add_gaussian_curvature(block: int, index: ParameterIndex, data: Data, work: 
             work.square[k, other] = posterior[k, other] + posterior[k, q] * posterior[other, q]
             squares += work.square[k, other] * work.zz[k, other]
     hessian[index.sigma, index.sigma] -= 2.0 * squares * precision
-    for a in range(index.sigma):
+    first = index.sigma - len(work.beta)
+    for a in range(len(work.beta)):
         level = work.xz[a, q]
         for k in range(q):
             level -= posterior[k, q] * work.xz[a, k]
-        hessian[a, index.sigma] -= 2.0 * level * precision
-        for other in range(a, index.sigma):
-            total = every_lane(0.0)
-            for slot in range(data.first_slot[block], data.first_slot[block + 1]):
-                total += data.x[slot, a] * data.x[slot, other]
-            hessian[a, other] -= total * precision
+        hessian[first + a, index.sigma] -= 2.0 * level * precision
+        for other in range(a, len(work.beta)):
+            hessian[first + a, first + other] -= data.products[block, a, other] * precision
     for k in range(q):
         row = triangle_place(index, k, 0)
         hessian[row + k, row + k] -= 2.0 * (work.gradient[row + k] + 1.0)

@@ -6,19 +6,22 @@ intercept's axis. Sums are kept relative to the largest integrand so far, and sh
 Given b and the measurements, competing causes are independent, so each adds its own terms to the log integrand.
 """
 
+import math
 from typing import Any
 
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import kernel, step, step_returning_lanes
+from copjm.model.dense import packed
 from copjm.model.hazard.lanes import set_parts
-from copjm.model.likelihood import chain, gaussian, subject_terms
+from copjm.model.likelihood import chain, gaussian, level, subject_terms
 from copjm.model.likelihood.cliffs import grade_line, seek_cliffs
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.packing import unpacked
 from copjm.model.likelihood.records import CauseWork, LaneModel, Nodes, Output, Work
+from copjm.model.likelihood.rounding import excess_of_tau, excess_of_terms
 from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, lane_sum, log, maximum
+from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, is_single, lane_sum, log, maximum
 
 
 @step
@@ -30,7 +33,7 @@ def _set_line(placed: LaneArray, line: Floats, axis: Floats, work: Work) -> None
             b += placed[k, column] * line[column]
         work.b[k] = b
     for node in range(len(axis)):
-        work.standard[node], work.log_weights[node] = every_lane(axis[node, 0]), every_lane(axis[node, 1])
+        work.standard[node], work.log_weights[node] = axis[node, 0], axis[node, 1]
     work.centre[0] = work.b[0]
     work.b[0] += placed[0, 0] * axis[0, 0]  # for a hazard that needs it, whose lines have one node
 
@@ -43,7 +46,7 @@ def _weigh(top: Lanes, line: Floats, work: Work) -> tuple[Lanes, Lanes]:
         work.value[node] += line[0] + work.log_weights[node]
         top = maximum(work.value[node], top)
     shrink = exp(previous - top)
-    total = first = second = every_lane(0.0)
+    total = first = second = every_lane(0.0, top)
     for node in range(len(work.value)):
         weight = work.value[node] = exp(work.value[node] - top)
         total += weight
@@ -58,9 +61,9 @@ def _weigh(top: Lanes, line: Floats, work: Work) -> tuple[Lanes, Lanes]:
 
 
 @step
-def _add_score_moments(scored: int, shrink: Lanes, work: Work) -> None:
+def _add_score_moments(unscored: int, scored: int, shrink: Lanes, work: Work) -> None:
     scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, scored - 1
-    for row in range(scored):
+    for row in range(unscored, scored):
         total = work.gradient[row] * shrink
         for node in range(len(scores)):
             weighted[node] = work.value[node] * scores[node, row]
@@ -80,11 +83,11 @@ def _add_score_moments(scored: int, shrink: Lanes, work: Work) -> None:
 
 
 @step
-def _normalise(index: ParameterIndex, scored: int, work: Work) -> None:
+def _normalise(index: ParameterIndex, unscored: int, scored: int, work: Work) -> None:
     inverse = 1.0 / work.moments[index.effects, index.effects]
-    for row in range(scored):
+    for row in range(unscored, scored):
         work.gradient[row] *= inverse
-    for row in range(scored):
+    for row in range(unscored, scored):
         for column in range(row, scored):
             work.hessian[row, column] = work.hessian[row, column] * inverse - work.gradient[row] * work.gradient[column]
 
@@ -93,12 +96,14 @@ def _normalise(index: ParameterIndex, scored: int, work: Work) -> None:
 def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output, totals: Floats) -> None:
     size = len(work.gradient)
     output.loglik[block] = loglik
-    totals[block, size, size] = lane_sum(weight * loglik)
+    unknown = every_lane(0.0, work.b)  # 0, unless a derivative is not finite
     for row in range(size):
         output.scores[block, row] = work.gradient[row]
-        totals[block, row, size] = totals[block, size, row] = lane_sum(weight * work.gradient[row])
-        for column in range(row, size):
-            totals[block, row, column] = totals[block, column, row] = lane_sum(weight * work.hessian[row, column])
+        totals[block, packed(size, row)] = lane_sum(weight * work.gradient[row])
+        for column in range(row + 1):
+            totals[block, packed(row, column)] = lane_sum(weight * work.hessian[column, row])
+        unknown += 0.0 * work.hessian[row, row]
+    totals[block, -1] = lane_sum(weight * loglik + unknown)
 
 
 @step_returning_lanes
@@ -111,8 +116,8 @@ def _start_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, wo
     """What is free of b. Returns the constant part of the log hazard at the event."""
     data, stop = model.data, model.bounds[block, 2]
     own.log_risk[0] = subject_terms.value(block, theta, model.places, data.constant, data.shift, work)
-    set_parts(data.first_slot[block], stop, theta, model.hazard, own.hazard)
-    chain.set_visits(block, theta, model, own)
+    set_parts(model.first_slot[block], stop, theta, model.hazard, own.hazard)
+    chain.set_visits(block, theta, model, own, work)
     fill_links(model.family, model.df, model.tables, own.visits, own.terms, 1, stop)
     return data.event[block] * own.log_risk[0]
 
@@ -150,26 +155,33 @@ def loglik_kernel(
     `models` and `spaces` are packed, with a row for each cause. The first `scored` entries of theta have scores at the
     nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (any, q + 1) has
     each line's log weight, its other coordinates, and a 1. A `graded` axis is evenly spaced, and its nodes may move
-    towards cliffs. `totals` (blocks, P + 1, P + 1) gets each block's Hessian, bordered by its gradient, with its
-    log-likelihood in the corner.
+    towards cliffs. A row of `totals` gets the block's Hessian, packed, then its gradient, and last its log-likelihood.
+    That is NaN for a block that this precision cannot do.
     """
     first, nodes, work = as_lanes(models[1]), as_lanes(node_arrays), as_lanes(work_arrays)
     index, output, causes, m = first.places, as_lanes(output_arrays), len(models[0]), len(work.intercept)
+    unscored, last = level.level_place(first.data), len(work.beta) + index.effects
     for block in range(share[0], len(wanted), share[1]):
         if wanted[block] != len(axis):
             continue
-        constant = at_event = every_lane(0.0)
+        constant = at_event = every_lane(0.0, work.b)
+        level.set_coefficients(block, theta, first.data, work)
         gaussian.read_visits(block, theta, index, first.data, work)
         if follow:
             place_nodes(block, theta, index, nodes, work)
+        excess = excess_of_terms(nodes.placed[block], first.data.products[block, last, last], work)
         for k in range(causes):
             model, own = _cause(k, models, spaces)
             constant += _start_cause(block, theta, model, own, work)
+            excess += excess_of_tau(model.bounds[block, 2], own)
+        if is_single(work.b) and lane_sum(excess) != 0:
+            totals[block, -1] = math.nan
+            continue
         clear(work.moments)
         clear(work.gradient)
         clear(work.hessian)
 
-        top = every_lane(-1e300)
+        top = every_lane(-math.inf, work.b)
         runs = len(axis) // m
         for run in range(len(lines) * runs):
             line, along = lines[run // runs], axis[run % runs * m : run % runs * m + m]
@@ -188,7 +200,7 @@ def loglik_kernel(
                 model, own = _cause(k, models, spaces)
                 _add_cause(block, theta, model, own, work)
             top, shrink = _weigh(top, line, work)
-            _add_score_moments(scored, shrink, work)
+            _add_score_moments(unscored, scored, shrink, work)
             for k in range(causes):
                 model, own = _cause(k, models, spaces)
                 chain.add_line_curvature(block, shrink, model, own, work)
@@ -196,9 +208,10 @@ def loglik_kernel(
         for k in range(causes):
             model, own = _cause(k, models, spaces)
             chain.add_linear_curvature(block, model, own, work)
-        _normalise(index, scored, work)
+        _normalise(index, unscored, scored, work)
         adapt_nodes(block, nodes, work, output)
         gaussian.add_gaussian_curvature(block, index, first.data, work, output)
+        level.spread_level(block, first.data, work)
         constant = gaussian.constant_terms(theta, index, constant, work)
         for k in range(causes):
             model, _ = _cause(k, models, spaces)

@@ -1,26 +1,42 @@
 """Model matrices rearranged into blocks of like subjects, for the kernel."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.model.hazard.function import Hazard
 from copjm.model.hazard.lanes import HazardRows
 from copjm.model.hazard.time_rule import Panels
 from copjm.model.likelihood.chain import PREDICTOR_OF
+from copjm.model.likelihood.filling import cross_products, scattered
 from copjm.model.likelihood.records import Data, LaneModel, SubjectRows
+from copjm.model.likelihood.rounding import Roundable
 from copjm.model.likelihood.subject_lanes import SubjectLanes
 from copjm.model.likelihood.terms import tables_of
-from copjm.model.matrices import Intervals, Matrices, ModelMatrices
+from copjm.model.matrices import Intervals, Matrices
 from copjm.model.parameters import ParameterBlocks, ParameterIndex, Role
 from copjm.model.simd.lanes import lane_zeros
+from copjm.model.simd.tables import TableKind
 from copjm.model.simd.vector import LANES
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import TauBasis
 
-_Linear = tuple[Integers, Integers, Floats]
+
+class _Linear(NamedTuple):
+    """These and the next are fields of `LaneModel`."""
+
+    place: Integers
+    predictor: Integers
+    gradients: Floats
+
+
+class _Coverage(NamedTuple):
+    first_slot: Integers
+    bounds: Integers
+    present: Floats
+    hazard: HazardRows
 
 
 class Centring(NamedTuple):
@@ -30,23 +46,66 @@ class Centring(NamedTuple):
     levels: Floats  # (K,)
 
 
+class _Marker(NamedTuple):
+    """x as level.py has it."""
+
+    constant: Floats  # (blocks, c) in lanes
+    reduced: Floats  # (N, columns)
+
+    @classmethod
+    def of(cls, matrices: Matrices, lanes: SubjectLanes, constant: int) -> "_Marker":
+        if constant < 2:
+            return cls(np.ones((lanes.blocks, min(matrices.x.shape[1], 1), LANES)), matrices.x)
+        reduced = matrices.x[:, constant - 1 :].copy()
+        reduced[:, 0] = 1.0
+        visits = lanes.visits[: matrices.subjects]
+        any_visit = np.maximum(visits.cumsum() - 1, 0)  # a subject with none gets another's, which multiplies 0
+        return cls(lanes.by_block(matrices.x[any_visit, :constant]), reduced)
+
+    @property
+    def columns(self) -> int:
+        return int(self.reduced.shape[1])
+
+
 class LaneLayout:
-    """Shared by every model with these matrices and the hazards of `spec`. `quick` is that of `tables_of`."""
+    """Shared by every model with these matrices and the hazards of `spec`. `quick` ones read the tables' cubics.
+
+    The first `constant` columns of x never change between a subject's visits.
+    """
 
     def __init__(
-        self, matrices: Matrices, spec: Spec, centrings: Sequence[Centring] | None = None, quick: bool = False
+        self,
+        matrices: Matrices,
+        spec: Spec,
+        centrings: Sequence[Centring] | None = None,
+        quick: bool = False,
+        constant: int = 0,
     ) -> None:
         intervals = [Intervals.of(each) for each in matrices.causes]
         struck = np.arange(1, len(intervals) + 1) @ np.array([each.ends_in_event for each in intervals])
         self.matrices, self.lanes = matrices, SubjectLanes(matrices, spec.causes[0].origin(matrices), struck)
         shift = np.zeros(matrices.x.shape[1])
         centrings = centrings or [Centring(shift, np.zeros(len(each.associations))) for each in spec.causes]
-        parts = zip(matrices.causes, spec.causes, intervals, centrings, strict=True)
-        self.causes = [CauseLayout(self.lanes, *each, quick) for each in parts]
+        hazards = [cause.hazard(own) for cause, own in zip(spec.causes, matrices.causes, strict=True)]
+        in_time = (column for each in hazards for column in each.x_varies.nonzero()[0].tolist())
+        self.marker = _Marker.of(matrices, self.lanes, min([constant, *in_time]))
+        parts = zip(hazards, spec.causes, intervals, centrings, strict=True)
+        self.causes = [CauseLayout(self.lanes, self.marker, *each, quick) for each in parts]
         self.closed_form = all(each.hazard.closed_form for each in self.causes)
+        self._every_subject = self.lanes.weights(np.ones(matrices.subjects))
 
-    def models(self, spec: Spec, weights: Floats, halvings: int = 0) -> list[LaneModel]:
-        blocks, weight = spec.blocks(self.matrices), self.lanes.weights(weights)
+    @property
+    def z_products(self) -> Floats:
+        """(subjects with a measurement, q, q + 1) Z'[Z y]."""
+        p, products = self.marker.columns, self.causes[0].data.get().products
+        return self.lanes.by_subject(products[:, p:-1, p:])[self.lanes.visits[: self.matrices.subjects] > 0]
+
+    def models(self, spec: Spec, weights: Floats | None, halvings: int, single: bool) -> list[LaneModel]:
+        blocks, weight = (
+            spec.blocks(self.matrices),
+            self._every_subject if weights is None else self.lanes.weights(weights),
+        )
+        weight = weight.astype(np.float32) if single else weight
         return [each.model(spec.causes[k], blocks, k, weight, halvings) for k, each in enumerate(self.causes)]
 
 
@@ -56,17 +115,19 @@ class CauseLayout:
     def __init__(
         self,
         lanes: SubjectLanes,
-        matrices: ModelMatrices,
+        marker: _Marker,
+        hazard: Hazard,
         spec: ModelSpec,
         intervals: Intervals,
         centring: Centring,
         quick: bool,
     ) -> None:
-        self.matrices, self.hazard, self._origin = matrices, spec.hazard(matrices), spec.origin(matrices)
+        self.matrices = matrices = hazard.matrices
+        self.hazard, self._origin = hazard, spec.origin(matrices)
         self._lanes, self._intervals, self._centring, self._quick = lanes, intervals, centring, quick
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
-        self._linear: tuple[tuple[ParameterIndex, TauBasis], _Linear] | None = None  # the last
-        self._coverages: dict[tuple[bool, int], tuple[Integers, Floats, HazardRows]] = {}
+        self._linear: tuple[tuple[ParameterIndex, bool, TauBasis], dict[bool, _Linear]] | None = None  # the last
+        self._coverages: dict[tuple[bool, int], Roundable[_Coverage]] = {}
         subject, fatal, visits = matrices.subject, intervals.ends_in_event, lanes.visits
         has_event = np.bincount(subject[fatal], minlength=len(visits))
         self._event_slot = 1 + lanes.in_blocks(visits - has_event).max(axis=1).astype(np.int64)
@@ -77,48 +138,55 @@ class CauseLayout:
         block = lanes.block[subject]
         self._visit_slot = first_slot[block] + np.where(fatal, self._event_slot[block], 1 + rank)
         self._visit_lane, self._first_slot = lanes.lane[subject], first_slot
-        self.data = self._data()
+        self._x = self.by_slot(marker.reduced)
+        self.data = Roundable(self._data_in_lanes(marker.constant))
 
     def model(self, spec: ModelSpec, blocks: ParameterBlocks, cause: int, weight: Floats, halvings: int) -> LaneModel:
-        """`blocks` are those of all causes, and this is the one at the position `cause`."""
-        index, copula = blocks.indices[cause], spec.copula
+        """In the precision of `weight`. `blocks` are those of all causes, and this one is at the position `cause`."""
+        index, copula, single = blocks.indices[cause], spec.copula, weight.dtype == np.float32
         if (key := (copula.independent, 0 if self.hazard.closed_form else halvings)) not in self._coverages:
-            self._coverages[key] = self._coverage(spec, index, halvings)
-        bounds, present, hazard = self._coverages[key]
-        if self._linear is None or self._linear[0] != (index, spec.tau):
-            self._linear = (index, spec.tau), self._linear_predictors(spec, blocks, cause)
-        place, predictor, gradients = self._linear[1]
+            cover = self._without_a_copula if copula.independent else self._with_a_copula
+            self._coverages[key] = Roundable(cover(halvings))
+        first_slot, bounds, present, hazard = self._coverages[key].get(single)
+        if self._linear is None or self._linear[0] != (index, copula.independent, spec.tau):
+            self._linear = (index, copula.independent, spec.tau), {}
+        if single not in (linear := self._linear[1]):
+            linear[single] = self._linear_predictors(spec, blocks, cause, len(present), weight.dtype.type)
+        place, predictor, gradients = linear[single]
+        tables = TableKind.IN_SINGLE if single else TableKind.WITH_CUBICS if self._quick else TableKind.FULL
         return LaneModel(
             places=index,
             family=copula.code,
             df=copula.df_or_nan,
-            data=self.data,
-            hazard=hazard.placed(self.hazard, index, self._quick),
+            data=self.data.get(single),
+            hazard=hazard.placed(self.hazard, index, tables),
+            first_slot=first_slot,
             bounds=bounds,
             present=present,
             place=place,
             predictor=predictor,
             gradients=gradients,
             weight=weight,
-            tables=tables_of(copula, self._quick),
+            tables=tables_of(copula, tables),
         )
 
-    def _linear_predictors(self, spec: ModelSpec, blocks: ParameterBlocks, cause: int) -> _Linear:
-        """A model's `place`, `predictor` and `gradients`, which are the same in every family."""
-        linear = {Role.ASSOCIATION: self.hazard.z_intercept}
+    def _linear_predictors(
+        self, spec: ModelSpec, blocks: ParameterBlocks, cause: int, slots: int, real: type
+    ) -> _Linear:
+        """They are the same in every family."""
+        linear: dict[Role, Floats | float] = {Role.ASSOCIATION: self.hazard.z_intercept}
         if not spec.copula.independent:
             basis = self.tau_functions(spec.tau)[1]
-            linear = {Role.MARKER: self.data.x, Role.ERROR: np.ones(1), **linear, Role.TAU: basis}
+            linear = {Role.MARKER: self._x, Role.ERROR: 1.0, **linear, Role.TAU: basis}
         places = {role: range(blocks.size)[blocks.own(role, cause)] for role in linear}
-        gradients, place, predictor = (
-            lane_zeros(self._first_slot[-1], sum(map(len, places.values()))),
-            list[int](),
-            list[int](),
-        )
+        if Role.MARKER in places:
+            places[Role.MARKER] = places[Role.MARKER][self.matrices.x.shape[1] - self._x.shape[1] :]
+        gradients = lane_zeros(slots, sum(map(len, places.values())), real=real)
+        place, predictor = list[int](), list[int]()
         for role, rows in linear.items():
             gradients[:, len(place) : len(place) + len(places[role])] = rows
             place, predictor = [*place, *places[role]], predictor + [PREDICTOR_OF[role]] * len(places[role])
-        return np.array(place), np.array(predictor), gradients
+        return _Linear(np.array(place), np.array(predictor), gradients)
 
     def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
@@ -129,14 +197,9 @@ class CauseLayout:
 
     def by_slot(self, values: Floats) -> Floats:
         """Values with a row a visit, in lanes."""
-        lanes = lane_zeros(self._first_slot[-1], *values.shape[1:])
-        columns = math.prod(values.shape[1:])  # one flat index is faster than two and a slice
-        places = self._visit_slot * (columns * LANES) + self._visit_lane
-        for column, each in enumerate(values.reshape(len(values), columns).T):
-            lanes.ravel()[column * LANES :][places] = each
-        return lanes
+        return scattered(values, self._visit_slot, self._visit_lane, int(self._first_slot[-1]))
 
-    def _data(self) -> Data:
+    def _data_in_lanes(self, constant_x: Floats) -> Data:
         matrices, hazard, (shift, levels) = self.matrices, self.hazard, self._centring
         where, event = (np.arange(matrices.subjects), matrices.end), matrices.event
         if not hazard.closed_form:  # a follow-up of no length may be at a pole of the rows
@@ -146,11 +209,12 @@ class CauseLayout:
         level = np.zeros((matrices.subjects, links)) - levels[:links]
         constant = map(self._lanes.by_block, (w * ~w_varies, x * ~x_varies, level))
         at_event = w * w_varies * event[:, None], x * x_varies * event[:, None, None], 0 * level
+        z_lanes, y_lanes = self.by_slot(matrices.z), self.by_slot(matrices.y)
         return Data(
-            first_slot=self._first_slot,
-            y=self.by_slot(matrices.y),
-            x=self.by_slot(matrices.x),
-            z=self.by_slot(matrices.z),
+            y=y_lanes,
+            z=z_lanes,
+            constant_x=constant_x,
+            products=cross_products(self._first_slot, self._x, z_lanes, y_lanes[:, None]),
             event=self._lanes.in_blocks(event),
             event_a=self._lanes.in_blocks(hazard.dense_a(*where) * event[:, None]),
             event_z=self._lanes.in_blocks(hazard.z(where[1]) * event[:, None, None]),
@@ -161,23 +225,22 @@ class CauseLayout:
             shift=shift[:, None].repeat(LANES, axis=1),
         )
 
-    def _coverage(self, spec: ModelSpec, index: ParameterIndex, halvings: int) -> tuple[Integers, Floats, HazardRows]:
-        """A model's `bounds` and `present`, and its hazard. Without a copula, slot 0 covers all of the follow-up."""
-        matrices, zeroth = self.matrices, self._first_slot[:-1]
-        if spec.copula.independent:
-            (start, stop), uncovered = lane_zeros(2, self._first_slot[-1]), matrices.end
-        else:
-            start, stop = self.by_slot(matrices.time), self.by_slot(self._intervals.stop)
-            uncovered = self._intervals.uncovered
-        start[zeroth], stop[zeroth] = (
-            self._lanes.in_blocks(self._origin),
-            self._lanes.in_blocks(self._lanes.with_copies(uncovered)),
-        )
-        present = stop > start
-        bounds = np.column_stack([~present[zeroth].any(axis=1), self._event_slot, self._slots])
-        if spec.copula.independent:
-            bounds[:] = 0, 1, 1
-        subject = self._lanes.in_blocks(self._lanes.owner).astype(np.int64).repeat(self._slots, axis=0)
-        panels = Panels(float(matrices.end.max()) or 1.0, halvings)
-        rows = HazardRows.of(self.hazard, index, self._centring.shift, panels, subject, start, stop)
-        return bounds, present.astype(float), rows
+    def _with_a_copula(self, halvings: int) -> _Coverage:
+        lanes, zeroth = self._lanes, self._first_slot[:-1]
+        start, stop = self.by_slot(self.matrices.time), self.by_slot(self._intervals.stop)
+        start[zeroth] = origin = lanes.in_blocks(self._origin)
+        stop[zeroth] = uncovered = lanes.in_blocks(lanes.with_copies(self._intervals.uncovered))
+        bounds = np.array([(uncovered <= origin).all(axis=1), self._event_slot, self._slots]).T.copy()
+        return self._covered(self._first_slot, bounds, start, stop, halvings)
+
+    def _without_a_copula(self, halvings: int) -> _Coverage:
+        """Each block has only slot 0, which covers all of the follow-up."""
+        lanes, bounds = self._lanes, np.array([[0, 1, 1]]).repeat(self._lanes.blocks, axis=0)
+        start, stop = lanes.in_blocks(self._origin), lanes.in_blocks(lanes.with_copies(self.matrices.end))
+        return self._covered(np.arange(lanes.blocks + 1), bounds, start, stop, halvings)
+
+    def _covered(self, first_slot: Integers, bounds: Integers, start: Floats, stop: Floats, halvings: int) -> _Coverage:
+        subject = self._lanes.owners.repeat(bounds[:, 2], axis=0)
+        panels = Panels(float(self.matrices.end.max()) or 1.0, halvings)
+        rows = HazardRows.of(self.hazard, self._centring.shift, panels, subject, start, stop)
+        return _Coverage(first_slot, bounds, (stop > start).astype(float), rows)

@@ -3,8 +3,8 @@
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from threading import get_ident
 
 import numpy as np
@@ -12,24 +12,20 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiled import Unchecked
 from copjm.model.dense import add_up
-from copjm.model.hazard.lanes import HazardSizes, HazardWork
-from copjm.model.likelihood.chain import PREDICTORS
-from copjm.model.likelihood.cliffs import CLIFF_FIELDS, quantile_table
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.packing import Packed
 from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.likelihood.records import CauseWork, Nodes, Output, Work
-from copjm.model.likelihood.terms import TERM_FIELDS, VISIT_FIELDS
-from copjm.model.parameters import ParameterIndex, Role
-from copjm.model.simd.lanes import lane_zeros
+from copjm.model.likelihood.workspace import workspace
+from copjm.model.parameters import Role
 from copjm.model.simd.vector import LANES
 from copjm.model.spec import Spec
 
 _MOST_SETTLING_PASSES = 20
 _BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
 _Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
-_Plan = tuple[tuple[Floats, Floats, bool], Packed[CauseWork], Work]  # for one thread and one count of nodes
+_Plan = tuple[tuple[Floats, Floats, bool], Packed[CauseWork], Work]  # for one thread, count of nodes and precision
 
 
 @dataclass(slots=True)
@@ -43,12 +39,14 @@ class Evaluation:
     hessian: Floats
     positions: Nodes
     lanes: Output
-    totals: Floats  # (blocks, P + 1, P + 1) each block's Hessian, bordered by its gradient and log-likelihood
+    totals: Floats  # (blocks, any) each block's Hessian, packed, its gradient and its log-likelihood
     _layout: LaneLayout
+    single: bool = False  # whether it took single precision for the blocks that allow it, as the passes after it will
 
     @property
     def finite(self) -> bool:
-        return math.isfinite(self.loglik + np.add.reduce(self.hessian, None))
+        """The kernel gives no log-likelihood where a derivative is not finite."""
+        return math.isfinite(self.loglik)
 
     @property
     def subject_logliks(self) -> Floats:
@@ -70,7 +68,7 @@ class Likelihood:
     """Of one model for one data set.
 
     Rules are Gauss-Hermite products. With `even_from` they are lean, and from that many nodes evenly spaced. The time
-    rule's panels are halved `halvings` times.
+    rule's panels are halved `halvings` times. With `single`, passes take single precision where it will do.
     """
 
     def __init__(
@@ -81,16 +79,20 @@ class Likelihood:
         threads: int = 1,
         even_from: float = np.inf,
         halvings: int = 0,
+        single: bool = False,
     ) -> None:
         self.spec, self.blocks = spec, spec.blocks(layout.matrices)
         self._layout, self._even_from = layout, even_from
-        models = layout.models(spec, np.ones(layout.matrices.subjects) if weights is None else weights, halvings)
-        self._models, self._threads = Packed(models), max(min(threads, layout.lanes.blocks // _BLOCKS_A_THREAD), 1)
-        self._sizes = tuple(each.hazard.sizes(each.data.first_slot) for each in models)
+        self._single = single and all(each.copula.family.smooth for each in spec.causes)
+        self._models_in = partial(layout.models, spec, weights, halvings)
+        models = self._models_in(self._single)
+        self._packed = {self._single: Packed(models)}
+        self._threads = max(min(threads, layout.lanes.blocks // _BLOCKS_A_THREAD), 1)
+        self._sizes = tuple(each.hazard.sizes(each.first_slot) for each in models)
         self._node_by_node = any(each.hazard.intercept_varies for each in models)
         # Covariates that never change need no scores at the nodes, and they come last in theta.
         changing = any(each.w_varies.any() for each in layout.matrices.causes)
-        self._kernel, self._plans = Unchecked(loglik_kernel), dict[tuple[int, int], _Plan]()
+        self._plans: dict[tuple[int, int, bool], _Plan] = {}
         self._scored = self.blocks.size if changing else self.blocks.index.beta2
 
     def evaluate(
@@ -98,24 +100,31 @@ class Likelihood:
     ) -> Evaluation:
         """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
         q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.lanes.blocks
-        adapted, posterior = np.empty((blocks, q, q + 1, LANES)), np.empty((blocks, q, q + 1, LANES))
+        adapted, posterior = np.empty(shape := (blocks, q, q + 1, LANES)), np.empty(shape)
         if after is None:
-            anchor, placed = np.zeros_like(adapted) + np.eye(q, q + 1)[:, :, None], np.empty_like(adapted)
+            anchor, placed = _first_anchor(q)[None].repeat(blocks, axis=0), np.empty(shape)
         elif hold:
             anchor, placed, _ = after.positions
         else:
-            anchor, placed = after.positions.adapted, np.empty_like(adapted)
+            anchor, placed = after.positions.adapted, np.empty(shape)
         output = Output(np.empty((blocks, LANES)), np.empty((blocks, size, LANES)), posterior)
-        nodes = nodes if isinstance(nodes, np.ndarray) else np.full(blocks, nodes)
-        totals = np.empty((blocks, size + 1, size + 1))
-        return self._pass(theta, nodes, nodes, (Nodes(anchor, placed, adapted), output, totals), follow=not hold)
+        nodes = nodes if isinstance(nodes, np.ndarray) else np.array([nodes]).repeat(blocks)
+        totals = np.empty((blocks, (size + 1) * (size + 2) // 2))
+        results, single = (Nodes(anchor, placed, adapted), output, totals), after is None or after.single
+        return self._pass(theta, nodes, nodes, results, not hold, single and self._single)
+
+    def in_double(self, point: Evaluation) -> Evaluation:
+        """The same pass again, for where single precision is too rough."""
+        return self.evaluate(point.theta, point.nodes, replace(point, single=False), hold=True)
 
     def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
         """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
+        if nodes.tolist() == point.nodes.tolist():
+            return point
         (_, placed, adapted), (loglik, scores, posterior) = point.positions, point.lanes
         positions = Nodes(adapted, placed.copy(), adapted.copy())
         results = positions, Output(loglik.copy(), scores.copy(), posterior.copy()), point.totals.copy()
-        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), results, True)
+        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), results, True, point.single)
 
     def r_range(self, theta: Floats, cause: int) -> tuple[float, float]:
         """The lowest and highest of a cause's r(t) at a visit, and 0."""
@@ -127,30 +136,42 @@ class Likelihood:
         """The largest |r(t)| of any cause at a visit."""
         return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
 
-    def _pass(self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool) -> Evaluation:
+    def _pass(
+        self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool, single: bool
+    ) -> Evaluation:
         """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        theta, counts, others = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False), []
+        theta, wanted, totals = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False), results[2]
+        self._fill(theta, wanted, results, follow, single)
+        gradient, hessian = np.empty(size := len(theta)), np.empty((size, size))
+        if not math.isfinite(loglik := add_up(totals, gradient, hessian)) and single:
+            self._fill(theta, wanted * ~np.isfinite(totals[:, -1]), results, follow, False)
+            loglik = add_up(totals, gradient, hessian)
+        return Evaluation(theta, nodes, loglik, gradient, hessian, *results, self._layout, single)
+
+    def _fill(self, theta: Floats, wanted: Integers, results: _Results, follow: bool, single: bool) -> None:
+        if single not in self._packed:
+            self._packed[single] = Packed(self._models_in(single))
+        others = []
         for thread in range(1, self._threads):
-            others.append(_pool(self._threads - 1).submit(self._run, thread, theta, counts, results, follow))
-        self._run(0, theta, counts, results, follow)
+            others.append(_pool(self._threads - 1).submit(self._run, thread, theta, wanted, results, follow, single))
+        self._run(0, theta, wanted, results, follow, single)
         for other in others:
             other.result()
-        gradient, hessian = np.zeros(size := self.blocks.size), np.zeros((size, size))
-        return Evaluation(
-            theta, nodes, add_up(results[2], gradient, hessian), gradient, hessian, *results, self._layout
-        )
 
-    def _run(self, thread: int, theta: Floats, wanted: Integers, results: _Results, follow: bool) -> None:
-        share, models, identity = (thread, self._threads), self._models.arguments, get_ident()
+    def _run(self, thread: int, theta: Floats, wanted: Integers, results: _Results, follow: bool, single: bool) -> None:
+        share, packed, identity = (thread, self._threads), self._packed[single], get_ident()
+        kernel, models = _kernel_for(packed.kinds), packed.arguments
         for count in set(wanted.tolist()) - {0}:
-            rule, spaces, work = self._plans.get((identity, count)) or self._plan(identity, count)
-            self._kernel(wanted, share, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
+            rule, spaces, work = self._plans.get((identity, count, single)) or self._plan(identity, count, single)
+            kernel(wanted, share, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
 
-    def _plan(self, identity: int, count: int) -> _Plan:
+    def _plan(self, identity: int, count: int, single: bool) -> _Plan:
         index, even = self.blocks.index, count >= self._even_from
         rule = *product_rule(count, index.effects, even, self._even_from < np.inf), even and not self._node_by_node
-        spaces = _work(identity, index, self._sizes, 1 if self._node_by_node else count)
-        return self._plans.setdefault((identity, count), (rule, *spaces))
+        spaces = workspace(
+            identity, index, self._layout.marker.columns, self._sizes, 1 if self._node_by_node else count, single
+        )
+        return self._plans.setdefault((identity, count, single), (rule, *spaces))
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
@@ -162,50 +183,15 @@ class Likelihood:
         return point
 
 
-@lru_cache(maxsize=64)
-def _work(
-    _thread: int, index: ParameterIndex, sizes: tuple[HazardSizes, ...], m: int
-) -> tuple[Packed[CauseWork], Work]:
-    """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
-    q, size = index.effects, index.size
-    return Packed([_cause_work(each, m) for each in sizes]), Work(
-        zz=lane_zeros(q + 1, q + 1),
-        xz=lane_zeros(index.sigma, q + 1),
-        precision=lane_zeros(q + 1),
-        b=lane_zeros(q),
-        moments=lane_zeros(q + 1, q + 1),
-        square=lane_zeros(q, q),
-        affine=lane_zeros(q, q + 1),
-        gradient=lane_zeros(size),
-        hessian=lane_zeros(size, size),
-        jacobian=lane_zeros(size),
-        along=lane_zeros(size),
-        centre=lane_zeros(1),
-        cliff=lane_zeros(CLIFF_FIELDS),
-        quantiles=quantile_table(),
-        standard=lane_zeros(m),
-        log_weights=lane_zeros(m),
-        intercept=lane_zeros(m),
-        value=lane_zeros(m),
-        scores=lane_zeros(m, size),
-        weighted=lane_zeros(m),
-    )
+@cache
+def _first_anchor(effects: int) -> Floats:
+    return np.eye(effects, effects + 1)[:, :, None].repeat(LANES, axis=2)
 
 
-def _cause_work(sizes: HazardSizes, m: int) -> CauseWork:
-    slots = sizes.slots
-    return CauseWork(
-        hazard=HazardWork.of(sizes),
-        log_risk=lane_zeros(1),
-        kappa=lane_zeros(1),
-        residual=lane_zeros(slots),
-        on_line=lane_zeros(slots, 2),
-        visits=lane_zeros(slots, VISIT_FIELDS),
-        slopes=lane_zeros(slots, 4, PREDICTORS),
-        linear=lane_zeros(slots, PREDICTORS, PREDICTORS),
-        mixed=lane_zeros(slots, sizes.entries, PREDICTORS),
-        terms=lane_zeros(slots, m, TERM_FIELDS),
-    )
+@cache
+def _kernel_for(_kinds: str) -> Unchecked:
+    """The types of the models' arrays settle those of all other arguments."""
+    return Unchecked(loglik_kernel)
 
 
 @cache

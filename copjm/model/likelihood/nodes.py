@@ -30,7 +30,7 @@ def _compose(outer: LaneArray, inner: LaneArray, result: LaneArray) -> None:
     q = len(outer)
     for row in range(q):
         for column in range(q + 1):
-            total = outer[row, q] if column == q else every_lane(0.0)
+            total = outer[row, q] if column == q else every_lane(0.0, outer)
             for k in range(row, q):
                 total += outer[row, k] * inner[k, column]
             result[row, column] = total
@@ -53,12 +53,12 @@ def place_nodes(block: int, theta: Floats, index: ParameterIndex, nodes: Nodes, 
             root[row, column] = sqrt(entry) if row == column else entry / root[column, column]
     for column in range(q):  # its inverse, transposed
         for row in range(q - 1, -1, -1):
-            entry = every_lane(1.0 if row == column else 0.0)
+            entry = every_lane(1.0 if row == column else 0.0, work.b)
             for k in range(row + 1, q):
                 entry -= root[k, row] * conditional[k, column]
             conditional[row, column] = entry / root[row, row]
     for row in range(q):
-        mean = every_lane(0.0)
+        mean = every_lane(0.0, work.b)
         for k in range(q):
             for column in range(q):
                 mean += conditional[row, k] * conditional[column, k] * work.zz[column, q]
@@ -82,7 +82,7 @@ def adapt_nodes(block: int, nodes: Nodes, work: Work, output: Output) -> None:
         mean = placed[row, q]
         for column in range(q):
             mean += placed[row, column] * change[column, q]
-            covariance = every_lane(0.0)
+            covariance = every_lane(0.0, work.b)
             for left in range(row, q):
                 for right in range(column, q):
                     covariance += placed[row, left] * spread[left, right] * placed[column, right]
@@ -95,7 +95,7 @@ def adapt_nodes(block: int, nodes: Nodes, work: Work, output: Output) -> None:
             for k in range(column + 1, q):
                 entry -= change[row, k] * change[column, k]
             if row > column:
-                change[row, column] = every_lane(0.0)
+                change[row, column] = 0.0
             elif row == column:
                 change[row, column] = sqrt(minimum(maximum(entry, 1 / _MOST_CHANGE), _MOST_CHANGE))
             else:

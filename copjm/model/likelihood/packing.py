@@ -23,22 +23,26 @@ class Packed(Generic[Record]):
     """A kernel takes `arguments`. The rows point into the records, so this object must outlive the call."""
 
     def __init__(self, records: Sequence[Record]) -> None:
-        self.records, rows = tuple(records), [list[int]() for _ in records]
-        for record, row in zip(records, rows, strict=True):
-            _add_words(record, records[0], row)
-        self.arguments = np.array(rows, dtype=np.int64), records[0]
+        self.records, rows, kinds = tuple(records), [list[int]() for _ in records], [list[str]() for _ in records]
+        for record, row, own in zip(records, rows, kinds, strict=True):
+            _add_words(record, row, own)
+        if any(own != kinds[0] for own in kinds):
+            raise TypeError("The records' fields must be of the same types.")
+        self.arguments, self.kinds = (np.array(rows, dtype=np.int64), records[0]), "".join(kinds[0])
 
 
-def _add_words(record: tuple[Any, ...], like: tuple[Any, ...], words: list[int]) -> None:
-    for field, first in zip(record, like, strict=True):
+def _add_words(record: tuple[Any, ...], words: list[int], kinds: list[str]) -> None:
+    for field in record:
         if isinstance(field, np.ndarray):
-            if not (field.flags.c_contiguous and field.dtype == first.dtype and field.ndim == first.ndim):
-                raise TypeError("The records' arrays must be contiguous, and of the same types.")
+            if not field.flags.c_contiguous:
+                raise TypeError("The records' arrays must be contiguous.")
             words += address_of(field), *field.shape
+            kinds += field.dtype.char, "." * field.ndim
         elif isinstance(field, tuple):
-            _add_words(field, first, words)
+            _add_words(field, words, kinds)
         else:
-            words += struct.unpack("q", struct.pack("d", field)) if isinstance(first, float) else (field,)
+            words += struct.unpack("q", struct.pack("d", field)) if isinstance(field, float) else (field,)
+            kinds.append("real" if isinstance(field, float) else "whole")
 
 
 def _read(context: Any, builder: ir.IRBuilder, kind: Any, words: Iterator[ir.Value]) -> ir.Value:

@@ -22,10 +22,12 @@ class SubjectRows(NamedTuple):
 
 
 class Data(NamedTuple):
-    first_slot: Integers  # (blocks + 1,)
+    """Without a copula a block has only slot 0, and the first rows of y and z stand in for it: no term reads them."""
+
     y: LaneArray  # (slots,)
-    x: LaneArray  # (slots, p)
     z: LaneArray  # (slots, q)
+    constant_x: LaneArray  # (blocks, c) the m of level.py, which leaves x with r = p - c + 1 columns
+    products: LaneArray  # (blocks, r + q + 1, r + q + 1) of x, z and y, summed over a subject's visits
     event: LaneArray  # (blocks,) 1 or 0
     event_a: LaneArray  # (blocks, A) the hazard's rows at the event, or 0
     event_z: LaneArray  # (blocks, K, q)
@@ -44,6 +46,7 @@ class LaneModel(NamedTuple):
     df: float
     data: Data
     hazard: HazardRows
+    first_slot: Integers  # (blocks + 1,)
     bounds: Integers  # (blocks, 3) slots within the block: the first that covers time, the event slot, and the end
     present: LaneArray  # (slots,) 1 where the slot covers time
     place: Integers  # (F,) each one's in theta
@@ -71,7 +74,8 @@ class Work(NamedTuple):
     """Scratch space for one block. `m` counts the nodes that are taken at once along the intercept's axis."""
 
     zz: LaneArray  # (q + 1, q + 1) cross-products of z and the residual
-    xz: LaneArray  # (p, q + 1)
+    xz: LaneArray  # (r, q + 1)
+    beta: LaneArray  # (r,) the coefficients of those columns
     precision: LaneArray  # (q + 1,) of each entry of T b, and of the error
     b: LaneArray  # (q,)
     moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant

@@ -7,8 +7,8 @@ likelihood of a copy with no measurement who is censored at L, so the copy gets 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.model.likelihood.filling import scattered
 from copjm.model.matrices import Matrices
-from copjm.model.simd.lanes import lane_zeros
 from copjm.model.simd.vector import LANES
 
 
@@ -32,6 +32,7 @@ class SubjectLanes:
             position += (np.cumsum(padding) - padding)[stratum]
         self.block, self.lane = np.divmod(position, LANES)
         self.blocks = int(self.block.max()) + 1
+        self.owners = self.in_blocks(self.owner).astype(np.int64)  # (blocks, LANES)
 
     def by_block(self, values: np.ndarray) -> Floats:
         """Values with a row a subject, in lanes. A copy has its subject's."""
@@ -52,10 +53,7 @@ class SubjectLanes:
 
     def in_blocks(self, values: np.ndarray) -> Floats:
         """For the subjects, and for the copies if they have rows too."""
-        lanes = lane_zeros(self.blocks, *values.shape[1:])
-        if lanes.size:
-            lanes[self.block[: len(values)], ..., self.lane[: len(values)]] = values
-        return lanes
+        return scattered(values, self.block, self.lane, self.blocks)
 
     def with_copies(self, times: Floats) -> Floats:
         """The copies' follow-up ends at entry."""

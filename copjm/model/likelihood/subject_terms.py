@@ -20,7 +20,7 @@ from copjm.model.simd.lanes import LaneArray, Lanes, clear, every_lane
 @step
 def value(block: int, theta: Floats, index: ParameterIndex, rows: SubjectRows, shift: LaneArray, work: Work) -> Lanes:
     """rho. Its gradient is left in `work`."""
-    total, jacobian = every_lane(0.0), work.jacobian
+    total, jacobian = every_lane(0.0, work.b), work.jacobian
     clear(jacobian)
     for a in range(rows.w.shape[1]):
         jacobian[index.beta2 + a] = rows.w[block, a]
@@ -41,9 +41,9 @@ def add_constant(block: int, theta: Floats, index: ParameterIndex, data: Data, w
     value(block, theta, index, data.constant, data.shift, work)
     links, covariates = data.constant.x.shape[1], data.constant.w.shape[1]
     hessian, along, jacobian = work.hessian, work.along, work.jacobian
-    slope = bend = every_lane(0.0)
+    slope = bend = every_lane(0.0, work.b)
     for row in range(index.size):
-        total = every_lane(0.0)
+        total = every_lane(0.0, work.b)
         for k in range(len(data.intercept)):
             total += data.intercept[k] * hessian[min(row, index.baseline + k), max(row, index.baseline + k)]
         along[row] = total
@@ -66,7 +66,7 @@ def add_constant(block: int, theta: Floats, index: ParameterIndex, data: Data, w
 def add_at_event(block: int, theta: Floats, index: ParameterIndex, data: Data, work: Work) -> Lanes:
     """Returns the term itself."""
     total = value(block, theta, index, data.at_event, data.shift, work)
-    _add_first_order(block, index, every_lane(1.0), data.at_event, work)
+    _add_first_order(block, index, every_lane(1.0, total), data.at_event, work)
     return total
 
 

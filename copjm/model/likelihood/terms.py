@@ -4,13 +4,13 @@ A term belongs to one interval between visits, at one value of the random effect
 subject survives the interval, and log c(u, v) - H when the interval ends in the event.
 """
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement, count, product
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
@@ -20,9 +20,9 @@ from copjm.model.compiled import kernel, step
 from copjm.model.copulas import Copula, distinct_copulas
 from copjm.model.copulas.family import LINK_SIZE, Family, Tables
 from copjm.model.simd.jet import Jet
-from copjm.model.simd.lanes import ArrayView, LaneArray, as_lanes, generated, lane_zeros, quickest_look_up
-from copjm.model.simd.tables import ROWS, look_up, tabulate, with_cubics
-from copjm.model.simd.vector import LANES, Vector
+from copjm.model.simd.lanes import ArrayView, LaneArray, aligned, as_lanes, generated, lane_zeros, quickest_look_up
+from copjm.model.simd.tables import ROWS, TableKind, look_up, tabulate, with_cubics
+from copjm.model.simd.vector import DOUBLE, LANES, Vector
 from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
 
 # A term's fields: two of its inputs, and then its value and its derivatives in log H (0), the residual (1) and r (2).
@@ -40,16 +40,13 @@ _STAGED = 2  # look-ups. Later ones would have the work on their arguments done 
 
 
 @lru_cache(maxsize=32)
-def tables_of(copula: Copula, quick: bool) -> Floats:
-    """(functions, rows, LANES). `quick` ones have cubics too, and the terms of survival then read those."""
-    if quick and not math.isfinite(copula.family.edge_r):  # beside the edge of a support, every digit is needed
-        made = list(map(with_cubics, tables_of(copula, False)))
-    else:
+def tables_of(copula: Copula, kind: TableKind) -> Floats:
+    """(functions, rows, LANES). Where they have cubics, the terms of survival read those."""
+    if kind is TableKind.FULL or not copula.family.smooth:
         made = list(map(tabulate, copula.family.functions(copula.df_or_nan).values()))
-    tables = lane_zeros(len(made), len(made[0]) if made else ROWS)
-    for table, rows in zip(tables, made, strict=True):
-        table[:] = rows
-    return tables
+    else:
+        made = list(map(with_cubics, tables_of(copula, TableKind.FULL)))
+    return aligned(np.array(made) if made else np.zeros((0, ROWS, LANES)), kind)
 
 
 class _Tables:
@@ -134,7 +131,7 @@ def _for_each_family(write: Callable[[Family, _Tables, _Slots], None], copulas: 
             with cgutils.for_range(builder, stop, start=start) as loop:
                 yield visits.row(loop.index), terms.row(loop.index)
 
-        for copula in copulas():
+        for copula in (each for each in copulas() if df.precision is DOUBLE or each.family.smooth):
             with builder.if_then(builder.icmp_signed("==", code, code.type(copula.code))):
                 write(copula.family, _Tables(copula.family, tables, df), slots)
 
@@ -183,6 +180,6 @@ def log_terms(
     visits[:, PRESENT] = 1
     for target, source in zip(inputs, (log_h, residual, r), strict=True):
         target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
-    arrays = _Flat(tables_of(copula, False), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
+    arrays = _Flat(tables_of(copula, TableKind.FULL), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
     _fill_flat(copula.code, copula.df_or_nan, arrays, 0 if event else 1)
     return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}

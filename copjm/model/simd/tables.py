@@ -5,25 +5,17 @@ spans |x| < 2^96 at about 13 digits, and needs no separate tails. Anything beyon
 A function that grows as e^x is the exception: it keeps 11 digits up to x = 15, and 6 up to x = 63.
 
 A table may also have cubics, which take half the time to read. They keep about 10 digits of a value, 7 of a slope and
-4 of a second derivative: far more than a replicate's quadrature does.
+4 of a second derivative: far more than a replicate's quadrature does. Single precision reads only those.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 from llvmlite import ir
 
 from copjm.model.arrays import Floats
-from copjm.model.simd.vector import (
-    DOUBLES,
-    EXPONENT_BIAS,
-    LANES,
-    MANTISSA_BITS,
-    MANTISSA_MASK,
-    Vector,
-    integers,
-    shuffle,
-)
+from copjm.model.simd.vector import LANES, SINGLE, Vector, shuffle
 
 _STEP_BITS = 4
 _STEPS = 1 << _STEP_BITS  # pieces an octave
@@ -33,6 +25,12 @@ _TERMS = LANES  # a piece's coefficients fill one vector
 ROWS = 2 * _PIECES + 1
 _CUBIC_STEP_BITS, _CUBIC_TERMS = 6, LANES // 2
 _WORD = ir.IntType(32)
+
+
+class TableKind(Enum):
+    FULL = auto()
+    WITH_CUBICS = auto()
+    IN_SINGLE = auto()  # with cubics too
 
 
 def _chebyshev(points: int) -> Floats:
@@ -74,16 +72,19 @@ def with_cubics(table: Floats) -> Floats:
 
 def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vector]:
     """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
-    builder, (step_bits, terms) = argument.builder, (_CUBIC_STEP_BITS, _CUBIC_TERMS) if cubic else (_STEP_BITS, _TERMS)
-    bits = (abs(argument) + 1).bits()
-    within = builder.and_(builder.shl(bits, integers(step_bits)), integers(MANTISSA_MASK))
+    builder, precision, cubic = argument.builder, argument.precision, cubic or argument.precision is SINGLE
+    step_bits, terms = (_CUBIC_STEP_BITS, _CUBIC_TERMS) if cubic else (_STEP_BITS, _TERMS)
+    integers, mantissa, bits = precision.integers, (1 << precision.mantissa_bits) - 1, (abs(argument) + 1).bits()
+    within = builder.and_(builder.shl(bits, integers(step_bits)), integers(mantissa))
     local = argument.from_bits(builder.or_(within, argument.like(1.0).bits())) - 1.5
-    exponent = builder.and_(bits, integers(~MANTISSA_MASK))
-    density = builder.sub(integers((2 * EXPONENT_BIAS + step_bits) << MANTISSA_BITS), exponent)
-    per_unit = argument.from_bits(builder.or_(density, builder.and_(argument.bits(), integers(-(1 << 63)))))
+    density = integers((2 * precision.exponent_bias + step_bits) << precision.mantissa_bits)
+    density = builder.sub(density, builder.and_(bits, integers(~mantissa)))
+    sign = builder.and_(argument.bits(), integers(-1 << precision.width - 1))
+    per_unit = argument.from_bits(builder.or_(density, sign))
 
-    start = builder.gep(builder.bitcast(table, DOUBLES.as_pointer()), [_WORD(ROWS * cubic)])
-    columns = _columns(builder, start, _offsets(argument, bits, step_bits, 8 * terms), terms)
+    start = builder.gep(table, [_WORD(ROWS * cubic)])
+    rows = _rows(builder, start, _offsets(argument, bits, step_bits, precision.width // 8 * terms), terms)
+    columns = _interleaved(builder, rows) if precision is SINGLE else _transposed(builder, rows)
     # Horner's rule with two derivatives carried along.
     *lower, top = (Vector(builder, column) for column in columns)
     value, slope, bend = top * local + lower.pop(), top, None
@@ -96,26 +97,39 @@ def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vect
 
 def _offsets(argument: Vector, bits: ir.Value, step_bits: int, row_bytes: int) -> ir.Value:
     """Of each lane's row, in bytes. The upper halves of the numbers suffice, and take half the instructions."""
-    builder, kind = argument.builder, ir.VectorType(_WORD, LANES)
-
-    def words(value: int) -> ir.Constant:
-        return ir.Constant(kind, [value] * LANES)
-
-    size, signed = (builder.trunc(builder.lshr(each, integers(32)), kind) for each in (bits, argument.bits()))
-    piece = builder.sub(builder.lshr(size, words(MANTISSA_BITS - 32 - step_bits)), words(EXPONENT_BIAS << step_bits))
+    builder, precision, words = argument.builder, argument.precision, SINGLE.integers
+    lower = precision.width - 32
+    size, signed = (
+        builder.trunc(builder.lshr(each, precision.integers(lower)), words(0).type) for each in (bits, argument.bits())
+    )
+    piece = builder.lshr(size, words(precision.mantissa_bits - lower - step_bits))
+    piece = builder.sub(piece, words(precision.exponent_bias << step_bits))
     row = builder.or_(builder.shl(piece, words(1)), builder.lshr(signed, words(31)))
     last = words(2 * _OCTAVES << step_bits)
     return builder.mul(builder.select(builder.icmp_unsigned("<", row, last), row, last), words(row_bytes))
 
 
-def _columns(builder: ir.IRBuilder, start: ir.Value, offsets: ir.Value, terms: int) -> list[ir.Value]:
-    """Each lane's row, transposed into one vector a coefficient: much faster than gather instructions."""
-    first, kind, rows = builder.bitcast(start, ir.IntType(8).as_pointer()), ir.VectorType(ir.DoubleType(), terms), []
+def _rows(builder: ir.IRBuilder, start: ir.Value, offsets: ir.Value, terms: int) -> list[ir.Value]:
+    """Each lane's, with two cubics to a vector. To load and transpose them is much faster than to gather."""
+    first, rows = builder.bitcast(start, ir.IntType(8).as_pointer()), []
+    kind = ir.VectorType(start.type.pointee.element, terms)
     for lane in range(LANES):
         offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))
-        rows.append(builder.load(builder.bitcast(builder.gep(first, [offset]), kind.as_pointer()), align=8))
-    if terms < LANES:
-        rows = [shuffle(builder, rows[k], rows[k + terms], range(LANES)) for k in range(terms)]
+        rows.append(builder.load(builder.bitcast(builder.gep(first, [offset]), kind.as_pointer()), align=4))
+    return [shuffle(builder, rows[k], rows[k + terms], range(LANES)) for k in range(terms)] if terms < LANES else rows
+
+
+def _interleaved(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+    """As `_transposed`, in the shuffles that single precision has an instruction for."""
+    halves = [[k + start for k in (0, 8, 1, 9, 4, 12, 5, 13)] for start in (0, 2)]
+    for _ in range(2):
+        rows = [shuffle(builder, rows[k], rows[k + 2], half) for k in range(2) for half in halves]
+    return rows
+
+
+def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+    """One vector for each coefficient."""
+    terms = len(rows)
     for span in (1 << k for k in range(terms.bit_length() - 1)):
         low = [k - span + LANES if k & span else k for k in range(LANES)]
         high = [k + span for k in low]

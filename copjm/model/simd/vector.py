@@ -1,26 +1,47 @@
-"""A vector of doubles whose operators write LLVM instructions, with the elementary functions on it."""
+"""A vector of real numbers whose operators write LLVM instructions, with the elementary functions on it."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from llvmlite import ir
 
 LANES = 8
-DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-MANTISSA_BITS = 52
-MANTISSA_MASK = (1 << MANTISSA_BITS) - 1
-EXPONENT_BIAS = 1023
-
 # Fused multiply-adds only: NaN must propagate, and exp's range reduction must not be reordered.
 _FLAGS = ("contract", "nsz")
-_LOG2_HIGH = float.fromhex("0x1.62e42feep-1")  # few bits, so that its multiples are exact
-_LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-_ROUNDER = 1.5 * 2.0**MANTISSA_BITS  # adding it rounds to an integer, which is left in the low bits
 
 
-def integers(value: int) -> ir.Constant:
-    return ir.Constant(INTEGERS, [value] * LANES)
+class Precision(NamedTuple):
+    """A floating-point format, with what exp and log need to be good to a few units in its last place."""
+
+    width: int
+    mantissa_bits: int
+    log2: tuple[float, float]  # in two parts; the first has few bits, so that its multiples are exact
+    exp_range: tuple[float, float]  # below it exp is 0, since subnormal products are slow
+    exp_terms: int
+    log_terms: int
+
+    @property
+    def reals(self) -> ir.VectorType:
+        return ir.VectorType(ir.DoubleType() if self.width == 64 else ir.FloatType(), LANES)
+
+    @property
+    def exponent_bias(self) -> int:
+        return (1 << self.width - self.mantissa_bits - 2) - 1
+
+    @property
+    def rounder(self) -> float:
+        """Adding it rounds to an integer, which is left in the low bits."""
+        return float(3 << self.mantissa_bits - 1)
+
+    def integers(self, value: int) -> ir.Constant:
+        return ir.Constant(ir.VectorType(ir.IntType(self.width), LANES), [value] * LANES)
+
+
+DOUBLE = Precision(
+    64, 52, (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")), (-600, 709), 13, 10
+)
+SINGLE = Precision(32, 23, (float.fromhex("0x1.62e4p-1"), float.fromhex("0x1.7f7d1cp-20")), (-40, 88), 7, 4)
 
 
 def shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Sequence[int]) -> ir.Value:
@@ -28,29 +49,35 @@ def shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Seq
 
 
 class Vector:
-    """`LANES` doubles in a function that is being compiled. Comparisons give masks for `where`."""
+    """`LANES` numbers in a function that is being compiled. Comparisons give masks for `where`."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
+        self.precision = DOUBLE if isinstance(value.type.element, ir.DoubleType) else SINGLE
 
     @classmethod
-    def broadcast(cls, builder: ir.IRBuilder, scalar: ir.Value) -> "Vector":
-        one = builder.insert_element(ir.Constant(DOUBLES, ir.Undefined), scalar, ir.IntType(32)(0))
+    def broadcast(cls, builder: ir.IRBuilder, double: ir.Value, precision: Precision) -> "Vector":
+        scalar = double if precision is DOUBLE else builder.fptrunc(double, ir.FloatType())
+        one = builder.insert_element(ir.Constant(precision.reals, ir.Undefined), scalar, ir.IntType(32)(0))
         return cls(builder, shuffle(builder, one, one, [0] * LANES))
+
+    def to(self, precision: Precision) -> "Vector":
+        convert = self.builder.fpext if precision is DOUBLE else self.builder.fptrunc
+        return self if precision is self.precision else Vector(self.builder, convert(self.value, precision.reals))
 
     def like(self, other: "Vector | float") -> "Vector":
         """`other` as a vector of the same function."""
         if isinstance(other, Vector):
             return other
-        return Vector(self.builder, ir.Constant(DOUBLES, [float(other)] * LANES))
+        return Vector(self.builder, ir.Constant(self.value.type, [float(other)] * LANES))
 
     def _binary(self, instruction: str, other: "Vector | float") -> "Vector":
         emit = getattr(self.builder, instruction)
         return Vector(self.builder, emit(self.value, self.like(other).value, flags=_FLAGS))
 
     def _call(self, name: str) -> "Vector":
-        module, name = self.builder.module, f"llvm.{name}.v{LANES}f64"
-        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(DOUBLES, [DOUBLES]), name)
+        module, name, kind = self.builder.module, f"llvm.{name}.v{LANES}f{self.precision.width}", self.value.type
+        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind]), name)
         return Vector(self.builder, self.builder.call(function, [self.value]))
 
     def __add__(self, other: "Vector | float") -> "Vector":
@@ -86,10 +113,10 @@ class Vector:
         return self.like(other) > self
 
     def bits(self) -> ir.Value:
-        return self.builder.bitcast(self.value, INTEGERS)
+        return self.builder.bitcast(self.value, self.precision.integers(0).type)
 
     def from_bits(self, bits: ir.Value) -> "Vector":
-        return Vector(self.builder, self.builder.bitcast(bits, DOUBLES))
+        return Vector(self.builder, self.builder.bitcast(bits, self.value.type))
 
     def sign(self) -> "Vector":
         return (self < 0).where(-1.0, 1.0)
@@ -112,23 +139,26 @@ class Vector:
         return self._call("sqrt")
 
     def exp(self) -> "Vector":
-        """Good to a few units in the last place. Below exp(-600) it is 0, since subnormal products are slow."""
-        x = self.at_most(709.0)
-        rounded = x * (1 / math.log(2)) + _ROUNDER
-        octave = rounded - _ROUNDER
-        rest = x - octave * _LOG2_HIGH - octave * _LOG2_LOW
-        exponent = self.builder.add(rounded.bits(), integers(EXPONENT_BIAS))
-        scale = self.from_bits(self.builder.shl(exponent, integers(MANTISSA_BITS)))
-        return (self < -600.0).where(0.0, rest.polynomial([1 / math.factorial(k) for k in range(13)]) * scale)
+        precision = self.precision
+        (least, most), (high, low) = precision.exp_range, precision.log2
+        x = self.at_most(most)
+        rounded = x * (1 / math.log(2)) + precision.rounder
+        octave = rounded - precision.rounder
+        rest = x - octave * high - octave * low
+        exponent = self.builder.add(rounded.bits(), precision.integers(precision.exponent_bias))
+        scale = self.from_bits(self.builder.shl(exponent, precision.integers(precision.mantissa_bits)))
+        series = rest.polynomial([1 / math.factorial(k) for k in range(precision.exp_terms)])
+        return (self < least).where(0.0, series * scale)
 
     def log(self) -> "Vector":
         """For positive, normal numbers; others give NaN."""
-        builder, shift = self.builder, integers(MANTISSA_BITS)
+        builder, precision = self.builder, self.precision
+        shift, rounder = precision.integers(precision.mantissa_bits), self.like(precision.rounder)
         octave = builder.ashr(builder.sub(self.bits(), self.like(math.sqrt(0.5)).bits()), shift)
         near_one = self.from_bits(builder.sub(self.bits(), builder.shl(octave, shift)))
         ratio = (near_one - 1) / (near_one + 1)
-        twice_atanh = ratio * (ratio * ratio).polynomial([2 / (2 * k + 1) for k in range(10)])
-        octaves = self.from_bits(builder.add(octave, self.like(_ROUNDER).bits())) - _ROUNDER
+        twice_atanh = ratio * (ratio * ratio).polynomial([2 / (2 * k + 1) for k in range(precision.log_terms)])
+        octaves = self.from_bits(builder.add(octave, rounder.bits())) - rounder
         return (self > 0).where(octaves * math.log(2) + twice_atanh, math.nan)
 
 
