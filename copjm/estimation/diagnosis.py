@@ -13,7 +13,7 @@ from copjm.estimation.scaling import Scaling
 from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.model.parameters import ParameterBlocks, Role
+from copjm.model.parameters import LOG, ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import tau_of
 from copjm.wording import either
@@ -75,6 +75,8 @@ def cautions(result: NewtonResult, likelihood: Likelihood, advice: Advice) -> It
 def out_of_range(fit_theta: Floats, blocks: ParameterBlocks, advice: Advice) -> Failure | None:
     """With late entry, the likelihood can peak at a baseline hazard that has no integral from time 0."""
     block = blocks[Role.BASELINE]
+    if block.transform is LOG:
+        return None
     with np.errstate(all="ignore"):
         values = block.transform.natural(fit_theta[block.in_theta])
     if wrong := [each for each, value in zip(block.parameters, values, strict=True) if each.positive and value < 0]:

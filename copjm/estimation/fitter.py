@@ -107,8 +107,8 @@ class Fitter:
         likelihood = self._likelihood(fit.spec, self._halvings)
         theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
-        natural_root = np.linalg.cholesky(self._working_covariance(fit)).astype(float)
-        return self._control.refine(likelihood, point, natural_root.T, self._control.tolerance, 0)[0]
+        whitening = whitening_of(np.linalg.inv(self._working_covariance(fit)))
+        return self._control.refine(likelihood, point, whitening, self._control.tolerance, 0)[0]
 
     def refit(self, fit: Fit, request: Request, full: Evaluation, kept: Flags) -> Fit:
         """The same model on the subjects that are `kept`, from `full`, the `pass_at` the fit to all of them."""
@@ -207,10 +207,13 @@ class Fitter:
             reason = f"The model fails with no copula too, so start there. {null.reason}"
             fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
 
-        coupled, details = with_copula(spec), list(fit.details)
+        coupled = with_copula(spec)
         overall = independence.tests(
             fit, coupled, independence.Null(start, null.loglik, first, likelihood) if testable else None
         )
+        if len(spec.causes) == 1:
+            return replace(fit, tests=overall)
+        details = list(fit.details)
         for k in coupled:
             tests = overall if len(coupled) == 1 else self._tests_of_one(k, found, likelihood, request)
             details[k] = details[k]._replace(tests=tests)
@@ -282,7 +285,7 @@ class Fitter:
             first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
             result = maximise(likelihood, result.point, units, control, penalty)
             result = replace(result, passes=first_passes + result.passes)
-        point, failure, covariance = result.point, None, np.full((blocks.size, blocks.size), np.nan)
+        point, failure, covariance = result.point, None, None
         theta, advice = matrix @ result.theta + shift, replace(self.advice, request=request)
         if result.status is not Status.CONVERGED:
             failure = advice.underlying(diagnose(result, spec, self._scaling, advice))
@@ -295,9 +298,9 @@ class Fitter:
             subjects=self.matrices.subjects,
             failure=failure,
             theta=theta,
-            covariance=covariance,
+            covariance=np.full(matrix.shape, np.nan) if covariance is None else covariance,
             loglik=result.loglik,
-            nodes=(int(point.nodes.min()), int(point.nodes.max())),
+            nodes=(min(counts := point.nodes.tolist()), max(counts)),
             passes=result.passes,
             cautions=tuple(cautions(result, likelihood, advice)),
         )

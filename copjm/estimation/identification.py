@@ -48,9 +48,9 @@ def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
 
 
 def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:
-    with_baseline, stretches = np.column_stack(matrices.in_strata()).astype(float), matrices.stretches
+    with_baseline, stretches = np.array(matrices.in_strata(), float).T, matrices.stretches
     if stretches is None:
-        with_baseline = np.column_stack([with_baseline, matrices.w])
+        with_baseline = np.concatenate([with_baseline, matrices.w], axis=1)
     else:
         own = stretches.subject
         at_risk = (stretches.start <= matrices.end[own]) & (stretches.stop > matrices.entry_times[own])
@@ -80,6 +80,8 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
             f"{_MOST_BASELINE_PARAMETERS}. Merge strata, or use `hazard: {{form: weibull}}`."
         )
         yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason)
+        return
+    if not baseline.singular and events.all():
         return
     names = [each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters]
     if idle := np.flatnonzero(~events.any(axis=1)).tolist():
@@ -148,7 +150,9 @@ def tau_obstacles(
     if penalised:
         values = TauBasis.clamped(2, *tau.range).at(matrices.time)
     covers_time = matrices.time < matrices.end[matrices.subject]
-    if (redundant := _first_redundant(values.compress(covers_time, axis=0))) is not None:
+    if (
+        redundant := _first_redundant(values if covers_time.all() else values.compress(covers_time, axis=0))
+    ) is not None:
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Failure(
             Status.SINGULAR,

@@ -3,6 +3,7 @@
 `etas` are the places in theta of the coefficients under test: all of them, or one cause's.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,8 +30,8 @@ class Null(NamedTuple):
 
 def tests(fit: Fit, causes: Sequence[int], null: Null | None) -> Tests:
     """Those that hold for these causes."""
-    places, found = np.arange(fit.blocks.size), {}
-    etas = np.concatenate([places[fit.blocks.own(Role.TAU, k)] for k in causes])
+    places, found = range(fit.blocks.size), {}
+    etas = np.array([place for k in causes for place in places[fit.blocks.own(Role.TAU, k)]])
     held = Penalties.of(fit.blocks, fit.spec, held_restraints(fit, causes)) if null else None
     if fit.converged and null:
         found["lr"] = likelihood_ratio(fit, null, etas, held)
@@ -70,5 +71,5 @@ def score(point: Evaluation, etas: Integers, likelihood: Likelihood, held: Penal
         sizes, axes = np.linalg.eigh(scores.T @ scores)
     if null.single and sizes[0] < _LEAST_IN_SINGLE * sizes[-1]:
         return score(likelihood.in_double(point), etas, likelihood, held)
-    informed = sizes > sizes[-1] * len(sizes) * np.finfo(float).eps  # the rest is rounding error
-    return ChiSquared(float(np.square(efficient @ axes)[informed] @ (1 / sizes[informed])), len(sizes))
+    rounding, pairs = sizes[-1] * len(sizes) * math.ulp(1.0), zip(efficient @ axes, sizes, strict=True)
+    return ChiSquared(float(sum(along * along / size for along, size in pairs if size > rounding)), len(sizes))

@@ -70,16 +70,14 @@ class Quadratic:
 
             T = alpha M + p a' + a p' - (s'p) a a',    and the gradient at the end of d is T d / 2
         """
-        scale = self._units * self._units[:, None]
-        s, M = (after.theta - before.theta) / self._units, (after.hessian - before.hessian) * scale
-        a = (information := self._hessian * -scale) @ s
+        s, M, d = after.theta - before.theta, after.hessian - before.hessian, self.step * self._units
+        a = self._hessian @ s
         a /= a @ s
-        p = M @ (self.step - (alpha := a @ self.step) * s)
+        p = M @ (d - (alpha := a @ d) * s)
         half = a[:, None] * (p - (s @ p) / 2 * a)
-        T = alpha * M + half + half.T
-        root = whitening_of(information)
+        T, root = alpha * M + half + half.T, whitening_of(-self._hessian)
         relative = root.T @ (root @ T)
         if not np.vdot(relative, relative.T) < _MOST_EXTRAPOLATED**2:
             return None
-        self.step = self.step + relative @ self.step / 2
-        return T / scale
+        self.step = self.step + relative @ d / (2 * self._units)
+        return T

@@ -33,7 +33,7 @@ class _HazardScaling(NamedTuple):
         """The marker's matrices are the working ones already."""
         w_mean, links = np.add.reduce(matrices.w) / len(matrices.w), len(spec.associations)
         w, w_map = orthonormal(matrices.w - w_mean, matrices.w_varies)
-        working, levels, link_size = replace(matrices, w=w), np.zeros(links), np.full(links, y_size)
+        working, levels, link_size = matrices.with_columns(w=w), np.zeros(links), np.full(links, y_size)
         if any(each.with_mean for each in spec.associations):
             hazard, subject = spec.hazard(working), np.flatnonzero(matrices.event)
             means = hazard.x(subject, matrices.end[subject]) @ shift
@@ -68,9 +68,9 @@ class Scaling:
         x = matrices.x @ (x_map := _orthonormalising(matrices.x, order := change.argsort(kind="stable")))
         projection = x.T @ matrices.y / len(x)
         y = matrices.y - x @ projection
-        y_size, z_size = float(np.sqrt(y @ y / len(y))), np.sqrt((matrices.z.T @ matrices.z).diagonal() / len(y))
+        y_size, z_size = float(y @ y / len(y)) ** 0.5, np.array([z @ z / len(y) for z in matrices.z.T]) ** 0.5
         marker = (
-            replace(m, x=x, y=y, mean=m.mean and replace(m.mean, mixing=x_map, varies=m.mean.varies[order]))
+            m.with_columns(x=x, y=y, mean=m.mean and replace(m.mean, mixing=x_map, varies=m.mean.varies[order]))
             for m in matrices.causes
         )
         causes = [

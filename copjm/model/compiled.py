@@ -73,14 +73,13 @@ class Unchecked:
     """A kernel whose later calls must have the types of the first. Finding the types takes longer than a small pass."""
 
     def __init__(self, compiled: Any) -> None:
-        self._compiled, self._entry = compiled, None
+        self._compiled = compiled
+        self._entry: Any = None
 
     def __call__(self, *arguments: Any) -> None:
-        if self._entry is not None:
-            return self._entry(*arguments)
-        self._compiled(*arguments)
-        if compiled := self._compiled.overloads.get(tuple(map(self._compiled.typeof_pyval, arguments))):
-            self._entry = compiled.entry_point
+        if self._entry is None:
+            self._entry = self._compiled.compile(tuple(map(self._compiled.typeof_pyval, arguments)))
+        self._entry(*arguments)
 
 
 def _options(**more: bool) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,6 +101,12 @@ class ModelMatrices(OneCause):
         if self.stretches is None:
             return np.zeros(self.w.shape[1], dtype=bool)
         return (self.w != self.w[self.stretches.first[self.stretches.subject]]).any(axis=0)
+
+    def with_columns(self, **changed: Any) -> "ModelMatrices":
+        """The same subjects and visits, so z is not worked out again."""
+        other = replace(self, **changed)
+        vars(other)["z"] = self.z
+        return other
 
     def in_strata(self) -> list[Flags]:
         """The subjects of each stratum, or all of them as one."""

@@ -204,10 +204,15 @@ class ParameterBlocks:
 
     def jacobian(self, theta: Floats) -> Floats:
         """The derivatives of the values in theta."""
-        slopes = np.zeros((self.size, self.size))
-        for block in self._blocks.values():
+        slopes = self._reordering.copy()
+        for block in (each for each in self._blocks.values() if each.transform is not IDENTITY):
             slopes[block.in_values, block.in_theta] = block.transform.jacobian(theta[block.in_theta])
         return slopes
+
+    @cached_property
+    def _reordering(self) -> Floats:
+        """From theta's order to that of the values."""
+        return np.concatenate([np.eye(self.size)[block.in_theta] for block in self._blocks.values()])
 
 
 class ParameterDraws(NamedTuple):

@@ -100,10 +100,11 @@ class Folder:
     def is_study(self) -> bool:
         return self.config.simulation is not None
 
-    def check(self, config: Config) -> None:
-        """Refuses a config whose results could not be told apart from those that are here."""
+    def check(self, config: Config, own_run: str | None = None) -> None:
+        """Refuses a config whose results could not be told apart from those of the other runs here."""
         self._refuse_work_of_unknown_design()
-        found = {str(difference) for run in self.runs for difference in design_differences(run.config, config)}
+        others = [run for run in self.runs if own_run is None or run.name != own_run]
+        found = {str(difference) for run in others for difference in design_differences(run.config, config)}
         if found:
             listing = "; ".join(sorted(found)[:_MOST_DIFFERENCES])
             raise ConfigError(f"{self.path} holds results of a different design: {listing}. {OTHER_DESIGN}")
@@ -136,7 +137,7 @@ class Folder:
         write_json(path, {"started": run.started, **run.content})
         del self.runs
         try:
-            self.check(run.config)  # two designs that start at once each see the other now
+            self.check(run.config, path.stem)  # two designs that start at once each see the other now
         except ConfigError:
             if not known:
                 delete_file(path)

@@ -77,14 +77,14 @@ class HazardRows(NamedTuple):
         z = lane_zeros(len(times), links, q)
         for low in range(0, len(times), _PARTS_AT_ONCE):
             parts = slice(low, low + _PARTS_AT_ONCE)
-            where = subject.take(rule.row[parts], axis=0).ravel(), times[parts].ravel()
-            a = band[parts, :, None] if hazard.baseline.stepwise else _in_lanes(hazard.baseline.rows(where[1])[1])
+            at = times[parts].ravel()
+            a = band[parts, :, None] if hazard.baseline.stepwise else _in_lanes(hazard.baseline.rows(at)[1])
             w_and_a[parts, len(of_w) :] = a
-            z[parts] = _in_lanes(hazard.z(rule.start[parts].ravel() if hazard.closed_form else where[1]))
+            z[parts] = _in_lanes(hazard.z(rule.start[parts].ravel() if hazard.closed_form else at))
             if len(of_w):
-                w_and_a[parts, : len(of_w)] = _in_lanes(hazard.w(*where)[:, of_w])
+                w_and_a[parts, : len(of_w)] = _in_lanes(hazard.w(subject[rule.row[parts]].ravel(), at)[:, of_w])
             if len(of_x):
-                x[parts] = _in_lanes(hazard.x(*where)[:, :, of_x])
+                x[parts] = _in_lanes(hazard.x(subject[rule.row[parts]].ravel(), at)[:, :, of_x])
         if hazard.intercept_varies:
             z[:, :, 0] -= hazard.z_intercept
         slopes = hazard.z_slope[: None if hazard.closed_form else 0]
@@ -98,7 +98,7 @@ class HazardRows(NamedTuple):
             x=x,
             shift=shift[of_x, None].repeat(LANES, axis=1),
             z=z,
-            rise=slopes[:, :, None] * (rule.stop - rule.start)[:, None, None],
+            rise=np.ascontiguousarray((slopes[..., None, None] * (rule.stop - rule.start)).transpose(2, 0, 1, 3)),
             log_weight=rule.log_weight,
             log_exprel=lane_zeros(0),
         )

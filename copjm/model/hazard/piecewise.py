@@ -43,10 +43,9 @@ class Piecewise(Baseline):
         return np.bincount(self.rows(end[event])[0], minlength=len(self._free))
 
     def start(self, entry: Floats, end: Floats, event: Flags) -> Floats:
-        edges = [0, *self.knots, np.inf]
-        before = np.minimum(entry[:, None], edges).sum(axis=0) if entry.any() else 0.0
-        exposure = np.diff(np.minimum(end[:, None], edges).sum(axis=0) - before)
-        return np.log(self.events(end, event) / exposure[self._free])
+        edges = np.array([0, *self.knots, np.inf])[:, None]
+        until = np.add.reduce(np.minimum(end, edges) - np.minimum(entry, edges), axis=1)
+        return np.log(self.events(end, event) / (until[1:] - until[:-1])[self._free])
 
     def describe(self, coefficient: int) -> str:
         low, high = self._pieces[piece := self._free[coefficient]]

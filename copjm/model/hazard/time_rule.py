@@ -42,8 +42,10 @@ class TimeRule(NamedTuple):
             first, (row, place) = np.concatenate([[0], np.cumsum(counts)]), expand(counts)
             panel = np.where(present.any(axis=1), lowest, 0)[row] + place
             start, stop = (np.clip(end[row], ends[panel, None], ends[panel + 1, None]) for end in (start, stop))
-        log_width = np.log(stop - start, where=stop > start, out=np.full_like(stop, LOG_EMPTY))
-        return cls(first, row, start, np.maximum(stop, start), log_width)
+        stop, empty = np.maximum(stop, start), ~(stop > start)
+        log_width = np.log(stop - start + empty)
+        np.putmask(log_width, empty, LOG_EMPTY)
+        return cls(first, row, start, stop, log_width)
 
     @classmethod
     def of_stretches(cls, subject: Integers, start: Floats, stop: Floats, edges: Floats, own: Stretches) -> "TimeRule":

@@ -87,12 +87,13 @@ def set_visits(block: int, theta: Floats, model: LaneModel, own: CauseWork, work
     for k in range(len(model.data.z_intercept)):
         own.kappa[0] += theta[model.places.gamma + k] * model.data.z_intercept[k]
     for j in range(model.bounds[block, 2]):
-        r, residual = every_lane(0.0, own.kappa), model.data.y[first + j]
+        r, visit = every_lane(0.0, own.kappa), model.data.visits[first + j]
         for i in range(len(model.place)):
             if model.predictor[i] == TAU:
                 r += theta[model.place[i]] * model.gradients[first + j, i]
-            elif model.predictor[i] == MEAN:
-                residual -= work.beta[i] * model.gradients[first + j, i]
+        residual = visit[len(visit) - 1]
+        for a in range(len(work.beta)):
+            residual -= work.beta[a] * visit[a]
         own.visits[j, R], own.visits[j, PRESENT] = r, model.present[first + j]
         own.residual[j] = residual
 
@@ -103,7 +104,7 @@ def set_line(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: 
     first = model.first_slot[block]
     for j in range(model.bounds[block, 0], model.bounds[block, 2]):
         own.on_line[j, 0] = own.log_risk[0] + log_cumulative(first, j, theta, work.b, model.hazard, own.hazard)
-        own.on_line[j, 1] = own.residual[j] - beyond_intercept(model.data.z[first + j], work.b)
+        own.on_line[j, 1] = own.residual[j] - beyond_intercept(model.data.visits[first + j, len(work.beta) :], work.b)
 
 
 @step

@@ -1,6 +1,6 @@
 """What a change of quadrature rule does to each block's share of the estimates, their errors and the log-likelihood.
 
-With W the map from a score to the estimates, in standard errors, and c_p the column p of some matrix, the changes are
+With W the lower triangular map from a score to the estimates, in standard errors, and c_p the column p of some matrix:
 
     W (score - coarse score),    (loglik - coarse loglik) / unit,    c_p' (Hessian - coarse Hessian) c_p
 """
@@ -57,7 +57,7 @@ def _fill(blocks: Integers, arrays: Any, hessians: Any, whitening: Floats, unit:
         sums[block, after + size], square = lane_sum(moved), moved * moved
         for p in range(size):
             moved = every_lane(0.0, scores)
-            for i in range(size):
+            for i in range(p + 1):
                 moved += whitening[p, i] * (scores[block, i] - coarse_scores[block, i])
             sums[block, after + p], square = lane_sum(moved), square + moved * moved
         for chunk in range(columns.shape[1]):

@@ -1,6 +1,7 @@
 """Fills arrays of lanes from the model matrices, compiled: NumPy's indexing would take as long as a fit's passes."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +12,28 @@ from copjm.model.simd.lanes import LaneArray, as_lanes, every_lane, lane_zeros
 from copjm.model.simd.vector import LANES
 
 
+def plain(array: np.ndarray, kind: type) -> np.ndarray:
+    """Contiguous and writable: numba would compile a kernel again for any other array."""
+    return array if array.flags.carray and array.dtype.type is kind else np.array(array, kind, order="C")
+
+
 @kernel
-def _scatter(values: Floats, row: Integers, lane: Integers, target: Floats) -> None:
+def _scatter(values: Floats, row: Integers, lane: Integers, target: Floats, first_column: int) -> None:
     for k in range(len(values)):
-        source, lanes = values[k], target[row[k]]
+        source, lanes = values[k], target[row[k], first_column:]
         for column in range(len(source)):
             lanes[column, lane[k]] = source[column]
 
 
-def scattered(values: np.ndarray, row: Integers, lane: Integers, rows: int) -> Floats:
-    """(rows, ..., LANES) with each of the values in its row and lane, and zeros elsewhere."""
-    lanes, columns = lane_zeros(rows, *values.shape[1:]), math.prod(values.shape[1:])
-    if lanes.size:
-        flat = np.array(values, float, order="C").reshape(-1, columns)  # a copy is never read-only, another type
-        _scatter(flat, row, lane, lanes.reshape(rows, columns, LANES))
-    return lanes
+def scattered(arrays: Sequence[np.ndarray], row: Integers, lane: Integers, rows: int) -> Floats:
+    """(rows, ..., LANES) with each value in its row and lane, and zeros elsewhere. Several arrays go side by side."""
+    widths, first = [math.prod(each.shape[1:]) for each in arrays], 0
+    lanes = lane_zeros(rows, sum(widths))
+    for values, width in zip(arrays, widths, strict=True):
+        if values.size:
+            _scatter(plain(values, np.float64).reshape(-1, width), row, lane, lanes, first)
+        first += width
+    return lanes.reshape(rows, *arrays[0].shape[1:], LANES) if len(arrays) == 1 else lanes
 
 
 @kernel
@@ -39,7 +47,7 @@ def _mark_changes(subject: Integers, x: Floats, changes: Flags) -> None:
 
 def changing_columns(subject: Integers, x: Floats) -> Flags:
     """Those that change between some subject's visits."""
-    _mark_changes(np.array(subject, np.int64), np.array(x, float, order="C"), changes := np.zeros(x.shape[1], bool))
+    _mark_changes(plain(subject, np.int64), plain(x, np.float64), changes := np.zeros(x.shape[1], bool))
     return changes
 
 
@@ -60,8 +68,7 @@ def _multiply(first_slot: Integers, slots: Floats, products: Floats) -> None:
                 sums[block, left, right] = sums[block, right, left] = total
 
 
-def cross_products(first_slot: Integers, *columns: Floats) -> Floats:
-    """(blocks, all columns, all columns, LANES) summed over each block's slots."""
-    slots = np.concatenate(columns, axis=1)
+def cross_products(first_slot: Integers, slots: Floats) -> Floats:
+    """(blocks, columns, columns, LANES) summed over each block's slots."""
     _multiply(first_slot, slots, products := lane_zeros(len(first_slot) - 1, slots.shape[1], slots.shape[1]))
     return products

@@ -10,9 +10,10 @@ from copjm.model.hazard.function import Hazard
 from copjm.model.hazard.lanes import HazardRows
 from copjm.model.hazard.time_rule import Panels
 from copjm.model.likelihood.chain import PREDICTOR_OF
-from copjm.model.likelihood.filling import cross_products, scattered
+from copjm.model.likelihood.filling import cross_products
 from copjm.model.likelihood.records import Data, LaneModel, SubjectRows
 from copjm.model.likelihood.rounding import Roundable
+from copjm.model.likelihood.slots import Slots
 from copjm.model.likelihood.subject_lanes import SubjectLanes
 from copjm.model.likelihood.terms import tables_of
 from copjm.model.matrices import Intervals, Matrices
@@ -82,7 +83,9 @@ class LaneLayout:
         constant: int = 0,
     ) -> None:
         intervals = [Intervals.of(each) for each in matrices.causes]
-        struck = np.arange(1, len(intervals) + 1) @ np.array([each.ends_in_event for each in intervals])
+        struck = np.zeros(matrices.subjects, np.int64)
+        for number, each in enumerate(intervals, start=1):
+            struck[matrices.subject[each.ends_in_event]] = number
         self.matrices, self.lanes = matrices, SubjectLanes(matrices, spec.causes[0].origin(matrices), struck)
         shift = np.zeros(matrices.x.shape[1])
         centrings = centrings or [Centring(shift, np.zeros(len(each.associations))) for each in spec.causes]
@@ -101,16 +104,14 @@ class LaneLayout:
         return self.lanes.by_subject(products[:, p:-1, p:])[self.lanes.visits[: self.matrices.subjects] > 0]
 
     def models(self, spec: Spec, weights: Floats | None, halvings: int, single: bool) -> list[LaneModel]:
-        blocks, weight = (
-            spec.blocks(self.matrices),
-            self._every_subject if weights is None else self.lanes.weights(weights),
-        )
+        blocks = spec.blocks(self.matrices)
+        weight = self._every_subject if weights is None else self.lanes.weights(weights)
         weight = weight.astype(np.float32) if single else weight
         return [each.model(spec.causes[k], blocks, k, weight, halvings) for k, each in enumerate(self.causes)]
 
 
 class CauseLayout:
-    """One cause's slots. An interval that another cause ends has been survived."""
+    """One cause's part, which keeps what its models share."""
 
     def __init__(
         self,
@@ -128,18 +129,8 @@ class CauseLayout:
         self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
         self._linear: tuple[tuple[ParameterIndex, bool, TauBasis], dict[bool, _Linear]] | None = None  # the last
         self._coverages: dict[tuple[bool, int], Roundable[_Coverage]] = {}
-        subject, fatal, visits = matrices.subject, intervals.ends_in_event, lanes.visits
-        has_event = np.bincount(subject[fatal], minlength=len(visits))
-        self._event_slot = 1 + lanes.in_blocks(visits - has_event).max(axis=1).astype(np.int64)
-        self._slots = self._event_slot + lanes.in_blocks(has_event).any(axis=1)
-        first_slot = np.concatenate([[0], np.cumsum(self._slots)])
-        rank = np.arange(len(subject)) - (np.cumsum(visits) - visits)[subject]
-        rank[1:] -= fatal[:-1] & (rank[1:] > 0)  # a visit at the event's time takes the place that was left
-        block = lanes.block[subject]
-        self._visit_slot = first_slot[block] + np.where(fatal, self._event_slot[block], 1 + rank)
-        self._visit_lane, self._first_slot = lanes.lane[subject], first_slot
-        self._x = self.by_slot(marker.reduced)
-        self.data = Roundable(self._data_in_lanes(marker.constant))
+        self._slots, self._columns = Slots(lanes, matrices.subject, intervals.ends_in_event), marker.columns
+        self.data = Roundable(self._data_in_lanes(marker))
 
     def model(self, spec: ModelSpec, blocks: ParameterBlocks, cause: int, weight: Floats, halvings: int) -> LaneModel:
         """In the precision of `weight`. `blocks` are those of all causes, and this one is at the position `cause`."""
@@ -177,10 +168,15 @@ class CauseLayout:
         linear: dict[Role, Floats | float] = {Role.ASSOCIATION: self.hazard.z_intercept}
         if not spec.copula.independent:
             basis = self.tau_functions(spec.tau)[1]
-            linear = {Role.MARKER: self._x, Role.ERROR: 1.0, **linear, Role.TAU: basis}
+            linear = {
+                Role.MARKER: self.data.get().visits[:, : self._columns],
+                Role.ERROR: 1.0,
+                **linear,
+                Role.TAU: basis,
+            }
         places = {role: range(blocks.size)[blocks.own(role, cause)] for role in linear}
         if Role.MARKER in places:
-            places[Role.MARKER] = places[Role.MARKER][self.matrices.x.shape[1] - self._x.shape[1] :]
+            places[Role.MARKER] = places[Role.MARKER][self.matrices.x.shape[1] - self._columns :]
         gradients = lane_zeros(slots, sum(map(len, places.values())), real=real)
         place, predictor = list[int](), list[int]()
         for role, rows in linear.items():
@@ -192,46 +188,46 @@ class CauseLayout:
         """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
         if self._tau is None or self._tau[0] != tau:
             values = tau.at(self.matrices.time)
-            self._tau = tau, (values, self.by_slot(values))
+            self._tau = tau, (values, self._slots.of_visits(values))
         return self._tau[1]
 
-    def by_slot(self, values: Floats) -> Floats:
-        """Values with a row a visit, in lanes."""
-        return scattered(values, self._visit_slot, self._visit_lane, int(self._first_slot[-1]))
-
-    def _data_in_lanes(self, constant_x: Floats) -> Data:
+    def _data_in_lanes(self, marker: _Marker) -> Data:
         matrices, hazard, (shift, levels) = self.matrices, self.hazard, self._centring
         where, event = (np.arange(matrices.subjects), matrices.end), matrices.event
         if not hazard.closed_form:  # a follow-up of no length may be at a pole of the rows
             where = where[0], np.where(event, matrices.end, matrices.end.max())
-        links, w, w_varies = len(levels) if len(hazard.x_varies) else 0, hazard.w(*where), matrices.w_varies
-        x, x_varies = hazard.x(*where)[:, :links], hazard.x_varies
-        level = np.zeros((matrices.subjects, links)) - levels[:links]
-        constant = map(self._lanes.by_block, (w * ~w_varies, x * ~x_varies, level))
-        at_event = w * w_varies * event[:, None], x * x_varies * event[:, None, None], 0 * level
-        z_lanes, y_lanes = self.by_slot(matrices.z), self.by_slot(matrices.y)
+        w, w_varies, lanes = hazard.w(*where), matrices.w_varies, self._lanes
+        at_event = constant = SubjectRows(*(np.zeros((lanes.blocks, *shape, LANES)) for shape in ((0,), (0, 0), (0,))))
+        if len(x_varies := hazard.x_varies):
+            x, level = hazard.x(*where), np.zeros((matrices.subjects, 1)) - levels
+            constant = constant._replace(x=lanes.by_block(x * ~x_varies), level=lanes.by_block(level))
+            at_event = at_event._replace(
+                x=lanes.in_blocks(x * x_varies * event[:, None, None]), level=0 * constant.level
+            )
+        if w_varies.any():
+            at_event, w = at_event._replace(w=lanes.in_blocks(w * w_varies * event[:, None])), w * ~w_varies
         return Data(
-            y=y_lanes,
-            z=z_lanes,
-            constant_x=constant_x,
-            products=cross_products(self._first_slot, self._x, z_lanes, y_lanes[:, None]),
+            visits=(visits := self._slots.of_visits(marker.reduced, matrices.z, matrices.y)),
+            constant_x=marker.constant,
+            products=cross_products(self._slots.first, visits),
             event=self._lanes.in_blocks(event),
             event_a=self._lanes.in_blocks(hazard.dense_a(*where) * event[:, None]),
             event_z=self._lanes.in_blocks(hazard.z(where[1]) * event[:, None, None]),
             z_intercept=hazard.z_intercept.repeat(LANES, axis=1),
             intercept=hazard.intercept[:, None].repeat(LANES, axis=1),
-            constant=SubjectRows(*constant),
-            at_event=SubjectRows(*map(self._lanes.in_blocks, at_event)),
+            constant=constant._replace(w=lanes.by_block(w)),
+            at_event=at_event,
             shift=shift[:, None].repeat(LANES, axis=1),
         )
 
     def _with_a_copula(self, halvings: int) -> _Coverage:
-        lanes, zeroth = self._lanes, self._first_slot[:-1]
-        start, stop = self.by_slot(self.matrices.time), self.by_slot(self._intervals.stop)
+        lanes, slots, zeroth = self._lanes, self._slots, self._slots.first[:-1]
+        start, stop = slots.of_visits(self.matrices.time), slots.of_visits(self._intervals.stop)
         start[zeroth] = origin = lanes.in_blocks(self._origin)
         stop[zeroth] = uncovered = lanes.in_blocks(lanes.with_copies(self._intervals.uncovered))
-        bounds = np.array([(uncovered <= origin).all(axis=1), self._event_slot, self._slots]).T.copy()
-        return self._covered(self._first_slot, bounds, start, stop, halvings)
+        bounds = slots.bounds.copy()
+        bounds[:, 0] = (uncovered <= origin).all(axis=1)
+        return self._covered(slots.first, bounds, start, stop, halvings)
 
     def _without_a_copula(self, halvings: int) -> _Coverage:
         """Each block has only slot 0, which covers all of the follow-up."""

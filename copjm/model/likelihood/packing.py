@@ -28,16 +28,15 @@ class Packed(Generic[Record]):
             _add_words(record, row, own)
         if any(own != kinds[0] for own in kinds):
             raise TypeError("The records' fields must be of the same types.")
-        self.arguments, self.kinds = (np.array(rows, dtype=np.int64), records[0]), "".join(kinds[0])
+        self.arguments, self.kinds = (np.array(rows, dtype=np.int64), records[0]), " ".join(kinds[0])
 
 
 def _add_words(record: tuple[Any, ...], words: list[int], kinds: list[str]) -> None:
     for field in record:
         if isinstance(field, np.ndarray):
-            if not field.flags.c_contiguous:
-                raise TypeError("The records' arrays must be contiguous.")
-            words += address_of(field), *field.shape
-            kinds += field.dtype.char, "." * field.ndim
+            words.append(address_of(field))  # which refuses an array that is not contiguous
+            words += (shape := field.shape)
+            kinds.append(field.dtype.char * len(shape))
         elif isinstance(field, tuple):
             _add_words(field, words, kinds)
         else:

@@ -14,7 +14,7 @@ from copjm.model.simd.lanes import LaneArray
 
 
 class SubjectRows(NamedTuple):
-    """w'beta2 + sum_k gamma_k (x_k'beta1 + level_k), with K = 0 where no association has fixed effects."""
+    """w'beta2 + sum_k gamma_k (x_k'beta1 + level_k), with K = 0 or s = 0 where there are no such terms."""
 
     w: LaneArray  # (blocks, s)
     x: LaneArray  # (blocks, K, p)
@@ -22,12 +22,11 @@ class SubjectRows(NamedTuple):
 
 
 class Data(NamedTuple):
-    """Without a copula a block has only slot 0, and the first rows of y and z stand in for it: no term reads them."""
+    """Without a copula a block has only slot 0, and any row of `visits` stands in for it: no term uses the residual."""
 
-    y: LaneArray  # (slots,)
-    z: LaneArray  # (slots, q)
+    visits: LaneArray  # (slots, r + q + 1) x, z and y
     constant_x: LaneArray  # (blocks, c) the m of level.py, which leaves x with r = p - c + 1 columns
-    products: LaneArray  # (blocks, r + q + 1, r + q + 1) of x, z and y, summed over a subject's visits
+    products: LaneArray  # (blocks, r + q + 1, r + q + 1) of those columns, summed over a subject's visits
     event: LaneArray  # (blocks,) 1 or 0
     event_a: LaneArray  # (blocks, A) the hazard's rows at the event, or 0
     event_z: LaneArray  # (blocks, K, q)

@@ -16,12 +16,12 @@ class SubjectLanes:
     """Like neighbours leave few lanes empty. Each stratum starts a block, since lanes share their parameters."""
 
     def __init__(self, matrices: Matrices, origin: Floats, struck: Integers) -> None:
-        """`struck` has, for each visit, the number of the cause that ends its interval, or 0."""
+        """`struck` has, for each subject, the number of the cause that ends an interval after a visit, or 0."""
         self._subjects, self._entry = matrices.subjects, matrices.entry_times
-        self._late = np.flatnonzero(self._entry > origin)
+        self._late = (self._entry > origin).nonzero()[0]
         self.owner = np.concatenate([np.arange(self._subjects), self._late])  # of each subject and copy
         self.visits = np.bincount(matrices.subject, minlength=len(self.owner))
-        keys = self.with_copies(matrices.end), self.visits, np.bincount(matrices.subject, struck, len(self.owner))
+        keys = self.with_copies(matrices.end), self.visits, np.concatenate([struck, 0 * self._late])
         strata = [each.stratum[self.owner] for each in matrices.causes if each.stratum is not None]
         stratum = np.unique(strata, axis=1, return_inverse=True)[1].ravel() if strata else None
         order = np.lexsort(keys if stratum is None else (*keys, stratum))
@@ -53,7 +53,7 @@ class SubjectLanes:
 
     def in_blocks(self, values: np.ndarray) -> Floats:
         """For the subjects, and for the copies if they have rows too."""
-        return scattered(values, self.block, self.lane, self.blocks)
+        return scattered([values], self.block, self.lane, self.blocks)
 
     def with_copies(self, times: Floats) -> Floats:
         """The copies' follow-up ends at entry."""

@@ -5,7 +5,7 @@ subject survives the interval, and log c(u, v) - H when the interval ends in the
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement, count, product
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from copjm.model.copulas import Copula, distinct_copulas
 from copjm.model.copulas.family import LINK_SIZE, Family, Tables
 from copjm.model.simd.jet import Jet
 from copjm.model.simd.lanes import ArrayView, LaneArray, aligned, as_lanes, generated, lane_zeros, quickest_look_up
-from copjm.model.simd.tables import ROWS, TableKind, look_up, tabulate, with_cubics
+from copjm.model.simd.tables import ROWS, TableKind, locate, look_up, read, tabulate, with_cubics
 from copjm.model.simd.vector import DOUBLE, LANES, Vector
 from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
 
@@ -79,12 +79,26 @@ class _Stage:
         places = range(VALUE + 3 * call, VALUE + 3 * call + 3)
         if call < self._number:
             return x.chain(*(self._fields[place] for place in places))
-        found = quickest_look_up(self._tables.table(name), x.value)
+        table = self._tables.table(name)
         if call >= _STAGED:
-            return x.chain(*found)
+            return x.chain(*quickest_look_up(table, x.value))
+        if x.value.precision is DOUBLE:
+            found = quickest_look_up(table, x.value)
+        else:
+            offsets, *rest = locate(x.value, cubic=True)
+            found = [x.value.from_bits(offsets), *rest]
         for place, value in zip(places, found, strict=True):
             self._fields[place] = value
-        raise _StageEnds
+        raise _StageEnds(name, places)
+
+
+def _read_located(table: ArrayView, fields: ArrayView, places: range) -> None:
+    """In single precision a stage only locates its rows, and this has a loop of its own."""
+    builder, word = fields.builder, ir.IntType(32)
+    first = builder.bitcast(fields.address(places[0]), word.as_pointer())
+    offsets = [builder.load(builder.gep(first, [word(lane)])) for lane in range(LANES)]
+    for place, value in zip(places, read(table.data, offsets, fields[places[1]], fields[places[2]], True), strict=True):
+        fields[place] = value
 
 
 _Slots = Callable[[], AbstractContextManager[tuple[ArrayView, ArrayView]]]  # a loop, with each one's visit and terms
@@ -110,14 +124,22 @@ def _write_term(event: bool, family: Family, table: Tables, visit: ArrayView, fi
 
 def _write_terms(event: bool, family: Family, tables: _Tables, slots: _Slots) -> None:
     """A subject has one event at most, so those terms are not worth the time that stages take to compile."""
-    for stage in count():
+
+    @contextmanager
+    def each_term() -> Iterator[tuple[ArrayView, ArrayView]]:
         with slots() as (visit, nodes), cgutils.for_range(nodes.builder, nodes.shape[0]) as loop:
-            fields, done = nodes.row(loop.index), False
-            with suppress(_StageEnds):
+            yield visit, nodes.row(loop.index)
+
+    for stage in count():
+        with each_term() as (visit, fields):
+            try:
                 _write_term(event, family, tables if event else _Stage(tables, fields, stage), visit, fields)
-                done = True
-        if done:
-            return
+                return
+            except _StageEnds as end:
+                name, places = end.args
+        if tables.df.precision is not DOUBLE:
+            with each_term() as (_, fields):
+                _read_located(tables.table(name), fields, places)
 
 
 def _for_each_family(write: Callable[[Family, _Tables, _Slots], None], copulas: Callable[[], Iterable[Copula]]) -> Any:

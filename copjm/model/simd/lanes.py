@@ -25,11 +25,12 @@ from copjm.model.simd.vector import DOUBLE, LANES, SINGLE, Precision, Vector, sh
 
 Lanes: TypeAlias = Any  # one number for each of LANES subjects
 LaneArray: TypeAlias = Any  # an array of those
+_NEGLIGIBLE = 1e-25
 
 
 def address_of(array: np.ndarray) -> int:
     """Of a contiguous one, and 0 if it is empty. `array.ctypes` is much slower."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
 
 
 def lane_zeros(*shape: int, real: type = np.float64) -> Floats:
@@ -47,7 +48,9 @@ def aligned(table: Floats, kind: TableKind) -> Floats:
     single = kind is TableKind.IN_SINGLE
     copy = lane_zeros(*table.shape[:-1], real=np.float32 if single else np.float64)
     with np.errstate(over="ignore"):
-        np.copyto(copy, table, where=~(np.abs(table) < 1e-25) if single else True)
+        copy[...] = table
+    if single:
+        copy *= np.abs(copy) > _NEGLIGIBLE
     return copy
 
 

@@ -72,7 +72,14 @@ def with_cubics(table: Floats) -> Floats:
 
 def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vector]:
     """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
-    builder, precision, cubic = argument.builder, argument.precision, cubic or argument.precision is SINGLE
+    builder, cubic = argument.builder, cubic or argument.precision is SINGLE
+    offsets, local, per_unit = locate(argument, cubic)
+    return read(table, [builder.extract_element(offsets, _WORD(lane)) for lane in range(LANES)], local, per_unit, cubic)
+
+
+def locate(argument: Vector, cubic: bool) -> tuple[ir.Value, Vector, Vector]:
+    """Each lane's row as an offset in bytes, its place along the piece, and that place's slope in the argument."""
+    builder, precision = argument.builder, argument.precision
     step_bits, terms = (_CUBIC_STEP_BITS, _CUBIC_TERMS) if cubic else (_STEP_BITS, _TERMS)
     integers, mantissa, bits = precision.integers, (1 << precision.mantissa_bits) - 1, (abs(argument) + 1).bits()
     within = builder.and_(builder.shl(bits, integers(step_bits)), integers(mantissa))
@@ -81,10 +88,14 @@ def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vect
     density = builder.sub(density, builder.and_(bits, integers(~mantissa)))
     sign = builder.and_(argument.bits(), integers(-1 << precision.width - 1))
     per_unit = argument.from_bits(builder.or_(density, sign))
+    return _offsets(argument, bits, step_bits, precision.width // 8 * terms), local, per_unit
 
-    start = builder.gep(table, [_WORD(ROWS * cubic)])
-    rows = _rows(builder, start, _offsets(argument, bits, step_bits, precision.width // 8 * terms), terms)
-    columns = _interleaved(builder, rows) if precision is SINGLE else _transposed(builder, rows)
+
+def read(table: ir.Value, offsets: list[ir.Value], local: Vector, per_unit: Vector, cubic: bool) -> list[Vector]:
+    """The rest of `look_up`, after `locate`."""
+    builder = local.builder
+    rows = _rows(builder, builder.gep(table, [_WORD(ROWS * cubic)]), offsets, _CUBIC_TERMS if cubic else _TERMS)
+    columns = _interleaved(builder, rows) if local.precision is SINGLE else _transposed(builder, rows)
     # Horner's rule with two derivatives carried along.
     *lower, top = (Vector(builder, column) for column in columns)
     value, slope, bend = top * local + lower.pop(), top, None
@@ -109,12 +120,11 @@ def _offsets(argument: Vector, bits: ir.Value, step_bits: int, row_bytes: int) -
     return builder.mul(builder.select(builder.icmp_unsigned("<", row, last), row, last), words(row_bytes))
 
 
-def _rows(builder: ir.IRBuilder, start: ir.Value, offsets: ir.Value, terms: int) -> list[ir.Value]:
+def _rows(builder: ir.IRBuilder, start: ir.Value, offsets: list[ir.Value], terms: int) -> list[ir.Value]:
     """Each lane's, with two cubics to a vector. To load and transpose them is much faster than to gather."""
     first, rows = builder.bitcast(start, ir.IntType(8).as_pointer()), []
     kind = ir.VectorType(start.type.pointee.element, terms)
-    for lane in range(LANES):
-        offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))
+    for offset in (builder.zext(each, ir.IntType(64)) for each in offsets):
         rows.append(builder.load(builder.bitcast(builder.gep(first, [offset]), kind.as_pointer()), align=4))
     return [shuffle(builder, rows[k], rows[k + terms], range(LANES)) for k in range(terms)] if terms < LANES else rows
 
