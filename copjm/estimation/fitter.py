@@ -107,7 +107,7 @@ class Fitter:
         likelihood = self._likelihood(fit.spec, self._halvings)
         theta = np.linalg.solve(matrix, fit.theta - shift).astype(float)
         point = likelihood.settled(theta, self._control.counts[0], 1e-3)
-        whitening = whitening_of(np.linalg.inv(self._working_covariance(fit)))
+        whitening = whitening_of(np.linalg.inv(self._working_covariance(fit)).astype(float))
         return self._control.refine(likelihood, point, whitening, self._control.tolerance, 0)[0]
 
     def refit(self, fit: Fit, request: Request, full: Evaluation, kept: Flags) -> Fit:

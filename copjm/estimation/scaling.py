@@ -1,5 +1,6 @@
 """Makes a fit indifferent to the units and origins of the data's columns."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
 
 _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
-_WIDEST_SINGLE_LEVEL, _LARGEST_SINGLE_SIZE = 100.0, 1e5
+_WIDEST_SINGLE_LEVEL, _LARGEST_SINGLE_SIZE, _MOST_SINGLE_ROUNDINGS = 100.0, 1e5, 3e5
 
 
 class _HazardScaling(NamedTuple):
@@ -81,7 +82,12 @@ class Scaling:
 
     @property
     def suits_single_precision(self) -> bool:
-        """Whether the squares of derivatives stay in its range, and the hazard's centring leaves enough digits."""
+        """Whether the squares of derivatives stay in its range, and the hazard's centring leaves enough digits.
+
+        Every measurement has the same rounding of log sigma, so that adds up: at the limit, to 0.02 in the likelihood.
+        """
+        if len(self.working.y) * (1 + abs(math.log(self.y_size))) > _MOST_SINGLE_ROUNDINGS:
+            return False
         sizes = [self.y_size, *self.z_size.tolist()]
         links = (pair for own in self.causes for pair in zip(own.centring.levels, own.link_size, strict=True))
         centred = all(abs(level) < _WIDEST_SINGLE_LEVEL * size for level, size in links)

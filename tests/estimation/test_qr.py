@@ -3,6 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from copjm.estimation.qr import qr_factor
+from copjm.estimation.scaling import orthonormal
 
 
 @settings(derandomize=True, deadline=None)
@@ -13,4 +14,5 @@ def test_the_triangle_orthonormalises_even_nearly_collinear_columns(seed, size, 
     triangle = qr_factor(columns)
     unit = columns @ np.linalg.inv(triangle)
     assert (triangle.diagonal() > 0).all()
-    np.testing.assert_allclose(unit.T @ unit, np.eye(size), atol=1e-6)  # rounding, times a condition of up to 1e9
+    for each in (unit, orthonormal(columns)[0] / np.sqrt(50)):
+        np.testing.assert_allclose(each.T @ each, np.eye(size), atol=1e-6)  # rounding, times a condition of up to 1e9

@@ -18,7 +18,7 @@ from copjm.model.likelihood.cliffs import grade_line, seek_cliffs
 from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
 from copjm.model.likelihood.packing import unpacked
 from copjm.model.likelihood.records import CauseWork, LaneModel, Nodes, Output, Work
-from copjm.model.likelihood.rounding import excess_of_tau, excess_of_terms
+from copjm.model.likelihood.rounding import excess_of_integrand, excess_of_tau, excess_of_terms
 from copjm.model.likelihood.terms import fill_links, fill_terms
 from copjm.model.parameters import ParameterIndex
 from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, is_single, lane_sum, log, maximum
@@ -222,3 +222,5 @@ def loglik_kernel(
         for k in range(index.effects):
             volume *= nodes.placed[block, k, k]
         _store(block, top + log(volume) + at_event + constant, first.weight[block], work, output, totals)
+        if is_single(work.b) and lane_sum(excess_of_integrand(top)) != 0:
+            totals[block, -1] = math.nan

@@ -54,6 +54,12 @@ def excess_of_terms(placed: LaneArray, y_squares: Lanes, work: Work) -> Lanes:
 
 
 @step
+def excess_of_integrand(top: Lanes) -> Lanes:
+    """The same for the log integrand at its largest, which has the hazards' terms too."""
+    return maximum(-top - _LARGEST_TERMS, 0.0)
+
+
+@step
 def excess_of_tau(slots: int, own: CauseWork) -> Lanes:
     """Above 0 in the lanes where it is too steep."""
     worst = every_lane(_STEEPEST_R**2, own.kappa)

@@ -29,8 +29,9 @@ _NEGLIGIBLE = 1e-25
 
 
 def address_of(array: np.ndarray) -> int:
-    """Of a contiguous one, and 0 if it is empty. `array.ctypes` is much slower."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    """0 if it is empty, and a TypeError unless it is contiguous. `array.ctypes` is much slower."""
+    buffer: Any = array
+    return ctypes.addressof(ctypes.c_char.from_buffer(buffer)) if array.size else 0
 
 
 def lane_zeros(*shape: int, real: type = np.float64) -> Floats:
@@ -221,7 +222,7 @@ def clear(array: ArrayView) -> None:
 def quickest_look_up(table: ArrayView, x: Vector) -> list[Vector]:
     """In the table's cubics, if it has them."""
     if x.precision is SINGLE:
-        return look_up(table.data, x)
+        return look_up(table.data, x, cubic=True)
     builder, rows, found = x.builder, table.shape[0], []
     with builder.if_else(builder.icmp_signed(">", rows, rows.type(ROWS))) as branches:
         for cubic, branch in zip((True, False), branches, strict=True):

@@ -5,7 +5,7 @@ spans |x| < 2^96 at about 13 digits, and needs no separate tails. Anything beyon
 A function that grows as e^x is the exception: it keeps 11 digits up to x = 15, and 6 up to x = 63.
 
 A table may also have cubics, which take half the time to read. They keep about 10 digits of a value, 7 of a slope and
-4 of a second derivative: far more than a replicate's quadrature does. Single precision reads only those.
+4 of a second derivative: far more than a replicate's quadrature does.
 """
 
 from collections.abc import Callable
@@ -72,7 +72,7 @@ def with_cubics(table: Floats) -> Floats:
 
 def look_up(table: ir.Value, argument: Vector, cubic: bool = False) -> list[Vector]:
     """The tabulated function in a kernel, with its first two derivatives. `table` points to the first row."""
-    builder, cubic = argument.builder, cubic or argument.precision is SINGLE
+    builder = argument.builder
     offsets, local, per_unit = locate(argument, cubic)
     return read(table, [builder.extract_element(offsets, _WORD(lane)) for lane in range(LANES)], local, per_unit, cubic)
 
@@ -95,7 +95,7 @@ def read(table: ir.Value, offsets: list[ir.Value], local: Vector, per_unit: Vect
     """The rest of `look_up`, after `locate`."""
     builder = local.builder
     rows = _rows(builder, builder.gep(table, [_WORD(ROWS * cubic)]), offsets, _CUBIC_TERMS if cubic else _TERMS)
-    columns = _interleaved(builder, rows) if local.precision is SINGLE else _transposed(builder, rows)
+    columns = _interleaved(builder, rows) if cubic and local.precision is SINGLE else _transposed(builder, rows)
     # Horner's rule with two derivatives carried along.
     *lower, top = (Vector(builder, column) for column in columns)
     value, slope, bend = top * local + lower.pop(), top, None
@@ -130,7 +130,7 @@ def _rows(builder: ir.IRBuilder, start: ir.Value, offsets: list[ir.Value], terms
 
 
 def _interleaved(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
-    """As `_transposed`, in the shuffles that single precision has an instruction for."""
+    """As `_transposed` for cubics, in the shuffles that single precision has an instruction for."""
     halves = [[k + start for k in (0, 8, 1, 9, 4, 12, 5, 13)] for start in (0, 2)]
     for _ in range(2):
         rows = [shuffle(builder, rows[k], rows[k + 2], half) for k in range(2) for half in halves]
