@@ -1,4 +1,7 @@
-"""Runs tasks on joblib: in local worker processes, or on the back end that `joblib.parallel_config` has chosen."""
+"""Runs tasks on joblib: in local worker processes, or on the back end that `joblib.parallel_config` has chosen.
+
+joblib is imported late, since a short command does without it.
+"""
 
 import gc
 import logging
@@ -11,16 +14,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import islice
 from multiprocessing import parent_process, resource_tracker
 from pathlib import Path
 from typing import Any, TypeVar
 
-from joblib import Parallel, cpu_count, delayed, parallel_config
-from joblib.externals.loky.backend import resource_tracker as loky_tracker
-from joblib.externals.loky.process_executor import TerminatedWorkerError
-from joblib.parallel import LokyBackend, effective_n_jobs, get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from copjm.errors import CopjmError
@@ -43,12 +42,16 @@ def no_progress(_description: str, _total: int) -> AbstractContextManager[Callab
 
 def usable_cpus() -> int:
     """Allows for CPU affinity, a container's quota, and a Slurm that binds no task to its CPUs."""
+    from joblib import cpu_count
+
     given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
     return min(cpu_count(), int(given)) if given.isdecimal() and int(given) else cpu_count()
 
 
 def default_jobs() -> int:
     """The `n_jobs` of `joblib.parallel_config`, or else all the workers of its back end, or else the usable CPUs."""
+    from joblib.parallel import effective_n_jobs, get_active_backend
+
     if (jobs := get_active_backend()[1]) or _chosen_backend():
         return max(effective_n_jobs(jobs or -1), 1)
     return usable_cpus()
@@ -56,8 +59,16 @@ def default_jobs() -> int:
 
 @dataclass(frozen=True)
 class Workers:
-    jobs: int = 1
+    asked: int | None = 1  # None is for the usable CPUs
     progress: Progress = no_progress
+
+    @classmethod
+    def by_default(cls, progress: Progress) -> "Workers":
+        return cls(default_jobs() if "joblib" in sys.modules else None, progress)
+
+    @cached_property
+    def jobs(self) -> int:
+        return self.asked or usable_cpus()
 
     def processes(self, tasks: int, seconds: float) -> int:
         """How many are worth starting for about this much work. Those of a chosen back end run already."""
@@ -71,6 +82,9 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
         with one_blas_thread():
             yield map(function, tasks)
         return
+    from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="joblib")  # that a loop was left early, or a worker was replaced
@@ -105,11 +119,17 @@ def _thread_pools(_modules: int) -> ThreadpoolController:
 
 
 def _chosen_backend() -> Any:
+    if "joblib" not in sys.modules:
+        return None
+    from joblib.parallel import LokyBackend, get_active_backend
+
     backend = get_active_backend()[0]
     return None if isinstance(backend, LokyBackend) else backend
 
 
 def _on_chosen_backend(function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int) -> Any:
+    from joblib import Parallel, delayed
+
     calls = (delayed(_with_one_blas_thread)(function, task) for task in tasks)
     if _chosen_backend().supports_return_generator:
         yield from Parallel(jobs, batch_size=1, return_as="generator_unordered")(calls)
@@ -146,6 +166,8 @@ def _signals_held() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
+    from joblib.externals.loky.backend import resource_tracker as loky_tracker
+
     held = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
     before = signal.pthread_sigmask(signal.SIG_BLOCK, held)
     try:

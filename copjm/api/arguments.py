@@ -8,7 +8,7 @@ from typing import Any
 
 from copjm.config import Config, limits, load_config, parse_config
 from copjm.errors import ConfigError
-from copjm.parallel import Progress, Workers, default_jobs, no_progress
+from copjm.parallel import Progress, Workers, no_progress
 from copjm.store.folder import Folder
 
 PathLike = str | os.PathLike[str]
@@ -51,7 +51,8 @@ def stored_folder(source: PathLike, out: PathLike | None = None) -> tuple[Folder
 
 
 def workers_of(jobs: int | None, progress: Progress | None = None) -> Workers:
-    return Workers(default_jobs() if jobs is None else whole(jobs, "--jobs", 1, _MOST_JOBS), progress or no_progress)
+    shown = progress or no_progress
+    return Workers.by_default(shown) if jobs is None else Workers(whole(jobs, "--jobs", 1, _MOST_JOBS), shown)
 
 
 def whole(value: int, name: str, least: int, most: int) -> int:

@@ -151,10 +151,9 @@ class Fitter:
 
     @cached_property
     def _layout(self) -> LaneLayout:
-        centrings = [each.centring for each in self._scaling.causes]
-        return LaneLayout(
-            self._scaling.working, self._null_spec, centrings, self._options.replicate, self._scaling.constant
-        )
+        scaling, quick = self._scaling, self._options.replicate
+        centrings = [each.centring for each in scaling.causes]
+        return LaneLayout(scaling.working, self._null_spec, centrings, quick, scaling.constant)
 
     @cached_property
     def _start(self) -> Floats:
@@ -196,9 +195,8 @@ class Fitter:
         unrestrained = not any(map(any, restraints))
         if null.converged and unrestrained and (near := self._near_gaussian(spec, start)):
             start, after = near
-        first = (
-            self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, self._control.rough, after)
-        )
+        rough = self._control.rough
+        first = self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, rough, after)
         found = self._maximise(likelihood, first, request, restraints, from_weight)
         if testable and unrestrained:
             self._near = {spec: found.result.near}
@@ -207,10 +205,8 @@ class Fitter:
             reason = f"The model fails with no copula too, so start there. {null.reason}"
             fit = replace(fit, failure=null.failure._replace(status=fit.status, reason=reason))
 
-        coupled = with_copula(spec)
-        overall = independence.tests(
-            fit, coupled, independence.Null(start, null.loglik, first, likelihood) if testable else None
-        )
+        coupled, at_null = with_copula(spec), independence.Null(start, null.loglik, first, likelihood)
+        overall = independence.tests(fit, coupled, at_null if testable else None)
         if len(spec.causes) == 1:
             return replace(fit, tests=overall)
         details = list(fit.details)

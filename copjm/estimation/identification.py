@@ -150,9 +150,8 @@ def tau_obstacles(
     if penalised:
         values = TauBasis.clamped(2, *tau.range).at(matrices.time)
     covers_time = matrices.time < matrices.end[matrices.subject]
-    if (
-        redundant := _first_redundant(values if covers_time.all() else values.compress(covers_time, axis=0))
-    ) is not None:
+    informative = values if covers_time.all() else values.compress(covers_time, axis=0)
+    if (redundant := _first_redundant(informative)) is not None:
         low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
         yield Failure(
             Status.SINGULAR,

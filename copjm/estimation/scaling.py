@@ -15,7 +15,9 @@ from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
 
 _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
-_WIDEST_SINGLE_LEVEL, _LARGEST_SINGLE_SIZE, _MOST_SINGLE_ROUNDINGS = 100.0, 1e5, 3e5
+_WIDEST_SINGLE_LEVEL = 100.0  # of an association, relative to its spread
+_LARGEST_SINGLE_SIZE = 1e5  # of y and z, and of their inverses
+_MOST_SINGLE_ROUNDINGS = 3e5
 
 
 class _HazardScaling(NamedTuple):
@@ -42,9 +44,8 @@ class _HazardScaling(NamedTuple):
             levels, link_size = means.mean(axis=0), np.sqrt(means.var(axis=0) + spread)
             link_size = np.maximum(link_size, np.abs(levels) / _WIDEST_LEVEL) + (link_size + np.abs(levels) == 0)
         intercept = -np.concatenate([spec.baseline.intercept] * (len(matrices.strata) or 1))[:, None]
-        return cls(
-            working, w_map, (intercept * (w_mean @ w_map), intercept * levels), Centring(shift, levels), link_size
-        )
+        in_baseline = intercept * (w_mean @ w_map), intercept * levels
+        return cls(working, w_map, in_baseline, Centring(shift, levels), link_size)
 
 
 @dataclass(frozen=True)

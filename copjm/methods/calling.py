@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from joblib import wrap_non_picklable_objects
 
 from copjm.config import limits
 from copjm.errors import ConfigError
@@ -61,6 +60,8 @@ def running(methods: Iterable[Method]) -> Iterator[None]:
 
 def require_portable(methods: Mapping[str, Method]) -> None:
     """Raises ConfigError for one that cannot be sent to a worker."""
+    from joblib import wrap_non_picklable_objects
+
     for name, method in methods.items():
         try:
             pickle.dumps(wrap_non_picklable_objects(method))

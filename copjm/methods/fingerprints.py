@@ -12,8 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import joblib
-
 from copjm.store.files import digest
 
 _LENGTH = 10
@@ -106,6 +104,8 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
     elif isinstance(value, types.ModuleType) or (callable(value) and hasattr(value, "__name__")):  # a library's
         yield str(value.__name__)
     else:
+        import joblib
+
         with suppress(Exception):  # such as an open file
             yield str(joblib.hash(value))
     if not callable(value):  # equal data count alike, whether or not they are one object

@@ -12,6 +12,7 @@ from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method, require_portable
 from copjm.model.arrays import Integers
+from copjm.model.likelihood.marginal import SUBJECTS_A_THREAD
 from copjm.model.spec import with_copula
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
@@ -62,7 +63,7 @@ def fit_missing(
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
     if processes > 1:
         require_portable(methods)
-    batches = in_rounds([_split(each, workers.jobs // processes) for each in backlog])
+    batches = in_rounds([_split(each, workers, processes) for each in backlog])
     writer = FitWriter(folder, {name: method.code for name, method in methods.items()})
     store_rows(writer, workers.progress(description, total), fit_batch, batches, processes)
     return total
@@ -110,7 +111,8 @@ def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder
     return Batch(cell, replicates[wanted], attempts[wanted], stored_data(folder, cell.key) if wanted.any() else {})
 
 
-def _split(backlog: Batch, threads: int) -> tuple[int, Iterator[Batch]]:
+def _split(backlog: Batch, workers: Workers, processes: int) -> tuple[int, Iterator[Batch]]:
+    threads = workers.jobs // processes if backlog.cell.generator.trial.subjects > SUBJECTS_A_THREAD else 1
     size = max(round(_SECONDS_A_TASK / backlog.cell.seconds), 1)
 
     def batch(start: int) -> Batch:

@@ -120,4 +120,4 @@ def test_a_new_study_is_fitted_without_the_slowest_imports(tmp_path):
     code = "import atexit, sys; from copjm.cli.main import main; atexit.register(lambda: print(*sys.modules)); main()"
     command = [sys.executable, "-c", code, "fit", CONFIGS / "demo.yaml", "--replicates", "1", "--out", tmp_path]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    assert {"numba", "pandas", "formulaic", "scipy.interpolate"} & set(imported) == {"numba"}
+    assert {"numba", "pandas", "formulaic", "scipy.interpolate", "joblib"} & set(imported) == {"numba"}

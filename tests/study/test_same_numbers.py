@@ -139,7 +139,7 @@ def test_a_bad_scope_is_refused_before_anything_is_written(small, tmp_path, flag
     ],
 )
 def test_a_task_uses_the_cpus_that_slurm_gave_it(monkeypatch, variables, expected):
-    monkeypatch.setattr("copjm.parallel.cpu_count", lambda: 64)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
         monkeypatch.setenv(name, variables.get(name, ""))
     assert parallel.usable_cpus() == expected

@@ -23,7 +23,7 @@ from copjm.model.simd.vector import LANES
 from copjm.model.spec import Spec
 
 _MOST_SETTLING_PASSES = 20
-_BLOCKS_A_THREAD = 64  # with fewer, starting the thread costs more than it saves
+SUBJECTS_A_THREAD = 512  # with fewer, starting the thread costs more than it saves
 _Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
 _Plan = tuple[tuple[Floats, Floats, bool], Packed[CauseWork], Work]  # for one thread, count of nodes and precision
 
@@ -87,13 +87,13 @@ class Likelihood:
         self._models_in = partial(layout.models, spec, weights, halvings)
         models = self._models_in(self._single)
         self._packed = {self._single: Packed(models)}
-        self._threads = max(min(threads, layout.lanes.blocks // _BLOCKS_A_THREAD), 1)
+        self._threads = max(min(threads, layout.lanes.blocks * LANES // SUBJECTS_A_THREAD), 1)
         self._sizes = tuple(each.hazard.sizes(each.first_slot) for each in models)
         self._node_by_node = any(each.hazard.intercept_varies for each in models)
         # Covariates that never change need no scores at the nodes, and they come last in theta.
         changing = any(each.w_varies.any() for each in layout.matrices.causes)
-        self._plans: dict[tuple[int, int, bool], _Plan] = {}
         self._scored = self.blocks.size if changing else self.blocks.index.beta2
+        self._plans: dict[tuple[int, int, bool], _Plan] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -168,9 +168,8 @@ class Likelihood:
     def _plan(self, identity: int, count: int, single: bool) -> _Plan:
         index, even = self.blocks.index, count >= self._even_from
         rule = *product_rule(count, index.effects, even, self._even_from < np.inf), even and not self._node_by_node
-        spaces = workspace(
-            identity, index, self._layout.marker.columns, self._sizes, 1 if self._node_by_node else count, single
-        )
+        at_once = 1 if self._node_by_node else count
+        spaces = workspace(identity, index, self._layout.marker.columns, self._sizes, at_once, single)
         return self._plans.setdefault((identity, count, single), (rule, *spaces))
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:

@@ -16,7 +16,7 @@ class Precision(NamedTuple):
 
     width: int
     mantissa_bits: int
-    log2: tuple[float, float]  # in two parts; the first has few bits, so that its multiples are exact
+    log2: tuple[str, str]  # in two hexadecimal parts; the first has few bits, so that its multiples are exact
     exp_range: tuple[float, float]  # below it exp is 0, since subnormal products are slow
     exp_terms: int
     log_terms: int
@@ -38,10 +38,8 @@ class Precision(NamedTuple):
         return ir.Constant(ir.VectorType(ir.IntType(self.width), LANES), [value] * LANES)
 
 
-DOUBLE = Precision(
-    64, 52, (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")), (-600, 709), 13, 10
-)
-SINGLE = Precision(32, 23, (float.fromhex("0x1.62e4p-1"), float.fromhex("0x1.7f7d1cp-20")), (-40, 88), 7, 4)
+DOUBLE = Precision(64, 52, ("0x1.62e42feep-1", "0x1.a39ef35793c76p-33"), (-600, 709), exp_terms=13, log_terms=10)
+SINGLE = Precision(32, 23, ("0x1.62e4p-1", "0x1.7f7d1cp-20"), (-40, 88), exp_terms=7, log_terms=4)
 
 
 def shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Sequence[int]) -> ir.Value:
@@ -140,7 +138,7 @@ class Vector:
 
     def exp(self) -> "Vector":
         precision = self.precision
-        (least, most), (high, low) = precision.exp_range, precision.log2
+        (least, most), (high, low) = precision.exp_range, map(float.fromhex, precision.log2)
         x = self.at_most(most)
         rounded = x * (1 / math.log(2)) + precision.rounder
         octave = rounded - precision.rounder
