@@ -42,11 +42,6 @@ class Options:
     tests_by_cause: bool = True  # where several causes have a copula, these take further passes for each
     doubles_only: bool = False  # which spares compiling the kernel a second time
 
-    @property
-    def single(self) -> bool:
-        """Whether passes may take single precision."""
-        return self.replicate and not self.doubles_only
-
 
 class _Maximum(NamedTuple):
     fit: Fit
@@ -147,7 +142,8 @@ class Fitter:
 
     @cached_property
     def _single(self) -> bool:
-        return self._options.single and self._scaling.suits_single_precision
+        """Whether passes may take single precision."""
+        return self._options.replicate and not self._options.doubles_only and self._scaling.suits_single_precision
 
     @cached_property
     def _layout(self) -> LaneLayout:

@@ -81,8 +81,6 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
         )
         yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason)
         return
-    if not baseline.singular and events.all():
-        return
     names = [each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters]
     if idle := np.flatnonzero(~events.any(axis=1)).tolist():
         strata = listed([matrices.strata[k] for k in idle], quoted)
