@@ -3,14 +3,36 @@
 from collections.abc import Iterator
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, WrapValidator
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Basis, Interval, KnotRule, Knots, Name, Number, PenaltyWeight
+from copjm.config.values import (
+    NUMBER,
+    Basis,
+    Interval,
+    KnotRule,
+    Knots,
+    Name,
+    Number,
+    PenaltyWeight,
+    to_positive_or_word,
+)
 from copjm.model.tau import SMALLEST_CUBIC
 
 _NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
+
+
+def _to_prior_sd(value: object, _: object) -> object:
+    if value in (None, "none"):
+        return None
+    sd = to_positive_or_word(value, ("none",), "a number")
+    if isinstance(sd, float) and not _NARROWEST_PRIOR <= sd <= _WIDEST_PRIOR:
+        raise ValueError(f"must be from {_NARROWEST_PRIOR:g} to {_WIDEST_PRIOR:,.0f}, not {sd:g}.")
+    return sd
+
+
+PriorSD = Annotated[float | None, WrapValidator(_to_prior_sd)]
 
 
 def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
@@ -32,7 +54,7 @@ class TauSettings(Block):
     penalty: PenaltyWeight | None = Field(
         default=None, description="The weight of a difference penalty, or auto to let the data choose it."
     )
-    prior_sd: Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR), NUMBER] | None = Field(
+    prior_sd: PriorSD = Field(
         default=None, description="The SD of a normal prior on each coefficient of r(t). 5 keeps tau from 1 and -1."
     )
 

@@ -1,0 +1,48 @@
+"""The defaults under which a folder of format 1 was made."""
+
+from typing import Any, TypeVar
+
+from copjm.config import Candidate, Config, HazardSettings, TauSettings
+from copjm.config.base import Block
+
+AnyBlock = TypeVar("AnyBlock", bound=Block)
+
+
+def under_earlier_defaults(config: Config) -> Config:
+    """States the earlier default of each key that the config leaves unset."""
+    model = _with_one_piece(config.model)
+    candidates = {name: _without_a_prior(_with_one_piece(each)) for name, each in config.candidates.items()}
+    return config.model_copy(update={"model": model, "candidates": candidates, "prediction": _prediction(config)})
+
+
+def _stating(block: AnyBlock, **defaults: object) -> AnyBlock:
+    return block.model_copy(update={key: value for key, value in defaults.items() if key not in block.model_fields_set})
+
+
+def _with_one_piece(block: Any) -> Any:
+    """Takes the model, a candidate, or a cause of either."""
+    changes: dict[str, object] = {}
+    if (hazard := block.hazard) and hazard.form == "auto":
+        changes["hazard"] = HazardSettings(pieces=1, knots=hazard.knots, strata=hazard.strata)
+    if causes := getattr(block, "causes", None):
+        changes["causes"] = {name: _with_one_piece(own) for name, own in causes.items()}
+    return block.model_copy(update=changes)
+
+
+def _without_a_prior(candidate: Candidate) -> Candidate:
+    def stated(tau: TauSettings | None) -> TauSettings | None:
+        return tau and _stating(tau, prior_sd=None)
+
+    causes = {
+        name: own.model_copy(update={"tau": stated(own.tau if candidate.tau else candidate.for_cause(name).tau)})
+        for name, own in (candidate.causes or {}).items()
+    }
+    return candidate.model_copy(update={"tau": stated(candidate.tau), "causes": causes or candidate.causes})
+
+
+def _prediction(config: Config) -> Block | None:
+    if not config.assessment:
+        return config.prediction
+    weights = "ipcw" if len(config.causes) > 1 else "model"
+    stated = _stating(config.assessment, method="first-order", next_visit="never", weights=weights)
+    return stated if config.simulation else _stating(stated, validation=("apparent",))
