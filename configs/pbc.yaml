@@ -25,3 +25,6 @@ prediction:
   landmarks: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
   window: 1
   validation: [apparent, leave-one-out]
+  method: first-order
+  next_visit: never
+  weights: model

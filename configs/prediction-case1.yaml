@@ -10,4 +10,11 @@ simulation:
 
 candidates: [GJM-4, T4JM-4, RJM]
 
-prediction: {landmarks: [1], window: 1, replicates: 100, parameters: mean}
+prediction:
+  landmarks: [1]
+  window: 1
+  replicates: 100
+  parameters: mean
+  method: first-order
+  next_visit: never
+  weights: model

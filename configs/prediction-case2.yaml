@@ -11,4 +11,11 @@ simulation:
 
 candidates: [GJM-4, GJM-6, GJM-8, RJM]
 
-prediction: {landmarks: [2, 6], window: 1, replicates: 100, parameters: mean}
+prediction:
+  landmarks: [2, 6]
+  window: 1
+  replicates: 100
+  parameters: mean
+  method: first-order
+  next_visit: never
+  weights: model

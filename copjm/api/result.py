@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Literal, TypeAlias, get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from copjm.api.arguments import Names, PathLike, Times, names_of, times_of, whol
 from copjm.api.outcome import Outcome, Text
 from copjm.config import Config, NextVisitSetting, limits
 from copjm.config.models import next_visit_of
-from copjm.config.prediction import to_next_visit
+from copjm.config.prediction import PredictionFormula, to_next_visit
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, ResultsError
 from copjm.model.arrays import Floats
@@ -108,7 +108,7 @@ class JointFit(Outcome[FittedModel]):
         *,
         window: Times = None,
         subjects: Table | None = None,
-        method: Literal["first-order", "exact"] = "first-order",
+        method: Method | None = None,
         draws: int = 1000,
         seed: int = 1,
         next_visit: NextVisitSetting | None = None,
@@ -129,7 +129,7 @@ class JointFit(Outcome[FittedModel]):
         *,
         window: Times = None,
         subjects: Table | None = None,
-        method: Literal["first-order", "exact"] = "first-order",
+        method: Method | None = None,
         draws: int = 1000,
         seed: int = 1,
         next_visit: NextVisitSetting | None = None,
@@ -144,7 +144,7 @@ class JointFit(Outcome[FittedModel]):
         landmark: Times = None,
         *,
         subjects: Table | None = None,
-        method: Literal["first-order", "exact"] = "first-order",
+        method: Method | None = None,
         next_visit: NextVisitSetting | None = None,
     ) -> pd.DataFrame:
         """The expected and the median time of the event, from any cause."""
@@ -216,14 +216,16 @@ def predictions_of(
     data: Table,
     landmark: Times,
     subjects: Table | None,
-    method: str = "first-order",
+    method: str | None = None,
     ids: Names = None,
     next_visit: object = None,
 ) -> Predictions:
+    formula = model._config.prediction or PredictionFormula()
+    method = formula.method if method is None else method
     if method not in get_args(Method):
         raise ConfigError(f"The method must be {' or '.join(get_args(Method))}, not '{method}'.")
     try:
-        setting = model._config.next_visit if next_visit is None else to_next_visit(next_visit)
+        setting = formula.next_visit if next_visit is None else to_next_visit(next_visit)
     except ValueError as error:
         raise ConfigError(f"next_visit {error}") from None
     fitted, settings = model._fitted, model._config.data

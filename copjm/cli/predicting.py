@@ -46,11 +46,11 @@ def predict(
     ids: Annotated[list[str] | None, Option("--id", metavar="ID", help="Only this subject. Repeatable.")] = None,
     candidate: Annotated[list[str] | None, Option(metavar="NAME", help="Only this candidate. Repeatable.")] = None,
     method: Annotated[
-        Method, Option(help="At the random effects' mode, or integrated over them.")
-    ] = Method.first_order,
+        Method | None, Option(help="Integrated over the random effects, or at their mode.  [default: the config's]")
+    ] = None,
     next_visit: Annotated[
         str | None,
-        Option(metavar="WHEN", help="When a copula ends: never, expected, or a planned gap.  [default: the config's]"),
+        Option(metavar="WHEN", help="When a copula ends: expected, a planned gap, or never.  [default: the config's]"),
     ] = None,
     draws: Annotated[int, Option(metavar="N", min=0, max=100_000, help="For the 95% intervals; 0 for none.")] = 1000,
     seed: Annotated[int, Option(metavar="N", min=0, help="Of those draws.")] = 1,
@@ -61,7 +61,7 @@ def predict(
 
     \b
     Example:
-      copjm predict results/pbc --data pbc.csv --id 21 --landmark 8 --horizon 10 --next-visit expected
+      copjm predict results/pbc --data pbc.csv --id 21 --landmark 8 --horizon 10
     """
     import pandas as pd
 
@@ -78,7 +78,7 @@ def predict(
         for model in [model for model in models if not model.converged]:
             _log.warning("%s is left out: %s.", model.name, model.status)
             models.remove(model)
-    predictions = [predictions_of(model, data, landmarks, subjects, method.value, ids, next_visit) for model in models]
+    predictions = [predictions_of(model, data, landmarks, subjects, method, ids, next_visit) for model in models]
     if show is Show.survival:
         frames = [each.survival(horizons, windows, draws, seed) for each in predictions]
     elif show is Show.incidence:

@@ -45,25 +45,33 @@ def to_next_visit(value: object) -> Any:
 
 NextVisitSetting = Literal["never", "expected"] | float
 _NextVisit = Annotated[Literal["never", "expected"] | Positive, WrapValidator(lambda value, _: to_next_visit(value))]
-_NEXT_VISIT = "When the last visit's copula ends: never, as expected from the visits, or after this planned gap."
 Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
 Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
 
 
-class Prediction(Block):
+class PredictionFormula(Block):
+    """How a prediction is computed. Alone, it sets the defaults of `copjm predict`, with no accuracy to measure."""
+
+    method: Literal["first-order", "exact"] = Field(
+        default="exact", description="Integrate over the random effects, or predict at their posterior mode."
+    )
+    next_visit: _NextVisit = Field(
+        default="expected",
+        description="When the last visit's copula ends: as expected from the visits, after this planned gap, or never.",
+    )
+
+
+class Prediction(PredictionFormula):
     """Dynamic predictions of survival, measured by AUC and prediction error."""
 
     landmarks: Landmarks = Field(description="The times from which to predict.")
     window: Positive = Field(description="How far past each landmark to predict.")
-    method: Literal["first-order", "exact"] = Field(
-        default="first-order", description="Predict at the random effects' posterior mode, or integrate over them."
-    )
-    next_visit: _NextVisit = Field(default="never", description=_NEXT_VISIT)
     weights: Literal["model", "ipcw"] = Field(
-        default="model", description="Weigh censored subjects by the model, or by inverse probability of censoring."
+        default="ipcw", description="Weigh censored subjects by inverse probability of censoring, or by the model."
     )
     validation: Choices[Validation] = Field(
-        default=("apparent",), description="Data only: which subjects the model that predicts a subject is fitted to."
+        default=(Folds(folds=10), "apparent"),
+        description="Data only: which subjects the model that predicts a subject is fitted to.",
     )
     bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), WHOLE] = Field(
         default=1000, description="Data only: resamples for the intervals of AUC and prediction error; 0 for none."
@@ -75,19 +83,15 @@ class Prediction(Block):
     )
 
     def stored_under(self) -> dict[str, object]:
-        """What next_visit adds to the key of stored predictions. Those of the first release had none."""
+        """Returns what next_visit adds to the key of stored predictions."""
         return {} if self.next_visit == "never" else {"next_visit": self.next_visit}
 
 
-class NextVisitAlone(Block):
-    """A setting for `copjm predict`, with no accuracy to measure."""
-
-    next_visit: _NextVisit = Field(description=_NEXT_VISIT)
-
-
 def _to_block(value: object, _: object) -> object:
-    alone = isinstance(value, NextVisitAlone) or (isinstance(value, dict) and set(value) == {"next_visit"})
-    return (NextVisitAlone if alone else Prediction).model_validate(value)
+    if isinstance(value, PredictionFormula):
+        return value
+    alone = isinstance(value, dict) and set(value) <= set(PredictionFormula.model_fields)
+    return (PredictionFormula if alone else Prediction).model_validate(value)
 
 
-PredictionBlock = Annotated[Prediction | NextVisitAlone, WrapValidator(_to_block)]
+PredictionBlock = Annotated[Prediction | PredictionFormula, WrapValidator(_to_block)]

@@ -1,7 +1,7 @@
 """A whole config, and the rules that span its blocks."""
 
 import keyword
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,21 +11,13 @@ from pydantic import (
     SerializerFunctionWrapHandler,
     field_serializer,
     field_validator,
-    model_validator,
 )
 
 from copjm.config import limits
 from copjm.config.base import Block, Keys, Problem
 from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate
 from copjm.config.fitting import FitSettings, SelectSettings
-from copjm.config.prediction import (
-    DATA_ONLY_KEYS,
-    STUDY_ONLY_KEYS,
-    NextVisitAlone,
-    NextVisitSetting,
-    Prediction,
-    PredictionBlock,
-)
+from copjm.config.prediction import DATA_ONLY_KEYS, STUDY_ONLY_KEYS, Prediction, PredictionBlock
 from copjm.config.simulation import Simulation
 from copjm.config.submodels import ModelSettings
 from copjm.config.tree import Node
@@ -63,10 +55,6 @@ class Config(Block):
     def assessment(self) -> Prediction | None:
         """The predictions whose accuracy is to be measured."""
         return self.prediction if isinstance(self.prediction, Prediction) else None
-
-    @property
-    def next_visit(self) -> NextVisitSetting:
-        return self.prediction.next_visit if self.prediction else "never"
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -143,25 +131,12 @@ class Config(Block):
     def _allow_empty_block(cls, block: object) -> object:
         return {} if block is None else block
 
-    @model_validator(mode="before")
-    @classmethod
-    def _weigh_competing_causes_by_censoring(cls, keys: object) -> object:
-        """The paper's weights are for one kind of event, so they are no default for several."""
-        if not isinstance(keys, dict) or not isinstance(prediction := keys.get("prediction"), dict):
-            return keys
-        if len(_causes_in(keys)) > 1 and "landmarks" in prediction:
-            return keys | {"prediction": {"weights": "ipcw"} | prediction}
-        return keys
-
     @field_serializer("prediction", mode="wrap")
     def _omit_foreign_keys(self, prediction: PredictionBlock | None, dump: SerializerFunctionWrapHandler) -> Any:
         """Leaves out the keys of the other kind of config, which would be refused on reading the dump."""
         if prediction is None:
             return None
-        keys = {key: value for key, value in dump(prediction).items() if key not in self._foreign_keys()}
-        if len(self.causes) > 1 and self.assessment:  # even in a dump without defaults, since here `model` is none
-            keys["weights"] = self.assessment.weights
-        return keys
+        return {key: value for key, value in dump(prediction).items() if key not in self._foreign_keys()}
 
     def _foreign_keys(self) -> tuple[str, ...]:
         return DATA_ONLY_KEYS if self.simulation else STUDY_ONLY_KEYS
@@ -177,8 +152,8 @@ class Config(Block):
             if self.prediction and key in self.prediction.model_fields_set:
                 kind = "a data set, not to a study" if self.simulation else "a study, not to a data set"
                 yield Problem(("prediction", key), f"applies to {kind}.")
-        if self.simulation and isinstance(self.prediction, NextVisitAlone):
-            yield Problem(("prediction",), "a study needs landmarks and a window beside next_visit.")
+        if self.simulation and self.prediction and not self.assessment:
+            yield Problem(("prediction",), "a study needs landmarks and a window to measure predictions.")
         yield from (Problem(self._as_written(keys), text) for keys, text in self._cause_problems())
         yield from self._slope_problems()
         if self.simulation:
@@ -247,11 +222,3 @@ class Config(Block):
         for case in simulation.cases:
             if not any(candidate.applies_to(case) for candidate in self.candidates.values()):
                 yield Problem(("simulation", "cases", case), "no candidate is fitted in this case.")
-
-
-def _causes_in(keys: dict[str, Any]) -> Sized:
-    """Of a config that is not validated yet."""
-    block: object = keys
-    for key in ("simulation", "truth", "causes") if keys.get("simulation") else ("data", "causes"):
-        block = block.get(key) if isinstance(block, dict) else None
-    return block if isinstance(block, dict) else ()

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 from copjm.config import Candidate, Config, HazardSettings, TauSettings
 from copjm.config.base import Block
+from copjm.config.prediction import PredictionFormula
 
 AnyBlock = TypeVar("AnyBlock", bound=Block)
 
@@ -41,8 +42,10 @@ def _without_a_prior(candidate: Candidate) -> Candidate:
 
 
 def _prediction(config: Config) -> Block | None:
+    if config.simulation and not config.prediction:
+        return None
+    formula = _stating(config.prediction or PredictionFormula(), method="first-order", next_visit="never")
     if not config.assessment:
-        return config.prediction
-    weights = "ipcw" if len(config.causes) > 1 else "model"
-    stated = _stating(config.assessment, method="first-order", next_visit="never", weights=weights)
+        return formula
+    stated = _stating(formula, weights="ipcw" if len(config.causes) > 1 else "model")
     return stated if config.simulation else _stating(stated, validation=("apparent",))
