@@ -89,21 +89,17 @@ def test_natural_spline_is_rs(cohort):
     assert_allclose(design.fixed({"t": np.array([1.0, 7.0])}), from_r, atol=1e-9)
 
 
-def test_splines_hold_their_boundary_value(cohort):
+def test_a_splines_bounds_are_the_first_and_last_visit(cohort):
     design = learn(cohort, "bili ~ bs(t, df=4) * sex + age", random="~ ns(t, df=2)")
     low, high = cohort.time.min(), cohort.time.max()
-    assert design.spline_range == (low, high)
     assert design.time_terms == (0, 1, 2, 3, 4)
     assert design.random.knots == (low, np.median(cohort.time), high)
-    x = design.fixed({"t": np.array([high, 99]), "age": np.ones(2), "sex": Factor(np.zeros(2, int), ("f",))})
-    assert_array_equal(x[0], x[1])
 
 
 @pytest.mark.parametrize(("random", "linear"), [("~ 1", True), ("~ t", True), ("~ I(t^2)", False)])
 def test_only_intercept_and_slope_are_linear(cohort, random, linear):
     design = learn(cohort, random=random)
     assert design.random.linear is linear
-    assert design.spline_range is None
 
 
 def test_survival_has_no_intercept_and_keeps_treatment_coding(cohort):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from copjm.data.formulas.contrasts import full_rank_coding
 from copjm.data.formulas.expressions import parse_expression, render
-from copjm.data.formulas.matrix import coded_terms
 from copjm.data.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
 from copjm.errors import ConfigError
 
@@ -34,7 +34,7 @@ def test_r_habits_are_read(formula, columns):
         ("y ~ I(x[0])", "longitudinal", r"x\[0\] is not allowed"),
         ("y ~ I((x).real)", "longitudinal", "cannot read"),
         ("y ~ {x + 1}", "longitudinal", "'{' is not allowed"),
-        ("y ~ time + (1 | id)", "longitudinal", "Random effects go in"),
+        ("y ~ time + (1 | id)", "longitudinal", "`model.random: ~ 1`"),
         ("y ~ time^2", "longitudinal", r"I\(x\^2\)"),
         ("y ~ 2 * time", "longitudinal", "inside I"),
         ("y ~ Serum bili", "longitudinal", "backticks"),
@@ -49,7 +49,7 @@ def test_r_habits_are_read(formula, columns):
         ("y ~ (a + b", "longitudinal", "brackets"),
         ("y ~ log(y)", "longitudinal", "both sides"),
         ("~ time", "longitudinal", "marker goes on the left"),
-        ("Surv(a, b) ~ x", "survival", "nothing goes on the left"),
+        ("a ~ x", "survival", "nothing goes on the left"),
         ("~ 0 + time", "random", "intercept"),
         ("~ time + age", "random", "time column only"),
         ("~ bs(time, df=4)", "random", "5 random effects"),
@@ -110,5 +110,5 @@ def test_import_is_light():
 def test_a_plain_sum_is_read_as_formulaic_reads_it(names, factors):
     """Brackets, and a further interaction, take the same terms through formulaic."""
     terms = parse_formula(" + ".join(names), "survival").terms
-    assert terms == parse_formula(f"({' + '.join(names)})", "survival").terms
-    assert coded_terms(terms, frozenset(factors)) == coded_terms((*terms, (8, 9)), frozenset(factors))[:-1]
+    assert terms == parse_formula(f"({' + '.join(names)})", "survival", "formulaic").terms
+    assert full_rank_coding(terms, frozenset(factors)) == full_rank_coding((*terms, (8, 9)), frozenset(factors))[:-1]

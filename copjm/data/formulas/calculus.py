@@ -8,7 +8,7 @@ import numpy as np
 
 from copjm.data.cohort import Column
 from copjm.data.formulas.expressions import COMPARISONS, SPLINES, Call, Expression, columns_of, walk, width
-from copjm.data.formulas.transforms import evaluate, spline_of
+from copjm.data.formulas.transforms import evaluate, spline_at
 from copjm.model.arrays import Floats, batches, expand
 from copjm.model.paths import graded_edges
 
@@ -119,8 +119,7 @@ def all_knots(spline: Call) -> tuple[float, ...]:
 def _partial(call: Call, argument: int, values: list[Any]) -> Any:
     x, options = values[0], call.options
     if call.function in SPLINES:
-        low, high = options["lower_bound"], options["upper_bound"]
-        return spline_of(call)(np.clip(x, low, high), nu=1) * ((x >= low) & (x <= high))[:, None]
+        return spline_at(call, x, slopes=True)
     if call.function == "poly":  # f(x + ih) = f(x) + ih f'(x), with no difference to round
         return evaluate(Call("poly", ("x",), options), {"x": x + 1e-30j}).imag * 1e30
     return 1 / options["scale"] if call.function == "scale" else _PARTIALS[call.function][argument](*values)

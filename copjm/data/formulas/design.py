@@ -21,7 +21,7 @@ from copjm.data.formulas.expressions import (
     render,
     width,
 )
-from copjm.data.formulas.matrix import Matrix, factor_column, undefined
+from copjm.data.formulas.matrix import Matrix, factor_column, is_logical, undefined
 from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Variable
 from copjm.data.formulas.strata import strata_of, stratum_codes
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
@@ -38,14 +38,15 @@ class _Learnt:
     levels: dict[str, tuple[str, ...]]
     pinned: dict[Kind, dict[str, Expression]]  # by formula and label: scale(age) differs between visits and subjects
     visit_range: tuple[float, float]
-    strata: tuple[str, ...] = ()
+    strata: tuple[str, ...]
+    logical: frozenset[str]  # the columns that were written as true and false
 
 
 class Design(OneCause):
     """Turns any cohort into the model's matrices, always with the same columns. Made by `learn` or `from_json`."""
 
     def __init__(self, formulas: Formulas, time: str, learnt: _Learnt) -> None:
-        longitudinal, survival, random = (formulas.parsed(kind) for kind in KINDS)
+        longitudinal, survival = formulas.parsed("longitudinal"), formulas.parsed("survival")
         assert longitudinal.response is not None
         self.formulas = formulas
         self.time = time
@@ -57,9 +58,7 @@ class Design(OneCause):
         self.strata = learnt.strata
         self._learnt = learnt
         self._y = learnt.pinned["longitudinal"][self.response]
-        self._x = Matrix.lay_out(longitudinal, learnt.pinned["longitudinal"], self.levels)
-        self._w = Matrix.lay_out(survival, learnt.pinned["survival"], self.levels, intercept=False)
-        self._z = Matrix.lay_out(random, learnt.pinned["random"], self.levels)
+        self._x, self._w, self._z = (self._matrix(kind, learnt.logical) for kind in KINDS)
         self.x_names = self._x.names
         self.w_names = self._w.names
         self.time_terms = tuple(k for k in range(len(self.x_names)) if set(self._x.columns_behind(k)) <= {time})
@@ -94,7 +93,8 @@ class Design(OneCause):
                     pinned[kind][variable.label] = tree = pin(variable.tree, columns)
                     evaluate(tree, columns)  # fails now on a missing or categorical column
         visit_range = (float(cohort.time.min()), float(cohort.time.max())) if len(cohort.time) else (0.0, 0.0)
-        return cls(formulas, time, _Learnt(levels, pinned, visit_range, strata_of(cohort, formulas.strata)))
+        logical = cohort.logical & {name for kind in KINDS for name in formulas.parsed(kind).columns}
+        return cls(formulas, time, _Learnt(levels, pinned, visit_range, strata_of(cohort, formulas.strata), logical))
 
     def matrices(self, cohort: Cohort) -> ModelMatrices:
         columns, with_mean = {self.time: cohort.time} | cohort.at_visits(), self.formulas.mean_in_hazard
@@ -128,12 +128,7 @@ class Design(OneCause):
 
     @property
     def spline_range(self) -> tuple[float, float] | None:
-        """The times between which no spline in time has to hold its boundary value."""
-        ranges = [
-            all_knots(spline) if spline.arguments[0] == self.time else self._learnt.visit_range
-            for spline in self._time_splines(self._x) + self._time_splines(self._z)
-        ]
-        return (max(times[0] for times in ranges), min(times[-1] for times in ranges)) if ranges else None
+        return None
 
     @property
     def code_levels(self) -> dict[str, tuple[str, ...]]:
@@ -146,10 +141,18 @@ class Design(OneCause):
         for name in {"y", "time"} & ({*self.fixed_columns, *self.hazard_columns, self.formulas.strata} - {self.time}):
             raise ConfigError(f"A study keeps the name '{name}' for itself; rename that covariate and fit again.")
 
+        # A study draws true and false as 1 and 0. Where that would be another model, a comparison stands for them.
+        coded_as_factors = [
+            kind for kind in KINDS if self._matrix(kind, self._learnt.logical).names != self._matrix(kind).names
+        ]
+
         def written_out(kind: Kind, variable: Variable) -> str:
             if variable is self.formulas.parsed(kind).response:
                 return "y"
-            return render(self._learnt.pinned[kind].get(variable.label, variable.tree), {self.time: "time"})
+            tree = self._learnt.pinned[kind].get(variable.label, variable.tree)
+            if kind in coded_as_factors and is_logical(tree, self._learnt.logical) and not is_logical(tree):
+                tree = Call("I", (Call("==", (columns_of(tree)[0], 1.0), {}),), {})
+            return render(tree, {self.time: "time"})
 
         return _with_texts(self.formulas, [self.formulas.parsed(k).rewritten(partial(written_out, k)) for k in KINDS])
 
@@ -166,6 +169,8 @@ class Design(OneCause):
             "version": FORMAT_VERSION,
             "time": self.time,
             "formulas": {kind: getattr(self.formulas, kind) for kind in KINDS},
+            "rules": self.formulas.rules,
+            "logical": sorted(self._learnt.logical),
             "levels": {name: list(levels) for name, levels in self.levels.items()},
             "learnt": {
                 kind: {
@@ -190,7 +195,10 @@ class Design(OneCause):
                 raise ValueError(f"it has version {stored['version']}, and this copjm reads {FORMAT_VERSION}")
             strata, time = stored.get("strata", {"column": None, "levels": ()}), str(stored["time"])
             formulas = Formulas(
-                **stored["formulas"], strata=strata["column"], mean_in_hazard="mean_in_hazard" in stored
+                **stored["formulas"],
+                strata=strata["column"],
+                mean_in_hazard="mean_in_hazard" in stored,
+                rules=stored.get("rules", "formulaic"),
             )
             check_use_of_time(formulas, time)
             levels = {name: tuple(map(str, values)) for name, values in stored["levels"].items()}
@@ -202,7 +210,10 @@ class Design(OneCause):
                 for kind in KINDS
             }
             first, last = map(float, stored["visit_range"])
-            design = cls(formulas, time, _Learnt(levels, pinned, (first, last), tuple(map(str, strata["levels"]))))
+            learnt = _Learnt(
+                levels, pinned, (first, last), tuple(map(str, strata["levels"])), frozenset(stored.get("logical", ()))
+            )
+            design = cls(formulas, time, learnt)
             if [list(design.x_names), list(design.w_names)] != [stored["x_names"], stored["w_names"]]:
                 raise ValueError("its formulas do not give the columns that it lists")
         except KeyError as error:
@@ -210,6 +221,10 @@ class Design(OneCause):
         except (TypeError, ValueError, AttributeError, OverflowError, CopjmError) as error:
             raise ResultsError(f"The stored model cannot be read: {error}") from None
         return design
+
+    def _matrix(self, kind: Kind, logical: frozenset[str] = frozenset()) -> Matrix:
+        formula, pinned = self.formulas.parsed(kind), self._learnt.pinned[kind]
+        return Matrix.lay_out(formula, pinned, self.levels, logical, intercept=kind != "survival")
 
     def _time_splines(self, matrix: Matrix) -> list[Call]:
         trees = (block.tree for block in matrix.blocks.values())

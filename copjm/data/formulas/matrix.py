@@ -1,18 +1,18 @@
-"""One formula's model matrix: laid out once with formulaic, then filled with NumPy alone."""
+"""One formula's model matrix: laid out once, then filled with NumPy alone."""
 
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from copjm.data.cohort import Column, Factor
 from copjm.data.formulas.calculus import degree, slope
-from copjm.data.formulas.expressions import Call, Expression, columns_of, is_call, width
+from copjm.data.formulas.contrasts import full_rank_coding, r_coding
+from copjm.data.formulas.expressions import COMPARISONS, Call, Expression, columns_of, is_call, width
 from copjm.data.formulas.parsing import ParsedFormula
-from copjm.data.formulas.transforms import column_named, evaluate
+from copjm.data.formulas.transforms import column_named, evaluate, held_at_bounds
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
 
@@ -28,8 +28,11 @@ class VariableColumns:
     label: str
     tree: Expression  # pinned
     levels: tuple[str, ...] | None
+    logical: bool = False  # it offers itself, and in some term its opposite too
 
     def names(self, reduced: bool) -> list[tuple[int, str]]:
+        if self.logical:
+            return [(1, self.label)] if reduced else [(0, f"{self.label}[FALSE]"), (1, f"{self.label}[TRUE]")]
         if self.levels is not None:
             prefix = "T." if reduced else ""
             return [(k, f"{self.label}[{prefix}{level}]") for k, level in enumerate(self.levels) if k or not reduced]
@@ -41,7 +44,7 @@ class VariableColumns:
         """(k, m): a row for each of its columns."""
         if self.levels is None:
             values = evaluate(self.tree, columns)
-            return values.T if values.ndim == 2 else values[None]
+            return np.stack([1 - values, values]) if self.logical else np.atleast_2d(values.T)
         return self._codes(columns, self.levels) == np.arange(len(self.levels))[:, None]
 
     def _codes(self, columns: Mapping[str, Column], levels: tuple[str, ...]) -> np.ndarray:
@@ -65,17 +68,29 @@ class Matrix:
 
     @classmethod
     def lay_out(
-        cls, formula: ParsedFormula, pinned: Mapping[str, Expression], levels: Levels, intercept: bool = True
+        cls,
+        formula: ParsedFormula,
+        pinned: Mapping[str, Expression],
+        levels: Levels,
+        logical: frozenset[str],
+        intercept: bool = True,
     ) -> "Matrix":
+        """`logical` names the columns that were written as true and false."""
+        trees = pinned if formula.rules == "r" else {label: held_at_bounds(tree) for label, tree in pinned.items()}
         blocks = {
-            position: _block(variable.label, pinned[variable.label], levels)
+            position: _block(variable.label, trees[variable.label], levels)
             for position, variable in enumerate(formula.variables)
-            if variable.label in pinned
+            if variable.label in trees
         }
         factors = frozenset(position for position, block in blocks.items() if block.levels is not None)
+        logicals = frozenset(k for k in blocks.keys() - factors if is_logical(blocks[k].tree, logical))
+        coded_terms = full_rank_coding(formula.terms, factors)
+        if formula.rules == "r" and (in_r := r_coding(formula.terms, factors, logicals)):
+            coded_terms = in_r
+            blocks |= {position: replace(blocks[position], logical=True) for position in logicals}
         products = []
         names: list[str] = []
-        for coded_term in coded_terms(formula.terms, factors):
+        for coded_term in coded_terms:
             if not coded_term and not intercept:
                 continue
             choices = [
@@ -168,23 +183,8 @@ def _block(label: str, tree: Expression, levels: Levels) -> VariableColumns:
     return block
 
 
-@lru_cache(maxsize=256)
-def coded_terms(terms: tuple[tuple[int, ...], ...], factors: frozenset[int]) -> list[list[tuple[int, bool]]]:
-    """Asks formulaic which factors drop their reference level in which term, so that the matrix has full rank."""
-    if terms[0] == () and all(len(term) == 1 for term in terms[1:]):  # beside an intercept, each main effect does
-        return [[(position, position in factors) for position in term] for term in terms]
-    import pandas as pd
-    from formulaic import model_matrix
-
-    formula = " + ".join(["0", *(":".join(f"v{position}" for position in term) or "1" for term in terms)])
-    stand_in = {
-        f"v{position}": pd.Categorical(["a", "b"]) if position in factors else [0.0, 1.0]
-        for term in terms
-        for position in term
-    }
-    spec = model_matrix(formula, pd.DataFrame(stand_in, index=[0, 1]), context={}).model_spec.structure
-    return [
-        [(int(part.factor.expr[1:]), part.reduced) for part in scoped.factors]
-        for term in spec
-        for scoped in term.scoped_terms
-    ]
+def is_logical(tree: Expression, logical: frozenset[str] = frozenset()) -> bool:
+    """Whether R would hold true and false there: in a comparison, or in one of these columns."""
+    if isinstance(tree, Call) and tree.function == "I":
+        return is_logical(tree.arguments[0], logical)
+    return tree in logical if isinstance(tree, str) else is_call(tree, *COMPARISONS)

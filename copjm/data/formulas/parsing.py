@@ -1,11 +1,11 @@
-"""Reads and checks the model's formulas. formulaic sees only their operators, with a placeholder for each variable."""
+"""Reads and checks the model's formulas. Their operators are expanded with a placeholder for each variable."""
 
 import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Literal
 
 from copjm.data.formulas.expressions import (
     COMPARISONS,
@@ -22,22 +22,19 @@ from copjm.data.formulas.expressions import (
     walk,
     width,
 )
+from copjm.data.formulas.habits import advice_on_habits
+from copjm.data.formulas.terms import MAX_INTERACTION, MAX_TERMS, TOO_MANY_TERMS, Term, formulaic_terms, r_terms
 from copjm.errors import ConfigError
 
 Kind = Literal["longitudinal", "survival", "random"]
 KINDS: tuple[Kind, ...] = ("longitudinal", "survival", "random")
+Rules = Literal["r", "formulaic"]  # whose terms and contrasts; under formulaic's, a spline holds its boundary value
 
 MAX_LENGTH = 10_000
-MAX_TERMS = 200
-MAX_INTERACTION = 5
 MAX_RANDOM_EFFECTS = 4
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _NOT_SMOOTH = ("C", "abs", "pmax", "pmin", *COMPARISONS)
-_HINTS = {
-    "|": " Random effects go in `random`, without the grouping: `random: ~ time`",
-    ".": " List the columns",
-}
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,8 @@ class ParsedFormula:
     text: str
     response: Variable | None
     variables: tuple[Variable, ...]
-    terms: tuple[tuple[int, ...], ...]  # positions in `variables`; the intercept is ()
-    skeleton: str  # the right of ~ in spaced tokens, with v0, v1, ... for the variables
+    terms: tuple[Term, ...]
+    rules: Rules
 
     @property
     def used(self) -> tuple[Variable, ...]:
@@ -89,13 +86,14 @@ class Formulas:
     random: str
     strata: str | None = None  # the column whose values each have a baseline hazard
     mean_in_hazard: bool = False  # the hazard needs the marker's mean at all times, and for every subject
+    rules: Rules = "r"
 
     def __post_init__(self) -> None:
         for kind in KINDS:
             check_formula(getattr(self, kind), kind)
 
     def parsed(self, kind: Kind) -> ParsedFormula:
-        return parse_formula(getattr(self, kind), kind)
+        return parse_formula(getattr(self, kind), kind, self.rules)
 
 
 def check_formula(text: str, kind: Kind) -> None:
@@ -106,12 +104,14 @@ def check_formula(text: str, kind: Kind) -> None:
 
 
 @lru_cache(maxsize=512)
-def parse_formula(text: str, kind: Kind) -> ParsedFormula:
+def parse_formula(text: str, kind: Kind, rules: Rules = "r") -> ParsedFormula:
     try:
-        return _parse(text, kind)
+        return _parse(text, kind, rules)
     except ConfigError as error:
         shown = text if len(text) <= 100 else text[:97] + "..."
-        raise ConfigError(f"In the {kind} formula '{shown}': {str(error).rstrip('.')}.") from None
+        raise ConfigError(
+            f"In the {kind} formula '{shown}': {advice_on_habits(text) or str(error).rstrip('.')}."
+        ) from None
 
 
 def with_spline_size(formula: str, time: str, df: int) -> str | None:
@@ -133,7 +133,7 @@ def term_key(name: str) -> str:
     return re.sub(r"[\s`]", "", name).replace("**", "^")
 
 
-def _parse(text: str, kind: Kind) -> ParsedFormula:
+def _parse(text: str, kind: Kind, rules: Rules) -> ParsedFormula:
     if len(text) > MAX_LENGTH:
         raise ConfigError(f"it is longer than {MAX_LENGTH} characters")
     tokens = [token for token in TOKEN.finditer(text) if token.lastgroup != "space"]
@@ -152,10 +152,10 @@ def _parse(text: str, kind: Kind) -> ParsedFormula:
         span = (left[0].start(), left[-1].end())
         response = Variable(*parse_expression(text[span[0] : span[1]]), (span,))
     skeleton, variables = _skeleton(text, right)
-    terms = _expand(skeleton)
+    terms = _expand(skeleton, rules)
     if kind == "survival" and () not in terms:  # the baseline hazard is an intercept, whatever the formula says
         terms = ((), *terms)
-    parsed = ParsedFormula(text, response, variables, terms, skeleton)
+    parsed = ParsedFormula(text, response, variables, terms, rules)
     _check_response(parsed)
     if kind == "random":
         _check_random(parsed)
@@ -176,8 +176,8 @@ def _pieces(tokens: list[re.Match[str]]) -> Iterator[str | tuple[int, int]]:
         elif token.lastgroup == "number" or token.group() in _OPERATORS:
             yield token.group()
         else:
-            hint = _HINTS.get(token.group(), " Arithmetic goes inside I(), and an unusual column name in backticks")
-            raise ConfigError(f"{token.group()!r} is not allowed here.{hint}")
+            usual = "Arithmetic goes inside I(), and an unusual column name in backticks"
+            raise ConfigError(f"{token[0]!r} is not allowed here. {'List the columns' if token[0] == '.' else usual}")
         position += 1
 
 
@@ -214,43 +214,24 @@ def _skeleton(text: str, tokens: list[re.Match[str]]) -> tuple[str, tuple[Variab
         variables[label] = Variable(label, tree, (*earlier, piece))
         parts.append(f"v{list(variables).index(label)}")
     if len(parts) > 4 * MAX_TERMS:
-        raise ConfigError(f"it has more than {MAX_TERMS} terms")
+        raise ConfigError(TOO_MANY_TERMS)
     return " ".join(parts), tuple(variables.values())
 
 
-def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
-    if re.fullmatch(r"(1|v\d+)( \+ v\d+)*", skeleton) and skeleton.count("v") < MAX_TERMS:
-        # A plain sum needs no algebra, and formulaic, with pandas, takes a quarter of a short command to import.
-        return (), *((position,) for position in dict.fromkeys(map(int, re.findall(r"v(\d+)", skeleton))))
-    from formulaic import Formula
-    from formulaic.parser import DefaultFormulaParser
-
-    too_many = ConfigError(f"it has more than {MAX_TERMS} terms")
+def _expand(skeleton: str, rules: Rules) -> tuple[Term, ...]:
     try:
-        if _expansion_work(DefaultFormulaParser().get_ast(skeleton)) > 50 * MAX_TERMS:
-            raise too_many
-        expanded: Any = Formula(skeleton)
-        terms = tuple(tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1") for term in expanded)
+        terms = r_terms(skeleton)  # first in any case, as it stops at once where the terms would be too many
+        if rules == "formulaic" and len(terms) <= MAX_TERMS and not re.fullmatch(r"(1|v\d+)( \+ v\d+)*", skeleton):
+            terms = formulaic_terms(skeleton)  # a plain sum is the same under both, and formulaic is slow to import
     except ConfigError:
         raise
-    except Exception:  # formulaic raises built-in errors too, and its messages would show the placeholders
+    except Exception:  # formulaic raises errors of many types, and its messages would show the placeholders
         raise ConfigError("its operators and brackets do not fit together") from None
     if len(terms) > MAX_TERMS:
-        raise too_many
+        raise ConfigError(TOO_MANY_TERMS)
     if any(len(term) > MAX_INTERACTION for term in terms):
         raise ConfigError(f"an interaction may have at most {MAX_INTERACTION} variables")
     return terms
-
-
-def _expansion_work(node: Any) -> float:
-    """A bound on the terms that formulaic would build, found without building them."""
-    if not hasattr(node, "operator"):
-        return 1
-    sizes = [_expansion_work(argument) for argument in node.args]
-    if node.operator.symbol == "**":
-        power = int(node.args[1].token)
-        return math.inf if power > MAX_INTERACTION else max(*sizes, math.prod([sizes[0]] * power))
-    return sum(sizes) + (math.prod(sizes) if node.operator.symbol in ("*", ":") else 0)
 
 
 def _check_response(parsed: ParsedFormula) -> None:

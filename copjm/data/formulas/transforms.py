@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -55,12 +56,27 @@ def evaluate(tree: Expression, columns: Mapping[str, Column]) -> Any:
             return _polynomials(x, options)
     if tree.function == "C":
         return x
-    return spline_of(tree)(np.clip(x, options["lower_bound"], options["upper_bound"]))
+    return spline_at(tree, x)
 
 
-def spline_of(call: Call) -> Any:
-    low, knots, high = (call.options[key] for key in ("lower_bound", "knots", "upper_bound"))
-    return _spline_basis(call.function, df_without_knots(call), low, knots, high)
+def spline_at(spline: Call, x: Floats, slopes: bool = False) -> Floats:
+    """The basis or its slopes. Beyond the bounds, as in R, bs() continues its last polynomial and ns() its tangent."""
+    low, knots, high = (spline.options[key] for key in ("lower_bound", "knots", "upper_bound"))
+    basis, held = _spline_basis(spline.function, df_without_knots(spline), low, knots, high), "held" in spline.options
+    nearest = x if spline.function == "bs" and not held else np.clip(x, low, high)
+    values, beyond = basis(nearest, nu=int(slopes)), np.flatnonzero(x != nearest)
+    if held and slopes:
+        values[beyond] = 0
+    elif not (held or slopes):
+        values[beyond] += (x - nearest)[beyond, None] * basis(nearest[beyond], nu=1)
+    return values
+
+
+def held_at_bounds(tree: Expression) -> Expression:
+    """The same expression, except that a spline holds its boundary value."""
+    if isinstance(tree, Call) and tree.function in SPLINES:
+        return replace(tree, options=tree.options | {"held": True})
+    return tree
 
 
 def pin(tree: Expression, columns: Mapping[str, Column]) -> Expression:
@@ -141,7 +157,7 @@ def _polynomials(x: Floats, options: dict[str, Any]) -> Floats:
     return values
 
 
-def bounds_option(spline: Call) -> str:
+def _bounds_option(spline: Call) -> str:
     """In the user's own spelling."""
     return "lower_bound and upper_bound" if re.search(r"(low|upp)er_bound=", spline.written) else "Boundary.knots"
 
@@ -151,9 +167,9 @@ def _learn_spline(call: Call, x: Floats) -> dict[str, Any]:
     high = float(call.options.get("upper_bound", x.max()))
     inside = x[(x >= low) & (x <= high)]
     if len(inside) == 0:
-        raise DataError(f"{as_written(call)} has no data between its bounds. Widen or remove {bounds_option(call)}.")
+        raise DataError(f"{as_written(call)} has no data between its bounds. Widen or remove {_bounds_option(call)}.")
     knots = call.options.get("knots")
-    advice = f"move the knots inside that range, or widen it with {bounds_option(call)}"
+    advice = f"move the knots inside that range, or widen it with {_bounds_option(call)}"
     if knots is None:
         count = width(call) - df_without_knots(call)
         knots = tuple(np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1]).tolist())

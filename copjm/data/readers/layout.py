@@ -89,14 +89,14 @@ def build_table(
     """The table from the rows below the header, of which the first has the number `first_row`."""
     start, stop = 0, len(rows)
     if len(rows) > 1 and _is_units(rows[0], rows[1]):
-        request.note(f"row {first_row} was left out as a row of units or labels ({listed(filled(rows[0]), quoted)}).")
+        request.note(f"row {first_row} was left out as a row of units or labels.")
         start = 1
     while stop > max(start + 1, len(rows) - _MOST_FOOTNOTES):
         texts = filled(rows[stop - 1])
         if texts and not (is_footnote(rows[stop - 1]) or _is_total(rows[stop - 1], rows[stop - 2])):
             break
         if texts:
-            request.note(f"row {first_row + stop - 1} ({quoted(texts[0])}) was left out as a total or a footnote.")
+            request.note(f"row {first_row + stop - 1} was left out as a total or a footnote.")
         stop -= 1
     return SourceTable(
         request,
