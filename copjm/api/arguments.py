@@ -30,6 +30,12 @@ def config_of(config: ConfigLike, replicates: int | None = None) -> Config:
     return loaded.model_copy(update={"simulation": loaded.simulation.model_copy(update=changes)})
 
 
+def config_in(folder: Folder, config: ConfigLike, replicates: int | None = None, overwrite: bool = False) -> Config:
+    """The config under the defaults that the folder was begun with, unless the folder is to start afresh."""
+    loaded = config_of(config, replicates)
+    return loaded if overwrite else folder.interpret(loaded)
+
+
 def folder_for(config: ConfigLike, out: PathLike | None) -> Folder:
     if out is None and not isinstance(config, str | os.PathLike):
         raise ConfigError("A config given as a mapping needs `out`, the folder for its results.")
@@ -46,7 +52,7 @@ def stored_folder(source: PathLike, out: PathLike | None = None) -> tuple[Folder
             raise ConfigError(f"--out goes with a config, but {source} is not one.")
         return Folder.open(source), None
     config, folder = config_of(source), Folder.open(folder_for(source, out).path)
-    folder.check(config)
+    folder.check(config := folder.interpret(config))
     return folder, config
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from copjm.api.arguments import ConfigLike, Names, PathLike, config_of, folder_for, names_of, whole, workers_of
+from copjm.api.arguments import ConfigLike, Names, PathLike, config_in, folder_for, names_of, whole, workers_of
 from copjm.api.studies import scope_of
 from copjm.config import limits
 from copjm.errors import ConfigError
@@ -83,7 +83,9 @@ def sizes_of(
     redo: Names,
     overwrite: bool,
 ) -> Sizes:
-    config, folder = config_of(source), Folder(folder_for(source, out).path / "power")
+    study = folder_for(source, out)
+    folder = Folder(study.path / "power") if overwrite else Folder(study.path / "power", study.defaults)
+    config = config_in(folder, source, overwrite=overwrite)
     if any(factor == "subjects" for factor, _ in scope.levels):
         raise ConfigError("The search chooses the number of subjects, so --vary cannot.")
     methods = methods_of(config, given, names_of(candidates))

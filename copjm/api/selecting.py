@@ -12,9 +12,8 @@ from typing import Literal
 import pandas as pd
 
 from copjm.analysis.search import LEADERS, SearchedModel, models_to_search, search
-from copjm.api.arguments import ConfigLike, PathLike, config_of, folder_for, workers_of
+from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, workers_of
 from copjm.config import Config, HazardSettings, dump_config
-from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers
@@ -55,7 +54,8 @@ def select(
 
 
 def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None, workers: Workers) -> Selection:
-    config, folder = config_of(source), folder_for(source, out).path
+    results = folder_for(source, out)
+    config, folder = config_in(results, source), results.path
     if config.data is None:
         raise ConfigError(
             f"{config.locate('simulation')}: selection needs a data set. In a study, list the models as candidates "
@@ -70,7 +70,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     cohort = load_cohort(config.data, list(dict.fromkeys(f for model in models for f in model.base.formulas.values())))
     for note in cohort.notes:
         _log.info("%s", note)
-    for warning in (*cohort.warnings, *differences_from_r(config.formulas_of(None), cohort)):
+    for warning in cohort.warnings:
         _log.warning("%s", warning)
 
     with replacing(folder / "selection.csv") as file:  # opened first, so that an unwritable folder costs no search

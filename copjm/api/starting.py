@@ -46,7 +46,7 @@ def write_start(
 
 
 def _is_results_folder(path: Path) -> bool:
-    from copjm.store.folder import MANIFEST
+    from copjm.store.files import MANIFEST
 
     return os.path.isfile(path / MANIFEST)  # noqa: PTH113 (it never raises)
 

@@ -11,6 +11,7 @@ from copjm.api.arguments import (
     ConfigLike,
     Names,
     PathLike,
+    config_in,
     config_of,
     folder_for,
     names_of,
@@ -91,7 +92,14 @@ def run(
     """
     folder = folder_for(config, out)
     running.fit(
-        config_of(config, replicates), folder, Scope(), workers_of(jobs), False, overwrite, methods, names_of(redo)
+        config_in(folder, config, replicates, overwrite),
+        folder,
+        Scope(),
+        workers_of(jobs),
+        False,
+        overwrite,
+        methods,
+        names_of(redo),
     )
     return summarize(folder.path, jobs=jobs, figures=figures)
 

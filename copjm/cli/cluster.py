@@ -34,7 +34,7 @@ def submit(
     Example:
       copjm submit study.yaml --shards 50 --time 1:00:00 --memory 2G
     """
-    from copjm.api.arguments import config_of, folder_for, whole
+    from copjm.api.arguments import config_in, folder_for, whole
     from copjm.study.cluster.jobs import Resources
     from copjm.study.cluster.submitting import Submission
     from copjm.study.scope import MOST_SHARDS
@@ -42,7 +42,7 @@ def submit(
     cpus = None if cpus is None else whole(cpus, "--cpus", 1, _MOST_CPUS)
     resources, folder = Resources(partition, account, time, memory, cpus, sbatch), folder_for(config, out)
     submission = Submission(
-        config_of(config, replicates), folder, whole(shards, "--shards", 1, MOST_SHARDS), resources, methods
+        config_in(folder, config, replicates), folder, whole(shards, "--shards", 1, MOST_SHARDS), resources, methods
     )
     if dry_run:
         print(submission.preview(), end="")

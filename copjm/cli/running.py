@@ -34,13 +34,14 @@ def simulate(
     Example:
       copjm simulate study.yaml --replicates 10
     """
-    from copjm.api.arguments import config_of, folder_for, workers_of
+    from copjm.api.arguments import config_in, folder_for, workers_of
     from copjm.api.studies import scope_of
     from copjm.study import running
     from copjm.wording import counted
 
     folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
-    drawn = running.simulate(config_of(config, replicates), folder, scope, workers_of(jobs, progress), overwrite)
+    loaded, workers = config_in(folder, config, replicates, overwrite), workers_of(jobs, progress)
+    drawn = running.simulate(loaded, folder, scope, workers, overwrite)
     done = f"Drew {counted(drawn, 'data set')} into {folder.path / 'data'}."
     say(done if drawn else "Every data set was stored already.")
 
@@ -122,14 +123,14 @@ def fit(
     Example:
       copjm fit study.yaml --replicates 100 --jobs 4
     """
-    from copjm.api.arguments import config_of, folder_for, workers_of
+    from copjm.api.arguments import config_in, folder_for, workers_of
     from copjm.api.studies import scope_of
     from copjm.study import running
     from copjm.wording import counted
 
     started, folder = time.monotonic(), folder_for(config, out)
     scope = scope_of(scenario, case, copula, replicate, shard, vary)
-    loaded, workers = config_of(config, replicates), workers_of(jobs, progress)
+    loaded, workers = config_in(folder, config, replicates, overwrite), workers_of(jobs, progress)
     made = running.fit(loaded, folder, scope, workers, retry, overwrite, methods, redo or ())
     done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
     say(f"{done}. The results are in {folder.path}.")

@@ -1,7 +1,7 @@
 """A config as YAML that a person would have written."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import yaml
@@ -32,12 +32,17 @@ _Dumper.add_representer(_OneLine, lambda dumper, block: dumper.represent_mapping
 _Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
 
 
-def dump_config(config: Config, comments: Mapping[Keys, str] | None = None) -> str:
+def dump_config(
+    config: Config, comments: Mapping[Keys, str] | None = None, reading: Callable[[Config], Config] | None = None
+) -> str:
     """YAML without defaults, which loads back as an equal config.
 
     A comment goes above the block, or the key of a block, that it is given for. The one for no keys heads the file.
+    Where `reading` will give unset keys other defaults, a key that it would change is stated.
     """
     blocks = config.model_dump(mode="json", exclude_defaults=True)
+    if reading:
+        _state(blocks, config.model_dump(mode="json"), reading(Config(**blocks)).model_dump(mode="json"))
     comments = comments or {}
     parts = [
         "".join(_commented(_to_yaml({key: _tidy(block, depth=1)}), key, comments))
@@ -45,6 +50,15 @@ def dump_config(config: Config, comments: Mapping[Keys, str] | None = None) -> s
         if block
     ]
     return "\n".join([_comment(comments[()], ""), *parts] if () in comments else parts)
+
+
+def _state(written: dict[str, Any], meant: dict[str, Any], read: dict[str, Any]) -> None:
+    """Adds the keys that would be read as something else than is meant."""
+    for key in (key for key in meant if meant[key] != read.get(key)):
+        if isinstance(meant[key], dict) and isinstance(read.get(key), dict):
+            _state(written.setdefault(key, {}), meant[key], read[key])
+        else:
+            written[key] = meant[key]
 
 
 def _commented(text: str, block: str, comments: Mapping[Keys, str]) -> Iterator[str]:

@@ -6,7 +6,7 @@ import os
 import platform
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
@@ -15,9 +15,12 @@ from typing import IO, Any
 
 from copjm.errors import ResultsError
 from copjm.filesystem import replace_file
+from copjm.store.permissions import ANYONE, Readers
 from copjm.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+MANIFEST = "copjm.json"
+CHUNK = r"(\w[\w-]*\.){0,2}[0-9a-f]{32}\.parquet"  # the name of a file of a study's rows
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "formulaic", "pandas", "pyarrow")
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*")
 _LONGEST_SLUG = 60
@@ -35,16 +38,33 @@ def slug(*names: str) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears, complete, when the block ends."""
+def replacing(
+    path: Path, readers: Readers = ANYONE, announce: Callable[[Path], None] = lambda _: None
+) -> Iterator[IO[bytes]]:
+    """The file appears, complete, when the block ends. Just before, `announce` gets its temporary copy.
+
+    It replaces whatever has that name, so in a results folder use `Folder.files` instead.
+    """
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        replace_file(temporary, path)
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with readers.create(temporary) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            announce(temporary)
+            replace_file(temporary, path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns whatever stops a change to this file into one message."""
+    try:
+        yield
     except OSError as error:
         denied = isinstance(error, PermissionError)
         remedy = "Close any program that has it open, or mend its permissions," if denied else "Mend that"
@@ -52,9 +72,6 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             f"Cannot write {path}: {error.strerror or error}. What was stored before is kept. "
             f"{remedy} and run the same command again, or choose another folder with --out."
         ) from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -71,7 +88,11 @@ def write_or_remove(path: Path, text: str | None) -> None:
 
 
 def write_json(path: Path, content: object) -> None:
-    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+    write_text(path, as_json_text(content))
+
+
+def as_json_text(content: object) -> str:
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
 @contextmanager
@@ -95,6 +116,14 @@ def read_json(path: Path, remedy: str = _RESTORE) -> Any:
 def listed(folder: Path, pattern: str) -> list[Path]:
     """Without the hidden files that some systems leave beside those they copy."""
     return sorted(path for path in folder.glob(pattern) if not path.name.startswith("."))
+
+
+def matching(folder: Path, pattern: str) -> list[Path]:
+    """The entries whose whole name matches this regular expression."""
+    try:
+        return [folder / name for name in sorted(filter(re.compile(pattern).fullmatch, os.listdir(folder)))]  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 @cache

@@ -4,7 +4,7 @@ import logging
 import os
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from copjm.config import IMPORTED, Candidate, Config, dump_config
@@ -13,18 +13,25 @@ from copjm.filesystem import delete_file
 from copjm.store.compatibility import design_differences
 from copjm.store.files import (
     FORMAT_VERSION,
+    MANIFEST,
     digest,
     listed,
+    matching,
     read_json,
     reading,
     software_versions,
-    write_json,
-    write_text,
 )
+from copjm.store.migrations import config_under, migrated_run
+from copjm.store.written import WrittenFiles
 
-MANIFEST, RESOLVED = "copjm.json", "resolved.yaml"
+RESOLVED = "resolved.yaml"
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
+_EARLIER_DEFAULTS = (
+    "These results were begun by an earlier copjm, and keep its defaults for the keys that a config leaves out. "
+    "For today's defaults, fit again with --overwrite or another --out."
+)
 _MOST_DIFFERENCES = 5
+_RUN = r"[0-9a-f]{12}\.json"
 _WORK = (
     "fits/*.parquet",
     "fits/*.json",
@@ -43,23 +50,28 @@ class Run:
     config: Config
     started: str  # in ISO 8601, when this config last became the latest
     versions: dict[str, str]
+    defaults: int  # the format under whose defaults the folder was begun
 
     @property
     def content(self) -> dict[str, object]:
-        return {"versions": self.versions, "config": self.config.model_dump(mode="json", exclude_defaults=True)}
+        """It states every key, so that no later change of a default changes what it means."""
+        config = self.config.model_dump(mode="json")
+        return {"format": FORMAT_VERSION, "defaults": self.defaults, "versions": self.versions, "config": config}
 
     @property
     def is_import(self) -> bool:
         return all(each.method == IMPORTED for each in self.config.candidates.values())
 
-    @property
+    @cached_property
     def name(self) -> str:
         return digest(self.content)
 
 
 class Folder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | os.PathLike[str], defaults: int = FORMAT_VERSION) -> None:
+        """A folder that has no run yet is begun under the `defaults` of this format."""
+        self.path, self._defaults_if_new = Path(path), defaults
+        self.files = WrittenFiles(self.path)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Folder":
@@ -67,6 +79,7 @@ class Folder:
         folder._refuse_work_of_unknown_design()
         if not folder.runs:
             raise ResultsError(f"{path} holds no copjm results. Run `copjm fit` first, or name the folder it wrote.")
+        folder._note_defaults()
         return folder
 
     @cached_property
@@ -76,11 +89,30 @@ class Folder:
         if not os.path.isfile(manifest):  # noqa: PTH113 (it never raises)
             return []
         with reading(manifest):
-            if (found := read_json(manifest)["format"]) != FORMAT_VERSION:
+            if (found := read_json(manifest)["format"]) > FORMAT_VERSION:
                 raise ResultsError(
                     f"{self.path} has format {found}, and this copjm reads format {FORMAT_VERSION}. Upgrade copjm."
                 )
-        return sorted(map(_read_run, listed(self.path / "runs", "*.json")), key=lambda run: run.started, reverse=True)
+        runs = sorted(map(_read_run, matching(self.path / "runs", _RUN)), key=lambda run: run.started, reverse=True)
+        return [run for place, run in enumerate(runs) if all(run.name != later.name for later in runs[:place])]
+
+    @property
+    def defaults(self) -> int:
+        """The format under whose defaults it was begun."""
+        return min((run.defaults for run in self.runs), default=self._defaults_if_new)
+
+    def interpret(self, config: Config) -> Config:
+        """A user's config as it is meant here, where an unset key keeps the default that the folder was begun with."""
+        self._note_defaults()
+        return config_under(self.defaults, config)
+
+    def dump(self, config: Config) -> str:
+        """YAML that means this config here."""
+        return dump_config(config, reading=partial(config_under, self.defaults))
+
+    def _note_defaults(self) -> None:
+        if self.defaults != FORMAT_VERSION:
+            _log.info(_EARLIER_DEFAULTS)
 
     @property
     def config(self) -> Config:
@@ -115,7 +147,9 @@ class Folder:
         started = datetime.now(UTC)
         if self.runs:  # another machine's clock may be ahead
             started = max(started, datetime.fromisoformat(self.runs[0].started) + timedelta(microseconds=1))
-        run = Run(_without_paths(config), started.isoformat(timespec="microseconds"), software_versions())
+        run = Run(
+            _without_paths(config), started.isoformat(timespec="microseconds"), software_versions(), self.defaults
+        )
         if self.runs and self.runs[0].name == run.name and (self.path / RESOLVED).exists():
             return  # so the tasks of a job array only read
         self.add_run(run)
@@ -125,16 +159,16 @@ class Folder:
         imported = dict.fromkeys(candidates, Candidate.model_validate({"method": IMPORTED}))
         config = run.config.model_copy(update={"candidates": imported, "prediction": None})
         started = datetime.fromisoformat(self.runs[-1].started) - timedelta(microseconds=1)
-        self.add_run(Run(config, started.isoformat(timespec="microseconds"), self.runs[0].versions))
+        self.add_run(Run(config, started.isoformat(timespec="microseconds"), self.runs[0].versions, self.defaults))
 
     def add_run(self, run: Run) -> None:
         if not self.runs:
-            write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
+            self.files.write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
         elif changes := _changed_versions(self.runs[0].versions, run.versions):
             _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
         path = self.path / "runs" / f"{run.name}.json"
         known = path.exists()
-        write_json(path, {"started": run.started, **run.content})
+        self.files.write_json(path, {"started": run.started, **run.content})
         del self.runs
         try:
             self.check(run.config, path.stem)  # two designs that start at once each see the other now
@@ -142,7 +176,7 @@ class Folder:
             if not known:
                 delete_file(path)
             raise
-        write_text(self.path / RESOLVED, dump_config(self.config))
+        self.files.write_text(self.path / RESOLVED, self.dump(self.config))
 
     def clear(self) -> None:
         """Deletes copjm's own results, and leaves other files alone."""
@@ -153,6 +187,7 @@ class Folder:
                     delete_file(path)
             delete_file(self.path / MANIFEST)
         self.__dict__.pop("runs", None)
+        self.files = WrittenFiles(self.path)
 
     def _refuse_work_of_unknown_design(self) -> None:
         if self.runs or not any(listed(self.path, pattern) for pattern in _WORK):
@@ -171,9 +206,11 @@ def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:
 
 def _read_run(path: Path) -> Run:
     with reading(path):
-        content = read_json(path)
+        content = migrated_run(read_json(path))
         started = datetime.fromisoformat(content["started"]).astimezone(UTC).isoformat(timespec="microseconds")
-        return Run(Config.model_validate(content["config"]), started, dict(content["versions"]))
+        return Run(
+            Config.model_validate(content["config"]), started, dict(content["versions"]), int(content["defaults"])
+        )
 
 
 def _without_paths(config: Config) -> Config:

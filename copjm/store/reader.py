@@ -22,7 +22,7 @@ Found = TypeVar("Found")
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
 _BLOCKS_KEPT, _FILES_A_BLOCK = 3, 200
 _THREADS, _FILES_AT_ONCE = 2, 25
-_OPTIONAL = ("cause", "calibration", "names")  # how the columns start that earlier releases did not write
+_OPTIONAL = ("cause", "calibration", "names", "own_")  # how the columns start that earlier releases did not write
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 
@@ -41,6 +41,11 @@ class ChunkReader:
     @property
     def groups(self) -> list[Group]:
         return list(self._sizes)
+
+    @cached_property
+    def replaced(self) -> set[str]:
+        """The names of the files whose place another has taken. Where one is still here, it does not count."""
+        return {name for _, names in self._footers.values() for name in names}
 
     def __contains__(self, group: Group) -> bool:
         return group in self._sizes
@@ -61,23 +66,30 @@ class ChunkReader:
         return table.select(names).take(order[np.diff(replicate[order], prepend=0) > 0])
 
     @cached_property
-    def _contents(self) -> dict[Path, dict[Group, int]]:
-        """The number of rows that each file has for each group."""
+    def _footers(self) -> dict[Path, tuple[dict[Group, int], list[str]]]:
         paths, shared = listed(self._folder, "*.parquet") if self._only is None else self._only, dict[Group, Group]()
-        found = zip(paths, _in_threads(partial(_from_file, read=_sizes_in), paths), strict=True)
-        return {path: {shared.setdefault(group, group): size for group, size in own.items()} for path, own in found}
+        found = zip(paths, _in_threads(partial(_from_file, read=_footer_of), paths), strict=True)
+        return {
+            path: ({shared.setdefault(group, group): size for group, size in sizes.items()}, replaces)
+            for path, (sizes, replaces) in found
+        }
+
+    @cached_property
+    def files(self) -> dict[Path, dict[Group, int]]:
+        """The files that count, each with its number of rows for each group."""
+        return {path: sizes for path, (sizes, _) in self._footers.items() if path.name not in self.replaced}
 
     @cached_property
     def _sizes(self) -> dict[Group, int]:
         sizes: Counter[Group] = Counter()
-        for in_file in self._contents.values():
+        for in_file in self.files.values():
             sizes.update(in_file)
         return {group: sizes[group] for group in (*self._order, *sorted(sizes)) if group in sizes}
 
     def _rows(self, group: Group, names: tuple[str, ...]) -> pa.Table:
         wide = any(pa.types.is_list(self._schema.field(name).type) for name in names)
         # The more files, the dearer it is to go through them again, and the more memory that is worth.
-        room = min(max(len(self._contents) // _FILES_A_BLOCK, 1), _BLOCKS_KEPT) if wide else 1
+        room = min(max(len(self.files) // _FILES_A_BLOCK, 1), _BLOCKS_KEPT) if wide else 1
         key = self._neighbours(group, room * _WIDE_ROWS_A_BLOCK if wide else _NARROW_ROWS_A_BLOCK), names
         block = self._blocks.pop(key, None)
         while self._blocks and len(self._blocks) >= _BLOCKS_KEPT // room:
@@ -101,7 +113,7 @@ class ChunkReader:
 
     def _load(self, groups: tuple[Group, ...], names: tuple[str, ...]) -> dict[Group, list[pa.Table]]:
         block: dict[Group, list[pa.Table]] = {group: [] for group in groups}
-        paths = [path for path, in_file in self._contents.items() if not block.keys().isdisjoint(in_file)]
+        paths = [path for path, in_file in self.files.items() if not block.keys().isdisjoint(in_file)]
         batches = [paths[start : start + _FILES_AT_ONCE] for start in range(0, len(paths), _FILES_AT_ONCE)]
         for tables in _in_threads(partial(_regrouped, groups, names, self._schema), batches):
             for group, table in tables.items():
@@ -150,6 +162,10 @@ def _from_file(path: Path, read: Callable[[pq.ParquetFile], Found]) -> Found:
             return read(file)
         with open_parquet(path) as file:
             return read(file)
+
+
+def _footer_of(file: pq.ParquetFile) -> tuple[dict[Group, int], list[str]]:
+    return _sizes_in(file), json.loads(file.metadata.metadata.get(b"replaces", "[]"))
 
 
 def _sizes_in(file: pq.ParquetFile) -> dict[Group, int]:

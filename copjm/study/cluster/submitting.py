@@ -5,7 +5,7 @@ import shlex
 from contextlib import suppress
 from pathlib import Path
 
-from copjm.config import Config, dump_config
+from copjm.config import Config
 from copjm.errors import ConfigError
 from copjm.methods.loading import methods_of
 from copjm.store.files import write_text
@@ -37,7 +37,7 @@ class Submission:
         folder.check(config)
         redone = outdated_files(folder, methods_of(config, methods))  # the tasks delete them
         self._config, self._folder, self._clusters = config, folder, resources.clusters()
-        self._jobs = Jobs(folder.path, dump_config(config), resources, methods)
+        self._jobs = Jobs(folder.path, folder.dump(config), resources, methods)
         self._remaining = remaining(study, folder, shards, redone)
         self._array = self._jobs.array(self._remaining.shards, shards) if self._remaining.shards else None
         self._summary = self._jobs.summary()

@@ -1,0 +1,69 @@
+"""The files that copjm wrote into a folder before it kept a record of them, known by their exact names."""
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from copjm.store.files import MANIFEST, matching, slug
+from copjm.store.migrations import FIRST_FORMAT
+
+_SLUG = r"[A-Za-z0-9_-]+-[0-9a-f]{8}"
+_CHUNK = rf"({_SLUG}\.\w+\.)?[0-9a-f]{{32}}\.parquet"
+_FIGURE = r"(-[1-9]\d*)?\.(png|pdf)"
+_OF_BOTH = r"(criteria|tau|independence|accuracy|calibration)\.(csv|md|tex)"
+_OF_STUDY = {
+    "fits": _CHUNK,
+    "predictions": _CHUNK,
+    "tables": rf"{_OF_BOTH}|(performance|common|failures)\.(csv|md|tex)|measures\.(md|tex)|(status|grades)\.csv"
+    r"|estimates\.parquet",
+    "figures": rf"(bias|coverage|zip|tau|densities|auc|pe|calibration|loops|power){_FIGURE}",
+    "slurm": r"config-[0-9a-f]{8}\.yaml|(fit|summary)-[0-9a-f]{8}\.sh|clusters\.json",
+}
+_OF_POWER = {"fits": _CHUNK, "tables": r"(power|sizes)\.csv"}
+_OF_DATA = {
+    "tables": rf"{_OF_BOTH}|coefficients\.(csv|md|tex)|(mean|hazard|baseline|subjects|residuals|differences)\.csv",
+    "figures": rf"(mean|baseline|tau|accuracy|calibration|residuals){_FIGURE}|subject-{_SLUG}\.(png|pdf)",
+}
+_SELECTED = b"`copjm select` replaces this file"
+
+
+def unrecorded_files(folder: Path) -> list[Path] | None:
+    """None unless the folder has format 1."""
+    if _json(folder / MANIFEST).get("format") != FIRST_FORMAT:
+        return None
+    configs = {path: _json(path).get("config") for path in matching(folder / "runs", r"[0-9a-f]{12}\.json")}
+    runs = {path: config for path, config in configs.items() if isinstance(config, dict) and "candidates" in config}
+    found = [folder / MANIFEST, *runs]
+    if not runs:
+        return found
+    if "simulation" not in (config := next(iter(runs.values()))):
+        ours = "|".join(slug(name) for each in runs.values() for name in each["candidates"])
+        names = _OF_DATA | {
+            "fits": rf"({ours})\.json",
+            "diagnostics": rf"({ours})\.(subjects|visits)\.parquet",
+            "predictions": rf"({ours})\.(apparent|leave-one-out|\d+-fold)\.[0-9a-f]{{8}}\.parquet",
+        }
+    elif config["simulation"].get("subjects") == 1:  # the search for a number of subjects stores this
+        names = _OF_POWER
+    else:
+        cells = (f"data/{path.name}" for path in matching(folder / "data", _SLUG))
+        names = _OF_STUDY | dict.fromkeys(cells, r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet")
+    names = names | {".": r"resolved\.yaml|report\.html"}
+    return found + [path for place, name in names.items() for path in matching(folder / place, name)]
+
+
+def unrecorded_selection(folder: Path) -> list[Path]:
+    """`copjm select` left no manifest, so its two files are known by the heading of the winner."""
+    with suppress(OSError), (folder / "selected.yaml").open("rb") as winner:
+        if _SELECTED in re.sub(rb"\n#", b"", winner.read(1000)):
+            return [folder / "selected.yaml", folder / "selection.csv"]
+    return []
+
+
+def _json(path: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        if isinstance(content := json.loads(path.read_bytes()), dict):
+            return content
+    return {}

@@ -1,0 +1,59 @@
+"""Who may read a file about single subjects: nobody who may not read the data that it comes from."""
+
+import os
+import stat
+from pathlib import Path
+from typing import IO, NamedTuple
+
+_READ_AND_WRITE, _OWNER = 0o666, 0o600
+
+
+class Readers(NamedTuple):
+    """The most that a file may allow. The umask can allow less."""
+
+    mode: int
+    group: int | None = None  # the one that the mode was meant for
+
+    @classmethod
+    def of(cls, *sources: str | os.PathLike[str] | None) -> "Readers":
+        """Those who may read every one of these files. Only the owner may read data that come from no file."""
+        try:
+            found = [os.stat(source) for source in sources if source is not None]  # noqa: PTH116
+        except OSError:
+            return OWNER
+        if not found or None in sources:
+            return OWNER
+        mode = _READ_AND_WRITE
+        for each in found:
+            mode &= each.st_mode if stat.S_ISREG(each.st_mode) else 0
+        readers = cls(mode | _OWNER, found[0].st_gid)
+        return readers if len({each.st_gid for each in found}) == 1 else cls(readers.mode_in(None))
+
+    def mode_in(self, group: int | None) -> int:
+        """In another group, a file allows the group and the others only what the source allows both."""
+        if self.group in (None, group):
+            return self.mode
+        both = self.mode >> 3 & self.mode & 0o7
+        return _OWNER | both << 3 | both
+
+    def create(self, path: Path) -> IO[bytes]:
+        """Opens a new file, which is never more open than this."""
+        file = _created(path, self.mode)
+        if (mode := self.mode_in(os.fstat(file.fileno()).st_gid)) == self.mode:
+            return file
+        file.close()
+        path.unlink()  # whoever opened it just now could read on after a chmod
+        return _created(path, mode)
+
+    def restrict(self, path: Path) -> None:
+        """Takes from a stored file whatever it allows beyond this."""
+        found = path.stat()
+        if (mode := stat.S_IMODE(found.st_mode)) != (allowed := mode & self.mode_in(found.st_gid)):
+            path.chmod(allowed)
+
+
+ANYONE, OWNER = Readers(_READ_AND_WRITE), Readers(_OWNER)
+
+
+def _created(path: Path, mode: int) -> IO[bytes]:
+    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))
