@@ -40,6 +40,8 @@ class Fault(StrEnum):
     RUNS_OFF = auto()
     UNDETERMINED = auto()
     EXCEPTION = auto()  # a user's method raised one
+    CRASH = auto()  # a user's method ended its process
+    TIME_LIMIT = auto()  # a user's method ran past `fit.time_limit`
     BAD_TABLE = auto()  # a user's method, or an imported file, gave no usable estimates
     UNRECORDED = auto()  # the stored fit has a reason alone
 
@@ -89,10 +91,11 @@ class MethodResult(_Ending):
     covariance: Floats | None = None  # a user's method gives none
     loglik: float = np.nan  # the marker's alone, or a partial one: no criterion compares it with a joint model's
     cautions: tuple[str, ...] = ()
+    own_inference: dict[str, Floats] = field(default_factory=dict)  # a user's `lower`, `upper` and `p`, if given
 
     @property
     def reason(self) -> str:
-        return self.failure.reason if self.failure else "The method gave an estimate and an SE for each parameter."
+        return self.failure.reason if self.failure else "The method gave an estimate for each parameter."
 
 
 class ChiSquared(NamedTuple):

@@ -42,6 +42,7 @@ def data_differences(stored: Config, new: Config) -> list[Difference]:
 
 def _design(config: Config) -> dict[str, Any]:
     design = config.model_dump(mode="json", include={"model", "simulation", "candidates", "fit"})
+    design["fit"].pop("time_limit", None)  # it changes no estimate
     design["model"]["random"] = config.formulas_of(None).random
     for block in (design["model"], *design["candidates"].values()):
         block.pop("cases", None)
