@@ -15,7 +15,6 @@ from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
 from copjm.config import Config, Folds
 from copjm.config.models import Fitters, Model, models_of, options_of
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.r_differences import differences_from_r
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.warmup import warm_up
@@ -52,10 +51,8 @@ class Analysis:
         self.models = tuple(each for each in self.candidates if each.method is None)  # the joint ones
         self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
         self.facts = {model.name: self._facts_of(model) for model in self.candidates}
-        differences = cache(partial(differences_from_r, cohort=self.cohort))
         self.cautions = {
             model.name: [
-                *dict.fromkeys(text for each in model.design.causes for text in differences(each.formulas)),
                 *(() if model.method else extrapolations(model, self.fitters.of(model).matrices)),
                 *(() if model.method else self.fitters.of(model).rare_causes(model.request)),
             ]
