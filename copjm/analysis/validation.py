@@ -1,5 +1,6 @@
 """Each subject's predicted survival at the landmarks, from the full fit or from refits that leave the subject out."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -12,6 +13,7 @@ from copjm.analysis.fitted import stored_models
 from copjm.analysis.fitting import Analysis
 from copjm.config import Folds, Prediction
 from copjm.config.models import next_visit_of, options_of
+from copjm.errors import FitError
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request
@@ -20,7 +22,7 @@ from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices
 from copjm.parallel import Workers, results_of
-from copjm.prediction.forecast import survival_at_landmarks
+from copjm.prediction.forecast import effort, survival_at_landmarks
 from copjm.prediction.next_visit import VisitGaps
 from copjm.prediction.validation import HeldOut, folds_of, held_out
 from copjm.store.files import digest, slug
@@ -30,6 +32,7 @@ from copjm.store.frames import read_frame, write_frame
 APPARENT = "apparent"
 COUNTS = ("refits", "failed", "emptied")  # the stored names of the refits, and of the two counts in `HeldOut`
 _SECONDS_A_VISIT = 1e-5  # in one refit
+_SECONDS_A_PREDICTION = 3e-5  # a first-order one
 _SECONDS_A_TASK = 1.0
 _FOLD_STREAM = 0
 
@@ -43,6 +46,7 @@ class Validated:
     survival: Floats  # (subjects, landmarks) 1 - its incidence; NaN where not at risk, or where the refit failed
     counts: dict[str, int]
     competing: Flags  # follow-up ended in another cause
+    fault: str  # why some who are at risk have no prediction, or ""
 
     @classmethod
     def load(
@@ -54,7 +58,11 @@ class Validated:
             return None
         counts, struck = {key: frame.attrs[key] for key in COUNTS}, frame["event"].to_numpy()
         survival = frame.iloc[:, 3 + cause * len(prediction.landmarks) :].to_numpy()[:, : len(prediction.landmarks)]
-        return cls(frame["end"].to_numpy(), struck == cause + 1, survival, counts, ~np.isin(struck, (0, cause + 1)))
+        fault = frame.attrs.get("reason", "")
+        if counts["failed"]:
+            fault = f"{counts['failed']:,} of {counts['refits']:,} refits failed. {fault}".strip()
+        competing = ~np.isin(struck, (0, cause + 1))
+        return cls(frame["end"].to_numpy(), struck == cause + 1, survival, counts, competing, fault)
 
 
 def scheme_name(scheme: str | Folds) -> str:
@@ -66,48 +74,65 @@ def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> No
         return
     cohort, stored = analysis.cohort, stored_models(folder)
     due = [
-        (model, path, _folds(scheme, len(cohort.ids), prediction.seed))
+        (model, scheme, path)
         for model, scheme in product(analysis.models, prediction.validation)
         if stored[model.name].fit.converged and not (path := _path(folder, model.name, prediction, scheme)).exists()
     ]
-    total, each = sum(len(folds) for *_, folds in due), len(cohort.time) * _SECONDS_A_VISIT
+    subjects = len(cohort.ids)
     causes = analysis.config.event_kinds
     names = [qualified(cause, f"survival_from_{t!r}") for cause in causes for t in prediction.landmarks]
     struck = cohort.event.astype(int) if cohort.cause is None else cohort.cause
-    with workers.progress("Refitting", total) as advance:
-        for model, path, folds in due:
+    with workers.progress("Validating", len(due) * subjects) as advance:
+        for model, scheme, path in due:
             warm_up()
             matrices, options = analysis.fitters.of(model).matrices, options_of(analysis.config)
-            work = partial(_predict, matrices, model.request, options, stored[model.name].fit, prediction)
-            size = max(min(round(_SECONDS_A_TASK / each), len(folds) // workers.jobs), 1)
-            tasks = [folds[start : start + size] for start in range(0, len(folds), size)] or [[]]
-            survival, counts = np.full((len(cohort.ids), len(names)), np.nan), np.zeros(3, dtype=int)
-            with results_of(work, tasks, workers.processes(len(tasks), total * each)) as results:
-                for refits, part in results:
+            refit, fit = scheme != APPARENT, stored[model.name].fit
+            work = partial(_predict, matrices, model.request, options, fit, prediction, refit)
+            seconds = subjects * len(prediction.landmarks) * effort(matrices, prediction.method) * _SECONDS_A_PREDICTION
+            folds = _folds(scheme, subjects, prediction.seed, seconds)
+            seconds += refit * len(folds) * len(cohort.time) * _SECONDS_A_VISIT
+            size = max(min(round(_SECONDS_A_TASK * len(folds) / seconds), len(folds) // workers.jobs), 1)
+            tasks = [folds[start : start + size] for start in range(0, len(folds), size)]
+            survival, counts = np.full((subjects, len(names)), np.nan), np.array([refit * len(folds), 0, 0])
+            reasons = set()
+            with results_of(work, tasks, workers.processes(len(tasks), len(due) * seconds)) as results:
+                for part in results:
                     survival[part.subjects] = part.survival
-                    counts += refits, part.failed, part.without_events
-                    advance(refits)
+                    counts[1:] += part.failed, part.without_events
+                    reasons.add(part.reason)
+                    advance(len(part.subjects))
             columns = dict(zip(names, survival.T, strict=True))
             frame = pd.DataFrame({"id": cohort.ids, "end": cohort.end, "event": struck, **columns})
-            frame.attrs = dict(zip(COUNTS, counts.tolist(), strict=True))
+            frame.attrs = dict(zip(COUNTS, counts.tolist(), strict=True)) | {"reason": max(reasons)}
             write_frame(path, frame)
 
 
-def _folds(scheme: str | Folds, subjects: int, seed: int) -> list[Integers]:
+def _folds(scheme: str | Folds, subjects: int, seed: int, seconds: float) -> list[Integers]:
+    """Returns the groups that are predicted together. Those of `apparent` only divide these seconds of work."""
+    if scheme == APPARENT:
+        return np.array_split(np.arange(subjects), min(math.ceil(seconds / _SECONDS_A_TASK), subjects))
     count = scheme.folds if isinstance(scheme, Folds) else subjects
-    return [] if scheme == APPARENT else folds_of(subjects, count, np.random.default_rng([seed, _FOLD_STREAM]))
+    return folds_of(subjects, count, np.random.default_rng([seed, _FOLD_STREAM]))
 
 
 def _predict(
-    matrices: Matrices, request: Request, options: Options, fit: Fit, asked: Prediction, folds: list[Integers]
-) -> tuple[int, HeldOut]:
-    """With the number of refits. With no folds, the fit itself predicts for everyone."""
+    matrices: Matrices,
+    request: Request,
+    options: Options,
+    fit: Fit,
+    asked: Prediction,
+    refit: bool,
+    folds: list[Integers],
+) -> HeldOut:
     next_visit = next_visit_of(asked.next_visit, partial(VisitGaps.of, matrices.subject, matrices.time, matrices.end))
     settings = np.array(asked.landmarks), asked.window, asked.method, next_visit
-    if folds:
-        return len(folds), held_out(Fitter(matrices, request, options), fit, request, folds, *settings)
-    survival = survival_at_landmarks(matrices, fit.spec, fit.parameters, *settings)
-    return 0, HeldOut(np.arange(matrices.subjects), survival, 0, 0)
+    if refit:
+        return held_out(Fitter(matrices, request, options), fit, request, folds, *settings)
+    subjects = np.concatenate(folds)
+    try:
+        return HeldOut(subjects, survival_at_landmarks(matrices, fit.spec, fit.parameters, *settings, subjects), 0, 0)
+    except FitError as error:
+        return HeldOut(subjects, np.full((len(subjects), 1), np.nan), 0, 0, str(error))
 
 
 def _path(folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds) -> Path:

@@ -9,12 +9,12 @@ from copjm.config import Config
 from copjm.config.models import Model
 from copjm.methods.loading import MethodsLike, methods_of, not_built_in
 from copjm.model.hazard.baseline import Baseline
-from copjm.report.overruns import analysis_overruns, study_overruns
+from copjm.prediction.metrics import ROUNDING
 from copjm.study.factors import factor_table, with_factors
 from copjm.study.grid import SECONDS_A_METHOD
 from copjm.study.plausibility import design_warnings, fixed_pieces
 from copjm.study.running import study_of
-from copjm.wording import counted
+from copjm.wording import counted, listed
 
 
 class Description(NamedTuple):
@@ -46,11 +46,10 @@ def _of_data(config: Config) -> Description:
     warnings = [*analysis.warnings, *(f"{name} cannot be fitted. {why}" for name, why in analysis.obstacles().items())]
     if analysis.models and (doubt := analysis.fitters.of(analysis.models[0]).advice.too_few_repeats()):
         warnings.append(doubt)
-    if config.assessment:
-        late = [f"{t:g}" for t in config.assessment.landmarks if t + config.assessment.window >= facts.last_follow_up]
-        if late:
-            warnings.append(f"The window from landmark {', '.join(late)} reaches the end of follow-up: no AUC there.")
-    warnings += analysis_overruns(config, analysis.cohort.subject, analysis.cohort.time, analysis.cohort.end)
+    if asked := config.assessment:
+        last = facts.last_follow_up * (1 + ROUNDING)
+        if late := [f"{t:g}" for t in asked.landmarks if t + asked.window > last]:
+            warnings.append(f"The window from landmark {listed(late)} passes the end of follow-up: no AUC there.")
     return Description(sentences, _follow_up(analysis) if analysis.models else pd.DataFrame(), warnings)
 
 
@@ -90,7 +89,7 @@ def _of_study(config: Config) -> Description:
     sentence = (
         f"{counted(len(cells), 'cell')} of {counted(replicates, 'replicate')}: {counted(table.fits.sum(), 'fit')}."
     )
-    warnings = [*study.formula_warnings(), *design_warnings(study), *study_overruns(study)]
+    warnings = list(design_warnings(study))
     sentences = [sentence, *fixed_pieces(study)]
     if any(cell.own_methods for cell in cells):
         sentences.append("The time of your own methods is not known, and is not counted.")

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias, get_args
 
@@ -21,16 +21,22 @@ from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, ResultsError
 from copjm.model.arrays import Floats
 from copjm.model.spec import with_copula
+from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Method
 from copjm.prediction.next_visit import VisitGaps
 from copjm.report.measures import fitted as measures
 from copjm.report.measures.baseline import baseline_curve, baseline_times
 from copjm.report.model_words import model_in_brief
-from copjm.report.overruns import past_a_visit
 from copjm.wording import listed
 
 Table: TypeAlias = pd.DataFrame | PathLike
 _MOST_DRAWS = 100_000
+_NEVER = (
+    "This fit has next_visit: never, so its risks past a subject's next visit are not calibrated. Use "
+    '--next-visit expected, or next_visit="expected".'
+)
+
+_log = logging.getLogger(__name__)
 
 
 class JointFit(Outcome[FittedModel]):
@@ -116,7 +122,8 @@ class JointFit(Outcome[FittedModel]):
         """Survival to each horizon, or through each window, given survival to the landmark and the visits so far.
 
         The landmark defaults to each subject's last visit, and the horizons to a curve. `draws=0` skips the intervals.
-        `next_visit` is "never", "expected" or a planned gap; by default, the fit's own setting.
+        `method` is "exact" or "first-order", and `next_visit` is "expected", a planned gap or "never". Both default to
+        the fit's own settings.
         """
         predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
         return self._at_horizons(predictions, Predictions.survival, horizon, window, draws, seed)
@@ -146,17 +153,20 @@ class JointFit(Outcome[FittedModel]):
         subjects: Table | None = None,
         method: Method | None = None,
         next_visit: NextVisitSetting | None = None,
+        until: float | None = None,
     ) -> pd.DataFrame:
-        """The expected and the median time of the event, from any cause."""
+        """Gives the expected and the median time of the event, from any cause, from the survival curve up to `until`.
+
+        That defaults to the fit's longest follow-up. With `until=math.inf`, the hazard runs on past the data.
+        """
         predictions = predictions_of(self, data, landmark, subjects, method, next_visit=next_visit)
-        warn_past_a_visit([(self, predictions)], [math.inf], None, 'next_visit="expected"')
-        return predictions.event_times()
+        return predictions.event_times(max(times_of(until, "until"), default=None))
 
     def trajectory(
         self, data: Table, landmark: Times = None, until: float | None = None, *, subjects: Table | None = None
     ) -> pd.DataFrame:
         """The marker's fitted path from time 0, beside the measurements up to the landmark."""
-        predictions = predictions_of(self, data, landmark, subjects, next_visit="never")
+        predictions = predictions_of(self, data, landmark, subjects, "first-order", next_visit="never")
         return predictions.marker(max(times_of(until, "until"), default=None))
 
     def save(self, out: PathLike, overwrite: bool = False) -> None:
@@ -178,9 +188,7 @@ class JointFit(Outcome[FittedModel]):
     ) -> pd.DataFrame:
         draws, seed = whole(draws, "draws", 0, _MOST_DRAWS), whole(seed, "seed", 0, limits.SEED)
         horizons, windows = times_of(horizon, "horizon"), times_of(window, "window")
-        frame = table(predictions, horizons, windows, draws, seed)
-        warn_past_a_visit([(self, predictions)], horizons, windows, 'next_visit="expected"')
-        return frame
+        return table(predictions, horizons, windows, draws, seed)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -219,6 +227,7 @@ def predictions_of(
     method: str | None = None,
     ids: Names = None,
     next_visit: object = None,
+    progress: Progress = no_progress,
 ) -> Predictions:
     formula = model._config.prediction or PredictionFormula()
     method = formula.method if method is None else method
@@ -230,30 +239,14 @@ def predictions_of(
         raise ConfigError(f"next_visit {error}") from None
     fitted, settings = model._fitted, model._config.data
     ending = next_visit_of(setting, model._expected_visit) if with_copula(fitted.fit.spec) else None
+    if with_copula(fitted.fit.spec) and setting == "never" and next_visit is None:
+        _log.warning("%s", _NEVER)
     assert settings is not None
     cohort = load_new_subjects(settings, fitted.design.causes, data, subjects)
     for note in (*cohort.notes, *cohort.warnings):
-        logging.getLogger(__name__).warning("%s", note)
+        _log.warning("%s", note)
     if chosen := names_of(ids):
         if unknown := [each for each in chosen if each not in cohort.ids]:
             raise DataError(f"The data have no subject {listed(unknown)}. Their ids are {listed(cohort.ids.tolist())}.")
         cohort = cohort.take(np.flatnonzero(np.isin(cohort.ids, chosen)))
-    return Predictions(fitted, cohort, times_of(landmark, "landmark"), method, ending)  # type: ignore[arg-type]
-
-
-def warn_past_a_visit(
-    made: Iterable[tuple[JointFit, Predictions]],
-    horizons: Sequence[float] | None,
-    windows: Sequence[float] | None,
-    remedy: str,
-) -> None:
-    """Once, for all the fits. Without a fit's own gaps, those of the new subjects show when a visit is likely."""
-    names = []
-    for model, predictions in made:
-        if not predictions.copula_runs_on:
-            continue
-        new = predictions.cohort
-        if predictions.reach_past(model._gaps or VisitGaps.of(new.subject, new.time, new.end), horizons, windows):
-            names.append(model.name)
-    if names:
-        logging.getLogger(__name__).warning("%s", past_a_visit(names, remedy))
+    return Predictions(fitted, cohort, times_of(landmark, "landmark"), method, ending, progress)  # type: ignore[arg-type]

@@ -1,7 +1,6 @@
 """The command that predicts for new subjects."""
 
 import logging
-import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +9,7 @@ from typer import Option
 
 from copjm.cli import options
 from copjm.cli.console import say
+from copjm.cli.progress import progress
 from copjm.errors import ConfigError
 
 _log = logging.getLogger(__name__)
@@ -42,6 +42,10 @@ def predict(
     show: Annotated[
         Show, Option(help="Survival, each cause's incidence, expected and median event time, or the marker's path.")
     ] = Show.survival,
+    until: Annotated[
+        float | None,
+        Option(metavar="U", help="Where the curve behind event times ends, or inf.  [default: longest follow-up]"),
+    ] = None,
     subjects: Annotated[Path | None, Option(metavar="FILE", help="A second table, with a row a subject.")] = None,
     ids: Annotated[list[str] | None, Option("--id", metavar="ID", help="Only this subject. Repeatable.")] = None,
     candidate: Annotated[list[str] | None, Option(metavar="NAME", help="Only this candidate. Repeatable.")] = None,
@@ -65,37 +69,44 @@ def predict(
     """
     import pandas as pd
 
+    from copjm.analysis.predicting import CURVE_POINTS, require_room
     from copjm.api.arguments import stored_folder
     from copjm.api.fitting import stored_joint_fits
-    from copjm.api.result import predictions_of, warn_past_a_visit
+    from copjm.api.result import predictions_of
     from copjm.report.publishing import printed_frame
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
     if show is Show.event_time and (horizons or windows) and not plot:
-        raise ConfigError("--show event-time takes no --horizon or --window.")
+        raise ConfigError("--show event-time takes no --horizon or --window. --until says where its curve ends.")
+    if until is not None and show is not Show.event_time:
+        raise ConfigError("--until is for --show event-time. A curve ends at --horizon or --window.")
     models = stored_joint_fits(results, tuple(candidate or ()))
     if not candidate and any(model.converged for model in models):
         for model in [model for model in models if not model.converged]:
             _log.warning("%s is left out: %s.", model.name, model.status)
             models.remove(model)
-    predictions = [predictions_of(model, data, landmarks, subjects, method, ids, next_visit) for model in models]
+    predictions = [
+        predictions_of(model, data, landmarks, subjects, method, ids, next_visit, progress) for model in models
+    ]
+    times = {Show.event_time: 1, Show.marker: CURVE_POINTS}.get(show, len(horizons or windows) or CURVE_POINTS)
+    causes = len(models[0].causes) if show is Show.incidence else 1
+    require_room(sum(len(each.subject) for each in predictions) * times * max(causes, 1))
+    if plot:
+        from copjm.report.figures import patients
+
+        patients.require_room(predictions)
     if show is Show.survival:
         frames = [each.survival(horizons, windows, draws, seed) for each in predictions]
     elif show is Show.incidence:
         frames = [each.incidence(horizons, windows, draws, seed) for each in predictions]
     elif show is Show.event_time:
-        frames = [each.event_times() for each in predictions]
+        frames = [each.event_times(until) for each in predictions]
     else:
         frames = [each.marker(max(horizons, default=None), max(windows, default=None)) for each in predictions]
-    if show is not Show.marker or plot:
-        until, within = ([math.inf], []) if show is Show.event_time else (horizons, windows)
-        warn_past_a_visit(zip(models, predictions, strict=True), until, within, "--next-visit expected")
     print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
     if plot:
-        from copjm.report.figures.patients import plot_patients
-
         folder = stored_folder(results)[0].path / "figures"
-        for path in plot_patients(predictions, horizons, windows, draws, seed, folder):
+        for path in patients.plot_patients(predictions, horizons, windows, draws, seed, folder):
             say(f"Wrote {path}.")
 
 

@@ -19,9 +19,11 @@ from copjm.config.values import (
     to_positive_or_word,
     to_word,
 )
+from copjm.errors import ConfigError
 
 DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
 STUDY_ONLY_KEYS = ("replicates", "parameters")
+_MOST_ASSESSED = 10_000_000  # subjects x landmarks x causes, in one data set
 
 
 class Folds(Block):
@@ -81,6 +83,13 @@ class Prediction(PredictionFormula):
     parameters: Literal["own", "mean"] = Field(
         default="own", description="Study only: predict with each replicate's own fit, or with the mean estimates."
     )
+
+    def require_room(self, subjects: int, causes: int) -> None:
+        if (count := subjects * len(self.landmarks) * causes) > _MOST_ASSESSED:
+            raise ConfigError(
+                f"prediction.landmarks: {len(self.landmarks):,} landmarks for {subjects:,} subjects make {count:,} "
+                f"predictions, and the limit is {_MOST_ASSESSED:,}. Give fewer landmarks."
+            )
 
     def stored_under(self) -> dict[str, object]:
         """Returns what next_visit adds to the key of stored predictions."""

@@ -7,7 +7,7 @@ import numpy as np
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.prediction.life_table import life_table
-from copjm.prediction.metrics import ROUNDING, RiskSet
+from copjm.prediction.metrics import RiskSet
 
 GROUPS = 5
 _TAIL, _NORMAL_QUANTILE = 0.025, 1.959963984540054
@@ -65,10 +65,10 @@ def group_totals(
     time = np.concatenate([risk.time, np.full(len(risk.stayers), np.inf)])
     case, other = (np.pad(flags, (0, len(risk.stayers))) for flags in (risk.event, risk.competing))
     group = np.searchsorted(np.sort(predicted), predicted) * groups // max(len(predicted), 1)
-    horizon, totals = (landmark + window) * (1 - ROUNDING), np.zeros((groups, len(GroupTotals._fields)))
+    totals = np.zeros((groups, len(GroupTotals._fields)))
     for k in np.unique(group):
         size = np.count_nonzero(them := group == k)
-        estimate, variance, followed = _aalen_johansen(time[them], case[them], other[them], horizon)
+        estimate, variance, followed = _aalen_johansen(time[them], case[them], other[them])
         totals[k] = size, predicted[them].sum(), size * estimate, size**2 * variance, followed
     return GroupTotals._make(totals.T)
 
@@ -78,8 +78,10 @@ def pooled(totals: Floats) -> GroupTotals:
     return GroupTotals._make(np.where(np.isnan(totals).any(axis=1, keepdims=True), 0, totals).sum(axis=0))
 
 
-def _aalen_johansen(time: Floats, event: Flags, competing: Flags, horizon: float) -> tuple[float, float, int]:
+def _aalen_johansen(time: Floats, event: Flags, competing: Flags) -> tuple[float, float, int]:
     """1 - the cause's cumulative incidence, its variance, and the number whose outcome is known.
+
+    The time of a subject who survives the window is infinite.
 
     At each event time t, n are at risk, d have this cause and c another. With S the Kaplan-Meier curve of all causes,
     and C the running sum of S(t-) c / n, the estimate is R = S + C at the horizon. By the delta method, with
@@ -91,9 +93,9 @@ def _aalen_johansen(time: Floats, event: Flags, competing: Flags, horizon: float
     """
     times, ended, at_risk = life_table(time, event | competing)
     others = np.bincount(np.searchsorted(times, time[competing]), minlength=len(times))
-    cases, followed = ended - others, int((event | competing | (time >= horizon)).sum())
+    cases, followed = ended - others, int((event | competing | np.isinf(time)).sum())
     free = np.cumprod(np.append(1.0, 1 - ended / at_risk))
-    if free[-1] > 0 and not (time >= horizon).any():
+    if free[-1] > 0 and not np.isinf(time).any():
         return np.nan, np.nan, followed
     if not event.any():  # S + C would miss 1 by rounding, and so lose the binomial interval
         return 1.0, 0.0, followed

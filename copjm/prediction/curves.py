@@ -16,13 +16,13 @@ _MOST_SPLITS = 1024
 _ABSCISSAE, _WEIGHTS = legendre(5)
 
 
-def median_wait(curve: Curve, landmark: Floats, tolerance: float) -> Floats:
-    """How long after the landmark each curve reaches one half, to a relative tolerance; inf if it never does."""
-    low, high = np.zeros(len(landmark)), np.ones(len(landmark))
-    pairs = np.arange(len(landmark))
+def median_wait(curve: Curve, landmark: Floats, limit: Floats, tolerance: float) -> Floats:
+    """Returns the wait until each curve reaches one half, to a relative tolerance; inf if it does not by its limit."""
+    limit = np.minimum(limit, FOREVER)
+    low, high, pairs = np.zeros(len(landmark)), np.where(limit < FOREVER, limit, 1.0), np.arange(len(landmark))
     while len(pairs):
         pairs = pairs[curve(pairs, (landmark + high)[pairs, None])[:, 0] > 0.5]
-        low[pairs], high[pairs] = high[pairs], np.where(high[pairs] < FOREVER, high[pairs] * _STRIDE, np.inf)
+        low[pairs], high[pairs] = high[pairs], np.where(high[pairs] < limit[pairs], high[pairs] * _STRIDE, np.inf)
         pairs = pairs[np.isfinite(high[pairs])]
     while len(pairs := np.flatnonzero(high - low > np.maximum(tolerance * high, 4e-16 * landmark + 1e-300))):
         middle = (low[pairs] + high[pairs]) / 2
@@ -31,19 +31,24 @@ def median_wait(curve: Curve, landmark: Floats, tolerance: float) -> Floats:
     return (low + high) / 2
 
 
-def area(curve: Curve, landmark: Floats, median: Floats, kinks: Floats, tolerance: float) -> Floats:
-    """Given rough median waits, and kinks (m, n). It is inf where those waits are, or the tail never fades."""
+def area(curve: Curve, landmark: Floats, limit: Floats, median: Floats, kinks: Floats, tolerance: float) -> Floats:
+    """Returns the area up to a limit on the wait, given rough median waits within that limit, and kinks (m, n).
+
+    It is inf where those waits are, or where there is no limit and the tail never fades.
+    """
     result, longest = np.full(len(landmark), np.inf), median.copy()
     pairs = np.flatnonzero(np.isfinite(median))
     while len(pairs):
         longest[pairs] = np.where(longest[pairs] < FOREVER, longest[pairs] * _STRIDE, np.inf)
-        pairs = pairs[np.isfinite(longest[pairs])]
+        longest = np.minimum(longest, limit)
+        pairs = pairs[longest[pairs] < limit[pairs]]
         rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
         # After a later kink the hazard may be far lower, and stretch out what little is left.
         before_a_kink = (landmark + longest)[pairs] < kinks[pairs].max(axis=1, initial=0.0)
         pairs = pairs[(rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & before_a_kink)]
 
     pairs, splits = np.flatnonzero(np.isfinite(longest)), 1
+    kinks = kinks[:, (kinks < (landmark + longest)[:, None]).any(axis=0)]
     while len(pairs):
         if splits > _MOST_SPLITS:
             raise FitError("The area under a predicted survival curve did not converge.")

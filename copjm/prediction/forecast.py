@@ -18,7 +18,7 @@ from copjm.prediction.future import checked_horizons
 from copjm.prediction.mode import find_mode
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.outcomes import Outcomes
-from copjm.prediction.posterior import Posterior
+from copjm.prediction.posterior import Posterior, history_sizes
 from copjm.prediction.posterior_mean import TOLERANCE, mean_chances
 
 Method = Literal["first-order", "exact"]
@@ -26,6 +26,8 @@ Method = Literal["first-order", "exact"]
 _ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
 _PARTS_TO_FOREVER = 1000  # of the time rule, where the hazard's integral has no closed form
 _AT_THE_MODE = 1e-6  # the tolerance of a first-order prediction, where causes compete
+_EXACT_EFFORT = (3, 25, 250, 2500)  # with 1 to 4 random effects
+_COMPETING_EFFORT = 20
 _SURVIVAL = Outcomes()
 
 
@@ -66,19 +68,24 @@ class Forecast:
         m, outcomes = len(self._posterior), Outcomes.all_of(self._posterior)
         return outcomes.by_outcome(self._curve(np.arange(m), checked_horizons(horizons, m), outcomes=outcomes))
 
-    def median_time(self) -> Floats:
-        """(m,) when the curve reaches one half; inf if it never does."""
-        landmark = self._posterior.landmark
-        return landmark + median_wait(partial(self._curve, versus=0.5), landmark, 1e-6 if self._exact else 1e-10)
+    def median_time(self, until: float = np.inf) -> Floats:
+        """Returns (m,) the time at which the curve reaches one half; inf if it does not by `until`."""
+        landmark, tolerance = self._posterior.landmark, 1e-6 if self._exact else 1e-10
+        return landmark + median_wait(partial(self._curve, versus=0.5), landmark, until - landmark, tolerance)
 
-    def expected_time(self) -> Floats:
-        """(m,) the landmark plus the area under the curve; inf where the curve levels off or its area diverges."""
+    def expected_time(self, until: float = np.inf) -> Floats:
+        """Returns (m,) the landmark plus the area under the curve up to `until`, which is after every landmark.
+
+        The whole area is inf where the curve levels off, or falls too slowly.
+        """
         landmark = self._posterior.landmark
-        ending = np.flatnonzero(~self._levels_off())
+        limit = until - landmark
+        ending = np.arange(len(landmark)) if until < np.inf else np.flatnonzero(~self._levels_off())
         median = np.full(len(landmark), np.inf)
         median[ending] = median_wait(
-            lambda pairs, times: self._curve(ending[pairs], times, versus=0.5), landmark[ending], _ROUGH
+            lambda pairs, times: self._curve(ending[pairs], times, versus=0.5), landmark[ending], limit[ending], _ROUGH
         )
+        median = np.minimum(median, limit)
 
         def curve(pairs: Integers, times: Floats) -> Floats:
             # Far out, a small error in the curve is a large one in its area.
@@ -88,7 +95,7 @@ class Forecast:
         knots = np.unique(np.concatenate([each.hazard.knots for each in self._posterior.causes]))
         kinks = np.column_stack([np.tile(knots, (len(landmark), 1)), self._posterior.next_visits.times])
         rough = self._exact or len(with_copula(self._posterior.spec)) > 1  # each later visit is then a further kink
-        return landmark + area(curve, landmark, median, kinks, 1e-4 if rough else 1e-6)
+        return landmark + area(curve, landmark, limit, median, kinks, 1e-4 if rough else 1e-6)
 
     def _curve(
         self,
@@ -136,6 +143,13 @@ class Forecast:
         return bounded
 
 
+def effort(matrices: Matrices, method: Method) -> int:
+    """Returns roughly how many times as long a prediction takes as a first-order one."""
+    if method == "first-order":
+        return 1
+    return _EXACT_EFFORT[matrices.random.size - 1] * (_COMPETING_EFFORT if len(matrices.causes) > 1 else 1)
+
+
 def survival_at_landmarks(
     matrices: Matrices,
     spec: Spec,
@@ -154,7 +168,9 @@ def survival_at_landmarks(
     subjects = np.arange(matrices.subjects) if subjects is None else subjects
     row, column = np.nonzero(matrices.at_risk(landmarks)[subjects])
     spared = np.full((len(subjects), len(spec.causes), len(landmarks)), np.nan)
-    forecast = Forecast(matrices, spec, parameters, subjects[row], landmarks[column], method, next_visit)
-    survival, *incidences = forecast.chances(landmarks[column, None] + window)
-    spared[row, :, column] = survival if len(incidences) == 1 else 1 - np.hstack(incidences)
+    for some in batches(history_sizes(matrices, subjects[row])):
+        landmark = landmarks[column[some]]
+        forecast = Forecast(matrices, spec, parameters, subjects[row[some]], landmark, method, next_visit)
+        survival, *incidences = forecast.chances(landmark[:, None] + window)
+        spared[row[some], :, column[some]] = survival if len(incidences) == 1 else 1 - np.hstack(incidences)
     return spared.reshape(len(subjects), len(spec.causes) * len(landmarks))

@@ -14,7 +14,7 @@ from copjm.prediction.concordance import concordant, concordant_in_time, weight_
 
 Weights = Literal["model", "ipcw"]
 
-ROUNDING = 1e-12  # relative: 0.7 + 0.1 falls short of 0.8
+ROUNDING = 1e-9  # relative: 0.7 + 0.1 falls short of 0.8
 
 
 class Metrics(NamedTuple):
@@ -26,7 +26,10 @@ class Metrics(NamedTuple):
 
 
 class RiskSet:
-    """The subjects at risk that have a prediction: those who leave in the window, and those who stay."""
+    """The subjects at risk that have a prediction: those who leave in the window, and those who stay.
+
+    A subject who is censored at the horizon has survived the window, and stays.
+    """
 
     def __init__(
         self,
@@ -40,10 +43,11 @@ class RiskSet:
         if not window > 0:
             raise ConfigError("The prediction window must be longer than 0.")
         end, event, survival = np.asarray(end, float), np.asarray(event, bool), np.asarray(survival, float)
-        present, inside = (end > landmark) & ~np.isnan(survival), end <= (landmark + window) * (1 + ROUNDING)
+        competing = np.zeros_like(event) if competing is None else np.asarray(competing, bool)
+        present, horizon = (end > landmark) & ~np.isnan(survival), landmark + window
+        inside = np.where(event | competing, end <= horizon * (1 + ROUNDING), end < horizon * (1 - ROUNDING))
         self.leavers, self.stayers = np.flatnonzero(present & inside), np.flatnonzero(present & ~inside)
-        self.time, self.event = end[self.leavers], event[self.leavers]
-        self.competing = np.zeros_like(self.event) if competing is None else np.asarray(competing, bool)[self.leavers]
+        self.time, self.event, self.competing = end[self.leavers], event[self.leavers], competing[self.leavers]
         self.censored = ~(self.event | self.competing)
         self.leaving, self.staying = survival[self.leavers], survival[self.stayers]
 
@@ -77,7 +81,7 @@ class RiskSet:
             return np.where(defined, np.clip(agreeing / pairs, 0, 1), np.nan), squares / everyone
 
     def _uncensored(self, left: Floats, followed: Floats) -> tuple[Floats, Floats]:
-        """The censoring's Kaplan-Meier curve just before each leaver's time, and at the horizon. Events go first."""
+        """The censoring's Kaplan-Meier curve just before each leaver's time and the horizon. Events go first."""
         times = np.unique(self.time[self.censored])
         (later,) = weight_above(self.time, left, (times, False))
         after, from_ = weight_above(self.time[self.censored], left[self.censored], (times, False), (times, True))

@@ -22,6 +22,11 @@ from copjm.model.spec import Spec, draws_of, with_copula
 from copjm.prediction.next_visit import NextVisit, VisitTimes
 
 
+def history_sizes(matrices: Matrices, subject: Integers) -> Integers:
+    """Returns the most rows that a copy of each of these subjects takes: one for itself, and one for each visit."""
+    return 1 + np.searchsorted(matrices.subject, subject, side="right") - np.searchsorted(matrices.subject, subject)
+
+
 class Posterior:
     """For m histories, each censored at its landmark. Clouds of u or b have shape (q, m, points)."""
 

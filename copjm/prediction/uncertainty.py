@@ -1,24 +1,28 @@
 """Intervals for a subject's chances that allow for the uncertainty of the parameters and of the random effects."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
-from copjm.model.arrays import Floats, Integers, batches
+from copjm.model.arrays import BATCH, Floats, Integers, batches
 from copjm.model.matrices import Matrices
 from copjm.model.spec import draws_of
 from copjm.prediction.future import checked_horizons
 from copjm.prediction.mode import Mode, find_mode
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.outcomes import Outcomes
-from copjm.prediction.posterior import Posterior
+from copjm.prediction.posterior import Posterior, history_sizes
 
 _TOLERANCE = 2e-4  # on a draw, where causes compete; the Monte Carlo error of a limit is far larger
 _PROPOSAL_DF = 5
 _PROPOSALS_A_DRAW = 2
 _CANDIDATES = 4  # values of the random effects among which each draw of the parameters chooses
+_DRAWS_AT_ONCE, _HORIZONS_AT_ONCE = 1000, 128
+_ENTRIES_AT_ONCE = 4 * BATCH  # visits x draws; with many of either, fewer draws are taken at once
+_CHANCES_AT_ONCE = 32 * BATCH  # a quantile needs all of its draws
 
 
 class _Randomness(NamedTuple):
@@ -48,29 +52,45 @@ def prediction_intervals(
     draws: int = 1000,
     level: float = 0.95,
     next_visit: NextVisit | None = None,
+    advance: Callable[[int], None] = lambda _predictions: None,
 ) -> tuple[Floats, Floats]:
     """Lower and upper limits, shaped as `Forecast.chances`: their quantiles given theta and b, over draws of both."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
-    estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject, landmark, next_visit)
-    horizons = checked_horizons(horizons, len(estimated))
-    drawn = draws_of(fit.spec, matrices, *map(fit.blocks.from_theta, _thetas(fit, rng, draws)))
-    randomness = _Randomness.draw(rng, draws, matrices.random.size)
-    mode, outcomes = find_mode(estimated), Outcomes.all_of(estimated)
+    subject, landmark = np.asarray(subject, dtype=np.int64), np.asarray(landmark, dtype=float)
+    horizons, sizes = checked_horizons(horizons, len(subject)), history_sizes(matrices, subject)
+    thetas, randomness = _thetas(fit, rng, draws), _Randomness.draw(rng, draws, matrices.random.size)
+    groups = _runs(draws, min(_ENTRIES_AT_ONCE // int(sizes.max(initial=1)), _DRAWS_AT_ONCE))
+    drawn = [draws_of(fit.spec, matrices, *map(fit.blocks.from_theta, thetas[group])) for group in groups]
     limits = np.empty((2, 1 + len(fit.spec.causes), *horizons.shape))
-    for pairs in batches((estimated.costs + outcomes.cost(estimated, horizons)) * draws):
-        part = estimated.take(pairs)
-        varied = Posterior(part.matrices, fit.spec, drawn, next_visit)
-        effects = _effects(part, varied, mode.take(pairs), randomness)
-        chances = outcomes.future(varied, horizons[pairs], _TOLERANCE).chances(effects)
-        quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2)
-        # A lone cause's incidence is 1 - survival, which swaps the limits.
-        limits[:, :, pairs] = np.sort([outcomes.by_outcome(each) for each in quantiles], axis=0)
+    blocks = _runs(horizons.shape[1], min(_CHANCES_AT_ONCE // (draws * limits.shape[1]), _HORIZONS_AT_ONCE))
+
+    def varied(estimated: Posterior) -> Iterator[Posterior]:
+        return (Posterior(estimated.matrices, fit.spec, each, next_visit) for each in drawn)
+
+    for some in batches(sizes):
+        estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject[some], landmark[some], next_visit)
+        mode, outcomes = find_mode(estimated), Outcomes.all_of(estimated)
+        for batch in batches((estimated.costs + outcomes.cost(estimated, horizons)) * draws):
+            part, pairs = estimated.take(batch), some[batch]
+            effects = list(_effects(part, zip(groups, varied(part), strict=True), mode.take(batch), randomness))
+            for block in blocks:
+                futures = (outcomes.future(each, horizons[pairs, block], _TOLERANCE) for each in varied(part))
+                chances = np.dstack([future.chances(b) for future, b in zip(futures, effects, strict=True)])
+                quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2)
+                # A lone cause's incidence is 1 - survival, which swaps the limits.
+                limits[:, :, pairs, block] = np.sort([outcomes.by_outcome(each) for each in quantiles], axis=0)
+                advance(horizons[pairs, block].size)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")
     return limits[0], limits[1]
+
+
+def _runs(count: int, length: int) -> list[slice]:
+    length = max(length, 1)
+    return [slice(start, start + length) for start in range(0, count, length)]
 
 
 def _thetas(fit: Fit, rng: np.random.Generator, draws: int) -> Floats:
@@ -79,15 +99,18 @@ def _thetas(fit: Fit, rng: np.random.Generator, draws: int) -> Floats:
     return fit.theta + rng.standard_normal((draws, len(errors))) @ root.T
 
 
-def _effects(estimated: Posterior, varied: Posterior, mode: Mode, randomness: _Randomness) -> Floats:
-    """(q, m, draws): for each draw of the parameters, one of b given them, by importance resampling in two stages.
+def _effects(
+    estimated: Posterior, groups: Iterator[tuple[slice, Posterior]], mode: Mode, randomness: _Randomness
+) -> Iterator[Floats]:
+    """Yields (q, m, draws) for each group of draws of the parameters: b given them, resampled in two stages.
 
     The first samples the posterior at the estimates. Standard coordinates carry that sample to other parameters,
     all but the survival term, for which the second stage corrects. Its weights are compared within a draw only, so
     the subject's own data do not reweight the parameters.
     """
     cloud = mode.cloud(randomness.proposals)
-    log_density = estimated.log_density(cloud)
+    runs = _runs(cloud.shape[2], _PROPOSALS_A_DRAW * _ENTRIES_AT_ONCE // int(estimated.costs.sum()))
+    log_density = np.hstack([estimated.log_density(cloud[:, :, run]) for run in runs])
     log_weights = log_density - randomness.log_proposal
     totals = np.cumsum(np.exp(log_weights - log_weights.max(axis=1, keepdims=True)), axis=1)
     order = np.argsort(randomness.shares, axis=None)
@@ -95,6 +118,8 @@ def _effects(estimated: Posterior, varied: Posterior, mode: Mode, randomness: _R
     for row, total in zip(picks, totals, strict=True):
         row[order] = np.searchsorted(total[:-1], rising * total[-1])
     rows, candidates = np.arange(len(totals))[:, None], picks.reshape(len(totals), _CANDIDATES, -1).transpose(1, 0, 2)
-    ratios = np.array([varied.log_density(cloud[:, rows, pick]) - log_density[rows, pick] for pick in candidates])
-    chosen = (ratios + randomness.gumbels[:, None]).argmax(axis=0)
-    return varied.effects(cloud[:, rows, np.take_along_axis(candidates, chosen[None], axis=0)[0]])
+    for group, varied in groups:
+        own = candidates[:, :, group]
+        ratios = np.array([varied.log_density(cloud[:, rows, pick]) - log_density[rows, pick] for pick in own])
+        chosen = (ratios + randomness.gumbels[:, None, group]).argmax(axis=0)
+        yield varied.effects(cloud[:, rows, np.take_along_axis(own, chosen[None], axis=0)[0]])

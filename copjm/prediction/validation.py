@@ -1,13 +1,12 @@
 """Predictions for subjects from fits that never saw them."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from copjm.errors import ConfigError, FitError
-from copjm.estimation.fit import Fault, Fit
+from copjm.errors import FitError
+from copjm.estimation.fit import Fault, Fit, Status
 from copjm.estimation.fitter import Fitter
 from copjm.estimation.request import Request
 from copjm.model.arrays import Flags, Floats, Integers
@@ -15,7 +14,7 @@ from copjm.model.parameters import LOG_NO_HAZARD, Parameters, Role
 from copjm.prediction.forecast import Method, survival_at_landmarks
 from copjm.prediction.next_visit import NextVisit
 
-_VANISHED = 1e-3  # the hazard's share of what it is in the full fit
+_WITH_A_LIMIT = (Fault.RUNS_OFF, Fault.ZERO_VARIANCE)  # the estimates have no maximum, but their predictions settle
 
 
 class HeldOut(NamedTuple):
@@ -23,12 +22,12 @@ class HeldOut(NamedTuple):
     survival: Floats  # as from `survival_at_landmarks`; NaN where not at risk, or where the refit failed
     failed: int  # refits that did not converge, or gave no prediction
     without_events: int  # refits in which a piece of the baseline had no events, and so a hazard of 0
+    reason: str = ""  # why a prediction is missing
 
 
 def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Integers]:
-    """A random partition into folds of about equal size. As many folds as subjects is leave-one-out, in order."""
-    if not 2 <= folds <= subjects:
-        raise ConfigError(f"Cross-validation of {subjects} subjects needs between 2 and {subjects} folds, not {folds}.")
+    """Returns a random partition into folds of about equal size. With too few subjects, each is a fold, in order."""
+    folds = min(folds, subjects)
     order = np.arange(subjects) if folds == subjects else rng.permutation(subjects)
     return [np.sort(fold) for fold in np.array_split(order, folds)]
 
@@ -51,6 +50,7 @@ def held_out(
     survival = np.full((len(subjects), len(fit.spec.causes) * len(landmarks)), np.nan)
     full, at_risk = fitter.pass_at(fit), matrices.at_risk(landmarks)
     failed = without_events = stop = 0
+    reason = ""
     for fold in folds:
         start, stop = stop, stop + len(fold)
         if not at_risk[fold].any():
@@ -68,21 +68,20 @@ def held_out(
             survival[start:stop] = survival_at_landmarks(
                 matrices, fit.spec, parameters, landmarks, window, method, next_visit, fold
             )
-        except (FitError, np.linalg.LinAlgError):
-            failed += 1
+        except (FitError, np.linalg.LinAlgError) as error:
+            failed, reason = failed + 1, max(reason, str(error))
         else:
             without_events += bool(empty.any())
-    return HeldOut(subjects, survival, failed, without_events)
+    return HeldOut(subjects, survival, failed, without_events, reason)
 
 
 def _estimates(refit: Fit, fit: Fit, empty: Flags) -> Parameters:
-    """The maximum, or its limit when all that runs off is a baseline parameter that is `empty` of events."""
-    theta, block = refit.theta.copy(), fit.blocks[Role.BASELINE]
-    places = np.arange(len(theta))[block.in_theta][empty]
-    if failure := refit.failure:
-        names = [each.name for each in compress(block.parameters, empty)]
-        vanished = not empty.all() and (theta - fit.theta < np.log(_VANISHED))[places].all()
-        if not (failure.fault is Fault.RUNS_OFF and failure.parameter in names and vanished):
-            raise FitError(failure.reason)
-    theta[places] = LOG_NO_HAZARD
+    """Returns the maximum, or the limit of a refit at a boundary, as when the fold holds all of a group's events.
+
+    Those subjects are the worst predicted, so to leave them out would flatter the model.
+    """
+    failure, theta = refit.failure, refit.theta.copy()
+    if failure and not (failure.status is Status.BOUNDARY and failure.fault in _WITH_A_LIMIT):
+        raise FitError(failure.reason)
+    theta[fit.blocks[Role.BASELINE].in_theta][empty] = LOG_NO_HAZARD
     return fit.blocks.from_theta(theta)

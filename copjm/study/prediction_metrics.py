@@ -32,7 +32,8 @@ from copjm.study.grid import TEST, Cell, Study
 from copjm.study.rounds import in_rounds
 from copjm.study.scope import Scope
 
-_DATA_SETS_A_TASK = 5
+_DATA_SETS_A_TASK = {"first-order": 5, "exact": 1}
+_SECONDS_AN_EXACT_PREDICTION = 1e-3
 _COLUMNS = ("estimate", *KNOTS)
 
 
@@ -105,9 +106,12 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
         return 0
     warm_up()
     test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
-    tasks = [math.ceil(count / _DATA_SETS_A_TASK) for _, count in test_sets]
-    processes = workers.processes(sum(tasks), sum(cell.seconds * count for cell, count in test_sets))
-    batches = in_rounds([(n, zip(repeat(cell), _split(due))) for n, (cell, due) in zip(tasks, backlog, strict=True)])
+    size = _DATA_SETS_A_TASK[prediction.method]
+    tasks = [math.ceil(count / size) for _, count in test_sets]
+    processes = workers.processes(sum(tasks), sum(_seconds(prediction, cell) * count for cell, count in test_sets))
+    batches = in_rounds(
+        [(n, zip(repeat(cell), _split(due, size))) for n, (cell, due) in zip(tasks, backlog, strict=True)]
+    )
     progress = workers.progress("Predicting", total)
     store_rows(metrics_writer(folder), progress, partial(_measure, prediction), batches, processes)
     return total
@@ -131,9 +135,15 @@ def replicates_in(due: dict[str, Estimates]) -> Integers:
     return np.unique(np.concatenate([each.replicate for each in due.values()]))
 
 
-def _split(due: dict[str, Estimates]) -> Iterator[dict[str, Estimates]]:
+def _seconds(prediction: Prediction, cell: Cell) -> float:
+    """Returns a guess at the cost of one test set."""
+    predictions = cell.generator.trial.subjects * len(prediction.landmarks) * (1 + len(cell.models))
+    return cell.seconds + (prediction.method == "exact") * predictions * _SECONDS_AN_EXACT_PREDICTION
+
+
+def _split(due: dict[str, Estimates], size: int) -> Iterator[dict[str, Estimates]]:
     numbers = replicates_in(due)
-    for chosen in (numbers[k : k + _DATA_SETS_A_TASK] for k in range(0, len(numbers), _DATA_SETS_A_TASK)):
+    for chosen in (numbers[k : k + size] for k in range(0, len(numbers), size)):
         ends = chosen[0], chosen[-1] + 1
         yield {name: each.only(slice(*np.searchsorted(each.replicate, ends))) for name, each in due.items()}
 

@@ -50,15 +50,7 @@ class _Row(NamedTuple):
     title: str = ""
 
 
-def plot_patients(
-    predictions: list[Predictions],
-    horizons: Sequence[float] | None,
-    windows: Sequence[float] | None,
-    draws: int,
-    seed: int,
-    folder: Path,
-) -> list[Path]:
-    """Each subject's PNG and PDF. The curves run to the last horizon or window, or else to the largest follow-up."""
+def require_room(predictions: list[Predictions]) -> None:
     first = predictions[0]
     subjects, landmarks = np.unique(first.subject, return_counts=True)
     if len(subjects) > _MOST_SUBJECTS:
@@ -68,12 +60,25 @@ def plot_patients(
         )
     if landmarks.max() > _MOST_LANDMARKS:
         raise ConfigError(f"--plot has room for {_MOST_LANDMARKS} landmarks, not {landmarks.max()}. Give fewer.")
-    causes = tuple(filter(None, first.fitted.fit.blocks.causes))
-    if causes and len(predictions) > _MOST_STACKED:
+    if any(first.fitted.fit.blocks.causes) and len(predictions) > _MOST_STACKED:
         raise ConfigError(
             f"--plot has room for the incidences of {_MOST_STACKED} candidates, not {len(predictions)}. "
             "Choose some with --candidate."
         )
+
+
+def plot_patients(
+    predictions: list[Predictions],
+    horizons: Sequence[float] | None,
+    windows: Sequence[float] | None,
+    draws: int,
+    seed: int,
+    folder: Path,
+) -> list[Path]:
+    """Each subject's PNG and PDF. The curves run to the last horizon or window, or else to the largest follow-up."""
+    require_room(predictions)
+    first = predictions[0]
+    subjects, causes = np.unique(first.subject), tuple(filter(None, first.fitted.fit.blocks.causes))
     times = _filled(horizons, np.unique(first.landmark)), _filled(windows, np.zeros(1))
     predicted = pd.concat(
         each.incidence(*times, draws=0) if causes else each.survival(*times, draws, seed) for each in predictions
@@ -82,19 +87,21 @@ def plot_patients(
     names = [each.fitted.name for each in predictions]
     styles = chosen(styles_of(Folder(folder.parent), names), names)
     paths: list[Path] = []
-    for subject in subjects:
-        name = str(first.cohort.ids[subject])
-        patient = _Patient(
-            name,
-            {each.fitted.design.response: _measurements(each, name) for each in predictions},
-            trajectories[trajectories["id"] == name],
-            predicted[predicted["id"] == name],
-            float(first.cohort.end[subject]),
-            _ending(first.cohort, subject),
-            causes,
-        )
-        _warn_of_near_misses(patient)
-        paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
+    with first.progress("Plotting", len(subjects)) as advance:
+        for subject in subjects:
+            name = str(first.cohort.ids[subject])
+            patient = _Patient(
+                name,
+                {each.fitted.design.response: _measurements(each, name) for each in predictions},
+                trajectories[trajectories["id"] == name],
+                predicted[predicted["id"] == name],
+                float(first.cohort.end[subject]),
+                _ending(first.cohort, subject),
+                causes,
+            )
+            _warn_of_near_misses(patient)
+            paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
+            advance(1)
     return paths
 
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.config import Prediction
 from copjm.model.arrays import Floats
@@ -25,12 +26,13 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
     if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
+    first_visit = _first_visits(folder, candidates)
     for (place, cause), scheme in itertools.product(enumerate(folder.config.event_kinds), prediction.validation):
         loaded = {name: Validated.load(folder, name, prediction, scheme, place) for name in candidates}
         keys = cause_column(cause) | {"validation": scheme_name(scheme)}
         stored = {name: each for name, each in loaded.items() if each}
         for column in range(len(prediction.landmarks) if stored else 0):
-            for table, rows in _at_landmark(stored, prediction, keys, column).items():
+            for table, rows in _at_landmark(stored, prediction, keys, column, first_visit).items():
                 parts[table] += rows
     tables = {name: stacked(rows) for name, rows in parts.items()}
     rank = {name: place for place, name in enumerate(candidates)}
@@ -41,14 +43,26 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
     }
 
 
+def _first_visits(folder: Folder, candidates: list[str]) -> Floats | None:
+    """Returns the time of each subject's first measurement, if a candidate's diagnostics are there to give it."""
+    for name in candidates:
+        if diagnostics := Diagnostics.load(folder, name):
+            subject, time, end = diagnostics.follow_up
+            first = np.full(len(end), np.inf)
+            np.minimum.at(first, subject, time)
+            return first
+    return None
+
+
 def _at_landmark(
-    stored: dict[str, Validated], prediction: Prediction, keys: Columns, column: int
+    stored: dict[str, Validated], prediction: Prediction, keys: Columns, column: int, first_visit: Floats | None
 ) -> dict[str, list[Columns]]:
     landmark, window, weights = prediction.landmarks[column], prediction.window, prediction.weights
     first, names = next(iter(stored.values())), list(stored)
     end, event, competing = first.end, first.event, first.competing
     survivals = np.array([each.survival[:, column] for each in stored.values()])
-    survivals[:, np.isnan(survivals).any(axis=0)] = np.nan  # all candidates are assessed on the same subjects
+    # The subjects of a failed refit tend to be the hardest to predict, so the rest cannot stand for all.
+    survivals[[bool(each.fault) for each in stored.values()]] = np.nan
     marks = [metrics_of(end, event, survival, landmark, window, weights, competing) for survival in survivals]
     values = np.array([[mark.auc, mark.pe] for mark in marks])
     draws = np.full((2, 1, len(names)), np.nan)
@@ -61,7 +75,10 @@ def _at_landmark(
     where = keys | {"landmark": landmark, "window": window}
     tables: dict[str, list[Columns]] = defaultdict(list)
     for k, (name, mark) in enumerate(zip(names, marks, strict=True)):
-        counts = {"at_risk": mark.at_risk, "events": mark.events, **stored[name].counts, "reason": mark.reason}
+        reason = f"Not every subject has a prediction from {name}. {fault}" if (fault := stored[name].fault) else ""
+        counts: Columns = {"at_risk": mark.at_risk, "events": mark.events, **stored[name].counts}
+        unmeasured = np.nan if first_visit is None else np.sum(first_visit[~np.isnan(survivals[k])] > landmark)
+        counts |= {"reason": reason or mark.reason, "unmeasured": unmeasured}
         tables["accuracy"].append({"candidate": name} | where | _with_intervals(values[k], draws[:, :, k]) | counts)
         if mark.at_risk:
             groups = group_totals(end, event, survivals[k], landmark, window, competing=competing).calibration()

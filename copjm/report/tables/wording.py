@@ -17,7 +17,10 @@ _METHODS = {
     "first-order": "first-order (at the random effects' posterior mode)",
     "exact": "exact (integrated over the random effects)",
 }
-_NEXT_VISITS = {"never": "covers the whole window", "expected": "ends at the next visit, whose time is averaged over"}
+_NEXT_VISITS = {
+    "never": "covers the whole window, so risks past a visit are not calibrated",
+    "expected": "ends at the next visit, whose time is averaged over",
+}
 _CAUSE_SPECIFIC = "The hazard ratios are cause-specific ones, given the random effects."
 _LATENT = (
     "With a copula for more than one cause, the causes are dependent through the marker's error. A hazard ratio is "

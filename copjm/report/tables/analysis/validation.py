@@ -11,6 +11,7 @@ from copjm.report.tables.numbers import beside, count, fixed, interval, measured
 from copjm.report.tables.wording import prediction_note, scheme_title
 
 _MEASURES = ("auc", "pe")
+_COUNTS = {"at_risk": "At risk", "events": "Events", "unmeasured": "No measurement yet"}
 
 
 def accuracy(summary: Summary) -> Topic:
@@ -38,10 +39,8 @@ def accuracy(summary: Summary) -> Topic:
     for cause, own in by_cause(frame[frame["reason"] != ""]):
         for reason, rows in own.groupby("reason", sort=False):
             notes.append(f"{titled('Empty at ' + ', '.join(_landmarks(rows)), cause)}: {reason}")
-    notes += [
-        f"In {row.validation} validation, {row.failed:,} of {row.refits:,} refits of {row.candidate} failed."
-        for row in frame[frame["failed"] > 0].drop_duplicates(["candidate", "validation"]).itertuples()
-    ]
+    if (frame["unmeasured"] > 0).any():
+        notes.append("Subjects at risk with no measurement yet are assessed too, on their covariates alone.")
     return Topic("accuracy", "Dynamic prediction", tables, notes)
 
 
@@ -55,11 +54,16 @@ def by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _values(title: str, frame: pd.DataFrame) -> Table:
-    candidates, first = frame.groupby("candidate", sort=False), frame.drop_duplicates("landmark")
+    candidates, counts = (
+        frame.groupby("candidate", sort=False),
+        frame.groupby("landmark", sort=False)[list(_COUNTS)].max(),
+    )
     rows: list[Row | Heading] = []
     for measure in _MEASURES:
         rows += [Heading(measure.upper()), *((name, *map(fixed, own[measure])) for name, own in candidates)]
-    rows += [Heading("Subjects"), ("At risk", *map(count, first["at_risk"])), ("Events", *map(count, first["events"]))]
+    rows += [Heading("Subjects"), *((label, *map(count, counts[name])) for name, label in _COUNTS.items())]
+    if not (counts["unmeasured"] > 0).any():
+        rows.pop()
     return Table(title, [*stub_columns(""), *map(Column, _landmarks(frame))], rows)
 
 
