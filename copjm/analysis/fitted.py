@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,13 @@ from copjm.model.arrays import Floats
 from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
 from copjm.model.parameters import Parameter
 from copjm.prediction.next_visit import VisitGaps
-from copjm.store.files import read_json, reading, slug, software_versions, write_json
+from copjm.store.files import reading, software_versions
+from copjm.store.fit_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.folder import Folder
 from copjm.store.record import as_json, fit_from, record_of
 from copjm.wording import counted
 
 _GRID_POINTS = 101
-DAMAGED = "Delete the file and fit again."
 
 
 @dataclass(frozen=True)
@@ -83,8 +82,8 @@ class DataFacts:
     def restate(self, folder: Folder, name: str, facts: "DataFacts") -> None:
         """Replaces a stored fit's notes and warnings, as when a new key settles a doubt and changes no value."""
         if (facts.notes, facts.warnings) != (self.notes, self.warnings):
-            path = fit_path(folder, name)
-            write_json(path, read_json(path) | replace(self, notes=facts.notes, warnings=facts.warnings).to_json())
+            restated = replace(self, notes=facts.notes, warnings=facts.warnings)
+            write_fit(folder, name, read_fit(folder, name) | restated.to_json())
 
     @property
     def late_entry(self) -> bool:
@@ -152,7 +151,7 @@ class FittedModel:
             "outline": {key: part for key, part in asdict(self.outline).items() if part is not None},
             "visit_gaps": self.gaps and asdict(self.gaps),
         }
-        write_json(fit_path(folder, self.name), content)
+        write_fit(folder, self.name, content)
 
     @classmethod
     def load(cls, folder: Folder, name: str) -> "FittedModel | None":
@@ -160,7 +159,7 @@ class FittedModel:
         if folder.candidates[name].candidates[name].method or not path.exists():
             return None
         with reading(path, DAMAGED):
-            content = read_json(path, DAMAGED)
+            content = read_fit(folder, name)
             design = design_from_json(content["design"])
             facts = DataFacts.from_json(content)
             shape = len(facts.times), len(design.time_terms)
@@ -173,10 +172,6 @@ class FittedModel:
 
 def stored_models(folder: Folder) -> dict[str, FittedModel]:
     return {name: fitted for name in folder.candidates if (fitted := FittedModel.load(folder, name))}
-
-
-def fit_path(folder: Folder, name: str) -> Path:
-    return folder.path / "fits" / f"{slug(name)}.json"
 
 
 def _values(matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
