@@ -18,6 +18,7 @@ from copjm.config.submodels import (
 )
 from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name, Rotation
+from copjm.data.formulas.parsing import Rules
 from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
 from copjm.model.copulas import FAMILIES, Copula
 
@@ -96,6 +97,7 @@ class Candidate(CopulaSettings):
     covariance: CovarianceForm | None = Field(default=None, description="Replaces model.covariance.")
     association: Associations | None = Field(default=None, description="Replaces model.association.")
     truncation: Truncation | None = Field(default=None, description="Replaces model.truncation.")
+    formula_rules: Rules | None = Field(default=None, description="Replaces model.formula_rules.")
     causes: dict[Name, CandidateCause] | None = Field(
         default=None, description="With competing risks: what differs for a cause, by its name."
     )

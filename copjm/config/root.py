@@ -104,7 +104,7 @@ class Config(Block):
         time, with_mean = self._time, any(each.with_mean for each in model.associations)
         slope = time if time.isidentifier() and not keyword.iskeyword(time) else f"`{time}`"
         random = model.random or f"~ {slope}"
-        return Formulas(model.longitudinal, model.survival, random, model.hazard.strata, with_mean)
+        return Formulas(model.longitudinal, model.survival, random, model.hazard.strata, with_mean, model.formula_rules)
 
     def has_no_slope(self, model: ModelSettings) -> bool:
         """Whether the model asks for the slope of a mean that has no time in it."""

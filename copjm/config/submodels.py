@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, PenaltyWeight, Pieces
-from copjm.data.formulas.parsing import Kind, check_formula
+from copjm.data.formulas.parsing import Kind, Rules, check_formula
 from copjm.errors import ConfigError
 from copjm.model.hazard.associations import ASSOCIATIONS, Association
 from copjm.model.hazard.baseline import BaselineRequest
@@ -158,6 +158,10 @@ class ModelSettings(Block):
     truncation: Truncation = Field(
         default="marginal",
         description="With late entry, whether D describes everyone at time 0 (marginal) or those who enter.",
+    )
+    formula_rules: Rules = Field(
+        default="r",
+        description="Read formulas as R does, or as Python's formulaic does, with splines flat beyond their bounds.",
     )
     causes: dict[Name, CauseModel] | None = Field(
         default=None, description="With competing risks: what differs for a cause, by its name."

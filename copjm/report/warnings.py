@@ -25,10 +25,6 @@ _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
 _FLATTENING_RELEASE = "1.0.0"  # it took the weight from the marginal likelihood alone, and as known
-_REFIT_TROUBLES = {
-    "failed": "failed. Their subjects count for no candidate's AUC or PE.",
-    "emptied": "had no events in a stretch of the baseline hazard, which is then 0.",
-}
 
 
 def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauSettings]) -> list[str]:
@@ -110,7 +106,7 @@ def analysis_warnings(
     if len({fitted.design.response for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
     if prediction and "accuracy" in tables:
-        found += _validation(tables["accuracy"], prediction, [each for each in models if isinstance(each, FittedModel)])
+        found += _validation(tables["accuracy"])
     return found
 
 
@@ -154,27 +150,18 @@ def _vague_tau(fitted: FittedModel) -> list[str]:
     ]
 
 
-def _validation(accuracy: pd.DataFrame, prediction: Prediction, models: list[FittedModel]) -> list[str]:
-    found, last_follow_up = [], models[0].facts.last_follow_up
-    beyond = {
-        CauseKey(fitted.name, each.cause).label: (each.baseline.beyond_the_data,)
-        for fitted in models
-        for each in fitted.fit.spec.causes
-    }
-    if late := [f"{t:g}" for t in prediction.landmarks if t + prediction.window >= last_follow_up]:
-        found.append(
-            f"From landmark {', '.join(late)} the horizon is at or past the largest follow-up, {last_follow_up:g}. "
-            + " ".join(by_candidates(beyond) if len(set(beyond.values())) > 1 else next(iter(beyond.values())))
-        )
+def _validation(accuracy: pd.DataFrame) -> list[str]:
+    found = []
     for cause, own in by_cause(accuracy[accuracy["reason"] != ""]):
-        for reason, rows in own.groupby("reason", sort=False):
-            landmarks = ", ".join(f"{t:g}" for t in dict.fromkeys(rows["landmark"]))
-            found.append(f"{of_cause('Measures', cause)} are left empty at landmark {landmarks}. {reason}")
-    schemes = accuracy.drop_duplicates(["candidate", "validation"])
-    for column, outcome in _REFIT_TROUBLES.items():
-        troubled = schemes[schemes[column] > 0].groupby(["validation", column, "refits"], sort=False)
-        for (scheme, number, refits), rows in troubled:
-            found.append(f"{', '.join(rows['candidate'])}, {scheme}: {number} of {refits} refits {outcome}")
+        for (scheme, reason), rows in own.groupby(["validation", "reason"], sort=False):
+            landmarks = listed(dict.fromkeys(rows["landmark"]), "{:g}".format)
+            found.append(f"{of_cause('Measures', cause)} are left empty at landmark {landmarks} ({scheme}). {reason}")
+    emptied = accuracy[accuracy["emptied"] > 0].drop_duplicates(["candidate", "validation"])
+    for (scheme, number, refits), rows in emptied.groupby(["validation", "emptied", "refits"], sort=False):
+        found.append(
+            f"{', '.join(rows['candidate'])}, {scheme}: {number} of {refits} refits had no events in a stretch of the "
+            "baseline hazard, which is then 0."
+        )
     return found
 
 

@@ -15,7 +15,7 @@ from copjm.study.grid import Study
 from copjm.wording import listed, printable, quoted
 
 _REPLICATES = 100
-_CARRIED_OVER = {"covariance", "truncation"}
+_CARRIED_OVER = {"covariance", "truncation", "formula_rules"}
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:

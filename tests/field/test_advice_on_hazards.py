@@ -26,12 +26,6 @@ REFUSALS = [
     (YEARS, {"model.association": ["random", "value"]} | mean("age"), "Remove it from `association`", VALUE),
     (YEARS, SLOPE | mean("sqrt(time)"), "such as log1p(time)", mean("log1p(time)")),
     (YEARS, VALUE | mean("factor(time)"), "has no value between the visits", mean("time")),
-    (
-        YEARS,
-        VALUE | mean("ns(time, knots=c(2), Boundary.knots=c(0, 5))"),
-        "so the hazard sees a marker with no slope there",
-        mean("ns(time, knots=c(2), Boundary.knots=c(0, 15))"),
-    ),
     (SPARED, {"model.hazard": {"strata": "group"}}, "No subject in the stratum 'spared'", {"model.hazard": {}}),
     (SITES, STRATA | {"model.survival": "~ site"}, "the stratum 'south'", {"model.survival": "~ age"}),
     (SITES, {"model.hazard": {"strata": "site", "pieces": 14}}, "has no events in the stratum", STRATA),

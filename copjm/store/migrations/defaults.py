@@ -11,7 +11,7 @@ AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 def under_earlier_defaults(config: Config) -> Config:
     """States the earlier default of each key that the config leaves unset."""
-    model = _with_one_piece(config.model)
+    model = _stating(_with_one_piece(config.model), formula_rules="formulaic")
     candidates = {name: _without_a_prior(_with_one_piece(each)) for name, each in config.candidates.items()}
     return config.model_copy(update={"model": model, "candidates": candidates, "prediction": _prediction(config)})
 
