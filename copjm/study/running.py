@@ -47,8 +47,6 @@ def fit(
         with running(methods.values()):
             return analyse(config, folder, workers, retry, overwrite, scope.shard.number > 1, methods, redo)
     study = admitted_study(config, folder, scope, overwrite, methods, redo)
-    for warning in study.formula_warnings():
-        _log.warning("%s", warning)
     with running(methods.values()):
         made = fit_missing(scope.work(study), folder, workers, methods, retry)
     if config.assessment and (config.assessment.parameters == "own" or scope.shard.count == 1):
