@@ -32,7 +32,7 @@ def assemble(
     problems, fitting = Problems(), fitted is None
     sources = open_sources(settings, needs, table, subject_table, problems, fitting)
     everyone = np.ones(len(sources.ids), dtype=bool)
-    subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone)
+    subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone, fitting=fitting)
     follow_up, visits = read_follow_up(subjects, needs, fitting)
     markers = {name: _read_marker(name, subjects) for name in needs.markers}
     reader = CovariateReader(subjects, needs, fitted)

@@ -23,13 +23,18 @@ def resolve_carried(markers: Sequence[Field], visits: VisitRows) -> None:
     if rule == "drop":
         visits.leave_out(repeated, f"with the same {names} as the row before")
     elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in markers):
-        visits.recorded.home.table.request.warn(
-            f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,}, for "
-            f"{visits.subjects.locate(visits.recorded, repeated)}. That is more than rounding explains. R's tmerge "
-            "carries values forward like this, and copies that count as measurements bias the fit. Set "
-            "`data.carried_values: drop` to leave out every repeat, or `data.carried_values: keep` if they were "
-            "measured."
+        table = visits.recorded.home.table
+        fault = (
+            f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,} "
+            f"({table.at(repeated)}). That is more than rounding explains. R's tmerge carries values forward like this"
         )
+        if visits.subjects.fitting:
+            table.request.problem(
+                f"{fault}, and copies that count as measurements bias the fit. Set `data.carried_values: drop` to "
+                "leave out every repeat, or `data.carried_values: keep` if they were measured."
+            )
+        else:  # they may have been measured, and a stored fit takes no new key
+            table.request.warn(f"{fault}. Blank the copies, or they count as measurements.")
 
 
 def _ties_by_chance(values: Floats, continued: Flags) -> float:

@@ -120,12 +120,14 @@ class Timeline:
         # A clash among visits alone is reported with the visits.
         if (clash := differs & np.logical_or.reduceat(no_visit, firsts)).any():
             rows = np.isin(np.arange(len(time)), order[clash[group]])
-            fault = f"'{field.name}' has two values at one time for {subjects.locate(field, rows)}"
+            fault = f"'{field.name}' has two values at one time"
             if rule == "error" or (rule == "mean" and field.levels):
                 choices = "first or last" if field.levels else "first, last or mean"
-                field.home.table.request.problem(f"{fault}. Set `data.duplicate_visits` to {choices}.")
+                field.home.table.request.problem(
+                    f"{fault} for {subjects.locate(field, rows)}. Set `data.duplicate_visits` to {choices}."
+                )
             else:
-                field.home.table.request.note(f"{fault}, and their {rule} was used.")
+                field.home.table.request.note(f"{fault} in {field.home.table.at(rows)}, and their {rule} was used.")
         if rule == "mean" and not field.levels:
             values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
             return order[firsts], np.where(

@@ -181,7 +181,7 @@ class DataSettings(FileFormat):
     carried_values: Literal["keep", "drop"] | None = Field(
         default=None,
         description="Where the marker is in a table with `start` and `stop`: whether a value that repeats the row "
-        "before is a measurement. Without it they are kept, with a warning if they seem to be carried forward.",
+        "before is a measurement. Without it they are kept, unless they seem to be carried forward, which is an error.",
     )
 
     @property

@@ -59,6 +59,16 @@ class Sources:
             return homes[per_subject]
         return homes[0] if homes else None
 
+    def first_rows(self, subjects: Flags) -> str:
+        """Such as `first in rows 4, 12 of d.csv`. The subject table is preferred, for those whom it has."""
+        places, left = [], subjects.copy()
+        for home in reversed(self.both):
+            present, first = np.unique(home.subject, return_index=True)
+            if left[present].any():
+                places.append(f"{home.table.at(first[left[present]])} of {home.table.request.name}")
+            left[present] = False
+        return f"first in {'; '.join(places)}"
+
     def name_ids(self, subjects: Flags | Integers) -> str:
         chosen: Integers = np.flatnonzero(subjects) if subjects.dtype == bool else np.unique(subjects.astype(np.int64))
         return named("id", self.ids[chosen], printable)

@@ -16,6 +16,7 @@ from copjm.wording import counted, listed, printable, quoted
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
 _AS_INTERVALS = "If each row is an interval of follow-up, set `data.start` and `data.stop` in its place."
 _ALL_THE_CENSORED = "Every other subject has the event, so leaving them out biases the fit."
+_FEW_LEFT_OUT = 0.02  # of the subjects: too few to be the censored of an ordinary cohort
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,17 @@ class Subjects:
     problems: Problems
     kept: Flags  # updated in place
     event: Flags  # set once the status is read
+    fitting: bool  # false for new subjects to predict for
 
     @property
     def size(self) -> int:
         return len(self.kept)
 
     def leave_out(self, subjects: Flags, reason: str) -> None:
+        """The note reaches the report, so it names each subject's first row and no id."""
         subjects = subjects & self.kept
         if subjects.any():
-            ids = self.sources.name_ids(subjects)
-            self.problems.exclude(subjects.sum(), "subject", f"{reason} ({ids})")
+            self.problems.exclude(subjects.sum(), "subject", f"{reason} ({self.sources.first_rows(subjects)})")
             self.kept[subjects] = False
 
     def constant(self, field: Field, advice: str) -> Floats:
@@ -97,17 +99,15 @@ class Subjects:
         self._refuse_or_drop(subjects, field.home.table.request, message, f"whose '{field.name}' {fault}", if_censored)
 
     def _refuse_or_drop(self, subjects: Flags, request: ReadRequest, fault: str, reason: str, if_censored: str) -> None:
-        """Applies `missing_follow_up`, which is never proposed where it would leave only the events, or nobody."""
+        """Applies `missing_follow_up`, unless it would take out the censored and leave only the events."""
         if not subjects.any():
             return
         others = self.kept & ~subjects
-        biased = others.any() and self.event[others].all() and not self.event[subjects].any()
-        if self.settings.missing_follow_up == "drop-subjects":
-            self.leave_out(subjects, reason)
-            if biased:
-                request.warn(f"the subjects {reason} were left out. {_ALL_THE_CENSORED} {if_censored}".strip())
-        elif biased:
+        only_events = others.any() and self.event[others].all() and not self.event[subjects].any()
+        if self.fitting and only_events and subjects.sum() > max(1, _FEW_LEFT_OUT * self.kept.sum()):
             request.problem(f"{fault} {_ALL_THE_CENSORED} {if_censored}".strip())
+        elif self.settings.missing_follow_up == "drop-subjects":
+            self.leave_out(subjects, reason)
         elif others.any():
             unsure = f" {if_censored}" if not self.event[subjects].any() else ""
             request.problem(f"{fault} {_DROP_FOLLOW_UP}{unsure}".strip())
@@ -115,6 +115,6 @@ class Subjects:
             request.problem(f"{fault} That is everyone: check the columns.")
 
     def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
-        """Such as `ids 4, 9 (rows 12, 31)`."""
+        """Such as `ids 4, 9 (rows 12, 31)`. Only for errors: notes and warnings are stored, and name no id."""
         ids = self.sources.name_ids(field.home.subject[rows] if subjects is None else subjects)
         return f"{ids} ({field.home.table.at(rows)})" if rows.any() else ids

@@ -6,7 +6,7 @@ model:
   longitudinal: y ~ time + treated + age
   random: ~ time               # a random intercept and slope, which both sub-models share
   survival: ~ treated + age
-  hazard: {pieces: 1}          # a constant baseline hazard; or {pieces: 5}, {cuts: [2, 5]} or {form: weibull}
+  # hazard: {form: spline}     # in place of the true hazard's form; or {pieces: 5}, {cuts: [2, 5]} or {form: weibull}
   # association: value         # the marker's current value in the hazard, not its random part; or [value, slope]
 
 simulation:
@@ -43,10 +43,10 @@ simulation:
 
 # The models that are fitted to every data set.
 candidates:
-  # basis: 1 is a constant tau, 2 a linear r(t), and 4 or more a cubic spline. With few visits, add prior_sd: 5.
+  # basis: 1 is a constant tau, 2 a linear r(t), and 4 or more a cubic spline.
   GJM: {family: gaussian, tau: {basis: 2, range: [0, 10.2]}}
   RJM: {family: independence}  # the regular joint model
   # LOCF: {method: locf}       # a Cox model on the last observed marker; or two-stage, or mixed
 
 # To assess dynamic predictions on fresh data sets too:
-# prediction: {landmarks: [2, 5], window: 1, next_visit: expected, replicates: 20}
+# prediction: {landmarks: [2, 5], window: 1, replicates: 20}

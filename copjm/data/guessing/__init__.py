@@ -16,7 +16,7 @@ from copjm.data.guessing.survey import Survey, SurveyedTable
 from copjm.data.wide import wide_as_yaml
 from copjm.wording import as_yaml, counted, listed, printable
 
-_MOST_PIECES, _EVENTS_A_PIECE, _EVENTS_A_COVARIATE = 4, 20, 10
+_EVENTS_A_COVARIATE = 10
 _MOST_CHANGING = 12
 
 
@@ -44,8 +44,7 @@ def guess_config(
         "  RJM: {family: independence}  # the regular joint model",
         "  GJM: {family: gaussian, tau: {basis: 1}}  # a Gaussian copula with a constant tau",
         "",
-        "prediction:  # to measure accuracy too, add such as landmarks: [1, 2] and window: 1",
-        "  next_visit: expected  # a visit's copula ends at the next visit, whose time the data's gaps suggest",
+        "# prediction: {landmarks: [1, 2], window: 1}  # to measure the accuracy of predictions too",
     ]
     return "\n".join(lines) + "\n"
 
@@ -103,17 +102,16 @@ def _clock_lines(roles: Roles) -> Iterator[str]:
 
 
 def _model_lines(survey: Survey) -> list[str]:
-    roles, events = survey.roles, _MOST_PIECES * _EVENTS_A_PIECE
+    roles, events = survey.roles, len(survey.roles.covariates) * _EVENTS_A_COVARIATE
     sizing = []
     if (status := roles.status.column) and (causes := guess_causes(status)):
         events, rarest = min((survey.count_events(status.name, values), name) for name, values in causes.items())
         sizing = [
-            f"  # The next two lines apply to each cause, and suit the rarest: {rarest} ({counted(events, 'event')}).",
-            "  # A candidate's `causes` block can set them for one cause.",
+            f"  # The next line applies to each cause, and suits the rarest: {rarest} ({counted(events, 'event')}).",
+            "  # A candidate's `causes` block can set it for one cause.",
         ]
     elif status:
         events = survey.count_events(status.name, guess_events(status) or [*status.words[-1:]])
-    pieces = min(max(events // _EVENTS_A_PIECE, 1), _MOST_PIECES)
     time = quote(roles.time.column.name if roles.time.column else _placeholder("time"))
     marker = quote(roles.marker.column.name if roles.marker.column else _placeholder("marker"))
     if roles.marker.column and _is_skewed(roles.marker.column):
@@ -127,8 +125,7 @@ def _model_lines(survey: Survey) -> list[str]:
         f"  random: {_formula(f'~ {time}')}  # GUESS: a random intercept and slope",
         *sizing,
         f"  survival: {_formula(survival)}  # GUESS: the hazard's covariates",
-        f"  hazard: {{pieces: {pieces}, knots: quantile}}  # GUESS: pieces with equally many events",
-        "  # association: value  # the usual joint model: the marker's current value, in place of its random part",
+        "  association: value  # the marker's current value is in the hazard; or slope, or random for its random part",
     ]
 
 
