@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from copjm.data.adam import check_one_clock
 from copjm.data.carried import resolve_carried
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
 from copjm.data.covariate_reader import CovariateReader, Levels
@@ -18,15 +19,23 @@ from copjm.data.history import Timeline
 from copjm.data.needs import Needs
 from copjm.data.problems import Problems
 from copjm.data.settings import DataSettings
+from copjm.data.shared_columns import check_shared
 from copjm.data.sources import Source, open_sources
 from copjm.data.subjects import Subjects
+from copjm.data.ties import restore_ties
+from copjm.data.unusual_values import check_values
 from copjm.data.visits import VisitRows
 from copjm.model.arrays import Floats
 from copjm.wording import counted, listed, quoted
 
 
 def assemble(
-    settings: DataSettings, needs: Needs, table: Source, subject_table: Source | None, fitted: Levels | None = None
+    settings: DataSettings,
+    needs: Needs,
+    table: Source,
+    subject_table: Source | None,
+    fitted: Levels | None = None,
+    normal: bool = True,
 ) -> Cohort:
     """`fitted` holds the levels of a fit's factors, when the subjects are new ones to predict for."""
     problems, fitting = Problems(), fitted is None
@@ -34,11 +43,14 @@ def assemble(
     everyone = np.ones(len(sources.ids), dtype=bool)
     subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone, fitting=fitting)
     follow_up, visits = read_follow_up(subjects, needs, fitting)
+    if fitting:
+        check_one_clock(sources, settings)
     markers = {name: _read_marker(name, subjects) for name in needs.markers}
     reader = CovariateReader(subjects, needs, fitted)
     fields = markers | {name: reader.read(name) for name in needs.covariates if name not in markers}
     timeline = _apply_visit_rules(list(markers.values()), visits, follow_up)
     covariates = resolve_covariates(fields, reader, timeline)
+    check_shared(needs, covariates.fields, covariates.constants, visits)
     visits.resolve_repeats()
     if fitting:
         visits.check_units(follow_up.end)
@@ -48,6 +60,8 @@ def assemble(
             covariates.records.check_defined(label, tree, covariates.constants)
         else:
             check_defined(label, tree, timed, covariates.constants, visits)
+    if fitting and not problems.errors:
+        check_values(needs, timed, covariates.constants, visits, normal)
     return _build(covariates, visits, follow_up, fitting)
 
 
@@ -61,6 +75,7 @@ def _read_marker(name: str, subjects: Subjects) -> Field:
 def _apply_visit_rules(markers: Sequence[Field], visits: VisitRows, follow_up: FollowUp) -> Timeline:
     """Decides which visits stay, whatever their covariates."""
     visits.require_outcome(markers)
+    restore_ties(visits, follow_up)
     timeline = Timeline(visits, follow_up, visits.time.copy(), measured=visits.wanted.copy())
     if visits.subjects.sources.intervals is visits.subjects.sources.visits:
         resolve_carried(markers, visits)

@@ -96,6 +96,8 @@ def _advice_on_change(field: Field, fields: Mapping[str, Field], subjects: Subje
         return "A subject stays in one stratum, so `model.hazard.strata` must name a column with one value a subject."
     if field.home is subjects.sources.subjects:
         return _ONE_ROW
+    if field.name in needs.markers and (other := subjects.sources.subjects) and other.table.has(field.name):
+        return f"For the column of {other.table.request.name}, give that a name other than the marker's."
     others = (fields[name] for name in needs.covariates if name in needs.hazard - needs.strata)
     changing = (each.name for each in others if each.home is field.home and each.changes(subjects.size).any())
     names = ", ".join(map(as_yaml, dict.fromkeys([*subjects.settings.time_varying, *changing])))

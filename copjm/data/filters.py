@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from copjm.data.row_kinds import filter_advice, kinds_in
+from copjm.data.row_kinds import DERIVATION, derived_rows, filter_advice, kinds_in
 from copjm.data.settings import DataSettings
 from copjm.data.table import SourceTable
-from copjm.wording import counted, listed, quoted
+from copjm.wording import as_yaml, counted, listed, quoted
 
 Conditions = Mapping[str, tuple[str, ...]]
 
@@ -16,6 +16,8 @@ Conditions = Mapping[str, tuple[str, ...]]
 def filtered(tables: Sequence[SourceTable], settings: DataSettings, fitting: bool) -> list[SourceTable]:
     """The visit table, and the subject table if there is one. A subject who leaves that loses their visits too."""
     key, kept = "where", [_matching_rows(tables[0], "where", settings.where, fitting)]
+    if DERIVATION not in map(str.upper, settings.where):
+        kept[0] = _observed_rows(kept[0])
     if len(tables) > 1 and settings.subjects_where is not None:
         key = "subjects_where"
         kept.append(_matching_rows(tables[1], key, settings.subjects_where, fitting))
@@ -32,6 +34,24 @@ def filtered(tables: Sequence[SourceTable], settings: DataSettings, fitting: boo
         excluded = pc.is_in(ids.texts, gone).to_numpy(zero_copy_only=False)
         kept[0] = kept[0].select(np.flatnonzero(~excluded[ids.codes]))
     return kept
+
+
+def _observed_rows(table: SourceTable) -> SourceTable:
+    if not (derived := derived_rows(table)).any():
+        return table
+    cells = table.column(DERIVATION)
+    kinds = sorted({cells.words[code] for code in np.unique(cells.codes[derived])})
+    if derived.all():
+        table.request.problem(
+            f"'{DERIVATION}' marks every row as derived, and none as measured. To take them as measurements, add "
+            f"{DERIVATION}: [{', '.join(map(as_yaml, kinds))}] to `data.where`."
+        )
+        table.request.problems.raise_errors()
+    table.request.note(
+        f"left out {counted(derived.sum(), 'row')} that '{DERIVATION}' marks as derived ({listed(kinds, quoted)}); a "
+        "condition on it in `where` changes that."
+    )
+    return table.select(np.flatnonzero(~derived))
 
 
 def _shared_conditions(visits: SourceTable, subjects: SourceTable, where: Conditions) -> Conditions:

@@ -7,6 +7,7 @@ import numpy as np
 from copjm.data.fields import Field
 from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate
+from copjm.data.sources import Rows
 from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import listed, printable
@@ -35,17 +36,24 @@ def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Fla
             visits.leave_out(gaps, f"with '{field.name}' missing")
 
 
+def rows_in_use(
+    tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows
+) -> tuple[Rows, Flags, dict[str, Floats]]:
+    """The table in which an expression has a value a row, the rows that the model uses, and its columns there."""
+    names = columns_of(tree)
+    per_subject = all(name in constants for name in names)
+    home = fields[names[0]].home if per_subject else visits.recorded.home
+    columns = {name: constants[name][home.subject] if name in constants else fields[name].values for name in names}
+    return home, visits.subjects.kept[home.subject] if per_subject else visits.kept, columns
+
+
 def check_defined(
     label: str, tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows
 ) -> None:
     """Reports the rows where an expression such as log(bili) has no finite value."""
-    subjects, names = visits.subjects, columns_of(tree)
-    if any(fields[name].levels is not None for name in names):
+    if any(fields[name].levels is not None for name in columns_of(tree)):
         return
-    per_subject = all(name in constants for name in names)
-    home = fields[names[0]].home if per_subject else visits.recorded.home
-    used: Flags = subjects.kept[home.subject] if per_subject else visits.kept
-    columns = {name: constants[name][home.subject] if name in constants else fields[name].values for name in names}
+    subjects, (home, used, columns) = visits.subjects, rows_in_use(tree, fields, constants, visits)
     undefined = used & ~np.isfinite(evaluate(tree, columns))
     for values in columns.values():
         undefined &= ~np.isnan(values)

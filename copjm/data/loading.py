@@ -21,10 +21,11 @@ def load_cohort(
     formulas: Sequence[Formulas],
     frame: "pd.DataFrame | None" = None,
     subjects: "pd.DataFrame | None" = None,
+    normal: bool = True,
 ) -> Cohort:
     """The rows that all these formulas can be fitted to. A frame takes the place of the settings' file.
 
-    Raises DataError with every problem found.
+    `normal` is false where no candidate takes the marker as normal. Raises DataError with every problem found.
     """
     from copjm.data.assembly import assemble
 
@@ -33,7 +34,7 @@ def load_cohort(
     visits = source_of(settings.file if frame is None else frame)
     subject_table = settings.subjects if subjects is None else subjects
     needs = Needs.of(formulas, settings)
-    return assemble(settings, needs, visits, None if subject_table is None else source_of(subject_table))
+    return assemble(settings, needs, visits, None if subject_table is None else source_of(subject_table), normal=normal)
 
 
 def load_new_subjects(

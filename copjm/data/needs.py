@@ -24,6 +24,9 @@ class Needs:
     numeric: frozenset[str]  # covariates that arithmetic is done on
     categorical: frozenset[str]  # covariates inside C()
     arithmetic: dict[str, Expression]  # by their text: expressions that may be undefined for some values
+    responses: dict[str, Expression]  # by their text
+    plain_terms: dict[str, Expression]  # the same for covariates, bare or with arithmetic that learns nothing
+    in_marker_model: frozenset[str]  # the covariates of the marker's model, less the marker itself
 
     @classmethod
     def of(cls, formulas: Sequence[Formulas], settings: DataSettings) -> "Needs":
@@ -54,6 +57,15 @@ class Needs:
             numeric=frozenset(name for tree in trees if not factor_column(tree) for name in columns_of(tree)),
             categorical=frozenset(bare for tree in trees if isinstance(tree, Call) and (bare := factor_column(tree))),
             arithmetic={render(part): part for tree in responses + trees for part in _arithmetic(tree)},
+            responses={render(tree): tree for tree in responses},
+            plain_terms={
+                render(tree): tree
+                for tree in trees
+                if (isinstance(tree, str) or [tree] == [*_arithmetic(tree)]) and settings.time not in columns_of(tree)
+            },
+            in_marker_model=frozenset(
+                name for each in formulas for name in each.parsed("longitudinal").columns
+            ).difference(markers),
         )
 
 

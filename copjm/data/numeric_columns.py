@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from copjm.data.numbers import parse_numbers
 from copjm.data.table import SourceTable
-from copjm.data.text_column import NEVER_CALCULATED
+from copjm.data.text_column import NEVER_CALCULATED, name_key
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import as_yaml, counted, listed, quoted
 
@@ -85,11 +85,14 @@ def _apply_limits(
 def _question_meaning(table: SourceTable, name: str, values: Floats) -> None:
     """A number that the file marks as something else is never taken in silence."""
     cells, request, known = table.column(name), table.request, ~np.isnan(values)
-    if cells.unknown and known.sum() > 2:  # two values give one model, however they are coded
-        request.warn(
-            f"'{name}' has {cells.unknown}, which copjm does not know, and was read as plain numbers. If they are "
-            "codes, list them in `data.levels`. Otherwise check what they mean, and save the column as plain numbers "
-            "or dates."
+    stated = request.format.as_numbers or request.fallback.as_numbers or ()
+    if name_key(name) in map(name_key, stated):
+        return
+    as_they_are = request.key("as_numbers", f"[{', '.join(map(as_yaml, (*stated, name)))}]")
+    if cells.unknown and known.sum() > 2 and request.fitting:  # two values give one model, however they are coded
+        request.problem(
+            f"'{name}' has {cells.unknown}, which copjm does not know. If its values are codes, list them in "
+            f"`data.levels`. If they can be read as plain numbers, set {as_they_are}."
         )
     elif cells.unknown:
         request.note(f"'{name}' has {cells.unknown}, which copjm does not know, and was read as plain numbers.")
@@ -105,7 +108,8 @@ def _question_meaning(table: SourceTable, name: str, values: Floats) -> None:
     ]:
         described = listed(codes, lambda text: f"{text} ({quoted(cells.label(text) or '')})")
         proposal = ", ".join(map(as_yaml, (*(request.format.na or ["NA"]), *codes)))
-        request.warn(
-            f"in '{name}', {described} was read as a number, despite its label. If it means missing, set "
-            f"{request.key('na', f'[{proposal}]')}."
+        advice = f"If it means missing, set {request.key('na', f'[{proposal}]')}. If it is one, set {as_they_are}."
+        request.problem(
+            f"in '{name}', {described} would be read as a number, despite its label. "
+            + (advice if request.fitting else "Make it blank, or remove the label.")
         )

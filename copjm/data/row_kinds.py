@@ -7,9 +7,11 @@ import numpy as np
 from copjm.data.numbers import LOOKS_NUMERIC
 from copjm.data.table import SourceTable
 from copjm.data.text_column import MISSING, name_words
+from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, listed, quoted
 
 CDISC_KINDS = r"paramcd|param|\w\wtestcd"
+DERIVATION = "DTYPE"
 _KINDS = (r"paramcd", r"\w\wtestcd", r"(lab |lb|vs)?test( name| code)?|param(eter)?|analyte|variable|measure|endpoint")
 
 
@@ -27,6 +29,14 @@ def kind_column(table: SourceTable, pattern: str | None = None) -> str | None:
 def _has_kinds(table: SourceTable, name: str) -> bool:
     kinds = kinds_in(table, name)
     return len(kinds) > 1 and not all(re.fullmatch(LOOKS_NUMERIC, kind) for kind in kinds)
+
+
+def derived_rows(table: SourceTable) -> Flags:
+    """In ADaM, a row with any DTYPE was not measured but imputed or computed from others, as by LOCF."""
+    if not (table.has(DERIVATION) and any(map(table.has, ("USUBJID", "PARAMCD", "AVAL")))):
+        return np.zeros(len(table.rows), dtype=bool)
+    cells = table.column(DERIVATION)
+    return ~cells.missing(MISSING)[cells.codes]
 
 
 def kinds_in(table: SourceTable, name: str) -> list[str]:

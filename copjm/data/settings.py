@@ -50,6 +50,9 @@ class FileFormat(BaseModel):
     sheet: Text | None = Field(default=None, description="The sheet of a workbook, or the data frame in an R file.")
     na: Texts | None = Field(default=None, description="Every spelling of a missing value, in place of the usual ones.")
     date_format: str | None = Field(default=None, description="How dates are written, such as %d/%m/%Y.")
+    as_numbers: Texts | None = Field(
+        default=None, description="Columns whose stored numbers are taken as they are, whatever their class or labels."
+    )
 
     @field_validator("encoding")
     @classmethod
@@ -134,7 +137,10 @@ class DataSettings(FileFormat):
     origin: Text | None = Field(
         default=None, description="The column with each subject's time zero, a date or a number."
     )
-    unit: Unit | None = Field(default=None, description="The model's unit of time. Needed with dates or `recorded_in`.")
+    unit: Unit | None = Field(
+        default=None,
+        description="The model's unit of time. Dates need it, and numbers then need `recorded_in`.",
+    )
     recorded_in: Unit | dict[TimeKey, Unit] | None = Field(
         default=None,
         description="The unit of numeric times in the file, to convert to `unit`; or each one's, such as "

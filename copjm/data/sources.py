@@ -27,6 +27,7 @@ from copjm.model.arrays import Flags, Integers
 from copjm.wording import counted, named, printable
 
 MAX_SUBJECTS = 2_000_000
+MAX_ID_LENGTH = 200  # every id takes the room of the longest
 
 Source: TypeAlias = Path | pd.DataFrame
 
@@ -88,7 +89,9 @@ def open_sources(
     tables = []
     for source, role, wanted, written, block in plans:
         stated, fallback = (written, FileFormat()) if fitting else (FileFormat(), written)
-        request = ReadRequest(source_name(source, role), problems, (settings.id, *wanted), stated, fallback, block)
+        request = ReadRequest(
+            source_name(source, role), problems, (settings.id, *wanted), stated, fallback, block, fitting=fitting
+        )
         try:
             tables.append(read_table(source, request))
         except DataError as error:
@@ -103,7 +106,8 @@ def open_sources(
         tables[0] = stacked(tables[0], settings)
     chosen = any(re.fullmatch(CDISC_KINDS, name_words(name)) for name in (*settings.where, *used))
     if not chosen and (kind := kind_column(tables[0], CDISC_KINDS)):
-        tables[0].request.warn(f"several tests were read as one marker. {filter_advice(tables[0], kind, 'where')}")
+        advice = filter_advice(tables[0], kind, "where") if fitting else f"Keep the fit's test alone in '{kind}'."
+        tables[0].request.problem(f"several tests would be read as one marker. {advice}")
     return _link(tables, settings)
 
 
@@ -151,6 +155,8 @@ def _identified(table: SourceTable, id: str, used: Sequence[str]) -> SourceTable
     anonymous = table.missing(id)[ids.codes]
     if len(ids.texts) - anonymous.any() > MAX_SUBJECTS:
         raise DataError(f"{table.request.name} has {len(ids.texts):,} subjects; the limit is {MAX_SUBJECTS:,}.")
+    if (long := pc.utf8_length(ids.texts).to_numpy()[ids.codes] > MAX_ID_LENGTH).any():
+        raise DataError(f"{table.request.name}: an id may have {MAX_ID_LENGTH} characters, unlike {table.at(long)}.")
     table.check_labels(id)
     if (empty := anonymous | ids.missing(MISSING_NUMBERS)[ids.codes]).any():  # such as a row of dashes
         for name in filter(table.has, used):

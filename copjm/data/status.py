@@ -105,8 +105,8 @@ def _one_can_be_the_event(table: SourceTable, name: str) -> bool:
         table.request.problem(f"in '{name}', {one} has the label {quoted(cells.label(ones[0]) or '')}. {advice}")
     elif CDISC_CENSORING.search(words):
         table.request.problem(f"'{name}' is CDISC's name for a flag in which 1 is censored and 0 the event. {advice}")
+    elif not label and (CENSORING_FLAG.search(words) or SURVIVAL_FLAG.search(words)):
+        table.request.problem(f"{one} in '{name}' would count as the event, but the name suggests otherwise. {advice}")
     else:
-        if not label and (CENSORING_FLAG.search(words) or SURVIVAL_FLAG.search(words)):
-            table.request.warn(f"{one} in '{name}' was counted as the event, but the name suggests otherwise. {advice}")
         return True
     return False

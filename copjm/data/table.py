@@ -26,9 +26,15 @@ class ReadRequest:
     fallback: FileFormat = FileFormat()  # settles only what the file leaves ambiguous
     block: str = "data"  # where the config has the format's keys
     any_sheet: bool = False  # of equally good sheets, take the first
+    fitting: bool = True  # false for new subjects, whose config is that of a stored fit and takes no new key
 
     def key(self, name: str, value: str = "") -> str:
         return f"`{self.block}.{name}: {value}`" if value else f"`{self.block}.{name}`"
+
+    @property
+    def stated_na(self) -> tuple[str, ...]:
+        """The spellings of a missing value that the config lists, for this file or for that of the fit."""
+        return self.format.na or self.fallback.na or ()
 
     def note(self, sentence: str) -> None:
         self.problems.note(f"{self.name}: {sentence}")

@@ -32,13 +32,13 @@ def checked(clock: Clock, fitting: bool) -> Clock:
     return clock.abandoned()
 
 
-def sliver_warning(clock: Clock, last_visit: float, last_end: float) -> str | None:
+def sliver_fault(clock: Clock, last_visit: float, last_end: float) -> str | None:
     if not 0 < last_visit < SLIVER * last_end or not (advice := unit_advice(clock, last_visit, last_end)):
         return None
     time, end = clock.columns["time"].field.name, clock.columns["end"].field.name
     return (
-        f"the visits in '{time}' end at {last_visit:.4g}, but the follow-up in '{end}' runs to {last_end:.4g}. If the "
-        f"two columns differ in unit, the fit is wrong. {advice} Giving both the same unit ends this warning."
+        f"the visits in '{time}' end at {last_visit:.4g}, but the follow-up in '{end}' runs to {last_end:.4g}, so the "
+        f"two columns may differ in unit. {advice}"
     )
 
 
@@ -63,8 +63,14 @@ def unit_advice(clock: Clock, last_visit: float, last_end: float) -> str | None:
     pairs = [(first, second) for first in choices(time) for second in choices(end) if first != second]
     units = dict(zip(("time", "end"), min(pairs, key=misfit), strict=True))
     given = ", ".join(f"{key}: {unit}" for key, unit in units.items() if not clock.columns[key].dated)  # type: ignore[index]
-    model = "" if clock.unit else f" and `data.unit: {max(units.values(), key=DAYS_IN.__getitem__)}`"
-    return f"Give each column's unit, as in `data.recorded_in: {{{given}}}`{model}."
+    longer = max(units.values(), key=DAYS_IN.__getitem__)
+    model = "" if clock.unit else f" and `data.unit: {longer}`"
+    pair = {"time": time, "end": end}
+    as_read = ", ".join(f"{key}: {each.unit or clock.unit or longer}" for key, each in pair.items() if not each.dated)
+    return (
+        f"Give each column's unit, as in `data.recorded_in: {{{given}}}`{model}. If the times are right as they are, "
+        f"say so with that key, as in {{{as_read}}}."
+    )
 
 
 def _dates_without_origin(clock: Clock, columns: TimeColumns) -> tuple[TimeColumn, str] | None:
@@ -106,8 +112,8 @@ def _several_units(clock: Clock, columns: TimeColumns) -> tuple[TimeColumn, str]
 
 
 def _numbers_in_another_unit(clock: Clock, columns: TimeColumns, fitting: bool) -> tuple[TimeColumn, str] | None:
-    """Numbers with no unit are taken to be in the model's, unless they cannot be."""
-    bare = {key: column for key, column in columns.items() if not column.dated and not column.unit}
+    """`unit` converts times, so a fit needs the unit of each number. New subjects' numbers are in the model's."""
+    bare = {key: column for key, column in columns.items() if not (column.dated or column.unit) and column.known.any()}
     if not clock.unit or not bare:
         return None
     low, high = min(each.known.min() for each in bare.values()), max(each.known.max() for each in bare.values())
@@ -115,17 +121,24 @@ def _numbers_in_another_unit(clock: Clock, columns: TimeColumns, fitting: bool) 
     wrong = {key: each for key, each in bare.items() if each.known.max() * DAYS_IN[clock.unit] > longest}
     if "origin" in bare:  # ages, calendar years or a program's day numbers
         if clock.unit == "years" and _CALENDAR_YEARS[0] <= low and high <= _CALENDAR_YEARS[1]:
-            return None
-        if clock.unit == "days":
+            wrong = {}
+        elif clock.unit == "days":
             wrong = bare if high > DAY_NUMBERS[1] else {}
         elif wrong or bare["origin"].known.min() > DAY_NUMBERS[0]:
             wrong = bare
-    if not wrong:
+    if not (wrong or fitting):
         return None
     likely = "seconds" if high > DAY_NUMBERS[1] else "hours" if clock.unit == "days" else "days"
-    units = {key: likely if key in wrong else each.unit for key, each in columns.items() if not each.dated}
-    given = ", ".join(f"{key}: {unit}" for key, unit in units.items() if unit)
-    proposal = likely if set(units.values()) == {likely} else f"{{{given}}}"
+    numbers = {key: each for key, each in columns.items() if key in bare or each.unit}
+    units = {key: likely if key in wrong else each.unit or clock.unit for key, each in numbers.items()}
+    given = ", ".join(f"{key}: {unit}" for key, unit in units.items())
+    proposal = next(iter(units.values())) if len(set(units.values())) == 1 else f"{{{given}}}"
+    if not wrong:
+        return next(iter(bare.values())), (
+            f"`data.unit` converts the times to {clock.unit}, but the numbers in {_names(list(bare.values()))}, up to "
+            f"{high:.10g}, have no unit. If they are {clock.unit} already, set `data.recorded_in: {proposal}`. "
+            "Otherwise give their unit there."
+        )
     advice = f"Give their unit, such as `data.recorded_in: {proposal}`."
     if not fitting:
         advice = f"Give them in {clock.unit}, or as dates."

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from copjm.data.adam import are_study_days, baseline_records
 from copjm.data.fields import Field
 from copjm.data.row_kinds import filter_advice, kind_column
 from copjm.data.subjects import Subjects
-from copjm.data.time_checks import OUTLASTING, sliver_warning, unit_advice
+from copjm.data.time_checks import OUTLASTING, sliver_fault, unit_advice
 from copjm.data.times import ROUNDING, Clock
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import counted, listed, printable
+from copjm.wording import as_yaml, counted, listed, printable
 
 _CHECK_UNITS = "Check that both columns have one unit, or set"
 
@@ -74,8 +75,10 @@ class VisitRows:
             first = f"The first is at {self.time[row]:.10g}, and its follow-up ends at {end[self.subject[row]]:.10g}."
             doubt = f"That is most of the visits. {units} If the times are right, set" if units else _CHECK_UNITS
             self.refuse(late, fault, f"{first} {doubt} `data.visits_after_end: drop` to leave them out.")
+        elif units and self.subjects.fitting:
+            self.recorded.home.table.request.problem(f"{fault} at most visits. {units}")
         elif units:
-            self.recorded.home.table.request.warn(f"{fault} at most visits, which were left out. {units}")
+            self.recorded.home.table.request.warn(f"{fault} at most visits, which were left out. Check their units.")
         self.leave_out(late, "after the end of follow-up")
 
     def require_entry(self, entry: Floats) -> None:
@@ -88,8 +91,8 @@ class VisitRows:
         self.leave_out(early, "before entry")
 
     def check_units(self, end: Floats) -> None:
-        if warning := sliver_warning(self.clock, *self._extent(end)):
-            self.recorded.home.table.request.warn(warning)
+        if fault := sliver_fault(self.clock, *self._extent(end)):
+            self.recorded.home.table.request.problem(fault)
 
     def _extent(self, end: Floats) -> tuple[float, float]:
         """The last visit and the last end of follow-up."""
@@ -101,11 +104,18 @@ class VisitRows:
         table, twin = marker.home.table, re.sub(r"(?i)^(aval|\w\wstres(?=n$))n?$", r"\1C", marker.name)
         if twin != marker.name and table.has(twin):
             cells = table.column(twin)
-            if (rows := cells.matching("[<>≤≥].*")[cells.codes] & marker.missing & self.kept).any():
-                table.request.warn(
+            beyond = cells.matching("[<>≤≥].*") & ~cells.missing(table.request.stated_na)
+            if (rows := beyond[cells.codes] & marker.missing & self.kept).any():
+                texts = sorted({cells.words[code] for code in np.unique(cells.codes[rows])})
+                na = ", ".join(map(as_yaml, (*(table.request.stated_na or ["NA"]), *texts)))
+                advice = (
+                    f"To keep them, use {twin} as the marker, with `data.detection_limit: half`. To leave them out "
+                    f"even so, set {table.request.key('na', f'[{na}]')}."
+                )
+                table.request.problem(
                     f"'{marker.name}' is blank where '{twin}' is beyond a detection limit: {table.quote(twin, rows)}. "
-                    f"Those are the most extreme values, so leaving them out biases the fit. To keep them, use {twin} "
-                    "as the marker, with `data.detection_limit: half`."
+                    "Those are the most extreme values, so leaving them out biases the result. "
+                    + (advice if self.subjects.fitting else f"Write a number in {marker.name}, such as the limit.")
                 )
 
     def require_start(self) -> None:
@@ -117,9 +127,7 @@ class VisitRows:
             )
             self.refuse(early, f"'{self.recorded.name}' is before time zero", advice)
         if rule == "baseline":
-            latest, until_zero = np.full(self.subjects.size, -np.inf), self.kept & (self.time <= 0)
-            np.maximum.at(latest, self.subject[until_zero], self.time[until_zero])
-            moved = early & self.kept & (self.time == latest[self.subject])
+            moved = self._baselines(early & self.kept)
             if moved.any():
                 self.subjects.problems.note(
                     f"Moved {counted(moved.sum(), 'visit')} to time zero, each the subject's latest before it; the "
@@ -127,6 +135,19 @@ class VisitRows:
                 )
             self.time[moved] = 0.0
         self.leave_out(self.time < 0, "before time zero")
+
+    def _baselines(self, early: Flags) -> Flags:
+        """Of these rows before time zero, each subject's latest, unless another of their visits is the baseline."""
+
+        def having(rows: Flags) -> Flags:
+            return np.bincount(self.subject[rows & self.kept], minlength=self.subjects.size)[self.subject] > 0
+
+        flagged = baseline_records(self.recorded.home)
+        day_one = (self.recorded.values == 1) & are_study_days(self.recorded.name, self.recorded.values)
+        usable = early & ~having(self.time == 0) & np.where(having(flagged), flagged, ~having(day_one))
+        latest = np.full(self.subjects.size, -np.inf)
+        np.maximum.at(latest, self.subject[usable], self.time[usable])
+        return usable & (self.time == latest[self.subject])
 
     def carry_forward(self, field: Field) -> Floats:
         """The field's values, with each gap filled from the subject's last earlier row that has one."""

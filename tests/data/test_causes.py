@@ -15,10 +15,10 @@ CAUSES = {"transplant": ["transplant"], "death": ["dead"]}
 STATUS = ["dead", "alive", "transplant", "lost", "dead", "alive"]
 CODES, BY_CODE, WANTED = [2, 0, 1, 3, 2, 0], {"transplant": [1], "death": [2]}, [2, 0, 1, 0, 2, 0]
 SUBJECTS = pd.DataFrame({"id": range(1, 7), "end": np.arange(2.0, 8), "status": STATUS, "age": np.arange(50.0, 56)})
-VISITS = pd.DataFrame({"id": np.repeat(range(1, 7), 2), "time": [0.0, 1.0] * 6, "y": np.arange(12.0)})
+VISITS = pd.DataFrame({"id": np.repeat(range(1, 7), 2), "time": [0.0, 1.5] * 6, "y": np.arange(12.0)})
 LONG = VISITS.merge(SUBJECTS)
-LAST = LONG.time == 1
-INTERVALS = LONG.assign(end=LONG.end.where(LAST, 1), status=LONG.status.where(LAST, "alive"))
+LAST = LONG.time > 0
+INTERVALS = LONG.assign(end=LONG.end.where(LAST, 1.5), status=LONG.status.where(LAST, "alive"))
 START_STOP = {"start": "time", "stop": "end"}
 
 
@@ -35,7 +35,7 @@ def with_status(values):
     [
         (LONG[::-1], {}),
         (VISITS, {"subjects": SUBJECTS[::-1]}),
-        (SUBJECTS.assign(y0=1.0, y1=2.0), {"wide": {"y": {"y0": 0, "y1": 1}}}),
+        (SUBJECTS.assign(y0=1.0, y1=SUBJECTS.age), {"wide": {"y": {"y0": 0, "y1": 1.5}}}),
         (INTERVALS, START_STOP),
         (VISITS, {"subjects": INTERVALS.drop(columns="y"), **START_STOP}),
         (LONG.assign(status=LONG.status.where(LAST)), {}),

@@ -34,7 +34,8 @@ def test_entry_follows_the_clock_of_the_other_times():
     ages = frame.assign(**{name: frame[name] + frame.age for name in times}, zero=frame.age)
     assert load(ages, entry="entry", origin="zero").entry.tolist() == [0, 0.5]
     subjects = frame.drop_duplicates("id").assign(entry=[365.25, 0])
-    two = load(frame[["id", "time", "y", "dose"]], subjects, entry="entry", unit="years", recorded_in={"entry": "days"})
+    units = {"time": "years", "end": "years", "entry": "days"}
+    two = load(frame[["id", "time", "y", "dose"]], subjects, entry="entry", unit="years", recorded_in=units)
     assert two.entry.tolist() == [0, 1]
     wide = subjects.drop(columns=["time", "y"]).assign(entry=[0.5, 0], y0=[None, 1], y1=[2, 3])
     assert load(wide, entry="entry", wide={"y": {"y0": 0, "y1": 1}}).entry.tolist() == [0, 0.5]

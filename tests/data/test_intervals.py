@@ -141,7 +141,8 @@ def test_copies_of_a_marker_are_told_from_ties(pbc):
 
     assert load(intervals(pbc)).warnings == ()  # though a tenth of its values are ties
     split = intervals(pd.concat([pbc, pbc[::10].assign(time=pbc.time + 1e-4)]))
-    assert "'y' repeats the row before" in load(split).warnings[0]
+    with pytest.raises(DataError, match="'y' repeats the row before"):
+        load(split)
     assert load(split, carried_values="keep").warnings == ()
     changes = (pbc.groupby("id").bili.diff() != 0).sum()
     assert len(load(split, carried_values="drop").time) == changes

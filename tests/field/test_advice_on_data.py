@@ -118,8 +118,8 @@ ADVICE = [
         "Give it as a number",
         {"tables": DAYS.assign(entry=DAYS.entry.dt.day)},
     ),
-    (None, R_FILE | {"model.longitudinal": "log(bili_coded) ~ visit"}, "despite its label", SPELT),
-    (None, R_FILE | {"model.survival": "~ age_strange"}, "as plain numbers", {"model.survival": "~ age"}),
+    (None, R_FILE | {"model.longitudinal": "log(bili_coded) ~ visit"}, "despite its label", FIRST),
+    (None, R_FILE | {"model.survival": "~ age_strange"}, "as plain numbers", SPELT),
     (None, R_FILE | {"model.survival": "~ packed"}, "Name one of its columns", {"model.survival": "~ packed.age"}),
     (None, R_FILE | {"data.status": "vital"}, "has the label 'Alive'", FIRST),
     (
@@ -128,6 +128,7 @@ ADVICE = [
         "use AVALC as the marker",
         {"model.longitudinal": "log(AVALC) ~ ADY", "data.detection_limit": "half"},
     ),
+    (blanked_limits(), ADAM | BILI | OS, '`data.na: [NA, "<0.6"]`', {"data.na": ["NA", "<0.6"]}),
     # Status
     (YEARS.assign(status=YEARS.status + 1), {}, "in `data.events`", {"data.events": [2]}),
     (YEARS.assign(cnsr=(1 - YEARS.status) * (1 + YEARS.id % 2)), {"data.status": "cnsr"}, "every positive", SPELT),
@@ -177,7 +178,8 @@ ADVICE = [
     (early_in_the_month(), BY_DATE | {"data.duplicate_visits": "first"}, "day first or month first", FIRST),
     (DAYS, {"data.unit": "years"}, "too large to be years", SPELT),
     (DAYS, BY_DATE | {"data.end": "end"}, "too large to be years", SPELT),
-    (YEARS.assign(end=DAYS.end), {"data.unit": "years"}, "`data.recorded_in: {end: days}`", SPELT),
+    (YEARS.assign(end=DAYS.end), {"data.unit": "years"}, "`data.recorded_in: {time: years, end: days}`", SPELT),
+    (YEARS, {"data.unit": "years"}, "If they are years already", SPELT),
     (DAYS.assign(last=DAYS.end + 27_419), BY_DATE, "`data.origin` cannot be applied", {"tables": DAYS}),
     (YEARS.assign(time=DAYS.time), {}, "`data.recorded_in: {time: days, end: years}`", SPELT),
     (YEARS.assign(time=DAYS.time), {"data.visits_after_end": "drop"}, "at most visits", SPELT),
@@ -186,8 +188,8 @@ ADVICE = [
     (
         YEARS.query("time < 2.3"),
         {},
-        "Giving both the same unit",
-        {"data.recorded_in": {"time": "years", "end": "years"}, "data.unit": "years"},
+        "as in {time: months, end: months}",
+        {"data.recorded_in": {"time": "months", "end": "months"}, "data.unit": "months"},
     ),
     (None, R_WEEKS | {"data.unit": None}, "Set the model's unit", SPELT),
     (None, R_WEEKS | {"data.recorded_in": "days"}, "give each column's unit", SPELT),
@@ -195,7 +197,7 @@ ADVICE = [
     # Layouts
     (adam(), ADAM, "Keep one kind", SPELT),
     (adam(), ADAM | BILI, "needs its own filter", SPELT),
-    (adam(), ADAM | OS | {"data.duplicate_visits": "mean"}, "several tests were read as one marker", SPELT),
+    (adam(), ADAM | OS | {"data.duplicate_visits": "mean"}, "several tests would be read as one marker", SPELT),
     (
         adam(),
         ADAM | OS | {"data.where": {"PARAMCD": "BILI", "AVALU": "DAYS"}},

@@ -55,27 +55,20 @@ def test_cnsr_is_refused_without_events(case):
 
 
 @pytest.mark.parametrize("name", ["cens", "censored", "cens.ind", "OS_CENSOR", "alive", "isAlive", "survived"])
-def test_a_name_that_suggests_censoring_gets_a_warning_that_events_ends(tmp_path, name):
-    warned = fit(tmp_path, YEARS.rename(columns={"status": name}), {"data.status": name})
-    assert "`data.events: [1]`" in warned.warnings[0]
-    assert copjm.summarize(warned.out, figures=False).attention[0] in warned.warnings[0]
-    assert "the name suggests otherwise" in (warned.out / "report.html").read_text(encoding="utf-8")
-    assert any("data.events" in note for note in copjm.load(warned.out).notes)
-
-    config = tmp_path / "c.yaml"
-    config.write_text(json.dumps(changed(json.loads(config.read_text()), {"data.events": [1]})))
-    said = command("run", config, "--out", warned.out, "--no-figures").stderr
-    assert "No fit was due" in said
-    assert "data.events" not in said
+def test_a_name_that_suggests_censoring_is_refused_until_events_settles_it(tmp_path, clean, name):
+    flipped = YEARS.assign(status=1 - YEARS.status).rename(columns={"status": name})
+    refused = fit(tmp_path, flipped, {"data.status": name})
+    assert (refused.status, proposals(refused.said)) == (2, [{"data.events": [0]}, {"data.events": [1]}])
+    fit(tmp_path, None, {"data.status": name, "data.events": [0]}).assert_same(clean)
 
 
-def test_mixed_units_get_a_warning_and_a_way_out(case):
+def test_mixed_units_are_refused_with_a_way_out(case):
     case("mixed-units")
-    warned, right = run(), run("right.yaml").quiet()
-    assert "differ in unit" in warned.warnings[0]
+    refused, right = run(), run("right.yaml").quiet()
+    assert (refused.status, "differ in unit" in refused.said) == (2, True)
     assert "differ in unit" in command("check", "c.yaml").stderr
     assert right.estimate["gamma"] == GAMMA
-    followed = run("c.yaml", *proposals(warned.said)).quiet()
+    followed = run("c.yaml", *proposals(refused.said)).quiet()
     assert followed.estimate.to_numpy() == pytest.approx(right.estimate, rel=1e-3)  # its year has 365.24 days
 
 
@@ -95,7 +88,9 @@ def test_an_adam_pair_fits_by_config_and_from_init(case):
     written, wanted = (yaml.safe_load(Path(name).read_text()) for name in ("adlb.yaml", "c.yaml"))
     assert written["data"] == wanted["data"] | {"subjects_where": {"PARAMCD": "OS"}}
     assert command("run", "adlb.yaml", "--no-figures").exit_code == 0
-    assert copjm.load("results/adlb", "RJM").coefficients().set_index("parameter").estimate["gamma"] == GAMMA
+    assert (written["model"]["association"], "hazard" in written["model"]) == ("value", False)
+    as_wanted = {"model.association": "random", "model.hazard": {"pieces": 1}, "candidates": ["RJM"]}
+    assert run("adlb.yaml", as_wanted).quiet().estimate["gamma"] == GAMMA
 
 
 def test_quantile_cuts_that_coincide_are_merged(case):
@@ -121,7 +116,8 @@ def test_a_blank_status_may_mean_censored(case):
     refused = run("blank.yaml")
     assert "drop-subjects" not in refused.said
     assert run("blank.yaml", *proposals(refused.said)).quiet().estimate["gamma"] == GAMMA
-    assert "biases the fit" in run("blank.yaml", {"data.missing_follow_up": "drop-subjects"}).warnings[0]
+    only_events = run("blank.yaml", {"data.missing_follow_up": "drop-subjects"})
+    assert (only_events.status, "biases the fit" in only_events.said) == (2, True)
 
 
 @pytest.mark.parametrize(("choice", "value"), [(0, "0.3"), (1, "0.6")])

@@ -85,7 +85,8 @@ def test_a_full_adam_pair_goes_from_init_to_a_report_and_predictions(tmp_path, m
         table.to_csv(name, index=False)
     command("init", "adlb.csv", "--subjects", "adtte.csv")
     Path("c.yaml").write_text(
-        "extends: adlb.yaml\nmodel: {longitudinal: log(AVAL) ~ ADY}\ncandidates: [RJM]\n"
+        "extends: adlb.yaml\ncandidates: [RJM]\n"
+        "model: {longitudinal: log(AVAL) ~ ADY, association: random, hazard: {pieces: 1}}\n"
         + ("data: {unit: years}" if factor > 1 else "data: {unit: years, recorded_in: days}")
     )
     fit_file("c.yaml", Path("out")).assert_same(clean)

@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 import copjm
-from copjm.config import load_config
 from tests.field.trial import BY_DATE, DAYS, YEARS, command, fit
 
 ROOT = Path(__file__).parents[2]
+IN_YEARS = {"data.unit": "years", "data.recorded_in": "years"}
 SERIAL = DAYS.assign(time=DAYS.time + 45_000, end=DAYS.end + 45_000, start=45_000)
 
 
@@ -19,9 +19,9 @@ def on_a_clock(start):
 @pytest.mark.parametrize(
     ("frame", "changes"),
     [
-        (YEARS, {"data.unit": "years"}),
-        (on_a_clock(YEARS.age), {"data.unit": "years", "data.origin": "start"}),
-        (on_a_clock(1990.5), {"data.unit": "years", "data.origin": "start"}),
+        (YEARS, IN_YEARS),
+        (on_a_clock(YEARS.age), IN_YEARS | {"data.origin": "start"}),
+        (on_a_clock(1990.5), IN_YEARS | {"data.origin": "start"}),
         (SERIAL, {"data.unit": "years", "data.origin": "start", "data.recorded_in": "days"}),
         (DAYS, BY_DATE | {"data.end": "end", "data.recorded_in": "days"}),
         (DAYS, {"data.origin": "entry", "data.unit": "years", "data.recorded_in": "days"}),
@@ -36,8 +36,9 @@ def test_the_same_association(tmp_path, clean, frame, changes):
 
 
 def test_day_numbers_in_days_and_visits_in_the_first_years(tmp_path):
-    assert "converted" not in fit(tmp_path, SERIAL, {"data.unit": "days", "data.origin": "start"}).said
-    fit(tmp_path, SERIAL, {"data.unit": "days", "data.origin": "start"}).quiet()
+    in_days = fit(tmp_path, SERIAL, {"data.unit": "days", "data.recorded_in": "days", "data.origin": "start"})
+    assert "converted" not in in_days.said
+    in_days.quiet()
     fit(tmp_path, YEARS.query("time < 3.5")).quiet()
     fit(tmp_path, DAYS.query("time < 800"), BY_DATE).quiet()
 
@@ -53,10 +54,4 @@ def test_no_note_states_a_conversion_of_dates_that_did_not_happen(tmp_path):
 )
 def test_the_shipped_configs(config):
     checked = command("check", config)
-    prediction = load_config(config).assessment
-    if prediction and prediction.next_visit == "never":  # as in the paper, which is a true alarm
-        assert config.parent.name == "configs"
-        assert ["next_visit: expected" in line for line in checked.stderr.splitlines()] == [True]
-    else:
-        assert checked.stderr == ""
-    assert checked.exit_code == 0
+    assert (checked.exit_code, checked.stderr) == (0, "")

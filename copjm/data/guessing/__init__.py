@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from copjm.data.formulas.expressions import quote
-from copjm.data.guessing.adam import adam_lines
+from copjm.data.guessing.adam import adam_lines, on_one_clock
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, Roles
 from copjm.data.guessing.status import guess_causes, guess_events, preferring_causes, status_lines
@@ -27,7 +27,7 @@ def guess_config(
 
     `written` is a path as the config is to give it.
     """
-    survey = preferring_causes(Survey.of(path := Path(path), subjects))
+    survey = on_one_clock(preferring_causes(Survey.of(path := Path(path), subjects)))
     lines = [
         f"# A starting config for {printable(path.name)}. Check each line marked GUESS, then run `copjm check` on it.",
         *_column_list("Columns", survey.visits),

@@ -1,13 +1,33 @@
 """The keys that a pair of CDISC ADaM tables needs. Screening visits and tests after the event are usual there."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from copjm.data.adam import lag_of_study_days
+from copjm.data.guessing.roles import Guess
 from copjm.data.guessing.survey import Survey
 from copjm.data.settings import DAYS_IN
+from copjm.data.sources import Rows
+from copjm.data.ties import written_step
 from copjm.data.time_checks import OUTLASTING, SLIVER, USUAL_UNITS
 from copjm.wording import counted
+
+
+def on_one_clock(survey: Survey) -> Survey:
+    """Takes the dates where ADY counts from another day than AVAL does, as from treatment and not randomisation."""
+    time, visits, follow_up = survey.roles.time.column, survey.visits, survey.follow_up
+    places = (visits, "adt"), (follow_up, "adt"), (follow_up, "startdt")
+    dates = [next((each for each in sheet.columns if each.called(name)), None) for sheet, name in places]
+    if not (survey.is_adam and time and not survey.roles.origin and all(dates)):
+        return survey
+    size = max(survey.subject.max(), survey.owner.max()) + 1
+    lag = lag_of_study_days(Rows(visits.table, survey.subject), Rows(follow_up.table, survey.owner), time.name, size)
+    if not (np.abs(lag) >= 1).any():
+        return survey
+    visit, end, origin = map(Guess, dates)
+    return replace(survey, roles=replace(survey.roles, time=visit, end=end, origin=origin))
 
 
 def adam_lines(survey: Survey) -> Iterator[str]:
@@ -20,8 +40,9 @@ def adam_lines(survey: Survey) -> Iterator[str]:
     if roles.origin and roles.origin.column:
         start = roles.origin.column.by_subject(owner, size)[subject]
         times, ends = times - start, ends - start
-    unit = _unit_of_follow_up(survey) if end.kind == "number" else None
+    unit = _unit_of_follow_up(survey) if end.kind == "number" and end.called("aval") else None
     ends = ends * DAYS_IN[unit or "days"]
+    rounding = written_step(end.values).max() / 2 * DAYS_IN[unit or "days"] * (end.kind == "number")
     reach = np.nanmax(times) / np.nanmax(ends)
     if unit and (unit != "days" or not SLIVER < reach < OUTLASTING):
         yield f"recorded_in: {{time: days, end: {unit}}}  # GUESS: by the subject table, AVAL is in {unit}"
@@ -31,7 +52,11 @@ def adam_lines(survey: Survey) -> Iterator[str]:
     faults = {
         "missing_follow_up: drop-subjects": (len(np.unique(subject[np.isnan(ends)])), "subject", "no follow-up"),
         "missing_times: drop": (np.sum(measured & np.isnan(time.values)), "measurement", "no time"),
-        "visits_after_end: drop": (np.sum(timed & (times > ends)), "visit", "a time after the end of follow-up"),
+        "visits_after_end: drop": (
+            np.sum(timed & (times - ends > rounding)),
+            "visit",
+            "a time after the end of follow-up",
+        ),
         "negative_times: baseline": (np.sum(timed & (times < 0)), "visit", "a time before 0"),
         "duplicate_visits: mean": (
             timed.sum() - len({*zip(subject[timed], times[timed], strict=True)}),

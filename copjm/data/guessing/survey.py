@@ -9,10 +9,9 @@ from copjm.data.guessing.profiles import Profile, profile_columns
 from copjm.data.guessing.roles import Guess, Roles, guess_id, guess_roles, is_surely_id
 from copjm.data.problems import Problems
 from copjm.data.readers.source import read_table
-from copjm.data.row_kinds import kind_column, kinds_in
+from copjm.data.row_kinds import derived_rows, kind_column, kinds_in
 from copjm.data.settings import DataSettings
 from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import MISSING
 from copjm.data.wide import numbered_series, stacked
 from copjm.errors import DataError
 from copjm.model.arrays import Integers
@@ -40,11 +39,8 @@ class SurveyedTable:
         kinds = kinds_in(table, kind) if kind else []
         where = {kind: kinds[0]} if kind and kinds else {}
         table = _rows_with(table, where)
-        if where and table.has("DTYPE"):  # in CDISC, the rows that were not observed but derived, such as by LOCF
-            cells = table.column("DTYPE")
-            if (observed := cells.texts.filter(cells.missing(MISSING)).to_pylist()) and len(cells.texts) > 1:
-                where["DTYPE"] = observed[0]
-                table = _rows_with(table, {"DTYPE": observed[0]})
+        if not (derived := derived_rows(table)).all():
+            table = table.select(np.flatnonzero(~derived))
         columns = profile_columns(table := table.select(np.arange(min(len(table.rows), _MOST_ROWS))))
         return cls(table, tuple(column.name for column in columns), columns, where, kinds)
 

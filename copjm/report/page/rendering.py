@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from copjm.config import IMPORTED, dump_config
+from copjm.config import IMPORTED, Config, dump_config
+from copjm.data.text_column import name_key
 from copjm.report.page.ademp import ademp, replicates_needed
 from copjm.report.page.design import design_of
 from copjm.report.summary import Summary
@@ -61,10 +62,23 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
         topics=[topic for topic in rest if topic.name != "failures"],
         galleries=galleries,
         runs={f"config{k + 1 if len(runs) > 1 else ''}.yaml": run for k, run in enumerate(runs)},
-        as_yaml=dump_config,
+        as_yaml=_config_without_ids,
         is_study=summary.is_study,
         version=__version__,
     )
+
+
+def _config_without_ids(config: Config) -> str:
+    """A filter may pick subjects by their ids, and the page is passed on."""
+    if (data := config.data) is None:
+        return dump_config(config)
+    id, hidden = name_key(data.id), ("the ids are in resolved.yaml",)
+    filters = {
+        key: {name: hidden if name_key(name) == id else each for name, each in own.items()}
+        for key, own in (("where", data.where), ("subjects_where", data.subjects_where))
+        if own
+    }
+    return dump_config(config.model_copy(update={"data": data.model_copy(update=filters)}))
 
 
 def _embedded(folder: Path, name: str) -> str:

@@ -1,0 +1,126 @@
+"""Restores the ties between times that rounding broke. Risk sets, landmarks and cuts all compare times exactly."""
+
+import numpy as np
+
+from copjm.data.follow_up import FollowUp
+from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, TimeKey
+from copjm.data.times import Clock
+from copjm.data.visits import VisitRows
+from copjm.model.arrays import Floats
+from copjm.wording import counted
+
+_NOISE = 1e-12  # of the longest time. A file with 15 digits has about a hundredth of that.
+_ROUND_DIGITS = 5  # of the longest time, to which landmarks and cuts are written
+_SINGLE_DIGITS = 6  # that survive being stored in single precision
+_MOST_DECIMALS, _FEWEST_DIGITS = 9, 4
+_AN_INSTANT = 2e-5  # of the longest follow-up: two hours in eleven years
+
+
+def restore_ties(visits: VisitRows, follow_up: FollowUp) -> None:
+    """Moves, in place, each time that differs from another or from a round number by rounding alone."""
+    columns = [visits.time, follow_up.end, follow_up.entry, *([] if follow_up.starts is None else [follow_up.starts])]
+    before = np.concatenate(columns)
+    _remove_noise(columns, visits.clock)
+    _meet_visits(visits, "end", follow_up.end)
+    _meet_visits(visits, "start" if follow_up.starts is not None else "entry", follow_up.entry)
+    _end_at_last_visit(visits, follow_up)
+    if moved := np.sum((np.concatenate(columns) != before) & ~np.isnan(before)):
+        visits.subjects.problems.note(f"Restored ties that rounding had broken, by moving {counted(moved, 'time')}.")
+
+
+def written_step(values: Floats) -> Floats:
+    """For each number, the place value of the last digit that its column was written with, or 0 for all digits.
+
+    A column has either so many decimals or so many significant digits. Whole numbers are counts, and get 0 too.
+    """
+    known = np.nan_to_num(values)
+    if not (decimals := _decimals(known)):
+        return np.zeros(len(values))
+    magnitude = 10 ** np.floor(np.log10(np.abs(known), where=known != 0, out=np.zeros(len(known))))
+    return np.maximum(10.0**-decimals, magnitude * 10.0 ** -max(_decimals(known / magnitude), _FEWEST_DIGITS - 1))
+
+
+def _decimals(values: Floats) -> float:
+    fitting = (k for k in range(_MOST_DECIMALS + 1) if np.allclose(values.round(k), values, rtol=1e-14, atol=0))
+    return next(fitting, np.inf)
+
+
+def _remove_noise(columns: list[Floats], clock: Clock) -> None:
+    """76.2 - 74.2 is not 2 in binary, whether copjm or the user subtracted them."""
+    times = np.unique(np.concatenate(columns))
+    times = times[np.isfinite(times)]
+    if not (longest := np.abs(times).max(initial=0)):
+        return
+    tolerance = _NOISE * longest + sum(_storage_error(clock, key) for key in clock.with_values())
+    first = np.diff(times, prepend=-np.inf) > tolerance
+    tied = times[first][np.cumsum(first) - 1]
+    rounded = tied.round(_ROUND_DIGITS - 1 - int(np.floor(np.log10(longest)))) + 0.0
+    tied = np.where(np.abs(rounded - tied) <= tolerance, rounded, tied)
+    if (tied != times).any():
+        for column in columns:
+            known = np.isfinite(column)
+            column[known] = tied[np.searchsorted(times, column[known])]
+
+
+def _storage_error(clock: Clock, key: TimeKey) -> float:
+    """In the model's unit. Stata keeps numbers in single precision by default, so its 74.2 is 74.19999695."""
+    column = clock.columns[key]
+    if column.dated or (column.known % 1 == 0).all():
+        return 0.0
+    values, relative = column.known, _NOISE / 50
+    with np.errstate(over="ignore"):
+        if (values.astype(np.float32) == values).all():
+            values = np.unique(values)
+            typed = np.array([float(f"{value:.{_SINGLE_DIGITS}g}") for value in values])
+            relative = 2.0**-23 if (typed != values).any() and (typed.astype(np.float32) == values).all() else relative
+    return float(relative * np.abs(values).max() * _length(clock, key))
+
+
+def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
+    """A visit on day 401 is at an end of 13.17 months. The more finely written of the two gives their time."""
+    clock, subject = visits.clock, visits.subject
+    known = clock.with_values()
+    if "time" not in known or key not in known:
+        return
+    bound_error = np.zeros(len(bounds))
+    np.maximum.at(bound_error, known[key].field.home.subject, _rounding_error(clock, key))
+    bound_error, visit_error = bound_error[subject], np.zeros(len(subject))
+    if _length(clock, "time") != _length(clock, key):  # in one unit, a visit at 0.5 is no rounded 0.46
+        visit_error = _rounding_error(clock, "time")
+    outward = 1 if key == "end" else -1
+    beyond, slack = outward * (visits.time - bounds[subject]), (bound_error + visit_error) * (1 + 1e-6)
+    # A visit just within follow-up is tied too, if the other column counts whole units and only one of them is so near.
+    whole_unit = max(_whole_unit(clock, "time"), _whole_unit(clock, key))
+    tied = visits.kept & (np.abs(beyond) <= slack) & ((beyond > 0) | (2 * slack < whole_unit))
+    finer = tied & (visit_error <= bound_error)
+    outermost = np.full(len(bounds), np.nan)
+    np.fmax.at(outermost, subject[finer], outward * visits.time[finer])
+    np.copyto(bounds, outward * outermost, where=~np.isnan(outermost))
+    visits.time[tied & ~finer] = bounds[subject[tied & ~finer]]
+
+
+def _end_at_last_visit(visits: VisitRows, follow_up: FollowUp) -> None:
+    """An event an instant after a visit would be at it with one decimal fewer, which changes the copula's term."""
+    end, entry = follow_up.end, np.nan_to_num(follow_up.entry)
+    last, within = np.zeros(len(end)), visits.kept & (visits.time <= end[visits.subject])
+    np.maximum.at(last, visits.subject[within], visits.time[within])
+    longest = (end - entry)[np.isfinite(end) & visits.subjects.kept].max(initial=0)
+    np.copyto(end, last, where=follow_up.event & (last > entry) & (end - last < _AN_INSTANT * longest))
+
+
+def _rounding_error(clock: Clock, key: TimeKey) -> Floats:
+    column = clock.columns[key]
+    values = column.field.values
+    return np.zeros(len(values)) if column.dated else written_step(values) / 2 * _length(clock, key)
+
+
+def _whole_unit(clock: Clock, key: TimeKey) -> float:
+    """The length of the column's unit if it counts whole ones, as days, and otherwise 0."""
+    column = clock.columns[key]
+    return _length(clock, key) * bool((column.known % (SECONDS_IN_DAY if column.dated else 1) == 0).all())
+
+
+def _length(clock: Clock, key: TimeKey) -> float:
+    """The column's unit, or a day for dates, measured in the model's."""
+    unit = "days" if clock.columns[key].dated else clock.columns[key].unit
+    return DAYS_IN[unit] / DAYS_IN[clock.unit] if unit and clock.unit else 1.0
