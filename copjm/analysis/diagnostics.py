@@ -53,7 +53,7 @@ class Diagnostics(NamedTuple):
 
     def save(self, folder: Folder, name: str) -> None:
         for kind, frame in zip(self._fields, self, strict=True):
-            write_frame(_path(folder, name, kind), frame)
+            write_frame(_path(folder, name, kind), frame, folder)
 
     @classmethod
     def are_stored(cls, folder: Folder, name: str) -> bool:

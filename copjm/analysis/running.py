@@ -32,10 +32,10 @@ def analyse(
     analysis.require_feasible()
     if check_only:
         return 0
-    if overwrite:
-        folder.clear()
+    folder.prepare(config, overwrite)
     analysis.check_against(folder)
     folder.admit(config)
+    folder.restrict_to_readers()
     made = fit_missing(analysis, folder, workers, retry, methods, redo)
     validate_missing(analysis, folder, workers)
     return made

@@ -11,6 +11,7 @@ from copjm.config import Config
 from copjm.errors import FitError, ResultsError
 from copjm.report.measures import fitted as measures
 from copjm.store.folder import Folder
+from copjm.store.permissions import OWNER
 
 Stored = TypeVar("Stored", FittedModel, FittedMethod)
 
@@ -72,10 +73,10 @@ class Outcome(Generic[Stored]):
 
     def _new_folder(self, out: PathLike, overwrite: bool) -> Folder:
         folder = folder_for("", out)
-        if overwrite:
-            folder.clear()
-        if folder.runs:
+        if not overwrite and folder.runs:
             raise ResultsError(f"{folder.path} holds results already. Choose another folder, or pass overwrite=True.")
+        folder.prepare(self._config, overwrite)
+        folder.readers = OWNER  # the data are in memory, and who may read their source is no longer known
         folder.admit(self._config)
         return folder
 

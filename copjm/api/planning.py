@@ -14,7 +14,6 @@ from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike, methods_of
 from copjm.parallel import Workers
 from copjm.report.spreadsheet import to_csv
-from copjm.store.files import write_text
 from copjm.store.folder import Folder
 from copjm.store.rows import TESTS
 from copjm.study.power.question import Question
@@ -89,9 +88,10 @@ def sizes_of(
     if any(factor == "subjects" for factor, _ in scope.levels):
         raise ConfigError("The search chooses the number of subjects, so --vary cannot.")
     methods = methods_of(config, given, names_of(candidates))
+    folder.files.refuse_clashes(folder.path / "tables" / name for name in ("power.csv", "sizes.csv"))
     tables = find_sizes(
         config, folder, question, scope, names_of(candidates), workers, methods, names_of(redo), overwrite
     )
     for name, table in tables.items():
-        write_text(folder.path / "tables" / f"{name}.csv", to_csv(table))
+        folder.files.write_text(folder.path / "tables" / f"{name}.csv", to_csv(table))
     return Sizes(tables["power"], folder.path)

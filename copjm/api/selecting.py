@@ -18,7 +18,6 @@ from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers
 from copjm.report.spreadsheet import to_csv
-from copjm.store.files import replacing, write_text
 
 _log = logging.getLogger(__name__)
 
@@ -66,6 +65,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     winner = folder / "selected.yaml"
     if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(winner):
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
+    results.files.refuse_clashes([winner, folder / "selection.csv"])
     models, notes = models_to_search(config)
     cohort = load_cohort(config.data, list(dict.fromkeys(f for model in models for f in model.base.formulas.values())))
     for note in cohort.notes:
@@ -73,7 +73,9 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     for warning in cohort.warnings:
         _log.warning("%s", warning)
 
-    with replacing(folder / "selection.csv") as file:  # opened first, so that an unwritable folder costs no search
+    with results.files.replacing(
+        folder / "selection.csv"
+    ) as file:  # opened first, so that an unwritable folder costs no search
         ranked = search(config, cohort, models, criterion, workers)
         ranking = _ranking(ranked, criterion)
         failures = Counter(model.record["reason"] for model in ranked if not model.converged)
@@ -81,8 +83,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
             raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
         file.write(to_csv(ranking).encode())
     about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
-    about += " `copjm select` replaces this file, so edit a copy."
-    write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
+    results.files.write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
     notes += dict.fromkeys(note for model in ranked for note in model.notes)
     if failures:
         reason, count = failures.most_common(1)[0]

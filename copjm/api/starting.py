@@ -1,5 +1,6 @@
 """Writes a config to start from."""
 
+import itertools
 import json
 import os
 from contextlib import suppress
@@ -25,11 +26,7 @@ def write_start(
     if subjects is not None and (is_folder or reserved):
         raise ConfigError(f"--subjects goes with a data file, but {name} is not one.")
     if reserved and name in _BUNDLED:
-        out, templates = out or Path(f"{name}.yaml"), files("copjm") / "templates"
-        contents = {out: (templates / f"{name}.yaml").read_bytes()}
-        contents |= {out.parent / data: (templates / data).read_bytes() for data in _BUNDLED[name]}
-        if len(contents) <= len(_BUNDLED[name]):
-            raise ConfigError(f"The data take the name {out.name}. Choose another with --out.")
+        contents = _example(name, out or Path(f"{name}.yaml"), overwrite)
     elif name == "schema":
         from copjm.config import json_schema
 
@@ -43,6 +40,20 @@ def write_start(
         raise ConfigError(f"There is no file or folder {name!r}. Give {_NAMES}.")
     _write(contents, overwrite)
     return list(contents)
+
+
+def _example(name: str, out: Path, overwrite: bool) -> dict[Path, bytes]:
+    """`overwrite` replaces only the config, so the data then take a free name if a different file has theirs."""
+    templates = files("copjm") / "templates"
+    contents = {out: (templates / f"{name}.yaml").read_bytes()}
+    for usual in _BUNDLED[name]:
+        if (path := out.parent / usual) == out:
+            raise ConfigError(f"The data take the name {out.name}. Choose another with --out.")
+        data, numbers = (templates / usual).read_bytes(), itertools.count(2)
+        while overwrite and (path == out or (os.path.lexists(path) and not _holds(path, data))):
+            path = path.with_stem(f"{Path(usual).stem}-{next(numbers)}")
+        contents |= {out: contents[out].replace(usual.encode(), path.name.encode()), path: data}
+    return contents
 
 
 def _is_results_folder(path: Path) -> bool:
@@ -85,9 +96,9 @@ def _write(contents: dict[Path, bytes], overwrite: bool) -> None:
     if not overwrite and (taken := [str(path) for path in changed if os.path.lexists(path)]):
         raise ConfigError(
             f"There is a different {' and '.join(taken)} already, so nothing was written. "
-            "Write elsewhere with --out, or replace it with --overwrite."
+            f"Write elsewhere with --out, or use --overwrite, which replaces only {next(iter(contents))}."
         )
-    for path, content in changed.items():
+    for path, content in reversed(changed.items()):  # a config is never there without its data
         with replacing(path) as file:
             file.write(content)
 

@@ -24,7 +24,7 @@ from copjm.config.tree import from_python
 from copjm.config.vary import read_level
 from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike
-from copjm.parallel import Progress
+from copjm.parallel import Progress, Workers
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP
 from copjm.study import running
@@ -91,22 +91,17 @@ def run(
     `methods` has the functions that candidates name as their `method`: a mapping, or a Python file.
     """
     folder = folder_for(config, out)
-    running.fit(
-        config_in(folder, config, replicates, overwrite),
-        folder,
-        Scope(),
-        workers_of(jobs),
-        False,
-        overwrite,
-        methods,
-        names_of(redo),
-    )
-    return summarize(folder.path, jobs=jobs, figures=figures)
+    loaded = config_in(folder, config, replicates, overwrite)
+    folder.refuse_clashes_of_summary(loaded, figures)
+    running.fit(loaded, folder, Scope(), workers_of(jobs), False, overwrite, methods, names_of(redo))
+    summary = _tables_in(folder, workers_of(jobs))
+    write_report(summary, figures, jobs)
+    return summary
 
 
 def summarize(out: PathLike, *, jobs: int | None = None, figures: bool = True) -> Summary:
     """Writes a results folder's tables, figures and report, and returns the tables."""
-    summary = tables_of(out, jobs=jobs)
+    summary = tables_of(out, jobs=jobs, figures=figures)
     write_report(summary, figures, jobs)
     return summary
 
@@ -162,17 +157,26 @@ def _levels(vary: Mapping[str, Any] | Iterable[str] | None) -> Iterator[tuple[st
 
 
 def tables_of(
-    source: PathLike, out: PathLike | None = None, jobs: int | None = None, progress: Progress | None = None
+    source: PathLike,
+    out: PathLike | None = None,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    figures: bool = True,
 ) -> Summary:
-    """The quick half of a summary."""
-    from copjm.report.summarizing import summarize
-
+    """The quick half of a summary. It refuses first if the other half would meet a clash."""
     folder, config = stored_folder(source, out)
     if config and (
         config.assessment != folder.config.assessment or set(config.candidates) - set(folder.config.candidates)
     ):
         _log.warning("%s has changed since it last ran. `copjm run` adds what is new.", source)
-    running.catch_up(folder, workers_of(jobs, progress))
+    folder.refuse_clashes_of_summary(folder.config, figures)
+    return _tables_in(folder, workers_of(jobs, progress))
+
+
+def _tables_in(folder: Folder, workers: Workers) -> Summary:
+    from copjm.report.summarizing import summarize
+
+    running.catch_up(folder, workers)
     return summarize(folder)
 
 

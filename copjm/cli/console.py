@@ -56,16 +56,29 @@ def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
         except MemoryError:
             message, status = "Error: There is not enough memory. Use fewer --jobs, subjects or nodes.", 1
         except BrokenPipeError:  # the reader, such as `head`, has had enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _drop_unwritten_output()
             raise typer.Exit(1) from None
         except OSError as error:
-            message, status = f"Error: {error.filename or 'output'}: {error.strerror or error}.", 1
+            message, status = failure_of_output(error), 1
         finally:
             logger.removeHandler(handler)
         say(message)
         raise typer.Exit(status)
 
     return guarded
+
+
+def failure_of_output(error: OSError) -> str:
+    _drop_unwritten_output()
+    return f"Error: {error.filename or 'output'}: {error.strerror or error}."
+
+
+def _drop_unwritten_output() -> None:
+    """Python would try it again on the way out, and print a second error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager

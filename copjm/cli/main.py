@@ -1,6 +1,7 @@
 """The `copjm` command."""
 
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 
 from copjm.cli import cluster, planning, predicting, preparing, reporting, running
-from copjm.cli.console import reporting_errors
+from copjm.cli.console import failure_of_output, reporting_errors
 from copjm.version import __version__
 
 app = typer.Typer(
@@ -24,7 +25,7 @@ for module in (preparing, running, reporting, planning, predicting, cluster):
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"copjm {__version__}")
+        print(f"copjm {__version__}", flush=True)
         raise typer.Exit
 
 
@@ -47,6 +48,9 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # idle BLAS threads would count against a login node's limits
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # looking for them reads every package's metadata
+    if isinstance(getattr(sys.stdout, "buffer", None), io.RawIOBase):
+        # Under PYTHONUNBUFFERED, Python drops the rest of a write that a full disk cuts short, and raises nothing.
+        sys.stdout = open(sys.stdout.fileno(), "w", buffering=1, encoding=sys.stdout.encoding, closefd=False)  # noqa: SIM115
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # for a terminal that has no Greek
@@ -55,5 +59,7 @@ def main() -> None:
     gc.callbacks.append(lambda _phase, _counts: gc.set_threshold(100_000))
     try:
         app(prog_name="copjm")
+    except OSError as error:  # from the help or the version; a command reports its own
+        sys.exit(failure_of_output(error))
     finally:
         gc.freeze()  # and there is no need to search them for garbage on the way out

@@ -21,7 +21,7 @@ def init(
     name: Annotated[str, Argument(metavar="NAME", help="study, pbc, cdisc, schema, a data file or a results folder.")],
     candidate: Annotated[str | None, Option(metavar="NAME", help="The fit to use, if the folder has several.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="The file to write.  [default: named after NAME]")] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace a file that is there.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace that file if it is there.")] = False,
     subjects: Annotated[
         Path | None, Option(metavar="FILE", help="With a data file: a second table, with a row a subject.")
     ] = None,

@@ -33,7 +33,7 @@ def summarize(
     from copjm.api.studies import tables_of, write_report
     from copjm.report.publishing import printed
 
-    summary = tables_of(results, out, jobs, progress)
+    summary = tables_of(results, out, jobs, progress, figures)
     if common and not summary.is_study:
         raise ConfigError("--common belongs to a study. This folder holds the analysis of one data set.")
     try:

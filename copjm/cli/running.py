@@ -160,8 +160,9 @@ def run(
     Example:
       copjm run study.yaml
     """
-    from copjm.api.arguments import folder_for
+    from copjm.api.arguments import config_of, folder_for
 
+    folder_for(config, out).refuse_clashes_of_summary(config_of(config), figures)
     fit(config, out, replicates, jobs, shard, scenario, case, copula, replicate, retry, overwrite, vary, methods, redo)
     folder = folder_for(config, out)
     if folder.runs:  # a later shard of a single data set has nothing to do

@@ -18,12 +18,9 @@ from copjm.report.tables.frames import table_of
 from copjm.report.tables.model import Topic
 from copjm.report.tables.study import study_topics
 from copjm.report.tables.wording import with_candidate_notes
-from copjm.store.files import write_or_remove, write_text
+from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT
+from copjm.store.permissions import ANYONE
 
-_DOCUMENTS = (
-    *("performance", "measures", "common", "coefficients", "criteria", "tau", "independence"),
-    *("accuracy", "calibration", "failures"),
-)
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
 
@@ -57,16 +54,17 @@ def publish(summary: Summary, figures: bool, workers: Workers) -> None:
 
             drawn = draw_figures(summary, workers)
     finally:  # an earlier report must not outlive the tables that it showed
-        write_text(summary.path / "report.html", report_page(summary._shown, topics, drawn))
+        readers = summary._folder.readers if any(chart.kind in ABOUT_SUBJECTS for chart in drawn) else ANYONE
+        summary._folder.files.write_text(summary.path / REPORT, report_page(summary._shown, topics, drawn), readers)
 
 
 def _write_documents(summary: Summary, topics: list[Topic]) -> None:
     overview, by_name = topics[0], {topic.name: topic for topic in topics}
     warning = [overview] if summary.missing else []  # a table gets copied without the rest
-    for name in _DOCUMENTS:
+    for name in DOCUMENTS:
         for suffix, write in ((".md", as_markdown), (".tex", as_latex)):
             text = write([*warning, by_name[name]]) if name in by_name else None
-            write_or_remove(summary.path / "tables" / f"{name}{suffix}", text)
+            summary._folder.files.write_or_delete(summary.path / "tables" / f"{name}{suffix}", text)
 
 
 def written(topics: list[Topic], style: str, width: float) -> str:

@@ -4,30 +4,22 @@ from dataclasses import replace
 
 import pandas as pd
 
-from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.fitted_method import stored_candidates
 from copjm.analysis.validation import Validated, scheme_name
-from copjm.model.spec import with_copula
 from copjm.report.causes import taus_of
 from copjm.report.measures.estimates import estimates_file
 from copjm.report.measures.fitted import analysis_tables
 from copjm.report.measures.study import study_tables
 from copjm.report.measures.test_sets import metrics_tables
 from copjm.report.method_warnings import method_warnings
-from copjm.report.overruns import analysis_overruns, study_overruns
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
 from copjm.report.warnings import analysis_warnings, doubly_restrained, outdated_penalties, study_warnings
-from copjm.store.files import write_or_remove
 from copjm.store.folder import Folder
+from copjm.store.layout import ABOUT_SUBJECTS, TABLES
+from copjm.store.permissions import ANYONE
 from copjm.study.factors import factor_table, with_factors
-from copjm.study.grid import Study
-
-TABLES = (
-    *("performance", "criteria", "tau", "independence", "accuracy", "status", "failures", "grades", "common"),
-    *("coefficients", "mean", "hazard", "baseline", "subjects", "residuals", "differences", "calibration"),
-)
 
 
 def summarize(folder: Folder) -> Summary:
@@ -39,7 +31,8 @@ def summarize(folder: Folder) -> Summary:
         summary = replace(summary, tables=tables, _by_cell=summary)
     for name in TABLES:
         text = to_csv(summary.tables[name]) if name in summary.tables else None
-        write_or_remove(folder.path / "tables" / f"{name}.csv", text)
+        readers = folder.readers if text and name in ABOUT_SUBJECTS else ANYONE
+        folder.files.write_or_delete(folder.path / "tables" / f"{name}.csv", text, readers)
     return summary
 
 
@@ -51,7 +44,7 @@ def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
     attention = study_warnings(tables, taus_of(folder.candidates))
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
-    attention += method_warnings(folder, tables) + study_overruns(Study(folder.config))
+    attention += method_warnings(folder, tables)
     return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
 
 
@@ -70,7 +63,4 @@ def _of_analysis(folder: Folder) -> Summary:
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.parameters}
     attention = analysis_warnings(tables, models, missing, config.assessment)
-    with_tau = [name for name, fitted in stored.items() if fitted.fit.converged and with_copula(fitted.fit.spec)]
-    if "accuracy" in tables and with_tau and (diagnostics := Diagnostics.load(folder, with_tau[0])):
-        attention += analysis_overruns(config, *diagnostics.follow_up)
     return Summary(folder, tables, attention, notes, len(missing), parameters)

@@ -21,6 +21,8 @@ from copjm.version import __version__
 FORMAT_VERSION = 2
 MANIFEST = "copjm.json"
 CHUNK = r"(\w[\w-]*\.){0,2}[0-9a-f]{32}\.parquet"  # the name of a file of a study's rows
+DATA_SETS = r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet"
+SLUG = r"[A-Za-z0-9_-]+-[0-9a-f]{8}"
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "formulaic", "pandas", "pyarrow")
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*")
 _LONGEST_SLUG = 60
@@ -74,21 +76,9 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
-
-
-def write_or_remove(path: Path, text: str | None) -> None:
-    """With no text, the file is left over from an earlier config."""
-    if text is not None:
-        return write_text(path, text)
-    with suppress(OSError):
-        path.unlink()
-
-
 def write_json(path: Path, content: object) -> None:
-    write_text(path, as_json_text(content))
+    with replacing(path) as file:
+        file.write(as_json_text(content).encode())
 
 
 def as_json_text(content: object) -> str:

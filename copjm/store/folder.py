@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, partial
@@ -10,37 +11,31 @@ from pathlib import Path
 from copjm.config import IMPORTED, Candidate, Config, dump_config
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
+from copjm.store import layout
 from copjm.store.compatibility import design_differences
 from copjm.store.files import (
     FORMAT_VERSION,
     MANIFEST,
+    SLUG,
     digest,
-    listed,
     matching,
     read_json,
     reading,
+    slug,
     software_versions,
+    writing,
 )
+from copjm.store.layout import REPORT, RESOLVED
 from copjm.store.migrations import config_under, migrated_run
+from copjm.store.permissions import Readers
 from copjm.store.written import WrittenFiles
 
-RESOLVED = "resolved.yaml"
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
 _EARLIER_DEFAULTS = (
     "These results were begun by an earlier copjm, and keep its defaults for the keys that a config leaves out. "
     "For today's defaults, fit again with --overwrite or another --out."
 )
 _MOST_DIFFERENCES = 5
-_RUN = r"[0-9a-f]{12}\.json"
-_WORK = (
-    "fits/*.parquet",
-    "fits/*.json",
-    "predictions/*.parquet",
-    "diagnostics/*.parquet",
-    "data/*/replicates-*.parquet",
-)
-_DERIVED = ("tables/*", "figures/*", "report.html", RESOLVED)
-_UNFINISHED = ("fits/.*.tmp", "predictions/.*.tmp", "data/*/.*.tmp")  # what a process killed outright leaves
 
 _log = logging.getLogger(__name__)
 
@@ -86,14 +81,14 @@ class Folder:
     def runs(self) -> list[Run]:
         """The latest first."""
         manifest = self.path / MANIFEST
-        if not os.path.isfile(manifest):  # noqa: PTH113 (it never raises)
+        if not os.path.isfile(manifest) or not (layout.run_files(self.path) or self.files.owns(manifest)):  # noqa: PTH113
             return []
         with reading(manifest):
             if (found := read_json(manifest)["format"]) > FORMAT_VERSION:
                 raise ResultsError(
                     f"{self.path} has format {found}, and this copjm reads format {FORMAT_VERSION}. Upgrade copjm."
                 )
-        runs = sorted(map(_read_run, matching(self.path / "runs", _RUN)), key=lambda run: run.started, reverse=True)
+        runs = sorted(map(_read_run, layout.run_files(self.path)), key=lambda run: run.started, reverse=True)
         return [run for place, run in enumerate(runs) if all(run.name != later.name for later in runs[:place])]
 
     @property
@@ -132,9 +127,38 @@ class Folder:
     def is_study(self) -> bool:
         return self.config.simulation is not None
 
+    @cached_property
+    def readers(self) -> Readers:
+        """Of the files about single subjects. Without the data at hand, those of the stored ones."""
+        return Readers.of(*layout.work_files(self.path))
+
+    def prepare(self, config: Config, overwrite: bool = False) -> None:
+        """Refuses before anything changes if the config cannot run here. Then `overwrite` deletes the results."""
+        sources = [config.data.file, *filter(None, [config.data.subjects])] if config.data else []
+        self._refuse_results_as_data(Path(source) for source in sources if source)
+        self.files.refuse_clashes([self.path / RESOLVED])
+        if overwrite or not self.runs:  # what is not copjm's would be left, and then pass for results
+            found = [*layout.run_files(self.path), *(self._work(config) if overwrite else ())]
+            self.files.refuse_clashes([self.path / MANIFEST, *found])
+        places = ("runs", "fits", *["predictions"] * bool(config.assessment), *["diagnostics"] * bool(config.data))
+        self.files.refuse_clashes(self.path / place / "-" for place in places)
+        if overwrite:
+            self._clear()
+        self.check(config)
+        self.readers = Readers.of(*sources)
+
+    def restrict_to_readers(self) -> None:
+        """Closes the files about single subjects that are more open than their data have since become."""
+        for path in filter(self.files.owns, layout.files_about_subjects(self.path)):
+            with writing(path):
+                self.readers.restrict(path)
+
+    def refuse_clashes_of_summary(self, config: Config, figures: bool = True) -> None:
+        self.files.refuse_clashes(layout.summary_files(self.path, config, figures))
+
     def check(self, config: Config, own_run: str | None = None) -> None:
         """Refuses a config whose results could not be told apart from those of the other runs here."""
-        self._refuse_work_of_unknown_design()
+        self._refuse_work_of_unknown_design(config)
         others = [run for run in self.runs if own_run is None or run.name != own_run]
         found = {str(difference) for run in others for difference in design_differences(run.config, config)}
         if found:
@@ -162,41 +186,57 @@ class Folder:
         self.add_run(Run(config, started.isoformat(timespec="microseconds"), self.runs[0].versions, self.defaults))
 
     def add_run(self, run: Run) -> None:
+        path = self.path / "runs" / f"{run.name}.json"
+        self.files.refuse_clashes([path, self.path / RESOLVED])
         if not self.runs:
             self.files.write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
         elif changes := _changed_versions(self.runs[0].versions, run.versions):
             _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
-        path = self.path / "runs" / f"{run.name}.json"
         known = path.exists()
         self.files.write_json(path, {"started": run.started, **run.content})
         del self.runs
         try:
-            self.check(run.config, path.stem)  # two designs that start at once each see the other now
+            self.check(run.config, run.name)  # two designs that start at once each see the other now
         except ConfigError:
             if not known:
-                delete_file(path)
+                self.files.delete(path)
             raise
         self.files.write_text(self.path / RESOLVED, self.dump(self.config))
 
-    def clear(self) -> None:
-        """Deletes copjm's own results, and leaves other files alone."""
-        if (self.path / MANIFEST).is_file():
-            # The runs go last, so that what is left is never without its design.
-            for pattern in (*_DERIVED, *_WORK, *_UNFINISHED, "runs/*.json"):
-                for path in filter(Path.is_file, self.path.glob(pattern)):
-                    delete_file(path)
-            delete_file(self.path / MANIFEST)
+    def _clear(self) -> None:
+        """The runs go last, so that what is left is never without its design."""
+        for path in layout.unfinished_files(self.path):
+            delete_file(path)
+        within = (path for place in layout.places_of_results(self.path) for path in matching(place, ".*"))
+        design = (self.path / RESOLVED, *layout.run_files(self.path), self.path / MANIFEST)
+        self.files.delete_and_forget([self.path / REPORT, *within, *design])
         self.__dict__.pop("runs", None)
-        self.files = WrittenFiles(self.path)
 
-    def _refuse_work_of_unknown_design(self) -> None:
-        if self.runs or not any(listed(self.path, pattern) for pattern in _WORK):
+    clear = _clear
+
+    def _work(self, config: Config | None) -> list[Path]:
+        """The files that pass for stored results. A user's `model-20260101.json` does not."""
+        wanted = set(map(slug, config.candidates if config else ()))
+        fits = matching(self.path / "fits", rf"{SLUG}\.json")
+        return layout.work_files(self.path) + [path for path in fits if path.stem in wanted or self.files.owns(path)]
+
+    def _refuse_results_as_data(self, sources: Iterable[Path]) -> None:
+        for source in sources:
+            for place in (place for place in layout.places_of_results(self.path) if place.is_dir()):
+                if place.samefile((real := source.resolve()).parent) and self.files.owns(place / real.name):
+                    raise ConfigError(
+                        f"The data in {source} are among the results in {self.path}, which this run would replace. "
+                        "Nothing was changed. Copy the file elsewhere, or use another --out."
+                    )
+
+    def _refuse_work_of_unknown_design(self, config: Config | None = None) -> None:
+        if self.runs or not (work := self._work(config)):
             return
         del self.runs  # another process may have begun the folder just now
         if not self.runs:
             raise ResultsError(
-                f"{self.path} holds results, but has lost {MANIFEST} or runs/, which tell their design. "
-                "Restore them from a copy, or use another --out."
+                f"{self.path} holds results, such as {work[0]}, but has lost {MANIFEST} or runs/, which tell their "
+                "design. Restore them from a copy, or use another --out."
             )
 
 

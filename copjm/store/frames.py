@@ -7,13 +7,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.store.files import reading, replacing
+from copjm.store.files import reading
+from copjm.store.folder import Folder
 
 
-def write_frame(path: Path, frame: pd.DataFrame) -> None:
+def write_frame(path: Path, frame: pd.DataFrame, folder: Folder | None = None) -> None:
     """With its `attrs`."""
+    folder = folder or Folder(path.parents[1])
     table = pa.table({name: pa.array(frame[name].to_numpy()) for name in frame.columns})
-    with replacing(path) as file:
+    with folder.files.replacing(path, folder.readers) as file:
         pq.write_table(table.replace_schema_metadata({"copjm": json.dumps(frame.attrs)}), file)
 
 

@@ -2,6 +2,9 @@
 
 import os
 import stat
+from contextlib import suppress
+from functools import reduce
+from operator import and_
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -17,17 +20,15 @@ class Readers(NamedTuple):
     @classmethod
     def of(cls, *sources: str | os.PathLike[str] | None) -> "Readers":
         """Those who may read every one of these files. Only the owner may read data that come from no file."""
+        paths = [Path(source) for source in sources if source is not None]
+        if not paths or len(paths) < len(sources):
+            return OWNER
         try:
-            found = [os.stat(source) for source in sources if source is not None]  # noqa: PTH116
+            modes, groups = list(map(_mode_of, paths)), {path.stat().st_gid for path in paths}
         except OSError:
             return OWNER
-        if not found or None in sources:
-            return OWNER
-        mode = _READ_AND_WRITE
-        for each in found:
-            mode &= each.st_mode if stat.S_ISREG(each.st_mode) else 0
-        readers = cls(mode | _OWNER, found[0].st_gid)
-        return readers if len({each.st_gid for each in found}) == 1 else cls(readers.mode_in(None))
+        readers = cls(reduce(and_, modes, _READ_AND_WRITE) | _OWNER, min(groups))
+        return readers if len(groups) == 1 else cls(readers.mode_in(None))
 
     def mode_in(self, group: int | None) -> int:
         """In another group, a file allows the group and the others only what the source allows both."""
@@ -53,6 +54,14 @@ class Readers(NamedTuple):
 
 
 ANYONE, OWNER = Readers(_READ_AND_WRITE), Readers(_OWNER)
+
+
+def _mode_of(source: Path) -> int:
+    """With an access list, the group's bits say what some named user may do, and not what the group may."""
+    with suppress(AttributeError, OSError):
+        if "system.posix_acl_access" in os.listxattr(source):
+            return _OWNER
+    return source.stat().st_mode if source.is_file() else _OWNER
 
 
 def _created(path: Path, mode: int) -> IO[bytes]:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.store.files import listed, reading
+from copjm.store.files import CHUNK, matching, reading
 
 Group = tuple[str, ...]
 Found = TypeVar("Found")
@@ -67,7 +67,7 @@ class ChunkReader:
 
     @cached_property
     def _footers(self) -> dict[Path, tuple[dict[Group, int], list[str]]]:
-        paths, shared = listed(self._folder, "*.parquet") if self._only is None else self._only, dict[Group, Group]()
+        paths, shared = matching(self._folder, CHUNK) if self._only is None else self._only, dict[Group, Group]()
         found = zip(paths, _in_threads(partial(_from_file, read=_footer_of), paths), strict=True)
         return {
             path: ({shared.setdefault(group, group): size for group, size in sizes.items()}, replaces)

@@ -2,14 +2,16 @@
 
 The record is a folder of empty files, each named after the digests of a file's path and of its content. So any number
 of processes add to it with no lock, it names no path, and a file that someone has edited is no longer in it. An entry
-is made before its file appears and removed after its file has gone, which leaves no moment at which a kill does harm.
+is made before its file appears, and outlasts it, which leaves no moment at which a kill does harm.
 """
 
 import hashlib
 import os
 import re
+import stat
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import IO
@@ -18,20 +20,20 @@ from copjm.errors import ConfigError
 from copjm.filesystem import delete_file
 from copjm.store.files import (
     CHUNK,
-    FORMAT_VERSION,
     MANIFEST,
     as_json_text,
     digest,
-    read_json,
+    matching,
     replacing,
     writing,
 )
-from copjm.store.migrations.files import unrecorded_files, unrecorded_selection
+from copjm.store.migrations.files import unrecorded_files, unrecorded_selection, upgraded
 from copjm.store.permissions import ANYONE, Readers
 from copjm.wording import listed
 
 RECORD = "copjm.written"
 _DIGITS = 16
+_ENTRY = rf"[0-9a-f]{{{_DIGITS}}}(\.[0-9a-f]{{{_DIGITS}}})?"
 
 
 class WrittenFiles:
@@ -42,9 +44,11 @@ class WrittenFiles:
 
     def owns(self, path: Path) -> bool:
         """Whether the file is as copjm wrote it."""
-        if path.is_symlink() or not path.is_file():
-            return False
-        return path in self._inherited or self._entry(path, path).exists()
+        for _ in range(2):  # on a network file system the first try fails if another process replaces it meanwhile
+            with suppress(OSError):
+                is_plain = stat.S_ISREG(path.lstat().st_mode)
+                return is_plain and (path in self._inherited or self._entry(path, path).exists())
+        return False
 
     def refuse_clashes(self, paths: Iterable[Path], outcome: str = "Nothing was changed. ") -> None:
         """Raises ConfigError unless each of these files can be written without the loss of someone else's."""
@@ -79,31 +83,46 @@ class WrittenFiles:
     def write_json(self, path: Path, content: object) -> None:
         self.write_text(path, as_json_text(content))
 
+    def write_or_delete(self, path: Path, text: str | None, readers: Readers = ANYONE) -> None:
+        """With no text, a file of copjm's is left over from an earlier config."""
+        return self.delete(path) if text is None else self.write_text(path, text, readers)
+
     def delete(self, *paths: Path) -> None:
         """Deletes those that are copjm's, in this order, and leaves the others alone."""
-        for path in paths:
+        for path in filter(self.owns, paths):
+            self._adopt()
             with writing(path):
-                if self.owns(path):
-                    self._adopt()
-                    entry = self._entry(path, path)
-                    delete_file(path)
-                    delete_file(entry)
+                delete_file(path)
+
+    def delete_and_forget(self, paths: Iterable[Path]) -> None:
+        """Also drops their entries, which is safe only while no other process writes here."""
+        self._adopt()
+        entries = defaultdict[str, list[Path]](list)
+        for entry in matching(self._record, _ENTRY):
+            entries[entry.stem].append(entry)
+        for path in (path for path in paths if self._name(path) in entries):  # a user's large file is never read
+            self.delete(path)
+            for entry in entries.pop(self._name(path)):
+                delete_file(entry)
 
     @cached_property
     def _inherited(self) -> set[Path]:
         """What an earlier release wrote, until it is recorded."""
-        selection = [] if self._record.exists() else unrecorded_selection(self.folder)
-        return {*(unrecorded_files(self.folder) or ()), *selection}
+        return {*unrecorded_files(self.folder), *(() if self._record.exists() else unrecorded_selection(self.folder))}
 
     def _adopt(self) -> None:
         """The manifest changes last, so that an interrupted adoption begins again."""
-        inherited = self._inherited
-        for path in filter(self.owns, inherited):
+        inherited = sorted(filter(self.owns, self._inherited), key=lambda path: path.name == MANIFEST)
+        for path in inherited:
             with writing(path):
                 self._add(path, path)
         self._inherited = set()
-        if (manifest := self.folder / MANIFEST) in inherited:
-            self.write_json(manifest, read_json(manifest) | {"format": FORMAT_VERSION})
+        for path in inherited:
+            if (content := upgraded(path)) is not None:
+                self.write_json(path, content)
+
+    def _name(self, path: Path) -> str:
+        return digest(path.relative_to(self.folder).as_posix(), _DIGITS)
 
     def _add(self, path: Path, content: Path) -> None:
         self._record.mkdir(exist_ok=True)
@@ -111,7 +130,7 @@ class WrittenFiles:
             entry.open("ab").close()
 
     def _entry(self, path: Path, content: Path) -> Path:
-        name = digest(path.relative_to(self.folder).as_posix(), _DIGITS)
+        name = self._name(path)
         if re.fullmatch(CHUNK, path.name):  # it grows with every save, and its random name is proof enough
             return self._record / name
         with content.open("rb") as file:

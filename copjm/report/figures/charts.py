@@ -11,7 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from copjm.store.files import replacing
+from copjm.store.permissions import ANYONE, Readers
+from copjm.store.written import WrittenFiles
 
 Section = Literal["design", "estimates", "tau", "prediction", "diagnostics"]
 
@@ -45,17 +46,24 @@ class Chart(NamedTuple):
     draw: Callable[[], Figure]  # holds its own data, so that a worker can run it
     panels: int
 
+    @property
+    def kind(self) -> str:
+        """Its name without the number that it gets where several share one."""
+        return self.name.partition("-")[0]
 
-def write_figure(draw: Callable[[], Figure], folder: Path, name: str) -> tuple[Path, Path]:
-    """The PNG and the PDF. The same figure gives the same bytes."""
+
+def write_figure(draw: Callable[[], Figure], folder: Path, name: str, readers: Readers = ANYONE) -> tuple[Path, Path]:
+    """Writes the PNG and the PDF into a results folder's `figures/`. The same figure gives the same bytes."""
     png, pdf = folder / f"{name}.png", folder / f"{name}.pdf"
+    files = WrittenFiles(folder.parent)
+    files.refuse_clashes([png, pdf], "")
     with _own_settings():
         figure = draw()
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        with replacing(png) as file:
+        with files.replacing(png, readers) as file:
             _with_palette(np.asarray(canvas.buffer_rgba())[..., :3]).save(file, "png")
-        with replacing(pdf) as file:
+        with files.replacing(pdf, readers) as file:
             figure.savefig(file, format="pdf", metadata={"CreationDate": None})
     return png, pdf
 

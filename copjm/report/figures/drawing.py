@@ -1,7 +1,5 @@
 """Draws the figures that apply to a summary, and removes those that no longer do."""
 
-import re
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +12,8 @@ from copjm.report.figures.observed import baseline, curves, residuals, validatio
 from copjm.report.figures.simulated import boxplots, factorial, forests, tau, zips
 from copjm.report.figures.styles import styles_of
 from copjm.report.summary import Summary
-from copjm.store.files import listed
+from copjm.store.layout import ABOUT_SUBJECTS, FIGURES, figure_files
+from copjm.store.permissions import ANYONE, Readers
 
 # Each kind of figure, and the table that it draws.
 _OF_STUDY = dict.fromkeys(
@@ -24,9 +23,6 @@ _OF_STUDY |= {tau.against_truth: "tau", boxplots.densities: "status", boxplots.m
 _OF_STUDY |= {calibration.by_cell: "calibration"}
 _OF_DATA = {curves.mean: "mean", baseline.hazard: "baseline", curves.tau: "tau", validation.over_landmarks: "accuracy"}
 _OF_DATA |= {calibration.by_scheme: "calibration", residuals.by_candidate: "residuals"}
-_OWN_FILE = re.compile(
-    r"(bias|coverage|zip|tau|densities|auc|pe|mean|baseline|accuracy|calibration|residuals|loops|power)(-\d+)?\.(png|pdf)"
-)
 _SECONDS_A_PANEL = 0.04
 _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start
 
@@ -34,16 +30,14 @@ _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual
 def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:
     """Into OUT/figures/, in the order in which to show them."""
     folder, charts = summary.path / "figures", charts_of(summary)
+    readers = ANYONE if summary.is_study else summary._folder.readers
     largest_first = sorted(charts, key=lambda chart: -chart.panels)
     seconds = _SECONDS_A_PANEL * sum(chart.panels for chart in charts) - _SECONDS_TO_IMPORT
     with parallel_config("loky"):  # whatever the user chose: the files belong here, and Matplotlib is not thread-safe
         processes = min(workers.processes(len(charts), seconds), usable_cpus())
-        with results_of(partial(_draw, folder), largest_first, processes) as results:
+        with results_of(partial(_draw, folder, readers), largest_first, processes) as results:
             drawn = {png.stem for png, _ in results}
-    for path in listed(folder, "*"):
-        if _OWN_FILE.fullmatch(path.name) and path.stem not in drawn:
-            with suppress(OSError):
-                path.unlink()
+    summary._folder.files.delete(*(path for path in figure_files(summary.path, *FIGURES) if path.stem not in drawn))
     return charts
 
 
@@ -61,5 +55,5 @@ def charts_of(summary: Summary) -> list[Chart]:
     ]
 
 
-def _draw(folder: Path, chart: Chart) -> tuple[Path, Path]:
-    return write_figure(chart.draw, folder, chart.name)
+def _draw(folder: Path, readers: Readers, chart: Chart) -> tuple[Path, Path]:
+    return write_figure(chart.draw, folder, chart.name, readers if chart.kind in ABOUT_SUBJECTS else ANYONE)

@@ -6,11 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from copjm.store.files import MANIFEST, matching, slug
+from copjm.store.files import FORMAT_VERSION, MANIFEST, SLUG, matching, slug
 from copjm.store.migrations import FIRST_FORMAT
+from copjm.store.migrations.fits import migrated_fit
 
-_SLUG = r"[A-Za-z0-9_-]+-[0-9a-f]{8}"
-_CHUNK = rf"({_SLUG}\.\w+\.)?[0-9a-f]{{32}}\.parquet"
+_CHUNK = rf"({SLUG}\.\w+\.)?[0-9a-f]{{32}}\.parquet"
 _FIGURE = r"(-[1-9]\d*)?\.(png|pdf)"
 _OF_BOTH = r"(criteria|tau|independence|accuracy|calibration)\.(csv|md|tex)"
 _OF_STUDY = {
@@ -24,15 +24,15 @@ _OF_STUDY = {
 _OF_POWER = {"fits": _CHUNK, "tables": r"(power|sizes)\.csv"}
 _OF_DATA = {
     "tables": rf"{_OF_BOTH}|coefficients\.(csv|md|tex)|(mean|hazard|baseline|subjects|residuals|differences)\.csv",
-    "figures": rf"(mean|baseline|tau|accuracy|calibration|residuals){_FIGURE}|subject-{_SLUG}\.(png|pdf)",
+    "figures": rf"(mean|baseline|tau|accuracy|calibration|residuals){_FIGURE}|subject-{SLUG}\.(png|pdf)",
 }
 _SELECTED = b"`copjm select` replaces this file"
 
 
-def unrecorded_files(folder: Path) -> list[Path] | None:
-    """None unless the folder has format 1."""
+def unrecorded_files(folder: Path) -> list[Path]:
+    """There are none unless the folder has format 1."""
     if _json(folder / MANIFEST).get("format") != FIRST_FORMAT:
-        return None
+        return []
     configs = {path: _json(path).get("config") for path in matching(folder / "runs", r"[0-9a-f]{12}\.json")}
     runs = {path: config for path, config in configs.items() if isinstance(config, dict) and "candidates" in config}
     found = [folder / MANIFEST, *runs]
@@ -48,10 +48,22 @@ def unrecorded_files(folder: Path) -> list[Path] | None:
     elif config["simulation"].get("subjects") == 1:  # the search for a number of subjects stores this
         names = _OF_POWER
     else:
-        cells = (f"data/{path.name}" for path in matching(folder / "data", _SLUG))
+        cells = (f"data/{path.name}" for path in matching(folder / "data", SLUG))
         names = _OF_STUDY | dict.fromkeys(cells, r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet")
     names = names | {".": r"resolved\.yaml|report\.html"}
-    return found + [path for place, name in names.items() for path in matching(folder / place, name)]
+    inputs = {each.get("data", {}).get(key) for each in runs.values() for key in ("file", "subjects")}
+    named = (path for place, name in names.items() for path in matching(folder / place, name))
+    return found + [path for path in named if path.name not in inputs]
+
+
+def upgraded(path: Path) -> dict[str, Any] | None:
+    """The new content of one of those files, if it gets any. A fit loses the ids that its notes had."""
+    if path.name == MANIFEST:
+        return _json(path) | {"format": FORMAT_VERSION}
+    if path.parent.name == "fits" and path.suffix == ".json":
+        with suppress(KeyError, TypeError):  # the damage is reported when the fit is read
+            return migrated_fit(content) | {"format": FORMAT_VERSION} if (content := _json(path)) else None
+    return None
 
 
 def unrecorded_selection(folder: Path) -> list[Path]:

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from copjm.errors import CopjmError
-from copjm.store.files import read_json, reading, slug, write_json
+from copjm.store.files import read_json, reading, slug
+from copjm.store.written import WrittenFiles
 
 # These would make the summary an array, keep sbatch waiting, pass an interactive job's CPUs on, or filter the queue.
 _UNWANTED_VARIABLES = re.compile(r"SBATCH_ARRAY_INX|SBATCH_WAIT|SLURM_CPUS_PER_TASK|SQUEUE_.*")
-_CLUSTERS = "slurm/clusters.json"
+CLUSTERS = "slurm/clusters.json"
 
 
 class SlurmError(CopjmError):
@@ -71,7 +72,7 @@ def sbatch(arguments: Sequence[str]) -> SubmittedJob:
 
 def clusters_of(folder: Path) -> list[Cluster]:
     """Those that the folder's jobs have gone to."""
-    record = folder / _CLUSTERS
+    record = folder / CLUSTERS
     if not record.exists():
         return [None]
     with reading(record, remedy := "Delete the file."):
@@ -79,9 +80,9 @@ def clusters_of(folder: Path) -> list[Cluster]:
 
 
 def record_cluster(folder: Path, cluster: Cluster) -> None:
-    known = clusters_of(folder) if (folder / _CLUSTERS).exists() else []
+    known = clusters_of(folder) if (folder / CLUSTERS).exists() else []
     if cluster not in known:
-        write_json(folder / _CLUSTERS, {"clusters": [*known, cluster]})
+        WrittenFiles(folder).write_json(folder / CLUSTERS, {"clusters": [*known, cluster]})
 
 
 def queue(folder: Path, cluster: Cluster = None) -> list[QueuedJob]:

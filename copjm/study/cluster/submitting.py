@@ -2,13 +2,11 @@
 
 import logging
 import shlex
-from contextlib import suppress
 from pathlib import Path
 
 from copjm.config import Config
 from copjm.errors import ConfigError
 from copjm.methods.loading import methods_of
-from copjm.store.files import write_text
 from copjm.store.folder import Folder
 from copjm.study.cluster import slurm
 from copjm.study.cluster.jobs import Job, Jobs, Resources
@@ -34,13 +32,18 @@ class Submission:
                 "Run it in one job: sbatch --wrap 'copjm run CONFIG'."
             )
         study = study_of(config)
-        folder.check(config)
+        folder.prepare(config)
+        folder.refuse_clashes_of_summary(config)
         redone = outdated_files(folder, methods_of(config, methods))  # the tasks delete them
         self._config, self._folder, self._clusters = config, folder, resources.clusters()
         self._jobs = Jobs(folder.path, folder.dump(config), resources, methods)
         self._remaining = remaining(study, folder, shards, redone)
         self._array = self._jobs.array(self._remaining.shards, shards) if self._remaining.shards else None
         self._summary = self._jobs.summary()
+        texts = {job.path: job.script for job in (self._array, self._summary) if job}
+        texts[self._jobs.config_path] = self._jobs.config_text
+        self._texts = {folder.path / "slurm" / path.name: text for path, text in texts.items()}
+        folder.files.refuse_clashes([*self._texts, folder.path / slurm.CLUSTERS])
 
     @property
     def work(self) -> str:
@@ -102,12 +105,9 @@ class Submission:
                 )
 
     def _write_files(self) -> None:
-        scripts = {job.path: job.script for job in (self._array, self._summary) if job}
-        for path, text in (scripts | {self._jobs.config_path: self._jobs.config_text}).items():
-            with suppress(OSError, ValueError):
-                if path.read_bytes().decode() == text:  # a running job may be reading it
-                    continue
-            write_text(path, text)
+        for path, text in self._texts.items():
+            if not path.exists():  # its name is made of its content, and a running job may be reading it
+                self._folder.files.write_text(path, text)
         self._jobs.logs.mkdir(exist_ok=True)  # Slurm would fail the job without a word
 
     def _earlier_jobs(self) -> tuple[list[str], list[slurm.Cluster]]:

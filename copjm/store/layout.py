@@ -1,0 +1,88 @@
+"""The names of the files in a results folder. A user's own files may lie among them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from copjm.config import Config
+from copjm.store.files import CHUNK, DATA_SETS, SLUG, matching
+
+RESOLVED, REPORT = "resolved.yaml", "report.html"
+_RUN = r"[0-9a-f]{12}\.json"
+_UNFINISHED = r"\.[0-9a-f]{32}\.tmp"
+_WORK = {
+    "fits": CHUNK,
+    "predictions": rf"{CHUNK}|{SLUG}\.[\w-]+\.[0-9a-f]{{8}}\.parquet",
+    "diagnostics": rf"{SLUG}\.(subjects|visits)\.parquet",
+}
+
+# The names in tables/ and figures/, each with the summaries that can have it.
+_STUDY, _DATA, _PREDICTIONS = frozenset({"study"}), frozenset({"data"}), frozenset({"predictions"})
+_ALL = frozenset[str]()
+TABLES = {
+    **dict.fromkeys(("criteria", "tau", "independence"), _ALL),
+    **dict.fromkeys(("performance", "status", "failures", "common"), _STUDY),
+    **dict.fromkeys(("coefficients", "mean", "hazard", "baseline", "subjects", "residuals"), _DATA),
+    **dict.fromkeys(("accuracy", "calibration"), _PREDICTIONS),
+    "grades": _STUDY | _PREDICTIONS,
+    "differences": _DATA | _PREDICTIONS,
+}
+DOCUMENTS = {
+    **dict.fromkeys(("criteria", "tau", "independence"), _ALL),
+    **dict.fromkeys(("performance", "measures", "failures", "common"), _STUDY),
+    **dict.fromkeys(("accuracy", "calibration"), _PREDICTIONS),
+    "coefficients": _DATA,
+}
+FIGURES = {
+    **dict.fromkeys(("bias", "coverage", "zip", "densities", "loops", "power"), _STUDY),
+    **dict.fromkeys(("mean", "baseline", "residuals"), _DATA),
+    **dict.fromkeys(("auc", "pe"), _STUDY | _PREDICTIONS),
+    "tau": _ALL,
+    "calibration": _PREDICTIONS,
+    "accuracy": _DATA | _PREDICTIONS,
+}
+ABOUT_SUBJECTS = ("subjects", "residuals")  # the tables and figures that have a row or a point for each
+
+
+def run_files(folder: Path) -> list[Path]:
+    return matching(folder / "runs", _RUN)
+
+
+def work_files(folder: Path) -> list[Path]:
+    """Those that would be read as results. A data set's fits are found by their candidates' names instead."""
+    found = [path for place, name in _WORK.items() for path in matching(folder / place, name)]
+    return found + [path for cell in matching(folder / "data", SLUG) for path in matching(cell, DATA_SETS)]
+
+
+def places_of_results(folder: Path) -> list[Path]:
+    """The summary's come first."""
+    return [*(folder / place for place in ("tables", "figures", *_WORK)), *matching(folder / "data", SLUG)]
+
+
+def unfinished_files(folder: Path) -> list[Path]:
+    """What a process that was killed outright has left."""
+    places = (folder, folder / "runs", *places_of_results(folder))
+    return [path for place in places for path in matching(place, _UNFINISHED)]
+
+
+def summary_files(folder: Path, config: Config, figures: bool) -> Iterator[Path]:
+    """Those that a summary of this config can write. Of the numbered figures, those that exist."""
+    kind = (_STUDY if config.simulation else _DATA) | (_PREDICTIONS if config.assessment else _ALL)
+    tables = [f"{name}.csv" for name, needs in TABLES.items() if needs <= kind]
+    tables += [f"{name}.{suffix}" for name, needs in DOCUMENTS.items() if needs <= kind for suffix in ("md", "tex")]
+    yield folder / REPORT
+    yield from (folder / "tables" / name for name in tables + ["estimates.parquet"] * (kind >= _STUDY))
+    if figures:
+        yield folder / "figures" / "tau.png"  # so that a file in the place of the folder shows too
+        yield from figure_files(folder, *(name for name, needs in FIGURES.items() if needs <= kind))
+
+
+def figure_files(folder: Path, *names: str) -> list[Path]:
+    return matching(folder / "figures", rf"({'|'.join(map(re.escape, names))})(-[1-9]\d*)?\.(png|pdf)")
+
+
+def files_about_subjects(folder: Path) -> list[Path]:
+    """Takes the folder of a data set. Its report counts if it can show the figure of the residuals."""
+    figures = figure_files(folder, *ABOUT_SUBJECTS)
+    tables = [folder / "tables" / f"{name}.csv" for name in ABOUT_SUBJECTS]
+    return [*work_files(folder), *tables, *figures, *([folder / REPORT] if figures else [])]
