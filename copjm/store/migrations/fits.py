@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from copjm.store.migrations.data_notes import without_ids
+
 Content = dict[str, Any]
 
-_FROM_FORMAT_1: tuple[Callable[[Content], Content], ...] = ()
+_FROM_FORMAT_1: tuple[Callable[[Content], Content], ...] = (without_ids,)
 
 
 def migrated_fit(content: Content) -> Content:
