@@ -30,6 +30,10 @@ class Readers(NamedTuple):
         readers = cls(reduce(and_, modes, _READ_AND_WRITE) | _OWNER, min(groups))
         return readers if len(groups) == 1 else cls(readers.mode_in(None))
 
+    @property
+    def are_anyone(self) -> bool:
+        return bool(self.mode & stat.S_IROTH)
+
     def mode_in(self, group: int | None) -> int:
         """In another group, a file allows the group and the others only what the source allows both."""
         if self.group in (None, group):

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from copjm.errors import ConfigError, ResultsError
 from copjm.store.compatibility import design_differences
-from copjm.store.files import listed, reading, replacing
+from copjm.store.files import reading
 from copjm.store.folder import Folder
+from copjm.store.layout import work_files
+from copjm.store.permissions import Readers
 from copjm.store.reader import open_parquet
 from copjm.store.rows import stored_codes
 
-_FILES = ("fits/*.parquet", "predictions/*.parquet", "data/*/replicates-*.parquet")
 _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."
 
 
@@ -21,13 +22,14 @@ def merge(out: Folder, sources: Sequence[Folder]) -> int:
     """Returns the number of files copied. Nothing changes until every folder has proved sound."""
     _require_one_study([out, *sources])
     _require_one_code([out, *sources])
-    out.check(sources[0].config)
+    out.prepare(sources[0].config)
     wanted = _files_to_copy(out, sources)
+    out.files.refuse_clashes(out.path / name for name in wanted)
     for run in sorted((run for source in sources for run in source.runs), key=lambda run: run.started):
         if not any(known.name == run.name and known.started >= run.started for known in out.runs):
             out.add_run(run)  # before the results, which must never be without their design
     for name, path in wanted.items():
-        with path.open("rb") as original, replacing(out.path / name) as copy:
+        with path.open("rb") as original, out.files.replacing(out.path / name, Readers.of(path)) as copy:
             shutil.copyfileobj(original, copy)
     return len(wanted)
 
@@ -60,8 +62,8 @@ def _require_one_code(folders: list[Folder]) -> None:
 def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
     """A file only ever gains rows, so of the copies that share a name the longest has all that the others have."""
     wanted, rows = {}, {}
-    for source, pattern in itertools.product(sources, _FILES):
-        for path in listed(source.path, pattern):
+    for source in sources:
+        for path in work_files(source.path):
             name = path.relative_to(source.path)
             if name not in rows:
                 rows[name] = _sound_rows(out.path / name)
