@@ -27,6 +27,7 @@ class TextColumn:
     codes: Integers
     texts: pa.StringArray
     typed: bool = False  # the source stored numbers, so the decimal mark is a point
+    verbatim: bool = False  # the source has a mark of its own for a missing value, so a category may be called NA
     order: tuple[str, ...] | None = None  # the source stored a factor with these levels
     labels: Mapping[str, str] = field(default_factory=dict)  # value labels, by the text of the code
     annotations: Mapping[str, str] = field(default_factory=dict)  # the same, where only some values have one

@@ -115,7 +115,8 @@ def test_a_format_whose_meaning_is_not_in_the_file_is_named(tmp_path):
         load(stata(tmp_path / "a.dta", DAYS[list(YEARS)], time="%tbtrial"), **keys)
     coded = YEARS.assign(arm=YEARS.id % 3, sex=YEARS.id % 2).astype(float)
     pyreadstat.write_xport(coded, str(path := tmp_path / "a.xpt"), variable_format={"arm": "ARMF.", "sex": "SEXF."})
-    assert "'arm' has the SAS format ARMF" in load(path, covariate="arm", **keys).warnings[0]
+    with pytest.raises(DataError, match="'arm' has the SAS format ARMF"):
+        load(path, covariate="arm", **keys)
     for covariate, more in [("arm", {"levels": {"arm": [0, 1, 2]}}), ("factor(arm)", {}), ("sex", {})]:
         cohort = load(path, covariate=covariate, **keys, **more)
         assert (cohort.warnings, "the SAS format" in "".join(cohort.notes)) == ((), True)
@@ -183,7 +184,8 @@ def test_havens_labels_make_a_factor():
 
 
 def test_a_class_that_is_not_known_is_named_only_when_it_is_used():
-    assert "'age_strange' has the R class 'strange'" in load(CLASSES, covariate="age_strange").warnings[0]
+    with pytest.raises(DataError, match=r"'age_strange' has the R class 'strange'.*as_numbers: \[age_strange\]"):
+        load(CLASSES, covariate="age_strange")
     assert "strange" not in "".join(load(CLASSES).notes)
 
 
@@ -242,7 +244,8 @@ def test_an_r_class_in_parquet_is_named(tmp_path):
     table = pa.Table.from_pandas(DATED)
     field = table.schema.field("age").with_metadata({"ARROW:extension:name": "arrow.r.vctrs"})
     pq.write_table(table.cast(table.schema.set(table.schema.get_field_index("age"), field)), tmp_path / "a.parquet")
-    assert "'age' has the type arrow.r.vctrs" in load(tmp_path / "a.parquet").warnings[0]
+    with pytest.raises(DataError, match=r"'age' has the type arrow\.r\.vctrs"):
+        load(tmp_path / "a.parquet")
 
 
 @pytest.mark.parametrize("suffix", ["ods", "xls"])

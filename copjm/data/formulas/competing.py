@@ -13,12 +13,7 @@ class CompetingDesign(SeveralCauses):
     def __init__(self, causes: Mapping[str, Design]) -> None:
         self.names, self.causes = tuple(causes), tuple(causes.values())
         first = self.causes[0]
-        self.time, self.response, self.random, self.spline_range = (
-            first.time,
-            first.response,
-            first.random,
-            first.spline_range,
-        )
+        self.time, self.response, self.random = first.time, first.response, first.random
         self.x_names, self.time_terms = first.x_names, first.time_terms
         self.fixed, self.fixed_columns = first.fixed, first.fixed_columns
 

@@ -127,10 +127,6 @@ class Design(OneCause):
         return self._x.fill(columns, len(column_named(sized_by, columns)))
 
     @property
-    def spline_range(self) -> tuple[float, float] | None:
-        return None
-
-    @property
     def code_levels(self) -> dict[str, tuple[str, ...]]:
         """Of the numeric covariates that factor() makes categories of."""
         blocks = (*self._x.blocks.values(), *self._w.blocks.values())

@@ -1,7 +1,6 @@
 """Typed values to cells, with what the source knew about them: dates, lengths of time, factors and value labels."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,9 @@ from copjm.model.arrays import Floats, Integers
 
 _MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
 _SECONDS_IN = {"seconds": 1, "days": SECONDS_IN_DAY}
+_HOUR = np.timedelta64(60, "m")
+_FURTHEST_EAST = 13 * _HOUR  # New Zealand's summer
+_MOST_OFFSETS = 3  # of one place over the years
 _STATA_WEEKS = 52  # a year; the last has 8 or 9 days
 _MOST_YEARS = 9_000  # from the epoch; a larger count is left as a number, to be refused as a date
 
@@ -27,7 +29,7 @@ def series_cells(column: pd.Series) -> TextColumn:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = _without_zone(column)
+        return _zoned_cells(column.dt.tz_convert(None).to_numpy("datetime64[us]"), column.dt.tz)
     try:
         values = pa.array(column, from_pandas=True)
         if pa.types.is_duration(values.type):
@@ -54,7 +56,10 @@ def duration_cells(lengths: Floats, unit: str) -> TextColumn:
 
 
 def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -> TextColumn:
-    """Counts of a unit since the epoch. A week, month, quarter or year stands for its first day."""
+    """Counts of a unit since the epoch. A week, month, quarter or year stands for its first day.
+
+    With a `zone`, the counts are from the epoch in UTC.
+    """
     readable = np.abs(counts) * DAYS_IN[unit] < _MOST_YEARS * 365.25
     known = np.where(readable, counts, 0)
     if unit in _SECONDS_IN:
@@ -65,11 +70,8 @@ def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -
     else:
         moments = np.datetime64(epoch, "M") + np.floor(known * _MONTHS_IN[unit] + 1e-6).astype(np.int64)
     moments = moments.astype("datetime64[us]")
-    if zone:
-        with suppress(KeyError, ValueError):  # a zone that is not known here leaves the moments in UTC
-            moments = _without_zone(
-                pd.Series(moments).where(readable).dt.tz_localize("UTC").dt.tz_convert(zone)
-            ).to_numpy()
+    if zone is not None and (readable | np.isnan(counts)).all():
+        return _zoned_cells(np.where(readable, moments, np.datetime64("NaT")), zone)
     whole_days = (moments == moments.astype("datetime64[D]"))[readable].all()
     texts = np.datetime_as_string(moments, "D" if whole_days else "us").astype(object)
     texts[~readable] = ["" if np.isnan(count) else repr(count) for count in counts[~readable].tolist()]
@@ -86,12 +88,39 @@ def with_labels(cells: TextColumn, labels: Mapping[Any, str]) -> TextColumn:
     return replace(cells, labels=by_text, order=tuple(dict.fromkeys(str(labels[code]).strip() for code in codes)))
 
 
-def _without_zone(moments: pd.Series) -> pd.Series:
-    """Local midnights are dates, which summer time must not move. Other moments are taken in UTC."""
-    with suppress(KeyError, ValueError):
-        if ((local := moments.dt.tz_localize(None)) == local.dt.normalize())[local.notna()].all():
-            return local
-    return moments.dt.tz_convert(None)
+def _zoned_cells(utc: np.ndarray, zone: Any) -> TextColumn:
+    """Moments as the local clock showed them, with its offset from UTC: 2005-01-04T00:00:00+01:00."""
+    known = ~np.isnat(utc)
+    moments, codes = np.unique(utc[known], return_inverse=True)
+    named = _offsets_in(zone, moments)
+    offsets = _offsets_of_midnights(moments) if named is None else named
+    minutes, which = np.unique(offsets // np.timedelta64(1, "m"), return_inverse=True)
+    marks = np.array([f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes.tolist()], object)
+    clocks = np.datetime_as_string(moments + offsets, "us" if (moments != moments.astype("M8[s]")).any() else "s")
+    rows = np.full(len(utc), len(moments))
+    rows[known] = codes
+    cells = TextColumn.of(pa.array([*clocks.astype(object) + marks[which], ""], pa.string())).take(rows)
+    if named is None and offsets.any():
+        remark = f"the times have no known zone, and are all midnights at UTC{' or '.join(marks)}, so they are dates."
+        return replace(cells, remark=remark)
+    return cells
+
+
+def _offsets_in(zone: Any, utc: np.ndarray) -> np.ndarray | None:
+    """The local clock less UTC, or None where the zone has no name or is not known here."""
+    try:
+        return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy() - utc if zone else None
+    except (KeyError, ValueError):
+        return None
+
+
+def _offsets_of_midnights(utc: np.ndarray) -> np.ndarray:
+    """Local midnights have one time of day in UTC, or two with summer time. Other moments get an offset of 0."""
+    days = (utc + _FURTHEST_EAST).astype("datetime64[D]")
+    distinct = np.unique(days - utc)
+    on_different_days = len(utc) > 1 and len(np.unique(days)) == len(utc)
+    regular = on_different_days and np.ptp(distinct) <= 2 * _HOUR and not (distinct % (_HOUR / 4)).any()
+    return (days - utc) * bool(regular and len(distinct) <= _MOST_OFFSETS)
 
 
 def _whole(values: pa.Array) -> pa.Array:

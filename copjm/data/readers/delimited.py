@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -13,6 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from copjm.data.readers.decoding import to_utf8
 from copjm.data.readers.layout import (
+    PROBED_CELLS,
     PROBED_ROWS,
     Row,
     build_table,
@@ -22,13 +24,16 @@ from copjm.data.readers.layout import (
     is_footnote,
     names_found,
 )
+from copjm.data.readers.limits import MAX_LINE, check_shape
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
 from copjm.wording import named
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?\n', re.IGNORECASE)
-_BATCH = 20_000
+_FEWEST_PROBED = 10  # rows
+_BATCH_ROWS, _BATCH_CELLS = 20_000, 5_000_000
+_BLOCK_A_COLUMN = 1_000  # bytes; Arrow's work on a block grows with its number of columns
 
 
 class _Rows(Sequence[Row]):
@@ -47,16 +52,28 @@ class _Rows(Sequence[Row]):
 def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
     content, undecoded = to_utf8(content, request)
     content = content.rstrip(b"\n\x1a") + b"\n"
+    check_shape(content.count(b"\n") - 1, 0, request)
+    _check_first_lines(content, request)
     delimiter = request.format.delimiter or _find_delimiter(content, request)
-    top = _top_rows(content, delimiter, request)
+    if not (top := _top_rows(content, delimiter, request)):
+        raise _open_quote(1, request)
     position = find_header(top, request)
     header = header_at(top, position, request)
+    check_shape(0, len(header), request)
     if _has_row_names(header, top[position + 1 :]):
         header = ["", *header]
     body = _read_regular(content, delimiter, position + 1, len(header))
     if body is None:
         body = _read_irregular(content, delimiter, position + 1, header, request)
     return replace(build_table(header, body.column, _Rows(body), position + 2, request), undecoded=undecoded)
+
+
+def _check_first_lines(content: bytes, request: ReadRequest) -> None:
+    """Refuses a line that is longer than the widest table's, before it is split in search of the delimiter."""
+    lines = io.BytesIO(content)
+    for number in range(1, PROBED_ROWS + 1):
+        if len(lines.readline(MAX_LINE + 1)) > MAX_LINE:
+            raise DataError(f"{request.name}: line {number} is past the limit of {MAX_LINE:,} bytes. Is it a table?")
 
 
 def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
@@ -66,13 +83,14 @@ def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
 
 
 def _top_rows(content: bytes, delimiter: str, request: ReadRequest) -> list[list[str]]:
+    """The first rows, and fewer of them where they are wide."""
     rows: list[list[str]] = []
-    try:
-        for row in islice(_records(content, delimiter), PROBED_ROWS + (request.format.header or 0)):
+    above, cells = request.format.header or 0, 0
+    with suppress(csv.Error):  # an open quote, which the full reading reports with its row
+        for row in islice(_records(content, delimiter), PROBED_ROWS + above):
             rows.append(row)
-    except csv.Error:  # an open quote, which the full reading reports with its row
-        if not rows:
-            raise _open_quote(1, request) from None
+            if (cells := cells + len(row)) > PROBED_CELLS and len(rows) > above + _FEWEST_PROBED:
+                break
     return rows
 
 
@@ -105,17 +123,17 @@ def _read_regular(content: bytes, delimiter: str, skipped: int, width: int) -> p
     """None unless each line is one full row."""
     if delimiter == " " or f'{delimiter} "'.encode() in content:
         return None
-    names = list(map(str, range(width)))
+    names, block = list(map(str, range(width))), max(1 << 20, _BLOCK_A_COLUMN * width)
     try:
         body = arrow_csv.read_csv(
             pa.BufferReader(content),
-            arrow_csv.ReadOptions(column_names=names, skip_rows=skipped, use_threads=False),
+            arrow_csv.ReadOptions(column_names=names, skip_rows=skipped, use_threads=False, block_size=block),
             arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    above = content.split(b"\n", skipped)[:skipped]
+    above = islice(io.BytesIO(content), skipped)
     whole_lines = all(line.count(b'"') % 2 == 0 for line in above) and body.num_rows + skipped == content.count(b"\n")
     return body if whole_lines else None
 
@@ -144,7 +162,7 @@ def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, r
 
     rows = padded_rows()
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    while batch := list(islice(rows, _BATCH)):
+    while batch := list(islice(rows, min(_BATCH_ROWS, _BATCH_CELLS // width))):
         for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=True):
             chunk.append(pa.array(cells, pa.string()))
     if uneven:

@@ -19,11 +19,10 @@ _XLSB_CELL = 8  # bytes before the value: the column and the style
 
 def with_errors_as_text(content: bytes) -> bytes:
     """A zipped workbook in which each error is an ordinary text. Any other content comes back as it is."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as book:
-            parts = {name: book.read(name) for name in book.namelist()}
-    except zipfile.BadZipFile:
+    if not zipfile.is_zipfile(io.BytesIO(content)):
         return content
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
     changed = {name: rewrite(part) for name, part in parts.items() if (rewrite := _rewriter(name))}
     if all(part == parts[name] for name, part in changed.items()):
         return content

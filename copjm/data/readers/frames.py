@@ -1,25 +1,25 @@
-"""Sources whose columns have types: data frames and Parquet."""
+"""Sources whose columns have types, such as data frames."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from copjm.data.readers.columns import series_cells
+from copjm.data.readers.limits import check_shape
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import PADDING, TextColumn
-from copjm.errors import DataError
 
 
 def typed_table(
     names: Iterable[object], rows: int, cells: Callable[[int], TextColumn], request: ReadRequest
 ) -> SourceTable:
     """Rows are numbered from 1."""
-    return SourceTable(request, tuple(str(name).strip(PADDING) for name in names), np.arange(1, rows + 1), cache(cells))
+    header = tuple(str(name).strip(PADDING) for name in names)
+    check_shape(rows, len(header), request)
+    return SourceTable(request, header, np.arange(1, rows + 1), cache(lambda k: replace(cells(k), verbatim=True)))
 
 
 def from_frame(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
@@ -28,20 +28,3 @@ def from_frame(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
     if indexed:
         frame = frame.reset_index(indexed)
     return typed_table(frame.columns, len(frame), lambda position: series_cells(frame.iloc[:, position]), request)
-
-
-def read_parquet(path: Path, request: ReadRequest) -> SourceTable:
-    from pyarrow import parquet
-
-    try:
-        with path.open("rb") as file:
-            stored = parquet.ParquetFile(file).read()
-        # Nullable integers keep long ids exact where some are missing.
-        table = from_frame(stored.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get), request)
-    except (pa.ArrowException, ValueError) as error:
-        raise DataError(f"{request.name} cannot be read as Parquet: {error}") from None
-    for column in stored.schema:  # such as arrow.r.vctrs, in which R keeps haven's missing-value codes
-        if (kind := (column.metadata or {}).get(b"ARROW:extension:name")) and table.has(column.name):
-            cells = table.cells(table.positions(column.name)[0])
-            table = table.with_column(column.name, replace(cells, unknown=f"the type {kind.decode(errors='replace')}"))
-    return table

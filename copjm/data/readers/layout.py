@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,7 @@ from copjm.wording import listed, quoted
 
 Row = Sequence[str]
 
-PROBED_ROWS = 200
+PROBED_ROWS, PROBED_CELLS = 200, 50_000
 _MOST_FOOTNOTES = 50
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _NUMBER = re.compile(LOOKS_NUMERIC)
@@ -98,12 +99,13 @@ def build_table(
         if texts:
             request.note(f"row {first_row + stop - 1} was left out as a total or a footnote.")
         stop -= 1
+    first_cells = (cell for k in range(start, min(stop, PROBED_ROWS)) for cell in rows[k])
     return SourceTable(
         request,
         tuple(header),
         rows=np.arange(first_row + start, first_row + stop),
         cells=cache(lambda position: TextColumn.of(column(position)[start:stop])),
-        decimal=decimal_mark(cell for k in range(start, min(stop, PROBED_ROWS)) for cell in rows[k]),
+        decimal=decimal_mark(islice(first_cells, PROBED_CELLS)),
     )
 
 

@@ -1,7 +1,9 @@
 """R's data frames. A column's class says what its numbers mean, and only the columns in use are converted."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from copjm.data.readers.columns import date_cells, duration_cells, factor_cells, series_cells, with_labels
 from copjm.data.readers.display_formats import BY_PACKAGE
 from copjm.data.readers.frames import typed_table
-from copjm.data.readers.layout import choose_sheet
+from copjm.data.readers.layout import choose_sheet, names_found
 from copjm.data.readers.r_objects import NA_INTEGER, RObject, Type, unserialize
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import TextColumn
@@ -46,6 +48,7 @@ _UNITS = {
 _DIVISORS = {365.25: "years", 365.24: "years", 365.2425: "years", 365: "years", 7: "weeks"}
 _DIVISORS |= {30.4375: "months", 30.44: "months", 30.4: "months", 30.42: "months", 30.5: "months", 30: "months"}
 _CONVERSIONS = {"POSIXlt": "as.POSIXct()", "Period": "as.duration()"}
+_DEEPEST_LIST = 4
 _VECTORS = (Type.LOGICAL, Type.INTEGER, Type.DOUBLE, Type.CHARACTER)
 
 
@@ -60,20 +63,28 @@ def read_r(content: bytes, request: ReadRequest) -> SourceTable:
         raise DataError(f"{request.name} holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
     if len(frames) > 1 or "" not in frames:
         headers = {name: [title for title, _ in _columns(frame)] for name, frame in frames.items()}
+        outer = {name: header for name, header in headers.items() if not re.search(r"\$|\[\[", name)}
+        if request.format.sheet is None and _most_found(outer, request) >= _most_found(headers, request):
+            headers = outer  # a list often holds copies or parts of a data frame that stands by itself
         frames = {"": frames[choose_sheet(headers, request, "data frame")]}
     columns, rows = list(_columns(frames[""])), _row_count(frames[""])
     return typed_table((title for title, _ in columns), rows, lambda k: _cells(*columns[k], rows, request), request)
 
 
-def _data_frames(stored: RObject) -> Iterator[tuple[str, RObject]]:
-    """The file's one object, or those of its workspace or named list."""
+def _most_found(headers: Mapping[str, list[str]], request: ReadRequest) -> int:
+    return max((names_found(header, request) for header in headers.values()), default=-1)
+
+
+def _data_frames(stored: RObject, path: str = "", depth: int = 0) -> Iterator[tuple[str, RObject]]:
+    """The file's one data frame, or those of its workspace and lists, named as R would reach them: `trial$visits`."""
     if _is_frame(stored):
-        yield "", stored
-    elif stored.type in (Type.PAIRLIST, Type.LIST):
-        pairs = (
-            zip(stored.attribute("names"), stored.values, strict=False) if stored.type is Type.LIST else stored.values
-        )
-        yield from ((name, each) for name, each in pairs if name and _is_frame(each))
+        yield path, stored
+    elif stored.type is Type.PAIRLIST and not path:
+        for name, each in stored.values:
+            yield from _data_frames(each, name, 1) if name else ()
+    elif stored.type is Type.LIST and depth < _DEEPEST_LIST and not (path and _classes(stored)):  # not inside a fit
+        for k, (each, name) in enumerate(zip_longest(stored.values, stored.attribute("names")[: len(stored.values)])):
+            yield from _data_frames(each, f"{path}${name}".lstrip("$") if name else f"{path}[[{k + 1}]]", depth + 1)
 
 
 def _is_frame(stored: RObject) -> bool:
@@ -143,7 +154,7 @@ def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
         levels, codes = [level or "" for level in column.attribute("levels")], _numbers(column)
         return factor_cells(np.where((codes >= 1) & (codes <= len(levels)), codes - 1, -1).astype(np.int64), levels)
     if dated := next((name for name in classes if name in _DATES), None):
-        return date_cells(_numbers(column), *_DATES[dated], zone=next(iter(column.attribute("tzone")), None))
+        return date_cells(_numbers(column), *_DATES[dated], zone=_zone(column, dated))
     if set(classes) & _IN_SECONDS:
         return duration_cells(_numbers(column), "seconds")
     if "difftime" in classes and (unit := _UNITS.get(next(iter(column.attribute("units")), ""))):
@@ -153,6 +164,11 @@ def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
         unit = _UNITS.get(above[0]) if len(above) == 1 and not below else None
         return duration_cells(_numbers(column), unit) if unit else series_cells(pd.Series(_numbers(column)))
     return None
+
+
+def _zone(column: RObject, dated: str) -> str | None:
+    """The empty name stands for the zone of the computer that wrote the file, which the file does not record."""
+    return next(iter(column.attribute("tzone")), None) or "" if dated == "POSIXct" else None
 
 
 def _difftime_cells(lengths: Floats, unit: str) -> TextColumn:

@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from copjm.data.readers.limits import MAX_LIST, MAX_ROWS
+
 NA_INTEGER = -(2**31)
 _LATIN1, _UTF8 = 1 << 14, 1 << 15  # among a string's flags
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
@@ -184,7 +186,7 @@ class _Parser:
             case Type.RAW:
                 return self._stream.array("u1", self._length())
             case Type.LIST | Type.EXPRESSION:
-                return [self.item() for _ in range(self._length())]
+                return [self.item() for _ in range(self._count(MAX_LIST, "objects"))]
             case Type.POINTER:
                 self._skip(2)
             case Type.BYTECODE:
@@ -204,7 +206,7 @@ class _Parser:
 
     @staticmethod
     def _expanded(about: RObject, state: RObject, attributes: RObject) -> RObject:
-        """R's own compact forms: 1:n, a wrapped vector, and as.character() of numbers."""
+        """R's compact forms: 1:n, a wrapped vector, as.character() of numbers, and a column that arrow read."""
         name, kind = about.values[0][1].values[0], Type.ALTREP
         values: Any = ()
         if name in ("compact_intseq", "compact_realseq"):
@@ -216,18 +218,25 @@ class _Parser:
         elif name.startswith("wrap_"):
             inner = state.values[0][1] if state.type is Type.PAIRLIST else state.values[0]
             kind, values = inner.type, inner.values
+        elif name.startswith("arrow::array_"):
+            kind, values = state.type, state.values
         elif name == "deferred_string":
             numbers = state.values[0][1].values
             kind, values = Type.CHARACTER, [None if x == NA_INTEGER or x != x else f"{x:.15g}" for x in numbers]
-        return RObject(kind, values, dict(attributes.values))
+        return RObject(kind, values, state.attributes | dict(attributes.values))
 
     def _length(self) -> int:
         if (length := self._stream.integer()) != -1:
             return length
         return (self._stream.integer() << 32) + self._stream.integer() % 2**32
 
+    def _count(self, limit: int, what: str) -> int:
+        if (length := self._length()) > limit:
+            raise ValueError(f"it has a vector of {length:,} {what}, and the limit is {limit:,}")
+        return length
+
     def _texts(self) -> list[str | None]:
-        return list(map(self._decoded, self._stream.strings(self._length())))
+        return list(map(self._decoded, self._stream.strings(self._count(MAX_ROWS, "texts"))))
 
     def _decode(self, string: _String) -> str | None:
         flags, content = string

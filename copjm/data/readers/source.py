@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import zlib
 from collections.abc import Callable
@@ -9,17 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from copjm.data.readers.delimited import read_delimited
-from copjm.data.readers.frames import from_frame, read_parquet
+from copjm.data.readers.frames import from_frame
+from copjm.data.readers.limits import MAX_TEXT_BYTES, check_expansion, out_of_memory
+from copjm.data.readers.parquet import read_parquet
 from copjm.data.readers.r_frames import R_SUFFIXES, read_r
 from copjm.data.readers.statistical import READSTAT, read_readstat
 from copjm.data.readers.workbook import XLS_SIGNATURE, read_workbook
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
 from copjm.wording import nearest
-
-MAX_TEXT_BYTES = 2_000_000_000
 
 _READERS: dict[str, Callable[[Path, ReadRequest], SourceTable]] = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
@@ -30,6 +32,7 @@ _SIGNATURES = {b"PK\x03\x04": read_workbook, XLS_SIGNATURE: read_workbook, b"PAR
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 
@@ -47,6 +50,8 @@ def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable
         siblings = [path.name for path in source.parent.iterdir()] if source.parent.is_dir() else []
         match = nearest(source.name, siblings, 0.7)
         raise DataError(f"There is no file {source}." + (f" Did you mean {match}?" if match else "")) from None
+    except MemoryError:
+        raise out_of_memory(request) from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(
             f"{source} cannot be read: {getattr(error, 'strerror', None) or str(error) or 'it is damaged'}."
@@ -66,12 +71,16 @@ def _read_file(path: Path, request: ReadRequest) -> SourceTable:
         if reader := marked or (None if suffix == ".xls" else _READERS.get(suffix)):
             return reader(path, request)
         unpack = next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), None)
-        stream = unpack(file) if unpack else file
-        if suffix in R_SUFFIXES:
-            return read_r(stream.read(), request)
-        content = bytearray()
+        size, is_r = path.stat().st_size, suffix in R_SUFFIXES
+        _check_text_size(0 if is_r else size, request)
+        stream, content = unpack(file) if unpack else file, io.BytesIO()
         while block := stream.read(1 << 24):
-            content += block
-            if len(content) > MAX_TEXT_BYTES:
-                raise DataError(f"{request.name} is past the limit of {MAX_TEXT_BYTES:,} bytes of text; use Parquet.")
-    return read_delimited(bytes(content), request)
+            content.write(block)
+            check_expansion(content.tell() if unpack else 0, size, request)
+            _check_text_size(0 if is_r else content.tell(), request)
+    return (read_r if is_r else read_delimited)(content.getvalue(), request)
+
+
+def _check_text_size(size: int, request: ReadRequest) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise DataError(f"{request.name} is past the limit of {MAX_TEXT_BYTES:,} bytes of text; use Parquet.")

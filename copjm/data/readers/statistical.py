@@ -8,6 +8,7 @@ import pandas as pd
 from copjm.data.readers.columns import series_cells, with_labels
 from copjm.data.readers.display_formats import BY_PACKAGE
 from copjm.data.readers.frames import typed_table
+from copjm.data.readers.limits import check_expansion, check_shape
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import TextColumn
 from copjm.errors import DataError
@@ -32,7 +33,12 @@ def read_readstat(path: Path, request: ReadRequest) -> SourceTable:
         ) from None
     try:  # pyreadstat knows only some of the date formats, and gives the others as numbers
         read = getattr(pyreadstat, function)
+        about = read(str(path), encoding=request.format.encoding, metadataonly=True)[1]
+        check_shape(about.number_rows or 0, about.number_columns, request)
+        check_expansion(8 * (about.number_rows or 0) * about.number_columns, path.stat().st_size, request)
         frame, about = read(str(path), encoding=request.format.encoding, disable_datetime_conversion=True)
+    except (DataError, MemoryError):
+        raise
     except Exception as error:  # a damaged file raises errors of many types
         reason = str(error).rstrip(".") or "it is damaged"
         garbled = isinstance(error, UnicodeError) or "encoding" in reason

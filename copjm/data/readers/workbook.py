@@ -1,6 +1,9 @@
 """Excel and OpenDocument workbooks."""
 
 import io
+import re
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +11,13 @@ import pyarrow as pa
 
 from copjm.data.readers.error_cells import with_errors_as_text, xls_errors
 from copjm.data.readers.layout import PROBED_ROWS, Row, build_table, choose_sheet, find_header, header_at
+from copjm.data.readers.limits import ALWAYS_UNPACKED, MAX_WORKBOOK_CELLS, check_expansion
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
 
 XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)([0-9]+)"[^>/]*>')
+_SHARED_TEXT = re.compile(rb' t="s"[^>]*><(?:\w+:)?v>([0-9]+)')
 
 
 def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
@@ -26,7 +32,8 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
         return top[position] if position < len(top) else next(iter(top), [])
 
     try:
-        content = with_errors_as_text(path.read_bytes())
+        _check_size(content := path.read_bytes(), request)
+        content = with_errors_as_text(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))  # the content decides the format, not the extension
         names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]  # not charts
         sheets = {name: book.get_sheet_by_name(name) for name in names}
@@ -35,11 +42,36 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
         rows = texts(chosen.to_python(skip_empty_area=False))
         for row, column, text in xls_errors(content, chosen.name) if content.startswith(XLS_SIGNATURE) else ():
             rows[row][column] = text
-    except (CalamineError, ValueError, IndexError, RuntimeError) as error:  # zipfile raises the last at a password
+    # zipfile raises RuntimeError at a password.
+    except (CalamineError, ValueError, IndexError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise DataError(f"{request.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from None
     position = find_header(rows, request)
     header, body = header_at(rows, position, request), rows[position + 1 :]
     return build_table(header, lambda k: pa.array([row[k] for row in body], pa.string()), body, position + 2, request)
+
+
+def _check_size(content: bytes, request: ReadRequest) -> None:
+    """calamine holds each sheet as a full rectangle, with a copy of a shared text in every cell that has it."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        check_expansion(sum(part.file_size for part in book.infolist()), len(content), request)
+        shared = b"".join(book.read(name) for name in book.namelist() if name.lower().endswith("sharedstrings.xml"))
+        lengths = dict(enumerate(map(len, re.split(rb"<(?:\w+:)?si\b", shared)[1:])))
+        cells = copied = 0
+        for sheet in (book.read(name) for name in book.namelist() if re.search(r"(?i)worksheets/[^/]+\.xml$", name)):
+            last_rows = {cell[1]: cell[2] for cell in _FILLED_CELL.finditer(sheet)}  # the rows are in order
+            column = max(last_rows, key=lambda letters: (len(letters), letters), default=b"")
+            row = max(map(int, last_rows.values()), default=0)
+            cells += row * sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(column)))
+            if cells > MAX_WORKBOOK_CELLS:
+                raise DataError(
+                    f"{request.name} has a sheet that reaches column {column.decode()} and row {row:,}, and the limit "
+                    f"is {MAX_WORKBOOK_CELLS:,} cells in all. Delete any stray cell there, or save the table as CSV."
+                )
+            if max(lengths.values(), default=0) * sheet.count(b' t="s"') > ALWAYS_UNPACKED:
+                copied += sum(lengths.get(int(found[1]), 0) for found in _SHARED_TEXT.finditer(sheet))
+                check_expansion(copied, len(content), request)
 
 
 def _text(value: Any, decimal: str) -> str:

@@ -65,3 +65,9 @@ suppressWarnings({
   save(list = kept, file = "workspace-ascii.RData", ascii = TRUE, compress = "xz")
 })
 writeBin(memCompress(serialize(trial, NULL, xdr = FALSE, version = 2), "xz"), "native.rds")
+
+# Local midnights, as as.POSIXct() leaves them on a computer in each place: the file does not name the zone.
+places <- read.csv("../cases/typed-files/clean.csv")
+zones <- c(auckland = "Pacific/Auckland", chicago = "America/Chicago", kolkata = "Asia/Kolkata")
+for (name in names(zones)) places[[name]] <- structure(as.POSIXct(places$visit, tz = zones[[name]]), tzone = "")
+saveRDS(transform(places, entry = as.Date(entry), last = as.Date(last)), "places.rds")
