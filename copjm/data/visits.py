@@ -73,7 +73,7 @@ class VisitRows:
         if settings.visits_after_end == "error" and late.any():
             row = late.argmax()
             first = f"The first is at {self.time[row]:.10g}, and its follow-up ends at {end[self.subject[row]]:.10g}."
-            doubt = f"That is most of the visits. {units} If the times are right, set" if units else _CHECK_UNITS
+            doubt = f"That is most of the visits. {units} Then set" if units else _CHECK_UNITS
             self.refuse(late, fault, f"{first} {doubt} `data.visits_after_end: drop` to leave them out.")
         elif units and self.subjects.fitting:
             self.recorded.home.table.request.problem(f"{fault} at most visits. {units}")

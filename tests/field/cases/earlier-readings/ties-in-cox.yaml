@@ -1,0 +1,4 @@
+data: {file: ../origin-roundoff/d.csv, time: age, end: age_end, origin: age0}
+model: {longitudinal: y ~ age, survival: ~ 1}
+candidates:
+  LOCF: {method: locf}
