@@ -8,6 +8,7 @@ import numpy as np
 from copjm.data.dates import holds_dates, read_dates
 from copjm.data.numbers import parse_numbers
 from copjm.data.problems import Problems
+from copjm.data.row_kinds import derived_rows
 from copjm.data.settings import SECONDS_IN_DAY, DataSettings
 from copjm.data.sources import Rows, Sources
 from copjm.data.text_column import name_key
@@ -71,6 +72,7 @@ def lag_of_study_days(visits: Rows, follow_up: Rows, time: str, size: int) -> Fl
     if dated != alike:
         return np.full(size, np.nan)
     anchors = dates - days + (are_study_days(time, days) & (days > 0))
+    anchors[derived_rows(visits.table)] = np.nan  # an imputed row may keep the date of its source
     return _medians(anchors, visits, size) - _medians(starts, follow_up, size)
 
 

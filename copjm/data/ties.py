@@ -54,7 +54,8 @@ def _remove_noise(columns: list[Floats], clock: Clock) -> None:
     tolerance = _NOISE * longest + sum(_storage_error(clock, key) for key in clock.with_values())
     first = np.diff(times, prepend=-np.inf) > tolerance
     tied = times[first][np.cumsum(first) - 1]
-    rounded = tied.round(_ROUND_DIGITS - 1 - int(np.floor(np.log10(longest)))) + 0.0
+    decimals = min(_ROUND_DIGITS - 1 - np.floor(np.log10(longest)), np.floor(-np.log10(10 * tolerance)))
+    rounded = tied.round(int(decimals)) + 0.0
     tied = np.where(np.abs(rounded - tied) <= tolerance, rounded, tied)
     if (tied != times).any():
         for column in columns:

@@ -122,7 +122,7 @@ def test_wild_values_do_not_hide_each_other(column, values, model):
 
 @pytest.mark.parametrize("marker", ["bili", "log(bili)", "sqrt(bili)", "albumin", "protime", "I(1 / bili)"])
 def test_a_long_tail_is_no_wild_value(marker):
-    assert load(PBC, f"{marker} ~ time + age + sex + protime", "~ age + I(age^2)").warnings == ()
+    assert load(PBC, f"{marker} ~ time + age + sex", "~ age + I(age^2)").warnings == ()
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,9 @@ def shifted(frame, origin, stored=float):
 
 
 def test_an_origin_changes_no_estimate_and_nobody_at_risk(case):
-    case("origin-roundoff")
+    folder = case("origin-roundoff")
     for name in ("c", "right"):
-        with open(f"{name}.yaml", "a") as config:
+        with (folder / f"{name}.yaml").open("a") as config:
             config.write("  validation: [apparent]\n  method: first-order\n  bootstrap: 0\n")
         assert command("fit", f"{name}.yaml", "--out", name, "--jobs", 1).exit_code == 0
     found, right = (copjm.summarize(name, figures=False).tables for name in ("c", "right"))
