@@ -22,6 +22,7 @@ from copjm.methods.calling import Method
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
+from copjm.store.migrations.misread_data import refuse_misread
 from copjm.wording import by_candidates
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ class Analysis:
         assert config.data is not None
         self.config = config
         formulas = [each for name in config.candidates for each in config.all_formulas(name)]
-        self.cohort = load_cohort(config.data, formulas, frame, subjects)
+        normal = any(each.method in (None, "two-stage", "mixed") for each in config.candidates.values())
+        self.cohort = load_cohort(config.data, formulas, frame, subjects, normal)
         learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
         self.candidates = models_of(config, config.candidates, learn)
         self.models = tuple(each for each in self.candidates if each.method is None)  # the joint ones
@@ -119,9 +121,11 @@ class Analysis:
         folder.check(self.config)
         for name, stored in stored_candidates(folder).items():
             facts = self.facts.get(name)
-            if stored.facts.rows_digest != next(iter(self.facts.values())).rows_digest or (
+            differs = stored.facts.rows_digest != next(iter(self.facts.values())).rows_digest or (
                 facts.values_digest != stored.facts.values_digest if facts else self._other_values(stored)
-            ):
+            )
+            refuse_misread(folder, name, self.cohort, self.notes, differs)
+            if differs:
                 keys = "; ".join(map(str, data_differences(folder.config, self.config)))
                 cause = keys or "the content of data.file has changed, or a new candidate's columns drop other rows"
                 raise ConfigError(f"{folder.path} holds fits to different data: {cause}. {OTHER_DESIGN}")
