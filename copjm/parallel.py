@@ -179,17 +179,24 @@ def _signals_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _start_worker(parent: int, _directory: Path) -> None:
-    """The parent alone answers signals. A watchdog ends the worker when the parent is killed outright."""
+def end_with_parent(parent: int) -> None:
+    """Starts a watchdog that ends this process, and any group that it leads, when the parent is killed outright."""
 
     def watch() -> None:
         if os.name == "nt" and (process := parent_process()):  # there an orphan keeps its parent's id
             process.join()
         while os.name != "nt" and os.getppid() == parent:
             time.sleep(_SECONDS_BETWEEN_LOOKS)
+        if os.name != "nt" and os.getpgrp() == os.getpid():
+            os.killpg(os.getpid(), signal.SIGKILL)
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _start_worker(parent: int, _directory: Path) -> None:
+    """The parent alone answers signals."""
+    end_with_parent(parent)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(100_000)
     logging.getLogger("copjm.model.compiled").disabled = True  # the parent has said what is wrong with the cache

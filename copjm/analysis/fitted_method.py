@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.analysis.fitted import DAMAGED, DataFacts, FittedModel, fit_path, stored_models
+from copjm.analysis.fitted import DataFacts, FittedModel, stored_models
 from copjm.config.models import Model, request_in
 from copjm.data.formulas.competing import AnyDesign, design_from_json
 from copjm.estimation.fit import MethodResult
 from copjm.model.parameters import Parameter
-from copjm.store.files import read_json, reading, software_versions, write_json
+from copjm.store.files import reading, software_versions
+from copjm.store.fit_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.folder import Folder
 from copjm.store.record import as_json, failure_from, outcome_of
+from copjm.store.rows import OWN_INFERENCE
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,9 @@ class FittedMethod:
         fit = self.fit
         record = outcome_of(fit.failure) | {"names": fit.names, "estimate": fit.estimates, "se": fit.standard_errors}
         record |= {"covariance": fit.covariance, "loglik": fit.loglik, "cautions": fit.cautions}
+        record |= {name: list(map(repr, values.tolist())) for name, values in fit.own_inference.items()}  # may be inf
         content = {"candidate": self.name, "versions": software_versions(), "code": self.code, **self.facts.to_json()}
-        write_json(fit_path(folder, self.name), content | {"design": self.design.to_json(), "fit": as_json(record)})
+        write_fit(folder, self.name, content | {"design": self.design.to_json(), "fit": as_json(record)})
 
     @classmethod
     def load(cls, folder: Folder, name: str) -> "FittedMethod | None":
@@ -47,7 +50,7 @@ class FittedMethod:
         if not (method := config.candidates[name].method) or not path.exists():
             return None
         with reading(path, DAMAGED):
-            record = (content := read_json(path, DAMAGED))["fit"]
+            record = (content := read_fit(folder, name))["fit"]
             names = tuple(map(str, record["names"]))
             fit = MethodResult(
                 names=names,
@@ -58,6 +61,11 @@ class FittedMethod:
                 and np.array(record["covariance"], dtype=float).reshape(len(names), len(names)),
                 loglik=float(np.array(record["loglik"], dtype=float)),
                 cautions=tuple(record["cautions"]),
+                own_inference={
+                    key: np.array(record[key], dtype=float).reshape(len(names))
+                    for key in OWN_INFERENCE
+                    if key in record
+                },
             )
             model = Model(name, design_from_json(content["design"]), request_in(config, name), method=method)
             return cls(model, fit, DataFacts.from_json(content), content["code"])

@@ -16,7 +16,9 @@ from copjm.api.arguments import PathLike, stored_folder, workers_of
 from copjm.api.method_fit import MethodFit
 from copjm.api.result import JointFit, Table
 from copjm.config import parse_config
+from copjm.config.fitting import FitSettings
 from copjm.errors import ConfigError
+from copjm.methods.calling import running
 from copjm.methods.loading import MethodsLike, methods_of
 from copjm.wording import listed, suggest
 
@@ -54,6 +56,7 @@ def fit(
     by_cause: Mapping[str, Mapping[str, Any]] | None = None,
     method: str | None = None,
     methods: MethodsLike = None,
+    time_limit: float | str = FitSettings().time_limit,
     **columns: Any,
 ) -> JointFit | MethodFit:
     """Fits one joint model to a table with a row a visit.
@@ -87,7 +90,7 @@ def fit(
             },
             "candidates": {_name(name): candidate},
             "prediction": None if next_visit is None else {"next_visit": next_visit},
-            "fit": {"nodes": nodes, "standard_errors": standard_errors},
+            "fit": {"nodes": nodes, "standard_errors": standard_errors, "time_limit": time_limit},
         }
     )
     own = methods_of(config, methods)
@@ -96,7 +99,8 @@ def fit(
     for note in (*analysis.notes, *analysis.warnings):
         _log.warning("%s", note)
     (model,) = analysis.candidates
-    fitted = analysis.apply(model, own.get(name)) if model.method else analysis.fit(model)
+    with running(own.values()):
+        fitted = analysis.apply(model, own.get(name)) if model.method else analysis.fit(model)
     if not fitted.fit.converged:
         _log.warning("The fit is %s. %s", fitted.fit.status, fitted.fit.reason)
     if not isinstance(fitted, FittedModel):

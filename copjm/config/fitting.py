@@ -2,14 +2,18 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from copjm.config import limits
 from copjm.config.base import Block
 from copjm.config.candidates import Family
 from copjm.config.submodels import Associations, HazardSettings
-from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces, Rotation
+from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces, Positive, Rotation, to_positive_or_word
 from copjm.model.copulas import FAMILIES
+
+
+def _to_time_limit(value: object) -> float | str:
+    return to_positive_or_word(value, ("none",), "a number of seconds")
 
 
 class FitSettings(Block):
@@ -21,6 +25,11 @@ class FitSettings(Block):
     )
     standard_errors: Literal["information", "sandwich"] = Field(
         default="information", description="From the observed information, or robust to a wrong model."
+    )
+    time_limit: Annotated[Positive | Literal["none"], BeforeValidator(_to_time_limit)] = Field(
+        default=600.0,
+        description="The seconds that your own method may take on one data set. With none, it has no process of its "
+        "own either, so a crash ends the run.",
     )
 
 

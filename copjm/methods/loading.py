@@ -6,6 +6,7 @@ import os
 import sys
 import tokenize
 import types
+import uuid
 from collections.abc import Callable, Collection, Mapping
 from contextlib import redirect_stdout
 from dataclasses import dataclass
@@ -16,8 +17,9 @@ from typing import Any
 from copjm.config import IMPORTED, Config
 from copjm.errors import ConfigError
 from copjm.estimation.comparators.kinds import COMPARATORS
-from copjm.methods.calling import Method, described
+from copjm.methods.calling import Method, described, require_portable
 from copjm.methods.fingerprints import fingerprint_in_file, fingerprint_of
+from copjm.methods.isolation import forks
 from copjm.store.files import digest
 from copjm.wording import listed, nearest, show, suggest
 
@@ -52,16 +54,19 @@ def methods_of(config: Config, given: MethodsLike, only: Collection[str] = ()) -
         raise ConfigError(f"{where} has a method called {name}, and so does copjm. Give yours another name.")
     if given and not wanted:
         _log.warning("%s is not used. Add a candidate such as `Mine: {method: NAME}` to the config.", where)
-    found = {}
+    found, run, seconds = {}, uuid.uuid4().hex, None if config.fit.time_limit == "none" else config.fit.time_limit
     for candidate, name in (each for each in wanted.items() if not only or each[0] in only):
         key = name if name in functions else name.replace("-", "_")
         if key not in functions:
             raise ConfigError(f"{config.locate('candidates', candidate, 'method')}: {_unknown(name, functions, where)}")
         takes_rng = _takes_rng(function := functions[key], f"{key} in {where}")
         if isinstance(given, str | os.PathLike):
-            found[candidate] = Method(_InFile(path, source, key), fingerprint_in_file(path, source, key), takes_rng)
+            function, code = _InFile(path, source, key), fingerprint_in_file(path, source, key)
         else:
-            found[candidate] = Method(function, fingerprint_of(function), takes_rng)
+            code = fingerprint_of(function)
+        found[candidate] = Method(function, code, takes_rng, seconds, candidate, run)
+    if found and seconds and not forks():
+        require_portable(found, "Set fit.time_limit to none and use jobs=1")
     return found
 
 

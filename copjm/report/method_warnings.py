@@ -1,12 +1,9 @@
 """What a reader must know of a study's own and imported methods."""
 
-import shlex
-
 import pandas as pd
 
 from copjm.report.summary import CELL
 from copjm.store.folder import Folder
-from copjm.store.rows import stored_codes
 from copjm.study.progress import entries
 from copjm.wording import listed
 
@@ -14,11 +11,6 @@ from copjm.wording import listed
 def method_warnings(folder: Folder, tables: dict[str, pd.DataFrame]) -> list[str]:
     found, status = [], tables["status"]
     methods = {name: each for name, config in folder.candidates.items() if (each := config.candidates[name]).method}
-    for name in (name for name, each in methods.items() if each.needs_code and len(stored_codes(folder, name)) > 1):
-        found.append(
-            f"{name}: its fits are by different versions of its code, so its measures describe none of them. "
-            f"Fit again with --redo {shlex.quote(name)}."
-        )
     planned: dict[str, int] = {}
     for in_cell in entries(folder).values() if methods else ():
         for entry in (entry for entry in in_cell if entry.is_imported):
@@ -33,7 +25,8 @@ def method_warnings(folder: Folder, tables: dict[str, pd.DataFrame]) -> list[str
         rows = tables["performance"].merge(status[[*CELL, "candidate", "done"]])
         for name, own in rows[rows["used"] < rows["done"]].groupby("candidate", sort=False):
             found.append(
-                f"{name} reports {listed(own['parameter'].unique())} in only some of its fits. The measures of each "
-                "are over those that have it."
+                f"{name} reports {listed(own['parameter'].unique())} in only some of its fits, or with an SE, limits "
+                "or a p-value in only some. The measures of each are over the fits that have them all, and the others "
+                "count as failed."
             )
     return found

@@ -1,7 +1,8 @@
 """Rows in Parquet files that any number of processes add to at once.
 
 Each process writes files of its own. A group, such as one candidate in one cell, has one row group in a file, so it
-can be read alone. Where several rows are for one replicate, that with the highest `attempt` counts.
+can be read alone. Where several rows are for one replicate, that with the highest `attempt` counts. A file may name
+others that it replaces, which stop counting as soon as it appears.
 """
 
 import json
@@ -17,9 +18,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.store.columns import column_of
-from copjm.store.files import replacing, software_versions
+from copjm.store.files import software_versions
 from copjm.store.reader import Group
 from copjm.store.record import Record
+from copjm.store.written import WrittenFiles
 
 ROWS_A_FILE = 10_000
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.5, 30.0  # seconds between saves
@@ -34,8 +36,11 @@ class ChunkWriter:
     _size: int
     _unsaved: bool
 
-    def __init__(self, folder: Path, schema: pa.Schema, group_columns: Sequence[str], prefix: str = "") -> None:
-        self._folder, self._schema, self._group_columns, self._prefix = folder, schema, group_columns, prefix
+    def __init__(
+        self, files: WrittenFiles, folder: str, schema: pa.Schema, group_columns: Sequence[str], prefix: str = ""
+    ) -> None:
+        self._files, self._folder, self._prefix = files, files.folder / folder, prefix
+        self._schema, self._group_columns = schema, group_columns
         self._started = self._saved = time.monotonic()
         self._cost = 0.0  # of the last save, in seconds of CPU
         self._begin_file()
@@ -72,7 +77,7 @@ class ChunkWriter:
             return
         before = time.thread_time()
         tables = {group: pa.concat_tables(parts).combine_chunks() for group, parts in self._tables.items() if parts}
-        write_chunk(self._path, self._schema, tables)
+        write_chunk(self._files, self._path, self._schema, tables)
         self._tables = {group: [table] for group, table in tables.items()}
         self._unsaved, self._saved, self._cost = False, time.monotonic(), time.thread_time() - before
 
@@ -96,11 +101,14 @@ def new_chunk(folder: Path, prefix: str) -> Path:
     return folder / f"{prefix}{uuid.uuid4().hex}.parquet"
 
 
-def write_chunk(path: Path, schema: pa.Schema, tables: dict[Group, pa.Table]) -> None:
-    notes = {"groups": json.dumps(list(tables)), "versions": json.dumps(software_versions())}
+def write_chunk(
+    files: WrittenFiles, path: Path, schema: pa.Schema, tables: dict[Group, pa.Table], replaces: Sequence[str] = ()
+) -> None:
+    content = {"groups": list(tables), "versions": software_versions(), "replaces": replaces}
+    notes = {name: json.dumps(value) for name, value in content.items()}
     schema, words = schema.with_metadata(notes), [field.name for field in schema if field.type == pa.string()]
     with (
-        replacing(path) as file,
+        files.replacing(path) as file,
         pq.ParquetWriter(
             file, schema, use_dictionary=words, write_statistics=False, write_page_checksum=True
         ) as writer,

@@ -1,10 +1,10 @@
 """How a study's fits and the measures of its predictions are stored.
 
-The fits of a user's method, and imported ones, have files of their own: `<candidate>.<code>.<any>.parquet`. So the
-names tell which code made them, and they can be replaced without touching the others.
+The fits of a user's method have files of their own: `<candidate>.<code>.<any>.parquet`. So the names tell which code
+made them, and they can be replaced without touching the others. An import is one file, so it is whole or absent.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import pyarrow as pa
 from copjm.estimation.fit import MethodResult, Status
 from copjm.parallel import Task, results_of
 from copjm.store.chunks import ChunkWriter, by_group, new_chunk, write_chunk
-from copjm.store.files import listed, slug
+from copjm.store.files import CHUNK, matching, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader, Group
 from copjm.store.record import CRITERIA, KNOTS, Record, outcome_of
@@ -23,6 +23,7 @@ TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
 # Where a fit has several causes, the list `cause_lr` has each one's `lr`, and so on, or NaN for a cause that has none.
 BY_CAUSE = {name: f"cause_{name}" for name in (*TESTS, "tau_df", "penalty", "baseline_df")}
+OWN_INFERENCE = {name: f"own_{name}" for name in ("lower", "upper", "p")}  # null unless a user's method gave them
 METRICS_GROUP = ("settings", *FIT_GROUP)
 
 _NUMBERS, _CURVE = pa.list_(pa.float64()), pa.list_(pa.float32())
@@ -41,6 +42,7 @@ FIT_SCHEMA = pa.schema(
         ("r_se", _CURVE),
         *((name, _NUMBERS) for name in BY_CAUSE.values()),
         ("names", pa.list_(pa.string())),  # of a method's estimates; a joint model's follow from its config
+        *((name, _NUMBERS) for name in OWN_INFERENCE.values()),
     ]
 )
 _FIT_COLUMNS = FIT_SCHEMA.names
@@ -68,6 +70,7 @@ def fit_row(record: Record) -> Record:
 
 def method_row(result: MethodResult) -> Record:
     numbers = {"names": result.names, "estimate": result.estimates, "se": result.standard_errors}
+    numbers |= {OWN_INFERENCE[name]: values for name, values in result.own_inference.items()}
     return outcome_of(result.failure) | (numbers if result.names else {})
 
 
@@ -79,36 +82,45 @@ class FitWriter(ExitStack):
         self._writers = {name: self.enter_context(fit_writer(folder, _prefix(name, codes[name]))) for name in codes}
         self._shared = self.enter_context(fit_writer(folder))
 
-    def add(self, rows: Iterable[Record]) -> None:
+    def add(self, rows: Sequence[Record]) -> None:
         for group, table in by_group(rows, FIT_SCHEMA, FIT_GROUP).items():
             self._writers.get(group[-1], self._shared).add_table(group, table)
 
 
 def fit_writer(folder: Folder, prefix: str = "") -> ChunkWriter:
-    return ChunkWriter(folder.path / "fits", FIT_SCHEMA, FIT_GROUP, prefix)
+    return ChunkWriter(folder.files, "fits", FIT_SCHEMA, FIT_GROUP, prefix)
 
 
-def write_fits(folder: Folder, candidate: str, code: str, rows: Iterable[Record]) -> Path:
-    """All of them, or none."""
-    path = new_chunk(folder.path / "fits", _prefix(candidate, code))
-    write_chunk(path, FIT_SCHEMA, by_group(rows, FIT_SCHEMA, FIT_GROUP))
-    return path
+def replace_fits(folder: Folder, old: Collection[Path], imported: Mapping[Group, pa.Table] | None = None) -> None:
+    """Puts the imported rows, if any, in the place of the old files, in one write.
+
+    The new file names all that were ever replaced here, so neither a kill nor a merge can bring one back.
+    """
+    fits, names = folder.path / "fits", sorted(stored_fits(folder).replaced | {path.name for path in old})
+    path = new_chunk(fits, "imported." if imported else "replaced.")
+    write_chunk(folder.files, path, FIT_SCHEMA, dict(imported or {}), names)
+    folder.files.delete(*(each for each in matching(fits, CHUNK) if each.name in names))
 
 
-def own_files(folder: Folder, candidate: str, but: str | None = None) -> list[Path]:
-    """Except those that this code made."""
-    return [path for path in listed(folder.path / "fits", f"{slug(candidate)}.*.*.parquet") if _code(path) != but]
+def pooled_fits(folders: Sequence[Folder]) -> ChunkReader:
+    """The fits that would count if the folders were merged."""
+    return stored_fits(folders[0], [path for each in folders for path in matching(each.path / "fits", CHUNK)])
 
 
 def stored_codes(folder: Folder, candidate: str) -> set[str]:
-    return set(map(_code, own_files(folder, candidate)))
+    return set(map(code_of, files_with(stored_fits(folder), candidate)))
+
+
+def files_with(fits: ChunkReader, candidate: str) -> list[Path]:
+    return [path for path, groups in fits.files.items() if any(group[-1] == candidate for group in groups)]
 
 
 def _prefix(candidate: str, code: str) -> str:
     return f"{slug(candidate)}.{code}."
 
 
-def _code(path: Path) -> str:
+def code_of(path: Path) -> str:
+    """The fingerprint of the user's method whose fits the file holds."""
     return path.name.split(".")[1]
 
 
@@ -121,7 +133,7 @@ def stored_metrics(folder: Folder) -> ChunkReader:
 
 
 def metrics_writer(folder: Folder) -> ChunkWriter:
-    return ChunkWriter(folder.path / "predictions", METRICS_SCHEMA, METRICS_GROUP)
+    return ChunkWriter(folder.files, "predictions", METRICS_SCHEMA, METRICS_GROUP)
 
 
 def store_rows(

@@ -17,7 +17,7 @@ from copjm.model.spec import with_copula
 from copjm.parallel import Workers, results_of
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import ENTRY, RESPONSE, TIME, Categorical
-from copjm.store.files import digest, listed, reading, replacing, slug
+from copjm.store.files import DATA_SETS, digest, matching, reading, slug
 from copjm.store.folder import Folder
 from copjm.store.reader import open_parquet
 from copjm.study.grid import Cell, CellKey, Study
@@ -36,19 +36,23 @@ class StoredData(NamedTuple):
 def stored_data(folder: Folder, key: CellKey) -> dict[int, StoredData]:
     """By replicate."""
     found: dict[int, StoredData] = {}
-    for path in listed(_cell_folder(folder, key), "replicates-*.parquet"):
+    for path in matching(_cell_folder(folder, key), DATA_SETS):
         with reading(path, _DAMAGED), open_parquet(path) as file:
             replicates = json.loads(file.metadata.metadata[b"replicates"])
         found |= {replicate: StoredData(path, place) for place, replicate in enumerate(replicates)}
     return found
 
 
-def cohort_of(cell: Cell, replicate: int, stored: StoredData | None) -> Cohort:
-    if stored is None:
-        return cell.draw(replicate)[0]
-    with reading(stored.path, _DAMAGED), open_parquet(stored.path) as file:
-        table = file.read_row_group(stored.row_group, use_threads=False)
-        return _cohort({name: table[name].to_numpy() for name in table.column_names}, cell.generator)
+def cohorts_of(cell: Cell, stored: dict[int, StoredData]) -> dict[int, Cohort]:
+    """Reads these replicates, opening each file once."""
+    cohorts = {}
+    for path in {each.path for each in stored.values()}:
+        with reading(path, _DAMAGED), open_parquet(path) as file:
+            for replicate in (replicate for replicate, each in stored.items() if each.path == path):
+                table = file.read_row_group(stored[replicate].row_group, use_threads=False)
+                columns = {name: table[name].to_numpy() for name in table.column_names}
+                cohorts[replicate] = _cohort(columns, cell.generator)
+    return cohorts
 
 
 def _cohort(columns: dict[str, np.ndarray], generator: DataGenerator) -> Cohort:
@@ -108,7 +112,7 @@ def _write(folder: Folder, batch: tuple[Cell, list[int]]) -> int:
     notes = {"replicates": json.dumps(replicates), "cell": json.dumps(cell.key._asdict())}
     name = f"replicates-{replicates[0]}-{replicates[-1]}-{digest(replicates, 6)}.parquet"
     path, schema = _cell_folder(folder, cell.key) / name, tables[0].schema.with_metadata(notes)
-    with replacing(path) as file, pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
+    with folder.files.replacing(path) as file, pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
         for table in tables:
             writer.write_table(table, row_group_size=len(table))
     return len(replicates)

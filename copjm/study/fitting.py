@@ -1,12 +1,14 @@
 """Fits the candidates to the replicates that lack them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from copjm.config.models import Fitters, Model
+from copjm.data.cohort import Cohort
 from copjm.errors import DataError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.warmup import warm_up
@@ -19,12 +21,14 @@ from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader
 from copjm.store.record import Record, outcome_of, record_of
 from copjm.store.rows import FitWriter, converged, fit_row, method_row, store_rows, stored_fits
-from copjm.study.datasets import StoredData, cohort_of, stored_data
+from copjm.study.datasets import cohorts_of, stored_data
 from copjm.study.grid import Cell
 from copjm.study.rounds import in_rounds
 
 FIRST_ATTEMPT, RETRY = 1, 2
 _SECONDS_A_TASK = 0.4
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,21 @@ class Batch:
     cell: Cell
     replicates: Integers
     attempts: NDArray[np.int8]  # (replicates, candidates to fit) the attempt to make, or 0 for none
-    stored: dict[int, StoredData]
+    stored: dict[int, Cohort] = field(default_factory=dict)  # read by the caller: a worker may not see the disk
     threads: int = 1
     methods: Mapping[str, Method] = field(default_factory=dict)  # the users', by candidate
+
+
+class _WriterThatWarns(FitWriter):
+    """Says once what a user's method returns and copjm does not store."""
+
+    _said: frozenset[str] = frozenset()
+
+    def add(self, rows: Sequence[Record]) -> None:
+        super().add(rows)
+        for text in {f"{row['candidate']}: {each}" for row in rows for each in row.get("cautions", ())} - self._said:
+            _log.warning("%s", text)
+            self._said |= {text}
 
 
 def fit_missing(
@@ -50,7 +66,7 @@ def fit_missing(
     Returns the number of fits made.
     """
     fits = stored_fits(folder)
-    backlog = [_backlog(cell, replicates, fits, folder, retry) for cell, replicates in work]
+    backlog = [_backlog(cell, replicates, fits, retry) for cell, replicates in work]
     del fits  # and the rows that it holds
     backlog = [replace(each, methods=methods) for each in backlog if len(each.replicates)]
     if not backlog:
@@ -62,9 +78,9 @@ def fit_missing(
     data_sets = sum(len(each.replicates) for each in backlog)
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))
     if processes > 1:
-        require_portable(methods)
-    batches = in_rounds([_split(each, workers, processes) for each in backlog])
-    writer = FitWriter(folder, {name: method.code for name, method in methods.items()})
+        require_portable(methods, "Use jobs=1")
+    batches = in_rounds([_split(each, folder, workers, processes) for each in backlog])
+    writer = _WriterThatWarns(folder, {name: method.code for name, method in methods.items()})
     store_rows(writer, workers.progress(description, total), fit_batch, batches, processes)
     return total
 
@@ -72,7 +88,7 @@ def fit_missing(
 def fit_batch(batch: Batch) -> list[Record]:
     cell, rows = batch.cell, []
     for replicate, attempts in zip(batch.replicates.tolist(), batch.attempts.tolist(), strict=True):
-        cohort = cohort_of(cell, replicate, batch.stored.get(replicate))
+        cohort = batch.stored.get(replicate) or cell.draw(replicate)[0]
         fitters = {
             attempt: Fitters(cohort, replace(cell.options, replicate=attempt == FIRST_ATTEMPT, threads=batch.threads))
             for attempt in set(attempts)
@@ -81,7 +97,8 @@ def fit_batch(batch: Batch) -> list[Record]:
             if attempt:
                 keys = {**cell.key._asdict(), "candidate": model.name, "replicate": replicate, "attempt": attempt}
                 if method := batch.methods.get(model.name):
-                    rows.append(keys | method_row(method.apply(cohort.frame(), cell.seed_of_methods(replicate))))
+                    result = method.apply(cohort.frame(), cell.seed_of_methods(replicate))
+                    rows.append(keys | method_row(result) | {"cautions": result.cautions})
                 else:
                     rows.append(keys | _outcome(fitters[attempt], model, cell))
     return rows
@@ -97,7 +114,7 @@ def _outcome(fitters: Fitters, model: Model, cell: Cell) -> Record:
     return fit_row(record_of(fitter.fit(model.request), cell.times))
 
 
-def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder, retry: bool) -> Batch:
+def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, retry: bool) -> Batch:
     attempts = np.full((len(replicates), len(cell.to_fit)), FIRST_ATTEMPT, dtype=np.int8)
     for column, model in zip(attempts.T, cell.to_fit, strict=True):
         if (group := (*cell.key, model.name)) not in fits:
@@ -108,16 +125,19 @@ def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, folder: Folder
         if retry:
             column[np.isin(replicates, done[~converged(rows) & (rows["attempt"].to_numpy() < RETRY)])] = RETRY
     wanted = attempts.any(axis=1)
-    return Batch(cell, replicates[wanted], attempts[wanted], stored_data(folder, cell.key) if wanted.any() else {})
+    return Batch(cell, replicates[wanted], attempts[wanted])
 
 
-def _split(backlog: Batch, workers: Workers, processes: int) -> tuple[int, Iterator[Batch]]:
+def _split(backlog: Batch, folder: Folder, workers: Workers, processes: int) -> tuple[int, Iterator[Batch]]:
     threads = workers.jobs // processes if backlog.cell.generator.trial.subjects > SUBJECTS_A_THREAD else 1
     size = max(round(_SECONDS_A_TASK / backlog.cell.seconds), 1)
+    places = stored_data(folder, backlog.cell.key)
 
     def batch(start: int) -> Batch:
         replicates, attempts = backlog.replicates[start : start + size], backlog.attempts[start : start + size]
-        stored = {number: backlog.stored[number] for number in replicates.tolist() if number in backlog.stored}
+        stored = cohorts_of(
+            backlog.cell, {number: places[number] for number in replicates.tolist() if number in places}
+        )
         return replace(backlog, replicates=replicates, attempts=attempts, stored=stored, threads=threads)
 
     return len(starts := range(0, len(backlog.replicates), size)), map(batch, starts)

@@ -12,13 +12,13 @@ from copjm.data.problems import Problems
 from copjm.data.readers.source import read_table, source_name
 from copjm.data.table import ReadRequest, SourceTable
 from copjm.data.text_column import MISSING_NUMBERS
-from copjm.methods.calling import COLUMNS, is_a_name
+from copjm.methods.tables import NUMBERS, impossible, is_a_name, lacking, unused_note
 from copjm.model.arrays import Flags, Floats
 from copjm.store.folder import Folder, Run
 from copjm.study.grid import CellKey
-from copjm.wording import listed, named, quoted, suggest
+from copjm.wording import listed, quoted, suggest
 
-_NEEDED = ("replicate", "candidate", *COLUMNS)
+_NEEDED = ("replicate", "candidate", "parameter", "estimate")
 
 
 def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTable:
@@ -26,6 +26,8 @@ def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTab
     table = read_table(source, ReadRequest(source_name(source, "imported"), problems, _NEEDED))
     if missing := [name for name in _NEEDED if not table.has(name)]:
         table.request.problem(f"has no column {listed(missing)}. It needs the cell, and {listed(_NEEDED)}.")
+    elif fault := lacking([name for name in NUMBERS if table.has(name)]):
+        table.request.problem(f"{fault}.")
     problems.raise_errors()
     filled = [~cells.missing(())[cells.codes] for cells in map(table.column, _NEEDED)]
     if len((table := table.select(np.flatnonzero(np.any(filled, axis=0)))).rows) == 0:
@@ -35,7 +37,7 @@ def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTab
 
 
 def rows_of(table: SourceTable, folder: Folder, runs: dict[CellKey, Run]) -> pd.DataFrame:
-    """With the keys of a stored fit, and `COLUMNS`. Raises DataError with every problem found."""
+    """The keys of a stored fit, `parameter` and the table's `NUMBERS`. Raises DataError with every problem found."""
     rows = pd.DataFrame(_cells(table, runs) | _fits(table, folder) | _estimates(table))
     table.request.problems.raise_errors()
     _note_unused(table, runs)
@@ -122,15 +124,15 @@ def _fits(table: SourceTable, folder: Folder) -> dict[str, np.ndarray]:
 
 def _estimates(table: SourceTable) -> dict[str, np.ndarray]:
     """A row with no parameter and no numbers stands for a fit that failed."""
-    estimate, se, parameter = _numbers(table, "estimate"), _numbers(table, "se"), _texts(table, "parameter")
-    cells = table.column("parameter")
-    absent = cells.missing(["NA"])[cells.codes] & np.isnan(estimate) & np.isnan(se)
+    numbers = {name: _numbers(table, name) for name in NUMBERS if table.has(name)}
+    parameter, cells = _texts(table, "parameter"), table.column("parameter")
+    absent = cells.missing(["NA"])[cells.codes] & np.isnan(list(numbers.values())).all(axis=0)
     if (wrong := ~np.array(list(map(is_a_name, cells.words)))[cells.codes] & ~absent).any():
         fault = f"a parameter's name has 1 to {limits.NAME_LENGTH} printable characters"
         table.request.problem(f"{fault}, unlike {table.quote('parameter', wrong)}.")
-    if (negative := se < 0).any():
-        table.request.problem(f"a standard error cannot be negative: {table.quote('se', negative)}.")
-    return {"parameter": np.where(absent, "", parameter), "estimate": estimate, "se": se}
+    for name, fault, wrong in impossible(numbers):
+        table.request.problem(f"'{name}' cannot be {fault}: {table.quote(name, wrong)}.")
+    return {"parameter": np.where(absent, "", parameter), **numbers}
 
 
 def _numbers(table: SourceTable, name: str) -> Floats:
@@ -141,11 +143,11 @@ def _numbers(table: SourceTable, name: str) -> Floats:
         table.request.problem(
             f"'{name}' must hold numbers, or NA for a failed fit, but has {table.quote(name, wrong)}."
         )
-    return np.where(infinite, np.inf, values)[cells.codes]
+    return np.where(infinite, np.where(cells.matching("-.*"), -np.inf, np.inf), values)[cells.codes]
 
 
 def _note_unused(table: SourceTable, runs: dict[CellKey, Run]) -> None:
     factors = {factor for run in runs.values() if run.config.simulation for factor in run.config.simulation.vary}
-    used = {place for name in (*CellKey._fields, *_NEEDED, *factors) for place in table.positions(name)}
+    used = {place for name in (*CellKey._fields, *_NEEDED, *NUMBERS, *factors) for place in table.positions(name)}
     if others := [name for place, name in enumerate(table.header) if name and place not in used]:
-        table.request.note(f"only the estimates are stored, and not {named('column', others, quoted)}.")
+        table.request.note(unused_note(others))

@@ -7,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from copjm.config import IMPORTED, limits
+from copjm.config import limits
 from copjm.data.problems import Problems
 from copjm.data.table import SourceTable
 from copjm.errors import ConfigError
-from copjm.estimation.fit import Failure, Fault, MethodResult, Status
-from copjm.filesystem import delete_file
-from copjm.methods.calling import COLUMNS, result_of
+from copjm.estimation.fit import Failure, Fault, Status
+from copjm.methods.tables import NUMBERS, result_of
+from copjm.store.chunks import by_group
 from copjm.store.folder import Folder, Run
-from copjm.store.record import Record
-from copjm.store.rows import FIT_GROUP, method_row, own_files, stored_fits, write_fits
+from copjm.store.record import Record, outcome_of
+from copjm.store.rows import FIT_GROUP, FIT_SCHEMA, files_with, method_row, replace_fits, stored_fits
 from copjm.study.fitting import FIRST_ATTEMPT
 from copjm.study.grid import CellKey, candidates_in, cell_keys
 from copjm.study.imported_table import read_estimates, rows_of
 
 _FIT = [*FIT_GROUP, "replicate"]
+_NO_ESTIMATE = Failure(Status.NOT_CONVERGED, Fault.BAD_TABLE, "The file has no estimate.")
 
 
 class Imported(NamedTuple):
@@ -42,11 +43,11 @@ def import_estimates(folder: Folder, source: Path | pd.DataFrame, replace: bool 
     _check_rows(table, rows, folder, replace)
     problems.raise_errors()
 
-    by_candidate = {name: list(_records(own)) for name, own in rows.groupby("candidate", sort=False)}
-    _store(folder, by_candidate, rows, runs, replace)
-    records = [record for each in by_candidate.values() for record in each]
+    records, candidates = list(_records(rows)), rows["candidate"].unique().tolist()
+    _declare(folder, rows, runs)
+    _store(folder, records, candidates if replace else [])
     failed = sum(record["status"] != Status.CONVERGED.value for record in records)
-    return Imported(len(records), failed, list(by_candidate), [*problems.notes, *problems.warnings])
+    return Imported(len(records), failed, candidates, [*problems.notes, *problems.warnings])
 
 
 def _check_rows(table: SourceTable, rows: pd.DataFrame, folder: Folder, replace: bool) -> None:
@@ -87,23 +88,17 @@ def _check_rows(table: SourceTable, rows: pd.DataFrame, folder: Folder, replace:
 
 def _records(rows: pd.DataFrame) -> Iterator[Record]:
     """A failed fit keeps the numbers that it has, for estimates.parquet."""
-    names, estimates, errors = (rows[column].to_numpy() for column in COLUMNS)
+    names, numbers = rows["parameter"].to_numpy(), {name: rows[name].to_numpy() for name in NUMBERS if name in rows}
     for (*group, replicate), places in rows.groupby(_FIT, sort=False).indices.items():
         keys = dict(zip(FIT_GROUP, group, strict=True)) | {"replicate": int(replicate), "attempt": FIRST_ATTEMPT}
         named = places[names[places] != ""]
-        own = names[named].tolist(), estimates[named], errors[named]
-        result = result_of(*own)
-        if len(named) < len(places):
-            result = MethodResult(
-                tuple(own[0]), *own[1:], Failure(Status.NOT_CONVERGED, Fault.BAD_TABLE, "The file has no estimate.")
-            )
-        yield keys | method_row(result)
+        result = result_of(names[named].tolist(), {name: values[named] for name, values in numbers.items()})
+        record = keys | method_row(result)
+        yield record | (outcome_of(_NO_ESTIMATE) if len(named) < len(places) else {})
 
 
-def _store(
-    folder: Folder, fits: dict[str, list[Record]], rows: pd.DataFrame, runs: dict[CellKey, Run], replace: bool
-) -> None:
-    """The candidates are declared first, so that no result is without its design."""
+def _declare(folder: Folder, rows: pd.DataFrame, runs: dict[CellKey, Run]) -> None:
+    """The candidates are declared before their fits are stored, so that no result is without its design."""
     listed_in = {key: set[str]() for key in runs}
     for run in folder.runs:
         for key in cell_keys(run.config):
@@ -114,13 +109,12 @@ def _store(
             undeclared.setdefault(runs[cell].started, (runs[cell], {}))[1][name] = None
     for run, names in undeclared.values():
         folder.declare_imported(run, list(names))
-    earlier, written = [path for name in fits for path in own_files(folder, name)], []
-    try:
-        for name, records in fits.items():
-            written.append(write_fits(folder, name, IMPORTED, records))
-    except BaseException:
-        for path in written:
-            delete_file(path)
-        raise
-    for path in earlier if replace else ():
-        delete_file(path)
+
+
+def _store(folder: Folder, records: list[Record], replaced: list[str]) -> None:
+    """Other candidates that share a file with the replaced ones move to the new file."""
+    stored = stored_fits(folder)
+    old = list(dict.fromkeys(path for name in replaced for path in files_with(stored, name)))
+    shared = stored_fits(folder, old)
+    kept = {group: shared.read(group).select(FIT_SCHEMA.names) for group in shared.groups if group[-1] not in replaced}
+    replace_fits(folder, old, kept | by_group(records, FIT_SCHEMA, FIT_GROUP))

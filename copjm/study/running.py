@@ -99,9 +99,7 @@ def admitted_study(
             "--redo deletes all of a candidate's fits, not only the chosen shard, cells or replicate. "
             "Use it once for the whole study, with --replicates 1 to keep that short."
         )
-    if overwrite:
-        folder.clear()
-    folder.check(config)
+    folder.prepare(config, overwrite)
     delete_outdated(folder, methods, redo)
     folder.admit(config)
     return study

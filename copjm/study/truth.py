@@ -1,10 +1,15 @@
 """The true value of each of a candidate's parameters, or NaN where it has none."""
 
+from collections.abc import Collection
+
 import numpy as np
 
+from copjm.config import Candidate
 from copjm.config.models import Model
 from copjm.estimation.request import TauRequest
 from copjm.model.arrays import Floats
+from copjm.model.causes import qualified
+from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import OF_A_CAUSE, Parameters, Role
 from copjm.model.tau import SMALLEST_CUBIC
 from copjm.simulation.generator import DataGenerator
@@ -25,6 +30,23 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
         values |= _of_cause(generator.of_cause(own.request.only.cause) or generator.causes[0], own)
     pooled = len(model.events) > 1
     return {each.name: np.nan if pooled and each.role in OF_A_CAUSE else values[each.name] for each in model.parameters}
+
+
+def reported_truth(
+    generator: DataGenerator, model: Model, candidate: Candidate, names: Collection[str]
+) -> dict[str, float]:
+    """The true values for a candidate that reports these parameters.
+
+    A user's method has the marker in a cause's hazard only if it reports a gamma, or the candidate states an
+    `association`. Otherwise its hazard is averaged over the marker, and is not proportional where the marker acts.
+    """
+    values = true_values(generator, model.reporting(names))
+    for own in model.causes if model.is_users else ():
+        truth = generator.of_cause(cause := own.request.only.cause)
+        reports_gamma = any(qualified(cause, each.name) in names for each in ASSOCIATIONS.values())
+        if truth and truth.parameters.gamma.any() and not (reports_gamma or candidate.for_cause(cause).association):
+            values |= {each.name: np.nan for each in own.parameters if each.role in (Role.COVARIATE, Role.BASELINE)}
+    return values
 
 
 def stated_values(generator: DataGenerator) -> dict[str, float]:

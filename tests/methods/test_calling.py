@@ -6,13 +6,14 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from copjm.methods.calling import Method
+from copjm.methods.calling import Method, running
 
 GOOD = {"parameter": ["a", "b"], "estimate": [1, 2.5], "se": [0.5, 1]}
 
 
-def apply(function, takes_rng=False, seed=0):
-    return Method(function, "code", takes_rng).apply(pd.DataFrame({"y": [1.0]}), np.random.SeedSequence(seed))
+def apply(function, takes_rng=False, seed=0, time_limit=None):
+    with running([method := Method(function, "code", takes_rng, time_limit)]):
+        return method.apply(pd.DataFrame({"y": [1.0]}), np.random.SeedSequence(seed))
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_the_forms_of_a_table(table):
         (None, "returned None"),
         (np.ones((2, 3)), "type ndarray"),
         ([], "no single column"),
-        ({"parameter": ["a"], "estimate": [1]}, "no single column se"),
+        ({"parameter": ["a"], "estimate": [1]}, "no column se"),
         (pd.DataFrame(GOOD).iloc[:0], "0 rows"),
         (GOOD | {"se": [1]}, "same length"),
         (GOOD | {"parameter": ["a", "a"]}, "'a' more than once"),
@@ -50,6 +51,11 @@ def test_the_forms_of_a_table(table):
         (GOOD | {"estimate": [np.inf, 1]}, "estimate of 'a' is infinite"),
         (GOOD | {"se": [None, 1]}, "se of 'a' is NaN"),
         (GOOD | {"se": [1, -1]}, "se of 'b' is negative"),
+        (GOOD | {"upper": [2, 3]}, "only one of the columns lower and upper"),
+        (GOOD | {"lower": [0, 4], "upper": [2, 3]}, "lower of 'b' is above"),
+        (GOOD | {"lower": [0, None], "upper": [2, 3]}, "lower of 'b' is NaN"),
+        (GOOD | {"p": [0.5, 1.5]}, "p of 'b' is outside"),
+        (GOOD | {"df": [0, 5]}, "df of 'a' is 0 or less"),
     ],
 )
 def test_a_bad_table_is_a_failure_with_its_reason(table, reason):
@@ -66,12 +72,13 @@ def test_an_exception_is_a_failure_with_its_message_and_line():
     assert len(apply(lambda _: int("\ud800\n" * 1000)).reason.encode()) < 1000
 
 
-def test_an_interruption_is_no_failure():
+@pytest.mark.parametrize("time_limit", [None, 60])
+def test_an_interruption_is_no_failure(time_limit):
     def interrupted(_):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        apply(interrupted)
+        apply(interrupted, time_limit=time_limit)
 
 
 def test_random_numbers_follow_the_seed_and_leave_the_callers_alone(capsys):

@@ -14,6 +14,7 @@ from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.figures.simulated.zips import zip_of
 from copjm.report.figures.styles import TRUTH, styles_of
 from copjm.store.folder import Folder
+from tests.report.wald import wald
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -35,7 +36,7 @@ def test_values_off_the_scale_become_an_arrowhead(impossible):
 
 def test_a_thinned_zip_keeps_the_share_that_covers():
     error = np.random.default_rng(0).normal(1, 1, 100_000)
-    thinned = zip_of(error, np.ones(len(error)))
+    thinned = zip_of(wald(error, np.ones(len(error))), 0)
     assert len(thinned.centile) == 200
     assert thinned.covers.mean() == pytest.approx((np.abs(error) <= 1.96).mean(), abs=1 / 200)
 

@@ -10,6 +10,7 @@ import copjm as api
 from copjm.report.measures.performance import performance, precision_gain
 from copjm.report.page.ademp import replicates_needed
 from tests.reference import table
+from tests.report.wald import wald
 from tests.study.small import copjm, study
 
 RSIMSUM = {"thetamean": "mean", "thetamedian": "median", "bias": "bias", "rbias": "relative_bias", "empse": "sd"}
@@ -71,7 +72,7 @@ def test_precision_is_compared_only_for_the_same_estimand(tmp_path):
 def test_the_errors_are_the_spread_of_their_measures_over_repeated_studies():
     rng, shape = np.random.default_rng(0), (400, 2000)  # a column is a whole study
     estimates = rng.normal(1.5, 1, shape)
-    found = performance(estimates, rng.uniform(0.6, 1.4, shape), np.full(shape[1], -2.0))
+    found = performance(wald(estimates, rng.uniform(0.6, 1.4, shape)), np.full(shape[1], -2.0))
     found["gain"], found["gain_mcse"] = precision_gain(estimates, estimates + rng.normal(0, 0.7, shape))
     for measure in ("relative_bias", "model_se", "se_error", "cp_unbiased", "rejection", "gain"):
         assert found[f"{measure}_mcse"].mean() == pytest.approx(found[measure].std(), rel=0.06)  # 4 x 1.6%

@@ -16,6 +16,7 @@ from copjm.store.chunks import ChunkWriter
 from copjm.store.columns import column_of
 from copjm.store.files import slug
 from copjm.store.reader import ChunkReader
+from copjm.store.written import WrittenFiles
 from copjm.study import fitting
 from tests.estimation.designs import CONFIGS
 from tests.study.small import copjm, rows_written
@@ -24,7 +25,7 @@ SCHEMA = pa.schema({"cell": pa.string(), "replicate": pa.int32(), "attempt": pa.
 
 
 def write(folder, *rows):
-    with ChunkWriter(folder, SCHEMA, ["cell"]) as writer:
+    with ChunkWriter(WrittenFiles(folder), "", SCHEMA, ["cell"]) as writer:
         for row in rows:
             writer.add([dict(zip(SCHEMA.names, row, strict=True))])
 
@@ -42,9 +43,9 @@ def test_the_highest_attempt_counts_and_replicates_come_in_order(tmp_path):
 def test_between_duplicates_that_differ_the_order_of_the_files_does_not_decide(tmp_path):
     for x in (1.0, np.nextafter(1.0, 2), np.nextafter(1.0, 0)):
         write(tmp_path, ("a", 1, 1, [0.5, x]), ("a", 2, 1, None))
-    paths, found = sorted(tmp_path.iterdir()), []
+    paths, found = sorted(tmp_path.glob("*.parquet")), []
     for turn, order in enumerate(itertools.permutations(range(3))):
-        paths = [path.rename(tmp_path / f"{turn}-{k}.parquet") for path, k in zip(paths, order, strict=True)]
+        paths = [path.rename(tmp_path / f"{turn:016x}{k:016x}.parquet") for path, k in zip(paths, order, strict=True)]
         found.append(values(tmp_path, "a"))
     assert found == [found[0]] * 6
     assert len(found[0]) == 2
@@ -59,21 +60,21 @@ def test_groups_come_back_whole_from_any_blocks_in_any_order(tmp_path, monkeypat
     monkeypatch.setattr(reader, "_FILES_A_BLOCK", files)
     rows = [(str(cell), k, 1, [cell + k / 100]) for cell in range(10) for k in range(1, cell + 2)]
     write(tmp_path, *(rows[k] for k in np.random.default_rng(1).permutation(len(rows))))
-    assert len(list(tmp_path.iterdir())) == 7  # 55 rows
+    assert len(list(tmp_path.glob("*.parquet"))) == 7  # 55 rows
     stored = ChunkReader(tmp_path, SCHEMA, order=[(cell,) for cell in order])
     for cell in "90817263549":
         assert stored.read((cell,))["x"].to_pylist() == [row[3] for row in rows if row[0] == cell]
 
 
 def test_a_file_may_grow_while_it_is_read(tmp_path):
-    with ChunkWriter(tmp_path, SCHEMA, ["cell"]) as writer:
+    with ChunkWriter(WrittenFiles(tmp_path), "", SCHEMA, ["cell"]) as writer:
         writer.add([{"cell": cell, "replicate": 1, "attempt": 1, "x": [ord(cell)]} for cell in "ab"])
         writer.save()
         stored = ChunkReader(tmp_path, SCHEMA)
         assert stored.groups == [("a",), ("b",)]
         writer.add([{"cell": cell, "replicate": 2, "attempt": 1, "x": [0]} for cell in "ca"])
     assert stored.read(("b",))["x"].to_pylist() == [[ord("b")]]
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.glob("*.parquet"))) == 1
 
 
 def test_a_run_holds_no_rows_beyond_its_current_file(small, serial, tmp_path, monkeypatch):

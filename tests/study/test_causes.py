@@ -15,7 +15,7 @@ from copjm.store.folder import Folder
 from copjm.store.reader import matrix
 from copjm.store.rows import BY_CAUSE, converged, stored_fits, stored_metrics
 from copjm.study.by_cause import fits_of_cause, metrics_of_cause
-from copjm.study.datasets import cohort_of, stored_data
+from copjm.study.datasets import cohorts_of, stored_data
 from copjm.study.grid import TEST, Study
 from copjm.study.plausibility import design_warnings, fixed_pieces
 from copjm.study.prediction_metrics import settings_key
@@ -60,7 +60,7 @@ def test_stored_and_exported_data_sets_are_the_drawn_ones(tmp_path):
     copjm("simulate", config, "--out", tmp_path / "out", "--jobs", 1)
     (cell,) = Study(load_config(config)).cells()
     drawn = cell.draw(1)[0]
-    stored = cohort_of(cell, 1, stored_data(Folder(tmp_path / "out"), cell.key)[1])
+    stored = cohorts_of(cell, stored_data(Folder(tmp_path / "out"), cell.key))[1]
     np.testing.assert_equal(asdict(stored), asdict(drawn))
     statuses = {line.rpartition(",")[2] for line in copjm("export", config).stdout.splitlines()}
     assert statuses == {"status", "censored", "death", "transplant"}

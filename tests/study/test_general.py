@@ -10,7 +10,7 @@ from copjm.config import dump_config, load_config, parse_config
 from copjm.config.models import Fitters
 from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
-from copjm.study.datasets import cohort_of, stored_data
+from copjm.study.datasets import cohorts_of, stored_data
 from copjm.study.grid import Study
 from tests.study.small import PREDICTION, copjm, counts, study, table, write_study
 
@@ -45,7 +45,7 @@ def test_the_config_is_written_back_as_it_was(general):
 def test_stored_data_sets_are_the_drawn_ones(general, tmp_path):
     copjm("simulate", general, "--out", tmp_path / "out", "--jobs", 1)
     for cell in Study(load_config(general)).cells():
-        drawn, stored = cell.draw(2)[0], cohort_of(cell, 2, stored_data(Folder(tmp_path / "out"), cell.key)[2])
+        drawn, stored = cell.draw(2)[0], cohorts_of(cell, stored_data(Folder(tmp_path / "out"), cell.key))[2]
         assert len(np.unique(drawn.subject)) < len(drawn.ids)  # some have no visit
         assert (drawn.entry is None) == (cell.key.scenario == "late")
         np.testing.assert_equal(asdict(stored), asdict(drawn))

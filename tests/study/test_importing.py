@@ -27,9 +27,7 @@ def out(source, tmp_path):
 
 @pytest.fixture
 def rows(source):
-    return (
-        pd.read_parquet(source / "tables/estimates.parquet").drop(columns=["converged", "status"]).assign(candidate="R")
-    )
+    return pd.read_parquet(source / "tables/estimates.parquet").loc[:, :"se"].assign(candidate="R")
 
 
 def import_file(out, rows, *flags, status=0, **options):
@@ -102,11 +100,13 @@ def test_a_wild_estimate_does_not_stop_the_report(out, rows):
 
 
 def test_a_config_can_say_what_an_imported_candidate_estimates(out, rows, tmp_path):
-    """With no gamma to tell by, arm's ratio is the truth's own. Given the marker's value, it is another."""
+    """With no marker in the model, arm's ratio has no true value. Given its random part or its value, it has one."""
     import_file(out, rows.query("parameter == 'surv.arm[T.drug]'"))
-    assert set(summary_of(out)["performance"].query("candidate == 'R'")["true"]) == {-0.7}
-    declared = study(CHANGES | {"candidates.R": {"method": "imported", "association": "value"}})
-    assert set(api.run(declared, out, jobs=1, figures=False)["performance"].query("candidate == 'R'")["true"]) == {-0.4}
+    assert summary_of(out)["performance"].query("candidate == 'R'")[["true", "bias", "cp"]].isna().all(axis=None)
+    for association, true in (("random", -0.7), ("value", -0.4)):
+        declared = study(CHANGES | {"candidates.R": {"method": "imported", "association": association}})
+        found = api.run(declared, out, jobs=1, figures=False)["performance"]
+        assert set(found.query("candidate == 'R'")["true"]) == {true}
 
 
 def at_first(column, value):
@@ -126,6 +126,9 @@ def at_first(column, value):
         (at_first("parameter", ""), "a parameter's name"),
         (at_first("estimate", "Error"), "'Error' in row 2"),
         (at_first("se", -1), "cannot be negative"),
+        (lambda rows: rows.assign(lower=1, upper=0), "'lower' cannot be above"),
+        (lambda rows: rows.assign(lower=1), "only one of the columns"),
+        (lambda rows: rows.assign(p=5), "'p' cannot be outside 0 to 1"),
         (lambda rows: pd.concat([rows, rows.head(1)]), "rows 2, 98 have the same"),
         (lambda rows: pd.concat([rows.head(1).assign(candidate=f"R{k}") for k in range(201)]), "201 names"),
         (lambda rows: rows.drop(columns="se"), "no column se"),

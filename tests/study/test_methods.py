@@ -29,6 +29,7 @@ def fragile(data):
     return {"parameter": "gamma.value", "estimate": -0.3, "se": 0.1}
 """
 OWN = {"Fragile": {"method": "fragile"}, "Mean": {"method": "first-mean"}, "LOCF": {"method": "locf"}}
+IN_PROCESS = {"fit.time_limit": "none"}  # so that the test sees what the method changes
 BUILT_IN = {name: {"method": name} for name in ("mixed", "locf", "two-stage")}
 
 
@@ -88,7 +89,7 @@ def test_stored_data_reach_a_method_as_drawn_ones_do(tmp_path):
         "simulation.scenarios.late.visits.recall": {"above": 10, "after": 0.4},
         "simulation.scenarios.yearly": None,
     }
-    config = write_study(tmp_path / "s.yaml", changes | {"candidates": {"Mine": {"method": "mine"}}})
+    config = write_study(tmp_path / "s.yaml", changes | {"candidates": {"Mine": {"method": "mine"}}, **IN_PROCESS})
     copjm("simulate", config, "--out", tmp_path / "out", "--jobs", 1)
     seen = []
     api.run(config, tmp_path / "out", methods={"mine": seen.append}, replicates=1, jobs=1, figures=False)
@@ -117,7 +118,10 @@ def test_changed_code_is_refused_until_its_fits_are_replaced(lab):
     assert "different code" in copjm("merge", "out", "old", status=2).stderr
     for path in (lab / "old/fits").glob("Mean-*"):  # as two machines that start at once might leave them
         (lab / "out/fits" / path.name).write_bytes(path.read_bytes())
-    assert any("different versions" in each for each in api.summarize("out", figures=False, jobs=1).attention)
+    assert "--redo Mean" in copjm("summarize", "out", status=2).stderr
+    fit("out", "--redo", "Mean")
+    copjm("merge", "out", "old")  # whose fits of Mean have now been replaced
+    pd.testing.assert_frame_equal(api.summarize("out", figures=False, jobs=1)["performance"], summary["performance"])
 
 
 def test_a_method_that_always_failed_is_mended_by_running_again(lab):
@@ -165,7 +169,7 @@ def test_a_function_may_keep_state_and_report_a_parameter_only_at_times(tmp_path
         calls.append(len(data))
         return [("always", len(data), 1), *[("even", 1, 1)] * (len(calls) % 2 == 0)]
 
-    config = study({"candidates": {"Mine": {"method": "mine"}}, "simulation.scenarios.late": None})
+    config = study({"candidates": {"Mine": {"method": "mine"}}, "simulation.scenarios.late": None, **IN_PROCESS})
     for replicates in (4, 6):
         summary = api.run(config, tmp_path, methods={"mine": mine}, replicates=replicates, jobs=1, figures=False)
     assert len(calls) == 6

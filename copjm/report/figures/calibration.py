@@ -13,6 +13,7 @@ from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, limits_of, spread
 from copjm.report.figures.pages import cell_pages, left_out, split
 from copjm.report.figures.panel_grid import PanelGrid
+from copjm.report.figures.simulated.omissions import omitting_few_fits
 from copjm.report.figures.styles import GUIDE, Styles, chosen
 from copjm.report.summary import CELL, Summary
 
@@ -41,6 +42,7 @@ def by_scheme(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
         yield Chart("calibration", f"Calibration: {scheme}", caption, "prediction", draw, len(frames))
 
 
+@omitting_few_fits
 def by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     frames = split(
         table.assign(start=table["landmark"].map("landmark {:g}".format)), [*and_cause(table, *CELL), "start"]

@@ -11,11 +11,11 @@ from copjm.model.arrays import Floats, Integers
 from copjm.model.parameters import OF_A_CAUSE, Parameter, Role
 from copjm.report.causes import pooled
 from copjm.report.measures.columns import Columns
-from copjm.report.measures.performance import FURTHER_MEASURES, MEASURES, performance, precision_gain
+from copjm.report.measures.performance import FURTHER_MEASURES, MEASURES, performance, precision_gain, too_few
 from copjm.store.rows import FIT_GROUP, converged
 from copjm.study.progress import CellCandidate
-from copjm.study.reported import aligned, reported_names
-from copjm.study.truth import true_values
+from copjm.study.reported import REPORTED_COLUMNS, Reported, reported_names
+from copjm.study.truth import reported_truth
 
 
 @dataclass(frozen=True)
@@ -27,29 +27,28 @@ class CandidateEstimates:
     known: dict[str, Parameter]  # those that a joint model has too
     true: Floats
     replicate: Integers
-    estimate: Floats  # (replicates, parameters)
-    se: Floats
+    fits: Reported
     stored: int  # fits, with those that failed
 
     @classmethod
     def of(cls, entry: CellCandidate, rows: pa.Table, with_causes: bool) -> "CandidateEstimates":
-        used = rows.select(["replicate", "names", "estimate", "se"]).filter(converged(rows))
+        used = rows.select(["replicate", "names", *REPORTED_COLUMNS]).filter(converged(rows))
         names = reported_names(used, model := entry.cell.model(entry.candidate))
         model = model.reporting(names)
-        truth = true_values(entry.cell.generator, model)
+        truth = reported_truth(entry.cell.generator, model, entry.study.config.candidates[entry.candidate], names)
         return cls(
             dict(zip(FIT_GROUP, entry.group, strict=True)),
             labels_of(used, model, with_causes),
             {each.name: each for each in model.parameters if each.name in names},
             np.array([truth.get(name, np.nan) for name in names]),
             used["replicate"].to_numpy(),
-            *aligned(used, names),
+            Reported.of(used, names).complete(),
             len(rows),
         )
 
     def on(self, replicates: Integers) -> "CandidateEstimates":
         kept = np.isin(self.replicate, replicates)
-        return replace(self, replicate=self.replicate[kept], estimate=self.estimate[kept], se=self.se[kept])
+        return replace(self, replicate=self.replicate[kept], fits=self.fits.at(kept))
 
 
 def labels_of(rows: pa.Table, model: Model, with_causes: bool) -> dict[str, list[str]]:
@@ -63,8 +62,8 @@ def labels_of(rows: pa.Table, model: Model, with_causes: bool) -> dict[str, list
 def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
     parts = []
     for each in (each for each in in_cell if each.stored):
-        found, used = performance(each.estimate, each.se, each.true), (~np.isnan(each.estimate)).sum(axis=0)
-        gain, error = precision_gain(each.estimate, _reference(each, in_cell[0]))
+        found, used = performance(each.fits, each.true), (~np.isnan(each.fits.estimate)).sum(axis=0)
+        gain, error = precision_gain(each.fits.estimate, _reference(each, in_cell[0]))
         columns = each.keys | each.labels | {"true": each.true} | {name: found[name] for name in MEASURES}
         columns |= {"used": used, "failed": each.stored - used} | {name: found[name] for name in FURTHER_MEASURES}
         parts.append(columns | {"precision_gain": gain, "precision_gain_mcse": error})
@@ -72,22 +71,24 @@ def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
 
 
 def in_common(in_cell: list[CandidateEstimates]) -> list[CandidateEstimates] | None:
-    """On the replicates that all solved, but for a candidate that solved none. None if that changes nothing."""
-    solved = [each.replicate for each in in_cell if len(each.replicate)]
+    """On the replicates that all solved, but for a candidate that solved too few. None if that changes nothing."""
+    few = [too_few(len(each.replicate), each.stored - len(each.replicate)) for each in in_cell]
+    solved = [each.replicate for each, left_out in zip(in_cell, few, strict=True) if not left_out]
     common = reduce(np.intersect1d, solved) if solved else np.zeros(0, dtype=np.int64)
-    return None if all(len(each) == len(common) for each in solved) else [each.on(common) for each in in_cell]
+    shared = [each.on(common[:0] if left_out else common) for each, left_out in zip(in_cell, few, strict=True)]
+    return shared if any(len(a.replicate) < len(b.replicate) for a, b in zip(shared, in_cell, strict=True)) else None
 
 
 def _reference(own: CandidateEstimates, first: CandidateEstimates) -> Floats:
     """The first candidate's estimates of the same things from the same data, and NaN where it has none."""
-    reference = np.full(own.estimate.shape, np.nan)
+    reference = np.full(own.fits.estimate.shape, np.nan)
     _, rows, theirs = np.intersect1d(own.replicate, first.replicate, return_indices=True)
     places = {name: k for k, name in enumerate(first.labels["parameter"])}
     for k, name in enumerate(own.labels["parameter"]):
         if name in places and (
             own is first or _same_estimand(own.known.get(name), own.true[k], first.true[places[name]])
         ):
-            reference[rows, k] = first.estimate[theirs, places[name]]
+            reference[rows, k] = first.fits.estimate[theirs, places[name]]
     return reference
 
 

@@ -13,10 +13,11 @@ from copjm.model.causes import qualified
 from copjm.model.parameters import Role
 from copjm.report.causes import pooled
 from copjm.report.measures.columns import Columns
-from copjm.report.measures.performance import mean_with_error
+from copjm.report.measures.performance import mean_with_error, too_few
 from copjm.study.by_cause import fits_of_cause
 
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
+TIE = 1e-3  # in AIC or BIC: fits of one model, written in two ways, differ by less
 
 
 class Scores(NamedTuple):
@@ -25,7 +26,7 @@ class Scores(NamedTuple):
     means: Columns
     settings: Columns  # the columns after those of the comparison
     events: tuple[str, ...]
-    fits: pa.Table
+    fits: pa.Table  # empty if too few converged to compete
 
     @classmethod
     def of(cls, keys: Columns, counts: Columns, rows: pa.Table, model: Model) -> "Scores":
@@ -36,9 +37,8 @@ class Scores(NamedTuple):
         means |= {"tau_df": whole["tau_df"], "aic_mcse": float(mean_with_error(rows["aic"].to_numpy())[1])}
         named = {qualified(cause, name): value for cause, each in own.items() if cause for name, value in each.items()}
         means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
-        return cls(
-            means, {"prior_sd": whole["prior_sd"]} | named, model.events, rows.select(["replicate", "aic", "bic"])
-        )
+        entered = rows.select(["replicate", "aic", "bic"]).slice(0, 0 if too_few(**counts) else None)
+        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, entered)
 
 
 def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
@@ -81,9 +81,10 @@ def _baseline_df(rows: pa.Table, model: Model) -> float:
 
 
 def _wins(scores: list[pa.Table]) -> list[Columns]:
-    """Compares the candidates on the replicates in which all converged, leaving out any that never did.
+    """Compares the candidates on the replicates in which all converged, leaving out any that has no fits.
 
     A criterion varies far more between data sets than between models, so means over different ones would mislead.
+    Those that tie share the win.
     """
     entrants = {k: rows for k, rows in enumerate(scores) if len(rows)}
     replicates = {k: rows["replicate"].to_numpy() for k, rows in entrants.items()}
@@ -91,7 +92,8 @@ def _wins(scores: list[pa.Table]) -> list[Columns]:
     wins: list[Columns] = [dict.fromkeys(_COMPARISONS, np.nan) | {"compared": 0} for _ in scores]
     for name in ("aic", "bic") if len(common) else ():
         values = np.array([rows[name].to_numpy()[np.isin(replicates[k], common)] for k, rows in entrants.items()])
-        counts, means = np.bincount(values.argmin(axis=0), minlength=len(values)), values.mean(axis=1)
+        lowest = values <= values.min(axis=0) + TIE
+        counts, means = (lowest / lowest.sum(axis=0)).sum(axis=1), values.mean(axis=1)
         for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
             wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}
     return wins

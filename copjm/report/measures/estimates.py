@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 
 from copjm.report.measures.columns import Columns
 from copjm.report.measures.study import EstimateSink
-from copjm.store.files import replacing
-from copjm.store.rows import FIT_GROUP, converged
+from copjm.store.rows import FIT_GROUP, OWN_INFERENCE, converged
+from copjm.store.written import WrittenFiles
 from copjm.study.progress import CellCandidate
-from copjm.study.reported import aligned
+from copjm.study.reported import Reported
 
 _ROWS_AT_ONCE = 400_000
 _SCHEMA = pa.schema(
@@ -28,6 +28,7 @@ _SCHEMA = pa.schema(
         ("se", pa.float64()),
         ("converged", pa.bool_()),
         ("status", pa.string()),
+        *((name, pa.float64()) for name in OWN_INFERENCE),
     ]
 )
 
@@ -42,7 +43,10 @@ def estimates_file(path: Path, with_causes: bool, factors: pd.DataFrame) -> Iter
     for name in factors.columns[1:]:
         schema = schema.insert(schema.names.index("replicate"), pa.field(name, levels[name].type))
     words, groups = [field.name for field in schema if field.type == pa.string() or field.name in levels], []
-    with replacing(path) as file, pq.ParquetWriter(file, schema, use_dictionary=words) as writer:
+    with (
+        WrittenFiles(path.parents[1]).replacing(path) as file,
+        pq.ParquetWriter(file, schema, use_dictionary=words) as writer,
+    ):
 
         def write(entry: CellCandidate, rows: pa.Table, labels: dict[str, list[str]]) -> None:
             size, place = max(_ROWS_AT_ONCE // len(labels["parameter"]), 1), factors.index.get_loc(entry.key.scenario)
@@ -62,6 +66,6 @@ def _long(entry: CellCandidate, rows: pa.Table, labels: dict[str, list[str]]) ->
     columns = {key: pa.repeat(value, len(fit)) for key, value in zip(FIT_GROUP, entry.group, strict=True)}
     columns |= {name: rows[name].take(fit) for name in ("replicate", "status")}
     columns |= {name: pa.array(texts).take(parameter) for name, texts in labels.items()}
-    for name, values in zip(("estimate", "se"), aligned(rows, labels["parameter"]), strict=True):
+    for name, values in Reported.of(rows, labels["parameter"])._asdict().items():
         columns[name] = pa.array(values.ravel(), from_pandas=True)
     return columns | {"converged": converged(rows)[fit]}

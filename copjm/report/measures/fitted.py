@@ -43,8 +43,13 @@ def coefficients(fitted: AnyFit) -> pd.DataFrame:
     in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
     with np.errstate(all="ignore"):
         lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
-        ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
         p = np.where(untested, np.nan, 2 * ndtr(-np.abs(estimate / se)))
+        if isinstance(fitted, FittedMethod):
+            own = dict.fromkeys(("lower", "upper", "p"), np.full(len(names), np.nan)) | fitted.fit.own_inference
+            is_wald = np.isnan(own["lower"])
+            lower, upper = np.where(is_wald, lower, own["lower"]), np.where(is_wald, upper, own["upper"])
+            p = np.where(is_wald & np.isnan(own["p"]), p, own["p"])  # Wald's could contradict the method's interval
+        ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
     columns: dict[str, object] = {"cause": [each.cause for each in parameters]} if fitted.facts.causes else {}
     columns |= {"parameter": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))

@@ -1,12 +1,14 @@
 """Performance measures and their Monte Carlo standard errors (Morris, White and Crowther 2019, table 6)."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Flags, Floats
 from copjm.study.rejections import rejects_zero
+from copjm.study.reported import Reported
 
 Z95 = 1.96  # as in the paper
 MEASURES = ("mean", "bias", "se", "sd", "rmse", "cp", "bias_mcse", "se_mcse", "sd_mcse", "rmse_mcse", "cp_mcse")
@@ -14,45 +16,49 @@ _WITH_ERRORS = ("relative_bias", "model_se", "se_error", "cp_unbiased", "rejecti
 FURTHER_MEASURES = ("median", *(name + suffix for name in _WITH_ERRORS for suffix in ("", "_mcse")))
 
 
-def performance(estimates: Floats, errors: Floats, truth: Floats) -> dict[str, Floats]:
+def performance(fits: Reported, truth: Floats) -> dict[str, Floats]:
     """For each column of (replicates, parameters), over the replicates that have an estimate.
 
     A measure is NaN without a truth, or with too few replicates.
     """
+    estimates, errors = fits.estimate, fits.se
     used, present = len(estimates), ~np.isnan(estimates)
     if used == 0:
         return dict.fromkeys((*MEASURES, *FURTHER_MEASURES), np.full(len(truth), np.nan))
     if not present.all():  # a user's method may report a parameter only at times
-        parts = [
-            performance(estimates[rows, k, None], errors[rows, k, None], truth[k, None])
-            for k, rows in enumerate(present.T)
-        ]
+        parts = [performance(fits.at((rows, k, None)), truth[k, None]) for k, rows in enumerate(present.T)]
         return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
     with np.errstate(all="ignore"):
         squares = np.square(estimates - truth)
         mean, mean_error = mean_with_error(estimates)
         se, se_error = mean_with_error(errors)
         mse, mse_error = mean_with_error(squares)
-        cp = np.where(np.isnan(truth), np.nan, (np.abs(estimates - truth) <= Z95 * errors).mean(axis=0))
+        cp = _coverage(fits, truth, np.abs(estimates - truth) > Z95 * errors)
         sd = mean_error * np.sqrt(used)
         errors_of = (mean_error, se_error, sd / np.sqrt(2 * (used - 1)), mse_error / (2 * np.sqrt(mse)))
         values = (mean, mean - truth, se, sd, np.sqrt(mse), cp, *errors_of, share_error(cp, used))
         measures = dict(zip(MEASURES, values, strict=True))
         measures["bias_mcse"] = np.where(np.isnan(truth), np.nan, mean_error)
-        return measures | _further(estimates, errors, truth, measures)
+        return measures | _further(fits, truth, measures)
 
 
-def _further(estimates: Floats, errors: Floats, truth: Floats, known: dict[str, Floats]) -> dict[str, Floats]:
+def _coverage(fits: Reported, value: Floats, wald_misses: Flags) -> Floats:
+    """The share of intervals that hold the value: the method's own, or else Wald's. A p-value alone gives none."""
+    is_wald = np.isnan(fits.lower)
+    covers = ~np.where(is_wald, wald_misses, fits.own_interval_misses(value))
+    return np.where(np.isnan(value) | (is_wald & np.isnan(fits.se)).any(axis=0), np.nan, covers.mean(axis=0))
+
+
+def _further(fits: Reported, truth: Floats, known: dict[str, Floats]) -> dict[str, Floats]:
     """With model_se the root mean square of the standard errors, se_error = 100 (model_se / sd - 1)."""
+    estimates, errors = fits.estimate, fits.se
     used, nonzero = len(estimates), np.where(truth == 0, np.nan, truth)
     variance, variance_error = mean_with_error(np.square(errors))
     model_se = np.sqrt(variance)
     ratio = model_se / np.where(known["sd"] > 0, known["sd"], np.nan)
     ratio_error = ratio * np.sqrt(np.square(variance_error / (2 * variance)) + np.divide(1, 2 * (used - 1)))
-    unbiased = (
-        1 - rejects_zero(estimates - known["mean"], errors).mean(axis=0) if used > 1 else np.full(len(truth), np.nan)
-    )
-    rejection = rejects_zero(estimates, errors).mean(axis=0)
+    mean = known["mean"] if used > 1 else np.full(len(truth), np.nan)
+    unbiased, rejection = _coverage(fits, mean, rejects_zero(estimates - mean, errors)), fits.rejects().mean(axis=0)
     values = (
         np.median(estimates, axis=0),
         *(known["bias"] / nonzero, known["bias_mcse"] / np.abs(nonzero)),
@@ -62,6 +68,11 @@ def _further(estimates: Floats, errors: Floats, truth: Floats, known: dict[str, 
         *(rejection, share_error(rejection, used)),
     )
     return dict(zip(FURTHER_MEASURES, values, strict=True))
+
+
+def too_few(used: Any, failed: Any) -> Any:
+    """Whether under half of the fits converged, or none was made. Their measures then describe the easy data sets."""
+    return (used < failed) | (used == 0)
 
 
 def precision_gain(estimates: Floats, reference: Floats) -> tuple[Floats, Floats]:

@@ -20,6 +20,7 @@ from copjm.store.folder import Folder
 from copjm.store.reader import matrix
 from copjm.store.record import KNOTS
 from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits
+from copjm.study.own_methods import require_one_source
 from copjm.study.progress import CellCandidate, FitCounts, entries
 from copjm.study.rejections import rejects_independence
 from copjm.study.truth import true_r
@@ -32,6 +33,7 @@ EstimateSink = Callable[[CellCandidate, pa.Table, dict[str, list[str]]], None]
 
 def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
     """Every measure is over the fits that converged. With them come the parameters that the tables name."""
+    require_one_source([folder])
     cells, with_causes = entries(folder).values(), bool(folder.config.causes)
     fits = stored_fits(folder, order=[entry.group for in_cell in cells for entry in in_cell])
     # With a few rows a file, each column costs as much to read as any other.

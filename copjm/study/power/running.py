@@ -46,7 +46,8 @@ def find_sizes(
             scenario = study.simulation.scenario(cell.key.scenario)
             name = study.simulation.grid[cell.key.scenario].written
             most = min(question.most_subjects, limits.MEASUREMENTS // scenario.visits.most(scenario.censoring.end))
-            trials, keys = Trials(cell, question, folder, workers, methods), (*cell.key, cell.candidates[0].name)
+            keys = (*cell.key, cell.candidates[0].name)
+            trials = Trials(cell, config.candidates[keys[-1]], question, folder, workers, methods)
             answer = trials.answer(written.scenarios[name].subjects or written.subjects, most)
             answers.append(dict(zip(FIT_GROUP, keys, strict=True)) | answer)
             tried += [(*keys, size, *counts[:3]) for size, counts in sorted(trials.counts.items())]

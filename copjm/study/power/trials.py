@@ -1,14 +1,14 @@
 """Simulates one candidate in one cell at any size, and counts its rejections."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from copjm.config.models import Model
+from copjm.config import Candidate
 from copjm.methods.calling import Method
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
@@ -18,9 +18,9 @@ from copjm.study.fitting import fit_missing
 from copjm.study.grid import POWER, Cell
 from copjm.study.power.question import Question
 from copjm.study.power.search import Answer, Search
-from copjm.study.rejections import rejects_independence, rejects_zero
-from copjm.study.reported import aligned, reported_names
-from copjm.study.truth import stated_values, true_r, true_values
+from copjm.study.rejections import rejects_independence
+from copjm.study.reported import Reported, reported_names
+from copjm.study.truth import reported_truth, stated_values, true_r
 from copjm.wording import suggest
 
 _MANY_FAILURES = 0.01
@@ -44,18 +44,24 @@ class _Unanswerable(Exception):
 
 class Trials:
     def __init__(
-        self, cell: Cell, question: Question, folder: Folder, workers: Workers, methods: Mapping[str, Method]
+        self,
+        cell: Cell,
+        candidate: Candidate,
+        question: Question,
+        folder: Folder,
+        workers: Workers,
+        methods: Mapping[str, Method],
     ) -> None:
         """The cell has the one candidate."""
         self._cell, (self._model,), self._question = replace(cell, stream=POWER), cell.candidates, question
         self._folder, self._workers, self._methods = folder, workers, methods
-        self._true, self._a_failure = np.nan, ""
+        self._candidate, self._true, self._a_failure = candidate, np.nan, ""
         self.counts: dict[int, Counts] = {}
 
     def answer(self, start: int, most: int) -> dict[str, Any]:
         try:
             if not self._model.is_users:
-                self._require_an_effect(self._model)
+                self._require_an_effect()
             found = Search(self._simulate, self._question.target, self._question.mcse, most).run(start)
         except _Unanswerable as error:
             found = Answer(reason=str(error))
@@ -80,11 +86,11 @@ class Trials:
         if not np.isnan(stated + self._true) and not np.isclose(stated, self._true):
             yield f"Its {name} means something else than the truth's: it is {self._true:g}, where that is {stated:g}."
 
-    def _require_an_effect(self, model: Model) -> None:
+    def _require_an_effect(self, reported: Collection[str] = ()) -> None:
         """With none, a test can only reject by chance or by bias, and a number of subjects would mislead."""
-        question, truth = self._question, self._cell.generator
+        question, truth, model = self._question, self._cell.generator, self._model
         if question.parameter:
-            self._true = true_values(truth, model).get(question.parameter, np.nan)
+            self._true = reported_truth(truth, model, self._candidate, reported).get(question.parameter, np.nan)
             is_null = self._true == 0
         else:
             causes = model.events or [model.request.causes[k].cause for k in question.causes_in(model)]
@@ -127,7 +133,7 @@ class Trials:
         if question.parameter not in (names := reported_names(rows, model)):
             hint = suggest(question.parameter, names)
             raise _Unanswerable(f"Its method does not report {question.parameter}. {hint}")
-        self._require_an_effect(model.reporting(names))
-        estimate, se = (each[:, names.index(question.parameter)] for each in aligned(rows, names))
-        rejects, failed = rejects_zero(estimate, se), len(every) - int(np.isfinite(estimate).sum())
-        return Counts(len(every), int(rejects.sum()), failed, int((rejects & (estimate * self._true < 0)).sum()))
+        self._require_an_effect(names)
+        fits = Reported.of(rows, names).complete().at(np.s_[:, names.index(question.parameter)])
+        rejects, failed = fits.rejects(), len(every) - int(np.isfinite(fits.estimate).sum())
+        return Counts(len(every), int(rejects.sum()), failed, int((rejects & (fits.estimate * self._true < 0)).sum()))

@@ -15,6 +15,7 @@ from copjm.report.figures.labels import INCHES_A_LETTER, shortened
 from copjm.report.figures.marks import boxes, offsets, spread
 from copjm.report.figures.pages import Page, cell_pages, left_out, split
 from copjm.report.figures.panel_grid import PanelGrid
+from copjm.report.figures.simulated.omissions import omitting_few_fits
 from copjm.report.figures.styles import Styles, chosen
 from copjm.report.summary import CELL, Summary
 
@@ -25,6 +26,7 @@ _MEASURES = {"auc": ("AUC", "higher"), "pe": ("Prediction error", "lower")}
 Samples = dict[str, list[Floats]]  # for each candidate, its values at each place on the x axis
 
 
+@omitting_few_fits
 def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     # Workers import this module to draw, and have no use for the compiled kernels.
     from copjm.model.spec import with_copula
@@ -58,6 +60,7 @@ def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
         yield Chart("densities", title, caption + _ARROWS + page.note, "diagnostics", draw, len(page.keys))
 
 
+@omitting_few_fits
 def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     models, every = table.groupby(CELL)["candidate"].nunique().max(), np.unique(table["landmark"])
     landmarks = every[spread(len(every), max(_BOXES_ACROSS // models, 1))]

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 
 from copjm.config.vary import read_level
 from copjm.report.causes import of_cause
+from copjm.report.few_fits import few_fits
 from copjm.report.figures.charts import Chart
 from copjm.report.figures.labels import shortened
 from copjm.report.figures.marks import intervals, limits_of
 from copjm.report.figures.pages import Page, cell_pages, left_out, split
 from copjm.report.figures.panel_grid import WIDTH, PanelGrid
+from copjm.report.figures.simulated.omissions import omitting_few_fits
 from copjm.report.figures.styles import GUIDE, Styles, chosen
 from copjm.report.focus import main_parameters
 from copjm.report.measures.performance import wilson_interval
@@ -35,6 +37,7 @@ _CURVES = (
 )
 
 
+@omitting_few_fits
 def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     design = _design(table, summary)
     if len(design.columns) < (1 if _has_vary(summary) else 2):
@@ -52,6 +55,7 @@ def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
             yield Chart("loops", f"Nested-loop plot for {name}", caption, "design", draw, len(measures) + 1)
 
 
+@omitting_few_fits
 def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Against the number of subjects if that varies, else against a number of the truth, else against any number."""
     design = _design(table, summary)
@@ -61,6 +65,7 @@ def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
     axis = min(numeric, key=lambda name: (name != "subjects", not name.startswith("truth.")))
     hypotheses = {f"{name} = 0": table[table["parameter"] == name] for name in main_parameters(summary)}
     if (tests := summary.tables.get("independence")) is not None:
+        tests = tests[few_fits(tests, summary["status"]) == ""]
         tests = tests.assign(cause=tests.get("cause", "")).drop_duplicates([*CELL, "candidate", "cause"])
         for (cause, test), own in split(tests, ["cause", "test"]).items():
             hypotheses[f"{of_cause('tau(t)', cause)} = 0 ({TESTS[test].lower()} test)"] = own

@@ -14,6 +14,7 @@ from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import intervals, limits_of
 from copjm.report.figures.pages import left_out, named, split
 from copjm.report.figures.panel_grid import PanelGrid
+from copjm.report.figures.simulated.omissions import omitting_few_fits
 from copjm.report.figures.styles import GUIDE, Styles, chosen
 from copjm.report.measures.performance import wilson_interval
 from copjm.report.summary import CELL, Summary
@@ -50,11 +51,13 @@ _COVERAGE = _Measure(
 )
 
 
+@omitting_few_fits
 def bias(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
     yield from _charts(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
 
 
+@omitting_few_fits
 def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     share, (lower, upper) = table["cp"], (100 * each for each in wilson_interval(table["cp"], table["used"]))
     yield from _charts(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)

@@ -11,6 +11,7 @@ from copjm.report.figures.charts import Chart
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.pages import Page, cell_pages, named, split
 from copjm.report.figures.panel_grid import PanelGrid
+from copjm.report.figures.simulated.omissions import omitting_few_fits
 from copjm.report.figures.styles import GUIDE, TRUTH, Styles, chosen
 from copjm.report.summary import CELL, Summary
 
@@ -21,6 +22,7 @@ _CAPTION = (
 )
 
 
+@omitting_few_fits
 def against_truth(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     truths = split(table, place := and_cause(table, *CELL))
     crowded = max(frame["candidate"].nunique() for frame in truths.values()) > _MOST_BANDS

@@ -9,6 +9,8 @@ import pandas as pd
 from copjm.config import TRUE_MODEL
 from copjm.model.causes import qualified
 from copjm.report.causes import CauseKey, and_cause, by_key, copulas_of
+from copjm.report.few_fits import few_fits
+from copjm.report.measures.performance import too_few
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
@@ -27,15 +29,17 @@ _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of eac
 
 def criteria(summary: Summary) -> Topic:
     def cells(row: Any) -> Row:
-        means = (fixed(value, 2) for value in (row.loglik, row.aic, row.bic, row.aic_delta, row.bic_delta))
+        values = (row.loglik, row.aic, row.bic, row.aic_delta, row.bic_delta)
+        means = (MISSING if too_few(row.used, row.failed) else fixed(value, 2) for value in values)
         return short(row.parameters, 4), *means, fixed(row.aic_wins), fixed(row.bic_wins), count(row.compared)
 
     columns = [Column("df"), *(Column(name, "Mean") for name in ("Loglik", "AIC", "BIC"))]
     columns += [*(Column(name, group) for group in ("Excess", "Wins") for name in ("AIC", "BIC")), Column("Fits")]
     notes: list[Note] = [
         "Excess is a candidate's mean criterion less the lowest, and Wins the share of replicates in which it has the "
-        "lowest. Both use only the replicates, counted under Fits, in which all of these candidates converged; the "
-        "means use each candidate's own. df counts the parameters (the effective ones, under a penalty or prior)."
+        "lowest, with ties shared. Both use only the replicates, counted under Fits, in which all of these candidates "
+        "converged; the means use each candidate's own. One whose fits mostly failed is not compared. df counts the "
+        "parameters (the effective ones, under a penalty or prior)."
     ]
     configs = summary._folder.candidates.items()
     responses = [
@@ -128,7 +132,7 @@ def accuracy(summary: Summary) -> Topic:
             "A candidate that censors the other causes gives 1 - its survival as the incidence. One that pools causes "
             "predicts none of them, and is left out."
         )
-    settings = by_setting(summary["accuracy"], summary._folder.config.causes)
+    settings = by_setting(_marked(summary["accuracy"], summary), summary._folder.config.causes)
     tables = [_accuracy_table(title, rows) for title, rows in settings]
     return Topic("accuracy", "Dynamic prediction", tables, notes)
 
@@ -151,7 +155,7 @@ def _by_candidate(
     summary: Summary, frame: pd.DataFrame, columns: list[Column], cells: Callable[[Any], Row]
 ) -> list[Table]:
     tables = []
-    for title, in_setting in by_setting(frame, summary._folder.config.causes, ALL_CAUSES.lower()):
+    for title, in_setting in by_setting(_marked(frame, summary), summary._folder.config.causes, ALL_CAUSES.lower()):
         rows: list[Row | Heading] = []
         for copula, in_cell in in_setting.groupby("copula", sort=False):
             rows.append(data_heading(copula))
@@ -159,6 +163,13 @@ def _by_candidate(
                 rows += [*headings, *((row.candidate, *cells(row)) for row in alike.itertuples())]
         tables.append(Table(title, [*stub_columns(""), *columns], rows))
     return tables
+
+
+def _marked(frame: pd.DataFrame, summary: Summary) -> pd.DataFrame:
+    """A candidate whose fits mostly failed in a cell has their count beside its name."""
+    marks = few_fits(frame, summary["status"])
+    names = [f"{name} ({mark})" if mark else name for name, mark in zip(frame["candidate"], marks, strict=True)]
+    return frame.assign(candidate=names)
 
 
 def _by_response(frame: pd.DataFrame) -> list[tuple[list[Heading], pd.DataFrame]]:

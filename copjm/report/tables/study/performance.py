@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from copjm.report.causes import by_cause, titled
+from copjm.report.measures.performance import too_few
 from copjm.report.summary import Summary
 from copjm.report.tables.model import (
     Column,
@@ -50,7 +51,7 @@ def performance(summary: Summary) -> Topic:
 
 def common(summary: Summary) -> Topic:
     """A study in which no fit failed has no table of its own for this."""
-    counted = "Only the replicates that every candidate solved count, leaving aside one that solved none."
+    counted = "Only the replicates that every candidate solved count, leaving aside one whose fits mostly failed."
     counted += " Those may be the easier data sets, so read this beside the table of all fits."
     return _as_in_the_paper(summary, "common", "Parameter estimates on the replicates that all solved", counted)
 
@@ -83,7 +84,8 @@ def _as_in_the_paper(summary: Summary, name: str, title: str, counted: str) -> T
     by_parameter = {summary._parameters[each]: symbol for each, symbol in symbols.items() if isinstance(symbol, Symbol)}
     notes: list[Note] = [
         "Est. is the mean estimate, SE the mean standard error, SD the standard deviation of the estimates, and CP the "
-        f"coverage of the 95% Wald interval. {counted} {standard_errors_note(summary._folder.config)}",
+        f"coverage of the 95% interval: a method's own, or else Wald's. {counted} "
+        + standard_errors_note(summary._folder.config),
         *terms_legend(by_parameter),
         shared_legend(_random_terms(summary), by_parameter),
     ]
@@ -119,7 +121,8 @@ def _table(title: str, frame: pd.DataFrame, symbols: dict[str, Content], measure
         for candidate, own in in_cell.groupby("candidate", sort=False):
             records = {record["parameter"]: record for record in own.to_dict("records")}
             used, failed = own["used"].max(), own["failed"].min()
-            rows.append(Heading(f"{candidate} ({used:,} of {used + failed:,} fits used)"))
+            only = "only " if used and too_few(used, failed) else ""
+            rows.append(Heading(f"{candidate} ({only}{used:,} of {used + failed:,} fits used)"))
             for label, measure in measures.items() if used else ():
                 rows.append((label, *(_cell(records.get(name), measure, scales[name]) for name in names)))
     return Table(title, [*stub_columns(""), *(Column(symbols[name]) for name in names)], rows)

@@ -1,0 +1,20 @@
+"""The candidates of a study whose fits mostly failed in a cell, which tables and figures mark."""
+
+import pandas as pd
+
+from copjm.report.measures.performance import too_few
+from copjm.report.summary import CELL
+
+GROUP = [*CELL, "candidate"]
+
+
+def few_fits(table: pd.DataFrame, status: pd.DataFrame) -> pd.Series:
+    """For each row of the table, a mark such as "only 1 of 20 fits", or "" where at least half converged."""
+    counts = table if {"used", "failed", "parameter"} <= set(table) else table[GROUP].join(_counts(status), on=GROUP)
+    rows = counts[too_few(counts["used"], counts["failed"]) & (counts["used"] > 0)]
+    marks = [f"only {used:,.0f} of {used + failed:,.0f} fits" for used, failed in rows[["used", "failed"]].to_numpy()]
+    return pd.Series(marks, index=rows.index, dtype=object).reindex(table.index, fill_value="")
+
+
+def _counts(status: pd.DataFrame) -> pd.DataFrame:
+    return status.set_index(GROUP)[["done", "failed"]].rename(columns={"done": "used"})
