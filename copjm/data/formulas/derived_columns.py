@@ -1,0 +1,159 @@
+"""Refuses a column that was computed from time where the hazard would hold it still between the visits."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from copjm.data.formulas.expressions import quote
+from copjm.data.formulas.time_functions import LINE, TimeFunction, time_function
+from copjm.data.history import Series
+from copjm.data.needs import Needs
+from copjm.data.subjects import Subjects
+from copjm.model.arrays import Flags, Floats, Integers
+
+_MOST_COLUMNS = 500  # that are searched for the covariate behind a column
+_DIVISORS = (7, 12, 30.4375, 365.25)
+_AS_INTERVALS = "cut the follow-up into short rows with `data.start` and `data.stop`, and give each row its value"
+
+
+def refuse_derived_columns(changing: Mapping[str, Series], subjects: Subjects, needs: Needs) -> None:
+    """Takes the covariates of the hazard, and of the mean within it, that have a history."""
+    for name, series in changing.items():
+        field, kept = series.field, subjects.kept[series.subject] & (series.time >= 0)
+        # factor() and a table of intervals each say that the steps are meant.
+        stepwise = field.levels or name in needs.categorical - needs.numeric
+        if stepwise or (name not in needs.mean and field.home is subjects.sources.intervals):
+            continue
+        function = time_function(series.subject[kept], series.time[kept], series.values[kept])
+        if function is None:
+            continue
+        origin = _Origin(function, subjects, _still_subjects(series, kept, function))
+        if name in needs.mean:
+            advice = f"{origin.for_the_mean(name)} If it does change in steps, write factor({quote(name)})."
+        elif origin.is_known:
+            advice = origin.for_the_hazard()
+        else:
+            continue
+        field.home.table.request.problem(
+            f"'{name}' is a function of '{subjects.settings.time}', but the hazard would hold it still from each "
+            f"visit to the next. {advice}"
+        )
+
+
+class _Origin:
+    """The subjects' own columns from which a function of time was made, as far as the tables have them."""
+
+    def __init__(self, function: TimeFunction, subjects: Subjects, still: Integers) -> None:
+        """`still` has the subjects whose records all have one value."""
+        self._function, self._time = function, quote(subjects.settings.time)
+        self._level = float(np.median(function.level))
+        self._one_level = _mostly(np.abs(function.level - self._level) <= function.error)
+        self._shared_rate = function.has_one_rate and not len(still)
+        self._start: str | None = None  # the column that time is added to
+        self._multiplier: tuple[str, float] | None = None  # the one that it is multiplied by, and by what number too
+        self._group: str | None = None  # one with a value that marks just those in whom time runs
+        for name, numbers, codes in _constant_columns(subjects):
+            own, value = numbers[function.subjects], codes[function.subjects[0]]
+            if not self._one_level and _mostly(np.abs(own - function.level) <= function.error):
+                self._start = self._start or name
+            if self._shared_rate:
+                continue
+            with np.errstate(all="ignore"):
+                rate = float(np.median(function.rate / own))
+                if _mostly(np.abs(rate * own / function.rate - 1) < 0.05) and _mostly(numbers[still] == 0):
+                    self._multiplier = self._multiplier or (name, rate)
+            if function.has_one_rate and _mostly(codes[function.subjects] == value) and _mostly(codes[still] != value):
+                self._group = self._group or name
+
+    @property
+    def is_known(self) -> bool:
+        """Otherwise each subject has a trend of its own, as another marker's fitted line has."""
+        return self._function.has_one_rate or self._multiplier is not None
+
+    def for_the_mean(self, name: str) -> str:
+        function, time = self._function, self._time
+        form, by_group = function.form, f":factor({quote(self._group)})" if self._group else ""
+        by_column = f":{quote(self._multiplier[0])}" if self._multiplier else by_group
+        if form is None:
+            term = f"ns({time}, df=3){by_column}"
+            return f"In place of '{name}', write in the formula what it was computed from, such as `{term}`."
+        if function.late_start:
+            onsets = -function.level / function.rate
+            onset = f"{np.median(onsets):.4g}" if self._one_level else "onset"
+            column = "" if self._one_level else ", with a column 'onset' for when it starts, or a late time for never"
+            return f"In its place, write `pmax({time} - {onset}, 0){by_column if self._one_level else ''}`{column}."
+        inner = form.inner_text.format(time)
+        if self._group and not self._multiplier:
+            term = inner if form is LINE or "(" in inner else f"I({inner})"
+            return f"In its place, write `{term}{by_group}`, beside `{term}`."
+        return self._written_out(form.outer_text, inner)
+
+    def for_the_hazard(self) -> str:
+        function = self._function
+        if self._group:
+            return (
+                "For an effect that changes with time, take it out of the survival formula and set "
+                f"`model.hazard.strata: {self._group}`. Or {_AS_INTERVALS}."
+            )
+        if self._shared_rate and self._one_level:
+            return "Take it out of the survival formula: the baseline hazard has whatever all subjects share."
+        if self._shared_rate and function.form is LINE and not function.late_start:
+            start = f"`{quote(self._start)}`" if self._start else "a column with its value at time 0"
+            return (
+                f"In its place, write {start}: the baseline hazard takes up the growth that all subjects share. "
+                f"For an effect that is not linear, {_AS_INTERVALS}."
+            )
+        return f"The survival formula cannot have time, so {_AS_INTERVALS}."
+
+    def _written_out(self, outer: str, inner: str) -> str:
+        function, wanted = self._function, []
+        factor, rate = "", float(np.median(function.rate))
+        if self._multiplier:
+            factor, rate = quote(self._multiplier[0]), self._multiplier[1]
+        elif not self._shared_rate:
+            factor, rate = "rate", 1.0
+            wanted.append("a column 'rate' for each subject's own")
+        start = f"{self._level:.4g}" if abs(self._level) > function.error else None
+        if not self._one_level:
+            start = quote(self._start or "initial")
+            wanted += [] if self._start else ["a column 'initial' for the value at time 0"]
+        product = _scaled(f"{factor} * {inner}" if factor else inner, rate)
+        term = outer.format(f"{start} + {product}" if start else product)
+        if term == f"I({factor} * {self._time})":
+            term = f"{self._time}:{factor}"
+        elif term == f"I({inner})" and "^" not in inner:
+            term = inner
+        return f"In its place, write `{term}`{', with ' if wanted else ''}{' and '.join(wanted)}."
+
+
+def _still_subjects(series: Series, kept: Flags, function: TimeFunction) -> Integers:
+    """Those whose value never changes, over a time in which the others' values do, rounded as they may be."""
+    records = pd.DataFrame({"time": series.time[kept], "value": series.values[kept]}).groupby(series.subject[kept])
+    spans = records.max() - records.min()
+    long_enough = spans.time >= spans.time[function.subjects].median()
+    return spans.index[long_enough & (spans.value == 0)].to_numpy()
+
+
+def _scaled(text: str, rate: float) -> str:
+    """The product, with a change of unit written as users do."""
+    if abs(rate - 1) < 1e-3:
+        return text
+    divisor = next((each for each in _DIVISORS if abs(rate * each - 1) < 1e-3), None)
+    return f"{text} / {divisor}" if divisor else f"{rate:.4g} * {text}"
+
+
+def _mostly(flags: np.ndarray) -> bool:
+    return bool(np.sum(flags) >= 0.9 * len(flags))
+
+
+def _constant_columns(subjects: Subjects) -> Iterator[tuple[str, Floats, np.ndarray]]:
+    """Each one's name, and each subject's value as a number or NaN, and as the code of its text."""
+    for home in subjects.sources.both:
+        for position, name in enumerate(home.table.header[:_MOST_COLUMNS]):
+            cells, codes = home.table.cells(position), np.full(subjects.size, -1)
+            codes[home.subject] = cells.codes
+            if name and (codes[home.subject] == cells.codes).all():
+                texts = pd.Series(cells.words, dtype=object).str.lower().str.replace(",", ".")
+                numbers = pd.to_numeric(texts.replace({"true": "1", "false": "0"}), errors="coerce").to_numpy(float)
+                yield name, np.append(numbers, np.nan)[codes], codes
