@@ -18,6 +18,8 @@ from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers
 from copjm.report.spreadsheet import to_csv
+from copjm.store.folder import picks_subjects_by_id, readers_of_data
+from copjm.store.permissions import ANYONE
 
 _log = logging.getLogger(__name__)
 
@@ -83,7 +85,8 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
             raise FitError(f"None of the {len(ranked):,} fits converged. Most often: {failures.most_common(1)[0][0]}")
         file.write(to_csv(ranking).encode())
     about = f"The best of {len(ranked):,} models by {criterion.upper()}. {_OPTIMISTIC}"
-    results.files.write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}))
+    readers = readers_of_data(config) if picks_subjects_by_id(config) else ANYONE
+    results.files.write_text(winner, dump_config(_winner(config, ranked[0], folder), {(): about}), readers)
     notes += dict.fromkeys(note for model in ranked for note in model.notes)
     if failures:
         reason, count = failures.most_common(1)[0]

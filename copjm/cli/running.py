@@ -3,7 +3,7 @@
 import shlex
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +11,11 @@ from copjm.cli import options, reporting
 from copjm.cli.console import say
 from copjm.cli.progress import duration, progress
 from copjm.errors import ConfigError
+
+if TYPE_CHECKING:
+    from copjm.config import Config
+    from copjm.store.folder import Folder
+    from copjm.study.scope import Scope
 
 
 def simulate(
@@ -123,15 +128,29 @@ def fit(
     Example:
       copjm fit study.yaml --replicates 100 --jobs 4
     """
-    from copjm.api.arguments import config_in, folder_for, workers_of
+    from copjm.api.arguments import config_in, folder_for
     from copjm.api.studies import scope_of
+
+    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
+    _fit(config_in(folder, config, replicates, overwrite), folder, scope, jobs, retry, overwrite, methods, redo)
+
+
+def _fit(
+    config: "Config",
+    folder: "Folder",
+    scope: "Scope",
+    jobs: int | None,
+    retry: bool,
+    overwrite: bool,
+    methods: Path | None,
+    redo: list[str] | None,
+) -> None:
+    from copjm.api.arguments import workers_of
     from copjm.study import running
     from copjm.wording import counted
 
-    started, folder = time.monotonic(), folder_for(config, out)
-    scope = scope_of(scenario, case, copula, replicate, shard, vary)
-    loaded, workers = config_in(folder, config, replicates, overwrite), workers_of(jobs, progress)
-    made = running.fit(loaded, folder, scope, workers, retry, overwrite, methods, redo or ())
+    started = time.monotonic()
+    made = running.fit(config, folder, scope, workers_of(jobs, progress), retry, overwrite, methods, redo or ())
     done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
     say(f"{done}. The results are in {folder.path}.")
 
@@ -160,11 +179,13 @@ def run(
     Example:
       copjm run study.yaml
     """
-    from copjm.api.arguments import config_of, folder_for
+    from copjm.api.arguments import config_in, folder_for
+    from copjm.api.studies import scope_of
 
-    folder_for(config, out).refuse_clashes_of_summary(config_of(config), figures)
-    fit(config, out, replicates, jobs, shard, scenario, case, copula, replicate, retry, overwrite, vary, methods, redo)
-    folder = folder_for(config, out)
+    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
+    loaded = config_in(folder, config, replicates, overwrite)
+    folder.refuse_clashes_of_summary(loaded, figures)
+    _fit(loaded, folder, scope, jobs, retry, overwrite, methods, redo)
     if folder.runs:  # a later shard of a single data set has nothing to do
         reporting.summarize(folder.path, jobs=jobs, table_format=table_format, figures=figures)
 

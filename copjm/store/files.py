@@ -76,11 +76,6 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_json(path: Path, content: object) -> None:
-    with replacing(path) as file:
-        file.write(as_json_text(content).encode())
-
-
 def as_json_text(content: object) -> str:
     return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
@@ -101,11 +96,6 @@ def read_json(path: Path, remedy: str = _RESTORE) -> Any:
         with suppress(OSError):  # on a network file system, another process may be replacing it
             return json.loads(path.read_bytes())
         return json.loads(path.read_bytes())
-
-
-def listed(folder: Path, pattern: str) -> list[Path]:
-    """Without the hidden files that some systems leave beside those they copy."""
-    return sorted(path for path in folder.glob(pattern) if not path.name.startswith("."))
 
 
 def matching(folder: Path, pattern: str) -> list[Path]:

@@ -3,15 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from copjm.store.files import FORMAT_VERSION, read_json, slug
+from copjm.store.files import FORMAT_VERSION, read_json
 from copjm.store.folder import Folder
+from copjm.store.layout import fit_file
 from copjm.store.migrations.fits import migrated_fit
 
 DAMAGED = "Delete the file and fit again."
 
 
 def fit_path(folder: Folder, name: str) -> Path:
-    return folder.path / "fits" / f"{slug(name)}.json"
+    return fit_file(folder.path, name)
 
 
 def read_fit(folder: Folder, name: str) -> dict[str, Any]:

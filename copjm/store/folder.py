@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from copjm.config import IMPORTED, Candidate, Config, dump_config
+from copjm.data.text_column import name_key
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store import layout
@@ -17,6 +18,7 @@ from copjm.store.files import (
     FORMAT_VERSION,
     MANIFEST,
     SLUG,
+    as_json_text,
     digest,
     matching,
     read_json,
@@ -27,7 +29,7 @@ from copjm.store.files import (
 )
 from copjm.store.layout import REPORT, RESOLVED
 from copjm.store.migrations import config_under, migrated_run
-from copjm.store.permissions import Readers
+from copjm.store.permissions import ANYONE, Readers
 from copjm.store.written import WrittenFiles
 
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
@@ -66,7 +68,7 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str], defaults: int = FORMAT_VERSION) -> None:
         """A folder that has no run yet is begun under the `defaults` of this format."""
         self.path, self._defaults_if_new = Path(path), defaults
-        self.files = WrittenFiles(self.path)
+        self.files, self._noted = WrittenFiles(self.path), False
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Folder":
@@ -106,7 +108,8 @@ class Folder:
         return dump_config(config, reading=partial(config_under, self.defaults))
 
     def _note_defaults(self) -> None:
-        if self.defaults != FORMAT_VERSION:
+        if self.defaults != FORMAT_VERSION and not self._noted:
+            self._noted = True
             _log.info(_EARLIER_DEFAULTS)
 
     @property
@@ -134,18 +137,19 @@ class Folder:
 
     def prepare(self, config: Config, overwrite: bool = False) -> None:
         """Refuses before anything changes if the config cannot run here. Then `overwrite` deletes the results."""
-        sources = [config.data.file, *filter(None, [config.data.subjects])] if config.data else []
-        self._refuse_results_as_data(Path(source) for source in sources if source)
-        self.files.refuse_clashes([self.path / RESOLVED])
+        self._refuse_results_as_data(Path(source) for source in _sources_of(config) if source)
+        self.files.refuse_clashes([self.path / RESOLVED], places=layout.places_of_work(self.path, config))
         if overwrite or not self.runs:  # what is not copjm's would be left, and then pass for results
             found = [*layout.run_files(self.path), *(self._work(config) if overwrite else ())]
             self.files.refuse_clashes([self.path / MANIFEST, *found])
-        places = ("runs", "fits", *["predictions"] * bool(config.assessment), *["diagnostics"] * bool(config.data))
-        self.files.refuse_clashes(self.path / place / "-" for place in places)
+        elif config.data:
+            self.files.refuse_clashes(
+                layout.fit_file(self.path, name) for name in config.candidates.keys() - self.candidates
+            )
         if overwrite:
             self._clear()
         self.check(config)
-        self.readers = Readers.of(*sources)
+        self.readers = readers_of_data(config)
 
     def restrict_to_readers(self) -> None:
         """Closes the files about single subjects that are more open than their data have since become."""
@@ -192,8 +196,8 @@ class Folder:
             self.files.write_json(self.path / MANIFEST, {"format": FORMAT_VERSION, "versions": software_versions()})
         elif changes := _changed_versions(self.runs[0].versions, run.versions):
             _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
-        known = path.exists()
-        self.files.write_json(path, {"started": run.started, **run.content})
+        known, readers = path.exists(), self.readers if picks_subjects_by_id(run.config) else ANYONE
+        self.files.write_text(path, as_json_text({"started": run.started, **run.content}), readers)
         del self.runs
         try:
             self.check(run.config, run.name)  # two designs that start at once each see the other now
@@ -201,7 +205,7 @@ class Folder:
             if not known:
                 self.files.delete(path)
             raise
-        self.files.write_text(self.path / RESOLVED, self.dump(self.config))
+        self.files.write_text(self.path / RESOLVED, self.dump(self.config), readers)
 
     def _clear(self) -> None:
         """The runs go last, so that what is left is never without its design."""
@@ -211,8 +215,6 @@ class Folder:
         design = (self.path / RESOLVED, *layout.run_files(self.path), self.path / MANIFEST)
         self.files.delete_and_forget([self.path / REPORT, *within, *design])
         self.__dict__.pop("runs", None)
-
-    clear = _clear
 
     def _work(self, config: Config | None) -> list[Path]:
         """The files that pass for stored results. A user's `model-20260101.json` does not."""
@@ -238,6 +240,21 @@ class Folder:
                 f"{self.path} holds results, such as {work[0]}, but has lost {MANIFEST} or runs/, which tell their "
                 "design. Restore them from a copy, or use another --out."
             )
+
+
+def readers_of_data(config: Config) -> Readers:
+    return Readers.of(*_sources_of(config))
+
+
+def picks_subjects_by_id(config: Config) -> bool:
+    """A file that holds such a config is about single subjects too."""
+    data = config.data
+    return data is not None and name_key(data.id) in map(name_key, (*(data.where or ()), *(data.subjects_where or ())))
+
+
+def _sources_of(config: Config) -> list[str | None]:
+    """None stands for a data frame."""
+    return [config.data.file, *filter(None, [config.data.subjects])] if config.data else []
 
 
 def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:

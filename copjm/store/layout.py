@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from copjm.config import Config
-from copjm.store.files import CHUNK, DATA_SETS, SLUG, matching
+from copjm.store.files import CHUNK, DATA_SETS, SLUG, matching, slug
 
 RESOLVED, REPORT = "resolved.yaml", "report.html"
 _RUN = r"[0-9a-f]{12}\.json"
@@ -28,8 +28,8 @@ TABLES = {
     "differences": _DATA | _PREDICTIONS,
 }
 DOCUMENTS = {
-    **dict.fromkeys(("criteria", "tau", "independence"), _ALL),
-    **dict.fromkeys(("performance", "measures", "failures", "common"), _STUDY),
+    **dict.fromkeys(("criteria", "tau", "independence", "failures"), _ALL),
+    **dict.fromkeys(("performance", "measures", "common"), _STUDY),
     **dict.fromkeys(("accuracy", "calibration"), _PREDICTIONS),
     "coefficients": _DATA,
 }
@@ -52,6 +52,16 @@ def work_files(folder: Path) -> list[Path]:
     """Those that would be read as results. A data set's fits are found by their candidates' names instead."""
     found = [path for place, name in _WORK.items() for path in matching(folder / place, name)]
     return found + [path for cell in matching(folder / "data", SLUG) for path in matching(cell, DATA_SETS)]
+
+
+def fit_file(folder: Path, candidate: str) -> Path:
+    return folder / "fits" / f"{slug(candidate)}.json"
+
+
+def places_of_work(folder: Path, config: Config) -> list[Path]:
+    """The subfolders that fitting this config writes into."""
+    used = {"runs": True, "fits": True, "predictions": config.assessment, "diagnostics": config.data}
+    return [folder / place for place in used if used[place]]
 
 
 def places_of_results(folder: Path) -> list[Path]:

@@ -50,12 +50,15 @@ class WrittenFiles:
                 return is_plain and (path in self._inherited or self._entry(path, path).exists())
         return False
 
-    def refuse_clashes(self, paths: Iterable[Path], outcome: str = "Nothing was changed. ") -> None:
-        """Raises ConfigError unless each of these files can be written without the loss of someone else's."""
+    def refuse_clashes(
+        self, paths: Iterable[Path], outcome: str = "Nothing was changed. ", places: Iterable[Path] = ()
+    ) -> None:
+        """Raises ConfigError if someone else's file has one of these names, or the name of a subfolder they need."""
         paths = set(paths)
-        places = {place for path in paths for place in path.relative_to(self.folder).parents[:-1]} | {Path(RECORD)}
+        above = (self.folder / place for path in paths for place in path.relative_to(self.folder).parents[:-1])
+        # The second look is for a file of copjm's that another process has just deleted.
         taken = [path for path in paths if os.path.lexists(path) and not self.owns(path) and os.path.lexists(path)]
-        taken += [path for place in places if os.path.lexists(path := self.folder / place) and not path.is_dir()]
+        taken += [place for place in {self._record, *places, *above} if os.path.lexists(place) and not place.is_dir()]
         if taken:
             it, was = ("them", "are") if len(taken) > 1 else ("it", "is")
             raise ConfigError(

@@ -12,11 +12,11 @@ from copjm.store.migrations.fits import migrated_fit
 
 _CHUNK = rf"({SLUG}\.\w+\.)?[0-9a-f]{{32}}\.parquet"
 _FIGURE = r"(-[1-9]\d*)?\.(png|pdf)"
-_OF_BOTH = r"(criteria|tau|independence|accuracy|calibration)\.(csv|md|tex)"
+_OF_BOTH = r"(criteria|tau|independence|accuracy|calibration)\.(csv|md|tex)|failures\.(md|tex)"
 _OF_STUDY = {
     "fits": _CHUNK,
     "predictions": _CHUNK,
-    "tables": rf"{_OF_BOTH}|(performance|common|failures)\.(csv|md|tex)|measures\.(md|tex)|(status|grades)\.csv"
+    "tables": rf"{_OF_BOTH}|(performance|common)\.(csv|md|tex)|measures\.(md|tex)|(status|grades|failures)\.csv"
     r"|estimates\.parquet",
     "figures": rf"(bias|coverage|zip|tau|densities|auc|pe|calibration|loops|power){_FIGURE}",
     "slurm": r"config-[0-9a-f]{8}\.yaml|(fit|summary)-[0-9a-f]{8}\.sh|clusters\.json",
@@ -38,20 +38,20 @@ def unrecorded_files(folder: Path) -> list[Path]:
     found = [folder / MANIFEST, *runs]
     if not runs:
         return found
-    if "simulation" not in (config := next(iter(runs.values()))):
+    if not (simulation := next(iter(runs.values())).get("simulation")):
         ours = "|".join(slug(name) for each in runs.values() for name in each["candidates"])
         names = _OF_DATA | {
             "fits": rf"({ours})\.json",
             "diagnostics": rf"({ours})\.(subjects|visits)\.parquet",
             "predictions": rf"({ours})\.(apparent|leave-one-out|\d+-fold)\.[0-9a-f]{{8}}\.parquet",
         }
-    elif config["simulation"].get("subjects") == 1:  # the search for a number of subjects stores this
+    elif simulation.get("subjects") == 1:  # the search for a number of subjects stores this
         names = _OF_POWER
     else:
         cells = (f"data/{path.name}" for path in matching(folder / "data", SLUG))
         names = _OF_STUDY | dict.fromkeys(cells, r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet")
     names = names | {".": r"resolved\.yaml|report\.html"}
-    inputs = {each.get("data", {}).get(key) for each in runs.values() for key in ("file", "subjects")}
+    inputs = {(each.get("data") or {}).get(key) for each in runs.values() for key in ("file", "subjects")}
     named = (path for place, name in names.items() for path in matching(folder / place, name))
     return found + [path for path in named if path.name not in inputs]
 

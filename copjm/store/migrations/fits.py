@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from copjm.store.migrations.data_notes import without_ids
+from copjm.store.migrations.formula_rules import with_formulaic_rules
 
 Content = dict[str, Any]
 
-_FROM_FORMAT_1: tuple[Callable[[Content], Content], ...] = (without_ids,)
+_FROM_FORMAT_1: tuple[Callable[[Content], Content], ...] = (without_ids, with_formulaic_rules)
 
 
 def migrated_fit(content: Content) -> Content:
