@@ -1,7 +1,6 @@
 """Brings together the folders of machines that share no disk."""
 
 import itertools
-import shlex
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,8 @@ from copjm.store.folder import Folder
 from copjm.store.layout import work_files
 from copjm.store.permissions import Readers
 from copjm.store.reader import open_parquet
-from copjm.store.rows import stored_codes
+from copjm.store.rows import pooled_fits
+from copjm.study.own_methods import require_one_source
 
 _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."
 
@@ -21,9 +21,10 @@ _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work
 def merge(out: Folder, sources: Sequence[Folder]) -> int:
     """Returns the number of files copied. Nothing changes until every folder has proved sound."""
     _require_one_study([out, *sources])
-    _require_one_code([out, *sources])
+    require_one_source([out, *sources])
     out.prepare(sources[0].config)
-    wanted = _files_to_copy(out, sources)
+    replaced = pooled_fits([out, *sources]).replaced
+    wanted = {name: path for name, path in _files_to_copy(out, sources).items() if path.name not in replaced}
     out.files.refuse_clashes(out.path / name for name in wanted)
     for run in sorted((run for source in sources for run in source.runs), key=lambda run: run.started):
         if not any(known.name == run.name and known.started >= run.started for known in out.runs):
@@ -31,6 +32,7 @@ def merge(out: Folder, sources: Sequence[Folder]) -> int:
     for name, path in wanted.items():
         with path.open("rb") as original, out.files.replacing(out.path / name, Readers.of(path)) as copy:
             shutil.copyfileobj(original, copy)
+    out.files.delete(*(path for path in work_files(out.path) if path.name in replaced))
     return len(wanted)
 
 
@@ -47,18 +49,6 @@ def _require_one_study(folders: list[Folder]) -> None:
             )
 
 
-def _require_one_code(folders: list[Folder]) -> None:
-    for name in {
-        name for each in folders for name, config in each.candidates.items() if config.candidates[name].needs_code
-    }:
-        homes = {code: folder.path for folder in folders for code in stored_codes(folder, name)}
-        if len(homes) > 1:
-            raise ConfigError(
-                f"{' and '.join(map(str, dict.fromkeys(homes.values())))} hold fits of {name} by different code. "
-                f"Nothing was merged. Fit again with --redo {shlex.quote(name)} where the code is out of date."
-            )
-
-
 def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
     """A file only ever gains rows, so of the copies that share a name the longest has all that the others have."""
     wanted, rows = {}, {}
@@ -69,7 +59,7 @@ def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
                 rows[name] = _sound_rows(out.path / name)
             if (found := _rows(path)) > rows[name]:
                 wanted[name], rows[name] = path, found
-    return wanted
+    return dict(sorted(wanted.items(), key=lambda each: rows[each[0]] > 0))  # what --redo withdrew goes first
 
 
 def _rows(path: Path) -> int:
@@ -82,4 +72,4 @@ def _sound_rows(path: Path) -> int:
     try:
         return _rows(path)
     except ResultsError:  # absent, or damaged and worth replacing
-        return 0
+        return -1
