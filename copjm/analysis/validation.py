@@ -104,7 +104,7 @@ def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> No
             columns = dict(zip(names, survival.T, strict=True))
             frame = pd.DataFrame({"id": cohort.ids, "end": cohort.end, "event": struck, **columns})
             frame.attrs = dict(zip(COUNTS, counts.tolist(), strict=True)) | {"reason": max(reasons)}
-            write_frame(path, frame)
+            write_frame(path, frame, folder)
 
 
 def _folds(scheme: str | Folds, subjects: int, seed: int, seconds: float) -> list[Integers]:

@@ -74,6 +74,7 @@ def predict(
     from copjm.api.fitting import stored_joint_fits
     from copjm.api.result import predictions_of
     from copjm.report.publishing import printed_frame
+    from copjm.store.permissions import Readers
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
     if show is Show.event_time and (horizons or windows) and not plot:
@@ -105,8 +106,8 @@ def predict(
         frames = [each.marker(max(horizons, default=None), max(windows, default=None)) for each in predictions]
     print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
     if plot:
-        folder = stored_folder(results)[0].path / "figures"
-        for path in patients.plot_patients(predictions, horizons, windows, draws, seed, folder):
+        folder, readers = stored_folder(results)[0].path / "figures", Readers.of(data, *filter(None, [subjects]))
+        for path in patients.plot_patients(predictions, horizons, windows, draws, seed, folder, readers):
             say(f"Wrote {path}.")
 
 

@@ -23,6 +23,7 @@ from copjm.errors import ConfigError
 
 DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
 STUDY_ONLY_KEYS = ("replicates", "parameters")
+DEFAULT_FOLDS = 10  # with fewer subjects, each is a fold
 _MOST_ASSESSED = 10_000_000  # subjects x landmarks x causes, in one data set
 
 
@@ -72,7 +73,7 @@ class Prediction(PredictionFormula):
         default="ipcw", description="Weigh censored subjects by inverse probability of censoring, or by the model."
     )
     validation: Choices[Validation] = Field(
-        default=(Folds(folds=10), "apparent"),
+        default=(Folds(folds=DEFAULT_FOLDS), "apparent"),
         description="Data only: which subjects the model that predicts a subject is fitted to.",
     )
     bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), WHOLE] = Field(

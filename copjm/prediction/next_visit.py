@@ -12,7 +12,6 @@ from copjm.prediction.life_table import life_table
 _TIMES_OF_GAPS, _TIMES_OF_JITTER = 5, 4  # how many times stand for each distribution
 _MOST_GAPS = 400  # that a fit keeps
 _DIGITS = 9  # of the longest gap; beyond them, differences of times are rounding error
-_LIKELY = 0.5
 _GAP_COUNTS = np.concatenate([np.arange(1, 128), 2.0 ** np.arange(7, 80)])
 
 
@@ -130,26 +129,3 @@ class VisitGaps:
         chances = np.diff(chance[edges])
         means = np.divide(np.diff(moment[edges]), chances, out=np.zeros_like(chances), where=chances > 0)
         return np.maximum.accumulate(means, axis=1), chances
-
-
-def last_visits(subject: Integers, time: Floats, chosen: Integers, landmark: Floats) -> Floats:
-    """Of each chosen subject up to its landmark, or NaN. The visits are sorted by subject and then time."""
-    place = np.searchsorted(subject + 1j * time, chosen + 1j * landmark, side="right") - 1  # complex sorts by parts
-    return np.where(np.append(subject, -1)[place] == chosen, np.append(time, np.nan)[place], np.nan)
-
-
-def passes_a_visit(next_visit: NextVisit, last: Floats, landmark: Floats, horizon: Floats) -> bool:
-    """Whether some subject, who has been seen, is more likely than not to be seen again before the horizon."""
-    seen = ~np.isnan(last)
-    times, chances = next_visit.after(last[seen], landmark[seen])
-    before = times < (horizon - 10.0**-_DIGITS * np.where(np.isfinite(horizon), horizon, 0))[seen, None]
-    return bool(((chances * before).sum(axis=1) > _LIKELY).any())
-
-
-def windows_pass_a_visit(
-    next_visit: NextVisit, subject: Integers, time: Floats, end: Floats, landmarks: Floats, window: float
-) -> bool:
-    """The same, for everyone who is at risk at each landmark."""
-    chosen, column = np.nonzero(end[:, None] > landmarks)
-    landmark = landmarks[column]
-    return passes_a_visit(next_visit, last_visits(subject, time, chosen, landmark), landmark, landmark + window)

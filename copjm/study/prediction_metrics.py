@@ -22,7 +22,7 @@ from copjm.model.spec import Spec
 from copjm.parallel import Workers
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.prediction.metrics import metrics_of
+from copjm.prediction.metrics import ROUNDING, metrics_of
 from copjm.store.files import digest
 from copjm.store.folder import Folder
 from copjm.store.reader import ChunkReader, matrix
@@ -54,9 +54,14 @@ class Estimates(NamedTuple):
         return Estimates._make(column[kept] if len(column) else column for column in self)
 
 
-def settings_key(prediction: Prediction) -> str:
-    settings = prediction.model_dump(mode="json", include={"landmarks", "window", "method", "weights", "parameters"})
-    return digest(settings | prediction.stored_under())
+def settings_key(prediction: Prediction, cell: Cell) -> str:
+    """Returns what a cell's results are stored under: all that they depend on, beside the fit."""
+    keys = "landmarks", "window", "method", "weights", "parameters"
+    settings = {key: getattr(prediction, key) for key in keys} | prediction.stored_under()
+    end = cell.generator.trial.end
+    if any(math.isclose(landmark + prediction.window, end, rel_tol=ROUNDING) for landmark in prediction.landmarks):
+        settings["censored_at_horizon"] = "survived"
+    return digest(settings)
 
 
 def planned_test_sets(config: Config) -> int:
@@ -122,7 +127,7 @@ def unmeasured_sets(
 ) -> dict[str, Estimates]:
     """By candidate, what can be measured now and goes with the replicates `mine`."""
     assert study.config.assessment is not None
-    settings, due = settings_key(study.config.assessment), {}
+    settings, due = settings_key(study.config.assessment, cell), {}
     for name in (TRUE_MODEL, *(model.name for model in cell.models)):
         ready = estimates_of(fits, cell, name, study.config)
         done = current_metrics(stored, (settings, *cell.key, name), ready)["replicate"].to_numpy()
@@ -159,7 +164,7 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
                 design, spec = model.design, model.request.spec(ready.baseline_knots[k], ready.tau_knots[k])
                 parameters = spec.blocks(design).from_values(ready.estimate[k])
             spared = _spared(prediction, cell, cohorts[replicate], design, spec, parameters)
-            keys = {"settings": settings_key(prediction), **cell.key._asdict(), "candidate": name}
+            keys = {"settings": settings_key(prediction, cell), **cell.key._asdict(), "candidate": name}
             keys |= {"replicate": replicate, "attempt": int(ready.attempt[k])}
             rows.append(keys | _scores(prediction, cohorts[replicate], spared))
     return rows

@@ -41,6 +41,7 @@ def test_validation_matches_separate_fits_for_any_number_of_jobs(analyse, pbc, t
     monkeypatch.setattr(validation, "_SECONDS_A_TASK", 0.05)
     few = pbc[pbc.id.astype(int) <= 50]
     prediction = {"landmarks": [2, 4], "window": 2, "validation": ["leave-one-out", {"folds": 5}], "bootstrap": 20}
+    prediction["method"] = "first-order"
     tables = []
     for jobs in "12":
         assert analyse(tmp_path / jobs, few, "--jobs", jobs, prediction=prediction).exit_code == 0
@@ -64,7 +65,7 @@ def test_validation_matches_separate_fits_for_any_number_of_jobs(analyse, pbc, t
 def test_a_window_without_events_or_past_follow_up_has_no_auc(analyse, pbc, tmp_path):
     last = pbc.years[pbc.status != "alive"].max()
     before = pbc.years[(pbc.status != "alive") & (pbc.years < last)].max()
-    prediction = {"landmarks": [0, before + 0.01, 14], "window": 0.5, "bootstrap": 0}
+    prediction = {"landmarks": [0, before + 0.01, 14], "window": 0.5, "bootstrap": 0, "validation": "apparent"}
     analyse(tmp_path, pbc, prediction=prediction)
     summary = copjm.summarize(tmp_path / "out", figures=False)
     table = summary["accuracy"]
@@ -78,7 +79,9 @@ def test_an_event_at_the_horizon_is_in_the_window(analyse, pbc, tmp_path):
     grades = []
     for name, end in (("at", 2.0), ("before", 2.0 - 1e-9)):
         frame = pbc.assign(years=pbc.years.mask(pbc.id == "1", end))
-        analyse(tmp_path / name, frame, prediction={"landmarks": 1, "window": 1, "bootstrap": 0})
+        analyse(
+            tmp_path / name, frame, prediction={"landmarks": 1, "window": 1, "bootstrap": 0, "validation": "apparent"}
+        )
         grades.append(copjm.summarize(tmp_path / name / "out", figures=False)["accuracy"].iloc[0])
     assert grades[0].events == 12
     assert [grades[0].auc, grades[0].pe] == pytest.approx([grades[1].auc, grades[1].pe], abs=1e-6)

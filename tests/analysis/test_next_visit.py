@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 
 import copjm
+from copjm.report.publishing import printed
 from tests.field.trial import command
 from tests.reference import table
 
 MODEL = {"longitudinal": "log(bili) ~ time + age", "survival": "~ age", "hazard": {"cuts": [3, 6]}}
 CANDIDATES = {"R": {"family": "independence"}, "G": {"family": "gaussian"}, "F": {"family": "frank"}}
-WARNING = "runs on past a likely next visit"
+WARNING = "are not calibrated"
 
 
 @pytest.fixture
@@ -45,34 +46,26 @@ def test_the_reference_values(pbc):
 
 
 @pytest.mark.parametrize(
-    ("options", "warnings"),
-    [
-        ("--landmark 2 --window 3", 1),
-        ("--landmark 2,5 --window 3 --plot", 1),
-        ("--landmark 2", 1),
-        ("--landmark 2 --show event-time", 1),
-        ("--window 0.2", 0),
-        ("--landmark 2 --window 3 --show marker", 0),
-        ("--landmark 2 --window 3 --candidate R", 0),
-        ("--landmark 2 --window 3 --next-visit expected", 0),
-        ("--landmark 2 --window 3 --next-visit 0.5", 0),
-    ],
+    ("options", "warnings"), [("", 1), ("--candidate R", 0), ("--next-visit never", 0), ("--next-visit 0.5", 0)]
 )
-def test_never_warns_once_where_a_copula_passes_a_visit(fit, options, warnings):
-    result = predict(fit(), options)
+def test_a_config_with_never_gets_one_warning_unless_the_flag_is_given(fit, options, warnings):
+    result = predict(fit({"next_visit": "never"}), f"--landmark 2 --window 3 {options}")
     assert (result.exit_code, result.stderr.count(WARNING)) == (0, warnings)
-    assert ("G, F: with next_visit: never" in result.stderr) == bool(warnings)
 
 
 @pytest.mark.parametrize("options", ["--landmark 2 --window 3", "--landmark 2 --show event-time"])
-def test_predict_follows_the_latest_config_unless_the_flag_is_given(fit, options):
-    out = fit()
-    never, expected = (predict(out, f"{options} --next-visit {each}").table for each in ("never", "expected"))
-    assert (never == expected).iloc[:, 4].tolist() == [True, False, False]
-    assert predict(out, options).table.equals(never)
-    fit({"next_visit": "expected"})
-    assert predict(out, options).table.equals(expected)
-    assert predict(out, f"{options} --next-visit never").table.equals(never)
+@pytest.mark.parametrize(
+    ("key", "default", "papers", "same"),
+    [("next_visit", "expected", "never", [True, False, False]), ("method", "exact", "first-order", [False] * 3)],
+)
+def test_predict_follows_the_latest_config_unless_the_flag_is_given(fit, options, key, default, papers, same):
+    out, flag = fit(), f"{options} --{key.replace('_', '-')}"
+    usual, other = (predict(out, f"{flag} {each}").table for each in (default, papers))
+    assert (usual == other).iloc[:, 4 if "window" in options else 3].tolist() == same
+    assert predict(out, options).table.equals(usual)
+    fit({key: papers})
+    assert predict(out, options).table.equals(other)
+    assert predict(out, f"{flag} {default}").table.equals(usual)
     assert "accuracy" not in copjm.summarize(out, figures=False).tables
 
 
@@ -85,10 +78,11 @@ def test_a_wrong_value_is_named(fit, value):
 
 def test_validation_uses_it_and_keeps_each_setting_apart(fit, pbc):
     asked = {"landmarks": [2], "window": 3, "bootstrap": 0, "validation": ["apparent", {"folds": 2}]}
+    asked["method"] = "first-order"
     never, expected, again = (
         copjm.summarize(fit(asked | {"next_visit": each}), figures=False) for each in ("never", "expected", "never")
     )
-    assert [sum(WARNING in each for each in summary.attention) for summary in (never, expected)] == [1, 0]
+    assert [WARNING in printed(summary, "markdown", 0) for summary in (never, expected)] == [True, False]
     assert (never["accuracy"].pe == expected["accuracy"].pe).tolist() == [True] * 2 + [False] * 4
     assert again["accuracy"].equals(never["accuracy"])
     groups = expected["calibration"].query("candidate == 'G' and validation == 'apparent'")
@@ -105,5 +99,5 @@ def test_a_fit_that_lacks_its_gaps_takes_them_from_its_diagnostics(fit):
     for path in out.glob("diagnostics/*"):
         path.unlink()
     assert "`copjm fit` with its config adds them" in predict(out, options).stderr
-    assert WARNING in predict(out, "--landmark 2 --window 3").stderr
+    assert predict(out, "--landmark 2 --window 3 --next-visit 1").exit_code == 0
     assert predict(fit(), options).table.equals(expected)

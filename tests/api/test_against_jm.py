@@ -49,6 +49,8 @@ def test_the_fit_is_jms(fitted):
 
 def test_the_first_order_predictions_are_jms(fitted, pbc):
     theirs = recorded("jm_predictions", fitted.name).astype({"id": str})
-    ours = fitted.predict(pbc[pbc.id.isin(theirs.id)], theirs.landmark.iloc[0], theirs.horizon.unique(), draws=0)
+    ours = fitted.predict(
+        pbc[pbc.id.isin(theirs.id)], theirs.landmark.iloc[0], theirs.horizon.unique(), method="first-order", draws=0
+    )
     assert list(ours.id) == list(theirs.id)
     assert_allclose(ours.survival, theirs.survival, atol=SURVIVAL, rtol=0)

@@ -71,7 +71,7 @@ def test_event_times_follow_from_the_survival_curve(model, pbc):
     patient = pbc[pbc.id == "1"].drop(columns=["years", "status"])
     times = model.event_time(patient, 1).iloc[0]
     assert model.predict(patient, 1, times["median"], draws=0).survival.item() == pytest.approx(0.5, abs=1e-6)
-    curve = model.predict(patient, 1, np.linspace(1, 20, 2000), draws=0)
+    curve = model.predict(patient, 1, np.linspace(1, times.until, 1300), draws=0)
     # The trapezoid rule's error at this spacing is about 1e-5.
     assert 1 + np.trapezoid(curve.survival, curve.horizon) == pytest.approx(times.expected, abs=1e-3)
 

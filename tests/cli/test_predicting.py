@@ -104,7 +104,7 @@ def test_dates(predict, tmp_path):
 
 
 def test_event_times_and_the_marker(predict, patients):
-    times = predict(patients, "--landmark 2 --show event-time").table
+    times = predict(patients, "--landmark 2 --show event-time --until 40").table
     assert (times["median"] > 2).all()
     marker = predict(patients, "--landmark 2 --window 4 --show marker --candidate G --id 2").table
     assert (marker.time.max(), marker.observed.count()) == (6, 3)

@@ -55,7 +55,7 @@ def test_the_full_grid_holds_the_published_tables(example, write):
 
 @pytest.mark.parametrize("path", [CONFIGS / "pbc.yaml", ROOT / "copjm/templates/pbc.yaml"])
 def test_pbc_is_the_published_analysis(example, path):
-    free = {"data": {"file"}, "prediction": {"validation", "next_visit"}}
+    free = {"data": {"file"}, "prediction": {"validation", "next_visit", "method", "weights"}}
     assert load_config(path).model_dump(exclude=free) == load_config(example("pbc")).model_dump(exclude=free)
 
 

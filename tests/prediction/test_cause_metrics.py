@@ -40,7 +40,8 @@ def uncensored(people, until):
 
 
 def by_loops(people, horizon, weights):
-    """Of subjects at risk, with whole times."""
+    """Of subjects at risk, with whole times. Those who are censored at the horizon have outlived it."""
+    people = [(time + ((time, status) == (horizon, CENSORED)), status, fifths) for time, status, fifths in people]
     if not people or (weights == "ipcw" and uncensored(people, horizon) == 0):
         return np.nan, np.nan
     rows = []  # the prediction, the weights as a case and as a control, and until when it is known not to be a case
@@ -74,7 +75,8 @@ def incidence_by_loops(end, event, competing, counts, horizon):
 def test_ipcw_matches_risk_regression(times, cause):
     end, event, survival, competing = reference(times, cause)
     expected = table("cause_metrics").set_index(["times", "cause"]).loc[times, cause]
-    result = metrics_of(end, event, survival, LANDMARK, WINDOW, "ipcw", competing)
+    # riskRegression takes a subject who is censored at the horizon for lost, as a window that is a hair longer does.
+    result = metrics_of(end, event, survival, LANDMARK, WINDOW + 1e-6, "ipcw", competing)
     assert_allclose(result[:2], expected[["auc", "brier"]], rtol=0, atol=ROUNDING)
 
 

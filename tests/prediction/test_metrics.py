@@ -28,6 +28,7 @@ def outcomes(n, seed=0):
 
 def by_loops(end, event, survival, landmark, horizon):
     at_risk = [(t, e, s) for t, e, s in zip(end, event, survival, strict=True) if t > landmark]
+    at_risk = [(t + (t == horizon and not e), e, s) for t, e, s in at_risk]  # censored there, it has survived
     people = [(t, s, 0 if t > horizon else 1 if e else 1 - s) for t, e, s in at_risk]
     agreeing = pairs = 0
     for time, score, case in people:
@@ -85,7 +86,7 @@ def test_an_event_at_the_horizon_is_in_the_window(weights):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize(
-    ("landmark", "window", "words"), [(9, 1, "at risk"), (1.5, 1, "no events"), (0, 4, "no controls")]
+    ("landmark", "window", "words"), [(9, 1, "at risk"), (1.5, 1, "no events"), (0, 4.5, "no controls")]
 )
 def test_an_empty_auc_has_a_reason(weights, landmark, window, words):
     result = metrics_of(

@@ -11,7 +11,7 @@ from scipy import integrate
 from sksurv.nonparametric import kaplan_meier_estimator
 
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
-from copjm.prediction.next_visit import PlannedGap, Schedule, VisitGaps, VisitTimes, last_visits, passes_a_visit
+from copjm.prediction.next_visit import PlannedGap, Schedule, VisitGaps, VisitTimes
 from copjm.prediction.uncertainty import prediction_intervals
 from tests.prediction import brute
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
@@ -208,10 +208,3 @@ def test_data_with_no_second_visit_expect_none():
 def test_a_schedule_gives_the_next_planned_time_that_has_not_passed():
     times, chances = Schedule((0, 1, 3), 0.2).after(np.array([0, 0, 0.8, 1.2, 2.8]), np.array([0, 1, 1, 2, 3.0]))
     assert (times * chances).sum(axis=1) == pytest.approx([1, 1.1, 3, 3, 0])
-
-
-def test_a_window_that_ends_at_a_visit_does_not_pass_it():
-    last = last_visits(np.array([0, 0, 2]), np.array([0, 0.7, 1]), np.array([0, 0, 1, 2]), np.array([0.5, 0.7, 5, 0.5]))
-    assert_array_equal(last, [0, 0.7, np.nan, np.nan])
-    arguments = PlannedGap(0.1), last[1:], np.array([0.7, 5, 0.5])
-    assert [passes_a_visit(*arguments, np.array([u, 9, 9])) for u in (0.8, 0.801, np.inf)] == [False, True, True]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from copjm.errors import ConfigError, FitError
+from copjm.errors import FitError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
@@ -33,9 +33,7 @@ def test_folds_partition_the_subjects():
     assert sorted(np.concatenate(folds)) == list(range(23))
     assert {len(fold) for fold in folds} == {4, 5}
     assert_array_equal(folds_of(4, 4, np.random.default_rng(0)), [[0], [1], [2], [3]])
-    for count in (1, 24):
-        with pytest.raises(ConfigError):
-            folds_of(23, count, np.random.default_rng(0))
+    assert_array_equal(folds_of(3, 10, np.random.default_rng(0)), [[0], [1], [2]])
 
 
 @pytest.mark.parametrize("fold", [np.array([20]), np.arange(0, 312, 5)])
@@ -71,11 +69,17 @@ def test_a_piece_left_without_events_predicts_from_a_rate_of_0(name):
     assert result.survival[0, 0] < 1 == result.survival[0, 1]
 
 
-def test_a_failed_refit_is_counted_and_gives_nan():
-    # Without this fold, one group has no events.
+def test_a_group_left_without_events_predicts_from_a_hazard_ratio_of_0():
     fold = np.flatnonzero(SAMPLE.event & (SAMPLE.w[:, 0] == 1))
     result = held_out(*fitted(SAMPLE, ()), [fold], LANDMARKS, 1, "first-order")
-    assert (result.failed, result.without_events) == (1, 0)
+    assert (result.failed, result.without_events) == (0, 0)
+    assert_allclose(result.survival, np.where(SAMPLE.at_risk(LANDMARKS)[fold], 1, np.nan), atol=1e-3)
+
+
+@pytest.mark.parametrize("fold", [SAMPLE.w[:, 0] == 1, SAMPLE.event], ids=["a whole group", "every event"])
+def test_a_failed_refit_is_counted_and_gives_nan(fold):
+    result = held_out(*fitted(SAMPLE, ()), [np.flatnonzero(fold)], LANDMARKS, 1, "first-order")
+    assert (result.failed, result.without_events, bool(result.reason)) == (1, 0, True)
     assert np.isnan(result.survival).all()
 
 

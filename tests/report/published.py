@@ -47,7 +47,14 @@ def study_config(**changes):
             NAMES[4]: {"family": "t", "df": 4},
             NAMES[5]: {"family": "independence", "longitudinal": "y ~ time + x2 + cat"},
         },
-        "prediction": {"landmarks": [1, 2], "window": 1, "replicates": 3},
+        "prediction": {
+            "landmarks": [1, 2],
+            "window": 1,
+            "replicates": 3,
+            "method": "first-order",
+            "next_visit": "never",
+            "weights": "model",
+        },
     } | changes
 
 
@@ -65,7 +72,14 @@ def analysis_config(folder, **changes):
             NAMES[4]: {"family": "t", "df": 8},
             NAMES[5]: {"family": "gaussian", "tau": {"basis": 6, "penalty": "auto"}},
         },
-        "prediction": {"landmarks": [2, 4], "window": 1, "bootstrap": 40, "weights": "ipcw"},
+        "prediction": {
+            "landmarks": [2, 4],
+            "window": 1,
+            "bootstrap": 40,
+            "validation": "apparent",
+            "method": "first-order",
+            "next_visit": "never",
+        },
         "fit": {"nodes": 5, "standard_errors": "sandwich"},
     } | changes
 

@@ -24,7 +24,14 @@ CONFIG = {
         "Both": {"family": "gaussian", "causes": {ODD: {"tau": {"basis": 4, "prior_sd": 5}}}},
         "Second": {"family": "independence", "causes": {ODD: {"family": "frank", "hazard": {"form": "weibull"}}}},
     },
-    "prediction": {"landmarks": [2, 9], "window": 3, "bootstrap": 20, "validation": ["apparent", {"folds": 2}]},
+    "prediction": {
+        "landmarks": [2, 9],
+        "window": 3,
+        "bootstrap": 20,
+        "validation": ["apparent", {"folds": 2}],
+        "method": "first-order",
+        "next_visit": "never",
+    },
     "fit": {"nodes": 5},
 }
 
@@ -107,7 +114,6 @@ def test_words_follow_each_causes_own_settings(summary, second):
     for phrase in (
         f"little about tau of {ODD}",
         f"Measures of {ODD} are left empty at landmark 9",
-        "Both, Second: with",
     ):
         assert phrase in " ".join(summary.attention)
 
@@ -134,7 +140,7 @@ def test_figures_show_each_cause(summary):
 
 def test_a_patients_incidences_are_stacked_under_the_event_free_chance(summary, second, monkeypatch):
     figures = []
-    monkeypatch.setattr(patients, "write_figure", lambda draw, _folder, _name: figures.append(draw()) or ())
+    monkeypatch.setattr(patients, "write_figure", lambda draw, *_: figures.append(draw()) or ())
     made = predictions_of(second, PBC, 2, None, ids="5")
     patients.plot_patients([made], [6], [], 0, 1, summary.path / "figures")
 

@@ -36,7 +36,10 @@ CANDIDATES = {
 @pytest.fixture(scope="module")
 def summary(tmp_path_factory):
     config = {"model": STUDY["model"], "simulation": STUDY["simulation"] | SIMULATION, "candidates": CANDIDATES}
-    return fitted(config | {"prediction": {"landmarks": [1, 2], "window": 2}}, tmp_path_factory.mktemp("causes"))
+    return fitted(
+        config | {"prediction": {"landmarks": [1, 2], "window": 2, "method": "first-order", "next_visit": "never"}},
+        tmp_path_factory.mktemp("causes"),
+    )
 
 
 @pytest.fixture(scope="module")

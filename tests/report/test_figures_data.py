@@ -13,6 +13,7 @@ from copjm.parallel import Workers
 from copjm.report.figures import patients
 from copjm.report.figures.drawing import charts_of, draw_figures
 from copjm.report.figures.styles import styles_of
+from copjm.store.permissions import ANYONE
 from tests.report.test_figures_study import ODD, STUDY, lines_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,7 +28,10 @@ def data():
 def summary(data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     data.to_csv(folder / "visits.csv", index=False)
-    config = {"data": {"file": str(folder / "visits.csv")}, "prediction": {"landmarks": [1, 2], "window": 2}}
+    config = {
+        "data": {"file": str(folder / "visits.csv")},
+        "prediction": {"landmarks": [1, 2], "window": 2, "validation": "apparent"},
+    }
     config |= {key: STUDY[key] for key in ("model", "candidates")}
     return copjm.run(config, folder / "out", jobs=1, figures=False)
 
@@ -76,7 +80,7 @@ def test_accuracy_and_calibration_show_their_tables(summary):
 
 
 def test_a_subjects_files_stay_in_the_folder(summary, follower, tmp_path):
-    paths = patients.plot_patients(predictions(summary, follower, [1.5, 3.5]), [], [], 20, 1, tmp_path)
+    paths = patients.plot_patients(predictions(summary, follower, [1.5, 3.5]), [], [], 20, 1, tmp_path, ANYONE)
     assert sorted(paths) == sorted(tmp_path.iterdir())
     assert [path.suffix for path in paths] == [".png", ".pdf"]
 
@@ -84,7 +88,7 @@ def test_a_subjects_files_stay_in_the_folder(summary, follower, tmp_path):
 @pytest.mark.parametrize(("horizons", "windows"), [([5], []), ([], [1.2])])
 def test_curves_run_from_the_landmark_to_the_printed_prediction(summary, follower, monkeypatch, horizons, windows):
     figures = []
-    monkeypatch.setattr(patients, "write_figure", lambda draw, _folder, _name: figures.append(draw()) or ())
+    monkeypatch.setattr(patients, "write_figure", lambda draw, *_: figures.append(draw()) or ())
     (only,) = predictions(summary, follower, [1.5, 3.5], ("RJM",))
     patients.plot_patients([only], horizons, windows, 0, 1, summary.path / "figures")
 

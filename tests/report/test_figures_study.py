@@ -44,7 +44,7 @@ STUDY = {
         "copulas": {"gaussian": {"family": "gaussian"}},
     },
     "candidates": {ODD: {"family": "gaussian", "tau": {"basis": 1}}, "RJM": {"family": "independence"}},
-    "prediction": {"landmarks": [1, 2], "window": 1, "replicates": 6},
+    "prediction": {"landmarks": [1, 2], "window": 1, "replicates": 6, "method": "first-order"},
 }
 
 

@@ -46,7 +46,7 @@ candidates:
   RJM: {family: independence}
 """)
 FITS = 16
-PREDICTION = {"landmarks": [1.5, 3], "window": 2, "replicates": 3}
+PREDICTION = {"landmarks": [1.5, 3], "window": 2, "replicates": 3, "method": "first-order", "next_visit": "never"}
 CAUSES = {
     "model.causes": {"transplant": {"survival": "~ age", "association": "value"}},
     "simulation.truth.causes": {"death": {}, "transplant": {"survival": {"age": -0.2}, "gamma": 0.1, "hazard": 0.04}},

@@ -13,17 +13,12 @@ def run(out, changes):
     return copjm.run(study(ONE_CELL | changes), out, jobs=1, figures=False)
 
 
-def warnings(summary):
-    return [each for each in summary.attention if "next_visit" in each]
-
-
 def test_the_next_visit_changes_the_copula_models_alone(tmp_path):
     never, expected = (
         run(tmp_path, {"prediction": PREDICTION | {"next_visit": each}}) for each in ("never", "expected")
     )
     same = never["accuracy"].assign(same=never["accuracy"].pe == expected["accuracy"].pe)
     assert same.groupby("candidate")["same"].sum().to_dict() == {"EJM": 0, "GJM": 0, "RJM": 2}
-    assert ([each[:9] for each in warnings(never)], warnings(expected)) == (["EJM, GJM:"], [])
     sizes = expected["calibration"].groupby(["landmark", "candidate"])["subjects"].agg(["size", "sum"])
     assert (sizes["size"] == 5).all()
     assert sizes.groupby("landmark")["sum"].nunique().tolist() == [1, 1]
@@ -35,7 +30,6 @@ def test_with_punctual_visits_the_expected_one_is_the_planned_one(tmp_path):
         run(tmp_path, punctual | {"prediction": PREDICTION | {"next_visit": x}}) for x in ("expected", 1)
     )
     assert expected["grades"].equals(planned["grades"])
-    assert not warnings(run(tmp_path, punctual | {"prediction": {"landmarks": [1, 3], "window": 1, "replicates": 1}}))
 
 
 def test_a_study_cannot_have_a_next_visit_and_nothing_to_predict(tmp_path):

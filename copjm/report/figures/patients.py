@@ -19,8 +19,10 @@ from copjm.report.figures.charts import write_figure
 from copjm.report.figures.marks import band, limits_of
 from copjm.report.figures.panel_grid import Legend, PanelGrid
 from copjm.report.figures.styles import GUIDE, Fill, Style, Styles, chosen, fills_of, styles_of
-from copjm.store.files import slug
+from copjm.store.files import digest, slug
 from copjm.store.folder import Folder
+from copjm.store.permissions import OWNER, Readers
+from copjm.store.written import WrittenFiles
 
 _log = logging.getLogger(__name__)
 
@@ -74,11 +76,15 @@ def plot_patients(
     draws: int,
     seed: int,
     folder: Path,
+    readers: Readers = OWNER,
 ) -> list[Path]:
     """Each subject's PNG and PDF. The curves run to the last horizon or window, or else to the largest follow-up."""
     require_room(predictions)
     first = predictions[0]
     subjects, causes = np.unique(first.subject), tuple(filter(None, first.fitted.fit.blocks.causes))
+    files = [_file_name(first, subject, readers) for subject in subjects]
+    figures = [folder / f"{name}.{kind}" for name in files for kind in ("png", "pdf")]
+    WrittenFiles(folder.parent).refuse_clashes(figures, "")
     times = _filled(horizons, np.unique(first.landmark)), _filled(windows, np.zeros(1))
     predicted = pd.concat(
         each.incidence(*times, draws=0) if causes else each.survival(*times, draws, seed) for each in predictions
@@ -88,7 +94,7 @@ def plot_patients(
     styles = chosen(styles_of(Folder(folder.parent), names), names)
     paths: list[Path] = []
     with first.progress("Plotting", len(subjects)) as advance:
-        for subject in subjects:
+        for subject, file in zip(subjects, files, strict=True):
             name = str(first.cohort.ids[subject])
             patient = _Patient(
                 name,
@@ -100,9 +106,16 @@ def plot_patients(
                 causes,
             )
             _warn_of_near_misses(patient)
-            paths += write_figure(partial(_draw, patient, styles), folder, f"subject-{slug(name)}")
+            paths += write_figure(partial(_draw, patient, styles), folder, file, readers)
             advance(1)
     return paths
+
+
+def _file_name(predictions: Predictions, subject: int, readers: Readers) -> str:
+    """Anyone may list the folder, so the ids of a private file stay out of the names."""
+    name = str(predictions.cohort.ids[subject])
+    values = [each.tolist() for each in _measurements(predictions, name)]
+    return f"subject-{slug(name) if readers.are_anyone else digest([name, *values], 16)}"
 
 
 def _ending(cohort: Cohort, subject: int) -> str:

@@ -29,7 +29,7 @@ def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
     causes = config.event_kinds
     for cell in Study(config).cells():
         for name in (TRUE_MODEL, *(model.name for model in cell.models)):
-            group = (settings_key(prediction), *cell.key, name)
+            group = (settings_key(prediction, cell), *cell.key, name)
             every = current_metrics(stored, group, estimates_of(fits, cell, name, config), "auc", "pe", "calibration")
             # A candidate predicts only the causes that it tells apart, so one that pools them predicts none.
             for cause in (each for each in causes if name == TRUE_MODEL or each in config.causes_of(name)):
