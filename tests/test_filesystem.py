@@ -5,7 +5,12 @@ from pathlib import Path
 import pytest
 
 from copjm import ResultsError, filesystem
-from copjm.store.files import write_text
+from copjm.store.files import replacing
+
+
+def write_text(path, text):
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def refusing(monkeypatch, method, times):
