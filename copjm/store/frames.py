@@ -11,9 +11,8 @@ from copjm.store.files import reading
 from copjm.store.folder import Folder
 
 
-def write_frame(path: Path, frame: pd.DataFrame, folder: Folder | None = None) -> None:
-    """With its `attrs`."""
-    folder = folder or Folder(path.parents[1])
+def write_frame(path: Path, frame: pd.DataFrame, folder: Folder) -> None:
+    """Writes it with its `attrs`, for those who may read the folder's data."""
     table = pa.table({name: pa.array(frame[name].to_numpy()) for name in frame.columns})
     with folder.files.replacing(path, folder.readers) as file:
         pq.write_table(table.replace_schema_metadata({"copjm": json.dumps(frame.attrs)}), file)
