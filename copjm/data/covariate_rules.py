@@ -7,6 +7,7 @@ import numpy as np
 
 from copjm.data.covariate_reader import CovariateReader
 from copjm.data.fields import Field
+from copjm.data.formulas.derived_columns import refuse_derived_columns
 from copjm.data.gaps import resolve_missing
 from copjm.data.history import Records, Timeline
 from copjm.data.needs import Needs
@@ -60,6 +61,8 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
     series = {field.name: timeline.series(field, informative, spare, why) for field, spare, why in awaiting}
     fields |= {name: series[name].at_visits(visits) for name in timed if read[name].home is subjects.sources.subjects}
     in_hazard = {name: each for name, each in series.items() if name in needs.hazard | needs.mean}
+    if subjects.fitting:
+        refuse_derived_columns(in_hazard, subjects, needs)
     logical = frozenset(name for name, field in read.items() if _is_logical(field))
     return Covariates(fields, constants, Records.of(in_hazard, subjects) if in_hazard else None, logical)
 

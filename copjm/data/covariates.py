@@ -12,7 +12,8 @@ from copjm.data.numbers import LOOKS_NUMERIC, parse_numbers
 from copjm.data.numeric_columns import read_numbers
 from copjm.data.sources import Rows
 from copjm.data.spelling import spelling_key
-from copjm.data.text_column import TextColumn
+from copjm.data.text_column import MISSING, TextColumn
+from copjm.model.arrays import Flags
 from copjm.wording import listed, quoted
 
 
@@ -43,7 +44,7 @@ def infer_covariate(name: str, home: Rows, categorical: bool, detection_limit: s
             return Field.absent(name, home)
         if not categorical and (numbers | cells.matching(LOOKS_NUMERIC)[present]).any():
             return number_field(name, home, "If it is a factor, list its values in `data.levels`.", detection_limit)
-    missing = table.missing(name)
+    missing = _missing_categories(name, home)
     words = {word for word, absent in zip(cells.words, missing, strict=True) if not absent}
     if len(words) > MAX_LEVELS:
         table.request.problem(
@@ -62,12 +63,24 @@ def factor_field(name: str, home: Rows, levels: tuple[str, ...], authority: str)
     table, cells = home.table, home.table.column(name)
     table.check_labels(name)
     positions = cells.positions_in(levels)
-    missing = table.missing(name) & (positions < 0) if (positions < 0).any() else positions < 0
+    missing = _missing_categories(name, home) & (positions < 0) if (positions < 0).any() else positions < 0
     unknown = (positions < 0) & ~missing
     if unknown.any():
         values = table.quote(name, cells.once(unknown))
         table.request.problem(f"'{name}' has {values}, but {authority} only {listed(levels, quoted, most=20)}.")
     return Field(name, home, np.where(positions < 0, np.nan, positions)[cells.codes], unknown[cells.codes], levels)
+
+
+def _missing_categories(name: str, home: Rows) -> Flags:
+    """For each distinct text. Where the source has its own mark for a missing value, NA may be North America."""
+    table, cells = home.table, home.table.column(name)
+    if not cells.verbatim:
+        return table.missing(name)
+    missing = cells.missing(table.request.stated_na)
+    if spelt := sorted(cells.texts.filter(cells.missing(MISSING) & ~missing).to_pylist()):
+        key = table.request.key("na")
+        table.request.note(f"in '{name}', the text {listed(spelt, quoted)} is a category; {key} makes it missing.")
+    return missing
 
 
 def _counts_periods(cells: TextColumn) -> bool:

@@ -1,5 +1,6 @@
 """Dates from text. An order of day and month that the file does not settle is never guessed."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 
 from copjm.data.settings import SECONDS_IN_DAY
 from copjm.data.table import SourceTable
-from copjm.data.text_column import matching
+from copjm.data.text_column import TextColumn, matching
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import quoted
 
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?"
+_OFFSET = r" ?(?:Z|[+-][0-9]{2}(?::?[0-9]{2})?)"  # from UTC
+_CLOCK_AND_OFFSET = re.compile(rf"([ T][0-9]{{2}}:[0-9:.]+){_OFFSET}$")
 _LOOKS_LIKE_DATE = (
     r"([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{2,4}|[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]"
     r"|[0-9]{1,2}[- ]?[A-Za-z]{3,9}[- ]?[0-9]{2,4}|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]{4})([ T:].*)?"
@@ -51,7 +54,16 @@ def packed_format(table: SourceTable, name: str) -> str | None:
     return None
 
 
-def read_dates(table: SourceTable, names: Sequence[str]) -> dict[str, tuple[Floats, Flags]]:
+def are_moments(columns: Sequence[TextColumn]) -> bool:
+    """Whether these dates are compared in UTC, as all have an offset from it and some have a time of day.
+
+    Otherwise the local clock counts, so that a day is a day whatever the zone, and across summer time.
+    """
+    zoned = all(cells.matching(rf".*[ T][0-9]{{2}}:[0-9:.]+{_OFFSET}").any() for cells in columns)
+    return zoned and any(cells.matching(rf".*[ T][0-9:.]*[1-9][0-9:.]*{_OFFSET}").any() for cells in columns)
+
+
+def read_dates(table: SourceTable, names: Sequence[str], in_utc: bool = False) -> dict[str, tuple[Floats, Flags]]:
     """For each column, seconds since 1970 and the unreadable rows. The columns share one format."""
     request = table.request
     missing = {name: table.missing(name, numeric=True) for name in names}
@@ -68,15 +80,18 @@ def read_dates(table: SourceTable, names: Sequence[str]) -> dict[str, tuple[Floa
         return {name: (np.full(len(table.rows), np.nan), np.ones(len(table.rows), bool)) for name in names}
     if formats and not request.format.date_format:
         request.note(f"dates were read as {formats[0]}.")
-    return {name: _read_column(table, name, missing[name], formats[0] if formats else None) for name in names}
+    written = formats[0] if formats else None
+    return {name: _read_column(table, name, missing[name], written, in_utc) for name in names}
 
 
-def _read_column(table: SourceTable, name: str, missing: Flags, written: str | None) -> tuple[Floats, Flags]:
+def _read_column(
+    table: SourceTable, name: str, missing: Flags, written: str | None, in_utc: bool
+) -> tuple[Floats, Flags]:
     cells = table.column(name)
     texts = np.array(cells.texts.to_pylist(), dtype=object)
     seconds = _in_format(texts.tolist(), written) if written else np.full(len(texts), np.nan)
     iso = np.isnan(seconds) & cells.matching(_ISO)
-    seconds[iso] = _seconds(texts[iso].tolist(), "ISO8601")
+    seconds[iso] = _seconds([text if in_utc else _CLOCK_AND_OFFSET.sub(r"\1", text) for text in texts[iso]], "ISO8601")
     seconds[missing] = np.nan
     unreadable = (np.isnan(seconds) & ~missing)[cells.codes]
     if unreadable.any():

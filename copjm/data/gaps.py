@@ -10,7 +10,7 @@ from copjm.data.formulas.transforms import evaluate
 from copjm.data.sources import Rows
 from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats
-from copjm.wording import listed, printable
+from copjm.wording import listed, printable, quoted
 
 TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 
@@ -29,11 +29,22 @@ def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Fla
         if not (subjects.kept & ~(lacking | with_gaps)).any():  # nobody would be left
             advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else TAKE_IT_OUT
         why = why if (lacking & ~with_gaps).any() else ""
-        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}")
+        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{if_a_category(field)}")
     elif rule != "error":
         subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if at_visits:
             visits.leave_out(gaps, f"with '{field.name}' missing")
+
+
+def if_a_category(field: Field) -> str:
+    """In a text file, NA may be North America."""
+    if not field.levels:
+        return ""
+    cells, request = field.home.table.column(field.name), field.home.table.request
+    spellings = sorted({cells.words[code] for code in np.unique(cells.codes[field.missing])} - {""})
+    if not (spellings and request.fitting and request.format.na is None):
+        return ""
+    return f" If {listed(spellings, quoted)} is a category, set {request.key('na', '[]')} to keep it."
 
 
 def rows_in_use(

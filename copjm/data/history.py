@@ -9,7 +9,7 @@ from copjm.data.fields import Field
 from copjm.data.follow_up import FollowUp
 from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate
-from copjm.data.gaps import TAKE_IT_OUT, undefined_message
+from copjm.data.gaps import TAKE_IT_OUT, if_a_category, undefined_message
 from copjm.data.subjects import Subjects
 from copjm.data.times import ROUNDING
 from copjm.data.visits import VisitRows
@@ -149,7 +149,7 @@ def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, 
         why = why if (lacking & ~with_gaps).any() else ""
         why += _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
         place = subjects.locate(field, gaps | (field.missing & lacking[subject]), faulty)
-        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}")
+        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{if_a_category(field)}")
     elif rule != "error":
         subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if count := (gaps & subjects.kept[subject]).sum():

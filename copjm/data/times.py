@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from copjm.data.dates import holds_dates, packed_format, read_dates
+from copjm.data.dates import are_moments, holds_dates, packed_format, read_dates
 from copjm.data.fields import Field
 from copjm.data.numbers import parse_numbers
 from copjm.data.numeric_columns import read_numbers
@@ -47,9 +47,10 @@ class Clock:
         if _are_counted(dated, homes, settings):
             dated = {}
         columns = {key: _numbers(key, home, settings) for key, home in homes.items() if key not in dated}
+        in_utc = are_moments([home.table.column(names[key]) for key, home in dated.items()])
         for home in {id(home): home for home in dated.values()}.values():
             keys = [key for key in dated if dated[key] is home]
-            read = read_dates(home.table, [names[key] for key in keys])
+            read = read_dates(home.table, [names[key] for key in keys], in_utc)
             columns |= {key: TimeColumn(Field(names[key], home, *read[names[key]]), True, None, True) for key in keys}
         return cls({key: columns[key] for key in homes}, settings.unit)
 

@@ -167,9 +167,9 @@ def test_the_advice_on_a_key_can_be_followed(wrong, advice, right):
 @pytest.mark.parametrize(
     ("wrong", "advice", "right"),
     [
-        ("data: {unit:years}", "A space must follow the colon", "data: {unit: years}"),
-        ("data:\n  unit: years\n   id: id", "Check the indentation", "data:\n  unit: years\n  id: id"),
-        ("data: {unit: years", "Close each bracket", "data: {unit: years}"),
+        ("data: {id:id}", "A space must follow the colon", "data: {id: id}"),
+        ("data:\n  end: end\n   id: id", "Check the indentation", "data:\n  end: end\n  id: id"),
+        ("data: {id: id", "Close each bracket", "data: {id: id}"),
         ("data:\n  id: 'id", "A quote is not closed", "data:\n  id: 'id'"),
         ('data: {file: ".\\d.csv"}', "use single quotes", "data: {file: '.\\d.csv'}"),
         ("model:\n  longitudinal: `bili` ~ time", "Put the value in quotes", "model:\n  longitudinal: '`bili` ~ time'"),
@@ -179,7 +179,7 @@ def test_the_advice_on_a_key_can_be_followed(wrong, advice, right):
         (
             "data: {recorded_in: {fu: years}, unit: years}",
             "time, end, origin",
-            "data: {recorded_in: {end: years}, unit: years}",
+            "data: {recorded_in: {time: years, end: years}, unit: years}",
         ),
     ],
 )

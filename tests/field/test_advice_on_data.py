@@ -129,6 +129,7 @@ ADVICE = [
         {"model.longitudinal": "log(AVALC) ~ ADY", "data.detection_limit": "half"},
     ),
     (blanked_limits(), ADAM | BILI | OS, '`data.na: [NA, "<0.6"]`', {"data.na": ["NA", "<0.6"]}),
+    (YEARS.assign(arm=np.where(YEARS.id % 2, "NA", "EU")), WITH_ARM, "If 'NA' is a category", SPELT),
     # Status
     (YEARS.assign(status=YEARS.status + 1), {}, "in `data.events`", {"data.events": [2]}),
     (YEARS.assign(cnsr=(1 - YEARS.status) * (1 + YEARS.id % 2)), {"data.status": "cnsr"}, "every positive", SPELT),
