@@ -136,6 +136,7 @@ def test_unsuitable_columns_are_named(cohort, formulas, error, message):
     "change",
     [
         {"version": 2},
+        {"rules": "sas"},
         {"levels": []},
         {"x_names": ["Intercept"]},
         {"learnt": {"longitudinal": {}, "survival": {}, "random": {}}},

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from copjm.data.formulas.expressions import (
     width,
 )
 from copjm.data.formulas.matrix import Matrix, factor_column, is_logical, undefined
-from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Variable
+from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Rules, Variable
 from copjm.data.formulas.strata import strata_of, stratum_codes
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
 from copjm.errors import ConfigError, CopjmError, DataError, ResultsError
@@ -194,8 +194,10 @@ class Design(OneCause):
                 **stored["formulas"],
                 strata=strata["column"],
                 mean_in_hazard="mean_in_hazard" in stored,
-                rules=stored.get("rules", "formulaic"),
+                rules=stored["rules"],
             )
+            if formulas.rules not in get_args(Rules):
+                raise ValueError(f"it has the rules '{formulas.rules}', which this copjm does not know")
             check_use_of_time(formulas, time)
             levels = {name: tuple(map(str, values)) for name, values in stored["levels"].items()}
             pinned = {
@@ -207,7 +209,7 @@ class Design(OneCause):
             }
             first, last = map(float, stored["visit_range"])
             learnt = _Learnt(
-                levels, pinned, (first, last), tuple(map(str, strata["levels"])), frozenset(stored.get("logical", ()))
+                levels, pinned, (first, last), tuple(map(str, strata["levels"])), frozenset(stored["logical"])
             )
             design = cls(formulas, time, learnt)
             if [list(design.x_names), list(design.w_names)] != [stored["x_names"], stored["w_names"]]:

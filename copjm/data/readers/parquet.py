@@ -28,6 +28,7 @@ def read_parquet(path: Path, request: ReadRequest) -> SourceTable:
         plain = parquet.ParquetFile(content)
         about, schema = plain.metadata, plain.schema_arrow
         check_shape(about.num_rows, len(schema), request)
+        check_expansion(8 * about.num_rows * len(request.wanted), content.size, request)
         # Texts are read as codes, so that each distinct one is held once.
         texts = [field.name for field in schema if field.type in _TEXT_TYPES]
         file = parquet.ParquetFile(content, metadata=about, read_dictionary=texts)
