@@ -30,5 +30,5 @@ class MethodFit(Outcome[FittedMethod]):
         """Of the estimates. It is 0 between separate models, such as the two stages."""
         fit = self._fitted.fit
         if fit.covariance is None:
-            raise FitError(f"{self.name}'s method gives no covariances. Its standard errors are in coefficients().")
+            raise FitError(f"{self.name}'s method gives standard errors alone. They are in coefficients().")
         return pd.DataFrame(fit.covariance, index=list(fit.names), columns=list(fit.names))

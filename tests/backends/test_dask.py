@@ -1,5 +1,6 @@
 """A study on a local Dask cluster. `make test-dask` installs Dask for it, outside the environment."""
 
+import os
 import subprocess
 import sys
 
@@ -9,7 +10,8 @@ from joblib import parallel_config
 
 import copjm
 from tests.docs.pages import ROOT, blocks, read
-from tests.study.small import study
+from tests.study.small import copjm as command
+from tests.study.small import fits, frame_of_fits, study, write_study
 
 pytestmark = pytest.mark.dask
 
@@ -31,10 +33,31 @@ def test_the_tables_are_those_of_a_serial_run(tmp_path, monkeypatch, threads):
     assert list((tmp_path / "dask" / "figures").glob("*.png"))
 
 
+def test_workers_that_see_no_stored_data_and_a_method_that_ends_its_process(tmp_path, monkeypatch):
+    """The results folder has a relative path, and the workers another directory."""
+    from distributed import Client
+
+    def mine(data):
+        return os._exit(1) if len(data) % 2 else [("x", data["y"].mean(), 1)]
+
+    config = write_study(tmp_path / "study.yaml", {"candidates.Mine": {"method": "mine"}})
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path)
+    command("simulate", config, "--out", "dask", "--jobs", 1)
+    copjm.run(config, "serial", methods={"mine": mine}, jobs=1, figures=False)
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**local) as client, parallel_config(backend="dask"):
+        client.run(os.chdir, tmp_path / "elsewhere")
+        copjm.run(config, "dask", methods={"mine": mine}, figures=False)
+    assert fits("dask") == fits("serial")
+    assert set(frame_of_fits("dask").query("candidate == 'Mine'")["cause"].fillna("")) == {"crash", ""}
+    assert not list((tmp_path / "elsewhere").iterdir())
+
+
 def test_the_manuals_script_runs(tmp_path):
     (script,) = (block.text for block in blocks(read(ROOT / "docs/cluster.md")) if block.language == "python")
     (tmp_path / "script.py").write_text(script)
     for arguments in (["-m", "copjm", "init", "study"], ["script.py"]):
         subprocess.run([sys.executable, *arguments], cwd=tmp_path, check=True)
-    fits = copjm.status(tmp_path / "results/study")
-    assert (fits["done"] + fits["failed"] == 20).all()
+    counts = copjm.status(tmp_path / "results/study")
+    assert (counts["done"] + counts["failed"] == 20).all()
