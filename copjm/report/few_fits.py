@@ -16,5 +16,11 @@ def few_fits(table: pd.DataFrame, status: pd.DataFrame) -> pd.Series:
     return pd.Series(marks, index=rows.index, dtype=object).reindex(table.index, fill_value="")
 
 
+def with_marks(table: pd.DataFrame, status: pd.DataFrame) -> pd.DataFrame:
+    """The table with each mark beside its candidate's name."""
+    pairs = zip(table["candidate"], few_fits(table, status), strict=True)
+    return table.assign(candidate=[f"{name} ({mark})" if mark else name for name, mark in pairs])
+
+
 def _counts(status: pd.DataFrame) -> pd.DataFrame:
     return status.set_index(GROUP)[["done", "failed"]].rename(columns={"done": "used"})

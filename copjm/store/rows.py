@@ -107,10 +107,6 @@ def pooled_fits(folders: Sequence[Folder]) -> ChunkReader:
     return stored_fits(folders[0], [path for each in folders for path in matching(each.path / "fits", CHUNK)])
 
 
-def stored_codes(folder: Folder, candidate: str) -> set[str]:
-    return set(map(code_of, files_with(stored_fits(folder), candidate)))
-
-
 def files_with(fits: ChunkReader, candidate: str) -> list[Path]:
     return [path for path, groups in fits.files.items() if any(group[-1] == candidate for group in groups)]
 

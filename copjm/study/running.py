@@ -71,7 +71,9 @@ def study_of(config: Config) -> Study:
     if config.simulation is None:
         raise ConfigError(f"{config.locate('data')}: this config analyses a data set. A study has a simulation block.")
     study = Study(config)
-    study.cells()
+    for cell in study.cells():
+        if config.assessment:
+            config.assessment.require_room(cell.generator.trial.subjects, len(config.event_kinds))
     return study
 
 

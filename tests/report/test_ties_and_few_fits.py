@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import copjm as api
-from copjm.report.figures.drawing import charts_of
-from copjm.study import fitting
-from copjm.store.record import outcome_of
 from copjm.estimation.fit import Failure, Fault, Status
+from copjm.report.figures.drawing import charts_of
+from copjm.store.record import outcome_of
+from copjm.study import fitting
 from tests.study.small import PREDICTION, copjm, study
 
 QUICK = {"jobs": 1, "figures": False}

@@ -45,7 +45,7 @@ def run(tmp_path_factory):
 
 def metrics(run, candidate):
     cell, folder = run
-    return stored_metrics(folder).read((settings_key(folder.config.assessment), *cell.key, candidate))
+    return stored_metrics(folder).read((settings_key(folder.config.assessment, cell), *cell.key, candidate))
 
 
 def test_one_named_cause_draws_the_data_of_none():

@@ -221,7 +221,7 @@ def test_methods_go_with_causes_late_entry_wrong_truths_and_predictions(tmp_path
     changes = (
         CAUSES
         | {f"candidates.{name}": each for name, each in BUILT_IN.items()}
-        | {"prediction": PREDICTION | {"next_visit": "expected"}}
+        | {"prediction": PREDICTION | {"next_visit": "expected", "method": "first-order"}}
     )
     changes |= {
         "candidates.Pooled": {"method": "locf", "events": ["death", "transplant"]},

@@ -17,7 +17,7 @@ from copjm.report.measures.performance import mean_with_error, too_few
 from copjm.study.by_cause import fits_of_cause
 
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
-TIE = 1e-3  # in AIC or BIC: fits of one model, written in two ways, differ by less
+_TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by up to about 0.001.
 
 
 class Scores(NamedTuple):
@@ -84,15 +84,19 @@ def _wins(scores: list[pa.Table]) -> list[Columns]:
     """Compares the candidates on the replicates in which all converged, leaving out any that has no fits.
 
     A criterion varies far more between data sets than between models, so means over different ones would mislead.
-    Those that tie share the win.
+    Fits that agree in both criteria, as those of one model do, share a win.
     """
     entrants = {k: rows for k, rows in enumerate(scores) if len(rows)}
     replicates = {k: rows["replicate"].to_numpy() for k, rows in entrants.items()}
     common = reduce(np.intersect1d, replicates.values()) if entrants else np.zeros(0)
     wins: list[Columns] = [dict.fromkeys(_COMPARISONS, np.nan) | {"compared": 0} for _ in scores]
-    for name in ("aic", "bic") if len(common) else ():
-        values = np.array([rows[name].to_numpy()[np.isin(replicates[k], common)] for k, rows in entrants.items()])
-        lowest = values <= values.min(axis=0) + TIE
+    if not len(common):
+        return wins
+    shared = [rows.filter(np.isin(replicates[k], common)) for k, rows in entrants.items()]
+    both = np.array([[rows[name].to_numpy() for rows in shared] for name in ("aic", "bic")])
+    for name, values in zip(("aic", "bic"), both, strict=True):
+        best = both[:, values.argmin(axis=0), np.arange(len(common))]
+        lowest = (np.abs(both - best[:, None]) <= _TIE).all(axis=0)
         counts, means = (lowest / lowest.sum(axis=0)).sum(axis=1), values.mean(axis=1)
         for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
             wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}

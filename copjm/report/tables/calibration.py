@@ -3,6 +3,7 @@
 import pandas as pd
 
 from copjm.prediction.calibration import GROUPS
+from copjm.report.few_fits import with_marks
 from copjm.report.summary import Summary
 from copjm.report.tables.analysis.validation import by_scheme
 from copjm.report.tables.model import Column, Flagged, Heading, Note, Row, Table, Topic, stub_columns
@@ -20,7 +21,7 @@ def calibration(summary: Summary) -> Topic:
     assert prediction is not None
     blocks: dict[str, list[Row | Heading]] = {}
     if summary.is_study:
-        for title, in_setting in by_setting(frame, summary._folder.config.causes):
+        for title, in_setting in by_setting(with_marks(frame, summary["status"]), summary._folder.config.causes):
             cells = in_setting.groupby("copula", sort=False)
             blocks[title] = [row for copula, in_cell in cells for row in (data_heading(copula), *_rows(in_cell))]
     else:

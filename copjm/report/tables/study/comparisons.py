@@ -9,7 +9,7 @@ import pandas as pd
 from copjm.config import TRUE_MODEL
 from copjm.model.causes import qualified
 from copjm.report.causes import CauseKey, and_cause, by_key, copulas_of
-from copjm.report.few_fits import few_fits
+from copjm.report.few_fits import with_marks
 from copjm.report.measures.performance import too_few
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
@@ -132,7 +132,7 @@ def accuracy(summary: Summary) -> Topic:
             "A candidate that censors the other causes gives 1 - its survival as the incidence. One that pools causes "
             "predicts none of them, and is left out."
         )
-    settings = by_setting(_marked(summary["accuracy"], summary), summary._folder.config.causes)
+    settings = by_setting(with_marks(summary["accuracy"], summary["status"]), summary._folder.config.causes)
     tables = [_accuracy_table(title, rows) for title, rows in settings]
     return Topic("accuracy", "Dynamic prediction", tables, notes)
 
@@ -155,7 +155,9 @@ def _by_candidate(
     summary: Summary, frame: pd.DataFrame, columns: list[Column], cells: Callable[[Any], Row]
 ) -> list[Table]:
     tables = []
-    for title, in_setting in by_setting(_marked(frame, summary), summary._folder.config.causes, ALL_CAUSES.lower()):
+    for title, in_setting in by_setting(
+        with_marks(frame, summary["status"]), summary._folder.config.causes, ALL_CAUSES.lower()
+    ):
         rows: list[Row | Heading] = []
         for copula, in_cell in in_setting.groupby("copula", sort=False):
             rows.append(data_heading(copula))
@@ -163,13 +165,6 @@ def _by_candidate(
                 rows += [*headings, *((row.candidate, *cells(row)) for row in alike.itertuples())]
         tables.append(Table(title, [*stub_columns(""), *columns], rows))
     return tables
-
-
-def _marked(frame: pd.DataFrame, summary: Summary) -> pd.DataFrame:
-    """A candidate whose fits mostly failed in a cell has their count beside its name."""
-    marks = few_fits(frame, summary["status"])
-    names = [f"{name} ({mark})" if mark else name for name, mark in zip(frame["candidate"], marks, strict=True)]
-    return frame.assign(candidate=names)
 
 
 def _by_response(frame: pd.DataFrame) -> list[tuple[list[Heading], pd.DataFrame]]:
