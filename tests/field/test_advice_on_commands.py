@@ -56,7 +56,7 @@ COMMANDS = [
     ("status results/other", "Run `copjm fit` first", "fit other.yaml; status results/other"),
     ("export study.yaml", "Choose a scenario from: yearly, late", "export study.yaml --scenario late"),
     ("init d.csv --out c.yaml", "Write elsewhere with --out", "init d.csv --out new.yaml"),
-    ("init d.csv --out c.yaml", "replace it with --overwrite", "init d.csv --out c.yaml --overwrite"),
+    ("init d.csv --out c.yaml", "or use --overwrite", "init d.csv --out c.yaml --overwrite"),
     ("init d.csv --out d.csv", "Choose another name with --out", "init d.csv --out new.yaml"),
     ("init pbc --out pbc.csv", "Choose another with --out", "init pbc --out new.yaml"),
     ("init c.yaml", "Give study, pbc, cdisc", "init cdisc"),
@@ -130,7 +130,7 @@ KEYS = [
     ({HAZARD: {"pieces": 2, "cuts": [2]}}, "give pieces or cuts", {HAZARD: {"cuts": [2]}}),
     ({HAZARD: {"knots": "quantile", "cuts": [2]}}, "Remove one of them", {HAZARD: {"cuts": [2]}}),
     ({"model.random": "~"}, "or null for the default", {"model.random": "~ time"}),
-    ({"model.random": "~ time | id"}, "`random: ~ time`", {"model.random": "~ time"}),
+    ({"model.random": "~ time | id"}, "`model.random: ~ time`", {"model.random": "~ time"}),
     ({"data": {"file": "d.csv"}}, "give simulation or data", {}),
     (
         {"simulation.covariates.time": {"bernoulli": 0.5}},
