@@ -123,7 +123,7 @@ def predicted(model: copjm.JointFit, folder: Path, theirs: pd.DataFrame, **optio
 def first_order_gap(model: copjm.JointFit, folder: Path) -> float | None:
     if not (path := folder / "first-order.csv").exists():
         return None
-    both = predicted(model, folder, pd.read_csv(path), draws=0)
+    both = predicted(model, folder, pd.read_csv(path), method="first-order", draws=0)
     return (both.predSurv - both.survival).abs().max()
 
 

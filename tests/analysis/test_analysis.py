@@ -55,7 +55,7 @@ def test_validation_matches_separate_fits_for_any_number_of_jobs(analyse, pbc, t
     tau = {"basis": 2, "range": [0, few.time.max()]}
     analyse(tmp_path / "without", few[few.id != "4"], candidates={"G": {"family": "gaussian", "tau": tau}})
     without, apparent = (
-        model.predict(few[few.id == "4"], [2, 4], window=2, draws=0).survival.to_numpy()
+        model.predict(few[few.id == "4"], [2, 4], window=2, method="first-order", draws=0).survival.to_numpy()
         for model in (copjm.load(tmp_path / "without/out"), full)
     )
     error = np.abs(stored.loc["4"].iloc[2:].to_numpy() - without).max()

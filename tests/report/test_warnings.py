@@ -73,7 +73,7 @@ def test_an_analysis_warns_of_what_it_cannot_tell(tmp_path):
         "other": {"family": "independence", "longitudinal": "albumin ~ time"},
         "wild": {"family": "gaussian", "tau": {"basis": 30}},
     }
-    prediction = {"landmarks": [2, 14], "window": 1, "bootstrap": 0}
+    prediction = {"landmarks": [2, 14], "window": 1, "bootstrap": 0, "validation": "apparent"}
     model = {  # the paper's, under which few visits inform tau late in follow-up
         "longitudinal": "log(bili) ~ bs(time, df=5) + drug + sex + age",
         "survival": "~ drug + sex + age",
@@ -83,7 +83,7 @@ def test_an_analysis_warns_of_what_it_cannot_tell(tmp_path):
     summary = fitted(config, tmp_path / "out")
     said, reason = " ".join(summary.attention), summary["criteria"]["reason"].iloc[-1]
     assert summary["tau"].eval("upper - lower").max() > 1
-    for phrase in ("free: The data say little about tau", "cannot be compared", "From landmark 14", "wild has no est"):
+    for phrase in ("free: The data say little about tau", "cannot be compared", "at landmark 14", "wild has no est"):
         assert phrase in said
     assert reason in said
     assert reason in " ".join(printed(summary, "text", 80).split())
