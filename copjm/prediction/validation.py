@@ -15,6 +15,7 @@ from copjm.prediction.forecast import Method, survival_at_landmarks
 from copjm.prediction.next_visit import NextVisit
 
 _WITH_A_LIMIT = (Fault.RUNS_OFF, Fault.ZERO_VARIANCE)  # the estimates have no maximum, but their predictions settle
+_UNDETERMINED = 1e8  # an estimate's variance, relative to that in the full fit
 
 
 class HeldOut(NamedTuple):
@@ -83,5 +84,9 @@ def _estimates(refit: Fit, fit: Fit, empty: Flags) -> Parameters:
     failure, theta = refit.failure, refit.theta.copy()
     if failure and not (failure.status is Status.BOUNDARY and failure.fault in _WITH_A_LIMIT):
         raise FitError(failure.reason)
+    # A parameter of which only the fold had something to say stays where it started, at the full fit's estimate.
+    if (undetermined := refit.covariance.diagonal() > _UNDETERMINED * fit.covariance.diagonal()).any():
+        name = fit.blocks.in_theta(int(undetermined.argmax())).name
+        raise FitError(f"The data do not determine {name} without one of the folds. Merge levels, or remove the term.")
     theta[fit.blocks[Role.BASELINE].in_theta][empty] = LOG_NO_HAZARD
     return fit.blocks.from_theta(theta)

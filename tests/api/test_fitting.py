@@ -85,7 +85,7 @@ def test_a_trajectory_shows_only_what_the_landmark_knows(model, pbc):
 
 
 def test_a_failed_fit_gives_no_numbers(fit_pbc, pbc, tmp_path):
-    flat = pbc.assign(bili=np.exp(np.where(pbc.groupby("id").cumcount() % 2, 1, -1)))
+    flat = pbc.assign(bili=np.exp(np.where(pbc.groupby("id").cumcount() % 2, 1, -1) * (1 + pbc.id.astype(int) / 1e4)))
     model = fit_pbc(flat, family="independence", tau=None)
     assert not model.converged
     model.save(tmp_path)
