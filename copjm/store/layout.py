@@ -94,5 +94,6 @@ def figure_files(folder: Path, *names: str) -> list[Path]:
 def files_about_subjects(folder: Path) -> list[Path]:
     """Takes the folder of a data set. Its report counts if it can show the figure of the residuals."""
     figures = figure_files(folder, *ABOUT_SUBJECTS)
+    plots = matching(folder / "figures", r"subject-.*")
     tables = [folder / "tables" / f"{name}.csv" for name in ABOUT_SUBJECTS]
-    return [*work_files(folder), *tables, *figures, *([folder / REPORT] if figures else [])]
+    return [*work_files(folder), *tables, *figures, *plots, *([folder / REPORT] if figures else [])]

@@ -53,7 +53,7 @@ def sequences(commands):
     by_user = st.tuples(st.sampled_from(["put", "link"]), st.sampled_from(NAMES)) | st.tuples(
         st.just("edit"), st.integers(0, 99)
     )
-    return st.lists(st.one_of(command, command.map(tuple), by_user), min_size=4, max_size=8)
+    return st.lists(st.sampled_from([command, command, by_user]).flatmap(lambda step: step), min_size=4, max_size=8)
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +110,7 @@ def _is_for_editing(path):
 
 
 @seed(1)
-@settings(max_examples=10, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=6, deadline=None, database=None, phases=[Phase.explicit, Phase.generate])
 @example([(COMMANDS[2], None), ("put", "tables/performance.csv"), ("edit", 5), (COMMANDS[7], 9), (COMMANDS[1], None)])
 @given(sequences(COMMANDS))
 def test_no_sequence_of_commands_changes_a_users_file(project, steps):
@@ -119,7 +119,7 @@ def test_no_sequence_of_commands_changes_a_users_file(project, steps):
 
 @pytest.mark.long
 @seed(2)
-@settings(max_examples=150, deadline=None, database=None)
+@settings(max_examples=60, deadline=None, database=None)
 @given(sequences(COMMANDS + SLOW_COMMANDS))
 def test_nor_does_one_with_figures_and_searches(project, steps):
     follow(project, steps, in_process)

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import stat
+import struct
 import sys
 from pathlib import Path
 
@@ -100,6 +101,18 @@ def test_another_group_gets_nothing_that_was_meant_for_the_datas(tmp_path):
     with files.replacing(path := tmp_path / "ids.csv", Readers(0o640, os.getegid() + 1)):
         pass
     assert mode(path) == 0o600
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="This is how Linux keeps an access list.")
+def test_an_access_list_opens_nothing_to_the_group(visits):
+    """The list lets one other user read, and the mode then shows 640."""
+    entries = [(0x01, 6, -1), (0x02, 4, 12345), (0x04, 0, -1), (0x10, 4, -1), (0x20, 0, -1)]
+    packed = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    try:
+        os.setxattr(visits, "system.posix_acl_access", packed)
+    except OSError:
+        pytest.skip("This file system has no access lists.")
+    assert (mode(visits), Readers.of(visits).mode) == (0o640, 0o600)
 
 
 def test_a_config_that_picks_subjects_by_id_is_private_too(visits, tmp_path):
