@@ -116,3 +116,22 @@ def test_tables_in_nested_and_unnamed_lists(tmp_path):
     assert len(load(path, "bili", sheet="trial$arms[[2]]").ids) == 8
     rdata.write_rda(path := tmp_path / "a.rda", {"parts": {"early": frame[frame.id < 9]}, "whole": frame})
     assert len(load(path, "bili").ids) == 40
+
+
+def test_rows_of_data_above_the_header_are_not_dropped(tmp_path):
+    header, *rows = YEARS.to_csv(index=False).splitlines()
+    (path := tmp_path / "a.csv").write_text("\n".join([*rows[:2], header, *rows[2:]]))
+    with pytest.raises(DataError, match=r"look like data.*`data\.header: 3`"):
+        load(path, "bili")
+    assert len(load(path, "bili", header=3).time) == len(YEARS) - 2
+    path.write_text("\n".join(["Trial 7,2005", "1,2,3,4,5,6", header, *rows]))
+    assert len(load(path, "bili").time) == len(YEARS)
+
+
+def test_a_first_row_with_no_number_is_not_taken_for_units(tmp_path):
+    frame = DATED.assign(id="P" + DATED.id.astype(str), status=DATED.status.map({0: "alive", 1: "dead"}))
+    frame = frame.astype({"bili": object, "age": object})
+    frame.loc[0, ["bili", "age"]] = ["high", "unknown"]
+    frame.to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(DataError, match="'high' in row 2"):
+        load(path, "bili", **BY_DATE, events=["dead"])

@@ -49,8 +49,26 @@ def header_at(rows: Sequence[Row], position: int, request: ReadRequest) -> list[
     if position >= len(rows) or not filled(rows[position]):
         raise DataError(f"{request.name}: row {position + 1} has no column names; correct {request.key('header')}.")
     if position and not request.format.header:
+        if _are_data(rows[:position], rows[position + 1 :]):
+            raise DataError(
+                f"{request.name}: the column names are in row {position + 1}, but the rows above look like data, as "
+                f"after sorting. Move the names to the top, or set {request.key('header', str(position + 1))} to leave "
+                "those rows out."
+            )
         request.note(f"the column names are in row {position + 1}, and the rows above were left out.")
     return [name.strip(PADDING) for name in rows[position]]
+
+
+def _are_data(above: Sequence[Row], below: Sequence[Row]) -> bool:
+    """Whether a row above the header has numbers and words just where one below it has them."""
+
+    def kinds(row: Row) -> tuple[bool | None, ...]:
+        return tuple(bool(_NUMBER.fullmatch(text)) if (text := cell.strip(PADDING)) else None for cell in row)
+
+    usual = {each for each in map(kinds, below) if each.count(True) > 1}
+    alike = [row for row in above if kinds(row) in usual]
+    # One row may number the columns.
+    return any(filled(row) != [str(k + 1) for k in range(len(filled(row)))] for row in alike)
 
 
 def is_footnote(row: Row) -> bool:
@@ -117,7 +135,7 @@ def _is_total(row: Row, above: Row) -> bool:
 
 
 def _is_units(row: Row, below: Row) -> bool:
-    if any(map(_NUMBER.fullmatch, filled(row))):
+    if any(map(_NUMBER.fullmatch, filled(row))) or set(filled(row)) & set(filled(below)):
         return False
     above_numbers = [cell for cell, under in zip(row, below, strict=False) if _NUMBER.fullmatch(under.strip())]
     return len(above_numbers) > 1 and any(text.lower() not in MISSING_NUMBERS for text in filled(above_numbers))
