@@ -7,7 +7,7 @@ simulation:
   copulas: [gaussian]
 
 candidates:
-  GJM-6: {family: gaussian, tau: {basis: 6, range: [0, 10.2]}}
+  GJM-6: {family: gaussian, tau: {basis: 6, range: [0, 10.2], prior_sd: none}}
   GJM-6-prior: {family: gaussian, tau: {basis: 6, range: [0, 10.2], prior_sd: 5}}
-  GJM-6P: {family: gaussian, tau: {basis: 6, range: [0, 10.2], penalty: auto}}
-  GJM-12P: {family: gaussian, tau: {basis: 12, range: [0, 10.2], penalty: auto}}
+  GJM-6P: {family: gaussian, tau: {basis: 6, range: [0, 10.2], penalty: auto, prior_sd: none}}
+  GJM-12P: {family: gaussian, tau: {basis: 12, range: [0, 10.2], penalty: auto, prior_sd: none}}

@@ -3,6 +3,6 @@ extends: pbc.yaml
 
 candidates:
   PT18JM: null
-  PGJM-12P: {family: gaussian, tau: {basis: 12, penalty: auto}}
+  PGJM-12P: {family: gaussian, tau: {basis: 12, penalty: auto, prior_sd: none}}
 
 prediction: null

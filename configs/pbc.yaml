@@ -18,8 +18,8 @@ model:
 
 candidates:
   PRJM: {family: independence}
-  PGJM: {family: gaussian, tau: {basis: 7, knots: quantile}}
-  PT18JM: {family: t, df: 18, tau: {basis: 7, knots: quantile}}
+  PGJM: {family: gaussian, tau: {basis: 7, knots: quantile, prior_sd: none}}
+  PT18JM: {family: t, df: 18, tau: {basis: 7, knots: quantile, prior_sd: none}}
 
 prediction:
   landmarks: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]

@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.extrapolation import extrapolations
 from copjm.analysis.fitted import DataFacts, FittedModel
 from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
 from copjm.config import Config, Folds
+from copjm.config.default_hazards import CohortDefaults
 from copjm.config.models import Fitters, Model, models_of, options_of
+from copjm.config.prediction import DEFAULT_FOLDS
+from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
+from copjm.estimation.fit import LARGEST_LOG_RATE, Fit
+from copjm.estimation.request import WEAK_PRIOR
 from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method
 from copjm.parallel import Workers, one_blas_thread
@@ -29,12 +33,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SEED_OF_METHODS = 1
+_FAR_FROM_ZERO = (
+    "The baseline hazard is that of a marker and covariates at 0. It is too small or too large for a number, so it is "
+    "left empty. The rest of the fit and its predictions hold. To see it, subtract a typical value from them."
+)
+_NEEDED_PRIOR = (
+    f"The likelihood has no maximum, so tau's coefficients have a normal prior with SD {WEAK_PRIOR} (prior_sd: auto). "
+    "The estimates are posterior modes, and the likelihood-ratio and Wald tests are conservative."
+)
 
 _log = logging.getLogger(__name__)
 
 
 class Analysis:
-    """A config with its data read and checked. Frames take the place of the config's files."""
+    """A config with its data read and checked. Its `config` states the defaults that depend on them.
+
+    Frames take the place of the config's files.
+    """
 
     def __init__(
         self,
@@ -44,20 +59,18 @@ class Analysis:
         subjects: "pd.DataFrame | None" = None,
     ) -> None:
         assert config.data is not None
-        self.config = config
         formulas = [each for name in config.candidates for each in config.all_formulas(name)]
         normal = any(each.method in (None, "two-stage", "mixed") for each in config.candidates.values())
         self.cohort = load_cohort(config.data, formulas, frame, subjects, normal)
+        defaults = CohortDefaults(config, self.cohort)
+        self.config, self._notes_on_defaults = defaults.config(), tuple(defaults.notes)
         learn = cache(partial(Design.learn, cohort=self.cohort, time=config.data.time))
-        self.candidates = models_of(config, config.candidates, learn)
+        self.candidates = models_of(self.config, config.candidates, learn)
         self.models = tuple(each for each in self.candidates if each.method is None)  # the joint ones
         self.fitters = Fitters(self.cohort, replace(options_of(config), threads=threads))
         self.facts = {model.name: self._facts_of(model) for model in self.candidates}
         self.cautions = {
-            model.name: [
-                *(() if model.method else extrapolations(model, self.fitters.of(model).matrices)),
-                *(() if model.method else self.fitters.of(model).rare_causes(model.request)),
-            ]
+            model.name: [] if model.method else self.fitters.of(model).rare_causes(model.request)
             for model in self.candidates
         }
 
@@ -74,7 +87,7 @@ class Analysis:
         if model.method:
             return DataFacts.of(self.cohort, model.matrices(self.cohort))
         fitter = self.fitters.of(model)
-        return DataFacts.of(self.cohort, fitter.matrices, fitter.notes)
+        return DataFacts.of(self.cohort, fitter.matrices, (*self._notes_on_defaults, *fitter.notes))
 
     def obstacles(self) -> dict[str, str]:
         """Why each candidate that cannot be fitted at all cannot."""
@@ -88,10 +101,12 @@ class Analysis:
             reasons = set(obstacles.values())
             each = "\n  ".join(f"{name}: {reason}" for name, reason in obstacles.items())
             raise DataError(reasons.pop() if len(reasons) == 1 else f"No candidate can be fitted:\n  {each}")
-        for scheme in self.config.assessment.validation if self.config.assessment else ():
-            if isinstance(scheme, Folds) and scheme.folds > (n := len(self.cohort.ids)):
-                where = self.config.locate("prediction", "validation")
-                raise ConfigError(f"{where}: {scheme.folds} folds are more than the {n} subjects. Use leave-one-out.")
+        if asked := self.config.assessment:
+            asked.require_room(n := len(self.cohort.ids), len(self.config.event_kinds))
+            for folds in (each.folds for each in asked.validation if isinstance(each, Folds)):
+                if folds > max(n, DEFAULT_FOLDS):
+                    where = self.config.locate("prediction", "validation")
+                    raise ConfigError(f"{where}: {folds} folds are more than the {n} subjects. Use leave-one-out.")
 
     def fit(self, model: Model) -> FittedModel:
         warm_up()
@@ -100,6 +115,10 @@ class Analysis:
         cautions = (*self.cautions[model.name], *fit.cautions)
         if fit.converged and (doubt := self.fitters.of(model).advice.too_few_repeats()):
             cautions += (doubt,)
+        if fit.converged and _has_no_baseline_in_floats(fit, self.cohort):
+            cautions += (_FAR_FROM_ZERO,)
+        if fit.needed_prior:
+            cautions += (_NEEDED_PRIOR,)
         fit = replace(fit, cautions=cautions)
         return FittedModel.of(model.name, model.design, fit, self.cohort, self.facts[model.name])
 
@@ -137,6 +156,11 @@ class Analysis:
         except (ConfigError, DataError):
             return False
         return facts.values_digest != stored.facts.values_digest
+
+
+def _has_no_baseline_in_floats(fit: Fit, cohort: Cohort) -> bool:
+    logs = (each.log_baseline(cohort.end.max(keepdims=True))[0] for each in fit.causes)
+    return any(np.abs(each).max() > LARGEST_LOG_RATE for each in logs)
 
 
 def fit_missing(

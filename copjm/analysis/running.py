@@ -32,9 +32,9 @@ def analyse(
     analysis.require_feasible()
     if check_only:
         return 0
-    folder.prepare(config, overwrite)
+    folder.prepare(analysis.config, overwrite)
     analysis.check_against(folder)
-    folder.admit(config)
+    folder.admit(analysis.config)
     folder.restrict_to_readers()
     made = fit_missing(analysis, folder, workers, retry, methods, redo)
     validate_missing(analysis, folder, workers)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from copjm.config import Candidate, Config, ModelSettings, TauSettings, limits
+from copjm.config.default_hazards import CohortDefaults
 from copjm.config.fitting import SelectSettings
 from copjm.config.models import request_of
 from copjm.data.cohort import Cohort
@@ -75,6 +76,7 @@ def search(
     """The best first, and those that failed last. Quick fits rank the field, until accurate ones fill the top."""
     assert config.data is not None
     warm_up()
+    models = _for_cohort(config, cohort, models)
     fitted, due, quick = dict(enumerate(models)), list(range(len(models))), True
     while due:
         groups: dict[int, dict[int, SearchedModel]] = {}
@@ -91,6 +93,12 @@ def search(
         order = sorted(fitted, key=lambda k: fitted[k].record[criterion] if fitted[k].converged else math.inf)
         due, quick = [k for k in order[:LEADERS] if fitted[k].converged and not fitted[k].refitted], False
     return [fitted[k] for k in order]
+
+
+def _for_cohort(config: Config, cohort: Cohort, models: list[SearchedModel]) -> list[SearchedModel]:
+    defaults, bases = CohortDefaults(config, cohort), {id(model.base): model.base for model in models}
+    settled = {key: base._replace(settings=defaults.settled(base.settings)) for key, base in bases.items()}
+    return [model._replace(base=settled[id(model.base)], notes=tuple(defaults.notes)) for model in models]
 
 
 def _means(config: Config) -> tuple[dict[int | None, str], list[str]]:
@@ -137,7 +145,9 @@ def _candidates(config: Config) -> Iterator[Candidate]:
         rotations, dfs = (0,) if copula.symmetric else select.rotations, select.df if copula.family.has_df else [None]
         for rotation, df, size in itertools.product(rotations, dfs, select.tau_basis):
             knots = select.knots if size > SMALLEST_CUBIC else "equal"
-            yield Candidate(family=family, df=df, rotation=rotation, tau=TauSettings(basis=size, knots=knots))
+            yield Candidate(
+                family=family, df=df, rotation=rotation, tau=TauSettings(basis=size, knots=knots, prior_sd="none")
+            )
 
 
 def _fit_group(
@@ -153,5 +163,7 @@ def _fit_group(
     fitter, done = Fitter(matrices, base.request(candidate), options), {}
     for number, model in models.items():
         record = criteria_of(fitter.fit(base.request(model.candidate)))
-        done[number] = model._replace(record=record, refitted=not options.replicate, notes=fitter.notes)
+        done[number] = model._replace(
+            record=record, refitted=not options.replicate, notes=(*model.notes, *fitter.notes)
+        )
     return done

@@ -42,6 +42,7 @@ def fit(
     hazard: Mapping[str, Any] | None = None,
     association: str | Sequence[str] = "random",
     truncation: str = "marginal",
+    at_risk_from: float | None = None,
     covariance: str = "full",
     family: str = "gaussian",
     df: float | None = None,
@@ -87,6 +88,7 @@ def fit(
                 "covariance": covariance,
                 "association": association,
                 "truncation": truncation,
+                "at_risk_from": at_risk_from,
             },
             "candidates": {_name(name): candidate},
             "prediction": None if next_visit is None else {"next_visit": next_visit},
@@ -106,8 +108,8 @@ def fit(
     if not isinstance(fitted, FittedModel):
         for caution in (each for each in fitted.fit.cautions if each not in analysis.cautions[name]):
             _log.warning("%s", caution)
-        return MethodFit(fitted, config)
-    return JointFit(fitted, config, lambda: Diagnostics.of(fitted, analysis.cohort))
+        return MethodFit(fitted, analysis.config)
+    return JointFit(fitted, analysis.config, lambda: Diagnostics.of(fitted, analysis.cohort))
 
 
 def _name(name: object) -> str:

@@ -17,7 +17,7 @@ from copjm.config.submodels import (
     Truncation,
 )
 from copjm.config.tau import TauSettings
-from copjm.config.values import Choices, DegreesOfFreedom, Name, Rotation
+from copjm.config.values import Choices, DegreesOfFreedom, Name, NonNegative, Rotation
 from copjm.data.formulas.parsing import Rules
 from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
 from copjm.model.copulas import FAMILIES, Copula
@@ -98,6 +98,7 @@ class Candidate(CopulaSettings):
     association: Associations | None = Field(default=None, description="Replaces model.association.")
     truncation: Truncation | None = Field(default=None, description="Replaces model.truncation.")
     formula_rules: Rules | None = Field(default=None, description="Replaces model.formula_rules.")
+    at_risk_from: NonNegative | None = Field(default=None, description="Replaces model.at_risk_from.")
     causes: dict[Name, CandidateCause] | None = Field(
         default=None, description="With competing risks: what differs for a cause, by its name."
     )
@@ -134,13 +135,13 @@ class Candidate(CopulaSettings):
         """A method that is not built in takes any key of the sub-models: they say what it estimates."""
         idle, kind = {"family", "df", "rotation", "tau"}, self.comparator
         if kind:
-            idle |= {"association", "truncation"} | (set() if kind.mixed else {"random", "covariance"})
+            idle |= {"association", "truncation", "at_risk_from"} | (set() if kind.mixed else {"random", "covariance"})
             idle |= set() if kind.cox else {"survival", "hazard", "causes", "events"}
         blocks = {(): self} | {("causes", name): own for name, own in (self.causes or {}).items()}
         for keys, block in blocks.items():
             for key in sorted(idle & block.model_dump(exclude_defaults=True).keys()):
                 yield Problem((*keys, key), f"has no effect on the method {self.method}. Remove it.")
-            if kind and kind.cox and block.hazard and block.hazard != HazardSettings(strata=block.hazard.strata):
+            if kind and kind.cox and block.hazard and not block.hazard.has_only_strata:
                 yield Problem((*keys, "hazard"), "takes only strata here: a Cox model leaves the baseline free.")
 
     def _problems(self) -> Iterator[Problem]:

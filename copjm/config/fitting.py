@@ -58,6 +58,8 @@ class SelectSettings(Block):
         if "pieces" not in self.model_fields_set:
             if written.cuts is not None:
                 return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
+            if written.form == "auto":
+                return [written], ["The hazard is the default. To search constant pieces instead, set select.pieces."]
             if written.form != "piecewise":
                 kept = f"The hazard is kept as written (form: {written.form})."
                 return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]

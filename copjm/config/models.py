@@ -84,10 +84,13 @@ def request_in(config: Config, name: str) -> Request:
 
 
 def request_of(candidate: Candidate, model: ModelSettings, cause: str = "") -> ModelRequest:
-    copula, asked = candidate.copula(), candidate.tau
-    tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, asked.prior_sd) if asked else None
+    copula, asked, tau, start = candidate.copula(), candidate.tau, None, model.at_risk_from or 0.0
+    if asked:
+        prior = asked.stated_prior_sd, asked.prior_sd == "auto"
+        tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, *prior)
     diagonal, conditional = model.covariance == "diagonal", model.truncation == "conditional"
-    return ModelRequest(copula, model.hazard.request(), tau, model.associations, diagonal, conditional, cause)
+    baseline = model.hazard.request(start)
+    return ModelRequest(copula, baseline, tau, model.associations, diagonal, conditional, cause, start)
 
 
 def next_visit_of(setting: NextVisitSetting, expected: Callable[[], NextVisit]) -> NextVisit | None:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model
 
 from copjm.config import limits
 from copjm.config.base import Block, Problem
-from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, PenaltyWeight, Pieces
+from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, NonNegative, PenaltyWeight, Pieces
 from copjm.data.formulas.parsing import Kind, Rules, check_formula
 from copjm.errors import ConfigError
 from copjm.model.hazard.associations import ASSOCIATIONS, Association
@@ -18,7 +18,12 @@ from copjm.model.hazard.weibull import Weibull
 from copjm.model.tau import SMALLEST_CUBIC
 
 _SPLINE_BASIS = 6
-_KEYS_OF_FORMS = {"piecewise": ("pieces", "knots", "cuts"), "weibull": (), "spline": ("basis", "knots", "penalty")}
+_KEYS_OF_FORMS = {
+    "piecewise": ("pieces", "knots", "cuts"),
+    "weibull": (),
+    "spline": ("basis", "knots", "penalty"),
+    "auto": ("knots",),
+}
 
 
 def _formula_of(kind: Kind) -> AfterValidator:
@@ -50,8 +55,10 @@ Associations = Annotated[
 class HazardSettings(Block):
     """The baseline hazard."""
 
-    form: Literal["piecewise", "weibull", "spline"] = Field(
-        default="piecewise", description="Constant on pieces, Weibull, or cubic B-splines for its logarithm."
+    form: Literal["auto", "piecewise", "weibull", "spline"] = Field(
+        default="auto",
+        description="Constant on pieces, Weibull, or cubic B-splines for its logarithm. With pieces or cuts it is "
+        "piecewise. Otherwise it is auto: a penalised spline for a data set, and the true hazard's form in a study.",
     )
     pieces: Pieces | None = Field(default=None, description="The number of pieces. One, unless cuts are given.")
     knots: KnotRule = Field(
@@ -73,8 +80,10 @@ class HazardSettings(Block):
     def _defaults_of_the_form(cls, keys: object) -> object:
         if not isinstance(keys, dict):
             return keys
-        form, knots = keys.get("form", "piecewise"), keys.get("knots")
-        if form == "piecewise" and keys.get("pieces") is None and keys.get("cuts") is None:
+        form, knots = keys.get("form"), keys.get("knots")
+        if keys.get("pieces") is not None or keys.get("cuts") is not None:
+            return {"form": "piecewise", **keys}
+        if form == "piecewise":
             return {**keys, "pieces": 1}
         if form == "spline":
             size = len(knots) + SMALLEST_CUBIC if isinstance(knots, list | tuple) else _SPLINE_BASIS
@@ -82,17 +91,22 @@ class HazardSettings(Block):
         return keys
 
     @model_serializer(mode="wrap")
-    def _keep_equal_knots(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """Even in a dump without defaults, since a spline's default is another."""
-        return dump(self) | ({"knots": "equal"} if (self.form, self.knots) == ("spline", "equal") else {})
+    def _as_one_would_write_it(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Pieces and cuts imply their form. A spline's equal knots are no default, though those of pieces are."""
+        keys = {key: value for key, value in dump(self).items() if (key, value) != ("form", "piecewise")}
+        return keys | ({"knots": "equal"} if (self.form, self.knots) == ("spline", "equal") else {})
 
     def _problems(self) -> Iterator[Problem]:
         given = self._given("pieces", "cuts", "basis", "penalty", *(() if self.knots == "equal" else ("knots",)))
         for key in (key for key in given if key not in _KEYS_OF_FORMS[self.form]):
-            forms = " or ".join(form for form, keys in _KEYS_OF_FORMS.items() if key in keys)
-            yield Problem((key,), f"belongs to form: {forms}, not to {self.form}.")
+            forms = " or ".join(form for form, keys in _KEYS_OF_FORMS.items() if key in keys and form != "auto")
+            yield Problem(
+                (key,), f"belongs to form: {forms}" + ("." if self.form == "auto" else f", not to {self.form}.")
+            )
         if not isinstance(self.knots, str):
-            if self.form == "piecewise":
+            if self.form == "auto":
+                yield Problem(("knots",), "as a list, needs form: spline. The times at which pieces meet go in cuts.")
+            elif self.form == "piecewise":
                 yield Problem(("knots",), "must be equal or quantile. The times at which pieces meet go in cuts.")
             elif self.basis and len(self.knots) != (needed := self.basis - SMALLEST_CUBIC):
                 yield Problem(
@@ -106,16 +120,26 @@ class HazardSettings(Block):
         if self.cuts is not None and self.knots != "equal":
             yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
 
-    def request(self) -> BaselineRequest:
+    def request(self, at_risk_from: float = 0.0) -> BaselineRequest:
+        """Only a Cox model still has the form auto here, and it estimates no baseline."""
         if self.form == "spline":
-            return SplineRequest(self.basis or _SPLINE_BASIS, self.knots, self.penalty)
+            return SplineRequest(self.basis or _SPLINE_BASIS, self.knots, self.penalty, at_risk_from)
+        if self.form == "weibull":
+            return Weibull()
         assert isinstance(self.knots, str)
-        return Weibull() if self.form == "weibull" else PiecewiseRequest(self.pieces or 1, self.knots, self.cuts)
+        return PiecewiseRequest(self.pieces or 1, self.knots, self.cuts, at_risk_from=at_risk_from)
+
+    @property
+    def has_only_strata(self) -> bool:
+        """Whether it gives the baseline no shape over time."""
+        return self.form == "auto" or self.pieces == 1
 
     def in_words(self) -> str:
         return self._form_in_words() + (f", for each value of {self.strata}" if self.strata else "")
 
     def _form_in_words(self) -> str:
+        if self.form == "auto":
+            return "of the true hazard's form"
         if self.form == "weibull":
             return "Weibull"
         if self.form == "spline":
@@ -157,7 +181,12 @@ class ModelSettings(Block):
     )
     truncation: Truncation = Field(
         default="marginal",
-        description="With late entry, whether D describes everyone at time 0 (marginal) or those who enter.",
+        description="With late entry, whether D describes everyone at risk (marginal) or those who enter.",
+    )
+    at_risk_from: NonNegative | None = Field(
+        default=None,
+        description="Where the baseline hazard and marginal truncation start. By default 0, but a data set's first "
+        "entry if nobody enters in the first tenth of the time, as when time is age.",
     )
     formula_rules: Rules = Field(
         default="r",

@@ -1,7 +1,7 @@
 """Kendall's tau over time: the spline that a candidate fits, and the curve that a study draws from."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field, WrapValidator
 
@@ -24,15 +24,18 @@ _NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or 
 
 
 def _to_prior_sd(value: object, _: object) -> object:
-    if value in (None, "none"):
-        return None
-    sd = to_positive_or_word(value, ("none",), "a number")
+    if value is None:
+        return "none"
+    sd = to_positive_or_word(value, ("auto", "none"), "a number")
     if isinstance(sd, float) and not _NARROWEST_PRIOR <= sd <= _WIDEST_PRIOR:
         raise ValueError(f"must be from {_NARROWEST_PRIOR:g} to {_WIDEST_PRIOR:,.0f}, not {sd:g}.")
     return sd
 
 
-PriorSD = Annotated[float | None, WrapValidator(_to_prior_sd)]
+PriorSD = Annotated[
+    Literal["auto", "none"] | Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR)],
+    WrapValidator(_to_prior_sd),
+]
 
 
 def _knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
@@ -55,8 +58,15 @@ class TauSettings(Block):
         default=None, description="The weight of a difference penalty, or auto to let the data choose it."
     )
     prior_sd: PriorSD = Field(
-        default=None, description="The SD of a normal prior on each coefficient of r(t). 5 keeps tau from 1 and -1."
+        default="auto",
+        description="The SD of a normal prior on each coefficient of r(t). With none, the fit is by maximum "
+        "likelihood. So it is with auto, but a fit that has no maximum takes an SD of 5.",
     )
+
+    @property
+    def stated_prior_sd(self) -> float | None:
+        """The SD of a prior that every fit has."""
+        return None if isinstance(self.prior_sd, str) else self.prior_sd
 
     def _problems(self) -> Iterator[Problem]:
         if not isinstance(self.knots, str):

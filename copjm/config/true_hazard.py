@@ -83,11 +83,11 @@ class StratumHazard(Block):
         elif self.end and self.knots and self.knots[-1] >= self.end:
             yield Problem(("knots",), f"must be below the spline's end, {self.end:g}.")
 
-    def _alone(self) -> tuple[Baseline, tuple[float, ...]]:
+    def _alone(self, at_risk_from: float = 0.0) -> tuple[Baseline, tuple[float, ...]]:
         if self.rate and self.shape:
             return Weibull(), (self.rate, self.shape)
         if self.spline and self.end:
-            return Spline((*self.knots, self.end)), self.spline
+            return Spline((*self.knots, self.end), at_risk_from), self.spline
         assert self.rates
         return Piecewise(self.cuts), self.rates
 
@@ -110,11 +110,11 @@ class TrueHazard(StratumHazard):
                 "constant one with shape: 1.",
             )
 
-    def baseline(self, strata: Sequence[str] = ()) -> tuple[Baseline, Floats]:
+    def baseline(self, strata: Sequence[str] = (), at_risk_from: float = 0.0) -> tuple[Baseline, Floats]:
         """With its parameters' values: a row for each of these levels, or a single row."""
         hazards = [self.levels[level] for level in strata] if self.levels else [self]
         if not hazards[0].rates:
-            return hazards[0]._alone()[0], np.array([each._alone()[1] for each in hazards])
+            return hazards[0]._alone(at_risk_from)[0], np.array([each._alone()[1] for each in hazards])
         cuts = tuple(sorted({cut for each in hazards for cut in each.cuts}))
         rates = [np.take(each._alone()[1], np.searchsorted(each.cuts, [*cuts, np.inf])) for each in hazards]
         return Piecewise(cuts), np.array(rates)

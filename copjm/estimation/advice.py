@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copjm.estimation.fit import Failure, Fault
-from copjm.estimation.request import Request
+from copjm.estimation.request import WEAK_PRIOR, Request
 from copjm.model.matrices import Matrices
 from copjm.wording import counted, quoted
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
-WEAK_PRIOR = 5  # an SD for tau's coefficients that keeps fits from the boundary, and shrinks them little
 _EVENTS_A_PARAMETER = 3  # with fewer, a cause is warned of
 
 
@@ -79,12 +78,12 @@ class Advice:
     def simpler_tau(self) -> str:
         if (tau := self.request.only.tau) is None or tau.size == 1:
             return "tau is constant already, so try another family, or family: independence."
-        if tau.penalty is not None:
-            return f"Remove the penalty, and set tau.prior_sd: {WEAK_PRIOR} or lower tau.basis to 2 or 1."
         smaller = "remove tau.knots and lower tau.basis" if isinstance(tau.knots, tuple) else "lower tau.basis"
+        if tau.penalty is not None:
+            smaller = "remove the penalty and lower tau.basis to 2 or 1"
         if tau.prior_sd is None or tau.prior_sd > WEAK_PRIOR:
             return f"Set tau.prior_sd: {WEAK_PRIOR}, or {smaller}."
-        return f"Halve tau.prior_sd, or {smaller}."
+        return f"Set tau.prior_sd: {tau.prior_sd / 2:g}, or {smaller}."
 
     @property
     def tau_with_visits(self) -> str:

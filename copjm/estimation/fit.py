@@ -13,6 +13,8 @@ from copjm.model.parameters import ParameterBlocks, Parameters, Role
 from copjm.model.spec import Spec
 from copjm.model.tau import TauBasis
 
+LARGEST_LOG_RATE = 690  # in size; a float ends at about exp(709)
+
 
 class Status(StrEnum):
     CONVERGED = "converged"
@@ -138,6 +140,7 @@ class Fit(_Ending):
     cautions: tuple[str, ...] = ()  # about a fit that did converge
     tests: Tests = field(default_factory=dict)  # for all causes at once
     by_cause: tuple[CauseDetails, ...] = ()  # where they compete
+    needed_prior: bool = False  # the likelihood had no maximum, so `prior_sd: auto` gave tau the weak prior
 
     @property
     def details(self) -> tuple[CauseDetails, ...]:
@@ -171,21 +174,35 @@ class Fit(_Ending):
         with np.errstate(all="ignore"):
             return self.blocks.from_theta(self.theta)
 
-    @property
+    @cached_property
     def estimates(self) -> Floats:
-        return self.blocks.values(self.parameters)
+        """A baseline rate that is too small or too large for a float is NaN."""
+        values, block = self.blocks.values(self.parameters), self.blocks[Role.BASELINE]
+        if np.abs(self.theta[block.in_theta]).max() > LARGEST_LOG_RATE:
+            rates = np.array([each.positive for each in block.parameters])
+            rates &= np.abs(self.theta[block.in_theta]) > LARGEST_LOG_RATE
+            values[block.in_values][rates] = np.nan
+        return values
 
     @property
     def natural_covariance(self) -> Floats:
         """Of `estimates`, by the delta method."""
         if not self.converged:
             return self.covariance
-        slopes = self.blocks.jacobian(self.theta)
-        return slopes @ self.covariance @ slopes.T
+        with np.errstate(all="ignore"):
+            slopes = self.blocks.jacobian(self.theta)
+            return slopes @ self.covariance @ slopes.T
 
     @property
     def standard_errors(self) -> Floats:
-        return np.sqrt(self.natural_covariance.diagonal())
+        """A rate's variance can be too small or too large for a float, where its standard error is not."""
+        if not self.converged:
+            return self.covariance.diagonal()
+        with np.errstate(all="ignore"):
+            slopes = self.blocks.jacobian(self.theta)
+            slopes /= (sizes := np.abs(slopes).max(axis=1))[:, None]
+            errors = sizes * np.sqrt(((slopes @ self.covariance) * slopes).sum(axis=1))
+        return np.where(np.isnan(self.estimates), np.nan, errors)
 
     @property
     def df(self) -> float:

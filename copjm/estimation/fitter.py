@@ -1,6 +1,6 @@
 """Fits models to one data set, sharing what they have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,9 +15,10 @@ from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
 from copjm.estimation.identification import data_obstacles, tau_obstacles
 from copjm.estimation.newton import Near, NewtonResult, approach, is_too_steep, maximise
 from copjm.estimation.penalty import Penalties, Restraints, held_restraints
-from copjm.estimation.quadrature_control import QuadratureControl, time_rule_error
-from copjm.estimation.request import ModelRequest, Request, knots_of
+from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl, time_rule_error
+from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
 from copjm.estimation.scaling import Scaling
+from copjm.estimation.separation import group_without_events
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
 from copjm.model.copulas import Copula
@@ -30,6 +31,10 @@ from copjm.model.spec import Spec, joined_spec, with_copula
 _MOST_HALVINGS = 4  # of the time rule's panels
 _PINNED = 1e-5  # the SD of a prior that holds tau at 0
 _NEAR_A_NULL = 1e-2  # a decrement; the tests allow for the last step, so it need not be as small as a fit's
+_MENDED_BY_A_PRIOR = (
+    *(Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES, Fault.ROUGH_INTEGRAL),
+    *(Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL),
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,10 @@ class Fitter:
         return [each.about(warning) for each in causes if (warning := each.few_events())]
 
     def obstacle(self, request: Request) -> Failure | None:
-        """Why the model cannot be fitted at all, if so."""
+        """Tells why the model cannot be fitted at all, if so."""
+        return self._obstacle(with_needed_priors(request))
+
+    def _obstacle(self, request: Request) -> Failure | None:
         advice = replace(self.advice, request=request)
         found = self._data_obstacles or [
             about.named(each) for k, about in enumerate(advice.causes) for each in self._tau_obstacles(k, about)
@@ -85,7 +93,10 @@ class Fitter:
         return advice.underlying(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: Request) -> Fit:
-        if not (failure := self.obstacle(request)):
+        return _with_a_prior_if_needed(self._fit, request)
+
+    def _fit(self, request: Request) -> Fit:
+        if not (failure := self._obstacle(request) or self._group_without_events):
             try:
                 coupled = any(each.tau for each in request.causes)
                 return self._with_copula(request) if coupled else self._independence.fit
@@ -115,12 +126,20 @@ class Fitter:
             hessian=full.hessian * kept.mean(),
         )
         likelihood = self._likelihood(fit.spec, self._halvings, kept.astype(float))
-        refitted = self._maximise(likelihood, first, request, _restraints(request, fit), borrowed=True).fit
+
+        def search(asked: Request) -> Fit:
+            return self._maximise(likelihood, first, asked, _restraints(asked, fit), borrowed=True).fit
+
+        refitted = search(with_needed_priors(request)) if fit.needed_prior else _with_a_prior_if_needed(search, request)
         return replace(refitted, subjects=int(kept.sum()))
 
     @cached_property
     def _data_obstacles(self) -> list[Failure]:
         return list(data_obstacles(self.matrices, self._null_spec, self.advice))
+
+    @cached_property
+    def _group_without_events(self) -> Failure | None:
+        return next(filter(None, map(group_without_events, self.advice.causes)), None)
 
     def _tau_obstacles(self, cause: int, advice: Advice) -> Iterator[Failure]:
         if (request := advice.request.only.tau) is None:
@@ -311,6 +330,16 @@ class Fitter:
         return covariance
 
 
+def _with_a_prior_if_needed(search: Callable[[Request], Fit], request: Request) -> Fit:
+    fit = search(request)
+    if not fit.failure or fit.failure.fault not in _MENDED_BY_A_PRIOR:
+        return fit
+    if (restrained := with_needed_priors(request)) == request:
+        return fit
+    second = search(restrained)
+    return replace(second, needed_prior=second.converged, passes=fit.passes + second.passes)
+
+
 def _restraints(request: Request, earlier: Fit) -> list[Restraints]:
     """The baselines keep the weights that they have in an earlier fit."""
     pairs = zip(request.causes, earlier.details, strict=True)
@@ -324,8 +353,11 @@ def _nests_independence(request: ModelRequest) -> bool:
 def _with_time_error(fit: Fit, error: float) -> Fit:
     if not fit.converged or error <= NOTABLE_ERROR:
         return fit
-    caution = (
+    sentence = (
         f"The two finest rules for the hazard's integral over time differ by {error:.2f} standard errors. "
         "The hazard changes very fast somewhere: try a smoother mean, or another hazard.form."
     )
-    return replace(fit, cautions=(*fit.cautions, caution))
+    if error > TOO_ROUGH:
+        failure = Failure(Status.NOT_CONVERGED, Fault.ROUGH_INTEGRAL, sentence)
+        return replace(fit, failure=failure, covariance=np.full_like(fit.covariance, np.nan))
+    return replace(fit, cautions=(*fit.cautions, sentence))

@@ -7,7 +7,7 @@ import numpy as np
 from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.qr import qr_factor, quick_inverse_factor
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices, ModelMatrices
 from copjm.model.parameters import Role
@@ -17,7 +17,7 @@ from copjm.wording import listed, quoted
 
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9
-_MOST_BASELINE_PARAMETERS = 200  # memory grows with their square
+MOST_BASELINE_PARAMETERS = 200  # memory grows with their square
 _POLE = 1e3  # a term this many times its usual size just after time 0 has no bound there
 
 
@@ -47,15 +47,23 @@ def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
         yield _collinear("random", matrices.z, matrices.random.names, redundant)
 
 
-def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:
-    with_baseline, stretches = np.array(matrices.in_strata(), float).T, matrices.stretches
+def hazard_rows(matrices: ModelMatrices) -> tuple[Floats, Integers, Flags]:
+    """Returns the strata's indicators beside the covariates, each row's subject, and whether an event ends the row.
+
+    A subject has a row for each interval at risk on which the covariates are constant.
+    """
+    strata, stretches = np.array(matrices.in_strata(), float).T, matrices.stretches
     if stretches is None:
-        with_baseline = np.concatenate([with_baseline, matrices.w], axis=1)
-    else:
-        own = stretches.subject
-        at_risk = (stretches.start <= matrices.end[own]) & (stretches.stop > matrices.entry_times[own])
-        at_risk &= (stretches.start < matrices.end[own]) | (stretches.start == 0)
-        with_baseline = np.column_stack([with_baseline[own], matrices.w])[at_risk]
+        return np.concatenate([strata, matrices.w], axis=1), np.arange(matrices.subjects), matrices.event
+    own = stretches.subject
+    at_risk = (stretches.start <= matrices.end[own]) & (stretches.stop > matrices.entry_times[own])
+    at_risk &= (stretches.start < matrices.end[own]) | (stretches.start == 0)
+    ends_in_event = matrices.event[own] & (stretches.stop >= matrices.end[own])
+    return np.column_stack([strata[own], matrices.w])[at_risk], own[at_risk], ends_in_event[at_risk]
+
+
+def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:
+    with_baseline, *_ = hazard_rows(matrices)
     if (redundant := _first_redundant(with_baseline)) is not None:
         names = [f"the baseline hazard of the stratum {quoted(each)}" for each in matrices.strata]
         yield _collinear("survival", with_baseline, (*(names or ["the baseline hazard"]), *matrices.w_names), redundant)
@@ -74,10 +82,10 @@ def _event_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -
 
 def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
     baseline, events = spec.baseline, spec.baseline_events(matrices, matrices.event)
-    if events.size > _MOST_BASELINE_PARAMETERS:
+    if events.size > MOST_BASELINE_PARAMETERS:
         reason = (
             f"{len(events)} strata give the baseline hazard {events.size:,} parameters, and the limit is "
-            f"{_MOST_BASELINE_PARAMETERS}. Merge strata, or use `hazard: {{form: weibull}}`."
+            f"{MOST_BASELINE_PARAMETERS}. Merge strata, or use `hazard: {{form: weibull}}`."
         )
         yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason)
         return

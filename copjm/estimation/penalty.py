@@ -53,7 +53,8 @@ class Penalties:
     """Of all causes. A cause's strata share its weight."""
 
     def __init__(self, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> None:
-        entries, roughness, prior = np.eye(blocks.size), dict[tuple[Role, int], _Roughness](), np.zeros(blocks.size)
+        entries, prior = np.eye(blocks.size), np.zeros((blocks.size, blocks.size))
+        roughness: dict[tuple[Role, int], _Roughness] = {}
         for k, (cause, (of_baseline, of_tau, prior_sd)) in enumerate(zip(spec.causes, restraints, strict=True)):
             if of_baseline is not None:
                 alphas = entries[blocks.own(Role.BASELINE, k)].reshape(-1, len(cause.baseline.intercept), blocks.size)
@@ -62,8 +63,10 @@ class Penalties:
             if of_tau is not None:
                 roughness[Role.TAU, k] = _Roughness(np.diff(entries[blocks.own(Role.TAU, k)], 2, axis=0), of_tau)
             if prior_sd is not None:
-                prior[blocks.own(Role.TAU, k)] = prior_sd**-2
-        self._blocks, self._restraints, self._roughness, self._prior = blocks, restraints, roughness, np.diag(prior)
+                # A penalised spline needs huge coefficients to bend near its ends. Clamped ones are of the size of r.
+                etas, to_clamped = blocks.own(Role.TAU, k), cause.tau.to_clamped()
+                prior[etas, etas] = to_clamped.T @ to_clamped * prior_sd**-2
+        self._blocks, self._restraints, self._roughness, self._prior = blocks, restraints, roughness, prior
 
     @classmethod
     def of(cls, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> "Penalties | None":

@@ -16,6 +16,8 @@ from copjm.model.hazard.baseline import BaselineRequest, Penalty
 from copjm.model.spec import CompetingSpec, ModelSpec, Spec
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
 
+WEAK_PRIOR = 5  # an SD for tau's coefficients that keeps fits from the boundary, and shrinks them little
+
 
 @dataclass(frozen=True)
 class TauRequest:
@@ -24,6 +26,7 @@ class TauRequest:
     knots: Literal["equal", "quantile"] | tuple[float, ...] = "equal"
     penalty: Penalty = None
     prior_sd: float | None = None  # of each coefficient
+    prior_if_needed: bool = False  # a fit that has no maximum takes the weak prior
 
     def basis(self, times: Floats) -> TauBasis:
         low, high = self.range or ((times.min(), times.max()) if len(times) else (0.0, 0.0))
@@ -54,6 +57,7 @@ class ModelRequest(OneCause):
     diagonal: bool = False
     conditional: bool = False
     cause: str = ""
+    at_risk_from: float = 0.0
 
     @property
     def penalty(self) -> Penalty:
@@ -72,7 +76,8 @@ class ModelRequest(OneCause):
         if self.tau and of_tau is not None:
             tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
         baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
-        return ModelSpec(baseline, self.copula, tau, self.associations, self.diagonal, self.conditional, self.cause)
+        others = self.diagonal, self.conditional, self.cause, self.at_risk_from
+        return ModelSpec(baseline, self.copula, tau, self.associations, *others)
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,16 @@ Request = ModelRequest | CompetingRequest
 
 def joined_request(causes: Sequence[ModelRequest]) -> Request:
     return causes[0] if len(causes) == 1 else CompetingRequest(tuple(causes))
+
+
+def with_needed_priors(request: Request) -> Request:
+    """Gives the weak prior to each tau that may take it."""
+    return joined_request(
+        [
+            replace(each, tau=replace(each.tau, prior_sd=WEAK_PRIOR)) if each.tau and each.tau.prior_if_needed else each
+            for each in request.causes
+        ]
+    )
 
 
 def knots_of(spec: Spec) -> tuple[tuple[float, ...], ...]:

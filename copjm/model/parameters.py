@@ -112,12 +112,14 @@ class Parameters:
     gamma: Floats  # (K,) one for each association
     baseline: Floats  # (A,) the baseline hazard's
     eta: Floats  # (L,) the coefficients of r(t)
+    # A fit's `baseline` as it is in theta. With a marker or a covariate far from 0, no float holds the rates.
+    alpha: Floats | None = None
 
     @classmethod
     def joined(cls, causes: Sequence["Parameters"]) -> "Parameters":
         """The inverse of `ParameterBlocks.split`."""
         own = {role.value: np.concatenate([getattr(each, role) for each in causes]) for role in OF_A_CAUSE}
-        return replace(causes[0], **own)  # type: ignore[arg-type]
+        return replace(causes[0], alpha=None, **own)  # type: ignore[arg-type]
 
 
 class ParameterBlocks:
@@ -179,9 +181,12 @@ class ParameterBlocks:
         """Those of each cause's own model."""
         if len(self.causes) == 1:
             return (parameters,)
-        values = self.values(parameters)
-        mine = ([each.cause in ("", name) for each in self.parameters] for name in self.causes)
-        return tuple(blocks.from_values(values[kept]) for blocks, kept in zip(self.by_cause, mine, strict=True))
+        values, parts = self.values(parameters), []
+        for name, blocks in zip(self.causes, self.by_cause, strict=True):
+            own = blocks.from_values(values[[each.cause in ("", name) for each in self.parameters]])
+            mine = [each.cause == name for each in self[Role.BASELINE].parameters]
+            parts.append(own if parameters.alpha is None else replace(own, alpha=parameters.alpha[mine]))
+        return tuple(parts)
 
     def in_theta(self, place: int) -> Parameter:
         """The parameter at a place in theta. D's entries mix there, so for them only the role holds."""
@@ -192,15 +197,20 @@ class ParameterBlocks:
         return np.hstack([*(given | {Role.COVARIANCE: parameters.D[self.covariance.in_values]}).values()])
 
     def theta(self, parameters: Parameters) -> Floats:
-        values, blocks = self.values(parameters), map(self.__getitem__, _THETA_ORDER)
-        return np.concatenate([block.transform.unconstrained(values[block.in_values]) for block in blocks])
+        values, theta = self.values(parameters), np.empty(self.size)
+        for role, block in self._blocks.items():
+            kept = parameters.alpha if role is Role.BASELINE else None
+            theta[block.in_theta] = block.transform.unconstrained(values[block.in_values]) if kept is None else kept
+        return theta
 
     def from_theta(self, theta: Floats) -> Parameters:
-        return self.from_values(np.concatenate([b.transform.natural(theta[b.in_theta]) for b in self._blocks.values()]))
+        with np.errstate(over="ignore"):
+            values = np.concatenate([each.transform.natural(theta[each.in_theta]) for each in self._blocks.values()])
+        return replace(self.from_values(values), alpha=theta[self[Role.BASELINE].in_theta])
 
     def from_values(self, values: Floats) -> Parameters:
-        beta1, beta2, covariances, (sigma,), *others = (values[block.in_values] for block in self._blocks.values())
-        return Parameters(beta1, beta2, self.covariance.matrix(covariances), float(sigma), *others)
+        beta1, beta2, covariances, (sigma,), gamma, baseline, eta = (values[b.in_values] for b in self._blocks.values())
+        return Parameters(beta1, beta2, self.covariance.matrix(covariances), float(sigma), gamma, baseline, eta)
 
     def jacobian(self, theta: Floats) -> Floats:
         """The derivatives of the values in theta."""
@@ -229,9 +239,9 @@ class ParameterDraws(NamedTuple):
     @classmethod
     def of(cls, values: Sequence[Parameters], baseline: Transform) -> "ParameterDraws":
         stacks = {role: np.array([getattr(each, role) for each in values], dtype=float) for role in Role}
+        with np.errstate(divide="ignore"):
+            alpha = [baseline.unconstrained(each.baseline) if each.alpha is None else each.alpha for each in values]
+        stacks[Role.BASELINE] = np.where(np.isneginf(alpha), LOG_NO_HAZARD, alpha)
         if not all(np.isfinite(stack).all() for stack in stacks.values()):
             raise FitError("The parameters are not all finite, so nothing can be computed from them.")
-        with np.errstate(divide="ignore"):
-            alpha = np.array([baseline.unconstrained(each) for each in stacks[Role.BASELINE]])
-        stacks[Role.BASELINE] = np.maximum(alpha, LOG_NO_HAZARD)
         return cls._make(stack.T for stack in stacks.values())

@@ -50,15 +50,16 @@ class ModelSpec(OneCause):
     tau: TauBasis = TauBasis()
     associations: tuple[Association, ...] = (RANDOM,)
     diagonal: bool = False  # the random effects are independent
-    conditional: bool = False  # N(0, D) describes those who enter, and not all who were there at time 0
+    conditional: bool = False  # N(0, D) describes those who enter, and not all who were there before
     cause: str = ""  # the event's name, where causes are told apart
+    at_risk_from: float = 0.0  # under marginal truncation, N(0, D) describes all who were there then
 
     def hazard(self, matrices: ModelMatrices) -> Hazard:
         return Hazard(self.baseline, self.associations, matrices)
 
     def origin(self, matrices: Matrices) -> Floats:
         """(n,) from when each subject's survival tells of its random effects."""
-        return matrices.entry_times if self.conditional else np.zeros(matrices.subjects)
+        return matrices.entry_times if self.conditional else np.full(matrices.subjects, self.at_risk_from)
 
     def baseline_events(self, matrices: ModelMatrices, event: Flags) -> Integers:
         """(strata, A) how many of these events inform each parameter of the baseline hazard."""

@@ -50,6 +50,17 @@ class TauBasis:
     def range(self) -> tuple[float, float]:
         return self.knots[self.degree], self.knots[-self.degree - 1]
 
+    @property
+    def interior(self) -> tuple[float, ...]:
+        return self.knots[self.degree + 1 : -self.degree - 1]
+
+    def to_clamped(self) -> Floats:
+        """Returns the matrix that turns coefficients into those of the same curve in the clamped basis."""
+        if self.size <= 1 or (clamped := TauBasis.clamped(self.size, *self.range, self.interior)) == self:
+            return np.eye(self.size)
+        times = np.linspace(*self.range, 4 * self.size)
+        return np.linalg.lstsq(clamped.at(times), self.at(times))[0].astype(float)
+
     def at(self, times: Floats) -> Floats:
         """(times, size)."""
         if self.size <= 1:

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from copjm.errors import FitError
 from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Intervals, Matrices, histories, joined_matrices
 from copjm.model.parameters import Parameters
-from copjm.model.spec import Spec
+from copjm.model.spec import Spec, draws_of
 from copjm.prediction.cause_shares import cause_shares
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
@@ -40,8 +39,7 @@ class Residuals:
 
 def residuals(matrices: Matrices, spec: Spec, parameters: Parameters) -> Residuals:
     blocks = spec.blocks(matrices)
-    if not np.isfinite(blocks.values(parameters)).all():
-        raise FitError("The parameters are not all finite, so there are no residuals.")
+    draws_of(spec, matrices, parameters)  # refuses those that are not finite
     theta, entry = blocks.theta(parameters), matrices.entry_times
     if not spec.conditional:  # the chance of entering cancels from all of these
         matrices = joined_matrices([replace(each, entry=None) for each in matrices.causes])

@@ -74,7 +74,7 @@ def _cause_in_brief(config: Config, name: str, cause: str) -> str:
     parts = {
         copula.name + (f" {copula.rotation}" if copula.rotation and not copula.symmetric else ""): True,
         " + ".join(model.association): model.association != ("random",),
-        f"{model.hazard.form} baseline": model.hazard.form != "piecewise",
+        f"{model.hazard.form} baseline": model.hazard.form not in ("piecewise", "auto"),
         f"strata of {model.hazard.strata}": model.hazard.strata is not None,
     }
     return ", ".join(text for text, shown in parts.items() if shown)
@@ -120,8 +120,8 @@ def tau_in_words(tau: TauSettings | None) -> str:
         parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {numbers_in_words(tau.knots)}")
     if tau.penalty is not None:
         parts.append(f"penalty {tau.penalty}")
-    if tau.prior_sd is not None:
-        parts.append(f"normal prior with SD {tau.prior_sd:g}")
+    if tau.stated_prior_sd:
+        parts.append(f"normal prior with SD {tau.stated_prior_sd:g}")
     return ", ".join(parts)
 
 

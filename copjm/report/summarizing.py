@@ -15,7 +15,7 @@ from copjm.report.measures.test_sets import metrics_tables
 from copjm.report.method_warnings import method_warnings
 from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import Summary
-from copjm.report.warnings import analysis_warnings, doubly_restrained, outdated_penalties, study_warnings
+from copjm.report.warnings import analysis_warnings, outdated_penalties, study_warnings
 from copjm.store.folder import Folder
 from copjm.store.layout import ABOUT_SUBJECTS, TABLES
 from copjm.store.permissions import ANYONE
@@ -25,7 +25,7 @@ from copjm.study.factors import factor_table, with_factors
 def summarize(folder: Folder) -> Summary:
     factors = factor_table(run.config for run in folder.runs)
     summary = _of_study(folder, factors) if folder.is_study else _of_analysis(folder)
-    summary.attention += doubly_restrained(taus_of(folder.candidates)) + outdated_penalties(folder.runs)
+    summary.attention += outdated_penalties(folder.runs)
     if len(factors.columns) > 1:
         tables = {name: with_factors(table, factors) for name, table in summary.tables.items()}
         summary = replace(summary, tables=tables, _by_cell=summary)

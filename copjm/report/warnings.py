@@ -9,8 +9,8 @@ from scipy.special import bdtr, bdtrc
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.fitted_method import AnyFit
 from copjm.config import Prediction, TauSettings
-from copjm.estimation.advice import WEAK_PRIOR
 from copjm.estimation.fit import Fault
+from copjm.estimation.request import WEAK_PRIOR
 from copjm.model.parameters import Role
 from copjm.report.causes import CauseKey, by_cause, of_cause, taus_of
 from copjm.report.measures.fitted import tau
@@ -25,6 +25,7 @@ _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
 _FLATTENING_RELEASE = "1.0.0"  # it took the weight from the marginal likelihood alone, and as known
+_FLATTENED_BY_A_PRIOR = ("1.0.", "1.1.")
 
 
 def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauSettings]) -> list[str]:
@@ -44,11 +45,16 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauS
             sentence += " `copjm summarize --common` compares the candidates on the replicates that all solved."
         failures = tables["failures"]
         of_tau = failures["candidate"][failures["cause"].isin([Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES])].unique()
-        free = [key for key, tau in taus.items() if tau.basis > 1 and not tau.prior_sd]
+        free = [key for key, tau in taus.items() if tau.basis > 1 and tau.prior_sd == "none"]
         if helped := [key.label for name in of_tau for key in free if key.candidate == name]:
             sentence += f" In {listed(helped, most=_MOST_NAMED)} too few events inform tau(t): a candidate with "
-            sentence += f"tau.prior_sd: {WEAK_PRIOR} and no penalty would seldom fail."
+            sentence += "tau.prior_sd: auto would seldom fail."
         found.append(sentence)
+    if rescued := int(status["with_prior"].sum()):
+        found.append(
+            f"{counted(rescued, 'fit')} had no maximum, and took a normal prior with SD {WEAK_PRIOR} on tau's "
+            "coefficients (prior_sd: auto). They count in every measure, and status.csv tells where they are."
+        )
     if "performance" in tables:
         found += _coverage(tables["performance"])
     if "accuracy" in tables:
@@ -64,22 +70,22 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauS
     return found
 
 
-def doubly_restrained(taus: Mapping[CauseKey, TauSettings]) -> list[str]:
-    sentence = (
-        "A penalised spline needs large coefficients to bend near its ends, so tau.prior_sd flattens it there, and the "
-        "band can be much too narrow. Use the prior or the penalty, not both."
-    )
-    return by_candidates({key.label: [sentence] for key, tau in taus.items() if tau.penalty and tau.prior_sd})
-
-
 def outdated_penalties(runs: Iterable[Run]) -> list[str]:
-    sentence = (
-        f"copjm {_FLATTENING_RELEASE} began these results. Its penalty: auto could flatten tau(t) and give much "
-        "too narrow a band. Fit again with --overwrite."
-    )
-    configs = (run.config for run in runs if run.versions.get("copjm") == _FLATTENING_RELEASE)
-    taus = taus_of({name: config for config in configs for name in config.candidates})
-    return by_candidates({key.label: [sentence] for key, tau in taus.items() if tau.penalty == "auto"})
+    found: dict[str, list[str]] = {}
+    for run in runs:
+        release = run.versions.get("copjm", "")
+        for key, settings in taus_of(dict.fromkeys(run.config.candidates, run.config)).items():
+            if settings.penalty == "auto" and release == _FLATTENING_RELEASE:
+                fault = "penalty: auto"
+            elif settings.penalty and settings.stated_prior_sd and release.startswith(_FLATTENED_BY_A_PRIOR):
+                fault = "prior beside a penalty"
+            else:
+                continue
+            found[key.label] = [
+                f"copjm {release} began these results. Its {fault} could flatten tau(t) and give much too narrow a "
+                "band. Fit again with --overwrite."
+            ]
+    return by_candidates(found)
 
 
 def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
@@ -127,12 +133,13 @@ def weak_identification(fitted: FittedModel) -> list[str]:
     fit, found = fitted.fit, []
     D, names = fit.parameters.D, fitted.design.random.names
     errors = fit.standard_errors[fit.blocks[Role.COVARIANCE].in_values]  # those of the variances come first
+    starts_at_0 = not fit.spec.causes[0].at_risk_from  # an intercept far from the data follows the slope
     for k, name in enumerate(names):
         if D[k, k] < errors[k]:
             remedy = " Consider removing it." if k else ""  # every model has the intercept
             found.append(f"The variance of the random {name} is within one standard error of 0.{remedy}")
         for other in range(k):
-            if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR:
+            if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR and starts_at_0:
                 found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
     return found + [text for each in fitted.causes if each.fit.spec.only.tau.size for text in _vague_tau(each)]
 

@@ -111,7 +111,8 @@ class DataGenerator:
         n, b = len(recruits.entry), recruits.effects.T[:, :, None]
         cumulative = np.zeros(n)
         for cause in self.causes:
-            before = cause.hazard(n, recruits.covariates).over(np.arange(n), np.zeros(n), recruits.entry)
+            start = np.full(n, cause.spec.only.at_risk_from)
+            before = cause.hazard(n, recruits.covariates).over(np.arange(n), start, recruits.entry)
             with np.errstate(over="ignore"):
                 cumulative += np.exp(before.log(cause.spec.only.draws(cause.parameters), b)[:, 0])
         return np.exp(-cumulative)

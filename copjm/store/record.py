@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from copjm.estimation.fit import CauseDetails, ChiSquared, Failure, Fault, Fit, Status, Tests
-from copjm.estimation.request import ModelRequest, Request, knots_of
+from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
 from copjm.model.arrays import Floats
 from copjm.model.spec import NamedColumns, with_copula
 
@@ -25,6 +25,7 @@ def record_of(fit: Fit, times: Floats) -> Record:
     """
     record = criteria_of(fit) | dict(zip(KNOTS, knots_of(fit.spec), strict=True))
     record |= {name: getattr(fit, name) for name in ("theta", "covariance", "nodes", "passes", "cautions")}
+    record["with_prior"] = fit.needed_prior
     if len(fit.causes) == 1:
         record |= _of_cause(fit)
     else:
@@ -89,7 +90,9 @@ def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: 
         passes=record["passes"],
         cautions=tuple(record["cautions"]),
         tests=_tests_from(record),
+        needed_prior=bool(record.get("with_prior")),
     )
+    request = with_needed_priors(request) if fit.needed_prior else request
     own = [record] if len(spec.causes) == 1 else [record["causes"][name] for name in blocks.causes]
     return fit.with_details([_details_from(*each) for each in zip(own, request.causes, strict=True)])
 

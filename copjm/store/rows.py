@@ -36,6 +36,7 @@ FIT_SCHEMA = pa.schema(
         ("cause", pa.string()),
         ("reason", pa.string()),
         ("passes", pa.int32()),
+        ("with_prior", pa.int32()),  # 1 where the likelihood had no maximum, and tau took the weak prior
         *((name, pa.float64()) for name in (*CRITERIA, *TESTS)),
         *((name, _NUMBERS) for name in ("estimate", "se", *KNOTS)),
         ("r", _CURVE),
@@ -144,6 +145,10 @@ def store_rows(
         for rows in results:
             writer.add(rows)
             advance(len(rows))
+
+
+def with_prior(rows: pa.Table) -> np.ndarray:
+    return rows["with_prior"].to_numpy() == 1  # null for another method
 
 
 def converged(rows: pa.Table) -> np.ndarray:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from copjm.analysis.fitted import FittedModel
 from copjm.config import Config, HazardSettings, ModelSettings, TauSettings, dump_config, parse_config
 from copjm.config.base import Keys
@@ -15,7 +13,7 @@ from copjm.study.grid import Study
 from copjm.wording import listed, printable, quoted
 
 _REPLICATES = 100
-_CARRIED_OVER = {"covariance", "truncation", "formula_rules"}
+_CARRIED_OVER = {"covariance", "truncation", "at_risk_from", "formula_rules"}
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:
@@ -32,7 +30,7 @@ def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> dict[str, Any
     keys, _ = fitted.fit.spec.only.baseline.in_a_study(fitted.outline.events)
     if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
         keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
-    return keys | {"strata": stated.strata}
+    return {"form": stated.form, **keys, "strata": stated.strata}
 
 
 def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
@@ -123,15 +121,11 @@ def _candidate(fit: Fit, stated: TauSettings | None) -> dict[str, Any]:
     return _copula(fit) | ({"tau": _rule(fit.spec.only.tau, stated)} if stated else {})
 
 
-def _interior(tau: TauBasis) -> list[float]:
-    return list(tau.knots[tau.degree + 1 : -tau.degree - 1])
-
-
 def _rule(tau: TauBasis, stated: TauSettings) -> dict[str, Any]:
     rule = {"basis": tau.size, "prior_sd": stated.prior_sd}
     if tau.size == 1:
         return rule
-    shape = {"penalty": stated.penalty} if stated.penalty else {"knots": _interior(tau) or "equal"}
+    shape = {"penalty": stated.penalty} if stated.penalty else {"knots": list(tau.interior) or "equal"}
     return rule | {"range": list(tau.range), **shape}
 
 
@@ -139,11 +133,7 @@ def _case(fit: Fit) -> dict[str, Any]:
     tau, eta = fit.spec.only.tau, fit.parameters.eta
     if tau.size <= 1:
         return {"tau": float(tau_of(eta)[0]) if tau.size else 0.0}
-    clamped = TauBasis.clamped(tau.size, *tau.range, _interior(tau))
-    if clamped != tau:  # a penalised spline has knots beyond its range, but spans the same curves inside it
-        times = np.linspace(*tau.range, 4 * tau.size)
-        eta = np.linalg.lstsq(clamped.at(times), tau.at(times) @ eta)[0].astype(float)
-    return {"eta": eta.tolist(), "range": list(tau.range), "knots": _interior(tau) or None}
+    return {"eta": (tau.to_clamped() @ eta).tolist(), "range": list(tau.range), "knots": list(tau.interior) or None}
 
 
 def _comments(fitted: FittedModel) -> dict[Keys, str]:

@@ -1,7 +1,6 @@
 """The cells of a study, and the random stream of each data set."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.config import IMPORTED, Config
-from copjm.config.models import Model, models_of, options_of
+from copjm.config.models import Model, options_of
 from copjm.data.cohort import Cohort
-from copjm.data.formulas.r_differences import differences_from_r
 from copjm.estimation.fitter import Options
 from copjm.model.arrays import Floats
 from copjm.prediction.next_visit import NextVisit, Schedule, VisitGaps
@@ -19,7 +17,6 @@ from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import TrialDesign
 from copjm.store.files import digest
 from copjm.study.scenario import ScenarioSetup, SharedDesigns
-from copjm.wording import by_candidates
 
 TRAINING, TEST, POWER = 0, 1, 2  # a cell's streams of data sets
 _OF_METHODS = 1  # in a seed, after a data set's own key
@@ -150,8 +147,7 @@ class Study:
             if key.scenario not in self._settings:
                 self._settings[key.scenario] = ScenarioSetup(self.config, key.scenario, self._shared)
             setting = self._settings[key.scenario]
-            asked = models_of(self.config, candidates_in(self.config, key), setting.design)
-            models = tuple(map(setting.without_empty_pieces, asked))
+            models = setting.models(candidates_in(self.config, key))
             generator = setting.generator(key.case, key.copula)
             self._cells[key] = Cell(key, self.simulation.seed, generator, models, options_of(self.config))
         return self._cells[key]
@@ -159,13 +155,3 @@ class Study:
     def cells(self) -> list[Cell]:
         """Raises ConfigError if the truth does not suit the formulas."""
         return [self.cell(key) for key in self.keys]
-
-    def formula_warnings(self) -> list[str]:
-        """A spline's bounds are left out: the truth holds its boundary value too."""
-        pilot = next(iter(self._settings.values())).pilot
-
-        def differences(name: str) -> Iterable[str]:
-            found = (differences_from_r(each, pilot, splines=False) for each in self.config.all_formulas(name))
-            return dict.fromkeys(itertools.chain(*found))
-
-        return by_candidates({name: differences(name) for name in self.config.candidates})

@@ -8,7 +8,8 @@ import numpy as np
 
 from copjm.config import Config, Covariate, ModelSettings, TrueTau
 from copjm.config.base import Block, Keys
-from copjm.config.models import Model
+from copjm.config.default_hazards import in_scenario
+from copjm.config.models import Model, models_of
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
@@ -48,8 +49,8 @@ class ScenarioSetup:
 
     def __init__(self, config: Config, name: str, shared: SharedDesigns) -> None:
         assert config.simulation is not None
-        self._config, self._simulation, self._name = config, config.simulation, name
         scenario = config.simulation.scenario(name)
+        self._config, self._simulation, self._name = in_scenario(config, scenario), config.simulation, name
         self.trial = TrialDesign(
             subjects=scenario.subjects,
             covariates={column: _distribution(each) for column, each in config.simulation.covariates.items()},
@@ -70,7 +71,11 @@ class ScenarioSetup:
         terms = [term for design in designs.values() for term in design.w_names]
         self._design = joined_design(designs)
         self._without_copula = {each.cause: each.model(designs[each.cause], terms) for each in stated}
+        self._require_a_start_before_entry()
         self._require_survivors()
+
+    def models(self, names: Iterable[str]) -> tuple[Model, ...]:
+        return tuple(map(self._without_empty_pieces, models_of(self._config, names, self.design)))
 
     def design(self, formulas: Formulas, true_cause: str | None = None) -> Design:
         """A candidate's, unless the formulas are those of the truth for `true_cause`."""
@@ -101,7 +106,7 @@ class ScenarioSetup:
             causes.append((replace(spec, copula=family, tau=tau), replace(parameters, eta=eta)))
         return self._joined(causes)
 
-    def without_empty_pieces(self, model: Model) -> Model:
+    def _without_empty_pieces(self, model: Model) -> Model:
         """Where the true hazard is 0, a candidate's piece is fixed at 0: to estimate it would fail every fit."""
         requests = []
         for request in model.request.causes:
@@ -137,6 +142,17 @@ class ScenarioSetup:
         if column in self.trial.changes or not isinstance(self.trial.covariates[column], Bernoulli | Categorical):
             return f"strata need a categorical or bernoulli covariate that never changes, unlike '{column}'."
         return None
+
+    def _require_a_start_before_entry(self) -> None:
+        config, entry = self._config, self._simulation.scenario(self._name).entry
+        first = entry.uniform[0] if entry and entry.late == 1 else 0.0
+        blocks = {("model",): config.model} | {("candidates", name): each for name, each in config.candidates.items()}
+        for keys, block in blocks.items():
+            if (block.at_risk_from or 0) > first:
+                raise ConfigError(
+                    f"{config.locate(*keys, 'at_risk_from')}: in the scenario {self._name}, subjects enter from "
+                    f"{first:g} on. Remove it, or lower it."
+                )
 
     def _require_survivors(self) -> None:
         truth = self._joined(self._without_copula.values())

@@ -50,7 +50,11 @@ class StatedTruth:
                 f"{self.locate('D')}: needs {counted(design.random.size, 'row')}, "
                 f"one for each random effect ({', '.join(design.random.names)}), not {len(self._marker.D)}."
             )
-        baseline, values = hazard.baseline(design.strata)
+        start = self._config.model.at_risk_from or 0.0
+        splines = (each for each in (hazard, *(hazard.levels or {}).values()) if each.end)
+        if any(time <= start for each in splines for time in (*each.knots, each.end or 0)):
+            raise ConfigError(f"{self.locate('hazard')}: a spline's knots and end must follow at_risk_from, {start:g}.")
+        baseline, values = hazard.baseline(design.strata, start)
         parameters = Parameters(
             beta1=self._fixed_effects(design.x_names),
             beta2=self._log_hazard_ratios(design.w_names, tuple(dict.fromkeys(hazard_terms))),
@@ -62,7 +66,9 @@ class StatedTruth:
         )
         associations = tuple(ASSOCIATIONS[each] for each in self._gamma)
         conditional = self._config.model.truncation == "conditional"
-        return ModelSpec(baseline, associations=associations, conditional=conditional, cause=self.cause), parameters
+        return ModelSpec(
+            baseline, associations=associations, conditional=conditional, cause=self.cause, at_risk_from=start
+        ), parameters
 
     def locate(self, part: str, *term: str) -> str:
         """Where a part of the truth was written: in the scenario or for the whole study, for this cause or for all."""

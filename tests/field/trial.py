@@ -21,7 +21,7 @@ BY_DATE = {"data.time": "visit", "data.end": "last", "data.origin": "entry", "da
 BY_DATE |= {"model.longitudinal": "log(bili) ~ visit"}
 CONFIG = {
     "data": {"file": "d.csv"},
-    "model": {"longitudinal": "log(bili) ~ time", "survival": "~ age"},
+    "model": {"longitudinal": "log(bili) ~ time", "survival": "~ age", "hazard": {"pieces": 1}},
     "candidates": {"M": {"family": "independence"}},
 }
 # Two runs of Newton's method on times that differ by rounding stop far closer than this to each other.

@@ -13,6 +13,7 @@ from copjm.estimation.comparators.risk_sets import LastObserved, fitted_blocks
 from copjm.estimation.fit import Failure, Fault, MethodResult, NoEstimates, Status
 from copjm.estimation.fitter import Options
 from copjm.estimation.request import Request
+from copjm.estimation.separation import group_without_events
 from copjm.model.arrays import block_diagonal
 from copjm.model.matrices import Matrices
 from copjm.model.parameters import OF_A_CAUSE
@@ -51,6 +52,8 @@ def fit_comparator(kind: Comparator, matrices: Matrices, request: Request, optio
 def _cox_model(advice: Advice, mixed: MixedModel | None) -> CoxModel:
     matrices = advice.matrices.only
     episodes = Episodes.of(matrices, from_first_visit=mixed is None)
+    if episodes.dies.any() and (failure := group_without_events(advice)):
+        raise NoEstimates(failure)
     try:
         if not (events := int(episodes.dies.sum())):
             when = " after a measurement" if matrices.event.any() else ""

@@ -76,6 +76,6 @@ FAMILY = Family(
     _draw,
     log_cdf=_log_cdf,
     edge_r=0.0,
-    cliff_r=r_of(-1 / 5),
+    cliff_r=r_of(-1 / 7),
     cusp_r=r_of(-1 / 3),
 )

@@ -46,7 +46,7 @@ class Family:
     sign: int = 1  # -1 where a rotation has negated r
     # For a family whose support can end inside the unit square, the values of sign x r below which:
     edge_r: float = -np.inf  # it does
-    cliff_r: float = -np.inf  # the density leaves 0 there with an infinite slope
+    cliff_r: float = -np.inf  # the density leaves 0 there with an infinite curvature, so no rule finds the information
     cusp_r: float = -np.inf  # so does the survival term
 
     @property

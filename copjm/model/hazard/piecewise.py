@@ -91,13 +91,14 @@ class PiecewiseRequest(BaselineRequest):
     knots: Literal["equal", "quantile"] = "equal"
     given: tuple[float, ...] | None = None  # the cuts, in place of the other two
     zero: tuple[int, ...] = ()
+    at_risk_from: float = 0.0
 
     def baseline(self, end: Floats, event: Flags) -> Baseline:
         if self.given is not None:
             return Piecewise(self.given, self.zero)
         shares = np.arange(1, self.pieces) / self.pieces
         if self.knots == "equal" or not event.any():
-            return Piecewise(tuple((shares * end.max()).tolist()))
+            return Piecewise(tuple((self.at_risk_from + shares * (end.max() - self.at_risk_from)).tolist()))
         return Piecewise(tuple(event_quantiles(end[event], self.pieces).tolist()))
 
     def with_knots(self, knots: tuple[float, ...] | None = None) -> Baseline:

@@ -1,4 +1,7 @@
-"""A log baseline hazard of cubic B-splines, from 0 to the largest follow-up, and constant beyond."""
+"""A log baseline hazard of cubic B-splines, from when subjects are at risk to the largest follow-up.
+
+It is constant outside that range.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +20,7 @@ from copjm.wording import counted
 @dataclass(frozen=True)
 class Spline(Baseline):
     knots: tuple[float, ...]  # the interior ones, and then the end
+    at_risk_from: float = 0.0
 
     beyond_the_data = "The baseline hazard is held at its last value."
 
@@ -38,7 +42,8 @@ class Spline(Baseline):
         A coefficient belongs to the mean of three knots (its Greville abscissa). Between even knots, these are the
         plain second differences.
         """
-        places = np.convolve(self._basis.knots[1:-1], np.ones(3) / 3, "valid") * len(self.knots) / self.knots[-1]
+        span = self.knots[-1] - self.at_risk_from
+        places = np.convolve(self._basis.knots[1:-1], np.ones(3) / 3, "valid") * len(self.knots) / span
         slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(places)[:, None]
         return np.diff(slopes, axis=0) / np.sqrt((places[2:] - places[:-2]) / 2)[:, None]
 
@@ -61,7 +66,9 @@ class Spline(Baseline):
 
     @cached_property
     def _basis(self) -> TauBasis:
-        return TauBasis.clamped(len(self.knots) + SMALLEST_CUBIC - 1, 0.0, self.knots[-1], self.knots[:-1])
+        return TauBasis.clamped(
+            len(self.knots) + SMALLEST_CUBIC - 1, self.at_risk_from, self.knots[-1], self.knots[:-1]
+        )
 
 
 @dataclass(frozen=True)
@@ -69,22 +76,28 @@ class SplineRequest(BaselineRequest):
     size: int
     knots: Literal["equal", "quantile"] | tuple[float, ...] = "quantile"
     penalty: Penalty = None
+    at_risk_from: float = 0.0
 
     def baseline(self, end: Floats, event: Flags) -> Baseline:
-        last, panels = float(end.max()) or 1.0, self.size - SMALLEST_CUBIC + 1
+        first, last, panels = self.at_risk_from, float(end.max()) or 1.0, self.size - SMALLEST_CUBIC + 1
         if isinstance(self.knots, tuple):
-            if self.knots and self.knots[-1] >= last:
+            if outside := [knot for knot in self.knots if not first < knot < last]:
+                place = f"before the largest follow-up, {last:g}"
+                if outside[0] <= first:
+                    place = f"after {first:g}, from when subjects are at risk"
                 raise DataError(
-                    f"The baseline hazard's knot {self.knots[-1]:g} is not before the largest follow-up, {last:g}. "
+                    f"The baseline hazard's knot {outside[0]:g} is not {place}. "
                     "Move it in hazard.knots, or use knots: quantile."
                 )
-            return Spline((*self.knots, last))
+            return self.with_knots((*self.knots, last))
         if self.knots == "quantile" and event.any():
-            return Spline((*event_quantiles(end[event], panels).tolist(), last))
-        return Spline((*(np.arange(1, panels) / panels * last).tolist(), last))
+            return self.with_knots((*event_quantiles(end[event], panels).tolist(), last))
+        return self.with_knots((*(first + np.arange(1, panels) / panels * (last - first)).tolist(), last))
 
     def with_knots(self, knots: tuple[float, ...] | None = None) -> Baseline:
-        return Spline(tuple(range(1, self.size - SMALLEST_CUBIC + 2)) if knots is None else knots)
+        if knots is None:
+            return Spline(tuple(range(1, self.size - SMALLEST_CUBIC + 2)))
+        return Spline(knots, self.at_risk_from)
 
     def notes(self, baseline: Baseline) -> tuple[str, ...]:
         if (size := len(baseline.parameters)) == self.size:

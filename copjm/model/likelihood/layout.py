@@ -223,7 +223,7 @@ class CauseLayout:
     def _with_a_copula(self, halvings: int) -> _Coverage:
         lanes, slots, zeroth = self._lanes, self._slots, self._slots.first[:-1]
         start, stop = slots.of_visits(self.matrices.time), slots.of_visits(self._intervals.stop)
-        start[zeroth] = origin = lanes.in_blocks(self._origin)
+        start[zeroth] = origin = lanes.by_block(self._origin)
         stop[zeroth] = uncovered = lanes.in_blocks(lanes.with_copies(self._intervals.uncovered))
         bounds = slots.bounds.copy()
         bounds[:, 0] = (uncovered <= origin).all(axis=1)
@@ -232,7 +232,7 @@ class CauseLayout:
     def _without_a_copula(self, halvings: int) -> _Coverage:
         """Each block has only slot 0, which covers all of the follow-up."""
         lanes, bounds = self._lanes, np.array([[0, 1, 1]]).repeat(self._lanes.blocks, axis=0)
-        start, stop = lanes.in_blocks(self._origin), lanes.in_blocks(lanes.with_copies(self.matrices.end))
+        start, stop = lanes.by_block(self._origin), lanes.in_blocks(lanes.with_copies(self.matrices.end))
         return self._covered(np.arange(lanes.blocks + 1), bounds, start, stop, halvings)
 
     def _covered(self, first_slot: Integers, bounds: Integers, start: Floats, stop: Floats, halvings: int) -> _Coverage:

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from copjm.analysis.fitted import FittedModel
+from copjm.estimation.fit import LARGEST_LOG_RATE
 from copjm.model.arrays import Floats
 from copjm.model.parameters import Role
 from copjm.report.causes import cause_column
@@ -29,6 +30,7 @@ def baseline_curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
 
 def _curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
     log, se = fitted.fit.log_baseline(times)
+    log[np.abs(log) > LARGEST_LOG_RATE] = np.nan
     with np.errstate(over="ignore"):
         hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
     strata = [stratum for stratum in fitted.design.only.strata or ("",) for _ in times]
@@ -39,7 +41,8 @@ def _curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
 def baseline_parameters(fitted: FittedModel) -> pd.DataFrame:
     """Of one cause. Every form has the same columns, so those of a piece are empty for the others."""
     fit, strata = fitted.fit, fitted.design.only.strata
-    values, names = fit.parameters.baseline, [each.name for each in fit.blocks[Role.BASELINE].parameters]
+    block = fit.blocks[Role.BASELINE]
+    values, names = fit.estimates[block.in_values], [each.name for each in block.parameters]
     table = pd.concat([pd.DataFrame(fit.spec.only.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
     keys = {"candidate": fitted.name, **cause_column(fitted.cause), "parameter": names}
     table = table.assign(**keys).reindex(columns=[*keys, "start", "stop", "rate"]).assign(estimate=values)

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from copjm.config.models import Model
-from copjm.model.arrays import Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import OF_A_CAUSE, Parameter, Role
 from copjm.report.causes import pooled
 from copjm.report.measures.columns import Columns
 from copjm.report.measures.performance import FURTHER_MEASURES, MEASURES, performance, precision_gain, too_few
-from copjm.store.rows import FIT_GROUP, converged
+from copjm.store.rows import FIT_GROUP, converged, with_prior
 from copjm.study.progress import CellCandidate
 from copjm.study.reported import REPORTED_COLUMNS, Reported, reported_names
 from copjm.study.truth import reported_truth
@@ -28,11 +28,12 @@ class CandidateEstimates:
     true: Floats
     replicate: Integers
     fits: Reported
+    with_prior: Flags  # the fits that had no maximum without one
     stored: int  # fits, with those that failed
 
     @classmethod
     def of(cls, entry: CellCandidate, rows: pa.Table, with_causes: bool) -> "CandidateEstimates":
-        used = rows.select(["replicate", "names", *REPORTED_COLUMNS]).filter(converged(rows))
+        used = rows.select(["replicate", "names", "with_prior", *REPORTED_COLUMNS]).filter(converged(rows))
         names = reported_names(used, model := entry.cell.model(entry.candidate))
         model = model.reporting(names)
         truth = reported_truth(entry.cell.generator, model, entry.study.config.candidates[entry.candidate], names)
@@ -43,12 +44,13 @@ class CandidateEstimates:
             np.array([truth.get(name, np.nan) for name in names]),
             used["replicate"].to_numpy(),
             Reported.of(used, names).complete(),
+            with_prior(used),
             len(rows),
         )
 
     def on(self, replicates: Integers) -> "CandidateEstimates":
         kept = np.isin(self.replicate, replicates)
-        return replace(self, replicate=self.replicate[kept], fits=self.fits.at(kept))
+        return replace(self, replicate=self.replicate[kept], fits=self.fits.at(kept), with_prior=self.with_prior[kept])
 
 
 def labels_of(rows: pa.Table, model: Model, with_causes: bool) -> dict[str, list[str]]:
@@ -66,7 +68,8 @@ def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
         gain, error = precision_gain(each.fits.estimate, _reference(each, in_cell[0]))
         columns = each.keys | each.labels | {"true": each.true} | {name: found[name] for name in MEASURES}
         columns |= {"used": used, "failed": each.stored - used} | {name: found[name] for name in FURTHER_MEASURES}
-        parts.append(columns | {"precision_gain": gain, "precision_gain_mcse": error})
+        columns |= {"precision_gain": gain, "precision_gain_mcse": error}
+        parts.append(columns | {"with_prior": int(each.with_prior.sum())})
     return parts
 
 

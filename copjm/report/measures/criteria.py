@@ -26,6 +26,7 @@ class Scores(NamedTuple):
     means: Columns
     settings: Columns  # the columns after those of the comparison
     events: tuple[str, ...]
+    marker: str  # as modelled, such as log(y)
     fits: pa.Table  # empty if too few converged to compete
 
     @classmethod
@@ -38,7 +39,7 @@ class Scores(NamedTuple):
         named = {qualified(cause, name): value for cause, each in own.items() if cause for name, value in each.items()}
         means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
         entered = rows.select(["replicate", "aic", "bic"]).slice(0, 0 if too_few(**counts) else None)
-        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, entered)
+        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, model.design.response, entered)
 
 
 def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
@@ -48,10 +49,10 @@ def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa
 
 
 def compared(in_cell: list[Scores], with_causes: bool) -> list[Columns]:
-    """Candidates that pool or censor causes have another response, so they are compared only with their like."""
+    """Pooled or censored causes, or the marker on another scale, are another response. It is compared with its like."""
     wins: dict[int, Columns] = {}
-    for events in {each.events for each in in_cell}:
-        alike = {place: each.fits for place, each in enumerate(in_cell) if each.events == events}
+    for response in {(each.events, each.marker) for each in in_cell}:
+        alike = {place: each.fits for place, each in enumerate(in_cell) if (each.events, each.marker) == response}
         unopposed = len(alike) == 1 < len(in_cell)  # to win every time would then read as beating the others
         wins |= zip(alike, _wins([fits.slice(0, 0) if unopposed else fits for fits in alike.values()]), strict=True)
     return [
@@ -68,15 +69,17 @@ def _smoothing(rows: pa.Table, model: Model) -> dict[str, float]:
     """Of one cause."""
     request = model.request.only
     baseline_df = np.nan if request.baseline.penalty is None else _baseline_df(rows, model)
-    return {"tau_df": _mean(rows, "tau_df"), "baseline_df": baseline_df, "prior_sd": request.prior_sd or np.nan}
+    restrained = request.penalty is not None or request.prior_sd is not None
+    tau_df = _mean(rows, "tau_df") if restrained else np.nan
+    return {"tau_df": tau_df, "baseline_df": baseline_df, "prior_sd": request.prior_sd or np.nan}
 
 
 def _baseline_df(rows: pa.Table, model: Model) -> float:
     """With one cause a study does not store it, but it is what the other blocks leave of the total."""
     if "baseline_df" in rows.column_names:
         return _mean(rows, "baseline_df")
-    sizes, tau_df = Counter(each.role for each in model.parameters), _mean(rows, "tau_df")
-    of_tau = sizes[Role.TAU] if np.isnan(tau_df) else tau_df
+    sizes = Counter(each.role for each in model.parameters)
+    of_tau = float(mean_with_error(np.nan_to_num(rows["tau_df"].to_numpy(), nan=sizes[Role.TAU]))[0])
     return _mean(rows, "parameters") - of_tau - (sizes.total() - sizes[Role.TAU] - sizes[Role.BASELINE])
 
 

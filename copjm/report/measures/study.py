@@ -19,7 +19,7 @@ from copjm.report.measures.performance import Z95, share_error
 from copjm.store.folder import Folder
 from copjm.store.reader import matrix
 from copjm.store.record import KNOTS
-from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits
+from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits, with_prior
 from copjm.study.own_methods import require_one_source
 from copjm.study.progress import CellCandidate, FitCounts, entries
 from copjm.study.rejections import rejects_independence
@@ -53,7 +53,8 @@ def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataF
         for entry in in_cell:
             rows, keys = fits.read(entry.group, read), dict(zip(FIT_GROUP, entry.group, strict=True))
             count, used = FitCounts.of(rows, entry), converged(rows)
-            parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()})
+            rescued = {"with_prior": int(with_prior(rows).sum())}
+            parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()} | rescued)
             parts["failures"].append(keys | _failures(rows.filter(~used)))
             estimates.append(own := CandidateEstimates.of(entry, rows, with_causes))
             parameters |= own.known

@@ -73,10 +73,10 @@ def _method_notes(topic: Topic, summary: Summary) -> list[str]:
 
 def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
     return {
-        key: f"tau's coefficients have a normal prior with SD {tau.prior_sd:g} (prior_sd), so the estimates are "
+        key: f"tau's coefficients have a normal prior with SD {tau.stated_prior_sd:g} (prior_sd), so the estimates are "
         "posterior modes. The log-likelihood leaves the prior out, and AIC and BIC count effective parameters."
         for key, tau in taus_of(configs).items()
-        if tau.prior_sd
+        if tau.stated_prior_sd
     }
 
 
@@ -147,7 +147,9 @@ def missing_tests_notes(summary: Summary, keys: Iterable[CauseKey]) -> list[Note
             f"No test is given for {', '.join(penalised)}: the usual reference distributions do not hold for a "
             "penalised fit."
         )
-    if shrunk := [name for name, each in settings.items() if each.tau and each.tau.prior_sd and name not in penalised]:
+    if shrunk := [
+        name for name, each in settings.items() if each.tau and each.tau.stated_prior_sd and name not in penalised
+    ]:
         notes.append(
             f"The prior of {', '.join(shrunk)} makes the likelihood-ratio and Wald tests conservative. The score test "
             "does not use it."

@@ -12,6 +12,7 @@ AnyBlock = TypeVar("AnyBlock", bound=Block)
 def under_earlier_defaults(config: Config) -> Config:
     """States the earlier default of each key that the config leaves unset."""
     model = _stating(_with_one_piece(config.model), formula_rules="formulaic")
+    model = _stating(model, at_risk_from=0.0) if config.data else model
     candidates = {name: _without_a_prior(_with_one_piece(each)) for name, each in config.candidates.items()}
     return config.model_copy(update={"model": model, "candidates": candidates, "prediction": _prediction(config)})
 
@@ -23,7 +24,7 @@ def _stating(block: AnyBlock, **defaults: object) -> AnyBlock:
 def _with_one_piece(block: Any) -> Any:
     """Takes the model, a candidate, or a cause of either."""
     changes: dict[str, object] = {}
-    if (hazard := block.hazard) and hazard.form == "auto":
+    if (hazard := block.hazard) and "form" not in hazard.model_fields_set:
         changes["hazard"] = HazardSettings(pieces=1, knots=hazard.knots, strata=hazard.strata)
     if causes := getattr(block, "causes", None):
         changes["causes"] = {name: _with_one_piece(own) for name, own in causes.items()}
@@ -32,7 +33,7 @@ def _with_one_piece(block: Any) -> Any:
 
 def _without_a_prior(candidate: Candidate) -> Candidate:
     def stated(tau: TauSettings | None) -> TauSettings | None:
-        return tau and _stating(tau, prior_sd=None)
+        return tau and _stating(tau, prior_sd="none")
 
     causes = {
         name: own.model_copy(update={"tau": stated(own.tau if candidate.tau else candidate.for_cause(name).tau)})

@@ -5,7 +5,7 @@ import pandas as pd
 from copjm.analysis.fitted import FittedModel
 from copjm.analysis.fitted_method import FittedMethod
 from copjm.config import Config
-from copjm.report.causes import copulas_of, short_name, taus_of
+from copjm.report.causes import copulas_of, short_name
 from copjm.report.measures import fitted as measures
 from copjm.report.model_words import copula_in_words, joined_words, method_in_words, submodels_in_words, tau_in_words
 from copjm.report.tables.analysis.dependence import tau_penalty_notes, tau_tables, tests_table
@@ -13,7 +13,7 @@ from copjm.report.tables.analysis.estimates import baseline_penalty_notes, estim
 from copjm.report.tables.model import Note, Topic
 from copjm.report.tables.symbols import baseline_legend, shared_legend, symbols_of
 from copjm.report.tables.wording import REJECTION_NOTE, hazard_ratio_notes, joint_tests_note, prior_notes
-from copjm.report.warnings import doubly_restrained, weak_identification
+from copjm.report.warnings import weak_identification
 
 
 def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
@@ -41,7 +41,7 @@ def fit_topics(fitted: FittedModel, config: Config) -> list[Topic]:
                     [REJECTION_NOTE, *joint_tests_note(configs)],
                 )
             )
-        notes += weak_identification(fitted) + doubly_restrained(taus_of(configs))
+        notes += weak_identification(fitted)
     else:
         about.append(f"There are no estimates: {fit.status}. {fit.reason}")
     return [*topics, Topic("", "Notes", notes=[*notes])] if notes else topics

@@ -48,7 +48,7 @@ def criteria(summary: Summary) -> Topic:
         if not config.candidates[name].method
     ]
     if len({response and response.label for response in responses}) > 1:
-        notes.append("The candidates model the marker on different scales, so their criteria cannot be compared.")
+        notes.append("Candidates that model the marker on different scales are compared only with their like.")
     frame = summary["criteria"]
     if "events" in frame and frame["events"].any():
         notes.append(

@@ -122,7 +122,8 @@ def _table(title: str, frame: pd.DataFrame, symbols: dict[str, Content], measure
             records = {record["parameter"]: record for record in own.to_dict("records")}
             used, failed = own["used"].max(), own["failed"].min()
             only = "only " if used and too_few(used, failed) else ""
-            rows.append(Heading(f"{candidate} ({only}{used:,} of {used + failed:,} fits used)"))
+            rescued = f", {count:,} of them with a prior on tau" if (count := own["with_prior"].max()) else ""
+            rows.append(Heading(f"{candidate} ({only}{used:,} of {used + failed:,} fits used{rescued})"))
             for label, measure in measures.items() if used else ():
                 rows.append((label, *(_cell(records.get(name), measure, scales[name]) for name in names)))
     return Table(title, [*stub_columns(""), *(Column(symbols[name]) for name in names)], rows)

@@ -1,0 +1,114 @@
+"""The baseline hazard that `form: auto` stands for: in a study the truth's, and for a data set a penalised spline."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from copjm.config.candidates import Candidate, CandidateCause
+from copjm.config.root import Config
+from copjm.config.simulation import ResolvedScenario
+from copjm.config.submodels import CauseModel, HazardSettings, ModelSettings
+from copjm.config.true_hazard import TrueHazard
+from copjm.data.cohort import Cohort, Factor
+from copjm.errors import ConfigError
+from copjm.estimation.identification import MOST_BASELINE_PARAMETERS
+from copjm.wording import counted, quoted
+
+HasHazards = TypeVar("HasHazards", ModelSettings, Candidate)
+_Choice = Callable[[HazardSettings, str], HazardSettings]  # of what was written, and a cause or "" for them all
+
+_SPLINE = HazardSettings(form="spline", penalty="auto")
+_EVENTS_FOR_A_SPLINE, _EVENTS_FOR_A_WEIBULL = 20, 5  # in the average stratum
+_TIMES_FOR_A_SPLINE, _TIMES_FOR_A_WEIBULL = 6, 3  # distinct times of events
+_UNSEEN_SHARE = 0.1  # of the time from 0 to the largest follow-up
+
+
+def in_scenario(config: Config, scenario: ResolvedScenario) -> Config:
+    """Returns the config with each default hazard in the form of the scenario's true one."""
+
+    def choose(written: HazardSettings, cause: str) -> HazardSettings:
+        truths = (scenario.truth.for_cause(each).hazard for each in ((cause,) if cause else config.event_kinds))
+        first, *others = (_form_of(each, scenario) for each in truths)
+        chosen = first if all(each == first for each in others) else _SPLINE
+        return chosen.model_copy(update={"strata": written.strata or chosen.strata})
+
+    return _with_blocks(config, lambda block: _with_hazards(block, config.causes, choose))
+
+
+class CohortDefaults:
+    """Settles the defaults that depend on a data set. `notes` tell where they are not the usual ones."""
+
+    def __init__(self, config: Config, cohort: Cohort) -> None:
+        self._config, self._cohort, self.notes = config, cohort, dict[str, None]()
+        self._first_entry = 0.0 if cohort.entry is None else float(cohort.entry.min())
+
+    def config(self) -> Config:
+        return _with_blocks(self._config, self.settled)
+
+    def settled(self, block: HasHazards) -> HasHazards:
+        if (block.at_risk_from or 0) > self._first_entry:
+            raise ConfigError(
+                f"{self._config.locate('model')}: at_risk_from is {block.at_risk_from:g}, but a subject enters at "
+                f"{self._first_entry:g}. Remove it, or lower it."
+            )
+        starts_late = self._first_entry > _UNSEEN_SHARE * self._cohort.end.max()
+        if starts_late and isinstance(block, ModelSettings) and block.at_risk_from is None:
+            block = block.model_copy(update={"at_risk_from": self._first_entry})
+            self.notes["The model starts at the first entry, since nobody is seen early on (`at_risk_from`)."] = None
+        return _with_hazards(block, self._config.causes, self._hazard)
+
+    def _hazard(self, written: HazardSettings, cause: str) -> HazardSettings:
+        cohort = self._cohort.counting(cause) if cause else self._cohort
+        times, strata = cohort.end[cohort.event], self._strata(written.strata)
+        events, distinct = len(times) / strata, len(np.unique(times))
+        has_room = strata * (_SPLINE.basis or 0) <= MOST_BASELINE_PARAMETERS
+        if events >= _EVENTS_FOR_A_SPLINE and distinct >= _TIMES_FOR_A_SPLINE and has_room:
+            return _SPLINE.model_copy(
+                update=written.model_dump(include={"strata", *written.model_fields_set} - {"form"})
+            )
+        is_weibull = events >= _EVENTS_FOR_A_WEIBULL and distinct >= _TIMES_FOR_A_WEIBULL and times.min() > 0
+        chosen = HazardSettings(form="weibull" if is_weibull else "piecewise", strata=written.strata)
+        if cause or not self._config.causes:
+            facts = counted(len(times), "event") + f" at {counted(distinct, 'time')}" * (distinct < len(times))
+            whose, spread = f" of {quoted(cause)}" * bool(cause), f" in {strata} strata" * (strata > 1)
+            form = "Weibull" if is_weibull else "constant"
+            self.notes[f"With {facts}{spread}, the baseline hazard{whose} is {form}, and not a spline."] = None
+        return chosen
+
+    def _strata(self, name: str | None) -> int:
+        if (column := self._cohort.baseline.get(name or "")) is None:
+            return 1
+        return len(np.unique(column.codes if isinstance(column, Factor) else column))
+
+
+def _form_of(truth: TrueHazard, scenario: ResolvedScenario) -> HazardSettings:
+    """Leaves out the cuts and knots that no follow-up reaches, since nothing could be estimated beyond them."""
+    levels, entry = list((truth.levels or {}).values()) or [truth], scenario.entry
+    first = entry.uniform[0] if entry and entry.late == 1 else 0.0
+    given = {time for each in levels for time in (*each.cuts, *each.knots)}
+    inside = tuple(sorted(time for time in given if first < time < scenario.censoring.end))
+    if levels[0].spline:
+        return HazardSettings(form="spline", knots=inside, penalty="auto", strata=truth.strata)
+    if levels[0].shape:
+        return HazardSettings(form="weibull", strata=truth.strata)
+    return HazardSettings(form="piecewise", cuts=inside or None, strata=truth.strata)
+
+
+def _with_blocks(config: Config, settle: Callable[[Any], Any]) -> Config:
+    candidates = {name: each if each.comparator else settle(each) for name, each in config.candidates.items()}
+    return config.model_copy(update={"model": settle(config.model), "candidates": candidates})
+
+
+def _with_hazards(block: HasHazards, causes: tuple[str, ...], choose: _Choice) -> HasHazards:
+    """A cause gets a hazard of its own where its choice is not the block's."""
+
+    def settled(written: HazardSettings | None, cause: str) -> HazardSettings | None:
+        return choose(written, cause) if written and written.form == "auto" else written
+
+    shared, by_cause = settled(block.hazard, ""), dict(block.causes or {})
+    for cause in causes:
+        own = by_cause.get(cause) or (CauseModel() if isinstance(block, ModelSettings) else CandidateCause())
+        if (chosen := settled(own.hazard or block.hazard, cause)) != shared or own.hazard:
+            by_cause[cause] = own.model_copy(update={"hazard": chosen})
+    return block.model_copy(update={"hazard": shared, "causes": by_cause or block.causes})

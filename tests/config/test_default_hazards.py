@@ -1,0 +1,85 @@
+"""A hazard that is not stated is a spline for a data set, and of the truth's form in a study."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import copjm
+from copjm.config import parse_config
+from copjm.study.grid import Study
+from tests.field.trial import YEARS, fit
+from tests.study.small import CAUSES, study
+
+PBC = pd.read_csv(copjm.__path__[0] + "/templates/pbc.csv")
+
+
+def baseline_of(fitted):
+    return [name for name in fitted.coefficients().parameter if any(s in name for s in ("lambda", "shape", "spline"))]
+
+
+def fit_pbc(data=PBC, **settings):
+    settings = settings if "causes" in settings else settings | {"events": ["dead"]}
+    return copjm.fit(data, "log(bili) ~ time", "~ age", end="years", **settings)
+
+
+@pytest.mark.parametrize("strata", [{}, {"strata": "drug"}])
+def test_a_data_set_gets_a_penalised_spline(strata):
+    default, stated = (fit_pbc(hazard=each | strata) for each in ({}, {"form": "spline", "penalty": "auto"}))
+    pd.testing.assert_frame_equal(default.coefficients(), stated.coefficients())
+
+
+@pytest.mark.parametrize(
+    ("events", "form", "names"), [(12, "Weibull", ["lambda1", "shape"]), (4, "constant", ["lambda1"])]
+)
+def test_few_events_get_a_simpler_form_and_a_note(tmp_path, events, form, names):
+    kept = YEARS.id[YEARS.status == 1].unique()[:events]
+    outcome = fit(tmp_path, YEARS.assign(status=YEARS.id.isin(kept) * 1), {"model.hazard": {}})
+    assert f"With {events} events, the baseline hazard is {form}, and not a spline" in outcome.said
+    assert baseline_of(copjm.load(outcome.out)) == names
+
+
+def test_each_cause_gets_the_form_that_its_events_allow(tmp_path):
+    fit_pbc(PBC.query("id <= 200"), causes={"death": ["dead"], "transplant": ["transplant"]}).save(tmp_path)
+    expected = [*(f"death.spline{k}" for k in range(1, 7)), "transplant.lambda1", "transplant.shape"]
+    assert baseline_of(copjm.load(tmp_path)) == expected
+
+
+def test_events_at_a_few_times_get_no_spline():
+    assert baseline_of(fit_pbc(PBC.assign(years=np.ceil(PBC.years / 4) * 4))) == ["lambda1", "shape"]
+
+
+def true_baselines(changes):
+    cells = Study(parse_config(study({"model.hazard": None} | changes))).cells()
+    return [[each.name for each in cell.model("RJM").parameters if each.role == "baseline"] for cell in cells]
+
+
+@pytest.mark.parametrize(
+    ("hazard", "names"),
+    [
+        (0.1, ["lambda1"]),
+        ({"rate": 0.1, "shape": 2}, ["lambda1", "shape"]),
+        ({"cuts": [1, 3, 9], "rates": [0, 0.1, 0.2, 0.3]}, ["lambda2", "lambda3"]),  # follow-up ends at 6
+        ({"spline": [-3, -2, -2, -1, -2], "knots": [3], "end": 6}, [f"spline{k}" for k in range(1, 6)]),
+        ({"strata": "arm", "levels": {"placebo": 0.1, "drug": 0.2}}, ["lambda1[placebo]", "lambda1[drug]"]),
+    ],
+)
+def test_a_study_fits_the_form_of_its_truth(hazard, names):
+    changes = {"model.survival": "~ age", "simulation.truth.survival": {"age": 0.4}, "simulation.truth.hazard": hazard}
+    assert true_baselines(changes)[0] == names
+
+
+def test_each_scenario_and_cause_has_its_own_form():
+    weibull = {"hazard": {"rate": 0.1, "shape": 2}}
+    assert true_baselines({"simulation.scenarios.late.truth": weibull}) == [["lambda1"], ["lambda1", "shape"]]
+    by_cause = true_baselines(CAUSES | {"simulation.truth.causes.death": weibull})
+    assert by_cause == [["death.lambda1", "death.shape", "transplant.lambda1"]]
+
+
+def test_the_default_gives_what_stating_the_true_form_gives(tmp_path):
+    truth = {"simulation.truth.hazard": {"rate": 0.05, "shape": 1.7}, "simulation.scenarios.late": None}
+    default, stated = (
+        copjm.run(study(truth | {"model.hazard": each}), tmp_path / str(k), jobs=1, figures=False)["performance"]
+        for k, each in enumerate(({}, {"form": "weibull"}))
+    )
+    pd.testing.assert_frame_equal(default, stated)
+    assert default.query("parameter == 'shape'").true.tolist() == [1.7, 1.7]
