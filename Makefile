@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RELEASE ?= 5ee3414
-STUDIES := full-grid prior basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
+STUDIES := full-grid prior default-prior default-baseline basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
 	recovery recovery-value recovery-slope recovery-entry recovery-rotation recovery-causes test-size test-power \
 	penalty few-visits comparators test-robustness
 

@@ -1,4 +1,5 @@
-# With six visits, few events inform tau(t). Maximum likelihood, a penalty and a prior, on a constant and a wavy truth.
+# With six visits, few events inform tau(t). Maximum likelihood, a penalty, a prior and both, on a constant and a wavy
+# truth.
 extends: [parts/model.yaml, parts/scenarios.yaml, parts/cases.yaml, parts/copulas.yaml]
 
 simulation:
@@ -11,3 +12,5 @@ candidates:
   GJM-6-prior: {family: gaussian, tau: {basis: 6, range: [0, 10.2], prior_sd: 5}}
   GJM-6P: {family: gaussian, tau: {basis: 6, range: [0, 10.2], penalty: auto, prior_sd: none}}
   GJM-12P: {family: gaussian, tau: {basis: 12, range: [0, 10.2], penalty: auto, prior_sd: none}}
+  GJM-6P-prior: {family: gaussian, tau: {basis: 6, range: [0, 10.2], penalty: auto, prior_sd: 5}}
+  GJM-12P-prior: {family: gaussian, tau: {basis: 12, range: [0, 10.2], penalty: auto, prior_sd: 5}}

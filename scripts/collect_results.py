@@ -77,6 +77,32 @@ def convergence() -> pd.DataFrame:
     return pd.DataFrame(columns).iloc[:, [0, 3, 1, 4, 2, 5]]
 
 
+def default_prior() -> pd.DataFrame:
+    status, curves = table("default-prior", "status"), table("default-prior", "tau")
+    right = curves["copula"] == np.where(curves["candidate"].str.startswith("GJM"), "gaussian", "t4")
+    counts = status.groupby("scenario", sort=False)
+    return pd.DataFrame(
+        {
+            "Fits": counts.size() * 500,
+            "With the prior": counts["with_prior"].sum(),
+            "Failed": counts["failed"].sum(),
+            "Answered, worst cell": (counts["done"].min() / 500).map("{:.1%}".format),
+            "Band, right family": curves[right].groupby("scenario")["cp"].mean().map("{:.3f}".format),
+        },
+        index=status["scenario"].drop_duplicates(),
+    )
+
+
+def default_baseline() -> pd.DataFrame:
+    keys = ["scenario", "candidate"]
+    size = table("default-baseline", "independence").query("test == 'lr'").set_index(keys)["rejection"]
+    effects = table("default-baseline", "performance").query("parameter.str.match('long|surv|gamma')")
+    coverage = effects.groupby(keys, sort=False)["cp"]
+    slope = effects.query("parameter == 'long.time'").set_index(keys)["cp"]
+    columns = {"Size": size, "CP, slope": slope, "CP, lowest": coverage.min(), "CP, highest": coverage.max()}
+    return pd.DataFrame(columns, index=size.index).map("{:.3f}".format)
+
+
 def next_visit() -> pd.DataFrame:
     rows = {}
     for study, setting in (("next-visit-never", "never"), ("next-visit", "expected")):
@@ -226,6 +252,8 @@ BLOCKS = {
     "agreement": agreement,
     "gamma": gamma,
     "convergence": convergence,
+    "default-prior": default_prior,
+    "default-baseline": default_baseline,
     "basis-size": basis_size,
     "prediction-case1": lambda: prediction("prediction-case1"),
     "prediction-case2": lambda: prediction("prediction-case2"),

@@ -38,7 +38,7 @@ _FAR_FROM_ZERO = (
     "left empty. The rest of the fit and its predictions hold. To see it, subtract a typical value from them."
 )
 _NEEDED_PRIOR = (
-    f"The likelihood has no maximum, so tau's coefficients have a normal prior with SD {WEAK_PRIOR} (prior_sd: auto). "
+    f"The likelihood gave no maximum, so tau's coefficients have a normal prior with SD {WEAK_PRIOR} (prior_sd: auto). "
     "The estimates are posterior modes, and the likelihood-ratio and Wald tests are conservative."
 )
 

@@ -32,12 +32,12 @@ def group_without_events(advice: Advice) -> Failure | None:
     names = [name for name, size in zip(matrices.w_names, direction[-terms:], strict=True) if abs(size) > _ROUNDING]
     if not names:  # a stratum has no events
         return None
-    reason = (
-        f"{_group(rows[:, -terms:], marked, matrices.w_names, names)} has no events among its "
-        f"{counted(len(np.unique(subject[marked])), 'subject')}, so its hazard ratio runs to 0. "
-        "Merge levels, or remove the term."
-    )
     parameter = qualified(advice.request.only.cause, f"surv.{names[0]}")
+    reason = (
+        f"The estimate of {parameter} runs to infinity. {_group(rows[:, -terms:], marked, matrices.w_names, names)} "
+        f"has no events among its {counted(len(np.unique(subject[marked])), 'subject')}: merge levels, or remove the "
+        "term."
+    )
     return advice.named(Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, parameter))
 
 

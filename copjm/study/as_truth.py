@@ -76,7 +76,7 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
                 **truths.get("", {"causes": truths}),
             },
             "censoring": outline.censoring,
-            "entry": outline.entry,
+            "entry": _entry(fitted),
             "scenarios": {"observed": {"visits": outline.visits}},
             "cases": {"fitted": _by_cause({name: _case(each.fit) for name, each in causes.items()})},
             "copulas": {families: _by_cause({name: _copula(each.fit) for name, each in causes.items()})},
@@ -84,6 +84,12 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
         "candidates": candidates,
         "fit": source.fit.model_dump(),
     }
+
+
+def _entry(fitted: FittedModel) -> dict[str, Any] | None:
+    """Nobody can enter before the model starts."""
+    entry, start = fitted.outline.entry, fitted.fit.spec.causes[0].at_risk_from
+    return entry and entry | {"uniform": [max(time, start) for time in entry["uniform"]]}
 
 
 def _by_cause(blocks: dict[str, dict[str, Any]], whole: bool = True) -> dict[str, Any]:

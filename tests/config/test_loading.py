@@ -59,7 +59,7 @@ def test_defaults_and_python_values(tmp_path):
     config = parse_config(mapping, tmp_path)
     assert Path(config.data.file) == tmp_path.resolve() / "visits.csv"
     assert config.formulas_of("G").random == "~ `study day`"
-    assert (config.candidates["G"].tau.basis, config.model.hazard.pieces) == (1, 1)
+    assert (config.candidates["G"].tau.basis, config.model.hazard.form) == (1, "auto")
     assert config.prediction.landmarks == (0, 1, 2)
     with pytest.raises(ConfigError, match=r"^fit\.node: is not a known key\. Did you mean 'nodes'\?$"):
         parse_config(mapping | {"fit": {"node": 5}})

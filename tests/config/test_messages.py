@@ -53,7 +53,7 @@ STUDY_MISTAKES = [
     ("basis: 4", "basis: 2, penalty: auto", "line 36", "at least 4"),
     ("independence}", "independence, tau: {basis: 4}}", "line 40", "has no tau"),
     ("RJM:", "EJM:", "line 40", "stands for the true model"),
-    ("random: ~ time", "random: ~ time | id", "line 4, model.random", "without the grouping"),
+    ("random: ~ time", "random: ~ time | id", "line 4, model.random", "with no grouping"),
     ("random: ~ time", "random: ~", "line 4", "a lone ~ is not a formula"),
     ('"cat[T.x3]": 0.5', "cat[T.x3]: 0.5", "line 17", "quote a name"),
     ("{pieces: 1}", "{pieces: 1", "line 6", "Close each bracket"),

@@ -50,7 +50,8 @@ def test_examples(example, write, stem):
 def test_every_form_of_a_data_config(example, write):
     edits = {
         "  id: id": "  delimiter: tab\n  na: ['', .]\n  subjects: s.csv\n  subjects_format: {header: 2}",
-        "[apparent]": "[{folds: 5}, leave-one-out]\nfit: {nodes: 9}\nselect: {df: 5, families: [t]}",
+        "[apparent]": "[{folds: 5}, leave-one-out]",
+        "weights: model": "weights: model\nfit: {nodes: 9}\nselect: {df: 5, families: [t]}",
         "{basis: 7, knots: quantile}": "{basis: 6, knots: [1, 4]}, hazard: {cuts: [3]}",
         "df: 18, tau: {basis: 7, knots: quantile}": "df: 6.5, tau: {basis: 9, penalty: 1e-7}",
     }

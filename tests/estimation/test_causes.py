@@ -183,7 +183,7 @@ def test_a_cause_takes_the_nearest_setting():
         "~ sex",
         *["~ drug"] * 2,
     ]
-    assert [config.model_of("B", cause).hazard.form for cause in CAUSES] == ["piecewise", "weibull"]
+    assert [config.model_of("B", cause).hazard.form for cause in CAUSES] == ["auto", "weibull"]
     copulas = [config.candidates[name].for_cause(cause) for name in "AB" for cause in CAUSES]
     found = [(each.family, each.df, each.tau and each.tau.basis) for each in copulas]
     assert found == [("gaussian", None, 1), ("independence", None, None), ("frank", None, 2), ("t", 4, 2)]

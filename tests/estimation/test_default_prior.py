@@ -57,7 +57,7 @@ def test_an_analysis_says_so_stores_it_and_cross_validates(fits, tmp_path):
     }
     summary = copjm.run(config, tmp_path / "out", jobs=1, figures=False)
     assert summary["criteria"].prior_sd[0] == copjm.load(tmp_path / "out").criteria().prior_sd[0] == 5
-    assert any("has no maximum" in each for each in summary.attention)
+    assert any("gave no maximum" in each for each in summary.attention)
     assert summary["accuracy"].failed[0] == 0
 
 

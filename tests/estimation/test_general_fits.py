@@ -80,7 +80,8 @@ def test_with_no_time_in_the_mean_the_value_is_the_random_part_under_other_names
 
 
 def test_strata_of_a_constant_hazard_are_a_covariate():
-    assert_alike(fit(hazard={"strata": "sex"}), fit(survival="~ age + sex"), ["gamma.value", "surv.age", "D22"])
+    stratified, adjusted = fit(hazard={"pieces": 1, "strata": "sex"}), fit(survival="~ age + sex", hazard={"pieces": 1})
+    assert_alike(stratified, adjusted, ["gamma.value", "surv.age", "D22"])
 
 
 def test_the_time_rule_is_refined_until_the_fit_stays(monkeypatch):
@@ -91,9 +92,10 @@ def test_the_time_rule_is_refined_until_the_fit_stays(monkeypatch):
     rough = fit(wavy, **keys)
     monkeypatch.setattr("copjm.model.hazard.time_rule._FEWEST_PANELS", 128)
     assert_alike(controlled, fine := fit(wavy, **keys))
-    assert controlled.notes == fine.notes == rough.notes[:-1]
-    assert abs(rough.loglik - fine.loglik) > 0.1 > 0.015 > abs(controlled.loglik - fine.loglik)
-    assert "rules for the hazard's integral over time differ" in rough.notes[-1]
+    assert controlled.notes == fine.notes
+    assert abs(controlled.loglik - fine.loglik) < 0.015
+    assert rough.status == "not converged"
+    assert "rules for the hazard's integral over time differ" in rough.reason
 
 
 def test_a_heavy_penalty_leaves_a_straight_log_hazard_and_a_light_one_changes_nothing():

@@ -34,7 +34,7 @@ def drawn(true_tau):
 
 
 def tau(family="gaussian", **keys):
-    return {"candidates.M": {"family": family, "tau": keys}}
+    return {"candidates.M": {"family": family, "tau": {"prior_sd": "none"} | keys}}
 
 
 # Each subject's slope is a third of its intercept.
@@ -104,8 +104,8 @@ FAILURES = [
     (YEARS, tau(basis=14, prior_sd=1e4), "Set tau.prior_sd: 5", tau(basis=14, prior_sd=5)),
     (FIRST_YEARS, tau(basis=6, knots=[1, 2]), "remove tau.knots and lower tau.basis", tau(basis=2)),
     (FIRST_YEARS, tau(basis=6, knots=[1, 2]), "Set tau.prior_sd: 5", tau(basis=6, knots=[1, 2], prior_sd=5)),
-    (YEARS, tau(basis=12, penalty=1e-6), "and set tau.prior_sd: 5", tau(basis=12, prior_sd=5)),
-    (YEARS, tau(basis=12, penalty=1e-6), "Remove the penalty", tau(basis=2)),
+    (YEARS, tau(basis=12, penalty=1e-6), "Set tau.prior_sd: 5", tau(basis=12, penalty=1e-6, prior_sd=5)),
+    (YEARS, tau(basis=12, penalty=1e-6), "remove the penalty", tau(basis=2)),
 ]
 
 
@@ -117,7 +117,7 @@ def test_the_reason_can_be_followed(tmp_path, tables, changes, advice, remedy):
 
 
 def test_a_constant_tau_that_runs_away_is_not_told_to_lower_its_basis(tmp_path):
-    said = fit(tmp_path, drawn(0.9995), DRAWN | COPULA).said
+    said = fit(tmp_path, drawn(0.9995), DRAWN | tau(basis=1)).said
     assert ("family: independence" in said, "tau.basis" in said) == (True, False)
     fit(tmp_path, None, DRAWN).quiet()
 

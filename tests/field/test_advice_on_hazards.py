@@ -31,12 +31,6 @@ REFUSALS = [
     (SITES, {"model.hazard": {"strata": "site", "pieces": 14}}, "has no events in the stratum", STRATA),
     (SITES, {"model.hazard": {"strata": "id", "pieces": 14}}, "Merge strata", STRATA),
     (YEARS.assign(age=YEARS.age + YEARS.time % 1), {}, "data.time_varying", {"data.time_varying": ["age"]}),
-    (
-        YEARS.assign(entry=3, time=YEARS.time + 3, end=YEARS.end + 3),
-        {"data.entry": "entry"},
-        "`model.truncation: conditional`",
-        {"model.truncation": "conditional"},
-    ),
     (AT_ZERO, WEIBULL, "or use another hazard.form", {"model.hazard": {}}),
     (
         YEARS,

@@ -48,9 +48,9 @@ def test_a_clock_that_starts_long_before_entry_gives_the_fit_from_the_first_entr
 
 
 def test_the_earlier_start_is_a_key_and_a_later_one_is_refused():
-    settings = {"hazard": {"pieces": 1}, "association": "random", "random": "~ 1"}
-    from_0, from_entry = (fit_by_age(moved(-55), at_risk_from=start, **settings) for start in (0, None))
-    assert abs(from_0.criteria().loglik[0] - from_entry.criteria().loglik[0]) > 0.1
+    for start, cut in ((0, 30.35 / 2), (None, (5.05 + 30.35) / 2)):  # half-way to the largest follow-up
+        times = fit_by_age(moved(-55), hazard={"pieces": 2}, at_risk_from=start).baseline_hazard()
+        assert times.time[times.hazard == times.hazard[0]].max() == pytest.approx(cut)
     with pytest.raises(ConfigError, match=r"at_risk_from is 61, but a subject enters at 60\.05"):
         fit_by_age(AGES, at_risk_from=61)
 
@@ -60,7 +60,7 @@ def test_a_study_from_a_fit_by_age_recovers_it(tmp_path):
     fitted.save(tmp_path / "fit")
     assert command("init", tmp_path / "fit", "--out", tmp_path / "study.yaml").exit_code == 0
     study = copjm.run(tmp_path / "study.yaml", tmp_path / "out", replicates=12, jobs=1, figures=False)
-    rows = study["performance"].set_index("parameter").loc[["long.age", "gamma.value", "D22"]]
+    rows = study["performance"].set_index("parameter").loc[["long.time", "gamma.value", "D22"]]
     assert rows.used.min() >= 11
     assert (rows.bias.abs() < 4 * rows.bias_mcse).all()
 
@@ -78,7 +78,9 @@ def test_a_marker_or_a_covariate_far_from_0_gives_the_same_fit_and_predictions(h
         each.predict(table.query("id == 2"), landmark=3, horizon=6, draws=200)[["survival", "lower", "upper"]]
         for each, table in zip((far, plain), tables, strict=True)
     )
-    assert_allclose(ours, theirs, atol=1e-4)
+    assert_allclose(ours.survival, theirs.survival, atol=1e-4)
+    # A covariate's origin turns the draws of the parameters, so its limits agree only to Monte Carlo error.
+    assert_allclose(ours, theirs, atol=0.02 if covariate else 1e-4)
     assert_allclose(far.subjects().cox_snell, plain.subjects().cox_snell, atol=1e-4)
 
 

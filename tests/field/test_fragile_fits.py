@@ -51,7 +51,10 @@ def test_a_study_counts_such_replicates_as_failures(tmp_path):
     config = study(changes | {"simulation.replicates": 12, "simulation.scenarios.late": None})
     summary = copjm.run(config, tmp_path, jobs=1, figures=False)
     assert summary["failures"].reason.str.contains("marked by age has no events").any()
-    assert summary["estimates"].query("converged and parameter == 'surv.age'").se.max() < 3
+    assert (
+        pd.read_parquet(tmp_path / "tables/estimates.parquet").query("converged and parameter == 'surv.age'").se.max()
+        < 3
+    )
 
 
 def assert_stable(data, *formulas):

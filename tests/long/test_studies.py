@@ -125,14 +125,26 @@ def test_the_tests_hold_their_size():
     assert rows["rejection"].between(0.035, 0.07).all()
 
 
+def test_the_default_baselines_keep_the_size_of_the_tests_and_the_coverage_of_the_effects():
+    tables, defaults = summary("default-baseline"), "candidate != 'Constant-random'"
+    error, tests = np.sqrt(0.95 * 0.05 / 1000), tables["independence"].query(defaults)
+    effects = tables["performance"].query(f"{defaults} and parameter.str.match('long|surv|gamma')")
+    assert tables["status"].query(defaults)["done"].min() >= 995
+    assert (len(tests), len(effects)) == (27, 63)
+    assert (tests["rejection"] - 0.05).abs().max() < bound(len(tests)) * error
+    assert (effects["cp"] - 0.95).abs().max() < bound(len(effects)) * error
+    assert tables["performance"].query(f"not ({defaults}) and parameter == 'long.time'")["cp"].min() < 0.5
+
+
 def test_the_penalty_beats_too_many_functions_and_too_few():
     rmse = summary("penalty")["tau"].groupby(["case", "candidate"])["rmse"].mean()
     for case, rival in (("case1", "GJM-12"), ("case2", "GJM-12"), ("case2", "GJM-4")):
         assert rmse[case, "GJM-12P"] < rmse[case, rival]
 
 
-def test_with_a_prior_every_cell_of_the_full_grid_meets_the_convergence_target():
-    status = summary("prior")["status"]
+@pytest.mark.parametrize("study", ["prior", "default-prior"])
+def test_with_a_prior_every_cell_of_the_full_grid_meets_the_convergence_target(study):
+    status = summary(study)["status"]
     assert len(status) == 72
     assert (status["done"] / 500).min() >= CONVERGENCE_TARGET
 
@@ -149,7 +161,7 @@ def test_with_a_prior_the_band_covers_in_the_right_family_and_no_worse_in_a_wron
 def test_where_the_prior_fails_its_advice_works():
     cell = cell_of("prior", "visits6/case1/clayton")
     matrices, request = matrices_of(cell, 152), cell.model("GJM-4").request
-    assert "Halve tau.prior_sd" in fitted(matrices, request, replicate=True).reason
+    assert "Set tau.prior_sd: 2.5" in fitted(matrices, request, replicate=True).reason
     assert fitted(matrices, replace(request, tau=replace(request.tau, prior_sd=2.5)), replicate=True).converged
 
 
