@@ -105,6 +105,7 @@ def test_the_time_and_the_end_may_share_a_name_in_two_tables(clean):
     visits = tables["adlb.csv"].query("ADY >= 0 and ADY != 500")
     keys = {"id": "USUBJID", "time": "ADT", "end": "ADT", "origin": "STARTDT", "unit": "years", "status": "CNSR"}
     keys |= {"events": 0, "where": {"PARAMCD": "BILI", "DTYPE": ""}, "subjects_where": {"PARAMCD": "OS"}}
+    keys["hazard"] = {"pieces": 1}
     model = copjm.fit(visits, "log(AVAL) ~ ADT", "~ AGE", subjects=tables["adtte.csv"], family="independence", **keys)
     assert model.coefficients().estimate.to_numpy() == pytest.approx(clean.estimate.to_numpy())
     assert (
