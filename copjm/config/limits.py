@@ -24,8 +24,10 @@ MEASUREMENTS = 50_000_000  # subjects x visits, in one data set
 COVARIATES = 200
 LEVELS = 200
 CELLS = 10_000
+MODELS = 100_000  # cells x candidates
+FITS = 100_000_000  # cells x candidates x replicates
 SKEW = 10
-PARAMETERS = 1000  # in the table of a user's method
+PARAMETERS = 1000  # of a study's joint model, or in the table of a user's method
 
 LANDMARKS = 1000
 FOLDS = 1000

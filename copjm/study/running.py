@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Mapping
 
-from copjm.config import Config
+from copjm.config import Config, limits
 from copjm.errors import ConfigError
 from copjm.methods.calling import Method, running
 from copjm.methods.loading import MethodsLike, methods_of
@@ -11,7 +11,7 @@ from copjm.parallel import Workers
 from copjm.store.folder import Folder
 from copjm.study.datasets import store_data
 from copjm.study.fitting import fit_missing
-from copjm.study.grid import Study
+from copjm.study.grid import Study, candidates_in
 from copjm.study.own_methods import delete_outdated, require_own
 from copjm.study.prediction_metrics import measure_missing
 from copjm.study.progress import fit_counts, missing_fits
@@ -70,11 +70,31 @@ def study_of(config: Config) -> Study:
     """With every cell built, so that a fault in the config shows now."""
     if config.simulation is None:
         raise ConfigError(f"{config.locate('data')}: this config analyses a data set. A study has a simulation block.")
-    study = Study(config)
+    _require_room(study := Study(config))
     for cell in study.cells():
         if config.assessment:
             config.assessment.require_room(cell.generator.trial.subjects, len(config.event_kinds))
+    for name, model in {model.name: model for cell in study.cells() for model in cell.models}.items():
+        if model.blocks.size > limits.PARAMETERS:
+            raise ConfigError(
+                f"{config.locate('candidates', name)}: has {model.blocks.size:,} parameters; the limit is "
+                f"{limits.PARAMETERS:,}. Use fewer strata, pieces, terms or causes."
+            )
     return study
+
+
+def _require_room(study: Study) -> None:
+    """Refuses a grid whose parts are each within their limits, but whose product is not."""
+    models = sum(len(candidates_in(study.config, key)) for key in study.keys)
+    for product, count, limit in (
+        ("cells x candidates", models, limits.MODELS),
+        ("cells x candidates x replicates", models * study.simulation.replicates, limits.FITS),
+    ):
+        if count > limit:
+            raise ConfigError(
+                f"{study.config.locate('simulation')}: {product} make {count:,}; the limit is {limit:,}. "
+                "Use fewer, or split the study."
+            )
 
 
 def admitted_study(

@@ -19,7 +19,7 @@ RSIMSUM |= {"becover": "cp_unbiased", "power": "rejection", "nsim": "used"}
 
 
 def summary_of(estimates, out):
-    candidates = {name: {"method": "imported"} for name in ("First", "Second")}
+    candidates = {name: {"method": "imported", "association": "random"} for name in ("First", "Second")}
     config = study({"candidates": candidates, "simulation.scenarios.late": None, "simulation.replicates": 40})
     api.run(config, out, jobs=1, figures=False)
     api.import_estimates(out, estimates.drop(columns="true"))

@@ -1,6 +1,7 @@
 """No candidate looks the best for its place in the config, or for the few fits of it that converged."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import copjm as api
@@ -70,3 +71,14 @@ def test_every_figure_leaves_them_out_and_says_so(summary):
     assert note in " ".join(figure.texts[-1].get_text().split())
     steps = [line.get_ydata() for line in figure.axes[0].lines if len(line.get_ydata()) == 4]
     assert [np.isnan(each).tolist() for each in steps] == [[False] * 4, [False] * 4, [True, True, False, False]]
+
+
+def test_an_import_that_leaves_out_its_failures_is_marked_too(tmp_path):
+    changes = {"candidates": {"LOCF": {"method": "locf"}}, "simulation.scenarios.late": None}
+    api.run(study(changes), tmp_path, replicates=6, **QUICK)
+    row = {"replicate": [2], "candidate": "R", "parameter": "gamma.value", "estimate": -0.3, "se": 0.1}
+    api.import_estimates(tmp_path, pd.DataFrame(row))
+    assert "R (only 1 of 6 fits used)" in copjm("summarize", tmp_path, "--no-figures").stdout
+    bias = charts_of(api.summarize(tmp_path, **QUICK))[0]
+    assert "R in yearly/constant/gaussian (only 1 of 6 fits)" in bias.caption
+    assert [text.get_text() for text in bias.draw().legends[0].get_texts()] == ["LOCF"]

@@ -80,6 +80,14 @@ def test_power_counts_the_methods_own_rejections(tmp_path):
     assert (sizes["rejections"] == sizes["replicates"] * (sizes["subjects"] >= 12)).all()
 
 
+def test_rejections_of_the_wrong_sign_give_no_size(tmp_path):
+    methods = {"mine": lambda data: [("long.time", 0.5, 1 / data["id"].nunique() ** 0.5)]}
+    config = one_cell(Mine={"method": "mine"})
+    found = api.power(config, tmp_path, parameter="long.time", methods=methods, mcse=0.05, jobs=1)
+    assert found["subjects"].isna().all()
+    assert "other sign" in found["reason"][0]
+
+
 def test_a_real_data_set_keeps_them(tmp_path):
     def mine(_):
         table = {"parameter": ["surv.age", "sigma", "other"], "estimate": [0.5, 1, 3], "se": [None, 0.1, 1]}

@@ -75,7 +75,8 @@ def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
 
 def in_common(in_cell: list[CandidateEstimates]) -> list[CandidateEstimates] | None:
     """On the replicates that all solved, but for a candidate that solved too few. None if that changes nothing."""
-    few = [too_few(len(each.replicate), each.stored - len(each.replicate)) for each in in_cell]
+    most = max(each.stored for each in in_cell)
+    few = [too_few(len(each.replicate), each.stored - len(each.replicate), most) for each in in_cell]
     solved = [each.replicate for each, left_out in zip(in_cell, few, strict=True) if not left_out]
     common = reduce(np.intersect1d, solved) if solved else np.zeros(0, dtype=np.int64)
     shared = [each.on(common[:0] if left_out else common) for each, left_out in zip(in_cell, few, strict=True)]

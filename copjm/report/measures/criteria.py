@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     settings: Columns  # the columns after those of the comparison
     events: tuple[str, ...]
     marker: str  # as modelled, such as log(y)
-    fits: pa.Table  # empty if too few converged to compete
+    fits: pa.Table
 
     @classmethod
     def of(cls, keys: Columns, counts: Columns, rows: pa.Table, model: Model) -> "Scores":
@@ -38,8 +38,8 @@ class Scores(NamedTuple):
         means |= {"tau_df": whole["tau_df"], "aic_mcse": float(mean_with_error(rows["aic"].to_numpy())[1])}
         named = {qualified(cause, name): value for cause, each in own.items() if cause for name, value in each.items()}
         means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
-        entered = rows.select(["replicate", "aic", "bic"]).slice(0, 0 if too_few(**counts) else None)
-        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, model.design.response, entered)
+        fits = rows.select(["replicate", "aic", "bic"])
+        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, model.design.response, fits)
 
 
 def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
@@ -48,13 +48,20 @@ def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa
         yield own.request.only.cause or pooled(model.events), own, fits_of_cause(rows, model, place)
 
 
-def compared(in_cell: list[Scores], with_causes: bool) -> list[Columns]:
-    """Pooled or censored causes, or the marker on another scale, are another response. It is compared with its like."""
+def compared(in_cell: list[Scores], with_causes: bool, most: int) -> list[Columns]:
+    """Pooled or censored causes, or the marker on another scale, are another response. It is compared with its like.
+
+    `most` is the largest number of results that a candidate has in the cell.
+    """
     wins: dict[int, Columns] = {}
     for response in {(each.events, each.marker) for each in in_cell}:
-        alike = {place: each.fits for place, each in enumerate(in_cell) if (each.events, each.marker) == response}
+        alike = {place: each for place, each in enumerate(in_cell) if (each.events, each.marker) == response}
         unopposed = len(alike) == 1 < len(in_cell)  # to win every time would then read as beating the others
-        wins |= zip(alike, _wins([fits.slice(0, 0) if unopposed else fits for fits in alike.values()]), strict=True)
+        entered = [
+            each.fits.slice(0, 0) if unopposed or too_few(len(each.fits), each.means["failed"], most) else each.fits
+            for each in alike.values()
+        ]
+        wins |= zip(alike, _wins(entered), strict=True)
     return [
         each.means | wins[place] | ({"events": pooled(each.events)} if with_causes else {}) | each.settings
         for place, each in enumerate(in_cell)

@@ -11,6 +11,7 @@ from copjm.study.rejections import rejects_zero
 from copjm.study.reported import Reported
 
 Z95 = 1.96  # as in the paper
+_A_HANDFUL = 10
 MEASURES = ("mean", "bias", "se", "sd", "rmse", "cp", "bias_mcse", "se_mcse", "sd_mcse", "rmse_mcse", "cp_mcse")
 _WITH_ERRORS = ("relative_bias", "model_se", "se_error", "cp_unbiased", "rejection")
 FURTHER_MEASURES = ("median", *(name + suffix for name in _WITH_ERRORS for suffix in ("", "_mcse")))
@@ -70,9 +71,12 @@ def _further(fits: Reported, truth: Floats, known: dict[str, Floats]) -> dict[st
     return dict(zip(FURTHER_MEASURES, values, strict=True))
 
 
-def too_few(used: Any, failed: Any) -> Any:
-    """Whether under half of the fits converged, or none was made. Their measures then describe the easy data sets."""
-    return (used < failed) | (used == 0)
+def too_few(used: Any, failed: Any, most: Any) -> Any:
+    """Whether a candidate's fits in a cell cannot be set beside the others', of which one has `most` results.
+
+    Where under half converged, they describe the easy data sets. A handful of an import may be all that converged.
+    """
+    return (used < failed) | (used == 0) | (used < np.minimum(most / 2, _A_HANDFUL))
 
 
 def precision_gain(estimates: Floats, reference: Floats) -> tuple[Floats, Floats]:

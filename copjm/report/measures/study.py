@@ -71,7 +71,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataF
         common = in_common(estimates)
         parts["common"] += performance_rows(common) if common else measured
         uneven |= bool(common) or any(len(each.replicate) < each.stored for each in estimates)
-        parts["criteria"] += compared(scores, with_causes)
+        parts["criteria"] += compared(scores, with_causes, max(each.stored for each in estimates))
     tables = {name: stacked(columns) for name, columns in parts.items() if uneven or name != "common"}
     return {name: table for name, table in tables.items() if len(table)}, parameters
 

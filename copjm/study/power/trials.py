@@ -68,19 +68,19 @@ class Trials:
         size = found.subjects or max(self.counts, default=1)
         near = [each for n, each in self.counts.items() if 1 / _NEAR <= n / size <= _NEAR]
         total = Counts(*map(sum, zip(*near, strict=True)))
+        if found.subjects and total.contrary > total.rejections / 2:
+            found = Answer(reason="Most rejections have the other sign than the truth: they show bias, and not power.")
         return {name: value for name, value in found._asdict().items() if name != "reason"} | {
             "true": self._true,
             "failed": total.failed / total.replicates if near else np.nan,
             "replicates": sum(each.replicates for each in self.counts.values()),
-            "reason": " ".join(filter(None, [found.reason, *self._cautions(found, total)])),
+            "reason": " ".join(filter(None, [found.reason, *self._cautions(total)])),
         }
 
-    def _cautions(self, found: Answer, near: Counts) -> Iterator[str]:
+    def _cautions(self, near: Counts) -> Iterator[str]:
         if near.failed > _MANY_FAILURES * near.replicates:
             share = near.failed / near.replicates
             yield f"{share:.0%} of the fits near that size failed, and count as not rejecting.{self._a_failure}"
-        if found.subjects and near.contrary > near.rejections / 2:
-            yield "Most rejections have the other sign than the truth, so they show bias and not power."
         name = self._question.parameter or ""
         stated = stated_values(self._cell.generator).get(name, np.nan)
         if not np.isnan(stated + self._true) and not np.isclose(stated, self._true):

@@ -1,4 +1,4 @@
-"""Keeps a candidate out of a figure in the cells where most of its fits failed, and says so on the figure."""
+"""Keeps a candidate out of a figure in the cells where too few of its fits converged, and says so on the figure."""
 
 import textwrap
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ def omitting_few_fits(charts: Charts) -> Charts:
         marks = few_fits(table, summary["status"])
         omitted = table[GROUP].assign(mark=marks)[marks != ""].drop_duplicates(GROUP)
         places = [f"{name} in {'/'.join(cell)} ({mark})" for *cell, name, mark in omitted.to_numpy()]
-        note = f"Not drawn, since most fits failed: {listed(places, most=_MOST_NAMED)}."
+        note = f"Not drawn, for want of converged fits: {listed(places, most=_MOST_NAMED)}."
         for chart in charts(kept, summary, styles) if len(kept := table[marks == ""]) else ():
             if places:
                 chart = chart._replace(caption=f"{chart.caption} {note}", draw=partial(_with_note, chart.draw, note))

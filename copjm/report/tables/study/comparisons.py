@@ -10,7 +10,6 @@ from copjm.config import TRUE_MODEL
 from copjm.model.causes import qualified
 from copjm.report.causes import CauseKey, and_cause, by_key, copulas_of
 from copjm.report.few_fits import with_marks
-from copjm.report.measures.performance import too_few
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables.model import Column, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, fixed, short, with_error
@@ -30,7 +29,7 @@ _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of eac
 def criteria(summary: Summary) -> Topic:
     def cells(row: Any) -> Row:
         values = (row.loglik, row.aic, row.bic, row.aic_delta, row.bic_delta)
-        means = (MISSING if too_few(row.used, row.failed) else fixed(value, 2) for value in values)
+        means = (MISSING if row.mark else fixed(value, 2) for value in values)
         return short(row.parameters, 4), *means, fixed(row.aic_wins), fixed(row.bic_wins), count(row.compared)
 
     columns = [Column("df"), *(Column(name, "Mean") for name in ("Loglik", "AIC", "BIC"))]
@@ -38,7 +37,7 @@ def criteria(summary: Summary) -> Topic:
     notes: list[Note] = [
         "Excess is a candidate's mean criterion less the lowest, and Wins the share of replicates in which it has the "
         "lowest, with ties shared. Both use only the replicates, counted under Fits, in which all of these candidates "
-        "converged; the means use each candidate's own. One whose fits mostly failed is not compared. df counts the "
+        "converged; the means use each candidate's own. One with too few converged fits is not compared. df counts the "
         "parameters (the effective ones, under a penalty or prior)."
     ]
     configs = summary._folder.candidates.items()

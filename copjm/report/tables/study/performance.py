@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from copjm.report.causes import by_cause, titled
-from copjm.report.measures.performance import too_few
+from copjm.report.few_fits import few_fits
 from copjm.report.summary import Summary
 from copjm.report.tables.model import (
     Column,
@@ -51,7 +51,7 @@ def performance(summary: Summary) -> Topic:
 
 def common(summary: Summary) -> Topic:
     """A study in which no fit failed has no table of its own for this."""
-    counted = "Only the replicates that every candidate solved count, leaving aside one whose fits mostly failed."
+    counted = "Only the replicates that every candidate solved count, leaving aside one that solved too few."
     counted += " Those may be the easier data sets, so read this beside the table of all fits."
     return _as_in_the_paper(summary, "common", "Parameter estimates on the replicates that all solved", counted)
 
@@ -108,6 +108,7 @@ def _as_in_the_paper(summary: Summary, name: str, title: str, counted: str) -> T
 def _tables(
     frame: pd.DataFrame, summary: Summary, symbols: dict[str, Content], measures: dict[str, str]
 ) -> list[Table]:
+    frame = frame.assign(mark=few_fits(frame, summary["status"]))
     settings = by_setting(frame, ("", *summary._folder.config.causes), "marker")
     return [_table(title, rows, symbols, measures) for title, rows in settings]
 
@@ -121,9 +122,9 @@ def _table(title: str, frame: pd.DataFrame, symbols: dict[str, Content], measure
         for candidate, own in in_cell.groupby("candidate", sort=False):
             records = {record["parameter"]: record for record in own.to_dict("records")}
             used, failed = own["used"].max(), own["failed"].min()
-            only = "only " if used and too_few(used, failed) else ""
+            counted = own["mark"].iloc[own["used"].argmax()] or f"{used:,} of {used + failed:,} fits"
             rescued = f", {count:,} of them with a prior on tau" if (count := own["with_prior"].max()) else ""
-            rows.append(Heading(f"{candidate} ({only}{used:,} of {used + failed:,} fits used{rescued})"))
+            rows.append(Heading(f"{candidate} ({counted} used{rescued})"))
             for label, measure in measures.items() if used else ():
                 rows.append((label, *(_cell(records.get(name), measure, scales[name]) for name in names)))
     return Table(title, [*stub_columns(""), *(Column(symbols[name]) for name in names)], rows)
