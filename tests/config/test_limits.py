@@ -81,7 +81,12 @@ DATA = changed(DATA, {"prediction.replicates": None})
         (ONE_CELL, "simulation.truth.D", lambda n: np.eye(n).tolist(), limits.RANDOM_EFFECTS),
         (ONE_CELL, "simulation.truth.errors", lambda n: {"skew": -n}, limits.SKEW),
         (ONE_CELL, "simulation.truth.causes", lambda n: named(n, {}), MAX_CAUSES),
-        (ONE_CELL, "simulation.scenarios.yearly.visits", lambda n: {"every": 1e-4, "until": (n - 1) * 1e-4}, limits.VISITS),
+        (
+            ONE_CELL,
+            "simulation.scenarios.yearly.visits",
+            lambda n: {"every": 1e-4, "until": (n - 1) * 1e-4},
+            limits.VISITS,
+        ),
         (ONE_CELL, "simulation.cases", lambda n: named(n, {"tau": 0}), limits.CELLS),
         (DATA, "data.causes", lambda n: {f"c{k}": [k + 1] for k in range(n)}, MAX_CAUSES),
         (DATA, "prediction.landmarks", lambda n: list(range(n)), limits.LANDMARKS),
