@@ -13,6 +13,7 @@ from copjm.data.table import SourceTable
 from copjm.data.text_column import name_words
 from copjm.model.arrays import Floats, Integers
 
+_MOST_COLUMNS = 500
 _MOST_WORDS = 30
 
 
@@ -66,7 +67,11 @@ class Profile:
 def profile_columns(table: SourceTable) -> list[Profile]:
     """The columns that have values, and a name that a formula can use."""
     names = [name for name in table.header if name and "`" not in name and name.isprintable()]
-    usable = [name for name in names if names.count(name) == 1 and not table.cells(table.header.index(name)).fault]
+    if len(names) > _MOST_COLUMNS:  # such as a panel of genes; the ids, times and outcomes stand before it or after
+        names = names[: _MOST_COLUMNS // 2] + names[-_MOST_COLUMNS // 2 :]
+    usable = [
+        name for name in names if table.header.count(name) == 1 and not table.cells(table.header.index(name)).fault
+    ]
     dated = [name for name in usable if holds_dates(table, name)]
     together = read_dates(table, dated)  # one column may settle the order of day and month for the others
     profiles = (_dates(table, name, together) if name in dated else _profile(table, name) for name in usable)
