@@ -6,6 +6,7 @@ from copjm.data.spelling import spelling_key
 from copjm.wording import quoted
 
 CENSORED = "censored"  # the status of a subject with no cause, in the tables that copjm writes
+MAX_CAUSES = 20  # the cost of a fit grows faster than the square of their number
 
 
 def check_cause_names(names: Iterable[str]) -> None:
@@ -24,6 +25,8 @@ def check_cause_names(names: Iterable[str]) -> None:
         if key in seen:
             raise ValueError(f"the causes {quoted(seen[key])} and {quoted(name)} are spelt alike; rename one")
         seen[key] = name
+    if len(seen) > MAX_CAUSES:
+        raise ValueError(f"names {len(seen):,} causes, and the limit is {MAX_CAUSES}; pool the rarer ones into one")
 
 
 def check_cause_values(causes: Mapping[str, Sequence[str]]) -> None:
