@@ -26,10 +26,11 @@ def clean(analyse, pbc, tmp_path_factory):
     return copjm.load(folder / "out")
 
 
-def assert_same(model, other, scales=None):
+def assert_same(model, other, scales=None, log_rate=0):
     ours, theirs = model.coefficients(), other.coefficients()
     scale = ours.parameter.map(scales or {}).fillna(1).astype(float)
-    assert (np.abs(ours.estimate * scale - theirs.estimate) / theirs.se).max() < SAME
+    shift = ours.parameter.str.startswith("spline") * log_rate
+    assert (np.abs(ours.estimate * scale + shift - theirs.estimate) / theirs.se).max() < SAME
     assert (ours.se * scale).to_numpy() == pytest.approx(theirs.se, rel=SAME)
 
 
@@ -48,12 +49,12 @@ def test_order_and_ids_do_not_matter(fitted, pbc, clean):
 
 def test_days_and_millions_only_rescale(fitted, pbc, clean):
     model, _ = fitted(pbc.assign(time=pbc.time * 365.25, years=pbc.years * 365.25, age=pbc.age * 1e6))
-    scales = dict.fromkeys(["long.time", "D12", "lambda1"], 365.25) | {
+    scales = dict.fromkeys(["long.time", "D12"], 365.25) | {
         "D22": 365.25**2,
         "long.age": 1e6,
         "surv.age": 1e6,
     }
-    assert_same(model, clean, scales)
+    assert_same(model, clean, scales, np.log(365.25))
     assert model.loglik + 169 * np.log(365.25) == pytest.approx(clean.loglik, abs=1e-3)
 
 
@@ -108,7 +109,11 @@ def test_a_plain_status_needs_no_events(fitted, pbc, clean, codes):
         (lambda d: edited(d, 1, bili=0), {}, ["log(bili)", "row 3", "0"]),
         (lambda d: edited(d, 1, bili="<0.5"), {}, ["'bili'", "row 3", "<0.5"]),
         (lambda d: d, {"model": {"hazard": {"cuts": [14.2]}}}, ["piece 2", "no events", "fewer pieces"]),
-        (lambda d: d, {"candidates": {"G": {"family": "frank", "tau": {"basis": 8, "range": [0, 40]}}}}, ["tau.basis"]),
+        (
+            lambda d: d,
+            {"candidates": {"G": {"family": "frank", "tau": {"basis": 8, "range": [0, 40], "prior_sd": "none"}}}},
+            ["tau.basis"],
+        ),
         (
             lambda d: d,
             {"model": {"longitudinal": "bili ~ bs(time, knots=c(20, 30), Boundary.knots=c(0, 40))"}},
