@@ -42,6 +42,8 @@ class Advice:
         if not self.among_others:
             return None
         parameters = sum(bool(one.cause) for one in self.request.spec().blocks(self.matrices).parameters)
+        if (baseline := self.request.only.baseline).penalty is not None:  # which leaves a straight line free
+            parameters -= (len(baseline.with_knots().parameters) - 2) * (len(self.matrices.only.strata) or 1)
         if self.matrices.event.sum() >= each * parameters:
             return None
         otherwise = "raise its true hazard" if self.simulated else "merge it with another in data.causes"
