@@ -83,7 +83,7 @@ def result_of(names: list[str], numbers: Mapping[str, Floats]) -> MethodResult:
             reach, unset = stdtrit(df, 0.975) * se, np.isnan(lower)
             lower, upper = np.where(unset, estimate - reach, lower), np.where(unset, estimate + reach, upper)
             p = np.where(np.isnan(p) & unset, 2 * stdtr(df, -np.abs(estimate / se)), p)
-    own = {name: each for name, each in zip(OWN_INFERENCE, (lower, upper, p), strict=True) if not np.isnan(each).all()}
+    own = dict(zip(OWN_INFERENCE, (lower, upper, p), strict=True))
     return MethodResult(tuple(names), estimate, se, failure, own_inference=own)
 
 

@@ -23,7 +23,7 @@ TESTS = ("lr", "wald", "score")
 FIT_GROUP = ("scenario", "case", "copula", "candidate")
 # Where a fit has several causes, the list `cause_lr` has each one's `lr`, and so on, or NaN for a cause that has none.
 BY_CAUSE = {name: f"cause_{name}" for name in (*TESTS, "tau_df", "penalty", "baseline_df")}
-OWN_INFERENCE = {name: f"own_{name}" for name in ("lower", "upper", "p")}  # null unless a user's method gave them
+OWN_INFERENCE = {name: f"own_{name}" for name in ("lower", "upper", "p")}  # of a user's method; NaN if it gave none
 METRICS_GROUP = ("settings", *FIT_GROUP)
 
 _NUMBERS, _CURVE = pa.list_(pa.float64()), pa.list_(pa.float32())

@@ -26,7 +26,11 @@ class Reported(NamedTuple):
 
     @classmethod
     def of(cls, rows: pa.Table, names: list[str]) -> "Reported":
-        return cls(*(_aligned(rows[column], rows["names"], names) for column in REPORTED_COLUMNS))
+        """If some fits were stored without their own limits, none is judged by them."""
+        columns = [rows[name] for name in REPORTED_COLUMNS]
+        if rows[OWN_INFERENCE["lower"]].null_count > rows["names"].null_count:
+            columns[2:] = [pa.nulls(len(rows))] * len(OWN_INFERENCE)
+        return cls(*(_aligned(column, rows["names"], names) for column in columns))
 
     def at(self, index: Any) -> "Reported":
         return Reported(*(each[index] for each in self))

@@ -1,6 +1,7 @@
 """Limits and p-values that a user's method, or an import, gives beside its estimates."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 
 import copjm as api
 from copjm.report.figures.drawing import charts_of
+from copjm.store.rows import method_row
 from tests.study.small import CAUSES, changed, copjm, study
 
 CASE = Path(__file__).parents[1] / "field/cases/own-intervals"
@@ -66,6 +68,18 @@ def test_each_parameter_is_judged_by_what_it_has(tmp_path, caplog):
     assert (own.lower.tolist(), own.covers.any()) == (pytest.approx([0.05] * 4), False)
     assert imported.covers.tolist() == [True, False]
     chart.draw()
+
+
+def test_fits_that_were_stored_without_their_limits_still_count(tmp_path, monkeypatch):
+    """As in a folder that an earlier release began. All are then judged by Wald's intervals, until --redo."""
+    config = one_cell(Mine={"method": "mine"})
+    row = {"parameter": "sigma", "estimate": 2, "se": 1, "lower": 1.5, "upper": 3}
+    options = QUICK | {"methods": {"mine": lambda _: row}}
+    with monkeypatch.context() as patch:
+        patch.setattr("copjm.study.fitting.method_row", lambda result: method_row(replace(result, own_inference={})))
+        api.run(config, tmp_path, replicates=3, **options)
+    assert api.run(config, tmp_path, **options)["performance"].loc[0, ["cp", "used"]].tolist() == [1, 4]
+    assert api.run(config, tmp_path, redo="Mine", **options)["performance"].loc[0, ["cp", "used"]].tolist() == [0, 4]
 
 
 def test_power_counts_the_methods_own_rejections(tmp_path):

@@ -17,7 +17,7 @@ from copjm.report.measures.performance import mean_with_error, too_few
 from copjm.study.by_cause import fits_of_cause
 
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
-_TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by up to about 0.001.
+TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by up to about 0.001.
 
 
 class Scores(NamedTuple):
@@ -106,7 +106,7 @@ def _wins(scores: list[pa.Table]) -> list[Columns]:
     both = np.array([[rows[name].to_numpy() for rows in shared] for name in ("aic", "bic")])
     for name, values in zip(("aic", "bic"), both, strict=True):
         best = both[:, values.argmin(axis=0), np.arange(len(common))]
-        lowest = (np.abs(both - best[:, None]) <= _TIE).all(axis=0)
+        lowest = (np.abs(both - best[:, None]) <= TIE).all(axis=0)
         counts, means = (lowest / lowest.sum(axis=0)).sum(axis=1), values.mean(axis=1)
         for k, count, delta in zip(entrants, counts, means - means.min(), strict=True):
             wins[k] |= {f"{name}_delta": delta, f"{name}_wins": count / len(common), "compared": len(common)}

@@ -91,8 +91,8 @@ def _ratio_notes(summary: Summary, models: list[AnyFit]) -> list[Note]:
 
 def wald_note(config: Config) -> str:
     return (
-        "Intervals and p-values are Wald ones. A variance or SD has its interval on the log scale, and no test "
-        f"against 0. {standard_errors_note(config)}"
+        "Intervals and p-values are Wald ones, unless your method gives its own. A variance or SD has its interval on "
+        f"the log scale, and no test against 0. {standard_errors_note(config)}"
     )
 
 
