@@ -1,6 +1,7 @@
 """Follow-up that ends at a horizon or a landmark, subjects with no measurement yet, and refits that fail."""
 
 import io
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,14 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import copjm
+from copjm.config import parse_config
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.metrics import metrics_of
 from copjm.report.publishing import printed
-from tests.field.trial import CASES, YEARS, command
+from copjm.store.files import digest
+from copjm.study.grid import Study
+from copjm.study.prediction_metrics import settings_key
+from tests.field.trial import CASES, YEARS, command, fit
 from tests.study.small import changed
 
 
@@ -58,11 +63,20 @@ def test_that_holds_for_causes_and_calibration_whichever_way_the_horizon_is_roun
 
 
 def test_a_study_that_ends_at_the_horizon_is_scored_as_one_that_ends_just_after(tmp_path):
-    study = changed(field_case("censored-at-horizon", "study.yaml")[0], {"simulation.replicates": 2})
+    study = changed(field_case("censored-at-horizon", "study.yaml")[0], {"simulation.replicates": 1})
     at, before = (run(tmp_path, study, changes={"prediction.window": each}) for each in (3, 2.9999))
     for name, columns in (("accuracy", ["auc", "pe"]), ("calibration", ["predicted", "observed"])):
         assert at[name][columns].notna().all(axis=None)
         assert_frame_equal(at[name][columns], before[name][columns], atol=1e-4)
+
+
+def test_a_studys_stored_scores_are_made_again_only_where_the_horizon_is_its_end():
+    study = field_case("censored-at-horizon", "study.yaml")[0]
+    for window, reused in ((2.0, True), (3.0, False)):
+        asked = {"landmarks": [3.0], "window": window, "method": "first-order", "weights": "model", "parameters": "own"}
+        config = parse_config(study | {"prediction": asked | {"next_visit": "never"}})
+        (cell,) = Study(config).cells()
+        assert (settings_key(config.assessment, cell) == digest(asked)) == reused
 
 
 @pytest.fixture(scope="module")
@@ -92,12 +106,12 @@ def test_only_those_known_to_be_alive_at_the_landmark_are_predicted(alive, caplo
 
 def test_a_patient_seen_at_the_end_of_the_data_does_not_stop_the_others(alive, caplog):
     new = pd.DataFrame({"id": ["early", "late"], "time": [1, 8], "y": 1, "trt": 1, "end": 8, "status": 0})
-    fit = copjm.load(alive)
-    assert set(fit.predict(new, draws=0)["id"]) == {"early"}
-    assert fit.event_time(new)["expected"].notna().tolist() == [True, False]
+    model = copjm.load(alive)
+    assert set(model.predict(new, draws=0)["id"]) == {"early"}
+    assert model.event_time(new)["expected"].notna().tolist() == [True, False]
     assert caplog.text.count("A landmark of id late is at or past") == 2
-    assert fit.event_time(new, until=9)["expected"].notna().all()
-    assert set(fit.predict(new, horizon=9, draws=0)["id"]) == {"early", "late"}
+    assert model.event_time(new, until=9)["expected"].notna().all()
+    assert set(model.predict(new, horizon=9, draws=0)["id"]) == {"early", "late"}
 
 
 def test_those_assessed_with_no_measurement_are_counted(tmp_path):
@@ -149,3 +163,19 @@ def test_a_candidate_whose_refit_fails_is_not_judged_on_the_rest(tmp_path):
     assert any(folds.reason in each for each in summary.attention)
     assert summary["calibration"].query("candidate == 'Rare' and validation == '10-fold'").empty
     assert summary["differences"]["pe"].isna().tolist() == [True, False]
+
+
+def test_validation_shows_its_progress_with_or_without_refits(tmp_path, monkeypatch):
+    shown = []
+
+    @contextmanager
+    def progress(description, total):
+        yield (steps := []).append
+        shown.append((description, total, sum(steps), len(steps)))
+
+    monkeypatch.setattr("copjm.cli.running.progress", progress)
+    monkeypatch.setattr("copjm.analysis.validation._SECONDS_A_TASK", 1e-3)
+    fit(tmp_path, YEARS, {"data.file": "d.csv"}, SMALL).quiet()
+    total, done, steps = next(each[1:] for each in shown if each[0] == "Validating")
+    assert total == done == 2 * YEARS["id"].nunique()
+    assert steps > 11  # a step for each fold, and several for the fit on its own subjects

@@ -141,7 +141,7 @@ def test_hundreds_of_cells_are_capped_and_the_caption_says_so(summary, styles):
         for name in ("performance", "tau", "grades")
     }
     for kind, table in zip((forests.bias, tau.against_truth, boxplots.metrics), tables.values(), strict=True):
-        planned = list(kind(table, replace(summary, tables=tables), styles))
+        planned = list(kind(table, replace(summary, tables=summary.tables | tables), styles))
         assert 1 < len(planned) <= 8
         assert all("Only 48 of the 200" in chart.caption for chart in planned)
 
