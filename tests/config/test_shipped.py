@@ -26,6 +26,9 @@ FITS = {
     "recovery-causes": 2_000,
     "comparators": 32_000,
     "test-robustness": 72_000,
+    "default-prior": 36_000,
+    "default-baseline": 12_000,
+    "few-visits": 6_000,
 }
 
 
@@ -48,15 +51,21 @@ def test_size_of_each_study(stem, fits):
     assert pairs * len(study.grid) * len(study.copulas) * study.replicates == fits
 
 
+def assert_same_but_for_stating_no_prior(shipped, example, **free):
+    free |= {"candidates": {"__all__": {"tau": {"prior_sd"}}}}
+    assert shipped.model_dump(exclude=free) == example.model_dump(exclude=free)
+    assert {each.tau.prior_sd for each in shipped.candidates.values() if each.tau} == {"none"}
+
+
 def test_the_full_grid_holds_the_published_tables(example, write):
     part = write(f"extends: '{CONFIGS}/full-grid.yaml'\nsimulation: {{scenarios: [visits21], cases: [case1, case2]}}")
-    assert load_config(part) == load_config(example("study"))
+    assert_same_but_for_stating_no_prior(load_config(part), load_config(example("study")))
 
 
 @pytest.mark.parametrize("path", [CONFIGS / "pbc.yaml", ROOT / "copjm/templates/pbc.yaml"])
 def test_pbc_is_the_published_analysis(example, path):
     free = {"data": {"file"}, "prediction": {"validation", "next_visit", "method", "weights"}}
-    assert load_config(path).model_dump(exclude=free) == load_config(example("pbc")).model_dump(exclude=free)
+    assert_same_but_for_stating_no_prior(load_config(path), load_config(example("pbc")), **free)
 
 
 def test_the_commented_lines_of_the_study_template_work(write):
@@ -70,3 +79,9 @@ def test_the_commented_lines_of_the_study_template_work(write):
         4,
         "locf",
     )
+
+
+@pytest.mark.parametrize("stem", ["pbc", "prediction-case1", "prediction-case2"])
+def test_the_papers_predictions_state_its_settings(stem):
+    asked = load_config(CONFIGS / f"{stem}.yaml").assessment
+    assert (asked.method, asked.next_visit, asked.weights) == ("first-order", "never", "model")

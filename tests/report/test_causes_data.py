@@ -19,7 +19,12 @@ ODD = r"=<b>.$\x_%"
 STATUS = {"death": "dead", ODD: "transplant"}
 CONFIG = {
     "data": {"file": str(PBC), "end": "years", "causes": {cause: [value] for cause, value in STATUS.items()}},
-    "model": {"longitudinal": "log(bili) ~ time", "survival": "~ sex + age", "causes": {ODD: {"survival": "~ age"}}},
+    "model": {
+        "longitudinal": "log(bili) ~ time",
+        "survival": "~ sex + age",
+        "hazard": {"pieces": 1},
+        "causes": {ODD: {"survival": "~ age"}},
+    },
     "candidates": {
         "Both": {"family": "gaussian", "causes": {ODD: {"tau": {"basis": 4, "prior_sd": 5}}}},
         "Second": {"family": "independence", "causes": {ODD: {"family": "frank", "hazard": {"form": "weibull"}}}},

@@ -71,8 +71,10 @@ def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
     moved = replace(summary, _folder=Folder(shutil.copytree(summary.path, tmp_path / "out")))
     folder, others = moved.path / "figures", {"subject-21-7b50cf81.png", "tau-edited.pdf"}
     folder.mkdir(exist_ok=True)
-    for name in (*others, "tau-3.png", "residuals.pdf"):
+    for name in others:
         (folder / name).touch()
+    for name in ("tau-3.png", "residuals.pdf"):
+        moved._folder.files.write_text(folder / name, "")
 
     drawn = draw_figures(moved, Workers())
 

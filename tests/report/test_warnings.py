@@ -14,7 +14,7 @@ PLACE = {"scenario": "s", "case": "c", "copula": "g", "candidate": "M"}
 
 
 def status(done, failed=0, missing=0):
-    return pd.DataFrame([PLACE | {"done": done, "failed": failed, "missing": missing}])
+    return pd.DataFrame([PLACE | {"done": done, "failed": failed, "missing": missing, "with_prior": 0}])
 
 
 def failures(cause):
@@ -24,18 +24,19 @@ def failures(cause):
 @pytest.mark.parametrize(
     ("cause", "tau", "proposed"),
     [
-        (Fault.EXTREME_TAU, {"basis": 6}, True),
+        (Fault.EXTREME_TAU, {"basis": 6, "prior_sd": "none"}, True),
+        (Fault.EXTREME_TAU, {"basis": 6}, False),
         (Fault.EXTREME_TAU, {"basis": 6, "prior_sd": 5}, False),
-        (Fault.EXTREME_TAU, {"basis": 1}, False),
-        (Fault.ZERO_VARIANCE, {"basis": 6}, False),
-        (None, {"basis": 6}, False),
+        (Fault.EXTREME_TAU, {"basis": 1, "prior_sd": "none"}, False),
+        (Fault.ZERO_VARIANCE, {"basis": 6, "prior_sd": "none"}, False),
+        (None, {"basis": 6, "prior_sd": "none"}, False),
     ],
 )
 def test_a_prior_is_proposed_only_where_it_would_help(cause, tau, proposed):
     (sentence,) = study_warnings(
         {"status": status(8, 2), "failures": failures(cause)}, {CauseKey("M"): TauSettings(**tau)}
     )
-    assert ("tau.prior_sd: 5" in sentence) == proposed
+    assert ("tau.prior_sd: auto" in sentence) == proposed
 
 
 def test_nominal_coverage_is_flagged_in_at_most_one_study_in_twenty():
@@ -71,7 +72,7 @@ def test_an_analysis_warns_of_what_it_cannot_tell(tmp_path):
     candidates = {
         "free": {"family": "gaussian", "tau": {"basis": 7, "knots": "quantile"}},
         "other": {"family": "independence", "longitudinal": "albumin ~ time"},
-        "wild": {"family": "gaussian", "tau": {"basis": 30}},
+        "wild": {"family": "gaussian", "tau": {"basis": 30, "prior_sd": "none"}},
     }
     prediction = {"landmarks": [2, 14], "window": 1, "bootstrap": 0, "validation": "apparent"}
     model = {  # the paper's, under which few visits inform tau late in follow-up

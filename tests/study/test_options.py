@@ -44,7 +44,6 @@ def test_every_table_says_that_a_prior_was_used(tmp_path):
     for name in ("performance", "criteria", "tau", "independence", "accuracy", "calibration"):
         assert "normal prior with SD 5" in (tmp_path / "tables" / f"{name}.md").read_text(encoding="utf-8")
     assert "prior of GJM makes the likelihood-ratio and Wald tests conservative" in printed(summary, "markdown", 80)
-    assert [each[:5] for each in summary.attention if "not both" in each] == ["Both:"]
 
 
 def test_a_candidate_with_a_diagonal_covariance_has_no_covariances(tmp_path):
