@@ -17,6 +17,7 @@ from copjm.config import Config, HazardSettings, dump_config
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers
+from copjm.report.measures.criteria import TIE
 from copjm.report.spreadsheet import to_csv
 from copjm.store.folder import picks_subjects_by_id, readers_of_data
 from copjm.store.permissions import ANYONE
@@ -111,11 +112,20 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
             "association": " + ".join(model.base.settings.association),
             "rotation": model.candidate.rotation,
         }
-        for place, model in enumerate(ranked, start=1)
+        for place, model in zip(_places(ranked), ranked, strict=True)
     ]
     counts = dict.fromkeys(("rank", "mean_basis", "pieces", "tau_basis"), "Int64")
     effective = any((model.record.get("parameters") or 0) % 1 or model.base.settings.hazard.penalty for model in ranked)
     return pd.DataFrame(rows).astype(counts | {"df": "float", "parameters": "float" if effective else "Int64"})
+
+
+def _places(ranked: list[SearchedModel]) -> Iterator[int]:
+    """Models that agree in both criteria, as two ways of writing one model do, share a rank."""
+    rank, first = 0, ranked[0].record
+    for place, model in enumerate(ranked, start=1):
+        if not (rank and model.converged and all(abs(model.record[key] - first[key]) <= TIE for key in ("aic", "bic"))):
+            rank, first = place, model.record
+        yield rank
 
 
 def _pieces(hazard: HazardSettings) -> int | None:

@@ -28,6 +28,9 @@ def kept(request, tmp_path):
     return copy
 
 
+only_format_1 = pytest.mark.parametrize("kept", [1], ids=["format-1"], indirect=True)
+
+
 def assert_same(found, recorded, tolerance=ARITHMETIC):
     """Columns may be added, and the sentences in `reason` reworded."""
     recorded = recorded.drop(columns="reason", errors="ignore")
@@ -97,6 +100,7 @@ def test_the_study_carries_on(kept):
     assert_same(thinned(estimates.query("replicate < 4")), expected(kept, "study.estimates"))
 
 
+@only_format_1
 def test_old_and_new_failures_are_read_together(kept):
     """The first release stored a failure's reason, and no cause."""
     copjm("fit", kept / "study.yaml", "--out", kept / "study", "--replicates", 4, "--jobs", 1)
@@ -105,6 +109,7 @@ def test_old_and_new_failures_are_read_together(kept):
     assert stored_models(Folder.open(kept / "data"))["Failing"].fit.failure.fault is Fault.UNRECORDED
 
 
+@only_format_1
 def test_calibration_pools_only_the_test_sets_that_stored_it(kept):
     assert "calibration" not in summary_of(kept / "study")
     (kept / "more.yaml").write_text("extends: study.yaml\nsimulation: {replicates: 4}\nprediction: {replicates: 4}")
@@ -116,6 +121,7 @@ def test_calibration_pools_only_the_test_sets_that_stored_it(kept):
     assert tables["calibration"].groupby(["candidate", "landmark"])["subjects"].sum().max() <= subjects
 
 
+@only_format_1
 @pytest.mark.parametrize("kind", ["study", pytest.param("data", marks=pytest.mark.long)])
 def test_a_penalty_chosen_by_the_first_release_is_flagged_until_it_is_fitted_again(kept, kind):
     warning = "Smooth: copjm 1.0.0 began these results"
