@@ -72,7 +72,7 @@ def write(frame, path, formats=None):
 
 
 def fitted(source, **keys):
-    columns = {"time": "visit", "end": "last", "origin": "entry", "unit": "years"}
+    columns = {"time": "visit", "end": "last", "origin": "entry", "unit": "years", "hazard": {"pieces": 1}}
     model = copjm.fit(source, "log(bili) ~ visit", "~ age", family="independence", jobs=1, **columns, **keys)
     return model.coefficients()
 

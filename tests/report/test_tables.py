@@ -148,9 +148,8 @@ def test_an_empty_folder_says_so_and_loses_stale_documents(tmp_path, kind):
     for style in ("text", "markdown", "latex"):
         assert "Unfinished" in printed(summary, style, 80)
     assert pd.read_csv(io.StringIO(printed(summary, "csv", 80))).empty
-    (summary.path / "tables").mkdir(exist_ok=True)
-    for name in ("accuracy.tex", "mine.tex"):
-        (summary.path / "tables" / name).write_text("old")
+    summary._folder.files.write_text(summary.path / "tables/accuracy.tex", "old")
+    (summary.path / "tables/mine.tex").write_text("old")
     publish(summary, False, Workers(1))
     assert [path.name for path in (summary.path / "tables").glob("*.tex")] == ["mine.tex"]
     assert "Unfinished" in (summary.path / "report.html").read_text(encoding="utf-8")
