@@ -31,10 +31,9 @@ from copjm.model.spec import Spec, joined_spec, with_copula
 _MOST_HALVINGS = 4  # of the time rule's panels
 _PINNED = 1e-5  # the SD of a prior that holds tau at 0
 _NEAR_A_NULL = 1e-2  # a decrement; the tests allow for the last step, so it need not be as small as a fit's
-_MENDED_BY_A_PRIOR = (
-    *(Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES, Fault.ROUGH_INTEGRAL),
-    *(Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL),
-)
+_HOLDING_WEIGHT = 0.1  # of a baseline's penalty
+_WITHOUT_A_MAXIMUM = (Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL)
+_MENDED_BY_A_PRIOR = (*_WITHOUT_A_MAXIMUM, Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES, Fault.ROUGH_INTEGRAL)
 
 
 @dataclass(frozen=True)
@@ -176,10 +175,23 @@ class Fitter:
 
     @cached_property
     def _independence(self) -> _Maximum:
+        """Over a long time with no events a spline falls without end, and takes a chosen weight down with it."""
+        asked = [Restraints(each.baseline.penalty) for each in self.advice.request.causes]
+        found = self._without_copula(asked)
+        if not found.fit.failure or found.fit.failure.fault not in _WITHOUT_A_MAXIMUM:
+            return found
+        held = [
+            Restraints(_HOLDING_WEIGHT)
+            if each.of_baseline == "auto" and (own.baseline_penalty or 0) < _HOLDING_WEIGHT
+            else each
+            for each, own in zip(asked, found.fit.details, strict=True)
+        ]
+        return found if held == asked else self._without_copula(held)
+
+    def _without_copula(self, restraints: Sequence[Restraints]) -> _Maximum:
         """It also settles the time rule: a copula only cuts the same integral into shorter parts."""
         request, rough = self.advice.request, self._control.rough
         likelihood, theta, after = self._likelihood(self._null_spec, 0), self._start, None
-        restraints = [Restraints(each.baseline.penalty) for each in request.causes]
         for halvings in range(_MOST_HALVINGS + 1):
             first = likelihood.evaluate(theta, after.nodes if after else rough, after)
             found = self._maximise(likelihood, first, request, restraints)._replace(halvings=halvings)

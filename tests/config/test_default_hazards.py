@@ -48,6 +48,14 @@ def test_events_at_a_few_times_get_no_spline():
     assert baseline_of(fit_pbc(PBC.assign(years=np.ceil(PBC.years / 4) * 4))) == ["lambda1", "shape"]
 
 
+@pytest.mark.parametrize("last_event", [2, 4])
+def test_the_default_fits_where_the_events_stop_long_before_the_follow_up(last_event):
+    early = PBC.assign(status=PBC.status.where(PBC.years < last_event, "alive"))
+    cut_short = early.query("time < @last_event").assign(years=early.years.clip(upper=last_event))
+    ours, theirs = (fit_pbc(each).coefficients().set_index("parameter").loc["surv.age"] for each in (early, cut_short))
+    assert abs(ours.estimate - theirs.estimate) < theirs.se / 2
+
+
 def true_baselines(changes):
     cells = Study(parse_config(study({"model.hazard": None} | changes))).cells()
     return [[each.name for each in cell.model("RJM").parameters if each.role == "baseline"] for cell in cells]
