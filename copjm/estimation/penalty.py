@@ -63,9 +63,10 @@ class Penalties:
             if of_tau is not None:
                 roughness[Role.TAU, k] = _Roughness(np.diff(entries[blocks.own(Role.TAU, k)], 2, axis=0), of_tau)
             if prior_sd is not None:
-                # A penalised spline needs huge coefficients to bend near its ends. Clamped ones are of the size of r.
-                etas, to_clamped = blocks.own(Role.TAU, k), cause.tau.to_clamped()
-                prior[etas, etas] = to_clamped.T @ to_clamped * prior_sd**-2
+                etas, tau = blocks.own(Role.TAU, k), cause.tau
+                # A penalised spline needs huge coefficients to bend near its ends, so its prior is on values of r(t).
+                held = np.eye(tau.size) if of_tau is None else tau.at(np.linspace(*tau.range, tau.size))
+                prior[etas, etas] = held.T @ held * prior_sd**-2
         self._blocks, self._restraints, self._roughness, self._prior = blocks, restraints, roughness, prior
 
     @classmethod

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import copjm
-from copjm.estimation.penalty import Penalties, Restraints
-from copjm.model.parameters import Role
 from tests.estimation.designs import CONFIGS, cell_of, fitted, matrices_of
 
 CELL, REPLICATES = "visits6/case3/gaussian", 30
@@ -61,13 +59,15 @@ def test_an_analysis_says_so_stores_it_and_cross_validates(fits, tmp_path):
     assert summary["accuracy"].failed[0] == 0
 
 
-def test_beside_a_penalty_the_prior_charges_a_curve_as_it_does_without():
-    cell = cell_of("few-visits", "visits6/case2/gaussian")
-    matrices, times, charges = matrices_of(cell), np.linspace(0, 10.2, 50), []
-    for name in ("GJM-6", "GJM-6P"):
-        request = cell.model(name).request
-        spec = replace(request.spec(), tau=request.tau.basis(matrices.time))
-        theta = np.zeros((blocks := spec.blocks(matrices)).size)
-        theta[blocks[Role.TAU].in_theta] = np.linalg.lstsq(spec.tau.at(times), cell.generator.r(times))[0]
-        charges.append(Penalties(blocks, spec, [Restraints(prior_sd=5)]).charge(theta))
-    assert charges == pytest.approx([np.square(cell.generator.parameters.eta).sum() / 50] * 2)
+@pytest.mark.parametrize("name", ["GJM-6P", "GJM-12P"])
+def test_beside_a_penalty_the_prior_leaves_a_band_that_covers_as_well(name):
+    cell, times = cell_of("few-visits", "visits6/case2/gaussian"), np.linspace(0, 10, 21)
+    covered = []
+    for matrices in (matrices_of(cell, k) for k in range(1, 21)):
+        both = [fitted(matrices, cell.model(each).request, replicate=True) for each in (name, f"{name}-prior")]
+        if all(each.converged for each in both):
+            curves = (each.r_curve(times) for each in both)
+            covered.append([np.mean(np.abs(r - cell.generator.r(times)) < 1.96 * se) for r, se in curves])
+    alone, with_prior = np.mean(covered, axis=0)
+    assert len(covered) > 15
+    assert with_prior > alone - 0.05  # a prior on the coefficients loses 0.2 or more
