@@ -75,7 +75,7 @@ def _read_marker(name: str, subjects: Subjects) -> Field:
 def _apply_visit_rules(markers: Sequence[Field], visits: VisitRows, follow_up: FollowUp) -> Timeline:
     """Decides which visits stay, whatever their covariates."""
     visits.require_outcome(markers)
-    restore_ties(visits, follow_up)
+    restore_ties(visits, follow_up, visits.subjects.settings.event_at_visit)
     timeline = Timeline(visits, follow_up, visits.time.copy(), measured=visits.wanted.copy())
     if visits.subjects.sources.intervals is visits.subjects.sources.visits:
         resolve_carried(markers, visits)

@@ -180,6 +180,12 @@ class DataSettings(FileFormat):
         description="What to do about visits before time zero. baseline: move the latest to time zero, unless the "
         "subject has a visit then, and drop the others.",
     )
+    event_at_visit: float = Field(
+        default=2e-5,
+        ge=0,
+        le=0.01,
+        description="An event that follows a measurement by under this share of the longest follow-up is at its time.",
+    )
     duplicate_visits: Literal["error", "first", "last", "mean"] = Field(
         default="error",
         description="What to do about a subject's visits at one time: keep the first or last row, or average.",

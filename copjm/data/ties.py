@@ -13,17 +13,16 @@ _NOISE = 1e-12  # of the longest time. A file with 15 digits has about a hundred
 _ROUND_DIGITS = 5  # of the longest time, to which landmarks and cuts are written
 _SINGLE_DIGITS = 6  # that survive being stored in single precision
 _MOST_DECIMALS, _FEWEST_DIGITS = 9, 4
-_AN_INSTANT = 2e-5  # of the longest follow-up: two hours in eleven years
 
 
-def restore_ties(visits: VisitRows, follow_up: FollowUp) -> None:
+def restore_ties(visits: VisitRows, follow_up: FollowUp, event_at_visit: float) -> None:
     """Moves, in place, each time that differs from another or from a round number by rounding alone."""
     columns = [visits.time, follow_up.end, follow_up.entry, *([] if follow_up.starts is None else [follow_up.starts])]
     before = np.concatenate(columns)
     _remove_noise(columns, visits.clock)
     _meet_visits(visits, "end", follow_up.end)
     _meet_visits(visits, "start" if follow_up.starts is not None else "entry", follow_up.entry)
-    _end_at_last_visit(visits, follow_up)
+    _end_at_last_visit(visits, follow_up, event_at_visit)
     if moved := np.sum((np.concatenate(columns) != before) & ~np.isnan(before)):
         visits.subjects.problems.note(f"Restored ties that rounding had broken, by moving {counted(moved, 'time')}.")
 
@@ -100,13 +99,13 @@ def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
     visits.time[tied & ~finer] = bounds[subject[tied & ~finer]]
 
 
-def _end_at_last_visit(visits: VisitRows, follow_up: FollowUp) -> None:
+def _end_at_last_visit(visits: VisitRows, follow_up: FollowUp, share: float) -> None:
     """An event an instant after a visit would be at it with one decimal fewer, which changes the copula's term."""
     end, entry = follow_up.end, np.nan_to_num(follow_up.entry)
     last, within = np.zeros(len(end)), visits.kept & (visits.time <= end[visits.subject])
     np.maximum.at(last, visits.subject[within], visits.time[within])
     longest = (end - entry)[np.isfinite(end) & visits.subjects.kept].max(initial=0)
-    np.copyto(end, last, where=follow_up.event & (last > entry) & (end - last < _AN_INSTANT * longest))
+    np.copyto(end, last, where=follow_up.event & (last > entry) & (end - last < share * longest))
 
 
 def _rounding_error(clock: Clock, key: TimeKey) -> Floats:

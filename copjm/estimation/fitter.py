@@ -1,6 +1,6 @@
 """Fits models to one data set, sharing what they have in common."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl, time_rule_error
 from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
 from copjm.estimation.scaling import Scaling
+from copjm.estimation.second_tries import with_a_prior_if_needed, with_held_baselines
 from copjm.estimation.separation import group_without_events
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
@@ -31,9 +32,6 @@ from copjm.model.spec import Spec, joined_spec, with_copula
 _MOST_HALVINGS = 4  # of the time rule's panels
 _PINNED = 1e-5  # the SD of a prior that holds tau at 0
 _NEAR_A_NULL = 1e-2  # a decrement; the tests allow for the last step, so it need not be as small as a fit's
-_HOLDING_WEIGHT = 0.1  # of a baseline's penalty
-_WITHOUT_A_MAXIMUM = (Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL)
-_MENDED_BY_A_PRIOR = (*_WITHOUT_A_MAXIMUM, Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES, Fault.ROUGH_INTEGRAL)
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class Fitter:
         return advice.underlying(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: Request) -> Fit:
-        return _with_a_prior_if_needed(self._fit, request)
+        return with_a_prior_if_needed(self._fit, request)
 
     def _fit(self, request: Request) -> Fit:
         if not (failure := self._obstacle(request) or self._group_without_events):
@@ -129,7 +127,7 @@ class Fitter:
         def search(asked: Request) -> Fit:
             return self._maximise(likelihood, first, asked, _restraints(asked, fit), borrowed=True).fit
 
-        refitted = search(with_needed_priors(request)) if fit.needed_prior else _with_a_prior_if_needed(search, request)
+        refitted = search(with_needed_priors(request)) if fit.needed_prior else with_a_prior_if_needed(search, request)
         return replace(refitted, subjects=int(kept.sum()))
 
     @cached_property
@@ -175,17 +173,8 @@ class Fitter:
 
     @cached_property
     def _independence(self) -> _Maximum:
-        """Over a long time with no events a spline falls without end, and takes a chosen weight down with it."""
         asked = [Restraints(each.baseline.penalty) for each in self.advice.request.causes]
-        found = self._without_copula(asked)
-        if not found.fit.failure or found.fit.failure.fault not in _WITHOUT_A_MAXIMUM:
-            return found
-        held = [
-            Restraints(_HOLDING_WEIGHT)
-            if each.of_baseline == "auto" and (own.baseline_penalty or 0) < _HOLDING_WEIGHT
-            else each
-            for each, own in zip(asked, found.fit.details, strict=True)
-        ]
+        held = with_held_baselines(asked, (found := self._without_copula(asked)).fit)
         return found if held == asked else self._without_copula(held)
 
     def _without_copula(self, restraints: Sequence[Restraints]) -> _Maximum:
@@ -340,16 +329,6 @@ class Fitter:
             scores = point.subject_scores
             covariance = covariance @ (scores.T @ scores + prior) @ covariance
         return covariance
-
-
-def _with_a_prior_if_needed(search: Callable[[Request], Fit], request: Request) -> Fit:
-    fit = search(request)
-    if not fit.failure or fit.failure.fault not in _MENDED_BY_A_PRIOR:
-        return fit
-    if (restrained := with_needed_priors(request)) == request:
-        return fit
-    second = search(restrained)
-    return replace(second, needed_prior=second.converged, passes=fit.passes + second.passes)
 
 
 def _restraints(request: Request, earlier: Fit) -> list[Restraints]:

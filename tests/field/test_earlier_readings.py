@@ -20,7 +20,7 @@ def resume(tmp_path, name, **keys):
     return command("fit", config, "--out", out, "--jobs", 1)
 
 
-@pytest.mark.parametrize("name", ["study-days", "ties-unused"])
+@pytest.mark.parametrize("name", ["study-days", "ties-unused", "event-after-visit"])
 def test_a_right_fit_resumes(tmp_path, name):
     assert "No fit was due" in resume(tmp_path, name).stderr
 

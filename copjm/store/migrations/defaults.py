@@ -2,11 +2,13 @@
 
 from typing import Any, TypeVar
 
+from pydantic import BaseModel
+
 from copjm.config import Candidate, Config, HazardSettings, TauSettings
 from copjm.config.base import Block
 from copjm.config.prediction import PredictionFormula
 
-AnyBlock = TypeVar("AnyBlock", bound=Block)
+AnyBlock = TypeVar("AnyBlock", bound=BaseModel)
 
 
 def under_earlier_defaults(config: Config) -> Config:
@@ -14,7 +16,9 @@ def under_earlier_defaults(config: Config) -> Config:
     model = _stating(_with_one_piece(config.model), formula_rules="formulaic")
     model = _stating(model, at_risk_from=0.0) if config.data else model
     candidates = {name: _without_a_prior(_with_one_piece(each)) for name, each in config.candidates.items()}
-    return config.model_copy(update={"model": model, "candidates": candidates, "prediction": _prediction(config)})
+    data = config.data and _stating(config.data, event_at_visit=0.0)
+    blocks = {"data": data, "model": model, "candidates": candidates, "prediction": _prediction(config)}
+    return config.model_copy(update=blocks)
 
 
 def _stating(block: AnyBlock, **defaults: object) -> AnyBlock:
