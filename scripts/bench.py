@@ -1,7 +1,7 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
-Usage: python scripts/bench.py [fits] [effects] [jm] [scaling] [jm_scaling] [causes] [cause_scaling] [cause_predictions]
-                               [prediction] [next_visit] [singular] [startup] [study] [comparators] [power]
+Usage: python scripts/bench.py [fits] [effects] [baselines] [jm] [scaling] [jm_scaling] [causes] [cause_scaling]
+                               [cause_predictions] [prediction] [next_visit] [singular] [startup] [study] [comparators] [power]
 
 With no argument it runs them all, in about an hour. R's packages are timed where they are installed.
 In `causes`, a peer is stopped after PEER_LIMIT seconds, which the environment can set.
@@ -103,11 +103,23 @@ def fits() -> None:
 def effects() -> None:
     logging.disable()
     pbc, settings = pd.read_csv(PBC_FILE), {"end": "years", "events": ["dead", "transplant"], "jobs": 1}
+    settings["hazard"] = {"pieces": 1}
     tasks = [
         partial(copjm.fit, pbc, "log(bili) ~ ns(time, 3) + drug + age", "~ drug + age", random=random, **settings)
         for random in ("~ time", "~ ns(time, 2)", "~ ns(time, 3)")
     ]
     show("PBC with a Gaussian copula, by its random effects", ["Two, ms", "Three, x", "Four, x"], [in_turns(*tasks)])
+
+
+def baselines() -> None:
+    logging.disable()
+    pbc, settings, rows = pd.read_csv(PBC_FILE), {"end": "years", "events": ["dead", "transplant"], "jobs": 1}, []
+    for association in ("random", "value"):
+        for family in ("independence", "gaussian"):
+            model = partial(copjm.fit, pbc, "log(bili) ~ time + drug + age", "~ drug + age", **settings)
+            model = partial(model, association=association, family=family)
+            rows.append((association, family, *in_turns(partial(model, hazard={"form": "weibull"}), model)))
+    show("PBC by its baseline hazard", ["Association", "Family", "Weibull, ms", "The default, x"], rows)
 
 
 def jm() -> None:
@@ -304,6 +316,7 @@ if __name__ == "__main__":
     every = (
         fits,
         effects,
+        baselines,
         jm,
         scaling,
         jm_scaling,

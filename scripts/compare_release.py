@@ -23,7 +23,7 @@ from copjm.config.models import Fitters
 from copjm.study.grid import Cell, Study
 
 ROOT = Path(__file__).resolve().parents[1]
-GRID, PBC = ROOT / "configs" / "full-grid.yaml", ROOT / "configs" / "pbc.yaml"
+GRID, PBC = "full-grid.yaml", "pbc.yaml"
 TOLERANCE = 0.003  # in standard errors: the accuracy of one analysis, and so of the fine rule
 GROWTH = 1.25  # in a quantile of the errors, which two samples of 2,000 fits can differ by
 ROUNDS = 6  # the two take turns, a shard each, so that a drift in the machine's speed affects both
@@ -43,23 +43,24 @@ FOUR_EFFECTS = """
 import sys, time, copjm, pandas as pd
 visits, seconds, curve = pd.read_csv(sys.argv[1]), [], "~ ns(time, 3)"
 for _ in range(4):  # the first warms up
-    started, event = time.perf_counter(), {"end": "years", "events": ["dead", "transplant"]}
-    copjm.fit(visits, f"log(bili) {curve} + drug + age", "~ drug + age", random=curve, jobs=1, **event).coefficients()
+    started, keys = time.perf_counter(), {"end": "years", "events": ["dead", "transplant"], "hazard": {"pieces": 1}}
+    copjm.fit(visits, f"log(bili) {curve} + drug + age", "~ drug + age", random=curve, jobs=1, **keys).coefficients()
     seconds.append(time.perf_counter() - started)
 open("seconds", "w").write(str(sorted(seconds[1:])[1]))
 """
 
 
 class Version:
-    """A copy of copjm, with a folder to work in."""
+    """A copy of copjm, with a folder to work in. Its own configs state what its defaults do not."""
 
-    def __init__(self, source: Path, home: Path) -> None:
+    def __init__(self, source: Path, configs: Path, home: Path) -> None:
+        self.configs = configs
         # An installed copy has its bytecode already. Unless the checkout may keep some too, it starts more slowly.
         bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(home.parent / "bytecode")}
         self.home, self.seconds, self._environment = home, 0.0, os.environ | bytecode | {"PYTHONPATH": str(source)}
         home.mkdir()
         self.python("-c", "import copjm, sys; assert copjm.__file__.startswith(sys.argv[1]), copjm.__file__", source)
-        self.copjm("fit", GRID, "--out", "warm", "--replicates", 1)  # compiles
+        self.copjm("fit", configs / GRID, "--out", "warm", "--replicates", 1)  # compiles
 
     def python(self, *arguments: object) -> float:
         started = time.perf_counter()
@@ -74,7 +75,7 @@ class Version:
 
     def one_replicate(self) -> float:
         with tempfile.TemporaryDirectory() as out:
-            return self.copjm("fit", ROOT / "configs" / "demo.yaml", "--replicates", 1, "--out", out)
+            return self.copjm("fit", self.configs / "demo.yaml", "--replicates", 1, "--out", out)
 
     def four_effects(self) -> float:
         self.python("-c", FOUR_EFFECTS, ROOT / "copjm" / "templates" / "pbc.csv")
@@ -104,7 +105,7 @@ def fine_fits(replicates: int) -> pd.DataFrame:
                     frames.append(pd.DataFrame(keys | numbers))
         return frames
 
-    cells = Study(load_config(GRID)).cells()
+    cells = Study(load_config(ROOT / "configs" / GRID)).cells()
     return pd.concat(chain.from_iterable(Parallel(-1)(delayed(of_cell)(cell) for cell in cells)))
 
 
@@ -128,11 +129,12 @@ def as_accurate(old: pd.DataFrame, new: pd.DataFrame, fine: pd.DataFrame) -> boo
 
 
 def compare(commit: str, replicates: int, folder: Path) -> bool:
-    old, new = versions = Version(install(commit, folder), folder / "old"), Version(ROOT, folder / "new")
+    old = Version(install(commit, folder), folder / "source" / "configs", folder / "old")
+    versions = old, (new := Version(ROOT, ROOT / "configs", folder / "new"))
     for shard in range(1, ROUNDS + 1):
         for version in versions if shard % 2 else versions[::-1]:
             flags = ("--out", "grid", "--replicates", replicates, "--shard", f"{shard}/{ROUNDS}")
-            version.seconds += version.copjm("fit", GRID, *flags)
+            version.seconds += version.copjm("fit", version.configs / GRID, *flags)
     print(f"The study takes {new.seconds:.0f} s, and {old.seconds:.0f} s at {commit}: {new.seconds / old.seconds:.3f}.")
     for title, task, turns in (("One replicate", Version.one_replicate, 11), ("Four effects", Version.four_effects, 3)):
         seconds = pd.DataFrame([list(map(task, versions)) for _ in range(turns)], columns=["old", "new"])
@@ -140,8 +142,8 @@ def compare(commit: str, replicates: int, folder: Path) -> bool:
         print(f"{title}: {now:.2f} s, and {before:.2f} s at {commit}: {ratio:.3f}.")
     for version in versions:
         version.copjm("summarize", "grid", "--no-figures")
-        version.copjm("run", PBC, "--out", "pbc", "--no-figures")
-        version.python("-c", DRAW, GRID, "grid", min(DRAWN, replicates))
+        version.copjm("run", version.configs / PBC, "--out", "pbc", "--no-figures")
+        version.python("-c", DRAW, version.configs / GRID, "grid", min(DRAWN, replicates))
 
     drawn = [version.table("drawn.parquet") for version in versions]
     sets, same = drawn[0].groupby([*CELL, "replicate"]).ngroups, drawn[0].equals(drawn[1])
