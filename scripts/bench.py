@@ -1,7 +1,8 @@
 """Times copjm beside its peers, in one run. Close other programs first.
 
 Usage: python scripts/bench.py [fits] [effects] [baselines] [jm] [scaling] [jm_scaling] [causes] [cause_scaling]
-                               [cause_predictions] [prediction] [next_visit] [singular] [startup] [study] [comparators] [power]
+                               [cause_predictions] [prediction] [next_visit] [singular] [startup] [study]
+                               [comparators] [power]
 
 With no argument it runs them all, in about an hour. R's packages are timed where they are installed.
 In `causes`, a peer is stopped after PEER_LIMIT seconds, which the environment can set.
