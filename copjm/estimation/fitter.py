@@ -18,7 +18,7 @@ from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl, time_rule_error
 from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
 from copjm.estimation.scaling import Scaling
-from copjm.estimation.second_tries import with_a_prior_if_needed, with_held_baselines
+from copjm.estimation.second_tries import is_near_a_cliff, with_a_prior_if_needed, with_held_baselines
 from copjm.estimation.separation import group_without_events
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
@@ -90,7 +90,10 @@ class Fitter:
         return advice.underlying(found[0]._replace(reason=" ".join(each.reason for each in found))) if found else None
 
     def fit(self, request: Request) -> Fit:
-        return with_a_prior_if_needed(self._fit, request)
+        fit = with_a_prior_if_needed(self._fit, request)
+        if self._options.replicate and is_near_a_cliff(fit, self.matrices.time):
+            return Fitter(self.matrices, request, replace(self._options, replicate=False)).fit(request)
+        return fit
 
     def _fit(self, request: Request) -> Fit:
         if not (failure := self._obstacle(request) or self._group_without_events):

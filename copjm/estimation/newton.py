@@ -108,14 +108,13 @@ class _Search:
         for steps in range(_MOST_STEPS):
             if penalty is not None:
                 penalty.update(self._point)
-            local = Quadratic(self._point, self._units, penalty)
-            has_an_edge, past_a_cliff, steepest = self._r_extremes()
+            local, (past_a_cliff, steepest) = Quadratic(self._point, self._units, penalty), self._r_extremes()
             if self._point.single and local.least_pivot**2 < _LEAST_IN_SINGLE * self._subjects:
                 self._point, self._last_step = self._likelihood.in_double(self._point), None
                 if not self._point.finite:
                     break
                 local = Quadratic(self._point, self._units, penalty)
-            gentle = steepest <= STEEP_R and not has_an_edge
+            gentle = steepest <= STEEP_R
             if self._near is None and (local.decrement < NEAR or self._stuck or not gentle):
                 is_safe = local.definite and local.length < _LONGEST_STEP / 2
                 self._near = Near(self._point.theta + local.step * self._units * is_safe, self._point)
@@ -154,18 +153,16 @@ class _Search:
     def _result(self, step: Floats, status: Status) -> NewtonResult:
         return NewtonResult(self._point, step * self._units, status, self._passes, self._nodes.error, near=self._near)
 
-    def _r_extremes(self) -> tuple[bool, bool, float]:
-        """Tells whether some sign x r is below its family's `edge_r` and its `cliff_r`, and bounds the largest |r|."""
-        likelihood, theta = self._likelihood, self._point.theta
-        has_an_edge, past_a_cliff, steepest = False, False, 0.0
+    def _r_extremes(self) -> tuple[bool, float]:
+        """Whether some sign x r is below its family's `cliff_r`, and a bound on the largest |r|."""
+        likelihood, theta, past_a_cliff, steepest = self._likelihood, self._point.theta, False, 0.0
         for k, family, etas in self._taus:
             size = max(map(abs, theta[etas].tolist()))
-            if size >= STEEP_R or not family.smooth:  # else the coefficients, which bound a B-spline, will do
+            if size >= min(STEEP_R, -family.cliff_r):  # else the coefficients, which bound a B-spline, will do
                 lowest, highest = sorted(family.sign * r for r in likelihood.r_range(theta, k))
-                has_an_edge |= lowest < family.edge_r
                 past_a_cliff, size = past_a_cliff or lowest < family.cliff_r, max(-lowest, highest)
             steepest = max(steepest, size)
-        return has_an_edge, past_a_cliff, steepest
+        return past_a_cliff, steepest
 
     def _steepens(self, local: Quadratic) -> bool:
         """Whether the step starts by raising the largest |tau|. If not, the last one went past a maximum."""

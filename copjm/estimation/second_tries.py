@@ -1,4 +1,4 @@
-"""What `auto` does where a search finds no maximum: it tries once more, with the coefficients held back."""
+"""When a fit is made once more: with its coefficients held back if it has no maximum, or else with finer rules."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 from copjm.estimation.fit import Fault, Fit
 from copjm.estimation.penalty import Restraints
 from copjm.estimation.request import Request, with_needed_priors
+from copjm.model.arrays import Floats
 
 _HOLDING_WEIGHT = 0.1  # of a baseline's penalty
 _WITHOUT_A_MAXIMUM = (Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL)
@@ -20,6 +21,15 @@ def with_a_prior_if_needed(search: Callable[[Request], Fit], request: Request) -
         return fit
     second = search(restrained)
     return replace(second, needed_prior=second.converged, passes=fit.passes + second.passes)
+
+
+def is_near_a_cliff(fit: Fit, times: Floats) -> bool:
+    """A third of the way to a family's cliff, a replicate's rules no longer give the standard errors to 2%."""
+    return fit.converged and any(
+        (family.sign * own.r_curve(times)[0]).min() < family.cliff_r / 3
+        for own in fit.causes
+        if not (family := own.spec.only.copula.family).smooth
+    )
 
 
 def with_held_baselines(asked: Sequence[Restraints], fit: Fit) -> list[Restraints]:

@@ -1,12 +1,16 @@
 """A fit is called converged only where there is a maximum, and one that the data's last digits do not move."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import copjm
 from copjm.config import parse_config
+from copjm.estimation.request import TauRequest
 from copjm.study.grid import Study
+from tests.estimation.designs import cell_of, fitted, matrices_of
 from tests.field.trial import CASES, YEARS
 from tests.study.small import study
 
@@ -21,24 +25,24 @@ SPARED = YEARS.id.isin(CENSORED[:2])
 )
 def test_a_group_with_no_events_is_named(settings, survival, group):
     data = YEARS.assign(rare=SPARED * 1, site=np.where(SPARED, "a", np.where(YEARS.id % 2, "b", "c")))
-    fitted = copjm.fit(data, "log(bili) ~ time", survival, **settings)
-    assert fitted.status == "at a boundary"
-    assert group in fitted.reason
-    assert "no events among its 2 subjects" in fitted.reason
+    found = copjm.fit(data, "log(bili) ~ time", survival, **settings)
+    assert found.status == "at a boundary"
+    assert group in found.reason
+    assert "no events among its 2 subjects" in found.reason
 
 
 def test_five_censored_patients_of_pbc():
     pbc = pd.read_csv(copjm.__path__[0] + "/templates/pbc.csv")
     pbc["marked"] = pbc.id.isin(pbc.id[pbc.status == "alive"].unique()[:5])
-    fitted = copjm.fit(pbc, "log(bili) ~ time", "~ age + marked", end="years", events=["dead", "transplant"])
-    assert (fitted.status, "marked by marked" in fitted.reason) == ("at a boundary", True)
+    found = copjm.fit(pbc, "log(bili) ~ time", "~ age + marked", end="years", events=["dead", "transplant"])
+    assert (found.status, "marked by marked" in found.reason) == ("at a boundary", True)
 
 
 def test_a_covariate_that_changes_and_is_never_on_at_an_event():
     last = YEARS.groupby("id").time.transform("max")
     data = YEARS.assign(paused=((YEARS.time > 1) & (YEARS.time < last) & (YEARS.id % 7 == 0)) * 1)
-    fitted = copjm.fit(data, "log(bili) ~ time", "~ paused", time_varying=["paused"])
-    assert (fitted.status, "marked by paused" in fitted.reason) == ("at a boundary", True)
+    found = copjm.fit(data, "log(bili) ~ time", "~ paused", time_varying=["paused"])
+    assert (found.status, "marked by paused" in found.reason) == ("at a boundary", True)
 
 
 def test_a_covariate_that_is_0_at_every_event_has_a_maximum_if_it_takes_both_signs():
@@ -77,3 +81,11 @@ def test_rounding_does_not_move_a_clayton_fit_near_the_edge_of_its_support():
     (cell,) = Study(parse_config(config)).cells()
     drawn = (cell.draw(k)[0].frame() for k in range(1, 9))
     assert 0 < sum(assert_stable(each, "y ~ time + arm", "~ arm + age") for each in drawn) < 8
+
+
+def test_a_replicate_near_that_edge_is_fitted_as_an_analysis_is():
+    cell = cell_of("recovery", "irregular/mild/clayton")
+    request = replace(cell.model("Clayton-2").request, tau=TauRequest(1))
+    quick, fine = (fitted(matrices_of(cell), request, replicate=each) for each in (True, False))
+    assert fine.converged
+    assert np.array_equal(quick.standard_errors, fine.standard_errors)
