@@ -45,8 +45,11 @@ def test_a_studys_tables_count_them(fits, tmp_path):
 
 
 def test_an_analysis_says_so_stores_it_and_cross_validates(fits, tmp_path):
-    replicate = next(k for k, (auto, *_) in fits.items() if auto.needed_prior)
-    cell_of("default-prior", CELL).draw(replicate)[0].frame().to_csv(tmp_path / "d.csv", index=False)
+    cell = cell_of("default-prior", CELL)
+    rescued = (k for k, (auto, *_) in fits.items() if auto.needed_prior)
+    # An analysis has finer rules, and finds some of the maxima that a replicate's miss.
+    replicate = next(k for k in rescued if fitted(matrices_of(cell, k), cell.model("GJM-4").request).needed_prior)
+    cell.draw(replicate)[0].frame().to_csv(tmp_path / "d.csv", index=False)
     config = {
         "data": {"file": str(tmp_path / "d.csv")},
         "model": {"longitudinal": "y ~ time + x1 + x2 + cat", "survival": "~ x1 + x2 + cat", "hazard": {"pieces": 1}},

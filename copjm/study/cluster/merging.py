@@ -65,7 +65,7 @@ def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
 def _rows(path: Path) -> int:
     """Reads every page, so that damage in transit shows now."""
     with reading(path, _DAMAGED), open_parquet(path) as file:
-        return sum(map(len, file.iter_batches(use_threads=False)))
+        return sum(map(len, file.iter_batches(use_threads=False))) if file.num_row_groups else 0
 
 
 def _sound_rows(path: Path) -> int:
