@@ -1,7 +1,7 @@
 """The baseline hazard that `form: auto` stands for: in a study the truth's, and for a data set a penalised spline."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from copjm.config.simulation import ResolvedScenario
 from copjm.config.submodels import CauseModel, HazardSettings, ModelSettings
 from copjm.config.true_hazard import TrueHazard
 from copjm.data.cohort import Cohort, Factor
+from copjm.data.formulas.expressions import columns_of
 from copjm.errors import ConfigError
 from copjm.estimation.identification import MOST_BASELINE_PARAMETERS
 from copjm.wording import counted, quoted
@@ -25,15 +26,29 @@ _UNSEEN_SHARE = 0.1  # of the time from 0 to the largest follow-up
 
 
 def in_scenario(config: Config, scenario: ResolvedScenario) -> Config:
-    """Returns the config with each default hazard in the form of the scenario's true one."""
+    """Returns the config with each candidate's default hazard in the form of the scenario's true one."""
 
-    def choose(written: HazardSettings, cause: str) -> HazardSettings:
-        truths = (scenario.truth.for_cause(each).hazard for each in ((cause,) if cause else config.event_kinds))
+    def settled(name: str, cause: str) -> HazardSettings:
+        if (written := config.model_of(name, cause).hazard).form != "auto":
+            return written
+        truths = (scenario.truth.for_cause(each).hazard for each in config.events_of(name) or (cause,))
         first, *others = (_form_of(each, scenario) for each in truths)
         chosen = first if all(each == first for each in others) else _SPLINE
-        return chosen.model_copy(update={"strata": written.strata or chosen.strata})
+        survival = config.formulas_of(name, cause).parsed("survival")
+        main_effects = (columns_of(survival.variables[term[0]].tree) for term in survival.terms if len(term) == 1)
+        has_a_ratio = any(set(columns) == {chosen.strata} for columns in main_effects)  # which strata would absorb
+        return chosen.model_copy(update={"strata": written.strata or (None if has_a_ratio else chosen.strata)})
 
-    return _with_blocks(config, lambda block: _with_hazards(block, config.causes, choose))
+    def candidate(name: str, own: Candidate) -> Candidate:
+        causes = {
+            cause: (own.causes or {}).get(cause, CandidateCause()).model_copy(update={"hazard": settled(name, cause)})
+            for cause in config.causes_of(name)
+        }
+        return own.model_copy(update={"causes": causes})
+
+    return config.model_copy(
+        update={"candidates": {name: candidate(name, own) for name, own in config.candidates.items()}}
+    )
 
 
 class CohortDefaults:
@@ -44,7 +59,9 @@ class CohortDefaults:
         self._first_entry = 0.0 if cohort.entry is None else float(cohort.entry.min())
 
     def config(self) -> Config:
-        return _with_blocks(self._config, self.settled)
+        named = self._config.candidates.items()
+        candidates = {name: each if each.comparator else self.settled(each) for name, each in named}
+        return self._config.model_copy(update={"model": self.settled(self._config.model), "candidates": candidates})
 
     def settled(self, block: HasHazards) -> HasHazards:
         if (block.at_risk_from or 0) > self._first_entry:
@@ -93,11 +110,6 @@ def _form_of(truth: TrueHazard, scenario: ResolvedScenario) -> HazardSettings:
     if levels[0].shape:
         return HazardSettings(form="weibull", strata=truth.strata)
     return HazardSettings(form="piecewise", cuts=inside or None, strata=truth.strata)
-
-
-def _with_blocks(config: Config, settle: Callable[[Any], Any]) -> Config:
-    candidates = {name: each if each.comparator else settle(each) for name, each in config.candidates.items()}
-    return config.model_copy(update={"model": settle(config.model), "candidates": candidates})
 
 
 def _with_hazards(block: HasHazards, causes: tuple[str, ...], choose: _Choice) -> HasHazards:

@@ -50,7 +50,8 @@ class ScenarioSetup:
     def __init__(self, config: Config, name: str, shared: SharedDesigns) -> None:
         assert config.simulation is not None
         scenario = config.simulation.scenario(name)
-        self._config, self._simulation, self._name = in_scenario(config, scenario), config.simulation, name
+        self._config, self._simulation, self._name = config, config.simulation, name
+        self._settled = in_scenario(config, scenario)
         self.trial = TrialDesign(
             subjects=scenario.subjects,
             covariates={column: _distribution(each) for column, each in config.simulation.covariates.items()},
@@ -75,7 +76,7 @@ class ScenarioSetup:
         self._require_survivors()
 
     def models(self, names: Iterable[str]) -> tuple[Model, ...]:
-        return tuple(map(self._without_empty_pieces, models_of(self._config, names, self.design)))
+        return tuple(map(self._without_empty_pieces, models_of(self._settled, names, self.design)))
 
     def design(self, formulas: Formulas, true_cause: str | None = None) -> Design:
         """A candidate's, unless the formulas are those of the truth for `true_cause`."""
@@ -172,7 +173,7 @@ class ScenarioSetup:
         config, name, cause = self._config, None, true_cause
         if cause is None:
             users = ((name, cause) for name in config.candidates for cause in config.causes_of(name))
-            name, cause = next(user for user in users if config.formulas_of(*user) == formulas)
+            name, cause = next(user for user in users if self._settled.formulas_of(*user) == formulas)
         blocks: dict[Keys, Block | None] = {("model", "causes", cause): (config.model.causes or {}).get(cause)}
         if name is not None:
             candidate = config.candidates[name]

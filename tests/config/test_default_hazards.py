@@ -76,6 +76,17 @@ def test_a_study_fits_the_form_of_its_truth(hazard, names):
     assert true_baselines(changes)[0] == names
 
 
+def test_a_candidate_that_estimates_the_ratio_of_the_true_strata_is_not_stratified(tmp_path):
+    delayed = {"strata": "arm", "levels": {"placebo": 0.15, "drug": {"cuts": [1], "rates": [0.15, 0.1]}}}
+    changes = {"model.hazard": None, "simulation.truth.hazard": delayed, "simulation.scenarios.late": None}
+    candidates = {"PH": {"family": "independence"}, "Apart": {"family": "independence", "survival": "~ age"}}
+    config = study(changes | {"candidates": candidates | {"LOCF": {"method": "locf"}}, "simulation.subjects": 200})
+    rows = copjm.run(config, tmp_path, jobs=1, figures=False)["performance"]
+    assert (rows.used == 4).all()
+    baselines = rows[rows.parameter.str.startswith("lambda")].groupby("candidate").size()
+    assert baselines.to_dict() == {"Apart": 4, "PH": 2}
+
+
 def test_each_scenario_and_cause_has_its_own_form():
     weibull = {"hazard": {"rate": 0.1, "shape": 2}}
     assert true_baselines({"simulation.scenarios.late.truth": weibull}) == [["lambda1"], ["lambda1", "shape"]]
