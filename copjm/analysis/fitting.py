@@ -60,7 +60,9 @@ class Analysis:
     ) -> None:
         assert config.data is not None
         formulas = [each for name in config.candidates for each in config.all_formulas(name)]
-        normal = any(each.method in (None, "two-stage", "mixed") for each in config.candidates.values())
+        normal = any(
+            each.comparator.mixed if each.comparator else not each.method for each in config.candidates.values()
+        )
         self.cohort = load_cohort(config.data, formulas, frame, subjects, normal)
         defaults = CohortDefaults(config, self.cohort)
         self.config, self._notes_on_defaults = defaults.config(), tuple(defaults.notes)

@@ -76,9 +76,8 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
     for warning in cohort.warnings:
         _log.warning("%s", warning)
 
-    with results.files.replacing(
-        folder / "selection.csv"
-    ) as file:  # opened first, so that an unwritable folder costs no search
+    # It is opened first, so that an unwritable folder costs no search.
+    with results.files.replacing(folder / "selection.csv") as file:
         ranked = search(config, cohort, models, criterion, workers)
         ranking = _ranking(ranked, criterion)
         failures = Counter(model.record["reason"] for model in ranked if not model.converged)

@@ -1,6 +1,5 @@
 """The baseline hazard that `form: auto` stands for: in a study the truth's, and for a data set a penalised spline."""
 
-from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +16,6 @@ from copjm.estimation.identification import MOST_BASELINE_PARAMETERS
 from copjm.wording import counted, quoted
 
 HasHazards = TypeVar("HasHazards", ModelSettings, Candidate)
-_Choice = Callable[[HazardSettings, str], HazardSettings]  # of what was written, and a cause or "" for them all
 
 _SPLINE = HazardSettings(form="spline", penalty="auto")
 _EVENTS_FOR_A_SPLINE, _EVENTS_FOR_A_WEIBULL = 20, 5  # in the average stratum
@@ -56,7 +54,7 @@ class CohortDefaults:
 
     def __init__(self, config: Config, cohort: Cohort) -> None:
         self._config, self._cohort, self.notes = config, cohort, dict[str, None]()
-        self._first_entry = 0.0 if cohort.entry is None else float(cohort.entry.min())
+        self._first_entry = float(cohort.entry_times.min())
 
     def config(self) -> Config:
         named = self._config.candidates.items()
@@ -73,9 +71,21 @@ class CohortDefaults:
         if starts_late and isinstance(block, ModelSettings) and block.at_risk_from is None:
             block = block.model_copy(update={"at_risk_from": self._first_entry})
             self.notes["The model starts at the first entry, since nobody is seen early on (`at_risk_from`)."] = None
-        return _with_hazards(block, self._config.causes, self._hazard)
+        return self._with_hazards(block)
 
-    def _hazard(self, written: HazardSettings, cause: str) -> HazardSettings:
+    def _with_hazards(self, block: HasHazards) -> HasHazards:
+        """A cause gets a hazard of its own where its choice is not the block's."""
+        shared, by_cause = self._hazard(block.hazard, ""), dict(block.causes or {})
+        for cause in self._config.causes:
+            own = by_cause.get(cause) or (CauseModel() if isinstance(block, ModelSettings) else CandidateCause())
+            if (chosen := self._hazard(own.hazard or block.hazard, cause)) != shared or own.hazard:
+                by_cause[cause] = own.model_copy(update={"hazard": chosen})
+        return block.model_copy(update={"hazard": shared, "causes": by_cause or block.causes})
+
+    def _hazard(self, written: HazardSettings | None, cause: str) -> HazardSettings | None:
+        """An empty cause stands for them all."""
+        if written is None or written.form != "auto":
+            return written
         cohort = self._cohort.counting(cause) if cause else self._cohort
         times, strata = cohort.end[cohort.event], self._strata(written.strata)
         events, distinct = len(times) / strata, len(np.unique(times))
@@ -101,26 +111,11 @@ class CohortDefaults:
 
 def _form_of(truth: TrueHazard, scenario: ResolvedScenario) -> HazardSettings:
     """Leaves out the cuts and knots that no follow-up reaches, since nothing could be estimated beyond them."""
-    levels, entry = list((truth.levels or {}).values()) or [truth], scenario.entry
-    first = entry.uniform[0] if entry and entry.late == 1 else 0.0
+    levels = list((truth.levels or {}).values()) or [truth]
     given = {time for each in levels for time in (*each.cuts, *each.knots)}
-    inside = tuple(sorted(time for time in given if first < time < scenario.censoring.end))
+    inside = tuple(sorted(time for time in given if scenario.first_entry < time < scenario.censoring.end))
     if levels[0].spline:
         return HazardSettings(form="spline", knots=inside, penalty="auto", strata=truth.strata)
     if levels[0].shape:
         return HazardSettings(form="weibull", strata=truth.strata)
     return HazardSettings(form="piecewise", cuts=inside or None, strata=truth.strata)
-
-
-def _with_hazards(block: HasHazards, causes: tuple[str, ...], choose: _Choice) -> HasHazards:
-    """A cause gets a hazard of its own where its choice is not the block's."""
-
-    def settled(written: HazardSettings | None, cause: str) -> HazardSettings | None:
-        return choose(written, cause) if written and written.form == "auto" else written
-
-    shared, by_cause = settled(block.hazard, ""), dict(block.causes or {})
-    for cause in causes:
-        own = by_cause.get(cause) or (CauseModel() if isinstance(block, ModelSettings) else CandidateCause())
-        if (chosen := settled(own.hazard or block.hazard, cause)) != shared or own.hazard:
-            by_cause[cause] = own.model_copy(update={"hazard": chosen})
-    return block.model_copy(update={"hazard": shared, "causes": by_cause or block.causes})

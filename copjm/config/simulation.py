@@ -51,6 +51,10 @@ class ResolvedScenario(NamedTuple):
     truth: Truth
     entry: Entry | None  # None where all enter at 0
 
+    @property
+    def first_entry(self) -> float:
+        return self.entry.uniform[0] if self.entry and self.entry.late == 1 else 0.0
+
 
 class Simulation(Block):
     """A simulation study. Each scenario, case and copula together make one cell."""

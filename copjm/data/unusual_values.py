@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from copjm.data.fields import Field
-from copjm.data.formulas.expressions import Expression
+from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate, pin
 from copjm.data.gaps import rows_in_use
 from copjm.data.needs import Needs
@@ -39,7 +39,7 @@ def check_values(
             )
         _name_outliers(label, home, rows[far_out(values, _MARKER_GAP)])
     for label, tree in needs.plain_terms.items():
-        if not any(fields[name].levels for name in rows_in_use(tree, fields, constants, visits)[2]):
+        if not any(fields[name].levels for name in columns_of(tree)):
             home, rows, values = values_of(tree)
             _name_outliers(label, home, rows[far_out(values, _COVARIATE_GAP)])
 

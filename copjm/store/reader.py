@@ -22,13 +22,8 @@ Found = TypeVar("Found")
 _WIDE_ROWS_A_BLOCK, _NARROW_ROWS_A_BLOCK = 120_000, 1_000_000  # about 120 MB and 25 MB
 _BLOCKS_KEPT, _FILES_A_BLOCK = 3, 200
 _THREADS, _FILES_AT_ONCE = 2, 25
-_OPTIONAL = (
-    "cause",
-    "calibration",
-    "names",
-    "own_",
-    "with_prior",
-)  # how the columns start that earlier releases did not write
+# How the columns start that earlier releases did not write.
+_OPTIONAL = ("cause", "calibration", "names", "own_", "with_prior")
 _DAMAGED = "Delete the file and run the same command again: only the work in it is redone."
 
 

@@ -155,6 +155,7 @@ def _split(due: dict[str, Estimates], size: int) -> Iterator[dict[str, Estimates
 
 def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Record]:
     (cell, due), rows = batch, []
+    settings = settings_key(prediction, cell)
     cohorts = {replicate: cell.draw(replicate, TEST)[0] for replicate in replicates_in(due).tolist()}
     for name, ready in due.items():
         for k, replicate in enumerate(ready.replicate.tolist()):
@@ -164,7 +165,7 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
                 design, spec = model.design, model.request.spec(ready.baseline_knots[k], ready.tau_knots[k])
                 parameters = spec.blocks(design).from_values(ready.estimate[k])
             spared = _spared(prediction, cell, cohorts[replicate], design, spec, parameters)
-            keys = {"settings": settings_key(prediction, cell), **cell.key._asdict(), "candidate": name}
+            keys = {"settings": settings, **cell.key._asdict(), "candidate": name}
             keys |= {"replicate": replicate, "attempt": int(ready.attempt[k])}
             rows.append(keys | _scores(prediction, cohorts[replicate], spared))
     return rows

@@ -72,7 +72,7 @@ class ScenarioSetup:
         terms = [term for design in designs.values() for term in design.w_names]
         self._design = joined_design(designs)
         self._without_copula = {each.cause: each.model(designs[each.cause], terms) for each in stated}
-        self._require_a_start_before_entry()
+        self._require_a_start_by(scenario.first_entry)
         self._require_survivors()
 
     def models(self, names: Iterable[str]) -> tuple[Model, ...]:
@@ -144,15 +144,14 @@ class ScenarioSetup:
             return f"strata need a categorical or bernoulli covariate that never changes, unlike '{column}'."
         return None
 
-    def _require_a_start_before_entry(self) -> None:
-        config, entry = self._config, self._simulation.scenario(self._name).entry
-        first = entry.uniform[0] if entry and entry.late == 1 else 0.0
+    def _require_a_start_by(self, first_entry: float) -> None:
+        config = self._config
         blocks = {("model",): config.model} | {("candidates", name): each for name, each in config.candidates.items()}
         for keys, block in blocks.items():
-            if (block.at_risk_from or 0) > first:
+            if (block.at_risk_from or 0) > first_entry:
                 raise ConfigError(
                     f"{config.locate(*keys, 'at_risk_from')}: in the scenario {self._name}, subjects enter from "
-                    f"{first:g} on. Remove it, or lower it."
+                    f"{first_entry:g} on. Remove it, or lower it."
                 )
 
     def _require_survivors(self) -> None:

@@ -54,16 +54,13 @@ def by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _values(title: str, frame: pd.DataFrame) -> Table:
-    candidates, counts = (
-        frame.groupby("candidate", sort=False),
-        frame.groupby("landmark", sort=False)[list(_COUNTS)].max(),
-    )
+    candidates = frame.groupby("candidate", sort=False)
+    shown = [name for name in _COUNTS if name != "unmeasured" or (frame[name] > 0).any()]
+    counts = frame.groupby("landmark", sort=False)[shown].max()
     rows: list[Row | Heading] = []
     for measure in _MEASURES:
         rows += [Heading(measure.upper()), *((name, *map(fixed, own[measure])) for name, own in candidates)]
-    rows += [Heading("Subjects"), *((label, *map(count, counts[name])) for name, label in _COUNTS.items())]
-    if not (counts["unmeasured"] > 0).any():
-        rows.pop()
+    rows += [Heading("Subjects"), *((_COUNTS[name], *map(count, counts[name])) for name in shown)]
     return Table(title, [*stub_columns(""), *map(Column, _landmarks(frame))], rows)
 
 
