@@ -8,8 +8,11 @@ from typing import Annotated
 
 import typer
 
-from copjm.cli import cluster, planning, predicting, preparing, reporting, running
 from copjm.cli.console import failure_of_output, reporting_errors
+from copjm.cli.predicting import predict
+from copjm.cli.preparing import check, init, power, select
+from copjm.cli.reporting import status, summarize
+from copjm.cli.running import export, fit, import_, merge, run, simulate, submit
 from copjm.version import __version__
 
 app = typer.Typer(
@@ -18,9 +21,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
 )
-for module in (preparing, running, reporting, planning, predicting, cluster):
-    for command in module.COMMANDS:
-        app.command(command.__name__.rstrip("_"))(reporting_errors(command))
+for command in (
+    init,
+    check,
+    select,
+    run,
+    fit,
+    simulate,
+    export,
+    import_,
+    summarize,
+    status,
+    power,
+    predict,
+    submit,
+    merge,
+):
+    app.command(command.__name__.rstrip("_"))(reporting_errors(command))
 
 
 def _print_version(asked: bool) -> None:

@@ -8,8 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import say
-from copjm.cli.progress import progress
+from copjm.cli.console import progress, say
 from copjm.errors import ConfigError
 
 _log = logging.getLogger(__name__)
@@ -73,7 +72,7 @@ def predict(
     from copjm.api.arguments import stored_folder
     from copjm.api.fitting import stored_joint_fits
     from copjm.api.result import predictions_of
-    from copjm.report.publishing import printed_frame
+    from copjm.report.formats.printing import printed_frame
     from copjm.store.permissions import Readers
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
@@ -116,6 +115,3 @@ def _times(texts: list[str] | None, name: str) -> list[float]:
         return [float(part) for text in texts or () for part in text.split(",")]
     except ValueError:
         raise ConfigError(f"--{name} takes a time such as 2.5, or several such as 1,2,5, not {texts}.") from None
-
-
-COMMANDS = (predict,)

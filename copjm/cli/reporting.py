@@ -8,8 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import say
-from copjm.cli.progress import progress
+from copjm.cli.console import progress, say
 from copjm.errors import ConfigError, CopjmError, ResultsError
 
 _log = logging.getLogger(__name__)
@@ -75,7 +74,7 @@ def status(
     """
     from copjm.api.arguments import stored_folder
     from copjm.api.studies import status_of
-    from copjm.report.publishing import printed_frame
+    from copjm.report.formats.printing import printed_frame
 
     folder = stored_folder(results, out)[0]
     counts = status_of(folder)
@@ -104,6 +103,3 @@ def _queue(folder: Path) -> str:
         return f"{heading}\n" + tabulate(jobs, slurm.QueuedJob._fields, "plain", disable_numparse=True)
 
     return "\n".join(map(on, slurm.clusters_of(folder)))
-
-
-COMMANDS = (summarize, status)

@@ -1,4 +1,4 @@
-"""The commands that draw data and fit models."""
+"""The commands that draw data and fit models, on this machine or on a cluster."""
 
 import shlex
 import time
@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from copjm.cli import options, reporting
-from copjm.cli.console import say
-from copjm.cli.progress import duration, progress
+from copjm.cli.console import duration, progress, say
 from copjm.errors import ConfigError
 
 if TYPE_CHECKING:
     from copjm.config import Config
     from copjm.store.folder import Folder
     from copjm.study.scope import Scope
+_MOST_CPUS = 4096
 
 
 def simulate(
@@ -69,7 +69,7 @@ def export(
     """
     from copjm.api.arguments import config_of
     from copjm.api.studies import data_set, scope_of
-    from copjm.report.spreadsheet import to_csv
+    from copjm.report.formats.printing import to_csv
     from copjm.study.exporting import every_data_set
     from copjm.study.running import study_of
 
@@ -190,4 +190,64 @@ def run(
         reporting.summarize(folder.path, jobs=jobs, table_format=table_format, figures=figures)
 
 
-COMMANDS = (run, fit, simulate, export, import_)
+def submit(
+    config: options.ConfigFile,
+    shards: Annotated[int, Option(metavar="N", help="The number of tasks that share the work.")],
+    out: options.Out = None,
+    replicates: options.Replicates = None,
+    methods: options.Methods = None,
+    partition: Annotated[str | None, Option(metavar="NAME", help="Slurm's partition.")] = None,
+    account: Annotated[str | None, Option(metavar="NAME", help="The account to charge.")] = None,
+    time: Annotated[str | None, Option(metavar="LIMIT", help="Each job's time limit, such as 2:00:00.")] = None,
+    memory: Annotated[str | None, Option(metavar="SIZE", help="Each job's memory, such as 2G.")] = None,
+    cpus: Annotated[int | None, Option(metavar="N", help="Each job's CPUs.")] = None,
+    sbatch: Annotated[str, Option(metavar="FLAGS", help="Further flags for sbatch, in one quoted string.")] = "",
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the scripts; write and submit nothing.")] = False,
+) -> None:
+    """Submit a study to Slurm, as a job array and a summary job.
+
+    Only what is missing is run, so submit again after a time limit, with any number of shards.
+
+    \b
+    Example:
+      copjm submit study.yaml --shards 50 --time 1:00:00 --memory 2G
+    """
+    from copjm.api.arguments import config_in, folder_for, whole
+    from copjm.study.cluster.jobs import Resources
+    from copjm.study.cluster.submitting import Submission
+    from copjm.study.scope import MOST_SHARDS
+
+    cpus = None if cpus is None else whole(cpus, "--cpus", 1, _MOST_CPUS)
+    resources, folder = Resources(partition, account, time, memory, cpus, sbatch), folder_for(config, out)
+    submission = Submission(
+        config_in(folder, config, replicates), folder, whole(shards, "--shards", 1, MOST_SHARDS), resources, methods
+    )
+    if dry_run:
+        print(submission.preview(), end="")
+        say(f"{submission.work}. Nothing was written or submitted.")
+        return
+    for kind, job in submission.submit().items():
+        print(f"Submitted the {kind} as {job}.")
+    status = shlex.join(["copjm", "status", str(folder.path), "--queue"])
+    say(f"{submission.work}. The logs go to {folder.path / 'slurm' / 'logs'}. Follow it with: {status}")
+
+
+def merge(
+    out: Annotated[Path, Argument(metavar="OUT", help="The folder to add to, which may be new.")],
+    folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="Results folders of the same study.")],
+) -> None:
+    """Merge results folders from machines with no shared disk.
+
+    \b
+    Example:
+      copjm merge results/study from-laptop from-server
+    """
+    from copjm.api.arguments import folder_for
+    from copjm.store.folder import Folder
+    from copjm.study.cluster import merging
+    from copjm.wording import counted
+
+    copied = merging.merge(folder_for(out, out), [Folder.open(folder) for folder in folders])
+    summarize = shlex.join(["copjm", "summarize", str(out)])
+    done = f"Copied {counted(copied, 'file')} into {out}. For new tables, run: {summarize}"
+    say(done if copied else f"{out} has all of these results already.")

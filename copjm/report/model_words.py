@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 
-from copjm.config import IMPORTED, Candidate, Config, CopulaSettings, TauSettings
+from copjm.config import IMPORTED, Candidate, Config, CopulaSettings, HazardSettings, TauSettings
 from copjm.data.text_column import name_key
-from copjm.report.causes import of_cause
+from copjm.report.grouping import of_cause
 from copjm.wording import either
 
 _SHARED_PARTS = ("Marker", "Random effects", "Late entry")
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
+_WITHOUT_KNOTS = 4  # so many cubic B-splines make one polynomial
+_KNOTS = {"equal": "equally spaced knots", "quantile": "knots at event-time quantiles"}
 _TRUNCATIONS = {
     "marginal": "marginal truncation, so D describes everyone at time 0",
     "conditional": "conditional truncation, so D describes those who enter",
@@ -29,7 +31,8 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
         "Time-varying in the hazard": ", ".join(varying),
         "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
         "Association": " and ".join(each.meaning for each in model.associations),
-        "Baseline hazard": model.hazard.in_words(),
+        "Baseline hazard": _baseline_in_words(model.hazard)
+        + f", for each value of {model.hazard.strata}" * bool(model.hazard.strata),
         "Late entry": _TRUNCATIONS[model.truncation] if late_entry else "",
     }
     if candidate is None or not (own := config.candidates[candidate]).method:
@@ -41,6 +44,23 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
         kept |= {part: words[part] for part in ("Hazard", "Time-varying in the hazard")}
         kept["Baseline hazard"] = f"left free, for each value of {formulas.strata}" if formulas.strata else "left free"
     return kept
+
+
+def _baseline_in_words(hazard: HazardSettings) -> str:
+    if hazard.form == "auto":
+        return "of the true hazard's form"
+    if hazard.form == "weibull":
+        return "Weibull"
+    if hazard.form == "spline":
+        knots = _KNOTS[hazard.knots] if isinstance(hazard.knots, str) else f"knots at {numbers_in_words(hazard.knots)}"
+        weight = "chosen by the data" if hazard.penalty == "auto" else f"of {hazard.penalty or 0:g}"
+        parts = [f"{hazard.basis} cubic B-splines", *[knots] * (hazard.basis != _WITHOUT_KNOTS)]
+        return ", ".join(parts + [f"a penalty {weight}"] * (hazard.penalty is not None))
+    if hazard.cuts:
+        return f"changes at {numbers_in_words(hazard.cuts)}"
+    if (hazard.pieces or 1) == 1:
+        return "constant"
+    return f"{hazard.pieces} pieces, {'of equal length' if hazard.knots == 'equal' else 'cut at event-time quantiles'}"
 
 
 def method_in_words(candidate: Candidate) -> str:
@@ -116,7 +136,7 @@ def tau_in_words(tau: TauSettings | None) -> str:
     parts = [_SHAPES.get(tau.basis, f"{tau.basis} cubic B-splines")]
     if tau.range and tau.basis > 1:
         parts[0] += " on {:g} to {:g}".format(*tau.range)
-    if tau.basis > 4:
+    if tau.basis > _WITHOUT_KNOTS:
         parts.append(f"{tau.knots} knots" if isinstance(tau.knots, str) else f"knots at {numbers_in_words(tau.knots)}")
     if tau.penalty is not None:
         parts.append(f"penalty {tau.penalty}")

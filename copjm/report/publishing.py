@@ -1,28 +1,77 @@
-"""A summary for people: printed, as documents, as figures and as a page."""
-
-import math
-import sys
+"""Summarizes a results folder, and writes its tables, figures and page."""
 
 import pandas as pd
 
+from copjm.analysis.fitted import FittedModel
+from copjm.analysis.fitted_method import stored_candidates
+from copjm.analysis.validation import Validated, scheme_name
 from copjm.parallel import Workers
+from copjm.report.formats.latex import as_latex
+from copjm.report.formats.markdown import as_markdown
+from copjm.report.formats.printing import to_csv, written
+from copjm.report.grouping import taus_of
+from copjm.report.measures.accuracy import metrics_tables
+from copjm.report.measures.estimates import estimates_file
+from copjm.report.measures.fitted import analysis_tables
+from copjm.report.measures.study import study_tables
 from copjm.report.page.rendering import report_page
-from copjm.report.spreadsheet import to_csv
 from copjm.report.summary import CELL, Summary
+from copjm.report.tables.accuracy import calibration
 from copjm.report.tables.analysis import analysis_topics
-from copjm.report.tables.calibration import calibration
-from copjm.report.tables.formats.latex import as_latex
-from copjm.report.tables.formats.markdown import as_markdown
-from copjm.report.tables.formats.text import as_text
-from copjm.report.tables.frames import table_of
-from copjm.report.tables.model import Topic
+from copjm.report.tables.notes import with_candidate_notes
 from copjm.report.tables.study import study_topics
-from copjm.report.tables.wording import with_candidate_notes
-from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT
+from copjm.report.tables.table import Topic
+from copjm.report.warnings import analysis_warnings, method_warnings, outdated_penalties, study_warnings
+from copjm.store.folder import Folder
+from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT, TABLES
 from copjm.store.permissions import ANYONE
+from copjm.study.factors import factor_table
 
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
+
+
+def summarize(folder: Folder) -> Summary:
+    factors = factor_table(run.config for run in folder.runs)
+    summary = _of_study(folder, factors) if folder.is_study else _of_analysis(folder)
+    summary.attention += outdated_penalties(folder.runs)
+    if len(factors.columns) > 1:
+        summary = summary.with_factors(factors)
+    for name in TABLES:
+        text = to_csv(summary.tables[name]) if name in summary else None
+        readers = folder.readers if text and name in ABOUT_SUBJECTS else ANYONE
+        folder.files.write_or_delete(folder.path / "tables" / f"{name}.csv", text, readers)
+    return summary
+
+
+def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
+    with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes), factors) as sink:
+        tables, parameters = study_tables(folder, sink)
+    tables |= metrics_tables(folder)
+    status, simulation = tables["status"], folder.config.simulation
+    attention = study_warnings(tables, taus_of(folder.candidates))
+    if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
+        attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
+    attention += method_warnings(folder, tables)
+    return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
+
+
+def _of_analysis(folder: Folder) -> Summary:
+    config, every = folder.config, stored_candidates(folder)
+    stored = {name: fitted for name, fitted in every.items() if isinstance(fitted, FittedModel)}
+    missing = [name for name in config.candidates if name not in every]
+    for name, fitted in stored.items():
+        if config.assessment and name in config.candidates and fitted.fit.converged:
+            schemes = config.assessment.validation
+            waiting = (each for each in schemes if Validated.load(folder, name, config.assessment, each) is None)
+            missing += [f"{name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
+    models = list(every.values())
+    tables = analysis_tables(folder, models)
+    latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
+    notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
+    parameters = {each.name: each for fitted in models for each in fitted.parameters}
+    attention = analysis_warnings(tables, models, missing, config.assessment)
+    return Summary(folder, tables, attention, notes, len(missing), parameters)
 
 
 def printed(summary: Summary, style: str, width: int, common: bool = False) -> str:
@@ -32,15 +81,10 @@ def printed(summary: Summary, style: str, width: int, common: bool = False) -> s
     """
     if style != "csv":
         return written(topics_of(summary, "common" if common else "performance"), style, width)
-    if common and "common" in summary.tables:
+    if common and "common" in summary:
         return to_csv(summary["common"])
     name, columns = ("performance", _EMPTY_PERFORMANCE) if summary.is_study else ("coefficients", _EMPTY_COEFFICIENTS)
     return to_csv(summary.tables.get(name, pd.DataFrame(columns=list(columns))))
-
-
-def printed_frame(frame: pd.DataFrame, style: str) -> str:
-    """Text has one line for each row, however wide."""
-    return to_csv(frame) if style == "csv" else written([Topic("", "", [table_of(frame)])], style, math.inf)
 
 
 def publish(summary: Summary, figures: bool, workers: Workers) -> None:
@@ -54,8 +98,8 @@ def publish(summary: Summary, figures: bool, workers: Workers) -> None:
 
             drawn = draw_figures(summary, workers)
     finally:  # an earlier report must not outlive the tables that it showed
-        readers = summary._folder.readers if any(chart.kind in ABOUT_SUBJECTS for chart in drawn) else ANYONE
-        summary._folder.files.write_text(summary.path / REPORT, report_page(summary._shown, topics, drawn), readers)
+        readers = summary.folder.readers if any(chart.kind in ABOUT_SUBJECTS for chart in drawn) else ANYONE
+        summary.folder.files.write_text(summary.path / REPORT, report_page(summary.by_cell, topics, drawn), readers)
 
 
 def _write_documents(summary: Summary, topics: list[Topic]) -> None:
@@ -64,27 +108,13 @@ def _write_documents(summary: Summary, topics: list[Topic]) -> None:
     for name in DOCUMENTS:
         for suffix, write in ((".md", as_markdown), (".tex", as_latex)):
             text = write([*warning, by_name[name]]) if name in by_name else None
-            summary._folder.files.write_or_delete(summary.path / "tables" / f"{name}{suffix}", text)
-
-
-def written(topics: list[Topic], style: str, width: float) -> str:
-    if style == "latex":
-        return as_latex(topics)
-    return as_markdown(topics, _prints_greek()) if style == "markdown" else as_text(topics, width, _prints_greek())
-
-
-def _prints_greek() -> bool:
-    try:
-        "βγσ".encode(getattr(sys.stdout, "encoding", None) or "utf-8")
-    except (UnicodeError, LookupError):
-        return False
-    return True
+            summary.folder.files.write_or_delete(summary.path / "tables" / f"{name}{suffix}", text)
 
 
 def topics_of(summary: Summary, estimates: str | None = None) -> list[Topic]:
     """The overview comes first."""
-    summary = summary._shown
+    summary = summary.by_cell
     topics = study_topics(summary, estimates) if summary.is_study else analysis_topics(summary)
-    if "calibration" in summary.tables:
+    if "calibration" in summary:
         topics.insert([topic.name for topic in topics].index("accuracy") + 1, calibration(summary))
     return [topic for topic in with_candidate_notes(topics, summary) if topic.tables or topic.notes]

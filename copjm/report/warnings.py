@@ -12,10 +12,11 @@ from copjm.config import Prediction, TauSettings
 from copjm.estimation.fit import Fault
 from copjm.estimation.request import WEAK_PRIOR
 from copjm.model.parameters import Role
-from copjm.report.causes import CauseKey, by_cause, of_cause, taus_of
+from copjm.report.grouping import CauseKey, by_cause, of_cause, taus_of
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
-from copjm.store.folder import Run
+from copjm.store.folder import Folder, Run
+from copjm.study.progress import entries
 from copjm.wording import by_candidates, counted, listed
 
 NOMINAL_COVERAGE = 0.95
@@ -174,3 +175,27 @@ def _validation(accuracy: pd.DataFrame) -> list[str]:
 
 def _place(row: pd.Series) -> str:
     return f"{CauseKey(row['candidate'], row.get('cause', '')).label} in {'/'.join(row[CELL])}"
+
+
+def method_warnings(folder: Folder, tables: dict[str, pd.DataFrame]) -> list[str]:
+    found, status = [], tables["status"]
+    methods = {name: each for name, config in folder.candidates.items() if (each := config.candidates[name]).method}
+    planned: dict[str, int] = {}
+    for in_cell in entries(folder).values() if methods else ():
+        for entry in (entry for entry in in_cell if entry.is_imported):
+            planned[entry.candidate] = planned.get(entry.candidate, 0) + in_cell[0].study.simulation.replicates
+    for name, total in planned.items():
+        if (given := int(status.loc[status["candidate"] == name, ["done", "failed"]].to_numpy().sum())) < total:
+            found.append(
+                f"{name}: only {given:,} of the study's {total:,} data sets have been imported. If its method failed "
+                "on the others, import them with NA, so that they count as failures."
+            )
+    if methods and "performance" in tables:
+        rows = tables["performance"].merge(status[[*CELL, "candidate", "done"]])
+        for name, own in rows[rows["used"] < rows["done"]].groupby("candidate", sort=False):
+            found.append(
+                f"{name} reports {listed(own['parameter'].unique())} in only some of its fits, or with an SE, limits "
+                "or a p-value in only some. The measures of each are over the fits that have them all, and the others "
+                "count as failed."
+            )
+    return found

@@ -9,7 +9,7 @@ import pytest
 
 import copjm
 from copjm.config import parse_config
-from copjm.report.summarizing import summarize
+from copjm.report.publishing import summarize
 from copjm.store.folder import Folder
 
 NAMES = ["<script>", "a_b & 50%", "=cmd", "$x$", "a|b", r"\input{x}"]

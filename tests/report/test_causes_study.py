@@ -100,7 +100,7 @@ def test_a_candidate_is_graded_on_the_causes_that_it_predicts(summary):
 
 
 def test_a_density_is_the_product_of_the_causes_terms(summary):
-    (in_cell,) = entries(summary._folder).values()
+    (in_cell,) = entries(summary.folder).values()
     truth, (cohort, effects) = in_cell[0].cell.generator, in_cell[0].cell.draw(1)
     found = cell_densities(in_cell[:2], summary["tau"].assign(tau=summary["tau"]["true"]))
     pairs = zip(truth.design.matrices(cohort).causes, truth.causes, strict=True)

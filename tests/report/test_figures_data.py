@@ -12,7 +12,7 @@ from copjm.errors import ConfigError
 from copjm.parallel import Workers
 from copjm.report.figures import patients
 from copjm.report.figures.drawing import charts_of, draw_figures
-from copjm.report.figures.styles import styles_of
+from copjm.report.figures.marks import styles_of
 from copjm.store.permissions import ANYONE
 from tests.report.test_figures_study import ODD, STUDY, lines_of
 
@@ -63,7 +63,7 @@ def test_every_figure_is_written(summary):
 def test_accuracy_and_calibration_show_their_tables(summary):
     figures = {chart.name: chart.draw() for chart in charts_of(summary) if chart.section == "prediction"}
     for name in (ODD, "RJM"):
-        colour = styles_of(summary._folder)[name].colour
+        colour = styles_of(summary.folder)[name].colour
         rows = summary["accuracy"][summary["accuracy"]["candidate"] == name]
         for panel, measure in zip(figures["accuracy"].axes, ("auc", "pe"), strict=True):
             _, bars, points = lines_of(panel, colour)
@@ -92,7 +92,7 @@ def test_curves_run_from_the_landmark_to_the_printed_prediction(summary, followe
     (only,) = predictions(summary, follower, [1.5, 3.5], ("RJM",))
     patients.plot_patients([only], horizons, windows, 0, 1, summary.path / "figures")
 
-    colour, panels = styles_of(summary._folder)["RJM"].colour, figures[0].axes
+    colour, panels = styles_of(summary.folder)["RJM"].colour, figures[0].axes
     for marker, survival, row in zip(
         panels[:2], panels[2:], only.survival(horizons, windows, 0).itertuples(), strict=True
     ):

@@ -7,12 +7,10 @@ from matplotlib.cbook import boxplot_stats
 from matplotlib.figure import Figure
 
 from copjm.report.figures.charts import write_figure
-from copjm.report.figures.labels import shortened
-from copjm.report.figures.marks import boxes, five_numbers
-from copjm.report.figures.observed.residuals import cloud, nelson_aalen
-from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.figures.simulated.zips import zip_of
-from copjm.report.figures.styles import TRUTH, styles_of
+from copjm.report.figures.marks import TRUTH, boxes, five_numbers, styles_of
+from copjm.report.figures.panel_grid import PanelGrid, shortened
+from copjm.report.figures.performance import zip_of
+from copjm.report.figures.residuals import cloud, nelson_aalen
 from copjm.store.folder import Folder
 from tests.report.wald import wald
 

@@ -14,10 +14,10 @@ import copjm
 from copjm.api.arguments import config_of
 from copjm.api.studies import scope_of
 from copjm.parallel import Workers
+from copjm.report.figures import boxplots, curves, performance
 from copjm.report.figures.drawing import charts_of, draw_figures
-from copjm.report.figures.simulated import boxplots, forests, tau
-from copjm.report.figures.styles import styles_of
-from copjm.report.summarizing import summarize
+from copjm.report.figures.marks import styles_of
+from copjm.report.publishing import summarize
 from copjm.store.folder import Folder
 from copjm.study import running
 
@@ -55,7 +55,7 @@ def summary(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def styles(summary):
-    return styles_of(summary._folder)
+    return styles_of(summary.folder)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
     for name in others:
         (folder / name).touch()
     for name in ("tau-3.png", "residuals.pdf"):
-        moved._folder.files.write_text(folder / name, "")
+        moved.folder.files.write_text(folder / name, "")
 
     drawn = draw_figures(moved, Workers())
 
@@ -142,7 +142,9 @@ def test_hundreds_of_cells_are_capped_and_the_caption_says_so(summary, styles):
         name: pd.concat([summary[name].assign(scenario=f"s{k}") for k in range(200)], ignore_index=True)
         for name in ("performance", "tau", "grades")
     }
-    for kind, table in zip((forests.bias, tau.against_truth, boxplots.metrics), tables.values(), strict=True):
+    for kind, table in zip(
+        (performance.bias, curves.tau_against_truth, boxplots.metrics), tables.values(), strict=True
+    ):
         planned = list(kind(table, replace(summary, tables=summary.tables | tables), styles))
         assert 1 < len(planned) <= 8
         assert all("Only 48 of the 200" in chart.caption for chart in planned)
@@ -174,7 +176,7 @@ def test_many_cells_become_rows_under_each_parameter(summary, styles):
     table = pd.concat(
         [summary["performance"].assign(scenario=f"s{k}", bias=float(k)) for k in range(5)], ignore_index=True
     )
-    panel = next(forests.bias(table, summary, styles)).draw().axes[0]
+    panel = next(performance.bias(table, summary, styles)).draw().axes[0]
     assert [label.get_text() for label in panel.get_yticklabels()] == [f"s{k}" for k in range(5)]
     np.testing.assert_array_equal(
         lines_of(panel, styles["RJM"].colour)[1].get_xydata().round(), [[k, k] for k in range(5)]
@@ -184,7 +186,7 @@ def test_many_cells_become_rows_under_each_parameter(summary, styles):
 def test_coverage_keeps_one_scale_when_it_is_sent_to_a_worker(summary, styles):
     table = pd.concat([summary["performance"].assign(scenario=f"s{k}") for k in range(5)], ignore_index=True)
     table["cp"] = np.where(table["parameter"] == "gamma", 0.1, 0.9)
-    chart = pickle.loads(pickle.dumps(next(forests.coverage(table, summary, styles))))
+    chart = pickle.loads(pickle.dumps(next(performance.coverage(table, summary, styles))))
     gamma, rate = chart.draw().axes
     assert gamma.get_xlim() == rate.get_xlim()
 

@@ -8,7 +8,7 @@ import pytest
 
 import copjm as api
 from copjm.report.measures.performance import performance, precision_gain
-from copjm.report.page.ademp import replicates_needed
+from copjm.report.page.design import replicates_needed
 from tests.reference import table
 from tests.report.wald import wald
 from tests.study.small import copjm, study

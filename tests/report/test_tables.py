@@ -148,7 +148,7 @@ def test_an_empty_folder_says_so_and_loses_stale_documents(tmp_path, kind):
     for style in ("text", "markdown", "latex"):
         assert "Unfinished" in printed(summary, style, 80)
     assert pd.read_csv(io.StringIO(printed(summary, "csv", 80))).empty
-    summary._folder.files.write_text(summary.path / "tables/accuracy.tex", "old")
+    summary.folder.files.write_text(summary.path / "tables/accuracy.tex", "old")
     (summary.path / "tables/mine.tex").write_text("old")
     publish(summary, False, Workers(1))
     assert [path.name for path in (summary.path / "tables").glob("*.tex")] == ["mine.tex"]

@@ -5,7 +5,7 @@ from scipy.stats import binom
 
 from copjm.config import TauSettings
 from copjm.estimation.fit import Fault
-from copjm.report.causes import CauseKey
+from copjm.report.grouping import CauseKey
 from copjm.report.publishing import printed
 from copjm.report.warnings import outside_monte_carlo_error, study_warnings
 from tests.report.published import analysis_config, fitted

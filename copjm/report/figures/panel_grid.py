@@ -1,17 +1,24 @@
 """A grid of panels, laid out in inches: Matplotlib's own layout engines cost more than the drawing."""
 
-from collections.abc import Sequence
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cache
 from math import ceil
+from os.path import commonprefix
+from pathlib import Path
 from typing import Any
 
+import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from copjm.report.figures.labels import INCHES_A_LETTER, shortened, wrapped
-from copjm.report.figures.styles import Fill, Style
+from copjm.report.figures.marks import Fill, Limits, Style
+from copjm.store.files import digest
 
 WIDTH = 7.4
 _LINE, _TICKS, _LABEL, _GAP, _EDGE = 0.145, 0.2, 0.2, 0.12, 0.08
@@ -19,8 +26,8 @@ _Y_TICKS = 0.42
 _KEY = 0.6  # a legend entry, without its text
 _LONGEST_KEY = 44
 
-Limits = tuple[float, float]
 Legend = Sequence[tuple[str, Style | Fill]]
+INCHES_A_LETTER = 0.066  # at 8 points, for a usual mix of letters
 
 
 class PanelGrid:
@@ -134,3 +141,48 @@ class PanelGrid:
         )
         for text, key in zip(legend.get_texts(), keys, strict=True):
             text.set_text(key)
+
+
+def drawable(text: str) -> str:
+    """A character that the font lacks is spelt by its code, since empty boxes would all look alike."""
+    return "".join(each if each.isprintable() and ord(each) in _glyphs() else ascii(each)[1:-1] for each in text)
+
+
+def shortened(names: Iterable[str], letters: int) -> list[str]:
+    """Long names lose their middle, unless that is where they differ."""
+    names = [drawable(name) for name in names]
+    short = {name: _without_middle(name, letters) for name in names}
+    for alike in _clashes(short):
+        start, head = max(len(commonprefix(alike)) - letters // 4, 0), letters // 3  # noqa: RUF071
+        short |= {name: f"{name[:head]}…{name[start:][: letters - head - 2]}…" for name in alike}
+    for alike in _clashes(short):
+        short |= {name: f"{_without_middle(name, letters - 6)} #{digest(name, 4)}" for name in alike}
+    return [short[name] for name in names]
+
+
+def wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
+    letters = max(int(inches / INCHES_A_LETTER), 8)
+    return [_filled(name, letters) for name in shortened(names, letters * lines - 3)]
+
+
+def _clashes(labels: dict[str, str]) -> list[list[str]]:
+    names = defaultdict(list)
+    for name, label in labels.items():
+        names[label].append(name)
+    return [alike for alike in names.values() if len(alike) > 1]
+
+
+def _filled(name: str, letters: int) -> str:
+    """A single long word breaks into lines of equal length."""
+    even = ceil(len(name) / ceil(len(name) / letters)) if name and " " not in name else letters
+    return textwrap.fill(name, even, break_on_hyphens=False)
+
+
+def _without_middle(name: str, letters: int) -> str:
+    half = max((letters - 1) // 2, 1)
+    return name if len(name) <= letters else f"{name[:half]}…{name[-half:]}"
+
+
+@cache
+def _glyphs() -> frozenset[int]:
+    return frozenset(FT2Font(str(Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))).get_charmap())

@@ -16,9 +16,8 @@ from copjm.data.cohort import Cohort
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
 from copjm.report.figures.charts import write_figure
-from copjm.report.figures.marks import band, limits_of
+from copjm.report.figures.marks import GUIDE, Fill, Style, Styles, band, chosen, fills_of, limits_of, styles_of
 from copjm.report.figures.panel_grid import Legend, PanelGrid
-from copjm.report.figures.styles import GUIDE, Fill, Style, Styles, chosen, fills_of, styles_of
 from copjm.store.files import digest, slug
 from copjm.store.folder import Folder
 from copjm.store.permissions import OWNER, Readers

@@ -11,8 +11,8 @@ import pyarrow as pa
 from copjm.config.models import Model
 from copjm.model.causes import qualified
 from copjm.model.parameters import Role
-from copjm.report.causes import pooled
-from copjm.report.measures.columns import Columns
+from copjm.report.grouping import pooled
+from copjm.report.measures import Columns
 from copjm.report.measures.performance import mean_with_error, too_few
 from copjm.study.by_cause import fits_of_cause
 

@@ -12,7 +12,7 @@ from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
-from copjm.report.causes import CauseKey, by_key
+from copjm.report.grouping import CauseKey, by_key
 from copjm.study.progress import CellCandidate
 
 _LARGEST_TAU = 1 - 1e-9  # a mean that rounds to 1 has no r

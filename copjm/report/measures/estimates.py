@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.report.measures.columns import Columns
+from copjm.report.measures import Columns
 from copjm.report.measures.study import EstimateSink
 from copjm.store.rows import FIT_GROUP, OWN_INFERENCE, converged
 from copjm.store.written import WrittenFiles

@@ -1,12 +1,19 @@
 """What was simulated and fitted, in words and small tables."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from itertools import product
 
+import pandas as pd
+
 from copjm.analysis.fitted_method import stored_candidates
-from copjm.config import ResolvedScenario, Visits
+from copjm.config import ResolvedScenario, Simulation, Visits
+from copjm.config.errors import TrueErrors
+from copjm.config.followup import Entry
 from copjm.config.tau import TrueTau
-from copjm.report.causes import copulas_of
+from copjm.config.true_hazard import StratumHazard, TrueHazard
+from copjm.config.vary import level_text
+from copjm.report.grouping import copulas_of
 from copjm.report.model_words import (
     copula_in_words,
     events_in_words,
@@ -16,16 +23,110 @@ from copjm.report.model_words import (
     submodels_in_words,
     tau_in_words,
 )
-from copjm.report.page.truth import association_in_words, entry_in_words, errors_in_words, hazard_in_words
-from copjm.report.summary import Summary
-from copjm.report.tables.model import Row, Table, Topic, stub_columns
+from copjm.report.summary import CELL, Summary, main_parameters
+from copjm.report.tables.table import MISSING, Column, Heading, Row, Table, Topic, count, short, stub_columns
+from copjm.simulation.generator import DataGenerator
 from copjm.store.folder import Folder
 from copjm.study.progress import entries
-from copjm.wording import counted
+from copjm.wording import counted, listed
+
+_MOST_NAMED = 12
+_ROUND = (5, 2, 1)
+_WANTED = 3  # errors for each measure
+_SHARES = {"Coverage, if it is 95%": 0.95, "A rejection rate, at worst": 0.5}
+
+
+def ademp(summary: Summary) -> dict[str, str]:
+    simulation = summary.config.simulation
+    assert simulation is not None
+    names = listed(summary.folder.candidates, most=_MOST_NAMED)
+    usual = (
+        f"To compare {names} where the truth is known."
+        if len(summary.folder.candidates) > 1
+        else f"To judge {names} where the truth is known."
+    )
+    return {
+        "Aims": simulation.aims or usual,
+        "Data-generating mechanisms": _mechanisms(summary, simulation),
+        "Estimands": _estimands(summary),
+        "Methods": _methods(summary),
+        "Performance measures": _measures(summary),
+    }
+
+
+def replicates_needed(summary: Summary) -> Table:
+    """error = SD / sqrt(fits that count), so replicates = (SD / error)^2 / the share of fits that converge."""
+    status = summary["status"].query("done > 0")
+    solved = status["done"] / (status["done"] + status["failed"])
+    fewest, share = (status["done"].min(), solved.min()) if len(status) else (0, 1.0)
+    rows: list[Row | Heading] = [_needed(name, math.sqrt(p * (1 - p)), fewest, share) for name, p in _SHARES.items()]
+    for name in main_parameters(summary):
+        own = summary["performance"].query("parameter == @name and used > 1 and 0 < sd < inf")
+        if len(own):
+            worst = own.loc[(own["sd"] ** 2 / own["used"]).idxmax()]
+            converged = worst["used"] / (worst["used"] + worst["failed"])
+            rows.append(_needed(f"Bias of {name}", worst["sd"], worst["used"], converged))
+    pairs = [Column(name, f"Choice {k + 1}") for k in range(_WANTED) for name in ("Error", "Replicates")]
+    return Table("", [*stub_columns("Measure"), Column("Error now"), *pairs], rows)
+
+
+def _needed(measure: str, sd: float, used: int, solved: float) -> Row:
+    now = sd / math.sqrt(used or 100)
+    wanted = [each for each in _round_numbers(now) if each < now * (1 - 1e-9)][:_WANTED]
+    cells = (cell for each in wanted for cell in (short(each), count(math.ceil(round((sd / each) ** 2 / solved, 6)))))
+    return (measure, short(now, 2) if used else MISSING, *cells)
+
+
+def _round_numbers(near: float) -> Iterator[float]:
+    top = math.floor(math.log10(near))
+    return (digit * 10.0**power for power in range(top, top - _WANTED, -1) for digit in _ROUND)
+
+
+def _mechanisms(summary: Summary, simulation: Simulation) -> str:
+    factors = {"scenario": list(simulation.scenarios)}
+    factors |= {factor: list(map(level_text, levels)) for factor, levels in simulation.vary.items()}
+    factors |= {"tau case": list(simulation.cases), "copula": list(simulation.copulas)}
+    crossed = " × ".join(f"{name} ({listed(levels)})" for name, levels in factors.items())
+    cells = len(simulation.grid) * len(simulation.cases) * len(simulation.copulas)
+    earlier = len(summary["status"][CELL].drop_duplicates()) - cells
+    return (
+        f"A joint model draws {counted(simulation.replicates, 'data set')} in each of {counted(cells, 'cell')}, from "
+        f"the seed {simulation.seed}: {crossed}.{f' Earlier configs add {earlier:,}.' * (earlier > 0)} "
+        "The section Design has the details."
+    )
+
+
+def _estimands(summary: Summary) -> str:
+    frame = summary.tables.get("performance", pd.DataFrame({"parameter": [], "true": []}))
+    with_truth = frame["true"].notna().groupby(frame["parameter"], sort=False).any()
+    parts = [f"The parameters {listed(with_truth.index[with_truth], most=_MOST_NAMED)}."] if with_truth.any() else []
+    parts += ["Kendall's tau over time, and the hypothesis that it is 0."] * ("tau" in summary)
+    parts += ["Each subject's risk over a window."] * ("accuracy" in summary)
+    if not with_truth.all():
+        parts.append(f"Reported with no true value: {listed(with_truth.index[~with_truth])}.")
+    return " ".join(parts) or "There are no estimates yet."
+
+
+def _methods(summary: Summary) -> str:
+    kinds: dict[str, list[str]] = {}
+    for name, config in summary.folder.candidates.items():
+        candidate = config.candidates[name]
+        copulas = [candidate.for_cause(cause).copula() for cause in config.causes_of(name)]
+        joint = "A regular joint model" if all(each.independent for each in copulas) else "A copula joint model"
+        kinds.setdefault(method_in_words(candidate) or joint, []).append(name)
+    each = " ".join(f"{listed(names, most=_MOST_NAMED)}: {kind}." for kind, names in kinds.items())
+    return f"{each} All candidates of a cell get the same data sets."
+
+
+def _measures(summary: Summary) -> str:
+    measures = ["bias, the empirical and model standard errors, coverage, rejection rates and precision"]
+    measures += ["AIC and BIC"] * ("criteria" in summary)
+    measures += ["AUC, prediction error and calibration"] * ("accuracy" in summary)
+    return f"The share of fits that converge, and among those: {'; '.join(measures)}."
 
 
 def design_of(summary: Summary) -> Topic:
-    folder, late = summary._folder, _has_late_entry(summary._folder)
+    folder, late = summary.folder, _has_late_entry(summary.folder)
     shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.event_kinds}
     configs, candidates = folder.candidates, []
     for (name, cause), candidate in copulas_of(configs).items():
@@ -73,7 +174,7 @@ def _truths(folder: Folder) -> Iterable[Row]:
 def _grid(summary: Summary) -> list[Table]:
     scenarios: dict[str, Row] = {}
     cases, copulas = dict[tuple[str, str], str](), dict[tuple[str, str], str]()
-    for simulation in filter(None, (run.config.simulation for run in summary._folder.runs)):
+    for simulation in filter(None, (run.config.simulation for run in summary.folder.runs)):
         for name in simulation.grid:
             scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
         causes = simulation.truth.causes or ("",)
@@ -89,7 +190,7 @@ def _grid(summary: Summary) -> list[Table]:
             ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring", "Errors"),
             scenarios.values(),
         ),
-        _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary._folder)),
+        _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary.folder)),
         _table("Cases", ("Name", "Cause", "True tau(t)"), ((*key, text) for key, text in cases.items())),
         _table("Data copulas", ("Name", "Cause", "Copula"), ((*key, text) for key, text in copulas.items())),
     ]
@@ -130,3 +231,38 @@ def _visits(visits: Visits) -> str:
         bad = " or ".join(f"{side} {limit:g}" for side, limit in recall._given("above", "below").items())
         parts.append(f"and another {recall.after:g} after a measurement {bad}")
     return ", ".join(parts)
+
+
+def association_in_words(truth: DataGenerator) -> str:
+    pairs = zip(truth.spec.only.associations, truth.parameters.gamma, strict=True)
+    return ", ".join(f"{association.name} = {value:g}" for association, value in pairs)
+
+
+def hazard_in_words(hazard: TrueHazard) -> str:
+    if hazard.levels:
+        return "; ".join(f"{hazard.strata} = {level}: {_form(own)}" for level, own in hazard.levels.items())
+    return _form(hazard)
+
+
+def entry_in_words(entry: Entry | None) -> str:
+    if entry is None:
+        return ""
+    earliest, latest = entry.uniform
+    times = f"uniform from {earliest:g} to {latest:g}" if earliest < latest else f"at time {latest:g}"
+    return times if entry.late == 1 else f"{times} for {100 * entry.late:g}%, and at 0 for the others"
+
+
+def errors_in_words(errors: TrueErrors) -> str:
+    """Empty for the model's own."""
+    parts = {"t with {:g} df": errors.t, "skewness {:g}": errors.skew, "correlation {:g} at a gap of 1": errors.serial}
+    return ", ".join(text.format(value) for text, value in parts.items() if value)
+
+
+def _form(hazard: StratumHazard) -> str:
+    if hazard.shape:
+        return f"Weibull with rate {hazard.rate:g} and shape {hazard.shape:g}"
+    if hazard.spline:
+        knots = f", knots at {numbers_in_words(hazard.knots)}" if hazard.knots else ""
+        return f"B-splines for its log on 0 to {hazard.end:g}{knots}, coefficients {numbers_in_words(hazard.spline)}"
+    rates = numbers_in_words(hazard.rates or ())
+    return f"rates {rates}, changing at {numbers_in_words(hazard.cuts)}" if hazard.cuts else f"constant at {rates}"

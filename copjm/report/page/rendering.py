@@ -1,20 +1,20 @@
-"""Fills the report's template."""
+"""Fills the page's template, and writes its tables as HTML."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from copjm.config import IMPORTED, Config, dump_config
 from copjm.data.text_column import name_key
-from copjm.report.page.ademp import ademp, replicates_needed
-from copjm.report.page.design import design_of
+from copjm.report.formats.layout import column_widths, panels, plain, spans, visible
+from copjm.report.page.design import ademp, design_of, replicates_needed
 from copjm.report.summary import Summary
-from copjm.report.tables.formats.html import note_as_html, table_as_html
-from copjm.report.tables.model import Flagged, Heading, Table, Topic
+from copjm.report.tables.table import Column, Content, Flagged, Heading, Note, Number, Symbol, Table, Topic, parts_of
 from copjm.store.files import reading
 from copjm.version import __version__
 
@@ -28,6 +28,7 @@ _GALLERIES = {
     "prediction": "Prediction",
     "diagnostics": "Diagnostics",
 }
+_WIDEST = 115  # characters
 
 
 def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"]) -> str:
@@ -41,9 +42,9 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
     )
     embedded = partial(_embedded, summary.path / "figures")
     environment.filters |= {"table": table_as_html, "note": note_as_html, "embedded": embedded, "flags": _flags}
-    (overview, *rest), runs = topics, summary._folder.runs[::-1]  # in the order in which they ran
+    (overview, *rest), runs = topics, summary.folder.runs[::-1]  # in the order in which they ran
     runs = [run for run in runs if not run.is_import] or runs
-    candidates = [config.candidates[name] for name, config in summary._folder.candidates.items()]
+    candidates = [config.candidates[name] for name, config in summary.folder.candidates.items()]
     galleries = {
         section: (title, own)
         for section, title in _GALLERIES.items()
@@ -88,3 +89,54 @@ def _embedded(folder: Path, name: str) -> str:
 
 def _flags(table: Table) -> int:
     return sum(isinstance(cell, Flagged) for row in table.rows if not isinstance(row, Heading) for cell in row)
+
+
+def note_as_html(note: Note) -> Markup:
+    return Markup("".join(map(_shown, parts_of(note))))
+
+
+def table_as_html(table: Table) -> Markup:
+    """A table that would run off a printed page is folded. One of words alone wraps instead."""
+    wraps = all(column.left for column in table.columns)
+    folded = [table] if wraps else panels(table, column_widths(table, plain), 1, _WIDEST)
+    return Markup("\n".join(line for panel in folded for line in _lines(panel)))
+
+
+def _lines(table: Table) -> Iterator[str]:
+    yield "<table><thead>"
+    if any(column.group for column in table.columns):
+        yield _row(
+            f'<th class="group" scope="colgroup" colspan="{len(at)}">{_shown(name)}</th>' if name else "<td></td>"
+            for name, at in spans(table.columns)
+        )
+    yield _row(_cell("th", column.name, column, ' scope="col"') for column in table.columns)
+    yield "</thead><tbody>"
+    for place, row in enumerate(table.rows):
+        if isinstance(row, Heading):
+            if place and not isinstance(table.rows[place - 1], Heading):
+                yield "</tbody><tbody>"  # a page breaks between these
+            kind = "major" if row.major else "minor"
+            yield _row([f'<th class="{kind}" scope="rowgroup" colspan="{len(table.columns)}">{_shown(row.text)}</th>'])
+        else:
+            yield _row(
+                _cell("th", cell, column, ' scope="row"') if k < table.stubs else _cell("td", cell, column)
+                for k, (cell, column) in enumerate(zip(row, table.columns, strict=True))
+            )
+    yield "</tbody></table>"
+
+
+def _row(cells: Iterable[str]) -> str:
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def _cell(tag: str, cell: Content, column: Column, attributes: str = "") -> str:
+    attributes += ' class="left"' if column.left else ""
+    return f"<{tag}{attributes}>{_shown(cell)}</{tag}>"
+
+
+def _shown(cell: Content) -> str:
+    if isinstance(cell, Symbol):
+        return f"<i>{cell.glyph}</i>" + (f"<sub>{cell.subscript}</sub>" if cell.subscript else "")
+    if isinstance(cell, Flagged):
+        return f"<mark>{cell}</mark>"
+    return str(escape(cell.replace("-", "−") if isinstance(cell, Number) else visible(cell)))

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from copjm.config import HazardSettings
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
-from copjm.report.causes import short_name
-from copjm.report.tables.model import Content, Note, Symbol
+from copjm.report.grouping import short_name
+from copjm.report.tables.table import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
 _BASELINES = {

@@ -1,0 +1,235 @@
+"""A study's bias and coverage: forest plots, and the zip plots of Morris, White and Crowther (2019)."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow.dataset as ds
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from scipy.special import stdtrit
+
+from copjm.model.arrays import Flags, Floats
+from copjm.model.parameters import Role
+from copjm.report.figures.charts import Chart, Key, Page, left_out, named, pages, split
+from copjm.report.figures.marks import GUIDE, Style, Styles, chosen, intervals, limits_of, segments, spread
+from copjm.report.figures.panel_grid import PanelGrid, shortened
+from copjm.report.formats.layout import plain
+from copjm.report.grouping import of_cause
+from copjm.report.measures.performance import Z95, wilson_interval
+from copjm.report.summary import CELL, GROUP, Summary
+from copjm.report.tables.symbols import symbols_of
+from copjm.store.files import reading
+from copjm.study.reported import Reported
+
+_MOST_CELLS, _MOST_PARAMETERS, _MOST_MARKS_DOWN, _MOST_COLUMNS = 48, 30, 192, 6
+_FEW_CELLS = 3  # up to here a cell is a panel and a parameter a row; beyond, the other way round
+_PARTS = ("survival sub-model", "marker's fixed effects", "variances")
+_PART_OF = {Role.ASSOCIATION: 0, Role.COVARIATE: 0, Role.BASELINE: 0, Role.MARKER: 1, Role.COVARIANCE: 2, Role.ERROR: 2}
+_MOST_INTERVALS = 200  # more than a panel has lines of pixels for
+_LONGEST_SYMBOL = 40  # with its cause's name
+_MISS = Style("#000000", (), "", 2)
+_ZIP_CAPTION = (
+    "Each line is one replicate's 95% interval for {}, in the candidate's colour if it holds the truth and in black "
+    "if not, with the worst at the top. Black should start at the dashed line; black on one side alone shows bias."
+)
+
+
+class _Measure(NamedTuple):
+    name: str
+    title: str
+    axis: str
+    target: float
+    caption: str
+
+
+_BIAS = _Measure(
+    "bias",
+    "Bias",
+    "Bias: mean estimate − truth",
+    0,
+    "Each point is a candidate's bias over the fits that converged, with its 95% Monte Carlo interval. "
+    "An interval that misses 0 shows a bias that chance does not readily explain.",
+)
+_COVERAGE = _Measure(
+    "coverage",
+    "Coverage",
+    "Coverage of the 95% confidence intervals (%)",
+    95,
+    "Each point is the share of the converged fits whose 95% interval holds the truth, with its 95% Monte Carlo "
+    "(Wilson) interval. It should be near the line at 95%.",
+)
+
+
+def bias(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
+    yield from _forests(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
+
+
+def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    share, (lower, upper) = table["cp"], (100 * each for each in wilson_interval(table["cp"], table["used"]))
+    yield from _forests(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
+
+
+def _forests(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    # An eta means something else in each basis. The figure of tau(t) shows how well they do together.
+    roles = {name: each.role for name, each in summary.parameters.items() if each.role is not Role.TAU}
+    table = table[table["value"].notna() & table["parameter"].isin(roles)]
+    if table.empty:
+        return
+    table = table.assign(cell=table.groupby(CELL, sort=False).ngroup())
+    cells = list(table[CELL].drop_duplicates().itertuples(index=False, name=None))
+    parameters = sorted(
+        table["parameter"].unique(), key=lambda name: (_PART_OF[roles[name]], roles[name] is not Role.ASSOCIATION)
+    )
+    most_rows = max(_MOST_MARKS_DOWN // table.groupby("cell")["candidate"].nunique().max(), _FEW_CELLS)
+    by_cell = len(cells) <= _FEW_CELLS
+    some_cells = cells[: min(_MOST_CELLS, most_rows)]
+    some = parameters[: min(_MOST_PARAMETERS, most_rows) if by_cell else _MOST_PARAMETERS]
+    caption = measure.caption + left_out(len(some_cells), len(cells), "cells", "performance.csv")
+    caption += left_out(len(some), len(parameters), "parameters", "performance.csv")
+    table = table[(table["cell"] < len(some_cells)) & table["parameter"].isin(some)]
+    heading, labels = named(some_cells)
+
+    def chart(title: str, frame: pd.DataFrame, titles: list[str], rows: list[str]) -> Chart:
+        draw = partial(_draw_forest, frame, titles, rows, heading, measure, styles, by_cell)
+        return Chart(measure.name, title, caption, "estimates", draw, len(titles))
+
+    if by_cell:
+        frame = table.assign(panel=table["cell"], row=table["parameter"].map(some.index))
+        yield chart(f"{measure.title} of each parameter", frame, labels, some)
+        return
+    for number, part in enumerate(_PARTS):
+        in_part = [name for name in some if _PART_OF[roles[name]] == number]
+        for start in range(0, len(in_part), _MOST_COLUMNS):
+            names = in_part[start : start + _MOST_COLUMNS]
+            frame = table[table["parameter"].isin(names)]
+            frame = frame.assign(panel=frame["parameter"].map(names.index), row=frame["cell"])
+            title = f"{measure.title} across cells: {part}{', continued' if start else ''}"
+            yield chart(title, frame, names, labels)
+
+
+def _draw_forest(
+    frame: pd.DataFrame,
+    titles: list[str],
+    rows: list[str],
+    heading: str,
+    measure: _Measure,
+    styles: Styles,
+    by_cell: bool,
+) -> Figure:
+    shown = chosen(styles, frame["candidate"])
+    order = frame["candidate"].map(list(shown).index).groupby(frame["cell"])
+    count = order.transform("nunique")
+    frame = frame.assign(at=frame["row"] + 0.8 * (order.rank(method="dense") - (count + 1) / 2) / count)
+    shared = by_cell or measure == _COVERAGE
+    grid = PanelGrid(
+        titles,
+        len(titles),
+        xlabel=measure.axis,
+        ylabel="Parameter" if by_cell else "Cell",
+        xlim=limits_of(frame[["value", "lower", "upper"]], measure.target) if shared else None,
+        rows=rows,
+        legend=[(name, style.as_points) for name, style in shown.items()],
+        heading=heading,
+        height=max(len(rows) * max(0.2, 0.06 * count.max()), 1.2),
+    )
+    stripes = [[(0, k - 0.5), (1, k - 0.5), (1, k + 0.5), (0, k + 0.5)] for k in range(0, len(rows), 2)]
+    for number, panel in enumerate(grid.panels):
+        backdrop = PolyCollection(stripes, facecolors="#F1F1F1", transform=panel.get_yaxis_transform(), zorder=0)
+        panel.add_collection(backdrop, autolim=False)
+        panel.axvline(measure.target, **GUIDE.line)
+        for (name,), each in split(frame[frame["panel"] == number], ["candidate"]).items():
+            at, value, lower, upper = each[["at", "value", "lower", "upper"]].to_numpy().T
+            intervals(panel, at, value, lower, upper, styles[name], across=True)
+    return grid.figure
+
+
+class Zip(NamedTuple):
+    centile: Floats  # of the distance from the interval's middle to the truth, in its widths
+    lower: Floats  # less the truth
+    upper: Floats
+    covers: Flags
+
+
+def zip_plots(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """For each association that has a true value."""
+    table = table[table["cp"].notna() & (table["used"] > 1)]
+    for parameter, symbol in symbols_of(summary.parameters.values()).items():
+        if parameter.role is Role.ASSOCIATION and len(own := table[table["parameter"] == parameter.name]):
+            yield from _zip_charts(own, parameter.name, of_cause(plain(symbol), parameter.cause), summary, styles)
+
+
+def _zip_charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    truths = dict(zip(table[GROUP].itertuples(index=False, name=None), table["true"], strict=True))
+    candidates = table.groupby(CELL).size().max()
+    columns = min(len(table), {4: 4, 5: 5}.get(candidates, 6))
+    sheets = pages(list(truths), columns, 6, "estimates.parquet")
+    drawn = {key: truths[key] for page in sheets for key in page.keys}
+    zips = _zips(summary.path / "tables" / "estimates.parquet", parameter, drawn)
+    caption = _ZIP_CAPTION.format(symbol)
+    if table["used"].max() > _MOST_INTERVALS:
+        caption += f" A panel draws at most {_MOST_INTERVALS} intervals, evenly spaced in rank."
+    for page in sheets:
+        draw = partial(_draw_zips, page, [zips[key] for key in page.keys], symbol, styles)
+        title = page.title(f"Zip plots for {symbol}")
+        yield Chart("zip", title, caption + page.note, "estimates", draw, len(page.keys))
+
+
+def zip_of(fits: Reported, true: float) -> Zip:
+    """From one parameter's estimates. The intervals are the method's own, or else Wald's."""
+    fits = fits.at(~np.isnan(fits.estimate))
+    is_wald, reach = np.isnan(fits.lower), Z95 * fits.se
+    lower = np.where(is_wald, fits.estimate - reach, fits.lower) - true
+    upper = np.where(is_wald, fits.estimate + reach, fits.upper) - true
+    covers = (lower <= 0) & (upper >= 0)
+    with np.errstate(all="ignore"):
+        order = np.lexsort((np.abs(lower + upper) / (upper - lower), ~covers))
+    drawn = order[ranks := spread(len(order), _MOST_INTERVALS)]
+    return Zip(100 * (ranks + 0.5) / len(order), lower[drawn], upper[drawn], covers[drawn])
+
+
+def _zips(path: Path, parameter: str, truths: dict[Key, float]) -> dict[Key, Zip]:
+    """A row group at a time, since the file may not fit in memory. Each holds one candidate in one cell."""
+    parts: dict[Key, list[Floats]] = {key: [] for key in truths}
+    wanted = (ds.field("parameter") == parameter) & ds.field("converged") & ds.field("estimate").is_valid()
+    with reading(path, "Run `copjm summarize` again."):
+        (file,) = ds.dataset(path).get_fragments()
+        keys = map(tuple, json.loads(file.metadata.metadata[b"groups"]))
+        for key, group in zip(keys, file.split_by_row_group(), strict=True):
+            if key in parts:
+                rows = group.to_table(columns=list(Reported._fields), filter=wanted, use_threads=False)
+                parts[key].append(np.array([column.to_numpy() for column in rows.columns]))
+        return {key: zip_of(Reported(*np.hstack(each)).complete(), truths[key]) for key, each in parts.items()}
+
+
+def _draw_zips(page: Page, zips: list[Zip], symbol: str, styles: Styles) -> Figure:
+    ends = np.concatenate([np.abs([each.lower, each.upper]).ravel() for each in zips])
+    ends = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.ones(1)
+    reach = min(ends.max(), 2 * np.quantile(ends, 0.95))  # one wild interval must not shrink the others
+    height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
+    heading, titles = named([key[:-1] for key in page.keys])
+    grid = PanelGrid(
+        titles,
+        page.columns,
+        subtitles=[key[-1] for key in page.keys],
+        xlabel=f"95% confidence interval for {shortened([symbol], _LONGEST_SYMBOL)[0]}, less the truth",
+        ylabel="Centile of |error| / interval's width",
+        xlim=limits_of([-reach, reach]),
+        ylim=(0, 100.5),
+        legend=[("Misses the truth", _MISS), ("95th centile", GUIDE._replace(dashes=(5, 3)))],
+        heading=heading,
+        height=height,
+    )
+    for panel, key, each in zip(grid.panels, page.keys, zips, strict=True):
+        width = min(1.05 * 72 * height / len(each.centile), 2)
+        for rows, style in ((each.covers, styles[key[-1]]), (~each.covers, _MISS)):
+            lower, upper = np.clip([each.lower[rows], each.upper[rows]], -2 * reach, 2 * reach)  # may be infinite
+            segments(panel, each.centile[rows], lower, upper, style._replace(width=width), across=True)
+        panel.plot([0, 0], [0, 100], **GUIDE.line)
+        panel.plot(panel.get_xlim(), [95, 95], **GUIDE._replace(dashes=(5, 3)).line)
+    return grid.figure

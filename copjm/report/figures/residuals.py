@@ -1,0 +1,133 @@
+"""Residuals of the marker and of the event time: a line of four panels for each candidate, and two for each cause."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from copjm.model.arrays import Floats
+from copjm.model.causes import qualified
+from copjm.report.figures.charts import Chart, pages, split
+from copjm.report.figures.marks import GUIDE, Style, Styles, band, limits_of, spread
+from copjm.report.figures.panel_grid import PanelGrid
+from copjm.report.grouping import CauseKey
+from copjm.report.measures.performance import Z95
+from copjm.report.summary import Summary
+
+_MOST_POINTS, _EXTREMES, _MOST_STEPS, _MOST_GROUPS = 2000, 20, 300, 12
+_FEWEST_AT_RISK = 10
+_TREND = Style("#000000", (), "", 1.2)
+_AXES = (
+    ("Marginal fit", "Marginal residual"),
+    ("Subject's fit", "Subject-level residual"),
+    ("Cox–Snell residual", "Cumulative hazard"),
+    ("First measurement", "Martingale residual"),
+)
+_CAPTION = (
+    "Black lines join local means of the residuals and should show no trend, though dropout that depends on the marker "
+    "can bend those of the first two columns. Cox–Snell residuals of a good model are unit exponential, so their "
+    f"cumulative hazard (with its 95% band, drawn while {_FEWEST_AT_RISK} subjects remain) follows the diagonal."
+)
+_OF_ALL_CAUSES = " The event here is the first of any cause."
+_OF_EACH_CAUSE = (
+    "Each cause's own residuals, with the other causes as censoring. Under a good model the cumulative hazard of the "
+    f"Cox–Snell residuals (with its 95% band, drawn while {_FEWEST_AT_RISK} subjects remain) follows the diagonal, and "
+    "the local means of the martingale residuals, in black, show no trend."
+)
+
+
+class Cloud(NamedTuple):
+    points: Floats  # (2, some)
+    trend: Floats  # (2, groups), from all the points
+
+
+class _Panel(NamedTuple):
+    title: str
+    labels: tuple[str, str]
+    content: Cloud | pd.DataFrame  # the steps of a cumulative hazard
+    style: Style
+
+
+def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    visits, subjects = split(table, ["candidate"]), split(summary["subjects"], ["candidate"])
+    competing = causes if len(causes := summary.config.causes) > 1 else ()
+    for page in pages(list(visits), 1, 4, ""):
+        panels = []
+        for key in page.keys:
+            contents = *_of_marker(visits[key]), *_of_event(visits[key], subjects[key])
+            panels += [_Panel(key[0], *each, styles[key[0]]) for each in zip(_AXES, contents, strict=True)]
+        caption = _CAPTION + (_OF_ALL_CAUSES if competing else "")
+        if max(len(visits[key]) for key in page.keys) > _MOST_POINTS:
+            caption += f" A panel shows about {_MOST_POINTS:,} points, with the most extreme; its line uses them all."
+        if lacking := max(subjects[key]["cox_snell"].isna().sum() for key in page.keys):
+            caption += f" Residuals that could not be computed, for up to {lacking:,} of the subjects, are left out."
+        caption += page.note.replace("panels", "candidates")
+        yield Chart("residuals", page.title("Residuals"), caption, "diagnostics", partial(_draw, panels), len(panels))
+    for page in pages([(*key, cause) for key in visits for cause in competing], 2, 6, "subjects.csv"):
+        panels = [
+            _Panel(CauseKey(name, cause).label, *each, styles[name])
+            for name, cause in page.keys
+            for each in zip(_AXES[2:], _of_event(visits[name,], subjects[name,], cause), strict=True)
+        ]
+        title, caption = page.title("Residuals of each cause"), page.note.replace("panels", "pairs of panels")
+        yield Chart("residuals", title, _OF_EACH_CAUSE + caption, "diagnostics", partial(_draw, panels), len(panels))
+
+
+def cloud(x: Floats, y: Floats) -> Cloud:
+    points = np.array([x, y])[:, np.isfinite(x) & np.isfinite(y)]
+    points = points[:, np.argsort(points[0], kind="stable")]
+    count = points.shape[1]
+    by_height = np.argsort(points[1])
+    kept = np.unique([*spread(count, _MOST_POINTS), *by_height[:_EXTREMES], *by_height[-_EXTREMES:]]).astype(int)
+    # Equal x share a group, so that the order of the rows cannot make a trend.
+    group = np.searchsorted(points[0], points[0]) * min(max(count // 30, 1), _MOST_GROUPS) // max(count, 1)
+    return Cloud(points[:, kept], pd.DataFrame(points.T).groupby(group).mean().to_numpy().T)
+
+
+def nelson_aalen(residual: Floats, event: Floats) -> pd.DataFrame:
+    """At the events' residuals, with a pointwise 95% band on the log scale. The last few would be mostly noise."""
+    known = np.isfinite(residual)
+    at, events = np.unique(residual[known & (event > 0)], return_counts=True)
+    at_risk = np.count_nonzero(known) - np.searchsorted(np.sort(residual[known]), at)
+    hazard = np.cumsum(events / at_risk)
+    factor = np.exp(Z95 * np.sqrt(np.cumsum(events / at_risk**2)) / hazard)
+    steps = pd.DataFrame({"residual": at, "hazard": hazard, "lower": hazard / factor, "upper": hazard * factor})
+    return steps[at_risk >= _FEWEST_AT_RISK]
+
+
+def _of_marker(visits: pd.DataFrame) -> list[Cloud]:
+    levels = ("marginal", "subject")
+    return [cloud(visits[f"{each}_fitted"].to_numpy(), visits[f"{each}_residual"].to_numpy()) for each in levels]
+
+
+def _of_event(visits: pd.DataFrame, subjects: pd.DataFrame, cause: str = "") -> tuple[pd.DataFrame, Cloud]:
+    event = subjects["cause"] == cause if cause else subjects["event"]
+    # The first measurement is known at the start, so a good model leaves no trend in it. It would in follow-up time.
+    first = subjects["id"].map(visits.drop_duplicates("id").set_index("id")["observed"])
+    steps = nelson_aalen(subjects[qualified(cause, "cox_snell")].to_numpy(), event.to_numpy())
+    kept = np.union1d(spread(len(steps), _MOST_STEPS), np.arange(len(steps))[-_MOST_STEPS:])  # the tail is sparse
+    return steps.iloc[kept], cloud(first.to_numpy(), subjects[qualified(cause, "martingale")].to_numpy())
+
+
+def _draw(panels: list[_Panel]) -> Figure:
+    grid = PanelGrid([each.title for each in panels], len(_AXES), height=1.25)
+    for panel, (_, labels, content, style) in zip(grid.panels, panels, strict=True):
+        grid.label(panel, *labels)
+        if isinstance(content, Cloud):
+            _scatter(panel, content, style)
+        else:
+            end = limits_of(content[["residual", "hazard"]], 0)[1]
+            panel.plot([0, end], [0, end], **GUIDE.line)
+            band(panel, content, "residual", "hazard", style._replace(dashes=()))
+            panel.set(xlim=(0, end), ylim=(0, end))
+    return grid.figure
+
+
+def _scatter(panel: Axes, content: Cloud, style: Style) -> None:
+    panel.plot(*content.points, **style._replace(marker="o").points, markersize=1.7, alpha=0.45)
+    panel.axhline(0, **GUIDE.line)
+    panel.plot(*content.trend, **_TREND.line)

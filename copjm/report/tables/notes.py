@@ -1,0 +1,159 @@
+"""Notes that studies and analyses share."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from copjm.config import Config, Prediction
+from copjm.model.copulas import Copula
+from copjm.report.grouping import CauseKey, copulas_of, taus_of
+from copjm.report.model_words import dependence_in_words, events_in_words, method_in_words
+from copjm.report.summary import Summary
+from copjm.report.tables.table import Note, Topic
+from copjm.wording import by_candidates, counted, listed
+
+TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+_METHODS = {
+    "first-order": "first-order (at the random effects' posterior mode)",
+    "exact": "exact (integrated over the random effects)",
+}
+_NEXT_VISITS = {
+    "never": "covers the whole window, so risks past a visit are not calibrated",
+    "expected": "ends at the next visit, whose time is averaged over",
+}
+_CAUSE_SPECIFIC = "The hazard ratios are cause-specific ones, given the random effects."
+_LATENT = (
+    "With a copula for more than one cause, the causes are dependent through the marker's error. A hazard ratio is "
+    "then that of the cause's latent time, and not a cause-specific hazard ratio. Read the cumulative incidences "
+    "(copjm predict --show incidence)."
+)
+# The figures are from configs/test-robustness.yaml.
+REJECTION_NOTE = (
+    "A rejection says that marker and event stay dependent given this model's random effects, and not that a copula is "
+    "the reason. In simulations with no copula, wrong errors or visits hardly raised the 5% of false rejections. But "
+    "a missing association, such as the slope, raised them to 13% to 41%, and a missing random slope to about 90% or "
+    "more. So try richer associations, random effects and baseline hazards first."
+)
+_WITH_ESTIMATES = ("performance", "measures", "common", "coefficients", "criteria")
+ALL_CAUSES = "All causes at once"
+_WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
+
+
+def overview(summary: Summary, title: str, description: str) -> Topic:
+    notes: list[Note] = [description]
+    if summary.missing:
+        missing = counted(summary.missing, "planned result")
+        notes.append(f"Unfinished: it lacks {missing}, and the tables show what there is so far.")
+    return Topic("overview", title, notes=notes)
+
+
+def with_candidate_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
+    """A table gets copied without the rest, so each says who is no joint model, pools causes or has a prior."""
+    configs = summary.folder.candidates
+    notes = by_candidates({name: [f"{text}."] for name in configs if (text := events_in_words(configs[name], name))})
+    notes += by_candidates({key.label: [note] for key, note in prior_notes(configs).items()})
+    return [
+        replace(topic, notes=[*filter(None, topic.notes), *notes, *_method_notes(topic, summary)])
+        if topic.tables
+        else topic
+        for topic in topics
+    ]
+
+
+def _method_notes(topic: Topic, summary: Summary) -> list[str]:
+    words = {name: method_in_words(config.candidates[name]) for name, config in summary.folder.candidates.items()}
+    methods = {name: [f"{text}."] for name, text in words.items() if text}
+    if topic.name == "accuracy" or (topic.name == "criteria" and summary.is_study):
+        return [f"Only joint models are here, and not {listed(methods)}."] if methods else []
+    if topic.name == "performance":
+        configs = summary.folder.candidates
+        methods = {name: methods.get(name) or [f"{dependence_in_words(configs[name], name)}."] for name in words}
+    return by_candidates(methods) if topic.name in _WITH_ESTIMATES else []
+
+
+def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
+    return {
+        key: f"tau's coefficients have a normal prior with SD {tau.stated_prior_sd:g} (prior_sd), so the estimates are "
+        "posterior modes. The log-likelihood leaves the prior out, and AIC and BIC count effective parameters."
+        for key, tau in taus_of(configs).items()
+        if tau.stated_prior_sd
+    }
+
+
+def hazard_ratio_notes(configs: Mapping[str, Config]) -> list[Note]:
+    """What a cause's ratios mean. The candidates are named where they differ in that."""
+    dependent = _with_several_copulas(configs)
+    named = (key.candidate for key, each in copulas_of(configs).items() if key.cause and not each.method)
+    notes = {name: (_LATENT if name in dependent else _CAUSE_SPECIFIC,) for name in named}
+    distinct = {note for (note,) in notes.values()}
+    return [*(by_candidates(notes) if len(distinct) > 1 else distinct)]
+
+
+def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
+    note = (
+        "A cause is tested with the other causes' copulas kept. Where several have one, they are also tested all at "
+        "once, by the tests that hold for each of them."
+    )
+    return [note] if _with_several_copulas(configs) else []
+
+
+def _with_several_copulas(configs: Mapping[str, Config]) -> set[str]:
+    return {name for name, count in Counter(key.candidate for key in taus_of(configs)).items() if count > 1}
+
+
+def standard_errors_note(config: Config) -> str:
+    own = any(each.method and not each.comparator for each in config.candidates.values())
+    whose = "copjm's own standard errors" if own else "Standard errors"
+    if config.fit.standard_errors == "sandwich":
+        return f"{whose} are sandwich (robust) ones."
+    return f"{whose} come from the observed information; they are not sandwich ones."
+
+
+def scheme_title(scheme: str) -> str:
+    return "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
+
+
+def prediction_note(prediction: Prediction, causes: bool) -> str:
+    outcome = "a cause's cumulative incidence" if causes else "survival"
+    controls = "A subject whom another cause strikes in that time is a control. " if causes else ""
+    return (
+        f"AUC (higher is better) and prediction error, PE (lower is better), are for {outcome} from the landmark t to "
+        f"t + {prediction.window:g}. {controls}Predictions are {_METHODS[prediction.method]}. "
+        f"Censored subjects are weighted by {_WEIGHTS[prediction.weights]}. {next_visit_note(prediction)}"
+    )
+
+
+def next_visit_note(prediction: Prediction) -> str:
+    if isinstance(gap := prediction.next_visit, str):
+        return f"The last visit's copula {_NEXT_VISITS[gap]} (next_visit: {gap})."
+    return f"The last visit's copula ends at the next visit, {gap:g} later (next_visit: {gap:g})."
+
+
+def missing_tests_notes(summary: Summary, keys: Iterable[CauseKey]) -> list[Note]:
+    """Why some of these, which all have a tau, lack a test."""
+    copulas = copulas_of(summary.folder.candidates)
+    settings = {key.label: copulas[key] for key in keys}
+    penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]
+    unnested = {name: s.family for name, s in settings.items() if not Copula(s.family).family.independent_at_zero}
+    notes: list[Note] = []
+    if wald_only := {name: family for name, family in unnested.items() if name not in penalised}:
+        families = " or ".join(dict.fromkeys(wald_only.values()))
+        notes.append(
+            f"Only the Wald test is given for {', '.join(wald_only)}: in a {families} copula tau = 0 is not "
+            "independence, so it tests for no concordance alone."
+        )
+    if penalised:
+        notes.append(
+            f"No test is given for {', '.join(penalised)}: the usual reference distributions do not hold for a "
+            "penalised fit."
+        )
+    if shrunk := [
+        name for name, each in settings.items() if each.tau and each.tau.stated_prior_sd and name not in penalised
+    ]:
+        notes.append(
+            f"The prior of {', '.join(shrunk)} makes the likelihood-ratio and Wald tests conservative. The score test "
+            "does not use it."
+        )
+    if len(penalised) < len(settings) and summary.config.fit.standard_errors == "sandwich":
+        notes.append("Only the Wald test uses the sandwich covariance.")
+    return notes
