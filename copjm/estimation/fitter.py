@@ -1,24 +1,21 @@
-"""Fits models to one data set, sharing what they have in common."""
+"""Fits joint models to one data set, sharing the work that they have in common."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
-
 import numpy as np
-
 from copjm.errors import DataError
 from copjm.estimation import independence
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import NOTABLE_ERROR, cautions, diagnose, out_of_range
 from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
 from copjm.estimation.identification import data_obstacles, tau_obstacles
-from copjm.estimation.newton import Near, NewtonResult, approach, is_too_steep, maximise
+from copjm.estimation.search import JointSearch, RoughMaximum, SearchResult
 from copjm.estimation.penalty import Penalties, Restraints, held_restraints
 from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl, time_rule_error
 from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
 from copjm.estimation.scaling import Scaling
-from copjm.estimation.second_tries import is_near_a_cliff, with_a_prior_if_needed, with_held_baselines
 from copjm.estimation.separation import group_without_events
 from copjm.estimation.starting import independence_start
 from copjm.model.arrays import Flags, Floats
@@ -28,10 +25,19 @@ from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Matrices
 from copjm.model.spec import Spec, joined_spec, with_copula
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from copjm.estimation.fit import Fault, Fit
+from copjm.estimation.penalty import Restraints
+from copjm.estimation.request import Request, with_needed_priors
+from copjm.model.arrays import Floats
 
 _MOST_HALVINGS = 4  # of the time rule's panels
 _PINNED = 1e-5  # the SD of a prior that holds tau at 0
 _NEAR_A_NULL = 1e-2  # a decrement; the tests allow for the last step, so it need not be as small as a fit's
+_HOLDING_WEIGHT = 0.1  # of a baseline's penalty
+_WITHOUT_A_MAXIMUM = (Fault.NO_MAXIMUM, Fault.RUNS_OFF, Fault.UNDETERMINED, Fault.NUMERICAL)
+_MENDED_BY_A_PRIOR = (*_WITHOUT_A_MAXIMUM, Fault.EXTREME_TAU, Fault.FEW_VISIT_TIMES, Fault.ROUGH_INTEGRAL)
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Options:
 
 class _Maximum(NamedTuple):
     fit: Fit
-    result: NewtonResult
+    result: SearchResult
     from_weight: Floats | float  # what the choice of a penalty's weight adds to the working covariance
     halvings: int = 0  # that the time rule needs
     time_error: float = 0.0  # what is left, in standard errors
@@ -65,7 +71,7 @@ class Fitter:
             [replace(each.spec(), baseline=baseline) for (each, _), baseline in zip(asked, self.baselines, strict=True)]
         )
         self._control = QuadratureControl.of(matrices.random.size, options.replicate, options.nodes)
-        self._near: dict[Spec, Near | None] = {}  # of the last search alone
+        self._near: dict[Spec, RoughMaximum | None] = {}  # of the last search alone
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -218,7 +224,7 @@ class Fitter:
         first = self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, rough, after)
         found = self._maximise(likelihood, first, request, restraints, from_weight)
         if testable and unrestrained:
-            self._near = {spec: found.result.near}
+            self._near = {spec: found.result.rough}
         fit = _with_time_error(found.fit, time_error)
         if fit.failure and null.failure and fit.reason != null.reason:
             reason = f"The model fails with no copula too, so start there. {null.reason}"
@@ -239,14 +245,14 @@ class Fitter:
         null = self._independence.result.point
         return likelihood.evaluate(start, self._control.for_a_score_test(null.nodes), null)
 
-    def _near_gaussian(self, spec: Spec, start: Floats) -> Near | None:
+    def _near_gaussian(self, spec: Spec, start: Floats) -> RoughMaximum | None:
         """A t copula's maximum is close to the Gaussian's. The start is the same whether or not that is fitted too."""
         if not all(spec.causes[k].copula.family.has_df for k in with_copula(spec)):
             return None
         twin = joined_spec([replace(own, copula=Copula("gaussian")) if own.tau.size else own for own in spec.causes])
         if twin not in self._near:
             first = self._at_the_null(likelihood := self._likelihood(twin, self._halvings), start)
-            self._near = {twin: approach(likelihood, first, self._scaling.units(likelihood.blocks), self._control)}
+            self._near = {twin: JointSearch(likelihood, first, self._scaling.units(likelihood.blocks), self._control).rough_maximum()}
         return self._near[twin]
 
     def _tests_of_one(self, cause: int, full: _Maximum, likelihood: Likelihood, request: Request) -> Tests:
@@ -262,7 +268,7 @@ class Fitter:
                 replace(self._control, decrement=_NEAR_A_NULL),
                 Penalties(fit.blocks, fit.spec, restraints),
             )
-            result = maximise(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True)
+            result = JointSearch(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True).maximum()
             if result.status is Status.CONVERGED:
                 null = independence.Null(result.theta, result.loglik, result.point, likelihood)
         return independence.tests(fit, [cause], null)
@@ -295,10 +301,10 @@ class Fitter:
         spec, blocks = likelihood.spec, likelihood.blocks
         penalty, has_prior = Penalties.of(blocks, spec, restraints), any(each.prior_sd for each in restraints)
         units, (matrix, shift) = self._scaling.units(blocks), self._scaling.to_user(blocks)
-        result = maximise(likelihood, first, units, self._control, penalty, borrowed)
-        if has_prior and self._control.adaptive and is_too_steep(result, likelihood):
+        result = JointSearch(likelihood, first, units, self._control, penalty, borrowed).maximum()
+        if has_prior and self._control.adaptive and result.is_too_steep(likelihood):
             first_passes, control = result.passes, self._control.for_a_second_search(blocks.index.effects)
-            result = maximise(likelihood, result.point, units, control, penalty)
+            result = JointSearch(likelihood, result.point, units, control, penalty).maximum()
             result = replace(result, passes=first_passes + result.passes)
         point, failure, covariance = result.point, None, None
         theta, advice = matrix @ result.theta + shift, replace(self.advice, request=request)
@@ -355,3 +361,33 @@ def _with_time_error(fit: Fit, error: float) -> Fit:
         failure = Failure(Status.NOT_CONVERGED, Fault.ROUGH_INTEGRAL, sentence)
         return replace(fit, failure=failure, covariance=np.full_like(fit.covariance, np.nan))
     return replace(fit, cautions=(*fit.cautions, sentence))
+
+
+def with_a_prior_if_needed(search: Callable[[Request], Fit], request: Request) -> Fit:
+    fit = search(request)
+    if not fit.failure or fit.failure.fault not in _MENDED_BY_A_PRIOR:
+        return fit
+    if (restrained := with_needed_priors(request)) == request:
+        return fit
+    second = search(restrained)
+    return replace(second, needed_prior=second.converged, passes=fit.passes + second.passes)
+
+
+def is_near_a_cliff(fit: Fit, times: Floats) -> bool:
+    """A third of the way to a family's cliff, a replicate's rules no longer give the standard errors to 2%."""
+    return fit.converged and any(
+        (family.sign * own.r_curve(times)[0]).min() < family.cliff_r / 3
+        for own in fit.causes
+        if not (family := own.spec.only.copula.family).smooth
+    )
+
+
+def with_held_baselines(asked: Sequence[Restraints], fit: Fit) -> list[Restraints]:
+    """Over a long time with no events a spline falls without end, and takes a chosen weight down with it."""
+    if not fit.failure or fit.failure.fault not in _WITHOUT_A_MAXIMUM:
+        return list(asked)
+    too_light = ((own.baseline_penalty or 0) < _HOLDING_WEIGHT for own in fit.details)
+    return [
+        Restraints(_HOLDING_WEIGHT) if each.of_baseline == "auto" and light else each
+        for each, light in zip(asked, too_light, strict=True)
+    ]

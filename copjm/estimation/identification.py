@@ -1,9 +1,7 @@
-"""Finds, before fitting, the parameters about which the data say nothing."""
+"""Finds, before fitting, the parameters that the data cannot determine."""
 
 from collections.abc import Iterator
-
 import numpy as np
-
 from copjm.estimation.advice import Advice
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.qr import qr_factor, quick_inverse_factor
@@ -14,11 +12,19 @@ from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import TauBasis
 from copjm.wording import listed, quoted
+import numpy as np
+from copjm.estimation.advice import Advice
+from copjm.estimation.fit import Failure, Fault, Status
+from copjm.estimation.qr import qr_factor, quick_inverse_factor
+from copjm.model.arrays import Flags, Floats
+from copjm.model.causes import qualified
+from copjm.wording import counted, listed
 
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9
 MOST_BASELINE_PARAMETERS = 200  # memory grows with their square
 _POLE = 1e3  # a term this many times its usual size just after time 0 has no bound there
+_RANK, _ROUNDING = 1e-10, 1e-7
 
 
 def data_obstacles(matrices: Matrices, spec: Spec, advice: Advice) -> Iterator[Failure]:
@@ -192,3 +198,43 @@ def _collinear(formula: str, columns: Floats, names: tuple[str, ...], redundant:
         fault = f"is collinear with {', '.join(names[k] for k in np.flatnonzero(np.abs(shares) > 1e-6))}"
     advice = "Remove the term, merge levels, or give a spline fewer functions."
     return Failure(Status.SINGULAR, Fault.COLLINEAR, f"In the {formula} formula, {names[redundant]} {fault}. {advice}")
+
+
+def group_without_events(advice: Advice) -> Failure | None:
+    """Looks at one cause."""
+    matrices = advice.matrices.only
+    rows, subject, ends_in_event = hazard_rows(matrices)
+    at_events, terms = rows[ends_in_event], len(matrices.w_names)
+    if not terms or quick_inverse_factor(at_events.T @ at_events) is not None:
+        return None
+    rows = rows / np.abs(rows).max(axis=0, initial=1e-100)
+    if (direction := _falling_direction(rows, rows[ends_in_event])) is None:
+        return None
+    marked = rows @ direction < -_ROUNDING
+    names = [name for name, size in zip(matrices.w_names, direction[-terms:], strict=True) if abs(size) > _ROUNDING]
+    if not names:  # a stratum has no events
+        return None
+    parameter = qualified(advice.request.only.cause, f"surv.{names[0]}")
+    reason = (
+        f"The estimate of {parameter} runs to infinity. {_group(rows[:, -terms:], marked, matrices.w_names, names)} "
+        f"has no events among its {counted(len(np.unique(subject[marked])), 'subject')}: merge levels, or remove the "
+        "term."
+    )
+    return advice.named(Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, parameter))
+
+
+def _falling_direction(rows: Floats, at_events: Floats) -> Floats | None:
+    from scipy.optimize import linprog  # late: few fits get this far, and it is slow to import
+
+    _, sizes, axes = np.linalg.svd(qr_factor(at_events))
+    if not len(free := axes[sizes <= _RANK * sizes[0]]):
+        return None
+    changes = np.unique((rows @ free.T).round(12), axis=0)
+    found = linprog(changes.sum(axis=0), A_ub=changes, b_ub=np.zeros(len(changes)), bounds=(-1, 1))
+    return found.x @ free if found.success and (changes @ found.x).min() < -_ROUNDING else None
+
+
+def _group(w: Floats, marked: Flags, terms: tuple[str, ...], involved: list[str]) -> str:
+    if not w[marked][:, [terms.index(name) for name in involved]].any():
+        return f"The reference group, with 0 for {listed(involved)},"
+    return f"The group that is marked by {listed(involved)}"

@@ -1,23 +1,30 @@
-"""Makes a fit indifferent to the units and origins of the data's columns."""
+"""Makes a fit indifferent to the units and origins of the data's columns, and gives it starting values."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
 import numpy as np
-
-from copjm.estimation.qr import qr_factor, quick_inverse_factor
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.likelihood.filling import changing_columns
 from copjm.model.likelihood.layout import Centring
 from copjm.model.matrices import Matrices, ModelMatrices, joined_matrices
 from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
+import numpy as np
+from copjm.model.arrays import Floats
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.parameters import Role
+from copjm.model.rough_variances import rough_variances
+from copjm.model.spec import Spec
+import numpy as np
+from copjm.model.arrays import Floats
+from copjm.model.dense import whitening_of
 
 _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
 _WIDEST_SINGLE_LEVEL = 100.0  # of an association, relative to its spread
 _LARGEST_SINGLE_SIZE = 1e5  # of y and z, and of their inverses
 _MOST_SINGLE_ROUNDINGS = 3e5
+_WELL_APART = 1e-3  # of its length, what the earlier columns must leave of each one
 
 
 class _HazardScaling(NamedTuple):
@@ -128,3 +135,37 @@ def _orthonormalising(columns: Floats, order: Integers) -> Floats:
     mixing = np.empty((len(order), len(order)))
     mixing[order] = np.linalg.inv(qr_factor(columns[:, order])) if inverse is None else inverse
     return mixing * len(columns) ** 0.5
+
+
+def independence_start(scaling: Scaling, layout: LaneLayout, spec: Spec) -> Floats:
+    """The working theta with no association: a rough mixed model beside a rough baseline hazard."""
+    matrices = scaling.working
+    D, variance = rough_variances(layout.z_products, len(matrices.y), scaling.y_size, scaling.z_size)
+    blocks = spec.blocks(matrices)
+    alphas = [
+        cause.baseline.start(own.entry_times[them], own.end[them], own.event[them])
+        for cause, own in zip(spec.causes, matrices.causes, strict=True)
+        for them in own.in_strata()
+    ]
+    theta, covariance = np.zeros(blocks.size), blocks.covariance
+    theta[blocks[Role.COVARIANCE].in_theta] = covariance.unconstrained(D[covariance.in_values])
+    theta[blocks.index.sigma], theta[blocks[Role.BASELINE].in_theta] = np.log(variance) / 2, np.concatenate(alphas)
+    return theta
+
+
+def qr_factor(columns: Floats) -> Floats:
+    """With a diagonal of 0 or more."""
+    rows, size = columns.shape
+    padded = columns if rows >= size else np.vstack([columns, np.zeros((size, size))])
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
+    return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]
+
+
+def quick_inverse_factor(products: Floats) -> Floats | None:
+    """R^-1 from the cross-products, ten times sooner. None if a column is nearly redundant: they then lose too much."""
+    try:
+        inverse = whitening_of(products).T
+    except np.linalg.LinAlgError:
+        return None
+    lengths = zip(products.diagonal().tolist(), inverse.diagonal().tolist(), strict=True)
+    return inverse if all(squares * each * each < _WELL_APART**-2 for squares, each in lengths) else None

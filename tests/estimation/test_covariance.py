@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from copjm.estimation import newton
+from copjm.estimation import search
 from copjm.estimation.fit import Fault
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
@@ -38,7 +38,7 @@ def test_stopping_early_loses_no_maximum(monkeypatch, random, variances, sets, d
     data = [simulate(*model("gaussian", 0.3, variances), 60, seed, random)[0] for seed in range(sets)]
     request = replace(GJM, baseline=PiecewiseRequest(), diagonal=diagonal)
     early = [fitted(matrices, request, replicate=True) for matrices in data]
-    monkeypatch.setattr(newton, "_FADING_DECREMENT", 0.0)
+    monkeypatch.setattr(search, "_FADING_DECREMENT", 0.0)
     patient = [fitted(matrices, request, replicate=True) for matrices in data]
     assert [fit.converged for fit in early] == [fit.converged for fit in patient]
     singular = [(a, b) for a, b in zip(early, patient, strict=True) if not a.converged]

@@ -41,15 +41,15 @@ def on_a_cubic(theta, bend):
 def test_the_last_step_is_right_to_third_order():
     """The pass is 0.07 from the maximum, so Newton's step errs by about 0.07^2 / 2, and this one by 0.07^3."""
     before, after = (on_a_cubic(np.array(each), 1.0) for each in ([0.2, 0.4, -0.4], [0.03, 0.04, -0.05]))
-    local = Quadratic(after, units := np.array([1.0, 10.0, 0.1]), None)
-    assert np.linalg.norm(after.theta + local.step * units) > 2e-3
-    assert_allclose(after.hessian + local.extrapolated(before, after), -np.eye(3), rtol=0, atol=0.07**2)
-    assert np.linalg.norm(after.theta + local.step * units) < 0.07**3
+    local = Quadratic(after, np.array([1.0, 10.0, 0.1]))
+    assert np.linalg.norm(after.theta + local.step) > 2e-3
+    assert_allclose(after.hessian + local.extrapolated(before), -np.eye(3), rtol=0, atol=0.07**2)
+    assert np.linalg.norm(after.theta + local.step) < 0.07**3
 
 
 def test_a_hessian_that_changes_fast_is_not_extrapolated():
     before, after = (on_a_cubic(np.array([1.0, 2.0, -2.0]) * size, 5.0) for size in (0.05, 0.02))
-    assert Quadratic(after, np.ones(3), None).extrapolated(before, after) is None
+    assert Quadratic(after, np.ones(3)).extrapolated(before) is None
 
 
 def test_the_differences_of_two_rules_are_those_of_their_formulas():

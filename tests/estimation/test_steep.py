@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from copjm.estimation.advice import Advice
 from copjm.estimation.diagnosis import diagnose
 from copjm.estimation.fit import Fault, Status
-from copjm.estimation.newton import maximise
+from copjm.estimation.search import JointSearch
 from copjm.estimation.quadrature_control import QuadratureControl
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.estimation.scaling import Scaling
@@ -114,7 +114,7 @@ class Constructed:
                 return point, error
 
         point = self.evaluate(np.insert(np.zeros(self.blocks.size - 1), self.place, start))
-        result = maximise(self, point, np.ones(self.blocks.size), Control.of(2, True, None), None)
+        result = JointSearch(self, point, np.ones(self.blocks.size), Control.of(2, True, None)).maximum()
         advice = Advice(self.matrices, ModelRequest(self.spec.copula, tau=TauRequest(6)))
         converged = result.status is Status.CONVERGED
         return result, None if converged else diagnose(result, self.spec, Scaling.of(self.matrices, self.spec), advice)

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, with Efron's ties.
+"""Maximises Cox's partial likelihood, with Efron's ties.
 
 With w = exp(x'beta), the j-th of the d deaths at one time, counted from 0, adds
 
@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from copjm.estimation.comparators.ascent import ascend
+from copjm.estimation.newton import ExactNewton
 from copjm.estimation.comparators.risk_sets import Blocks, RiskSets
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.model.arrays import Floats
@@ -21,7 +21,7 @@ _RUNAWAY = 1e-2  # in SDs of the covariate: a step this long that gains nothing 
 
 
 class _Terms:
-    """Of one block."""
+    """Holds what one block of event times adds to the partial likelihood and its derivatives."""
 
     def __init__(self, sets: RiskSets, beta: Floats) -> None:
         self._sets, self._sums, time = sets, sets.sums(beta), sets.death_time
@@ -38,7 +38,7 @@ class _Terms:
         self.information = self.squares - self._means @ self._means.T
 
     def score_residuals(self) -> Floats:
-        """(covariates, rows) each row's part of the gradient."""
+        """Returns each row's part of the gradient, as (covariates, rows)."""
         sets, jumps, moments = self._sets, self._jumps, self._jumps * self._means
         residuals = -self._sums.by_row(self._by_time(jumps), self._by_time(moments))
         residuals[:, sets.dead] += sets.dead_x - (self._by_time(self._means) / self._deaths)[:, sets.death_time]
@@ -46,14 +46,14 @@ class _Terms:
         return residuals
 
     def _while_out(self, by_death: Floats) -> Floats:
-        """For each death, w times the sum over those tied with it, by the share to which it has left the risk set."""
+        """Returns each death's w times a sum over its ties, weighted by how far it has left the risk set."""
         return self._w * self._by_time(by_death * self._share)[..., self._sets.death_time]
 
     def _by_time(self, by_death: Floats) -> Floats:
         return np.add.reduceat(by_death, self._firsts, axis=-1)
 
 
-class _Partial:
+class _PartialLikelihood:
     def __init__(self, blocks: Blocks, theta: Floats) -> None:
         self.theta, self.loglik, self.gradient = theta, 0.0, np.zeros(len(theta))
         self.information, self.squares = np.zeros((2, len(theta), len(theta)))
@@ -62,22 +62,24 @@ class _Partial:
             self.gradient += terms.gradient
             self.information += terms.information
             self.squares += terms.squares
+        self.hessian = -self.information
 
 
 class CoxModel:
-    """A fit that converged. Raises NoEstimates otherwise. `terms` are the covariates' names, for its reasons."""
+    """Fits the model, or raises NoEstimates with a reason that names one of the `terms`."""
 
     def __init__(self, blocks: Blocks, terms: Sequence[str], events: int) -> None:
-        self._blocks, null = blocks, _Partial(blocks, np.zeros(len(terms)))
+        self._blocks, null = blocks, _PartialLikelihood(blocks, np.zeros(len(terms)))
         if (redundant := _first_redundant(null)) is not None:
             reason = (
                 f"In the Cox model, {terms[redundant]} differs among those at risk only as the terms before it do, or "
                 "not at all. Remove a term, merge levels, or use more events."
             )
             raise NoEstimates(Failure(Status.SINGULAR, Fault.COLLINEAR, reason))
-        self._point, step, converged = ascend(partial(_Partial, blocks), null)
-        lengths = np.abs(step) * np.sqrt(null.information.diagonal() / events)
-        if not converged or lengths.max() > _RUNAWAY or _first_redundant(self._point) is not None:
+        search = ExactNewton(partial(_PartialLikelihood, blocks), null)
+        (status, last), self._point = search.run(), search.point
+        lengths = np.abs(last.step) * np.sqrt(null.information.diagonal() / events)
+        if status is not Status.CONVERGED or lengths.max() > _RUNAWAY or _first_redundant(self._point) is not None:
             sizes = np.abs(self._point.theta) * np.sqrt(null.information.diagonal())
             reason = (
                 f"In the Cox model, the coefficient of {terms[int(sizes.argmax())]} runs to infinity, as when a "
@@ -99,7 +101,7 @@ class CoxModel:
         return inverse @ scores @ scores.T @ inverse
 
 
-def _first_redundant(point: _Partial) -> int | None:
+def _first_redundant(point: _PartialLikelihood) -> int | None:
     triangle, fault = dpotrf(point.information)
     redundant = np.square(triangle.diagonal()) <= _COLLINEAR * point.squares.diagonal()
     redundant[fault - 1] |= fault > 0

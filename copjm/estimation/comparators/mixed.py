@@ -1,4 +1,4 @@
-"""The marker's linear mixed model alone, by maximum likelihood.
+"""Fits the marker's linear mixed model alone, by maximum likelihood.
 
 With D = sigma^2 L L' and W_i = (I + Z_i L L' Z_i')^-1, both beta and sigma have closed forms given L, which leaves
 
@@ -7,12 +7,12 @@ With D = sigma^2 L L' and W_i = (I + Z_i L L' Z_i')^-1, both beta and sigma have
 Newton's method maximises that. A singular D is an ordinary point of L, so it is found, and then refused.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from copjm.estimation.advice import Advice
-from copjm.estimation.comparators.ascent import ascend
+from copjm.estimation.newton import ExactNewton
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.estimation.identification import marker_obstacles
 from copjm.estimation.scaling import orthonormal
@@ -30,7 +30,7 @@ _LARGEST_RATIO, _LARGE_RATIO = 1e4, 1e2
 
 
 class _Sums:
-    """Of working columns, which are orthonormal, with the least-squares residual as y."""
+    """Holds the cross-products of orthonormal x and z, with the least-squares residual as y."""
 
     def __init__(self, matrices: Matrices, covariance: Covariance) -> None:
         self.visits, self.q, self.entries = len(matrices.y), covariance.effects, covariance.in_theta
@@ -53,7 +53,7 @@ class _Sums:
 
 
 class _Profile:
-    """l(L) and its derivatives. With B_i = Z_i'W_i Z_i, u_i = Z_i'W_i r_i, and changes E and F of L L':
+    """Evaluates l(L) and its derivatives. With B_i = Z_i'W_i Z_i, u_i = Z_i'W_i r_i, and changes E and F of L L':
 
     dl = tr(G E),   G = 1/2 sum_i (u_i u_i' / sigma^2 - B_i)
     d2l = sum_i tr((B_i / 2 - u_i u_i' / sigma^2) E B_i F) + g_E' (X'WX)^-1 g_F / sigma^2 + s_E s_F / (2 N sigma^4)
@@ -86,20 +86,21 @@ class _Profile:
         hessian = changes @ traces.reshape(q * q, -1) @ changes.T + g @ self.x_inverse @ g.T / variance
         hessian += self.s * self.s[:, None] / (2 * N * variance**2)
         hessian += 2 * G.reshape(q, q)[rows[:, None], rows] * (columns == columns[:, None])  # L L' is not linear in L
-        self.gradient, self.information = changes @ G, -hessian
+        self.gradient, self.hessian = changes @ G, hessian
 
 
 class MixedModel:
-    """A fit that converged. Raises NoEstimates otherwise."""
+    """Fits the model, or raises NoEstimates."""
 
     def __init__(self, matrices: Matrices, covariance: Covariance, advice: Advice) -> None:
         if failure := next(marker_obstacles(matrices), None):
             raise NoEstimates(advice.underlying(failure))
         self._matrices, self._covariance, self._sums = matrices, covariance, _Sums(matrices, covariance)
         sums = self._sums
-        self._point, step, settled = ascend(lambda theta: _Profile(sums, theta), _Profile(sums, sums.start()))
-        converged = settled and np.abs(step).max() < _RUNAWAY * max(np.abs(self._point.theta).max(), 1)
-        if failure := self._failure(converged, advice):
+        search = ExactNewton(partial(_Profile, sums), _Profile(sums, sums.start()))
+        (status, last), self._point = search.run(), search.point
+        settled = np.abs(last.step).max() < _RUNAWAY * max(np.abs(self._point.theta).max(), 1)
+        if failure := self._failure(status is Status.CONVERGED and settled, advice):
             raise NoEstimates(advice.underlying(failure))
         point = self._point
         self.beta = sums.x_map @ (sums.least_squares + sums.y_size * point.beta)
@@ -109,11 +110,11 @@ class MixedModel:
 
     @property
     def estimates(self) -> Floats:
-        """beta, D's entries and sigma."""
+        """Returns beta, D's entries and sigma."""
         return np.hstack([self.beta, self.D[self._covariance.in_values], self.sigma])
 
     def covariance(self, sandwich: bool) -> Floats:
-        """Of `estimates`. For beta it is (X'V^-1 X)^-1, as in nlme and lme4, and for the rest the observed one."""
+        """Returns (X'V^-1 X)^-1 for beta, as nlme and lme4 do, and the inverse observed information for the rest."""
         point, sums, q = self._point, self._sums, self._sums.q
         slopes = np.vstack([np.eye(len(point.theta)), -point.s / sums.visits])  # of L and sigma^2, along the profile
         of_variances = slopes @ self._of_theta @ slopes.T
@@ -130,7 +131,7 @@ class MixedModel:
 
     @cached_property
     def effects_so_far(self) -> Floats:
-        """(N, q) the mean of b given the subject's measurements up to each visit: (sigma^2 D^-1 + Z'Z)^-1 Z'r."""
+        """Returns the mean of b given the subject's measurements up to each visit: (sigma^2 D^-1 + Z'Z)^-1 Z'r."""
         sums, L, q = self._sums, self._point.L, self._sums.q
         z = L.T @ sums.columns[:q]
         terms = z[:, None] * np.vstack([z, self._residuals])
@@ -143,14 +144,14 @@ class MixedModel:
 
     @cached_property
     def _of_theta(self) -> Floats:
-        return np.linalg.inv(self._point.information)
+        return np.linalg.inv(-self._point.hessian)
 
     @property
     def _residuals(self) -> Floats:
         return self._sums.columns[-1] - self._point.beta @ self._sums.columns[self._sums.q : -1]
 
     def _subject_scores(self) -> Floats:
-        """(subjects, parameters) in the working beta, L and sigma^2."""
+        """Returns a row for each subject, with its scores in the working beta, L and sigma^2."""
         point, sums, r = self._point, self._sums, self._residuals
         of_x = point.halves[:, sums.q : -1]
         halves = np.concatenate([of_x, (point.halves[:, -1] - point.beta @ of_x)[:, None]], axis=1)
@@ -168,12 +169,12 @@ class MixedModel:
         if not converged:
             reason = f"The mixed model's likelihood has no maximum in reach. {advice.fewer_effects}"
             return Failure(Status.NOT_CONVERGED, Fault.NO_MAXIMUM, reason)
-        curvature = np.sqrt(np.abs(point.information.diagonal()))
+        curvature = np.sqrt(np.abs(point.hessian.diagonal()))
         if (np.abs(point.theta) * curvature < _NEAR_ZERO)[rows == columns].any():
             remedy = advice.fewer_effects if len(rows) > 1 else "The subjects differ no more than the errors explain."
             reason = f"The mixed model's D is singular: a variance is 0, or a correlation is 1 or -1. {remedy}"
             return Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason)
-        if np.linalg.eigvalsh(point.information / curvature / curvature[:, None])[0] < _FLAT:
+        if np.linalg.eigvalsh(-point.hessian / curvature / curvature[:, None])[0] < _FLAT:
             reason = f"The visits are too few to tell the mixed model's variances apart. {advice.fewer_effects}"
             return Failure(Status.SINGULAR, Fault.UNDETERMINED, reason)
         of_variance = np.sqrt(point.s @ self._of_theta @ point.s) / self._sums.visits  # its SE, along the profile

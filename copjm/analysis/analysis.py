@@ -1,13 +1,11 @@
-"""Fits a config's candidates to its data set."""
+"""Reads a config's data set, and takes its candidates through whatever the results folder still lacks."""
 
 import logging
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
-
 import numpy as np
-
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import DataFacts, FittedModel
 from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
@@ -28,6 +26,13 @@ from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
 from copjm.store.migrations.misread_data import refuse_misread
 from copjm.wording import by_candidates
+import logging
+from collections.abc import Collection, Mapping
+from copjm.analysis.validation import validate_missing
+from copjm.config import Config
+from copjm.methods.calling import Method
+from copjm.parallel import Workers
+from copjm.store.folder import Folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +47,7 @@ _NEEDED_PRIOR = (
     "The estimates are posterior modes, and the likelihood-ratio and Wald tests are conservative."
 )
 
+_log = logging.getLogger(__name__)
 _log = logging.getLogger(__name__)
 
 
@@ -202,3 +208,31 @@ def fit_missing(
             fitted.save(folder)
             advance(1)
     return len(missing)
+
+
+def analyse(
+    config: Config,
+    folder: Folder,
+    workers: Workers,
+    retry: bool,
+    overwrite: bool,
+    check_only: bool,
+    methods: Mapping[str, Method],
+    redo: Collection[str],
+) -> int:
+    """Returns the number of fits made."""
+    analysis = Analysis(config, workers.jobs)
+    for note in analysis.notes:
+        _log.info("%s", note)
+    for warning in analysis.warnings:
+        _log.warning("%s", warning)
+    analysis.require_feasible()
+    if check_only:
+        return 0
+    folder.prepare(analysis.config, overwrite)
+    analysis.check_against(folder)
+    folder.admit(analysis.config)
+    folder.restrict_to_readers()
+    made = fit_missing(analysis, folder, workers, retry, methods, redo)
+    validate_missing(analysis, folder, workers)
+    return made

@@ -1,18 +1,19 @@
-"""How many quadrature nodes each subject needs.
+"""Decides how many quadrature nodes each subject needs, and when a search checks that.
 
 Most posteriors are nearly Gaussian, but a subject with one or two visits and an early event can need ten times the
-nodes. Those subjects are also the cheapest, so each block of like subjects takes finer rules until two in a
-row agree.
+nodes. Those subjects are also the cheapest, so each block of like subjects takes finer rules until two in a row agree.
+Far from the maximum a rough rule will do. Near it the counts are chosen, and they hold until the search has moved far.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-
 import numpy as np
-
 from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.differences import Differences
+from copjm.model.likelihood.marginal import Evaluation, Likelihood
+from copjm.estimation.newton import Quadratic
+from copjm.model.arrays import Floats, Integers
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
 _COUNTS = (3, 4, 6, 9, 13, 20, 32, 54, 90, 150, 250, 500, 1000, 2000)
@@ -28,6 +29,14 @@ _IN_A_STANDARD_ERROR = 8.0  # relative to its size
 TOO_ROUGH = 0.25  # an error that no fit may end with
 _PATIENCE = 8  # of a second search
 _STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
+STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
+_BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
+NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
+RUNAWAY = 0.2  # in Newton's units: a step this long that gains nothing is on its way to infinity
+_NO_GAIN, _MOST_STEPS_WITHOUT_GAIN = 0.01, 3  # in the log-likelihood
+_FAR = 0.75  # in Newton's units: the nodes are checked again after moving this far
+_IN_PASSING = 0.09  # the tolerance of a check that is to be made again after the next step
+_CLEAR_GAIN = 10.0  # a step whose decrement is this many squared errors can be judged by another rule
 
 
 @dataclass(frozen=True)
@@ -81,24 +90,24 @@ class QuadratureControl:
         return replace(self, counts=counts, reserve=most, last_resort=most, patience=_PATIENCE, second=True)
 
     def near_enough(self, error: float) -> float:
-        """The decrement to stop at. Steps shorter than the quadrature's error are noise."""
+        """Returns the decrement to stop at. Steps shorter than the quadrature's error are noise."""
         decrement = error**2 if error > self.tolerance else self.decrement
         return min(decrement, _STEEP_DECREMENT) if self.final else decrement
 
     def coarser(self, nodes: Integers | int) -> Integers | int:
-        """The counts that these are checked against."""
+        """Returns the counts that these are checked against."""
         return _LADDER[_LADDER.searchsorted(nodes) - 1] if self.adaptive else nodes
 
     def for_a_score_test(self, nodes: Integers) -> Integers | int:
-        """From the counts of the fit with no copula. The coarser rules agreed with them."""
+        """Returns the counts for a score test, given those of the fit with no copula."""
         return self.coarser(nodes) if self.coarse_score_test else nodes
 
     def refine(
         self, likelihood: Likelihood, point: Evaluation, whitening: Floats, tolerance: float, least: Integers | int
     ) -> tuple[Evaluation, float]:
-        """The same point with enough nodes, and a bound on its error. `whitening` turns scores to standard errors.
+        """Returns the same point with enough nodes, and a bound on its error.
 
-        No block gets fewer nodes than it has, or than `least`.
+        `whitening` turns scores to standard errors. No block gets fewer nodes than it has, or than `least`.
         """
         if not self.adaptive:
             return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
@@ -126,8 +135,80 @@ class QuadratureControl:
 
 
 def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, covariance: Floats) -> float:
-    """What the finer rule over time changes, in standard errors. Both share their nodes, so a few will do."""
+    """Returns what the finer rule over time changes, in standard errors. Both share their nodes, so a few will do."""
     before = coarse.evaluate(point.theta, _COUNTS[0], point)
     after = fine.evaluate(point.theta, _COUNTS[0], before, hold=True)
     score, loglik = after.gradient - before.gradient, (after.loglik - before.loglik) / _IN_THE_LOGLIK
     return float(np.sqrt(score @ covariance @ score + loglik**2))
+
+
+class NodeSchedule:
+    """Chooses the rule of each pass of one search, and tells when the rule's error is to be checked."""
+
+    def __init__(self, control: QuadratureControl, units: Floats, borrowed: Evaluation | None) -> None:
+        self.control, self._units = control, units
+        self.checked_at = borrowed.theta if borrowed else None  # where the counts were last chosen
+        self._chosen: Integers | int = borrowed.nodes if borrowed else 0
+        self.trusted = borrowed is not None  # the passes since then have had those counts, and their full accuracy
+        self.suspect = control.second  # shorter steps do not help, so the fault may lie with the nodes
+        self.error, self._rough_checks, self._near_steps, self._steps_without_gain, self._stalls = 0.0, 0, 0, 0, 0
+
+    @property
+    def checked(self) -> bool:
+        return self.checked_at is not None
+
+    @property
+    def exhausted(self) -> bool:
+        """Tells whether the finest rules have disagreed badly too often."""
+        return self._rough_checks >= self.control.patience
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Tells whether the steps only follow the finest rule's error."""
+        control = self.control
+        return self._stalls >= control.patience or (self.suspect and control.final and self.error > control.tolerance)
+
+    def is_due(self, point: Evaluation, local: Quadratic, steepest: float) -> bool:
+        """Tells whether the rule must be checked before the search goes on."""
+        if self.suspect or (not self.checked and steepest > _BLIND_R):
+            return True
+        if self.trusted or local.decrement >= NEAR:
+            return False
+        if not self.checked and self._near_steps < self.control.coarse_steps:
+            return local.decrement < self.control.extrapolated or local.length >= RUNAWAY
+        return self.checked_at is not point.theta or local.length < RUNAWAY
+
+    def check(self, likelihood: Likelihood, point: Evaluation, local: Quadratic, steepest: float) -> Evaluation:
+        """Returns the same point with enough nodes."""
+        control, whitening = self.control, local.whitening(self.control.largest_error)
+        passing = local.length > _FAR and local.decrement > _IN_PASSING**2 and not self.suspect and not control.final
+        tolerance = _IN_PASSING if passing else control.tolerance / (4 if self.suspect and self.trusted else 1)
+        point, self.error = control.refine(likelihood, point, whitening, tolerance, self._chosen)
+        self.checked_at, self._chosen, self.trusted = point.theta, point.nodes, not passing
+        self.suspect, self._steps_without_gain = False, 0
+        if self.error > TOO_ROUGH:  # with tau near 1 or -1 it seldom mends
+            self._rough_checks += 2 if steepest > STEEP_R else 1
+        return point
+
+    def ask_for_a_last_check(self) -> None:
+        self.control, self.trusted = self.control.at_a_steep_maximum(), False
+
+    def note_departure(self, local: Quadratic) -> None:
+        """Counts the steps that start near the maximum."""
+        self._near_steps += local.decrement < NEAR
+
+    def note_awkward_step(self, gain: float) -> None:
+        """Suspects the nodes after several steps that were halved or lacked curvature, and gained next to nothing."""
+        if self.checked:
+            self._steps_without_gain += gain < _NO_GAIN
+            self.suspect = self._steps_without_gain == _MOST_STEPS_WITHOUT_GAIN
+            self._stalls += self.suspect
+
+    def counts_at(self, theta: Floats, local: Quadratic) -> tuple[Integers | int, bool]:
+        """Returns the counts for a trial, and whether they are trusted. If not, the coming check needs coarser ones."""
+        if self.checked_at is None:
+            return self.control.counts[0] if self._near_steps else self.control.rough, False
+        if self.trusted and max(map(abs, ((theta - self.checked_at) / self._units).tolist())) < _FAR:
+            return self._chosen, True
+        gain_is_clear = local.decrement > self.error**2 * _CLEAR_GAIN
+        return self.control.coarser(self._chosen) if gain_is_clear else self._chosen, False
