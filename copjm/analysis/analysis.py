@@ -234,5 +234,5 @@ def analyse(
     folder.admit(analysis.config)
     folder.restrict_to_readers()
     made = fit_missing(analysis, folder, workers, retry, methods, redo)
-    validate_missing(analysis, folder, workers)
+    validate_missing(analysis.config, analysis.cohort, analysis.models, folder, workers)
     return made

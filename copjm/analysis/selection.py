@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from copjm.config import Candidate, Config, ModelSettings, TauSettings, limits
+from copjm.config import Candidate, Config, HazardSettings, ModelSettings, TauSettings, limits
 from copjm.config.default_hazards import CohortDefaults
 from copjm.config.fitting import SelectSettings
 from copjm.config.models import request_of
@@ -30,7 +30,7 @@ _SECONDS_A_VISIT = 2e-5  # in one fit
 
 
 class SubModels(NamedTuple):
-    """What the models that start from one independence fit share."""
+    """Holds the sub-models that several copulas share, and so one fit with no copula."""
 
     mean_basis: int | None  # None where the formula is kept as written
     formulas: dict[str, Formulas]  # by cause
@@ -53,9 +53,9 @@ class SearchedModel(NamedTuple):
 
 
 def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
-    """The models to fit, and notes on what is not searched."""
+    """Returns the models to fit, and notes on what is not searched."""
     select, (means, notes) = config.select, _means(config)
-    hazards, kept = select.hazards(config.model.hazard)
+    hazards, kept = _hazards(select, config.model.hazard)
     bases = []
     for (size, mean), hazard, association in itertools.product(means.items(), hazards, _associations(config)):
         model = config.model.model_copy(update={"longitudinal": mean, "hazard": hazard, "association": association})
@@ -73,7 +73,7 @@ def models_to_search(config: Config) -> tuple[list[SearchedModel], list[str]]:
 def search(
     config: Config, cohort: Cohort, models: list[SearchedModel], criterion: str, workers: Workers
 ) -> list[SearchedModel]:
-    """The best first, and those that failed last. Quick fits rank the field, until accurate ones fill the top."""
+    """Returns the best first, and failures last. Quick fits rank the field, until accurate ones fill the top."""
     assert config.data is not None
     warm_up()
     models = _for_cohort(config, cohort, models)
@@ -102,7 +102,7 @@ def _for_cohort(config: Config, cohort: Cohort, models: list[SearchedModel]) -> 
 
 
 def _means(config: Config) -> tuple[dict[int | None, str], list[str]]:
-    """The longitudinal formulas, by their mean_basis."""
+    """Returns the longitudinal formulas, by their mean_basis."""
     assert config.data is not None
     formulas, means = config.formulas_of(None), dict[int | None, str]()
     for size in config.select.mean_basis:
@@ -116,6 +116,20 @@ def _means(config: Config) -> tuple[dict[int | None, str], list[str]]:
         except ConfigError as error:
             raise ConfigError(f"{config.locate('select', 'mean_basis')}: {size} is not possible. {error}") from None
     return means, []
+
+
+def _hazards(select: SelectSettings, written: HazardSettings) -> tuple[list[HazardSettings], list[str]]:
+    """Returns the baselines to search, and a note if the model's own is kept."""
+    if "pieces" not in select.model_fields_set:
+        if written.cuts is not None:
+            return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
+        if written.form == "auto":
+            return [written], ["The hazard is the default. To search constant pieces instead, set select.pieces."]
+        if written.form != "piecewise":
+            kept = f"The hazard is kept as written (form: {written.form})."
+            return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]
+    knots = written.knots if isinstance(written.knots, str) else "quantile"
+    return [HazardSettings(pieces=pieces, knots=knots, strata=written.strata) for pieces in select.pieces], []
 
 
 def _associations(config: Config) -> tuple[tuple[str, ...], ...]:

@@ -1,4 +1,4 @@
-"""Each subject's predicted survival at the landmarks, from the full fit or from refits that leave the subject out."""
+"""Predicts each subject's survival at the landmarks, from the full fit or from refits that leave the subject out."""
 
 import math
 from dataclasses import dataclass
@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitted import stored_models
-from copjm.analysis.fitting import Analysis
-from copjm.config import Folds, Prediction
+from copjm.data.cohort import Cohort
+from copjm.estimation.candidates import Fitters, Model
+from collections.abc import Sequence
+from copjm.config import Config, Folds, Prediction
 from copjm.config.models import next_visit_of, options_of
 from copjm.errors import FitError
 from copjm.estimation.fit import Fit
@@ -39,7 +41,7 @@ _FOLD_STREAM = 0
 
 @dataclass(frozen=True)
 class Validated:
-    """For one cause."""
+    """Holds the stored predictions of one cause, beside what happened to the subjects."""
 
     end: Floats
     event: Flags
@@ -52,7 +54,7 @@ class Validated:
     def load(
         cls, folder: Folder, candidate: str, prediction: Prediction, scheme: str | Folds, cause: int = 0
     ) -> "Validated | None":
-        """Of the cause at this position."""
+        """Reads the predictions of the cause at this position, or returns None if none are stored."""
         frame = read_frame(_path(folder, candidate, prediction, scheme))
         if frame is None:
             return None
@@ -69,24 +71,24 @@ def scheme_name(scheme: str | Folds) -> str:
     return scheme if isinstance(scheme, str) else f"{scheme.folds}-fold"
 
 
-def validate_missing(analysis: Analysis, folder: Folder, workers: Workers) -> None:
-    if (prediction := analysis.config.assessment) is None:
+def validate_missing(config: Config, cohort: Cohort, models: Sequence[Model], folder: Folder, workers: Workers) -> None:
+    """Stores the predictions that the folder lacks, for each model with a converged fit and each scheme."""
+    if (prediction := config.assessment) is None:
         return
-    cohort, stored = analysis.cohort, stored_models(folder)
+    stored, options = stored_models(folder), options_of(config)
     due = [
         (model, scheme, path)
-        for model, scheme in product(analysis.models, prediction.validation)
+        for model, scheme in product(models, prediction.validation)
         if stored[model.name].fit.converged and not (path := _path(folder, model.name, prediction, scheme)).exists()
     ]
     subjects = len(cohort.ids)
-    causes = analysis.config.event_kinds
+    causes = config.event_kinds
     names = [qualified(cause, f"survival_from_{t!r}") for cause in causes for t in prediction.landmarks]
     struck = cohort.event.astype(int) if cohort.cause is None else cohort.cause
     with workers.progress("Validating", len(due) * subjects) as advance:
         for model, scheme, path in due:
             warm_up()
-            matrices, options = analysis.fitters.of(model).matrices, options_of(analysis.config)
-            refit, fit = scheme != APPARENT, stored[model.name].fit
+            matrices, refit, fit = model.matrices(cohort), scheme != APPARENT, stored[model.name].fit
             work = partial(_predict, matrices, model.request, options, fit, prediction, refit)
             seconds = subjects * len(prediction.landmarks) * effort(matrices, prediction.method) * _SECONDS_A_PREDICTION
             folds = _folds(scheme, subjects, prediction.seed, seconds)

@@ -252,7 +252,11 @@ class Fitter:
         twin = joined_spec([replace(own, copula=Copula("gaussian")) if own.tau.size else own for own in spec.causes])
         if twin not in self._near:
             first = self._at_the_null(likelihood := self._likelihood(twin, self._halvings), start)
-            self._near = {twin: JointSearch(likelihood, first, self._scaling.units(likelihood.blocks), self._control).rough_maximum()}
+            self._near = {
+                twin: JointSearch(
+                    likelihood, first, self._scaling.units(likelihood.blocks), self._control
+                ).rough_maximum()
+            }
         return self._near[twin]
 
     def _tests_of_one(self, cause: int, full: _Maximum, likelihood: Likelihood, request: Request) -> Tests:
@@ -268,7 +272,9 @@ class Fitter:
                 replace(self._control, decrement=_NEAR_A_NULL),
                 Penalties(fit.blocks, fit.spec, restraints),
             )
-            result = JointSearch(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True).maximum()
+            result = JointSearch(
+                likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True
+            ).maximum()
             if result.status is Status.CONVERGED:
                 null = independence.Null(result.theta, result.loglik, result.point, likelihood)
         return independence.tests(fit, [cause], null)

@@ -18,8 +18,6 @@ from copjm.model.parameters import OF_A_CAUSE
 from copjm.wording import counted
 
 
-
-
 @np.errstate(all="ignore")  # a step too far overflows, and is then shortened
 def fit_comparator(kind: Comparator, matrices: Matrices, request: Request, options: Options) -> MethodResult:
     """Each cause has a Cox model of its own, in which the others are censoring."""
