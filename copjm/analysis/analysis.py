@@ -5,10 +5,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
+
 import numpy as np
+
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.fitted import DataFacts, FittedModel
-from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
+from copjm.analysis.fitted import AnyFit, DataFacts, FittedMethod, FittedModel, stored_candidates
+from copjm.analysis.validation import validate_missing
 from copjm.config import Config, Folds
 from copjm.config.default_hazards import CohortDefaults
 from copjm.config.models import Fitters, Model, models_of, options_of
@@ -26,13 +28,6 @@ from copjm.store.compatibility import data_differences
 from copjm.store.folder import OTHER_DESIGN, Folder
 from copjm.store.migrations.misread_data import refuse_misread
 from copjm.wording import by_candidates
-import logging
-from collections.abc import Collection, Mapping
-from copjm.analysis.validation import validate_missing
-from copjm.config import Config
-from copjm.methods.calling import Method
-from copjm.parallel import Workers
-from copjm.store.folder import Folder
 
 if TYPE_CHECKING:
     import pandas as pd

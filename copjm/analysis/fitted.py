@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
 import numpy as np
+
 from copjm.analysis.outline import ObservedDesign
-from copjm.config.models import request_in
+from copjm.config.models import Model, request_in
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, design_from_json
-from copjm.estimation.fit import Fit
+from copjm.estimation.fit import Fit, MethodResult
 from copjm.model.arrays import Floats
 from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
 from copjm.model.parameters import Parameter
@@ -18,19 +20,9 @@ from copjm.prediction.next_visit import VisitGaps
 from copjm.store.files import reading, software_versions
 from copjm.store.fit_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.folder import Folder
-from copjm.store.record import as_json, fit_from, record_of
-from copjm.wording import counted
-from dataclasses import dataclass
-import numpy as np
-from copjm.config.models import Model, request_in
-from copjm.data.formulas.competing import AnyDesign, design_from_json
-from copjm.estimation.fit import MethodResult
-from copjm.model.parameters import Parameter
-from copjm.store.files import reading, software_versions
-from copjm.store.fit_files import DAMAGED, fit_path, read_fit, write_fit
-from copjm.store.folder import Folder
-from copjm.store.record import as_json, failure_from, outcome_of
+from copjm.store.record import as_json, failure_from, fit_from, outcome_of, record_of
 from copjm.store.rows import OWN_INFERENCE
+from copjm.wording import counted
 
 _GRID_POINTS = 101
 

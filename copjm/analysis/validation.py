@@ -1,6 +1,7 @@
 """Predicts each subject's survival at the landmarks, from the full fit or from refits that leave the subject out."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -10,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitted import stored_models
-from copjm.data.cohort import Cohort
-from copjm.estimation.candidates import Fitters, Model
-from collections.abc import Sequence
 from copjm.config import Config, Folds, Prediction
 from copjm.config.models import next_visit_of, options_of
+from copjm.data.cohort import Cohort
 from copjm.errors import FitError
+from copjm.estimation.candidates import Model
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
-from copjm.config import Candidate, Config, ModelSettings, NextVisitSetting
+from copjm.config import Candidate, Config, ModelSettings
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, joined_design
 from copjm.data.formulas.design import Design
@@ -16,7 +16,6 @@ from copjm.model.causes import qualified
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.matrices import Matrices
 from copjm.model.parameters import Parameter, ParameterBlocks
-from copjm.prediction.next_visit import NextVisit, PlannedGap
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,23 @@
 """Says why a fit failed, and what to change. It proposes only changes that this model and these data allow."""
 
-from dataclasses import dataclass, replace
-import numpy as np
-from copjm.estimation.fit import Failure, Fault
-from copjm.estimation.request import WEAK_PRIOR, Request
-from copjm.model.matrices import Matrices
-from copjm.wording import counted, quoted
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
 import numpy as np
+
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.search import LARGEST_R, SearchResult
-from copjm.estimation.node_schedule import STEEP_R
-from copjm.estimation.quadrature_control import TOO_ROUGH
+from copjm.estimation.quadrature import STEEP_R, TOO_ROUGH
+from copjm.estimation.request import WEAK_PRIOR, Request
 from copjm.estimation.scaling import Scaling
+from copjm.estimation.search import LARGEST_R, SearchResult
 from copjm.model.arrays import Floats
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.likelihood.marginal import Likelihood
+from copjm.model.matrices import Matrices
 from copjm.model.parameters import LOG, ParameterBlocks, Role
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import tau_of
-from copjm.wording import either
+from copjm.wording import counted, either, quoted
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
 _EVENTS_A_PARAMETER = 3  # with fewer, a cause is warned of

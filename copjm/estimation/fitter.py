@@ -1,23 +1,22 @@
 """Fits joint models to one data set, sharing the work that they have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+
 import numpy as np
+
 from copjm.errors import DataError
 from copjm.estimation import independence
-from copjm.estimation.advice import Advice
-from copjm.estimation.diagnosis import NOTABLE_ERROR, cautions, diagnose, out_of_range
+from copjm.estimation.failures import NOTABLE_ERROR, Advice, cautions, diagnose, out_of_range
 from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
-from copjm.estimation.identification import data_obstacles, tau_obstacles
-from copjm.estimation.search import JointSearch, RoughMaximum, SearchResult
-from copjm.estimation.penalty import Penalties, Restraints, held_restraints
-from copjm.estimation.quadrature_control import TOO_ROUGH, QuadratureControl, time_rule_error
+from copjm.estimation.identification import data_obstacles, group_without_events, tau_obstacles
+from copjm.estimation.penalties import Penalties, Restraints, held_restraints
+from copjm.estimation.quadrature import TOO_ROUGH, QuadratureControl, time_rule_error
 from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
-from copjm.estimation.scaling import Scaling
-from copjm.estimation.separation import group_without_events
-from copjm.estimation.starting import independence_start
+from copjm.estimation.scaling import Scaling, independence_start
+from copjm.estimation.search import JointSearch, RoughMaximum, SearchResult
 from copjm.model.arrays import Flags, Floats
 from copjm.model.copulas import Copula
 from copjm.model.dense import whitening_of
@@ -25,12 +24,6 @@ from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Matrices
 from copjm.model.spec import Spec, joined_spec, with_copula
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from copjm.estimation.fit import Fault, Fit
-from copjm.estimation.penalty import Restraints
-from copjm.estimation.request import Request, with_needed_priors
-from copjm.model.arrays import Floats
 
 _MOST_HALVINGS = 4  # of the time rule's panels
 _PINNED = 1e-5  # the SD of a prior that holds tau at 0

@@ -1,24 +1,19 @@
 """Finds, before fitting, the parameters that the data cannot determine."""
 
 from collections.abc import Iterator
+
 import numpy as np
-from copjm.estimation.advice import Advice
+
+from copjm.estimation.failures import Advice
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.qr import qr_factor, quick_inverse_factor
+from copjm.estimation.scaling import qr_factor, quick_inverse_factor
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices, ModelMatrices
 from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec, Spec
 from copjm.model.tau import TauBasis
-from copjm.wording import listed, quoted
-import numpy as np
-from copjm.estimation.advice import Advice
-from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.qr import qr_factor, quick_inverse_factor
-from copjm.model.arrays import Flags, Floats
-from copjm.model.causes import qualified
-from copjm.wording import counted, listed
+from copjm.wording import counted, listed, quoted
 
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9

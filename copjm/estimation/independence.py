@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.estimation.fit import ChiSquared, Fit, Tests
-from copjm.estimation.penalty import Penalties, held_restraints
+from copjm.estimation.penalties import Penalties, held_restraints
 from copjm.model.arrays import Floats, Integers
 from copjm.model.dense import whitening_of
 from copjm.model.likelihood.marginal import Evaluation, Likelihood

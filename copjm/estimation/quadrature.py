@@ -8,12 +8,12 @@ Far from the maximum a rough rule will do. Near it the counts are chosen, and th
 import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+
 import numpy as np
-from copjm.model.arrays import Floats, Integers
-from copjm.model.likelihood.differences import Differences
-from copjm.model.likelihood.marginal import Evaluation, Likelihood
+
 from copjm.estimation.newton import Quadratic
 from copjm.model.arrays import Floats, Integers
+from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
 _COUNTS = (3, 4, 6, 9, 13, 20, 32, 54, 90, 150, 250, 500, 1000, 2000)

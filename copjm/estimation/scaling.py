@@ -3,22 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+
 import numpy as np
+
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.dense import whitening_of
 from copjm.model.likelihood.filling import changing_columns
-from copjm.model.likelihood.layout import Centring
+from copjm.model.likelihood.layout import Centring, LaneLayout
 from copjm.model.matrices import Matrices, ModelMatrices, joined_matrices
 from copjm.model.parameters import ParameterBlocks, Role
-from copjm.model.spec import ModelSpec, Spec
-import numpy as np
-from copjm.model.arrays import Floats
-from copjm.model.likelihood.layout import LaneLayout
-from copjm.model.parameters import Role
 from copjm.model.rough_variances import rough_variances
-from copjm.model.spec import Spec
-import numpy as np
-from copjm.model.arrays import Floats
-from copjm.model.dense import whitening_of
+from copjm.model.spec import ModelSpec, Spec
 
 _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
 _WIDEST_SINGLE_LEVEL = 100.0  # of an association, relative to its spread

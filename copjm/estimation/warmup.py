@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numba.core import event
 
-from copjm.estimation.quadratic import Quadratic
+from copjm.estimation.newton import Quadratic
 from copjm.model.compiled import versions_kept
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.differences import Differences

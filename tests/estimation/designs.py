@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.analysis import Analysis
 from copjm.config import load_config
 from copjm.estimation.fitter import Fitter, Options
 from copjm.study.grid import CellKey, Study

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import copjm
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.analysis import Analysis
 from copjm.config import parse_config
 from copjm.errors import ConfigError, DataError
 from copjm.prediction.forecast import survival_at_landmarks

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import copjm
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.analysis import Analysis
 from copjm.config import parse_config
-from copjm.estimation.advice import Advice
 from copjm.estimation.comparators import risk_sets
 from copjm.estimation.comparators.mixed import MixedModel
+from copjm.estimation.failures import Advice
 from tests.reference import table
 from tests.study.small import study
 

@@ -10,7 +10,7 @@ import yaml
 from numpy.testing import assert_allclose
 
 import copjm
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.analysis import Analysis
 from copjm.config import parse_config
 from copjm.estimation import fitter as fitting
 from copjm.model.parameters import Role

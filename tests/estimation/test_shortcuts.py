@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.quadratic import Quadratic
+from copjm.estimation.newton import Quadratic
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation
 from tests.estimation.designs import cell_of, fitted, matrices_of

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from copjm.estimation.advice import Advice
-from copjm.estimation.diagnosis import diagnose
+from copjm.estimation.failures import Advice, diagnose
 from copjm.estimation.fit import Fault, Status
-from copjm.estimation.search import JointSearch
-from copjm.estimation.quadrature_control import QuadratureControl
+from copjm.estimation.quadrature import QuadratureControl
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.estimation.scaling import Scaling
+from copjm.estimation.search import JointSearch
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.layout import LaneLayout

@@ -1,17 +1,18 @@
 """Fits the simple methods beside which a joint model is judged, and names their estimates as a joint model's."""
 
 from collections.abc import Iterator
+
 import numpy as np
-from copjm.estimation.advice import Advice
+
 from copjm.estimation.comparators.cox import CoxModel
-from copjm.estimation.comparators.episodes import Episodes
 from copjm.estimation.comparators.kinds import Comparator
 from copjm.estimation.comparators.mixed import MixedModel
-from copjm.estimation.comparators.risk_sets import LastObserved, fitted_blocks
+from copjm.estimation.comparators.risk_sets import Episodes, LastObserved, fitted_blocks
+from copjm.estimation.failures import Advice
 from copjm.estimation.fit import Failure, Fault, MethodResult, NoEstimates, Status
 from copjm.estimation.fitter import Options
+from copjm.estimation.identification import group_without_events
 from copjm.estimation.request import Request
-from copjm.estimation.separation import group_without_events
 from copjm.model.arrays import block_diagonal
 from copjm.model.matrices import Matrices
 from copjm.model.parameters import OF_A_CAUSE

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from copjm.estimation.newton import ExactNewton
 from copjm.estimation.comparators.risk_sets import Blocks, RiskSets
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
+from copjm.estimation.newton import ExactNewton
 from copjm.model.arrays import Floats
 
 _COLLINEAR = 1e-10  # the share of a column's mean square that the risk sets and the earlier columns must leave

@@ -11,10 +11,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from copjm.estimation.advice import Advice
-from copjm.estimation.newton import ExactNewton
+from copjm.estimation.failures import Advice
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.estimation.identification import marker_obstacles
+from copjm.estimation.newton import ExactNewton
 from copjm.estimation.scaling import orthonormal
 from copjm.model.arrays import Floats, block_diagonal
 from copjm.model.covariance import Covariance, inverse_root

@@ -1,16 +1,15 @@
 """Lays out who is at risk at each event time, and sums w = exp(x'beta) over them. The marker is the last of x."""
 
-from dataclasses import dataclass
-import numpy as np
-from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.matrices import ModelMatrices
-from copjm.model.paths import FOREVER
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
+
 import numpy as np
 from scipy.sparse import coo_array
-from copjm.model.arrays import Floats, Integers, batches, expand
+
+from copjm.model.arrays import Flags, Floats, Integers, batches, expand
 from copjm.model.matrices import ModelMatrices
+from copjm.model.paths import FOREVER
 
 _BEFORE_ZERO = -1.0  # so that an event at time 0 has a risk set
 _MOST_PAIRS_KEPT = 1 << 25  # of a subject and an event time; with more, each step of a fit lays them out again
@@ -66,7 +65,7 @@ class Episodes:
 
 
 class RiskSums(NamedTuple):
-    """Holds the sums at one beta. The functions take a jump h for each event time, and sum over the times and those at risk."""
+    """Holds the sums at one beta. Its functions sum over all event times and those at risk, given a jump h at each."""
 
     log_dead: Floats  # (deaths,) log w
     totals: Floats  # (1 + covariates, times) of w and of w x
