@@ -1,1 +1,1 @@
-"""Users' tables to validated arrays and design matrices."""
+"""Turns users' files into tables, the tables into a validated cohort, and the cohort into the model's matrices."""

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from copjm.data.cohort import Cohort
+from copjm.data.cohort.needs import Needs
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.parsing import Formulas
-from copjm.data.needs import Needs
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 
@@ -27,7 +27,7 @@ def load_cohort(
 
     `normal` is false where no candidate takes the marker as normal. Raises DataError with every problem found.
     """
-    from copjm.data.assembly import assemble
+    from copjm.data.cohort.assembly import assemble
 
     if frame is None and settings.file is None:
         raise ConfigError("There is no data: set `data.file`, or pass a data frame.")
@@ -44,7 +44,7 @@ def load_new_subjects(
     subjects: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> Cohort:
     """Subjects to predict for. Where follow-up is not given, `end` is infinite, `event` is false and `cause` is 0."""
-    from copjm.data.assembly import assemble
+    from copjm.data.cohort.assembly import assemble
 
     needs = Needs.of([design.formulas for design in designs], settings)
     levels = {name: values for design in designs for name, values in design.levels.items()}

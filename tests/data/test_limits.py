@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from copjm.data.problems import Problems
-from copjm.data.readers.source import read_table
-from copjm.data.table import ReadRequest
+from copjm.data.columns.table import Problems, ReadRequest
+from copjm.data.readers import read_table
 from copjm.errors import DataError
 
 PACKERS = {

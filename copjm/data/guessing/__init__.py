@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from copjm.data.columns.wide import wide_as_yaml
 from copjm.data.formulas.expressions import quote
 from copjm.data.guessing.adam import adam_lines, on_one_clock
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, Roles
 from copjm.data.guessing.status import guess_causes, guess_events, preferring_causes, status_lines
 from copjm.data.guessing.survey import Survey, SurveyedTable
-from copjm.data.wide import wide_as_yaml
 from copjm.wording import as_yaml, counted, listed, printable
 
 _EVENTS_A_COVARIATE = 10

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.adam import lag_of_study_days
+from copjm.data.cohort.adam import lag_of_study_days
+from copjm.data.cohort.ties import written_step
+from copjm.data.columns.fields import Rows
+from copjm.data.columns.times import OUTLASTING, SLIVER, USUAL_UNITS
 from copjm.data.guessing.roles import Guess
 from copjm.data.guessing.survey import Survey
 from copjm.data.settings import DAYS_IN
-from copjm.data.sources import Rows
-from copjm.data.ties import written_step
-from copjm.data.time_checks import OUTLASTING, SLIVER, USUAL_UNITS
 from copjm.wording import counted
 
 

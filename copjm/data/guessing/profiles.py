@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from copjm.data.dates import holds_dates, packed_format, read_dates
-from copjm.data.numbers import parse_numbers
+from copjm.data.columns.dates import holds_dates, packed_format, read_dates
+from copjm.data.columns.numbers import parse_numbers
+from copjm.data.columns.table import SourceTable
+from copjm.data.columns.text import name_words
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
-from copjm.data.table import SourceTable
-from copjm.data.text_column import name_words
 from copjm.model.arrays import Floats, Integers
 
 _MOST_COLUMNS = 500

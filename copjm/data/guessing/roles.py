@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.data.guessing.intervals import IntervalColumns, find_intervals
+from copjm.data.columns.times import DAY_NUMBERS, SLIVER
 from copjm.data.guessing.profiles import Profile
-from copjm.data.time_checks import DAY_NUMBERS, SLIVER
 from copjm.model.arrays import Integers
 
 # Patterns over a name's words, the surest first.
@@ -46,6 +45,10 @@ _COVARIATES = (
 _MOST_LEVELS = 6
 _FEWEST_SUBJECTS = 20  # for a name such as STUDYID, which may be that of the trial
 
+_START = r".*(start|begin|from|entry|enter).*|(t|time) ?[01]?"
+_STOP = r".*(stop|end|exit|until).*|(.* )?to|(t|time) ?[12]?"
+_JOINED = 0.8  # of successive rows. The others are for `copjm check` to report.
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -64,6 +67,17 @@ class Roles:
     start: Profile | None  # where each row has its own start, stop and status, as R's tmerge writes them
     entry: Profile | None
     changing: tuple[Profile, ...]  # the other columns that change within a subject
+
+
+@dataclass(frozen=True)
+class IntervalColumns:
+    start: Profile
+    stop: Profile
+    continued: Integers  # the rows that are not a subject's last
+    late: bool  # some subject's first row starts after 0
+
+    def changes_only_at_last(self, column: Profile) -> bool:
+        return len(np.unique(column.values[self.continued])) == 1
 
 
 def guess_id(columns: Sequence[Profile], repeats: bool) -> Guess:
@@ -242,3 +256,16 @@ def _guess_covariates(constant: Sequence[Profile], taken: set[str]) -> tuple[Pro
     ]
     chosen = [found[0] for pattern in _COVARIATES if (found := _by_name(usable, (pattern,)))]
     return tuple(chosen)
+
+
+def find_intervals(columns: Sequence[Profile], subject: Integers) -> IntervalColumns | None:
+    clocks = [column for column in columns if column.kind != "text" and column.ordered]
+    stops = [column for column in clocks if column.called(_STOP)]
+    for start in (column for column in clocks if column.called(_START)):
+        order = np.lexsort((start.values, subject))
+        same = np.diff(subject[order]) == 0
+        rows, following = order[:-1][same], order[1:][same]
+        for stop in stops:
+            if stop is not start and np.mean(stop.times[rows] == start.times[following]) > _JOINED:
+                return IntervalColumns(start, stop, rows, bool((np.delete(start.times, following) > 0).any()))
+    return None

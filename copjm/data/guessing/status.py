@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from copjm.data.causes import check_cause_names
+from copjm.data.columns.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
+from copjm.data.columns.text import name_words
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, is_called_status
 from copjm.data.guessing.survey import Survey
 from copjm.data.spelling import distinct_spellings
-from copjm.data.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
-from copjm.data.text_column import name_words
 from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, counted, listed, printable
 

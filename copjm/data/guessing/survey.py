@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from copjm.data.columns.filters import derived_rows, kind_column, kinds_in
+from copjm.data.columns.table import Problems, ReadRequest, SourceTable
+from copjm.data.columns.wide import numbered_series, stacked
 from copjm.data.guessing.profiles import Profile, profile_columns
 from copjm.data.guessing.roles import Guess, Roles, guess_id, guess_roles, is_surely_id
-from copjm.data.problems import Problems
-from copjm.data.readers.source import read_table
-from copjm.data.row_kinds import derived_rows, kind_column, kinds_in
+from copjm.data.readers import read_table
 from copjm.data.settings import DataSettings
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.wide import numbered_series, stacked
 from copjm.errors import DataError
 from copjm.model.arrays import Integers
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from copjm.errors import DataError
 
 if TYPE_CHECKING:  # configs are decoded here too, and need no Arrow
-    from copjm.data.table import ReadRequest
+    from copjm.data.columns.table import ReadRequest
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it starts with the mark of UTF-16

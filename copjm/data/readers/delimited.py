@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.readers.decoding import to_utf8
 from copjm.data.readers.layout import (
     PROBED_CELLS,
@@ -25,7 +26,6 @@ from copjm.data.readers.layout import (
     names_found,
 )
 from copjm.data.readers.limits import MAX_LINE, check_shape
-from copjm.data.table import ReadRequest, SourceTable
 from copjm.errors import DataError
 from copjm.wording import named
 

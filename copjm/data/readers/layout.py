@@ -8,9 +8,9 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 
-from copjm.data.numbers import LOOKS_NUMERIC, decimal_mark
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import MISSING_NUMBERS, PADDING, TextColumn, name_key
+from copjm.data.columns.numbers import LOOKS_NUMERIC, decimal_mark
+from copjm.data.columns.table import ReadRequest, SourceTable
+from copjm.data.columns.text import MISSING_NUMBERS, PADDING, TextColumn, name_key
 from copjm.errors import DataError
 from copjm.wording import listed, quoted
 

@@ -1,6 +1,6 @@
 """How large a table may be. A small packed file can describe an enormous one, so each is checked before it is built."""
 
-from copjm.data.table import ReadRequest
+from copjm.data.columns.table import ReadRequest
 from copjm.errors import DataError
 
 MAX_ROWS = 20_000_000

@@ -9,11 +9,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from copjm.data.readers.columns import series_cells
-from copjm.data.readers.frames import typed_table
+from copjm.data.columns.table import ReadRequest, SourceTable
+from copjm.data.columns.text import TextColumn
+from copjm.data.readers.frames import series_cells, typed_table
 from copjm.data.readers.limits import check_expansion, check_shape
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import TextColumn
 from copjm.errors import DataError
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())

@@ -8,13 +8,12 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from copjm.data.readers.columns import date_cells, duration_cells, factor_cells, series_cells, with_labels
-from copjm.data.readers.display_formats import BY_PACKAGE
-from copjm.data.readers.frames import typed_table
+from copjm.data.columns.table import ReadRequest, SourceTable
+from copjm.data.columns.text import TextColumn
+from copjm.data.readers.frames import date_cells, duration_cells, factor_cells, series_cells, typed_table, with_labels
 from copjm.data.readers.layout import choose_sheet, names_found
 from copjm.data.readers.r_objects import NA_INTEGER, RObject, Type, unserialize
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import TextColumn
+from copjm.data.readers.statistical import BY_PACKAGE
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
 from copjm.wording import counted, listed, quoted

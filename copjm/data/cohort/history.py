@@ -1,18 +1,18 @@
-"""The values through time of the covariates that change. A row need not have a measurement to give one."""
+"""Follows through time the covariates that change. A row need not have a measurement to give them a value."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.data.fields import Field
-from copjm.data.follow_up import FollowUp
+from copjm.data.cohort import ROUNDING
+from copjm.data.cohort.follow_up import FollowUp
+from copjm.data.cohort.subjects import Subjects
+from copjm.data.cohort.values import TAKE_IT_OUT, if_a_category, undefined_message
+from copjm.data.cohort.visits import VisitRows
+from copjm.data.columns.fields import Field
 from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate
-from copjm.data.gaps import TAKE_IT_OUT, if_a_category, undefined_message
-from copjm.data.subjects import Subjects
-from copjm.data.times import ROUNDING
-from copjm.data.visits import VisitRows
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, printable
 
@@ -160,7 +160,7 @@ def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, 
 
 
 @dataclass(frozen=True)
-class Records:
+class CovariateRecords:
     """Several covariates, at each time when any of them was recorded."""
 
     subjects: Subjects
@@ -170,7 +170,7 @@ class Records:
     columns: dict[str, Floats]
 
     @classmethod
-    def of(cls, series: Mapping[str, Series], subjects: Subjects) -> "Records":
+    def of(cls, series: Mapping[str, Series], subjects: Subjects) -> "CovariateRecords":
         """Whatever was recorded up to time zero makes one record, at time zero."""
         subject = np.concatenate([each.subject for each in series.values()])
         time = np.maximum(np.concatenate([each.time for each in series.values()]), 0.0)

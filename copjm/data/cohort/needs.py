@@ -1,15 +1,22 @@
-"""Which columns a set of formulas needs, and in what form."""
+"""Works out which columns the formulas need, and reports those that the tables lack, each with its likely cause."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from copjm.data.columns.table import SourceTable
+from copjm.data.columns.text import name_key
+from copjm.data.columns.wide import wide_advice, wide_columns
 from copjm.data.formulas.design import check_use_of_time
 from copjm.data.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
 from copjm.data.formulas.matrix import factor_column
 from copjm.data.formulas.parsing import KINDS, Formulas
 from copjm.data.settings import DataSettings
-from copjm.data.text_column import name_key
 from copjm.errors import ConfigError
+from copjm.wording import listed, nearest, printable, quoted
+
+_FORMULA, _STRATA = "formula", "strata"  # in place of the key of `data` that asks for a column
+_REASONS = {_FORMULA: "a formula uses", _STRATA: "`model.hazard.strata` names"}
 
 
 @dataclass(frozen=True)
@@ -86,3 +93,72 @@ def _arithmetic(tree: Expression) -> Iterator[Call]:
         return
     for argument in tree.arguments:
         yield from _arithmetic(argument)
+
+
+def interval_table(tables: Sequence[SourceTable], settings: DataSettings) -> SourceTable | None:
+    """The one whose rows have a start: the subject table, or else the visit table."""
+    return next((table for table in reversed(tables) if settings.start and table.has(settings.start)), None)
+
+
+def check_columns(
+    tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool, fitting: bool
+) -> None:
+    visits, problems = tables[0], tables[0].request.problems
+    intervals = interval_table(tables, settings)
+    anywhere = {name: _STRATA if name in needs.only_strata else _FORMULA for name in needs.covariates}
+    timed_by_start = intervals is visits or (fitting and settings.start and len(tables) == 1)
+    at_visits = ({} if timed_by_start else {settings.time: "time"}) | dict.fromkeys(needs.markers, _FORMULA)
+    if settings.origin:
+        anywhere[settings.origin] = "origin"
+    if fitting:
+        anywhere |= {name: "levels" for name in settings.levels if name not in anywhere}
+        anywhere |= {name: "time_varying" for name in settings.time_varying if name not in anywhere}
+        anywhere |= {settings.entry: "entry"} if settings.entry else {}
+    made = (settings.time, *settings.wide) if wide else ()
+    wanted = [([table], settings.id, "id") for table in tables]
+    wanted += [([visits], *each) for each in at_visits.items() if each[0] not in made]
+    wanted += [(list(tables), *each) for each in anywhere.items() if each[0] not in made]
+    if fitting:
+        keys = ("start", "stop", "status") if settings.start else ("end", "status")
+        follow_up = [(getattr(settings, key), key) for key in keys if getattr(settings, key) not in made]
+        wanted += [([intervals] if intervals else list(tables), *each) for each in follow_up]
+        searched = list(tables) if settings.subjects_where is None else [visits]
+        wanted += [(searched, name, "where") for name in settings.where]
+        wanted += [([tables[-1]], name, "subjects_where") for name in settings.subjects_where or ()]
+        wanted += [([visits], name, "wide") for name in wide_columns(settings)]
+    lacking: dict[str, SourceTable] = {}
+    for homes, name, key in wanted:
+        if not any(table.has(name) for table in homes):
+            files = " and ".join(table.request.name for table in homes)
+            reason = _REASONS.get(key, f"`data.{key}` names")
+            problems.add(f"{files}: there is no column '{name}', which {reason}.{_hint(name, key, homes, tables)}")
+            lacking |= {table.request.name: table for table in homes}
+    if lacking:  # said once, after the last of these problems
+        problems.errors[-1] += "".join(_describe_columns(table) for table in lacking.values())
+        if not settings.wide and not all(map(visits.has, at_visits)) and _has_a_row_a_subject(visits, settings.id):
+            problems.errors[-1] += wide_advice(visits, needs.markers)
+    if not all(table.has(settings.id) for table in tables) or (wide and lacking):
+        problems.raise_errors()
+
+
+def _hint(name: str, key: str, homes: Sequence[SourceTable], tables: Sequence[SourceTable]) -> str:
+    if re.fullmatch(r"your_\w+_column", name):
+        return " Complete the config's lines that are marked FILL IN."
+    if key in ("where", "subjects_where") and any(table.has(name) for table in tables):
+        return f" Move that condition to `data.{'where' if key == 'subjects_where' else 'subjects_where'}`."
+    match = nearest(name, (written for table in homes for written in table.header), 0.7)
+    return f" Did you mean {quoted(match)}?" if match else ""
+
+
+def _has_a_row_a_subject(table: SourceTable, id: str) -> bool:
+    return not table.has(id) or len(table.column(id).texts) > len(table.rows) / 2
+
+
+def _describe_columns(table: SourceTable) -> str:
+    request = table.request
+    text = f" {request.name} has the columns {listed([name for name in table.header if name], printable, most=30)}."
+    if table.undecoded and not all(name.isascii() for name in table.header):
+        return f"{text} {table.encoding_advice}"
+    if not any(map(table.has, request.wanted)):
+        return f"{text} If those are not its columns, set {request.key('header')} or {request.key('delimiter')}."
+    return text

@@ -1,4 +1,4 @@
-"""Reads how follow-up ended."""
+"""Reads the column that says how follow-up ended."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from copjm.data.causes import in_two_causes
-from copjm.data.fields import Field
+from copjm.data.columns.fields import Field, Rows
+from copjm.data.columns.table import SourceTable
+from copjm.data.columns.text import name_words
 from copjm.data.settings import DataSettings
-from copjm.data.sources import Rows
 from copjm.data.spelling import distinct_spellings, spelling_key
-from copjm.data.table import SourceTable
-from copjm.data.text_column import name_words
 from copjm.model.arrays import Integers
 from copjm.wording import as_yaml, listed, nearest, quoted
 

@@ -5,26 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.adam import check_one_clock
-from copjm.data.carried import resolve_carried
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
-from copjm.data.covariate_reader import CovariateReader, Levels
-from copjm.data.covariate_rules import Covariates, resolve_covariates
-from copjm.data.covariates import number_field
-from copjm.data.entry import entry_times
-from copjm.data.fields import Field
-from copjm.data.follow_up import FollowUp, read_follow_up
-from copjm.data.gaps import check_defined
-from copjm.data.history import Timeline
-from copjm.data.needs import Needs
-from copjm.data.problems import Problems
+from copjm.data.cohort.adam import check_one_clock
+from copjm.data.cohort.covariates import CovariateReader, Covariates, Levels, check_shared, resolve_covariates
+from copjm.data.cohort.follow_up import FollowUp, entry_times, read_follow_up
+from copjm.data.cohort.history import Timeline
+from copjm.data.cohort.needs import Needs
+from copjm.data.cohort.sources import Source, open_sources
+from copjm.data.cohort.subjects import Subjects
+from copjm.data.cohort.ties import restore_ties
+from copjm.data.cohort.values import check_defined, check_values
+from copjm.data.cohort.visits import VisitRows, resolve_carried
+from copjm.data.columns.fields import Field, number_field
+from copjm.data.columns.table import Problems
 from copjm.data.settings import DataSettings
-from copjm.data.shared_columns import check_shared
-from copjm.data.sources import Source, open_sources
-from copjm.data.subjects import Subjects
-from copjm.data.ties import restore_ties
-from copjm.data.unusual_values import check_values
-from copjm.data.visits import VisitRows
 from copjm.model.arrays import Floats
 from copjm.wording import counted, listed, quoted
 

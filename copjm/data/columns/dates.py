@@ -1,4 +1,4 @@
-"""Dates from text. An order of day and month that the file does not settle is never guessed."""
+"""Reads a column as dates. An order of day and month that the file does not settle is never guessed."""
 
 import re
 from collections.abc import Sequence
@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from copjm.data.columns.table import SourceTable
+from copjm.data.columns.text import TextColumn, matching
 from copjm.data.settings import SECONDS_IN_DAY
-from copjm.data.table import SourceTable
-from copjm.data.text_column import TextColumn, matching
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import quoted
 

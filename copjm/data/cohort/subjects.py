@@ -1,15 +1,14 @@
-"""The subjects: their follow-up, what is constant for each, and who is left out."""
+"""Keeps track of which subjects stay in, and reads the columns that have one value for each subject."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.data.fields import Field
-from copjm.data.problems import Problems
-from copjm.data.row_kinds import filter_advice, kind_column
+from copjm.data.cohort.sources import Sources
+from copjm.data.columns.fields import Field
+from copjm.data.columns.filters import filter_advice, kind_column
+from copjm.data.columns.table import Problems, ReadRequest
 from copjm.data.settings import DataSettings
-from copjm.data.sources import Sources
-from copjm.data.table import ReadRequest
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import counted, listed, printable, quoted
 

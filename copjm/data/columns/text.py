@@ -1,4 +1,4 @@
-"""One column's cells as text. Every format passes through this form, so every format obeys the same rules."""
+"""Holds one column's cells as text. Every format passes through this form, so every format obeys the same rules."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""The rules for irregular visits: no outcome, no time, out of follow-up, gaps in covariates, repeats."""
+"""Applies the rules for irregular visits: no value, no time, outside follow-up, copied or repeated."""
 
 import re
 from collections.abc import Sequence
@@ -6,16 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copjm.data.adam import are_study_days, baseline_records
-from copjm.data.fields import Field
-from copjm.data.row_kinds import filter_advice, kind_column
-from copjm.data.subjects import Subjects
-from copjm.data.time_checks import OUTLASTING, sliver_fault, unit_advice
-from copjm.data.times import ROUNDING, Clock
+from copjm.data.cohort import ROUNDING
+from copjm.data.cohort.adam import are_study_days, baseline_records
+from copjm.data.cohort.subjects import Subjects
+from copjm.data.columns.fields import Field
+from copjm.data.columns.filters import filter_advice, kind_column
+from copjm.data.columns.times import OUTLASTING, Clock, sliver_fault, unit_advice
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import as_yaml, counted, listed, printable
+from copjm.wording import as_yaml, counted, listed, printable, quoted
 
 _CHECK_UNITS = "Check that both columns have one unit, or set"
+
+_TIMES_CHANCE = 1.5  # a marker's steps peak at 0, so ties may be somewhat commoner than the smallest steps
+_STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -206,3 +209,34 @@ class VisitRows:
             self.refuse(rows, f"'{field.name}' differs between visits at one time", advice)
             return values[starts]
         return np.where(differs, np.add.reduceat(values, starts) / np.bincount(group), values[starts])
+
+
+def resolve_carried(markers: Sequence[Field], visits: VisitRows) -> None:
+    """Applies `carried_values`."""
+    rule, order = visits.subjects.settings.carried_values, visits.in_order(visits.kept & ~np.isnan(visits.time))
+    continued = np.diff(visits.subject[order]) == 0
+    repeated = np.zeros(len(visits.time), dtype=bool)
+    repeated[order[1:]] = continued & np.all([np.diff(marker.values[order]) == 0 for marker in markers], axis=0)
+    names = listed([marker.name for marker in markers], quoted)
+    if rule == "drop":
+        visits.leave_out(repeated, f"with the same {names} as the row before")
+    elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in markers):
+        table = visits.recorded.home.table
+        fault = (
+            f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,} "
+            f"({table.at(repeated)}). That is more than rounding explains. R's tmerge carries values forward like this"
+        )
+        if visits.subjects.fitting:
+            table.request.problem(
+                f"{fault}, and copies that count as measurements bias the fit. Set `data.carried_values: drop` to "
+                "leave out every repeat, or `data.carried_values: keep` if they were measured."
+            )
+        else:  # they may have been measured, and a stored fit takes no new key
+            table.request.warn(f"{fault}. Blank the copies, or they count as measurements.")
+
+
+def _ties_by_chance(values: Floats, continued: Flags) -> float:
+    """The most that rounding explains: it makes a tie about as common as a step up to the next value that occurs."""
+    ranks = np.unique(values, return_inverse=True)[1]
+    expected = _TIMES_CHANCE * np.sum(continued & (np.abs(np.diff(ranks)) == 1)) / 2
+    return float(expected + _STANDARD_ERRORS * np.sqrt(max(expected, 1)))

@@ -1,4 +1,4 @@
-"""A table as read from any source: named columns of cells, and each row's number in the file."""
+"""Holds a table as it was read from any source, and collects the problems, warnings and notes about it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,13 +6,43 @@ from functools import cache
 
 import numpy as np
 
-from copjm.data.problems import Problems
+from copjm.data.columns.text import MISSING, MISSING_NUMBERS, TextColumn, name_key
 from copjm.data.settings import FileFormat
-from copjm.data.text_column import MISSING, MISSING_NUMBERS, TextColumn, name_key
+from copjm.errors import DataError
 from copjm.model.arrays import Flags, Integers
-from copjm.wording import counted, listed, named, quoted
+from copjm.wording import all_of, counted, listed, named, quoted
+
+_MOST_PROBLEMS = 40
 
 _SPREADSHEET_ERROR = r"#\S+[!?]|Err:[0-9]{3}"
+
+
+@dataclass
+class Problems:
+    errors: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what happened, and nothing that was only asked for
+    warnings: list[str] = field(default_factory=list)  # doubts that only the user can settle
+    exclusions: list[str] = field(default_factory=list)  # the notes on subjects and visits that were left out
+
+    def add(self, message: str) -> None:
+        if message not in self.errors:
+            self.errors.append(message)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def exclude(self, count: int, noun: str, reason: str) -> None:
+        self.exclusions.append(sentence := f"Left out {counted(count, noun)} {reason}.")
+        self.note(sentence)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def raise_errors(self) -> None:
+        if self.errors:
+            raise DataError(all_of("data", self.errors, _MOST_PROBLEMS))
 
 
 @dataclass(frozen=True)

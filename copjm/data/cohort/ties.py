@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from copjm.data.follow_up import FollowUp
+from copjm.data.cohort.follow_up import FollowUp
+from copjm.data.cohort.visits import VisitRows
+from copjm.data.columns.times import Clock
 from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, TimeKey
-from copjm.data.times import Clock
-from copjm.data.visits import VisitRows
 from copjm.model.arrays import Floats
 from copjm.wording import counted
 

@@ -1,17 +1,18 @@
-"""The rules of CDISC's tables on time: study days have no day 0, and need not start where ADTTE's AVAL does."""
+"""Applies CDISC's rules on time: study days have no day 0, and need not start where ADTTE's AVAL does."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.dates import holds_dates, read_dates
-from copjm.data.numbers import parse_numbers
-from copjm.data.problems import Problems
-from copjm.data.row_kinds import derived_rows
+from copjm.data.cohort.sources import Sources
+from copjm.data.columns.dates import holds_dates, read_dates
+from copjm.data.columns.fields import Rows
+from copjm.data.columns.filters import derived_rows
+from copjm.data.columns.numbers import parse_numbers
+from copjm.data.columns.table import Problems
+from copjm.data.columns.text import name_key
 from copjm.data.settings import SECONDS_IN_DAY, DataSettings
-from copjm.data.sources import Rows, Sources
-from copjm.data.text_column import name_key
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import as_yaml, counted
 

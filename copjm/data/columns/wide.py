@@ -1,4 +1,4 @@
-"""Tables with a column for each visit, stacked into a row for each."""
+"""Stacks a table with a column for each visit into one with a row for each visit."""
 
 import re
 from collections import defaultdict
@@ -9,11 +9,11 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from copjm.data.numbers import plain_number
+from copjm.data.columns.numbers import plain_number
+from copjm.data.columns.table import SourceTable
+from copjm.data.columns.text import TextColumn, name_words
 from copjm.data.settings import DataSettings
 from copjm.data.spelling import spelling_key
-from copjm.data.table import SourceTable
-from copjm.data.text_column import TextColumn, name_words
 from copjm.wording import as_yaml, counted
 
 _NUMBER = re.compile(plain_number("."))

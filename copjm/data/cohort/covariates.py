@@ -1,30 +1,91 @@
-"""Decides which covariates are constant and which have a history, and applies the rules for their gaps."""
+"""Reads the covariates, decides which are constant and which have a history, and applies the rules for their gaps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from copjm.data.covariate_reader import CovariateReader
-from copjm.data.fields import Field
+from copjm.data.cohort.history import CovariateRecords, Timeline
+from copjm.data.cohort.needs import Needs
+from copjm.data.cohort.subjects import Subjects
+from copjm.data.cohort.values import resolve_missing
+from copjm.data.cohort.visits import VisitRows
+from copjm.data.columns.fields import Field, Rows, factor_field, infer_covariate, number_field
+from copjm.data.columns.numbers import parse_numbers
+from copjm.data.columns.text import name_key
 from copjm.data.formulas.derived_columns import refuse_derived_columns
-from copjm.data.gaps import resolve_missing
-from copjm.data.history import Records, Timeline
-from copjm.data.needs import Needs
-from copjm.data.subjects import Subjects
-from copjm.data.text_column import name_key
-from copjm.model.arrays import Floats
-from copjm.wording import as_yaml, listed, quoted
+from copjm.model.arrays import Flags, Floats
+from copjm.wording import as_yaml, counted, listed, quoted
+
+Levels = Mapping[str, tuple[str, ...]]
 
 _MEAN_FOR_ALL = "The hazard uses the marker's mean, so a subject with no measurement needs it too. "
 _ONE_ROW = "The subject table must have one row a subject, unless `data.start` and `data.stop` give each row's times."
+
+_ALIKE = 0.02  # of the column's standard deviation, as where one table has fewer decimals
+
+
+@dataclass(frozen=True)
+class CovariateReader:
+    subjects: Subjects
+    needs: Needs
+    fitted: Levels | None  # the levels of a fit's factors, when the subjects are new ones
+
+    def read(self, name: str) -> Field:
+        sources = self.subjects.sources
+        from_visits = name in self.needs.time_varying and (sources.intervals or sources.visits) is sources.visits
+        home = sources.home(name, name in self.needs.hazard and not from_visits, "the model")
+        return self._read_in(name, home) if home else Field.absent(name, sources.visits)
+
+    def from_subject_table(self, field: Field, wanting: Flags) -> tuple[Field, Floats]:
+        """A column of the visit table, with any further levels, and the other table's values for these subjects."""
+        subjects, home = self.subjects, self.subjects.sources.subjects
+        none = np.full(subjects.size, np.nan)
+        if home is None or home is field.home or not home.table.has(field.name) or not wanting.any():
+            return field, none
+        other = self._read_in(field.name, home)
+        if (other.levels is None) != (field.levels is None):
+            home.table.request.problem(
+                f"'{field.name}' has numbers in one table and categories in the other. Write it alike in both."
+            )
+            return field, none
+        if field.levels and other.levels:
+            levels = tuple(dict.fromkeys((*field.levels, *other.levels)))
+            codes = np.array([*map(levels.index, other.levels), np.nan])
+            other = replace(other, values=codes[np.nan_to_num(other.values, nan=-1).astype(int)], levels=levels)
+            field = replace(field, levels=levels)
+        advice = "These subjects have no value among the visits, so this table must give them one."
+        values = subjects.constant(other.in_rows(wanting[home.subject]), advice)
+        if count := np.sum(~np.isnan(values)):
+            home.table.request.note(
+                f"'{field.name}' was taken from here for {counted(count, 'subject')} with no visit."
+            )
+        return field, values
+
+    def _read_in(self, name: str, home: Rows) -> Field:
+        needs, fitted, settings = self.needs, self.fitted, self.subjects.settings
+        limits, stated = settings.detection_limit, settings.levels
+        if fitted is not None and name in fitted:
+            return factor_field(name, home, fitted[name], "the fit knows")
+        if fitted is not None and name not in needs.only_strata:
+            return number_field(name, home, detection_limit=limits)
+        levels = stated.get(name) or next((stated[key] for key in stated if name_key(key) == name_key(name)), None)
+        if name in needs.numeric:
+            if levels:
+                self.subjects.problems.add(
+                    f"`data.levels` makes a factor of '{name}', but a formula does arithmetic on it."
+                )
+            return number_field(name, home, detection_limit=limits)
+        if levels:
+            return factor_field(name, home, levels, "`data.levels` lists")
+        return infer_covariate(name, home, name in needs.categorical | needs.only_strata, limits)
 
 
 @dataclass(frozen=True)
 class Covariates:
     fields: dict[str, Field]  # with the markers. One that changes has a value for each row of the visit table.
     constants: dict[str, Floats]  # each subject's value of those that never change
-    records: Records | None  # of those that change in the hazard
+    records: CovariateRecords | None  # of those that change in the hazard
     logical: frozenset[str]
 
 
@@ -64,7 +125,7 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
     if subjects.fitting:
         refuse_derived_columns(in_hazard, subjects, needs)
     logical = frozenset(name for name, field in read.items() if _is_logical(field))
-    return Covariates(fields, constants, Records.of(in_hazard, subjects) if in_hazard else None, logical)
+    return Covariates(fields, constants, CovariateRecords.of(in_hazard, subjects) if in_hazard else None, logical)
 
 
 def _has_history(field: Field, subjects: Subjects, needs: Needs) -> bool:
@@ -114,3 +175,30 @@ def _is_logical(field: Field) -> bool:
         and table.has(field.name)
         and bool(table.column(field.name).matching("(?i)true|false").any())
     )
+
+
+def check_shared(needs: Needs, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows) -> None:
+    """One name has one meaning in a fit, so a column that both formulas use must be the same in both tables."""
+    sources, table = visits.subjects.sources, visits.recorded.home.table
+    follow_up = sources.subjects
+    if follow_up is None:
+        return
+    for name in sorted(needs.hazard & needs.in_marker_model):
+        from_visits = name in needs.time_varying and sources.intervals is not follow_up
+        if from_visits or not (table.has(name) and follow_up.table.has(name)):
+            continue
+        field, cells = fields[name], table.column(name)
+        taken = constants[name][visits.subject] if name in constants else field.values
+        own = cells.positions_in(field.levels) if field.levels else parse_numbers(table, name)
+        compared = visits.kept & ~table.may_be_missing(name)[cells.codes] & ~np.isnan(taken)
+        tolerance = 0 if field.levels or not compared.any() else _ALIKE * taken[compared].std()
+        if (differs := compared & ~(np.abs(own[cells.codes] - taken) <= tolerance)).any():
+            names = ", ".join(map(as_yaml, dict.fromkeys([*visits.subjects.settings.time_varying, name])))
+            may_change = name not in needs.strata and sources.intervals is not follow_up
+            table.request.problem(
+                f"'{name}' differs from the column of that name in {follow_up.table.request.name}, in "
+                f"{table.at(differs)}, and both the marker's model and the hazard use it. Rename one of the two, "
+                "so that each formula names the one that it means."
+                + may_change
+                * f" To take this table's in both, set `data.time_varying: [{names}]`."
+            )

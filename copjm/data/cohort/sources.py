@@ -12,16 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from copjm.data.filters import filtered
-from copjm.data.needs import Needs
-from copjm.data.problems import Problems
-from copjm.data.readers.source import read_table, source_name
-from copjm.data.required_columns import check_columns, interval_table
-from copjm.data.row_kinds import CDISC_KINDS, filter_advice, kind_column
+from copjm.data.cohort.needs import Needs, check_columns, interval_table
+from copjm.data.columns.fields import Rows
+from copjm.data.columns.filters import CDISC_KINDS, filter_advice, filtered, kind_column
+from copjm.data.columns.table import Problems, ReadRequest, SourceTable
+from copjm.data.columns.text import MISSING_NUMBERS, matching, name_words
+from copjm.data.columns.wide import stacked, wide_columns
+from copjm.data.readers import read_table, source_name
 from copjm.data.settings import DataSettings, FileFormat
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import MISSING_NUMBERS, matching, name_words
-from copjm.data.wide import stacked, wide_columns
 from copjm.errors import ConfigError, DataError
 from copjm.model.arrays import Flags, Integers
 from copjm.wording import counted, named, printable
@@ -30,12 +28,6 @@ MAX_SUBJECTS = 2_000_000
 MAX_ID_LENGTH = 200  # every id takes the room of the longest
 
 Source: TypeAlias = Path | pd.DataFrame
-
-
-@dataclass(frozen=True)
-class Rows:
-    table: SourceTable
-    subject: Integers  # each row's position in `Sources.ids`
 
 
 @dataclass(frozen=True)
