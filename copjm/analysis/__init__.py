@@ -1,1 +1,1 @@
-"""The analysis of one real data set."""
+"""Analyses one real data set."""

@@ -47,9 +47,9 @@ _log = logging.getLogger(__name__)
 
 
 class Analysis:
-    """A config with its data read and checked. Its `config` states the defaults that depend on them.
+    """Reads and checks a config's data. Its `config` states the defaults that depend on them.
 
-    Frames take the place of the config's files.
+    Data frames, if given, take the place of the config's files.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Analysis:
 
     @property
     def warnings(self) -> list[str]:
-        """What is known before any fit."""
+        """Returns the warnings that are known before any fit."""
         return [*self.cohort.warnings, *by_candidates(self.cautions)]
 
     def _facts_of(self, model: Model) -> DataFacts:
@@ -93,7 +93,7 @@ class Analysis:
         return DataFacts.of(self.cohort, fitter.matrices, (*self._notes_on_defaults, *fitter.notes))
 
     def obstacles(self) -> dict[str, str]:
-        """Why each candidate that cannot be fitted at all cannot."""
+        """Returns the reason of each candidate that cannot be fitted at all."""
         found = {model.name: self.fitters.of(model).obstacle(model.request) for model in self.models}
         return {name: failure.reason for name, failure in found.items() if failure}
 
@@ -126,7 +126,7 @@ class Analysis:
         return FittedModel.of(model.name, model.design, fit, self.cohort, self.facts[model.name])
 
     def apply(self, model: Model, method: Method | None = None) -> FittedMethod:
-        """A built-in method, or a user's. That gets the rows and columns in use, under the file's names."""
+        """Runs a built-in method, or a user's on the rows and columns in use, under the file's names."""
         data = self.config.data
         assert data is not None
         with one_blas_thread():
@@ -153,7 +153,7 @@ class Analysis:
                 raise ConfigError(f"{folder.path} holds fits to different data: {cause}. {OTHER_DESIGN}")
 
     def _other_values(self, stored: AnyFit) -> bool:
-        """For a stored candidate that this config lacks, as far as its columns were read."""
+        """Tells whether the data have changed for a stored candidate that this config lacks, if they were read."""
         try:
             facts = DataFacts.of(self.cohort, stored.design.matrices(self.cohort))
         except (ConfigError, DataError):

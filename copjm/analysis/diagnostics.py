@@ -1,4 +1,4 @@
-"""A fit's random-effect estimates and residuals, as tables."""
+"""Tabulates and stores a fit's random-effect estimates and residuals."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class Diagnostics(NamedTuple):
 
     @property
     def follow_up(self) -> tuple[Integers, Floats, Floats]:
-        """Each visit's subject and time, and each subject's end."""
+        """Returns each visit's subject and time, and each subject's end."""
         subject = pd.Index(self.subjects["id"]).get_indexer(self.visits["id"])
         return subject, self.visits["time"].to_numpy(), self.subjects["end"].to_numpy()
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.outline import ObservedDesign
+from copjm.config import Config
 from copjm.config.models import Model, request_in
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, design_from_json
@@ -29,6 +30,8 @@ _GRID_POINTS = 101
 
 @dataclass(frozen=True)
 class DataFacts:
+    """Describes the data of a fit, and tells them from other data."""
+
     subjects: int
     visits: int
     events: int
@@ -70,7 +73,7 @@ class DataFacts:
         )
 
     def to_json(self) -> dict[str, Any]:
-        """Later additions stand apart, where a copjm that does not know them passes over them."""
+        """Returns the keys that a stored fit has for these facts."""
         data = asdict(self)
         causes = {"causes": own} if (own := data.pop("causes")) else {}
         return {"warnings": data.pop("warnings"), "first_entry": data.pop("first_entry"), **causes, "data": data}
@@ -99,12 +102,14 @@ class DataFacts:
 
     @property
     def times(self) -> Floats:
-        """Where curves are shown."""
+        """Returns the times at which curves are shown."""
         return np.unique(np.linspace(self.first_visit, self.last_visit, _GRID_POINTS))
 
 
 @dataclass(frozen=True)
 class FittedModel:
+    """Holds a joint model's fit to a data set."""
+
     name: str
     design: AnyDesign
     fit: Fit
@@ -155,45 +160,19 @@ class FittedModel:
         write_fit(folder, self.name, content)
 
     @classmethod
-    def load(cls, folder: Folder, name: str) -> "FittedModel | None":
-        path = fit_path(folder, name)
-        if folder.candidates[name].candidates[name].method or not path.exists():
-            return None
-        with reading(path, DAMAGED):
-            content = read_fit(folder, name)
-            design = design_from_json(content["design"])
-            facts = DataFacts.from_json(content)
-            shape = len(facts.times), len(design.time_terms)
-            time_columns = np.array(content["time_columns"], dtype=float).reshape(shape)
-            fit = fit_from(content["fit"], request_in(folder.candidates[name], name), design, facts.subjects)
-            kept = content.get("visit_gaps")
-            gaps = VisitGaps(tuple(kept["gaps"]), tuple(kept["chances"]), kept["never"]) if kept else None
-            return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]), gaps)
-
-
-def stored_models(folder: Folder) -> dict[str, FittedModel]:
-    return {name: fitted for name in folder.candidates if (fitted := FittedModel.load(folder, name))}
-
-
-def _values(matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
-    yield from (matrices.y, matrices.x, matrices.w, matrices.stratum)
-    if matrices.stretches is not None:
-        yield matrices.stretches.start
-    if mean := matrices.mean:
-        yield mean.at(mean.record, np.full(len(mean.record), matrices.random.last_visit))
-
-
-def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
-    """Of single-precision values, since another machine's logarithm may differ in the last digit."""
-    digest = hashlib.sha256(text.encode())
-    for array in (each for each in arrays if each is not None):
-        with np.errstate(over="ignore"):
-            digest.update((np.where(np.abs(array) < 1e-12, 0, array)).astype("<f4").tobytes())
-    return digest.hexdigest()[:16]
+    def from_json(cls, name: str, content: dict[str, Any], config: Config) -> "FittedModel":
+        design, facts = design_from_json(content["design"]), DataFacts.from_json(content)
+        time_columns = _array(content["time_columns"], len(facts.times), len(design.time_terms))
+        fit = fit_from(content["fit"], request_in(config, name), design, facts.subjects)
+        kept = content.get("visit_gaps")
+        gaps = VisitGaps(tuple(kept["gaps"]), tuple(kept["chances"]), kept["never"]) if kept else None
+        return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]), gaps)
 
 
 @dataclass(frozen=True)
 class FittedMethod:
+    """Holds what a method other than a joint model made of a data set."""
+
     model: Model
     fit: MethodResult
     facts: DataFacts
@@ -209,7 +188,7 @@ class FittedMethod:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those of its estimates that a joint model has too."""
+        """Returns those of the method's parameters that a joint model has too."""
         return tuple(each for each in self.model.reporting(self.fit.names).parameters if each.name in self.fit.names)
 
     def save(self, folder: Folder) -> None:
@@ -221,40 +200,59 @@ class FittedMethod:
         write_fit(folder, self.name, content | {"design": self.design.to_json(), "fit": as_json(record)})
 
     @classmethod
-    def load(cls, folder: Folder, name: str) -> "FittedMethod | None":
-        path, config = fit_path(folder, name), folder.candidates[name]
-        if not (method := config.candidates[name].method) or not path.exists():
-            return None
-        with reading(path, DAMAGED):
-            record = (content := read_fit(folder, name))["fit"]
-            names = tuple(map(str, record["names"]))
-            fit = MethodResult(
-                names=names,
-                estimates=np.array(record["estimate"], dtype=float).reshape(len(names)),
-                standard_errors=np.array(record["se"], dtype=float).reshape(len(names)),
-                failure=failure_from(record),
-                covariance=record["covariance"]
-                and np.array(record["covariance"], dtype=float).reshape(len(names), len(names)),
-                loglik=float(np.array(record["loglik"], dtype=float)),
-                cautions=tuple(record["cautions"]),
-                own_inference={
-                    key: np.array(record[key], dtype=float).reshape(len(names))
-                    for key in OWN_INFERENCE
-                    if key in record
-                },
-            )
-            model = Model(name, design_from_json(content["design"]), request_in(config, name), method=method)
-            return cls(model, fit, DataFacts.from_json(content), content["code"])
-
-
-def stored_methods(folder: Folder) -> dict[str, FittedMethod]:
-    return {name: fitted for name in folder.candidates if (fitted := FittedMethod.load(folder, name))}
+    def from_json(cls, name: str, content: dict[str, Any], config: Config) -> "FittedMethod":
+        size = len((record := content["fit"])["names"])
+        fit = MethodResult(
+            names=tuple(map(str, record["names"])),
+            estimates=_array(record["estimate"], size),
+            standard_errors=_array(record["se"], size),
+            failure=failure_from(record),
+            covariance=record["covariance"] and _array(record["covariance"], size, size),
+            loglik=float(_array(record["loglik"])),
+            cautions=tuple(record["cautions"]),
+            own_inference={key: _array(record[key], size) for key in OWN_INFERENCE if key in record},
+        )
+        design, method = design_from_json(content["design"]), config.candidates[name].method
+        model = Model(name, design, request_in(config, name), method=method)
+        return cls(model, fit, DataFacts.from_json(content), content["code"])
 
 
 AnyFit = FittedModel | FittedMethod
 
 
 def stored_candidates(folder: Folder) -> dict[str, AnyFit]:
-    """Joint models and methods, in the order of the config."""
-    found = stored_models(folder) | stored_methods(folder)
-    return {name: found[name] for name in folder.candidates if name in found}
+    """Reads the stored fits of joint models and methods, in the order of the config."""
+    found: dict[str, AnyFit] = {}
+    for name, config in folder.candidates.items():
+        if (path := fit_path(folder, name)).exists():
+            kind = FittedMethod if config.candidates[name].method else FittedModel
+            with reading(path, DAMAGED):
+                found[name] = kind.from_json(name, read_fit(folder, name), config)
+    return found
+
+
+def stored_models(folder: Folder) -> dict[str, FittedModel]:
+    """Reads the stored fits of the joint models alone."""
+    return {name: fitted for name, fitted in stored_candidates(folder).items() if isinstance(fitted, FittedModel)}
+
+
+def _array(stored: Any, *shape: int) -> Floats:
+    """Reads JSON's null as NaN, and raises ValueError for another shape."""
+    return np.array(stored, dtype=float).reshape(shape)
+
+
+def _values(matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
+    yield from (matrices.y, matrices.x, matrices.w, matrices.stratum)
+    if matrices.stretches is not None:
+        yield matrices.stretches.start
+    if mean := matrices.mean:
+        yield mean.at(mean.record, np.full(len(mean.record), matrices.random.last_visit))
+
+
+def _digest(*arrays: np.ndarray | None, text: str = "") -> str:
+    """Hashes single-precision values, since another machine's logarithm may differ in the last digit."""
+    digest = hashlib.sha256(text.encode())
+    for array in (each for each in arrays if each is not None):
+        with np.errstate(over="ignore"):
+            digest.update((np.where(np.abs(array) < 1e-12, 0, array)).astype("<f4").tobytes())
+    return digest.hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""How a real data set was collected, in the terms in which a study draws one."""
+"""Describes how a real data set was collected, in the terms in which a study draws one."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -105,7 +105,7 @@ def _distribution(column: Column, bounded: bool) -> dict[str, Any]:
 
 
 def _changes(column: Column, history: CovariateHistory, later_visits: int) -> float:
-    """The probability of a fresh draw that gives as many changes as the data have. A draw may repeat the value."""
+    """Returns the chance of a fresh draw that gives as many changes as the data have. A draw may repeat the value."""
     values = column.codes if isinstance(column, Factor) else column
     changes = np.count_nonzero((values[1:] != values[:-1]) & (np.diff(history.subject) == 0))
     differs = 1 - np.square(np.unique(values, return_counts=True)[1] / len(values)).sum()

@@ -1,4 +1,4 @@
-"""Predictions for new subjects from a stored fit, as tables."""
+"""Predicts for new subjects from a stored fit, and returns tables."""
 
 import logging
 import math
@@ -32,7 +32,7 @@ _HORIZONS_OF_AN_AREA = 400  # about as many as an event time takes
 
 
 class Predictions:
-    """For each subject who is at risk at each landmark. With no landmarks, from each subject's last visit."""
+    """Predicts for each subject who is at risk at each landmark. With no landmarks, it starts from each subject's last visit."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Predictions:
         draws: int = 1000,
         seed: int = 1,
     ) -> pd.DataFrame:
-        """At times, or at lengths of time after the landmark. With neither, a curve to the largest follow-up."""
+        """Gives survival to the horizons, through the windows, or else as a curve to the largest follow-up."""
         rows, times, chances = self._chances(horizons, windows, draws, seed)
         columns = dict(zip(("survival", "lower", "upper"), chances[:, 0], strict=True))
         return self._frame(rows, {"horizon": times} | columns)
@@ -73,7 +73,7 @@ class Predictions:
         draws: int = 1000,
         seed: int = 1,
     ) -> pd.DataFrame:
-        """The chance that each cause has struck by those times. With `survival`, they add up to 1."""
+        """Gives the chance that each cause has struck by those times. With `survival`, they add up to 1."""
         rows, times, chances = self._chances(horizons, windows, draws, seed)
         causes = np.array([name or _UNNAMED for name in self.fitted.fit.blocks.causes], dtype=object)
         keys = {"horizon": times.repeat(len(causes)), "cause": np.tile(causes, len(rows))}
@@ -102,7 +102,7 @@ class Predictions:
         return self._frame(np.arange(len(expected)), {"expected": expected, "median": median, "until": until})
 
     def marker(self, until: float | None = None, window: float | None = None) -> pd.DataFrame:
-        """The fitted trajectory at the measurements used, which have `observed`, and on a grid from time 0.
+        """Gives the fitted trajectory at the measurements used, which have `observed`, and on a grid from time 0.
 
         The grid runs to the landmark, to `until`, or through the window. A time-varying covariate keeps its last
         value up to the landmark.
@@ -145,7 +145,7 @@ class Predictions:
     def _chances(
         self, horizons: Sequence[float] | None, windows: Sequence[float] | None, draws: int, seed: int
     ) -> tuple[Integers, Floats, Floats]:
-        """Each prediction's pair and horizon, and (3, 1 + causes, predictions) its chances with their limits."""
+        """Returns each prediction's pair and horizon, and (3, 1 + causes, predictions) its chances with their limits."""
         times = self._horizons(horizons, windows)
         wanted = times >= self.landmark[:, None]
         times = np.maximum(times, self.landmark[:, None])
