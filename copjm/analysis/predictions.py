@@ -32,7 +32,7 @@ _HORIZONS_OF_AN_AREA = 400  # about as many as an event time takes
 
 
 class Predictions:
-    """Predicts for each subject who is at risk at each landmark. With no landmarks, it starts from each subject's last visit."""
+    """Predicts for each subject who is at risk at each landmark, or else from each subject's last visit."""
 
     def __init__(
         self,
@@ -145,7 +145,7 @@ class Predictions:
     def _chances(
         self, horizons: Sequence[float] | None, windows: Sequence[float] | None, draws: int, seed: int
     ) -> tuple[Integers, Floats, Floats]:
-        """Returns each prediction's pair and horizon, and (3, 1 + causes, predictions) its chances with their limits."""
+        """Returns each prediction's pair and horizon, and the chances with their limits as (3, 1 + causes, any)."""
         times = self._horizons(horizons, windows)
         wanted = times >= self.landmark[:, None]
         times = np.maximum(times, self.landmark[:, None])
