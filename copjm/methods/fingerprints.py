@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from copjm.store.files import digest
+from copjm.store.layout import digest
 
 _LENGTH = 10
 _LIBRARIES = (Path(sysconfig.get_path("stdlib")), Path(__file__).parents[1])

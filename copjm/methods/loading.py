@@ -17,10 +17,9 @@ from typing import Any
 from copjm.config import IMPORTED, Config
 from copjm.errors import ConfigError
 from copjm.estimation.comparators.kinds import COMPARATORS
-from copjm.methods.calling import Method, described, require_portable
+from copjm.methods.calling import Method, described, forks, require_portable
 from copjm.methods.fingerprints import fingerprint_in_file, fingerprint_of
-from copjm.methods.isolation import forks
-from copjm.store.files import digest
+from copjm.store.layout import digest
 from copjm.wording import listed, nearest, show, suggest
 
 MethodsLike = Mapping[str, Callable[..., Any]] | str | os.PathLike[str] | None

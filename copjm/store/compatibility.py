@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from copjm.config import IMPORTED, Config
 from copjm.data.formulas.parsing import KINDS
 
+OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
 _OPEN_ENDED = (("candidates",), ("simulation", "scenarios"), ("simulation", "cases"), ("simulation", "copulas"))
 
 

@@ -13,26 +13,13 @@ from copjm.data.text_column import name_key
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store import layout
-from copjm.store.compatibility import design_differences
-from copjm.store.files import (
-    FORMAT_VERSION,
-    MANIFEST,
-    SLUG,
-    as_json_text,
-    digest,
-    matching,
-    read_json,
-    reading,
-    slug,
-    software_versions,
-    writing,
-)
-from copjm.store.layout import REPORT, RESOLVED
-from copjm.store.migrations import config_under, migrated_run
+from copjm.store.compatibility import OTHER_DESIGN, design_differences
+from copjm.store.files import WrittenFiles, read_json, reading, software_versions, writing
+from copjm.store.layout import FORMAT_VERSION, MANIFEST, REPORT, RESOLVED, SLUG, digest, matching, slug
+from copjm.store.migrations.configs import config_under, migrated_run
+from copjm.store.migrations.results import flattened_taus
 from copjm.store.permissions import ANYONE, Readers
-from copjm.store.written import WrittenFiles
 
-OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
 _EARLIER_DEFAULTS = (
     "These results were begun by an earlier copjm, and keep its defaults for the keys that a config leaves out. "
     "For today's defaults, fit again with --overwrite or another --out."
@@ -45,7 +32,7 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Run:
     config: Config
-    started: str  # in ISO 8601, when this config last became the latest
+    started: datetime  # when this config last became the latest
     versions: dict[str, str]
     defaults: int  # the format under whose defaults the folder was begun
 
@@ -127,6 +114,11 @@ class Folder:
         return configs
 
     @property
+    def cautions(self) -> list[str]:
+        """Returns warnings about stored results that the release which made them got wrong."""
+        return flattened_taus(self.runs)
+
+    @property
     def is_study(self) -> bool:
         return self.config.simulation is not None
 
@@ -174,10 +166,8 @@ class Folder:
         self.check(config)
         started = datetime.now(UTC)
         if self.runs:  # another machine's clock may be ahead
-            started = max(started, datetime.fromisoformat(self.runs[0].started) + timedelta(microseconds=1))
-        run = Run(
-            _without_paths(config), started.isoformat(timespec="microseconds"), software_versions(), self.defaults
-        )
+            started = max(started, self.runs[0].started + timedelta(microseconds=1))
+        run = Run(_without_paths(config), started, software_versions(), self.defaults)
         if self.runs and self.runs[0].name == run.name and (self.path / RESOLVED).exists():
             return  # so the tasks of a job array only read
         self.add_run(run)
@@ -186,8 +176,8 @@ class Folder:
         """Records them for the cells of this run, as an earlier one: the latest config stays the latest."""
         imported = dict.fromkeys(candidates, Candidate.model_validate({"method": IMPORTED}))
         config = run.config.model_copy(update={"candidates": imported, "prediction": None})
-        started = datetime.fromisoformat(self.runs[-1].started) - timedelta(microseconds=1)
-        self.add_run(Run(config, started.isoformat(timespec="microseconds"), self.runs[0].versions, self.defaults))
+        started = self.runs[-1].started - timedelta(microseconds=1)
+        self.add_run(Run(config, started, self.runs[0].versions, self.defaults))
 
     def add_run(self, run: Run) -> None:
         path = self.path / "runs" / f"{run.name}.json"
@@ -197,7 +187,7 @@ class Folder:
         elif changes := _changed_versions(self.runs[0].versions, run.versions):
             _log.warning("%s has results from other software (%s). New ones may differ slightly.", self.path, changes)
         known, readers = path.exists(), self.readers if picks_subjects_by_id(run.config) else ANYONE
-        self.files.write_text(path, as_json_text({"started": run.started, **run.content}), readers)
+        self.files.write_json(path, {"started": run.started.isoformat(timespec="microseconds"), **run.content}, readers)
         del self.runs
         try:
             self.check(run.config, run.name)  # two designs that start at once each see the other now
@@ -264,10 +254,9 @@ def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:
 def _read_run(path: Path) -> Run:
     with reading(path):
         content = migrated_run(read_json(path))
-        started = datetime.fromisoformat(content["started"]).astimezone(UTC).isoformat(timespec="microseconds")
-        return Run(
-            Config.model_validate(content["config"]), started, dict(content["versions"]), int(content["defaults"])
-        )
+        started = datetime.fromisoformat(content["started"]).astimezone(UTC)
+        config = Config.model_validate(content["config"])
+        return Run(config, started, dict(content["versions"]), int(content["defaults"]))
 
 
 def _without_paths(config: Config) -> Config:

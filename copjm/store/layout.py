@@ -1,13 +1,21 @@
 """The names of the files in a results folder. A user's own files may lie among them."""
 
+import hashlib
+import json
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from copjm.config import Config
-from copjm.store.files import CHUNK, DATA_SETS, SLUG, matching, slug
 
-RESOLVED, REPORT = "resolved.yaml", "report.html"
+FORMAT_VERSION = 2
+MANIFEST, RESOLVED, REPORT, WRITTEN = "copjm.json", "resolved.yaml", "report.html", "copjm.written"
+CHUNK = r"(\w[\w-]*\.){0,2}[0-9a-f]{32}\.parquet"  # the name of a file of a study's rows
+DATA_SETS = r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet"
+SLUG = r"[A-Za-z0-9_-]+-[0-9a-f]{8}"
+_PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*")
+_LONGEST_SLUG = 60
 _RUN = r"[0-9a-f]{12}\.json"
 _UNFINISHED = r"\.[0-9a-f]{32}\.tmp"
 _WORK = {
@@ -42,6 +50,24 @@ FIGURES = {
     "accuracy": _DATA | _PREDICTIONS,
 }
 ABOUT_SUBJECTS = ("subjects", "residuals")  # the tables and figures that have a row or a point for each
+
+
+def digest(value: object, length: int = 12) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:length]
+
+
+def slug(*names: str) -> str:
+    """Readable, and distinct for distinct names even where the file system ignores letter case."""
+    readable = "_".join("-".join(_PLAIN.findall(name)) for name in names)[:_LONGEST_SLUG].strip("_")
+    return f"{readable or 'x'}-{digest(names, 8)}"
+
+
+def matching(folder: Path, pattern: str) -> list[Path]:
+    """The entries whose whole name matches this regular expression."""
+    try:
+        return [folder / name for name in sorted(filter(re.compile(pattern).fullmatch, os.listdir(folder)))]  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def run_files(folder: Path) -> list[Path]:

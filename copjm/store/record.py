@@ -70,7 +70,7 @@ def outcome_of(failure: Failure | None) -> Record:
 def failure_from(record: Record) -> Failure | None:
     if (status := Status(record["status"])) is Status.CONVERGED:
         return None
-    known = record.get("cause") in list(Fault)  # an earlier release has none, and a later one may have more
+    known = record["cause"] in list(Fault)  # a later release may know more
     fault = Fault(record["cause"]) if known else Fault.UNRECORDED
     return Failure(status, fault, str(record["reason"]), record.get("parameter"))
 
@@ -90,7 +90,7 @@ def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: 
         passes=record["passes"],
         cautions=tuple(record["cautions"]),
         tests=_tests_from(record),
-        needed_prior=bool(record.get("with_prior")),
+        needed_prior=record["with_prior"],
     )
     request = with_needed_priors(request) if fit.needed_prior else request
     own = [record] if len(spec.causes) == 1 else [record["causes"][name] for name in blocks.causes]

@@ -13,10 +13,9 @@ import pyarrow as pa
 
 from copjm.estimation.fit import MethodResult, Status
 from copjm.parallel import Task, results_of
-from copjm.store.chunks import ChunkWriter, by_group, new_chunk, write_chunk
-from copjm.store.files import CHUNK, matching, slug
+from copjm.store.chunks import ChunkReader, ChunkWriter, Group, by_group, new_chunk, write_chunk
 from copjm.store.folder import Folder
-from copjm.store.reader import ChunkReader, Group
+from copjm.store.layout import CHUNK, matching, slug
 from copjm.store.record import CRITERIA, KNOTS, Record, outcome_of
 
 TESTS = ("lr", "wald", "score")
@@ -60,7 +59,7 @@ METRICS_SCHEMA = pa.schema(
 
 def fit_row(record: Record) -> Record:
     """The part of a fit's record that a study keeps."""
-    row = {name: record[name] for name in _FIT_COLUMNS if name in record}
+    row = {name: record[name] for name in _FIT_COLUMNS if name in record} | {"with_prior": int(record["with_prior"])}
     if "causes" in record and record["status"] == Status.CONVERGED.value:
         causes = [
             own | {name: test["statistic"] for name, test in own["tests"].items()} for own in record["causes"].values()

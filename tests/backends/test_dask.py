@@ -22,7 +22,7 @@ def test_the_tables_are_those_of_a_serial_run(tmp_path, monkeypatch, threads):
 
     config = study() | {"prediction": {"landmarks": [1, 2], "window": 1, "replicates": 12}}
     serial = copjm.run(config, tmp_path / "serial", replicates=60, jobs=1, figures=False)
-    monkeypatch.setattr("copjm.study.fitting.Fitters", None)  # so this process cannot be the one that fits
+    monkeypatch.setattr("copjm.study.running.fits.Fitters", None)  # so this process cannot be the one that fits
     local = {"n_workers": 2, "threads_per_worker": threads, "host": "127.0.0.1", "dashboard_address": None}
     with Client(**local), parallel_config(backend="dask"), get_task_stream() as tasks:
         shared = copjm.run(config, tmp_path / "dask", replicates=60)

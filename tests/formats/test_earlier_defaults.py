@@ -9,8 +9,8 @@ import pytest
 from copjm import load
 from copjm.api.arguments import config_in
 from copjm.config import Config, load_config, parse_config
-from copjm.store.files import FORMAT_VERSION
 from copjm.store.folder import Folder
+from copjm.store.layout import FORMAT_VERSION
 from tests.study.small import contents, copjm, study
 
 HERE = Path(__file__).parent

@@ -10,8 +10,8 @@ import pytest
 from copjm import FitError, load
 from copjm.analysis.fitted import stored_models
 from copjm.estimation.fit import Fault
-from copjm.store.files import FORMAT_VERSION
 from copjm.store.folder import Folder
+from copjm.store.layout import FORMAT_VERSION
 from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
 from tests.study.small import frame_of_fits
 

@@ -16,7 +16,7 @@ import pytest
 
 import copjm as api
 from copjm import parallel
-from copjm.methods import isolation
+from copjm.methods import calling
 from copjm.methods.calling import Method, running
 from tests.study.small import copjm, frame_of_fits, heed_signals, study, write_study
 
@@ -134,7 +134,7 @@ def test_a_method_may_use_workers_of_its_own():
 
 @pytest.mark.long
 def test_where_there_is_no_fork(tmp_path, monkeypatch):
-    monkeypatch.setattr(isolation, "_HANG_IF_FORKED", ("numpy",))
+    monkeypatch.setattr(calling, "_HANG_IF_FORKED", ("numpy",))
     value, lock = 7, threading.Lock()
     assert apply(lambda _: [("x", value, 1)]).estimates.tolist() == [7]
     assert "exit status 4" in apply(lambda _: os._exit(4)).reason

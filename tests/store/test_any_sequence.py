@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from copjm.cli.main import app
-from copjm.store.written import RECORD
+from copjm.store.layout import WRITTEN
 from tests.store.kills import killed_at
 from tests.store.project import QUICK, assert_kept, make_project, put, snapshot
 from tests.study.small import copjm, fits
@@ -151,7 +151,7 @@ def test_a_kill_at_any_step_of_overwriting_an_earlier_releases_folder(project, t
         copjm(*command)
         assert_kept(users, home)
         left = {path.relative_to(home).parts[0] for path in snapshot(home).keys() - users}
-        assert left == {"copjm.json", RECORD, "resolved.yaml", "runs", "fits"}
+        assert left == {"copjm.json", WRITTEN, "resolved.yaml", "runs", "fits"}
         assert list(home.glob("fits/*.json")) == [home / "fits/model-20260101.json"]
         if not hits:
             break

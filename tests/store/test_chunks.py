@@ -8,16 +8,15 @@ import tracemalloc
 import numpy as np
 import pyarrow as pa
 import pytest
+from copjm.store.columns import column_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.store import chunks, reader
-from copjm.store.chunks import ChunkWriter
-from copjm.store.columns import column_of
-from copjm.store.files import slug
-from copjm.store.reader import ChunkReader
-from copjm.store.written import WrittenFiles
-from copjm.study import fitting
+from copjm.store import chunks
+from copjm.store.chunks import ChunkReader, ChunkWriter
+from copjm.store.files import WrittenFiles
+from copjm.store.layout import slug
+from copjm.study.running import fits as fitting
 from tests.estimation.designs import CONFIGS
 from tests.study.small import copjm, rows_written
 
@@ -55,9 +54,9 @@ def test_between_duplicates_that_differ_the_order_of_the_files_does_not_decide(t
 @pytest.mark.parametrize("rows_a_block", [1, 7, 20, 1000])
 def test_groups_come_back_whole_from_any_blocks_in_any_order(tmp_path, monkeypatch, rows_a_block, files, order):
     monkeypatch.setattr(chunks, "ROWS_A_FILE", 9)
-    monkeypatch.setattr(reader, "_WIDE_ROWS_A_BLOCK", rows_a_block)
-    monkeypatch.setattr(reader, "_FILES_AT_ONCE", files)
-    monkeypatch.setattr(reader, "_FILES_A_BLOCK", files)
+    monkeypatch.setattr(chunks, "_WIDE_ROWS_A_BLOCK", rows_a_block)
+    monkeypatch.setattr(chunks, "_FILES_AT_ONCE", files)
+    monkeypatch.setattr(chunks, "_FILES_A_BLOCK", files)
     rows = [(str(cell), k, 1, [cell + k / 100]) for cell in range(10) for k in range(1, cell + 2)]
     write(tmp_path, *(rows[k] for k in np.random.default_rng(1).permutation(len(rows))))
     assert len(list(tmp_path.glob("*.parquet"))) == 7  # 55 rows

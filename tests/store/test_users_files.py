@@ -10,10 +10,9 @@ import copjm as package
 from copjm.config import load_config
 from copjm.errors import ConfigError
 from copjm.report.figures.drawing import charts_of
-from copjm.store.files import slug
+from copjm.store.files import WrittenFiles
 from copjm.store.folder import Folder
-from copjm.store.layout import FIGURES, summary_files
-from copjm.store.written import RECORD, WrittenFiles
+from copjm.store.layout import FIGURES, WRITTEN, slug, summary_files
 from tests.store.project import QUICK, assert_kept, make_project, put, snapshot, write_analysis
 from tests.study.small import copjm
 
@@ -67,7 +66,7 @@ def test_a_project_keeps_its_files_and_its_data_through_overwrite(home):
         ("selection.csv", "select data.yaml"),
         ("slurm/clusters.json", "submit study.yaml --shards 2"),
         ("power/tables/power.csv", "power study.yaml --parameter gamma --overwrite"),
-        (RECORD, "fit study.yaml"),
+        (WRITTEN, "fit study.yaml"),
     ],
 )
 def test_a_users_file_with_one_of_copjms_names(home, name, command):

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from copjm.cli.main import app
 from copjm.store.folder import Folder
 from copjm.store.rows import stored_fits, stored_metrics
-from copjm.study.progress import fit_counts
+from copjm.study.running.progress import fit_counts
 
 STUDY = yaml.safe_load("""
 model:

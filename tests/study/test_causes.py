@@ -11,15 +11,15 @@ from copjm.config import TRUE_MODEL, load_config, parse_config
 from copjm.config.models import Fitters
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.metrics import metrics_of
+from copjm.store.chunks import matrix
 from copjm.store.folder import Folder
-from copjm.store.reader import matrix
 from copjm.store.rows import BY_CAUSE, converged, stored_fits, stored_metrics
-from copjm.study.by_cause import fits_of_cause, metrics_of_cause
-from copjm.study.datasets import cohorts_of, stored_data
-from copjm.study.grid import TEST, Study
-from copjm.study.plausibility import design_warnings, fixed_pieces
-from copjm.study.prediction_metrics import settings_key
-from copjm.study.truth import true_r, true_values
+from copjm.study.design.grid import TEST, Study
+from copjm.study.design.plausibility import design_warnings, fixed_pieces
+from copjm.study.results import fits_of_cause, metrics_of_cause
+from copjm.study.running.datasets import cohorts_of, stored_data
+from copjm.study.running.predictions import settings_key
+from copjm.study.truth.values import true_r, true_values
 from tests.study.small import CAUSES, PREDICTION, changed, copjm, fits, study, write_study
 from tests.study.test_general import GENERAL
 

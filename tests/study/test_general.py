@@ -10,8 +10,8 @@ from copjm.config import dump_config, load_config, parse_config
 from copjm.config.models import Fitters
 from copjm.data.loading import load_cohort
 from copjm.store.folder import Folder
-from copjm.study.datasets import cohorts_of, stored_data
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
+from copjm.study.running.datasets import cohorts_of, stored_data
 from tests.study.small import PREDICTION, copjm, counts, study, table, write_study
 
 RUN_IN = {"cuts": [0.5], "rates": [0, 0.4]}

@@ -76,7 +76,9 @@ def test_fits_that_were_stored_without_their_limits_still_count(tmp_path, monkey
     row = {"parameter": "sigma", "estimate": 2, "se": 1, "lower": 1.5, "upper": 3}
     options = QUICK | {"methods": {"mine": lambda _: row}}
     with monkeypatch.context() as patch:
-        patch.setattr("copjm.study.fitting.method_row", lambda result: method_row(replace(result, own_inference={})))
+        patch.setattr(
+            "copjm.study.running.fits.method_row", lambda result: method_row(replace(result, own_inference={}))
+        )
         api.run(config, tmp_path, replicates=3, **options)
     assert api.run(config, tmp_path, **options)["performance"].loc[0, ["cp", "used"]].tolist() == [1, 4]
     assert api.run(config, tmp_path, redo="Mine", **options)["performance"].loc[0, ["cp", "used"]].tolist() == [0, 4]

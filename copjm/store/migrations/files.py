@@ -6,9 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from copjm.store.files import FORMAT_VERSION, MANIFEST, SLUG, matching, slug
+from copjm.store.layout import DATA_SETS, FORMAT_VERSION, MANIFEST, SLUG, WRITTEN, matching, run_files, slug
 from copjm.store.migrations import FIRST_FORMAT
-from copjm.store.migrations.fits import migrated_fit
 
 _CHUNK = rf"({SLUG}\.\w+\.)?[0-9a-f]{{32}}\.parquet"
 _FIGURE = r"(-[1-9]\d*)?\.(png|pdf)"
@@ -30,10 +29,14 @@ _SELECTED = b"`copjm select` replaces this file"
 
 
 def unrecorded_files(folder: Path) -> list[Path]:
-    """There are none unless the folder has format 1."""
+    """Returns the files that an earlier release wrote here. There are none in a folder of today's format."""
+    return _results(folder) + ([] if (folder / WRITTEN).exists() else _selection(folder))
+
+
+def _results(folder: Path) -> list[Path]:
     if _json(folder / MANIFEST).get("format") != FIRST_FORMAT:
         return []
-    configs = {path: _json(path).get("config") for path in matching(folder / "runs", r"[0-9a-f]{12}\.json")}
+    configs = {path: _json(path).get("config") for path in run_files(folder)}
     runs = {path: config for path, config in configs.items() if isinstance(config, dict) and "candidates" in config}
     found = [folder / MANIFEST, *runs]
     if not runs:
@@ -49,7 +52,7 @@ def unrecorded_files(folder: Path) -> list[Path]:
         names = _OF_POWER
     else:
         cells = (f"data/{path.name}" for path in matching(folder / "data", SLUG))
-        names = _OF_STUDY | dict.fromkeys(cells, r"replicates-\d+-\d+-[0-9a-f]{6}\.parquet")
+        names = _OF_STUDY | dict.fromkeys(cells, DATA_SETS)
     names = names | {".": r"resolved\.yaml|report\.html"}
     inputs = {(each.get("data") or {}).get(key) for each in runs.values() for key in ("file", "subjects")}
     named = (path for place, name in names.items() for path in matching(folder / place, name))
@@ -58,15 +61,17 @@ def unrecorded_files(folder: Path) -> list[Path]:
 
 def upgraded(path: Path) -> dict[str, Any] | None:
     """The new content of one of those files, if it gets any. A fit loses the ids that its notes had."""
+    from copjm.store.migrations.results import migrated_fit  # late: `copjm init` writes files, and loads no model
+
     if path.name == MANIFEST:
         return _json(path) | {"format": FORMAT_VERSION}
     if path.parent.name == "fits" and path.suffix == ".json":
         with suppress(KeyError, TypeError):  # the damage is reported when the fit is read
-            return migrated_fit(content) | {"format": FORMAT_VERSION} if (content := _json(path)) else None
+            return migrated_fit(content, path) | {"format": FORMAT_VERSION} if (content := _json(path)) else None
     return None
 
 
-def unrecorded_selection(folder: Path) -> list[Path]:
+def _selection(folder: Path) -> list[Path]:
     """`copjm select` left no manifest, so its two files are known by the heading of the winner."""
     with suppress(OSError), (folder / "selected.yaml").open("rb") as winner:
         if _SELECTED in re.sub(rb"\n#", b"", winner.read(1000)):

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from copjm.errors import ConfigError, ResultsError
+from copjm.store.chunks import open_parquet
 from copjm.store.compatibility import design_differences
 from copjm.store.files import reading
 from copjm.store.folder import Folder
 from copjm.store.layout import work_files
 from copjm.store.permissions import Readers
-from copjm.store.reader import open_parquet
 from copjm.store.rows import pooled_fits
-from copjm.study.own_methods import require_one_source
+from copjm.study.running.progress import require_one_source
 
 _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work in it is then missing."
 

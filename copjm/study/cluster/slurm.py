@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from copjm.errors import CopjmError
-from copjm.store.files import read_json, reading, slug
-from copjm.store.written import WrittenFiles
+from copjm.store.files import WrittenFiles, read_json, reading
+from copjm.store.layout import slug
 
 # These would make the summary an array, keep sbatch waiting, pass an interactive job's CPUs on, or filter the queue.
 _UNWANTED_VARIABLES = re.compile(r"SBATCH_ARRAY_INX|SBATCH_WAIT|SLURM_CPUS_PER_TASK|SQUEUE_.*")

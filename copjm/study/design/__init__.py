@@ -1,0 +1,1 @@
+"""What a study is to do: its cells, their data generators and their candidates."""

@@ -1,0 +1,243 @@
+"""Finds the number of subjects for each cell and candidate, in a results folder of its own."""
+
+import logging
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from copjm.config import Candidate, Config, Simulation, limits
+from copjm.config.models import Model
+from copjm.errors import ConfigError
+from copjm.methods.calling import Method, running
+from copjm.parallel import Workers
+from copjm.store.folder import Folder
+from copjm.store.rows import FIT_GROUP, converged, stored_fits
+from copjm.study.design.grid import POWER, Cell, Scope, Study
+from copjm.study.design.tables import factor_table, with_factors
+from copjm.study.power.search import Answer, Search
+from copjm.study.results import Reported, fits_of_cause, rejects_independence, reported_names
+from copjm.study.running import admitted_study, study_of
+from copjm.study.running.fits import fit_missing
+from copjm.study.truth.values import reported_truth, stated_values, true_r
+from copjm.wording import listed, suggest
+
+_MANY_FAILURES = 0.01
+_NEAR = 1.25  # the sizes within this ratio of the answer tell how its fits fare
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Question:
+    """It has a parameter, or else a test of tau(t) = 0."""
+
+    target: float
+    parameter: str | None
+    test: str | None
+    cause: str | None  # whose tau is tested; by default, all at once
+    mcse: float
+    most_subjects: int
+
+    @property
+    def tested(self) -> str:
+        if self.parameter:
+            return f"{self.parameter} = 0"
+        return f"tau(t) = 0{f' for {self.cause}' if self.cause else ''} ({self.test})"
+
+    def causes_in(self, model: Model) -> list[int]:
+        """The positions of those whose tau is tested."""
+        return [k for k, each in enumerate(model.request.causes) if each.tau and self.cause in (None, each.cause)]
+
+    def suits(self, model: Model) -> bool:
+        """Only the results of a user's method tell what it reports."""
+        if self.parameter:
+            return model.is_users or any(each.name == self.parameter for each in model.parameters)
+        tested = [model.request.causes[k] for k in self.causes_in(model)]
+        nested = self.test == "wald" or all(each.copula.family.independent_at_zero for each in tested)
+        return bool(tested) and nested and all(each.penalty is None for each in tested)
+
+
+def find_sizes(
+    config: Config,
+    folder: Folder,
+    question: Question,
+    scope: Scope,
+    candidates: Collection[str],
+    workers: Workers,
+    methods: Mapping[str, Method],
+    redo: Collection[str],
+    overwrite: bool,
+) -> dict[str, pd.DataFrame]:
+    """`power` has the answer for each cell and candidate, and `sizes` the counts at each size that was simulated."""
+    study, written = study_of(_without_sizes(config)), config.simulation
+    assert written is not None
+    cells = _one_candidate_each(study, scope, candidates, question)
+    admitted_study(study.config, folder, Scope(), overwrite, methods, redo)
+    answers, tried = [], []
+    with running(methods.values()):
+        for cell in cells:
+            scenario = study.simulation.scenario(cell.key.scenario)
+            name = study.simulation.grid[cell.key.scenario].written
+            most = min(question.most_subjects, limits.MEASUREMENTS // scenario.visits.most(scenario.censoring.end))
+            keys = (*cell.key, cell.candidates[0].name)
+            trials = Trials(cell, config.candidates[keys[-1]], question, folder, workers, methods)
+            answer = trials.answer(written.scenarios[name].subjects or written.subjects, most)
+            answers.append(dict(zip(FIT_GROUP, keys, strict=True)) | answer)
+            tried += [(*keys, size, *counts[:3]) for size, counts in sorted(trials.counts.items())]
+    whole = dict.fromkeys(("subjects", "lower", "upper"), "Int64")
+    tables = {
+        "power": pd.DataFrame(answers).astype(whole).assign(tested=question.tested, target=question.target),
+        "sizes": pd.DataFrame(tried, columns=[*FIT_GROUP, "subjects", "replicates", "rejections", "failed"]),
+    }
+    factors = factor_table([study.config])
+    return {name: with_factors(table, factors) for name, table in tables.items()}
+
+
+def _without_sizes(config: Config) -> Config:
+    """The search sets the subjects and the replicates, so its stored fits outlive a change to those."""
+    if config.simulation is None:
+        return config
+    keys: dict[str, Any] = config.simulation.model_dump(mode="json", exclude_defaults=True)
+    for block in (keys.get("vary", {}), *keys["scenarios"].values()):
+        block.pop("subjects", None)
+    simulation = Simulation.model_validate(keys | {"subjects": 1, "replicates": 1})
+    return config.model_copy(update={"simulation": simulation, "prediction": None})
+
+
+def _one_candidate_each(study: Study, scope: Scope, candidates: Collection[str], question: Question) -> list[Cell]:
+    config = study.config
+    for name in (name for name in candidates if name not in config.candidates):
+        raise ConfigError(f"The study has no candidate '{name}'. {suggest(name, config.candidates)}")
+    if question.cause is not None and question.cause not in config.causes:
+        hint = suggest(question.cause, config.causes) if config.causes else "It names no causes."
+        raise ConfigError(f"The study has no cause '{question.cause}'. {hint}")
+    cells = map(study.cell, scope.keys(study))
+    pairs = [(cell, model) for cell in cells for model in cell.to_fit if not candidates or model.name in candidates]
+    if not pairs:
+        raise ConfigError("No chosen candidate is fitted in those cells. copjm cannot simulate an imported one.")
+    able = [replace(cell, candidates=(model,)) for cell, model in pairs if question.suits(model)]
+    if not able and question.parameter:
+        hint = suggest(question.parameter, dict.fromkeys(each.name for _, model in pairs for each in model.parameters))
+        raise ConfigError(f"No candidate has the parameter '{question.parameter}'. {hint}")
+    if not able:
+        raise ConfigError(
+            f"No candidate has the {question.test} test of tau(t) = 0. It needs a copula with no penalty on tau, and "
+            "a t copula has only the wald test."
+        )
+    if others := dict.fromkeys(model.name for _, model in pairs if not question.suits(model)):
+        _log.info("Left out, with no test of %s: %s.", question.tested, listed(others))
+    return able
+
+
+class Counts(NamedTuple):
+    """At one size."""
+
+    replicates: int = 0
+    rejections: int = 0
+    failed: int = 0  # they have no test, so they do not reject
+    contrary: int = 0  # rejections whose estimate has the other sign than the truth
+
+
+class _Unanswerable(Exception):
+    """Carries the reason."""
+
+
+class Trials:
+    def __init__(
+        self,
+        cell: Cell,
+        candidate: Candidate,
+        question: Question,
+        folder: Folder,
+        workers: Workers,
+        methods: Mapping[str, Method],
+    ) -> None:
+        """The cell has the one candidate."""
+        self._cell, (self._model,), self._question = replace(cell, stream=POWER), cell.candidates, question
+        self._folder, self._workers, self._methods = folder, workers, methods
+        self._candidate, self._true, self._a_failure = candidate, np.nan, ""
+        self.counts: dict[int, Counts] = {}
+
+    def answer(self, start: int, most: int) -> dict[str, Any]:
+        try:
+            if not self._model.is_users:
+                self._require_an_effect()
+            found = Search(self._simulate, self._question.target, self._question.mcse, most).run(start)
+        except _Unanswerable as error:
+            found = Answer(reason=str(error))
+        size = found.subjects or max(self.counts, default=1)
+        near = [each for n, each in self.counts.items() if 1 / _NEAR <= n / size <= _NEAR]
+        total = Counts(*map(sum, zip(*near, strict=True)))
+        if found.subjects and total.contrary > total.rejections / 2:
+            found = Answer(reason="Most rejections have the other sign than the truth: they show bias, and not power.")
+        return {name: value for name, value in found._asdict().items() if name != "reason"} | {
+            "true": self._true,
+            "failed": total.failed / total.replicates if near else np.nan,
+            "replicates": sum(each.replicates for each in self.counts.values()),
+            "reason": " ".join(filter(None, [found.reason, *self._cautions(total)])),
+        }
+
+    def _cautions(self, near: Counts) -> Iterator[str]:
+        if near.failed > _MANY_FAILURES * near.replicates:
+            share = near.failed / near.replicates
+            yield f"{share:.0%} of the fits near that size failed, and count as not rejecting.{self._a_failure}"
+        name = self._question.parameter or ""
+        stated = stated_values(self._cell.generator).get(name, np.nan)
+        if not np.isnan(stated + self._true) and not np.isclose(stated, self._true):
+            yield f"Its {name} means something else than the truth's: it is {self._true:g}, where that is {stated:g}."
+
+    def _require_an_effect(self, reported: Collection[str] = ()) -> None:
+        """With none, a test can only reject by chance or by bias, and a number of subjects would mislead."""
+        question, truth, model = self._question, self._cell.generator, self._model
+        if question.parameter:
+            self._true = reported_truth(truth, model, self._candidate, reported).get(question.parameter, np.nan)
+            is_null = self._true == 0
+        else:
+            causes = model.events or [model.request.causes[k].cause for k in question.causes_in(model)]
+            is_null = not any(true_r(truth, self._cell.times, cause).any() for cause in causes)
+        if is_null:
+            raise _Unanswerable(
+                f"The target cannot be reached: {question.tested} is true in this cell, so a rejection is an error."
+            )
+
+    def _simulate(self, wanted: dict[int, int]) -> dict[int, int]:
+        cells, name = {size: self._at(size) for size in wanted}, self._model.name
+        work = [(cells[size], np.arange(1, replicates + 1)) for size, replicates in wanted.items()]
+        description = f"{name}, {' and '.join(map('{:,}'.format, wanted))} subjects"
+        made = fit_missing(work, self._folder, self._workers, self._methods, description=description)
+        fits = stored_fits(self._folder)
+        for size, replicates in wanted.items():
+            rows = fits.read((*cells[size].key, name))
+            self.counts[size] = self._count(rows.filter(rows["replicate"].to_numpy() <= replicates))
+        if made:
+            shares = (f"{self.counts[n].rejections:,} of {wanted[n]:,} reject with {n:,} subjects" for n in wanted)
+            _log.info("%s in %s: %s.", name, self._cell.key, ", and ".join(shares))
+        return {size: self.counts[size].rejections for size in wanted}
+
+    def _at(self, size: int) -> Cell:
+        key = self._cell.key
+        return replace(self._cell.with_subjects(size), key=key._replace(scenario=f"{key.scenario}, subjects={size}"))
+
+    def _count(self, every: pa.Table) -> Counts:
+        if not (used := converged(every)).all():
+            self._a_failure = f" One of them: {every['reason'][int(used.argmin())]}"
+        rows, question, model = every.filter(used), self._question, self._model
+        if len(rows) == 0:
+            return Counts(len(every), failed=len(every))
+        if question.test:
+            places = question.causes_in(model)
+            df = sum(tau.size for k in places if (tau := model.request.causes[k].tau))
+            own = fits_of_cause(rows, model, places[0]) if question.cause else rows
+            rejects = rejects_independence(own, question.test, df)
+            return Counts(len(every), int(rejects.sum()), len(every) - len(rejects))
+        if question.parameter not in (names := reported_names(rows, model)):
+            hint = suggest(question.parameter, names)
+            raise _Unanswerable(f"Its method does not report {question.parameter}. {hint}")
+        self._require_an_effect(names)
+        fits = Reported.of(rows, names).complete().at(np.s_[:, names.index(question.parameter)])
+        rejects, failed = fits.rejects(), len(every) - int(np.isfinite(fits.estimate).sum())
+        return Counts(len(every), int(rejects.sum()), failed, int((rejects & (fits.estimate * self._true < 0)).sum()))

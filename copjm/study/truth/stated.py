@@ -1,0 +1,126 @@
+"""Checks the truth that a config states against its formulas, and turns it into a model with parameters."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from copjm.config import Config
+from copjm.config.base import Keys
+from copjm.config.truth import CauseTruth, by_association
+from copjm.data.formulas.design import Design
+from copjm.data.formulas.parsing import term_key
+from copjm.errors import ConfigError
+from copjm.model.arrays import Floats
+from copjm.model.hazard.associations import ASSOCIATIONS
+from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
+from copjm.simulation.trial import TIME
+from copjm.wording import counted, listed, quoted, suggest
+
+
+class StatedTruth:
+    """Of the marker and one cause, in one scenario. An event that has no name is the cause ""."""
+
+    def __init__(self, config: Config, scenario: str, cause: str) -> None:
+        assert config.simulation is not None
+        self._config, self._simulation, self._scenario, self.cause = config, config.simulation, scenario, cause
+        self._marker = config.simulation.scenario(scenario).truth
+        self._event = self._marker.for_cause(cause)
+        self._gamma = self._by_association()
+        model = config.model.for_cause(cause)
+        hazard = model.hazard.model_copy(update={"strata": self._event.hazard.strata})
+        model = model.model_copy(update={"association": tuple(self._gamma), "hazard": hazard})
+        if config.has_no_slope(model):
+            raise ConfigError(
+                f"{self.locate('gamma', 'slope')}: needs the marker's mean to change with time, but "
+                f"model.longitudinal has no '{TIME}'. Add it there, or choose another association."
+            )
+        self.formulas = config.formulas_in(model)  # the shared model's, with the truth's own associations and strata
+
+    def model(self, design: Design, hazard_terms: Iterable[str]) -> tuple[ModelSpec, Parameters]:
+        """With no copula. `hazard_terms` are those of all causes: a shared log hazard ratio is for any that has it."""
+        hazard = self._event.hazard
+        if set(hazard.levels or ()) != set(design.strata):
+            raise ConfigError(
+                f"{self.locate('hazard')}: levels needs a hazard for each level of '{hazard.strata}', which are "
+                f"{listed(design.strata, quoted)}, but has {listed(hazard.levels or (), quoted)}."
+            )
+        if len(self._marker.D) != design.random.size:
+            raise ConfigError(
+                f"{self.locate('D')}: needs {counted(design.random.size, 'row')}, "
+                f"one for each random effect ({', '.join(design.random.names)}), not {len(self._marker.D)}."
+            )
+        start = self._config.model.at_risk_from or 0.0
+        splines = (each for each in (hazard, *(hazard.levels or {}).values()) if each.end)
+        if any(time <= start for each in splines for time in (*each.knots, each.end or 0)):
+            raise ConfigError(f"{self.locate('hazard')}: a spline's knots and end must follow at_risk_from, {start:g}.")
+        baseline, values = hazard.baseline(design.strata, start)
+        parameters = Parameters(
+            beta1=self._fixed_effects(design.x_names),
+            beta2=self._log_hazard_ratios(design.w_names, tuple(dict.fromkeys(hazard_terms))),
+            D=np.array(self._marker.D),
+            sigma=self._marker.sigma,
+            gamma=np.array(list(self._gamma.values())),
+            baseline=values.ravel(),
+            eta=np.zeros(0),
+        )
+        associations = tuple(ASSOCIATIONS[each] for each in self._gamma)
+        conditional = self._config.model.truncation == "conditional"
+        return ModelSpec(
+            baseline, associations=associations, conditional=conditional, cause=self.cause, at_risk_from=start
+        ), parameters
+
+    def locate(self, part: str, *term: str) -> str:
+        """Where a part of the truth was written: in the scenario or for the whole study, for this cause or for all."""
+        return self._config.locate(*self._simulation.truth_keys(self._scenario, self.cause, part, *term))
+
+    def _by_association(self) -> dict[str, float]:
+        """Names given in the truth define it, but must include any that the model has chosen."""
+        given, stated = self._event.gamma, self._config.model.for_cause(self.cause).association
+        shared, whose = self._simulation.truth.for_cause(self.cause).gamma, f" of {self.cause}" if self.cause else ""
+        if not isinstance(given, dict):
+            names = tuple(shared) if isinstance(shared, dict) else stated
+            if (gamma := by_association(given, names)) is None:
+                example = ", ".join(f"{name}: {given:g}" for name in names)
+                raise ConfigError(f"{self.locate('gamma')}: needs a value for each association{whose}: {{{example}}}.")
+            return gamma
+        if stated != ("random",) and (missing := [name for name in stated if name not in given]):
+            raise ConfigError(
+                f"{self.locate('gamma')}: needs a value for {', '.join(missing)}, which "
+                f"{self._model_key('association')} has. Write 0 for no effect."
+            )
+        return {name: given[name] for name in ASSOCIATIONS if name in given}
+
+    def _fixed_effects(self, terms: tuple[str, ...]) -> Floats:
+        for keys, block in self._simulation.truth_layers(self._scenario).items():
+            assert not isinstance(block, CauseTruth)
+            self._refuse_unknown((*keys, "longitudinal"), block.longitudinal or (), terms, "model.longitudinal")
+        return self._coefficients(self._marker.longitudinal, terms, ("simulation", "truth", "longitudinal"))
+
+    def _log_hazard_ratios(self, terms: tuple[str, ...], of_all_causes: tuple[str, ...]) -> Floats:
+        for keys, block in self._simulation.truth_layers(self._scenario, self.cause).items():
+            if self.cause and not isinstance(block, CauseTruth):
+                known, formula = of_all_causes, "any cause's survival formula"
+            else:
+                known, formula = terms, self._model_key("survival")
+            self._refuse_unknown((*keys, "survival"), block.survival or (), known, formula)
+        own = ("causes", self.cause) if self.cause else ()
+        return self._coefficients(self._event.survival, terms, ("simulation", "truth", *own, "survival"))
+
+    def _refuse_unknown(self, keys: Keys, given: Iterable[str], terms: tuple[str, ...], formula: str) -> None:
+        known = {term_key(term) for term in terms}
+        for term in given:
+            if term_key(term) not in known:
+                hint = suggest(term, terms) if terms else "It has no terms."
+                raise ConfigError(f"{self._config.locate(*keys, term)}: is not a term of {formula}. {hint}")
+
+    def _coefficients(self, given: dict[str, float], terms: tuple[str, ...], keys: Keys) -> Floats:
+        values = {term_key(term): value for term, value in given.items()}
+        if missing := [term for term in terms if term_key(term) not in values]:
+            place = self._config.locate(*keys)
+            raise ConfigError(f"{place}: needs a value for {', '.join(missing)}. Write 0 for no effect.")
+        return np.array([values[term_key(term)] for term in terms])
+
+    def _model_key(self, key: str) -> str:
+        own = (self._config.model.causes or {}).get(self.cause)
+        return f"model.causes.{self.cause}.{key}" if own and getattr(own, key) else f"model.{key}"
