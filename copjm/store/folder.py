@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from copjm.config import IMPORTED, Candidate, Config, dump_config
-from copjm.data.text_column import name_key
+from copjm.data.columns.text import name_key
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file
 from copjm.store import layout

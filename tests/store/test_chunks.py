@@ -8,14 +8,12 @@ import tracemalloc
 import numpy as np
 import pyarrow as pa
 import pytest
-from copjm.store.columns import column_of
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from copjm.store import chunks
 from copjm.store.chunks import ChunkReader, ChunkWriter
 from copjm.store.files import WrittenFiles
 from copjm.store.layout import slug
+from copjm.store.rows import FIT_SCHEMA
 from copjm.study.running import fits as fitting
 from tests.estimation.designs import CONFIGS
 from tests.study.small import copjm, rows_written
@@ -102,22 +100,20 @@ def test_any_name_makes_a_safe_file_name_of_its_own():
     assert all(len(each) < 80 and each.replace("-", "").isalnum() and each.isascii() for each in slugs)
 
 
-VALUES = {pa.int32(): st.integers(-(2**31), 2**31 - 1), pa.float64(): st.floats(), pa.string(): st.text()}
-VALUES |= {pa.float32(): st.floats(width=32)}
-VALUES |= {pa.list_(kind): st.lists(each, max_size=3) for kind, each in VALUES.items()}
-
-
-@pytest.mark.parametrize("kind", VALUES, ids=str)
-@settings(derandomize=True, max_examples=30)
-@given(data=st.data())
-def test_a_column_is_what_arrow_would_make(kind, data):
-    values = data.draw(st.lists(st.none() | VALUES[kind], max_size=12))
-    (column := column_of(values, kind)).validate(full=True)
-    assert (column.type, repr(column.to_pylist())) == (kind, repr(pa.array(values, kind).to_pylist()))
+def test_a_missing_value_is_null_and_nan_is_a_number():
+    rows = [{"candidate": "A", "loglik": np.nan, "se": np.array([1, np.nan])}, {"candidate": "A"}]
+    table = chunks.by_group(rows, FIT_SCHEMA, ["candidate"])["A",]
+    assert repr(table.select(["loglik", "se"]).to_pydict()) == "{'loglik': [nan, None], 'se': [[1.0, nan], None]}"
 
 
 def test_a_new_study_is_fitted_without_the_slowest_imports(tmp_path):
-    code = "import atexit, sys; from copjm.cli.main import main; atexit.register(lambda: print(*sys.modules)); main()"
+    """Arrow imports pandas when it is first given Python's values, which only the process that stores rows does."""
+    code = (
+        "import atexit, sys; from copjm.cli.main import main; from copjm.store import rows; plain = rows.by_group\n"
+        "rows.by_group = lambda *given: print('pandas' in sys.modules) or plain(*given)\n"
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
     command = [sys.executable, "-c", code, "fit", CONFIGS / "demo.yaml", "--replicates", "1", "--out", tmp_path]
-    imported = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    assert {"numba", "pandas", "formulaic", "scipy.interpolate", "joblib"} & set(imported) == {"numba"}
+    pandas_at_first_fit, *imported = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert pandas_at_first_fit == "False"
+    assert {"numba", "formulaic", "scipy.interpolate", "joblib"} & set(imported) == {"numba"}

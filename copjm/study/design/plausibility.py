@@ -7,7 +7,7 @@ import numpy as np
 
 from copjm.config.models import Model
 from copjm.data.cohort import Cohort
-from copjm.estimation.advice import FEW_REPEATS
+from copjm.estimation.failures import FEW_REPEATS
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import RESPONSE, Recall

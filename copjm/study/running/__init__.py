@@ -36,7 +36,7 @@ def fit(
     """Fits, and then predicts. Returns the number of fits made."""
     methods = methods_of(config, given)
     if config.simulation is None:
-        from copjm.analysis.running import analyse  # late, as it needs pandas
+        from copjm.analysis.analysis import analyse
 
         if scope != Scope(shard=scope.shard):
             raise ConfigError("Scenarios, cases, copulas and replicates belong to a study, and this is a data set.")

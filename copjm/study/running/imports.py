@@ -10,11 +10,10 @@ import pandas as pd
 
 from copjm.config import IMPORTED, TRUE_MODEL, limits
 from copjm.config.vary import level_text, read_level
-from copjm.data.numbers import parse_numbers
-from copjm.data.problems import Problems
-from copjm.data.readers.source import read_table, source_name
-from copjm.data.table import ReadRequest, SourceTable
-from copjm.data.text_column import MISSING_NUMBERS
+from copjm.data.columns.numbers import parse_numbers
+from copjm.data.columns.table import Problems, ReadRequest, SourceTable
+from copjm.data.columns.text import MISSING_NUMBERS
+from copjm.data.readers import read_table, source_name
 from copjm.errors import ConfigError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.methods.tables import NUMBERS, impossible, is_a_name, lacking, result_of, unused_note

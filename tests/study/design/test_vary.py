@@ -167,7 +167,7 @@ def test_flags_choose_among_the_values(tmp_path):
 
 def test_a_study_of_the_first_release_draws_the_data_that_it_stored():
     """To rounding error, since another CPU's logarithm may differ in its last digit."""
-    kept = Path(__file__).parents[1] / "formats/format-1"
+    kept = Path(__file__).parents[2] / "formats/format-1"
     (path,) = kept.glob("study/data/*/*.parquet")
     for replicate, stored in pq.read_table(path).to_pandas().groupby("replicate"):
         drawn = api.simulate(kept / "study.yaml", replicate)

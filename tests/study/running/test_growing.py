@@ -163,14 +163,14 @@ def test_only_a_retry_refits_failures_and_it_does_so_once(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("bug", [ValueError, ZeroDivisionError])
 def test_a_bug_stops_a_study_and_is_not_stored_as_a_failed_fit(tmp_path, monkeypatch, bug):
-    monkeypatch.setattr("copjm.estimation.fitter.maximise", Mock(side_effect=bug("a slip")))
+    monkeypatch.setattr("copjm.estimation.search.JointSearch.maximum", Mock(side_effect=bug("a slip")))
     with pytest.raises(bug, match="a slip"):
         fit(tmp_path / "out")
     assert counts(tmp_path / "out") == (0, 0, FITS)
 
 
 def test_a_singular_matrix_is_a_failed_fit_with_its_cause(tmp_path, monkeypatch):
-    monkeypatch.setattr("copjm.estimation.fitter.maximise", Mock(side_effect=LinAlgError("Singular matrix")))
+    monkeypatch.setattr("copjm.estimation.search.JointSearch.maximum", Mock(side_effect=LinAlgError("Singular matrix")))
     fit(tmp_path / "out")
     assert frame_of_fits(tmp_path / "out")["cause"].tolist() == [Fault.NUMERICAL] * FITS
 
