@@ -50,7 +50,7 @@ def warm_up(terms: bool = True, single: bool = False) -> None:
         point, unit = likelihood.evaluate(np.zeros(likelihood.blocks.size), 3), np.eye(likelihood.blocks.size)
         if single and versions_kept(loglik_kernel) < _PRECISIONS:
             likelihood.in_double(point)
-        Quadratic(replace(point, hessian=-unit), unit[0] + 1, None).whitening(1.0)
+        Quadratic(replace(point, hessian=-unit), unit[0] + 1).whitening(1.0)
         Differences(1, unit, unit, 1.0).update(point, point, subject)
         if terms:
             log_terms(Copula(), one, one, one)
