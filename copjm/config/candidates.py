@@ -1,10 +1,27 @@
-"""Copulas, and the candidate models that are fitted with them."""
+"""The `candidates:` block: each model to fit, with its copula and tau(t) or another method."""
 
+from typing import NamedTuple
+from copjm.model.parameters import Role
+from collections.abc import Iterator
+from typing import Annotated, Literal
+from pydantic import Field, WrapValidator
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.values import (
+    NUMBER,
+    Basis,
+    Interval,
+    KnotRule,
+    Knots,
+    Name,
+    Number,
+    PenaltyWeight,
+    to_positive_or_word,
+)
+from copjm.model.tau import SMALLEST_CUBIC
 from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias
-
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
-
 from copjm.config.base import Block, InvalidBlock, Problem
 from copjm.config.submodels import (
     Associations,
@@ -16,15 +33,99 @@ from copjm.config.submodels import (
     SurvivalFormula,
     Truncation,
 )
-from copjm.config.tau import TauSettings
 from copjm.config.values import Choices, DegreesOfFreedom, Name, NonNegative, Rotation
 from copjm.data.formulas.parsing import Rules
-from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
 from copjm.model.copulas import FAMILIES, Copula
+
+
 
 Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
 TRUE_MODEL = "EJM"
 IMPORTED = "imported"  # the method of a candidate whose estimates come from `copjm import`
+_NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
+
+
+class Comparator(NamedTuple):
+    """A built-in method that a candidate may name in place of a joint model."""
+
+    description: str
+    mixed: bool  # it fits the marker's linear mixed model
+    cox: bool  # it fits a Cox model with the marker: the fitted one after a mixed model, and else the last observed
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """The roles of the parameters that the method estimates."""
+        of_marker, of_hazard = (Role.MARKER, Role.COVARIANCE, Role.ERROR), (Role.COVARIATE, Role.ASSOCIATION)
+        return of_marker * self.mixed + of_hazard * self.cox
+
+
+COMPARATORS = {
+    "mixed": Comparator("The linear mixed model alone, by maximum likelihood", mixed=True, cox=False),
+    "locf": Comparator("A Cox model on the last observed marker, with Efron's ties", mixed=False, cox=True),
+    "two-stage": Comparator(
+        "A Cox model on the mixed model's fitted marker, from the visits so far. Its SEs take that marker as known",
+        mixed=True,
+        cox=True,
+    ),
+}
+
+
+
+
+def _to_prior_sd(value: object, _: object) -> object:
+    if value is None:
+        return "none"
+    sd = to_positive_or_word(value, ("auto", "none"), "a number")
+    if isinstance(sd, float) and not _NARROWEST_PRIOR <= sd <= _WIDEST_PRIOR:
+        raise ValueError(f"must be from {_NARROWEST_PRIOR:g} to {_WIDEST_PRIOR:,.0f}, not {sd:g}.")
+    return sd
+
+
+PriorSD = Annotated[
+    Literal["auto", "none"] | Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR)],
+    WrapValidator(_to_prior_sd),
+]
+
+
+def knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
+    needed = max(basis - SMALLEST_CUBIC, 0)
+    if len(knots) != needed:
+        yield Problem(("knots",), f"{basis} basis functions take {needed} interior knots, not {len(knots)}.")
+    if span and not all(span[0] < knot < span[1] for knot in knots):
+        yield Problem(("knots",), f"must lie strictly inside the range, {span[0]:g} to {span[1]:g}.")
+
+
+class TauSettings(Block):
+    """The B-spline r(t) of a candidate, where tau(t) = tanh(r(t) / 2)."""
+
+    basis: Basis = Field(description="Basis functions: 1 constant, 2 linear, 3 quadratic, 4 or more a cubic spline.")
+    range: Interval | None = Field(default=None, description="The spline's ends. By default, those of the visits.")
+    knots: KnotRule = Field(
+        default="equal", description="Equally spaced, at quantiles of the visit times, or basis - 4 interior knots."
+    )
+    penalty: PenaltyWeight | None = Field(
+        default=None, description="The weight of a difference penalty, or auto to let the data choose it."
+    )
+    prior_sd: PriorSD = Field(
+        default="auto",
+        description="The SD of a normal prior on each coefficient of r(t). With none, the fit is by maximum "
+        "likelihood. So it is with auto, but a fit that has no maximum takes an SD of 5.",
+    )
+
+    @property
+    def stated_prior_sd(self) -> float | None:
+        """The prior's SD where the config gives a number, so that every fit has that prior."""
+        return None if isinstance(self.prior_sd, str) else self.prior_sd
+
+    def _problems(self) -> Iterator[Problem]:
+        if not isinstance(self.knots, str):
+            yield from knot_problems(self.knots, self.basis, self.range)
+        if self.penalty is not None and self.basis < SMALLEST_CUBIC:
+            yield Problem(("penalty",), f"needs a basis of at least {SMALLEST_CUBIC}, not {self.basis}.")
+        if self.penalty is not None and self.knots != "equal":
+            yield Problem(("penalty",), "needs equally spaced knots. Remove knots, or the penalty.")
+
+
 
 
 class CopulaSettings(Block):
@@ -55,25 +156,11 @@ class CauseCopula(Block):
     rotation: Rotation | None = Field(default=None, description="Its rotation.")
 
     def changes_to(self, shared: CopulaSettings) -> dict[str, object]:
-        """A cause inherits the df only if its own family takes one."""
+        """Returns the keys in which the cause differs. It inherits the df only if its own family takes one."""
         takes_df = Copula(self.family or shared.family).family.has_df
-        return {"causes": None, "df": shared.df if takes_df else None, **self._given(*type(self).model_fields)}
+        return {"causes": None, "df": shared.df if takes_df else None, **self.given(*type(self).model_fields)}
 
 
-class TrueCopula(CopulaSettings):
-    """The copula that draws a study's data."""
-
-    causes: dict[Name, CauseCopula] | None = Field(
-        default=None, description="With competing risks: what differs for a cause, by its name."
-    )
-
-    def _problems(self) -> Iterator[Problem]:
-        yield from (own := list(super()._problems()))
-        for cause in () if own else self.causes or ():
-            yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
-
-    def for_cause(self, cause: str) -> "TrueCopula":
-        return self.model_copy(update=((self.causes or {}).get(cause) or CauseCopula()).changes_to(self))
 
 
 class CandidateCause(CauseCopula, CauseModel):
@@ -128,11 +215,11 @@ class Candidate(CopulaSettings):
 
     @property
     def needs_code(self) -> bool:
-        """Whether its method is one that the user must supply."""
+        """Tells whether the candidate's method is one that the user must supply."""
         return self.method not in (None, IMPORTED, *COMPARATORS)
 
     def _method_problems(self) -> Iterator[Problem]:
-        """A method that is not built in takes any key of the sub-models: they say what it estimates."""
+        """Yields the keys that a method ignores. A user's method takes any key of `model`, to say what it estimates."""
         idle, kind = {"family", "df", "rotation", "tau"}, self.comparator
         if kind:
             idle |= {"association", "truncation", "at_risk_from"} | (set() if kind.mixed else {"random", "covariance"})
@@ -158,7 +245,7 @@ class Candidate(CopulaSettings):
             yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
 
     def for_cause(self, cause: str) -> "Candidate":
-        """A cause inherits the tau only if its own family takes one."""
+        """Returns the candidate with a cause's changes. The cause inherits tau only if its own family takes one."""
         own = (self.causes or {}).get(cause) or CandidateCause()
         tau = None if Copula(own.family or self.family).independent else self.tau or TauSettings(basis=1)
         return self.model_copy(update={"tau": tau} | own.changes_to(self))

@@ -1,4 +1,4 @@
-"""pydantic's validation errors, in a user's words."""
+"""Puts pydantic's validation errors in a user's words."""
 
 import re
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ _BOUNDS = {
 
 
 def explain(error: ValidationError, tree: Node, root: type[BaseModel]) -> list[Problem]:
-    """Of the block `root`: one problem for each mistake, without those that merely follow from another."""
+    """Returns one problem for each mistake in the block `root`, without those that merely follow from another."""
     details = error.errors(include_url=False)
     # A list also counts as too short when its items are refused, and a mistyped or misplaced key as missing.
     holders = {detail["loc"][:n] for detail in details for n in range(len(detail["loc"]))}
@@ -53,7 +53,7 @@ def explain(error: ValidationError, tree: Node, root: type[BaseModel]) -> list[P
 
 
 def _written_part(loc: Keys, tree: Node) -> Keys:
-    """`loc` without the steps that the user did not write: union labels, and the long form of a shorthand."""
+    """Returns `loc` without the steps that the user did not write: union labels, and the long form of a shorthand."""
     keys = []
     for key in loc:
         if child := tree.child(key):
@@ -120,7 +120,7 @@ def _unknown_key(root: type[BaseModel], loc: Keys, value: object) -> str:
 
 
 def _neighbour_with(root: type[BaseModel], key: str, block: Keys) -> str | None:
-    """The block one level in or out that takes `key`, unless `key` looks like a slip for one of this block's."""
+    """Names the block one level in or out that takes `key`, unless `key` looks like a slip for one of this block's."""
     siblings = _keys_at(root, block)
     if nearest(key, siblings):
         return None
@@ -131,7 +131,7 @@ def _neighbour_with(root: type[BaseModel], key: str, block: Keys) -> str | None:
 
 
 def _keys_at(root: type[BaseModel], loc: Keys) -> list[str]:
-    """The keys that the block at `loc` takes."""
+    """Returns the keys that the block at `loc` takes."""
     types: list[Any] = [root]
     for key in loc:
         types = [inner for outer in types for annotation in _step(outer, key) for inner in _forms(annotation)]
@@ -149,7 +149,7 @@ def _step(form: Any, key: str | int) -> list[Any]:
 
 
 def _forms(annotation: Any) -> list[Any]:
-    """The blocks and containers that an annotation allows, unwrapped from unions and `Annotated`."""
+    """Returns the blocks and containers that an annotation allows, unwrapped from unions and `Annotated`."""
     if _is_block(annotation) or get_origin(annotation) in (dict, tuple, list):
         return [annotation]
     return [form for argument in get_args(annotation) for form in _forms(argument)]

@@ -1,15 +1,36 @@
-"""The `fit:` and `select:` blocks."""
+"""The `fit:`, `select:` and `prediction:` blocks: how candidates are fitted, searched and assessed."""
 
 from typing import Annotated, Literal
-
 from pydantic import BeforeValidator, Field
-
 from copjm.config import limits
 from copjm.config.base import Block
 from copjm.config.candidates import Family
 from copjm.config.submodels import Associations, HazardSettings
 from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces, Positive, Rotation, to_positive_or_word
 from copjm.model.copulas import FAMILIES
+from numbers import Real
+from typing import Annotated, Any, Literal
+from pydantic import Field, WrapValidator
+from copjm.config import limits
+from copjm.config.base import Block
+from copjm.config.values import (
+    DISTINCT,
+    ONE_OR_MORE,
+    WHOLE,
+    Choices,
+    NonNegative,
+    Positive,
+    Replicates,
+    Seed,
+    to_positive_or_word,
+    to_word,
+)
+from copjm.errors import ConfigError
+
+DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
+STUDY_ONLY_KEYS = ("replicates", "parameters")
+DEFAULT_FOLDS = 10  # with fewer subjects, each is a fold
+_MOST_ASSESSED = 10_000_000  # subjects x landmarks x causes, in one data set
 
 
 def _to_time_limit(value: object) -> float | str:
@@ -65,3 +86,85 @@ class SelectSettings(Block):
                 return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]
         knots = written.knots if isinstance(written.knots, str) else "quantile"
         return [HazardSettings(pieces=pieces, knots=knots, strata=written.strata) for pieces in self.pieces], []
+
+
+
+
+class Folds(Block):
+    """Cross-validation over groups of subjects."""
+
+    folds: Annotated[int, Field(ge=2, le=limits.FOLDS), WHOLE] = Field(description="The number of groups.")
+
+
+def _to_validation(value: object, _: object) -> object:
+    # Chooses the form itself: pydantic would report a failure for every form of the union.
+    if isinstance(value, dict | Folds):
+        return Folds.model_validate(value)
+    return to_word(value, ("apparent", "leave-one-out"), "{folds: 10}")
+
+
+def to_next_visit(value: object) -> Any:
+    if isinstance(value, Real) and not isinstance(value, int | float):  # one of NumPy's
+        value = str(value)
+    return to_positive_or_word(value, ("never", "expected"), "a gap")
+
+
+NextVisitSetting = Literal["never", "expected"] | float
+_NextVisit = Annotated[Literal["never", "expected"] | Positive, WrapValidator(lambda value, _: to_next_visit(value))]
+Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
+Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
+
+
+class PredictionFormula(Block):
+    """How a prediction is computed. Alone, it sets the defaults of `copjm predict`, with no accuracy to measure."""
+
+    method: Literal["first-order", "exact"] = Field(
+        default="exact", description="Integrate over the random effects, or predict at their posterior mode."
+    )
+    next_visit: _NextVisit = Field(
+        default="expected",
+        description="When the last visit's copula ends: as expected from the visits, after this planned gap, or never.",
+    )
+
+
+class Prediction(PredictionFormula):
+    """Dynamic predictions of survival, measured by AUC and prediction error."""
+
+    landmarks: Landmarks = Field(description="The times from which to predict.")
+    window: Positive = Field(description="How far past each landmark to predict.")
+    weights: Literal["model", "ipcw"] = Field(
+        default="ipcw", description="Weigh censored subjects by inverse probability of censoring, or by the model."
+    )
+    validation: Choices[Validation] = Field(
+        default=(Folds(folds=DEFAULT_FOLDS), "apparent"),
+        description="Data only: which subjects the model that predicts a subject is fitted to.",
+    )
+    bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), WHOLE] = Field(
+        default=1000, description="Data only: resamples for the intervals of AUC and prediction error; 0 for none."
+    )
+    seed: Seed = Field(default=1, description="Data only: the seed of the folds and the resamples.")
+    replicates: Replicates = Field(default=100, description="Study only: the number of fresh test data sets a cell.")
+    parameters: Literal["own", "mean"] = Field(
+        default="own", description="Study only: predict with each replicate's own fit, or with the mean estimates."
+    )
+
+    def require_room(self, subjects: int, causes: int) -> None:
+        if (count := subjects * len(self.landmarks) * causes) > _MOST_ASSESSED:
+            raise ConfigError(
+                f"prediction.landmarks: {len(self.landmarks):,} landmarks for {subjects:,} subjects make {count:,} "
+                f"predictions, and the limit is {_MOST_ASSESSED:,}. Give fewer landmarks."
+            )
+
+    def stored_under(self) -> dict[str, object]:
+        """Returns what next_visit adds to the key of stored predictions."""
+        return {} if self.next_visit == "never" else {"next_visit": self.next_visit}
+
+
+def _to_block(value: object, _: object) -> object:
+    if isinstance(value, PredictionFormula):
+        return value
+    alone = isinstance(value, dict) and set(value) <= set(PredictionFormula.model_fields)
+    return (PredictionFormula if alone else Prediction).model_validate(value)
+
+
+PredictionBlock = Annotated[Prediction | PredictionFormula, WrapValidator(_to_block)]

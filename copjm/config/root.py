@@ -28,7 +28,7 @@ from copjm.wording import suggest
 
 
 @dataclass(frozen=True)
-class Source:
+class _Source:
     """Where a config was written. All sources are equal, since pydantic compares private attributes too."""
 
     tree: Node = field(default=Node(None), compare=False)
@@ -49,7 +49,7 @@ class Config(Block):
     fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
     select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
 
-    _source: Source = PrivateAttr(default=Source())
+    _source: _Source = PrivateAttr(default=_Source())
 
     @property
     def assessment(self) -> Prediction | None:
@@ -81,7 +81,7 @@ class Config(Block):
 
     def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
         """The sub-models after the changes: the model's for the cause, the candidate's, and its own for the cause."""
-        changes = self.candidates[candidate_name].for_cause(cause)._given(*ModelSettings.model_fields)
+        changes = self.candidates[candidate_name].for_cause(cause).given(*ModelSettings.model_fields)
         if self.candidates[candidate_name].comparator:
             changes["association"] = ("value",)
         return self.model.for_cause(cause).model_copy(update=changes)
@@ -114,6 +114,11 @@ class Config(Block):
     @property
     def _time(self) -> str:
         return self.data.time if self.data else "time"
+
+    def written_as(self, tree: Node) -> "Config":
+        """Remembers the tree that the config was validated from, for `locate`, and returns the config."""
+        self._source = _Source(tree)
+        return self
 
     def locate(self, *keys: str | int) -> str:
         """Where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""

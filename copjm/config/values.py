@@ -1,9 +1,12 @@
-"""The kinds of value that keys take.
+"""The blocks that a config is made of, and the kinds of value that their keys take.
 
 A YAML file's values arrive as the text that was typed. The key's type decides what that text means, so that `007` is
 seven as a seed and stays `007` as a name.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+from pydantic import BaseModel, ConfigDict, model_validator
 import math
 import re
 from collections import Counter
@@ -12,7 +15,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, Literal, TypeVar
-
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -24,21 +26,58 @@ from pydantic import (
     WrapValidator,
 )
 from pydantic_core import CoreSchema, core_schema
-
 from copjm.config import limits
 from copjm.model.copulas import ROTATIONS
 from copjm.wording import show, suggest
 
+Keys = tuple[str | int, ...]
 Item = TypeVar("Item")
-
 _MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
 _INTEGER = re.compile(r"[+-]?\d{1,30}")
 _GROUPED_BY_POINT = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d.]*(,\d+)+")
 
 
+class Problem(NamedTuple):
+    """A mistake in a config, with the keys that lead to it."""
+
+    keys: Keys
+    message: str
+
+
+class InvalidBlock(ValueError):
+    """Carries several problems through pydantic, which takes one exception from a validator."""
+
+    def __init__(self, problems: list[Problem]) -> None:
+        super().__init__("; ".join(f"{'.'.join(map(str, keys))}: {text}" if keys else text for keys, text in problems))
+        self.problems = problems
+
+
+class Block(BaseModel):
+    """A block of keys, which is frozen, refuses unknown keys, and names all of its problems at once."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def _problems(self) -> Iterator[Problem]:
+        """Yields the conflicts between keys that are each valid alone."""
+        yield from ()
+
+    @model_validator(mode="after")
+    def _refuse_problems(self) -> Self:
+        if problems := list(self._problems()):
+            raise InvalidBlock(problems)
+        return self
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Returns the values of those of the keys that have one."""
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
+
+
+
 def to_number(value: object) -> float:
-    """A finite number, from a number or its text."""
+    """Returns a finite number, from a number or its text."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"must be a number, not {show(value)}.")
     try:
@@ -98,7 +137,7 @@ def pair_of(meaning: str) -> BeforeValidator:
 
 
 def to_word(value: object, words: tuple[str, ...], otherwise: str) -> str:
-    """One of `words`, for a key that also takes another kind of value, described by `otherwise`."""
+    """Returns one of `words`, for a key that also takes another kind of value, which `otherwise` describes."""
     if isinstance(value, str) and value in words:
         return value
     hint = f" {suggest(value, words)}" if isinstance(value, str) and len(words) > 1 else ""

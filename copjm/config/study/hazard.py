@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from typing import Annotated
-
 import numpy as np
 from pydantic import BeforeValidator, Field
-
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import INCREASING, Cuts, Name, NonNegative, Number, Positive, Shorthand, to_number
@@ -111,7 +109,7 @@ class TrueHazard(StratumHazard):
             )
 
     def baseline(self, strata: Sequence[str] = (), at_risk_from: float = 0.0) -> tuple[Baseline, Floats]:
-        """With its parameters' values: a row for each of these levels, or a single row."""
+        """Returns the baseline and its parameters' values, with a row for each of these strata, or else one row."""
         hazards = [self.levels[level] for level in strata] if self.levels else [self]
         if not hazards[0].rates:
             return hazards[0]._alone(at_risk_from)[0], np.array([each._alone()[1] for each in hazards])

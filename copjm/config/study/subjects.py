@@ -1,23 +1,60 @@
-"""How a study follows its subjects: entry, the visits, and censoring."""
+"""How a study draws and follows its subjects: their covariates, visits, censoring and entry."""
 
+import math
+from collections.abc import Iterator
+from typing import Annotated
+from pydantic import Field
+from copjm.config import limits
+from copjm.config.base import Block, Problem
+from copjm.config.values import NUMBER, Interval, Name, Number, Positive, Share, pair_of
 import math
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import pairwise
 from typing import Annotated
-
 from pydantic import AfterValidator, Field
-
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import INCREASING, NUMBER, NonNegative, Number, Positive, Share, pair_of
 
+_SUM_TOLERANCE = 1e-6
 # Keeps the last visit when `every` is a fraction rounded up, such as 0.1666666666667.
 _ROUNDING_SLACK = Fraction(1, 10**9)
+_DISTRIBUTIONS = ("bernoulli", "categorical", "normal", "uniform")
+
+Probability = Annotated[float, Field(gt=0, lt=1), NUMBER]
+
+
+class Covariate(Block):
+    """One covariate: exactly one distribution, and how often it changes."""
+
+    bernoulli: Probability | None = Field(default=None, description="The probability of 1; otherwise 0.")
+    categorical: Annotated[dict[Name, Probability], Field(min_length=2, max_length=limits.LEVELS)] | None = Field(
+        default=None, description="Each level's probability, the reference level first."
+    )
+    normal: Annotated[tuple[Number, Positive], pair_of("[mean, sd]")] | None = Field(
+        default=None, description="[mean, sd]"
+    )
+    uniform: Interval | None = Field(default=None, description="[low, high]")
+    changes: Share = Field(default=0.0, description="The probability of a fresh draw at each visit after the first.")
+
+    def _problems(self) -> Iterator[Problem]:
+        if len(self.given(*_DISTRIBUTIONS)) != 1:
+            yield Problem((), f"give exactly one of {', '.join(_DISTRIBUTIONS)}.")
+        if self.categorical and abs((total := math.fsum(self.categorical.values())) - 1) > _SUM_TOLERANCE:
+            yield Problem(("categorical",), f"the probabilities must sum to 1, not {total:.10g}.")
+
+    def __eq__(self, other: object) -> bool:
+        # Dictionaries compare without regard to order, but the first level is the reference.
+        if not isinstance(other, Covariate):
+            return NotImplemented
+        return super().__eq__(other) and list(self.categorical or ()) == list(other.categorical or ())
+
+
 
 
 def _as_typed(number: float) -> Fraction:
-    """The decimal that the user wrote, so that three times 0.1 is 0.3."""
+    """Returns the decimal that the user wrote, so that three times 0.1 is 0.3."""
     return Fraction(repr(number))
 
 
@@ -52,20 +89,20 @@ class Visits(Block):
     recall: RecallRule | None = Field(default=None, description="An extra visit after each bad measurement.")
 
     def count(self) -> int:
-        """The number of planned visits."""
+        """Returns the number of planned visits."""
         if self.every is None or self.until is None:
             return len(self.at or ())
         return math.floor(_as_typed(self.until) / _as_typed(self.every) + _ROUNDING_SLACK) + 1
 
     def schedule(self) -> tuple[float, ...]:
-        """The planned times, before jitter."""
+        """Returns the planned times, before jitter."""
         if self.every is None or self.until is None:
             return self.at or ()
         step, last = _as_typed(self.every), _as_typed(self.until)
         return tuple(float(min(visit * step, last)) for visit in range(self.count()))
 
     def most(self, end: float) -> int:
-        """The number of visits that a subject can have by the study's end."""
+        """Returns the number of visits that a subject can have by the study's end."""
         return self.count() + (math.floor(_as_typed(end) / _as_typed(self.recall.after)) if self.recall else 0)
 
     def _gaps(self) -> list[float]:
@@ -74,7 +111,7 @@ class Visits(Block):
         return [float(b - a) for a, b in pairwise(map(_as_typed, self.schedule()))] or [math.inf]
 
     def _problems(self) -> Iterator[Problem]:
-        if set(self._given("every", "until", "at")) not in ({"every", "until"}, {"at"}):
+        if set(self.given("every", "until", "at")) not in ({"every", "until"}, {"at"}):
             yield Problem((), "give both every and until, or at alone.")
         elif self.count() > limits.VISITS:
             yield Problem((), f"plans more than the limit of {limits.VISITS:,} visits a subject.")
@@ -98,7 +135,7 @@ class Censoring(Block):
     end: Positive = Field(description="The end of the study, when everyone still followed is censored.")
 
     def changed_by(self, changes: CensoringChanges) -> "Censoring":
-        return self.model_copy(update=changes._given("rate", "end"))
+        return self.model_copy(update=changes.given("rate", "end"))
 
 
 def _in_order(times: tuple[float, float]) -> tuple[float, float]:
@@ -124,4 +161,4 @@ class Entry(Block):
     late: Share = Field(default=1.0, description="The share who enter at such a time. The others enter at 0.")
 
     def changed_by(self, changes: EntryChanges) -> "Entry":
-        return self.model_copy(update=changes._given("uniform", "late"))
+        return self.model_copy(update=changes.given("uniform", "late"))

@@ -4,10 +4,8 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Annotated, Any
-
 import yaml
 from pydantic import BeforeValidator, WithJsonSchema
-
 from copjm.config.base import InvalidBlock, Keys, Problem
 from copjm.config.values import to_number, to_whole
 
@@ -19,7 +17,7 @@ _LARGEST_WHOLE = 1e15
 
 
 def path_of(factor: str) -> tuple[str, ...]:
-    """Such as truth.survival.arm[T.drug], which has three parts."""
+    """Splits a dotted factor into its keys. A term keeps its points: truth.survival.arm[T.drug] has three keys."""
     first, *rest = factor.split(".")
     if first == "causes" and rest:
         length = next((k for k in range(1, len(rest)) if rest[k] in _OF_A_CAUSE), 1)
@@ -31,7 +29,7 @@ def path_of(factor: str) -> tuple[str, ...]:
 
 
 def level_of(factor: str, value: object) -> Any:
-    """In one spelling, since a cell's random numbers depend on it: 0.50 is 0.5, and a block's keys are sorted."""
+    """Returns a value in the one spelling that seeds a cell: 0.50 is 0.5, and a block's keys are sorted."""
     if factor == "subjects":
         return to_whole(value)
     if isinstance(value, Mapping):
@@ -47,7 +45,7 @@ def level_of(factor: str, value: object) -> Any:
 
 
 def level_text(level: Any) -> str:
-    """As a config would have it."""
+    """Writes a level as a config would."""
     if isinstance(level, dict):
         return "{" + ", ".join(f"{key}: {level_text(each)}" for key, each in level.items()) + "}"
     if isinstance(level, list):
@@ -56,19 +54,19 @@ def level_text(level: Any) -> str:
 
 
 def read_level(text: str) -> str:
-    """A level as a user typed it, in the spelling of `level_text`."""
+    """Respells a level that a user typed as `level_text` writes it."""
     with suppress(yaml.YAMLError, ValueError):
         return level_text(level_of("", yaml.load(text, yaml.BaseLoader)))
     return text
 
 
 def varied_name(scenario: str, levels: Levels) -> str:
-    """It seeds the cell and keys its stored fits, so it must never change, nor depend on the order of the factors."""
+    """Names a varied scenario. The name seeds its cells and keys their stored fits, so it must never change."""
     return ", ".join([scenario, *(f"{factor}={level_text(levels[factor])}" for factor in sorted(levels))])
 
 
 def with_level(block: dict[str, Any], path: Keys, level: Any) -> dict[str, Any]:
-    """A copy of a scenario's keys."""
+    """Returns a copy of a scenario's keys in which `path` leads to the level."""
     key, inner = str(path[0]), block.get(str(path[0]))
     return block | {key: with_level(inner if isinstance(inner, dict) else {}, path[1:], level) if path[1:] else level}
 
@@ -104,7 +102,7 @@ def _to_factors(given: object) -> object:
 
 
 def overlap(first: Keys, second: Keys) -> bool:
-    """Whether one is the other, or holds it."""
+    """Tells whether two paths of keys are equal, or one leads into the other."""
     return first[: len(second)] == second[: len(first)]
 
 

@@ -1,7 +1,6 @@
 """Advice for what R's survival, nlme and lme4 write in a formula, and copjm takes from a key of its own."""
 
 import re
-
 from copjm.data.formulas.expressions import PLAIN_NAME
 
 _NAME = rf"`[^`]+`|{PLAIN_NAME}"

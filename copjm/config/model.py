@@ -1,10 +1,8 @@
-"""The `model:` block: the formulas of the two sub-models, and the baseline hazard."""
+"""The `model:` block: the markers, the hazard's formula and the baseline hazard."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, TypeAlias
-
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
-
 from copjm.config import limits
 from copjm.config.base import Block, Problem
 from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, NonNegative, PenaltyWeight, Pieces
@@ -97,7 +95,7 @@ class HazardSettings(Block):
         return keys | ({"knots": "equal"} if (self.form, self.knots) == ("spline", "equal") else {})
 
     def _problems(self) -> Iterator[Problem]:
-        given = self._given("pieces", "cuts", "basis", "penalty", *(() if self.knots == "equal" else ("knots",)))
+        given = self.given("pieces", "cuts", "basis", "penalty", *(() if self.knots == "equal" else ("knots",)))
         for key in (key for key in given if key not in _KEYS_OF_FORMS[self.form]):
             forms = " or ".join(form for form, keys in _KEYS_OF_FORMS.items() if key in keys and form != "auto")
             yield Problem(
@@ -155,6 +153,9 @@ class HazardSettings(Block):
         return f"{self.pieces} pieces, {'of equal length' if self.knots == 'equal' else 'cut at event-time quantiles'}"
 
 
+DEFAULT_SPLINE = HazardSettings(form="spline", penalty="auto")
+
+
 class CauseModel(Block):
     """What differs in one cause's hazard."""
 
@@ -198,7 +199,7 @@ class ModelSettings(Block):
 
     def for_cause(self, cause: str) -> "ModelSettings":
         own = (self.causes or {}).get(cause)
-        return self.model_copy(update={"causes": None} | (own._given(*CauseModel.model_fields) if own else {}))
+        return self.model_copy(update={"causes": None} | (own.given(*CauseModel.model_fields) if own else {}))
 
     @property
     def associations(self) -> tuple[Association, ...]:

@@ -1,19 +1,59 @@
-"""The true parameters of a study, and a scenario's changes to them."""
+"""What a study's data are drawn from: the parameters, the errors, tau(t) and the copula, with a scenario's changes."""
 
+from collections.abc import Iterator
+from typing import Annotated
+from pydantic import Field
+from copjm.config import limits
+from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
+from copjm.config.values import Interval, Knots
+from copjm.config.base import Block, Problem
+from copjm.config.values import NUMBER, Shorthand, to_word
+from copjm.simulation.errors import MeasurementErrors
 import math
 from collections.abc import Collection, Iterator
 from typing import Annotated, NamedTuple
-
 import numpy as np
 from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_validator
-
 from copjm.config import limits
+from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
+from copjm.config.values import Interval, Knots
 from copjm.config.base import Block, Problem
-from copjm.config.errors import Errors, TrueErrors
 from copjm.config.submodels import AssociationName
 from copjm.config.true_hazard import Hazard, TrueHazard, positive_number
 from copjm.config.values import Name, Number, Positive, Shorthand, to_number
 from copjm.data.causes import check_cause_names
+
+class TrueErrors(Block):
+    """How the measurement errors depart from independent normal ones. Their mean stays 0, and their SD sigma."""
+
+    t: Annotated[float, Field(gt=2, le=limits.DF), NUMBER] | None = Field(
+        default=None, description="The degrees of freedom of t errors: above 2, so that they have an SD."
+    )
+    skew: Annotated[float, Field(ge=-limits.SKEW, le=limits.SKEW), NUMBER] | None = Field(
+        default=None, description="The skewness of errors from a shifted gamma distribution."
+    )
+    serial: Annotated[float, Field(ge=0, lt=1), NUMBER] | None = Field(
+        default=None, description="The correlation of a subject's errors at a gap of 1. At a gap d it is serial^d."
+    )
+
+
+    @property
+    def as_modelled(self) -> bool:
+        """Tells whether the errors are independent and normal, as every candidate assumes."""
+        return not (self.t or self.skew or self.serial)
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.t and self.skew:
+            yield Problem((), "give t or skew, not both. Either can go with serial.")
+
+
+def _normal(word: object) -> dict[str, object]:
+    to_word(word, ("normal",), "a block such as {t: 4}, {skew: 1} or {serial: 0.5}")
+    return {}
+
+
+Errors = Annotated[TrueErrors, Shorthand(_normal, lambda _: {"const": "normal"})]
+
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -55,7 +95,7 @@ Covariance = Annotated[
 
 
 def by_association(gamma: float, names: Collection[str]) -> dict[str, float] | None:
-    """A lone number belongs to a lone association, and 0 to any."""
+    """Gives a lone number to a lone association, or 0 to them all. Returns None where that is ambiguous."""
     return dict.fromkeys(names, gamma) if len(names) == 1 or gamma == 0 else None
 
 
@@ -145,15 +185,15 @@ class Truth(Block):
                 yield Problem(("causes", name, key), f"is missing, and simulation.truth.{key} does not give it.")
 
     def for_cause(self, cause: str = "") -> EventTruth:
-        """A cause's gamma replaces the shared one whole, since its associations may be others."""
+        """Returns a cause's truth. Its gamma replaces the shared one whole, since its associations may be others."""
         own = (self.causes or {}).get(cause) or CauseTruth()
         gamma, hazard = self.gamma if own.gamma is None else own.gamma, own.hazard or self.hazard
         assert gamma is not None and hazard is not None  # noqa: PT018
         return EventTruth(self.survival | (own.survival or {}), gamma, hazard)
 
     def changed_by(self, changes: TruthChanges) -> "Truth":
-        """As with a candidate, a change that names no cause holds for all of them."""
-        marker = changes._given("D", "sigma", "errors")
+        """Applies a scenario's changes. One that names no cause holds for all of them."""
+        marker = changes.given("D", "sigma", "errors")
         marker["longitudinal"] = self.longitudinal | (changes.longitudinal or {})
         if self.causes is None:
             return self.model_copy(update=marker | self.for_cause().changed_by(changes)._asdict())
@@ -162,3 +202,59 @@ class Truth(Block):
             own = self.for_cause(name).changed_by(changes).changed_by((changes.causes or {}).get(name) or CauseTruth())
             causes[name] = CauseTruth.model_construct(**own._asdict())
         return self.model_copy(update=marker | {"causes": causes})
+
+
+class TrueTau(Block):
+    """A true tau(t): a constant, or a B-spline."""
+
+    tau: Annotated[float, Field(gt=-1, lt=1), NUMBER] | None = Field(default=None, description="A constant tau.")
+    eta: Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.BASIS)] | None = Field(
+        default=None, description="The B-spline coefficients of r(t), where tau(t) = tanh(r(t) / 2)."
+    )
+    range: Interval | None = Field(default=None, description="The spline's ends. Required with eta.")
+    knots: Knots | None = Field(default=None, description="The interior knots. By default, equally spaced.")
+
+    def _problems(self) -> Iterator[Problem]:
+        if (self.tau is None) == (self.eta is None):
+            yield Problem((), "give either tau, or eta with its range.")
+        elif self.eta is None:
+            for key in self.given("range", "knots"):
+                yield Problem((key,), "goes with eta, not with a constant tau.")
+        else:
+            if self.range is None:
+                yield Problem(("range",), "is missing: eta needs the spline's ends, such as [0, 10].")
+            if self.knots is not None:
+                yield from knot_problems(self.knots, len(self.eta), self.range)
+
+
+class TauCase(TrueTau):
+    """The true tau(t) of a study."""
+
+    causes: dict[Name, TrueTau] | None = Field(
+        default=None, description="With competing risks: the curve of each cause that has its own, by its name."
+    )
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.causes and self.tau is None and self.eta is None:
+            yield Problem((), "give one cause's tau or eta here, and under causes those of the others.")
+        else:
+            yield from super()._problems()
+
+    def for_cause(self, cause: str) -> TrueTau:
+        return (self.causes or {}).get(cause) or self
+
+
+class TrueCopula(CopulaSettings):
+    """The copula that draws a study's data."""
+
+    causes: dict[Name, CauseCopula] | None = Field(
+        default=None, description="With competing risks: what differs for a cause, by its name."
+    )
+
+    def _problems(self) -> Iterator[Problem]:
+        yield from (own := list(super()._problems()))
+        for cause in () if own else self.causes or ():
+            yield from (Problem(("causes", cause, *keys), text) for keys, text in self.for_cause(cause)._problems())
+
+    def for_cause(self, cause: str) -> "TrueCopula":
+        return self.model_copy(update=((self.causes or {}).get(cause) or CauseCopula()).changes_to(self))

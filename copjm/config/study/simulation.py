@@ -5,9 +5,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
-
 from pydantic import Field, ValidationError
-
 from copjm.config import limits
 from copjm.config.base import Block, InvalidBlock, Keys, Problem
 from copjm.config.candidates import TrueCopula
@@ -87,7 +85,7 @@ class Simulation(Block):
         }
 
     def as_written(self, keys: Keys) -> Keys:
-        """Keys that lead into a scenario of the grid, as those of the config that set the value."""
+        """Turns keys that lead into a scenario of the grid into the keys at which the config set that value."""
         if not self.vary or len(keys) < 2 or keys[0] != "scenarios" or keys[1] not in self.grid:
             return keys
         if factor := next((each for each in self.vary if keys[2:] and overlap(path_of(each), keys[2:])), None):
@@ -95,7 +93,7 @@ class Simulation(Block):
         return "scenarios", self.grid[str(keys[1])].written, *keys[2:]
 
     def scenario(self, name: str) -> ResolvedScenario:
-        """The scenario of the grid with this name, with its changes applied."""
+        """Returns the scenario of the grid with this name, with its changes applied."""
         return self._resolved(self.grid[name].scenario)
 
     def _resolved(self, scenario: Scenario) -> ResolvedScenario:
@@ -109,7 +107,7 @@ class Simulation(Block):
         )
 
     def truth_layers(self, scenario: str, cause: str = "") -> dict[Keys, Truth | TruthChanges | CauseTruth]:
-        """The blocks that make a cause's truth, by their keys. Each overrides those before it."""
+        """Returns the blocks that make a cause's truth, by their keys. Each overrides those before it."""
         layers: dict[Keys, Truth | TruthChanges | CauseTruth] = {}
         for keys, block in {(): self.truth, ("scenarios", scenario): self.grid[scenario].scenario.truth}.items():
             if block:
@@ -119,7 +117,7 @@ class Simulation(Block):
         return layers
 
     def truth_keys(self, scenario: str, cause: str, part: str, *term: str) -> Keys:
-        """Where a part of the truth, or a term of it, was last set. Failing that, where it belongs."""
+        """Returns the keys at which a part of the truth, or a term of it, was last set, or else where it belongs."""
         layers = self.truth_layers(scenario, cause)
         for keys, block in reversed(layers.items()):
             given = getattr(block, part, None)
@@ -141,7 +139,7 @@ class Simulation(Block):
             raise InvalidBlock(list(_problems_of_levels(error, keys, name, levels))) from None
 
     def _with_inherited(self, keys: dict[str, Any], name: str, factor: str) -> dict[str, Any]:
-        """A scenario replaces a hazard or the errors whole, so one key of them needs the others beside it."""
+        """Copies in the inherited hazard or errors of which a factor sets one key, as a scenario replaces them whole."""
         (block, *path), truth = path_of(factor), self._resolved(self.scenarios[name]).truth
         cause = path[1] if path[:1] == ["causes"] and len(path) > 1 else ""
         part, *inner = path[2 if cause else 0 :] or [""]
@@ -194,7 +192,7 @@ class Simulation(Block):
 
 
 def _problems_of_levels(error: ValidationError, keys: dict[str, Any], name: str, levels: Levels) -> Iterator[Problem]:
-    """Each under the factor that shares the most keys with it."""
+    """Yields each problem of a varied scenario under the factor that shares the most keys with it."""
     for inner, message in explain(error, from_python(keys), Scenario):
         factor = max(levels, key=lambda each: sum(overlap(path_of(each), inner[: k + 1]) for k in range(len(inner))))
         if inner[:1] and inner[0] in ("tau", "eta", "case", "cases", "copula", "copulas", "family"):

@@ -1,4 +1,4 @@
-"""Reads and checks the model's formulas. Their operators are expanded with a placeholder for each variable."""
+"""Reads and checks a formula, and expands its operators into terms as R's terms() does."""
 
 import math
 import re
@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
-
 from copjm.data.formulas.expressions import (
     COMPARISONS,
     SPLINES,
@@ -23,7 +22,10 @@ from copjm.data.formulas.expressions import (
     width,
 )
 from copjm.data.formulas.habits import advice_on_habits
-from copjm.data.formulas.terms import MAX_INTERACTION, MAX_TERMS, TOO_MANY_TERMS, Term, formulaic_terms, r_terms
+from copjm.config import limits
+from copjm.errors import ConfigError
+from typing import Any
+from copjm.config import limits
 from copjm.errors import ConfigError
 
 Kind = Literal["longitudinal", "survival", "random"]
@@ -31,7 +33,12 @@ KINDS: tuple[Kind, ...] = ("longitudinal", "survival", "random")
 Rules = Literal["r", "formulaic"]  # whose terms and contrasts; under formulaic's, a spline holds its boundary value
 
 MAX_LENGTH = 10_000
-MAX_RANDOM_EFFECTS = 4
+MAX_TERMS = 200
+MAX_INTERACTION = 5
+_TOO_MANY_TERMS = f"it has more than {MAX_TERMS} terms"
+Term = tuple[int, ...]  # positions of variables, in the order of the term's name; the intercept is ()
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "**": 6}
+_SIGN_PRECEDENCE = 5
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _NOT_SMOOTH = ("C", "abs", "pmax", "pmin", *COMPARISONS)
@@ -214,7 +221,7 @@ def _skeleton(text: str, tokens: list[re.Match[str]]) -> tuple[str, tuple[Variab
         variables[label] = Variable(label, tree, (*earlier, piece))
         parts.append(f"v{list(variables).index(label)}")
     if len(parts) > 4 * MAX_TERMS:
-        raise ConfigError(TOO_MANY_TERMS)
+        raise ConfigError(_TOO_MANY_TERMS)
     return " ".join(parts), tuple(variables.values())
 
 
@@ -228,7 +235,7 @@ def _expand(skeleton: str, rules: Rules) -> tuple[Term, ...]:
     except Exception:  # formulaic raises errors of many types, and its messages would show the placeholders
         raise ConfigError("its operators and brackets do not fit together") from None
     if len(terms) > MAX_TERMS:
-        raise ConfigError(TOO_MANY_TERMS)
+        raise ConfigError(_TOO_MANY_TERMS)
     if any(len(term) > MAX_INTERACTION for term in terms):
         raise ConfigError(f"an interaction may have at most {MAX_INTERACTION} variables")
     return terms
@@ -255,5 +262,88 @@ def _check_random(parsed: ParsedFormula) -> None:
                 f"{as_written(node)} is not allowed in random effects; for a bend use bs(time, knots=c(2), degree=1)"
             )
     size = sum(math.prod(width(parsed.variables[position].tree) for position in term) for term in parsed.terms)
-    if size > MAX_RANDOM_EFFECTS:
-        raise ConfigError(f"it gives {size} random effects with the intercept; the limit is {MAX_RANDOM_EFFECTS}")
+    if size > limits.RANDOM_EFFECTS:
+        raise ConfigError(f"it gives {size} random effects with the intercept; the limit is {limits.RANDOM_EFFECTS}")
+
+
+
+
+
+
+def r_terms(skeleton: str) -> tuple[Term, ...]:
+    """The terms, lowest order first. `skeleton` is the right of ~ in spaced tokens, with v0, v1, ... for variables."""
+    reader = _Reader(skeleton.split())
+    terms = sorted(reader.expression(0, negated=False), key=len)
+    if reader.tokens:
+        raise ValueError("a bracket closes that was not opened")
+    return ((), *terms) if reader.intercept else tuple(terms)
+
+
+def formulaic_terms(skeleton: str) -> tuple[Term, ...]:
+    """The terms as formulaic reads them: a 0 or 1 is a term within its brackets, and `x %in% f` is `f / x`."""
+    from formulaic import Formula
+
+    expanded: Any = Formula(skeleton)
+    return tuple(tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1") for term in expanded)
+
+
+class _Reader:
+    """In R a 0 or a 1 is no term. Wherever it stands, it switches the intercept, and the last one decides."""
+
+    def __init__(self, tokens: list[str]) -> None:
+        self.tokens, self.intercept = tokens[::-1], True
+
+    def expression(self, least: int, negated: bool) -> list[Term]:
+        left = self._operand(negated)
+        while self.tokens and _PRECEDENCE.get(operator := self.tokens[-1], 0) > least:
+            self.tokens.pop()
+            if operator == "**":
+                left = _crossed(left, int(self.tokens.pop()))
+            else:
+                left = _combined(operator, left, self.expression(_PRECEDENCE[operator], negated ^ (operator == "-")))
+        return left
+
+    def _operand(self, negated: bool) -> list[Term]:
+        match token := self.tokens.pop():
+            case "+" | "-":
+                return _combined(token, [], self.expression(_SIGN_PRECEDENCE, negated ^ (token == "-")))
+            case "(":
+                inner = self.expression(0, negated)
+                if self.tokens.pop() != ")":
+                    raise ValueError("a bracket is not closed")
+                return inner
+            case "0" | "1":
+                self.intercept = (token == "1") != negated
+                return []
+        return [(int(token.removeprefix("v")),)]
+
+
+def _crossed(terms: list[Term], power: int) -> list[Term]:
+    if power < 1:
+        raise ValueError("the power is 0")
+    if power > MAX_INTERACTION:
+        raise ConfigError(_TOO_MANY_TERMS)
+    return terms if power == 1 else _combined(":", terms, _crossed(terms, power - 1))
+
+
+def _combined(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if operator in (":", "*") and len(left) * len(right) > 50 * MAX_TERMS:
+        raise ConfigError(_TOO_MANY_TERMS)
+    match operator:
+        case "+":
+            terms = left + right
+        case "-":
+            removed = set(map(frozenset, right))
+            terms = [term for term in left if frozenset(term) not in removed]
+        case ":":
+            terms = [first + second for first in left for second in right]
+        case "*":
+            terms = left + right + _combined(":", left, right) if left else []
+        case "/":
+            terms = left + _combined("%in%", right, left) if left else []
+        case _:
+            terms = [sum(right, ()) + term for term in left]
+    distinct: dict[frozenset[int], Term] = {}
+    for term in terms:
+        distinct.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return list(distinct.values())

@@ -1,0 +1,1 @@
+"""The syntax of formulas, which is checked before any data are read."""
