@@ -1,29 +1,13 @@
 """The `candidates:` block: each model to fit, with its copula and tau(t) or another method."""
 
-from typing import NamedTuple
-from copjm.model.parameters import Role
 from collections.abc import Iterator
-from typing import Annotated, Literal
-from pydantic import Field, WrapValidator
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
+
+from pydantic import Field, SerializerFunctionWrapHandler, WrapValidator, model_serializer, model_validator
+
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import (
-    NUMBER,
-    Basis,
-    Interval,
-    KnotRule,
-    Knots,
-    Name,
-    Number,
-    PenaltyWeight,
-    to_positive_or_word,
-)
-from copjm.model.tau import SMALLEST_CUBIC
-from collections.abc import Iterator
-from typing import Any, Literal, TypeAlias
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
-from copjm.config.base import Block, InvalidBlock, Problem
-from copjm.config.submodels import (
+from copjm.config.formulas.parsing import Rules
+from copjm.config.model import (
     Associations,
     CauseModel,
     CovarianceForm,
@@ -33,11 +17,27 @@ from copjm.config.submodels import (
     SurvivalFormula,
     Truncation,
 )
-from copjm.config.values import Choices, DegreesOfFreedom, Name, NonNegative, Rotation
-from copjm.data.formulas.parsing import Rules
+from copjm.config.values import (
+    NUMBER,
+    Basis,
+    Block,
+    Choices,
+    DegreesOfFreedom,
+    Interval,
+    InvalidBlock,
+    KnotRule,
+    Knots,
+    Name,
+    NonNegative,
+    Number,
+    PenaltyWeight,
+    Problem,
+    Rotation,
+    to_positive_or_word,
+)
 from copjm.model.copulas import FAMILIES, Copula
-
-
+from copjm.model.parameters import Role
+from copjm.model.tau import SMALLEST_CUBIC
 
 Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
 TRUE_MODEL = "EJM"
@@ -68,8 +68,6 @@ COMPARATORS = {
         cox=True,
     ),
 }
-
-
 
 
 def _to_prior_sd(value: object, _: object) -> object:
@@ -126,8 +124,6 @@ class TauSettings(Block):
             yield Problem(("penalty",), "needs equally spaced knots. Remove knots, or the penalty.")
 
 
-
-
 class CopulaSettings(Block):
     """A copula family."""
 
@@ -159,8 +155,6 @@ class CauseCopula(Block):
         """Returns the keys in which the cause differs. It inherits the df only if its own family takes one."""
         takes_df = Copula(self.family or shared.family).family.has_df
         return {"causes": None, "df": shared.df if takes_df else None, **self.given(*type(self).model_fields)}
-
-
 
 
 class CandidateCause(CauseCopula, CauseModel):

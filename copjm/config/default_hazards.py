@@ -5,12 +5,12 @@ from typing import TypeVar
 import numpy as np
 
 from copjm.config.candidates import Candidate, CandidateCause
+from copjm.config.formulas.expressions import columns_of
+from copjm.config.model import CauseModel, HazardSettings, ModelSettings
 from copjm.config.root import Config
-from copjm.config.simulation import ResolvedScenario
-from copjm.config.submodels import CauseModel, HazardSettings, ModelSettings
-from copjm.config.true_hazard import TrueHazard
+from copjm.config.study.hazard import TrueHazard
+from copjm.config.study.simulation import ResolvedScenario
 from copjm.data.cohort import Cohort, Factor
-from copjm.data.formulas.expressions import columns_of
 from copjm.errors import ConfigError
 from copjm.estimation.identification import MOST_BASELINE_PARAMETERS
 from copjm.wording import counted, quoted

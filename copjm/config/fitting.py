@@ -1,31 +1,32 @@
 """The `fit:`, `select:` and `prediction:` blocks: how candidates are fitted, searched and assessed."""
 
-from typing import Annotated, Literal
-from pydantic import BeforeValidator, Field
-from copjm.config import limits
-from copjm.config.base import Block
-from copjm.config.candidates import Family
-from copjm.config.submodels import Associations, HazardSettings
-from copjm.config.values import WHOLE, Basis, Choices, DegreesOfFreedom, Pieces, Positive, Rotation, to_positive_or_word
-from copjm.model.copulas import FAMILIES
 from numbers import Real
 from typing import Annotated, Any, Literal
-from pydantic import Field, WrapValidator
+
+from pydantic import BeforeValidator, Field, WrapValidator
+
 from copjm.config import limits
-from copjm.config.base import Block
+from copjm.config.candidates import Family
+from copjm.config.model import Associations, HazardSettings
 from copjm.config.values import (
     DISTINCT,
     ONE_OR_MORE,
     WHOLE,
+    Basis,
+    Block,
     Choices,
+    DegreesOfFreedom,
     NonNegative,
+    Pieces,
     Positive,
     Replicates,
+    Rotation,
     Seed,
     to_positive_or_word,
     to_word,
 )
 from copjm.errors import ConfigError
+from copjm.model.copulas import FAMILIES
 
 DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
 STUDY_ONLY_KEYS = ("replicates", "parameters")
@@ -86,8 +87,6 @@ class SelectSettings(Block):
                 return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]
         knots = written.knots if isinstance(written.knots, str) else "quantile"
         return [HazardSettings(pieces=pieces, knots=knots, strata=written.strata) for pieces in self.pieces], []
-
-
 
 
 class Folds(Block):

@@ -1,31 +1,20 @@
 """Loads a config from a file or a mapping, laying its keys over those of the files that it `extends`."""
 
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
 from pydantic import ValidationError
-from copjm.config.base import Problem
+
+from copjm.config import limits
 from copjm.config.explaining import explain
 from copjm.config.root import Config
-from copjm.config.tree import Node, from_python
-from copjm.config.yaml_files import PICKABLE
+from copjm.config.values import Keys, Problem
+from copjm.config.yaml_files import PICKABLE, Node, describe_place, from_python, read_yaml
 from copjm.errors import ConfigError
-from copjm.wording import all_of, show
-import os
-from dataclasses import replace
-from pathlib import Path
-from copjm.config import limits
-from copjm.config.tree import Node, describe_place
-from copjm.config.yaml_reader import read_yaml
-from copjm.config.yaml_files import PICKABLE
-from copjm.errors import ConfigError
-from copjm.wording import show
-from dataclasses import replace
-from copjm.config.base import Keys
-from copjm.config.tree import Node, describe_place
-from copjm.config.yaml_files import PICKABLE
-from copjm.errors import ConfigError
-from copjm.wording import show, suggest
+from copjm.wording import all_of, show, suggest
 
 _MOST_PROBLEMS_SHOWN = 50
 _DATA_PATHS = ("file", "subjects")
@@ -91,12 +80,6 @@ def _in_file_order(problems: list[Problem], tree: Node) -> list[str]:
 
 def _refusal(messages: list[str]) -> ConfigError:
     return ConfigError(all_of("config", list(dict.fromkeys(messages)), _MOST_PROBLEMS_SHOWN))
-
-
-
-
-
-
 
 
 class _Layers:
@@ -169,8 +152,6 @@ def _absolute(text: str, folder: Path) -> Path:
     # A backslash is how Windows separates folders; hardly any file has one in its name.
     path = folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111 (Path's raises on a name like ~old.csv)
     return Path(os.path.realpath(path.parent)) / path.name
-
-
 
 
 def _overlay(trees: list[Node]) -> Node:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, TypeAlias
+
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import WHOLE, Choices, Cuts, KnotRule, Name, NonNegative, PenaltyWeight, Pieces
-from copjm.data.formulas.parsing import Kind, Rules, check_formula
+from copjm.config.formulas.parsing import Kind, Rules, check_formula
+from copjm.config.values import WHOLE, Block, Choices, Cuts, KnotRule, Name, NonNegative, PenaltyWeight, Pieces, Problem
 from copjm.errors import ConfigError
 from copjm.model.hazard.associations import ASSOCIATIONS, Association
 from copjm.model.hazard.baseline import BaselineRequest
@@ -90,7 +91,7 @@ class HazardSettings(Block):
 
     @model_serializer(mode="wrap")
     def _as_one_would_write_it(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """Pieces and cuts imply their form. A spline's equal knots are no default, though those of pieces are."""
+        """Leaves out the form that pieces and cuts imply, and keeps a spline's equal knots, which are no default."""
         keys = {key: value for key, value in dump(self).items() if (key, value) != ("form", "piecewise")}
         return keys | ({"knots": "equal"} if (self.form, self.knots) == ("spline", "equal") else {})
 
@@ -119,7 +120,7 @@ class HazardSettings(Block):
             yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
 
     def request(self, at_risk_from: float = 0.0) -> BaselineRequest:
-        """Only a Cox model still has the form auto here, and it estimates no baseline."""
+        """Returns the baseline to fit. Only a Cox model still has the form auto here, and it estimates no baseline."""
         if self.form == "spline":
             return SplineRequest(self.basis or _SPLINE_BASIS, self.knots, self.penalty, at_risk_from)
         if self.form == "weibull":
@@ -129,28 +130,10 @@ class HazardSettings(Block):
 
     @property
     def has_only_strata(self) -> bool:
-        """Whether it gives the baseline no shape over time."""
+        """Tells whether the settings give the baseline no shape over time."""
         return self.form == "auto" or self.pieces == 1
 
-    def in_words(self) -> str:
-        return self._form_in_words() + (f", for each value of {self.strata}" if self.strata else "")
 
-    def _form_in_words(self) -> str:
-        if self.form == "auto":
-            return "of the true hazard's form"
-        if self.form == "weibull":
-            return "Weibull"
-        if self.form == "spline":
-            rules: dict[object, str] = {"equal": "equally spaced knots", "quantile": "knots at event-time quantiles"}
-            knots = rules.get(self.knots) or f"knots at {', '.join(f'{knot:g}' for knot in self.knots)}"
-            weight = "chosen by the data" if self.penalty == "auto" else f"of {self.penalty or 0:g}"
-            parts = [f"{self.basis} cubic B-splines", *[knots] * (self.basis != SMALLEST_CUBIC)]
-            return ", ".join(parts + [f"a penalty {weight}"] * (self.penalty is not None))
-        if self.cuts:
-            return f"changes at {', '.join(f'{cut:g}' for cut in self.cuts)}"
-        if (self.pieces or 1) == 1:
-            return "constant"
-        return f"{self.pieces} pieces, {'of equal length' if self.knots == 'equal' else 'cut at event-time quantiles'}"
 
 
 DEFAULT_SPLINE = HazardSettings(form="spline", penalty="auto")

@@ -14,15 +14,20 @@ from pydantic import (
 )
 
 from copjm.config import limits
-from copjm.config.base import Block, Keys, Problem
 from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate
-from copjm.config.fitting import FitSettings, SelectSettings
-from copjm.config.prediction import DATA_ONLY_KEYS, STUDY_ONLY_KEYS, Prediction, PredictionBlock
-from copjm.config.simulation import Simulation
-from copjm.config.submodels import ModelSettings
-from copjm.config.tree import Node
-from copjm.config.values import Name
-from copjm.data.formulas.parsing import Formulas
+from copjm.config.fitting import (
+    DATA_ONLY_KEYS,
+    STUDY_ONLY_KEYS,
+    FitSettings,
+    Prediction,
+    PredictionBlock,
+    SelectSettings,
+)
+from copjm.config.formulas.parsing import Formulas
+from copjm.config.model import ModelSettings
+from copjm.config.study.simulation import Simulation
+from copjm.config.values import Block, Keys, Name, Problem
+from copjm.config.yaml_files import Node
 from copjm.data.settings import DataSettings
 from copjm.wording import suggest
 

@@ -3,13 +3,12 @@
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+
 import yaml
-from copjm.config.base import Keys
+
 from copjm.config.root import Config
-from typing import Any
-from copjm.config.base import Keys
-from copjm.config.overlay import PICKABLE
-from copjm.config.root import Config
+from copjm.config.values import Keys
+from copjm.config.yaml_files import PICKABLE
 
 _WIDTH = 120
 _LARGEST_PLAIN_FLOAT = 1e15
@@ -101,9 +100,6 @@ def _tidy(value: Any, depth: int) -> Any:
     if isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_PLAIN_FLOAT:
         return int(value)
     return value
-
-
-
 
 
 def json_schema() -> Schema:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from copjm.config import load_config
+from copjm.config.loading import load_config
 from copjm.errors import ConfigError
 
 EXAMPLES = Path(__file__).parent / "examples"

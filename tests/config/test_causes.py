@@ -2,7 +2,8 @@
 
 import pytest
 
-from copjm.config import dump_config, load_config, parse_config
+from copjm.config.loading import load_config, parse_config
+from copjm.config.writing import dump_config
 from copjm.errors import ConfigError
 from copjm.store.compatibility import design_differences
 from copjm.study.running import study_of

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import copjm
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.grid import Study
 from tests.field.trial import YEARS, fit
 from tests.study.small import CAUSES, study

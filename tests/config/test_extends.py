@@ -2,7 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from copjm.config import HazardSettings, TauCase, load_config
+from copjm.config.loading import load_config
+from copjm.config.model import HazardSettings
+from copjm.config.study.truth import TauCase
 
 
 @pytest.fixture

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from copjm.config import limits, load_config, parse_config
+from copjm.config import limits
+from copjm.config.loading import load_config, parse_config
 from copjm.data.causes import MAX_CAUSES
 from copjm.errors import ConfigError
 from copjm.study.running import study_of

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from copjm.config import load_config, parse_config
+from copjm.config.loading import load_config, parse_config
 from copjm.errors import ConfigError
 
 

@@ -7,7 +7,8 @@ import yaml
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from copjm.config import dump_config, load_config, parse_config
+from copjm.config.loading import load_config, parse_config
+from copjm.config.writing import dump_config
 from copjm.errors import ConfigError
 
 EXAMPLES = Path(__file__).parent / "examples"

@@ -6,7 +6,9 @@ import pytest
 import yaml
 from jsonschema import Draft7Validator
 
-from copjm.config import json_schema, limits, load_config
+from copjm.config import limits
+from copjm.config.loading import load_config
+from copjm.config.writing import json_schema
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/config.md").read_text(encoding="utf-8")

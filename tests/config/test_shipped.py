@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from copjm.config import load_config, parse_config
+from copjm.config.loading import load_config, parse_config
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = ROOT / "configs"

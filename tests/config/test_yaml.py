@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from copjm.config import load_config
+from copjm.config.loading import load_config
 
 SAVED_AS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from copjm.config.formulas.expressions import BINARY, UNARY
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.expressions import BINARY, UNARY
-from copjm.data.formulas.parsing import Formulas
 from copjm.errors import ConfigError
 from tests.model.cases import derivative
 from tests.model.general import cohort_of

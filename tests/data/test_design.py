@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Cohort, Factor
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.errors import ConfigError, DataError, ResultsError
 
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.data.formulas.contrasts import full_rank_coding
-from copjm.data.formulas.expressions import parse_expression, render
-from copjm.data.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
+from copjm.config.formulas.expressions import parse_expression, render
+from copjm.config.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
+from copjm.data.formulas.matrix import full_rank_coding
 from copjm.errors import ConfigError
 
 

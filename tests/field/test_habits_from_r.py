@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import copjm
 from copjm.analysis.fitted import stored_models
+from copjm.config.formulas.parsing import check_formula
 from copjm.data.cohort import Factor
-from copjm.data.formulas.parsing import check_formula
 from copjm.errors import ConfigError
 from copjm.store.folder import Folder
 from tests.field.trial import CASES, FILES, YEARS, command, fit, proposals

@@ -80,6 +80,8 @@ _SYMBOLS = {
 
 @dataclass(frozen=True)
 class Call:
+    """A function or an operator, with its arguments."""
+
     function: str
     arguments: tuple["Expression", ...]
     options: dict[str, Any]  # numbers, flags and tuples of numbers
@@ -90,7 +92,7 @@ Expression = Call | str | float  # a string is a column's name
 
 
 def parse_expression(text: str) -> tuple[str, Expression]:
-    """The expression's label, spelt as formulaic would, and its tree."""
+    """Returns the expression's label, spelt as formulaic would, and its tree."""
     syntax = _syntax_tree(text)
     tree = _convert(syntax, depth=0)
     return (tree if isinstance(tree, str) else ast.unparse(syntax)), tree
@@ -112,7 +114,7 @@ def is_call(tree: Expression, *functions: str) -> bool:
 
 
 def width(tree: Expression) -> int:
-    """The number of columns of a numeric expression."""
+    """Returns the number of columns of a numeric expression."""
     if not isinstance(tree, Call) or tree.function not in ("poly", *SPLINES):
         return 1
     if tree.function == "poly":
@@ -125,12 +127,12 @@ def df_without_knots(spline: Call) -> int:
 
 
 def quote(column: str) -> str:
-    """A column's name as a formula writes it."""
+    """Returns a column's name as a formula writes it."""
     return column if re.fullmatch(PLAIN_NAME, column) and column not in _FLAGS else f"`{column}`"
 
 
 def render(tree: Expression, renamed: dict[str, str] | None = None) -> str:
-    """Text that parses back to the same tree, to the last bit."""
+    """Returns text that parses back to the same tree, to the last bit."""
     if isinstance(tree, str):
         return quote((renamed or {}).get(tree, tree))
     if not isinstance(tree, Call):

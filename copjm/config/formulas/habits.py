@@ -1,7 +1,8 @@
 """Advice for what R's survival, nlme and lme4 write in a formula, and copjm takes from a key of its own."""
 
 import re
-from copjm.data.formulas.expressions import PLAIN_NAME
+
+from copjm.config.formulas.expressions import PLAIN_NAME
 
 _NAME = rf"`[^`]+`|{PLAIN_NAME}"
 _CALL = re.compile(rf"(?<![\w.])({PLAIN_NAME})\s*\(((?:[^()]|\([^()]*\))*)\)")
@@ -10,7 +11,7 @@ _MOST_CHARACTERS = 2000  # the patterns' time grows with the square of the lengt
 
 
 def advice_on_habits(formula: str) -> str | None:
-    """What to write in place of the first such habit in a formula that was refused."""
+    """Says what to write in place of the first such habit in a formula that was refused."""
     formula = formula[:_MOST_CHARACTERS]
     if found := _GROUPING.search(formula):
         return _on_grouping(*(part.strip() for part in found.groups()))

@@ -5,8 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
-from copjm.data.formulas.expressions import (
+from typing import Any, Literal
+
+from copjm.config import limits
+from copjm.config.formulas.expressions import (
     COMPARISONS,
     SPLINES,
     TOKEN,
@@ -21,11 +23,7 @@ from copjm.data.formulas.expressions import (
     walk,
     width,
 )
-from copjm.data.formulas.habits import advice_on_habits
-from copjm.config import limits
-from copjm.errors import ConfigError
-from typing import Any
-from copjm.config import limits
+from copjm.config.formulas.habits import advice_on_habits
 from copjm.errors import ConfigError
 
 Kind = Literal["longitudinal", "survival", "random"]
@@ -77,7 +75,7 @@ class ParsedFormula:
         return columns_of(self.response.tree) if self.response else ()
 
     def rewritten(self, replacement: Callable[[Variable], str | None]) -> str:
-        """The text with other variables in the same places. None keeps a variable as written."""
+        """Returns the text with other variables in the same places. None keeps a variable as written."""
         variables = (self.response, *self.variables) if self.response else self.variables
         edits = [(span, new) for each in variables if (new := replacement(each)) is not None for span in each.spans]
         text = self.text
@@ -122,7 +120,7 @@ def parse_formula(text: str, kind: Kind, rules: Rules = "r") -> ParsedFormula:
 
 
 def with_spline_size(formula: str, time: str, df: int) -> str | None:
-    """The longitudinal formula with `df` columns in its spline of time, or None if it has no such spline."""
+    """Returns the longitudinal formula with `df` columns in its spline of time, or None if it has no such spline."""
 
     def resized(variable: Variable) -> str | None:
         tree = variable.tree
@@ -136,7 +134,7 @@ def with_spline_size(formula: str, time: str, df: int) -> str | None:
 
 
 def term_key(name: str) -> str:
-    """Equal for spellings of one term, such as `I(time^2)` and `I(time ** 2)`."""
+    """Returns a key that spellings of one term share, such as `I(time^2)` and `I(time ** 2)`."""
     return re.sub(r"[\s`]", "", name).replace("**", "^")
 
 
@@ -172,7 +170,7 @@ def _parse(text: str, kind: Kind, rules: Rules) -> ParsedFormula:
 
 
 def _pieces(tokens: list[re.Match[str]]) -> Iterator[str | tuple[int, int]]:
-    """Operators and numbers as text, and variables as spans."""
+    """Yields operators and numbers as text, and variables as spans."""
     position = 0
     while position < len(tokens):
         token = tokens[position]
@@ -266,13 +264,9 @@ def _check_random(parsed: ParsedFormula) -> None:
         raise ConfigError(f"it gives {size} random effects with the intercept; the limit is {limits.RANDOM_EFFECTS}")
 
 
-
-
-
-
 def r_terms(skeleton: str) -> tuple[Term, ...]:
-    """The terms, lowest order first. `skeleton` is the right of ~ in spaced tokens, with v0, v1, ... for variables."""
-    reader = _Reader(skeleton.split())
+    """Returns the terms, lowest order first. `skeleton` is the right of ~ in spaced tokens, with variables as v0, v1."""
+    reader = _TermReader(skeleton.split())
     terms = sorted(reader.expression(0, negated=False), key=len)
     if reader.tokens:
         raise ValueError("a bracket closes that was not opened")
@@ -280,15 +274,15 @@ def r_terms(skeleton: str) -> tuple[Term, ...]:
 
 
 def formulaic_terms(skeleton: str) -> tuple[Term, ...]:
-    """The terms as formulaic reads them: a 0 or 1 is a term within its brackets, and `x %in% f` is `f / x`."""
+    """Returns the terms as formulaic reads them: a 0 or 1 is a term within its brackets, and `x %in% f` is `f / x`."""
     from formulaic import Formula
 
     expanded: Any = Formula(skeleton)
     return tuple(tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1") for term in expanded)
 
 
-class _Reader:
-    """In R a 0 or a 1 is no term. Wherever it stands, it switches the intercept, and the last one decides."""
+class _TermReader:
+    """Reads a skeleton by precedence. As in R, a 0 or 1 is no term but switches the intercept, and the last decides."""
 
     def __init__(self, tokens: list[str]) -> None:
         self.tokens, self.intercept = tokens[::-1], True

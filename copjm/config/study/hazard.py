@@ -2,11 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from typing import Annotated
+
 import numpy as np
 from pydantic import BeforeValidator, Field
+
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import INCREASING, Cuts, Name, NonNegative, Number, Positive, Shorthand, to_number
+from copjm.config.values import (
+    INCREASING,
+    Block,
+    Cuts,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Problem,
+    Shorthand,
+    to_number,
+)
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Baseline
 from copjm.model.hazard.piecewise import Piecewise

@@ -5,18 +5,16 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
+
 from pydantic import Field, ValidationError
+
 from copjm.config import limits
-from copjm.config.base import Block, InvalidBlock, Keys, Problem
-from copjm.config.candidates import TrueCopula
-from copjm.config.covariates import Covariate
 from copjm.config.explaining import explain
-from copjm.config.followup import Censoring, CensoringChanges, Entry, EntryChanges, Visits
-from copjm.config.tau import TauCase
-from copjm.config.tree import from_python
-from copjm.config.truth import CauseTruth, Truth, TruthChanges
-from copjm.config.values import Name, Replicates, Seed, Subjects
-from copjm.config.vary import Factors, Levels, level_text, overlap, path_of, varied_name, with_level
+from copjm.config.study.subjects import Censoring, CensoringChanges, Covariate, Entry, EntryChanges, Visits
+from copjm.config.study.truth import CauseTruth, TauCase, TrueCopula, Truth, TruthChanges
+from copjm.config.study.vary import Factors, Levels, level_text, overlap, path_of, varied_name, with_level
+from copjm.config.values import Block, InvalidBlock, Keys, Name, Problem, Replicates, Seed, Subjects
+from copjm.config.yaml_files import from_python
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
 _AT_ZERO = Entry.model_construct(uniform=(0.0, 0.0))

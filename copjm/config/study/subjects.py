@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated
-from pydantic import Field
-from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Interval, Name, Number, Positive, Share, pair_of
-import math
-from collections.abc import Iterator
 from fractions import Fraction
 from itertools import pairwise
 from typing import Annotated
+
 from pydantic import AfterValidator, Field
+
 from copjm.config import limits
-from copjm.config.base import Block, Problem
-from copjm.config.values import INCREASING, NUMBER, NonNegative, Number, Positive, Share, pair_of
+from copjm.config.values import (
+    INCREASING,
+    NUMBER,
+    Block,
+    Interval,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Problem,
+    Share,
+    pair_of,
+)
 
 _SUM_TOLERANCE = 1e-6
 # Keeps the last visit when `every` is a fraction rounded up, such as 0.1666666666667.
@@ -49,8 +55,6 @@ class Covariate(Block):
         if not isinstance(other, Covariate):
             return NotImplemented
         return super().__eq__(other) and list(self.categorical or ()) == list(other.categorical or ())
-
-
 
 
 def _as_typed(number: float) -> Fraction:

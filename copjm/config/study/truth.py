@@ -1,27 +1,32 @@
 """What a study's data are drawn from: the parameters, the errors, tau(t) and the copula, with a scenario's changes."""
 
-from collections.abc import Iterator
-from typing import Annotated
-from pydantic import Field
-from copjm.config import limits
-from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
-from copjm.config.values import Interval, Knots
-from copjm.config.base import Block, Problem
-from copjm.config.values import NUMBER, Shorthand, to_word
-from copjm.simulation.errors import MeasurementErrors
 import math
 from collections.abc import Collection, Iterator
 from typing import Annotated, NamedTuple
+
 import numpy as np
 from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_validator
+
 from copjm.config import limits
 from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
-from copjm.config.values import Interval, Knots
-from copjm.config.base import Block, Problem
-from copjm.config.submodels import AssociationName
-from copjm.config.true_hazard import Hazard, TrueHazard, positive_number
-from copjm.config.values import Name, Number, Positive, Shorthand, to_number
+from copjm.config.model import AssociationName
+from copjm.config.study.hazard import Hazard, TrueHazard, positive_number
+from copjm.config.values import (
+    NUMBER,
+    Block,
+    Interval,
+    Knots,
+    Name,
+    Number,
+    Positive,
+    Problem,
+    Shorthand,
+    to_number,
+    to_word,
+)
 from copjm.data.causes import check_cause_names
+from copjm.simulation.errors import MeasurementErrors
+
 
 class TrueErrors(Block):
     """How the measurement errors depart from independent normal ones. Their mean stays 0, and their SD sigma."""
@@ -35,7 +40,6 @@ class TrueErrors(Block):
     serial: Annotated[float, Field(ge=0, lt=1), NUMBER] | None = Field(
         default=None, description="The correlation of a subject's errors at a gap of 1. At a gap d it is serial^d."
     )
-
 
     @property
     def as_modelled(self) -> bool:

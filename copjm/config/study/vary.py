@@ -4,10 +4,11 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Annotated, Any
+
 import yaml
 from pydantic import BeforeValidator, WithJsonSchema
-from copjm.config.base import InvalidBlock, Keys, Problem
-from copjm.config.values import to_number, to_whole
+
+from copjm.config.values import InvalidBlock, Keys, Problem, to_number, to_whole
 
 Levels = dict[str, Any]  # one value of each factor, by its dotted key
 

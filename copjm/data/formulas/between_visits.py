@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from copjm.config.formulas.expressions import columns_of
 from copjm.data.cohort import Cohort, Column, Factor
 from copjm.data.formulas.calculus import sign_changes, switches
-from copjm.data.formulas.expressions import columns_of
 from copjm.data.formulas.matrix import Matrix
 from copjm.data.formulas.transforms import column_named
 from copjm.errors import DataError

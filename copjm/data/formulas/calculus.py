@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from copjm.config.formulas.expressions import COMPARISONS, SPLINES, Call, Expression, columns_of, walk, width
 from copjm.data.cohort import Column
-from copjm.data.formulas.expressions import COMPARISONS, SPLINES, Call, Expression, columns_of, walk, width
 from copjm.data.formulas.transforms import evaluate, spline_at
 from copjm.model.arrays import Floats, batches, expand
 from copjm.model.paths import graded_edges
@@ -38,7 +38,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
 
 
 def slope(tree: Expression, columns: Mapping[str, Column], time: str) -> Any:
-    """The derivative of `evaluate`, or a number that stands for all of its entries."""
+    """Returns the derivative of `evaluate` in time, or a number that stands for all of its entries."""
     if not isinstance(tree, Call) or degree(tree, time) == 0:
         return float(tree == time)
     values = [evaluate(each, columns) for each in tree.arguments]
@@ -52,7 +52,7 @@ def slope(tree: Expression, columns: Mapping[str, Column], time: str) -> Any:
 
 
 def degree(tree: Expression, time: str) -> float:
-    """As a polynomial between the kinks; inf if it is none."""
+    """Returns the degree as a polynomial in time between the kinks, or inf if the expression is no polynomial."""
     if not isinstance(tree, Call):
         return float(tree == time)
     first, *rest = degrees = [degree(each, time) for each in tree.arguments]
@@ -70,7 +70,7 @@ def degree(tree: Expression, time: str) -> float:
 
 
 def switches(tree: Expression, time: str) -> Iterator[Expression]:
-    """Expressions that change their sign where this one has a kink or a jump."""
+    """Yields expressions that change their sign where this one has a kink or a jump."""
     for node in walk(tree):
         if not isinstance(node, Call) or time not in columns_of(node):
             continue
@@ -83,7 +83,7 @@ def switches(tree: Expression, time: str) -> Iterator[Expression]:
 
 
 def sign_changes(tree: Expression, records: Mapping[str, Column], count: int, time: str, last_visit: float) -> Floats:
-    """(count, any) the times, for each record of the other columns, padded with inf. They are sought on a grid."""
+    """Returns the times at which the sign changes, with a row for each record of the other columns, padded with inf."""
     match tree:
         case Call("-", (first, float(knot))) if first == time:
             return np.full((count, 1), knot)

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from copjm.data.formulas.expressions import quote
+from copjm.config.formulas.expressions import quote
 from copjm.data.formulas.time_functions import LINE, TimeFunction, time_function
 from copjm.data.history import Series
 from copjm.data.needs import Needs
+from copjm.data.numbers import parse_numbers
 from copjm.data.subjects import Subjects
 from copjm.model.arrays import Flags, Floats, Integers
 
@@ -18,7 +19,7 @@ _AS_INTERVALS = "cut the follow-up into short rows with `data.start` and `data.s
 
 
 def refuse_derived_columns(changing: Mapping[str, Series], subjects: Subjects, needs: Needs) -> None:
-    """Takes the covariates of the hazard, and of the mean within it, that have a history."""
+    """Reports each covariate of the hazard, or of a mean within it, whose history is a function of time."""
     for name, series in changing.items():
         field, kept = series.field, subjects.kept[series.subject] & (series.time >= 0)
         # factor() and a table of intervals each say that the steps are meant.
@@ -42,7 +43,7 @@ def refuse_derived_columns(changing: Mapping[str, Series], subjects: Subjects, n
 
 
 class _Origin:
-    """The subjects' own columns from which a function of time was made, as far as the tables have them."""
+    """Finds the columns from which a function of time was made, and says what to write in its place."""
 
     def __init__(self, function: TimeFunction, subjects: Subjects, still: Integers) -> None:
         """`still` has the subjects whose records all have one value."""
@@ -68,7 +69,7 @@ class _Origin:
 
     @property
     def is_known(self) -> bool:
-        """Otherwise each subject has a trend of its own, as another marker's fitted line has."""
+        """Tells whether the rates are explained. If not, each subject has its own, as a marker's fitted line has."""
         return self._function.has_one_rate or self._multiplier is not None
 
     def for_the_mean(self, name: str) -> str:
@@ -128,7 +129,7 @@ class _Origin:
 
 
 def _still_subjects(series: Series, kept: Flags, function: TimeFunction) -> Integers:
-    """Those whose value never changes, over a time in which the others' values do, rounded as they may be."""
+    """Returns the subjects whose value never changes, over a time long enough for the others' values to change."""
     records = pd.DataFrame({"time": series.time[kept], "value": series.values[kept]}).groupby(series.subject[kept])
     spans = records.max() - records.min()
     long_enough = spans.time >= spans.time[function.subjects].median()
@@ -136,7 +137,7 @@ def _still_subjects(series: Series, kept: Flags, function: TimeFunction) -> Inte
 
 
 def _scaled(text: str, rate: float) -> str:
-    """The product, with a change of unit written as users do."""
+    """Writes `text` times `rate`, with a change of unit written as users do."""
     if abs(rate - 1) < 1e-3:
         return text
     divisor = next((each for each in _DIVISORS if abs(rate * each - 1) < 1e-3), None)
@@ -148,12 +149,10 @@ def _mostly(flags: np.ndarray) -> bool:
 
 
 def _constant_columns(subjects: Subjects) -> Iterator[tuple[str, Floats, np.ndarray]]:
-    """Each one's name, and each subject's value as a number or NaN, and as the code of its text."""
+    """Yields each column that is constant within subjects: its name, their numbers or NaN, and their texts' codes."""
     for home in subjects.sources.both:
         for position, name in enumerate(home.table.header[:_MOST_COLUMNS]):
             cells, codes = home.table.cells(position), np.full(subjects.size, -1)
             codes[home.subject] = cells.codes
             if name and (codes[home.subject] == cells.codes).all():
-                texts = pd.Series(cells.words, dtype=object).str.lower().str.replace(",", ".")
-                numbers = pd.to_numeric(texts.replace({"true": "1", "false": "0"}), errors="coerce").to_numpy(float)
-                yield name, np.append(numbers, np.nan)[codes], codes
+                yield name, np.append(parse_numbers(home.table, name), np.nan)[codes], codes

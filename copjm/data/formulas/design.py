@@ -7,10 +7,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from copjm.data.cohort import Cohort, Column, Factor
-from copjm.data.formulas.between_visits import Records, in_time_alone, mean_design
-from copjm.data.formulas.calculus import all_knots
-from copjm.data.formulas.expressions import (
+from copjm.config.formulas.expressions import (
     COMPARISONS,
     SPLINES,
     Call,
@@ -21,8 +18,11 @@ from copjm.data.formulas.expressions import (
     render,
     width,
 )
+from copjm.config.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Rules, Variable
+from copjm.data.cohort import Cohort, Column, Factor
+from copjm.data.formulas.between_visits import Records, in_time_alone, mean_design
+from copjm.data.formulas.calculus import all_knots
 from copjm.data.formulas.matrix import Matrix, factor_column, is_logical, undefined
-from copjm.data.formulas.parsing import KINDS, Formulas, Kind, ParsedFormula, Rules, Variable
 from copjm.data.formulas.strata import strata_of, stratum_codes
 from copjm.data.formulas.transforms import MAX_LEVELS, column_named, evaluate, is_pinned, pin
 from copjm.errors import ConfigError, CopjmError, DataError, ResultsError

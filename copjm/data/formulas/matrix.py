@@ -4,16 +4,17 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
+
 import numpy as np
+
+from copjm.config.formulas.expressions import COMPARISONS, Call, Expression, columns_of, is_call, width
+from copjm.config.formulas.parsing import ParsedFormula, Term
 from copjm.data.cohort import Column, Factor
 from copjm.data.formulas.calculus import degree, slope
-from copjm.data.formulas.expressions import COMPARISONS, Call, Expression, columns_of, is_call, width
-from copjm.data.formulas.parsing import ParsedFormula
 from copjm.data.formulas.transforms import column_named, evaluate, held_at_bounds
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
-from functools import lru_cache
-from copjm.data.formulas.terms import Term
 
 MAX_COLUMNS = 500
 
@@ -43,7 +44,7 @@ class VariableColumns:
         return [(0, self.label)]
 
     def values(self, columns: Mapping[str, Column]) -> np.ndarray:
-        """(k, m): a row for each of its columns."""
+        """Returns a row of values for each of the variable's columns."""
         if self.levels is None:
             values = evaluate(self.tree, columns)
             return np.stack([1 - values, values]) if self.logical else np.atleast_2d(values.T)
@@ -64,6 +65,8 @@ class VariableColumns:
 
 @dataclass(frozen=True)
 class Matrix:
+    """The layout of a formula's model matrix, which can be filled from any rows."""
+
     blocks: dict[int, VariableColumns]  # by the variable's position in the formula
     products: tuple[tuple[tuple[int, int], ...], ...]  # each column is a product of (block, its column) pairs
     names: tuple[str, ...]
@@ -77,7 +80,7 @@ class Matrix:
         logical: frozenset[str],
         intercept: bool = True,
     ) -> "Matrix":
-        """`logical` names the columns that were written as true and false."""
+        """Decides the matrix's columns. `logical` names the columns that were written as true and false."""
         trees = pinned if formula.rules == "r" else {label: held_at_bounds(tree) for label, tree in pinned.items()}
         blocks = {
             position: _block(variable.label, trees[variable.label], levels)
@@ -119,7 +122,7 @@ class Matrix:
         return self._defined(matrix, columns)
 
     def slopes(self, columns: Mapping[str, Column], rows: int, time: str) -> Floats:
-        """The derivative of `fill` in time, by the product rule."""
+        """Returns the derivative of `fill` in time, by the product rule."""
         values = {position: block.values(columns) for position, block in self.blocks.items()}
         matrix = np.zeros((rows, len(self.products)))
         for moving, block in self.blocks.items():
@@ -133,12 +136,12 @@ class Matrix:
         return self._defined(matrix, columns, "The slope of ")
 
     def degree(self, time: str) -> float:
-        """The highest of any column, as a polynomial in time."""
+        """Returns the highest degree of any column, as a polynomial in time."""
         degrees = {position: degree(block.tree, time) for position, block in self.blocks.items()}
         return max((sum(degrees[position] for position, _ in product) for product in self.products), default=0)
 
     def columns_behind(self, position: int) -> tuple[str, ...]:
-        """The data columns that one column of the matrix depends on."""
+        """Returns the data columns that one column of the matrix depends on."""
         trees = (self.blocks[block].tree for block, _ in self.products[position])
         return tuple(dict.fromkeys(name for tree in trees for name in columns_of(tree)))
 
@@ -166,7 +169,7 @@ def level_name(number: float) -> str:
 
 
 def factor_column(tree: Expression) -> str | None:
-    """The column that may be categorical: `x` or `C(x)`. Anywhere else, a column must be numeric."""
+    """Returns the column of `x` or `C(x)`, which may be categorical. Anywhere else, a column must be numeric."""
     if isinstance(tree, Call) and tree.function == "C" and not tree.options:
         tree = tree.arguments[0]
     return tree if isinstance(tree, str) else None
@@ -186,17 +189,15 @@ def _block(label: str, tree: Expression, levels: Levels) -> VariableColumns:
 
 
 def is_logical(tree: Expression, logical: frozenset[str] = frozenset()) -> bool:
-    """Whether R would hold true and false there: in a comparison, or in one of these columns."""
+    """Tells whether R would hold the expression as true and false: a comparison, or one of the `logical` columns."""
     if isinstance(tree, Call) and tree.function == "I":
         return is_logical(tree.arguments[0], logical)
     return tree in logical if isinstance(tree, str) else is_call(tree, *COMPARISONS)
 
 
-
-
 @lru_cache(maxsize=256)
 def r_coding(terms: tuple[Term, ...], factors: frozenset[int], logicals: frozenset[int]) -> Coding | None:
-    """The columns of R's model.matrix(), less those that others already span.
+    """Returns the columns of R's model.matrix(), less those that others already span.
 
     A factor has contrasts where the rest of its term is within an earlier term. With no intercept, the first factor
     has every level. A logical is a factor. The result is None where `full_rank_coding`, in which a logical is 1
@@ -222,7 +223,7 @@ def r_coding(terms: tuple[Term, ...], factors: frozenset[int], logicals: frozens
 
 @lru_cache(maxsize=256)
 def full_rank_coding(terms: tuple[Term, ...], factors: frozenset[int]) -> Coding:
-    """formulaic's columns: a factor drops its first level just where earlier terms span it."""
+    """Returns formulaic's columns, in which a factor drops its first level just where earlier terms span it."""
     if not factors or (terms[0] == () and len(terms[-1]) == 1):  # formulaic, with pandas, is slow to import
         return tuple(tuple((k, k in factors) for k in term) for term in terms)
     import pandas as pd

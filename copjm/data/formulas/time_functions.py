@@ -41,7 +41,7 @@ _FORMS = (  # the simplest first
 
 @dataclass(frozen=True)
 class TimeFunction:
-    """What a column is for the subjects in whom it changes. With no form, it is one unnamed curve for all of them."""
+    """A column's course in the subjects in whom it changes. With no form, it is one unnamed curve for all of them."""
 
     subjects: Integers
     form: Form | None
@@ -56,17 +56,17 @@ class TimeFunction:
 
 
 def time_function(subject: Integers, time: Floats, values: Floats) -> TimeFunction | None:
-    """Takes records that are sorted by subject and then time. None stands for a covariate that changes of itself."""
+    """Returns the function of time that the values follow, if any. They are sorted by subject and then time."""
     changed = np.append(False, (np.diff(values) != 0) & (np.diff(subject) == 0))
     moving = np.flatnonzero(np.isin(subject, subject[changed]))[:_MOST_RECORDS]
     if changed[moving].sum() < _LEAST_EVIDENCE:
         return None
-    records = _Records(subject[moving], time[moving], values[moving])
+    records = _Values(subject[moving], time[moving], values[moving])
     with np.errstate(all="ignore"):
         return next(_explanations(records), None)
 
 
-class _Records:
+class _Values:
     def __init__(self, subject: Integers, time: Floats, values: Floats) -> None:
         self.subjects, self.first, self.subject = np.unique(subject, return_index=True, return_inverse=True)
         self.time, self.values = time, values
@@ -77,8 +77,8 @@ class _Records:
             (step for step in steps if np.allclose(values / step, np.rint(values / step), 0, 1e-3)), 0
         )
 
-    def only(self, rows: Flags) -> "_Records":
-        return _Records(self.subjects[self.subject[rows]], self.time[rows], self.values[rows])
+    def only(self, rows: Flags) -> "_Values":
+        return _Values(self.subjects[self.subject[rows]], self.time[rows], self.values[rows])
 
     def total(self, values: np.ndarray) -> Floats:
         return np.bincount(self.subject, values).astype(float)
@@ -90,7 +90,7 @@ class _Records:
         return np.maximum.reduceat(values, self.first) - np.minimum.reduceat(values, self.first)
 
 
-def _explanations(records: _Records) -> Iterator[TimeFunction]:
+def _explanations(records: _Values) -> Iterator[TimeFunction]:
     fits = [fit for form in _FORMS if (fit := _fitted(records, form))]
     least = min((misfit for misfit, _ in fits), default=0)
     yield from (function for misfit, function in fits if misfit <= 2 * least + 1e-9)
@@ -105,8 +105,8 @@ def _explanations(records: _Records) -> Iterator[TimeFunction]:
         yield TimeFunction(records.subjects, None, 0 * ones, ones, 0.0)
 
 
-def _fitted(records: _Records, form: Form) -> tuple[float, TimeFunction] | None:
-    """The mean misfit and the function, if the values lie on it: with one rate for all, or else with each one's own."""
+def _fitted(records: _Values, form: Form) -> tuple[float, TimeFunction] | None:
+    """Returns the mean misfit and the function, if the values lie on it with one rate for all or with each one's."""
     subject, inner, target = records.subject, form.inner(records.time), form.inverse(records.values)
     centred, span = inner - records.mean(inner)[subject], records.span(records.values)
     products, squares = records.total(centred * target), records.total(centred**2)
@@ -127,8 +127,8 @@ def _fitted(records: _Records, form: Form) -> tuple[float, TimeFunction] | None:
     return None
 
 
-def _rounded_years(records: _Records) -> Iterator[TimeFunction]:
-    """An age or a year that is too rounded to lie on a line. A count of visits differs, as it starts alike in all."""
+def _rounded_years(records: _Values) -> Iterator[TimeFunction]:
+    """Finds an age or a year that is too rounded to lie on a line. A count of visits, by contrast, starts alike."""
     step = max(records.resolution, 0.01)
     for rate in _YEARS_IN_UNITS:
         at_zero = records.values - rate * records.time
@@ -138,8 +138,8 @@ def _rounded_years(records: _Records) -> Iterator[TimeFunction]:
             yield TimeFunction(records.subjects, LINE, level, np.full(len(level), rate), step)
 
 
-def _is_one_curve(records: _Records) -> bool:
-    """Whether any subject's value follows from the others' at those times, as for a column of a spline's basis.
+def _is_one_curve(records: _Values) -> bool:
+    """Tells whether any subject's value follows from the others' at those times, as for a column of a spline's basis.
 
     A plan that all follow, such as doses of 10, 20 and 40, has a few round values, and is a step function indeed.
     """

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from copjm.data.cohort import Column, Factor
-from copjm.data.formulas.expressions import (
+from copjm.config.formulas.expressions import (
     ELEMENTWISE,
     OPTIONS,
     SPLINES,
@@ -20,6 +19,7 @@ from copjm.data.formulas.expressions import (
     walk,
     width,
 )
+from copjm.data.cohort import Column, Factor
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
 
@@ -34,7 +34,7 @@ def column_named(name: str, columns: Mapping[str, Column]) -> Column:
 
 
 def evaluate(tree: Expression, columns: Mapping[str, Column]) -> Any:
-    """The values of a pinned expression: (m,), or (m, k) for a basis. Undefined ones are NaN or infinite."""
+    """Returns the values of a pinned expression: (m,), or (m, k) for a basis. Undefined ones are NaN or infinite."""
     if isinstance(tree, str):
         column = column_named(tree, columns)
         if isinstance(column, Factor):
@@ -60,7 +60,7 @@ def evaluate(tree: Expression, columns: Mapping[str, Column]) -> Any:
 
 
 def spline_at(spline: Call, x: Floats, slopes: bool = False) -> Floats:
-    """The basis or its slopes. Beyond the bounds, as in R, bs() continues its last polynomial and ns() its tangent."""
+    """Returns the basis or its slopes. Past the bounds, as in R, bs() continues its polynomial and ns() its tangent."""
     low, knots, high = (spline.options[key] for key in ("lower_bound", "knots", "upper_bound"))
     basis, held = _spline_basis(spline.function, df_without_knots(spline), low, knots, high), "held" in spline.options
     nearest = x if spline.function == "bs" and not held else np.clip(x, low, high)
@@ -73,14 +73,14 @@ def spline_at(spline: Call, x: Floats, slopes: bool = False) -> Floats:
 
 
 def held_at_bounds(tree: Expression) -> Expression:
-    """The same expression, except that a spline holds its boundary value."""
+    """Returns the same expression, except that a spline holds its boundary value."""
     if isinstance(tree, Call) and tree.function in SPLINES:
         return replace(tree, options=tree.options | {"held": True})
     return tree
 
 
 def pin(tree: Expression, columns: Mapping[str, Column]) -> Expression:
-    """The same expression with nothing left to learn."""
+    """Returns the expression *pinned*: with the knots, centres and levels that it learns written in as options."""
     if not isinstance(tree, Call):
         return tree
     arguments = tuple(pin(argument, columns) for argument in tree.arguments)
@@ -130,7 +130,7 @@ def _learn_scale(call: Call, x: Floats) -> dict[str, Any]:
 
 
 def _learn_polynomials(call: Call, x: Floats) -> dict[str, Any]:
-    """The three-term recurrence of the polynomials that are orthogonal over x."""
+    """Returns the three-term recurrence of the polynomials that are orthogonal over x."""
     degree = width(call)
     if len(np.unique(x)) <= degree:
         raise DataError(f"{as_written(call)} needs more than {degree} different values; lower the degree.")
@@ -158,7 +158,7 @@ def _polynomials(x: Floats, options: dict[str, Any]) -> Floats:
 
 
 def _bounds_option(spline: Call) -> str:
-    """In the user's own spelling."""
+    """Names the option for a spline's bounds as the user spelt it."""
     return "lower_bound and upper_bound" if re.search(r"(low|upp)er_bound=", spline.written) else "Boundary.knots"
 
 
@@ -183,7 +183,7 @@ def _learn_spline(call: Call, x: Floats) -> dict[str, Any]:
 
 @lru_cache(maxsize=128)
 def _spline_basis(function: str, degree: int, low: float, knots: tuple[float, ...], high: float) -> Any:
-    """R's bs() or ns(), without the first function, which the intercept stands for."""
+    """Returns R's bs() or ns(), without the first function, which the intercept stands for."""
     from scipy.interpolate import BSpline
 
     degree = degree if function == "bs" else 3
