@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 from pydantic import Field, SerializerFunctionWrapHandler, WrapValidator, model_serializer, model_validator
 
-from copjm.config import limits
 from copjm.config.formulas.parsing import Rules
 from copjm.config.model import (
     Associations,
@@ -18,7 +17,6 @@ from copjm.config.model import (
     Truncation,
 )
 from copjm.config.values import (
-    NUMBER,
     Basis,
     Block,
     Choices,
@@ -26,10 +24,8 @@ from copjm.config.values import (
     Interval,
     InvalidBlock,
     KnotRule,
-    Knots,
     Name,
     NonNegative,
-    Number,
     PenaltyWeight,
     Problem,
     Rotation,

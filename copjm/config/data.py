@@ -2,15 +2,15 @@
 
 import codecs
 import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self, get_args
+
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
-from collections.abc import Iterable, Mapping, Sequence
+
 from copjm.wording import quoted
-import re
-import unicodedata
-from collections.abc import Iterable
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 TimeKey = Literal["time", "end", "origin", "entry", "start"]
@@ -286,8 +286,6 @@ class DataSettings(FileFormat):
             raise ValueError("`carried_values` is for a table with `start` and `stop`")
 
 
-
-
 def check_cause_names(names: Iterable[str]) -> None:
     """Raises ValueError unless each name can start its parameters' names, and can be written as a status."""
     seen: dict[str, str] = {}
@@ -323,8 +321,6 @@ def check_cause_values(causes: Mapping[str, Sequence[str]]) -> None:
 def in_two_causes(first: str, value: str, second: str, other_spelling: str) -> str:
     also = "" if other_spelling == value else f" (as {quoted(other_spelling)})"
     return f"the status {quoted(value)} is in the causes {quoted(first)} and {quoted(second)}{also}; keep it in one"
-
-
 
 
 def spelling_key(text: str) -> str:

@@ -134,8 +134,6 @@ class HazardSettings(Block):
         return self.form == "auto" or self.pieces == 1
 
 
-
-
 DEFAULT_SPLINE = HazardSettings(form="spline", penalty="auto")
 
 

@@ -122,7 +122,7 @@ class Fitters:
 
     def compare(self, model: Model) -> MethodResult:
         """Fits a built-in method."""
-        from copjm.estimation.comparators.fitting import fit_comparator  # late: few studies need sparse matrices
+        from copjm.estimation.comparators import fit_comparator
 
         assert model.comparator is not None
         return fit_comparator(model.comparator, model.matrices(self._cohort), model.request, self._options)

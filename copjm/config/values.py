@@ -4,28 +4,30 @@ A YAML file's values arrive as the text that was typed. The key's type decides w
 seven as a seed and stays `007` as a name.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
-from pydantic import BaseModel, ConfigDict, model_validator
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
+
 from pydantic import (
     AfterValidator,
+    BaseModel,
     BeforeValidator,
+    ConfigDict,
     Field,
     GetCoreSchemaHandler,
     GetJsonSchemaHandler,
     TypeAdapter,
     WithJsonSchema,
     WrapValidator,
+    model_validator,
 )
 from pydantic_core import CoreSchema, core_schema
+
 from copjm.config import limits
 from copjm.model.copulas import ROTATIONS
 from copjm.wording import show, suggest
@@ -71,9 +73,6 @@ class Block(BaseModel):
     def given(self, *keys: str) -> dict[str, Any]:
         """Returns the values of those of the keys that have one."""
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
-
-
-
 
 
 def to_number(value: object) -> float:

@@ -6,7 +6,9 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
+
 import numpy as np
+
 from copjm.errors import ConfigError
 
 MAX_SPLINE_DF = 30

@@ -25,7 +25,6 @@ from copjm.config.values import (
     to_word,
 )
 from copjm.data.causes import check_cause_names
-from copjm.simulation.errors import MeasurementErrors
 
 
 class TrueErrors(Block):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from copjm.config.formulas.expressions import quote
+from copjm.data.cohort.history import Series
+from copjm.data.cohort.needs import Needs
+from copjm.data.cohort.subjects import Subjects
+from copjm.data.columns.numbers import parse_numbers
 from copjm.data.formulas.time_functions import LINE, TimeFunction, time_function
-from copjm.data.history import Series
-from copjm.data.needs import Needs
-from copjm.data.numbers import parse_numbers
-from copjm.data.subjects import Subjects
 from copjm.model.arrays import Flags, Floats, Integers
 
 _MOST_COLUMNS = 500  # that are searched for the covariate behind a column
