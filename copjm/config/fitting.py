@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, WrapValidator
 
 from copjm.config import limits
 from copjm.config.candidates import Family
-from copjm.config.model import Associations, HazardSettings
+from copjm.config.model import Associations
 from copjm.config.values import (
     DISTINCT,
     ONE_OR_MORE,
@@ -74,19 +74,6 @@ class SelectSettings(Block):
     associations: Choices[Associations] | None = Field(
         default=None, description="Associations, each a name or a list of names. By default, the model's own."
     )
-
-    def hazards(self, written: HazardSettings) -> tuple[list[HazardSettings], list[str]]:
-        """The baselines to search, given the model's own, and a note if that one is kept."""
-        if "pieces" not in self.model_fields_set:
-            if written.cuts is not None:
-                return [written], ["The hazard's cuts are kept as written. To search equal pieces, set select.pieces."]
-            if written.form == "auto":
-                return [written], ["The hazard is the default. To search constant pieces instead, set select.pieces."]
-            if written.form != "piecewise":
-                kept = f"The hazard is kept as written (form: {written.form})."
-                return [written], [f"{kept} To search constant pieces in its place, set select.pieces."]
-        knots = written.knots if isinstance(written.knots, str) else "quantile"
-        return [HazardSettings(pieces=pieces, knots=knots, strata=written.strata) for pieces in self.pieces], []
 
 
 class Folds(Block):

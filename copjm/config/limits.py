@@ -9,7 +9,6 @@ NAME_LENGTH = 100
 BASIS = 40
 HAZARD_PIECES = 100
 RANDOM_EFFECTS = 4  # of all markers together
-BASELINE_PARAMETERS = 200  # over all strata: a fit's memory grows with their square
 MIN_NODES = 3
 NODES = 61
 MIN_DF = 0.2

@@ -46,11 +46,13 @@ def test_aliases_are_counted_without_writing_them_out(write, refusal):
 
 
 def test_an_alias_inside_itself(write, refusal):
-    assert "needs a complete &a above it" in refusal(write("model: &a [*a]"))
+    assert "nested deeper" in refusal(write("model: &a [*a]"))
+    assert "line 1: is not valid YAML (found undefined alias" in refusal(write("model: *a"))
 
 
-def test_depth(write, refusal):
-    assert "nested deeper" in refusal(write("model: " + "[" * 100 + "]" * 100))
+@pytest.mark.parametrize("depth", [limits.DEPTH + 1, 100_000])
+def test_depth(write, refusal, depth):
+    assert "nested deeper" in refusal(write("model: " + "[" * depth + "]" * depth))
 
 
 def test_number_of_files(write, refusal):

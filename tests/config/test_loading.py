@@ -71,7 +71,7 @@ def test_a_decimal_spacing_keeps_its_last_visit(example):
 
 
 def test_importing_the_package_loads_no_numerical_library():
-    code = "import sys, copjm.config; print({'numba', 'pandas', 'scipy', 'formulaic'} & set(sys.modules))"
+    code = "import sys, copjm.config.loading; print({'numba', 'pandas', 'scipy', 'formulaic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

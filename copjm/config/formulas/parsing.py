@@ -265,7 +265,7 @@ def _check_random(parsed: ParsedFormula) -> None:
 
 
 def r_terms(skeleton: str) -> tuple[Term, ...]:
-    """Returns the terms, lowest order first. `skeleton` is the right of ~ in spaced tokens, with variables as v0, v1."""
+    """Returns the terms, lowest order first. `skeleton` is the right of ~ in spaced tokens, such as `v0 * v1`."""
     reader = _TermReader(skeleton.split())
     terms = sorted(reader.expression(0, negated=False), key=len)
     if reader.tokens:

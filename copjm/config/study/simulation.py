@@ -137,7 +137,7 @@ class Simulation(Block):
             raise InvalidBlock(list(_problems_of_levels(error, keys, name, levels))) from None
 
     def _with_inherited(self, keys: dict[str, Any], name: str, factor: str) -> dict[str, Any]:
-        """Copies in the inherited hazard or errors of which a factor sets one key, as a scenario replaces them whole."""
+        """Copies in the inherited hazard or errors of which a factor sets one key: a scenario replaces them whole."""
         (block, *path), truth = path_of(factor), self._resolved(self.scenarios[name]).truth
         cause = path[1] if path[:1] == ["causes"] and len(path) > 1 else ""
         part, *inner = path[2 if cause else 0 :] or [""]

@@ -1,6 +1,7 @@
 """Refuses a column that was computed from time where the hazard would hold it still between the visits."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from copjm.data.cohort.history import Series
 from copjm.data.cohort.needs import Needs
 from copjm.data.cohort.subjects import Subjects
 from copjm.data.columns.numbers import parse_numbers
+from copjm.data.columns.table import Problems
 from copjm.data.formulas.time_functions import LINE, TimeFunction, time_function
 from copjm.model.arrays import Flags, Floats, Integers
 
@@ -151,8 +153,15 @@ def _mostly(flags: np.ndarray) -> bool:
 def _constant_columns(subjects: Subjects) -> Iterator[tuple[str, Floats, np.ndarray]]:
     """Yields each column that is constant within subjects: its name, their numbers or NaN, and their texts' codes."""
     for home in subjects.sources.both:
-        for position, name in enumerate(home.table.header[:_MOST_COLUMNS]):
-            cells, codes = home.table.cells(position), np.full(subjects.size, -1)
+        # The model does not use these columns, so what reading them would note is not for the user.
+        table = replace(home.table, request=replace(home.table.request, problems=Problems()))
+        for position, name in enumerate(table.header[:_MOST_COLUMNS]):
+            cells, codes = table.cells(position), np.full(subjects.size, -1)
             codes[home.subject] = cells.codes
-            if name and (codes[home.subject] == cells.codes).all():
-                yield name, np.append(parse_numbers(home.table, name), np.nan)[codes], codes
+            if (
+                name
+                and not cells.fault
+                and table.positions(name) == [position]
+                and (codes[home.subject] == cells.codes).all()
+            ):
+                yield name, np.append(parse_numbers(table, name), np.nan)[codes], codes

@@ -100,7 +100,7 @@ def test_any_text_is_read_or_refused(pieces):
 
 
 def test_import_is_light():
-    modules = "copjm.data.formulas.parsing, copjm.data.settings"
+    modules = "copjm.config.formulas.parsing, copjm.config.data"
     code = f"import sys, {modules}; print({{'pandas', 'formulaic'}} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
 
