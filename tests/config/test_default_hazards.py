@@ -5,7 +5,7 @@ import pytest
 
 import copjm
 from copjm.config.loading import parse_config
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 from tests.study.small import CAUSES, study
 
 

@@ -17,7 +17,7 @@ from copjm.errors import ConfigError, DataError
 from copjm.model.hazard.associations import ASSOCIATIONS
 
 DATA, SPACES, COLUMNS, SPLINES = (
-    pd.read_csv(Path(__file__).parent / f"r/{name}.csv") for name in ("data", "spaces", "columns", "splines")
+    pd.read_csv(Path(__file__).parents[1] / f"r/{name}.csv") for name in ("data", "spaces", "columns", "splines")
 )
 
 
