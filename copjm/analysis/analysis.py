@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from copjm.analysis.defaults import CohortDefaults
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import AnyFit, DataFacts, FittedMethod, FittedModel, stored_candidates
 from copjm.analysis.validation import validate_missing
-from copjm.config import Config, Folds
-from copjm.config.default_hazards import CohortDefaults
-from copjm.config.models import Fitters, Model, models_of, options_of
-from copjm.config.prediction import DEFAULT_FOLDS
+from copjm.config.fitting import DEFAULT_FOLDS, Folds
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, DataError
+from copjm.estimation.candidates import Fitters, Model, models_of, options_of
 from copjm.estimation.fit import LARGEST_LOG_RATE, Fit
 from copjm.estimation.request import WEAK_PRIOR
 from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method
 from copjm.parallel import Workers, one_blas_thread
-from copjm.store.compatibility import data_differences
-from copjm.store.folder import OTHER_DESIGN, Folder
-from copjm.store.migrations.misread_data import refuse_misread
+from copjm.store.compatibility import OTHER_DESIGN, data_differences
+from copjm.store.folder import Folder
+from copjm.store.migrations.results import refuse_misread
 from copjm.wording import by_candidates
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from typing import TypeVar
 import numpy as np
 
 from copjm.config.candidates import Candidate, CandidateCause
+from copjm.config.model import DEFAULT_SPLINE, CauseModel, HazardSettings, ModelSettings
 from copjm.config.root import Config
-from copjm.config.submodels import CauseModel, HazardSettings, ModelSettings
 from copjm.data.cohort import Cohort, Factor
 from copjm.errors import ConfigError
 from copjm.estimation.identification import MOST_BASELINE_PARAMETERS
@@ -14,7 +14,6 @@ from copjm.wording import counted, quoted
 
 HasHazards = TypeVar("HasHazards", ModelSettings, Candidate)
 
-_SPLINE = HazardSettings(form="spline", penalty="auto")
 _EVENTS_FOR_A_SPLINE, _EVENTS_FOR_A_WEIBULL = 20, 5  # in the average stratum
 _TIMES_FOR_A_SPLINE, _TIMES_FOR_A_WEIBULL = 6, 3  # distinct times of events
 _UNSEEN_SHARE = 0.1  # of the time from 0 to the largest follow-up
@@ -60,9 +59,9 @@ class CohortDefaults:
         cohort = self._cohort.counting(cause) if cause else self._cohort
         times, strata = cohort.end[cohort.event], self._strata(written.strata)
         events, distinct = len(times) / strata, len(np.unique(times))
-        has_room = strata * (_SPLINE.basis or 0) <= MOST_BASELINE_PARAMETERS
+        has_room = strata * (DEFAULT_SPLINE.basis or 0) <= MOST_BASELINE_PARAMETERS
         if events >= _EVENTS_FOR_A_SPLINE and distinct >= _TIMES_FOR_A_SPLINE and has_room:
-            return _SPLINE.model_copy(
+            return DEFAULT_SPLINE.model_copy(
                 update=written.model_dump(include={"strata", *written.model_fields_set} - {"form"})
             )
         is_weibull = events >= _EVENTS_FOR_A_WEIBULL and distinct >= _TIMES_FOR_A_WEIBULL and times.min() > 0

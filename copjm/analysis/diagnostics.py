@@ -11,9 +11,9 @@ from copjm.data.cohort import Cohort
 from copjm.model.arrays import Floats, Integers
 from copjm.model.causes import qualified
 from copjm.prediction.residuals import residuals
-from copjm.store.files import slug
+from copjm.store.analysis_files import read_frame, write_frame
 from copjm.store.folder import Folder
-from copjm.store.frames import read_frame, write_frame
+from copjm.store.layout import slug
 
 
 class Diagnostics(NamedTuple):

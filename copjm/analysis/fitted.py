@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from copjm.analysis.outline import ObservedDesign
-from copjm.config import Config
-from copjm.config.models import Model, request_in
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, design_from_json
+from copjm.estimation.candidates import Model, request_in
 from copjm.estimation.fit import Fit, MethodResult
 from copjm.model.arrays import Floats
 from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
 from copjm.model.parameters import Parameter
 from copjm.prediction.next_visit import VisitGaps
+from copjm.store.analysis_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.files import reading, software_versions
-from copjm.store.fit_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.folder import Folder
 from copjm.store.record import as_json, failure_from, fit_from, outcome_of, record_of
 from copjm.store.rows import OWN_INFERENCE

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from copjm.config import limits
+from copjm.config.formulas.expressions import columns_of, is_call, walk
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
 from copjm.data.formulas.competing import AnyDesign
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.expressions import columns_of, is_call, walk
 from copjm.data.formulas.matrix import as_factor
 from copjm.data.formulas.strata import stratum_codes
 from copjm.model.arrays import Floats

@@ -7,15 +7,18 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from copjm.config import Candidate, Config, HazardSettings, ModelSettings, TauSettings, limits
-from copjm.config.default_hazards import CohortDefaults
+from copjm.analysis.defaults import CohortDefaults
+from copjm.config import limits
+from copjm.config.candidates import Candidate, TauSettings
 from copjm.config.fitting import SelectSettings
-from copjm.config.models import request_of
+from copjm.config.formulas.parsing import Formulas, with_spline_size
+from copjm.config.model import HazardSettings, ModelSettings
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas, with_spline_size
 from copjm.errors import ConfigError, DataError
+from copjm.estimation.candidates import request_of
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request, joined_request

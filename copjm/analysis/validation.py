@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitted import stored_models
-from copjm.config import Config, Folds, Prediction
-from copjm.config.models import next_visit_of, options_of
+from copjm.config.fitting import Folds, Prediction
+from copjm.config.models import next_visit_of
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.errors import FitError
-from copjm.estimation.candidates import Model
+from copjm.estimation.candidates import Model, options_of
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request
@@ -27,9 +28,9 @@ from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import effort, survival_at_landmarks
 from copjm.prediction.next_visit import VisitGaps
 from copjm.prediction.validation import HeldOut, folds_of, held_out
-from copjm.store.files import digest, slug
+from copjm.store.analysis_files import read_frame, write_frame
 from copjm.store.folder import Folder
-from copjm.store.frames import read_frame, write_frame
+from copjm.store.layout import digest, slug
 
 APPARENT = "apparent"
 COUNTS = ("refits", "failed", "emptied")  # the stored names of the refits, and of the two counts in `HeldOut`

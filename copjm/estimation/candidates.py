@@ -3,12 +3,13 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
-from copjm.config import Candidate, Config, ModelSettings
+from copjm.config.candidates import COMPARATORS, Candidate, Comparator
+from copjm.config.formulas.parsing import Formulas
+from copjm.config.model import ModelSettings
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign, joined_design
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
-from copjm.estimation.comparators.kinds import COMPARATORS, Comparator
 from copjm.estimation.fit import MethodResult
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, Request, TauRequest, joined_request

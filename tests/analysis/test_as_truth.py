@@ -8,11 +8,11 @@ import copjm
 from copjm.analysis.fitted import stored_models
 from copjm.analysis.outline import ObservedDesign
 from copjm.cli.main import app
-from copjm.config import load_config, parse_config
-from copjm.config.models import Fitters
+from copjm.config.loading import load_config, parse_config
 from copjm.data.loading import load_cohort
+from copjm.estimation.candidates import Fitters
 from copjm.store.folder import Folder
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 from tests.study.small import study
 
 RICH = {

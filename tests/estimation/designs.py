@@ -5,9 +5,9 @@ from functools import cache
 from pathlib import Path
 
 from copjm.analysis.analysis import Analysis
-from copjm.config import load_config
+from copjm.config.loading import load_config
 from copjm.estimation.fitter import Fitter, Options
-from copjm.study.grid import CellKey, Study
+from copjm.study.design.grid import CellKey, Study
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 # In the recovery study: each copula that draws data, and the candidate of the same family.

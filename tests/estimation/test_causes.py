@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import copjm
 from copjm.analysis.analysis import Analysis
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.errors import ConfigError, DataError
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.next_visit import PlannedGap

@@ -12,7 +12,7 @@ from scipy import stats
 
 import copjm
 from copjm.analysis.analysis import Analysis
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.estimation.comparators import risk_sets
 from copjm.estimation.comparators.mixed import MixedModel
 from copjm.estimation.failures import Advice

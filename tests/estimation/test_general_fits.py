@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import copjm
 from copjm.analysis.analysis import Analysis
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.estimation import fitter as fitting
 from copjm.model.parameters import Role
 from copjm.prediction.forecast import survival_at_landmarks

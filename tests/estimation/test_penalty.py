@@ -3,7 +3,7 @@ import pytest
 
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
-from copjm.study.truth import true_r
+from copjm.study.truth.values import true_r
 from tests.estimation.designs import cell_of, fitted, matrices_of
 
 TIMES = np.linspace(0, 10.2, 30)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.associations import ASSOCIATIONS

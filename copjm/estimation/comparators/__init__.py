@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from copjm.config.candidates import Comparator
 from copjm.estimation.comparators.cox import CoxModel
-from copjm.estimation.comparators.kinds import Comparator
 from copjm.estimation.comparators.mixed import MixedModel
 from copjm.estimation.comparators.risk_sets import Episodes, LastObserved, fitted_blocks
 from copjm.estimation.failures import Advice
