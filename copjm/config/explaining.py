@@ -7,9 +7,9 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from copjm.config.candidates import COMPARATORS
 from copjm.config.values import InvalidBlock, Keys, Problem
 from copjm.config.yaml_files import PICKABLE, Node
-from copjm.estimation.comparators.kinds import COMPARATORS
 from copjm.wording import nearest, show, suggest
 
 _EXPECTED = {

@@ -15,6 +15,7 @@ from pydantic import (
 
 from copjm.config import limits
 from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate
+from copjm.config.data import DataSettings
 from copjm.config.fitting import (
     DATA_ONLY_KEYS,
     STUDY_ONLY_KEYS,
@@ -28,7 +29,6 @@ from copjm.config.model import ModelSettings
 from copjm.config.study.simulation import Simulation
 from copjm.config.values import Block, Keys, Name, Problem
 from copjm.config.yaml_files import Node
-from copjm.data.settings import DataSettings
 from copjm.wording import suggest
 
 

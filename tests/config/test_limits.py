@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from copjm.config import limits
+from copjm.config.data import MAX_CAUSES
 from copjm.config.loading import load_config, parse_config
-from copjm.data.causes import MAX_CAUSES
 from copjm.errors import ConfigError
 from copjm.study.running import study_of
 from tests.study.small import PREDICTION, changed, study

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_va
 
 from copjm.config import limits
 from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
+from copjm.config.data import check_cause_names
 from copjm.config.model import AssociationName
 from copjm.config.study.hazard import Hazard, TrueHazard, positive_number
 from copjm.config.values import (
@@ -24,7 +25,6 @@ from copjm.config.values import (
     to_number,
     to_word,
 )
-from copjm.data.causes import check_cause_names
 
 
 class TrueErrors(Block):

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
-from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 from copjm.model.hazard.associations import ASSOCIATIONS
 
