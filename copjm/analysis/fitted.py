@@ -80,8 +80,8 @@ class DataFacts:
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "DataFacts":
-        said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content.get("warnings", ()))}
-        return cls(**content["data"] | said, first_entry=content.get("first_entry"), causes=content.get("causes", {}))
+        said = {"notes": tuple(content["data"]["notes"]), "warnings": tuple(content["warnings"])}
+        return cls(**content["data"] | said, first_entry=content["first_entry"], causes=content.get("causes", {}))
 
     def restate(self, folder: Folder, name: str, facts: "DataFacts") -> None:
         """Replaces a stored fit's notes and warnings, as when a new key settles a doubt and changes no value."""
@@ -116,7 +116,7 @@ class FittedModel:
     facts: DataFacts
     time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
     outline: ObservedDesign
-    gaps: VisitGaps | None  # the first release did not keep them
+    gaps: VisitGaps | None  # None where the stored fit has none
 
     @classmethod
     def of(cls, name: str, design: AnyDesign, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
@@ -164,7 +164,7 @@ class FittedModel:
         design, facts = design_from_json(content["design"]), DataFacts.from_json(content)
         time_columns = _array(content["time_columns"], len(facts.times), len(design.time_terms))
         fit = fit_from(content["fit"], request_in(config, name), design, facts.subjects)
-        kept = content.get("visit_gaps")
+        kept = content["visit_gaps"]
         gaps = VisitGaps(tuple(kept["gaps"]), tuple(kept["chances"]), kept["never"]) if kept else None
         return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]), gaps)
 
