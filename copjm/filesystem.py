@@ -26,7 +26,7 @@ def delete_file(path: Path) -> None:
 
 
 def _with_retries(change: Callable[[], object]) -> None:
-    """Windows refuses while a reader, an indexer or a virus scanner has the file open, which is usually brief."""
+    """Tries again for a moment, since Windows refuses while a reader, an indexer or a scanner has the file open."""
     for pause in _PAUSES:
         try:
             change()

@@ -41,7 +41,7 @@ def no_progress(_description: str, _total: int) -> AbstractContextManager[Callab
 
 
 def usable_cpus() -> int:
-    """Allows for CPU affinity, a container's quota, and a Slurm that binds no task to its CPUs."""
+    """Returns the number of CPUs, allowing for affinity, a container's quota, and a Slurm that binds no task."""
     from joblib import cpu_count
 
     given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
@@ -49,7 +49,7 @@ def usable_cpus() -> int:
 
 
 def default_jobs() -> int:
-    """The `n_jobs` of `joblib.parallel_config`, or else all the workers of its back end, or else the usable CPUs."""
+    """Returns the `n_jobs` of `joblib.parallel_config`, or else its back end's workers, or else the usable CPUs."""
     from joblib.parallel import effective_n_jobs, get_active_backend
 
     if (jobs := get_active_backend()[1]) or _chosen_backend():
@@ -59,6 +59,8 @@ def default_jobs() -> int:
 
 @dataclass(frozen=True)
 class Workers:
+    """How many processes a command may use, and where it shows its progress."""
+
     asked: int | None = 1  # None is for the usable CPUs
     progress: Progress = no_progress
 
@@ -71,13 +73,13 @@ class Workers:
         return self.asked or usable_cpus()
 
     def processes(self, tasks: int, seconds: float) -> int:
-        """How many are worth starting for about this much work. Those of a chosen back end run already."""
+        """Returns how many processes are worth starting for this much work. Those of a chosen back end run already."""
         return 1 if seconds < _WORTH_WORKERS and not _chosen_backend() else max(min(self.jobs, tasks), 1)
 
 
 @contextmanager
 def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], processes: int) -> Iterator[Iterator[Result]]:
-    """Results as they finish. Tasks are taken as workers come free, and leaving the block early stops the workers."""
+    """Gives the results as they finish. Workers take tasks as they come free, and stop if the block is left early."""
     if processes == 1:
         with one_blas_thread():
             yield map(function, tasks)
@@ -108,13 +110,13 @@ def results_of(function: Callable[[Task], Result], tasks: Iterable[Task], proces
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """The matrices are small, and more threads could change the last digits."""
+    """Limits BLAS to one thread, since the matrices are small and more threads could change the last digits."""
     return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
 @lru_cache(maxsize=1)
 def _thread_pools(_modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import adds one."""
+    """Finds the libraries' thread pools. That takes milliseconds, so it is done again only after an import."""
     return ThreadpoolController()
 
 
@@ -146,7 +148,7 @@ def _with_one_blas_thread(function: Callable[[Task], Result], task: Task) -> Res
 
 @contextmanager
 def _quiet_when_left_early() -> Iterator[None]:
-    """Once loky has dropped the tasks and killed its workers, its thread may still look one up, and die aloud."""
+    """Silences loky's thread, which may look up a task after loky has dropped the tasks and killed its workers."""
     usual = threading.excepthook
 
     def hook(dropped: threading.ExceptHookArgs) -> None:
@@ -162,7 +164,7 @@ def _quiet_when_left_early() -> Iterator[None]:
 
 @contextmanager
 def _signals_held() -> Iterator[None]:
-    """Workers inherit the mask, so a signal cannot end one while it starts, or halfway through sending a result."""
+    """Blocks signals. Workers inherit that, so none is ended while it starts, or halfway through sending a result."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -195,7 +197,7 @@ def end_with_parent(parent: int) -> None:
 
 
 def _start_worker(parent: int, _directory: Path) -> None:
-    """The parent alone answers signals."""
+    """Prepares a worker process, which ends with its parent and leaves Ctrl-C to it."""
     end_with_parent(parent)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(100_000)

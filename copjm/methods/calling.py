@@ -42,6 +42,8 @@ _HANG_IF_FORKED = ("polars", "jax", "tensorflow", "duckdb")  # they wait for thr
 
 @dataclass(frozen=True)
 class Method:
+    """A user's function, with what is needed to call it for one candidate."""
+
     function: Callable[..., Any]
     code: str  # a fingerprint, which is stored with its results
     takes_rng: bool = False
@@ -73,7 +75,7 @@ class Method:
         return child
 
     def _result(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> MethodResult:
-        """What it prints goes to standard error, since standard output is for the tables."""
+        """Calls the function here. What it prints goes to standard error, since standard output is for the tables."""
         options = {"rng": np.random.default_rng(seed)} if self.takes_rng else {}
         try:
             with redirect_stdout(sys.stderr), _seeded(seed):
@@ -89,6 +91,7 @@ class Method:
 
 @contextmanager
 def running(methods: Iterable[Method]) -> Iterator[None]:
+    """Ends the methods' child process when the block ends."""
     try:
         yield
     finally:
@@ -99,7 +102,7 @@ def running(methods: Iterable[Method]) -> Iterator[None]:
 
 
 def require_portable(methods: Mapping[str, Method], remedy: str) -> None:
-    """Raises ConfigError for one that cannot be sent to another process."""
+    """Raises ConfigError for a method that cannot be sent to another process."""
     from joblib import wrap_non_picklable_objects
 
     for name, method in methods.items():
@@ -113,7 +116,7 @@ def require_portable(methods: Mapping[str, Method], remedy: str) -> None:
 
 
 def described(error: BaseException) -> str:
-    """With the last line of the user's own code that it passed through."""
+    """Returns the error on one line, with the last line of the user's own code that it passed through."""
     frames = [each for each in traceback.extract_tb(error.__traceback__) if is_users(each.filename)]
     where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     return (
@@ -124,7 +127,7 @@ def described(error: BaseException) -> str:
 
 @contextmanager
 def _seeded(seed: np.random.SeedSequence) -> Iterator[None]:
-    """For a method that draws from the global generators. The caller's own streams go on afterwards."""
+    """Seeds the global generators, for a method that draws from them. The caller's own streams go on afterwards."""
     before, (first, second) = (np.random.get_state(), random.getstate()), seed.generate_state(8).reshape(2, 4)
     np.random.seed(first)
     random.seed(second.astype("<u4").tobytes())
@@ -140,7 +143,7 @@ def _failed(fault: Fault, reason: str) -> MethodResult:
 
 
 def _shortened(text: str) -> str:
-    """On one line, and fit to store."""
+    """Returns the text on one line, short enough and valid enough to store."""
     text = " ".join(text.split()).encode(errors="backslashreplace").decode()
     return text if len(text) <= _LONGEST_MESSAGE else f"{text[:_LONGEST_MESSAGE]}..."
 
@@ -150,11 +153,13 @@ class Crash(Exception):
 
 
 def forks() -> bool:
-    """A fork starts at once, and has the function as it is. Any other child needs a function that can be pickled."""
+    """Returns whether a child is forked. Any other child starts slowly, and needs a function that can be pickled."""
     return sys.platform == "linux" and sys.modules.keys().isdisjoint(_HANG_IF_FORKED)
 
 
 class Child:
+    """A process that calls any of these functions on request."""
+
     def __init__(self, functions: Mapping[Hashable, Callable[..., Any]]) -> None:
         from joblib.externals.loky.backend import get_context
 
@@ -178,7 +183,7 @@ class Child:
         return self.end.still_active() and self._process.is_alive()
 
     def call(self, key: Hashable, arguments: tuple[Any, ...], seconds: float) -> Any:
-        """Raises Crash or TimeoutError, and the child has then ended."""
+        """Returns the function's result. If it raises Crash or TimeoutError instead, the child has ended."""
         try:
             with suppress(EOFError, ConnectionError):
                 self._pipe.send((key, arguments))
@@ -199,7 +204,7 @@ class Child:
 
 
 def _kill(process: Any) -> None:
-    """With the programs that it started, such as Rscript."""
+    """Ends the child, and the programs that it started, such as Rscript."""
     if sys.platform == "win32":
         process.terminate()
     else:

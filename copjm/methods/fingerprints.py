@@ -21,6 +21,7 @@ _before_running: dict[str, str] = {}  # the fingerprints that functions had, by 
 
 
 def is_users(file: str | None) -> bool:
+    """Returns whether a source file is the user's own, and not Python's, copjm's or an installed library's."""
     if not file or file.startswith("<frozen") or file.endswith(".pyx"):
         return False
     path = Path(file)
@@ -28,7 +29,7 @@ def is_users(file: str | None) -> bool:
 
 
 def fingerprint_in_file(path: Path, source: str, name: str) -> str:
-    """Of the statements that the function depends on, and of the files beside it that those import.
+    """Returns a digest of the statements that the function depends on, and of the local files that they import.
 
     So comments, layout and the file's other methods may change.
     """
@@ -48,18 +49,18 @@ def fingerprint_in_file(path: Path, source: str, name: str) -> str:
 
 
 def fingerprint_of(function: Any) -> str:
-    """Of a function in memory: its compiled code, and the values and the user's functions that it refers to."""
+    """Returns a digest of a function's compiled code, and of the values and the user's functions that it refers to."""
     found = digest(list(_parts(function, {})), _LENGTH)
     return _before_running.get(found, found)
 
 
 def still_counts_as(function: Any, fingerprint: str) -> None:
-    """After a run: what a function has changed itself, such as a cache or a counter, is no change of code."""
+    """Keeps a function's fingerprint after a run, since a cache or counter that it changed is no change of code."""
     _before_running.setdefault(fingerprint_of(function), fingerprint)
 
 
 def _statements(source: str | bytes) -> list[ast.stmt]:
-    """Without docstrings, and what runs only in a script."""
+    """Returns a file's statements, without its docstrings and without what runs only in a script."""
     tree = ast.parse(source)
     for node in ast.walk(tree):
         if isinstance(node, (ast.Module, *_DEFINITIONS)) and ast.get_docstring(node) is not None:
@@ -68,7 +69,7 @@ def _statements(source: str | bytes) -> list[ast.stmt]:
 
 
 def _is_needed(statement: ast.stmt, names: set[str]) -> bool:
-    """Any statement but a plain definition may affect anything."""
+    """Returns whether the statement may affect these names, as any but a plain definition may."""
     if isinstance(statement, _DEFINITIONS):
         return statement.name in names
     if isinstance(statement, ast.Import | ast.ImportFrom):
@@ -113,7 +114,7 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
 
 
 def _members(value: Any) -> list[Any] | None:
-    """What a value is made of, if it can hold the user's code."""
+    """Returns what a value is made of, or None if it cannot hold the user's code."""
     if isinstance(value, list | tuple | dict):
         return list(value.items() if isinstance(value, dict) else value)
     if isinstance(value, types.CodeType):

@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _InFile:
-    """It takes the file's text to the workers, so that an edit during a run cannot reach them."""
+    """A function in a user's file. It takes the file's text to the workers, so an edit during a run misses them."""
 
     path: Path
     source: str
@@ -40,7 +40,7 @@ class _InFile:
 
 
 def methods_of(config: Config, given: MethodsLike, only: Collection[str] = ()) -> dict[str, Method]:
-    """By candidate: all, or `only` these. A config names its methods, and only `given` can say where they are."""
+    """Returns the user's method of each candidate, or of `only` these. Only `given` can say where the code is."""
     wanted = {name: str(each.method) for name, each in config.candidates.items() if each.needs_code}
     if isinstance(given, str | os.PathLike):
         path, source = Path(given).resolve(), _source(Path(given))
@@ -115,7 +115,7 @@ def _functions_in(path: Path, source: str) -> dict[str, Any]:
 
 @cache
 def _module(path: Path, source: str) -> types.ModuleType:
-    """Once in each process. It can import the files beside it, as a script can."""
+    """Runs the file once in each process. It can import the files beside it, as a script can."""
     module = types.ModuleType(f"copjm_methods_{digest([str(path), source])}")
     module.__file__, sys.modules[module.__name__] = str(path), module
     if str(path.parent) not in sys.path:

@@ -59,7 +59,10 @@ def read_result(table: Any) -> MethodResult:
 
 
 def result_of(names: list[str], numbers: Mapping[str, Floats]) -> MethodResult:
-    """One unusable number fails the whole fit, so that all of its parameters are judged on the same replicates."""
+    """Returns the result that a table's numbers make.
+
+    One unusable number fails the whole fit, so that all of its parameters are judged on the same replicates.
+    """
     estimate, se, lower, upper, p, df = (numbers.get(name, np.full(len(names), np.nan)) for name in NUMBERS)
     faults = [
         *impossible(numbers),
@@ -88,7 +91,7 @@ def result_of(names: list[str], numbers: Mapping[str, Floats]) -> MethodResult:
 
 
 def lacking(columns: Collection[str]) -> str | None:
-    """What is wrong with a table that has these of `NUMBERS`, if anything is."""
+    """Returns what is wrong with a table that has these of `NUMBERS`, if anything is."""
     if ("lower" in columns) != ("upper" in columns):
         return "has only one of the columns lower and upper. For a one-sided interval, give the other as infinite"
     if not {"se", "lower", "p"}.intersection(columns):
@@ -97,7 +100,7 @@ def lacking(columns: Collection[str]) -> str | None:
 
 
 def impossible(numbers: Mapping[str, Floats]) -> Iterator[tuple[str, str, Flags]]:
-    """Each column that has values which no fit could give, with their fault and their rows."""
+    """Yields each column that has values which no fit could give, with their fault and their rows."""
     se, lower, upper, p, df = (numbers.get(name, np.array(np.nan)) for name in NUMBERS[1:])
     for name, fault, rows in (
         ("se", "negative", se < 0),

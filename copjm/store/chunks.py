@@ -39,7 +39,7 @@ _DAMAGED = "Delete the file and run the same command again: only the work in it 
 
 
 class ChunkWriter:
-    """Saves often by rewriting its current file, which keeps the files few."""
+    """Adds rows to a folder of Parquet files. It saves often by rewriting its current file, which keeps them few."""
 
     _tables: dict[Group, list[pa.Table]]
     _size: int
@@ -94,6 +94,7 @@ class ChunkWriter:
 
 
 def by_group(rows: Iterable[dict[str, Any]], schema: pa.Schema, group_columns: Sequence[str]) -> dict[Group, pa.Table]:
+    """Returns the rows as a table for each group. A key that a row lacks becomes null, and NaN stays a number."""
     grouped: dict[Group, list[dict[str, Any]]] = defaultdict(list)
     for row in rows:
         grouped[tuple(row[column] for column in group_columns)].append(row)
@@ -109,6 +110,7 @@ def new_chunk(folder: Path, prefix: str) -> Path:
 def write_chunk(
     files: WrittenFiles, path: Path, schema: pa.Schema, tables: dict[Group, pa.Table], replaces: Sequence[str] = ()
 ) -> None:
+    """Writes one file with a row group for each table. `replaces` names the files that stop counting."""
     content = {"groups": list(tables), "versions": software_versions(), "replaces": replaces}
     notes = {name: json.dumps(value) for name, value in content.items()}
     schema, words = schema.with_metadata(notes), [field.name for field in schema if field.type == pa.string()]
@@ -119,9 +121,10 @@ def write_chunk(
 
 
 class ChunkReader:
-    """Reads neighbouring groups together, since opening a file costs more than reading one group of it.
+    """Reads a group's rows from a folder of such files, while others may still be writing.
 
-    Groups are neighbours in the `order` in which they will be asked for, or else by name.
+    It reads neighbouring groups together, since opening a file costs more than reading one group of it. Groups are
+    neighbours in the `order` in which they will be asked for, or else by name.
     """
 
     def __init__(
@@ -136,14 +139,14 @@ class ChunkReader:
 
     @cached_property
     def replaced(self) -> set[str]:
-        """The names of the files whose place another has taken. Where one is still here, it does not count."""
+        """Returns the names of the files whose place another has taken. One that is still here does not count."""
         return {name for _, names in self._footers.values() for name in names}
 
     def __contains__(self, group: Group) -> bool:
         return group in self._sizes
 
     def read(self, group: Group, columns: Sequence[str] | None = None) -> pa.Table:
-        """One row a replicate, in order."""
+        """Returns the group's latest row for each replicate, in the order of the replicates."""
         names = tuple(dict.fromkeys(["replicate", "attempt", *(self._schema.names if columns is None else columns)]))
         if group not in self:
             return self._schema.empty_table().select(names)
@@ -168,7 +171,7 @@ class ChunkReader:
 
     @cached_property
     def files(self) -> dict[Path, dict[Group, int]]:
-        """The files that count, each with its number of rows for each group."""
+        """Returns the files that count, each with its number of rows for each group."""
         return {path: sizes for path, (sizes, _) in self._footers.items() if path.name not in self.replaced}
 
     @cached_property
@@ -214,7 +217,7 @@ class ChunkReader:
 
 
 def _in_threads(function: Callable[[Any], Found], items: Sequence[Any]) -> Iterator[Found]:
-    """Arrow reads without the interpreter's lock."""
+    """Maps the function over the items in threads, which pays since Arrow reads without the interpreter's lock."""
     if len(items) < _THREADS:
         yield from map(function, items)
         return
@@ -225,7 +228,7 @@ def _in_threads(function: Callable[[Any], Found], items: Sequence[Any]) -> Itera
 def _regrouped(
     groups: tuple[Group, ...], names: tuple[str, ...], schema: pa.Schema, paths: list[Path]
 ) -> dict[Group, pa.Table]:
-    """One table for each group in these files: one for each file too would take more memory than the rows do."""
+    """Returns one table for each group in these files. One for each file too would take more memory than the rows."""
     tables, owners = zip(*(_from_file(path, partial(_rows_in, groups, names, schema)) for path in paths), strict=True)
     table, owner = pa.concat_tables(tables), np.concatenate(owners)
     table = table.take(np.argsort(owner, kind="stable")) if len(paths) > 1 else table
@@ -235,12 +238,12 @@ def _regrouped(
 
 
 def open_parquet(path: Path) -> pq.ParquetFile:
-    """A damaged page is then an error, not a wrong number."""
+    """Opens a file with its checksums on, so that a damaged page is an error, and not a wrong number."""
     return pq.ParquetFile(pa.OSFile(str(path)), page_checksum_verification=True, pre_buffer=False)
 
 
 def matrix(column: pa.ChunkedArray) -> np.ndarray:
-    """A column of lists of one length, with a row each."""
+    """Returns a column of equally long lists as a matrix with a row for each list."""
     values = column.combine_chunks().flatten().to_numpy(zero_copy_only=False)
     return values.reshape(len(column), len(values) // max(len(column), 1))
 
@@ -267,7 +270,7 @@ def _sizes_in(file: pq.ParquetFile) -> dict[Group, int]:
 def _rows_in(
     groups: tuple[Group, ...], names: tuple[str, ...], schema: pa.Schema, file: pq.ParquetFile
 ) -> tuple[pa.Table, np.ndarray]:
-    """In the order of `groups`, and with each row's place among them."""
+    """Returns the file's rows of these groups in that order, and the position of each row's group."""
     sizes = _sizes_in(file)
     places = {group: place for place, group in enumerate(sizes)}
     table = file.read_row_groups([places[group] for group in groups if group in places], list(names), use_threads=False)
@@ -276,7 +279,7 @@ def _rows_in(
 
 
 def _fingerprints(table: pa.Table) -> np.ndarray:
-    """For each row, the sum of the bit patterns of its numbers."""
+    """Returns the sum of the bit patterns of each row's numbers."""
     import pyarrow.compute as pc  # late: a new study does without it
 
     total = np.zeros(len(table), dtype=np.uint64)

@@ -1,4 +1,4 @@
-"""Whether the results of two configs may share a folder.
+"""Tells whether the results of two configs may share a folder.
 
 They may differ in the number of replicates, in which scenarios, values of `vary`, cases, copulas and candidates they
 have, and in their aims and their `prediction` and `select` blocks. A name that both use must mean the same in both.
@@ -28,6 +28,7 @@ class Difference(NamedTuple):
 
 
 def design_differences(stored: Config, new: Config) -> list[Difference]:
+    """Returns the keys in which two configs disagree about results that they would share."""
     if (stored.simulation is None) != (new.simulation is None):
         return [Difference(("simulation",), *(c.simulation and "given" for c in (stored, new)))]
     if new.simulation and stored.causes != new.causes:  # their order decides the draws, and the stored rows' layout
@@ -36,7 +37,7 @@ def design_differences(stored: Config, new: Config) -> list[Difference]:
 
 
 def data_differences(stored: Config, new: Config) -> list[Difference]:
-    """These matter only if they change the rows, which the data's digest tells."""
+    """Returns the keys of `data` that differ. They matter only if they change the rows, which a digest tells."""
     blocks = [c.data.model_dump(mode="json", exclude={"file", "subjects"}) if c.data else {} for c in (stored, new)]
     return list(_differences(blocks[0], blocks[1], ("data",)))
 
@@ -64,12 +65,14 @@ def _design(config: Config) -> dict[str, Any]:
 
 
 class _Formula(str):
+    """A formula that differs from another only if more than its spaces do."""
+
     def __ne__(self, other: object) -> bool:
         return not isinstance(other, str) or _squeezed(self) != _squeezed(other)
 
 
 def _squeezed(formula: str) -> list[str]:
-    """Without the spaces outside backticks."""
+    """Returns the formula's parts between backticks, without the spaces outside them."""
     return [part if k % 2 else "".join(part.split()) for k, part in enumerate(formula.split("`"))]
 
 

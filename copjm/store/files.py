@@ -41,7 +41,7 @@ class WrittenFiles:
         self.folder, self._record = folder, folder / WRITTEN
 
     def owns(self, path: Path) -> bool:
-        """Whether the file is as copjm wrote it."""
+        """Returns whether the file is as copjm wrote it."""
         for _ in range(2):  # on a network file system the first try fails if another process replaces it meanwhile
             with suppress(OSError):
                 is_plain = stat.S_ISREG(path.lstat().st_mode)
@@ -66,7 +66,7 @@ class WrittenFiles:
 
     @contextmanager
     def replacing(self, path: Path, readers: Readers = ANYONE) -> Iterator[IO[bytes]]:
-        """The file appears, complete and recorded, when the block ends."""
+        """Opens a file that appears, complete and recorded, when the block ends."""
         self.refuse_clashes([path], "")
         self._adopt()
 
@@ -85,18 +85,18 @@ class WrittenFiles:
         self.write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n", readers)
 
     def write_or_delete(self, path: Path, text: str | None, readers: Readers = ANYONE) -> None:
-        """With no text, a file of copjm's is left over from an earlier config."""
+        """Writes the text or, given None, deletes the file that an earlier config left."""
         return self.delete(path) if text is None else self.write_text(path, text, readers)
 
     def delete(self, *paths: Path) -> None:
-        """Deletes those that are copjm's, in this order, and leaves the others alone."""
+        """Deletes those of the files that are copjm's, in this order, and leaves the others alone."""
         for path in filter(self.owns, paths):
             self._adopt()
             with writing(path):
                 delete_file(path)
 
     def delete_and_forget(self, paths: Iterable[Path]) -> None:
-        """Also drops their entries, which is safe only while no other process writes here."""
+        """Deletes the files and their entries, which is safe only while no other process writes here."""
         self._adopt()
         entries = defaultdict[str, list[Path]](list)
         for entry in matching(self._record, _ENTRY):
@@ -108,11 +108,11 @@ class WrittenFiles:
 
     @cached_property
     def _inherited(self) -> set[Path]:
-        """What an earlier release wrote, until it is recorded."""
+        """Returns the files that are copjm's by the migration's word, until they are recorded."""
         return set(unrecorded_files(self.folder))
 
     def _adopt(self) -> None:
-        """The manifest changes last, so that an interrupted adoption begins again."""
+        """Records and upgrades the inherited files. The manifest goes last, so an interrupted call begins again."""
         inherited = sorted(filter(self.owns, self._inherited), key=lambda path: path.name == MANIFEST)
         for path in inherited:
             with writing(path):
@@ -142,7 +142,7 @@ class WrittenFiles:
 def replacing(
     path: Path, readers: Readers = ANYONE, announce: Callable[[Path], None] = lambda _: None
 ) -> Iterator[IO[bytes]]:
-    """The file appears, complete, when the block ends. Just before, `announce` gets its temporary copy.
+    """Opens a file that appears, complete, when the block ends. Just before, `announce` gets its temporary copy.
 
     It replaces whatever has that name, so in a results folder use `Folder.files` instead.
     """

@@ -31,6 +31,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Run:
+    """A config that has run into a folder, as its file in runs/ holds it."""
+
     config: Config
     started: datetime  # when this config last became the latest
     versions: dict[str, str]
@@ -38,7 +40,7 @@ class Run:
 
     @property
     def content(self) -> dict[str, object]:
-        """It states every key, so that no later change of a default changes what it means."""
+        """Returns what is stored. It states every key, so that no later change of a default changes its meaning."""
         config = self.config.model_dump(mode="json")
         return {"format": FORMAT_VERSION, "defaults": self.defaults, "versions": self.versions, "config": config}
 
@@ -52,6 +54,8 @@ class Run:
 
 
 class Folder:
+    """A results folder. It admits only configs whose results fit beside those that it holds."""
+
     def __init__(self, path: str | os.PathLike[str], defaults: int = FORMAT_VERSION) -> None:
         """A folder that has no run yet is begun under the `defaults` of this format."""
         self.path, self._defaults_if_new = Path(path), defaults
@@ -68,7 +72,7 @@ class Folder:
 
     @cached_property
     def runs(self) -> list[Run]:
-        """The latest first."""
+        """Returns the distinct runs, with the latest first."""
         manifest = self.path / MANIFEST
         if not os.path.isfile(manifest) or not (layout.run_files(self.path) or self.files.owns(manifest)):  # noqa: PTH113
             return []
@@ -82,16 +86,16 @@ class Folder:
 
     @property
     def defaults(self) -> int:
-        """The format under whose defaults it was begun."""
+        """Returns the format under whose defaults the folder was begun."""
         return min((run.defaults for run in self.runs), default=self._defaults_if_new)
 
     def interpret(self, config: Config) -> Config:
-        """A user's config as it is meant here, where an unset key keeps the default that the folder was begun with."""
+        """Returns a user's config with each unset key at the default that the folder was begun with."""
         self._note_defaults()
         return config_under(self.defaults, config)
 
     def dump(self, config: Config) -> str:
-        """YAML that means this config here."""
+        """Returns YAML that `interpret` turns back into this config."""
         return dump_config(config, reading=partial(config_under, self.defaults))
 
     def _note_defaults(self) -> None:
@@ -101,12 +105,12 @@ class Folder:
 
     @property
     def config(self) -> Config:
-        """The one that ran last."""
+        """Returns the config that ran last."""
         return self.runs[0].config
 
     @property
     def candidates(self) -> dict[str, Config]:
-        """Of every config that has run here, in the order of the latest, each with the latest config that has it."""
+        """Returns the latest config that has each candidate, for all that have run here, with the latest first."""
         configs: dict[str, Config] = {}
         for run in self.runs:
             for name in run.config.candidates:
@@ -124,7 +128,7 @@ class Folder:
 
     @cached_property
     def readers(self) -> Readers:
-        """Of the files about single subjects. Without the data at hand, those of the stored ones."""
+        """Returns who may read the files about single subjects. `prepare` replaces that by the data's own readers."""
         return Readers.of(*layout.work_files(self.path))
 
     def prepare(self, config: Config, overwrite: bool = False) -> None:
@@ -173,7 +177,7 @@ class Folder:
         self.add_run(run)
 
     def declare_imported(self, run: Run, candidates: list[str]) -> None:
-        """Records them for the cells of this run, as an earlier one: the latest config stays the latest."""
+        """Records imported candidates for the cells of this run, as the oldest run, so the latest stays the latest."""
         imported = dict.fromkeys(candidates, Candidate.model_validate({"method": IMPORTED}))
         config = run.config.model_copy(update={"candidates": imported, "prediction": None})
         started = self.runs[-1].started - timedelta(microseconds=1)
@@ -198,7 +202,7 @@ class Folder:
         self.files.write_text(self.path / RESOLVED, self.dump(self.config), readers)
 
     def _clear(self) -> None:
-        """The runs go last, so that what is left is never without its design."""
+        """Deletes every result. The runs go last, so that what is left is never without its design."""
         for path in layout.unfinished_files(self.path):
             delete_file(path)
         within = (path for place in layout.places_of_results(self.path) for path in matching(place, ".*"))
@@ -207,7 +211,7 @@ class Folder:
         self.__dict__.pop("runs", None)
 
     def _work(self, config: Config | None) -> list[Path]:
-        """The files that pass for stored results. A user's `model-20260101.json` does not."""
+        """Returns the files that pass for stored results, which a user's `model-20260101.json` does not."""
         wanted = set(map(slug, config.candidates if config else ()))
         fits = matching(self.path / "fits", rf"{SLUG}\.json")
         return layout.work_files(self.path) + [path for path in fits if path.stem in wanted or self.files.owns(path)]
@@ -237,13 +241,13 @@ def readers_of_data(config: Config) -> Readers:
 
 
 def picks_subjects_by_id(config: Config) -> bool:
-    """A file that holds such a config is about single subjects too."""
+    """Returns whether the config names subjects, which makes a file that holds it a file about single subjects."""
     data = config.data
     return data is not None and name_key(data.id) in map(name_key, (*(data.where or ()), *(data.subjects_where or ())))
 
 
 def _sources_of(config: Config) -> list[str | None]:
-    """None stands for a data frame."""
+    """Returns the paths of the config's data, with None for a data frame."""
     return [config.data.file, *filter(None, [config.data.subjects])] if config.data else []
 
 
@@ -260,7 +264,7 @@ def _read_run(path: Path) -> Run:
 
 
 def _without_paths(config: Config) -> Config:
-    """A folder gets passed around, and need not say where its data were kept."""
+    """Keeps only the names of the data files: a folder gets passed around, and need not say where they were kept."""
     if config.data is None:
         return config
     names = {key: Path(path).name for key in ("file", "subjects") if (path := getattr(config.data, key))}

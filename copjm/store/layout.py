@@ -57,13 +57,13 @@ def digest(value: object, length: int = 12) -> str:
 
 
 def slug(*names: str) -> str:
-    """Readable, and distinct for distinct names even where the file system ignores letter case."""
+    """Returns a readable file name that differs for different names, even where the file system ignores case."""
     readable = "_".join("-".join(_PLAIN.findall(name)) for name in names)[:_LONGEST_SLUG].strip("_")
     return f"{readable or 'x'}-{digest(names, 8)}"
 
 
 def matching(folder: Path, pattern: str) -> list[Path]:
-    """The entries whose whole name matches this regular expression."""
+    """Returns the folder's entries whose whole name matches this regular expression."""
     try:
         return [folder / name for name in sorted(filter(re.compile(pattern).fullmatch, os.listdir(folder)))]  # noqa: PTH208
     except (FileNotFoundError, NotADirectoryError):
@@ -75,7 +75,7 @@ def run_files(folder: Path) -> list[Path]:
 
 
 def work_files(folder: Path) -> list[Path]:
-    """Those that would be read as results. A data set's fits are found by their candidates' names instead."""
+    """Returns the files that would be read as results, but for a data set's fits, which `fit_file` names."""
     found = [path for place, name in _WORK.items() for path in matching(folder / place, name)]
     return found + [path for cell in matching(folder / "data", SLUG) for path in matching(cell, DATA_SETS)]
 
@@ -85,24 +85,24 @@ def fit_file(folder: Path, candidate: str) -> Path:
 
 
 def places_of_work(folder: Path, config: Config) -> list[Path]:
-    """The subfolders that fitting this config writes into."""
+    """Returns the subfolders that fitting this config writes into."""
     used = {"runs": True, "fits": True, "predictions": config.assessment, "diagnostics": config.data}
     return [folder / place for place in used if used[place]]
 
 
 def places_of_results(folder: Path) -> list[Path]:
-    """The summary's come first."""
+    """Returns the subfolders that hold results, with those of the summary first."""
     return [*(folder / place for place in ("tables", "figures", *_WORK)), *matching(folder / "data", SLUG)]
 
 
 def unfinished_files(folder: Path) -> list[Path]:
-    """What a process that was killed outright has left."""
+    """Returns the temporary files that a process left when it was killed outright."""
     places = (folder, folder / "runs", *places_of_results(folder))
     return [path for place in places for path in matching(place, _UNFINISHED)]
 
 
 def summary_files(folder: Path, config: Config, figures: bool) -> Iterator[Path]:
-    """Those that a summary of this config can write. Of the numbered figures, those that exist."""
+    """Yields the files that a summary of this config can write, and of the numbered figures those that exist."""
     kind = (_STUDY if config.simulation else _DATA) | (_PREDICTIONS if config.assessment else _ALL)
     tables = [f"{name}.csv" for name, needs in TABLES.items() if needs <= kind]
     tables += [f"{name}.{suffix}" for name, needs in DOCUMENTS.items() if needs <= kind for suffix in ("md", "tex")]
@@ -118,7 +118,7 @@ def figure_files(folder: Path, *names: str) -> list[Path]:
 
 
 def files_about_subjects(folder: Path) -> list[Path]:
-    """Takes the folder of a data set. Its report counts if it can show the figure of the residuals."""
+    """Returns the files of an analysis that show single subjects. The report does if it has the residuals' figure."""
     figures = figure_files(folder, *ABOUT_SUBJECTS)
     plots = matching(folder / "figures", r"subject-.*")
     tables = [folder / "tables" / f"{name}.csv" for name in ABOUT_SUBJECTS]

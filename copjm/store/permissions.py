@@ -1,4 +1,4 @@
-"""Who may read a file about single subjects: nobody who may not read the data that it comes from."""
+"""Decides who may read a file about single subjects: nobody who may not read the data that it comes from."""
 
 import os
 import stat
@@ -12,14 +12,14 @@ _READ_AND_WRITE, _OWNER = 0o666, 0o600
 
 
 class Readers(NamedTuple):
-    """The most that a file may allow. The umask can allow less."""
+    """The widest permissions that a file may have. The umask can narrow them."""
 
     mode: int
     group: int | None = None  # the one that the mode was meant for
 
     @classmethod
     def of(cls, *sources: str | os.PathLike[str] | None) -> "Readers":
-        """Those who may read every one of these files. Only the owner may read data that come from no file."""
+        """Returns those who may read every one of these files. Only the owner may read data that come from no file."""
         paths = [Path(source) for source in sources if source is not None]
         if not paths or len(paths) < len(sources):
             return OWNER
@@ -35,14 +35,14 @@ class Readers(NamedTuple):
         return bool(self.mode & stat.S_IROTH)
 
     def mode_in(self, group: int | None) -> int:
-        """In another group, a file allows the group and the others only what the source allows both."""
+        """Returns the mode for a file of this group. Another group gets only what the source allows to all."""
         if self.group in (None, group):
             return self.mode
         both = self.mode >> 3 & self.mode & 0o7
         return _OWNER | both << 3 | both
 
     def create(self, path: Path) -> IO[bytes]:
-        """Opens a new file, which is never more open than this."""
+        """Opens a new file, which at no moment has wider permissions than these."""
         file = _created(path, self.mode)
         if (mode := self.mode_in(os.fstat(file.fileno()).st_gid)) == self.mode:
             return file
@@ -51,7 +51,7 @@ class Readers(NamedTuple):
         return _created(path, mode)
 
     def restrict(self, path: Path) -> None:
-        """Takes from a stored file whatever it allows beyond this."""
+        """Takes from a stored file whatever permissions it has beyond these."""
         found = path.stat()
         if (mode := stat.S_IMODE(found.st_mode)) != (allowed := mode & self.mode_in(found.st_gid)):
             path.chmod(allowed)
@@ -61,7 +61,7 @@ ANYONE, OWNER = Readers(_READ_AND_WRITE), Readers(_OWNER)
 
 
 def _mode_of(source: Path) -> int:
-    """With an access list, the group's bits say what some named user may do, and not what the group may."""
+    """Returns a file's mode, or the owner's alone if it has an access list, which the group's bits then describe."""
     with suppress(AttributeError, OSError):
         if "system.posix_acl_access" in os.listxattr(source):
             return _OWNER

@@ -58,7 +58,7 @@ METRICS_SCHEMA = pa.schema(
 
 
 def fit_row(record: Record) -> Record:
-    """The part of a fit's record that a study keeps."""
+    """Returns the part of a joint model's record that a study keeps."""
     row = {name: record[name] for name in _FIT_COLUMNS if name in record} | {"with_prior": int(record["with_prior"])}
     if "causes" in record and record["status"] == Status.CONVERGED.value:
         causes = [
@@ -69,13 +69,14 @@ def fit_row(record: Record) -> Record:
 
 
 def method_row(result: MethodResult) -> Record:
+    """Returns what a study keeps of the result of a method other than a joint model."""
     numbers = {"names": result.names, "estimate": result.estimates, "se": result.standard_errors}
     numbers |= {OWN_INFERENCE[name]: values for name, values in result.own_inference.items()}
     return outcome_of(result.failure) | (numbers if result.names else {})
 
 
 class FitWriter(ExitStack):
-    """`codes` has the fingerprint of each candidate's method that is a user's."""
+    """Writes the fits of each user's method to files of their own, which are named after its fingerprint in `codes`."""
 
     def __init__(self, folder: Folder, codes: Mapping[str, str]) -> None:
         super().__init__()
@@ -103,7 +104,7 @@ def replace_fits(folder: Folder, old: Collection[Path], imported: Mapping[Group,
 
 
 def pooled_fits(folders: Sequence[Folder]) -> ChunkReader:
-    """The fits that would count if the folders were merged."""
+    """Returns a reader of the fits that would count if the folders were merged."""
     return stored_fits(folders[0], [path for each in folders for path in matching(each.path / "fits", CHUNK)])
 
 
@@ -116,7 +117,7 @@ def _prefix(candidate: str, code: str) -> str:
 
 
 def code_of(path: Path) -> str:
-    """The fingerprint of the user's method whose fits the file holds."""
+    """Returns the fingerprint of the user's method whose fits the file holds."""
     return path.name.split(".")[1]
 
 
@@ -139,7 +140,7 @@ def store_rows(
     batches: Iterable[Task],
     processes: int,
 ) -> None:
-    """The writer closes last, so that it saves what is finished however the workers end."""
+    """Runs the batches and stores their rows. The writer closes last, so it saves them however the workers end."""
     with writer, progress as advance, results_of(work, batches, processes) as results:
         for rows in results:
             writer.add(rows)
@@ -147,6 +148,7 @@ def store_rows(
 
 
 def with_prior(rows: pa.Table) -> np.ndarray:
+    """Returns whether each fit had no maximum, and so took the weak prior on tau."""
     return rows["with_prior"].to_numpy() == 1  # null for another method
 
 

@@ -27,12 +27,15 @@ def rejects_zero(estimates: Floats, errors: Floats) -> Flags:
 
 
 def rejects_independence(rows: pa.Table, test: str, df: int) -> Flags:
-    """For each of the fits that has this test of tau(t) = 0."""
+    """Returns whether the test rejects tau(t) = 0, for each of the fits that has this test."""
     return rows[test].drop_null().to_numpy() > chdtri(df, LEVEL)
 
 
 class Reported(NamedTuple):
-    """Each is (fits, parameters), with NaN where a fit has none. Only a user's method has the last three."""
+    """A candidate's results as matrices of fits by parameters, with NaN where a fit has no such number.
+
+    Only a user's method or an import has limits and p-values of its own.
+    """
 
     estimate: Floats
     se: Floats
@@ -42,7 +45,7 @@ class Reported(NamedTuple):
 
     @classmethod
     def of(cls, rows: pa.Table, names: list[str]) -> "Reported":
-        """If some fits were stored without their own limits, none is judged by them."""
+        """Reads the parameters with these names from stored rows."""
         columns = [rows[name] for name in REPORTED_COLUMNS]
         if not all_keep_own_inference(rows):  # one procedure must judge every fit
             columns[2:] = [pa.nulls(len(rows))] * len(OWN_INFERENCE)
@@ -81,7 +84,7 @@ class Reported(NamedTuple):
 
 
 def reported_names(rows: pa.Table, model: Model) -> list[str]:
-    """A user's method has those that any of its fits has, in their order."""
+    """Returns the names of a candidate's parameters. A user's method has those that any of its fits reports."""
     if model.is_users:
         return pc.unique(pc.list_flatten(rows["names"])).to_pylist()
     return [each.name for each in model.parameters]

@@ -32,11 +32,12 @@ def config_under(defaults: int, config: Config) -> Config:
 
 
 def _stating(block: AnyBlock, **defaults: object) -> AnyBlock:
+    """Returns the block with these values for the keys that it leaves unset."""
     return block.model_copy(update={key: value for key, value in defaults.items() if key not in block.model_fields_set})
 
 
 def _with_one_piece(block: Any) -> Any:
-    """Takes the model, a candidate, or a cause of either."""
+    """Makes an unstated baseline hazard constant, in the model, a candidate, or a cause of either."""
     changes: dict[str, object] = {}
     if (hazard := block.hazard) and "form" not in hazard.model_fields_set:
         changes["hazard"] = HazardSettings(pieces=1, knots=hazard.knots, strata=hazard.strata)

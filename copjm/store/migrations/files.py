@@ -1,4 +1,4 @@
-"""The files that copjm wrote into a folder before it kept a record of them, known by their exact names."""
+"""Finds, by their exact names, the files that copjm wrote into a folder before it kept a record of them."""
 
 import json
 import re
@@ -60,7 +60,7 @@ def _results(folder: Path) -> list[Path]:
 
 
 def upgraded(path: Path) -> dict[str, Any] | None:
-    """The new content of one of those files, if it gets any. A fit loses the ids that its notes had."""
+    """Returns the new content of an unrecorded file, if it gets any. A fit loses the ids that its notes had."""
     from copjm.store.migrations.results import migrated_fit  # late: `copjm init` writes files, and loads no model
 
     if path.name == MANIFEST:
@@ -72,7 +72,7 @@ def upgraded(path: Path) -> dict[str, Any] | None:
 
 
 def _selection(folder: Path) -> list[Path]:
-    """`copjm select` left no manifest, so its two files are known by the heading of the winner."""
+    """Returns the two files of `copjm select`. It left no manifest, so they are known by the winner's heading."""
     with suppress(OSError), (folder / "selected.yaml").open("rb") as winner:
         if _SELECTED in re.sub(rb"\n#", b"", winner.read(1000)):
             return [folder / "selected.yaml", folder / "selection.csv"]

@@ -110,7 +110,10 @@ def flattened_taus(runs: Iterable["Run"]) -> list[str]:
 
 
 def refuse_misread(folder: "Folder", name: str, cohort: Cohort, notes: Sequence[str], other_digest: bool) -> None:
-    """`notes` are today's. A digest is of rounded values, so it does not show every broken tie."""
+    """Raises ConfigError if the stored fit is to data that its release misread, as its notes and today's show.
+
+    The data's digest is of rounded values, so it does not show every broken tie.
+    """
     if folder.defaults != FIRST_FORMAT:
         return
     content = without_ids(json.loads(fit_file(folder.path, name).read_bytes()))
@@ -140,7 +143,7 @@ def _may_be_adam(folder: "Folder") -> bool:
 
 
 def _rests_on_ties(folder: "Folder", name: str, cohort: Cohort, fit: dict[str, Any]) -> bool:
-    """Whether some time is at a landmark or a horizon, or an event at a cut or, for a Cox model, at another time."""
+    """Returns whether a time is at a landmark or horizon, or an event at a cut or, for a Cox model, at another time."""
     events, times = cohort.end[cohort.event], np.concatenate([cohort.time, cohort.end, cohort.entry_times])
     for assessment in filter(None, (run.config.assessment for run in folder.runs)):
         landmarks = np.array(assessment.landmarks)

@@ -19,7 +19,7 @@ _DAMAGED = "Nothing was merged. Copy the file again, or delete it: only the work
 
 
 def merge(out: Folder, sources: Sequence[Folder]) -> int:
-    """Returns the number of files copied. Nothing changes until every folder has proved sound."""
+    """Copies the sources' results into `out`, and returns the number of files. It first checks every folder."""
     _require_one_study([out, *sources])
     require_one_source([out, *sources])
     out.prepare(sources[0].config)
@@ -50,7 +50,7 @@ def _require_one_study(folders: list[Folder]) -> None:
 
 
 def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
-    """A file only ever gains rows, so of the copies that share a name the longest has all that the others have."""
+    """Returns the source of each file to copy. A file only gains rows, so the longest of its copies has them all."""
     wanted, rows = {}, {}
     for source in sources:
         for path in work_files(source.path):
@@ -63,7 +63,7 @@ def _files_to_copy(out: Folder, sources: Sequence[Folder]) -> dict[Path, Path]:
 
 
 def _rows(path: Path) -> int:
-    """Reads every page, so that damage in transit shows now."""
+    """Returns a file's number of rows. It reads every page, so that damage in transit shows now."""
     with reading(path, _DAMAGED), open_parquet(path) as file:
         return sum(map(len, file.iter_batches(use_threads=False))) if file.num_row_groups else 0
 

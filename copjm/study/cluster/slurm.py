@@ -41,12 +41,12 @@ class QueuedJob(NamedTuple):
 
     @property
     def number(self) -> str:
-        """Of the whole array, for one of its tasks."""
+        """Returns the job's number, which for a task is that of its whole array."""
         return self.job.partition("_")[0]
 
 
 def job_names(folder: Path) -> tuple[str, str]:
-    """Of the array and the summary. They come from the folder's path, so its jobs can be found without a record."""
+    """Returns the names of the array and the summary. They come from the folder's path, so no record is needed."""
     path = folder.resolve()
     label = slug(path.name[:20], str(path))
     stem = f"copjm-{label.partition('_')[0][:20]}-{label[-8:]}"
@@ -62,7 +62,7 @@ def cluster_flags(cluster: Cluster) -> list[str]:
 
 
 def sbatch(arguments: Sequence[str]) -> SubmittedJob:
-    """The arguments must include --parsable, with which sbatch prints JOBID or JOBID;CLUSTER."""
+    """Submits a job. The arguments must include --parsable, with which sbatch prints JOBID or JOBID;CLUSTER."""
     output = _call("sbatch", *arguments)
     jobs = re.findall(r"^(\d+)(?:;(\S+))?$", output, re.MULTILINE)  # a site's wrapper may print more
     if not jobs:
@@ -71,7 +71,7 @@ def sbatch(arguments: Sequence[str]) -> SubmittedJob:
 
 
 def clusters_of(folder: Path) -> list[Cluster]:
-    """Those that the folder's jobs have gone to."""
+    """Returns the clusters that the folder's jobs have gone to."""
     record = folder / CLUSTERS
     if not record.exists():
         return [None]
@@ -93,7 +93,7 @@ def queue(folder: Path, cluster: Cluster = None) -> list[QueuedJob]:
 
 
 def most_tasks(cluster: Cluster = None) -> tuple[int, str] | None:
-    """The longest array that counts from 1, and the setting that limits it. None if the cluster does not tell."""
+    """Returns the longest array that counts from 1 and the setting that limits it, if the cluster tells."""
     try:
         settings = _call("scontrol", *cluster_flags(cluster), "show", "config")
     except SlurmError:

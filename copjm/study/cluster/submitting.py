@@ -46,12 +46,12 @@ class Resources:
         return given + self._without_clusters()[0]
 
     def clusters(self) -> list[Cluster]:
-        """Those among which sbatch is asked to choose."""
+        """Returns the clusters among which sbatch is asked to choose."""
         named = self._without_clusters()[1] or os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
         return [*filter(None, (named or "").split(","))] or [None]
 
     def _without_clusters(self) -> tuple[list[str], str]:
-        """The further flags but --clusters, and its value."""
+        """Returns the further flags other than --clusters, and the value of --clusters."""
         words, others, clusters = iter(self._further_flags()), [], ""
         for word in words:
             if not (flag := _CLUSTERS_FLAG.fullmatch(word)):
@@ -81,14 +81,14 @@ class Job:
     flags: tuple[str, ...]  # not #SBATCH lines, which variables such as SBATCH_PARTITION would override
 
     def arguments(self, after: Sequence[str], clusters: Sequence[Cluster]) -> list[str]:
-        """`afterany` also starts a job whose forerunners failed; `afterok` would leave it waiting for ever."""
+        """Returns sbatch's arguments. They use `afterany`, since after a failed job `afterok` would wait for ever."""
         dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
         target = cluster_flags(",".join(filter(None, clusters)))
         return ["--parsable", *self.flags, *target, *dependency, str(self.path)]
 
 
 class Jobs:
-    """For one frozen config. Files are named after their content, so a later submission never changes them."""
+    """Makes the jobs for one config. Their files are named after their content, so no later submission changes them."""
 
     def __init__(self, folder: Path, config_text: str, resources: Resources, methods: Path | None = None) -> None:
         self._methods = ["--methods", str(methods.resolve())] if methods else []
@@ -125,13 +125,13 @@ class Jobs:
 
 
 def _ranges(numbers: Sequence[int]) -> str:
-    """1, 2, 3 and 7 make 1-3,7."""
+    """Writes numbers as Slurm does: 1, 2, 3 and 7 make 1-3,7."""
     runs = ([number for _, number in run] for _, run in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0]))
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 class Submission:
-    """Checked and planned. Nothing is written, and Slurm is not called, before `submit`."""
+    """The checked plan of a study's jobs. Nothing is written, and Slurm is not called, before `submit`."""
 
     def __init__(
         self, config: Config, folder: Folder, shards: int, resources: Resources, methods: Path | None = None
@@ -221,7 +221,7 @@ class Submission:
         self._jobs.logs.mkdir(exist_ok=True)  # Slurm would fail the job without a word
 
     def _earlier_jobs(self) -> tuple[list[str], list[slurm.Cluster]]:
-        """The folder's jobs that new ones wait for, rather than repeat their work, and where the new ones may go."""
+        """Returns the folder's queued jobs, which new ones wait for, and the clusters to which the new ones may go."""
         after, clusters = [], self._clusters
         for cluster in slurm.clusters_of(self._folder.path):
             try:

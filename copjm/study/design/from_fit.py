@@ -17,7 +17,7 @@ _CARRIED_OVER = {"covariance", "truncation", "at_risk_from", "formula_rules"}
 
 
 def study_config(fitted: FittedModel, source: Config) -> str:
-    """Commented YAML. `source` is the config that the fit was made from."""
+    """Returns the study's config as commented YAML. `source` is the config that the fit was made from."""
     try:
         config = parse_config(_blocks(fitted, source))
         Study(config).cells()
@@ -87,13 +87,13 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
 
 
 def _entry(fitted: FittedModel) -> dict[str, Any] | None:
-    """Nobody can enter before the model starts."""
+    """Returns the times of late entry, none of which is before the model starts."""
     entry, start = fitted.outline.entry, fitted.fit.spec.causes[0].at_risk_from
     return entry and entry | {"uniform": [max(time, start) for time in entry["uniform"]]}
 
 
 def _by_cause(blocks: dict[str, dict[str, Any]], whole: bool = True) -> dict[str, Any]:
-    """The first cause's block, with those of the others under `causes` where they differ: whole, or key by key."""
+    """Returns the first cause's block, with the others' under `causes` where they differ: whole, or key by key."""
     first = next(iter(blocks.values()))
     others = {
         name: {key: value for key, value in block.items() if whole or value != first[key]}

@@ -48,6 +48,8 @@ class CellKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Cell:
+    """One scenario, case and copula: it draws the data sets, and holds the candidates that are fitted to them."""
+
     key: CellKey
     seed: int
     generator: DataGenerator
@@ -56,12 +58,12 @@ class Cell:
     stream: int = TRAINING  # of the data sets that are fitted
 
     def draw(self, replicate: int, stream: int | None = None) -> tuple[Cohort, Floats]:
-        """A data set and its random effects. They depend on the seed, the cell's names and the replicate alone."""
+        """Returns a data set and its random effects. They depend only on the seed, the cell and the replicate."""
         sequence = self._sequence(self.stream if stream is None else stream, replicate)
         return self.generator.draw(np.random.Generator(np.random.PCG64(sequence)))
 
     def seed_of_methods(self, replicate: int) -> np.random.SeedSequence:
-        """The same for all of them, so that two variants of a bootstrap take the same resamples."""
+        """Returns one seed for all the users' methods, so that two variants of a bootstrap take the same resamples."""
         return self._sequence(self.stream, replicate, _OF_METHODS)
 
     def _sequence(self, stream: int, replicate: int, *further: int) -> np.random.SeedSequence:
@@ -72,7 +74,7 @@ class Cell:
 
     @property
     def models(self) -> tuple[Model, ...]:
-        """The joint models among the candidates."""
+        """Returns the joint models among the candidates."""
         return tuple(each for each in self.candidates if each.method is None)
 
     @property
@@ -88,13 +90,13 @@ class Cell:
 
     @cached_property
     def times(self) -> Floats:
-        """Where each fit's r(t) is stored: from the first visit to the latest that there can be."""
+        """Returns the times at which each fit's r(t) is stored: from the first visit to the latest possible one."""
         trial = self.generator.trial
         last = min(trial.schedule[-1] + (trial.jitter if len(trial.schedule) > 1 else 0), trial.end)
         return np.unique(np.linspace(trial.schedule[0], last, GRID_POINTS))
 
     def schedule(self) -> NextVisit:
-        """Missed and extra visits follow no plan, so the gaps in a large draw stand for it."""
+        """Returns when the next visit is expected. With missed or extra visits, the gaps in a large draw tell that."""
         trial = self.generator.trial
         return self._gaps if trial.missed or trial.recall else Schedule(trial.schedule, trial.jitter)
 
@@ -105,7 +107,7 @@ class Cell:
 
     @property
     def seconds(self) -> float:
-        """A guess at one replicate's cost."""
+        """Returns a guess at the time that one replicate takes."""
         trial = self.generator.trial
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
         of_models = sum(
@@ -120,7 +122,7 @@ class Cell:
 
 
 def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
-    """Of one cause. Each of these about doubles a fit's time."""
+    """Returns the relative cost of one cause's hazard. Each feature that is counted about doubles a fit's time."""
     baseline = model.request.only.baseline.with_knots()
     smooth, spline = (
         model.design.only.formulas.mean_in_hazard or not baseline.stepwise,
@@ -140,7 +142,7 @@ def candidates_in(config: Config, key: CellKey) -> list[str]:
 
 
 class Study:
-    """A config's cells, built as they are asked for."""
+    """A config's cells, each of which is built when it is first asked for."""
 
     def __init__(self, config: Config) -> None:
         assert config.simulation is not None
@@ -160,12 +162,14 @@ class Study:
         return self._cells[key]
 
     def cells(self) -> list[Cell]:
-        """Raises ConfigError if the truth does not suit the formulas."""
+        """Returns every cell. Raises ConfigError if the truth does not suit the formulas."""
         return [self.cell(key) for key in self.keys]
 
 
 @dataclass(frozen=True)
 class Shard:
+    """One of `count` equal shares of a study's replicates, numbered from 1."""
+
     number: int = 1
     count: int = 1
 
@@ -177,7 +181,7 @@ class Shard:
         return cls(int(match[1]), int(match[2]))
 
     def owners(self, positions: Integers) -> Integers:
-        """Each round deals one to every shard, from a scrambled start.
+        """Returns the shard of each position. Each round deals one to every shard, from a scrambled start.
 
         What one shard leaves undone is then spread over all of them when the work is split another way.
         """
@@ -188,7 +192,7 @@ class Shard:
 
 @dataclass(frozen=True)
 class Scope:
-    """An empty tuple of names stands for all of them."""
+    """The cells and replicates that one command works on. An empty tuple of names stands for all of them."""
 
     scenarios: tuple[str, ...] = ()
     cases: tuple[str, ...] = ()
@@ -198,7 +202,7 @@ class Scope:
     levels: tuple[tuple[str, str], ...] = ()  # factors of `vary`, each with a value as text
 
     def keys(self, study: Study) -> list[CellKey]:
-        """A scenario's name stands for it at every value of `vary`."""
+        """Returns the chosen cells. A scenario's name stands for it at every value of `vary`."""
         simulation = study.simulation
         written = [name for name in self.scenarios if name not in simulation.grid]
         _require_known("scenario", written, simulation.scenarios)
@@ -224,12 +228,12 @@ class Scope:
         return [key for key in study.keys if key.scenario in scenarios and key.case in cases and key.copula in copulas]
 
     def work(self, study: Study) -> Iterator[tuple[Cell, Integers]]:
-        """Each cell with this shard's replicates."""
+        """Yields each chosen cell with this shard's replicates."""
         for cell, numbers, owners in self.dealt(study):
             yield cell, numbers[owners == self.shard.number]
 
     def dealt(self, study: Study) -> Iterator[tuple[Cell, Integers, Integers]]:
-        """Each cell, its replicates and their shards. The costly cells go first, which gives all a like load."""
+        """Yields each cell, its replicates and their shards. Costly cells are dealt first, which evens the load."""
         planned = study.simulation.replicates
         if self.replicate is not None and not 1 <= self.replicate <= planned:
             raise ConfigError(f"--replicate must be from 1 to {planned}, the study's last; --replicates raises that.")

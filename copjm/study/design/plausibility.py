@@ -20,7 +20,7 @@ _FEW_EVENTS = 5  # expected in a data set
 
 
 def design_warnings(study: Study) -> Iterator[str]:
-    """A case or a copula changes no margin, so one cell speaks for its scenario."""
+    """Yields a warning for each fault. A case or a copula changes no margin, so one cell speaks for its scenario."""
     for name, key in {key.scenario: key for key in study.keys}.items():
         generator = study.cell(key).generator
         cohort, _ = study.cell(key).with_subjects(_SUBJECTS).generator.draw(np.random.default_rng(0))
@@ -42,7 +42,7 @@ def _idle_recall(recall: Recall, cohort: Cohort) -> str | None:
 
 
 def fixed_pieces(study: Study) -> Iterator[str]:
-    """Says which of the candidates' pieces are not estimated."""
+    """Yields a note for each piece of a candidate's baseline hazard that is fixed at 0, and so not estimated."""
     candidates: dict[tuple[str, str, str], dict[str, None]] = {}
     for cell in study.cells():
         for model in (cause for each in cell.models for cause in each.causes):
@@ -59,7 +59,7 @@ def _hazard_of(model: Model) -> str:
 
 
 def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohort) -> Iterator[str]:
-    """The first that concerns the visits, or else one for each cause that is too rare."""
+    """Yields the first fault that concerns the visits, or else one for each cause that is too rare."""
     trial, returning = generator.trial, np.bincount(cohort.subject, minlength=_SUBJECTS) > 1
     length = min(trial.schedule[-1], trial.end)
     events = {name: cohort.counting(name).event for name in generator.cause_names or ("",)}
@@ -92,7 +92,7 @@ def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohor
 
 
 def _remedy(generator: DataGenerator, cohort: Cohort, length: float, key: str) -> str:
-    """Half of the average subjects have the event in this length of time: rate x ratio x t = log 2."""
+    """Proposes the rate at which half of the average subjects have the event by `length`: rate x ratio x t = log 2."""
     log_ratio = _log_ratio(generator, cohort, length)
     factors = "covariates and the marker's mean" if generator.design.only.formulas.mean_in_hazard else "covariates"
     with np.errstate(over="ignore"):
@@ -103,7 +103,7 @@ def _remedy(generator: DataGenerator, cohort: Cohort, length: float, key: str) -
 
 
 def _log_ratio(generator: DataGenerator, cohort: Cohort, length: float) -> float:
-    """The log of what multiplies the baseline hazard up to this time, on average and with no random effects."""
+    """Returns the mean log of what multiplies the baseline hazard up to `length`, with no random effects."""
     flat, design = replace(generator.spec.only, baseline=CONSTANT_BASELINE), generator.design.only
     draws = flat.draws(replace(generator.parameters, baseline=np.ones(len(design.strata) or 1)))
     hazard = replace(generator, spec=flat).hazard(_SUBJECTS, cohort.baseline, cohort.history)
@@ -112,7 +112,7 @@ def _log_ratio(generator: DataGenerator, cohort: Cohort, length: float) -> float
 
 
 def _empty_pieces(study: Study, scenario: str, generator: DataGenerator, cohort: Cohort) -> Iterator[str]:
-    """A true hazard of 0 leaves a candidate without events where `cuts` do not fix its own at 0."""
+    """Warns where a true hazard of 0 leaves a piece of a candidate's baseline hazard with no events to estimate it."""
     truths = {each.spec.only.cause: each for each in generator.causes}
     pausing = {
         k for k, each in truths.items() if each.spec.only.baseline.stepwise and not each.parameters.baseline.all()

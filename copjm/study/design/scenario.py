@@ -51,7 +51,7 @@ SharedDesigns = dict[tuple[tuple[float, ...], float, float], tuple[Cohort, dict[
 
 
 class ScenarioSetup:
-    """What the cells of one scenario share."""
+    """What the cells of one scenario share: the trial, the formulas' designs and the truth without its copula."""
 
     def __init__(self, config: Config, name: str, shared: SharedDesigns) -> None:
         assert config.simulation is not None
@@ -86,7 +86,7 @@ class ScenarioSetup:
         return tuple(map(self._without_empty_pieces, models_of(self._settled, names, self.design)))
 
     def design(self, formulas: Formulas, true_cause: str | None = None) -> Design:
-        """A candidate's, unless the formulas are those of the truth for `true_cause`."""
+        """Returns the design of these formulas. They are a candidate's, or else the truth's for `true_cause`."""
         if formulas not in self._designs:
             columns = [RESPONSE, TIME, *self.trial.covariates]
             for kind in KINDS:
@@ -115,7 +115,7 @@ class ScenarioSetup:
         return self._joined(causes)
 
     def _without_empty_pieces(self, model: Model) -> Model:
-        """Where the true hazard is 0, a candidate's piece is fixed at 0: to estimate it would fail every fit."""
+        """Fixes a candidate's baseline hazard at 0 where the true one is 0: to estimate it would fail every fit."""
         requests = []
         for request in model.request.causes:
             zeros = reduce(_in_both, map(self._zeros, model.events or (request.cause,)))
@@ -123,7 +123,7 @@ class ScenarioSetup:
         return replace(model, request=joined_request(requests))
 
     def _zeros(self, cause: str) -> Gaps:
-        """Where its true hazard is 0 in every stratum."""
+        """Returns the intervals in which the cause's true hazard is 0 in every stratum."""
         spec, parameters = self._without_copula[cause]
         return spec.baseline.zeros(parameters.baseline.reshape(-1, len(spec.baseline.parameters)).max(axis=0))
 
@@ -175,7 +175,7 @@ class ScenarioSetup:
             )
 
     def _locate_formula(self, formulas: Formulas, true_cause: str | None, *kind: str) -> str:
-        """The block that sets this kind of formula. With no kind, the one that sets any."""
+        """Returns the place in the config that sets this kind of formula or, with no kind, that sets any."""
         config, name, cause = self._config, None, true_cause
         if cause is None:
             users = ((name, cause) for name in config.candidates for cause in config.causes_of(name))
@@ -240,7 +240,7 @@ def _with_true_forms(config: Config, scenario: ResolvedScenario) -> Config:
 
 
 def _form_of(truth: TrueHazard, scenario: ResolvedScenario) -> HazardSettings:
-    """Leaves out the cuts and knots that no follow-up reaches, since nothing could be estimated beyond them."""
+    """Returns the settings that fit the true hazard's form, without the cuts and knots that no follow-up reaches."""
     levels = list((truth.levels or {}).values()) or [truth]
     given = {time for each in levels for time in (*each.cuts, *each.knots)}
     inside = tuple(sorted(time for time in given if scenario.first_entry < time < scenario.censoring.end))

@@ -17,7 +17,7 @@ from copjm.study.design.grid import Cell, CellKey, Scope, Study
 
 
 def factor_table(configs: Iterable[Config]) -> pd.DataFrame:
-    """By a scenario's name in the grid: the `scenario` as written, and each factor's value where it has one."""
+    """Returns the `scenario` as written and each factor's value, indexed by the scenario's name in the grid."""
     grid: dict[str, VariedScenario] = {}
     for simulation in filter(None, (config.simulation for config in configs)):
         grid |= {name: each for name, each in simulation.grid.items() if name not in grid}
@@ -32,7 +32,7 @@ def factor_table(configs: Iterable[Config]) -> pd.DataFrame:
 
 
 def with_factors(frame: pd.DataFrame, factors: pd.DataFrame) -> pd.DataFrame:
-    """The factors follow the cell's other columns. Where the table has such a column already, theirs is `vary.NAME`."""
+    """Adds the factors after the cell's other columns. One whose name the table has already becomes `vary.NAME`."""
     if len(factors.columns) == 1 or "scenario" not in frame:
         return frame
     own = factors.loc[frame["scenario"]].set_axis(frame.index)
@@ -42,7 +42,7 @@ def with_factors(frame: pd.DataFrame, factors: pd.DataFrame) -> pd.DataFrame:
 
 
 def only_cell(study: Study, scope: Scope) -> Cell:
-    """Raises ConfigError, with what is left to choose, where the scope has several."""
+    """Returns the one cell of the scope. Raises ConfigError, with what is left to choose, if it has several."""
     keys, grid = scope.keys(study), study.simulation.grid
     choices = {
         "a scenario": [grid[key.scenario].written for key in keys],
@@ -60,7 +60,7 @@ def only_cell(study: Study, scope: Scope) -> Cell:
 
 
 def every_data_set(study: Study, scope: Scope) -> Iterator[pd.DataFrame]:
-    """Each with its cell and replicate, in the columns that `copjm import` reads."""
+    """Yields each data set with its cell and replicate, in the columns that `copjm import` reads."""
     factors = factor_table([study.config])
     for name in {*CellKey._fields, "replicate", *factors}.intersection(study.simulation.covariates):
         where = study.config.locate("simulation", "covariates", name)

@@ -42,7 +42,7 @@ class Tally(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """With no `subjects`, the reason says why."""
+    """The number of subjects that a search found, or else the reason why it found none."""
 
     subjects: int | None = None
     lower: int | None = None  # its 95% Monte Carlo interval
@@ -53,17 +53,19 @@ class Answer(NamedTuple):
 
 
 class _Line(NamedTuple):
+    """The probit of the power as a straight line in the root of the size, near a guess."""
+
     guess: float
     coefficients: Floats
     covariance: Floats
 
     def probit(self, sizes: Floats | float) -> tuple[Floats, Floats]:
-        """And its standard error."""
+        """Returns the probit of the power at these sizes, and its standard error."""
         rows = _rows(np.atleast_1d(sizes), self.guess)
         return rows @ self.coefficients, np.sqrt((rows @ self.covariance * rows).sum(axis=1))
 
     def size_for(self, probit: float) -> float:
-        """At most twice or half the guess, and that where the line hardly rises."""
+        """Returns the size with this probit, kept between half and twice the guess in case the line hardly rises."""
         a, b = self.coefficients
         return self.guess * float(np.clip(1 + (probit - a) / max(b, 1e-3), 0.5**0.5, 2**0.5)) ** 2
 
@@ -97,7 +99,7 @@ class Search:
         )
 
     def _bracket(self, start: int) -> float:
-        """Long, cheap jumps, as if the test were a Wald test, until one is short or has passed the target."""
+        """Returns a first guess. It jumps as if the test were Wald's, until a jump is short or passes the target."""
         size, before = self._size(start), None
         while size not in self.tallies:
             self._add({size}, _FIRST_REPLICATES)
@@ -112,7 +114,7 @@ class Search:
         return size
 
     def _size(self, size: float) -> int:
-        """Two digits, so that another search can often use the same fits."""
+        """Rounds a size to two digits, so that another search can often use the same fits."""
         return min(max(round(float(f"{size:.2g}")), FEWEST_SUBJECTS), self._most)
 
     def _add(self, sizes: set[int], replicates: int) -> None:
@@ -123,7 +125,7 @@ class Search:
         return {size: tally for size, tally in self.tallies.items() if 1 / _WINDOW <= size / guess <= _WINDOW}
 
     def _line(self, guess: float) -> _Line:
-        """Probit regression, by Fisher scoring. Half a rejection and half a miss in all keep it finite."""
+        """Fits the probit regression by Fisher scoring. Half a rejection and half a miss in all keep it finite."""
         near = self._near(guess)
         rows, (trials, hits) = _rows(np.array(list(near), dtype=float), guess), np.array(list(near.values()), float).T
         trials, hits = trials + 1 / len(near), hits + 0.5 / len(near)
@@ -142,12 +144,12 @@ class Search:
         return _Line(guess, coefficients, np.linalg.inv(information))
 
     def _power_at(self, line: _Line, size: float) -> tuple[float, float]:
-        """The error is that of a power at the target, so a lucky run of rejections cannot shrink it."""
+        """Returns the power and its error. The error is that at the target, so that a lucky run cannot shrink it."""
         (probit,), (error,) = line.probit(size)
         return float(ndtr(probit)), float(error * np.exp(-(self._wanted**2) / 2) / np.sqrt(2 * np.pi))
 
     def _answer(self, line: _Line, subjects: int) -> Answer:
-        """The interval has the sizes whose power could be the target (Fieller). An end beyond the fit is left empty."""
+        """Adds Fieller's interval of the sizes whose power could be the target. An end beyond the fit stays empty."""
         sizes = np.arange(math.floor(line.guess / _WINDOW), math.ceil(line.guess * _WINDOW) + 1)
         probit, error = line.probit(sizes.astype(float))
         too_few = sizes[(probit + _Z * error < self._wanted) & (sizes < subjects)]

@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Question:
-    """It has a parameter, or else a test of tau(t) = 0."""
+    """What a search is asked: the size at which the test of a parameter, or else of tau(t) = 0, has a target power."""
 
     target: float
     parameter: str | None
@@ -49,11 +49,11 @@ class Question:
         return f"tau(t) = 0{f' for {self.cause}' if self.cause else ''} ({self.test})"
 
     def causes_in(self, model: Model) -> list[int]:
-        """The positions of those whose tau is tested."""
+        """Returns the positions of the model's causes whose tau is tested."""
         return [k for k, each in enumerate(model.request.causes) if each.tau and self.cause in (None, each.cause)]
 
     def suits(self, model: Model) -> bool:
-        """Only the results of a user's method tell what it reports."""
+        """Returns whether the model has the test. A user's method may have, since only its results can tell."""
         if self.parameter:
             return model.is_users or any(each.name == self.parameter for each in model.parameters)
         tested = [model.request.causes[k] for k in self.causes_in(model)]
@@ -72,7 +72,7 @@ def find_sizes(
     redo: Collection[str],
     overwrite: bool,
 ) -> dict[str, pd.DataFrame]:
-    """`power` has the answer for each cell and candidate, and `sizes` the counts at each size that was simulated."""
+    """Returns two tables: `power` has each cell's and candidate's answer, and `sizes` the counts at each size."""
     study, written = study_of(_without_sizes(config)), config.simulation
     assert written is not None
     cells = _one_candidate_each(study, scope, candidates, question)
@@ -98,7 +98,7 @@ def find_sizes(
 
 
 def _without_sizes(config: Config) -> Config:
-    """The search sets the subjects and the replicates, so its stored fits outlive a change to those."""
+    """Returns the config with one subject and replicate. The search sets both, so its fits outlive a change to them."""
     if config.simulation is None:
         return config
     keys: dict[str, Any] = config.simulation.model_dump(mode="json", exclude_defaults=True)
@@ -134,7 +134,7 @@ def _one_candidate_each(study: Study, scope: Scope, candidates: Collection[str],
 
 
 class Counts(NamedTuple):
-    """At one size."""
+    """What became of the replicates of one size."""
 
     replicates: int = 0
     rejections: int = 0
@@ -143,10 +143,12 @@ class Counts(NamedTuple):
 
 
 class _Unanswerable(Exception):
-    """Carries the reason."""
+    """The search cannot answer for this cell and candidate. The message says why."""
 
 
 class Trials:
+    """Simulates a cell that has one candidate at any size, and counts the rejections."""
+
     def __init__(
         self,
         cell: Cell,
@@ -156,7 +158,6 @@ class Trials:
         workers: Workers,
         methods: Mapping[str, Method],
     ) -> None:
-        """The cell has the one candidate."""
         self._cell, (self._model,), self._question = replace(cell, stream=POWER), cell.candidates, question
         self._folder, self._workers, self._methods = folder, workers, methods
         self._candidate, self._true, self._a_failure = candidate, np.nan, ""
@@ -191,7 +192,7 @@ class Trials:
             yield f"Its {name} means something else than the truth's: it is {self._true:g}, where that is {stated:g}."
 
     def _require_an_effect(self, reported: Collection[str] = ()) -> None:
-        """With none, a test can only reject by chance or by bias, and a number of subjects would mislead."""
+        """Stops the search if the null hypothesis is true, where a test rejects only by chance or by bias."""
         question, truth, model = self._question, self._cell.generator, self._model
         if question.parameter:
             self._true = reported_truth(truth, model, self._candidate, reported).get(question.parameter, np.nan)

@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 def simulate(config: Config, folder: Folder, scope: Scope, workers: Workers, overwrite: bool = False) -> int:
-    """Returns the number of data sets drawn."""
+    """Draws and stores the data sets that the folder lacks, and returns their number."""
     return store_data(admitted_study(config, folder, scope, overwrite, {}), folder, scope, workers)
 
 
@@ -33,7 +33,7 @@ def fit(
     given: MethodsLike = None,
     redo: Collection[str] = (),
 ) -> int:
-    """Fits, and then predicts. Returns the number of fits made."""
+    """Makes the missing fits, and then the missing predictions. Returns the number of fits made."""
     methods = methods_of(config, given)
     if config.simulation is None:
         from copjm.analysis.analysis import analyse
@@ -65,7 +65,7 @@ def catch_up(folder: Folder, workers: Workers) -> None:
 
 
 def study_of(config: Config) -> Study:
-    """With every cell built, so that a fault in the config shows now."""
+    """Returns the study with every cell built, so that a fault in the config shows now."""
     if config.simulation is None:
         raise ConfigError(f"{config.locate('data')}: this config analyses a data set. A study has a simulation block.")
     _require_room(study := Study(config))
@@ -103,7 +103,7 @@ def admitted_study(
     methods: Mapping[str, Method],
     redo: Collection[str] = (),
 ) -> Study:
-    """Nothing is written or deleted until the config has proved sound."""
+    """Returns the study once its folder has recorded it. Nothing changes until the config has proved sound."""
     study = study_of(config)
     next(scope.work(study))
     if overwrite and scope.shard.count > 1:

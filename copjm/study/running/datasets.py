@@ -34,7 +34,7 @@ class StoredData(NamedTuple):
 
 
 def stored_data(folder: Folder, key: CellKey) -> dict[int, StoredData]:
-    """By replicate."""
+    """Returns where each of the cell's stored data sets is, by replicate."""
     found: dict[int, StoredData] = {}
     for path in matching(_cell_folder(folder, key), DATA_SETS):
         with reading(path, _DAMAGED), open_parquet(path) as file:
@@ -119,7 +119,7 @@ def _write(folder: Folder, batch: tuple[Cell, list[int]]) -> int:
 
 
 def _table(cohort: Cohort, label: str, replicate: int) -> pa.Table:
-    """A subject with no visit has one row, with no time and no measurement."""
+    """Returns a data set as a long table. A subject with no visit has one row, with no time and no measurement."""
     subject, visit = cohort.table_rows()
     columns: dict[str, object] = {label: np.full(len(visit), replicate, np.int32), "id": (subject + 1).astype(np.int32)}
     for name in (TIME, RESPONSE):

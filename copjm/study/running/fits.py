@@ -40,6 +40,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Batch:
+    """Some replicates of one cell, which a worker fits as one task."""
+
     cell: Cell
     replicates: Integers
     attempts: NDArray[np.int8]  # (replicates, candidates to fit) the attempt to make, or 0 for none
@@ -49,7 +51,7 @@ class Batch:
 
 
 class _WriterThatWarns(FitWriter):
-    """Says once what a user's method returns and copjm does not store."""
+    """A writer that also warns, once, of what a user's method returns and copjm does not store."""
 
     _said: frozenset[str] = frozenset()
 
@@ -68,9 +70,9 @@ def fit_missing(
     retry: bool = False,
     description: str = "Fitting",
 ) -> int:
-    """Of these cells and replicates. A `retry` refits those that failed, as carefully as a single analysis.
+    """Makes the fits that these cells' replicates lack, and returns their number.
 
-    Returns the number of fits made.
+    A `retry` also refits those that failed, as carefully as a single analysis.
     """
     fits = stored_fits(folder)
     backlog = [_backlog(cell, replicates, fits, retry) for cell, replicates in work]
@@ -151,7 +153,7 @@ def _split(backlog: Batch, folder: Folder, workers: Workers, processes: int) -> 
 
 
 def in_rounds(cells: Sequence[tuple[int, Iterator[Task]]]) -> Iterator[Task]:
-    """From each cell's number of tasks, and the tasks. Every round takes a like share of every cell.
+    """Yields the cells' tasks, given with their number, in rounds that each take a like share of every cell.
 
     Cells differ in cost, so only then does the pace so far tell the time left.
     """

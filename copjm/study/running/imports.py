@@ -39,7 +39,7 @@ class Imported(NamedTuple):
 
 
 def import_estimates(folder: Folder, source: Path | pd.DataFrame, replace: bool = False) -> Imported:
-    """With `replace`, the file's candidates lose the estimates that were imported for them before."""
+    """Stores a table's estimates. With `replace`, its candidates lose those that were imported for them before."""
     if not folder.is_study:
         raise ConfigError(f"{folder.path} holds the analysis of a data set. Only a study takes imported estimates.")
     problems = Problems()
@@ -93,7 +93,7 @@ def _check_rows(table: SourceTable, rows: pd.DataFrame, folder: Folder, replace:
 
 
 def _records(rows: pd.DataFrame) -> Iterator[Record]:
-    """A failed fit keeps the numbers that it has, for estimates.parquet."""
+    """Yields a row to store for each fit. A failed fit keeps the numbers that it has, for estimates.parquet."""
     names, numbers = rows["parameter"].to_numpy(), {name: rows[name].to_numpy() for name in NUMBERS if name in rows}
     for (*group, replicate), places in rows.groupby(_FIT, sort=False).indices.items():
         keys = dict(zip(FIT_GROUP, group, strict=True)) | {"replicate": int(replicate), "attempt": FIRST_ATTEMPT}
@@ -104,7 +104,7 @@ def _records(rows: pd.DataFrame) -> Iterator[Record]:
 
 
 def _declare(folder: Folder, rows: pd.DataFrame, runs: dict[CellKey, Run]) -> None:
-    """The candidates are declared before their fits are stored, so that no result is without its design."""
+    """Records the candidates before their fits are stored, so that no result is without its design."""
     listed_in = {key: set[str]() for key in runs}
     for run in folder.runs:
         for key in cell_keys(run.config):
@@ -118,7 +118,7 @@ def _declare(folder: Folder, rows: pd.DataFrame, runs: dict[CellKey, Run]) -> No
 
 
 def _store(folder: Folder, records: list[Record], replaced: list[str]) -> None:
-    """Other candidates that share a file with the replaced ones move to the new file."""
+    """Writes the rows to one new file. Other candidates that share a file with the replaced ones move to it."""
     stored = stored_fits(folder)
     old = list(dict.fromkeys(path for name in replaced for path in files_with(stored, name)))
     shared = stored_fits(folder, old)
@@ -127,7 +127,7 @@ def _store(folder: Folder, records: list[Record], replaced: list[str]) -> None:
 
 
 def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTable:
-    """Without its empty rows."""
+    """Returns the table without its empty rows, once it has the columns that are needed."""
     table = read_table(source, ReadRequest(source_name(source, "imported"), problems, _NEEDED))
     if missing := [name for name in _NEEDED if not table.has(name)]:
         table.request.problem(f"has no column {listed(missing)}. It needs the cell, and {listed(_NEEDED)}.")
@@ -142,7 +142,7 @@ def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTab
 
 
 def rows_of(table: SourceTable, folder: Folder, runs: dict[CellKey, Run]) -> pd.DataFrame:
-    """The keys of a stored fit, `parameter` and the table's `NUMBERS`. Raises DataError with every problem found."""
+    """Returns each row's cell, candidate, replicate, parameter and numbers. Raises DataError with every problem."""
     rows = pd.DataFrame(_cells(table, runs) | _fits(table, folder) | _estimates(table))
     table.request.problems.raise_errors()
     _note_unused(table, runs)
@@ -156,7 +156,7 @@ def _texts(table: SourceTable, name: str) -> np.ndarray:
 
 
 def _names(table: SourceTable, name: str, known: list[str]) -> np.ndarray:
-    """As the study spells them, since a spreadsheet may have made 1 of 01, or copjm's CSV '-a of -a."""
+    """Returns a column of names as the study spells them, though a spreadsheet made 1 of 01, or our CSV '-a of -a."""
     table.check_labels(name)
     cells = table.column(name)
     places, escaped = cells.positions_in(known), cells.positions_in(f"'{each}" for each in known)
@@ -169,7 +169,7 @@ def _names(table: SourceTable, name: str, known: list[str]) -> np.ndarray:
 
 
 def _cells(table: SourceTable, runs: dict[CellKey, Run]) -> dict[str, np.ndarray]:
-    """A column may be left out where all cells have the same value in it."""
+    """Returns each row's scenario, case and copula. A column may be left out if all cells have one value in it."""
     grid = {
         key.scenario: run.config.simulation.grid[key.scenario] for key, run in runs.items() if run.config.simulation
     }
@@ -228,7 +228,7 @@ def _fits(table: SourceTable, folder: Folder) -> dict[str, np.ndarray]:
 
 
 def _estimates(table: SourceTable) -> dict[str, np.ndarray]:
-    """A row with no parameter and no numbers stands for a fit that failed."""
+    """Returns each row's parameter and numbers. A row with neither stands for a fit that failed."""
     numbers = {name: _numbers(table, name) for name in NUMBERS if table.has(name)}
     parameter, cells = _texts(table, "parameter"), table.column("parameter")
     absent = cells.missing(["NA"])[cells.codes] & np.isnan(list(numbers.values())).all(axis=0)

@@ -64,7 +64,7 @@ def settings_key(prediction: Prediction, cell: Cell) -> str:
 
 
 def planned_test_sets(config: Config) -> int:
-    """Each replicate's own fit predicts one test set, so those cannot outnumber the replicates."""
+    """Returns the number of test sets. If each replicate's own fit predicts one, they cannot outnumber the fits."""
     assert config.assessment is not None and config.simulation is not None  # noqa: PT018
     if config.assessment.parameters == "own":
         return min(config.assessment.replicates, config.simulation.replicates)
@@ -90,7 +90,7 @@ def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) 
 
 
 def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates, *columns: str) -> pa.Table:
-    """The rows of the test replicates whose result is up to date."""
+    """Returns the rows of the test replicates whose result is up to date."""
     rows = stored.read(key, columns)
     attempts = dict(zip(wanted.replicate.tolist(), wanted.attempt.tolist(), strict=True))
     pairs = zip(rows["replicate"].to_pylist(), rows["attempt"].to_pylist(), strict=True)
@@ -98,7 +98,7 @@ def current_metrics(stored: ChunkReader, key: tuple[str, ...], wanted: Estimates
 
 
 def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers) -> int:
-    """Returns the number of results made. Those that need fits which are not there yet are left."""
+    """Makes the measures that are missing, but for those that wait for fits. Returns the number made."""
     prediction = study.config.assessment
     if prediction is None:
         return 0
@@ -124,7 +124,7 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
 def unmeasured_sets(
     study: Study, cell: Cell, mine: Integers, fits: ChunkReader, stored: ChunkReader
 ) -> dict[str, Estimates]:
-    """By candidate, what can be measured now and goes with the replicates `mine`."""
+    """Returns each candidate's test sets that can be measured now and go with the replicates `mine`."""
     assert study.config.assessment is not None
     settings, due = settings_key(study.config.assessment, cell), {}
     for name in (TRUE_MODEL, *(model.name for model in cell.models)):
@@ -173,7 +173,7 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
 def _spared(
     prediction: Prediction, cell: Cell, cohort: Cohort, design: AnyDesign, spec: Spec, parameters: Parameters
 ) -> Floats:
-    """(subjects, the study's causes, landmarks) 1 - the predicted incidence, and NaN for a cause that is not modelled.
+    """Returns 1 - the predicted incidence by subject, cause and landmark, with NaN for a cause that is not modelled.
 
     A candidate that censors the other causes gives its 1 - survival as the incidence, as its user would. One that pools
     causes predicts none of them.
@@ -190,7 +190,7 @@ def _spared(
 
 
 def _scores(prediction: Prediction, cohort: Cohort, spared: Floats) -> Record:
-    """Each cause's landmarks in turn."""
+    """Returns the AUC, prediction error and calibration totals, each for every cause's landmarks in turn."""
     found, totals = [], []
     for k, event in enumerate([cohort.counting(name).event for name in cohort.causes] or [cohort.event]):
         competing = cohort.event & ~event
@@ -202,5 +202,5 @@ def _scores(prediction: Prediction, cohort: Cohort, spared: Floats) -> Record:
 
 
 def _mean(rows: Floats) -> Floats:
-    """Exactly the value, in a column that never changes."""
+    """Returns each column's mean, which is exactly its value if the column never changes."""
     return rows[0] + (rows - rows[0]).mean(axis=0)

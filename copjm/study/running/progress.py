@@ -51,14 +51,14 @@ class FitCounts(NamedTuple):
 
     @classmethod
     def of(cls, rows: pa.Table, entry: CellCandidate) -> "FitCounts":
-        """No fit of an imported candidate is missing, since copjm cannot make one."""
+        """Counts a candidate's stored rows. An imported candidate has none missing, since copjm cannot make one."""
         done = int(np.count_nonzero(converged(rows)))
         planned = 0 if entry.is_imported else entry.study.simulation.replicates
         return cls(done, len(rows) - done, planned - int(np.count_nonzero(rows["replicate"].to_numpy() <= planned)))
 
 
 def entries(folder: Folder) -> dict[CellKey, list[CellCandidate]]:
-    """Everything that any config has asked of this folder, in the order of the latest."""
+    """Returns each cell's candidates under every config that has run in the folder, in the order of the latest."""
     found: dict[CellKey, dict[str, CellCandidate]] = {}
     for run in folder.runs:
         study = Study(run.config)
@@ -83,7 +83,7 @@ class Remaining(NamedTuple):
 
 
 def remaining(study: Study, folder: Folder, shard_count: int = 1, redone: Collection[str] = ()) -> Remaining:
-    """The stored fits of the candidates in `redone` do not count."""
+    """Returns the work that the config still asks for. The stored fits of the candidates in `redone` do not count."""
     fits, stored, prediction = stored_fits(folder), stored_metrics(folder), study.config.assessment
     count, busy = 0, set()
     for cell, numbers, owners in Scope(shard=Shard(1, shard_count)).dealt(study):
@@ -111,7 +111,7 @@ def require_own(redo: Collection[str], methods: Mapping[str, Method]) -> None:
 
 
 def outdated_files(folder: Folder, methods: Mapping[str, Method], redo: Collection[str] = ()) -> dict[str, list[Path]]:
-    """By candidate, the fits to make again. Raises ConfigError where that would lose estimates unasked."""
+    """Returns each candidate's files of fits to make again. Raises ConfigError if that would lose estimates unasked."""
     stored = stored_fits(folder)
     found = {
         name: [path for path in files_with(stored, name) if name in redo or code_of(path) != each.code]
@@ -154,7 +154,7 @@ def require_one_source(folders: Sequence[Folder]) -> None:
 
 
 def _disagree(folder: Folder, paths: list[Path], candidate: str) -> bool:
-    """Whether two of the files have different rows for one of the candidate's fits."""
+    """Returns whether two of the files have different rows for one of the candidate's fits."""
     readers = [stored_fits(folder, [path]) for path in paths]
     for group in {group for each in readers for group in each.groups if group[-1] == candidate}:
         replicates = [number for each in readers for number in each.read(group, [])["replicate"].to_pylist()]

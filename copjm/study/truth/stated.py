@@ -19,7 +19,7 @@ from copjm.wording import counted, listed, quoted, suggest
 
 
 class StatedTruth:
-    """Of the marker and one cause, in one scenario. An event that has no name is the cause ""."""
+    """The truth for the marker and one cause, in one scenario. An event that has no name is the cause ""."""
 
     def __init__(self, config: Config, scenario: str, cause: str) -> None:
         assert config.simulation is not None
@@ -38,7 +38,7 @@ class StatedTruth:
         self.formulas = config.formulas_in(model)  # the shared model's, with the truth's own associations and strata
 
     def model(self, design: Design, hazard_terms: Iterable[str]) -> tuple[ModelSpec, Parameters]:
-        """With no copula. `hazard_terms` are those of all causes: a shared log hazard ratio is for any that has it."""
+        """Returns the true model with no copula. A shared log hazard ratio may be for any of the `hazard_terms`."""
         hazard = self._event.hazard
         if set(hazard.levels or ()) != set(design.strata):
             raise ConfigError(
@@ -71,11 +71,11 @@ class StatedTruth:
         ), parameters
 
     def locate(self, part: str, *term: str) -> str:
-        """Where a part of the truth was written: in the scenario or for the whole study, for this cause or for all."""
+        """Returns where a part of the truth was written: for the scenario or the study, this cause or all."""
         return self._config.locate(*self._simulation.truth_keys(self._scenario, self.cause, part, *term))
 
     def _by_association(self) -> dict[str, float]:
-        """Names given in the truth define it, but must include any that the model has chosen."""
+        """Returns gamma by association. The truth's own names define them, but must include any that the model has."""
         given, stated = self._event.gamma, self._config.model.for_cause(self.cause).association
         shared, whose = self._simulation.truth.for_cause(self.cause).gamma, f" of {self.cause}" if self.cause else ""
         if not isinstance(given, dict):

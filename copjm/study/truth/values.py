@@ -31,7 +31,7 @@ _VALUE = ASSOCIATIONS["value"]
 
 
 def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
-    """By name, in the order of a fit's estimates.
+    """Returns the true values by name, in the order of a fit's estimates.
 
     A candidate that censors the other causes is held to its own cause's values. One that pools causes has only the
     marker's, since the sum of their hazards has none of their coefficients.
@@ -46,7 +46,7 @@ def true_values(generator: DataGenerator, model: Model) -> dict[str, float]:
 def reported_truth(
     generator: DataGenerator, model: Model, candidate: Candidate, names: Collection[str]
 ) -> dict[str, float]:
-    """The true values for a candidate that reports these parameters.
+    """Returns the true values for a candidate that reports these parameters.
 
     A user's method has the marker in a cause's hazard only if it reports a gamma, or the candidate states an
     `association`. Otherwise its hazard is averaged over the marker, and is not proportional where the marker acts.
@@ -61,13 +61,13 @@ def reported_truth(
 
 
 def stated_values(generator: DataGenerator) -> dict[str, float]:
-    """Those of the true model itself."""
+    """Returns the parameters of the true model itself, by name."""
     blocks = generator.spec.blocks(generator.design)
     return dict(zip(blocks.names, blocks.values(generator.parameters).tolist(), strict=True))
 
 
 def true_r(generator: DataGenerator, times: Floats, cause: str = "") -> Floats:
-    """Of the cause with this name in a candidate. Pooled causes have none."""
+    """Returns the true r(t) for a candidate's cause, or NaN if that cause pools several."""
     own = generator.of_cause(cause)
     return np.full(len(times), np.nan) if own is None else own.r(times)
 
@@ -111,7 +111,7 @@ def _eta(generator: DataGenerator, request: TauRequest | None) -> Floats:
 
 
 class Translator:
-    """From the true design to a candidate's. Their columns are compared on the pilot cohort, if names do not tell."""
+    """Restates true coefficients in a candidate's design. If names do not tell, it compares columns on the pilot."""
 
     def __init__(self, generator: DataGenerator, design: Design) -> None:
         """Each has one cause."""
@@ -119,12 +119,12 @@ class Translator:
 
     @cached_property
     def samples(self) -> tuple[ModelMatrices, ModelMatrices]:
-        """The truth's, and the candidate's."""
+        """Returns the pilot cohort's matrices under the true design, and under the candidate's."""
         pilot = self.generator.trial.pilot()
         return self.true_design.matrices(pilot), self.design.matrices(pilot)
 
     def translated(self, values: Floats, old: Terms, new: Terms, columns: Callable[[ModelMatrices], Floats]) -> Floats:
-        """Terms written another way, such as center(time), give the same curve with other coefficients."""
+        """Returns the coefficients of the `new` terms that give the same curve, as center(time) can for time."""
         if set(old) <= set(new) or set(new) <= set(old):
             return matched(values, old, new)
         exact = in_basis(columns(self.samples[1]), columns(self.samples[0]) @ values)
@@ -132,7 +132,10 @@ class Translator:
 
 
 def matched(values: Floats, true_terms: Terms, terms: Terms) -> Floats:
-    """An added term is truly 0, unless it may stand in for one that was left out. That also moves the intercept."""
+    """Returns each term's true value by its name.
+
+    An added term is truly 0, unless it may stand in for one that was left out. That also moves the intercept.
+    """
     by_term = dict(zip(true_terms, values, strict=True))
     if set(true_terms) <= set(terms) or set(terms) <= set(true_terms):
         return np.array([by_term.get(term, 0.0) for term in terms])
@@ -140,7 +143,7 @@ def matched(values: Floats, true_terms: Terms, terms: Terms) -> Floats:
 
 
 def in_basis(basis: Floats, curve: Floats) -> Floats | None:
-    """The coefficients that give exactly this curve, if there is one such set."""
+    """Returns the coefficients that give exactly this curve, if there is one such set."""
     if not np.isfinite(curve).all():
         return None
     units = np.abs(basis).max(axis=0, initial=np.finfo(float).tiny)
@@ -164,7 +167,10 @@ class _Covariates(NamedTuple):
 
 
 def true_hazard(translator: Translator, request: ModelRequest) -> HazardValues:
-    """As with covariates, leaving out an association leaves the other coefficients true."""
+    """Returns the true gamma, log hazard ratios and baseline of a candidate's hazard.
+
+    As with covariates, leaving out an association leaves the other coefficients true.
+    """
     generator, design, own = translator.generator, translator.design, request.associations
     pairs = zip(generator.spec.only.associations, generator.parameters.gamma.tolist(), strict=True)
     gamma = {each: value for each, value in pairs if value}
@@ -200,12 +206,11 @@ def _covariates(translator: Translator) -> _Covariates:
 def _exchanged(
     translator: Translator, gamma: dict[Association, float], kept: Association
 ) -> tuple[dict[Association, float], _Covariates | None]:
-    """For a candidate with `random` in place of `value`, or the reverse. They differ by gamma x(t)'beta1.
+    """Returns the true values for a candidate that has `random` in place of `value`, or the reverse.
 
-    That is the true mean: the marker's value is the same, whichever formula a candidate gives it.
-
-    They share their gamma if the survival covariates can take up that term, but for a function of time alone. Such a
-    function goes into the baseline hazard, which then has no true values.
+    The two differ by gamma x(t)'beta1, with the true mean, whichever formula the candidate gives the marker. They share
+    their gamma if the survival covariates can take up that term, but for a function of time alone. Such a function goes
+    into the baseline hazard, which then has no true values.
     """
     generator, (true, own) = translator.generator, translator.samples
     total = gamma.get(RANDOM, 0.0) + gamma.get(_VALUE, 0.0)
@@ -227,7 +232,7 @@ def _in_hazard_terms(matrices: ModelMatrices, subject: Integers, log_ratio: Floa
 
 
 def _without_stand_ins(translator: Translator, covariates: _Covariates) -> _Covariates:
-    """An added covariate may stand in for strata that the candidate lacks."""
+    """Gives no true value to an added covariate that may stand in for strata that the candidate lacks."""
     if _true_baselines(translator) is not None:
         return covariates
     known = np.isin(translator.design.w_names, translator.true_design.w_names)
@@ -235,7 +240,7 @@ def _without_stand_ins(translator: Translator, covariates: _Covariates) -> _Cova
 
 
 def _true_baselines(translator: Translator) -> Floats | None:
-    """A row of the truth's values for each of the candidate's strata, unless those mix different hazards."""
+    """Returns the true baseline's values for each of the candidate's strata, or None if those mix different hazards."""
     known, design = translator.true_design, translator.design
     rows = translator.generator.parameters.baseline.reshape(len(known.strata) or 1, -1)
     if known.formulas.strata == design.formulas.strata:
