@@ -14,9 +14,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from copjm.config import IMPORTED, Config
+from copjm.config.candidates import COMPARATORS, IMPORTED
+from copjm.config.root import Config
 from copjm.errors import ConfigError
-from copjm.estimation.comparators.kinds import COMPARATORS
 from copjm.methods.calling import Method, described, forks, require_portable
 from copjm.methods.fingerprints import fingerprint_in_file, fingerprint_of
 from copjm.store.layout import digest

@@ -8,8 +8,9 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from copjm.config import IMPORTED, Config
-from copjm.data.formulas.parsing import KINDS
+from copjm.config.candidates import IMPORTED
+from copjm.config.formulas.parsing import KINDS
+from copjm.config.root import Config
 
 OTHER_DESIGN = "Nothing was changed. Use another --out, or --overwrite to delete those results."
 _OPEN_ENDED = (("candidates",), ("simulation", "scenarios"), ("simulation", "cases"), ("simulation", "copulas"))

@@ -8,7 +8,9 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property, partial
 from pathlib import Path
 
-from copjm.config import IMPORTED, Candidate, Config, dump_config
+from copjm.config.candidates import IMPORTED, Candidate
+from copjm.config.root import Config
+from copjm.config.writing import dump_config
 from copjm.data.columns.text import name_key
 from copjm.errors import ConfigError, ResultsError
 from copjm.filesystem import delete_file

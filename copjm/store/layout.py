@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from copjm.config import Config
+from copjm.config.root import Config
 
 FORMAT_VERSION = 2
 MANIFEST, RESOLVED, REPORT, WRITTEN = "copjm.json", "resolved.yaml", "report.html", "copjm.written"

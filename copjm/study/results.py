@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import chdtri, ndtri
 
-from copjm.config.models import Model
+from copjm.estimation.candidates import Model
 from copjm.model.arrays import Flags, Floats
 from copjm.model.spec import with_copula
 from copjm.store.chunks import matrix

@@ -8,7 +8,8 @@ import pytest
 
 from copjm import load
 from copjm.api.arguments import config_in
-from copjm.config import Config, load_config, parse_config
+from copjm.config.loading import load_config, parse_config
+from copjm.config.root import Config
 from copjm.store.folder import Folder
 from copjm.store.layout import FORMAT_VERSION
 from tests.study.small import contents, copjm, study

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import copjm as package
-from copjm.config import load_config
+from copjm.config.loading import load_config
 from copjm.errors import ConfigError
 from copjm.report.figures.drawing import charts_of
 from copjm.store.files import WrittenFiles

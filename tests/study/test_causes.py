@@ -7,8 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from copjm.config import TRUE_MODEL, load_config, parse_config
-from copjm.config.models import Fitters
+from copjm.config.candidates import TRUE_MODEL
+from copjm.config.loading import load_config, parse_config
+from copjm.estimation.candidates import Fitters
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.metrics import metrics_of
 from copjm.store.chunks import matrix

@@ -6,9 +6,10 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from copjm.config import dump_config, load_config, parse_config
-from copjm.config.models import Fitters
+from copjm.config.loading import load_config, parse_config
+from copjm.config.writing import dump_config
 from copjm.data.loading import load_cohort
+from copjm.estimation.candidates import Fitters
 from copjm.store.folder import Folder
 from copjm.study.design.grid import Study
 from copjm.study.running.datasets import cohorts_of, stored_data

@@ -4,9 +4,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from copjm.config import Candidate, Config, HazardSettings, TauSettings
-from copjm.config.base import Block
-from copjm.config.prediction import PredictionFormula
+from copjm.config.candidates import Candidate, TauSettings
+from copjm.config.fitting import PredictionFormula
+from copjm.config.model import HazardSettings
+from copjm.config.root import Config
+from copjm.config.values import Block
 from copjm.store.migrations import FIRST_FORMAT
 
 AnyBlock = TypeVar("AnyBlock", bound=BaseModel)

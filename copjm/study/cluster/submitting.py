@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from copjm.config import Config
+from copjm.config.root import Config
 from copjm.errors import ConfigError
 from copjm.methods.loading import methods_of
 from copjm.store.folder import Folder

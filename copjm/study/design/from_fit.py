@@ -3,8 +3,12 @@
 from typing import Any
 
 from copjm.analysis.fitted import FittedModel
-from copjm.config import Config, HazardSettings, ModelSettings, TauSettings, dump_config, parse_config
-from copjm.config.base import Keys
+from copjm.config.candidates import TauSettings
+from copjm.config.loading import parse_config
+from copjm.config.model import HazardSettings, ModelSettings
+from copjm.config.root import Config
+from copjm.config.values import Keys
+from copjm.config.writing import dump_config
 from copjm.errors import ConfigError
 from copjm.estimation.fit import Fit
 from copjm.model.spec import with_copula

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.config import IMPORTED, Config
-from copjm.config.models import Model, options_of
-from copjm.config.vary import level_text
+from copjm.config.candidates import IMPORTED
+from copjm.config.root import Config
+from copjm.config.study.vary import level_text
 from copjm.data.cohort import Cohort
 from copjm.errors import ConfigError
+from copjm.estimation.candidates import Model, options_of
 from copjm.estimation.fitter import Options
 from copjm.model.arrays import Floats, Integers
 from copjm.prediction.next_visit import NextVisit, Schedule, VisitGaps

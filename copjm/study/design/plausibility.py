@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.config.models import Model
 from copjm.data.cohort import Cohort
+from copjm.estimation.candidates import Model
 from copjm.estimation.failures import FEW_REPEATS
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.simulation.generator import DataGenerator

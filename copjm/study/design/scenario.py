@@ -6,20 +6,21 @@ from functools import reduce
 
 import numpy as np
 
-from copjm.config import Config, Covariate, ModelSettings, TrueTau
-from copjm.config.base import Block, Keys
 from copjm.config.candidates import Candidate, CandidateCause
-from copjm.config.default_hazards import _SPLINE as _DEFAULT_SPLINE
-from copjm.config.models import Model, models_of
-from copjm.config.simulation import ResolvedScenario
-from copjm.config.submodels import HazardSettings
-from copjm.config.true_hazard import TrueHazard
+from copjm.config.formulas.expressions import columns_of
+from copjm.config.formulas.parsing import KINDS, Formulas
+from copjm.config.model import DEFAULT_SPLINE, HazardSettings, ModelSettings
+from copjm.config.root import Config
+from copjm.config.study.hazard import TrueHazard
+from copjm.config.study.simulation import ResolvedScenario
+from copjm.config.study.subjects import Covariate
+from copjm.config.study.truth import TrueTau
+from copjm.config.values import Block, Keys
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.expressions import columns_of
-from copjm.data.formulas.parsing import KINDS, Formulas
 from copjm.errors import ConfigError, DataError
+from copjm.estimation.candidates import Model, models_of
 from copjm.estimation.request import joined_request
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Gaps
@@ -221,7 +222,7 @@ def _with_true_forms(config: Config, scenario: ResolvedScenario) -> Config:
             return written
         truths = (scenario.truth.for_cause(each).hazard for each in config.events_of(name) or (cause,))
         first, *others = (_form_of(each, scenario) for each in truths)
-        chosen = first if all(each == first for each in others) else _DEFAULT_SPLINE
+        chosen = first if all(each == first for each in others) else DEFAULT_SPLINE
         survival = config.formulas_of(name, cause).parsed("survival")
         main_effects = (columns_of(survival.variables[term[0]].tree) for term in survival.terms if len(term) == 1)
         has_a_ratio = any(set(columns) == {chosen.strata} for columns in main_effects)  # which strata would absorb

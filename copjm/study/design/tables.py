@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from copjm.config import Config
-from copjm.config.simulation import VariedScenario
-from copjm.config.vary import level_text
+from copjm.config.root import Config
+from copjm.config.study.simulation import VariedScenario
+from copjm.config.study.vary import level_text
 from copjm.errors import ConfigError
 from copjm.study.design.grid import Cell, CellKey, Scope, Study
 

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from copjm.config import Candidate, Config, Simulation, limits
-from copjm.config.models import Model
+from copjm.config import limits
+from copjm.config.candidates import Candidate
+from copjm.config.root import Config
+from copjm.config.study.simulation import Simulation
 from copjm.errors import ConfigError
+from copjm.estimation.candidates import Model
 from copjm.methods.calling import Method, running
 from copjm.parallel import Workers
 from copjm.store.folder import Folder

@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Collection, Mapping
 
-from copjm.config import Config, limits
+from copjm.config import limits
+from copjm.config.root import Config
 from copjm.errors import ConfigError
 from copjm.methods.calling import Method, running
 from copjm.methods.loading import MethodsLike, methods_of

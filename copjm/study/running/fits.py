@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from copjm.config.models import Fitters, Model
 from copjm.data.cohort import Cohort
 from copjm.errors import DataError
+from copjm.estimation.candidates import Fitters, Model
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method, require_portable

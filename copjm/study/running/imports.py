@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from copjm.config import IMPORTED, TRUE_MODEL, limits
-from copjm.config.vary import level_text, read_level
+from copjm.config import limits
+from copjm.config.candidates import IMPORTED, TRUE_MODEL
+from copjm.config.study.vary import level_text, read_level
 from copjm.data.columns.numbers import parse_numbers
 from copjm.data.columns.table import Problems, ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING_NUMBERS

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from copjm.config import TRUE_MODEL, Config, Prediction
+from copjm.config.candidates import TRUE_MODEL
+from copjm.config.fitting import Prediction
 from copjm.config.models import next_visit_of
+from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.competing import AnyDesign
 from copjm.errors import CopjmError

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from copjm.config import IMPORTED
+from copjm.config.candidates import IMPORTED
 from copjm.errors import ConfigError
 from copjm.methods.calling import Method
 from copjm.store.folder import Folder

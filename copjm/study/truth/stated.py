@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from copjm.config import Config
-from copjm.config.base import Keys
-from copjm.config.truth import CauseTruth, by_association
+from copjm.config.formulas.parsing import term_key
+from copjm.config.root import Config
+from copjm.config.study.truth import CauseTruth, by_association
+from copjm.config.values import Keys
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import term_key
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
 from copjm.model.hazard.associations import ASSOCIATIONS

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copjm.config import Candidate
-from copjm.config.models import Model
+from copjm.config.candidates import Candidate
 from copjm.data.formulas.design import Design
+from copjm.estimation.candidates import Model
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.arrays import Floats, Integers
 from copjm.model.causes import qualified

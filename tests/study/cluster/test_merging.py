@@ -2,7 +2,7 @@ import shutil
 from pathlib import Path
 
 import copjm as package
-from copjm.config import load_config
+from copjm.config.loading import load_config
 from copjm.store.folder import Folder
 from copjm.store.rows import fit_writer, stored_fits
 from tests.study.small import FITS, PREDICTION, contents, copjm, counts, fits, grades, write_study

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import copjm as package
-from copjm.config import load_config
+from copjm.config.loading import load_config
 from copjm.study.cluster import slurm
 from tests.study.small import PREDICTION, contents, copjm, write_study
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import copjm
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.design.grid import Study
 from tests.study.small import CAUSES, study
 

@@ -9,7 +9,8 @@ import pytest
 import yaml
 
 import copjm as api
-from copjm.config import dump_config, parse_config
+from copjm.config.loading import parse_config
+from copjm.config.writing import dump_config
 from copjm.report.figures.drawing import charts_of
 from copjm.study.design.grid import Study
 from tests.study.small import CAUSES, PREDICTION, copjm, fits, study, table, write_study

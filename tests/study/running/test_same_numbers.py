@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from copjm import parallel
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.design.grid import Cell, Scope, Shard, Study
 from tests.study.small import FITS, contents, copjm, counts, fits, rows_written, study, write_study
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.design.grid import Study
 from copjm.study.truth.values import true_r, true_values
 from tests.study.small import copjm, study, write_study
