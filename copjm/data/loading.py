@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Cohort
 from copjm.data.cohort.needs import Needs
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 

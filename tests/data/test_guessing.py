@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.config.loading import load_config
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.data.settings import DataSettings
 from copjm.errors import DataError

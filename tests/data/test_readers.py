@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.data.formulas.parsing import Formulas
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.settings import DataSettings
 from copjm.errors import DataError

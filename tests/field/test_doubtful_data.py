@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import copjm
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.data.settings import DataSettings
 from copjm.errors import DataError

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import copjm
-from copjm.store.migrations.data_notes import without_ids
+from copjm.store.migrations.results import without_ids
 from tests.field.trial import CASES, command
 
 EARLIER = CASES / "earlier-readings"

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import copjm
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.estimation.request import TauRequest
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 from tests.estimation.designs import cell_of, fitted, matrices_of
 from tests.field.trial import CASES, YEARS
 from tests.study.small import study

@@ -11,13 +11,13 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import copjm
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.prediction.calibration import group_totals
 from copjm.prediction.metrics import metrics_of
 from copjm.report.publishing import printed
-from copjm.store.files import digest
-from copjm.study.grid import Study
-from copjm.study.prediction_metrics import settings_key
+from copjm.store.layout import digest
+from copjm.study.design.grid import Study
+from copjm.study.running.predictions import settings_key
 from tests.field.trial import CASES, YEARS, command, fit
 from tests.study.small import changed
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import copjm
-from copjm.data.formulas.parsing import Formulas
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.settings import DataSettings
 from tests.field.trial import CASES, DAYS, YEARS, command

@@ -15,7 +15,7 @@ import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.data.formulas.parsing import Formulas
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.readers.r_objects import unserialize
 from copjm.data.readers.statistical import sas_cells, spss_cells, stata_cells

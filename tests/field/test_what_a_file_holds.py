@@ -7,7 +7,7 @@ import pytest
 import rdata
 from numpy.testing import assert_array_equal
 
-from copjm.data.formulas.parsing import Formulas
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.settings import DataSettings
 from copjm.errors import DataError

@@ -102,7 +102,8 @@ class Cohort:
 
     def of_marker(self, name: str) -> "Cohort":
         """Returns the same subjects with one marker's visits alone. A lone marker without a name answers to any."""
-        found = {each.name: each for each in self.markers}[name if self.markers[0].name else ""]
+        by_name = {each.name: each for each in self.markers}
+        found = by_name["" if by_name.keys() == {""} else name]
         if found.at is None:
             return self if len(self.markers) == 1 else replace(self, markers=(found,))
         visits = {column: values[found.at] for column, values in self.visits.items()}

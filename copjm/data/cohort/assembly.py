@@ -1,11 +1,12 @@
 """Reads the needed columns, applies the rules in order, and builds the cohort."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
+from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor, Measurements
 from copjm.data.cohort.adam import check_one_clock
 from copjm.data.cohort.covariates import CovariateReader, Covariates, Levels, check_shared, resolve_covariates
 from copjm.data.cohort.follow_up import FollowUp, entry_times, read_follow_up
@@ -19,7 +20,7 @@ from copjm.data.cohort.visits import VisitRows, resolve_carried
 from copjm.data.columns.fields import Field, number_field
 from copjm.data.columns.table import Problems
 from copjm.data.settings import DataSettings
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 from copjm.wording import counted, listed, quoted
 
 
@@ -36,16 +37,17 @@ def assemble(
     sources = open_sources(settings, needs, table, subject_table, problems, fitting)
     everyone = np.ones(len(sources.ids), dtype=bool)
     subjects = Subjects(sources, settings, problems, kept=everyone, event=~everyone, fitting=fitting)
-    follow_up, visits = read_follow_up(subjects, needs, fitting)
+    follow_up, visits = read_follow_up(subjects, needs)
     if fitting:
         check_one_clock(sources, settings)
-    markers = {name: _read_marker(name, subjects) for name in needs.markers}
+    fields = {name: _read_marker(name, subjects) for name in needs.marker_columns}
     reader = CovariateReader(subjects, needs, fitted)
-    fields = markers | {name: reader.read(name) for name in needs.covariates if name not in markers}
-    timeline = _apply_visit_rules(list(markers.values()), visits, follow_up)
-    covariates = resolve_covariates(fields, reader, timeline)
+    fields |= {name: reader.read(name) for name in needs.covariates if name not in fields}
+    markers = {marker: [fields[name] for name in columns] for marker, columns in needs.markers.items()}
+    covariates = resolve_covariates(fields, reader, _apply_visit_rules(markers, visits, follow_up))
     check_shared(needs, covariates.fields, covariates.constants, visits)
-    visits.resolve_repeats()
+    for own in visits.by_marker():
+        own.resolve_repeats()
     if fitting:
         visits.check_units(follow_up.end)
     timed = {**covariates.fields, settings.time: replace(visits.recorded, values=visits.time)}
@@ -53,10 +55,10 @@ def assemble(
         if covariates.records and covariates.records.cover(tree, covariates.constants):
             covariates.records.check_defined(label, tree, covariates.constants)
         else:
-            check_defined(label, tree, timed, covariates.constants, visits)
+            check_defined(label, tree, timed, covariates.constants, visits.of(needs.users[label]))
     if fitting and not problems.errors:
         check_values(needs, timed, covariates.constants, visits, normal)
-    return _build(covariates, visits, follow_up, fitting)
+    return _build(covariates, visits, follow_up, needs)
 
 
 def _read_marker(name: str, subjects: Subjects) -> Field:
@@ -66,13 +68,15 @@ def _read_marker(name: str, subjects: Subjects) -> Field:
     return number_field(name, home, detection_limit=subjects.settings.detection_limit)
 
 
-def _apply_visit_rules(markers: Sequence[Field], visits: VisitRows, follow_up: FollowUp) -> Timeline:
-    """Decides which visits stay, whatever their covariates."""
-    visits.require_outcome(markers)
+def _apply_visit_rules(markers: Mapping[str, Sequence[Field]], visits: VisitRows, follow_up: FollowUp) -> Timeline:
+    """Decides which visits stay for each marker, whatever their covariates."""
+    for name, columns in markers.items():
+        visits.of([name]).require_values(columns)
     restore_ties(visits, follow_up, visits.subjects.settings.event_at_visit)
-    timeline = Timeline(visits, follow_up, visits.time.copy(), measured=visits.wanted.copy())
+    timeline = Timeline(visits, follow_up, visits.time.copy(), deepcopy(visits.measured))
     if visits.subjects.sources.intervals is visits.subjects.sources.visits:
-        resolve_carried(markers, visits)
+        for name, columns in markers.items():
+            resolve_carried(columns, visits.of([name]))
     visits.require_time()
     visits.require_follow_up(follow_up.end)
     visits.require_start()
@@ -80,60 +84,88 @@ def _apply_visit_rules(markers: Sequence[Field], visits: VisitRows, follow_up: F
     return timeline
 
 
-def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, fitting: bool) -> Cohort:
+def _build(covariates: Covariates, visits: VisitRows, follow_up: FollowUp, needs: Needs) -> Cohort:
     subjects, problems, kept = visits.subjects, visits.subjects.problems, visits.subjects.kept
     fields, records = covariates.fields, covariates.records
     order = visits.in_order(visits.kept)
-    rows = order[~visits.repeats(order)]
-    # A constant that only the marker's model uses is unknown for a subject with no visit, and is not needed there.
+    visit = visits.visit_numbers(order)
+    rows = order[np.diff(visit, prepend=-1) > 0]
+    # A constant that only a marker's model uses is unknown for a subject with no visit, and is not needed there.
     baseline = {name: each[kept] for name, each in covariates.constants.items() if not np.isnan(each[kept]).any()}
     varying = {
-        name: visits.merged(field, order)
+        name: _at_visits(field, visits, needs, order, visit)
         for name, field in fields.items()
         if name not in baseline and field.home is subjects.sources.visits
     }
     problems.raise_errors()
     if len(rows) < len(order):
         problems.note(f"Averaged visits at one time: {counted(len(order) - len(rows), 'row')} merged into others.")
-    _check_enough(subjects, len(rows), follow_up, fitting)
+    _check_enough(visits, follow_up)
+    _note_who_is_in(visits, follow_up)
     position = np.cumsum(kept) - 1
     subject, time = position[visits.subject[rows]], visits.time[rows]
-    if unmeasured := int(kept.sum()) - len(np.unique(subject)):
-        role = f", who {'contributes' if unmeasured == 1 else 'contribute'} survival alone" if fitting else ""
-        problems.note(f"There is no measurement for {counted(unmeasured, 'subject')}{role}.")
-    if fitting:
-        problems.note(follow_up.note(kept))
-    if fitting and follow_up.causes:
-        for note in follow_up.censoring_notes(kept & np.isfinite(follow_up.end)):
-            problems.note(note)
-    entry = entry_times(subjects, follow_up.entry[kept], subject, time, fitting)
-
+    entry = entry_times(subjects, follow_up.entry[kept], subject, time)
+    measured = {name: np.bincount(visit, own[order]) > 0 for name, own in visits.measured.items()}
     changing = records.columns if records else {}
     levels = {
-        name: _levels(fields[name], [values, changing.get(name, values[:0])], problems, fitting)
+        name: _levels(fields[name], np.append(values, changing.get(name, ())), subjects)
         for name, values in (varying | baseline).items()
     }
 
     def columns(values: Mapping[str, Floats]) -> dict[str, Column]:
         return {name: _column(fields[name], each, levels[name]) for name, each in values.items()}
 
-    history = CovariateHistory(position[records.subject], records.time, columns(changing)) if records else None
-    at_visits, per_subject = {subjects.settings.time: time, **columns(varying)}, columns(baseline)
-    ids, end, event = subjects.sources.ids[kept], follow_up.end[kept], follow_up.event[kept]
-    notes, warnings = tuple(problems.notes), tuple(problems.warnings)
-    cohort = Cohort(
-        ids, subject, time, end, event, at_visits, per_subject, notes, warnings, covariates.logical, entry, history
+    return Cohort(
+        ids=subjects.sources.ids[kept],
+        subject=subject,
+        time=time,
+        end=follow_up.end[kept],
+        event=follow_up.event[kept],
+        visits={subjects.settings.time: time, **columns(varying)},
+        baseline=columns(baseline),
+        notes=tuple(problems.notes),
+        warnings=tuple(problems.warnings),
+        logical=covariates.logical,
+        entry=entry,
+        history=CovariateHistory(position[records.subject], records.time, columns(changing)) if records else None,
+        causes=follow_up.causes,
+        cause=follow_up.cause[kept] if follow_up.causes else None,
+        markers=tuple(Measurements(name, None if at.all() else at) for name, at in measured.items()),
     )
-    return replace(cohort, causes=follow_up.causes, cause=follow_up.cause[kept]) if follow_up.causes else cohort
 
 
-def _check_enough(subjects: Subjects, visits: int, follow_up: FollowUp, fitting: bool) -> None:
-    request = subjects.sources.visits.table.request
+def _at_visits(field: Field, visits: VisitRows, needs: Needs, order: Integers, visit: Integers) -> Floats:
+    """Returns the field's value at each visit of the markers that use it, and NaN at the other visits."""
+    values = visits.of(needs.users[field.name]).averaged(field, order, visit)
+    owners = {name for name, columns in needs.markers.items() if field.name in columns}
+    if owners and owners != needs.users[field.name]:  # values carried forward for another marker are no measurements
+        measured = visits.of(owners).averaged(field, order, visit)
+        return np.where(np.isnan(measured), values, measured)
+    return values
+
+
+def _note_who_is_in(visits: VisitRows, follow_up: FollowUp) -> None:
+    subjects, note = visits.subjects, visits.subjects.problems.note
+    seen = subjects.among(visits.subject[visits.kept])
+    if unseen := int(np.sum(subjects.kept & ~seen)):
+        role = f", who {'contributes' if unseen == 1 else 'contribute'} survival alone" if subjects.fitting else ""
+        note(f"There is no measurement for {counted(unseen, 'subject')}{role}.")
+    for name, rows in visits.measured.items():
+        if lacking := np.sum(seen & ~subjects.among(visits.subject[rows])):
+            note(f"The marker {quoted(name)} is never measured in {counted(lacking, 'subject')} with other markers.")
+    if subjects.fitting:
+        for sentence in follow_up.notes(subjects.kept):
+            note(sentence)
+
+
+def _check_enough(visits: VisitRows, follow_up: FollowUp) -> None:
+    """Refuses a cohort that is left with no subject or, for a fit, without some marker or cause."""
+    subjects, request, fitting = visits.subjects, visits.recorded.request, visits.subjects.fitting
     why = "".join(f" {note}" for note in subjects.problems.exclusions)
     if not subjects.kept.any():
         request.problem(f"no subject is left.{why}")
-    elif fitting and not visits:
-        request.problem(f"no measurement is left.{why}")
+    elif fitting and (empty := [own for own in visits.by_marker() if not own.kept.any()]):
+        request.problem(f"no measurement is left{empty[0].scope}.{why}")
     elif fitting and follow_up.causes:
         for number, name in enumerate(follow_up.causes, 1):
             if number not in follow_up.cause[subjects.kept]:
@@ -146,14 +178,14 @@ def _check_enough(subjects: Subjects, visits: int, follow_up: FollowUp, fitting:
     subjects.problems.raise_errors()
 
 
-def _levels(field: Field, used: Sequence[Floats], problems: Problems, fitting: bool) -> tuple[str, ...] | None:
-    """A fit keeps the levels that these values have."""
-    if field.levels is None or not fitting:
+def _levels(field: Field, used: Floats, subjects: Subjects) -> tuple[str, ...] | None:
+    """Returns a factor's levels. A fit keeps only those that occur among the values in use."""
+    if field.levels is None or not subjects.fitting:
         return field.levels
-    present = np.bincount(np.concatenate(used).astype(np.int64), minlength=len(field.levels)) > 0
+    present = np.isin(np.arange(len(field.levels)), used)
     levels = tuple(level for level, there in zip(field.levels, present, strict=True) if there)
     unused = [level for level in field.levels if level not in levels]
-    problems.note(
+    subjects.problems.note(
         f"'{field.name}' is a factor with {counted(len(levels), 'level')}; the reference is {quoted(levels[0])}."
         + (f" No row in use has {listed(unused, quoted)}." if unused else "")
     )
@@ -164,4 +196,4 @@ def _column(field: Field, values: Floats, levels: tuple[str, ...] | None) -> Col
     if field.levels is None or levels is None:
         return values
     positions = np.cumsum([level in levels for level in field.levels]) - 1
-    return Factor(positions[values.astype(np.int64)], levels)
+    return Factor(np.append(positions, -1)[np.nan_to_num(values, nan=-1).astype(np.int64)], levels)

@@ -93,12 +93,17 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
     subjects, needs, visits = reader.subjects, reader.needs, timeline.visits
     fields, constants, rule = dict(read), dict[str, Floats](), subjects.settings.missing_covariates
     timed = [name for name in needs.covariates if _has_history(read[name], subjects, needs)]
-    _note_changes(timed, subjects, needs, fitting=reader.fitted is None)
-    as_recorded = replace(visits, time=timeline.visit_times)  # values are carried by the times before any is moved
-    unseen = (np.bincount(visits.subject[visits.kept], minlength=subjects.size) == 0) & subjects.kept
+    _note_changes(
+        timed,
+        subjects,
+        needs,
+    )
+    seen = {name: subjects.among(visits.subject[rows]) for name, rows in visits.measured.items()}
+    kept = subjects.kept.copy()
     awaiting = []
     for name in needs.covariates:
         field, spare = read[name], np.full(subjects.size, np.nan)
+        own, unseen = visits.of(needs.users[name]), kept & ~np.any([seen[each] for each in needs.users[name]], axis=0)
         in_subject_table = field.home is subjects.sources.subjects
         why = _MEAN_FOR_ALL if name in needs.mean - needs.hazard else ""
         if name in needs.mean or name in timed:
@@ -107,19 +112,22 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
             awaiting.append((field, spare, why))
         elif name in needs.hazard or in_subject_table:
             constants[name] = subjects.constant(field, _advice_on_change(field, read, subjects, needs))
-        elif (name not in needs.markers or name in needs.mean) and not field.changes(subjects.size).any():
+        elif (name not in needs.marker_columns or name in needs.mean) and not field.changes(subjects.size).any():
             constants[name] = np.fmin(field.bounds(subjects.size)[0], spare)
         if rule == "carry-forward" and not in_subject_table:
+            as_recorded = replace(own, time=timeline.visit_times)  # before any visit was moved to time zero
             field = replace(field, values=as_recorded.carry_forward(field))
         if name not in timed:
             needed = (in_subject_table or name in needs.hazard | needs.mean) & np.isnan(spare)
-            resolve_missing(field, visits, name in constants, needed, why)
+            resolve_missing(field, own, name in constants, needed, why)
         elif rule in ("drop-visits", "carry-forward") and not in_subject_table:
-            visits.leave_out(field.missing, f"with '{name}' missing")
+            own.leave_out(field.missing, f"with '{name}' missing")
         fields[name] = field
 
-    informative = timeline.informative([read[name] for name in timed])
-    series = {field.name: timeline.series(field, informative, spare, why) for field, spare, why in awaiting}
+    series = {}
+    for field, spare, why in awaiting:
+        informative = timeline.informative(needs.users[field.name], [read[name] for name in timed])
+        series[field.name] = timeline.series(field, informative, spare, why)
     fields |= {name: series[name].at_visits(visits) for name in timed if read[name].home is subjects.sources.subjects}
     in_hazard = {name: each for name, each in series.items() if name in needs.hazard | needs.mean}
     if subjects.fitting:
@@ -141,8 +149,8 @@ def _has_history(field: Field, subjects: Subjects, needs: Needs) -> bool:
     return may_change and bool(field.changes(subjects.size).any())
 
 
-def _note_changes(timed: list[str], subjects: Subjects, needs: Needs, fitting: bool) -> None:
-    if not fitting:
+def _note_changes(timed: list[str], subjects: Subjects, needs: Needs) -> None:
+    if not subjects.fitting:
         return
     if changing := [name for name in timed if name in needs.hazard | needs.mean]:
         subjects.problems.note(f"The hazard takes {listed(changing, quoted)} at each time as last recorded.")
@@ -160,7 +168,7 @@ def _advice_on_change(field: Field, fields: Mapping[str, Field], subjects: Subje
         return "A subject stays in one stratum, so `model.hazard.strata` must name a column with one value a subject."
     if field.home is subjects.sources.subjects:
         return _ONE_ROW
-    if field.name in needs.markers and (other := subjects.sources.subjects) and other.table.has(field.name):
+    if field.name in needs.marker_columns and (other := subjects.sources.subjects) and other.table.has(field.name):
         return f"For the column of {other.table.request.name}, give that a name other than the marker's."
     others = (fields[name] for name in needs.covariates if name in needs.hazard - needs.strata)
     changing = (each.name for each in others if each.home is field.home and each.changes(subjects.size).any())

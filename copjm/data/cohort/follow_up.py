@@ -22,7 +22,7 @@ from copjm.wording import as_yaml, counted, listed, printable, quoted
 _BLANK = "blank"
 _MOST_NOTES = 20
 
-FROM_ZERO = "Write time zero for a subject who was followed from then."
+_FROM_ZERO = "Write time zero for a subject who was followed from then."
 
 _NO_GAPS = "A subject must be at risk throughout: add the missing rows, or remove the subject's rows after the gap."
 _NO_OVERLAPS = "Each row must start where the one before stops."
@@ -47,18 +47,22 @@ class FollowUp:
     def event(self) -> Flags:
         return self.cause > 0
 
-    def note(self, kept: Flags) -> str:
+    def notes(self, kept: Flags) -> Iterator[str]:
+        """Yields the notes that say what each status of these subjects was counted as."""
+
         def tally(subjects: Flags) -> str:
             counts = np.bincount(self.status[subjects].astype(int))
             return listed(np.flatnonzero(counts), lambda k: f"{printable(self.statuses[k])} ({counts[k]:,})") or "none"
 
         if self.causes:
             each = (f"{quoted(name)}: {tally(kept & (self.cause == k))}" for k, name in enumerate(self.causes, 1))
-            return f"Status counted as {'; as '.join(each)}."
-        return f"Status counted as the event: {tally(kept & self.event)}; as censoring: {tally(kept & ~self.event)}."
+            yield f"Status counted as {'; as '.join(each)}."
+            yield from self._censoring_notes(kept & np.isfinite(self.end))
+        else:
+            yield f"Status counted as the event: {tally(kept & self.event)}; as censoring: {tally(kept & ~self.event)}."
 
-    def censoring_notes(self, subjects: Flags) -> Iterator[str]:
-        """Counts each of their statuses that is in no cause, the commonest first."""
+    def _censoring_notes(self, subjects: Flags) -> Iterator[str]:
+        """Counts these subjects by each status that is in no cause, the commonest first."""
         counts = np.bincount(self.status[subjects & ~self.event & ~np.isnan(self.status)].astype(int))
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         words = ["a blank status" if each == _BLANK else f"the status {quoted(each)}" for each in self.statuses]
@@ -69,13 +73,13 @@ class FollowUp:
             yield f"{counted(count, 'subject')} with {status} {'is' if count == 1 else 'are'} censored."
 
 
-def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[FollowUp, VisitRows]:
-    sources, settings = subjects.sources, subjects.settings
-    status_field, level_causes = _status_field(subjects, fitting)
-    clock = checked(Clock.read(_time_homes(subjects, needs, fitting), settings), fitting)
+def read_follow_up(subjects: Subjects, needs: Needs) -> tuple[FollowUp, VisitRows]:
+    sources, settings, fitting = subjects.sources, subjects.settings, subjects.fitting
+    status_field, level_causes = _status_field(subjects)
+    clock = checked(Clock.read(_time_homes(subjects, needs), settings), fitting)
     intervals = IntervalRows.of(clock) if sources.intervals else None
     last_status = intervals.at_last(status_field) if intervals else status_field
-    status, statuses, cause = _read_status(subjects, last_status, level_causes, fitting)
+    status, statuses, cause = _read_status(subjects, last_status, level_causes)
     for note in clock.notes():
         subjects.problems.note(note)
 
@@ -98,7 +102,7 @@ def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[Fol
         entry = intervals.entry(subjects, starts)
         end[np.isnan(entry)] = np.inf  # their rows are refused, so that their visits need not be
     else:
-        entry = read_entry(subjects, clock, origin, end, fitting)
+        entry = _read_entry(subjects, clock, origin, end)
 
     recorded = Field.absent(settings.time, sources.visits)
     time = recorded.values.copy()
@@ -106,16 +110,16 @@ def read_follow_up(subjects: Subjects, needs: Needs, fitting: bool) -> tuple[Fol
         recorded = column.field
         time = clock.elapsed("time", recorded.values, origin[recorded.home.subject]).copy()
     elif intervals and starts is not None and sources.intervals is sources.visits:
-        check_visit_times(subjects, needs)
+        _check_visit_times(subjects, needs)
         recorded, time = replace(intervals.start, unreadable=np.isnan(starts)), starts.copy()
-    visits = VisitRows(subjects, clock, recorded, time, np.ones(len(time), dtype=bool))
+    visits = VisitRows(subjects, clock, recorded, time, {name: np.ones(len(time), bool) for name in needs.markers})
     return FollowUp(end, cause, tuple(settings.causes or ()), status, statuses, entry, starts), visits
 
 
-def _status_field(subjects: Subjects, fitting: bool) -> tuple[Field, Integers]:
+def _status_field(subjects: Subjects) -> tuple[Field, Integers]:
     settings = subjects.settings
     if home := _follow_up_home(subjects, settings.status, "status"):
-        return read_status(home, settings, fitting)
+        return read_status(home, settings)
     return Field.absent(settings.status, subjects.sources.intervals or subjects.sources.visits), np.zeros(0, np.int64)
 
 
@@ -125,9 +129,7 @@ def _follow_up_home(subjects: Subjects, name: str, key: str) -> Rows | None:
     return subjects.sources.home(name, per_subject=True, use=f"`data.{key}`")
 
 
-def _read_status(
-    subjects: Subjects, field: Field, level_causes: Integers, fitting: bool
-) -> tuple[Floats, tuple[str, ...], Integers]:
+def _read_status(subjects: Subjects, field: Field, level_causes: Integers) -> tuple[Floats, tuple[str, ...], Integers]:
     """Comes first, since what to do about a subject with no follow-up depends on whether the others are censored."""
     settings = subjects.settings
     status, statuses = subjects.follow_up(field, "status"), field.levels or ()
@@ -136,13 +138,13 @@ def _read_status(
     subjects.check_listed()
     if settings.missing_status:
         return np.where(field.lacking(subjects.size), len(statuses), status), (*statuses, _BLANK), cause
-    if fitting:
+    if subjects.fitting:
         subjects.require(field, "If a blank means censored, set `data.missing_status: censored`.")
     return status, statuses, cause
 
 
-def _time_homes(subjects: Subjects, needs: Needs, fitting: bool) -> dict[TimeKey, Rows]:
-    sources, settings = subjects.sources, subjects.settings
+def _time_homes(subjects: Subjects, needs: Needs) -> dict[TimeKey, Rows]:
+    sources, settings, fitting = subjects.sources, subjects.settings, subjects.fitting
     timed = sources.visits.table.has(settings.time) and sources.intervals is not sources.visits
     homes: dict[TimeKey, Rows | None] = {
         "time": sources.visits if timed else None,
@@ -155,7 +157,7 @@ def _time_homes(subjects: Subjects, needs: Needs, fitting: bool) -> dict[TimeKey
         subjects.problems.raise_errors()
     end_at_visits = homes["end"] is sources.visits and not sources.intervals
     # In CDISC, AVAL and ADT are the end of follow-up in one table, and a visit's value and date in the other.
-    if end_at_visits and settings.end_column in (settings.time, *needs.markers):
+    if end_at_visits and settings.end_column in (settings.time, *needs.marker_columns):
         if fitting:
             sources.visits.table.request.problem(
                 f"'{settings.end}' is a visit's own column here, so `data.end` must find it in a table of subjects. "
@@ -167,17 +169,17 @@ def _time_homes(subjects: Subjects, needs: Needs, fitting: bool) -> dict[TimeKey
     return {key: home for key, home in homes.items() if home}
 
 
-def read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats, fitting: bool) -> Floats:
+def _read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats) -> Floats:
     """NaN where there is none, or where it was refused."""
     if "entry" not in clock.columns:
         return np.full(subjects.size, np.nan)
-    field, ending = clock.columns["entry"].field, subjects.settings.end
+    field, ending, fitting = clock.columns["entry"].field, subjects.settings.end, subjects.fitting
     entry = clock.elapsed("entry", subjects.follow_up(field, "entry"), origin)
     if fitting:
-        subjects.refuse_follow_up(field, field.lacking(subjects.size), "is missing", advice=FROM_ZERO)
+        subjects.refuse_follow_up(field, field.lacking(subjects.size), "is missing", advice=_FROM_ZERO)
     at_end = np.isclose(entry, end, rtol=ROUNDING, atol=0)
     early, late, at_event = entry < 0, (entry > end) & ~at_end, at_end & subjects.event & fitting
-    subjects.refuse_follow_up(field, early, "is before time zero", advice=FROM_ZERO)
+    subjects.refuse_follow_up(field, early, "is before time zero", advice=_FROM_ZERO)
     units = f"Check that it has the clock and the unit of '{ending}'."
     subjects.refuse_follow_up(field, late, "is after the end of follow-up", advice=units)
     at_risk = f"A subject is at risk only after entry, so '{ending}' must be later."
@@ -185,7 +187,7 @@ def read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats, fi
     return np.where(early | late | at_event, np.nan, np.minimum(entry, end))
 
 
-def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floats, fitting: bool) -> Floats | None:
+def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floats) -> Floats | None:
     """Of the cohort's subjects, given its visits. None if all start at 0. Only new subjects can lack one by now."""
     column = subjects.settings.entry or subjects.settings.start
     if column is None:
@@ -199,7 +201,7 @@ def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floa
     entry = np.nan_to_num(np.fmin(entry, first_visit))  # a visit may also precede it by a rounding error
     if not entry.any():
         return None
-    if fitting:
+    if subjects.fitting:
         late, latest = counted((entry > 0).sum(), "subject"), entry.max()
         subjects.problems.note(f"Follow-up starts after time zero for {late}; the latest entry is at {latest:.4g}.")
     return entry
@@ -228,19 +230,15 @@ class IntervalRows:
         """Each row's start, in the model's time. NaN for a subject whose rows do not join up."""
         subject, continued = self.start.home.subject, self.following >= 0
         start = self.clock.elapsed("start", self.start.values, origin[subject])
-        stop = (
-            self.clock.elapsed("end", self.stop.values, origin[subject])
-            if "end" in self.clock.columns
-            else self.stop.values
-        )
-
-        def having(rows: Flags) -> Flags:
-            return np.bincount(subject[rows], minlength=subjects.size) > 0
-
+        stop = self.stop.values
+        if "end" in self.clock.columns:
+            stop = self.clock.elapsed("end", stop, origin[subject])
         for field, blank in ((self.start, self.start.missing), (self.stop, self.stop.missing & continued)):
             if blank.any():
-                subjects.refuse_follow_up(field.in_rows(blank), having(blank), "is missing", advice="Fill it in.")
-        sound = subjects.kept & ~having(np.isnan(start))
+                subjects.refuse_follow_up(
+                    field.in_rows(blank), subjects.among(subject[blank]), "is missing", advice="Fill it in."
+                )
+        sound = subjects.kept & ~subjects.among(subject[np.isnan(start)])
         apart = continued & ~np.isclose(start[self.following], stop, rtol=ROUNDING, atol=0)
         faults = [
             (stop <= start, f"'{self.stop.name}' is not after '{self.start.name}'", _NO_EMPTY_ROWS, False),
@@ -249,10 +247,10 @@ class IntervalRows:
         ]
         for rows, fault, advice, with_next in faults:
             if (rows := rows & sound[subject]).any():
-                self.start.home.table.request.problem(f"{fault}: {self._examples(subjects, rows, with_next)}. {advice}")
-                sound &= ~having(rows)
+                self.start.request.problem(f"{fault}: {self._examples(subjects, rows, with_next)}. {advice}")
+                sound &= ~subjects.among(subject[rows])
         if (early := np.isin(status.values, np.flatnonzero(is_event)) & continued & sound[subject]).any():
-            status.home.table.request.problem(
+            status.request.problem(
                 f"'{status.name}' has an event before the last row for {subjects.locate(status, early)}. {_ONE_EVENT}"
             )
         return np.where(sound[subject], start, np.nan)
@@ -262,7 +260,7 @@ class IntervalRows:
         subject, entry = self.start.home.subject, np.full(subjects.size, np.nan)
         np.fmin.at(entry, subject, starts)
         if (early := starts < 0).any():
-            subjects.refuse_follow_up(self.start.in_rows(early), entry < 0, "is before time zero", advice=FROM_ZERO)
+            subjects.refuse_follow_up(self.start.in_rows(early), entry < 0, "is before time zero", advice=_FROM_ZERO)
             starts[(entry < 0)[subject]] = np.nan
         return np.where(entry < 0, np.nan, entry)
 
@@ -284,7 +282,7 @@ class IntervalRows:
         return listed(np.flatnonzero(rows), describe, most=5)
 
 
-def check_visit_times(subjects: Subjects, needs: Needs) -> None:
+def _check_visit_times(subjects: Subjects, needs: Needs) -> None:
     """Where the visits are the starts, formulas call them by `data.time`, which must not mean something else."""
     table, time, start = subjects.sources.visits.table, subjects.settings.time, subjects.settings.time_column("start")
     if name_key(time) == name_key(start):

@@ -1,17 +1,17 @@
 """Follows through time the covariates that change. A row need not have a measurement to give them a value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from copjm.config.formulas.expressions import Expression, columns_of
 from copjm.data.cohort import ROUNDING
 from copjm.data.cohort.follow_up import FollowUp
 from copjm.data.cohort.subjects import Subjects
-from copjm.data.cohort.values import TAKE_IT_OUT, if_a_category, undefined_message
-from copjm.data.cohort.visits import VisitRows
+from copjm.data.cohort.values import TAKE_IT_OUT, undefined_message
+from copjm.data.cohort.visits import VisitRows, group_means, repeats
 from copjm.data.columns.fields import Field
-from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, printable
@@ -55,12 +55,12 @@ class Timeline:
     visits: VisitRows
     follow_up: FollowUp
     visit_times: Floats  # before any is moved to time zero
-    measured: Flags  # the visit table's rows that have the marker
+    measured: dict[str, Flags]  # by marker, the visit table's rows that have a value, whether or not they are kept
 
-    def informative(self, fields: Sequence[Field]) -> Flags:
-        """The visit table's rows, less those with neither the marker nor any of these covariates."""
+    def informative(self, markers: Collection[str], fields: Sequence[Field]) -> Flags:
+        """Flags the visit table's rows that have a value of any of these markers or covariates."""
         own = [~field.missing for field in fields if field.home is self.visits.recorded.home]
-        return np.asarray(np.any([self.measured, *own], axis=0))
+        return np.asarray(np.any([*(self.measured[name] for name in markers), *own], axis=0))
 
     def series(self, field: Field, informative: Flags, spare: Floats, why: str) -> Series:
         """`spare` has the values of subjects who have none in the field's table. `why` says why they need one."""
@@ -96,12 +96,12 @@ class Timeline:
     def _require_times(self, field: Field, rows: Flags) -> None:
         """Measurements with no time have been dealt with, as visits."""
         subjects, recorded = self.visits.subjects, self.visits.recorded
-        if not (rows := rows & recorded.missing & ~self.measured & ~field.missing).any():
+        if not (rows := rows & recorded.missing & ~self.informative(self.measured, ()) & ~field.missing).any():
             return
         if subjects.settings.missing_times == "drop":
             subjects.problems.exclude(rows.sum(), "value", f"of '{field.name}' with no time")
         else:
-            field.home.table.request.problem(
+            field.request.problem(
                 f"'{field.name}' has a value but '{recorded.name}' is missing for {subjects.locate(field, rows)}. Set "
                 "`data.missing_times: drop` to leave those values out."
             )
@@ -109,30 +109,26 @@ class Timeline:
     def _one_at_a_time(self, field: Field, time: Floats, order: Integers) -> tuple[Integers, Floats]:
         """Applies `duplicate_visits` to these sorted rows. Returns a row and a value for each subject and time."""
         subjects, values = self.visits.subjects, field.values[order]
-        new = np.ones(len(order), dtype=bool)
-        new[1:] = (np.diff(field.home.subject[order]) != 0) | (np.diff(time[order]) != 0)
+        new = ~repeats(field.home.subject[order], time[order])
         if new.all():
             return order, values
         rule, firsts, group = subjects.settings.duplicate_visits, np.flatnonzero(new), np.cumsum(new) - 1
-        differs = np.maximum.reduceat(values, firsts) > np.minimum.reduceat(values, firsts)
+        means, differs = group_means(values, new)
         at_visits = field.home is self.visits.recorded.home
-        no_visit = ~self.visits.kept[order] if at_visits else np.ones(len(order), dtype=bool)
-        # A clash among visits alone is reported with the visits.
-        if (clash := differs & np.logical_or.reduceat(no_visit, firsts)).any():
+        # A clash among one marker's visits is reported with the visits.
+        reported = [np.logical_and.reduceat(own.kept[order], firsts) for own in self.visits.by_marker() if at_visits]
+        if (clash := differs & ~np.any(reported, axis=0)).any():
             rows = np.isin(np.arange(len(time)), order[clash[group]])
             fault = f"'{field.name}' has two values at one time"
             if rule == "error" or (rule == "mean" and field.levels):
                 choices = "first or last" if field.levels else "first, last or mean"
-                field.home.table.request.problem(
+                field.request.problem(
                     f"{fault} for {subjects.locate(field, rows)}. Set `data.duplicate_visits` to {choices}."
                 )
             else:
-                field.home.table.request.note(f"{fault} in {field.home.table.at(rows)}, and their {rule} was used.")
+                field.request.note(f"{fault} in {field.home.table.at(rows)}, and their {rule} was used.")
         if rule == "mean" and not field.levels:
-            values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
-            return order[firsts], np.where(
-                differs, np.add.reduceat(values, firsts) / np.bincount(group), values[firsts]
-            )
+            return order[firsts], means
         chosen = np.roll(new, -1) if rule == "last" else new
         return order[chosen], values[chosen]
 
@@ -140,8 +136,8 @@ class Timeline:
 def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, why: str) -> None:
     """Applies `missing_covariates` to these rows. The `needed` subjects must have a value in one of them."""
     rule, subject, gaps = subjects.settings.missing_covariates, field.home.subject, rows & field.missing
-    lacking = (np.bincount(subject[rows & ~field.missing], minlength=subjects.size) == 0) & needed & subjects.kept
-    with_gaps = np.bincount(subject[gaps], minlength=subjects.size) > 0
+    lacking = ~subjects.among(subject[rows & ~field.missing]) & needed & subjects.kept
+    with_gaps = subjects.among(subject[gaps])
     if rule == "error" and (faulty := lacking | with_gaps).any():
         ways = ["carry-forward to let its last value hold"] if (with_gaps & ~lacking).any() else []
         ways += ["drop-subjects"] if (subjects.kept & ~faulty).any() else []
@@ -149,7 +145,7 @@ def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, 
         why = why if (lacking & ~with_gaps).any() else ""
         why += _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
         place = subjects.locate(field, gaps | (field.missing & lacking[subject]), faulty)
-        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{if_a_category(field)}")
+        field.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{field.category_advice}")
     elif rule != "error":
         subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if count := (gaps & subjects.kept[subject]).sum():
@@ -176,8 +172,7 @@ class CovariateRecords:
         time = np.maximum(np.concatenate([each.time for each in series.values()]), 0.0)
         order = np.lexsort((time, subject))
         subject, time = subject[order], time[order]
-        wanted = subjects.kept[subject]
-        wanted[1:] &= (np.diff(subject) != 0) | (np.diff(time) != 0)
+        wanted = subjects.kept[subject] & ~repeats(subject, time)
         subject, time = subject[wanted], time[wanted]
         return cls(subjects, series, subject, time, {name: each.at(subject, time) for name, each in series.items()})
 
@@ -207,4 +202,4 @@ class CovariateRecords:
             subject = printable(self.subjects.sources.ids[self.subject[record]])
             return f"{' and '.join(cell(name, record) for name in series)} (id {subject})"
 
-        next(iter(series.values())).field.home.table.request.problem(undefined_message(label, undefined, describe))
+        next(iter(series.values())).field.request.problem(undefined_message(label, undefined, describe))

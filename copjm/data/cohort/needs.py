@@ -1,16 +1,17 @@
 """Works out which columns the formulas need, and reports those that the tables lack, each with its likely cause."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from copjm.config.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
+from copjm.config.formulas.parsing import KINDS, Formulas, ParsedFormula
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import name_key
 from copjm.data.columns.wide import wide_advice, wide_columns
 from copjm.data.formulas.design import check_use_of_time
-from copjm.data.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
 from copjm.data.formulas.matrix import factor_column
-from copjm.data.formulas.parsing import KINDS, Formulas
 from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError
 from copjm.wording import listed, nearest, printable, quoted
@@ -21,46 +22,66 @@ _REASONS = {_FORMULA: "a formula uses", _STRATA: "`model.hazard.strata` names"}
 
 @dataclass(frozen=True)
 class Needs:
-    markers: tuple[str, ...]  # a visit without one of these has no outcome
+    markers: dict[str, tuple[str, ...]]  # by name, each marker's columns: a row that lacks one does not measure it
+    users: dict[str, set[str]]  # for each column and each expression's text, the markers at whose visits it is used
     covariates: tuple[str, ...]
     hazard: frozenset[str]  # the survival covariates and the strata
     strata: frozenset[str]
-    only_strata: frozenset[str]  # those that no formula has
+    only_strata: frozenset[str]  # the strata's columns that no formula has
     time_varying: frozenset[str]  # the survival covariates that `data.time_varying` lists
-    mean: frozenset[str]  # the marker's covariates, where a hazard uses its mean
+    mean: frozenset[str]  # the covariates of each marker whose mean a hazard uses
     numeric: frozenset[str]  # covariates that arithmetic is done on
     categorical: frozenset[str]  # covariates inside C()
-    arithmetic: dict[str, Expression]  # by their text: expressions that may be undefined for some values
-    responses: dict[str, Expression]  # by their text
-    plain_terms: dict[str, Expression]  # the same for covariates, bare or with arithmetic that learns nothing
-    in_marker_model: frozenset[str]  # the covariates of the marker's model, less the marker itself
+    arithmetic: dict[str, Expression]  # by their text, the expressions that may be undefined for some values
+    responses: dict[str, Expression]  # by their text, the left-hand sides
+    plain_terms: dict[str, Expression]  # by their text, the covariates that are bare or in plain arithmetic
+    in_marker_model: frozenset[str]  # the covariates of the markers' models, less the markers themselves
+
+    @property
+    def marker_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for columns in self.markers.values() for name in columns))
 
     @classmethod
     def of(cls, formulas: Sequence[Formulas], settings: DataSettings) -> "Needs":
+        """Gathers the needs of all the candidates, so that each marker has the same visits in every one."""
         for each in formulas:
             check_use_of_time(each, settings.time)
+        fixed = [("", each.parsed("longitudinal")) for each in formulas]
+        survival = [each.parsed("survival") for each in formulas]
         parsed = [each.parsed(kind) for each in formulas for kind in KINDS]
+        strata = dict.fromkeys(each.strata for each in formulas if each.strata)
+        means = [each.parsed("longitudinal") for each in formulas if each.mean_in_hazard]
+        others = [formula for formula in parsed if not formula.response]
+
+        def without_time(names: Iterable[str]) -> tuple[str, ...]:
+            return tuple(dict.fromkeys(name for name in names if name != settings.time))
+
+        markers: dict[str, tuple[str, ...]] = {}
+        users = defaultdict(set)
+        for marker, formula in fixed:
+            markers[marker] = without_time((*markers.get(marker, ()), *formula.response_columns))
+            for text in _parts(formula):
+                users[text].add(marker)
+        for text in (*strata, *(text for formula in others for text in _parts(formula))):
+            users[text] = set(markers)
         responses = [formula.response.tree for formula in parsed if formula.response]
         trees = [variable.tree for formula in parsed for variable in formula.used]
-        markers = dict.fromkeys(name for tree in responses for name in columns_of(tree) if name != settings.time)
-        covariates = dict.fromkeys(name for tree in trees for name in columns_of(tree) if name != settings.time)
-        hazard = frozenset(name for each in formulas for name in each.parsed("survival").columns)
+        covariates = without_time(name for tree in trees for name in columns_of(tree))
+        hazard = frozenset(name for formula in survival for name in formula.columns)
         for name in sorted(hazard & {settings.end_column, settings.status}):
             raise ConfigError(f"'{name}' is the survival outcome, so it cannot be in the survival formula.")
-        strata = dict.fromkeys(each.strata for each in formulas if each.strata)
         may_change = set(map(name_key, settings.time_varying))
         for name in strata:
             _check_strata(name, settings, may_change)
-        only_strata = frozenset(strata.keys() - covariates.keys())
-        means = [each.parsed("longitudinal") for each in formulas if each.mean_in_hazard]
         return cls(
-            markers=tuple(markers),
-            covariates=tuple(covariates | strata),
+            markers=markers,
+            users=dict(users),
+            covariates=without_time((*covariates, *strata)),
             hazard=hazard.union(strata),
             strata=frozenset(strata),
-            only_strata=only_strata,
+            only_strata=frozenset(strata).difference(covariates),
             time_varying=frozenset(name for name in hazard if name_key(name) in may_change),
-            mean=frozenset(name for formula in means for name in formula.columns if name != settings.time),
+            mean=frozenset(without_time(name for formula in means for name in formula.columns)),
             numeric=frozenset(name for tree in trees if not factor_column(tree) for name in columns_of(tree)),
             categorical=frozenset(bare for tree in trees if isinstance(tree, Call) and (bare := factor_column(tree))),
             arithmetic={render(part): part for tree in responses + trees for part in _arithmetic(tree)},
@@ -70,10 +91,17 @@ class Needs:
                 for tree in trees
                 if (isinstance(tree, str) or [tree] == [*_arithmetic(tree)]) and settings.time not in columns_of(tree)
             },
-            in_marker_model=frozenset(
-                name for each in formulas for name in each.parsed("longitudinal").columns
-            ).difference(markers),
+            in_marker_model=frozenset(name for _, formula in fixed for name in formula.columns).difference(
+                *markers.values()
+            ),
         )
+
+
+def _parts(formula: ParsedFormula) -> Iterator[str]:
+    """Yields the formula's columns, and the text of each variable and of the arithmetic in it."""
+    for variable in filter(None, (formula.response, *formula.used)):
+        yield from columns_of(variable.tree)
+        yield from map(render, (variable.tree, *_arithmetic(variable.tree)))
 
 
 def _check_strata(name: str, settings: DataSettings, may_change: set[str]) -> None:
@@ -100,14 +128,12 @@ def interval_table(tables: Sequence[SourceTable], settings: DataSettings) -> Sou
     return next((table for table in reversed(tables) if settings.start and table.has(settings.start)), None)
 
 
-def check_columns(
-    tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool, fitting: bool
-) -> None:
-    visits, problems = tables[0], tables[0].request.problems
+def check_columns(tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool) -> None:
+    visits, problems, fitting = tables[0], tables[0].request.problems, tables[0].request.fitting
     intervals = interval_table(tables, settings)
     anywhere = {name: _STRATA if name in needs.only_strata else _FORMULA for name in needs.covariates}
     timed_by_start = intervals is visits or (fitting and settings.start and len(tables) == 1)
-    at_visits = ({} if timed_by_start else {settings.time: "time"}) | dict.fromkeys(needs.markers, _FORMULA)
+    at_visits = ({} if timed_by_start else {settings.time: "time"}) | dict.fromkeys(needs.marker_columns, _FORMULA)
     if settings.origin:
         anywhere[settings.origin] = "origin"
     if fitting:
@@ -136,7 +162,7 @@ def check_columns(
     if lacking:  # said once, after the last of these problems
         problems.errors[-1] += "".join(_describe_columns(table) for table in lacking.values())
         if not settings.wide and not all(map(visits.has, at_visits)) and _has_a_row_a_subject(visits, settings.id):
-            problems.errors[-1] += wide_advice(visits, needs.markers)
+            problems.errors[-1] += wide_advice(visits, needs.marker_columns)
     if not all(table.has(settings.id) for table in tables) or (wide and lacking):
         problems.raise_errors()
 

@@ -72,7 +72,12 @@ def open_sources(
 ) -> Sources:
     """`fitting` is false for new subjects, whose files need not be written like those of the fit."""
     follow_up = (settings.end_column, settings.status, *filter(None, (settings.origin, settings.entry, settings.start)))
-    at_visits = (settings.time, *needs.markers, *wide_columns(settings), *(() if subjects is not None else follow_up))
+    at_visits = (
+        settings.time,
+        *needs.marker_columns,
+        *wide_columns(settings),
+        *(() if subjects is not None else follow_up),
+    )
     if fitting and subjects is None:
         _check_one_table(settings)
     plans = [(visits, "visit", at_visits, settings.visits_written, "data")]
@@ -90,10 +95,10 @@ def open_sources(
             problems.add(str(error))
     if len(tables) < len(plans):
         problems.raise_errors()
-    wide = _is_wide(tables[0], settings, fitting)
-    check_columns(tables, settings, needs, wide, fitting)
+    wide = _is_wide(tables[0], settings)
+    check_columns(tables, settings, needs, wide)
     used = (*at_visits, *follow_up, *needs.covariates)
-    tables = filtered([_identified(table, settings.id, used) for table in tables], settings, fitting)
+    tables = filtered([_identified(table, settings.id, used) for table in tables], settings)
     if wide:
         tables[0] = stacked(tables[0], settings)
     chosen = any(re.fullmatch(CDISC_KINDS, name_words(name)) for name in (*settings.where, *used))
@@ -127,9 +132,9 @@ def _check_one_table(settings: DataSettings) -> None:
         )
 
 
-def _is_wide(table: SourceTable, settings: DataSettings, fitting: bool) -> bool:
+def _is_wide(table: SourceTable, settings: DataSettings) -> bool:
     """New subjects may come in either layout, and with only their first visits."""
-    if not settings.wide or not (fitting or any(map(table.has, wide_columns(settings)))):
+    if not settings.wide or not (table.request.fitting or any(map(table.has, wide_columns(settings)))):
         return False
     for name in (settings.time, *settings.wide):
         if name in table.header:

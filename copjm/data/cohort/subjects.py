@@ -9,7 +9,7 @@ from copjm.data.columns.fields import Field
 from copjm.data.columns.filters import filter_advice, kind_column
 from copjm.data.columns.table import Problems, ReadRequest
 from copjm.data.settings import DataSettings
-from copjm.model.arrays import Flags, Floats
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, listed, printable, quoted
 
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
@@ -30,6 +30,10 @@ class Subjects:
     @property
     def size(self) -> int:
         return len(self.kept)
+
+    def among(self, subject: Integers) -> Flags:
+        """Flags the subjects who occur among these positions."""
+        return np.bincount(subject, minlength=self.size) > 0
 
     def leave_out(self, subjects: Flags, reason: str) -> None:
         """The note reaches the report, so it names each subject's first row and no id."""
@@ -62,7 +66,7 @@ class Subjects:
         visits, subjects = self.sources.visits, self.sources.subjects
         if subjects is None:
             return
-        unlisted = np.bincount(subjects.subject, minlength=self.size) == 0
+        unlisted = ~self.among(subjects.subject)
         name = subjects.table.request.name
         fault = (
             f"there is no row in {name} for {self.sources.name_ids(unlisted)} "
@@ -78,7 +82,7 @@ class Subjects:
         values = self.constant(field, f"{advice} {_AS_INTERVALS}" if key == "end" else advice)
         partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
         if len(partly):
-            field.home.table.request.note(
+            field.request.note(
                 f"'{field.name}' is blank in some rows of {counted(len(partly), 'subject')}, and was taken from the "
                 "subject's other rows."
             )
@@ -95,7 +99,7 @@ class Subjects:
         message = (
             f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}. {advice}".strip()
         )
-        self._refuse_or_drop(subjects, field.home.table.request, message, f"whose '{field.name}' {fault}", if_censored)
+        self._refuse_or_drop(subjects, field.request, message, f"whose '{field.name}' {fault}", if_censored)
 
     def _refuse_or_drop(self, subjects: Flags, request: ReadRequest, fault: str, reason: str, if_censored: str) -> None:
         """Applies `missing_follow_up`, unless it would take out the censored and leave only the events."""

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from copjm.config.formulas.expressions import Expression, columns_of, render
 from copjm.data.cohort.needs import Needs
 from copjm.data.cohort.visits import VisitRows
 from copjm.data.columns.fields import Field, Rows
-from copjm.data.formulas.expressions import Expression, columns_of
 from copjm.data.formulas.transforms import evaluate, pin
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import listed, printable, quoted
+from copjm.wording import listed, printable
 
 TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 
@@ -24,7 +24,7 @@ def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Fla
     subjects, rule = visits.subjects, visits.subjects.settings.missing_covariates
     at_visits = field.home is visits.recorded.home
     gaps = field.missing & visits.kept if at_visits else np.zeros(len(field.values), dtype=bool)
-    with_gaps = np.bincount(field.home.subject[gaps], minlength=subjects.size) > 0
+    with_gaps = subjects.among(field.home.subject[gaps])
     lacking = field.lacking(subjects.size) & subjects.kept & (with_gaps | needed) & baseline
     if rule == "error" and (lacking | with_gaps).any():
         place = subjects.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
@@ -33,25 +33,14 @@ def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Fla
         if not (subjects.kept & ~(lacking | with_gaps)).any():  # nobody would be left
             advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else TAKE_IT_OUT
         why = why if (lacking & ~with_gaps).any() else ""
-        field.home.table.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{if_a_category(field)}")
+        field.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{field.category_advice}")
     elif rule != "error":
         subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         if at_visits:
             visits.leave_out(gaps, f"with '{field.name}' missing")
 
 
-def if_a_category(field: Field) -> str:
-    """In a text file, NA may be North America."""
-    if not field.levels:
-        return ""
-    cells, request = field.home.table.column(field.name), field.home.table.request
-    spellings = sorted({cells.words[code] for code in np.unique(cells.codes[field.missing])} - {""})
-    if not (spellings and request.fitting and request.format.na is None):
-        return ""
-    return f" If {listed(spellings, quoted)} is a category, set {request.key('na', '[]')} to keep it."
-
-
-def rows_in_use(
+def _rows_in_use(
     tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows
 ) -> tuple[Rows, Flags, dict[str, Floats]]:
     """The table in which an expression has a value a row, the rows that the model uses, and its columns there."""
@@ -68,7 +57,7 @@ def check_defined(
     """Reports the rows where an expression such as log(bili) has no finite value."""
     if any(fields[name].levels is not None for name in columns_of(tree)):
         return
-    subjects, (home, used, columns) = visits.subjects, rows_in_use(tree, fields, constants, visits)
+    subjects, (home, used, columns) = visits.subjects, _rows_in_use(tree, fields, constants, visits)
     undefined = used & ~np.isfinite(evaluate(tree, columns))
     for values in columns.values():
         undefined &= ~np.isnan(values)
@@ -92,7 +81,7 @@ def check_values(
     """`normal` says whether some candidate takes the marker's errors as normal."""
 
     def values_of(tree: Expression) -> tuple[Rows, Integers, Floats]:
-        home, used, columns = rows_in_use(tree, fields, constants, visits)
+        home, used, columns = _rows_in_use(tree, fields, constants, visits.of(needs.users[render(tree)]))
         rows = np.flatnonzero(used & ~np.isnan(list(columns.values())).any(axis=0))
         columns = {name: each[rows] for name, each in columns.items()}
         return home, rows, evaluate(pin(tree, columns), columns) if len(rows) else np.zeros(0)
@@ -105,14 +94,14 @@ def check_values(
                 "errors. Model a measurement. To put a yes or no in the hazard, add its column to `model.survival` "
                 "and list it in `data.time_varying`."
             )
-        _name_outliers(label, home, rows[far_out(values, _MARKER_GAP)])
+        _name_outliers(label, home, rows[_far_out(values, _MARKER_GAP)])
     for label, tree in needs.plain_terms.items():
         if not any(fields[name].levels for name in columns_of(tree)):
             home, rows, values = values_of(tree)
-            _name_outliers(label, home, rows[far_out(values, _COVARIATE_GAP)])
+            _name_outliers(label, home, rows[_far_out(values, _COVARIATE_GAP)])
 
 
-def far_out(values: Floats, gap: float) -> Flags:
+def _far_out(values: Floats, gap: float) -> Flags:
     """Those that are parted from the rest by over `gap` times the range of the rest.
 
     The rest grows outward from the middle, so that outliers do not hide each other and a long tail is not cut off.

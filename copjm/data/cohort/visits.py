@@ -1,8 +1,9 @@
 """Applies the rules for irregular visits: no value, no time, outside follow-up, copied or repeated."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from copjm.data.columns.fields import Field
 from copjm.data.columns.filters import filter_advice, kind_column
 from copjm.data.columns.times import OUTLASTING, Clock, sliver_fault, unit_advice
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import as_yaml, counted, listed, printable, quoted
+from copjm.wording import as_yaml, counted, listed, named, printable, quoted
 
 _CHECK_UNITS = "Check that both columns have one unit, or set"
 
@@ -23,13 +24,30 @@ _STANDARD_ERRORS = 3
 
 @dataclass(frozen=True)
 class VisitRows:
-    """The visit table's rows, in the file's order. The arrays are updated in place."""
+    """Holds the visit table's rows, in the file's order, with the markers that each still measures.
+
+    The arrays are updated in place. `of` gives a view that shares them, and whose rules act on some markers alone.
+    """
 
     subjects: Subjects
     clock: Clock
     recorded: Field  # the time column
     time: Floats
-    wanted: Flags
+    measured: dict[str, Flags]  # by the marker's name
+    scope: str = ""  # in a view of some markers, the words that name them in a message
+
+    def of(self, markers: Collection[str]) -> "VisitRows":
+        measured = {name: rows for name, rows in self.measured.items() if name in markers}
+        if len(measured) == len(self.measured):
+            return self
+        return replace(self, measured=measured, scope=f" (for {named('marker', list(measured), quoted)})")
+
+    def by_marker(self) -> Iterator["VisitRows"]:
+        return (self.of([name]) for name in self.measured)
+
+    @property
+    def wanted(self) -> Flags:
+        return reduce(np.logical_or, self.measured.values())
 
     @property
     def subject(self) -> Integers:
@@ -46,18 +64,17 @@ class VisitRows:
 
     def leave_out(self, rows: Flags, reason: str) -> None:
         if count := (rows & self.kept).sum():
-            self.subjects.problems.exclude(count, "visit", reason)
-        self.wanted[rows] = False
+            self.subjects.problems.exclude(count, "visit", reason + self.scope)
+        for measured in self.measured.values():
+            measured[rows] = False
 
     def refuse(self, rows: Flags, fault: str, advice: str) -> None:
         rows = rows & self.kept
         if rows.any():
-            self.recorded.home.table.request.problem(
-                f"{fault} for {self.subjects.locate(self.recorded, rows)}. {advice}"
-            )
+            self.recorded.request.problem(f"{fault} for {self.subjects.locate(self.recorded, rows)}. {advice}")
 
-    def require_outcome(self, markers: Sequence[Field]) -> None:
-        for marker in markers:
+    def require_values(self, columns: Sequence[Field]) -> None:
+        for marker in columns:
             self._check_blanked_limits(marker)
             self.leave_out(marker.missing, f"with no value of '{marker.name}'")
 
@@ -79,9 +96,9 @@ class VisitRows:
             doubt = f"That is most of the visits. {units} Then set" if units else _CHECK_UNITS
             self.refuse(late, fault, f"{first} {doubt} `data.visits_after_end: drop` to leave them out.")
         elif units and self.subjects.fitting:
-            self.recorded.home.table.request.problem(f"{fault} at most visits. {units}")
+            self.recorded.request.problem(f"{fault} at most visits. {units}")
         elif units:
-            self.recorded.home.table.request.warn(f"{fault} at most visits, which were left out. Check their units.")
+            self.recorded.request.warn(f"{fault} at most visits, which were left out. Check their units.")
         self.leave_out(late, "after the end of follow-up")
 
     def require_entry(self, entry: Floats) -> None:
@@ -95,7 +112,7 @@ class VisitRows:
 
     def check_units(self, end: Floats) -> None:
         if fault := sliver_fault(self.clock, *self._extent(end)):
-            self.recorded.home.table.request.problem(fault)
+            self.recorded.request.problem(fault)
 
     def _extent(self, end: Floats) -> tuple[float, float]:
         """The last visit and the last end of follow-up."""
@@ -109,7 +126,7 @@ class VisitRows:
             cells = table.column(twin)
             beyond = cells.matching("[<>≤≥].*") & ~cells.missing(table.request.stated_na)
             if (rows := beyond[cells.codes] & marker.missing & self.kept).any():
-                texts = sorted({cells.words[code] for code in np.unique(cells.codes[rows])})
+                texts = cells.words_in(rows)
                 na = ", ".join(map(as_yaml, (*(table.request.stated_na or ["NA"]), *texts)))
                 advice = (
                     f"To keep them, use {twin} as the marker, with `data.detection_limit: half`. To leave them out "
@@ -129,21 +146,23 @@ class VisitRows:
                 "or to baseline to move each subject's latest such visit to time zero."
             )
             self.refuse(early, f"'{self.recorded.name}' is before time zero", advice)
-        if rule == "baseline":
-            moved = self._baselines(early & self.kept)
-            if moved.any():
+        moved = [(own, own._baselines(early & own.kept)) for own in self.by_marker() if rule == "baseline"]
+        for own, rows in moved:
+            if rows.any():
                 self.subjects.problems.note(
-                    f"Moved {counted(moved.sum(), 'visit')} to time zero, each the subject's latest before it; the "
-                    f"earliest was at {self.time[moved].min():.4g}."
+                    f"Moved {counted(rows.sum(), 'visit')} to time zero{own.scope}, each the subject's latest before "
+                    f"it; the earliest was at {self.time[rows].min():.4g}."
                 )
-            self.time[moved] = 0.0
+            own.leave_out(early & ~rows, "before time zero")
+        for _, rows in moved:  # last, as a row may be one marker's baseline and not another's
+            self.time[rows] = 0.0
         self.leave_out(self.time < 0, "before time zero")
 
     def _baselines(self, early: Flags) -> Flags:
         """Of these rows before time zero, each subject's latest, unless another of their visits is the baseline."""
 
         def having(rows: Flags) -> Flags:
-            return np.bincount(self.subject[rows & self.kept], minlength=self.subjects.size)[self.subject] > 0
+            return self.subjects.among(self.subject[rows & self.kept])[self.subject]
 
         flagged = baseline_records(self.recorded.home)
         day_one = (self.recorded.values == 1) & are_study_days(self.recorded.name, self.recorded.values)
@@ -167,7 +186,7 @@ class VisitRows:
     def resolve_repeats(self) -> None:
         """Applies `duplicate_visits`, except that the rows to average all stay."""
         order, rule = self.in_order(self.kept), self.subjects.settings.duplicate_visits
-        again = self.repeats(order)
+        again = repeats(self.subject[order], self.time[order])
         if not again.any() or rule == "mean":
             return
         if rule == "error":
@@ -182,45 +201,60 @@ class VisitRows:
             if kind := kind_column(table):  # averaging two tests would give a number that means nothing
                 advice = filter_advice(table, kind, "where")
             examples = listed(np.flatnonzero(again), describe, most=5)
-            table.request.problem(f"two visits share one '{self.recorded.name}': {examples}. {advice}")
+            table.request.problem(f"two visits share one '{self.recorded.name}'{self.scope}: {examples}. {advice}")
             return
         surplus = np.zeros(len(self.time), dtype=bool)
         surplus[order] = again if rule == "first" else np.roll(again, -1)
         self.leave_out(surplus, f"at the time of another, keeping the {rule} in the file")
 
-    def repeats(self, order: Integers) -> Flags:
-        """Whether each of these sorted rows has the subject and time of the one before."""
-        again = np.zeros(len(order), dtype=bool)
-        again[1:] = (np.diff(self.subject[order]) == 0) & (np.diff(self.time[order]) == 0)
-        return again
+    def visit_numbers(self, order: Integers) -> Integers:
+        """Numbers the visits of these sorted rows. Rows at one time make one visit if they repeat a marker."""
+        again = repeats(self.subject[order], self.time[order])
+        moment = np.cumsum(~again) - 1
+        repeated = np.any([np.bincount(moment, rows[order]) > 1 for rows in self.measured.values()], axis=0)
+        return np.cumsum(~(again & repeated[moment])) - 1
 
-    def merged(self, field: Field, order: Integers) -> Floats:
-        """One value for each subject and time among these sorted rows: the mean where there are several."""
-        values, again = field.values[order], self.repeats(order)
-        if not again.any():
-            return values
-        group, starts = np.cumsum(~again) - 1, np.flatnonzero(~again)
-        values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
-        differs = np.maximum.reduceat(values, starts) > values[starts]
+    def averaged(self, field: Field, order: Integers, visit: Integers) -> Floats:
+        """Returns each visit's mean of the field over the rows that this view keeps, or NaN where it keeps none."""
+        values, own = np.full(visit.max(initial=-1) + 1, np.nan), self.wanted[order]
+        order, visit = order[own], visit[own]
+        first = np.diff(visit, prepend=-1) > 0
+        values[visit[first]], differs = group_means(field.values[order], first)
         if field.levels is not None:
             rows = np.zeros(len(self.time), dtype=bool)
-            rows[order] = differs[group]
+            rows[order] = differs[np.cumsum(first) - 1]
             advice = "Categories have no mean; set `data.duplicate_visits` to first or last."
             self.refuse(rows, f"'{field.name}' differs between visits at one time", advice)
-            return values[starts]
-        return np.where(differs, np.add.reduceat(values, starts) / np.bincount(group), values[starts])
+        return values
 
 
-def resolve_carried(markers: Sequence[Field], visits: VisitRows) -> None:
+def repeats(subject: Integers, time: Floats) -> Flags:
+    """Flags each of these sorted rows that has the subject and time of the one before."""
+    again = np.zeros(len(subject), dtype=bool)
+    again[1:] = (np.diff(subject) == 0) & (np.diff(time) == 0)
+    return again
+
+
+def group_means(values: Floats, first: Flags) -> tuple[Floats, Flags]:
+    """Returns the mean of each run of values that starts at a `first`, and whether the run's values differ."""
+    if first.all():
+        return values, ~first
+    group, starts = np.cumsum(first) - 1, np.flatnonzero(first)
+    values = values[np.lexsort((values, group))]  # so that rounding does not depend on the order of rows
+    differs = np.maximum.reduceat(values, starts) > values[starts]
+    return np.where(differs, np.add.reduceat(values, starts) / np.bincount(group), values[starts]), differs
+
+
+def resolve_carried(columns: Sequence[Field], visits: VisitRows) -> None:
     """Applies `carried_values`."""
     rule, order = visits.subjects.settings.carried_values, visits.in_order(visits.kept & ~np.isnan(visits.time))
     continued = np.diff(visits.subject[order]) == 0
     repeated = np.zeros(len(visits.time), dtype=bool)
-    repeated[order[1:]] = continued & np.all([np.diff(marker.values[order]) == 0 for marker in markers], axis=0)
-    names = listed([marker.name for marker in markers], quoted)
+    repeated[order[1:]] = continued & np.all([np.diff(each.values[order]) == 0 for each in columns], axis=0)
+    names = listed([each.name for each in columns], quoted)
     if rule == "drop":
         visits.leave_out(repeated, f"with the same {names} as the row before")
-    elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in markers):
+    elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in columns):
         table = visits.recorded.home.table
         fault = (
             f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,} "

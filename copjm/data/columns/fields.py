@@ -8,7 +8,7 @@ import numpy as np
 
 from copjm.data.columns.dates import holds_dates
 from copjm.data.columns.numbers import LOOKS_NUMERIC, parse_numbers, read_numbers
-from copjm.data.columns.table import SourceTable
+from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING, TextColumn
 from copjm.data.formulas.matrix import level_name
 from copjm.data.formulas.transforms import MAX_LEVELS
@@ -37,6 +37,10 @@ class Field:
     def absent(cls, name: str, home: Rows, reported: bool = True) -> "Field":
         return cls(name, home, np.full(len(home.subject), np.nan), np.full(len(home.subject), reported))
 
+    @property
+    def request(self) -> ReadRequest:
+        return self.home.table.request
+
     @cached_property
     def missing(self) -> Flags:
         return np.isnan(self.values) & ~self.unreadable
@@ -63,6 +67,15 @@ class Field:
 
     def show(self, value: float) -> str:
         return self.levels[int(value)] if self.levels else level_name(value)
+
+    @property
+    def category_advice(self) -> str:
+        """Returns the advice for a factor's missing value that may be a category, as NA may be North America."""
+        if not (self.levels and self.request.fitting and self.request.format.na is None):
+            return ""
+        if not (spellings := [word for word in self.home.table.column(self.name).words_in(self.missing) if word]):
+            return ""
+        return f" If {listed(spellings, quoted)} is a category, set {self.request.key('na', '[]')} to keep it."
 
 
 def number_field(name: str, home: Rows, advice: str = "", detection_limit: str | None = None) -> Field:

@@ -20,16 +20,16 @@ DERIVATION = "DTYPE"
 _KINDS = (r"paramcd", r"\w\wtestcd", r"(lab |lb|vs)?test( name| code)?|param(eter)?|analyte|variable|measure|endpoint")
 
 
-def filtered(tables: Sequence[SourceTable], settings: DataSettings, fitting: bool) -> list[SourceTable]:
+def filtered(tables: Sequence[SourceTable], settings: DataSettings) -> list[SourceTable]:
     """The visit table, and the subject table if there is one. A subject who leaves that loses their visits too."""
-    key, kept = "where", [_matching_rows(tables[0], "where", settings.where, fitting)]
+    key, kept = "where", [_matching_rows(tables[0], "where", settings.where)]
     if DERIVATION not in map(str.upper, settings.where):
         kept[0] = _observed_rows(kept[0])
     if len(tables) > 1 and settings.subjects_where is not None:
         key = "subjects_where"
-        kept.append(_matching_rows(tables[1], key, settings.subjects_where, fitting))
+        kept.append(_matching_rows(tables[1], key, settings.subjects_where))
     elif len(tables) > 1:
-        kept.append(_matching_rows(tables[1], key, _shared_conditions(tables[0], tables[1], settings.where), fitting))
+        kept.append(_matching_rows(tables[1], key, _shared_conditions(tables[0], tables[1], settings.where)))
     if len(kept[-1].rows) == len(tables[-1].rows):
         return kept
     before, after = tables[-1].column(settings.id).texts, kept[-1].column(settings.id).texts
@@ -46,8 +46,7 @@ def filtered(tables: Sequence[SourceTable], settings: DataSettings, fitting: boo
 def _observed_rows(table: SourceTable) -> SourceTable:
     if not (derived := derived_rows(table)).any():
         return table
-    cells = table.column(DERIVATION)
-    kinds = sorted({cells.words[code] for code in np.unique(cells.codes[derived])})
+    kinds = table.column(DERIVATION).words_in(derived)
     if derived.all():
         table.request.problem(
             f"'{DERIVATION}' marks every row as derived, and none as measured. To take them as measurements, add "
@@ -80,7 +79,7 @@ def _shared_conditions(visits: SourceTable, subjects: SourceTable, where: Condit
     return conditions
 
 
-def _matching_rows(table: SourceTable, key: str, conditions: Conditions, fitting: bool) -> SourceTable:
+def _matching_rows(table: SourceTable, key: str, conditions: Conditions) -> SourceTable:
     keep, request = np.ones(len(table.rows), dtype=bool), table.request
     names = list(filter(table.has, conditions))
     for name in names:
@@ -88,7 +87,7 @@ def _matching_rows(table: SourceTable, key: str, conditions: Conditions, fitting
         table.check_labels(name)
         positions = cells.positions_in(values)
         absent = [value for position, value in enumerate(values) if position not in positions]
-        if absent and (fitting or len(absent) == len(values)):
+        if absent and (request.fitting or len(absent) == len(values)):
             request.problem(
                 f"`data.{key}` asks for {listed(absent, quoted)} in '{name}', whose values are "
                 f"{listed(sorted(cells.words), quoted, most=20)}."

@@ -23,10 +23,10 @@ _CAUSES_ADVICE = "For competing risks, list each cause's values in `data.causes`
 _CDISC_ADVICE = "In CDISC, every positive value is censoring: `data.events: [0]`."
 
 
-def read_status(home: Rows, settings: DataSettings, fitting: bool) -> tuple[Field, Integers]:
+def read_status(home: Rows, settings: DataSettings) -> tuple[Field, Integers]:
     """The status as a factor, and each level's cause: 0 for censoring, and 1 for the event where there is one kind."""
     name, events, causes = settings.status, settings.events, settings.causes
-    table, cells = home.table, home.table.column(name)
+    table, cells, fitting = home.table, home.table.column(name), home.table.request.fitting
     table.check_labels(name)
     cause = _causes_of(table, name, causes) if causes else (cells.positions_in(events or _EVENT) >= 0).astype(np.int64)
     present = (cause > 0) | ~table.missing(name, numeric=cells.matching("[0-9.]+").any().item())

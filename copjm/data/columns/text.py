@@ -79,6 +79,10 @@ class TextColumn:
         """The distinct texts, with value labels in place of their codes."""
         return [self.labels.get(text, text) for text in self.texts.to_pylist()]
 
+    def words_in(self, rows: Flags) -> list[str]:
+        """Returns the distinct words of these rows, sorted."""
+        return sorted({self.words[code] for code in np.unique(self.codes[rows])})
+
     def text(self, row: int) -> str:
         return self.texts[int(self.codes[row])].as_py()
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from copjm.config.formulas.expressions import quote
 from copjm.data.columns.wide import wide_as_yaml
-from copjm.data.formulas.expressions import quote
 from copjm.data.guessing.adam import adam_lines, on_one_clock
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, Roles
