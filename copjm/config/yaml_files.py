@@ -4,7 +4,6 @@ PyYAML parses. It refuses a file with tabs, non-breaking spaces, curly quotes or
 ruamel.yaml, so `_repaired` mends those first. No value is interpreted here but null, and no tag runs any code.
 """
 
-import json
 import os
 import re
 from collections import ChainMap
@@ -19,6 +18,7 @@ from copjm.config import limits
 from copjm.config.formulas.parsing import KINDS
 from copjm.config.values import Keys
 from copjm.errors import ConfigError
+from copjm.filesystem import encoding_of
 from copjm.wording import show
 
 # Blocks of named entries, from which a list of names picks.
@@ -26,7 +26,6 @@ PICKABLE = (("simulation", "scenarios"), ("simulation", "cases"), ("simulation",
 
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 _TAGS = {_NULL, _MERGE, *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map"))}
-_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _TOO_MANY = f"is over the limit of {limits.VALUES:,} values, with its aliases written out."
 _TOO_DEEP = f"is nested deeper than the limit of {limits.DEPTH} levels."
 
@@ -116,7 +115,10 @@ def read_yaml(path: Path, label: str) -> tuple[Node, list[str]]:
         raw = file.read(limits.FILE_BYTES + 1)
     if len(raw) > limits.FILE_BYTES:
         raise ConfigError(f"{label}: is over the limit of {limits.FILE_BYTES:,} bytes. Is it a config?")
-    text = _repaired(raw.decode(json.detect_encoding(raw), errors="replace"), label)  # UTF-8, -16 or -32
+    encoding = "ascii" if raw.isascii() and 0 not in raw else encoding_of(raw)  # which would add 60 ms to most commands
+    if encoding is None:
+        raise ConfigError(f"{label}: is not readable text. Save it as UTF-8.")
+    text = _repaired(raw.decode(encoding, errors="replace"), label)
     try:
         documents = [each for each in yaml.compose_all(text, _Loader) if each.value != ""]
     except yaml.MarkedYAMLError as error:
@@ -126,7 +128,7 @@ def read_yaml(path: Path, label: str) -> tuple[Node, list[str]]:
         raise ConfigError(f"{place}: holds a control character. A config must be plain text.") from None
     except (OverflowError, RecursionError) as error:
         raise ConfigError(f"{label}: {_TOO_DEEP if isinstance(error, RecursionError) else _TOO_MANY}") from None
-    builder = _TreeBuilder(label, _UNDECODED.encode() not in raw)
+    builder = _TreeBuilder(label, in_code_page=encoding == "cp1252")
     if len(documents) > 1:
         raise ConfigError(builder.message(documents[1], (), "a second document starts here. Remove the '---'."))
     tree = builder.node(documents[0], ()) if documents else Node(None)
@@ -138,11 +140,11 @@ def read_yaml(path: Path, label: str) -> tuple[Node, list[str]]:
 class _Loader(yaml.BaseLoader):
     """Leaves every value as text, and stops at the limit on values, since parsing them all would take seconds."""
 
-    keys_and_values = 0
+    values = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        self.keys_and_values += 1
-        if self.keys_and_values > 2 * limits.VALUES:
+        self.values += index is not None  # a key has no index
+        if self.values > limits.VALUES:
             raise OverflowError
         if not self.check_event(yaml.AliasEvent):
             self.anchors.pop(self.peek_event().anchor, None)  # YAML lets an anchor be set again, but PyYAML does not
@@ -158,7 +160,7 @@ class _TreeBuilder:
     """Turns PyYAML's nodes into a tree, with aliases and `<<` written out."""
 
     label: str
-    marks_undecoded: bool  # the replacement character stands for bytes that are not UTF-8, and not for itself
+    in_code_page: bool  # the file does not say which, so text beyond ASCII is a guess
     faults: list[str] = field(default_factory=list)
     values: int = 0
 
@@ -183,7 +185,7 @@ class _TreeBuilder:
         return Node(value, self.label, item.start_mark.line + 1)
 
     def _text(self, item: yaml.Node, keys: Keys) -> str:
-        if self.marks_undecoded and _UNDECODED in item.value:
+        if self.in_code_page and not item.value.isascii():
             fault = f"the file is not UTF-8, so {show(item.value)} may be misread. Save the file as UTF-8."
             self.faults.append(self.message(item, keys, fault))
         return item.value

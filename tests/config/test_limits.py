@@ -40,6 +40,10 @@ def test_file_size(write, refusal):
     assert "limit of 500,000 bytes" in refusal(write("#" * (limits.FILE_BYTES + 1)))
 
 
+def test_values_are_counted_while_they_are_parsed(write, refusal):
+    assert "limit of 50,000 values" in refusal(write("model: [" + "1," * 200_000 + "] ]"))
+
+
 def test_aliases_are_counted_without_writing_them_out(write, refusal):
     lines = ["a0: &a0 [x]", *(f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 10)}]" for n in range(12))]
     assert "with its aliases written out" in refusal(write("\n".join(lines)))

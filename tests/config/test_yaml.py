@@ -20,6 +20,8 @@ SAVED_AS = {
     "tabs after colons": lambda text: text.replace(": ", ":\t"),
     "non-breaking spaces": lambda text: text.replace(" ", "\u00a0"),
     "curly quotes": lambda text: re.sub('"(.*?)"', r"“\1”", text),
+    "curly quotes in a code page": lambda text: re.sub('"(.*?)"', r"“\1”", text).encode("cp1252"),
+    "an empty last document": lambda text: f"{text}---\n",
     "minus signs": lambda text: text.replace(" -", " \N{MINUS SIGN}"),
     "document markers": lambda text: f"---\n{text}...\n",
 }
@@ -65,6 +67,16 @@ def test_anchors_and_merges(example):
         "{family: t, df: 18, tau: {basis: 7, knots: quantile}}": "{<<: *shared, family: t, df: 18}",
     }
     assert load_config(example("pbc", edits)) == load_config(example("pbc"))
+
+
+def test_the_earlier_of_two_merged_blocks_wins_and_an_anchor_can_be_set_again(example):
+    edits = {
+        "PRJM: {": "PRJM: &a {",
+        "PGJM: {family: gaussian, tau: {basis: 7, knots: quantile}}": "PGJM: &a {family: gaussian, tau: {basis: 7}}",
+        "{family: t, df: 18, tau: {basis: 7, knots: quantile}}": "{<<: [*a, {family: frank, rotation: 90}]}",
+    }
+    merged = load_config(example("pbc", edits)).candidates["PT18JM"]
+    assert (merged.family, merged.rotation, merged.tau.basis) == ("gaussian", 90, 7)
 
 
 def test_a_python_tag_is_refused_and_not_run(example, refusal, tmp_path):
