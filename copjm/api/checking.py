@@ -9,7 +9,7 @@ from copjm.config import Config
 from copjm.config.models import Model
 from copjm.methods.loading import MethodsLike, methods_of, not_built_in
 from copjm.model.hazard.baseline import Baseline
-from copjm.prediction.metrics import ROUNDING
+from copjm.prediction.accuracy import ROUNDING
 from copjm.study.factors import factor_table, with_factors
 from copjm.study.grid import SECONDS_A_METHOD
 from copjm.study.plausibility import design_warnings, fixed_pieces

@@ -1,6 +1,6 @@
 """Dynamic predictions: survival to a later time, given the measurements up to a landmark and survival to it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Literal, get_args
@@ -11,28 +11,29 @@ from copjm.errors import ConfigError, FitError
 from copjm.model.arrays import Flags, Floats, Integers, batches
 from copjm.model.matrices import Matrices
 from copjm.model.parameters import Parameters
-from copjm.model.paths import FOREVER
+from copjm.model.paths import FOREVER, legendre
 from copjm.model.spec import Spec, with_copula
-from copjm.prediction.curves import area, median_wait
-from copjm.prediction.future import checked_horizons
-from copjm.prediction.mode import find_mode
+from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
 from copjm.prediction.next_visit import NextVisit
-from copjm.prediction.outcomes import Outcomes
-from copjm.prediction.posterior import Posterior, history_sizes
+from copjm.prediction.posterior import Posterior, find_mode, history_sizes
 from copjm.prediction.posterior_mean import TOLERANCE, mean_chances
 
 Method = Literal["first-order", "exact"]
+_Curve = Callable[[Integers, Floats], Floats]  # rising positions (m,) and times (m, k) to survival (m, k)
 
 _ROUGH = 0.25  # a relative tolerance that gives only the scale of a curve
 _PARTS_TO_FOREVER = 1000  # of the time rule, where the hazard's integral has no closed form
 _AT_THE_MODE = 1e-6  # the tolerance of a first-order prediction, where causes compete
 _EXACT_EFFORT = (3, 25, 250, 2500)  # with 1 to 4 random effects
 _COMPETING_EFFORT = 20
-_SURVIVAL = Outcomes()
+
+_STRIDE = 8.0  # the factor by which a search for a wait goes further
+_PANELS, _MOST_SPLITS = 16, 1024  # of the rule for an area
+_ABSCISSAE, _WEIGHTS = legendre(5)
 
 
 class Forecast:
-    """For m pairs of a subject's position and a landmark. The matrices' `end` and `event` play no part.
+    """Predicts for m pairs of a subject's position and a landmark. The matrices' `end` and `event` play no part.
 
     Raises FitError where a mode or an integral does not converge.
     """
@@ -56,22 +57,22 @@ class Forecast:
 
     @property
     def effects(self) -> Floats:
-        """(m, q) the posterior mode of the random effects."""
+        """Returns the posterior mode (m, q) of the random effects."""
         return self._b[:, :, 0].T
 
     def survival(self, horizons: Floats) -> Floats:
-        """(m, k) free of every cause, for horizons of that shape. It is 1 up to the landmark."""
+        """Returns the chance of being free of every cause at horizons (m, k). It is 1 up to the landmark."""
         return self.chances(horizons)[0]
 
     def chances(self, horizons: Floats) -> Floats:
-        """(1 + causes, m, k) survival, and each cause's cumulative incidence. They add up to 1."""
-        m, outcomes = len(self._posterior), Outcomes.all_of(self._posterior)
-        return outcomes.by_outcome(self._curve(np.arange(m), checked_horizons(horizons, m), outcomes=outcomes))
+        """Returns (1 + causes, m, k) survival, and each cause's cumulative incidence. They add up to 1."""
+        m, outcomes = len(self._posterior), outcome_count(self._posterior)
+        return by_outcome(self._curve(np.arange(m), checked_horizons(horizons, m), outcomes=outcomes), outcomes)
 
     def median_time(self, until: float = np.inf) -> Floats:
         """Returns (m,) the time at which the curve reaches one half; inf if it does not by `until`."""
         landmark, tolerance = self._posterior.landmark, 1e-6 if self._exact else 1e-10
-        return landmark + median_wait(partial(self._curve, versus=0.5), landmark, until - landmark, tolerance)
+        return landmark + _median_wait(partial(self._curve, versus=0.5), landmark, until - landmark, tolerance)
 
     def expected_time(self, until: float = np.inf) -> Floats:
         """Returns (m,) the landmark plus the area under the curve up to `until`, which is after every landmark.
@@ -82,7 +83,7 @@ class Forecast:
         limit = until - landmark
         ending = np.arange(len(landmark)) if until < np.inf else np.flatnonzero(~self._levels_off())
         median = np.full(len(landmark), np.inf)
-        median[ending] = median_wait(
+        median[ending] = _median_wait(
             lambda pairs, times: self._curve(ending[pairs], times, versus=0.5), landmark[ending], limit[ending], _ROUGH
         )
         median = np.minimum(median, limit)
@@ -92,10 +93,9 @@ class Forecast:
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
             return self._curve(pairs, times, TOLERANCE / waits)
 
-        knots = np.unique(np.concatenate([each.hazard.knots for each in self._posterior.causes]))
-        kinks = np.column_stack([np.tile(knots, (len(landmark), 1)), self._posterior.next_visits.times])
+        kinks = np.column_stack([np.tile(self._posterior.knots, (len(landmark), 1)), self._posterior.next_visits.times])
         rough = self._exact or len(with_copula(self._posterior.spec)) > 1  # each later visit is then a further kink
-        return landmark + area(curve, landmark, limit, median, kinks, 1e-4 if rough else 1e-6)
+        return landmark + _area(curve, landmark, limit, median, kinks, 1e-4 if rough else 1e-6)
 
     def _curve(
         self,
@@ -103,20 +103,17 @@ class Forecast:
         horizons: Floats,
         tolerance: float | Floats = TOLERANCE,
         versus: float | None = None,
-        outcomes: Outcomes = _SURVIVAL,
+        outcomes: int = 1,
     ) -> Floats:
-        posterior, chances = self._posterior, np.ones((len(pairs), outcomes.size * horizons.shape[1]))
+        posterior, chances = self._posterior, np.ones((len(pairs), outcomes * horizons.shape[1]))
         if chances.size == 0:
             return chances
         if self._exact:
-            some, tolerances = (
-                (posterior.take(pairs), self._mode.take(pairs)),
-                np.broadcast_to(tolerance, chances.shape),
-            )
-            chances = mean_chances(*some, horizons, outcomes, tolerances, versus)
+            tolerances = np.broadcast_to(tolerance, chances.shape)
+            chances = mean_chances(posterior.take(pairs), self._mode.take(pairs), horizons, tolerances, versus)
         else:
-            for rows in self._batches(len(pairs), outcomes.cost(posterior, horizons), horizons.max(initial=1.0)):
-                future = outcomes.future(posterior.take(pairs[rows]), horizons[rows], _AT_THE_MODE)
+            for rows in self._batches(len(pairs), Future.cost(posterior, horizons), horizons.max(initial=1.0)):
+                future = Future(posterior.take(pairs[rows]), horizons[rows], _AT_THE_MODE, outcomes)
                 chances[rows] = future.chances(self._b[:, pairs[rows]])[:, :, 0]
         if np.isnan(chances).any():
             raise FitError("A predicted survival is not a number. Look for outliers, or use a nearer horizon.")
@@ -128,7 +125,7 @@ class Forecast:
         return batches(np.full(pairs, cost + self._posterior.interval_cost))
 
     def _levels_off(self) -> Flags:
-        """Whether every cause's cumulative hazard is bounded. The level itself may be too low to see in the curve."""
+        """Says whether every cause's cumulative hazard is bounded. The level itself may be too low to see in the curve."""
         landmark, far = self._posterior.landmark, np.array([FOREVER / 2, FOREVER])
         bounded = np.ones(len(landmark), dtype=bool)
         for cause in self._posterior.causes:
@@ -160,9 +157,9 @@ def survival_at_landmarks(
     next_visit: NextVisit | None = None,
     subjects: Integers | None = None,
 ) -> Floats:
-    """(subjects, causes x landmarks) the chance that each cause does not strike in the window. By default, for all.
+    """Returns (subjects, causes x landmarks) the chance that each cause does not strike in the window.
 
-    It is NaN where a subject is not at risk.
+    It is NaN where a subject is not at risk. `subjects` defaults to all.
     """
     landmarks = np.asarray(landmarks, dtype=float)
     subjects = np.arange(matrices.subjects) if subjects is None else subjects
@@ -174,3 +171,58 @@ def survival_at_landmarks(
         survival, *incidences = forecast.chances(landmark[:, None] + window)
         spared[row[some], :, column[some]] = survival if len(incidences) == 1 else 1 - np.hstack(incidences)
     return spared.reshape(len(subjects), len(spec.causes) * len(landmarks))
+
+
+def _median_wait(curve: _Curve, landmark: Floats, limit: Floats, tolerance: float) -> Floats:
+    """Returns the wait until each curve reaches one half, to a relative tolerance; inf if it does not by its limit."""
+    limit = np.minimum(limit, FOREVER)
+    low, high, pairs = np.zeros(len(landmark)), np.where(limit < FOREVER, limit, 1.0), np.arange(len(landmark))
+    while len(pairs):
+        pairs = pairs[curve(pairs, (landmark + high)[pairs, None])[:, 0] > 0.5]
+        low[pairs], high[pairs] = high[pairs], np.where(high[pairs] < limit[pairs], high[pairs] * _STRIDE, np.inf)
+        pairs = pairs[np.isfinite(high[pairs])]
+    while len(pairs := np.flatnonzero(high - low > np.maximum(tolerance * high, 4e-16 * landmark + 1e-300))):
+        middle = (low[pairs] + high[pairs]) / 2
+        above = curve(pairs, (landmark[pairs] + middle)[:, None])[:, 0] > 0.5
+        low[pairs[above]], high[pairs[~above]] = middle[above], middle[~above]
+    return (low + high) / 2
+
+
+def _area(curve: _Curve, landmark: Floats, limit: Floats, median: Floats, kinks: Floats, tolerance: float) -> Floats:
+    """Returns the area up to a limit on the wait, given rough median waits within that limit, and kinks (m, n).
+
+    It is inf where those waits are, or where there is no limit and the tail never fades.
+    """
+    result, longest = np.full(len(landmark), np.inf), median.copy()
+    pairs = np.flatnonzero(np.isfinite(median))
+    while len(pairs):
+        longest[pairs] = np.where(longest[pairs] < FOREVER, longest[pairs] * _STRIDE, np.inf)
+        longest = np.minimum(longest, limit)
+        pairs = pairs[longest[pairs] < limit[pairs]]
+        rest = curve(pairs, (landmark + longest)[pairs, None])[:, 0] * longest[pairs]
+        # After a later kink the hazard may be far lower, and stretch out what little is left.
+        before_a_kink = (landmark + longest)[pairs] < kinks[pairs].max(axis=1, initial=0.0)
+        pairs = pairs[(rest > 1e-3 * tolerance * median[pairs]) | ((rest > 0) & before_a_kink)]
+
+    pairs, splits = np.flatnonzero(np.isfinite(longest)), 1
+    kinks = kinks[:, (kinks < (landmark + longest)[:, None]).any(axis=0)]
+    while len(pairs):
+        if splits > _MOST_SPLITS:
+            raise FitError("The area under a predicted survival curve did not converge.")
+        previous = result[pairs]
+        for batch in batches(np.full(len(pairs), (_PANELS + kinks.shape[1]) * splits * len(_WEIGHTS))):
+            some = pairs[batch]
+            waits, weights = _area_rule(median[some], longest[some], kinks[some] - landmark[some, None], splits)
+            result[some] = (weights * curve(some, landmark[some, None] + waits)).sum(axis=1)
+        pairs, splits = pairs[np.abs(result[pairs] - previous) > tolerance * result[pairs]], splits * 2
+    return result
+
+
+def _area_rule(median: Floats, longest: Floats, kinks: Floats, splits: int) -> tuple[Floats, Floats]:
+    """Returns Gauss-Legendre waits and weights (m, points) on geometric panels, cut at the kinks and split evenly."""
+    geometric = np.geomspace(median / 256, longest, _PANELS, axis=1)
+    edges = np.sort(np.column_stack([np.zeros(len(median)), geometric, np.clip(kinks, 0, longest[:, None])]), axis=1)
+    shares = ((np.arange(splits)[:, None] + _ABSCISSAE) / splits).ravel()
+    widths = np.diff(edges, axis=1)[:, :, None]
+    waits, weights = edges[:, :-1, None] + widths * shares, widths * np.tile(_WEIGHTS, splits) / splits
+    return waits.reshape(len(median), -1), weights.reshape(len(median), -1)

@@ -1,11 +1,34 @@
-"""Survival from the landmark to later times, given the random effects, with one kind of event."""
+"""Survival and each cause's cumulative incidence from the landmark on, given the random effects.
+
+G_k is cause k's survival from a visit under its copula, given that visit's error. Until the next visit:
+
+    S(u) = prod_k G_k(u) / G_k(t),    F_k(u) = integral from t to u of S(v) x -d log G_k(v)
+
+S and F_k are averaged over the time of the next visit. That visit starts them afresh, with an error that is not known
+yet. The average over that error leaves the plain hazards, unless two or more causes have a copula.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from copjm.errors import ConfigError
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers, batches, sum_by
+from copjm.model.likelihood.terms import log_terms
+from copjm.model.parameters import LOG_NO_HAZARD
+from copjm.model.paths import FOREVER
+from copjm.model.spec import with_copula
 from copjm.model.special import LARGEST_LOG_HAZARD
+from copjm.prediction.next_visit import error_rule
 from copjm.prediction.posterior import Posterior
+
+_MOST_PARTS = 512  # of a step
+_GRADING = 3  # parts are even in this root of the time since the visit, near which G_k is not smooth
+_MOST_LOST = 0.2  # of the chances in one part; with more, two rules can agree and both be wrong
+_FAR = 2 * 4.0 ** np.arange(40)  # further ends of steps, in units of the last visit's time
 
 
 def checked_horizons(horizons: Floats, pairs: int) -> Floats:
@@ -17,63 +40,259 @@ def checked_horizons(horizons: Floats, pairs: int) -> Floats:
     return horizons
 
 
+def outcome_count(posterior: Posterior) -> int:
+    """Counts survival and the incidences that need an integral, which a lone cause's does not."""
+    return 1 + len(posterior.causes) * (len(posterior.causes) > 1)
+
+
+def by_outcome(chances: Floats, outcomes: int) -> Floats:
+    """Reshapes (m, outcomes x k) to (1 + causes, m, k). A lone cause has all that survival leaves."""
+    return np.array(np.split(chances, outcomes, axis=1) if outcomes > 1 else [chances, 1 - chances])
+
+
+class _Timeline:
+    """Each row's start, visits, horizons and knots in rising order, as arrays of shape (times, rows)."""
+
+    def __init__(
+        self, posterior: Posterior, pair: Integers, since: Floats, visits: Floats, horizons: Floats, knots: Floats
+    ) -> None:
+        """A row starts at its landmark or at the visit `since`, whichever is later."""
+        self.pair, self.since, self.rows = pair, since, np.arange(len(pair))[:, None]
+        start = np.maximum(since, posterior.landmark[pair])
+        last = np.maximum(horizons.max(axis=1, initial=0.0), start)
+        knots = knots[(knots > start.min(initial=np.inf)) & (knots < last.max(initial=0.0))]
+        times = np.vstack([start, visits.T, horizons.T, knots[:, None] + 0 * start]).clip(start, last)
+        order = np.argsort(times, axis=0, kind="stable")
+        self.times, self.is_visit = times[order, self.rows.T], (order > 0) & (order <= visits.shape[1])
+        places = np.argsort(order, axis=0).T[:, 1 : len(times) - len(knots)]
+        self.visit_places, self.horizon_places = np.split(places, [visits.shape[1]], axis=1)
+        # The hazard is summed from one time to the next, so a long curve integrates each step once.
+        self.steps = _StepHazards(posterior, pair, np.vstack([since, self.times[:-1]]), self.times)
+
+    def cumulative_hazards(self, b: Floats) -> list[Floats]:
+        """Returns each cause's H from `since`, of shape (times, rows, points)."""
+        return [np.cumsum(each, axis=0, out=each) for each in self.steps.at(b)]
+
+
+class _StepHazards:
+    """Each cause's cumulative hazard over steps of time, whose last axis goes with `pair`."""
+
+    def __init__(self, posterior: Posterior, pair: Integers, start: Floats, stop: Floats) -> None:
+        self._causes, self._pair, self._shape = posterior.causes, np.tile(pair, len(start)), start.shape
+        self._integrals = [each.hazard.over(self._pair, start.ravel(), stop.ravel()) for each in self._causes]
+        self.entries = sum(each.parts for each in self._integrals)
+
+    def at(self, b: Floats) -> list[Floats]:
+        own = b[:, self._pair]
+        logs = (integral.log(cause.draws, own) for cause, integral in zip(self._causes, self._integrals, strict=True))
+        # Large arrays are reused, here and elsewhere, because fresh memory is slow to touch.
+        return [np.exp(np.minimum(x, LARGEST_LOG_HAZARD, out=x), out=x).reshape(*self._shape, b.shape[2]) for x in logs]
+
+
+class _Regime(NamedTuple):
+    """What is known of the error at the start of an interval between visits: it has one of several values."""
+
+    # (pair, time of the visit, each cause's H since then, b) to each cause's log G, with a first axis for the error
+    log_survivals: Callable[[Integers, Floats, Sequence[Floats], Floats], Sequence[Floats]]
+    chances: Floats = np.ones(1)
+
+
+class _Steps(NamedTuple):
+    """Steps of time, each within one interval between visits, cut into parts. The last two axes are steps, points."""
+
+    pair: Integers  # (steps, 1)
+    since: Floats  # (steps, 1) the time of the interval's visit
+    weight: Floats  # (steps, points) how much an error in the chances given survival to the step's start matters
+    edges: Floats  # (parts + 1, steps, 1)
+    hazard: Floats  # (causes, parts + 1, steps, points) H since the visit
+    log_g: Floats  # (causes, errors, parts + 1, steps, points)
+
+
 class Future:
-    """For horizons of shape (m, k), in any order. One at or before the landmark has been survived.
+    """The chances by horizons of shape (m, k), in any order. A horizon at or before the landmark has been survived."""
 
-    G is the survival from the last visit under that visit's copula, which ends at the next visit N:
+    def __init__(self, posterior: Posterior, horizons: Floats, tolerance: float, outcomes: int = 1) -> None:
+        """`tolerance` bounds the error of each step of an incidence, and of each rule over an unseen error."""
+        self._posterior, self._tolerance, self._by_cause = posterior, tolerance, outcomes > 1
+        last, (visits, chances) = horizons.max(axis=1, keepdims=True, initial=0.0), posterior.next_visits
+        chances = chances * (visits < last)
+        visits, self._chances = visits[:, chances.any(axis=0)], chances[:, chances.any(axis=0)]
+        far = _FAR * (posterior.matrices.random.last_visit or 1.0)
+        knots = np.union1d(far[far < FOREVER], posterior.knots) if self._by_cause else far[:0]
+        line = self._line = _Timeline(posterior, np.arange(len(last)), posterior.copula_start, visits, horizons, knots)
+        arrivals = np.zeros(line.times.shape)
+        arrivals[line.visit_places, line.rows] = self._chances
+        self._waiting = np.maximum(1 - arrivals.cumsum(axis=0), 0)[:, :, None]  # the chance of no visit yet
+        self._ahead, self.entries = (horizons > posterior.landmark[:, None])[:, :, None], line.steps.entries
+        self._paths: _Timeline | None = None
+        if self._chances.size and len(coupled := [posterior.causes[k] for k in with_copula(posterior.spec)]) > 1:
+            assert posterior.next_visit is not None
+            self._errors, self._error_chances = error_rule(coupled, posterior.landmark.min(), last.max(), tolerance)
+            pair, self._path_visit = np.nonzero(self._chances)
+            first = visits[pair, self._path_visit]
+            following = posterior.next_visit.following(first, last.max())
+            self._paths = _Timeline(posterior, pair, first, following, horizons[pair], knots)
+            self._passed = (horizons[pair] >= first[:, None])[:, :, None]
+            self.entries += self._paths.steps.entries
 
-        S(u | t, b) = P(N > u) G(u | b) / G(t | b) + sum over n <= u of P(N = n) G(n | b) / G(t | b) exp(-H(n, u | b))
-    """
+    @staticmethod
+    def cost(posterior: Posterior, horizons: Floats) -> int:
+        """Returns roughly how many array entries one value of b takes, for each history."""
+        visits = posterior.next_visits.times.shape[1]
+        paths = 1 + visits * (len(with_copula(posterior.spec)) > 1)
+        return paths * (horizons.shape[1] + visits) * posterior.interval_cost
 
-    def __init__(self, posterior: Posterior, horizons: Floats) -> None:
-        (self._likelihood,), landmark, self._visit = posterior.causes, posterior.landmark, posterior.covering_visits
-        self._coupled = slice(None) if len(self._visit) == len(landmark) else posterior.matrices.subject[self._visit]
-        since = landmark.copy()
-        since[self._coupled] = posterior.matrices.time[self._visit]
-        later, (visits, chances) = np.maximum(horizons, landmark[:, None]), posterior.next_visits
-        last = later.max(axis=1, keepdims=True, initial=0.0)
-        needed = ((visits < last) & (chances > 0)).any(axis=0)
-        visits, self._chances = visits[:, needed], (chances * (visits < last))[:, needed]
-        times = np.column_stack([np.minimum(visits, last), later])
-        order = np.argsort(times, axis=1, kind="stable")
-        self._rows, places = np.arange(len(order))[:, None], np.argsort(order, axis=1)
-        self._visit_places, self._places = np.split(places, [visits.shape[1]], axis=1)
-        self._passed = np.cumsum(order < visits.shape[1], axis=1)[self._rows, self._places]  # visits, by each horizon
-        # The hazard is summed from one time to the next, so a long curve integrates each stretch once.
-        edges = np.column_stack([since, landmark, times[self._rows, order]])
-        self._pair = np.arange(len(edges)).repeat(edges.shape[1] - 1)
-        self._cumulative = self._likelihood.hazard.over(self._pair, edges[:, :-1].ravel(), edges[:, 1:].ravel())
-        self._ahead, self.entries = horizons > landmark[:, None], self._cumulative.parts
+    def chances(self, b: Floats, weight: Floats | float = 1.0) -> Floats:
+        """Returns (m, outcomes x k, points): the chance of no event by each horizon, and then of each cause by each.
 
-    def _log_hazards(self, b: Floats) -> Floats:
-        """log H (m, times, points): from the last visit to the landmark, and on to each later time in rising order."""
-        return self._cumulative.log(self._likelihood.draws, b[:, self._pair]).reshape(len(self._ahead), -1, b.shape[2])
+        Points of little `weight` (m, points) need less accuracy. They are the extreme ones, which would cost the most.
+        """
+        line, weight = self._line, np.broadcast_to(weight, b.shape[1:])
+        hazards, at_horizons = line.cumulative_hazards(b), (line.horizon_places, line.rows)
+        (unseen,) = reduce(np.add, self._under_last_visit(line.pair, line.since, hazards, b))
+        unseen -= unseen[0].copy()
+        np.exp(np.minimum(unseen, 0, out=unseen), out=unseen)  # rounding can leave a log above 0
+        at_visits = self._chances[:, :, None] * unseen[line.visit_places, line.rows]
+        found = (self._waiting[at_horizons] * unseen[at_horizons])[None]
+        if self._by_cause:
+            alive, since = self._waiting[:-1] * unseen[:-1], line.since + 0 * line.times[1:]
+            lost, at_start = alive - self._waiting[:-1] * unseen[1:], np.array(hazards)[:, :-1]
+            struck = self._incidences(_Regime(self._under_last_visit), line, since, at_start, b, alive * weight, lost)
+            found = np.concatenate([found, struck])
+        if self._paths is not None:
+            reached = at_visits[self._paths.pair, self._path_visit]
+            later = reached[:, None] * self._with_shared_errors(self._paths, b, reached * weight[self._paths.pair])
+            later[0] *= self._passed
+            found += sum_by(self._paths.pair, later.swapaxes(0, 1), len(line.pair)).swapaxes(0, 1)
+        elif self._chances.size:
+            found += self._with_plain_hazards(at_visits, reduce(np.add, hazards), b, weight)
+        found[0] = np.where(self._ahead, found[0], 1.0)
+        return np.minimum(found, 1, out=found).swapaxes(0, 1).reshape(len(line.pair), -1, b.shape[2])
 
-    def chances(self, b: Floats, _weight: Floats | float = 1.0) -> Floats:
-        """(m, k, points) of survival, as accurate at every point."""
-        log_h, coupled = self._log_hazards(b), self._coupled  # large arrays are reused: fresh memory is slow to touch
-        hazard = np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD, out=log_h)).cumsum(axis=1)
-        with np.errstate(divide="ignore"):
-            np.log(hazard, out=log_h)
-        log_g = np.negative(hazard)
-        if len(self._visit):
-            terms = self._likelihood.terms(log_h[coupled].swapaxes(0, 1), self._visit, b[:, coupled])
-            log_g[coupled] = terms[()].swapaxes(0, 1)
-        under_copula = np.subtract(log_g[:, 1:], log_g[:, :1], out=log_h[:, 1:])
-        np.exp(np.minimum(under_copula, 0, out=under_copula), out=under_copula)  # rounding can leave it above 0
-        survival = under_copula[self._rows, self._places]
-        if self._chances.size:
-            survival = self._past_the_visits(survival, under_copula, hazard[:, 1:])
-        return np.where(self._ahead[:, :, None], survival, 1.0)
+    def _with_plain_hazards(self, at_visits: Floats, hazard: Floats, b: Floats, weight: Floats) -> Floats:
+        """Returns (outcomes, m, k, points), the part of the chances that comes after the next visit.
 
-    def _past_the_visits(self, unseen: Floats, under_copula: Floats, hazard: Floats) -> Floats:
-        """`unseen` is the survival with no visit. The sum is carried from visit to visit, and then to each horizon."""
-        rows, passed, latest = self._rows, self._passed, np.maximum(self._passed - 1, 0)
-        at_visits, sums = hazard[rows, self._visit_places], under_copula[rows, self._visit_places]
-        sums *= self._chances[:, :, None]
-        for k in range(1, sums.shape[1]):
-            sums[:, k] += sums[:, k - 1] * np.exp(at_visits[:, k - 1] - at_visits[:, k])
-        seen = sums[rows, latest] * np.exp(np.minimum(at_visits[rows, latest] - hazard[rows, self._places], 0))
-        chance_seen = np.cumsum(self._chances, axis=1)[rows, latest, None]
-        averaged = np.minimum(seen + np.maximum(1 - chance_seen, 0) * unseen, 1)
-        return np.where(passed[:, :, None] > 0, averaged, unseen)
+        Plain hazards do not depend on when that visit was, so one sum is carried from each of its times to the next.
+        """
+        line, rows = self._line, self._line.rows
+        visit_hazards = hazard[line.visit_places, rows]
+        for k in range(1, at_visits.shape[1]):
+            at_visits[:, k] += at_visits[:, k - 1] * np.exp(visit_hazards[:, k - 1] - visit_hazards[:, k])
+
+        def alive_at(places: Integers) -> Floats:
+            latest = line.is_visit.cumsum(axis=0)[places, rows] - 1
+            decay = np.exp(np.minimum(visit_hazards[rows, latest] - hazard[places, rows], 0))
+            return at_visits[rows, latest] * decay * (latest >= 0)[:, :, None]
+
+        survival = alive_at(line.horizon_places)[None]
+        if not self._by_cause:
+            return survival
+        alive = alive_at(np.arange(len(hazard) - 1)).swapaxes(0, 1)
+        lost, at_start = (
+            -alive * np.expm1(-np.diff(hazard, axis=0)),
+            np.zeros((len(self._posterior.causes), *alive.shape)),
+        )
+        plain = _Regime(lambda _pair, _since, hazards, _b: [-each[None] for each in hazards])
+        since = line.since + 0 * line.times[1:]
+        return np.concatenate([survival, self._incidences(plain, line, since, at_start, b, alive * weight, lost)])
+
+    def _with_shared_errors(self, line: _Timeline, b: Floats, weight: Floats) -> Floats:
+        """Returns (outcomes, rows, k, points) for those alive at a visit, where the causes share each visit's error."""
+        regime, rows = _Regime(self._under_unseen_errors, self._error_chances), line.rows.T
+        visit = np.maximum.accumulate(line.is_visit * np.arange(len(line.times))[:, None], axis=0)[:-1]  # of each step
+        hazards, since = np.array(line.cumulative_hazards(b)), line.times[visit, rows]
+        at_start, at_stop = hazards[:, :-1] - hazards[:, visit, rows], hazards[:, 1:] - hazards[:, visit, rows]
+        survival, steps = np.ones(hazards.shape[1:]), np.array(np.nonzero(line.times[1:] > since))
+        for batch in batches(np.full(steps.shape[1], len(hazards) * len(regime.chances) * b.shape[2])):
+            step, row = steps[:, batch]
+            log_g = regime.log_survivals(line.pair[row], since[step, row], at_stop[:, step, row], b)
+            survival[step + 1, row] = np.tensordot(regime.chances, np.exp(reduce(np.add, log_g)), 1)
+        survival[1:] *= np.where(line.is_visit[:-1, :, None], survival[:-1], 1).cumprod(axis=0)
+        found, alive = survival[line.horizon_places, line.rows][None], survival[:-1]
+        if not self._by_cause:
+            return found
+        struck = self._incidences(regime, line, since, at_start, b, alive * weight, alive - survival[1:])
+        return np.concatenate([found, struck])
+
+    def _under_last_visit(self, pair: Integers, _since: Floats, hazards: Sequence[Floats], b: Floats) -> list[Floats]:
+        visit, log_g = self._posterior.covering_visit[pair], [-each[None] for each in hazards]
+        covered = slice(None) if (visit >= 0).all() else np.flatnonzero(visit >= 0)
+        for k in with_copula(self._posterior.spec):
+            terms = self._posterior.causes[k].terms(
+                _log(hazards[k][..., covered, :]), visit[covered], b[:, pair[covered]]
+            )
+            log_g[k][..., covered, :] = terms[()]
+        return log_g
+
+    def _under_unseen_errors(
+        self, _pair: Integers, since: Floats, hazards: Sequence[Floats], _b: Floats
+    ) -> list[Floats]:
+        log_g, errors = [], self._errors.reshape(-1, *[1] * hazards[0].ndim)
+        for cause, hazard in zip(self._posterior.causes, hazards, strict=True):
+            shape, copula = (len(errors), *hazard.shape), cause.spec.copula
+            if copula.independent:
+                log_g.append(np.broadcast_to(-hazard, shape))
+            else:
+                log_h, r = np.broadcast_to(_log(hazard), shape), cause.spec.tau.at(since) @ cause.draws.eta
+                log_g.append(log_terms(copula, log_h, errors, r, derivatives=False)[()])
+        return log_g
+
+    def _incidences(
+        self, regime: _Regime, line: _Timeline, since: Floats, hazard: Floats, b: Floats, weight: Floats, lost: Floats
+    ) -> Floats:
+        """Returns (causes, rows, k, points), by dividing among the causes what survival has `lost` in each step.
+
+        The arrays have an entry for each step from one time to the next, and `hazard` is H at its start.
+        """
+        struck = np.zeros((len(hazard), len(line.times), *lost.shape[1:]))
+        chosen = np.array(np.nonzero((np.diff(line.times, axis=0) > 0) & (lost > 0).any(axis=2)))
+        for batch in batches(np.full(chosen.shape[1], 3 * len(hazard) * len(regime.chances) * b.shape[2])):
+            step, row = chosen[:, batch]
+            pair, edges, at_start = line.pair[row], line.times[[step, step + 1], row], hazard[:, None, step, row]
+            at_stop = at_start + _StepHazards(self._posterior, pair, edges[:1], edges[1:]).at(b)
+            at_edges = np.concatenate([at_start, at_stop], axis=1)
+            log_g = np.array(regime.log_survivals(pair, since[step, row], at_edges, b))
+            steps = _Steps(pair[:, None], since[step, row, None], weight[step, row], edges[..., None], at_edges, log_g)
+            struck[:, step + 1, row] = self._shares(regime, steps, b) * np.maximum(lost[step, row], 0)
+        return struck.cumsum(axis=1)[:, line.horizon_places, line.rows]
+
+    def _shares(self, regime: _Regime, whole: _Steps, b: Floats) -> Floats:
+        """Returns (causes, steps, points), each cause's share of a step's events, halving its parts until they settle.
+
+        A part's events go to the causes in proportion to -d log G_k. Halving the parts quarters the error, which
+        Richardson's extrapolation then removes.
+        """
+        steps = self._halved(regime, whole, b)
+        falls = np.maximum(-np.diff(steps.log_g, axis=2), 0)
+        at_start = softmax(np.log(regime.chances)[:, None, None] + steps.log_g[:, :, 0].sum(axis=0), axis=0)[:, None]
+        lost = -np.diff(at_start * np.exp(-falls.sum(axis=0).cumsum(axis=1)), axis=1, prepend=at_start)
+        fine = _shared_out(lost, falls)
+        coarse = _shared_out(lost[:, ::2] + lost[:, 1::2], falls[:, :, ::2] + falls[:, :, 1::2])
+        struck = np.maximum(fine + (fine - coarse) / 3, 0) + np.finfo(float).tiny  # with no hazard, any shares will do
+        shares, largest = struck / struck.sum(axis=0), lost.sum(axis=0).max(axis=0)
+        doubt = np.maximum(np.abs(fine - coarse).max(axis=0) / 3, largest * (largest > _MOST_LOST))
+        again = np.flatnonzero(((steps.weight * doubt).mean(axis=1) > self._tolerance) & (lost.shape[1] < _MOST_PARTS))
+        for rows in (again[batch] for batch in batches(np.full(len(again), 2 * falls[..., 0, :].size))):
+            shares[:, rows] = self._shares(regime, _Steps._make(each[..., rows, :] for each in steps), b)
+        return shares
+
+    def _halved(self, regime: _Regime, steps: _Steps, b: Floats) -> _Steps:
+        pair, since, edges = steps.pair[:, 0], steps.since[:, 0], steps.edges[..., 0]
+        roots = (edges - since) ** (1 / _GRADING)
+        middles = (since + ((roots[:-1] + roots[1:]) / 2) ** _GRADING).clip(edges[:-1], edges[1:])
+        hazard = steps.hazard[:, :-1] + _StepHazards(self._posterior, pair, edges[:-1], middles).at(b)
+        added = middles[..., None], hazard, regime.log_survivals(pair, since, hazard, b)
+        places = np.arange(1, len(edges))
+        return _Steps(
+            *steps[:3], *(np.insert(old, places, new, axis=-3) for old, new in zip(steps[3:], added, strict=True))
+        )
+
+
+def _log(hazard: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(hazard), LOG_NO_HAZARD)
+
+
+def _shared_out(lost: Floats, falls: Floats) -> Floats:
+    total = falls.sum(axis=0)
+    return np.einsum("vjsp,kvjsp->ksp", np.divide(lost, total, out=np.zeros_like(lost), where=total > 0), falls)

@@ -1,22 +1,35 @@
-"""When a subject is next seen. That visit ends the copula of the last one."""
+"""The next visit, which ends the copula of the last one: when it comes, and what error its measurement may have."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
+from copjm.errors import FitError
 from copjm.model.arrays import Floats, Integers
-from copjm.prediction.life_table import life_table
+from copjm.model.copulas import Copula
+from copjm.model.likelihood.conditional import ConditionalLikelihood
+from copjm.model.likelihood.terms import log_terms
+from copjm.prediction.accuracy import life_table
+from copjm.wording import quoted
 
 _TIMES_OF_GAPS, _TIMES_OF_JITTER = 5, 4  # how many times stand for each distribution
 _MOST_GAPS = 400  # that a fit keeps
 _DIGITS = 9  # of the longest gap; beyond them, differences of times are rounding error
 _GAP_COUNTS = np.concatenate([np.arange(1, 128), 2.0 ** np.arange(7, 80)])
 
+_SPACINGS = 0.8 / 1.3 ** np.arange(17)  # of the rule over an unseen error
+_SPACINGS_OF_A_DRAW = 8  # the first so many; even at a tau of 1, the error is then under 0.02
+_CHECKED_LOG_H, _CHECKED_TIMES = np.linspace(-8, 2, 41), 50
+_ROUGHEST = 1e-3  # the error that the finest rule may have, in one interval between visits
+
 
 class VisitTimes(NamedTuple):
-    """For m subjects. What the chances leave of 1 is the chance of no further visit."""
+    """When each of m subjects may next be seen. What the chances leave of 1 is the chance of no further visit."""
 
     times: Floats  # (m, n) rising from the landmark
     chances: Floats  # (m, n)
@@ -24,15 +37,15 @@ class VisitTimes(NamedTuple):
 
 class NextVisit(Protocol):
     def after(self, last: Floats, landmark: Floats) -> VisitTimes:
-        """Given the last visit, and that none has come since, up to the landmark."""
+        """Returns the times of the next visit, given that none has come between the last one and the landmark."""
 
     def following(self, visit: Floats, until: float) -> Floats:
-        """(m, any) rising: typical times of the visits after these, up to `until` or beyond."""
+        """Returns (m, any) typical times of the visits after these, rising to `until` or beyond."""
 
 
 @dataclass(frozen=True)
 class PlannedGap:
-    """A visit that is overdue comes at once."""
+    """Visits follow each other at a fixed gap, and one that is overdue comes at once."""
 
     gap: float
 
@@ -47,7 +60,7 @@ class PlannedGap:
 
 @dataclass(frozen=True)
 class Schedule:
-    """A study's planned times. Each but the first moves uniformly, by less than half of a gap."""
+    """Visits follow a study's planned times. Each but the first moves uniformly, by less than half of a gap."""
 
     planned: tuple[float, ...]
     jitter: float
@@ -66,14 +79,14 @@ class Schedule:
         return planned[np.minimum(self._place(visit)[:, None] + ahead, len(self.planned))]
 
     def _place(self, visit: Floats) -> Integers:
-        """Of the nearest planned time."""
+        """Returns the position of the planned time that is nearest to each visit."""
         planned = np.array(self.planned)
         return np.searchsorted((planned[:-1] + planned[1:]) / 2, visit)
 
 
 @dataclass(frozen=True)
 class VisitGaps:
-    """The distribution of the time from one visit to the next."""
+    """Visits follow each other at random gaps, whose distribution comes from a data set."""
 
     gaps: tuple[float, ...]  # rising
     chances: tuple[float, ...]
@@ -81,7 +94,7 @@ class VisitGaps:
 
     @classmethod
     def of(cls, subject: Integers, time: Floats, end: Floats) -> "VisitGaps":
-        """Kaplan-Meier: the end of follow-up censors each subject's last gap. One of unknown length is left out."""
+        """Estimates the gaps by Kaplan-Meier: the end of follow-up, where it is known, censors each last gap."""
         ended = np.diff(subject, append=-1) == 0
         lengths = np.where(ended, np.roll(time, -1), end[subject]) - time
         ended, lengths = ended[np.isfinite(lengths)], lengths[np.isfinite(lengths)]
@@ -104,20 +117,18 @@ class VisitGaps:
         return VisitTimes(np.maximum(last[:, None] + gaps[kind], landmark[:, None]), chances[kind])
 
     def following(self, visit: Floats, until: float) -> Floats:
-        """At the mean gap."""
-        return PlannedGap(float(np.average(self.gaps, weights=self.chances)) if self.gaps else np.inf).following(
-            visit, until
-        )
+        mean_gap = float(np.average(self.gaps, weights=self.chances)) if self.gaps else np.inf
+        return PlannedGap(mean_gap).following(visit, until)
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
-        """The gaps, and running sums from 0 of: the chances, chance x gap, and the root of the density."""
+        """Returns the gaps, and running sums from 0 of the chances, of chance x gap, and of the root of the density."""
         gaps, chances = np.array(self.gaps), np.array(self.chances)
         widths = np.gradient(gaps) if len(gaps) > 1 else gaps
         return gaps, np.pad(np.cumsum([chances, chances * gaps, np.sqrt(chances * widths)], axis=1), ((0, 0), (1, 0)))
 
     def _grouped(self, first: Integers, groups: int) -> tuple[Floats, Floats]:
-        """The gaps from each `first` on, in groups: their means and chances. With few gaps, each has its own group.
+        """Groups the gaps from each `first` on, and returns the groups' means and chances.
 
         Groups have equal sums of the root of the density (the cum-root-f rule), so a long tail gets several.
         """
@@ -129,3 +140,55 @@ class VisitGaps:
         chances = np.diff(chance[edges])
         means = np.divide(np.diff(moment[edges]), chances, out=np.zeros_like(chances), where=chances > 0)
         return np.maximum.accumulate(means, axis=1), chances
+
+
+def next_visit_of(setting: str | float, expected: Callable[[], NextVisit]) -> NextVisit | None:
+    """Reads the setting `next_visit`. None stands for "never"."""
+    if isinstance(setting, str):
+        return expected() if setting == "expected" else None
+    return PlannedGap(setting)
+
+
+def error_rule(
+    coupled: Sequence[ConditionalLikelihood], start: float, stop: float, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Returns standardised errors and their chances, which average over a measurement that is not taken yet.
+
+    Averaged over that error, a copula's survival term must give exp(-H). The rule is refined until it does.
+    """
+    spacing, drawn = _SPACINGS[0], len(coupled[0].draws.sigma) > 1
+    for cause in coupled:
+        first, last = np.clip([start, stop], *cause.spec.tau.range)
+        r = cause.spec.tau.at(np.linspace(first, last, _CHECKED_TIMES)) @ cause.draws.eta
+        # Of many draws, the most extreme are outside the interval anyway.
+        lowest, highest = np.quantile(r.min(axis=0), 0.02), np.quantile(r.max(axis=0), 0.98)
+        extremes = math.floor(8 * lowest) / 8, math.ceil(8 * highest) / 8
+        own, error = _spacing(cause.spec.copula, extremes, tolerance, _SPACINGS_OF_A_DRAW if drawn else len(_SPACINGS))
+        if error > _ROUGHEST and not drawn:
+            raise FitError(
+                f"The tau of the cause {quoted(cause.spec.cause)} is too near 1 or -1 to predict past the next visit. "
+                "Set tau.prior_sd, lower tau.basis, or use a nearer horizon."
+            )
+        spacing = min(spacing, own)
+    return _trapezoid(spacing / np.sqrt(len(coupled)), tolerance)  # a product of so many steps is steeper than each
+
+
+@lru_cache(maxsize=256)
+def _spacing(copula: Copula, extremes: tuple[float, float], tolerance: float, tries: int) -> tuple[float, float]:
+    """Returns a rule's spacing and error. Near a cusp finer rules gain little, so their tolerance is wider."""
+    r = np.array(extremes)[:, None, None]
+    for spacing in _SPACINGS[:tries]:
+        errors, weights = _trapezoid(spacing, tolerance)
+        log_h = np.broadcast_to(_CHECKED_LOG_H[:, None], (2, len(_CHECKED_LOG_H), len(errors)))
+        survival = np.exp(log_terms(copula, log_h, errors, r, derivatives=False)[()]) @ weights
+        error = np.abs(survival - np.exp(-np.exp(_CHECKED_LOG_H))).max()
+        if error < min(tolerance * max(0.3 / spacing, 1) ** 2, _ROUGHEST):
+            break
+    return float(spacing), float(error)
+
+
+def _trapezoid(spacing: float, tolerance: float) -> tuple[Floats, Floats]:
+    half = int(-ndtri(tolerance / 20) / spacing)  # the two tails beyond have about a tenth of the tolerance
+    errors = np.arange(-half, half + 1, dtype=np.float64) * spacing
+    weights = np.exp(-np.square(errors) / 2)
+    return errors, weights / weights.sum()

@@ -10,9 +10,8 @@ import numpy as np
 
 from copjm.errors import FitError
 from copjm.model.arrays import BATCH, Floats, Integers, batches, expand
-from copjm.prediction.mode import Mode
-from copjm.prediction.outcomes import Outcomes
-from copjm.prediction.posterior import Posterior
+from copjm.prediction.future import Future
+from copjm.prediction.posterior import Mode, Posterior
 
 TOLERANCE = 5e-5  # on the rules with twice the spacing; the one that is kept is usually far better
 _SPACING, _FINER = 0.75, 1.5
@@ -22,20 +21,16 @@ _AT_ONCE = BATCH // 2  # entries of an array: larger ones are fresh memory each 
 _MOST_NODES = 6_000_000
 
 
-def mean_chances(
-    posterior: Posterior,
-    mode: Mode,
-    horizons: Floats,
-    outcomes: Outcomes,
-    tolerance: Floats,
-    versus: float | None = None,
-) -> Floats:
-    """(m, outcomes x k), to absolute tolerances of that shape. With `versus`, only the side of it has to be right."""
-    m, q = mode.centre.shape
+def mean_chances(posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None) -> Floats:
+    """Returns the posterior mean of `Future.chances`, to absolute tolerances of its shape (m, outcomes x k).
+
+    With `versus`, a mean only has to be on the right side of that value.
+    """
+    (m, q), outcomes = mode.centre.shape, tolerance.shape[1] // horizons.shape[1]
     survival = np.full(tolerance.shape, np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
     axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
-    costs = posterior.costs + outcomes.cost(posterior, horizons)
+    costs = posterior.costs + Future.cost(posterior, horizons)
     waiting = np.arange(m)
     while len(waiting):
         level = min(map(tuple, levels[waiting].tolist()), key=sum)
@@ -57,14 +52,14 @@ def mean_chances(
 
 
 def _integrate(
-    posterior: Posterior, mode: Mode, horizons: Floats, outcomes: Outcomes, points: Floats, kinds: Integers
+    posterior: Posterior, mode: Mode, horizons: Floats, outcomes: int, points: Floats, kinds: Integers
 ) -> tuple[Floats, Floats]:
-    """The means, and 2^q errors of each: one for each way to drop every other node, and one for the rim."""
-    future, (m, k), q = outcomes.future(posterior, horizons, TOLERANCE), horizons.shape, points.shape[1]
+    """Returns the means, and 2^q errors of each: one for each way to drop every other node, and one for the rim."""
+    future, (m, k), q = Future(posterior, horizons, TOLERANCE, outcomes), horizons.shape, points.shape[1]
     peak = posterior.log_density(mode.centre.T[:, :, None])
     size = max(_AT_ONCE // (future.entries + int(posterior.costs.sum())), 16)
     signs, typical = _signs(q), np.exp(-np.square(points).sum(axis=1) / 2).mean()  # a node's weight
-    mass, moment = np.zeros((m, 1, 2**q + 1)), np.zeros((m, outcomes.size * k, 2**q + 1))
+    mass, moment = np.zeros((m, 1, 2**q + 1)), np.zeros((m, outcomes * k, 2**q + 1))
     for start in range(0, len(points), size):
         u, sign = mode.cloud(points[start : start + size]), signs[kinds[start : start + size]]
         weights = np.exp(posterior.log_density(u) - peak)[:, None]
@@ -79,13 +74,13 @@ def _integrate(
 
 @lru_cache(maxsize=4)
 def _signs(effects: int) -> Floats:
-    """By kind of node: 1, then +1 or -1 for each way to drop every other node, then 1 on the rim."""
+    """Returns a row for each kind of node: 1, then +1 or -1 for each way to drop every other node, then 1 on the rim."""
     kinds, ways = np.arange(2 ** (effects + 1)), np.arange(2**effects)
     return np.column_stack([1.0 - 2.0 * (np.bitwise_count(kinds[:, None] & ways) & 1), kinds >> effects])
 
 
 def _lattice(level: tuple[int, ...]) -> tuple[Floats, Integers]:
-    """The nodes (n, q) in a ball. A node's kind has a bit for each axis on which it is odd, and one for the rim."""
+    """Returns nodes (n, q) in a ball. A node's kind has a bit for each axis on which it is odd, and for the rim."""
     radius = (_RADIUS + 0.25 * (len(level) - 2)) * _WIDER ** level[-1]
     points, kinds, squares = np.zeros((1, 0)), np.zeros(1, dtype=np.int64), np.zeros(1)
     for axis, refined in enumerate(level[:-1]):

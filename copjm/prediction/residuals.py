@@ -1,5 +1,6 @@
 """Residuals of the marker and of the event time, and the random effects behind them."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,9 @@ from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import Intervals, Matrices, histories, joined_matrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import Spec, draws_of
-from copjm.prediction.cause_shares import cause_shares
+from copjm.model.special import log_exprel
+from copjm.prediction.future import Future
+from copjm.prediction.posterior import Posterior
 
 _COUNTS = (3, 4, 6, 9, 13, 19, 28, 41, 61, 91, 137)
 _MOST_NODES = (137, 137, 41, 19)  # for each of 1 to 4 random effects
@@ -22,6 +25,10 @@ _LAST_RESORT = 20  # times the tolerance: what the finest rule may still change 
 _ROUGH_LAST_RESORT = 100
 _HALVINGS = 2  # of the time rule's panels, which a fit seldom needs
 _IMPOSSIBLE = -1e20  # a log-likelihood below this has a density of 0 at every node
+
+_NODES = (9, 5, 4, 3)  # along each of 1 to 4 random effects
+_LARGE_HAZARD, _STEPS = 0.1, 8  # S changes over such an interval, which then takes so many steps
+_SHARE_TOLERANCE = 1e-3  # on an incidence given b
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,9 @@ def _observed_hazards(matrices: Matrices, spec: Spec, parameters: Parameters, en
         found[some] = _settled(pairs, spec, theta, _hazards, 2)
     hazards = np.maximum(found[:, :1], 0).repeat(len(spec.causes), axis=1)
     if len(spec.causes) > 1:
-        hazards[rows] *= cause_shares(matrices, spec, parameters, (subject[rows], start[rows], stop[rows]), found[rows])
+        hazards[rows] *= _cause_shares(
+            matrices, spec, parameters, (subject[rows], start[rows], stop[rows]), found[rows]
+        )
     return np.array([np.bincount(subject, each, n) for each in hazards.T], dtype=float)
 
 
@@ -125,3 +134,35 @@ def _settled(
             change[moving] = (np.abs(finer - values) / tolerance).max(axis=1)[moving]
             values[moving] = finer[moving]
     return np.where((change <= _LAST_RESORT)[:, None], values, np.nan)
+
+
+def _cause_shares(
+    matrices: Matrices, spec: Spec, parameters: Parameters, intervals: tuple[Integers, Floats, Floats], found: Floats
+) -> Floats:
+    """(intervals, causes), for subjects, starts and stops. `found` has the hazard of all causes, and b's moments."""
+    q, (subject, start, stop) = matrices.random.size, intervals
+    abscissae, masses = np.polynomial.hermite_e.hermegauss(_NODES[q - 1])
+    points, masses = (np.array(list(itertools.product(each, repeat=q))) for each in (abscissae, masses / masses.sum()))
+    weights = masses.prod(axis=1)
+    draws, shares = draws_of(spec, matrices, parameters), np.full((len(found), len(spec.causes)), np.nan)
+    usable, large = np.isfinite(found).all(axis=1), found[:, 0] > _LARGE_HAZARD
+    for steps, chosen in ((1, np.flatnonzero(usable & ~large)), (_STEPS, np.flatnonzero(usable & large))):
+        for rows in (chosen[batch] for batch in batches(np.full(len(chosen), len(points) * len(draws)))):
+            known = histories(matrices, subject[rows], stop[rows], seen=start[rows])  # with the covariates' changes
+            at_start = joined_matrices([replace(each, end=start[rows]) for each in known.causes])
+            times = start[rows, None] + np.outer((stop - start)[rows], np.linspace(0, 1, steps + 1) ** 2)
+            variances, axes = np.linalg.eigh(found[rows, 1 + q :].reshape(-1, q, q))
+            b = found[rows, 1 : 1 + q, None] + (axes * np.sqrt(variances.clip(min=0))[:, None]) @ points.T
+            future = Future(Posterior(at_start, spec, draws), times, _SHARE_TOLERANCE, 1 + len(draws))
+            chances = future.chances(b.swapaxes(0, 1), weights * len(weights)) @ weights
+            shares[rows] = _shares(chances.reshape(len(rows), -1, steps + 1))
+    return shares
+
+
+def _shares(chances: Floats) -> Floats:
+    """From (intervals, 1 + causes, times). Within a step, the causes' hazards are taken to keep their ratios."""
+    struck = np.diff(chances[:, 1:]).clip(min=0) + np.finfo(float).tiny  # with no hazard at all, any shares will do
+    log_survival = np.log(np.maximum(chances[:, :1], 1e-200))
+    mean_survival = np.exp(log_survival[:, :, :-1] + log_exprel(np.diff(log_survival)))  # over a step
+    hazards = (struck / mean_survival).sum(axis=2)
+    return hazards / hazards.sum(axis=1, keepdims=True)

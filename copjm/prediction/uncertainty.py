@@ -10,11 +10,9 @@ from copjm.estimation.fit import Fit
 from copjm.model.arrays import BATCH, Floats, Integers, batches
 from copjm.model.matrices import Matrices
 from copjm.model.spec import draws_of
-from copjm.prediction.future import checked_horizons
-from copjm.prediction.mode import Mode, find_mode
+from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
 from copjm.prediction.next_visit import NextVisit
-from copjm.prediction.outcomes import Outcomes
-from copjm.prediction.posterior import Posterior, history_sizes
+from copjm.prediction.posterior import Mode, Posterior, find_mode, history_sizes
 
 _TOLERANCE = 2e-4  # on a draw, where causes compete; the Monte Carlo error of a limit is far larger
 _PROPOSAL_DF = 5
@@ -26,7 +24,7 @@ _CHANCES_AT_ONCE = 32 * BATCH  # a quantile needs all of its draws
 
 
 class _Randomness(NamedTuple):
-    """Shared by all subjects, so that none depends on the others."""
+    """All subjects share these random numbers, so that no interval depends on the other subjects."""
 
     proposals: Floats  # (proposals, q) from a standard t distribution
     log_proposal: Floats  # (proposals,) their log density
@@ -54,7 +52,7 @@ def prediction_intervals(
     next_visit: NextVisit | None = None,
     advance: Callable[[int], None] = lambda _predictions: None,
 ) -> tuple[Floats, Floats]:
-    """Lower and upper limits, shaped as `Forecast.chances`: their quantiles given theta and b, over draws of both."""
+    """Returns lower and upper limits in the shape of `Forecast.chances`: quantiles over draws of theta and b."""
     if not fit.converged:
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
@@ -72,16 +70,16 @@ def prediction_intervals(
 
     for some in batches(sizes):
         estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject[some], landmark[some], next_visit)
-        mode, outcomes = find_mode(estimated), Outcomes.all_of(estimated)
-        for batch in batches((estimated.costs + outcomes.cost(estimated, horizons)) * draws):
+        mode, outcomes = find_mode(estimated), outcome_count(estimated)
+        for batch in batches((estimated.costs + Future.cost(estimated, horizons)) * draws):
             part, pairs = estimated.take(batch), some[batch]
             effects = list(_effects(part, zip(groups, varied(part), strict=True), mode.take(batch), randomness))
             for block in blocks:
-                futures = (outcomes.future(each, horizons[pairs, block], _TOLERANCE) for each in varied(part))
+                futures = (Future(each, horizons[pairs, block], _TOLERANCE, outcomes) for each in varied(part))
                 chances = np.dstack([future.chances(b) for future, b in zip(futures, effects, strict=True)])
                 quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2)
                 # A lone cause's incidence is 1 - survival, which swaps the limits.
-                limits[:, :, pairs, block] = np.sort([outcomes.by_outcome(each) for each in quantiles], axis=0)
+                limits[:, :, pairs, block] = np.sort([by_outcome(each, outcomes) for each in quantiles], axis=0)
                 advance(horizons[pairs, block].size)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")

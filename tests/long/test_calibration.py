@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from copjm.estimation.request import ModelRequest
-from copjm.prediction.calibration import group_totals
+from copjm.prediction.accuracy import group_totals
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.next_visit import VisitGaps
 from tests.estimation.designs import cell_of, fitted

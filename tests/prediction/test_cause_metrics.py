@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from copjm.prediction.calibration import group_totals, pooled
-from copjm.prediction.metrics import bootstrap, metrics_of
+from copjm.prediction.accuracy import bootstrap, group_totals, metrics_of, pooled
 from tests.reference import table
 
 WEIGHTS = ["model", "ipcw"]

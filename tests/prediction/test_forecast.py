@@ -11,7 +11,7 @@ from scipy import integrate
 
 from copjm.errors import ConfigError, FitError
 from copjm.model.matrices import RandomDesign
-from copjm.prediction import mode, posterior_mean
+from copjm.prediction import posterior, posterior_mean
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
 from tests.prediction import brute
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
@@ -241,9 +241,9 @@ def test_no_convergence_is_an_error(monkeypatch):
         patch.setattr(posterior_mean, "_MOST_NODES", 300)
         with pytest.raises(FitError, match="accuracy"):
             one(SAMPLE, *model("gaussian", 0.9), 2, 0.0, "exact").survival([[20.0]])
-    few = mode._patterns(2)[:2]
-    monkeypatch.setattr(mode, "_MOST_STEPS", 1)
-    monkeypatch.setattr(mode, "_patterns", lambda _effects: few)
+    few = posterior._patterns(2)[:2]
+    monkeypatch.setattr(posterior, "_MOST_STEPS", 1)
+    monkeypatch.setattr(posterior, "_patterns", lambda _effects: few)
     with pytest.raises(FitError, match="mode"):
         one(SAMPLE, *model("gaussian"), 4, 4.5)
 

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sksurv import metrics, nonparametric
 from sksurv.util import Surv
 
-from copjm.prediction.calibration import group_totals, pooled
+from copjm.prediction.accuracy import bootstrap, group_totals, metrics_of, pooled
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.prediction.metrics import bootstrap, metrics_of
 from tests.prediction.cohorts import PBC_CANDIDATES, pbc, pbc_fit
 from tests.reference import table
 
