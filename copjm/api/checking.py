@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.analysis import Analysis
 from copjm.config import Config
 from copjm.config.models import Model
+from copjm.data.cohort import ROUNDING
 from copjm.methods.loading import MethodsLike, methods_of, not_built_in
 from copjm.model.hazard.baseline import Baseline
-from copjm.prediction.accuracy import ROUNDING
-from copjm.study.factors import factor_table, with_factors
-from copjm.study.grid import SECONDS_A_METHOD
-from copjm.study.plausibility import design_warnings, fixed_pieces
+from copjm.study.design.grid import SECONDS_A_METHOD
+from copjm.study.design.plausibility import design_warnings, fixed_pieces
+from copjm.study.design.tables import factor_table, with_factors
 from copjm.study.running import study_of
 from copjm.wording import counted, listed
 

@@ -8,10 +8,9 @@ from typing import Any, TypeVar, overload
 
 import pandas as pd
 
+from copjm.analysis.analysis import Analysis
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import stored_candidates
-from copjm.analysis.fitting import Analysis
+from copjm.analysis.fitted import FittedModel, stored_candidates
 from copjm.api.arguments import PathLike, stored_folder, workers_of
 from copjm.api.method_fit import MethodFit
 from copjm.api.result import JointFit, Table

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from copjm.analysis.fitted_method import FittedMethod
+from copjm.analysis.fitted import FittedMethod
 from copjm.api.outcome import Outcome, Text
 from copjm.errors import FitError
 
@@ -21,8 +21,8 @@ class MethodFit(Outcome[FittedMethod]):
 
     def summary(self) -> str:
         """The method, its estimates and the notes, as text. A failed fit gives its reason."""
-        from copjm.report.publishing import written
-        from copjm.report.tables.analysis.one_fit import method_topics
+        from copjm.report.formats.printing import written
+        from copjm.report.tables.analysis import method_topics
 
         return Text(written(method_topics(self._stored, self._config), "text", math.inf).rstrip())
 

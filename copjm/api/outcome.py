@@ -4,8 +4,7 @@ from typing import Generic, TypeVar
 
 import pandas as pd
 
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import FittedMethod
+from copjm.analysis.fitted import FittedMethod, FittedModel
 from copjm.api.arguments import PathLike, folder_for
 from copjm.config import Config
 from copjm.errors import FitError, ResultsError

@@ -13,14 +13,13 @@ from copjm.config import limits
 from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike, methods_of
 from copjm.parallel import Workers
-from copjm.report.spreadsheet import to_csv
+from copjm.report.formats.printing import to_csv
 from copjm.store.folder import Folder
 from copjm.store.rows import TESTS
-from copjm.study.power.question import Question
-from copjm.study.power.running import find_sizes
+from copjm.study.design.grid import Scope
 from copjm.study.power.search import FEWEST_SUBJECTS
-from copjm.study.rejections import LEVEL
-from copjm.study.scope import Scope
+from copjm.study.power.sizes import Question, find_sizes
+from copjm.study.results import LEVEL
 from copjm.wording import either
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel
-from copjm.analysis.predicting import Predictions
+from copjm.analysis.predictions import Predictions
 from copjm.api.arguments import Names, PathLike, Times, names_of, times_of, whole
 from copjm.api.outcome import Outcome, Text
 from copjm.config import Config, NextVisitSetting, limits
@@ -25,7 +25,7 @@ from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Method
 from copjm.prediction.next_visit import VisitGaps
 from copjm.report.measures import fitted as measures
-from copjm.report.measures.baseline import baseline_curve, baseline_times
+from copjm.report.measures.fitted import baseline_curve, baseline_times
 from copjm.report.model_words import model_in_brief
 from copjm.wording import listed
 
@@ -62,8 +62,8 @@ class JointFit(Outcome[FittedModel]):
 
     def summary(self) -> str:
         """The model, its estimates, tau(t), the tests and the notes, as text. A failed fit gives its reason."""
-        from copjm.report.publishing import written
-        from copjm.report.tables.analysis.one_fit import fit_topics
+        from copjm.report.formats.printing import written
+        from copjm.report.tables.analysis import fit_topics
 
         return Text(written(fit_topics(self._stored, self._config), "text", math.inf).rstrip())
 

@@ -11,14 +11,14 @@ from typing import Literal
 
 import pandas as pd
 
-from copjm.analysis.search import LEADERS, SearchedModel, models_to_search, search
+from copjm.analysis.selection import LEADERS, SearchedModel, models_to_search, search
 from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, workers_of
 from copjm.config import Config, HazardSettings, dump_config
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers
+from copjm.report.formats.printing import to_csv
 from copjm.report.measures.criteria import TIE
-from copjm.report.spreadsheet import to_csv
 from copjm.store.folder import picks_subjects_by_id, readers_of_data
 from copjm.store.permissions import ANYONE
 

@@ -57,14 +57,14 @@ def _example(name: str, out: Path, overwrite: bool) -> dict[Path, bytes]:
 
 
 def _is_results_folder(path: Path) -> bool:
-    from copjm.store.files import MANIFEST
+    from copjm.store.layout import MANIFEST
 
     return os.path.isfile(path / MANIFEST)  # noqa: PTH113 (it never raises)
 
 
 def _from_fit(folder: Path, candidate: str | None) -> str:
     from copjm.api.fitting import stored_joint_fits, the_only
-    from copjm.study.as_truth import study_config
+    from copjm.study.design.from_fit import study_config
 
     model = the_only(stored_joint_fits(folder, () if candidate is None else (candidate,)), folder)
     return study_config(model._fitted, model._config)

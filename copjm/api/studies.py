@@ -28,15 +28,14 @@ from copjm.parallel import Progress, Workers
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP
 from copjm.study import running
-from copjm.study.grid import Study
-from copjm.study.progress import FitCounts, fit_counts
-from copjm.study.scope import Scope, Shard
+from copjm.study.design.grid import Scope, Shard, Study
+from copjm.study.running.progress import FitCounts, fit_counts
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from copjm.report.summary import Summary
-    from copjm.study.importing import Imported
+    from copjm.study.running.imports import Imported
 
 _log = logging.getLogger(__name__)
 
@@ -55,7 +54,7 @@ def simulate(
 
 
 def data_set(study: Study, scope: Scope, replicate: int) -> pd.DataFrame:
-    from copjm.study.exporting import only_cell
+    from copjm.study.design.tables import only_cell
 
     return only_cell(study, scope).draw(whole(replicate, "The replicate", 1, limits.REPLICATES))[0].frame()
 
@@ -67,7 +66,7 @@ def import_estimates(out: PathLike, estimates: pd.DataFrame | PathLike, *, repla
 
 def imported(out: PathLike, estimates: pd.DataFrame | PathLike, replace: bool) -> Imported:
     from copjm.data.loading import source_of  # late, with the readers of files
-    from copjm.study import importing
+    from copjm.study.running import imports as importing
 
     done = importing.import_estimates(stored_folder(out)[0], source_of(estimates), replace)
     for note in done.notes:
@@ -114,13 +113,13 @@ def status(out: PathLike) -> pd.DataFrame:
 def status_of(folder: Folder) -> pd.DataFrame:
     import pandas as pd
 
-    from copjm.study.factors import factor_table, with_factors
+    from copjm.study.design.tables import factor_table, with_factors
 
     if folder.is_study:
         rows = [(*entry.group, *n) for entry, n in fit_counts(folder)]
         counts = pd.DataFrame(rows, columns=[*FIT_GROUP, *FitCounts._fields])
         return with_factors(counts, factor_table(run.config for run in folder.runs))
-    from copjm.analysis.fitted_method import stored_candidates
+    from copjm.analysis.fitted import stored_candidates
 
     converged = {name: fitted.fit.converged for name, fitted in stored_candidates(folder).items()}
     rows = [
@@ -174,7 +173,7 @@ def tables_of(
 
 
 def _tables_in(folder: Folder, workers: Workers) -> Summary:
-    from copjm.report.summarizing import summarize
+    from copjm.report.publishing import summarize
 
     running.catch_up(folder, workers)
     return summarize(folder)

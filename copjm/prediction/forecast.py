@@ -125,7 +125,7 @@ class Forecast:
         return batches(np.full(pairs, cost + self._posterior.interval_cost))
 
     def _levels_off(self) -> Flags:
-        """Says whether every cause's cumulative hazard is bounded. The level itself may be too low to see in the curve."""
+        """Says whether every cause's cumulative hazard is bounded. The level may be too low to see in the curve."""
         landmark, far = self._posterior.landmark, np.array([FOREVER / 2, FOREVER])
         bounded = np.ones(len(landmark), dtype=bool)
         for cause in self._posterior.causes:

@@ -10,6 +10,7 @@ yet. The average over that error leaves the plain hazards, unless two or more ca
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,10 @@ class _Timeline:
         """Returns each cause's H from `since`, of shape (times, rows, points)."""
         return [np.cumsum(each, axis=0, out=each) for each in self.steps.at(b)]
 
+    def summed(self, by_step: Floats) -> Floats:
+        """Sums chances (causes, steps, rows, points) up to each horizon, which gives (causes, rows, k, points)."""
+        return np.insert(np.maximum(by_step, 0), 0, 0, axis=1).cumsum(axis=1)[:, self.horizon_places, self.rows]
+
 
 class _StepHazards:
     """Each cause's cumulative hazard over steps of time, whose last axis goes with `pair`."""
@@ -97,12 +102,16 @@ class _Regime(NamedTuple):
     chances: Floats = np.ones(1)
 
 
+_NO_COPULA = _Regime(lambda _pair, _since, hazards, _b: [-each[None] for each in hazards])
+
+
 class _Steps(NamedTuple):
     """Steps of time, each within one interval between visits, cut into parts. The last two axes are steps, points."""
 
     pair: Integers  # (steps, 1)
     since: Floats  # (steps, 1) the time of the interval's visit
     weight: Floats  # (steps, points) how much an error in the chances given survival to the step's start matters
+    chances: Floats  # (errors, steps, points) of each value of the error, given survival to the step's start
     edges: Floats  # (parts + 1, steps, 1)
     hazard: Floats  # (causes, parts + 1, steps, points) H since the visit
     log_g: Floats  # (causes, errors, parts + 1, steps, points)
@@ -123,7 +132,7 @@ class Future:
         arrivals = np.zeros(line.times.shape)
         arrivals[line.visit_places, line.rows] = self._chances
         self._waiting = np.maximum(1 - arrivals.cumsum(axis=0), 0)[:, :, None]  # the chance of no visit yet
-        self._ahead, self.entries = (horizons > posterior.landmark[:, None])[:, :, None], line.steps.entries
+        self._survived, self.entries = horizons <= posterior.landmark[:, None], line.steps.entries
         self._paths: _Timeline | None = None
         if self._chances.size and len(coupled := [posterior.causes[k] for k in with_copula(posterior.spec)]) > 1:
             assert posterior.next_visit is not None
@@ -151,110 +160,102 @@ class Future:
         hazards, at_horizons = line.cumulative_hazards(b), (line.horizon_places, line.rows)
         (unseen,) = reduce(np.add, self._under_last_visit(line.pair, line.since, hazards, b))
         unseen -= unseen[0].copy()
-        np.exp(np.minimum(unseen, 0, out=unseen), out=unseen)  # rounding can leave a log above 0
-        at_visits = self._chances[:, :, None] * unseen[line.visit_places, line.rows]
-        found = (self._waiting[at_horizons] * unseen[at_horizons])[None]
+        np.exp(np.minimum(unseen, 0, out=unseen), out=unseen)  # the survival if no visit comes; rounding can pass 1
+        at_visits, found = self._chances[:, :, None] * unseen[line.visit_places, line.rows], unseen[at_horizons][None]
+        found *= self._waiting[at_horizons]
         if self._by_cause:
-            alive, since = self._waiting[:-1] * unseen[:-1], line.since + 0 * line.times[1:]
-            lost, at_start = alive - self._waiting[:-1] * unseen[1:], np.array(hazards)[:, :-1]
-            struck = self._incidences(_Regime(self._under_last_visit), line, since, at_start, b, alive * weight, lost)
-            found = np.concatenate([found, struck])
+            alive = self._waiting[:-1] * unseen[:-1]
+            shares = self._through_steps(_Regime(self._under_last_visit), line, hazards, b, alive * weight)[1:]
+            found = np.concatenate([found, line.summed(shares * (alive - self._waiting[:-1] * unseen[1:]))])
         if self._paths is not None:
             reached = at_visits[self._paths.pair, self._path_visit]
             later = reached[:, None] * self._with_shared_errors(self._paths, b, reached * weight[self._paths.pair])
-            later[0] *= self._passed
-            found += sum_by(self._paths.pair, later.swapaxes(0, 1), len(line.pair)).swapaxes(0, 1)
+            found += sum_by(self._paths.pair, (later * self._passed).swapaxes(0, 1), len(line.pair)).swapaxes(0, 1)
         elif self._chances.size:
-            found += self._with_plain_hazards(at_visits, reduce(np.add, hazards), b, weight)
-        found[0] = np.where(self._ahead, found[0], 1.0)
+            found += self._with_plain_hazards(at_visits, hazards, b, weight)
+        found[0, self._survived] = 1
         return np.minimum(found, 1, out=found).swapaxes(0, 1).reshape(len(line.pair), -1, b.shape[2])
 
-    def _with_plain_hazards(self, at_visits: Floats, hazard: Floats, b: Floats, weight: Floats) -> Floats:
+    def _with_plain_hazards(self, at_visits: Floats, hazards: list[Floats], b: Floats, weight: Floats) -> Floats:
         """Returns (outcomes, m, k, points), the part of the chances that comes after the next visit.
 
         Plain hazards do not depend on when that visit was, so one sum is carried from each of its times to the next.
         """
-        line, rows = self._line, self._line.rows
+        line, rows, hazard = self._line, self._line.rows, reduce(np.add, hazards)
         visit_hazards = hazard[line.visit_places, rows]
         for k in range(1, at_visits.shape[1]):
             at_visits[:, k] += at_visits[:, k - 1] * np.exp(visit_hazards[:, k - 1] - visit_hazards[:, k])
 
         def alive_at(places: Integers) -> Floats:
             latest = line.is_visit.cumsum(axis=0)[places, rows] - 1
-            decay = np.exp(np.minimum(visit_hazards[rows, latest] - hazard[places, rows], 0))
-            return at_visits[rows, latest] * decay * (latest >= 0)[:, :, None]
+            alive = at_visits[rows, latest] * np.exp(np.minimum(visit_hazards[rows, latest] - hazard[places, rows], 0))
+            alive[latest < 0] = 0
+            return alive
 
         survival = alive_at(line.horizon_places)[None]
         if not self._by_cause:
             return survival
         alive = alive_at(np.arange(len(hazard) - 1)).swapaxes(0, 1)
-        lost, at_start = (
-            -alive * np.expm1(-np.diff(hazard, axis=0)),
-            np.zeros((len(self._posterior.causes), *alive.shape)),
-        )
-        plain = _Regime(lambda _pair, _since, hazards, _b: [-each[None] for each in hazards])
-        since = line.since + 0 * line.times[1:]
-        return np.concatenate([survival, self._incidences(plain, line, since, at_start, b, alive * weight, lost)])
+        shares = self._through_steps(_NO_COPULA, line, hazards, b, alive * weight)[1:]
+        return np.concatenate([survival, line.summed(shares * alive * -np.expm1(hazard[:-1] - hazard[1:]))])
 
     def _with_shared_errors(self, line: _Timeline, b: Floats, weight: Floats) -> Floats:
         """Returns (outcomes, rows, k, points) for those alive at a visit, where the causes share each visit's error."""
-        regime, rows = _Regime(self._under_unseen_errors, self._error_chances), line.rows.T
-        visit = np.maximum.accumulate(line.is_visit * np.arange(len(line.times))[:, None], axis=0)[:-1]  # of each step
-        hazards, since = np.array(line.cumulative_hazards(b)), line.times[visit, rows]
-        at_start, at_stop = hazards[:, :-1] - hazards[:, visit, rows], hazards[:, 1:] - hazards[:, visit, rows]
-        survival, steps = np.ones(hazards.shape[1:]), np.array(np.nonzero(line.times[1:] > since))
-        for batch in batches(np.full(steps.shape[1], len(hazards) * len(regime.chances) * b.shape[2])):
-            step, row = steps[:, batch]
-            log_g = regime.log_survivals(line.pair[row], since[step, row], at_stop[:, step, row], b)
-            survival[step + 1, row] = np.tensordot(regime.chances, np.exp(reduce(np.add, log_g)), 1)
-        survival[1:] *= np.where(line.is_visit[:-1, :, None], survival[:-1], 1).cumprod(axis=0)
-        found, alive = survival[line.horizon_places, line.rows][None], survival[:-1]
-        if not self._by_cause:
-            return found
-        struck = self._incidences(regime, line, since, at_start, b, alive * weight, alive - survival[1:])
-        return np.concatenate([found, struck])
+        regime, hazards = _Regime(self._under_unseen_errors, self._error_chances), line.cumulative_hazards(b)
+        most_alive = np.exp(-reduce(np.maximum, hazards)[:-1])
+        found = self._through_steps(regime, line, hazards, b, most_alive * weight, renewed=True)
+        alive = np.insert(found[0], 0, 1, axis=0).cumprod(axis=0)
+        struck = line.summed(found[1:] * (alive[:-1] - alive[1:]))
+        return np.concatenate([alive[line.horizon_places, line.rows][None], struck])
 
     def _under_last_visit(self, pair: Integers, _since: Floats, hazards: Sequence[Floats], b: Floats) -> list[Floats]:
-        visit, log_g = self._posterior.covering_visit[pair], [-each[None] for each in hazards]
-        covered = slice(None) if (visit >= 0).all() else np.flatnonzero(visit >= 0)
-        for k in with_copula(self._posterior.spec):
-            terms = self._posterior.causes[k].terms(
-                _log(hazards[k][..., covered, :]), visit[covered], b[:, pair[covered]]
-            )
-            log_g[k][..., covered, :] = terms[()]
+        log_g, visit = [], self._posterior.covering_visit[pair]
+        for cause, hazard in zip(self._posterior.causes, hazards, strict=True):
+            if cause.spec.copula.independent or (visit < 0).all():
+                log_g.append(-hazard[None])
+            else:
+                log_g.append(cause.terms(_log(hazard[None]), visit, b[:, pair])[()])
+                log_g[-1][..., visit < 0, :] = -hazard[..., visit < 0, :]
         return log_g
 
-    def _under_unseen_errors(
-        self, _pair: Integers, since: Floats, hazards: Sequence[Floats], _b: Floats
-    ) -> list[Floats]:
+    def _under_unseen_errors(self, _: Integers, since: Floats, hazards: Sequence[Floats], _b: Floats) -> list[Floats]:
         log_g, errors = [], self._errors.reshape(-1, *[1] * hazards[0].ndim)
         for cause, hazard in zip(self._posterior.causes, hazards, strict=True):
             shape, copula = (len(errors), *hazard.shape), cause.spec.copula
             if copula.independent:
                 log_g.append(np.broadcast_to(-hazard, shape))
             else:
-                log_h, r = np.broadcast_to(_log(hazard), shape), cause.spec.tau.at(since) @ cause.draws.eta
-                log_g.append(log_terms(copula, log_h, errors, r, derivatives=False)[()])
+                log_h, r = np.maximum(_log(hazard), LOG_NO_HAZARD), cause.spec.tau.at(since) @ cause.draws.eta
+                log_g.append(log_terms(copula, np.broadcast_to(log_h, shape), errors, r, derivatives=False)[()])
         return log_g
 
-    def _incidences(
-        self, regime: _Regime, line: _Timeline, since: Floats, hazard: Floats, b: Floats, weight: Floats, lost: Floats
+    def _through_steps(
+        self, regime: _Regime, line: _Timeline, hazards: list[Floats], b: Floats, weight: Floats, renewed: bool = False
     ) -> Floats:
-        """Returns (causes, rows, k, points), by dividing among the causes what survival has `lost` in each step.
+        """Returns (outcomes, steps, rows, points): the chance of surviving each step, and the causes' shares in it.
 
-        The arrays have an entry for each step from one time to the next, and `hazard` is H at its start.
+        With `renewed`, each of the timeline's visits starts the copulas afresh. Steps of no `weight` are passed over.
         """
-        struck = np.zeros((len(hazard), len(line.times), *lost.shape[1:]))
-        chosen = np.array(np.nonzero((np.diff(line.times, axis=0) > 0) & (lost > 0).any(axis=2)))
-        for batch in batches(np.full(chosen.shape[1], 3 * len(hazard) * len(regime.chances) * b.shape[2])):
+        hazard = np.array(hazards)
+        origin = np.maximum.accumulate(line.is_visit * np.arange(len(line.times))[:, None], axis=0)
+        found = np.zeros((1 + len(hazard) * self._by_cause, *weight.shape))
+        found[0], chosen = 1, np.array(np.nonzero((np.diff(line.times, axis=0) > 0) & (weight > 0).any(axis=2)))
+        for batch in batches(np.full(chosen.shape[1], 2 * len(hazard) * len(regime.chances) * b.shape[2])):
             step, row = chosen[:, batch]
-            pair, edges, at_start = line.pair[row], line.times[[step, step + 1], row], hazard[:, None, step, row]
-            at_stop = at_start + _StepHazards(self._posterior, pair, edges[:1], edges[1:]).at(b)
-            at_edges = np.concatenate([at_start, at_stop], axis=1)
-            log_g = np.array(regime.log_survivals(pair, since[step, row], at_edges, b))
-            steps = _Steps(pair[:, None], since[step, row, None], weight[step, row], edges[..., None], at_edges, log_g)
-            struck[:, step + 1, row] = self._shares(regime, steps, b) * np.maximum(lost[step, row], 0)
-        return struck.cumsum(axis=1)[:, line.horizon_places, line.rows]
+            pair, edges, at_edges = line.pair[row], line.times[[step, step + 1], row], hazard[:, [step, step + 1], row]
+            since = line.times[origin[step, row], row] if renewed else line.since[row]
+            if renewed:
+                at_edges -= hazard[:, None, origin[step, row], row]
+            log_g = np.zeros((len(hazard), len(regime.chances), *at_edges.shape[1:]))
+            end, some = np.nonzero(edges > since)  # at the visit itself, G is 1
+            log_g[:, :, end, some] = regime.log_survivals(pair[some], since[some], at_edges[:, end, some], b)
+            at_start, at_stop = log_g.sum(axis=0).swapaxes(0, 1)
+            chances = softmax(np.log(regime.chances)[:, None, None] + at_start, axis=0)
+            found[0, step, row] = (chances * np.exp(np.minimum(at_stop - at_start, 0))).sum(axis=0)
+            if self._by_cause:
+                known = pair[:, None], since[:, None], weight[step, row], chances
+                found[1:, step, row] = self._shares(regime, _Steps(*known, edges[..., None], at_edges, log_g), b)
+        return found
 
     def _shares(self, regime: _Regime, whole: _Steps, b: Floats) -> Floats:
         """Returns (causes, steps, points), each cause's share of a step's events, halving its parts until they settle.
@@ -263,8 +264,7 @@ class Future:
         Richardson's extrapolation then removes.
         """
         steps = self._halved(regime, whole, b)
-        falls = np.maximum(-np.diff(steps.log_g, axis=2), 0)
-        at_start = softmax(np.log(regime.chances)[:, None, None] + steps.log_g[:, :, 0].sum(axis=0), axis=0)[:, None]
+        falls, at_start = np.maximum(steps.log_g[:, :, :-1] - steps.log_g[:, :, 1:], 0), steps.chances[:, None]
         lost = -np.diff(at_start * np.exp(-falls.sum(axis=0).cumsum(axis=1)), axis=1, prepend=at_start)
         fine = _shared_out(lost, falls)
         coarse = _shared_out(lost[:, ::2] + lost[:, 1::2], falls[:, :, ::2] + falls[:, :, 1::2])
@@ -282,15 +282,13 @@ class Future:
         middles = (since + ((roots[:-1] + roots[1:]) / 2) ** _GRADING).clip(edges[:-1], edges[1:])
         hazard = steps.hazard[:, :-1] + _StepHazards(self._posterior, pair, edges[:-1], middles).at(b)
         added = middles[..., None], hazard, regime.log_survivals(pair, since, hazard, b)
-        places = np.arange(1, len(edges))
-        return _Steps(
-            *steps[:3], *(np.insert(old, places, new, axis=-3) for old, new in zip(steps[3:], added, strict=True))
-        )
+        finer = (np.insert(*each, axis=-3) for each in zip(steps[-3:], repeat(np.arange(1, len(edges))), added))
+        return _Steps(*steps[:-3], *finer)
 
 
 def _log(hazard: Floats) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.maximum(np.log(hazard), LOG_NO_HAZARD)
+        return np.log(hazard)
 
 
 def _shared_out(lost: Floats, falls: Floats) -> Floats:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
+from copjm.estimation.newton import turned_over
 from copjm.model.arrays import Flags, Floats, Integers, batches, sum_by
 from copjm.model.covariance import inverse_root
 from copjm.model.likelihood.conditional import ConditionalLikelihood
@@ -175,14 +176,12 @@ def find_mode(posterior: Posterior) -> Mode:
 
 
 def _floored(curvature: Floats, least: float) -> Floats:
-    """With every eigenvalue raised to `least`. Gershgorin's bound spares most matrices the decomposition."""
+    """Raises every eigenvalue to `least`. Gershgorin's bound spares most matrices the decomposition."""
     diagonal = np.einsum("mii->mi", curvature)
     suspect = (diagonal + np.abs(diagonal) - np.abs(curvature).sum(axis=2)).min(axis=1) < least
     if suspect.any():
-        sizes, vectors = np.linalg.eigh(curvature[suspect])
-        sizes = np.maximum(np.abs(sizes), np.maximum(least, 1e-12 * np.abs(sizes).max(axis=1, keepdims=True)))
         curvature = curvature.copy()
-        curvature[suspect] = (vectors * sizes[:, None]) @ vectors.mT
+        curvature[suspect] = turned_over(curvature[suspect], least, 1e-12)
     return curvature
 
 

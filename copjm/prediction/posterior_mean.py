@@ -74,13 +74,13 @@ def _integrate(
 
 @lru_cache(maxsize=4)
 def _signs(effects: int) -> Floats:
-    """Returns a row for each kind of node: 1, then +1 or -1 for each way to drop every other node, then 1 on the rim."""
+    """Returns a row for each kind of node: 1, +1 or -1 for each way to drop every other node, and 1 on the rim."""
     kinds, ways = np.arange(2 ** (effects + 1)), np.arange(2**effects)
     return np.column_stack([1.0 - 2.0 * (np.bitwise_count(kinds[:, None] & ways) & 1), kinds >> effects])
 
 
 def _lattice(level: tuple[int, ...]) -> tuple[Floats, Integers]:
-    """Returns nodes (n, q) in a ball. A node's kind has a bit for each axis on which it is odd, and for the rim."""
+    """Returns nodes (n, q) in a ball. A node's kind has a bit for each axis where it is odd, and for the rim."""
     radius = (_RADIUS + 0.25 * (len(level) - 2)) * _WIDER ** level[-1]
     points, kinds, squares = np.zeros((1, 0)), np.zeros(1, dtype=np.int64), np.zeros(1)
     for axis, refined in enumerate(level[:-1]):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 
 import copjm
-from copjm.analysis import predicting
+from copjm.analysis import predictions as predicting
 from copjm.api.result import predictions_of
 from copjm.prediction import uncertainty
 from tests.field.trial import YEARS, command

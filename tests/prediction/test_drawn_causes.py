@@ -6,7 +6,7 @@ from copjm.config import parse_config
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.next_visit import PlannedGap, VisitGaps
 from copjm.prediction.residuals import residuals
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 from tests.prediction.test_residuals import worst_z
 
 LARGEST_Z = 4.1  # 24 such scores exceed this for one seed in 1000

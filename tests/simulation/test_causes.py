@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from copjm.config import parse_config
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 
 SMALLEST_P = 1e-4
 VISITS, END, SUBJECTS = (0.4, 1.2, 2.0), 3.0, 60_000

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 from copjm.config import parse_config
-from copjm.study.grid import Study
+from copjm.study.design.grid import Study
 from tests.study.small import changed
 
 SMALLEST_P = 1e-4  # about 30 such checks, so that correct code fails for one seed in 300
