@@ -6,7 +6,9 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from copjm.config import Config, limits, load_config, parse_config
+from copjm.config import limits
+from copjm.config.loading import load_config, parse_config
+from copjm.config.root import Config
 from copjm.errors import ConfigError
 from copjm.parallel import Progress, Workers, no_progress
 from copjm.store.folder import Folder

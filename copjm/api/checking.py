@@ -5,9 +5,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from copjm.analysis.analysis import Analysis
-from copjm.config import Config
-from copjm.config.models import Model
+from copjm.config.root import Config
 from copjm.data.cohort import ROUNDING
+from copjm.estimation.candidates import Model
 from copjm.methods.loading import MethodsLike, methods_of, not_built_in
 from copjm.model.hazard.baseline import Baseline
 from copjm.study.design.grid import SECONDS_A_METHOD

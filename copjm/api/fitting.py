@@ -14,8 +14,8 @@ from copjm.analysis.fitted import FittedModel, stored_candidates
 from copjm.api.arguments import PathLike, stored_folder, workers_of
 from copjm.api.method_fit import MethodFit
 from copjm.api.result import JointFit, Table
-from copjm.config import parse_config
 from copjm.config.fitting import FitSettings
+from copjm.config.loading import parse_config
 from copjm.errors import ConfigError
 from copjm.methods.calling import running
 from copjm.methods.loading import MethodsLike, methods_of

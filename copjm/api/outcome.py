@@ -6,7 +6,7 @@ import pandas as pd
 
 from copjm.analysis.fitted import FittedMethod, FittedModel
 from copjm.api.arguments import PathLike, folder_for
-from copjm.config import Config
+from copjm.config.root import Config
 from copjm.errors import FitError, ResultsError
 from copjm.report.measures import fitted as measures
 from copjm.store.folder import Folder

@@ -14,9 +14,10 @@ from copjm.analysis.fitted import FittedModel
 from copjm.analysis.predictions import Predictions
 from copjm.api.arguments import Names, PathLike, Times, names_of, times_of, whole
 from copjm.api.outcome import Outcome, Text
-from copjm.config import Config, NextVisitSetting, limits
+from copjm.config import limits
+from copjm.config.fitting import NextVisitSetting, PredictionFormula, to_next_visit
 from copjm.config.models import next_visit_of
-from copjm.config.prediction import PredictionFormula, to_next_visit
+from copjm.config.root import Config
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, ResultsError
 from copjm.model.arrays import Floats

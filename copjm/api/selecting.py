@@ -13,7 +13,9 @@ import pandas as pd
 
 from copjm.analysis.selection import LEADERS, SearchedModel, models_to_search, search
 from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, workers_of
-from copjm.config import Config, HazardSettings, dump_config
+from copjm.config.model import HazardSettings
+from copjm.config.root import Config
+from copjm.config.writing import dump_config
 from copjm.data.loading import load_cohort
 from copjm.errors import ConfigError, FitError
 from copjm.parallel import Workers

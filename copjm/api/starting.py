@@ -28,7 +28,7 @@ def write_start(
     if reserved and name in _BUNDLED:
         contents = _example(name, out or Path(f"{name}.yaml"), overwrite)
     elif name == "schema":
-        from copjm.config import json_schema
+        from copjm.config.writing import json_schema
 
         contents = {out or Path("config.schema.json"): (json.dumps(json_schema(), indent=2) + "\n").encode()}
     elif is_folder:

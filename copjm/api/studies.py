@@ -20,8 +20,8 @@ from copjm.api.arguments import (
     workers_of,
 )
 from copjm.config import limits
-from copjm.config.tree import from_python
-from copjm.config.vary import read_level
+from copjm.config.study.vary import read_level
+from copjm.config.yaml_files import from_python
 from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike
 from copjm.parallel import Progress, Workers

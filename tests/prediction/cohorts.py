@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from copjm.config import load_config
+from copjm.config.formulas.parsing import Formulas
+from copjm.config.loading import load_config
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest

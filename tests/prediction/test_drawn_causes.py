@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.next_visit import PlannedGap, VisitGaps
 from copjm.prediction.residuals import residuals

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.design.grid import Study
 
 SMALLEST_P = 1e-4

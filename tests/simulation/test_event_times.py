@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.interpolate import BSpline
 
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.study.design.grid import Study
 from tests.study.small import changed
 

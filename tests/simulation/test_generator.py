@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import Copula
 from copjm.model.matrices import Intervals
 from copjm.model.tau import TauBasis
