@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.field.trial import CASES, YEARS, fit, proposals
 
