@@ -68,7 +68,7 @@ def lines_of(panel, colour):
 
 
 def test_files_are_written_and_only_stale_ones_removed(summary, tmp_path):
-    moved = replace(summary, _folder=Folder(shutil.copytree(summary.path, tmp_path / "out")))
+    moved = replace(summary, folder=Folder(shutil.copytree(summary.path, tmp_path / "out")))
     folder, others = moved.path / "figures", {"subject-21-7b50cf81.png", "tau-edited.pdf"}
     folder.mkdir(exist_ok=True)
     for name in others:
