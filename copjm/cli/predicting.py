@@ -68,7 +68,7 @@ def predict(
     """
     import pandas as pd
 
-    from copjm.analysis.predicting import CURVE_POINTS, require_room
+    from copjm.analysis.predictions import CURVE_POINTS, require_room
     from copjm.api.arguments import stored_folder
     from copjm.api.fitting import stored_joint_fits
     from copjm.api.result import predictions_of

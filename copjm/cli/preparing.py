@@ -131,7 +131,7 @@ def power(
     from copjm.api.arguments import workers_of
     from copjm.api.planning import question_of, sizes_of
     from copjm.api.studies import scope_of
-    from copjm.config.vary import read_level
+    from copjm.config.study.vary import read_level
     from copjm.report.formats.printing import printed_frame
     from copjm.report.summary import CELL
 

@@ -53,8 +53,8 @@ def summarize(
 def _missing(results: Path, out: Path | None, in_folder: int) -> int:
     """A study's config answers for its own plan, whatever else has run into the folder."""
     from copjm.api.arguments import stored_folder
-    from copjm.study.grid import Study
-    from copjm.study.progress import missing_fits
+    from copjm.study.design.grid import Study
+    from copjm.study.running.progress import missing_fits
 
     folder, config = stored_folder(results, out)
     return missing_fits(Study(config), folder) if config and config.simulation else in_folder

@@ -12,9 +12,9 @@ from copjm.cli.console import duration, progress, say
 from copjm.errors import ConfigError
 
 if TYPE_CHECKING:
-    from copjm.config import Config
+    from copjm.config.root import Config
     from copjm.store.folder import Folder
-    from copjm.study.scope import Scope
+    from copjm.study.design.grid import Scope
 _MOST_CPUS = 4096
 
 
@@ -70,7 +70,7 @@ def export(
     from copjm.api.arguments import config_of
     from copjm.api.studies import data_set, scope_of
     from copjm.report.formats.printing import to_csv
-    from copjm.study.exporting import every_data_set
+    from copjm.study.design.tables import every_data_set
     from copjm.study.running import study_of
 
     if replicates is not None and not every:
@@ -213,9 +213,8 @@ def submit(
       copjm submit study.yaml --shards 50 --time 1:00:00 --memory 2G
     """
     from copjm.api.arguments import config_in, folder_for, whole
-    from copjm.study.cluster.jobs import Resources
-    from copjm.study.cluster.submitting import Submission
-    from copjm.study.scope import MOST_SHARDS
+    from copjm.study.cluster.submitting import Resources, Submission
+    from copjm.study.design.grid import MOST_SHARDS
 
     cpus = None if cpus is None else whole(cpus, "--cpus", 1, _MOST_CPUS)
     resources, folder = Resources(partition, account, time, memory, cpus, sbatch), folder_for(config, out)

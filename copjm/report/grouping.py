@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from copjm.config import Candidate, Config, TauSettings
+from copjm.config.candidates import Candidate, TauSettings
+from copjm.config.root import Config
 from copjm.model.causes import qualified
 from copjm.model.parameters import Parameter
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
-from copjm.config import IMPORTED, Candidate, Config, CopulaSettings, HazardSettings, TauSettings
-from copjm.data.text_column import name_key
+from copjm.config.candidates import IMPORTED, Candidate, CopulaSettings, TauSettings
+from copjm.config.model import HazardSettings
+from copjm.config.root import Config
+from copjm.data.columns.text import name_key
 from copjm.report.grouping import of_cause
 from copjm.wording import either
 

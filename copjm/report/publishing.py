@@ -2,8 +2,7 @@
 
 import pandas as pd
 
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import stored_candidates
+from copjm.analysis.fitted import FittedModel, stored_candidates
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.parallel import Workers
 from copjm.report.formats.latex import as_latex
@@ -25,7 +24,8 @@ from copjm.report.warnings import analysis_warnings, method_warnings, outdated_p
 from copjm.store.folder import Folder
 from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT, TABLES
 from copjm.store.permissions import ANYONE
-from copjm.study.factors import factor_table
+from copjm.study.design.tables import factor_table
+from copjm.study.progress import entries
 
 _EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
@@ -45,15 +45,16 @@ def summarize(folder: Folder) -> Summary:
 
 
 def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
-    with estimates_file(folder.path / "tables" / "estimates.parquet", bool(folder.config.causes), factors) as sink:
-        tables, parameters = study_tables(folder, sink)
+    cells = entries(folder)
+    with estimates_file(folder.path, bool(folder.config.causes), factors) as sink:
+        tables, parameters = study_tables(folder, cells.values(), sink)
     tables |= metrics_tables(folder)
     status, simulation = tables["status"], folder.config.simulation
     attention = study_warnings(tables, taus_of(folder.candidates))
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
     attention += method_warnings(folder, tables)
-    return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters)
+    return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters, cells=cells)
 
 
 def _of_analysis(folder: Folder) -> Summary:
@@ -71,7 +72,7 @@ def _of_analysis(folder: Folder) -> Summary:
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.parameters}
     attention = analysis_warnings(tables, models, missing, config.assessment)
-    return Summary(folder, tables, attention, notes, len(missing), parameters)
+    return Summary(folder, tables, attention, notes, len(missing), parameters, fits=every)
 
 
 def printed(summary: Summary, style: str, width: int, common: bool = False) -> str:

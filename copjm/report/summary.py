@@ -2,15 +2,22 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from copjm.config import Config, Simulation
-from copjm.config.vary import path_of
-from copjm.data.formulas.parsing import term_key
+from copjm.config.formulas.parsing import term_key
+from copjm.config.root import Config
+from copjm.config.study.simulation import Simulation
+from copjm.config.study.vary import path_of
 from copjm.model.parameters import Parameter, Role
 from copjm.store.folder import Folder
-from copjm.study.factors import with_factors
+from copjm.study.design.tables import with_factors
+
+if TYPE_CHECKING:  # the workers that draw figures import this module, and need no fitter
+    from copjm.analysis.fitted_method import AnyFit
+    from copjm.study.grid import CellKey
+    from copjm.study.progress import CellCandidate
 
 CELL = ["scenario", "case", "copula"]
 GROUP = [*CELL, "candidate"]
@@ -28,6 +35,8 @@ class Summary:
     notes: list[str] = field(default_factory=list)  # what was inferred or left out of the data
     missing: int = 0  # fits and predictions that are planned but not stored
     parameters: dict[str, Parameter] = field(default_factory=dict, repr=False)  # of all candidates, by name
+    fits: "dict[str, AnyFit]" = field(default_factory=dict, repr=False)  # of a real data set, by candidate
+    cells: "dict[CellKey, list[CellCandidate]]" = field(default_factory=dict, repr=False)  # of a study
     _by_cell: "Summary | None" = field(default=None, repr=False)
 
     @property

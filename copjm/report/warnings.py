@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import AnyFit
-from copjm.config import Prediction, TauSettings
+from copjm.analysis.fitted import AnyFit, FittedModel
+from copjm.config.candidates import TauSettings
+from copjm.config.fitting import Prediction
 from copjm.estimation.fit import Fault
 from copjm.estimation.request import WEAK_PRIOR
 from copjm.model.parameters import Role
@@ -16,7 +16,7 @@ from copjm.report.grouping import CauseKey, by_cause, of_cause, taus_of
 from copjm.report.measures.fitted import tau
 from copjm.report.summary import CELL
 from copjm.store.folder import Folder, Run
-from copjm.study.progress import entries
+from copjm.study.running.progress import entries
 from copjm.wording import by_candidates, counted, listed
 
 NOMINAL_COVERAGE = 0.95

@@ -8,9 +8,10 @@ import pytest
 from typer.testing import CliRunner
 
 import copjm
-from copjm.analysis import search
+from copjm.analysis import selection as search
 from copjm.cli.main import app
-from copjm.config import json_schema, load_config
+from copjm.config.loading import load_config
+from copjm.config.writing import json_schema
 
 SMALL = "mean_basis: [4, 5], pieces: [1, 2], tau_basis: [1, 5], families: [independence, t], df: [8]"
 

@@ -12,7 +12,7 @@ from jsonschema import Draft7Validator
 from typer.testing import CliRunner
 
 from copjm.cli.main import app
-from copjm.config import json_schema
+from copjm.config.writing import json_schema
 from tests.docs.pages import PAGES, ROOT, blocks, label, read
 
 TESTED_ELSEWHERE = {"docs/api.md", "docs/architecture.md"}

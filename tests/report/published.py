@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import copjm
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.report.publishing import summarize
 from copjm.store.folder import Folder
 

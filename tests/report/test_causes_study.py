@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from copjm.report.figures.drawing import charts_of
 from copjm.report.measures.densities import cell_densities
 from copjm.report.publishing import printed
-from copjm.study.progress import entries
+from copjm.study.running.progress import entries
 from tests.report.published import fitted
 from tests.report.test_densities import TABULATED, on_paper
 from tests.report.test_figures_study import STUDY

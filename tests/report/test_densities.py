@@ -10,8 +10,8 @@ from scipy import stats
 from copjm.api.arguments import config_of
 from copjm.model.copulas import Copula
 from copjm.report.measures.densities import cell_densities, log_densities
-from copjm.study.grid import Study
-from copjm.study.progress import CellCandidate
+from copjm.study.design.grid import Study
+from copjm.study.running.progress import CellCandidate
 from tests.model.cases import ONE_OF_EACH, awkward_model, label
 from tests.reference import plain
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import copjm
 from copjm.api.checking import describe
-from copjm.config import load_config, parse_config
+from copjm.config.loading import load_config, parse_config
 from copjm.report.figures.drawing import charts_of
 from copjm.report.publishing import printed
 from tests.report.test_figures_study import STUDY

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from copjm.config import parse_config
+from copjm.config.loading import parse_config
 from copjm.errors import ResultsError
 from copjm.parallel import Workers
 from copjm.report.figures import charts, drawing

@@ -8,7 +8,7 @@ import copjm as api
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.report.figures.drawing import charts_of
 from copjm.store.record import outcome_of
-from copjm.study import fitting
+from copjm.study.running import fits as fitting
 from tests.study.small import PREDICTION, copjm, study
 
 QUICK = {"jobs": 1, "figures": False}

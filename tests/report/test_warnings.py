@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import binom
 
-from copjm.config import TauSettings
+from copjm.config.candidates import TauSettings
 from copjm.estimation.fit import Fault
 from copjm.report.grouping import CauseKey
 from copjm.report.publishing import printed

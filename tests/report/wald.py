@@ -1,6 +1,6 @@
 import numpy as np
 
-from copjm.study.reported import Reported
+from copjm.study.results import Reported
 
 
 def wald(estimate, se):

@@ -1,1 +1,1 @@
-"""A summary's figures, as PDF and PNG."""
+"""The figures of a summary, which are written as PDF and PNG."""

@@ -1,6 +1,6 @@
 """The figures of calibration, and of a real data set's AUC and prediction error."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Floats
-from copjm.report.figures.charts import Chart, cell_pages, left_out, split
-from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, limits_of, offsets, spread
+from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
+from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, legend_of, limits_of, offsets, spread
 from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.grouping import and_cause, titled
 from copjm.report.summary import CELL, Summary
@@ -20,6 +20,7 @@ _RISK_TICKS = np.array([0, 1, 5, 20, 50, 100])
 
 
 def over_landmarks(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields AUC and prediction error over the landmarks, for each scheme of validation and cause."""
     for (scheme, *cause), frame in split(table, and_cause(table, "validation")).items():
         if frame[["auc", "pe"]].notna().any(axis=None):
             caption = "A higher AUC and a lower prediction error are better"
@@ -57,44 +58,41 @@ def _calibration_caption(table: pd.DataFrame) -> str:
 
 
 def calibration_by_scheme(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields a real data set's calibration for each scheme of validation and cause, with a panel for each landmark."""
     for key, frame in split(table[table["observed"].notna()], and_cause(table, "validation")).items():
         scheme, every = titled(*key), np.unique(frame["landmark"])
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
         caption = _calibration_caption(table) + left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
         frames = [frame[frame["landmark"] == landmark] for landmark in landmarks]
         titles, columns = [f"Landmark {t:g}" for t in landmarks], {4: 2, 5: 3, 6: 3, 9: 3}.get(len(frames), 4)
-        draw = partial(_draw_calibration, frames, titles, columns, f"Validation: {scheme}", styles)
+        grid = partial(PanelGrid, titles, columns, heading=f"Validation: {scheme}")
+        draw = partial(_draw_calibration, grid, frames, styles)
         yield Chart("calibration", f"Calibration: {scheme}", caption, "prediction", draw, len(frames))
 
 
 def calibration_by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    frames = split(
-        table.assign(start=table["landmark"].map("landmark {:g}".format)), [*and_cause(table, *CELL), "start"]
-    )
-    for page in cell_pages(list(frames), "calibration.csv"):
-        draw = partial(
-            _draw_calibration, [frames[key] for key in page.keys], page.titles, page.columns, page.heading, styles
-        )
-        caption = f"{_calibration_caption(table)} The test data sets are pooled.{page.note}"
-        yield Chart("calibration", page.title("Calibration"), caption, "prediction", draw, len(page.keys))
+    """Yields a study's calibration, with a panel for each cell, cause and landmark."""
+    table = table.assign(start=table["landmark"].map("landmark {:g}".format))
+    caption = f"{_calibration_caption(table)} The test data sets are pooled."
+    for page in cell_pages(split(table, [*and_cause(table, *CELL), "start"]), "calibration.csv"):
+        yield page.chart("calibration", "Calibration", caption, "prediction", _draw_pooled_calibration, styles)
 
 
-def _draw_calibration(
-    frames: list[pd.DataFrame], titles: list[str], columns: int, heading: str, styles: Styles
-) -> Figure:
+def _draw_pooled_calibration(page: Page, styles: Styles) -> Figure:
+    return _draw_calibration(page.grid, list(page.contents.values()), styles)
+
+
+def _draw_calibration(grid_of: Callable[..., PanelGrid], frames: list[pd.DataFrame], styles: Styles) -> Figure:
     every = pd.concat(frames)
     risk = "incidence" if "cause" in every else "risk"
     limits = limits_of(_root_risks(every), 0)
     ticks = _RISK_TICKS[limits[1] ** 2 >= _RISK_TICKS]
-    grid = PanelGrid(
-        titles,
-        columns,
+    grid = grid_of(
         xlabel=f"Predicted {risk} (%) within {every['window'].iloc[0]:g} of the landmark",
         ylabel=f"Observed {risk} (%)",
         xlim=limits,
         ylim=limits,
-        legend=[(name, style.as_points) for name, style in chosen(styles, every["candidate"]).items()],
-        heading=heading,
+        legend=legend_of(styles, every["candidate"], dashes=None),
         height=1.55 if len(frames) > 2 and len(frames) != 4 else None,
     )
     for panel, frame in zip(grid.panels, frames, strict=True):
@@ -109,5 +107,5 @@ def _draw_calibration(
 
 
 def _root_risks(groups: pd.DataFrame) -> Floats:
-    """Most groups have small risks, which would crowd into one corner."""
+    """Returns the square roots of the risks and their limits, in percent, since small risks would crowd one corner."""
     return np.sqrt(100 * (1 - groups[["predicted", "observed", "upper", "lower"]].to_numpy().T.clip(0, 1)))

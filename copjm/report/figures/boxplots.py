@@ -1,19 +1,19 @@
-"""Boxplots of log f(T | b, y), and of AUC and PE."""
+"""A study's boxplots: of log f(T | b, y), and of AUC and prediction error."""
 
 from collections.abc import Iterator
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from copjm.config import TRUE_MODEL
+from copjm.config.candidates import TRUE_MODEL
 from copjm.model.arrays import Floats
-from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
-from copjm.report.figures.marks import Styles, boxes, chosen, offsets, spread
-from copjm.report.figures.panel_grid import INCHES_A_LETTER, PanelGrid, shortened
+from copjm.report.figures.charts import Chart, Key, Page, cell_pages, left_out, split
+from copjm.report.figures.marks import Styles, boxes, chosen, legend_of, offsets, spread
+from copjm.report.figures.panel_grid import INCHES_A_LETTER, WIDTH, shortened
 from copjm.report.grouping import and_cause
-from copjm.report.summary import CELL, Summary
+from copjm.report.summary import CELL, GROUP, Summary
 
 _BOXES_ACROSS = 52  # on one line of panels
 _ARROWS = " An arrowhead at a panel's edge stands for values beyond it."
@@ -23,54 +23,51 @@ Samples = dict[str, list[Floats]]  # for each candidate, its values at each plac
 
 
 def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields log f(T | b, y) for each cell in which the truth or a candidate has a copula."""
     # Workers import this module to draw, and have no use for the compiled kernels.
     from copjm.model.spec import with_copula
     from copjm.report.measures.densities import cell_densities
-    from copjm.study.progress import entries
 
-    fitted = set(table.loc[table["done"] > 0, [*CELL, "candidate"]].itertuples(index=False, name=None))
+    fitted = set(table.loc[table["done"] > 0, GROUP].itertuples(index=False, name=None))
     curves = split(summary["tau"], CELL) if "tau" in summary else {}
-    configs, cells = summary.folder.candidates, {}
-    others = [name for name, config in configs.items() if config.events_of(name)]
-    for cell, in_cell in entries(summary.folder).items():
-        joint = {model.name for entry in in_cell for model in entry.cell.models}
-        shown = [entry for entry in in_cell if entry.group in fitted and entry.candidate in joint.difference(others)]
-        if (
-            shown
-            and shown[0].cell.generator.errors.as_modelled
-            and (cell in curves or with_copula(shown[0].cell.generator.spec))
-        ):
-            cells[tuple(cell)] = shown
+    others = [name for name, config in summary.folder.candidates.items() if config.events_of(name)]
+    cells: dict[Key, Any] = {}
+    for cell, in_cell in summary.cells.items():
+        joint = {model.name for entry in in_cell for model in entry.cell.models}.difference(others)
+        if shown := [entry for entry in in_cell if entry.group in fitted and entry.candidate in joint]:
+            truth = shown[0].cell.generator
+            if truth.errors.as_modelled and (cell in curves or with_copula(truth.spec)):
+                cells[tuple(cell)] = shown
     caption = (
         "The log density of each subject's follow-up in the cell's first data set, given the measurements and the true "
         "random effects and sub-models, under each candidate's copula and mean fitted τ(t). "
         f"A box like that of {TRUE_MODEL}, the true model, means that the copula does about as well as the true one."
     )
     caption += " Candidates that pool or censor causes have another response, and are left out." if others else ""
-    for page in cell_pages(list(cells), "", _columns(1 + max(map(len, cells.values()), default=0))):
-        found = [cell_densities(cells[key], curves.get(key, pd.DataFrame({"candidate": []}))) for key in page.keys]
-        samples = [{name: [values] for name, values in each.items()} for each in found]
-        draw = partial(_draw, page, samples, styles, [], "Model", "log f(T | b, y)")
-        title = page.title("log f(T | b, y) under the true and the fitted models")
-        yield Chart("densities", title, caption + _ARROWS + page.note, "diagnostics", draw, len(page.keys))
+    title, axes = "log f(T | b, y) under the true and the fitted models", ([], "Model", "log f(T | b, y)")
+    for page in cell_pages(cells, "", _columns(1 + max(map(len, cells.values()), default=0))):
+        for key, shown in page.contents.items():  # only now, since some cells may be on no page
+            found = cell_densities(shown, curves.get(key, pd.DataFrame({"candidate": []})))
+            page.contents[key] = {name: [values] for name, values in found.items()}
+        yield page.chart("densities", title, caption + _ARROWS, "diagnostics", _draw, styles, *axes)
 
 
 def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields AUC and prediction error over the test data sets, with a panel for each cell and cause."""
     models, every = table.groupby(CELL)["candidate"].nunique().max(), np.unique(table["landmark"])
     landmarks = every[spread(len(every), max(_BOXES_ACROSS // models, 1))]
-    note = left_out(len(landmarks), len(every), "landmarks", "grades.csv")
+    note = _ARROWS + left_out(len(landmarks), len(every), "landmarks", "grades.csv")
     ticks, xlabel = [f"{each:g}" for each in landmarks], f"Landmark (window {table['window'].iloc[0]:g})"
     for measure, (label, better) in _MEASURES.items():
         cells = split(table[table["landmark"].isin(landmarks) & table[measure].notna()], and_cause(table, *CELL))
+        title = f"{label} of the dynamic predictions"
         caption = (
             f"Each box is over fresh test data sets, and {better} is better. {TRUE_MODEL} predicts with the true "
-            "model, so it shows what a candidate can hope for."
+            f"model, so it shows what a candidate can hope for.{note}"
         )
-        for page in cell_pages(list(cells), "grades.csv", _columns(models * len(landmarks))):
-            samples = [_by_landmark(cells[key], measure, landmarks) for key in page.keys]
-            draw = partial(_draw, page, samples, styles, ticks, xlabel, label)
-            title = page.title(f"{label} of the dynamic predictions")
-            yield Chart(measure, title, caption + _ARROWS + note + page.note, "prediction", draw, len(page.keys))
+        for page in cell_pages(cells, "grades.csv", _columns(models * len(landmarks))):
+            page.contents.update({key: _by_landmark(rows, measure, landmarks) for key, rows in page.contents.items()})
+            yield page.chart(measure, title, caption, "prediction", _draw, styles, ticks, xlabel, label)
 
 
 def _by_landmark(frame: pd.DataFrame, measure: str, landmarks: Floats) -> Samples:
@@ -84,18 +81,11 @@ def _columns(boxes_a_panel: int) -> int:
     return min(max(_BOXES_ACROSS // (boxes_a_panel + 4), 1), 4)
 
 
-def _draw(page: Page, cells: list[Samples], styles: Styles, ticks: list[str], xlabel: str, ylabel: str) -> Figure:
-    shown = chosen(styles, (name for samples in cells for name in samples))
-    grid = PanelGrid(
-        page.titles,
-        page.columns,
-        xlabel=xlabel,
-        ylabel=ylabel,
-        xlim=(-0.5, max(len(ticks), 1) - 0.5),
-        legend=[(name, style.as_points) for name, style in shown.items()],
-        heading=page.heading,
-        width=page.width,
-    )
+def _draw(page: Page, styles: Styles, ticks: list[str], xlabel: str, ylabel: str) -> Figure:
+    cells: list[Samples] = list(page.contents.values())
+    shown = dict(legend_of(styles, (name for samples in cells for name in samples), dashes=None))
+    xlim, width = (-0.5, max(len(ticks), 1) - 0.5), WIDTH if page.columns == 1 else None
+    grid = page.grid(xlabel=xlabel, ylabel=ylabel, xlim=xlim, legend=list(shown.items()), width=width)
     alike, room = all(samples.keys() == shown.keys() for samples in cells), 0.84 * grid.inches[0]
     for panel, samples in zip(grid.panels, cells, strict=True):
         names = list(chosen(styles, samples))

@@ -1,7 +1,7 @@
 """A figure before it is drawn: its share of the panels, its caption, and the files that it becomes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -12,9 +12,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from copjm.report.figures.panel_grid import WIDTH
+from copjm.report.figures.panel_grid import PanelGrid
+from copjm.store.files import WrittenFiles
 from copjm.store.permissions import ANYONE, Readers
-from copjm.store.written import WrittenFiles
 
 Section = Literal["design", "estimates", "tau", "prediction", "diagnostics"]
 
@@ -44,6 +44,8 @@ Key = tuple[str, ...]
 
 
 class Chart(NamedTuple):
+    """A figure that is described, and not yet drawn."""
+
     name: str
     title: str
     caption: str
@@ -53,7 +55,7 @@ class Chart(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Its name without the number that it gets where several share one."""
+        """Returns the chart's name without the number that tells several of one kind apart."""
         return self.name.partition("-")[0]
 
 
@@ -62,7 +64,9 @@ def write_figure(draw: Callable[[], Figure], folder: Path, name: str, readers: R
     png, pdf = folder / f"{name}.png", folder / f"{name}.pdf"
     files = WrittenFiles(folder.parent)
     files.refuse_clashes([png, pdf], "")
-    with _own_settings():
+    with mpl.rc_context():  # a user's matplotlibrc neither changes the figures nor is changed by them
+        mpl.rcdefaults()
+        mpl.rcParams.update(_SETTINGS)
         figure = draw()
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
@@ -74,7 +78,7 @@ def write_figure(draw: Callable[[], Figure], folder: Path, name: str, readers: R
 
 
 def _with_palette(pixels: np.ndarray) -> Image.Image:
-    """It makes a much smaller file, for the page that embeds it."""
+    """Returns the image in 256 colours, which makes the file and the page that embeds it much smaller."""
     image = Image.fromarray(pixels).quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     # Each entry becomes the mean of its pixels, or a large grey area could take the tint of a rare neighbour.
     entries = np.asarray(image).ravel().astype(np.intp)
@@ -83,63 +87,68 @@ def _with_palette(pixels: np.ndarray) -> Image.Image:
     return image
 
 
-@contextmanager
-def _own_settings() -> Iterator[None]:
-    """A user's matplotlibrc neither changes the figures nor is changed by them."""
-    with mpl.rc_context():
-        mpl.rcdefaults()
-        mpl.rcParams.update(_SETTINGS)
-        yield
-
-
 class Page(NamedTuple):
-    """The panels of one figure. Each has a key, such as a cell's names."""
+    """The panels that share one figure."""
 
-    keys: list[Key]
+    contents: dict[Key, Any]  # what each panel shows, by its names, such as those of a cell
     columns: int
-    heading: str  # the parts that all its keys share
-    titles: list[str]  # the rest
     note: str  # for the caption, if some panels are on no page
     place: str  # among the pages, if there are several
 
-    @property
-    def width(self) -> float | None:
-        return WIDTH if self.columns == 1 else None
+    def chart(
+        self, name: str, subject: str, caption: str, section: Section, draw: Callable[..., Figure], *more: Any
+    ) -> Chart:
+        """Returns the chart that `draw(page, *more)` will draw."""
+        drawing = partial(draw, self, *more)
+        return Chart(name, self.title(subject), caption + self.note, section, drawing, len(self.contents))
 
     def title(self, subject: str) -> str:
-        return subject + (f": {self.heading}" if self.heading else "") + self.place
+        heading = common_and_own(self.contents)[0]
+        return subject + (f": {heading}" if heading else "") + self.place
+
+    def grid(self, subtitled: bool = False, **options: Any) -> PanelGrid:
+        """Returns a panel for each key. The names that all share head the figure, and the rest title the panels.
+
+        If `subtitled`, a key's last name, which is a candidate's, always has a line of its own.
+        """
+        heading, titles = common_and_own([key[:-1] if subtitled else key for key in self.contents])
+        subtitles = [key[-1] for key in self.contents] if subtitled else []
+        heading = ", ".join(filter(None, [options.pop("heading", ""), heading]))
+        return PanelGrid(titles, self.columns, subtitles=subtitles, heading=heading, **options)
 
 
-def pages(keys: Sequence[Key], columns: int, lines: int, table: str) -> list[Page]:
-    shown, size = list(keys[: _MOST_PAGES * columns * lines]), columns * lines
-    note = left_out(len(shown), len(keys), "panels", table)
-    parts = [shown[start : start + size] for start in range(0, len(shown), size)]
+def pages(contents: Mapping[Key, Any], columns: int, lines: int, table: str) -> list[Page]:
+    """Shares the panels out among a few pages. A note points to `table` for any that are left over."""
+    shown, size = list(contents.items())[: _MOST_PAGES * columns * lines], columns * lines
+    note = left_out(len(shown), len(contents), "panels", table)
+    parts = [dict(shown[start : start + size]) for start in range(0, len(shown), size)]
     return [
-        Page(part, columns, *named(part), note, f" ({number} of {len(parts)})" if len(parts) > 1 else "")
+        Page(part, columns, note, f" ({number} of {len(parts)})" if len(parts) > 1 else "")
         for number, part in enumerate(parts, start=1)
     ]
 
 
-def cell_pages(keys: Sequence[Key], table: str, most_columns: int = 4) -> list[Page]:
-    """Where it can, a line of panels holds the values of the last name that varies, such as the copulas."""
-    counts = [count for names in zip(*keys, strict=True) if (count := len(set(names))) > 1]
-    columns = counts[-1] if counts and 2 < counts[-1] <= most_columns else 2 if len(keys) == 4 else most_columns
+def cell_pages(contents: Mapping[Key, Any], table: str, most_columns: int = 4) -> list[Page]:
+    """Returns pages on which a line holds the values of the last name that varies, such as the copulas, if they fit."""
+    counts = [count for names in zip(*contents, strict=True) if (count := len(set(names))) > 1]
+    columns = counts[-1] if counts and 2 < counts[-1] <= most_columns else 2 if len(contents) == 4 else most_columns
     columns = min(columns, most_columns)
-    return pages(keys, columns, 3 if columns == 4 else 4, table)
+    return pages(contents, columns, 3 if columns == 4 else 4, table)
 
 
-def named(keys: Sequence[Key]) -> tuple[str, list[str]]:
-    """What the keys share, and what tells each from the others."""
+def common_and_own(keys: Collection[Key]) -> tuple[str, list[str]]:
+    """Returns the names that all keys share, and for each key the names that tell it from the others."""
     varies = [len(set(names)) > 1 for names in zip(*keys, strict=True)]
-    shared = ", ".join(name for name, differs in zip(keys[0], varies, strict=True) if not differs)
+    shared = ", ".join(name for name, differs in zip(next(iter(keys)), varies, strict=True) if not differs)
     return shared, [", ".join(name for name, differs in zip(key, varies, strict=True) if differs) for key in keys]
 
 
 def left_out(shown: int, every: int, what: str, table: str) -> str:
+    """Returns a sentence for the caption if not everything is drawn."""
     rest = f"; tables/{table} has them all" if table else ""
     return f" Only {shown:,} of the {every:,} {what} are drawn{rest}." if shown < every else ""
 
 
 def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, pd.DataFrame]:
-    """In the order of the rows."""
+    """Returns the rows of each combination of these columns' values, in the order in which they appear."""
     return dict(iter(frame.groupby(list(by), sort=False, observed=True)))

@@ -1,27 +1,22 @@
 """Curves over time, with their bands: tau(t), a marker's mean and the baseline hazard."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
 from math import ceil, floor, log10
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from copjm.report.figures.charts import Chart, Key, Page, cell_pages, named, split
-from copjm.report.figures.marks import GUIDE, TRUTH, Limits, Style, Styles, band, chosen, limits_of
+from copjm.report.figures.charts import Chart, Key, Page, cell_pages, split
+from copjm.report.figures.marks import GUIDE, TRUTH, Limits, Styles, band, legend_of, limits_of
 from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.grouping import and_cause, by_cause, by_key
 from copjm.report.summary import CELL, Summary
 
 _MOST_BANDS = 3  # in one panel
-_AGAINST_TRUTH = (
-    "Each line is the mean fitted τ(t) over the fits that converged, and its band joins the means of their 95% limits. "
-    "A candidate that recovers the dependence follows the black line."
-)
 _BASELINE = (
     "The line is the hazard when its covariates and the marker's terms in it are all 0, with factors at their "
     "reference level. The band is its pointwise 95% interval, and the axis is logarithmic. Candidates with different "
@@ -32,81 +27,70 @@ _EXTREME = 1e100
 _MOST_TICKS = 7
 
 
+class _Baseline(NamedTuple):
+    curve: pd.DataFrame
+    stepwise: bool
+    ylim: Limits
+
+
 def tau(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields the tau(t) of a real data set, with a panel for each candidate, cause and linked marker."""
     caption = (
         "The line is the fitted τ(t), and the band its pointwise 95% interval. Below 0, a measurement above the "
         "subject's own trajectory goes with an earlier event; above 0, with a later one."
     )
-    curves = split(table, and_cause(table, "candidate"))
-    for page in cell_pages(list(curves), "tau.csv"):
-        draw = partial(_draw, page, [curves[key] for key in page.keys], styles, "tau", "Kendall's τ(t)", True)
-        yield Chart("tau", page.title("Fitted Kendall's τ(t)"), caption + page.note, "tau", draw, len(page.keys))
+    for page in cell_pages(split(table, and_cause(table, "candidate")), "tau.csv"):
+        yield page.chart("tau", "Fitted Kendall's τ(t)", caption, "tau", _draw, styles, "tau", "Kendall's τ(t)", True)
 
 
 def mean(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields each marker's mean over time, with a panel for each candidate in which that changes."""
     caption = (
         "The line is the marker's intercept plus its terms in time alone, and the band its pointwise 95% interval. "
         "It is the mean of a subject whose other covariates are 0 or at their reference level."
     )
-    config = summary.config
     curves = {key: curve for key, curve in split(table, ["candidate"]).items() if curve["mean"].nunique() > 1}
-    for page in cell_pages(list(curves), "mean.csv"):
+    for page in cell_pages(curves, "mean.csv"):
         # Candidates may transform the marker in different ways, and then their scales differ.
-        formulas = {
-            config.formulas_of(name).longitudinal if name in config.candidates else name for (name,) in page.keys
-        }
-        shared = len({formula.partition("~")[0].strip() for formula in formulas}) == 1
-        draw = partial(_draw, page, [curves[key] for key in page.keys], styles, "mean", "Mean marker, μ(t)", shared)
-        title = page.title("Fitted mean of the marker, μ(t)")
-        yield Chart("mean", title, caption + page.note, "estimates", draw, len(page.keys))
+        shared = len({summary.fits[name].design.response for name, *_ in page.contents}) == 1
+        title, axis = "Fitted mean of the marker, μ(t)", "Mean marker, μ(t)"
+        yield page.chart("mean", title, caption, "estimates", _draw, styles, "mean", axis, shared)
 
 
-def _draw(page: Page, curves: list[pd.DataFrame], styles: Styles, column: str, ylabel: str, shared: bool) -> Figure:
-    every, zero = pd.concat(curves), [0] if column == "tau" else []
-    grid = PanelGrid(
-        page.titles,
-        page.columns,
-        xlabel="Time, t",
-        ylabel=ylabel,
-        xlim=limits_of(every["time"], margin=0.01),
-        ylim=limits_of(every[[column, "lower", "upper"]], zero) if shared else None,
-        heading=page.heading,
-    )
-    for panel, (name, *_), curve in zip(grid.panels, page.keys, curves, strict=True):
+def _draw(page: Page, styles: Styles, column: str, ylabel: str, shared: bool) -> Figure:
+    every, zero = pd.concat(page.contents.values()), [0] if column == "tau" else []
+    ylim = limits_of(every[[column, "lower", "upper"]], zero) if shared else None
+    grid = _over_time(page, every["time"], ylabel=ylabel, ylim=ylim)
+    for panel, ((name, *_), curve) in zip(grid.panels, page.contents.items(), strict=True):
         band(panel, curve, "time", column, styles[name])
         if zero:
             panel.axhline(0, **GUIDE.line)
     return grid.figure
 
 
+def _over_time(page: Page, times: ArrayLike, **options: Any) -> PanelGrid:
+    return page.grid(xlabel="Time, t", xlim=limits_of(times, margin=0.01), **options)
+
+
 def tau_against_truth(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields a study's mean tau(t), with a panel for each cell and cause, or for each candidate if they are many."""
     truths = split(table, place := and_cause(table, *CELL))
     crowded = max(frame["candidate"].nunique() for frame in truths.values()) > _MOST_BANDS
     curves = split(pd.concat(truths.values()), [*place, "candidate"]) if crowded else truths
-    caption = _AGAINST_TRUTH + (" Pooled causes have none." if table["true"].isna().any() else "")
-    for page in cell_pages(list(curves), "tau.csv"):
-        draw = partial(_draw_against_truth, page, [curves[key] for key in page.keys], styles, len(place))
-        title = page.title("Fitted Kendall's τ(t) against the truth")
-        yield Chart("tau", title, caption + page.note, "tau", draw, len(page.keys))
+    caption = (
+        "Each line is the mean fitted τ(t) over the fits that converged, and its band joins the means of their 95% "
+        "limits. A candidate that recovers the dependence follows the black line."
+    ) + (" Pooled causes have none." if table["true"].isna().any() else "")
+    for page in cell_pages(curves, "tau.csv"):
+        yield page.chart("tau", "Fitted Kendall's τ(t) against the truth", caption, "tau", _draw_means, styles, crowded)
 
 
-def _draw_against_truth(page: Page, frames: list[pd.DataFrame], styles: Styles, names: int) -> Figure:
-    """The first `names` parts of a key say whose truth it is, and any other is a candidate."""
-    every = pd.concat(frames)
-    legend = [(name, style.as_line) for name, style in chosen(styles, every["candidate"]).items()]
-    heading, titles = named([key[:names] for key in page.keys])
-    grid = PanelGrid(
-        titles,
-        page.columns,
-        subtitles=[name for key in page.keys for name in key[names:]],
-        xlabel="Time, t",
-        ylabel="Kendall's τ(t)",
-        xlim=limits_of(every["time"], margin=0.01),
-        ylim=limits_of(every[["lower", "upper", "true"]], 0),
-        legend=[("Truth", TRUTH), *legend],
-        heading=heading,
-    )
-    for panel, frame in zip(grid.panels, frames, strict=True):
+def _draw_means(page: Page, styles: Styles, by_candidate: bool) -> Figure:
+    every = pd.concat(page.contents.values())
+    legend = [("Truth", TRUTH), *legend_of(styles, every["candidate"], marker="")]
+    ylim = limits_of(every[["lower", "upper", "true"]], 0)
+    grid = _over_time(page, every["time"], subtitled=by_candidate, ylabel="Kendall's τ(t)", ylim=ylim, legend=legend)
+    for panel, frame in zip(grid.panels, page.contents.values(), strict=True):
         truth = frame.drop_duplicates("time")
         panel.axhline(0, **GUIDE.line)
         panel.plot(truth["time"], truth["true"], **(TRUTH.points | TRUTH.line), markersize=6, markevery=5)
@@ -115,41 +99,27 @@ def _draw_against_truth(page: Page, frames: list[pd.DataFrame], styles: Styles, 
     return grid.figure
 
 
-class _Panel(NamedTuple):
-    curve: pd.DataFrame
-    style: Style
-    stepwise: bool
-    ylim: Limits
-
-
 def baseline_hazard(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    for _, own in by_cause(table):
-        yield from _baseline_charts(own, summary, styles)
+    """Yields each cause's baseline hazard, with a panel for each candidate and stratum."""
+    for _, of_cause in by_cause(table):
+        for page in cell_pages(_baselines(of_cause, summary), "baseline.csv"):
+            yield page.chart("baseline", "Fitted baseline hazard", _BASELINE, "estimates", _draw_baselines, styles)
 
 
-def _baseline_charts(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """Of one cause, with a panel for each candidate and stratum. Those whose levels compare have the same axis."""
-    configs, curves = summary.folder.candidates, by_key(table)
+def _baselines(table: pd.DataFrame, summary: Summary) -> dict[Key, _Baseline]:
+    """Returns the panels of one cause. Candidates whose levels can be compared get the same axis."""
+    configs, curves, stratified = summary.folder.candidates, by_key(table), (table["stratum"] != "").any()
     models = {key: configs[key.candidate].model_of(*key) for key in curves}
     meanings = {key: (model.association, model.survival) for key, model in models.items()}
-    alike = defaultdict(list)
+    panels: dict[Key, _Baseline] = {}
     for key, own in curves.items():
-        alike[meanings[key]].append(own)
-    limits = {meaning: _log_limits(pd.concat(own)) for meaning, own in alike.items()}
-
-    panels: dict[Key, _Panel] = {}
-    stratified = (table["stratum"] != "").any()
-    for key, own in curves.items():
-        settings, style = models[key].hazard, styles[key.candidate]
-        stepwise = settings.request().with_knots().stepwise
+        ylim = _log_limits(pd.concat(curves[other] for other in curves if meanings[other] == meanings[key]))
+        hazard = models[key].hazard
         for (stratum,), curve in split(own, ["stratum"]).items():
-            group = f"{settings.strata} = {stratum}" if settings.strata else "all subjects"
+            group = f"{hazard.strata} = {stratum}" if hazard.strata else "all subjects"
             names = *filter(None, key), *([group] if stratified else [])
-            panels[names] = _Panel(curve, style, stepwise, limits[meanings[key]])
-    for page in cell_pages(list(panels), "baseline.csv"):
-        draw = partial(_draw_baselines, page, [panels[key] for key in page.keys])
-        title = page.title("Fitted baseline hazard")
-        yield Chart("baseline", title, _BASELINE + page.note, "estimates", draw, len(page.keys))
+            panels[names] = _Baseline(curve, hazard.form == "piecewise", ylim)
+    return panels
 
 
 def _log_limits(curves: pd.DataFrame) -> Limits:
@@ -159,26 +129,19 @@ def _log_limits(curves: pd.DataFrame) -> Limits:
     return 10**low, 10**high
 
 
-def _draw_baselines(page: Page, panels: list[_Panel]) -> Figure:
-    shared = {each.ylim for each in panels}
-    grid = PanelGrid(
-        page.titles,
-        page.columns,
-        xlabel="Time, t",
-        ylabel="Baseline hazard",
-        xlim=limits_of(*(each.curve["time"] for each in panels), margin=0.01),
-        ylim=shared.pop() if len(shared) == 1 else None,
-        heading=page.heading,
-    )
-    for axes, (curve, style, stepwise, ylim) in zip(grid.panels, panels, strict=True):
+def _draw_baselines(page: Page, styles: Styles) -> Figure:
+    panels = page.contents.values()
+    shared, times = {each.ylim for each in panels}, pd.concat(each.curve["time"] for each in panels)
+    grid = _over_time(page, times, ylabel="Baseline hazard", ylim=shared.pop() if len(shared) == 1 else None)
+    for axes, ((name, *_), (curve, stepwise, ylim)) in zip(grid.panels, page.contents.items(), strict=True):
         _set_log_axis(axes, ylim)
         drawn = curve[["hazard", "lower", "upper"]].clip(ylim[0] / 10, ylim[1] * 10).assign(time=curve["time"])
-        band(axes, drawn, "time", "hazard", style, steps=stepwise)
+        band(axes, drawn, "time", "hazard", styles[name], steps=stepwise)
     return grid.figure
 
 
 def _set_log_axis(axes: Axes, ylim: Limits) -> None:
-    """With plain numbers, since Matplotlib's own labels need the mathematical text that is switched off."""
+    """Makes the y axis logarithmic, with plain numbers: Matplotlib's labels need mathematical text, which is off."""
     axes.set_ylim(ylim)
     axes.set_yscale("log")
     axes.minorticks_off()

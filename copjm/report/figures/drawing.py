@@ -49,7 +49,7 @@ _INCHES_A_LINE = 0.15
 
 
 def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:
-    """Into OUT/figures/, in the order in which to show them."""
+    """Draws the figures into OUT/figures/, and returns them in the order in which the page shows them."""
     folder, charts = summary.path / "figures", charts_of(summary)
     readers = ANYONE if summary.is_study else summary.folder.readers
     largest_first = sorted(charts, key=lambda chart: -chart.panels)
@@ -63,7 +63,7 @@ def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:
 
 
 def charts_of(summary: Summary) -> list[Chart]:
-    """Those that share a name are numbered."""
+    """Returns every chart that applies to the summary. Those that share a name are numbered."""
     summary, styles = summary.by_cell, styles_of(summary.folder)
     by_name: dict[str, list[Chart]] = {}
     for kind, table in (_OF_STUDY if summary.is_study else _OF_DATA).items():
@@ -94,7 +94,7 @@ def _without_few_fits(kind: Charts, table: pd.DataFrame, summary: Summary, style
 
 
 def _with_note(draw: Callable[[], Figure], note: str) -> Figure:
-    """The figure grows at the top to hold the note, and everything in it stays where it was."""
+    """Draws the figure, and makes it taller to hold a note at the top."""
     figure = draw()
     width, height = figure.get_size_inches()
     lines = textwrap.wrap(note, int(0.95 * width / INCHES_A_LETTER))

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from copjm.config.vary import read_level
+from copjm.config.study.vary import read_level
 from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
-from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, limits_of
+from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, legend_of, limits_of
 from copjm.report.figures.panel_grid import WIDTH, PanelGrid, shortened
 from copjm.report.grouping import of_cause
 from copjm.report.measures.performance import few_fits, wilson_interval
-from copjm.report.summary import CELL, Summary, main_parameters
+from copjm.report.summary import CELL, GROUP, Summary, main_parameters
 from copjm.report.tables.notes import TESTS
-from copjm.study.factors import factor_table
-from copjm.study.rejections import LEVEL
+from copjm.study.design.tables import factor_table
+from copjm.study.results import LEVEL
 
 _MOST_CELLS, _MOST_MARKED = 400, 24
 _LONGEST_LOOP = 120  # letters
@@ -32,8 +32,9 @@ _CURVES = (
 
 
 def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields the bias, SD and coverage of each main parameter over all cells."""
     design = _design(table, summary)
-    if len(design.columns) < (1 if _has_vary(summary) else 2):
+    if len(design.columns) < (1 if any(each.vary for each in summary.simulations) else 2):
         return
     loops = {name: pd.Categorical(levels, _in_order(levels)) for name, levels in design.items()}
     order = np.lexsort([each.codes for each in reversed(loops.values())])[:_MOST_CELLS]
@@ -49,7 +50,7 @@ def nested_loops(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
 
 
 def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """Against the number of subjects if that varies, else against a number of the truth, else against any number."""
+    """Yields rejection rates against the number of subjects, or else a number of the truth, or else any number."""
     design = _design(table, summary)
     numeric = [name for name in design if pd.api.types.is_numeric_dtype(design[name])]
     if not numeric:
@@ -58,7 +59,7 @@ def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
     hypotheses = {f"{name} = 0": table[table["parameter"] == name] for name in main_parameters(summary)}
     if (tests := summary.tables.get("independence")) is not None:
         tests = tests[few_fits(tests, summary["status"]) == ""]
-        tests = tests.assign(cause=tests.get("cause", "")).drop_duplicates([*CELL, "candidate", "cause"])
+        tests = tests.assign(cause=tests.get("cause", "")).drop_duplicates([*GROUP, "cause"])
         for (cause, test), own in split(tests, ["cause", "test"]).items():
             hypotheses[f"{of_cause('tau(t)', cause)} = 0 ({TESTS[test].lower()} test)"] = own
     others = [name for name in design if name != axis]
@@ -69,23 +70,14 @@ def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
     ]
     places = pd.DataFrame({"x": design[axis], "panel": labels}, index=design.index).dropna()
     for hypothesis, own in hypotheses.items():
-        own = own.loc[own["rejection"].notna(), [*CELL, "candidate", "rejection", "used"]].join(
-            places, on=CELL, how="inner"
-        )
-        panels = dict(iter(own.groupby("panel", sort=False)))
-        for page in cell_pages(list(panels), "") if panels else ():
-            draw = partial(_draw_curves, page, [panels[key] for key in page.keys], axis, hypothesis, styles)
-            yield Chart(
-                "power", page.title(f"Rejection of {hypothesis}"), _CURVES + page.note, "design", draw, len(page.keys)
-            )
-
-
-def _has_vary(summary: Summary) -> bool:
-    return any(run.config.simulation and run.config.simulation.vary for run in summary.folder.runs)
+        own = own.loc[own["rejection"].notna(), [*GROUP, "rejection", "used"]].join(places, on=CELL, how="inner")
+        title = f"Rejection of {hypothesis}"
+        for page in cell_pages(dict(iter(own.groupby("panel", sort=False))), ""):
+            yield page.chart("power", title, _CURVES, "design", _draw_curves, axis, title, styles)
 
 
 def _design(table: pd.DataFrame, summary: Summary) -> pd.DataFrame:
-    """By cell, the factors that have several values."""
+    """Returns each cell's levels of the factors that have several."""
     cells = table[CELL].drop_duplicates()
     design = factor_table(run.config for run in summary.folder.runs).loc[cells["scenario"]]
     design = design.set_axis(pd.MultiIndex.from_frame(cells))
@@ -138,19 +130,13 @@ def _draw_loops(frame: pd.DataFrame, steps: dict[str, np.ndarray], parameter: st
     return grid.figure
 
 
-def _draw_curves(page: Page, frames: list[pd.DataFrame], axis: str, hypothesis: str, styles: Styles) -> Figure:
-    every = pd.concat(frames)
-    grid = PanelGrid(
-        page.titles,
-        page.columns,
-        xlabel=shortened([axis], 60)[0],
-        ylabel="Rejection rate",
-        xlim=limits_of(every["x"]),
-        ylim=(-0.02, 1.02),
-        legend=list(chosen(styles, every["candidate"]).items()),
-        heading=", ".join(filter(None, [f"Rejection of {hypothesis}", page.heading])),
+def _draw_curves(page: Page, axis: str, heading: str, styles: Styles) -> Figure:
+    every = pd.concat(page.contents.values())
+    label, xlim, legend = shortened([axis], 60)[0], limits_of(every["x"]), legend_of(styles, every["candidate"])
+    grid = page.grid(
+        xlabel=label, ylabel="Rejection rate", xlim=xlim, ylim=(-0.02, 1.02), legend=legend, heading=heading
     )
-    for panel, frame in zip(grid.panels, frames, strict=True):
+    for panel, frame in zip(grid.panels, page.contents.values(), strict=True):
         panel.axhline(LEVEL, **GUIDE.line)
         for (name,), own in split(frame.sort_values("x", kind="stable"), ["candidate"]).items():
             panel.plot(own["x"], own["rejection"], **styles[name].line)

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from numpy.typing import ArrayLike
 
-from copjm.config import TRUE_MODEL
+from copjm.config.candidates import TRUE_MODEL
 from copjm.model.arrays import Floats, Integers
 from copjm.store.folder import Folder
 
@@ -28,6 +28,8 @@ _MOST_OUTLIERS = 60
 
 
 class Style(NamedTuple):
+    """How one candidate's lines and points look."""
+
     colour: str
     dashes: tuple[float, ...] | None  # None for no line
     marker: str
@@ -42,16 +44,10 @@ class Style(NamedTuple):
     def points(self) -> dict[str, Any]:
         return {"color": self.colour, "linestyle": "none", "marker": self.marker, "markeredgewidth": 0}
 
-    @property
-    def as_line(self) -> "Style":
-        return self._replace(marker="")
-
-    @property
-    def as_points(self) -> "Style":
-        return self._replace(dashes=None)
-
 
 class Fill(NamedTuple):
+    """How one cause's area looks."""
+
     colour: str
     hatch: str = ""
 
@@ -68,7 +64,7 @@ GUIDE = Style("#555555", (), "", 0.6)
 
 
 def styles_of(folder: Folder, others: Iterable[str] = ()) -> Styles:
-    """By a candidate's place in the folder's configs, so that it keeps its style whichever others are drawn."""
+    """Returns each candidate's style, which follows its place in the configs, whichever others are drawn."""
     names = dict.fromkeys([*folder.candidates, *others])
     return {TRUE_MODEL: TRUTH} | {
         name: Style(_COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)], _MARKERS[k % len(_MARKERS)])
@@ -81,11 +77,18 @@ def fills_of(causes: Iterable[str]) -> dict[str, Fill]:
 
 
 def chosen(styles: Styles, names: Iterable[str]) -> Styles:
+    """Returns the styles of these candidates, in the order of the configs."""
     wanted = set(names)
     return {name: style for name, style in styles.items() if name in wanted}
 
 
+def legend_of(styles: Styles, names: Iterable[str], **changes: Any) -> list[tuple[str, Style]]:
+    """Returns the legend's entries for these candidates. With `dashes=None` they are points, and with `marker=""` lines."""
+    return [(name, style._replace(**changes)) for name, style in chosen(styles, names).items()]
+
+
 def limits_of(*values: ArrayLike, margin: float = 0.04) -> Limits:
+    """Returns the limits of an axis that shows all of the finite values."""
     every = np.concatenate([np.ravel(np.asarray(each, dtype=float)) for each in values])
     every = every[np.isfinite(every)]
     low, high = (float(every.min()), float(every.max())) if len(every) else (0.0, 1.0)
@@ -94,17 +97,17 @@ def limits_of(*values: ArrayLike, margin: float = 0.04) -> Limits:
 
 
 def spread(count: int, most: int) -> Integers:
-    """At most `most` of the positions below `count`, evenly spaced, with the first and the last."""
+    """Returns at most `most` evenly spaced positions below `count`, with the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
 
 
 def offsets(count: int, room: float) -> Floats:
-    """Side by side about 0."""
+    """Returns the centres of `count` marks that stand side by side in `room`, about 0."""
     return (np.arange(count) - (count - 1) / 2) * room / count
 
 
 def band(panel: Axes, frame: pd.DataFrame, x: str, y: str, style: Style, steps: bool = False) -> None:
-    """A curve, shaded between the columns `lower` and `upper`. With `steps`, a value holds since the x before it."""
+    """Draws a curve, shaded from `lower` to `upper`. With `steps`, a value holds since the x before it."""
     xs, ys, lower, upper = (frame[name].to_numpy() for name in (x, y, "lower", "upper"))
     if len(xs) == 1:
         intervals(panel, xs, ys, lower, upper, style)
@@ -114,7 +117,7 @@ def band(panel: Axes, frame: pd.DataFrame, x: str, y: str, style: Style, steps: 
 
 
 def segments(panel: Axes, at: ArrayLike, lower: ArrayLike, upper: ArrayLike, style: Style, *, across: bool) -> None:
-    """As one line with gaps."""
+    """Draws a segment from `lower` to `upper` at each position, all as one line with gaps."""
     along = np.column_stack([lower, upper, np.full(np.size(at), np.nan)]).ravel()
     points = (along, np.repeat(at, 3)) if across else (np.repeat(at, 3), along)
     panel.plot(*points, color=style.colour, linewidth=style.width, solid_capstyle="butt", snap=False)
@@ -123,12 +126,13 @@ def segments(panel: Axes, at: ArrayLike, lower: ArrayLike, upper: ArrayLike, sty
 def intervals(
     panel: Axes, at: ArrayLike, value: ArrayLike, lower: ArrayLike, upper: ArrayLike, style: Style, across: bool = False
 ) -> None:
+    """Draws a point with its interval at each position."""
     segments(panel, at, lower, upper, style._replace(width=0.7), across=across)
     panel.plot(*((value, at) if across else (at, value)), **style.points, zorder=3)
 
 
 def boxes(panel: Axes, samples: Sequence[tuple[float, Floats, Style]], width: float) -> None:
-    """Tukey's boxplots, each at its position, with the style's marker on the median.
+    """Draws Tukey's boxplots, each at its position, with the style's marker on the median.
 
     Values so far out that they would flatten the boxes, infinite ones too, become arrowheads at the panel's edge.
     """
@@ -163,7 +167,7 @@ def boxes(panel: Axes, samples: Sequence[tuple[float, Floats, Style]], width: fl
 
 
 def five_numbers(values: Floats) -> Floats:
-    """The whiskers' ends and the quartiles."""
+    """Returns the ends of a boxplot's whiskers, and the quartiles between them."""
     with np.errstate(invalid="ignore"):  # a quartile beside -inf is -inf
         lower, median, upper = np.nan_to_num(np.percentile(values, [25, 50, 75]), nan=-np.inf, neginf=-np.inf)
         fence = 1.5 * (upper - (lower if lower > -np.inf else values[np.isfinite(values)].min(initial=upper)))

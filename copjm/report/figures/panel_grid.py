@@ -1,4 +1,4 @@
-"""A grid of panels, laid out in inches: Matplotlib's own layout engines cost more than the drawing."""
+"""A grid of panels and its labels, laid out in inches: Matplotlib's layout engines cost more than the drawing."""
 
 import textwrap
 from collections import defaultdict
@@ -18,7 +18,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from copjm.report.figures.marks import Fill, Limits, Style
-from copjm.store.files import digest
+from copjm.store.layout import digest
 
 WIDTH = 7.4
 _LINE, _TICKS, _LABEL, _GAP, _EDGE = 0.145, 0.2, 0.2, 0.12, 0.08
@@ -31,7 +31,7 @@ INCHES_A_LETTER = 0.066  # at 8 points, for a usual mix of letters
 
 
 class PanelGrid:
-    """A panel for each title. Panels that are given limits share them, and only the outer ones get numbers.
+    """Holds a panel for each title. Panels that are given limits share them, and only the outer ones get numbers.
 
     With no `xlabel` or `ylabel`, room is left for each panel's own. `rows` names the positions 0, 1, ... from the top.
     """
@@ -60,14 +60,14 @@ class PanelGrid:
         wide = (width - left - 2 * _EDGE - across * (columns - 1)) / columns
         high = height or min(max(0.72 * wide, 1.15), 2.7)
 
-        titles = wrapped(titles, wide + across + 0.03)
-        for k, subtitle in enumerate(wrapped(subtitles, wide + across + 0.03, 2)):
+        titles = _wrapped(titles, wide + across + 0.03)
+        for k, subtitle in enumerate(_wrapped(subtitles, wide + across + 0.03, 2)):
             titles[k] = f"{titles[k]}\n{subtitle}".strip()
         title = max(each.count("\n") + 1 for each in titles) * _LINE if any(titles) else 0
         down = _GAP + title + (_TICKS if xlim is None else 0) + (_LABEL if xlabel is None else 0)
         keys = shortened((name for name, _ in legend), _LONGEST_KEY)
         keys_across = max(int((width - 2 * _EDGE) / (_KEY + INCHES_A_LETTER * max(map(len, keys), default=0))), 1)
-        (heading,) = wrapped([heading], width - 2 * _EDGE, 2)
+        (heading,) = _wrapped([heading], width - 2 * _EDGE, 2)
         above = _EDGE + (1.3 * _LINE * (heading.count("\n") + 1) if heading else 0)
         top = above + 1.15 * _LINE * ceil(len(keys) / keys_across) + _GAP + title
         bottom = _EDGE + _LABEL + _TICKS
@@ -93,7 +93,7 @@ class PanelGrid:
             self._add_legend(keys, [style for _, style in legend], keys_across, 1 - above / tall)
 
     def label(self, panel: Axes, xlabel: str, ylabel: str) -> None:
-        """One panel's own labels."""
+        """Gives one panel axis labels of its own."""
         wide, high = self.inches
         panel.set_xlabel(shortened([xlabel], int(wide / INCHES_A_LETTER) + 6)[0])
         panel.set_ylabel(shortened([ylabel], int(high / INCHES_A_LETTER) + 6)[0])
@@ -143,14 +143,14 @@ class PanelGrid:
             text.set_text(key)
 
 
-def drawable(text: str) -> str:
-    """A character that the font lacks is spelt by its code, since empty boxes would all look alike."""
+def _drawable(text: str) -> str:
+    """Spells each character that the font lacks by its code, since empty boxes would all look alike."""
     return "".join(each if each.isprintable() and ord(each) in _glyphs() else ascii(each)[1:-1] for each in text)
 
 
 def shortened(names: Iterable[str], letters: int) -> list[str]:
-    """Long names lose their middle, unless that is where they differ."""
-    names = [drawable(name) for name in names]
+    """Cuts users' names to so many letters. A long one loses its middle, unless that is where it differs."""
+    names = [_drawable(name) for name in names]
     short = {name: _without_middle(name, letters) for name in names}
     for alike in _clashes(short):
         start, head = max(len(commonprefix(alike)) - letters // 4, 0), letters // 3  # noqa: RUF071
@@ -160,7 +160,7 @@ def shortened(names: Iterable[str], letters: int) -> list[str]:
     return [short[name] for name in names]
 
 
-def wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
+def _wrapped(names: Iterable[str], inches: float, lines: int = 3) -> list[str]:
     letters = max(int(inches / INCHES_A_LETTER), 8)
     return [_filled(name, letters) for name in shortened(names, letters * lines - 3)]
 
@@ -173,7 +173,7 @@ def _clashes(labels: dict[str, str]) -> list[list[str]]:
 
 
 def _filled(name: str, letters: int) -> str:
-    """A single long word breaks into lines of equal length."""
+    """Breaks a name into lines, which are of equal length if it is a single long word."""
     even = ceil(len(name) / ceil(len(name) / letters)) if name and " " not in name else letters
     return textwrap.fill(name, even, break_on_hyphens=False)
 

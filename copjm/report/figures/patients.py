@@ -11,17 +11,28 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from copjm.analysis.predicting import Predictions
+from copjm.analysis.predictions import Predictions
 from copjm.data.cohort import Cohort
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
 from copjm.report.figures.charts import write_figure
-from copjm.report.figures.marks import GUIDE, Fill, Style, Styles, band, chosen, fills_of, limits_of, styles_of
+from copjm.report.figures.marks import (
+    GUIDE,
+    Fill,
+    Style,
+    Styles,
+    band,
+    chosen,
+    fills_of,
+    legend_of,
+    limits_of,
+    styles_of,
+)
 from copjm.report.figures.panel_grid import Legend, PanelGrid
-from copjm.store.files import digest, slug
+from copjm.store.files import WrittenFiles
 from copjm.store.folder import Folder
+from copjm.store.layout import digest, slug
 from copjm.store.permissions import OWNER, Readers
-from copjm.store.written import WrittenFiles
 
 _log = logging.getLogger(__name__)
 
@@ -52,6 +63,7 @@ class _Row(NamedTuple):
 
 
 def require_room(predictions: list[Predictions]) -> None:
+    """Refuses more subjects, landmarks or candidates than the figures can show."""
     first = predictions[0]
     subjects, landmarks = np.unique(first.subject, return_counts=True)
     if len(subjects) > _MOST_SUBJECTS:
@@ -77,7 +89,7 @@ def plot_patients(
     folder: Path,
     readers: Readers = OWNER,
 ) -> list[Path]:
-    """Each subject's PNG and PDF. The curves run to the last horizon or window, or else to the largest follow-up."""
+    """Writes each subject's PNG and PDF. Curves run to the last horizon or window, or else to the last follow-up."""
     require_room(predictions)
     first = predictions[0]
     subjects, causes = np.unique(first.subject), tuple(filter(None, first.fitted.fit.blocks.causes))
@@ -111,7 +123,7 @@ def plot_patients(
 
 
 def _file_name(predictions: Predictions, subject: int, readers: Readers) -> str:
-    """Anyone may list the folder, so the ids of a private file stay out of the names."""
+    """Names a subject's figure. Anyone may list the folder, so the ids of a private file stay out of the names."""
     name = str(predictions.cohort.ids[subject])
     values = [each.tolist() for each in _measurements(predictions, name)]
     return f"subject-{slug(name) if readers.are_anyone else digest([name, *values], 16)}"
@@ -124,7 +136,7 @@ def _ending(cohort: Cohort, subject: int) -> str:
 
 
 def _filled(times: Sequence[float] | None, starts: Floats) -> list[float] | None:
-    """The times, and enough before them to draw a curve from each start."""
+    """Returns the times, and enough before them to draw a curve from each start."""
     if not times:
         return None
     if not starts.max() <= (last := max(times)) < np.inf:
@@ -139,7 +151,7 @@ def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
 
 
 def _warn_of_near_misses(patient: _Patient) -> None:
-    """Such a visit seems to lie on the landmark's line."""
+    """Warns of a visit that seems to lie on the landmark's line, but is just after it."""
     times, _ = next(iter(patient.measurements.values()))
     for landmark in patient.predicted["landmark"].unique():
         for time in times[(times > landmark) & (times <= landmark * (1 + _A_HAIR))]:
@@ -150,7 +162,7 @@ def _warn_of_near_misses(patient: _Patient) -> None:
 
 
 def _draw(patient: _Patient, styles: Styles) -> Figure:
-    """A column for each landmark: the marker above, and below it survival, or each candidate's incidences."""
+    """Draws a column for each landmark: the marker above, and below it survival or each candidate's incidences."""
     landmarks, last = np.unique(patient.predicted["landmark"]), patient.predicted["horizon"].max()
     lines = -(-len(landmarks) // _MOST_COLUMNS)
     columns = -(-len(landmarks) // lines)
@@ -183,8 +195,7 @@ def _draw(patient: _Patient, styles: Styles) -> Figure:
 
 
 def _legend(patient: _Patient, styles: Styles, first: float, last: float) -> Legend:
-    legend: list[tuple[str, Style | Fill]] = [(name, style.as_line) for name, style in styles.items()]
-    legend.append(("Measured", _USED))
+    legend: list[tuple[str, Style | Fill]] = [*legend_of(styles, styles, marker=""), ("Measured", _USED)]
     if any(((times > first) & (times <= last)).any() for times, _ in patient.measurements.values()):
         legend.append(("Measured later", _LATER))
     legend.append(("Landmark", _LANDMARK))
@@ -210,7 +221,7 @@ def _survival(patient: _Patient, styles: Styles, panel: Axes, landmark: float) -
 
 
 def _stack(patient: _Patient, candidate: str, panel: Axes, landmark: float) -> None:
-    """The subject's panels share an axis, which stops short of 1 where small risks could not be seen otherwise."""
+    """Stacks the causes' incidences. The subject's panels share an axis, which stops short of 1 if risks are small."""
     every, lower = patient.predicted, 0.0
     own = every[(every["candidate"] == candidate) & (every["landmark"] == landmark)]
     times, curves = own["horizon"].unique(), dict(iter(own.groupby("cause")["incidence"]))

@@ -1,30 +1,27 @@
 """A study's bias and coverage: forest plots, and the zip plots of Morris, White and Crowther (2019)."""
 
-import json
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow.dataset as ds
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
 from copjm.model.arrays import Flags, Floats
 from copjm.model.parameters import Role
-from copjm.report.figures.charts import Chart, Key, Page, left_out, named, pages, split
-from copjm.report.figures.marks import GUIDE, Style, Styles, chosen, intervals, limits_of, segments, spread
+from copjm.report.figures.charts import Chart, Page, common_and_own, left_out, pages, split
+from copjm.report.figures.marks import GUIDE, Style, Styles, chosen, intervals, legend_of, limits_of, segments, spread
 from copjm.report.figures.panel_grid import PanelGrid, shortened
 from copjm.report.formats.layout import plain
 from copjm.report.grouping import of_cause
+from copjm.report.measures.estimates import read_estimates
 from copjm.report.measures.performance import Z95, wilson_interval
 from copjm.report.summary import CELL, GROUP, Summary
 from copjm.report.tables.symbols import symbols_of
-from copjm.store.files import reading
-from copjm.study.reported import Reported
+from copjm.study.results import Reported
 
 _MOST_CELLS, _MOST_PARAMETERS, _MOST_MARKS_DOWN, _MOST_COLUMNS = 48, 30, 192, 6
 _FEW_CELLS = 3  # up to here a cell is a panel and a parameter a row; beyond, the other way round
@@ -33,6 +30,7 @@ _PART_OF = {Role.ASSOCIATION: 0, Role.COVARIATE: 0, Role.BASELINE: 0, Role.MARKE
 _MOST_INTERVALS = 200  # more than a panel has lines of pixels for
 _LONGEST_SYMBOL = 40  # with its cause's name
 _MISS = Style("#000000", (), "", 2)
+_CENTILE = GUIDE._replace(dashes=(5, 3))
 _ZIP_CAPTION = (
     "Each line is one replicate's 95% interval for {}, in the candidate's colour if it holds the truth and in black "
     "if not, with the worst at the top. Black should start at the dashed line; black on one side alone shows bias."
@@ -66,13 +64,15 @@ _COVERAGE = _Measure(
 
 
 def bias(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields each parameter's bias, with its Monte Carlo interval."""
     value, reach = table["bias"], stdtrit(table["used"] - 1, 0.975) * table["bias_mcse"]
-    yield from _forests(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
+    return _forests(table.assign(value=value, lower=value - reach, upper=value + reach), _BIAS, summary, styles)
 
 
 def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields each parameter's coverage, with its Monte Carlo interval."""
     share, (lower, upper) = table["cp"], (100 * each for each in wilson_interval(table["cp"], table["used"]))
-    yield from _forests(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
+    return _forests(table.assign(value=100 * share, lower=lower, upper=upper), _COVERAGE, summary, styles)
 
 
 def _forests(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: Styles) -> Iterator[Chart]:
@@ -93,7 +93,7 @@ def _forests(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: S
     caption = measure.caption + left_out(len(some_cells), len(cells), "cells", "performance.csv")
     caption += left_out(len(some), len(parameters), "parameters", "performance.csv")
     table = table[(table["cell"] < len(some_cells)) & table["parameter"].isin(some)]
-    heading, labels = named(some_cells)
+    heading, labels = common_and_own(some_cells)
 
     def chart(title: str, frame: pd.DataFrame, titles: list[str], rows: list[str]) -> Chart:
         draw = partial(_draw_forest, frame, titles, rows, heading, measure, styles, by_cell)
@@ -134,7 +134,7 @@ def _draw_forest(
         ylabel="Parameter" if by_cell else "Cell",
         xlim=limits_of(frame[["value", "lower", "upper"]], measure.target) if shared else None,
         rows=rows,
-        legend=[(name, style.as_points) for name, style in shown.items()],
+        legend=legend_of(styles, shown, dashes=None),
         heading=heading,
         height=max(len(rows) * max(0.2, 0.06 * count.max()), 1.2),
     )
@@ -150,6 +150,8 @@ def _draw_forest(
 
 
 class Zip(NamedTuple):
+    """The intervals that one zip plot draws."""
+
     centile: Floats  # of the distance from the interval's middle to the truth, in its widths
     lower: Floats  # less the truth
     upper: Floats
@@ -157,7 +159,7 @@ class Zip(NamedTuple):
 
 
 def zip_plots(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    """For each association that has a true value."""
+    """Yields the replicates' intervals, ranked by how far they miss, for each association that has a true value."""
     table = table[table["cp"].notna() & (table["used"] > 1)]
     for parameter, symbol in symbols_of(summary.parameters.values()).items():
         if parameter.role is Role.ASSOCIATION and len(own := table[table["parameter"] == parameter.name]):
@@ -168,20 +170,19 @@ def _zip_charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summa
     truths = dict(zip(table[GROUP].itertuples(index=False, name=None), table["true"], strict=True))
     candidates = table.groupby(CELL).size().max()
     columns = min(len(table), {4: 4, 5: 5}.get(candidates, 6))
-    sheets = pages(list(truths), columns, 6, "estimates.parquet")
-    drawn = {key: truths[key] for page in sheets for key in page.keys}
-    zips = _zips(summary.path / "tables" / "estimates.parquet", parameter, drawn)
+    sheets = pages(truths, columns, 6, "estimates.parquet")
+    drawn = {key: true for page in sheets for key, true in page.contents.items()}
+    zips = {key: zip_of(fits, drawn[key]) for key, fits in read_estimates(summary.path, parameter, drawn)}
     caption = _ZIP_CAPTION.format(symbol)
     if table["used"].max() > _MOST_INTERVALS:
         caption += f" A panel draws at most {_MOST_INTERVALS} intervals, evenly spaced in rank."
     for page in sheets:
-        draw = partial(_draw_zips, page, [zips[key] for key in page.keys], symbol, styles)
-        title = page.title(f"Zip plots for {symbol}")
-        yield Chart("zip", title, caption + page.note, "estimates", draw, len(page.keys))
+        page.contents.update({key: zips[key] for key in page.contents})
+        yield page.chart("zip", f"Zip plots for {symbol}", caption, "estimates", _draw_zips, symbol, styles)
 
 
 def zip_of(fits: Reported, true: float) -> Zip:
-    """From one parameter's estimates. The intervals are the method's own, or else Wald's."""
+    """Ranks one parameter's intervals by their distance from the truth, and keeps as many as can be seen."""
     fits = fits.at(~np.isnan(fits.estimate))
     is_wald, reach = np.isnan(fits.lower), Z95 * fits.se
     lower = np.where(is_wald, fits.estimate - reach, fits.lower) - true
@@ -193,43 +194,26 @@ def zip_of(fits: Reported, true: float) -> Zip:
     return Zip(100 * (ranks + 0.5) / len(order), lower[drawn], upper[drawn], covers[drawn])
 
 
-def _zips(path: Path, parameter: str, truths: dict[Key, float]) -> dict[Key, Zip]:
-    """A row group at a time, since the file may not fit in memory. Each holds one candidate in one cell."""
-    parts: dict[Key, list[Floats]] = {key: [] for key in truths}
-    wanted = (ds.field("parameter") == parameter) & ds.field("converged") & ds.field("estimate").is_valid()
-    with reading(path, "Run `copjm summarize` again."):
-        (file,) = ds.dataset(path).get_fragments()
-        keys = map(tuple, json.loads(file.metadata.metadata[b"groups"]))
-        for key, group in zip(keys, file.split_by_row_group(), strict=True):
-            if key in parts:
-                rows = group.to_table(columns=list(Reported._fields), filter=wanted, use_threads=False)
-                parts[key].append(np.array([column.to_numpy() for column in rows.columns]))
-        return {key: zip_of(Reported(*np.hstack(each)).complete(), truths[key]) for key, each in parts.items()}
-
-
-def _draw_zips(page: Page, zips: list[Zip], symbol: str, styles: Styles) -> Figure:
+def _draw_zips(page: Page, symbol: str, styles: Styles) -> Figure:
+    zips: list[Zip] = list(page.contents.values())
     ends = np.concatenate([np.abs([each.lower, each.upper]).ravel() for each in zips])
     ends = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.ones(1)
     reach = min(ends.max(), 2 * np.quantile(ends, 0.95))  # one wild interval must not shrink the others
     height = 2.4 if len(zips) <= 3 else 1.5 if len(zips) <= 12 else 1.0
-    heading, titles = named([key[:-1] for key in page.keys])
-    grid = PanelGrid(
-        titles,
-        page.columns,
-        subtitles=[key[-1] for key in page.keys],
+    grid = page.grid(
+        subtitled=True,
         xlabel=f"95% confidence interval for {shortened([symbol], _LONGEST_SYMBOL)[0]}, less the truth",
         ylabel="Centile of |error| / interval's width",
         xlim=limits_of([-reach, reach]),
         ylim=(0, 100.5),
-        legend=[("Misses the truth", _MISS), ("95th centile", GUIDE._replace(dashes=(5, 3)))],
-        heading=heading,
+        legend=[("Misses the truth", _MISS), ("95th centile", _CENTILE)],
         height=height,
     )
-    for panel, key, each in zip(grid.panels, page.keys, zips, strict=True):
+    for panel, (key, each) in zip(grid.panels, page.contents.items(), strict=True):
         width = min(1.05 * 72 * height / len(each.centile), 2)
         for rows, style in ((each.covers, styles[key[-1]]), (~each.covers, _MISS)):
             lower, upper = np.clip([each.lower[rows], each.upper[rows]], -2 * reach, 2 * reach)  # may be infinite
             segments(panel, each.centile[rows], lower, upper, style._replace(width=width), across=True)
         panel.plot([0, 0], [0, 100], **GUIDE.line)
-        panel.plot(panel.get_xlim(), [95, 95], **GUIDE._replace(dashes=(5, 3)).line)
+        panel.plot(panel.get_xlim(), [95, 95], **_CENTILE.line)
     return grid.figure

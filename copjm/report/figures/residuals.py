@@ -1,4 +1,4 @@
-"""Residuals of the marker and of the event time: a line of four panels for each candidate, and two for each cause."""
+"""The residuals of each candidate: two panels for each marker, two for the event, and two for each cause."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -41,6 +41,8 @@ _OF_EACH_CAUSE = (
 
 
 class Cloud(NamedTuple):
+    """The points of a scatter plot, thinned to what can be seen, and their trend."""
+
     points: Floats  # (2, some)
     trend: Floats  # (2, groups), from all the points
 
@@ -55,22 +57,22 @@ class _Panel(NamedTuple):
 def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     visits, subjects = split(table, ["candidate"]), split(summary["subjects"], ["candidate"])
     competing = causes if len(causes := summary.config.causes) > 1 else ()
-    for page in pages(list(visits), 1, 4, ""):
+    for page in pages(visits, 1, 4, ""):
         panels = []
-        for key in page.keys:
+        for key in page.contents:
             contents = *_of_marker(visits[key]), *_of_event(visits[key], subjects[key])
             panels += [_Panel(key[0], *each, styles[key[0]]) for each in zip(_AXES, contents, strict=True)]
         caption = _CAPTION + (_OF_ALL_CAUSES if competing else "")
-        if max(len(visits[key]) for key in page.keys) > _MOST_POINTS:
+        if max(len(visits[key]) for key in page.contents) > _MOST_POINTS:
             caption += f" A panel shows about {_MOST_POINTS:,} points, with the most extreme; its line uses them all."
-        if lacking := max(subjects[key]["cox_snell"].isna().sum() for key in page.keys):
+        if lacking := max(subjects[key]["cox_snell"].isna().sum() for key in page.contents):
             caption += f" Residuals that could not be computed, for up to {lacking:,} of the subjects, are left out."
         caption += page.note.replace("panels", "candidates")
         yield Chart("residuals", page.title("Residuals"), caption, "diagnostics", partial(_draw, panels), len(panels))
-    for page in pages([(*key, cause) for key in visits for cause in competing], 2, 6, "subjects.csv"):
+    for page in pages({(*key, cause): None for key in visits for cause in competing}, 2, 6, "subjects.csv"):
         panels = [
             _Panel(CauseKey(name, cause).label, *each, styles[name])
-            for name, cause in page.keys
+            for name, cause in page.contents
             for each in zip(_AXES[2:], _of_event(visits[name,], subjects[name,], cause), strict=True)
         ]
         title, caption = page.title("Residuals of each cause"), page.note.replace("panels", "pairs of panels")
@@ -78,6 +80,7 @@ def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
 
 
 def cloud(x: Floats, y: Floats) -> Cloud:
+    """Returns some of the points, always with the most extreme, and the local means of them all."""
     points = np.array([x, y])[:, np.isfinite(x) & np.isfinite(y)]
     points = points[:, np.argsort(points[0], kind="stable")]
     count = points.shape[1]
@@ -89,7 +92,7 @@ def cloud(x: Floats, y: Floats) -> Cloud:
 
 
 def nelson_aalen(residual: Floats, event: Floats) -> pd.DataFrame:
-    """At the events' residuals, with a pointwise 95% band on the log scale. The last few would be mostly noise."""
+    """Returns the residuals' cumulative hazard, with a 95% band made on the log scale, while enough remain at risk."""
     known = np.isfinite(residual)
     at, events = np.unique(residual[known & (event > 0)], return_counts=True)
     at_risk = np.count_nonzero(known) - np.searchsorted(np.sort(residual[known]), at)

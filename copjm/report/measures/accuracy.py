@@ -10,19 +10,20 @@ import pyarrow as pa
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.validation import Validated, scheme_name
-from copjm.config import TRUE_MODEL, Prediction
+from copjm.config.candidates import TRUE_MODEL
+from copjm.config.fitting import Prediction
 from copjm.model.arrays import Floats
 from copjm.prediction.calibration import GROUPS, Calibration, GroupTotals, group_totals, pooled
 from copjm.prediction.metrics import bootstrap, metrics_of
 from copjm.report.grouping import and_cause, cause_column
 from copjm.report.measures import Columns, stacked
 from copjm.report.summary import CELL
+from copjm.store.chunks import matrix
 from copjm.store.folder import Folder
-from copjm.store.reader import matrix
 from copjm.store.rows import stored_fits, stored_metrics
-from copjm.study.by_cause import metrics_of_cause
-from copjm.study.grid import Study
-from copjm.study.prediction_metrics import current_metrics, estimates_of, planned_test_sets, settings_key
+from copjm.study.design.grid import Study
+from copjm.study.results import metrics_of_cause
+from copjm.study.running.predictions import current_metrics, estimates_of, planned_test_sets, settings_key
 
 _MEASURES = ("auc", "pe")
 _BOOTSTRAP_STREAM = 1

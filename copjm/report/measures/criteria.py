@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from copjm.config.models import Model
+from copjm.estimation.candidates import Model
 from copjm.model.causes import qualified
 from copjm.model.parameters import Role
 from copjm.report.grouping import pooled
 from copjm.report.measures import Columns
 from copjm.report.measures.performance import mean_with_error, too_few
-from copjm.study.by_cause import fits_of_cause
+from copjm.study.results import fits_of_cause
 
 _COMPARISONS = ("aic_delta", "bic_delta", "aic_wins", "bic_wins")
 TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by up to about 0.001.

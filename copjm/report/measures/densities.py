@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from copjm.config import TRUE_MODEL
+from copjm.config.candidates import TRUE_MODEL
 from copjm.model.arrays import Floats
 from copjm.model.copulas.family import LOG_ZERO
 from copjm.model.likelihood.conditional import ConditionalLikelihood
@@ -13,7 +13,7 @@ from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.report.grouping import CauseKey, by_key
-from copjm.study.progress import CellCandidate
+from copjm.study.running.progress import CellCandidate
 
 _LARGEST_TAU = 1 - 1e-9  # a mean that rounds to 1 has no r
 

@@ -7,8 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from copjm.analysis.diagnostics import Diagnostics
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import AnyFit, FittedMethod
+from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel
 from copjm.estimation.fit import LARGEST_LOG_RATE, Tests
 from copjm.model.arrays import Floats
 from copjm.model.causes import qualified

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from copjm.model.arrays import Flags, Floats
 from copjm.report.summary import CELL, GROUP
-from copjm.study.rejections import rejects_zero
-from copjm.study.reported import Reported
+from copjm.study.results import Reported, rejects_zero
 
 Z95 = 1.96  # as in the paper
 _A_HANDFUL = 10

@@ -1,7 +1,7 @@
 """A study's tables, from one candidate in one cell at a time, so that memory does not grow with the grid."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from copjm.config.models import Model
+from copjm.estimation.candidates import Model
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import OF_A_CAUSE, Parameter, Role
 from copjm.model.tau import tau_of
 from copjm.report.grouping import cause_column, pooled
 from copjm.report.measures import Columns, stacked
 from copjm.report.measures.criteria import Scores, compared, of_each_cause
+from copjm.report.measures.estimates import EstimateSink
 from copjm.report.measures.performance import (
     FURTHER_MEASURES,
     MEASURES,
@@ -26,26 +27,23 @@ from copjm.report.measures.performance import (
     share_error,
     too_few,
 )
+from copjm.store.chunks import matrix
 from copjm.store.folder import Folder
-from copjm.store.reader import matrix
 from copjm.store.record import KNOTS
 from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits, with_prior
-from copjm.study.own_methods import require_one_source
-from copjm.study.progress import CellCandidate, FitCounts, entries
-from copjm.study.rejections import rejects_independence
-from copjm.study.reported import REPORTED_COLUMNS, Reported, reported_names
-from copjm.study.truth import reported_truth, true_r
+from copjm.study.results import REPORTED_COLUMNS, Reported, rejects_independence, reported_names
+from copjm.study.running.progress import CellCandidate, FitCounts, require_one_source
+from copjm.study.truth.values import reported_truth, true_r
 
 _CURVES_AT_ONCE = 20_000
 
-# Takes one candidate's stored rows in one cell, with the columns that name its parameters.
-EstimateSink = Callable[[CellCandidate, pa.Table, dict[str, list[str]]], None]
 
-
-def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
+def study_tables(
+    folder: Folder, cells: Collection[list[CellCandidate]], sink: EstimateSink
+) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
     """Every measure is over the fits that converged. With them come the parameters that the tables name."""
     require_one_source([folder])
-    cells, with_causes = entries(folder).values(), bool(folder.config.causes)
+    with_causes = bool(folder.config.causes)
     fits = stored_fits(folder, order=[entry.group for in_cell in cells for entry in in_cell])
     # With a few rows a file, each column costs as much to read as any other.
     unread = {
@@ -71,7 +69,7 @@ def study_tables(folder: Folder, sink: EstimateSink) -> tuple[dict[str, pd.DataF
             parameters |= own.known
             model = entry.cell.model(entry.candidate)
             if len(rows) and (labels := labels_of(rows, model, with_causes))["parameter"]:
-                sink(entry, rows, labels)
+                sink(entry.group, rows, labels)
             if len(rows) == 0 or model.method:
                 continue
             rows = rows if used.all() else rows.filter(used)

@@ -6,13 +6,12 @@ from itertools import product
 
 import pandas as pd
 
-from copjm.analysis.fitted_method import stored_candidates
-from copjm.config import ResolvedScenario, Simulation, Visits
-from copjm.config.errors import TrueErrors
-from copjm.config.followup import Entry
-from copjm.config.tau import TrueTau
-from copjm.config.true_hazard import StratumHazard, TrueHazard
-from copjm.config.vary import level_text
+from copjm.analysis.fitted import stored_candidates
+from copjm.config.study.hazard import StratumHazard, TrueHazard
+from copjm.config.study.simulation import ResolvedScenario, Simulation
+from copjm.config.study.subjects import Entry, Visits
+from copjm.config.study.truth import TrueErrors, TrueTau
+from copjm.config.study.vary import level_text
 from copjm.report.grouping import copulas_of
 from copjm.report.model_words import (
     copula_in_words,
@@ -27,7 +26,7 @@ from copjm.report.summary import CELL, Summary, main_parameters
 from copjm.report.tables.table import MISSING, Column, Heading, Row, Table, Topic, count, short, stub_columns
 from copjm.simulation.generator import DataGenerator
 from copjm.store.folder import Folder
-from copjm.study.progress import entries
+from copjm.study.running.progress import entries
 from copjm.wording import counted, listed
 
 _MOST_NAMED = 12

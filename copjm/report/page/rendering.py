@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from copjm.config import IMPORTED, Config, dump_config
-from copjm.data.text_column import name_key
+from copjm.config.candidates import IMPORTED
+from copjm.config.root import Config
+from copjm.config.writing import dump_config
+from copjm.data.columns.text import name_key
 from copjm.report.formats.layout import column_widths, panels, plain, spans, visible
 from copjm.report.page.design import ademp, design_of, replicates_needed
 from copjm.report.summary import Summary

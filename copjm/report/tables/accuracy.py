@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import pandas as pd
 
-from copjm.config import TRUE_MODEL
+from copjm.config.candidates import TRUE_MODEL
 from copjm.prediction.calibration import GROUPS
 from copjm.report.grouping import by_cause, titled
 from copjm.report.measures.performance import with_marks

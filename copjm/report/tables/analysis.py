@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import AnyFit, FittedMethod, stored_candidates
-from copjm.config import Config
+from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel, stored_candidates
+from copjm.config.root import Config
 from copjm.report.grouping import CauseKey, by_cause, by_key, copulas_of, short_name, titled
 from copjm.report.measures import fitted as measures
 from copjm.report.model_words import copula_in_words, joined_words, method_in_words, submodels_in_words, tau_in_words

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from copjm.analysis.fitted import FittedModel
-from copjm.analysis.fitted_method import AnyFit, FittedMethod
-from copjm.config import Config
+from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel
+from copjm.config.root import Config
 from copjm.model.parameters import Parameter, Role
 from copjm.report.grouping import CauseKey, short_name, titled
 from copjm.report.summary import Summary

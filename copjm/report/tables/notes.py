@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from copjm.config import Config, Prediction
+from copjm.config.fitting import Prediction
+from copjm.config.root import Config
 from copjm.model.copulas import Copula
 from copjm.report.grouping import CauseKey, copulas_of, taus_of
 from copjm.report.model_words import dependence_in_words, events_in_words, method_in_words

@@ -30,7 +30,7 @@ from copjm.report.tables.table import (
     with_error,
 )
 from copjm.report.warnings import outside_monte_carlo_error
-from copjm.study.progress import entries
+from copjm.study.running.progress import entries
 
 _ROWS = {"True": "true", "Est.": "mean", "Bias": "bias", "SE": "se", "SD": "sd", "CP": "cp"}
 _FURTHER_ROWS = {"Median": "median", "RMSE": "rmse", "Rel. bias": "relative_bias", "SE error, %": "se_error"}

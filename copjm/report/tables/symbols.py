@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from copjm.config import HazardSettings
+from copjm.config.model import HazardSettings
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
 from copjm.report.grouping import short_name
