@@ -13,17 +13,18 @@ _YAML_WORDS = ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
 
 
 def listed(items: Collection[Any], show: Callable[[Any], str] = str, most: int = _MOST_LISTED) -> str:
-    """The first few items, and a count of the others."""
+    """Lists the first few items, and counts the others."""
     rest = len(items) - most
     return ", ".join(map(show, islice(items, most))) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def either(choices: Sequence[str]) -> str:
+    """Joins the choices as in `a, b or c`."""
     return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))
 
 
 def named(noun: str, items: Collection[Any], show: Callable[[Any], str] = str) -> str:
-    """Such as `row 3` or `rows 3, 8`."""
+    """Returns a noun with its items, such as `row 3` or `rows 3, 8`."""
     return f"{noun if len(items) == 1 else noun + 's'} {listed(items, show)}"
 
 
@@ -32,29 +33,30 @@ def counted(count: Any, noun: str) -> str:
 
 
 def quoted(text: str) -> str:
-    """A cell's text, short and with control characters spelt out."""
+    """Quotes a cell's text, shortened and with its control characters spelt out."""
     return repr(str(text) if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
 def printable(text: str) -> str:
+    """Returns the text as it is, or quoted if it is long or holds control characters."""
     return str(text) if text.isprintable() and len(text) <= _LONGEST_QUOTE else quoted(text)
 
 
 def as_yaml(text: str) -> str:
-    """Quoted unless YAML is sure to read it as it stands."""
+    """Quotes the text, unless YAML is sure to read it as it stands."""
     plain = re.fullmatch(r"[A-Za-z/][\w./-]*|-?(0|[1-9][0-9]{0,8})(\.[0-9]*[1-9])?", text)
     return text if plain and text.lower() not in _YAML_WORDS else json.dumps(text, ensure_ascii=not text.isprintable())
 
 
 def nearest(word: object, valid: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The valid word that `word` is most likely a slip for."""
+    """Returns the valid word that `word` is most likely a slip for, if there is one."""
     by_folded = {choice.casefold(): choice for choice in valid}
     matches = get_close_matches(str(word)[:_LONGEST_VALUE].casefold(), by_folded, n=1, cutoff=cutoff)
     return by_folded[matches[0]] if matches else None
 
 
 def suggest(word: object, valid: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid word, or else all of them."""
+    """Returns a sentence that offers the nearest valid word, or else all of them."""
     choices = list(valid)
     if match := nearest(word, choices):
         return f"Did you mean '{match}'?"
@@ -63,7 +65,7 @@ def suggest(word: object, valid: Iterable[str]) -> str:
 
 
 def show(value: object) -> str:
-    """A user's value, short enough for a message."""
+    """Returns a user's value, short enough for a message."""
     if isinstance(value, Mapping):
         return "a block of keys"
     if isinstance(value, list | tuple):
@@ -75,14 +77,14 @@ def show(value: object) -> str:
 
 
 def all_of(whose: str, problems: Sequence[str], most: int) -> str:
-    """One message for one problem or several."""
+    """Returns one message for one problem or for several."""
     rest = [f"... and {len(problems) - most} more."] if len(problems) > most else []
     lines = [f"The {whose} has {len(problems)} problems:", *problems[:most], *rest]
     return problems[0] if len(problems) == 1 else "\n  ".join(lines)
 
 
 def by_candidates(sentences: Mapping[str, Iterable[str]]) -> list[str]:
-    """Each sentence once, after the names of the candidates that it is about."""
+    """Returns each sentence once, after the names of the candidates that it is about."""
     names: dict[str, list[str]] = {}
     for name, each in sentences.items():
         for sentence in each:

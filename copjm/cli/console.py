@@ -1,4 +1,4 @@
-"""What a command says on standard error: messages, errors, interruptions and progress."""
+"""What a command prints: its table on standard output, and messages, errors and progress on standard error."""
 
 import logging
 import os
@@ -9,11 +9,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from copjm.errors import CopjmError, ResultsError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SECONDS_TO_STOP = 3.0  # signals that follow the first this closely would only interrupt the saving
 _SECONDS_TO_REPEAT = 0.05
@@ -24,8 +27,14 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def print_frame(frame: "pd.DataFrame", table_format: str) -> None:
+    from copjm.report.formats.printing import printed_frame
+
+    print(printed_frame(frame, table_format), end="", flush=True)
+
+
 class _Messages(logging.Handler):
-    """Each distinct message once."""
+    """Prints each distinct message of the log once."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,7 +84,7 @@ def failure_of_output(error: OSError) -> str:
 
 
 def _drop_unwritten_output() -> None:
-    """Python would try it again on the way out, and print a second error."""
+    """Drops what could not be written, or Python would try again on the way out and print a second error."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -84,7 +93,7 @@ def _drop_unwritten_output() -> None:
 
 @contextmanager
 def _stopping_on_signals() -> Iterator[None]:
-    """A scheduler's SIGTERM and a closed terminal's SIGHUP stop a run as Ctrl-C does."""
+    """Lets a scheduler's SIGTERM and a closed terminal's SIGHUP stop a run as Ctrl-C does."""
     last: float | None = None
     usual_hook = sys.unraisablehook
 
@@ -95,7 +104,7 @@ def _stopping_on_signals() -> Iterator[None]:
             raise KeyboardInterrupt
 
     def stop_again(dropped: Any) -> None:
-        """Python drops an exception that lands in a destructor or in a callback from the compiler."""
+        """Repeats an interruption that Python dropped, as it does in a destructor or a callback of the compiler."""
         nonlocal last
         if not isinstance(dropped.exc_value, KeyboardInterrupt):
             return usual_hook(dropped)
@@ -121,7 +130,7 @@ def _stopping_on_signals() -> Iterator[None]:
 
 
 class Pace:
-    """Over the whole run, but from its first result: the start of the workers does not recur."""
+    """Estimates the time left from the pace since the first result, as the start of the workers does not recur."""
 
     def __init__(self, total: int) -> None:
         self.total, self.done = total, 0
@@ -136,7 +145,7 @@ class Pace:
 
 @contextmanager
 def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and an occasional line in a log."""
+    """Shows progress as a bar on a terminal, and as an occasional line in a log."""
     if not (total and sys.stderr.isatty()):
         yield _Lines(description, total)
         return

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import progress, say
+from copjm.cli.console import print_frame, progress, say
 from copjm.errors import ConfigError
 
 _log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def predict(
         Option(metavar="WHEN", help="When a copula ends: expected, a planned gap, or never.  [default: the config's]"),
     ] = None,
     draws: Annotated[int, Option(metavar="N", min=0, max=100_000, help="For the 95% intervals; 0 for none.")] = 1000,
-    seed: Annotated[int, Option(metavar="N", min=0, help="Of those draws.")] = 1,
+    seed: Annotated[int, Option(metavar="N", min=0, help="The seed of those draws.")] = 1,
     plot: Annotated[bool, Option("--plot", help="Also draw each subject into OUT/figures/.")] = False,
     table_format: options.TableFormat = options.Format.text,
 ) -> None:
@@ -72,7 +72,6 @@ def predict(
     from copjm.api.arguments import stored_folder
     from copjm.api.fitting import stored_joint_fits
     from copjm.api.result import predictions_of
-    from copjm.report.formats.printing import printed_frame
     from copjm.store.permissions import Readers
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")
@@ -103,7 +102,7 @@ def predict(
         frames = [each.event_times(until) for each in predictions]
     else:
         frames = [each.marker(max(horizons, default=None), max(windows, default=None)) for each in predictions]
-    print(printed_frame(pd.concat(frames, ignore_index=True), table_format.value), end="", flush=True)
+    print_frame(pd.concat(frames, ignore_index=True), table_format)
     if plot:
         folder, readers = stored_folder(results)[0].path / "figures", Readers.of(data, *filter(None, [subjects]))
         for path in patients.plot_patients(predictions, horizons, windows, draws, seed, folder, readers):

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from copjm.cli import options
-from copjm.cli.console import duration, progress, say
+from copjm.cli.console import duration, print_frame, progress, say
 
 _NOT_PRINTED = ["reason", "tested", "target"]
 
@@ -88,11 +88,10 @@ def select(
     """
     from copjm.api.arguments import workers_of
     from copjm.api.selecting import leaders_of, selection_of
-    from copjm.report.formats.printing import printed_frame
 
     found = selection_of(config, out, criterion and criterion.value, workers_of(jobs, progress))
     shown = found.ranking if table_format is options.Format.csv else leaders_of(found.ranking)
-    print(printed_frame(shown, table_format.value), end="", flush=True)
+    print_frame(shown, table_format)
     for note in found.notes:
         say(note)
     say(f"Wrote all {len(found.ranking):,} models to {found.config.with_name('selection.csv')}.")
@@ -132,14 +131,13 @@ def power(
     from copjm.api.planning import question_of, sizes_of
     from copjm.api.studies import scope_of
     from copjm.config.study.vary import read_level
-    from copjm.report.formats.printing import printed_frame
     from copjm.report.summary import CELL
 
     question = question_of(parameter, test, target, cause, mcse, max_subjects)
     scope, workers = scope_of(scenario, case, copula, vary=vary), workers_of(jobs, progress)
     table, folder = sizes_of(config, out, question, scope, candidate, workers, methods, redo, overwrite)
     shown = table if table_format is options.Format.csv else table.drop(columns=[*_NOT_PRINTED, *["true"] * bool(test)])
-    print(printed_frame(shown, table_format.value), end="", flush=True)
+    print_frame(shown, table_format)
     cell = table.columns[: table.columns.get_loc("candidate")]
     for _, row in table[table["reason"] != ""].iterrows():
         place = "/".join(str(row[name]) if name in CELL else f"{name}={read_level(str(row[name]))}" for name in cell)

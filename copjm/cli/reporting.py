@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from copjm.cli import options
-from copjm.cli.console import progress, say
+from copjm.cli.console import print_frame, progress, say
 from copjm.errors import ConfigError, CopjmError, ResultsError
 
 _log = logging.getLogger(__name__)
@@ -36,11 +36,7 @@ def summarize(
     if common and not summary.is_study:
         raise ConfigError("--common belongs to a study. This folder holds the analysis of one data set.")
     try:
-        print(
-            printed(summary, table_format.value, shutil.get_terminal_size((120, 24)).columns, common),
-            end="",
-            flush=True,
-        )
+        print(printed(summary, table_format, shutil.get_terminal_size((120, 24)).columns, common), end="", flush=True)
         for sentence in summary.attention:
             _log.warning("%s", sentence)
     finally:  # a reader that leaves early must not cost the files
@@ -51,7 +47,7 @@ def summarize(
 
 
 def _missing(results: Path, out: Path | None, in_folder: int) -> int:
-    """A study's config answers for its own plan, whatever else has run into the folder."""
+    """Counts the missing results. A study's config answers for its own plan, whatever else is in the folder."""
     from copjm.api.arguments import stored_folder
     from copjm.study.design.grid import Study
     from copjm.study.running.progress import missing_fits
@@ -74,11 +70,10 @@ def status(
     """
     from copjm.api.arguments import stored_folder
     from copjm.api.studies import status_of
-    from copjm.report.formats.printing import printed_frame
 
     folder = stored_folder(results, out)[0]
     counts = status_of(folder)
-    print(printed_frame(counts, table_format.value), end="")
+    print_frame(counts, table_format)
     done, failed, missing = (int(counts[column].sum()) for column in ("done", "failed", "missing"))
     if table_format is options.Format.text:
         print(f"\n{done:,} done, {failed:,} failed, {missing:,} missing.")

@@ -10,6 +10,7 @@ from typer import Argument, Option
 from copjm.cli import options, reporting
 from copjm.cli.console import duration, progress, say
 from copjm.errors import ConfigError
+from copjm.wording import counted, listed
 
 if TYPE_CHECKING:
     from copjm.config.root import Config
@@ -42,7 +43,6 @@ def simulate(
     from copjm.api.arguments import config_in, folder_for, workers_of
     from copjm.api.studies import scope_of
     from copjm.study import running
-    from copjm.wording import counted
 
     folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
     loaded, workers = config_in(folder, config, replicates, overwrite), workers_of(jobs, progress)
@@ -75,10 +75,8 @@ def export(
 
     if replicates is not None and not every:
         raise ConfigError("--replicates goes with --all. For one data set, use --replicate.")
-    study, scope = (
-        study_of(config_of(config, replicates)),
-        scope_of(scenario, case, copula, replicate if every else None, vary=vary),
-    )
+    study = study_of(config_of(config, replicates))
+    scope = scope_of(scenario, case, copula, replicate if every else None, vary=vary)
     frames = every_data_set(study, scope) if every else [data_set(study, scope, 1 if replicate is None else replicate)]
     for number, frame in enumerate(frames):
         print(to_csv(frame).partition("\n")[2] if number else to_csv(frame), end="")
@@ -98,12 +96,10 @@ def import_(
       copjm import results/study estimates.csv
     """
     from copjm.api.studies import imported
-    from copjm.wording import counted, listed
 
     done = imported(results, file, replace)
     failed = f", of which {done.failed:,} failed" if done.failed else ""
-    summarize = shlex.join(["copjm", "summarize", str(results)])
-    say(f"Imported {counted(done.fits, 'fit')} of {listed(done.candidates)}{failed}. For new tables, run: {summarize}")
+    say(f"Imported {counted(done.fits, 'fit')} of {listed(done.candidates)}{failed}. {_new_tables(results)}")
 
 
 def fit(
@@ -147,7 +143,6 @@ def _fit(
 ) -> None:
     from copjm.api.arguments import workers_of
     from copjm.study import running
-    from copjm.wording import counted
 
     started = time.monotonic()
     made = running.fit(config, folder, scope, workers_of(jobs, progress), retry, overwrite, methods, redo or ())
@@ -244,9 +239,11 @@ def merge(
     from copjm.api.arguments import folder_for
     from copjm.store.folder import Folder
     from copjm.study.cluster import merging
-    from copjm.wording import counted
 
     copied = merging.merge(folder_for(out, out), [Folder.open(folder) for folder in folders])
-    summarize = shlex.join(["copjm", "summarize", str(out)])
-    done = f"Copied {counted(copied, 'file')} into {out}. For new tables, run: {summarize}"
+    done = f"Copied {counted(copied, 'file')} into {out}. {_new_tables(out)}"
     say(done if copied else f"{out} has all of these results already.")
+
+
+def _new_tables(folder: Path) -> str:
+    return f"For new tables, run: {shlex.join(['copjm', 'summarize', str(folder)])}"

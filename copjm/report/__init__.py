@@ -1,1 +1,1 @@
-"""Stored results to measures, tables, figures and the page."""
+"""Turns stored results into measures, those into tables and figures, and those into the page."""

@@ -1,4 +1,4 @@
-"""A candidate's model in words."""
+"""Describes a candidate's model in words."""
 
 from collections.abc import Iterable, Mapping
 
@@ -6,7 +6,7 @@ from copjm.config.candidates import IMPORTED, Candidate, CopulaSettings, TauSett
 from copjm.config.model import HazardSettings
 from copjm.config.root import Config
 from copjm.data.columns.text import name_key
-from copjm.report.grouping import of_cause
+from copjm.report.grouping import copulas_of, of_cause
 from copjm.wording import either
 
 _SHARED_PARTS = ("Marker", "Random effects", "Late entry")
@@ -19,8 +19,17 @@ _TRUNCATIONS = {
 }
 
 
+def model_in_words(config: Config, name: str, late_entry: bool) -> dict[str, str]:
+    """Returns each part of a candidate's model in words, by the part's title."""
+    words = {}
+    for (_, cause), own in copulas_of({name: config}).items():
+        words[cause] = submodels_in_words(config, name, late_entry, cause)
+        words[cause] |= {} if own.method else {"Copula": copula_in_words(own), "tau(t)": tau_in_words(own.tau)}
+    return joined_words(words)
+
+
 def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, cause: str) -> dict[str, str]:
-    """Of the marker and one cause. A part that the model does not have is empty."""
+    """Describes the markers and one cause's hazard. A part that the model does not have is empty."""
     formulas = config.formulas_of(candidate, cause)
     model = config.model.for_cause(cause) if candidate is None else config.model_of(candidate, cause)
     drawn = config.simulation.covariates if config.simulation else {}
@@ -66,7 +75,7 @@ def _baseline_in_words(hazard: HazardSettings) -> str:
 
 
 def method_in_words(candidate: Candidate) -> str:
-    """Empty for a joint model."""
+    """Describes a method other than a joint model, for which it returns ""."""
     if kind := candidate.comparator:
         return kind.description
     if candidate.method == IMPORTED:
@@ -75,7 +84,7 @@ def method_in_words(candidate: Candidate) -> str:
 
 
 def joined_words(by_cause: Mapping[str, Mapping[str, str]]) -> dict[str, str]:
-    """What the causes share, and then each one's own parts under its name. Empty parts are left out."""
+    """Puts what the causes share first, and then each cause's own parts under its name. Empty parts go."""
     parts = [
         (part, "" if part in _SHARED_PARTS else cause, text)
         for cause, words in by_cause.items()
@@ -86,7 +95,7 @@ def joined_words(by_cause: Mapping[str, Mapping[str, str]]) -> dict[str, str]:
 
 
 def model_in_brief(config: Config, name: str, late_entry: bool) -> str:
-    """Each cause's family, and what else is not the default, in a config's words."""
+    """Names each cause's family, and whatever else is not the default, in a config's words."""
     causes = (f"{cause}: " * bool(cause) + _cause_in_brief(config, name, cause) for cause in config.causes_of(name))
     return "; ".join(causes) + (f", {config.model_of(name).truncation} truncation" if late_entry else "")
 
@@ -103,7 +112,7 @@ def _cause_in_brief(config: Config, name: str, cause: str) -> str:
 
 
 def dependence_in_words(config: Config, name: str) -> str:
-    """What a joint model's name stands for, since names are the user's."""
+    """Says which copulas a joint model has, since its name is the user's and may not tell."""
     own = {cause: config.candidates[name].for_cause(cause) for cause in config.causes_of(name)}
     words = {
         cause: f"a copula ({copula_in_words(each)}; tau(t): {tau_in_words(each.tau)})"
@@ -116,7 +125,7 @@ def dependence_in_words(config: Config, name: str) -> str:
 
 
 def events_in_words(config: Config, name: str) -> str:
-    """Empty for a candidate that tells all causes apart."""
+    """Says which causes a candidate pools or censors. It returns "" if all are told apart."""
     if not (events := config.events_of(name)):
         return ""
     others = [cause for cause in config.causes if cause not in events]

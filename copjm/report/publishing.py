@@ -14,27 +14,27 @@ from copjm.report.measures.estimates import estimates_file
 from copjm.report.measures.fitted import analysis_tables
 from copjm.report.measures.study import study_tables
 from copjm.report.page.rendering import report_page
-from copjm.report.summary import CELL, Summary
-from copjm.report.tables.accuracy import calibration
+from copjm.report.summary import GROUP, Summary
 from copjm.report.tables.analysis import analysis_topics
 from copjm.report.tables.notes import with_candidate_notes
 from copjm.report.tables.study import study_topics
 from copjm.report.tables.table import Topic
-from copjm.report.warnings import analysis_warnings, method_warnings, outdated_penalties, study_warnings
+from copjm.report.warnings import analysis_warnings, method_warnings, study_warnings
 from copjm.store.folder import Folder
 from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT, TABLES
 from copjm.store.permissions import ANYONE
 from copjm.study.design.tables import factor_table
-from copjm.study.progress import entries
+from copjm.study.running.progress import entries
 
-_EMPTY_PERFORMANCE = (*CELL, "candidate", "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
+_EMPTY_PERFORMANCE = (*GROUP, "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
 
 
 def summarize(folder: Folder) -> Summary:
+    """Computes a folder's tables, and writes them as CSV and Parquet."""
     factors = factor_table(run.config for run in folder.runs)
     summary = _of_study(folder, factors) if folder.is_study else _of_analysis(folder)
-    summary.attention += outdated_penalties(folder.runs)
+    summary.attention += folder.cautions
     if len(factors.columns) > 1:
         summary = summary.with_factors(factors)
     for name in TABLES:
@@ -53,8 +53,9 @@ def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
     attention = study_warnings(tables, taus_of(folder.candidates))
     if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
         attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
-    attention += method_warnings(folder, tables)
-    return Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters, cells=cells)
+    summary = Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters, cells=cells)
+    summary.attention += method_warnings(summary)
+    return summary
 
 
 def _of_analysis(folder: Folder) -> Summary:
@@ -71,12 +72,12 @@ def _of_analysis(folder: Folder) -> Summary:
     latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
     notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
     parameters = {each.name: each for fitted in models for each in fitted.parameters}
-    attention = analysis_warnings(tables, models, missing, config.assessment)
+    attention = analysis_warnings(tables, models, missing)
     return Summary(folder, tables, attention, notes, len(missing), parameters, fits=every)
 
 
 def printed(summary: Summary, style: str, width: int, common: bool = False) -> str:
-    """As text, markdown or latex; or as csv, the one main table. Only text is folded to `width`.
+    """Returns the tables as text, markdown or latex, or the main table as csv. Only text is folded to `width`.
 
     With `common`, a study's estimates are of the replicates that every candidate solved.
     """
@@ -113,9 +114,7 @@ def _write_documents(summary: Summary, topics: list[Topic]) -> None:
 
 
 def topics_of(summary: Summary, estimates: str | None = None) -> list[Topic]:
-    """The overview comes first."""
+    """Returns the tables for people with their notes, the overview first."""
     summary = summary.by_cell
     topics = study_topics(summary, estimates) if summary.is_study else analysis_topics(summary)
-    if "calibration" in summary:
-        topics.insert([topic.name for topic in topics].index("accuracy") + 1, calibration(summary))
     return [topic for topic in with_candidate_notes(topics, summary) if topic.tables or topic.notes]

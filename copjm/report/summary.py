@@ -1,4 +1,4 @@
-"""Everything that is reported about a results folder."""
+"""Everything that is reported about one results folder."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,9 +15,9 @@ from copjm.store.folder import Folder
 from copjm.study.design.tables import with_factors
 
 if TYPE_CHECKING:  # the workers that draw figures import this module, and need no fitter
-    from copjm.analysis.fitted_method import AnyFit
-    from copjm.study.grid import CellKey
-    from copjm.study.progress import CellCandidate
+    from copjm.analysis.fitted import AnyFit
+    from copjm.study.design.grid import CellKey
+    from copjm.study.running.progress import CellCandidate
 
 CELL = ["scenario", "case", "copula"]
 GROUP = [*CELL, "candidate"]
@@ -27,7 +27,7 @@ _ROLES = {"longitudinal": Role.MARKER, "survival": Role.COVARIATE, "gamma": Role
 
 @dataclass
 class Summary:
-    """The tables of a results folder, under the names of their files in `tables/`."""
+    """Holds the tables of a results folder, under the names of their files in `tables/`."""
 
     folder: Folder = field(repr=False)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
@@ -75,7 +75,10 @@ class Summary:
 
 
 def main_parameters(summary: Summary) -> list[str]:
-    """The coefficients whose truth is varied, the associations, and those that only a user's method has."""
+    """Returns the few parameters that a study is about, for a figure or a table that has no room for all.
+
+    They are the coefficients whose truth is varied, the associations, and those that only a user's method has.
+    """
     if "performance" not in summary:
         return []
     names, known = summary["performance"]["parameter"].unique().tolist(), summary.parameters

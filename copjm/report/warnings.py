@@ -1,6 +1,7 @@
-"""What a reader must know before trusting the tables, in sentences."""
+"""The sentences that a reader must see before trusting the tables."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,15 +9,12 @@ from scipy.special import bdtr, bdtrc
 
 from copjm.analysis.fitted import AnyFit, FittedModel
 from copjm.config.candidates import TauSettings
-from copjm.config.fitting import Prediction
 from copjm.estimation.fit import Fault
 from copjm.estimation.request import WEAK_PRIOR
 from copjm.model.parameters import Role
-from copjm.report.grouping import CauseKey, by_cause, of_cause, taus_of
+from copjm.report.grouping import CauseKey, by_cause, of_cause
 from copjm.report.measures.fitted import tau
-from copjm.report.summary import CELL
-from copjm.store.folder import Folder, Run
-from copjm.study.running.progress import entries
+from copjm.report.summary import CELL, GROUP, Summary
 from copjm.wording import by_candidates, counted, listed
 
 NOMINAL_COVERAGE = 0.95
@@ -25,11 +23,10 @@ _MANY_FAILURES = 0.01
 _NEARLY_COLLINEAR = 0.98  # a correlation between two random effects
 _WIDE_BAND = 1.0  # half of tau's range
 _MOST_NAMED = 6
-_FLATTENING_RELEASE = "1.0.0"  # it took the weight from the marginal likelihood alone, and as known
-_FLATTENED_BY_A_PRIOR = ("1.0.", "1.1.")
 
 
 def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauSettings]) -> list[str]:
+    """Returns what is missing, failed or badly covered in a study."""
     status, found = tables["status"], []
     if missing := int(status["missing"].sum()):
         total = int(status[["done", "failed", "missing"]].to_numpy().sum())
@@ -71,37 +68,16 @@ def study_warnings(tables: dict[str, pd.DataFrame], taus: Mapping[CauseKey, TauS
     return found
 
 
-def outdated_penalties(runs: Iterable[Run]) -> list[str]:
-    found: dict[str, list[str]] = {}
-    for run in runs:
-        release = run.versions.get("copjm", "")
-        for key, settings in taus_of(dict.fromkeys(run.config.candidates, run.config)).items():
-            if settings.penalty == "auto" and release == _FLATTENING_RELEASE:
-                fault = "penalty: auto"
-            elif settings.penalty and settings.stated_prior_sd and release.startswith(_FLATTENED_BY_A_PRIOR):
-                fault = "prior beside a penalty"
-            else:
-                continue
-            found[key.label] = [
-                f"copjm {release} began these results. Its {fault} could flatten tau(t) and give much too narrow a "
-                "band. Fit again with --overwrite."
-            ]
-    return by_candidates(found)
-
-
 def outside_monte_carlo_error(performance: pd.DataFrame) -> pd.Series:
-    """Whether coverage differs from 95% in an exact binomial test, with Bonferroni's allowance for the whole table."""
-    used, covered = (
-        performance["used"].to_numpy(),
-        (performance["cp"].fillna(0) * performance["used"]).round().to_numpy(),
-    )
+    """Returns which coverages differ from 95% in an exact binomial test, with Bonferroni's allowance for them all."""
+    used = performance["used"].to_numpy()
+    covered = (performance["cp"].fillna(0) * used).round().to_numpy()
     tail = np.minimum(bdtr(covered, used, NOMINAL_COVERAGE), bdtrc(covered - 1, used, NOMINAL_COVERAGE))
     return performance["cp"].notna() & (2 * tail * max(performance["cp"].count(), 1) < _FAMILY_LEVEL)
 
 
-def analysis_warnings(
-    tables: dict[str, pd.DataFrame], models: list[AnyFit], missing: list[str], prediction: Prediction | None
-) -> list[str]:
+def analysis_warnings(tables: dict[str, pd.DataFrame], models: list[AnyFit], missing: list[str]) -> list[str]:
+    """Returns what is missing, failed or doubtful in the analysis of a real data set."""
     found = [f"The analysis is unfinished. `copjm fit` will add: {', '.join(missing)}."] if missing else []
     found += models[0].facts.warnings if models else ()
     found += by_candidates({fitted.name: fitted.fit.cautions for fitted in models})
@@ -112,7 +88,7 @@ def analysis_warnings(
             found += [f"{fitted.name}: {sentence}" for sentence in weak_identification(fitted)]
     if len({fitted.design.response for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
-    if prediction and "accuracy" in tables:
+    if "accuracy" in tables:
         found += _validation(tables["accuracy"])
     return found
 
@@ -131,6 +107,7 @@ def _coverage(performance: pd.DataFrame) -> list[str]:
 
 
 def weak_identification(fitted: FittedModel) -> list[str]:
+    """Returns a sentence for each variance, correlation or tau(t) about which the data say little."""
     fit, found = fitted.fit, []
     D, names = fit.parameters.D, fitted.design.random.names
     errors = fit.standard_errors[fit.blocks[Role.COVARIANCE].in_values]  # those of the variances come first
@@ -177,21 +154,19 @@ def _place(row: pd.Series) -> str:
     return f"{CauseKey(row['candidate'], row.get('cause', '')).label} in {'/'.join(row[CELL])}"
 
 
-def method_warnings(folder: Folder, tables: dict[str, pd.DataFrame]) -> list[str]:
-    found, status = [], tables["status"]
-    methods = {name: each for name, config in folder.candidates.items() if (each := config.candidates[name]).method}
-    planned: dict[str, int] = {}
-    for in_cell in entries(folder).values() if methods else ():
-        for entry in (entry for entry in in_cell if entry.is_imported):
-            planned[entry.candidate] = planned.get(entry.candidate, 0) + in_cell[0].study.simulation.replicates
+def method_warnings(summary: Summary) -> list[str]:
+    """Returns what a reader must know of a study's own and imported methods."""
+    found, status, planned = [], summary["status"], Counter[str]()
+    for in_cell in summary.cells.values():
+        planned.update({each.candidate: in_cell[0].study.simulation.replicates for each in in_cell if each.is_imported})
     for name, total in planned.items():
         if (given := int(status.loc[status["candidate"] == name, ["done", "failed"]].to_numpy().sum())) < total:
             found.append(
                 f"{name}: only {given:,} of the study's {total:,} data sets have been imported. If its method failed "
                 "on the others, import them with NA, so that they count as failures."
             )
-    if methods and "performance" in tables:
-        rows = tables["performance"].merge(status[[*CELL, "candidate", "done"]])
+    if "performance" in summary:
+        rows = summary["performance"].merge(status[[*GROUP, "done"]])
         for name, own in rows[rows["used"] < rows["done"]].groupby("candidate", sort=False):
             found.append(
                 f"{name} reports {listed(own['parameter'].unique())} in only some of its fits, or with an SE, limits "

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import copjm
-from copjm.analysis import selection as search
+from copjm.analysis import selection
 from copjm.cli.main import app
 from copjm.config.loading import load_config
 from copjm.config.writing import json_schema
@@ -98,7 +98,7 @@ def test_init_refuses(arguments, message):
 
 
 def test_the_winner_runs_as_it_is_and_gives_its_criterion(monkeypatch):
-    monkeypatch.setattr(search, "LEADERS", 2)
+    monkeypatch.setattr(selection, "LEADERS", 2)
     extended(f"select: {{{SMALL}}}")
     result = run("select c.yaml --criterion bic --jobs 1 --format csv --out a/b")
     ranking = pd.read_csv(io.StringIO(result.stdout))

@@ -8,7 +8,7 @@ import copjm as api
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.report.figures.drawing import charts_of
 from copjm.store.record import outcome_of
-from copjm.study.running import fits as fitting
+from copjm.study.running import fits
 from tests.study.small import PREDICTION, copjm, study
 
 QUICK = {"jobs": 1, "figures": False}
@@ -31,7 +31,7 @@ def test_one_model_under_three_names_shares_its_wins(tmp_path):
 @pytest.fixture(scope="module")
 def summary(tmp_path_factory):
     """In one cell, Rare converges on one replicate of five."""
-    fit_batch, failure = fitting.fit_batch, outcome_of(Failure(Status.NOT_CONVERGED, Fault.NO_MAXIMUM, "No luck."))
+    fit_batch, failure = fits.fit_batch, outcome_of(Failure(Status.NOT_CONVERGED, Fault.NO_MAXIMUM, "No luck."))
 
     def mostly_failing(batch):
         fails = batch.cell.key.scenario.endswith("subjects=80")
@@ -44,7 +44,7 @@ def summary(tmp_path_factory):
     changes |= {"simulation.vary": {"subjects": [80, 100]}}
     changes |= {"prediction": PREDICTION | {"replicates": 1, "method": "first-order", "next_visit": "never"}}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitting, "fit_batch", mostly_failing)
+        patch.setattr(fits, "fit_batch", mostly_failing)
         return api.run(study(changes), tmp_path_factory.mktemp("few"), **QUICK)
 
 

@@ -83,7 +83,7 @@ def chosen(styles: Styles, names: Iterable[str]) -> Styles:
 
 
 def legend_of(styles: Styles, names: Iterable[str], **changes: Any) -> list[tuple[str, Style]]:
-    """Returns the legend's entries for these candidates. With `dashes=None` they are points, and with `marker=""` lines."""
+    """Returns a legend of these candidates. With `dashes=None` they are points, and with `marker=""` lines."""
     return [(name, style._replace(**changes)) for name, style in chosen(styles, names).items()]
 
 

@@ -184,9 +184,7 @@ def _zip_charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summa
 def zip_of(fits: Reported, true: float) -> Zip:
     """Ranks one parameter's intervals by their distance from the truth, and keeps as many as can be seen."""
     fits = fits.at(~np.isnan(fits.estimate))
-    is_wald, reach = np.isnan(fits.lower), Z95 * fits.se
-    lower = np.where(is_wald, fits.estimate - reach, fits.lower) - true
-    upper = np.where(is_wald, fits.estimate + reach, fits.upper) - true
+    lower, upper = np.array(fits.limits(Z95)) - true
     covers = (lower <= 0) & (upper >= 0)
     with np.errstate(all="ignore"):
         order = np.lexsort((np.abs(lower + upper) / (upper - lower), ~covers))

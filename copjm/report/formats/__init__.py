@@ -1,1 +1,1 @@
-"""A module for each format. Each escapes all text, since any of it may come from a user."""
+"""Writes tables as text, Markdown, LaTeX and CSV. Each format escapes all text, since any may come from a user."""

@@ -1,4 +1,4 @@
-"""LaTeX floats with booktabs rules, to go into a manuscript."""
+"""Writes tables as LaTeX floats with booktabs rules, to go into a manuscript."""
 
 import itertools
 import re
@@ -25,15 +25,8 @@ _SPECIAL = {
     "^": r"\^{}",
     '"': r"\texttt{\char34}",
     **{"ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "ı": r"\i{}"},
-    **{
-        "ø": r"\o{}",
-        "Ø": r"\O{}",
-        "ł": r"\l{}",
-        "Ł": r"\L{}",
-        "–": r"\textendash{}",
-        "—": r"\textemdash{}",
-        "−": "$-$",
-    },
+    **{"ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}"},
+    **{"–": r"\textendash{}", "—": r"\textemdash{}", "−": "$-$"},
     **{"‘": "{`}", "’": "{'}", "“": r"\textquotedblleft{}", "”": r"\textquotedblright{}"},
     **{"°": r"$^\circ$", "²": "$^2$", "³": "$^3$", "µ": r"$\mu$"},
     **{"≤": r"$\le$", "≥": r"$\ge$", "±": r"$\pm$", "×": r"$\times$", "\xa0": "~", "λ": r"$\lambda$"},
@@ -51,7 +44,7 @@ def as_latex(topics: list[Topic]) -> str:
     blocks, floats = [_FIRST_LINE], 0
     for topic in topics:
         if not topic.tables:
-            blocks += [rf"\noindent\textbf{{{escaped(topic.title)}}}\par\nopagebreak"]
+            blocks += [rf"\noindent\textbf{{{_escaped(topic.title)}}}\par\nopagebreak"]
             blocks += [rf"{{\raggedright {_note(note)}\par}}" for note in topic.notes]
         for table in topic.tables:
             title = ". ".join(filter(None, (topic.title, table.title)))
@@ -98,7 +91,7 @@ def _pages(rows: list[Row | Heading], most: int) -> Iterator[list[Row | Heading]
 def _float(table: Table, caption: str, notes: list[Note]) -> str:
     lines = [
         r"\begin{table}[htbp]",
-        *([rf"\caption{{{escaped(caption)}}}"] if caption else []),
+        *([rf"\caption{{{_escaped(caption)}}}"] if caption else []),
         r"\centering\footnotesize\setlength{\tabcolsep}{3pt}\smallskip",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         *_tabular(table),
@@ -113,7 +106,7 @@ def _tabular(table: Table) -> Iterator[str]:
     yield r"\toprule"
     if any(column.group for column in table.columns):
         groups = spans(table.columns)
-        yield " & ".join(name and _across(len(at), "c", escaped(name)) for name, at in groups) + r" \\"
+        yield " & ".join(name and _across(len(at), "c", _escaped(name)) for name, at in groups) + r" \\"
         yield " ".join(rf"\cmidrule(lr){{{at.start + 1}-{at.stop}}}" for name, at in groups if name)
     yield _row(tuple(column.name for column in table.columns))
     yield r"\midrule"
@@ -124,7 +117,7 @@ def _tabular(table: Table) -> Iterator[str]:
         if not isinstance(before, Heading):
             yield r"\midrule" if row.major else r"\addlinespace"
         align, font = ("c", "textit") if row.major else ("l", "textbf")
-        yield _across(len(table.columns), align, rf"\{font}{{{escaped(row.text)}}}") + r" \\"
+        yield _across(len(table.columns), align, rf"\{font}{{{_escaped(row.text)}}}") + r" \\"
     yield r"\bottomrule"
     yield r"\end{tabular}}"
 
@@ -147,7 +140,7 @@ def _shown(cell: Content) -> str:
         subscript = rf"\mathrm{{{cell.subscript}}}" if cell.subscript.isalpha() else cell.subscript
         return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
     if not isinstance(cell, Number):
-        return escaped(cell)
+        return _escaped(cell)
     if isinstance(cell, Flagged):
         return rf"\textbf{{{cell}}}\rlap{{*}}"
     text = cell.replace("-", "$-$").replace("<", "$<$").replace("inf", r"$\infty$")
@@ -155,8 +148,8 @@ def _shown(cell: Content) -> str:
 
 
 @lru_cache(maxsize=4096)
-def escaped(text: str) -> str:
-    """A character that TeX's standard fonts lack is shown by its code, such as [U+4E2D]."""
+def _escaped(text: str) -> str:
+    """Returns ASCII that pdflatex sets and cannot run. A character that its fonts lack is spelt as [U+4E2D]."""
     if text.isascii() and text.isalnum():
         return text
     text = "".join(map(_character, unicodedata.normalize("NFC", visible(text))))

@@ -1,4 +1,4 @@
-"""Widths and panels, which the formats share."""
+"""Measures a table's columns and folds it into panels, for every format."""
 
 import itertools
 import re
@@ -29,13 +29,14 @@ def padded(text: str, width: int, left: bool) -> str:
 
 
 def plain(cell: Content, greek: bool = True) -> str:
+    """Returns a cell as text, with a symbol in Greek or spelt out."""
     if not isinstance(cell, Symbol):
         return cell
     return (cell.glyph if greek else cell.letter) + "." * cell.subscript.isalpha() + cell.subscript
 
 
 def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:
-    """Each group and the places of its columns. A column without a group stands alone."""
+    """Returns each group of columns with its places. A column without a group stands alone."""
     found, start = [], 0
     for group, members in itertools.groupby(column.group for column in columns):
         places = range(start, start := start + len(list(members)))
@@ -44,7 +45,7 @@ def spans(columns: Sequence[Column]) -> list[tuple[str, range]]:
 
 
 def column_texts(table: Table, shown: Callable[[Content], str]) -> list[list[str]]:
-    """Each column's name and cells. Plain numbers are passed over in bulk, for the sake of very long tables."""
+    """Returns each column's name and cells as text. Plain numbers are passed over in bulk, as a table may be long."""
     rows = [row for row in table.rows if not isinstance(row, Heading)]
     texts = []
     for place, column in enumerate(table.columns):
@@ -71,7 +72,7 @@ def column_widths(table: Table, shown: Callable[[Content], str]) -> list[int]:
 
 
 def panels(table: Table, widths: list[int], gap: int, room: float) -> list[Table]:
-    """The fewest panels that fit, as even as can be. A group of columns stays together."""
+    """Folds a table into the fewest panels that fit, as even as can be. A group of columns stays together."""
     blocks = [places for _, places in spans(table.columns) if places[0] >= table.stubs]
     sizes = [sum(widths[k] + gap for k in places) for places in blocks]
     room -= sum(widths[: table.stubs]) + gap * (table.stubs - 1)

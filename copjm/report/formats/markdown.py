@@ -1,4 +1,4 @@
-"""Markdown with pipe tables."""
+"""Writes tables as Markdown."""
 
 import re
 from collections.abc import Iterator

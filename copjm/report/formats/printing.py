@@ -19,11 +19,12 @@ _SMALL, _LARGE, _HUGE = 1e-3, 1e3, 1e9
 
 
 def printed_frame(frame: pd.DataFrame, style: str) -> str:
-    """Text has one line for each row, however wide."""
-    return to_csv(frame) if style == "csv" else written([Topic("", "", [table_of(frame)])], style, math.inf)
+    """Returns a data frame in this format. As text it has one line for each row, however wide."""
+    return to_csv(frame) if style == "csv" else written([Topic("", "", [_table_of(frame)])], style, math.inf)
 
 
 def written(topics: list[Topic], style: str, width: float) -> str:
+    """Returns the topics as latex, markdown or text. Only text is folded to `width`."""
     if style == "latex":
         return as_latex(topics)
     return as_markdown(topics, _prints_greek()) if style == "markdown" else as_text(topics, width, _prints_greek())
@@ -38,7 +39,7 @@ def _prints_greek() -> bool:
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    """Text that starts like a formula gets a leading apostrophe."""
+    """Returns CSV at full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     frame = frame.copy(deep=False)
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):
@@ -54,7 +55,7 @@ def _without_formula(text: object) -> object:
     return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
-def table_of(frame: pd.DataFrame) -> Table:
+def _table_of(frame: pd.DataFrame) -> Table:
     columns = [Column(str(name), left=not _is_numeric(values)) for name, values in frame.items()]
     stubs = next((place for place, column in enumerate(columns) if not column.left), 0)
     return Table("", columns, list(zip(*(_cells(values) for _, values in frame.items()), strict=True)), stubs)

@@ -1,4 +1,4 @@
-"""Plain text for a terminal."""
+"""Writes tables as plain text for a terminal."""
 
 import math
 import textwrap
@@ -78,7 +78,7 @@ class _Writer:
 
 
 def _spanner(name: str, room: int) -> str:
-    """Centred, with dashes that show which columns it covers."""
+    """Centres a group's name between dashes that show which columns it covers."""
     spare = room - width_of(name) - 2
     if not name or spare < 2:
         return padded(name, room, left=False)

@@ -13,8 +13,7 @@ from copjm.analysis.validation import Validated, scheme_name
 from copjm.config.candidates import TRUE_MODEL
 from copjm.config.fitting import Prediction
 from copjm.model.arrays import Floats
-from copjm.prediction.calibration import GROUPS, Calibration, GroupTotals, group_totals, pooled
-from copjm.prediction.metrics import bootstrap, metrics_of
+from copjm.prediction.accuracy import GROUPS, Calibration, GroupTotals, bootstrap, group_totals, metrics_of, pooled
 from copjm.report.grouping import and_cause, cause_column
 from copjm.report.measures import Columns, stacked
 from copjm.report.summary import CELL
@@ -31,7 +30,7 @@ _NO_METRICS = "No test set had both an event in the window and a subject who out
 
 
 def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.DataFrame]:
-    """`accuracy`, `differences` between candidates, and `calibration`, as the latest config asks."""
+    """Returns a real data set's `accuracy`, `differences` and `calibration`, as the latest config asks."""
     if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
@@ -99,7 +98,7 @@ def _at_landmark(
 
 
 def _with_intervals(values: Floats, draws: Floats) -> Columns:
-    """Percentile intervals, over the resamples in which the measure exists."""
+    """Returns each measure with its percentile interval, over the resamples in which the measure exists."""
     with warnings.catch_warnings(action="ignore"):
         limits = np.where(np.isnan(values), np.nan, np.nanquantile(draws, [0.025, 0.975], axis=1))
     columns = {measure: [value] for measure, value in zip(_MEASURES, values, strict=True)}
@@ -109,7 +108,7 @@ def _with_intervals(values: Floats, draws: Floats) -> Columns:
 
 
 def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
-    """`grades` has a row for each test set, `accuracy` their means, and `calibration` pools them, as last asked."""
+    """Returns a study's `grades` of each test set, their means as `accuracy`, and their pooled `calibration`."""
     config, prediction = folder.config, folder.config.assessment
     if prediction is None:
         return {}
@@ -148,6 +147,6 @@ def _grades(rows: pa.Table, prediction: Prediction) -> Columns:
 
 
 def _calibrations(rows: pa.Table, landmarks: int) -> list[Calibration]:
-    """The first release stored none."""
+    """Returns the calibration at each landmark, pooled over the test sets that have one."""
     totals = matrix(rows["calibration"].drop_null()).reshape(-1, landmarks, len(GroupTotals._fields), GROUPS)
     return [pooled(totals[:, k]).calibration() for k in range(landmarks)]

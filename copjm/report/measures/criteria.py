@@ -21,7 +21,7 @@ TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by 
 
 
 class Scores(NamedTuple):
-    """One candidate's converged fits in one cell."""
+    """The criteria of one candidate's converged fits in one cell."""
 
     means: Columns
     settings: Columns  # the columns after those of the comparison
@@ -43,13 +43,13 @@ class Scores(NamedTuple):
 
 
 def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
-    """Its name in the tables, its model, and its part of the fits that converged."""
+    """Yields each cause's name in the tables, its model, and its part of the fits."""
     for place, own in enumerate(model.causes):
         yield own.request.only.cause or pooled(model.events), own, fits_of_cause(rows, model, place)
 
 
 def compared(in_cell: list[Scores], with_causes: bool, most: int) -> list[Columns]:
-    """Pooled or censored causes, or the marker on another scale, are another response. It is compared with its like.
+    """Returns the rows of `criteria`. Only candidates with the same events and marker's scale are compared.
 
     `most` is the largest number of results that a candidate has in the cell.
     """
@@ -73,7 +73,7 @@ def _mean(rows: pa.Table, name: str) -> float:
 
 
 def _smoothing(rows: pa.Table, model: Model) -> dict[str, float]:
-    """Of one cause."""
+    """Returns the effective df of one cause's tau and baseline where they are restrained, and its prior's SD."""
     request = model.request.only
     baseline_df = np.nan if request.baseline.penalty is None else _baseline_df(rows, model)
     restrained = request.penalty is not None or request.prior_sd is not None
@@ -82,7 +82,7 @@ def _smoothing(rows: pa.Table, model: Model) -> dict[str, float]:
 
 
 def _baseline_df(rows: pa.Table, model: Model) -> float:
-    """With one cause a study does not store it, but it is what the other blocks leave of the total."""
+    """Returns the baseline's effective df. With one cause it is not stored, but is what the other blocks leave."""
     if "baseline_df" in rows.column_names:
         return _mean(rows, "baseline_df")
     sizes = Counter(each.role for each in model.parameters)

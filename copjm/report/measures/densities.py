@@ -19,7 +19,7 @@ _LARGEST_TAU = 1 - 1e-9  # a mean that rounds to 1 has no r
 
 
 def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dict[str, Floats]:
-    """For the subjects of one cell's first data set, under the true model and each candidate's copulas.
+    """Returns log f(T | b, y) in a cell's first data set, under the true copulas and under each candidate's.
 
     As in the paper, the random effects and both sub-models are the true ones throughout. `curves` is the cell's part
     of the table `tau`: the mean fitted tau(t) of each candidate and cause that has one. No candidate may pool or censor
@@ -49,7 +49,7 @@ def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dic
 def log_densities(
     matrices: ModelMatrices, effects: Floats, spec: ModelSpec, parameters: Parameters, r: Floats
 ) -> Floats:
-    """With r at each visit. A censored subject has the log survival, and one whom the copula rules out has -inf."""
+    """Returns each subject's log density, or log survival if censored, or -inf if the copula rules the subject out."""
     log = ConditionalLikelihood(matrices, spec, spec.draws(parameters), r[:, None]).log(effects.T[:, :, None])[:, 0]
     return np.where(log <= LOG_ZERO / 2, -np.inf, log)
 

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from copjm.report.measures import Columns
+from copjm.store.chunks import Group
 from copjm.store.files import WrittenFiles, reading
-from copjm.store.reader import Group
 from copjm.store.rows import FIT_GROUP, OWN_INFERENCE, converged
 from copjm.study.results import Reported
 

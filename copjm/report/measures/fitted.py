@@ -1,7 +1,5 @@
 """The tables of the fits to a real data set."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
@@ -15,42 +13,41 @@ from copjm.model.parameters import Parameter, Role
 from copjm.model.spec import with_copula
 from copjm.model.tau import tau_of
 from copjm.report.grouping import cause_column
+from copjm.report.measures import Columns
 from copjm.report.measures.accuracy import validation_tables
 from copjm.store.folder import Folder
 from copjm.store.record import CRITERIA, criteria_of
+from copjm.store.rows import OWN_INFERENCE
+from copjm.study.results import Reported, Z
 
-_Z = float(ndtri(0.975))
 _SMOOTHING = ("tau_df", "penalty", "prior_sd", "baseline_df", "baseline_penalty")
 _GRID_POINTS = 101
 
 
 def coefficients(fitted: AnyFit) -> pd.DataFrame:
-    """A positive parameter gets its interval on the log scale. It has no test against 0, nor has a baseline's."""
-    estimate, se, known = (
-        fitted.fit.estimates,
-        fitted.fit.standard_errors,
-        {each.name: each for each in fitted.parameters},
+    """Returns each estimate with its interval, its test against 0, and its hazard ratio if it has one.
+
+    A positive parameter gets its interval on the log scale. It has no test, nor has a baseline's or a penalised one.
+    """
+    fit, known = fitted.fit, {each.name: each for each in fitted.parameters}
+    names = fitted.fit.names if isinstance(fitted, FittedMethod) else tuple(known)
+    own = fitted.fit.own_inference if isinstance(fitted, FittedMethod) else {}
+    given = Reported(
+        fit.estimates, fit.standard_errors, *(own.get(key, np.full(len(names), np.nan)) for key in OWN_INFERENCE)
     )
-    names, penalised = tuple(known), set()
-    if isinstance(fitted, FittedModel):
-        penalised = {(Role.TAU, each.cause) for each in fitted.causes if each.fit.penalty is not None}
-    else:
-        names = fitted.fit.names
     parameters = [known.get(name, Parameter(name, Role.MARKER)) for name in names]  # one of a user's is a plain number
+    causes = fitted.causes if isinstance(fitted, FittedModel) else ()
+    penalised = {(Role.TAU, each.cause) for each in causes if each.fit.penalty is not None}
     positive = np.array([each.positive for each in parameters])
     untested = positive | [each.role is Role.BASELINE or (each.role, each.cause) in penalised for each in parameters]
+    untested |= ~np.isnan(given.lower)  # Wald's test could contradict a method's own interval
     in_hazard = np.array([each.role in (Role.ASSOCIATION, Role.COVARIATE) for each in parameters])
+    lower, upper = given.limits(positive=positive)
     with np.errstate(all="ignore"):
-        lower, upper = (np.where(positive, estimate * np.exp(z * se / estimate), estimate + z * se) for z in (-_Z, _Z))
-        p = np.where(untested, np.nan, 2 * ndtr(-np.abs(estimate / se)))
-        if isinstance(fitted, FittedMethod):
-            own = dict.fromkeys(("lower", "upper", "p"), np.full(len(names), np.nan)) | fitted.fit.own_inference
-            is_wald = np.isnan(own["lower"])
-            lower, upper = np.where(is_wald, lower, own["lower"]), np.where(is_wald, upper, own["upper"])
-            p = np.where(is_wald & np.isnan(own["p"]), p, own["p"])  # Wald's could contradict the method's interval
-        ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (estimate, lower, upper)]
-    columns: dict[str, object] = {"cause": [each.cause for each in parameters]} if fitted.facts.causes else {}
-    columns |= {"parameter": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
+        p = np.where(np.isnan(given.p) & ~untested, 2 * ndtr(-np.abs(given.estimate / given.se)), given.p)
+        ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (given.estimate, lower, upper)]
+    columns: Columns = {"cause": [each.cause for each in parameters]} if fitted.facts.causes else {}
+    columns |= {"parameter": names} | given._replace(lower=lower, upper=upper, p=p)._asdict()
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))
 
 
@@ -87,7 +84,7 @@ def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
     times, frames = fitted.facts.times if times is None else times, []
     for each in fitted.causes:
         r, se = each.fit.r_curve(times)
-        curve = {"time": times, "tau": tau_of(r), "lower": tau_of(r - _Z * se), "upper": tau_of(r + _Z * se)}
+        curve = {"time": times, "tau": tau_of(r), "lower": tau_of(r - Z * se), "upper": tau_of(r + Z * se)}
         frames.append(_frame(fitted, cause_column(each.cause) | curve))
     return pd.concat(frames, ignore_index=True)
 
@@ -96,7 +93,7 @@ def mean(fitted: FittedModel) -> pd.DataFrame:
     """mu(t): the intercept and the terms in time alone, with a pointwise 95% band."""
     terms, x = list(fitted.design.time_terms), fitted.time_columns
     value = x @ fitted.fit.theta[terms]
-    reach = _Z * np.sqrt(((x @ fitted.fit.covariance[np.ix_(terms, terms)]) * x).sum(axis=1))
+    reach = Z * np.sqrt(((x @ fitted.fit.covariance[np.ix_(terms, terms)]) * x).sum(axis=1))
     return _frame(fitted, {"time": fitted.facts.times, "mean": value, "lower": value - reach, "upper": value + reach})
 
 
@@ -107,12 +104,12 @@ def independence(fitted: FittedModel) -> pd.DataFrame:
         by_cause[""] = fitted.fit.tests
     tests = {(cause, name): test for cause, own in by_cause.items() for name, test in own.items()}
     statistic, df = np.array([test.statistic for test in tests.values()]), [test.df for test in tests.values()]
-    columns: dict[str, object] = {"cause": [cause for cause, _ in tests]} if any(by_cause) else {}
+    columns: Columns = {"cause": [cause for cause, _ in tests]} if any(by_cause) else {}
     columns |= {"test": [name for _, name in tests], "statistic": statistic, "df": df, "p": chdtrc(df, statistic)}
     return _frame(fitted, columns)
 
 
-def _frame(fitted: AnyFit, columns: Mapping[str, object]) -> pd.DataFrame:
+def _frame(fitted: AnyFit, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name, **columns})
 
 

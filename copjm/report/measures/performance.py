@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from copjm.model.arrays import Flags, Floats
+from copjm.model.arrays import Floats
 from copjm.report.summary import CELL, GROUP
-from copjm.study.results import Reported, rejects_zero
+from copjm.study.results import Reported, Z
 
 Z95 = 1.96  # as in the paper
 _A_HANDFUL = 10
@@ -19,7 +19,7 @@ FURTHER_MEASURES = ("median", *(name + suffix for name in _WITH_ERRORS for suffi
 
 
 def performance(fits: Reported, truth: Floats) -> dict[str, Floats]:
-    """For each column of (replicates, parameters), over the replicates that have an estimate.
+    """Returns the measures of each parameter, over the replicates that have an estimate of it.
 
     A measure is NaN without a truth, or with too few replicates.
     """
@@ -35,7 +35,7 @@ def performance(fits: Reported, truth: Floats) -> dict[str, Floats]:
         mean, mean_error = mean_with_error(estimates)
         se, se_error = mean_with_error(errors)
         mse, mse_error = mean_with_error(squares)
-        cp = _coverage(fits, truth, np.abs(estimates - truth) > Z95 * errors)
+        cp = _coverage(fits, truth, Z95)
         sd = mean_error * np.sqrt(used)
         errors_of = (mean_error, se_error, sd / np.sqrt(2 * (used - 1)), mse_error / (2 * np.sqrt(mse)))
         values = (mean, mean - truth, se, sd, np.sqrt(mse), cp, *errors_of, share_error(cp, used))
@@ -44,15 +44,15 @@ def performance(fits: Reported, truth: Floats) -> dict[str, Floats]:
         return measures | _further(fits, truth, measures)
 
 
-def _coverage(fits: Reported, value: Floats, wald_misses: Flags) -> Floats:
-    """The share of intervals that hold the value: the method's own, or else Wald's. A p-value alone gives none."""
-    is_wald = np.isnan(fits.lower)
-    covers = ~np.where(is_wald, wald_misses, fits.own_interval_misses(value))
-    return np.where(np.isnan(value) | (is_wald & np.isnan(fits.se)).any(axis=0), np.nan, covers.mean(axis=0))
+def _coverage(fits: Reported, value: Floats, z: float) -> Floats:
+    """Returns the share of intervals that hold the value. A method that gives only p-values has none."""
+    lower, upper = fits.limits(z)
+    covers = (lower <= value) & (value <= upper)
+    return np.where(np.isnan(value) | np.isnan(lower).any(axis=0), np.nan, covers.mean(axis=0))
 
 
 def _further(fits: Reported, truth: Floats, known: dict[str, Floats]) -> dict[str, Floats]:
-    """With model_se the root mean square of the standard errors, se_error = 100 (model_se / sd - 1)."""
+    """Returns the measures that the paper's table lacks. `model_se` is the standard errors' root mean square."""
     estimates, errors = fits.estimate, fits.se
     used, nonzero = len(estimates), np.where(truth == 0, np.nan, truth)
     variance, variance_error = mean_with_error(np.square(errors))
@@ -60,7 +60,7 @@ def _further(fits: Reported, truth: Floats, known: dict[str, Floats]) -> dict[st
     ratio = model_se / np.where(known["sd"] > 0, known["sd"], np.nan)
     ratio_error = ratio * np.sqrt(np.square(variance_error / (2 * variance)) + np.divide(1, 2 * (used - 1)))
     mean = known["mean"] if used > 1 else np.full(len(truth), np.nan)
-    unbiased, rejection = _coverage(fits, mean, rejects_zero(estimates - mean, errors)), fits.rejects().mean(axis=0)
+    unbiased, rejection = _coverage(fits, mean, Z), fits.rejects().mean(axis=0)
     values = (
         np.median(estimates, axis=0),
         *(known["bias"] / nonzero, known["bias_mcse"] / np.abs(nonzero)),
@@ -73,7 +73,7 @@ def _further(fits: Reported, truth: Floats, known: dict[str, Floats]) -> dict[st
 
 
 def too_few(used: Any, failed: Any, most: Any) -> Any:
-    """Whether a candidate's fits in a cell cannot be set beside the others', of which one has `most` results.
+    """Returns whether a candidate's fits in a cell are too few to compare with others, of which one has `most`.
 
     Where under half converged, they describe the easy data sets. A handful of an import may be all that converged.
     """
@@ -81,7 +81,7 @@ def too_few(used: Any, failed: Any, most: Any) -> Any:
 
 
 def precision_gain(estimates: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    """100 (var(reference) / var(estimates) - 1) and its error, over the replicates in which a column has both.
+    """Returns 100 (var(reference) / var(estimates) - 1) and its error, over the replicates that have both.
 
     The error is 200 ratio sqrt((1 - correlation^2) / (n - 1)).
     """
@@ -98,13 +98,13 @@ def precision_gain(estimates: Floats, reference: Floats) -> tuple[Floats, Floats
 
 
 def mean_with_error(values: Floats) -> tuple[Floats, Floats]:
-    """Down the first axis."""
+    """Returns the means down the first axis, and their Monte Carlo errors."""
     with warnings.catch_warnings(action="ignore"):  # NaN says it
         return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
 def wilson_interval(share: ArrayLike, used: ArrayLike) -> tuple[Floats, Floats]:
-    """It keeps a width where the share is 0 or 1."""
+    """Returns Wilson's 95% interval for a share, which keeps a width where the share is 0 or 1."""
     share, pull = np.asarray(share, dtype=float), Z95**2 / np.where(used, used, np.nan)
     centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
@@ -115,7 +115,7 @@ def share_error(share: Floats | float, used: int) -> Floats:
 
 
 def few_fits(table: pd.DataFrame, status: pd.DataFrame) -> pd.Series:
-    """For each row of the table, a mark such as "only 1 of 20 fits", or "" where there are enough, or none."""
+    """Returns a mark such as "only 1 of 20 fits" for each row, or "" where there are enough fits, or none."""
     most = (status["done"] + status["failed"]).groupby([status[name] for name in CELL]).transform("max")
     by_group = status.assign(used=status["done"], most=most).set_index(GROUP)[["used", "failed", "most"]]
     counts = table[GROUP].join(by_group, on=GROUP)
@@ -127,6 +127,6 @@ def few_fits(table: pd.DataFrame, status: pd.DataFrame) -> pd.Series:
 
 
 def with_marks(table: pd.DataFrame, status: pd.DataFrame) -> pd.DataFrame:
-    """The table with a column `mark`, which also stands beside the candidate's name."""
+    """Adds the column `mark` of `few_fits` to the table, and puts the mark beside the candidate's name too."""
     pairs = zip(table["candidate"], marks := few_fits(table, status), strict=True)
     return table.assign(candidate=[f"{name} ({mark})" if mark else name for name, mark in pairs], mark=marks)

@@ -1,4 +1,4 @@
-"""A study's tables, from one candidate in one cell at a time, so that memory does not grow with the grid."""
+"""A study's measures. They are made for one candidate in one cell at a time, so memory does not grow with the grid."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
@@ -41,17 +41,13 @@ _CURVES_AT_ONCE = 20_000
 def study_tables(
     folder: Folder, cells: Collection[list[CellCandidate]], sink: EstimateSink
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Parameter]]:
-    """Every measure is over the fits that converged. With them come the parameters that the tables name."""
+    """Returns the tables, whose measures are over the fits that converged, and the parameters that they name."""
     require_one_source([folder])
     with_causes = bool(folder.config.causes)
     fits = stored_fits(folder, order=[entry.group for in_cell in cells for entry in in_cell])
     # With a few rows a file, each column costs as much to read as any other.
-    unread = {
-        *FIT_GROUP,
-        *KNOTS,
-        "passes",
-        *(() if any(run.config.causes for run in folder.runs) else BY_CAUSE.values()),
-    }
+    has_causes = any(run.config.causes for run in folder.runs)
+    unread = {*FIT_GROUP, *KNOTS, "passes", *(() if has_causes else BY_CAUSE.values())}
     read = [name for name in FIT_SCHEMA.names if name not in unread]
     parts: dict[str, list[Columns]] = defaultdict(list)
     parameters: dict[str, Parameter] = {}
@@ -86,7 +82,7 @@ def study_tables(
 
 
 def _failures(rows: pa.Table) -> Columns:
-    """For each status, the commonest reason and the first replicate that has it."""
+    """Counts the fits of each status, and gives its commonest reason with the first replicate that has it."""
     by_status: dict[str, Counter[str]] = defaultdict(Counter)
     first: dict[str, dict[str, Any]] = {}
     for row in rows.select(["status", "reason", "replicate", "cause"]).to_pylist():
@@ -99,7 +95,7 @@ def _failures(rows: pa.Table) -> Columns:
 
 
 def _dependence(rows: pa.Table, entry: CellCandidate, model: Model) -> Iterator[tuple[str, Columns]]:
-    """The rows of `tau` and `independence`. The tests of several copulas at once have an empty cause."""
+    """Yields the rows of `tau` and `independence`. The tests of several copulas at once have an empty cause."""
     sizes = []
     for cause, own, fits in of_each_cause(rows, model):
         if rule := own.request.only.tau:
@@ -120,15 +116,8 @@ def _tau(rows: pa.Table, entry: CellCandidate, cause: str) -> Columns:
         terms = (tau, tau_of(r - Z95 * se), tau_of(r + Z95 * se), np.square(tau - tau_of(r_true)), covered)
         totals += [term.sum(axis=0) for term in terms]
     tau, lower, upper, mse, cp = totals / len(rows)
-    return {
-        "time": times,
-        "tau": tau,
-        "lower": lower,
-        "upper": upper,
-        "true": tau_of(r_true),
-        "rmse": mse**0.5,
-        "cp": np.where(np.isnan(r_true), np.nan, cp),
-    }
+    means = {"time": times, "tau": tau, "lower": lower, "upper": upper}
+    return means | {"true": tau_of(r_true), "rmse": mse**0.5, "cp": np.where(np.isnan(r_true), np.nan, cp)}
 
 
 def _rejections(rows: pa.Table, df: int) -> Columns:
@@ -143,7 +132,7 @@ def _rejections(rows: pa.Table, df: int) -> Columns:
 
 @dataclass(frozen=True)
 class CandidateEstimates:
-    """Of one candidate in one cell, from the fits that converged."""
+    """One candidate's estimates in one cell, from the fits that converged."""
 
     keys: Columns
     labels: dict[str, list[str]]
@@ -172,12 +161,13 @@ class CandidateEstimates:
         )
 
     def on(self, replicates: Integers) -> "CandidateEstimates":
+        """Returns the estimates from these replicates alone."""
         kept = np.isin(self.replicate, replicates)
         return replace(self, replicate=self.replicate[kept], fits=self.fits.at(kept), with_prior=self.with_prior[kept])
 
 
 def labels_of(rows: pa.Table, model: Model, with_causes: bool) -> dict[str, list[str]]:
-    """Each parameter's name, after its cause if the study has any."""
+    """Returns the columns that name each parameter: its cause, if the study has any, and its name."""
     names = reported_names(rows, model)
     own = (each for each in model.reporting(names).parameters if each.role in OF_A_CAUSE)
     causes = {each.name: each.cause or pooled(model.events) for each in own}
@@ -197,7 +187,7 @@ def performance_rows(in_cell: list[CandidateEstimates]) -> list[Columns]:
 
 
 def in_common(in_cell: list[CandidateEstimates]) -> list[CandidateEstimates] | None:
-    """On the replicates that all solved, but for a candidate that solved too few. None if that changes nothing."""
+    """Keeps the replicates that all solved, leaving aside a candidate with too few. None means no change."""
     most = max(each.stored for each in in_cell)
     few = [too_few(len(each.replicate), each.stored - len(each.replicate), most) for each in in_cell]
     solved = [each.replicate for each, left_out in zip(in_cell, few, strict=True) if not left_out]
@@ -207,7 +197,7 @@ def in_common(in_cell: list[CandidateEstimates]) -> list[CandidateEstimates] | N
 
 
 def _reference(own: CandidateEstimates, first: CandidateEstimates) -> Floats:
-    """The first candidate's estimates of the same things from the same data, and NaN where it has none."""
+    """Returns the first candidate's estimates of the same things from the same data, or NaN where it has none."""
     reference = np.full(own.fits.estimate.shape, np.nan)
     _, rows, theirs = np.intersect1d(own.replicate, first.replicate, return_indices=True)
     places = {name: k for k, name in enumerate(first.labels["parameter"])}
@@ -220,7 +210,7 @@ def _reference(own: CandidateEstimates, first: CandidateEstimates) -> Floats:
 
 
 def _same_estimand(parameter: Parameter | None, true: float, other: float) -> bool:
-    """With no true value to tell by, a spline's coefficients are taken to differ with their knots."""
+    """Compares true values. Without them, a spline's coefficients are taken to differ with their knots."""
     if np.isnan(true) and np.isnan(other):
         return parameter is None or parameter.role not in (Role.TAU, Role.BASELINE)
     return bool(np.isclose(true, other, rtol=1e-8, atol=0))

@@ -1,1 +1,1 @@
-"""report.html: one file that works offline and prints well."""
+"""The page report.html, which is one file that works offline and prints well."""

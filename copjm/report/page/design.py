@@ -6,7 +6,6 @@ from itertools import product
 
 import pandas as pd
 
-from copjm.analysis.fitted import stored_candidates
 from copjm.config.study.hazard import StratumHazard, TrueHazard
 from copjm.config.study.simulation import ResolvedScenario, Simulation
 from copjm.config.study.subjects import Entry, Visits
@@ -25,8 +24,6 @@ from copjm.report.model_words import (
 from copjm.report.summary import CELL, Summary, main_parameters
 from copjm.report.tables.table import MISSING, Column, Heading, Row, Table, Topic, count, short, stub_columns
 from copjm.simulation.generator import DataGenerator
-from copjm.store.folder import Folder
-from copjm.study.running.progress import entries
 from copjm.wording import counted, listed
 
 _MOST_NAMED = 12
@@ -36,14 +33,9 @@ _SHARES = {"Coverage, if it is 95%": 0.95, "A rejection rate, at worst": 0.5}
 
 
 def ademp(summary: Summary) -> dict[str, str]:
-    simulation = summary.config.simulation
-    assert simulation is not None
-    names = listed(summary.folder.candidates, most=_MOST_NAMED)
-    usual = (
-        f"To compare {names} where the truth is known."
-        if len(summary.folder.candidates) > 1
-        else f"To judge {names} where the truth is known."
-    )
+    """Describes a study under the headings of Morris, White and Crowther (2019)."""
+    simulation, names = summary.simulations[0], summary.folder.candidates
+    usual = f"To {'compare' if len(names) > 1 else 'judge'} {listed(names, most=_MOST_NAMED)} where the truth is known."
     return {
         "Aims": simulation.aims or usual,
         "Data-generating mechanisms": _mechanisms(summary, simulation),
@@ -54,7 +46,7 @@ def ademp(summary: Summary) -> dict[str, str]:
 
 
 def replicates_needed(summary: Summary) -> Table:
-    """error = SD / sqrt(fits that count), so replicates = (SD / error)^2 / the share of fits that converge."""
+    """Returns the replicates that smaller Monte Carlo errors need: (SD / error)^2 / the share that converge."""
     status = summary["status"].query("done > 0")
     solved = status["done"] / (status["done"] + status["failed"])
     fewest, share = (status["done"].min(), solved.min()) if len(status) else (0, 1.0)
@@ -125,26 +117,18 @@ def _measures(summary: Summary) -> str:
 
 
 def design_of(summary: Summary) -> Topic:
-    folder, late = summary.folder, _has_late_entry(summary.folder)
-    shared = {cause: submodels_in_words(folder.config, None, late, cause) for cause in folder.config.event_kinds}
-    configs, candidates = folder.candidates, []
+    """Returns the tables of the sub-models, the candidates and a study's grid."""
+    config, configs, candidates = summary.config, summary.folder.candidates, []
+    late = any(fitted.facts.late_entry for fitted in summary.fits.values())
+    late |= any(each.scenario(name).entry for each in summary.simulations for name in each.grid)
+    shared = {cause: submodels_in_words(config, None, late, cause) for cause in config.event_kinds}
     for (name, cause), candidate in copulas_of(configs).items():
-        own, usual = (
-            submodels_in_words(configs[name], name, late, cause),
-            submodels_in_words(folder.config, None, late, cause),
-        )
+        own, usual = submodels_in_words(configs[name], name, late, cause), submodels_in_words(config, None, late, cause)
         changes = [*filter(None, [method_in_words(candidate), events_in_words(configs[name], name)])]
         changes += [f"{part}: {text or 'none'}" for part, text in own.items() if text != usual[part]]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
-        candidates.append(
-            (
-                name,
-                cause,
-                "" if candidate.method else copula_in_words(candidate),
-                tau_in_words(candidate.tau),
-                "; ".join(changes),
-            )
-        )
+        copula = "" if candidate.method else copula_in_words(candidate)
+        candidates.append((name, cause, copula, tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
         _table("Sub-models", ("Part", "Form"), joined_words(shared).items()),
         _table("Candidates", ("Name", "Cause", "Copula", "tau(t)", "Particulars"), candidates),
@@ -152,28 +136,21 @@ def design_of(summary: Summary) -> Topic:
     return Topic("design", "Design", tables + _grid(summary), list(summary.notes))
 
 
-def _has_late_entry(folder: Folder) -> bool:
-    if not folder.is_study:
-        return any(fitted.facts.late_entry for fitted in stored_candidates(folder).values())
-    simulations = filter(None, (run.config.simulation for run in folder.runs))
-    return any(simulation.scenario(name).entry for simulation in simulations for name in simulation.grid)
-
-
-def _truths(folder: Folder) -> Iterable[Row]:
-    """The association is taken from what draws the data, since a config may leave its name out."""
+def _truths(summary: Summary) -> Iterable[Row]:
+    """Returns each true hazard. Its association comes from the generator, since a config may leave the name out."""
     rows: dict[tuple[str, str], Row] = {}
-    for entry, *_ in entries(folder).values():
+    for entry, *_ in summary.cells.values():
         for truth in entry.cell.generator.causes:
             if (key := (entry.cell.key.scenario, truth.spec.only.cause)) not in rows:
                 hazard = entry.study.simulation.scenario(key[0]).truth.for_cause(key[1]).hazard
-                rows[key] = *key, association_in_words(truth), hazard_in_words(hazard)
+                rows[key] = *key, _association(truth), _hazard(hazard)
     return rows.values()
 
 
 def _grid(summary: Summary) -> list[Table]:
     scenarios: dict[str, Row] = {}
     cases, copulas = dict[tuple[str, str], str](), dict[tuple[str, str], str]()
-    for simulation in filter(None, (run.config.simulation for run in summary.folder.runs)):
+    for simulation in summary.simulations:
         for name in simulation.grid:
             scenarios.setdefault(name, (name, f"{simulation.replicates:,}", *_scenario(simulation.scenario(name))))
         causes = simulation.truth.causes or ("",)
@@ -183,20 +160,17 @@ def _grid(summary: Summary) -> list[Table]:
             copulas[name, cause] = copula_in_words(copula.for_cause(cause))
     if not scenarios:
         return []
+    of_a_scenario = "Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring", "Errors"
     return [
-        _table(
-            "Scenarios",
-            ("Name", "Replicates", "Subjects", "Entry", "Visits", "Censoring", "Errors"),
-            scenarios.values(),
-        ),
-        _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary.folder)),
+        _table("Scenarios", of_a_scenario, scenarios.values()),
+        _table("True hazards", ("Scenario", "Cause", "Association", "Baseline hazard"), _truths(summary)),
         _table("Cases", ("Name", "Cause", "True tau(t)"), ((*key, text) for key, text in cases.items())),
         _table("Data copulas", ("Name", "Cause", "Copula"), ((*key, text) for key, text in copulas.items())),
     ]
 
 
 def _table(title: str, names: tuple[str, ...], rows: Iterable[Row]) -> Table:
-    """Without the columns that say nothing."""
+    """Returns a table without its empty columns."""
     columns = {name: cells for name, cells in zip(names, zip(*rows, strict=True), strict=True) if any(cells)}
     return Table(title, stub_columns(*columns), list(zip(*columns.values(), strict=True)))
 
@@ -210,13 +184,8 @@ def _true_tau(case: TrueTau) -> str:
 def _scenario(scenario: ResolvedScenario) -> tuple[str, ...]:
     rate, end = scenario.censoring.rate, f"at time {scenario.censoring.end:g}"
     censoring = f"at rate {rate:g}, and {end}" if rate else end
-    return (
-        f"{scenario.subjects:,}",
-        entry_in_words(scenario.entry),
-        _visits(scenario.visits),
-        censoring,
-        errors_in_words(scenario.truth.errors),
-    )
+    subjects, errors = f"{scenario.subjects:,}", _errors(scenario.truth.errors)
+    return subjects, _entry(scenario.entry), _visits(scenario.visits), censoring, errors
 
 
 def _visits(visits: Visits) -> str:
@@ -227,23 +196,23 @@ def _visits(visits: Visits) -> str:
     if visits.missed:
         parts.append(f"{100 * visits.missed:g}% missed")
     if recall := visits.recall:
-        bad = " or ".join(f"{side} {limit:g}" for side, limit in recall._given("above", "below").items())
+        bad = " or ".join(f"{side} {limit:g}" for side, limit in recall.given("above", "below").items())
         parts.append(f"and another {recall.after:g} after a measurement {bad}")
     return ", ".join(parts)
 
 
-def association_in_words(truth: DataGenerator) -> str:
+def _association(truth: DataGenerator) -> str:
     pairs = zip(truth.spec.only.associations, truth.parameters.gamma, strict=True)
     return ", ".join(f"{association.name} = {value:g}" for association, value in pairs)
 
 
-def hazard_in_words(hazard: TrueHazard) -> str:
+def _hazard(hazard: TrueHazard) -> str:
     if hazard.levels:
         return "; ".join(f"{hazard.strata} = {level}: {_form(own)}" for level, own in hazard.levels.items())
     return _form(hazard)
 
 
-def entry_in_words(entry: Entry | None) -> str:
+def _entry(entry: Entry | None) -> str:
     if entry is None:
         return ""
     earliest, latest = entry.uniform
@@ -251,8 +220,8 @@ def entry_in_words(entry: Entry | None) -> str:
     return times if entry.late == 1 else f"{times} for {100 * entry.late:g}%, and at 0 for the others"
 
 
-def errors_in_words(errors: TrueErrors) -> str:
-    """Empty for the model's own."""
+def _errors(errors: TrueErrors) -> str:
+    """Describes the true errors, or returns "" if they are as modelled."""
     parts = {"t with {:g} df": errors.t, "skewness {:g}": errors.skew, "correlation {:g} at a gap of 1": errors.serial}
     return ", ".join(text.format(value) for text, value in parts.items() if value)
 

@@ -72,7 +72,7 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
 
 
 def _config_without_ids(config: Config) -> str:
-    """A filter may pick subjects by their ids, and the page is passed on."""
+    """Returns the config as YAML without the ids that a filter lists, since the page gets passed on."""
     if (data := config.data) is None:
         return dump_config(config)
     id, hidden = name_key(data.id), ("the ids are in resolved.yaml",)
@@ -98,7 +98,7 @@ def note_as_html(note: Note) -> Markup:
 
 
 def table_as_html(table: Table) -> Markup:
-    """A table that would run off a printed page is folded. One of words alone wraps instead."""
+    """Writes a table, folded if it would run off a printed page. A table of words alone wraps instead."""
     wraps = all(column.left for column in table.columns)
     folded = [table] if wraps else panels(table, column_widths(table, plain), 1, _WIDEST)
     return Markup("\n".join(line for panel in folded for line in _lines(panel)))

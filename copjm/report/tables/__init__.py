@@ -1,1 +1,1 @@
-"""Tables for people: one model of a table, filled from a summary and written in several formats."""
+"""Tables for people, filled from a summary's measures. `formats` writes them out."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import pandas as pd
 
 from copjm.config.candidates import TRUE_MODEL
-from copjm.prediction.calibration import GROUPS
+from copjm.prediction.accuracy import GROUPS
 from copjm.report.grouping import by_cause, titled
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import Summary
@@ -43,11 +43,12 @@ _GROUP_COLUMNS = [Column(name, f"Group {k + 1}") for k in range(GROUPS) for name
 
 
 def validated_accuracy(summary: Summary) -> Topic:
+    """Returns a real data set's AUC and prediction error, with their intervals and differences."""
     prediction = summary.config.assessment
     assert prediction is not None
     frame, tables = summary["accuracy"], []
-    pairs = by_scheme(summary["differences"]) if "differences" in summary else {}
-    for title, rows in by_scheme(frame).items():
+    pairs = _by_scheme(summary["differences"]) if "differences" in summary else {}
+    for title, rows in _by_scheme(frame).items():
         tables.append(_values(title, rows))
         if rows[["auc_lower", "pe_lower"]].notna().any(axis=None):
             tables.append(_by_landmark(f"{title}: 95% intervals", rows, _intervals))
@@ -72,8 +73,8 @@ def validated_accuracy(summary: Summary) -> Topic:
     return Topic("accuracy", "Dynamic prediction", tables, notes)
 
 
-def by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Each scheme of validation and each cause has tables of its own, under this title."""
+def _by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Returns the rows of each scheme of validation and cause, by the title of their table."""
     return {
         titled(scheme_title(scheme), cause): own
         for scheme, rows in frame.groupby("validation", sort=False)
@@ -117,6 +118,7 @@ def _landmarks(frame: pd.DataFrame) -> list[str]:
 
 
 def study_accuracy(summary: Summary) -> Topic:
+    """Returns a study's mean AUC and prediction error on its test data sets."""
     prediction = summary.config.assessment
     assert prediction is not None
     notes: list[Note] = [
@@ -124,10 +126,8 @@ def study_accuracy(summary: Summary) -> Topic:
         f"{_PARAMETERS[prediction.parameters]}.",
         prediction_note(prediction, "cause" in summary["accuracy"]),
     ]
-    simulation = summary.config.simulation
-    if simulation and any(
-        not simulation.scenario(name).truth.errors.distribution().as_modelled for name in simulation.grid
-    ):
+    simulation = summary.simulations[0]
+    if not all(simulation.scenario(name).truth.errors.as_modelled for name in simulation.grid):
         notes.append(f"{TRUE_MODEL} has the true parameters, but takes the errors for independent and normal ones.")
     if any(config.events_of(name) for name, config in summary.folder.candidates.items()):
         notes.append(
@@ -154,6 +154,7 @@ def _accuracy_table(title: str, frame: pd.DataFrame) -> Table:
 
 
 def calibration(summary: Summary) -> Topic:
+    """Returns the predicted and observed risks of each group, for a real data set or a study."""
     prediction, frame = summary.config.assessment, summary["calibration"]
     assert prediction is not None
     blocks: dict[str, list[Row | Heading]] = {}
@@ -164,7 +165,7 @@ def calibration(summary: Summary) -> Topic:
                 row for copula, in_cell in cells for row in (data_heading(copula), *_calibration_rows(in_cell))
             ]
     else:
-        blocks = {title: _calibration_rows(own) for title, own in by_scheme(frame).items()}
+        blocks = {title: _calibration_rows(own) for title, own in _by_scheme(frame).items()}
     risk, estimator = _OF_A_CAUSE if "cause" in frame else _OF_THE_EVENT
     notes: list[Note] = [
         f"The {risk} from the landmark t to t + {prediction.window:g}. Each candidate puts the subjects "

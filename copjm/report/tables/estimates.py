@@ -1,4 +1,4 @@
-"""The estimates of each candidate: side by side, and in full."""
+"""The estimates of each candidate for a real data set: side by side, and in full."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ def comparison(summary: Summary, models: list[AnyFit]) -> Topic:
     names = list(frame["candidate"].unique())
     rows: list[Row | Heading] = []
     causes = summary.config.causes
-    others = others_of(models)
+    others = _others(models)
     for headings, parameters in _sections(list(symbols), causes, others):
         rows += headings
         for parameter in parameters:
@@ -112,12 +112,12 @@ def wald_note(config: Config) -> str:
 
 
 def estimate_tables(fitted: AnyFit, frame: pd.DataFrame, shown: Mapping[Parameter, Content]) -> list[Table]:
-    """One candidate's estimates and its hazard ratios, for the parameters that are `shown`, under their symbols."""
+    """Returns one candidate's estimates and hazard ratios, for the parameters that are `shown`, under their symbols."""
     name, records = fitted.name, {row.parameter: row for row in frame.itertuples()}
     estimates: list[Row | Heading] = []
     ratios: list[Row | Heading] = []
     for headings, parameters in _sections(
-        [each for each in shown if each.name in records], list(fitted.facts.causes), others_of([fitted])
+        [each for each in shown if each.name in records], list(fitted.facts.causes), _others([fitted])
     ):
         estimates += headings
         ratios += [each for each in headings if each.major and parameters[0].cause]
@@ -136,8 +136,8 @@ def estimate_tables(fitted: AnyFit, frame: pd.DataFrame, shown: Mapping[Paramete
     return [table for table in tables if table.rows]
 
 
-def others_of(fits: Sequence[AnyFit]) -> list[Parameter]:
-    """What users' methods report under names of their own, or of a kind that gets no symbol."""
+def _others(fits: Sequence[AnyFit]) -> list[Parameter]:
+    """Returns what users' methods report under names of their own, or of a kind that gets no symbol."""
     plain = {each.name for fitted in fits for each in symbols_of(fitted.parameters)}
     names = (name for fitted in fits if isinstance(fitted, FittedMethod) for name in fitted.fit.names)
     return [Parameter(name, Role.MARKER, name) for name in dict.fromkeys(names) if name not in plain]
@@ -161,7 +161,7 @@ def _curve_terms(models: list[AnyFit]) -> list[Parameter]:
 def _sections(
     parameters: list[Parameter], causes: Sequence[str], others: list[Parameter]
 ) -> list[tuple[list[Heading], list[Parameter]]]:
-    """With causes, the marker's come first, and then a block for each."""
+    """Groups the parameters under headings. With causes, the markers' come first, and then a block for each cause."""
     blocks = _by_role(parameters, _SECTIONS)
     if causes:
         blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]

@@ -1,4 +1,4 @@
-"""Notes that studies and analyses share."""
+"""The notes under the tables that studies and real data sets share."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -49,7 +49,7 @@ def overview(summary: Summary, title: str, description: str) -> Topic:
 
 
 def with_candidate_notes(topics: list[Topic], summary: Summary) -> list[Topic]:
-    """A table gets copied without the rest, so each says who is no joint model, pools causes or has a prior."""
+    """Adds to each topic who is no joint model, pools causes or has a prior, since a table gets copied alone."""
     configs = summary.folder.candidates
     notes = by_candidates({name: [f"{text}."] for name in configs if (text := events_in_words(configs[name], name))})
     notes += by_candidates({key.label: [note] for key, note in prior_notes(configs).items()})
@@ -82,7 +82,7 @@ def prior_notes(configs: Mapping[str, Config]) -> dict[CauseKey, str]:
 
 
 def hazard_ratio_notes(configs: Mapping[str, Config]) -> list[Note]:
-    """What a cause's ratios mean. The candidates are named where they differ in that."""
+    """Says what a cause's hazard ratios mean, and names the candidates where they differ in that."""
     dependent = _with_several_copulas(configs)
     named = (key.candidate for key, each in copulas_of(configs).items() if key.cause and not each.method)
     notes = {name: (_LATENT if name in dependent else _CAUSE_SPECIFIC,) for name in named}
@@ -131,7 +131,7 @@ def next_visit_note(prediction: Prediction) -> str:
 
 
 def missing_tests_notes(summary: Summary, keys: Iterable[CauseKey]) -> list[Note]:
-    """Why some of these, which all have a tau, lack a test."""
+    """Says why some of these copulas lack a test of tau(t) = 0."""
     copulas = copulas_of(summary.folder.candidates)
     settings = {key.label: copulas[key] for key in keys}
     penalised = [name for name, each in settings.items() if each.tau and each.tau.penalty is not None]

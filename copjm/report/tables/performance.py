@@ -1,4 +1,4 @@
-"""The paper's main table: estimates against the truth."""
+"""The paper's main table, which sets a study's estimates against the truth, and its further measures."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -30,7 +30,6 @@ from copjm.report.tables.table import (
     with_error,
 )
 from copjm.report.warnings import outside_monte_carlo_error
-from copjm.study.running.progress import entries
 
 _ROWS = {"True": "true", "Est.": "mean", "Bias": "bias", "SE": "se", "SD": "sd", "CP": "cp"}
 _FURTHER_ROWS = {"Median": "median", "RMSE": "rmse", "Rel. bias": "relative_bias", "SE error, %": "se_error"}
@@ -39,7 +38,7 @@ _DECIMALS = {"relative_bias": 3, "se_error": 1, "cp_unbiased": 3, "rejection": 3
 
 
 def by_setting(frame: pd.DataFrame, causes: Sequence[str], shared: str = "") -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each scenario, case and cause has a table of its own, under this title. `shared` names the rows of no cause."""
+    """Yields the title and rows of each scenario, case and cause. `shared` names the rows that belong to no cause."""
     for (scenario, case), rows in frame.groupby(["scenario", "case"], sort=False):
         title = f"Scenario {scenario}, case {case}"
         for cause, own in by_cause(rows, causes):
@@ -55,7 +54,7 @@ def performance(summary: Summary) -> Topic:
 
 
 def common(summary: Summary) -> Topic:
-    """A study in which no fit failed has no table of its own for this."""
+    """Returns the main table on the replicates that all solved, which are all of them if no fit failed."""
     counted = "Only the replicates that every candidate solved count, leaving aside one that solved too few."
     counted += " Those may be the easier data sets, so read this beside the table of all fits."
     return _as_in_the_paper(summary, "common", "Parameter estimates on the replicates that all solved", counted)
@@ -74,7 +73,7 @@ def further_measures(summary: Summary) -> Topic:
 
 
 def _shown(frame: pd.DataFrame, summary: Summary) -> tuple[pd.DataFrame, dict[str, Content]]:
-    """A parameter that only a user's method has goes by its name."""
+    """Returns the rows that have a symbol, and the symbols. A parameter of a user's method alone goes by its name."""
     names, known = frame["parameter"].unique(), summary.parameters
     by_parameter = symbols_of(known[name] for name in names if name in known)
     symbols: dict[str, Content] = {parameter.name: symbol for parameter, symbol in by_parameter.items()}
@@ -146,19 +145,11 @@ def _cell(record: dict[str, Any] | None, measure: str, scale: float) -> Number:
 
 
 def _draws_several_copulas(summary: Summary) -> bool:
-    folder = summary.folder
-    studies = filter(None, (run.config.simulation for run in folder.runs))
-    return any(
-        sum(not copula.for_cause(cause).copula().independent for cause in folder.config.causes) > 1
-        for study in studies
-        for copula in study.copulas.values()
-    )
+    copulas = (copula for simulation in summary.simulations for copula in simulation.copulas.values())
+    causes = summary.config.causes
+    return any(sum(not copula.for_cause(cause).copula().independent for cause in causes) > 1 for copula in copulas)
 
 
 def _random_terms(summary: Summary) -> dict[str, tuple[str, ...]]:
-    terms = {}
-    for in_cell in entries(summary.folder).values():
-        for entry in in_cell:
-            if entry.candidate not in terms:
-                terms[entry.candidate] = entry.cell.model(entry.candidate).design.random.names
-    return terms
+    cells = {entry.candidate: entry.cell for in_cell in summary.cells.values() for entry in in_cell}
+    return {name: cell.model(name).design.random.names for name, cell in cells.items()}

@@ -10,7 +10,7 @@ from copjm.model.causes import qualified
 from copjm.report.grouping import CauseKey, and_cause, by_key, copulas_of
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import CELL, Summary
-from copjm.report.tables.accuracy import study_accuracy
+from copjm.report.tables.accuracy import calibration, study_accuracy
 from copjm.report.tables.notes import (
     ALL_CAUSES,
     REJECTION_NOTE,
@@ -39,11 +39,12 @@ from copjm.wording import counted
 
 
 def study_topics(summary: Summary, estimates: str | None = None) -> list[Topic]:
-    """`estimates` keeps one of the topics on the parameters, for a terminal: `performance` or `common`."""
+    """Returns a study's tables. For a terminal, `estimates` keeps only `performance` or `common` of the parameters."""
     needs = {performance: "performance", further_measures: "performance", common: "common"}
     if estimates:
         needs = {common if estimates == "common" else performance: "performance"}
-    needs |= {criteria: "criteria", tau: "tau", independence: "tau", study_accuracy: "accuracy", _failures: "failures"}
+    needs |= {criteria: "criteria", tau: "tau", independence: "tau", study_accuracy: "accuracy"}
+    needs |= {calibration: "calibration", _failures: "failures"}
     return [_overview(summary), *(topic(summary) for topic, table in needs.items() if table in summary)]
 
 
@@ -105,7 +106,7 @@ def criteria(summary: Summary) -> Topic:
 
 
 def _of_cause(criteria: pd.DataFrame, key: CauseKey, name: str) -> pd.Series:
-    """In each cell that has the candidate."""
+    """Returns one cause's column of `criteria`, in each cell that has the candidate."""
     own = criteria[criteria["candidate"] == key.candidate].set_index(CELL)
     return own.get(qualified(key.cause, name), pd.Series())
 

@@ -16,7 +16,7 @@ _BASELINES = {
 
 
 def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
-    """Give the parameters of all candidates at once, so that a symbol means one term. Baselines and etas get none.
+    """Returns the symbols of all candidates' parameters, so that each means one term. Baselines and etas get none.
 
     Competing causes share their symbols, so a table must say whose they are.
     """
@@ -43,11 +43,12 @@ def _symbols(given: list[Parameter]) -> dict[Parameter, Symbol]:
 
 
 def symbol_named(name: str) -> Symbol:
-    """Such as `sigma`, or `gamma.value`."""
+    """Returns the symbol for a name such as `sigma` or `gamma.value`."""
     return Symbol(*name.split(".", 1))
 
 
 def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
+    """Says which term each beta belongs to."""
     notes: list[Note] = []
     for role, title in SUBMODELS.items():
         parts: list[Content] = []
@@ -59,7 +60,7 @@ def terms_legend(symbols: Mapping[Parameter, Symbol]) -> list[Note]:
 
 
 def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Iterable[Parameter]) -> Note:
-    """From each candidate's random effects, since D is numbered by position."""
+    """Explains D, sigma and the gammas. It lists each candidate's random effects, since D is numbered by position."""
     users: dict[tuple[str, ...], list[str]] = {}
     for candidate, terms in random_terms.items():
         users.setdefault(terms, []).append(candidate)

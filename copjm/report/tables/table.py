@@ -13,7 +13,7 @@ _SMALLEST_P = 0.001
 
 
 class Number(str):
-    """Formatted by copjm, so it needs no escaping, and its hyphens are minus signs."""
+    """A number that copjm formatted, so it needs no escaping, and its hyphens are minus signs."""
 
     __slots__ = ()  # a long table holds a million of these
 
@@ -64,7 +64,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Topic:
-    """Tables that share their notes, and a file in `tables/`."""
+    """Some tables that share their notes and a file in `tables/`."""
 
     name: str
     title: str
@@ -85,7 +85,7 @@ def fixed(value: float, decimals: int = _DECIMALS) -> Number:
 
 
 def short(value: float, digits: int = 6) -> Number:
-    """Without trailing zeros, as one would type it."""
+    """Formats a number without trailing zeros, as one would type it."""
     return MISSING if math.isnan(value) else Number(f"{value:z.{digits}g}")
 
 
@@ -98,7 +98,7 @@ def count_range(counts: Collection[float]) -> Number:
 
 
 def measured(value: float, scale: float) -> Number:
-    """Three decimals, or whatever it takes to show two digits of `scale`, the value's uncertainty."""
+    """Formats a value with three decimals, or as many as show two digits of `scale`, which is its uncertainty."""
     if not math.isfinite(value):
         return fixed(value)
     scale = scale_of([scale], [value])
@@ -111,7 +111,7 @@ def measured(value: float, scale: float) -> Number:
 
 
 def scale_of(errors: Iterable[float], values: Iterable[float] = ()) -> float:
-    """The smallest error, so that numbers to be compared get the same digits. Without one, the smallest value."""
+    """Returns the smallest error, or else value, so that numbers that will be compared get the same digits."""
     for choices in (errors, values):
         if usable := [abs(each) for each in choices if math.isfinite(each) and each]:
             return min(usable)
