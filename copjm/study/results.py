@@ -21,11 +21,6 @@ _CURVES = ("r", "r_se")
 _METRICS = ("auc", "pe", "calibration")
 
 
-def rejects_zero(estimates: Floats, errors: Floats) -> Flags:
-    """The two-sided Wald test."""
-    return np.abs(estimates) > Z * errors
-
-
 def rejects_independence(rows: pa.Table, test: str, df: int) -> Flags:
     """Returns whether the test rejects tau(t) = 0, for each of the fits that has this test."""
     return rows[test].drop_null().to_numpy() > chdtri(df, LEVEL)
@@ -78,9 +73,6 @@ class Reported(NamedTuple):
     def rejects(self) -> Flags:
         """Returns whether each fit rejects 0: by the method's own p-value, or else by its interval."""
         return np.where(np.isnan(self.p), self.misses(0), self.p < LEVEL)
-
-    def own_interval_misses(self, value: Floats | float) -> Flags:
-        return (value < self.lower) | (value > self.upper)
 
 
 def reported_names(rows: pa.Table, model: Model) -> list[str]:

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from copjm.config.candidates import TRUE_MODEL
 from copjm.config.loading import load_config, parse_config
 from copjm.estimation.candidates import Fitters
+from copjm.prediction.accuracy import metrics_of
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.prediction.metrics import metrics_of
 from copjm.store.chunks import matrix
 from copjm.store.folder import Folder
 from copjm.store.rows import BY_CAUSE, converged, stored_fits, stored_metrics

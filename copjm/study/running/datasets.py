@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from copjm.data.causes import CENSORED
+from copjm.config.data import CENSORED
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Integers

@@ -14,7 +14,7 @@ from copjm.config.candidates import TRUE_MODEL
 from copjm.config.fitting import Prediction
 from copjm.config.models import next_visit_of
 from copjm.config.root import Config
-from copjm.data.cohort import Cohort
+from copjm.data.cohort import ROUNDING, Cohort
 from copjm.data.formulas.competing import AnyDesign
 from copjm.errors import CopjmError
 from copjm.estimation.warmup import warm_up
@@ -22,9 +22,8 @@ from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import Parameters
 from copjm.model.spec import Spec
 from copjm.parallel import Workers
-from copjm.prediction.calibration import group_totals
+from copjm.prediction.accuracy import group_totals, metrics_of
 from copjm.prediction.forecast import survival_at_landmarks
-from copjm.prediction.metrics import ROUNDING, metrics_of
 from copjm.store.chunks import ChunkReader, matrix
 from copjm.store.folder import Folder
 from copjm.store.layout import digest
