@@ -114,7 +114,7 @@ def test_the_figures_and_the_design_name_each_cause(summary):
     truths = [panel.lines[1].get_ydata()[0] for panel in charts["tau"].draw().axes]
     assert_allclose(truths, [0.4, -0.2, np.nan])
     assert [charts[name].panels for name in ("auc", "pe", "calibration")] == [2, 2, 4]
-    assert list(charts["densities"].draw.args[1][0]) == ["EJM", "Both", "Second"]
+    assert [list(cell) for cell in charts["densities"].draw.args[0].contents.values()] == [["EJM", "Both", "Second"]]
     page = Page(summary).text
     assert all(
         row in page for row in ("bgamma = 0.2constant at 0.08", "cb-0.2 throughout", "mixedbFrank", "SecondbFrank")

@@ -197,5 +197,5 @@ def test_a_study_whose_candidates_differ_in_association_and_baseline(tmp_path):
     zips = [chart for chart in charts_of(summary) if chart.name.startswith("zip")]
     assert [chart.title.partition(":")[0] for chart in zips] == ["Zip plots for γ.value", "Zip plots for γ.slope"]
     slopes = pd.read_parquet(tmp_path / "tables/estimates.parquet").query("parameter == 'gamma.slope' and converged")
-    lower = zips[1].draw.args[1][0].lower
+    lower = next(iter(zips[1].draw.args[0].contents.values())).lower
     assert_allclose(np.sort(lower), np.sort(slopes["estimate"] - 1.96 * slopes["se"] - 0.5))
