@@ -9,9 +9,12 @@ import pytest
 
 from copjm import FitError, load
 from copjm.analysis.fitted import stored_models
+from copjm.errors import ResultsError
 from copjm.estimation.fit import Fault
+from copjm.store.analysis_files import read_fit
 from copjm.store.folder import Folder
 from copjm.store.layout import FORMAT_VERSION
+from copjm.store.record import as_json
 from tests.formats.kept import KINDS, copjm, expected, predictions_of, printed, summary_of, thinned
 from tests.study.small import frame_of_fits
 
@@ -144,3 +147,13 @@ def test_a_new_candidate_is_fitted_to_the_same_data(kept):
     assert loglik["Again"] == pytest.approx(
         loglik["RJM"], abs=0.05
     )  # a replicate's quadrature; other data move it by 10s
+
+
+@only_format_1
+def test_the_migration_works_out_the_gaps_between_visits_that_a_fit_stores_today(kept):
+    """The two kept folders have the same data. Without its diagnostics, the older fit still opens."""
+    gaps = read_fit(Folder(HERE / "format-2/data"), "GJM")["visit_gaps"]
+    assert as_json(read_fit(Folder(kept / "data"), "GJM")["visit_gaps"]) == gaps
+    shutil.rmtree(kept / "data/diagnostics")
+    with pytest.raises(ResultsError, match="does not have the gaps between visits"):
+        load(kept / "data", "GJM").predict(kept / "visits.csv", 1, 4, draws=0, next_visit="expected")
