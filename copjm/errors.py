@@ -2,7 +2,7 @@
 
 
 class CopjmError(Exception):
-    """The base of every error that copjm raises on purpose."""
+    """Every error that copjm raises on purpose is of this class."""
 
     exit_status = 1
 

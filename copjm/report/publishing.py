@@ -15,10 +15,10 @@ from copjm.report.measures.fitted import analysis_tables
 from copjm.report.measures.study import study_tables
 from copjm.report.page.rendering import report_page
 from copjm.report.summary import GROUP, Summary
+from copjm.report.tables import Topic
 from copjm.report.tables.analysis import analysis_topics
 from copjm.report.tables.notes import with_candidate_notes
 from copjm.report.tables.study import study_topics
-from copjm.report.tables.table import Topic
 from copjm.report.warnings import analysis_warnings, method_warnings, study_warnings
 from copjm.store.folder import Folder
 from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT, TABLES

@@ -14,19 +14,9 @@ from copjm.report.formats.latex import as_latex
 from copjm.report.formats.markdown import as_markdown
 from copjm.report.formats.printing import printed_frame
 from copjm.report.formats.text import as_text
+from copjm.report.tables import Column, Flagged, Heading, Number, Symbol, Table, Topic, stub_columns
+from copjm.report.tables.numbers import measured, p_value
 from copjm.report.tables.symbols import symbols_of
-from copjm.report.tables.table import (
-    Column,
-    Flagged,
-    Heading,
-    Number,
-    Symbol,
-    Table,
-    Topic,
-    measured,
-    p_value,
-    stub_columns,
-)
 from tests.reference import LINEAR
 from tests.report.published import NAMES, compiled, needs_latex
 

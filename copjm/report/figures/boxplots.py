@@ -44,12 +44,13 @@ def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
         f"A box like that of {TRUE_MODEL}, the true model, means that the copula does about as well as the true one."
     )
     caption += " Candidates that pool or censor causes have another response, and are left out." if others else ""
-    title, axes = "log f(T | b, y) under the true and the fitted models", ([], "Model", "log f(T | b, y)")
+    label = "log f(T | b, y)"
+    title = f"{label} under the true and the fitted models"
     for page in cell_pages(cells, "", _columns(1 + max(map(len, cells.values()), default=0))):
         for key, shown in page.contents.items():  # only now, since some cells may be on no page
             found = cell_densities(shown, curves.get(key, pd.DataFrame({"candidate": []})))
             page.contents[key] = {name: [values] for name, values in found.items()}
-        yield page.chart("densities", title, caption + _ARROWS, "diagnostics", _draw, styles, *axes)
+        yield page.chart("densities", title, caption + _ARROWS, "diagnostics", _draw, styles, [], "Model", label)
 
 
 def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:

@@ -44,7 +44,7 @@ Key = tuple[str, ...]
 
 
 class Chart(NamedTuple):
-    """A figure that is described, and not yet drawn."""
+    """Describes a figure that is not yet drawn."""
 
     name: str
     title: str
@@ -88,7 +88,7 @@ def _with_palette(pixels: np.ndarray) -> Image.Image:
 
 
 class Page(NamedTuple):
-    """The panels that share one figure."""
+    """Holds the panels that share one figure."""
 
     contents: dict[Key, Any]  # what each panel shows, by its names, such as those of a cell
     columns: int

@@ -28,7 +28,7 @@ _MOST_OUTLIERS = 60
 
 
 class Style(NamedTuple):
-    """How one candidate's lines and points look."""
+    """Says how one candidate's lines and points look."""
 
     colour: str
     dashes: tuple[float, ...] | None  # None for no line
@@ -46,7 +46,7 @@ class Style(NamedTuple):
 
 
 class Fill(NamedTuple):
-    """How one cause's area looks."""
+    """Says how one cause's area looks."""
 
     colour: str
     hatch: str = ""

@@ -150,7 +150,7 @@ def _draw_forest(
 
 
 class Zip(NamedTuple):
-    """The intervals that one zip plot draws."""
+    """Holds the intervals that one zip plot draws."""
 
     centile: Floats  # of the distance from the interval's middle to the truth, in its widths
     lower: Floats  # less the truth

@@ -41,7 +41,7 @@ _OF_EACH_CAUSE = (
 
 
 class Cloud(NamedTuple):
-    """The points of a scatter plot, thinned to what can be seen, and their trend."""
+    """Holds the points of a scatter plot, thinned to what can be seen, and their trend."""
 
     points: Floats  # (2, some)
     trend: Floats  # (2, groups), from all the points

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from copjm.report.formats.layout import column_widths, panels, plain, spans, visible
-from copjm.report.tables.table import Content, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, parts_of
+from copjm.report.tables import Content, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, parts_of
 
 _FIRST_LINE = r"% Needs \usepackage{booktabs,graphicx}."
 _WIDEST = 130  # characters; a wider table is folded, since shrinking it would make it illegible

@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from copjm.report.tables.table import Column, Content, Heading, Number, Symbol, Table
+from copjm.report.tables import Column, Content, Heading, Number, Symbol, Table
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from copjm.report.formats.layout import aligned, column_texts, plain, visible, widest
-from copjm.report.tables.table import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
+from copjm.report.tables import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>|$&~^#@]")
 _LIST_MARKER = re.compile(r"^(\d*)([-+.)])(?=\s)")

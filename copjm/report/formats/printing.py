@@ -10,7 +10,8 @@ import pandas as pd
 from copjm.report.formats.latex import as_latex
 from copjm.report.formats.markdown import as_markdown
 from copjm.report.formats.text import as_text
-from copjm.report.tables.table import Column, Number, Table, Topic, count, measured, short
+from copjm.report.tables import Column, Number, Table, Topic
+from copjm.report.tables.numbers import count, measured, short
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

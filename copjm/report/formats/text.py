@@ -16,7 +16,7 @@ from copjm.report.formats.layout import (
     visible,
     width_of,
 )
-from copjm.report.tables.table import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
+from copjm.report.tables import Content, Flagged, Heading, Number, Symbol, Table, Topic, parts_of
 
 _LONGEST_LINE = 120  # of prose
 _NARROWEST = 20

@@ -21,7 +21,7 @@ TIE = 0.01  # in AIC and BIC. Fits of one model, written in two ways, differ by 
 
 
 class Scores(NamedTuple):
-    """The criteria of one candidate's converged fits in one cell."""
+    """Holds the criteria of one candidate's converged fits in one cell."""
 
     means: Columns
     settings: Columns  # the columns after those of the comparison

@@ -132,7 +132,7 @@ def _rejections(rows: pa.Table, df: int) -> Columns:
 
 @dataclass(frozen=True)
 class CandidateEstimates:
-    """One candidate's estimates in one cell, from the fits that converged."""
+    """Holds one candidate's estimates in one cell, from the fits that converged."""
 
     keys: Columns
     labels: dict[str, list[str]]

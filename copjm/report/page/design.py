@@ -22,7 +22,8 @@ from copjm.report.model_words import (
     tau_in_words,
 )
 from copjm.report.summary import CELL, Summary, main_parameters
-from copjm.report.tables.table import MISSING, Column, Heading, Row, Table, Topic, count, short, stub_columns
+from copjm.report.tables import Column, Heading, Row, Table, Topic, stub_columns
+from copjm.report.tables.numbers import MISSING, count, short
 from copjm.simulation.generator import DataGenerator
 from copjm.wording import counted, listed
 

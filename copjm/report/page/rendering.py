@@ -16,7 +16,7 @@ from copjm.data.columns.text import name_key
 from copjm.report.formats.layout import column_widths, panels, plain, spans, visible
 from copjm.report.page.design import ademp, design_of, replicates_needed
 from copjm.report.summary import Summary
-from copjm.report.tables.table import Column, Content, Flagged, Heading, Note, Number, Symbol, Table, Topic, parts_of
+from copjm.report.tables import Column, Content, Flagged, Heading, Note, Number, Symbol, Table, Topic, parts_of
 from copjm.store.files import reading
 from copjm.version import __version__
 

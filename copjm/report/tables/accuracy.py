@@ -10,18 +10,10 @@ from copjm.prediction.accuracy import GROUPS
 from copjm.report.grouping import by_cause, titled
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import Summary
+from copjm.report.tables import Column, Flagged, Heading, Note, Number, Row, Table, Topic, stub_columns
 from copjm.report.tables.notes import next_visit_note, prediction_note, scheme_title
-from copjm.report.tables.performance import by_setting, data_heading
-from copjm.report.tables.table import (
+from copjm.report.tables.numbers import (
     MISSING,
-    Column,
-    Flagged,
-    Heading,
-    Note,
-    Number,
-    Row,
-    Table,
-    Topic,
     beside,
     count,
     count_range,
@@ -30,9 +22,9 @@ from copjm.report.tables.table import (
     measured,
     scale_of,
     short,
-    stub_columns,
     with_error,
 )
+from copjm.report.tables.performance import by_setting, data_heading
 
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
 _MEASURES = ("auc", "pe")

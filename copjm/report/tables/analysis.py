@@ -15,6 +15,7 @@ from copjm.report.model_words import (
     model_in_words,
 )
 from copjm.report.summary import Summary
+from copjm.report.tables import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.accuracy import calibration, validated_accuracy
 from copjm.report.tables.estimates import baseline_penalty_notes, coefficients, comparison, estimate_tables, wald_note
 from copjm.report.tables.notes import (
@@ -27,21 +28,8 @@ from copjm.report.tables.notes import (
     overview,
     prior_notes,
 )
+from copjm.report.tables.numbers import count, fixed, interval, p_value, short
 from copjm.report.tables.symbols import baseline_legend, shared_legend, symbols_of
-from copjm.report.tables.table import (
-    Column,
-    Heading,
-    Note,
-    Row,
-    Table,
-    Topic,
-    count,
-    fixed,
-    interval,
-    p_value,
-    short,
-    stub_columns,
-)
 from copjm.report.warnings import weak_identification
 
 _TIMES = 6

@@ -10,26 +10,10 @@ from copjm.config.root import Config
 from copjm.model.parameters import Parameter, Role
 from copjm.report.grouping import CauseKey, short_name, titled
 from copjm.report.summary import Summary
+from copjm.report.tables import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.notes import hazard_ratio_notes, standard_errors_note
+from copjm.report.tables.numbers import MISSING, fixed, interval, measured, p_value, scale_of, short
 from copjm.report.tables.symbols import SUBMODELS, baseline_legend, shared_legend, symbols_of
-from copjm.report.tables.table import (
-    MISSING,
-    Column,
-    Content,
-    Heading,
-    Note,
-    Row,
-    Symbol,
-    Table,
-    Topic,
-    fixed,
-    interval,
-    measured,
-    p_value,
-    scale_of,
-    short,
-    stub_columns,
-)
 
 _STRAIGHT_LINE = 2  # terms in time alone; more of them make a curve, whose coefficients mean little one by one
 _SECTIONS = SUBMODELS | {Role.BASELINE: "Baseline hazard", Role.TAU: "Spline of tau"}

@@ -10,7 +10,7 @@ from copjm.model.copulas import Copula
 from copjm.report.grouping import CauseKey, copulas_of, taus_of
 from copjm.report.model_words import dependence_in_words, events_in_words, method_in_words
 from copjm.report.summary import Summary
-from copjm.report.tables.table import Note, Topic
+from copjm.report.tables import Note, Topic
 from copjm.wording import by_candidates, counted, listed
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}

@@ -8,27 +8,10 @@ import pandas as pd
 from copjm.report.grouping import by_cause, titled
 from copjm.report.measures.performance import few_fits
 from copjm.report.summary import Summary
+from copjm.report.tables import Column, Content, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.notes import standard_errors_note
+from copjm.report.tables.numbers import MISSING, fixed, measured, scale_of, short, with_error
 from copjm.report.tables.symbols import shared_legend, symbols_of, terms_legend
-from copjm.report.tables.table import (
-    MISSING,
-    Column,
-    Content,
-    Flagged,
-    Heading,
-    Note,
-    Number,
-    Row,
-    Symbol,
-    Table,
-    Topic,
-    fixed,
-    measured,
-    scale_of,
-    short,
-    stub_columns,
-    with_error,
-)
 from copjm.report.warnings import outside_monte_carlo_error
 
 _ROWS = {"True": "true", "Est.": "mean", "Bias": "bias", "SE": "se", "SD": "sd", "CP": "cp"}

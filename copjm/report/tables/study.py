@@ -10,6 +10,7 @@ from copjm.model.causes import qualified
 from copjm.report.grouping import CauseKey, and_cause, by_key, copulas_of
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import CELL, Summary
+from copjm.report.tables import Column, Heading, Note, Row, Table, Topic, stub_columns
 from copjm.report.tables.accuracy import calibration, study_accuracy
 from copjm.report.tables.notes import (
     ALL_CAUSES,
@@ -19,22 +20,8 @@ from copjm.report.tables.notes import (
     missing_tests_notes,
     overview,
 )
+from copjm.report.tables.numbers import MISSING, count, count_range, fixed, short, with_error
 from copjm.report.tables.performance import by_setting, common, data_heading, further_measures, performance
-from copjm.report.tables.table import (
-    MISSING,
-    Column,
-    Heading,
-    Note,
-    Row,
-    Table,
-    Topic,
-    count,
-    count_range,
-    fixed,
-    short,
-    stub_columns,
-    with_error,
-)
 from copjm.wording import counted
 
 

@@ -6,7 +6,7 @@ from copjm.config.model import HazardSettings
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
 from copjm.report.grouping import short_name
-from copjm.report.tables.table import Content, Note, Symbol
+from copjm.report.tables import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
 _BASELINES = {

@@ -1,83 +1,16 @@
-"""What a table for people holds, whatever its format, and how its numbers are rounded."""
+"""Formats numbers with as many digits as mean something."""
 
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
+from copjm.report.tables import Number
+
+MISSING = Number("")
 _DECIMALS, _MOST_DECIMALS = 3, 6
 _LARGE = 1000  # an uncertainty beside which decimals are noise
 _HUGE = 1e7
 _MOST_DIGITS = 12
 _SMALLEST_P = 0.001
-
-
-class Number(str):
-    """A number that copjm formatted, so it needs no escaping, and its hyphens are minus signs."""
-
-    __slots__ = ()  # a long table holds a million of these
-
-
-class Flagged(Number):
-    """A number that gets a star."""
-
-
-MISSING = Number("")
-
-
-@dataclass(frozen=True)
-class Symbol:
-    letter: str  # a Latin letter, or the name of a Greek one
-    subscript: str = ""  # digits, or a word
-
-    @property
-    def glyph(self) -> str:
-        return {"beta": "β", "gamma": "γ", "sigma": "σ"}.get(self.letter, self.letter)
-
-
-Content = str | Symbol
-Row = tuple[Content, ...]
-Note = str | tuple[Content, ...]
-
-
-@dataclass(frozen=True)
-class Heading:
-    """A line across the table. A major one starts a block of minor ones."""
-
-    text: str
-    major: bool = False
-
-
-class Column(NamedTuple):
-    name: Content
-    group: str = ""  # shown once, above the neighbours that share it
-    left: bool = False
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    columns: list[Column]
-    rows: list[Row | Heading]
-    stubs: int = 1  # the first columns, which name the rows and are repeated in every panel
-
-
-@dataclass(frozen=True)
-class Topic:
-    """Some tables that share their notes and a file in `tables/`."""
-
-    name: str
-    title: str
-    tables: list[Table] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
-
-
-def stub_columns(*names: str) -> list[Column]:
-    return [Column(name, left=True) for name in names]
-
-
-def parts_of(note: Note) -> tuple[Content, ...]:
-    return (note,) if isinstance(note, str) else note
 
 
 def fixed(value: float, decimals: int = _DECIMALS) -> Number:
