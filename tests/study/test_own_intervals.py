@@ -64,7 +64,7 @@ def test_each_parameter_is_judged_by_what_it_has(tmp_path, caplog):
     np.testing.assert_equal(found, [[0, 1, 4], [1, 0, 4], [np.nan, 1, 4], [0.5, 0.5, 2]])
     assert summary["common"][["cp", "used"]].to_numpy()[0].tolist() == [0, 3]
     (chart,) = (each for each in charts_of(summary) if each.name == "zip")
-    own, imported = chart.draw.args[1]
+    own, imported = chart.draw.args[0].contents.values()
     assert (own.lower.tolist(), own.covers.any()) == (pytest.approx([0.05] * 4), False)
     assert imported.covers.tolist() == [True, False]
     chart.draw()
