@@ -137,11 +137,10 @@ class Future:
         if self._chances.size and len(coupled := [posterior.causes[k] for k in with_copula(posterior.spec)]) > 1:
             assert posterior.next_visit is not None
             self._errors, self._error_chances = error_rule(coupled, posterior.landmark.min(), last.max(), tolerance)
-            pair, self._path_visit = np.nonzero(self._chances)
-            first = visits[pair, self._path_visit]
+            pair, first = np.nonzero(self._chances)[0], visits[self._chances > 0]
             following = posterior.next_visit.following(first, last.max())
             self._paths = _Timeline(posterior, pair, first, following, horizons[pair], knots)
-            self._passed = (horizons[pair] >= first[:, None])[:, :, None]
+            self._passed = ((horizons[pair] >= first[:, None]) * self._chances[self._chances > 0, None])[:, :, None]
             self.entries += self._paths.steps.entries
 
     @staticmethod
@@ -161,18 +160,18 @@ class Future:
         (unseen,) = reduce(np.add, self._under_last_visit(line.pair, line.since, hazards, b))
         unseen -= unseen[0].copy()
         np.exp(np.minimum(unseen, 0, out=unseen), out=unseen)  # the survival if no visit comes; rounding can pass 1
-        at_visits, found = self._chances[:, :, None] * unseen[line.visit_places, line.rows], unseen[at_horizons][None]
+        at_visits, found = unseen[line.visit_places, line.rows], unseen[at_horizons][None]
         found *= self._waiting[at_horizons]
         if self._by_cause:
             alive = self._waiting[:-1] * unseen[:-1]
             shares = self._through_steps(_Regime(self._under_last_visit), line, hazards, b, alive * weight)[1:]
             found = np.concatenate([found, line.summed(shares * (alive - self._waiting[:-1] * unseen[1:]))])
         if self._paths is not None:
-            reached = at_visits[self._paths.pair, self._path_visit]
-            later = reached[:, None] * self._with_shared_errors(self._paths, b, reached * weight[self._paths.pair])
-            found += sum_by(self._paths.pair, (later * self._passed).swapaxes(0, 1), len(line.pair)).swapaxes(0, 1)
+            pair, reached = self._paths.pair, at_visits[self._chances > 0]
+            later = self._with_shared_errors(self._paths, b, reached * weight[pair]) * reached[:, None] * self._passed
+            found += sum_by(pair, later.swapaxes(0, 1), len(line.pair)).swapaxes(0, 1)
         elif self._chances.size:
-            found += self._with_plain_hazards(at_visits, hazards, b, weight)
+            found += self._with_plain_hazards(self._chances[:, :, None] * at_visits, hazards, b, weight)
         found[0, self._survived] = 1
         return np.minimum(found, 1, out=found).swapaxes(0, 1).reshape(len(line.pair), -1, b.shape[2])
 

@@ -12,19 +12,22 @@ import numpy as np
 from copjm.data.cohort import Cohort, Column, CovariateHistory, joined
 from copjm.data.formulas.competing import AnyDesign
 from copjm.model.arrays import Flags, Floats, Integers
+from copjm.model.copulas import Copula
 from copjm.model.hazard.function import Hazard
-from copjm.model.parameters import ParameterDraws, Parameters
+from copjm.model.likelihood.terms import log_terms
+from copjm.model.parameters import LOG_NO_HAZARD, ParameterDraws, Parameters
 from copjm.model.spec import Spec, with_copula
-from copjm.simulation.errors import MeasurementErrors
-from copjm.simulation.given_marker import log_targets
+from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.simulation.trial import RESPONSE, TIME, TrialDesign
-from copjm.simulation.visits import DrawnVisits
+from copjm.simulation.visits import DrawnVisits, MeasurementErrors
 
 _FEWEST_RECRUITS = 500  # at a time, so that a small study of rare survivors takes few rounds
+_DEPTH = 60.0  # of the search in log H: a strike below it has a chance of exp(-60)
+_HALVINGS = 44  # leave an error of 1e-11 in log H, which is that of `Hazard.inverse`
 
 
 class Recruits(NamedTuple):
-    """Subjects as they are at time 0."""
+    """Holds subjects as they are at time 0."""
 
     covariates: dict[str, Column]
     effects: Floats  # (n, q)
@@ -33,7 +36,7 @@ class Recruits(NamedTuple):
 
 @dataclass(frozen=True)
 class DataGenerator:
-    """A trial's design, and the model that is true under it."""
+    """Draws data sets from a trial's design and the model that is true under it."""
 
     trial: TrialDesign
     design: AnyDesign
@@ -64,7 +67,7 @@ class DataGenerator:
         return np.einsum("vk,k->v", self.spec.only.tau.at(times.ravel()), self.parameters.eta).reshape(times.shape)
 
     def draw(self, rng: np.random.Generator) -> tuple[Cohort, Floats]:
-        """A cohort, and its random effects. The order of the draws is part of every stored study."""
+        """Draws a cohort, and returns its random effects too. The order of the draws is part of every stored study."""
         trial, n = self.trial, self.trial.subjects
         if trial.entry is None:
             first, times = trial.draw_baseline(rng, n), trial.draw_visits(rng, n)
@@ -78,7 +81,7 @@ class DataGenerator:
         planned = CovariateHistory(np.arange(n).repeat(times.shape[1]), times.ravel(), changing) if changing else None
 
         def measure(subject: Integers, visit: Integers | int, time: Floats, errors: Floats) -> Floats:
-            """y, with the covariates of a planned visit."""
+            """Returns y, with the covariates of a planned visit."""
             columns = {name: column[subject * times.shape[1] + visit] for name, column in changing.items()}
             x = self.design.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline} | columns)
             y = np.einsum("vp,p->v", x, self.parameters.beta1) + self.parameters.sigma * errors
@@ -103,7 +106,7 @@ class DataGenerator:
         return replace(cohort, causes=self.cause_names, cause=struck) if self.cause_names else cohort, effects
 
     def recruit(self, rng: np.random.Generator, n: int) -> Recruits:
-        """For a trial with late entry, whether or not they live to enter."""
+        """Draws subjects for a trial with late entry, whether or not they live to enter."""
         assert self.trial.entry is not None
         return Recruits(self.trial.draw_baseline(rng, n), self._draw_effects(rng, n), self.trial.entry.draw(rng, n))
 
@@ -128,7 +131,7 @@ class DataGenerator:
         return np.einsum("nk,qk->nq", rng.standard_normal((n, len(covariance))), np.linalg.cholesky(covariance))
 
     def _survivors(self, rng: np.random.Generator) -> Recruits:
-        """Those whose event comes before their entry are never seen, and others are recruited in their place."""
+        """Recruits until enough subjects have lived to enter. Those whose event comes first are never seen."""
         parts, wanted = [], self.trial.subjects
         while wanted:
             recruits = self.recruit(rng, max(self.trial.subjects, _FEWEST_RECRUITS))
@@ -143,7 +146,7 @@ class DataGenerator:
 
     @cached_property
     def _lead(self) -> int:
-        """The cause that is drawn together with the errors. The others are drawn given them."""
+        """Returns the cause that is drawn together with the errors. The others are drawn given them."""
         return min(with_copula(self.spec), default=0)
 
     def _draw_copula(self, rng: np.random.Generator, times: Floats) -> tuple[Floats, Floats]:
@@ -153,7 +156,7 @@ class DataGenerator:
     def _follow(
         self, rng: np.random.Generator, hazards: list[Hazard], effects: Floats, visits: DrawnVisits, edges: Floats
     ) -> tuple[Floats, Integers]:
-        """The end of follow-up, and the cause that struck: from 1, or 0 for none."""
+        """Returns the end of follow-up, and the cause that struck: from 1, or 0 for none."""
         n, b = len(edges), effects.T[:, :, None]
         owner, latent = np.arange(n).repeat(edges.shape[1] - 1), np.empty((len(hazards), n))
         for k, (cause, hazard) in enumerate(zip(self.causes, hazards, strict=True)):
@@ -165,16 +168,43 @@ class DataGenerator:
                 if k == self._lead:
                     after_visits = np.log(visits.at_event)
                 else:
-                    after_visits = log_targets(rng, spec.copula, cause.r(visits.times), visits.scores, log_h[:, 1:])
+                    after_visits = _log_targets(rng, spec.copula, cause.r(visits.times), visits.scores, log_h[:, 1:])
             latent[k] = _event_times(hazard, draws, b, edges, log_h, np.column_stack([before_visits, after_visits]))
         event = np.isfinite(earliest := latent.min(axis=0))
         return np.where(event, earliest, edges[:, -1]), np.where(event, latent.argmin(axis=0) + 1, 0)
 
 
+def _log_targets(rng: np.random.Generator, copula: Copula, r: Floats, residuals: Floats, log_h: Floats) -> Floats:
+    """Draws the log H (subjects, visits) at which a cause strikes after each visit, given that visit's error.
+
+    That is where G(H) = P(U > 1 - exp(-H) | V) falls to a uniform W. It is solved for only in a subject's first
+    interval whose whole `log_h` reaches it, and may be inf in the others.
+    """
+    waiting = rng.standard_exponential(log_h.shape)  # -log W
+    if copula.independent:
+        with np.errstate(divide="ignore"):
+            return np.log(waiting)
+
+    def reached(log_h: Floats, where: tuple[Integers, ...] = ()) -> Flags:
+        return log_terms(copula, log_h, residuals[where], r[where], derivatives=False)[()] < -waiting[where]
+
+    log_h = np.clip(log_h, LOG_NO_HAZARD, LARGEST_LOG_HAZARD)
+    strikes = reached(log_h)
+    first = np.nonzero(strikes & (strikes.cumsum(axis=1) == 1))
+    low, high = np.minimum(log_h[first], 0) - _DEPTH, log_h[first]
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        earlier = reached(middle, first)
+        low, high = np.where(earlier, low, middle), np.where(earlier, middle, high)
+    targets = np.full(log_h.shape, np.inf)
+    targets[first] = low
+    return targets
+
+
 def _event_times(
     hazard: Hazard, draws: ParameterDraws, b: Floats, edges: Floats, log_h: Floats, log_target: Floats
 ) -> Floats:
-    """The event falls in the first interval whose H reaches its target. With none, its time is inf."""
+    """Returns the event times, each in the first interval whose H reaches its target, or inf if none does."""
     strikes = (log_target < log_h) & (edges[:, 1:] > edges[:, :-1])
     times, rows = np.full(len(edges), np.inf), np.flatnonzero(strikes.any(axis=1))
     k = strikes[rows].argmax(axis=1)
@@ -183,7 +213,7 @@ def _event_times(
 
 
 def _recorded(planned: CovariateHistory, visits: DrawnVisits, seen: Flags, entry: Floats) -> CovariateHistory:
-    """A record at each visit that took place. A subject with none has its first values recorded at entry."""
+    """Keeps the covariates' values at the visits that took place. A subject with no visit has them at entry."""
     kept = seen.copy()
     kept[:, 0] |= ~seen.any(axis=1)
     subject, slot = np.nonzero(kept)

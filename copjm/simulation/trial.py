@@ -65,9 +65,8 @@ class Recall:
     below: float | None = None
 
     def follows(self, y: Floats) -> Flags:
-        return (y > (np.inf if self.above is None else self.above)) | (
-            y < (-np.inf if self.below is None else self.below)
-        )
+        low, high = -np.inf if self.below is None else self.below, np.inf if self.above is None else self.above
+        return (y < low) | (y > high)
 
 
 @dataclass(frozen=True)
@@ -87,18 +86,18 @@ class TrialDesign:
         return {name: distribution.draw(rng, subjects) for name, distribution in sorted(self.covariates.items())}
 
     def draw_visits(self, rng: np.random.Generator, subjects: int) -> Floats:
-        """(subjects, visits). The first visit has no jitter."""
+        """Draws the times (subjects, visits). The first visit has no jitter."""
         times = np.tile(np.array(self.schedule, dtype=float), (subjects, 1))
         times[:, 1:] += rng.uniform(-self.jitter, self.jitter, times[:, 1:].shape)
         return times
 
     def draw_attendance(self, rng: np.random.Generator, times: Floats, entry: Floats) -> Flags:
-        """Visits before entry are missed, and the first after it never is."""
+        """Draws which visits take place. Those before entry are missed, and the first after it never is."""
         due = times >= entry[:, None]
         return due & ((due.cumsum(axis=1) == 1) | (rng.random(due.shape) >= self.missed)) if self.missed else due
 
     def draw_changes(self, rng: np.random.Generator, first: dict[str, Column], attended: Flags) -> dict[str, Column]:
-        """The covariates that change, at each subject's planned visits in turn. `attended` is (subjects, visits)."""
+        """Draws the covariates that change, at each subject's planned visits in turn."""
         columns = {}
         for name, probability in sorted(self.changes.items()):
             subjects, fresh = len(attended), self.covariates[name].draw(rng, attended.size)
@@ -114,7 +113,7 @@ class TrialDesign:
             return np.minimum(entry + waiting / self.censoring_rate, self.end)
 
     def pilot(self) -> Cohort:
-        """A fixed cohort with no late entry, change or dropout. Formulas learn their knots and centres from it.
+        """Returns a fixed cohort with no late entry, change or dropout, from which formulas learn knots and centres.
 
         A coefficient then means the same in the truth and in every replicate.
         """
