@@ -22,7 +22,7 @@ class MethodFit(Outcome[FittedMethod]):
     def summary(self) -> str:
         """The method, its estimates and the notes, as text. A failed fit gives its reason."""
         from copjm.report.formats.printing import written
-        from copjm.report.tables.analysis import method_topics
+        from copjm.report.tables.analysis import fit_topics as method_topics
 
         return Text(written(method_topics(self._stored, self._config), "text", math.inf).rstrip())
 

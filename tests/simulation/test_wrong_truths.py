@@ -11,8 +11,8 @@ from scipy import stats
 
 from copjm.model.copulas import Copula
 from copjm.model.matrices import Intervals
-from copjm.simulation.errors import MeasurementErrors
 from copjm.simulation.trial import LateEntry, Recall, Uniform
+from copjm.simulation.visits import MeasurementErrors
 from tests.reference import plain
 from tests.simulation.test_generator import (
     PLAN,
