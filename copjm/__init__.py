@@ -10,12 +10,10 @@ from copjm.errors import ConfigError, CopjmError, DataError, FitError, ResultsEr
 from copjm.version import __version__
 
 if TYPE_CHECKING:
-    from copjm.api.fitting import fit, load
-    from copjm.api.method_fit import MethodFit
-    from copjm.api.planning import power
-    from copjm.api.result import JointFit
-    from copjm.api.selecting import Selection, select
-    from copjm.api.studies import import_estimates, run, simulate, status, summarize
+    from copjm.api.fits import fit, load
+    from copjm.api.results import JointFit, MethodFit
+    from copjm.api.selection import Selection, select
+    from copjm.api.studies import import_estimates, power, run, simulate, status, summarize
     from copjm.report.summary import Summary
 
 __all__ = [
@@ -42,12 +40,10 @@ __all__ = [
 
 # Imported on first use, so that `copjm --help` loads no numerical library.
 _HOMES = {
-    "api.fitting": ("fit", "load"),
-    "api.method_fit": ("MethodFit",),
-    "api.planning": ("power",),
-    "api.result": ("JointFit",),
-    "api.selecting": ("Selection", "select"),
-    "api.studies": ("import_estimates", "run", "simulate", "status", "summarize"),
+    "api.fits": ("fit", "load"),
+    "api.results": ("JointFit", "MethodFit"),
+    "api.selection": ("Selection", "select"),
+    "api.studies": ("import_estimates", "power", "run", "simulate", "status", "summarize"),
     "report.summary": ("Summary",),
 }
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ def config_of(config: ConfigLike, replicates: int | None = None) -> Config:
 
 
 def config_in(folder: Folder, config: ConfigLike, replicates: int | None = None, overwrite: bool = False) -> Config:
-    """The config under the defaults that the folder was begun with, unless the folder is to start afresh."""
+    """Reads a config under the defaults that the folder was begun with, unless the folder is to start afresh."""
     loaded = config_of(config, replicates)
     return loaded if overwrite else folder.interpret(loaded)
 
@@ -48,7 +49,7 @@ def folder_for(config: ConfigLike, out: PathLike | None) -> Folder:
 
 
 def stored_folder(source: PathLike, out: PathLike | None = None) -> tuple[Folder, Config | None]:
-    """From the folder itself, or from a config that has run into it."""
+    """Opens a results folder, named by itself or by a config that has run into it. That config is returned too."""
     if not (os.path.isfile(source) or (Path(source).suffix.lower() in _CONFIG_SUFFIXES and not os.path.isdir(source))):  # noqa: PTH112, PTH113
         if out is not None:
             raise ConfigError(f"--out goes with a config, but {source} is not one.")
@@ -56,6 +57,13 @@ def stored_folder(source: PathLike, out: PathLike | None = None) -> tuple[Folder
     config, folder = config_of(source), Folder.open(folder_for(source, out).path)
     folder.check(config := folder.interpret(config))
     return folder, config
+
+
+def seen_from(folder: Path, path: PathLike) -> str:
+    """Returns a path as a config in this folder writes it: relative, unless it is on another drive."""
+    with suppress(ValueError):
+        path = os.path.relpath(path, folder.resolve())
+    return Path(path).as_posix()
 
 
 def workers_of(jobs: int | None, progress: Progress | None = None) -> Workers:

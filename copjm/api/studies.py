@@ -1,11 +1,13 @@
-"""Configs and their results folders. pandas is imported late, since fitting a study does without it."""
+"""Runs configs and reads their results folders. pandas is imported late, since fitting a study does without it."""
 
 from __future__ import annotations
 
 import json
 import logging
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from copjm.api.arguments import (
     ConfigLike,
@@ -23,18 +25,20 @@ from copjm.config import limits
 from copjm.config.study.vary import read_level
 from copjm.config.yaml_files import from_python
 from copjm.errors import ConfigError
-from copjm.methods.loading import MethodsLike
+from copjm.methods.loading import MethodsLike, methods_of
 from copjm.parallel import Progress, Workers
 from copjm.store.folder import Folder
-from copjm.store.rows import FIT_GROUP
+from copjm.store.rows import FIT_GROUP, TESTS
 from copjm.study import running
 from copjm.study.design.grid import Scope, Shard, Study
 from copjm.study.running.progress import FitCounts, fit_counts
+from copjm.wording import either
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from copjm.report.summary import Summary
+    from copjm.study.power.sizes import Question
     from copjm.study.running.imports import Imported
 
 _log = logging.getLogger(__name__)
@@ -49,7 +53,7 @@ def simulate(
     copula: str | None = None,
     vary: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """One of a study's data sets, with a row a visit. Name the cell where the study has several."""
+    """Draws one of a study's data sets, with a row a visit. Name the cell where the study has several."""
     return data_set(running.study_of(config_of(config)), scope_of(scenario, case, copula, vary=vary), replicate)
 
 
@@ -66,9 +70,9 @@ def import_estimates(out: PathLike, estimates: pd.DataFrame | PathLike, *, repla
 
 def imported(out: PathLike, estimates: pd.DataFrame | PathLike, replace: bool) -> Imported:
     from copjm.data.loading import source_of  # late, with the readers of files
-    from copjm.study.running import imports as importing
+    from copjm.study.running import imports
 
-    done = importing.import_estimates(stored_folder(out)[0], source_of(estimates), replace)
+    done = imports.import_estimates(stored_folder(out)[0], source_of(estimates), replace)
     for note in done.notes:
         _log.warning("%s", note)
     return done
@@ -106,7 +110,7 @@ def summarize(out: PathLike, *, jobs: int | None = None, figures: bool = True) -
 
 
 def status(out: PathLike) -> pd.DataFrame:
-    """How many fits are done, failed and missing, for each candidate in each cell."""
+    """Counts the fits that are done, failed and missing, for each candidate in each cell."""
     return status_of(stored_folder(out)[0])
 
 
@@ -142,7 +146,7 @@ def scope_of(
 
 
 def _levels(vary: Mapping[str, Any] | Iterable[str] | None) -> Iterator[tuple[str, str]]:
-    """From a mapping, or from flags such as subjects=100."""
+    """Reads the levels of `vary` from a mapping, or from flags such as subjects=100."""
     if isinstance(vary, Mapping):
         vary = [
             f"{factor}={value if isinstance(value, str) else json.dumps(value)}"
@@ -162,7 +166,7 @@ def tables_of(
     progress: Progress | None = None,
     figures: bool = True,
 ) -> Summary:
-    """The quick half of a summary. It refuses first if the other half would meet a clash."""
+    """Writes the CSV tables alone. It refuses first if the report or a figure would replace a user's file."""
     folder, config = stored_folder(source, out)
     if config and (
         config.assessment != folder.config.assessment or set(config.candidates) - set(folder.config.candidates)
@@ -183,3 +187,83 @@ def write_report(summary: Summary, figures: bool, jobs: int | None) -> None:
     from copjm.report.publishing import publish
 
     publish(summary, figures, workers_of(jobs))
+
+
+class Sizes(NamedTuple):
+    table: pd.DataFrame
+    folder: Path
+
+
+def power(
+    config: ConfigLike,
+    out: PathLike | None = None,
+    *,
+    parameter: str | None = None,
+    test: str | None = None,
+    target: float = 0.8,
+    cause: str | None = None,
+    mcse: float = 0.007,
+    max_subjects: int = 10_000,
+    candidate: Names = None,
+    scenario: Names = None,
+    case: Names = None,
+    copula: Names = None,
+    vary: Mapping[str, Any] | None = None,
+    methods: MethodsLike = None,
+    redo: Names = None,
+    jobs: int | None = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Finds, for each cell and candidate, the subjects that give a test of a parameter or of tau this power."""
+    question = question_of(parameter, test, target, cause, mcse, max_subjects)
+    scope = scope_of(scenario, case, copula, vary=vary)
+    return sizes_of(config, out, question, scope, candidate, workers_of(jobs), methods, redo, overwrite).table
+
+
+def question_of(
+    parameter: str | None, test: str | None, target: float, cause: str | None, mcse: float, max_subjects: int
+) -> Question:
+    from copjm.study.power.search import FEWEST_SUBJECTS
+    from copjm.study.power.sizes import Question
+    from copjm.study.results import LEVEL
+
+    if (parameter is None) == (test is None):
+        raise ConfigError("Say what to test: either --parameter, such as surv.treated, or --test lr for tau(t) = 0.")
+    if test is not None and test not in TESTS:
+        raise ConfigError(f"--test must be {either(TESTS)}, not {test!r}.")
+    if cause is not None and test is None:
+        raise ConfigError(f"--cause goes with --test. A parameter's name has its cause in it: {cause}.{parameter}.")
+    for name, value, low, high in (("--target", target, 2 * LEVEL, 0.99), ("--mcse", mcse, 0.0005, 0.05)):
+        if not isinstance(value, Real) or not low <= value <= high:
+            raise ConfigError(f"{name} must be a share from {low:g} to {high:g}, not {value!r}.")
+    most = whole(max_subjects, "--max-subjects", 2 * FEWEST_SUBJECTS, limits.SUBJECTS)
+    return Question(float(target), parameter, test, cause, float(mcse), most)
+
+
+def sizes_of(
+    source: ConfigLike,
+    out: PathLike | None,
+    question: Question,
+    scope: Scope,
+    candidates: Names,
+    workers: Workers,
+    given: MethodsLike,
+    redo: Names,
+    overwrite: bool,
+) -> Sizes:
+    from copjm.report.formats.printing import to_csv
+    from copjm.study.power.sizes import find_sizes
+
+    study = folder_for(source, out)
+    folder = Folder(study.path / "power") if overwrite else Folder(study.path / "power", study.defaults)
+    config = config_in(folder, source, overwrite=overwrite)
+    if any(factor == "subjects" for factor, _ in scope.levels):
+        raise ConfigError("The search chooses the number of subjects, so --vary cannot.")
+    methods = methods_of(config, given, names_of(candidates))
+    folder.files.refuse_clashes(folder.path / "tables" / name for name in ("power.csv", "sizes.csv"))
+    tables = find_sizes(
+        config, folder, question, scope, names_of(candidates), workers, methods, names_of(redo), overwrite
+    )
+    for name, table in tables.items():
+        folder.files.write_text(folder.path / "tables" / f"{name}.csv", to_csv(table))
+    return Sizes(tables["power"], folder.path)

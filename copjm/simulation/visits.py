@@ -107,6 +107,3 @@ class DrawnVisits(NamedTuple):
     def starts(self) -> Floats:
         """Returns each slot's time if it is attended, and else that of the next one that is."""
         return np.minimum.accumulate(np.where(self.attended, self.times, np.inf)[:, ::-1], axis=1)[:, ::-1]
-
-
-

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 
 import copjm
-from copjm.analysis import predictions as predicting
-from copjm.api.result import predictions_of
+from copjm.analysis import predictions
+from copjm.api.results import predictions_of
 from copjm.prediction import uncertainty
 from tests.field.trial import YEARS, command
 
@@ -77,8 +77,8 @@ def test_the_flag(fit, tmp_path, options, status, words):
 def test_smaller_batches_give_the_same_predictions(name, request, monkeypatch):
     model, asked = request.getfixturevalue(name), {"landmark": [1, 2], "horizon": [1.5, 3, 4, 6, 8], "draws": 40}
     whole = model.incidence(NEW, **asked)
-    monkeypatch.setattr(predicting, "_HORIZONS_AT_ONCE", 2)
-    monkeypatch.setattr(predicting, "effort", lambda *_: 10**6)
+    monkeypatch.setattr(predictions, "_HORIZONS_AT_ONCE", 2)
+    monkeypatch.setattr(predictions, "effort", lambda *_: 10**6)
     monkeypatch.setattr(uncertainty, "_HORIZONS_AT_ONCE", 3)
     monkeypatch.setattr(uncertainty, "_ENTRIES_AT_ONCE", 32)
     pd.testing.assert_frame_equal(model.incidence(NEW, **asked), whole, atol=1e-4)  # what exact promises

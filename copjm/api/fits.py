@@ -12,8 +12,7 @@ from copjm.analysis.analysis import Analysis
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import FittedModel, stored_candidates
 from copjm.api.arguments import PathLike, stored_folder, workers_of
-from copjm.api.method_fit import MethodFit
-from copjm.api.result import JointFit, Table
+from copjm.api.results import JointFit, MethodFit, Table
 from copjm.config.fitting import FitSettings
 from copjm.config.loading import parse_config
 from copjm.errors import ConfigError
@@ -70,6 +69,8 @@ def fit(
     """
     if "file" in columns:
         raise ConfigError("Give the file as `data`, the first argument.")
+    if not isinstance(name, str):
+        raise ConfigError(f"name must be text, not {name!r}.")
     tables = {"file": data, "subjects": subjects}
     files = {key: os.fspath(table) for key, table in tables.items() if isinstance(table, str | os.PathLike)}
     candidate: dict[str, Any] = {"family": family, "df": df, "rotation": rotation, "tau": tau, "causes": by_cause}
@@ -91,7 +92,7 @@ def fit(
                 "at_risk_from": at_risk_from,
                 "formula_rules": formula_rules,
             },
-            "candidates": {_name(name): candidate},
+            "candidates": {name: candidate},
             "prediction": None if next_visit is None else {"next_visit": next_visit},
             "fit": {"nodes": nodes, "standard_errors": standard_errors, "time_limit": time_limit},
         }
@@ -113,14 +114,8 @@ def fit(
     return JointFit(fitted, analysis.config, lambda: Diagnostics.of(fitted, analysis.cohort))
 
 
-def _name(name: object) -> str:
-    if not isinstance(name, str):
-        raise ConfigError(f"name must be text, not {name!r}.")
-    return name
-
-
 def load(out: PathLike, candidate: str | None = None) -> Any:
-    """A `JointFit` or a `MethodFit` from a results folder, written by `save` or by `copjm fit`."""
+    """Opens the `JointFit` or `MethodFit` in a results folder that was written by `save` or by `copjm fit`."""
     return the_only(stored_fits(out, () if candidate is None else (candidate,)), out)
 
 
@@ -133,7 +128,7 @@ def the_only(found: Sequence[Fit], out: PathLike) -> Fit:
 
 
 def stored_joint_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit]:
-    """For what only a joint model can do."""
+    """Opens a folder's joint models. Another method is refused if it is named, and otherwise left out."""
     found = stored_fits(out, candidates)
     joint = [each for each in found if isinstance(each, JointFit)]
     others = [each.name for each in found if isinstance(each, MethodFit)]
@@ -145,7 +140,7 @@ def stored_joint_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[J
 
 
 def stored_fits(out: PathLike, candidates: tuple[str, ...] = ()) -> list[JointFit | MethodFit]:
-    """All of them, unless some are named."""
+    """Opens the named fits of a results folder, or by default all of them."""
     folder, config = stored_folder(out)
     if folder.is_study:
         raise ConfigError(f"{folder.path} holds a simulation study. This needs a fit to a real data set.")

@@ -54,7 +54,7 @@ def _of_data(config: Config) -> Description:
 
 
 def _follow_up(analysis: Analysis) -> pd.DataFrame:
-    """Between the knots of each distinct baseline hazard of each cause, in each of its strata."""
+    """Counts the follow-up between the knots of each distinct baseline hazard, by cause and stratum."""
     sharing: dict[tuple[int, Baseline, str | None], list[Model]] = {}
     for model in analysis.models:
         for k, baseline in enumerate(analysis.fitters.of(model).baselines):

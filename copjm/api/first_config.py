@@ -1,13 +1,15 @@
-"""Writes a config to start from."""
+"""Writes a config to start from. It imports late, so that a bundled example takes no numerical library."""
+
+# ruff: noqa: PTH112, PTH113 (unlike those of pathlib, the tests of os.path never raise)
 
 import itertools
 import json
 import os
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
 from copjm.errors import ConfigError
+from copjm.store.files import replacing
 
 _BUNDLED = {"study": (), "pbc": ("pbc.csv",), "cdisc": ("adlb.csv", "adtte.csv")}  # with their data
 _NAMES = "study, pbc, cdisc, schema, a data file or a results folder"
@@ -16,11 +18,11 @@ _NAMES = "study, pbc, cdisc, schema, a data file or a results folder"
 def write_start(
     name: str, candidate: str | None, out: Path | None, overwrite: bool, subjects: Path | None = None
 ) -> list[Path]:
-    """The files written, the config first. If one is in the way, none is written."""
+    """Writes a config and its data, and returns their paths. If a file is in the way, none is written."""
     source = Path(name)
     # A results folder may be called cdisc, and is then what the name means.
     reserved = name in (*_BUNDLED, "schema") and not (name == "cdisc" and _is_results_folder(source))
-    is_folder = not reserved and bool(name) and os.path.isdir(source)  # noqa: PTH112 (it never raises)
+    is_folder = not reserved and bool(name) and os.path.isdir(source)
     if candidate is not None and not is_folder:
         raise ConfigError(f"--candidate goes with a results folder, but {name} is not one.")
     if subjects is not None and (is_folder or reserved):
@@ -33,7 +35,7 @@ def write_start(
         contents = {out or Path("config.schema.json"): (json.dumps(json_schema(), indent=2) + "\n").encode()}
     elif is_folder:
         contents = {out or Path(f"{source.resolve().name}-study.yaml"): _from_fit(source, candidate).encode()}
-    elif os.path.isfile(source):  # noqa: PTH113
+    elif os.path.isfile(source):
         out = out or Path(f"{Path(source.name.removesuffix('.gz')).stem}.yaml")
         contents = {out: _from_data(source, subjects, out).encode()}
     else:
@@ -43,7 +45,7 @@ def write_start(
 
 
 def _example(name: str, out: Path, overwrite: bool) -> dict[Path, bytes]:
-    """`overwrite` replaces only the config, so the data then take a free name if a different file has theirs."""
+    """Returns a bundled example's files. `overwrite` replaces only the config, so the data then take a free name."""
     templates = files("copjm") / "templates"
     contents = {out: (templates / f"{name}.yaml").read_bytes()}
     for usual in _BUNDLED[name]:
@@ -59,15 +61,14 @@ def _example(name: str, out: Path, overwrite: bool) -> dict[Path, bytes]:
 def _is_results_folder(path: Path) -> bool:
     from copjm.store.layout import MANIFEST
 
-    return os.path.isfile(path / MANIFEST)  # noqa: PTH113 (it never raises)
+    return os.path.isfile(path / MANIFEST)
 
 
 def _from_fit(folder: Path, candidate: str | None) -> str:
-    from copjm.api.fitting import stored_joint_fits, the_only
-    from copjm.study.design.from_fit import study_config
+    from copjm.api.fits import stored_joint_fits, the_only
+    from copjm.api.results import study_config_of
 
-    model = the_only(stored_joint_fits(folder, () if candidate is None else (candidate,)), folder)
-    return study_config(model._fitted, model._config)
+    return study_config_of(the_only(stored_joint_fits(folder, () if candidate is None else (candidate,)), folder))
 
 
 def _from_data(source: Path, subjects: Path | None, out: Path) -> str:
@@ -82,16 +83,14 @@ def _from_data(source: Path, subjects: Path | None, out: Path) -> str:
 
 
 def _seen_from(config: Path, table: Path) -> str:
-    written = os.path.abspath(table)  # noqa: PTH100 (a link keeps its name)
-    if not table.is_absolute():
-        with suppress(ValueError):  # on another drive
-            written = os.path.relpath(table.parent.resolve() / table.name, config.parent.resolve())
-    return Path(written).as_posix()
+    from copjm.api.arguments import seen_from
+
+    if table.is_absolute():
+        return Path(os.path.abspath(table)).as_posix()  # noqa: PTH100 (a link keeps its name)
+    return seen_from(config.parent, table.parent.resolve() / table.name)
 
 
 def _write(contents: dict[Path, bytes], overwrite: bool) -> None:
-    from copjm.store.files import replacing
-
     changed = {path: content for path, content in contents.items() if not _holds(path, content)}
     if not overwrite and (taken := [str(path) for path in changed if os.path.lexists(path)]):
         raise ConfigError(
@@ -104,4 +103,4 @@ def _write(contents: dict[Path, bytes], overwrite: bool) -> None:
 
 
 def _holds(path: Path, content: bytes) -> bool:
-    return os.path.isfile(path) and path.stat().st_size == len(content) and path.read_bytes() == content  # noqa: PTH113
+    return os.path.isfile(path) and path.stat().st_size == len(content) and path.read_bytes() == content

@@ -4,7 +4,6 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -12,7 +11,7 @@ from typing import Literal
 import pandas as pd
 
 from copjm.analysis.selection import LEADERS, SearchedModel, models_to_search, search
-from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, workers_of
+from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, seen_from, workers_of
 from copjm.config.model import HazardSettings
 from copjm.config.root import Config
 from copjm.config.writing import dump_config
@@ -37,7 +36,7 @@ _OPTIMISTIC = "P-values and intervals from the selected model are optimistic, si
 
 @dataclass(frozen=True)
 class Selection:
-    """Made by `copjm.select`."""
+    """Holds the outcome of `copjm.select`."""
 
     criterion: str
     ranking: pd.DataFrame = field(repr=False)  # every model, the best first and those that failed last
@@ -134,7 +133,7 @@ def _pieces(hazard: HazardSettings) -> int | None:
 
 
 def leaders_of(ranking: pd.DataFrame) -> pd.DataFrame:
-    """The top of the ranking as it is printed, without the columns that say nothing."""
+    """Returns the top of the ranking as it is printed, without the columns that say nothing."""
     usual = [name for name, value in _USUAL.items() if (ranking[name] == value).all()]
     leaders = ranking.loc[ranking["rank"].notna(), list(_PRINTED)].head(LEADERS)
     return leaders.drop(columns=usual).dropna(axis="columns", how="all")
@@ -154,7 +153,7 @@ def _cautions(ranking: pd.DataFrame, criterion: str) -> Iterator[str]:
 
 def _winner(config: Config, best: SearchedModel, folder: Path) -> Config:
     assert config.data is not None
-    paths = {key: _seen_from(folder, path) for key in ("file", "subjects") if (path := getattr(config.data, key))}
+    paths = {key: seen_from(folder, path) for key in ("file", "subjects") if (path := getattr(config.data, key))}
     return Config(
         data=config.data.model_copy(update=paths),
         model=best.base.settings,
@@ -162,9 +161,3 @@ def _winner(config: Config, best: SearchedModel, folder: Path) -> Config:
         prediction=config.prediction,
         fit=config.fit,
     )
-
-
-def _seen_from(folder: Path, path: str) -> str:
-    with suppress(ValueError):  # on another drive
-        return Path(os.path.relpath(path, folder.resolve())).as_posix()
-    return path
