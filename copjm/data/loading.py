@@ -1,15 +1,15 @@
-"""Users' tables to a validated cohort. pandas and Arrow are imported only when a table is read."""
+"""Loads users' tables as a validated cohort. pandas and Arrow are imported only when a table is read."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Cohort
 from copjm.data.cohort.needs import Needs
 from copjm.data.formulas.design import Design
-from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 
 if TYPE_CHECKING:
@@ -23,9 +23,9 @@ def load_cohort(
     subjects: "pd.DataFrame | None" = None,
     normal: bool = True,
 ) -> Cohort:
-    """The rows that all these formulas can be fitted to. A frame takes the place of the settings' file.
+    """Returns the rows that all these formulas can be fitted to. A frame takes the place of the settings' file.
 
-    `normal` is false where no candidate takes the marker as normal. Raises DataError with every problem found.
+    `normal` is false where no candidate takes the markers as normal. Raises DataError with every problem found.
     """
     from copjm.data.cohort.assembly import assemble
 
@@ -43,7 +43,7 @@ def load_new_subjects(
     source: "str | os.PathLike[str] | pd.DataFrame",
     subjects: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> Cohort:
-    """Subjects to predict for. Where follow-up is not given, `end` is infinite, `event` is false and `cause` is 0."""
+    """Returns subjects to predict for. With no follow-up, `end` is infinite, `event` is false and `cause` is 0."""
     from copjm.data.cohort.assembly import assemble
 
     needs = Needs.of([design.formulas for design in designs], settings)
@@ -52,6 +52,7 @@ def load_new_subjects(
 
 
 def source_of(given: Any) -> "Path | pd.DataFrame":
+    """Returns a user's table as a path or a data frame, and refuses anything else."""
     import pandas as pd
 
     if isinstance(given, str | os.PathLike):

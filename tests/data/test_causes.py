@@ -3,11 +3,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.config.loading import parse_config
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 
 MODEL = Formulas("y ~ time", "~ age", "~ 1")

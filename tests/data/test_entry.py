@@ -2,9 +2,9 @@ import pandas as pd
 import pytest
 from pydantic import ValidationError
 
+from copjm.config.data import DataSettings
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.data.test_loading import MODEL, load, table
 

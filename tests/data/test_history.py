@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Factor
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError, DataError
 from tests.data.test_loading import load, table
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from pydantic import ValidationError
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.data.test_history import records
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 
 MODEL = Formulas("log(y) ~ time + dose", "~ age + arm", "~ time")

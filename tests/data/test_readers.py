@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 
 MODEL = [Formulas("log(bili) ~ time + sex", "~ age", "~ time")]
@@ -54,6 +54,7 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "excel hint": "sep=;\n" + EUROPEAN,
     "title": "Trial export, 2024\n\n" + CLEAN,
+    "a long preamble": "# exported on Monday, by the data centre\n" * 12 + EUROPEAN,
     "empty rows": CLEAN.replace("\n2,0,", "\n\n  \n,,,,,,\n2,0,") + ",,,,,,\n\n",
     "spaces": CLEAN.replace(",", " , "),
     "spaced quotes": "\n".join(", ".join(f'"{cell}"' for cell in line.split(",")) for line in CLEAN.split()),
@@ -83,6 +84,8 @@ def test_a_file_saved_another_way_gives_the_same_cohort(tmp_path, form):
         (bytes(range(256)), "not a table in a known format"),
         (gzip.compress(CLEAN.encode())[:30], "cannot be read"),
         (CLEAN.replace("männlich", "муж").encode("cp1251"), "'sex' has text that is not UTF-8 in rows 2, 3.*encoding"),
+        (CLEAN.replace("männlich", "女性").encode("shift_jis"), "'sex' has text that is not UTF-8 in rows 2, 3"),
+        (CLEAN.encode().replace(b"weiblich", b"f\xe9minin"), "'sex' has text that is not UTF-8 in rows 2, 3\\."),
         (CLEAN.replace("14.5", '"14.5'), "opens in row 2"),
         (CLEAN.replace("1.234", "1,234"), "another number is in row 3"),
         (CLEAN.replace("1.234", '"1,234"'), "'1,234' in row 3.*data.decimal"),
@@ -91,11 +94,16 @@ def test_a_file_saved_another_way_gives_the_same_cohort(tmp_path, form):
         (CLEAN.replace("bili", "billi"), "no column 'bili'.*Did you mean 'billi'"),
         ("Title\n\n" + CLEAN.replace("\n2,0,", "\n\n2,zero,"), "'zero' in row 7"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_an_unclear_file_gets_a_message_with_the_cause(tmp_path, content, message):
     with pytest.raises(DataError, match=message):
         load(tmp_path / "a.csv", content)
+
+
+def test_another_code_page_does_not_matter_in_a_column_that_is_not_used(tmp_path):
+    text = CLEAN.replace("männlich", "m").replace("\n", ",女性\n")
+    assert load(tmp_path / "a.csv", text.encode("shift_jis")).baseline["sex"].levels == ("m", "weiblich")
 
 
 def test_the_config_overrides_what_is_inferred(tmp_path):

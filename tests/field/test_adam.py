@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 import yaml
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort, load_new_subjects
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.field.trial import CASES, proposals
 

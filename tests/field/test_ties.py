@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import copjm
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
-from copjm.data.settings import DataSettings
 from tests.field.trial import CASES, DAYS, YEARS, command
 
 ON_AGE, EXACT = (pd.read_csv(CASES / "origin-roundoff" / name) for name in ("d.csv", "e.csv"))

@@ -15,12 +15,12 @@ import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.data.readers.r_objects import unserialize
 from copjm.data.readers.statistical import sas_cells, spss_cells, stata_cells
 from copjm.data.readers.workbook import with_errors_as_text
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.field.trial import CASES, DATED, DAYS, FILES, YEARS
 

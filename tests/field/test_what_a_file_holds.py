@@ -7,9 +7,9 @@ import pytest
 import rdata
 from numpy.testing import assert_array_equal
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from tests.field.trial import CASES, DATED, FILES, YEARS
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from copjm.data.causes import CENSORED
+from copjm.config.data import CENSORED
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers, rows_of
 from copjm.model.paths import Stretches

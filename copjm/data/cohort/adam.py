@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from copjm.config.data import SECONDS_IN_DAY, DataSettings
 from copjm.data.cohort.sources import Sources
 from copjm.data.columns.dates import holds_dates, read_dates
 from copjm.data.columns.fields import Rows
@@ -12,7 +13,6 @@ from copjm.data.columns.filters import derived_rows
 from copjm.data.columns.numbers import parse_numbers
 from copjm.data.columns.table import Problems
 from copjm.data.columns.text import name_key
-from copjm.data.settings import SECONDS_IN_DAY, DataSettings
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import as_yaml, counted
 
@@ -20,12 +20,12 @@ _STUDY_DAY = re.compile(r"(a|\w\w)(st|en)?dy")
 
 
 def are_study_days(name: str, values: Floats) -> bool:
-    """In ADY and the like, day 1 is that of time zero and day -1 the one before."""
+    """Tells whether the column counts study days, as ADY does: day 1 is that of time zero, and -1 the one before."""
     return bool(_STUDY_DAY.fullmatch(name_key(name))) and not (values == 0).any()
 
 
 def baseline_records(visits: Rows) -> Flags:
-    """The rows that ABLFL marks as a subject's baseline."""
+    """Flags the rows that ABLFL marks as a subject's baseline."""
     if not visits.table.has("ABLFL"):
         return np.zeros(len(visits.subject), dtype=bool)
     cells = visits.table.column("ABLFL")
@@ -68,7 +68,7 @@ def check_one_clock(sources: Sources, settings: DataSettings) -> None:
 
 
 def lag_of_study_days(visits: Rows, follow_up: Rows, time: str, size: int) -> Floats:
-    """For each subject, the days from STARTDT to the day that `time` counts from, by ADT. NaN where that is unknown."""
+    """Returns, for each subject, the days from STARTDT to the day that `time` counts from by ADT, or NaN."""
     (dates, dated), (days, _), (starts, alike) = _days(visits, "ADT"), _days(visits, time), _days(follow_up, "STARTDT")
     if dated != alike:
         return np.full(size, np.nan)
@@ -78,7 +78,7 @@ def lag_of_study_days(visits: Rows, follow_up: Rows, time: str, size: int) -> Fl
 
 
 def _lag(name: str, sources: Sources, size: int) -> Floats:
-    """For each subject, the days from STARTDT to this column's date."""
+    """Returns, for each subject, the days from STARTDT to this column's date."""
     assert sources.subjects is not None
     home = sources.subjects if sources.subjects.table.has(name) else sources.visits
     (dates, dated), (starts, alike) = _days(home, name), _days(sources.subjects, "STARTDT")
@@ -87,7 +87,7 @@ def _lag(name: str, sources: Sources, size: int) -> Floats:
 
 
 def _days(rows: Rows, name: str) -> tuple[Floats, bool]:
-    """Each row's day or NaN, and whether they are dates. The model does not use the column, so its faults pass."""
+    """Returns each row's day or NaN, and whether they are dates. The model needs none, so nothing is reported."""
     table = replace(rows.table, request=replace(rows.table.request, problems=Problems()))
     if not table.has(name) or table.cells(table.positions(name)[0]).fault:
         return np.full(len(rows.subject), np.nan), False
@@ -97,7 +97,7 @@ def _days(rows: Rows, name: str) -> tuple[Floats, bool]:
 
 
 def _medians(values: Floats, rows: Rows, size: int) -> Floats:
-    """Each subject's lower median, which a stray row does not move, or NaN."""
+    """Returns each subject's lower median, which a stray row does not move, or NaN."""
     known = ~np.isnan(values)
     subject, values = rows.subject[known], values[known]
     counts = np.bincount(subject, minlength=size)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from copjm.config.data import DataSettings
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor, Measurements
 from copjm.data.cohort.adam import check_one_clock
 from copjm.data.cohort.covariates import CovariateReader, Covariates, Levels, check_shared, resolve_covariates
@@ -19,7 +20,6 @@ from copjm.data.cohort.values import check_defined, check_values
 from copjm.data.cohort.visits import VisitRows, resolve_carried
 from copjm.data.columns.fields import Field, number_field
 from copjm.data.columns.table import Problems
-from copjm.data.settings import DataSettings
 from copjm.model.arrays import Floats, Integers
 from copjm.wording import counted, listed, quoted
 
@@ -32,7 +32,11 @@ def assemble(
     fitted: Levels | None = None,
     normal: bool = True,
 ) -> Cohort:
-    """`fitted` holds the levels of a fit's factors, when the subjects are new ones to predict for."""
+    """Builds the cohort, or raises DataError with every problem found.
+
+    `fitted` holds the levels of a fit's factors, when the subjects are new ones to predict for. `normal` says whether
+    some candidate takes the markers' errors as normal.
+    """
     problems, fitting = Problems(), fitted is None
     sources = open_sources(settings, needs, table, subject_table, problems, fitting)
     everyone = np.ones(len(sources.ids), dtype=bool)

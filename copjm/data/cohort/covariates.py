@@ -27,6 +27,8 @@ _ALIKE = 0.02  # of the column's standard deviation, as where one table has fewe
 
 @dataclass(frozen=True)
 class CovariateReader:
+    """Finds the table that has a covariate, and reads the column as the formulas, the config or the fit say."""
+
     subjects: Subjects
     needs: Needs
     fitted: Levels | None  # the levels of a fit's factors, when the subjects are new ones
@@ -38,7 +40,7 @@ class CovariateReader:
         return self._read_in(name, home) if home else Field.absent(name, sources.visits)
 
     def from_subject_table(self, field: Field, wanting: Flags) -> tuple[Field, Floats]:
-        """A column of the visit table, with any further levels, and the other table's values for these subjects."""
+        """Returns the field with any further levels, and the subject table's values for the `wanting` subjects."""
         subjects, home = self.subjects, self.subjects.sources.subjects
         none = np.full(subjects.size, np.nan)
         if home is None or home is field.home or not home.table.has(field.name) or not wanting.any():
@@ -83,6 +85,8 @@ class CovariateReader:
 
 @dataclass(frozen=True)
 class Covariates:
+    """Holds the covariates once the rules for their gaps have been applied."""
+
     fields: dict[str, Field]  # with the markers. One that changes has a value for each row of the visit table.
     constants: dict[str, Floats]  # each subject's value of those that never change
     records: CovariateRecords | None  # of those that change in the hazard
@@ -90,6 +94,7 @@ class Covariates:
 
 
 def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timeline: Timeline) -> Covariates:
+    """Sorts the covariates into those that are constant and those that change, and applies `missing_covariates`."""
     subjects, needs, visits = reader.subjects, reader.needs, timeline.visits
     fields, constants, rule = dict(read), dict[str, Floats](), subjects.settings.missing_covariates
     timed = [name for name in needs.covariates if _has_history(read[name], subjects, needs)]
@@ -137,7 +142,7 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
 
 
 def _has_history(field: Field, subjects: Subjects, needs: Needs) -> bool:
-    """A table of intervals exists to let covariates change, so there they need not be listed."""
+    """Tells whether the covariate is followed through time. In a table of intervals it need not be listed."""
     name, sources = field.name, subjects.sources
     in_intervals = field.home is sources.intervals
     if name in needs.strata or not (in_intervals or field.home is sources.visits):
@@ -186,7 +191,7 @@ def _is_logical(field: Field) -> bool:
 
 
 def check_shared(needs: Needs, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows) -> None:
-    """One name has one meaning in a fit, so a column that both formulas use must be the same in both tables."""
+    """Reports a column that a marker's model and the hazard both use, where the two tables disagree on it."""
     sources, table = visits.subjects.sources, visits.recorded.home.table
     follow_up = sources.subjects
     if follow_up is None:

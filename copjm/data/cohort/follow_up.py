@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from copjm.config.data import TimeKey
 from copjm.data.cohort import ROUNDING
 from copjm.data.cohort.needs import Needs
 from copjm.data.cohort.subjects import Subjects
@@ -14,8 +15,7 @@ from copjm.data.columns.filters import filter_advice, kind_column
 from copjm.data.columns.numbers import parse_numbers
 from copjm.data.columns.status import read_status
 from copjm.data.columns.text import name_key
-from copjm.data.columns.times import Clock, checked
-from copjm.data.settings import TimeKey
+from copjm.data.columns.times import Clock, checked_clock
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import as_yaml, counted, listed, printable, quoted
 
@@ -35,6 +35,8 @@ _ONE_EVENT = (
 
 @dataclass(frozen=True)
 class FollowUp:
+    """Holds when each subject's follow-up began, and when and how it ended."""
+
     end: Floats
     cause: Integers  # 0 for censoring, else counted from 1 in `causes`; with none, 1 is the event
     causes: tuple[str, ...]
@@ -74,9 +76,10 @@ class FollowUp:
 
 
 def read_follow_up(subjects: Subjects, needs: Needs) -> tuple[FollowUp, VisitRows]:
+    """Returns the subjects' follow-up and the visits' times, all on the model's scale."""
     sources, settings, fitting = subjects.sources, subjects.settings, subjects.fitting
     status_field, level_causes = _status_field(subjects)
-    clock = checked(Clock.read(_time_homes(subjects, needs), settings), fitting)
+    clock = checked_clock(Clock.read(_time_homes(subjects, needs), settings), fitting)
     intervals = IntervalRows.of(clock) if sources.intervals else None
     last_status = intervals.at_last(status_field) if intervals else status_field
     status, statuses, cause = _read_status(subjects, last_status, level_causes)
@@ -130,7 +133,10 @@ def _follow_up_home(subjects: Subjects, name: str, key: str) -> Rows | None:
 
 
 def _read_status(subjects: Subjects, field: Field, level_causes: Integers) -> tuple[Floats, tuple[str, ...], Integers]:
-    """Comes first, since what to do about a subject with no follow-up depends on whether the others are censored."""
+    """Returns each subject's status, the statuses' names, and each subject's cause.
+
+    It is read first, since the rule for a subject with no follow-up depends on whether the others are censored.
+    """
     settings = subjects.settings
     status, statuses = subjects.follow_up(field, "status"), field.levels or ()
     cause = np.append(level_causes, 0)[np.nan_to_num(status, nan=-1).astype(np.int64)]
@@ -144,6 +150,7 @@ def _read_status(subjects: Subjects, field: Field, level_causes: Integers) -> tu
 
 
 def _time_homes(subjects: Subjects, needs: Needs) -> dict[TimeKey, Rows]:
+    """Returns the table that holds each column of times."""
     sources, settings, fitting = subjects.sources, subjects.settings, subjects.fitting
     timed = sources.visits.table.has(settings.time) and sources.intervals is not sources.visits
     homes: dict[TimeKey, Rows | None] = {
@@ -170,7 +177,7 @@ def _time_homes(subjects: Subjects, needs: Needs) -> dict[TimeKey, Rows]:
 
 
 def _read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats) -> Floats:
-    """NaN where there is none, or where it was refused."""
+    """Returns each subject's time of entry, or NaN where there is none or it was refused."""
     if "entry" not in clock.columns:
         return np.full(subjects.size, np.nan)
     field, ending, fitting = clock.columns["entry"].field, subjects.settings.end, subjects.fitting
@@ -188,7 +195,7 @@ def _read_entry(subjects: Subjects, clock: Clock, origin: Floats, end: Floats) -
 
 
 def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floats) -> Floats | None:
-    """Of the cohort's subjects, given its visits. None if all start at 0. Only new subjects can lack one by now."""
+    """Returns the entries of the cohort's subjects, or None if all are 0. A new subject's may be the first visit."""
     column = subjects.settings.entry or subjects.settings.start
     if column is None:
         return None
@@ -209,6 +216,8 @@ def entry_times(subjects: Subjects, entry: Floats, subject: Integers, time: Floa
 
 @dataclass(frozen=True)
 class IntervalRows:
+    """Holds a table with a start and a stop on each row, as R's tmerge writes it."""
+
     clock: Clock
     start: Field
     stop: Field
@@ -224,10 +233,11 @@ class IntervalRows:
         return cls(clock, start, stop, following)
 
     def at_last(self, field: Field) -> Field:
+        """Returns the field in each subject's last row."""
         return field.in_rows(self.following < 0)
 
     def checked_starts(self, subjects: Subjects, origin: Floats, status: Field, is_event: Flags) -> Floats:
-        """Each row's start, in the model's time. NaN for a subject whose rows do not join up."""
+        """Returns each row's start in the model's time, or NaN for a subject whose rows do not join up."""
         subject, continued = self.start.home.subject, self.following >= 0
         start = self.clock.elapsed("start", self.start.values, origin[subject])
         stop = self.stop.values
@@ -256,7 +266,7 @@ class IntervalRows:
         return np.where(sound[subject], start, np.nan)
 
     def entry(self, subjects: Subjects, starts: Floats) -> Floats:
-        """Each subject's first start, or NaN."""
+        """Returns each subject's first start, or NaN."""
         subject, entry = self.start.home.subject, np.full(subjects.size, np.nan)
         np.fmin.at(entry, subject, starts)
         if (early := starts < 0).any():
@@ -283,7 +293,7 @@ class IntervalRows:
 
 
 def _check_visit_times(subjects: Subjects, needs: Needs) -> None:
-    """Where the visits are the starts, formulas call them by `data.time`, which must not mean something else."""
+    """Checks that `data.time` means nothing else, where the visits are at the starts of the intervals."""
     table, time, start = subjects.sources.visits.table, subjects.settings.time, subjects.settings.time_column("start")
     if name_key(time) == name_key(start):
         return

@@ -22,7 +22,7 @@ _TOO_LATE = "A value counts only if it has a time, up to the end of follow-up. "
 
 @dataclass(frozen=True)
 class Series:
-    """One covariate's known values, sorted by subject and then time."""
+    """Holds one covariate's known values, sorted by subject and then time."""
 
     field: Field
     subject: Integers
@@ -31,7 +31,7 @@ class Series:
     rows: Integers  # in the field's table, unless the value came from the other
 
     def latest(self, subject: Integers, time: Floats) -> Integers:
-        """The place of each subject's last value up to and at that time, or else of the first. -1 with neither."""
+        """Returns the position of each subject's last value by that time, or else of the first, or else -1."""
         size = len(self.subject)
         order = np.lexsort((np.concatenate([self.time, time]), np.concatenate([self.subject, subject])))
         before = np.empty(len(order), dtype=np.int64)
@@ -43,14 +43,14 @@ class Series:
         return np.append(self.values, np.nan)[self.latest(subject, time)]
 
     def at_visits(self, visits: VisitRows) -> Field:
-        """A visit at a row's start has that row's value, as it does where the two are one table."""
+        """Returns the values at the visits. A visit at a row's start has that row's value, as in a single table."""
         values = self.at(visits.subject, visits.time * (1 + ROUNDING))
         return Field(self.field.name, visits.recorded.home, values, np.isnan(values), self.field.levels)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """When each row of the tables was recorded."""
+    """Knows when each row of the tables was recorded, and so gives each covariate its series."""
 
     visits: VisitRows
     follow_up: FollowUp
@@ -63,7 +63,10 @@ class Timeline:
         return np.asarray(np.any([*(self.measured[name] for name in markers), *own], axis=0))
 
     def series(self, field: Field, informative: Flags, spare: Floats, why: str) -> Series:
-        """`spare` has the values of subjects who have none in the field's table. `why` says why they need one."""
+        """Returns the covariate's values through time, after applying the rules for gaps and repeats.
+
+        `spare` has the values of subjects who have none in the field's table. `why` says why they need one.
+        """
         subjects, subject = self.visits.subjects, field.home.subject
         if field.home is subjects.sources.intervals and self.follow_up.starts is not None:
             time, rows = self.follow_up.starts, subjects.kept[subject]
@@ -88,13 +91,13 @@ class Timeline:
         )
 
     def _untimed(self, field: Field) -> Flags | np.bool:
-        """The rows whose time is blank, where `missing_times` leaves them out."""
+        """Flags the rows whose time is blank, where `missing_times` leaves them out."""
         if field.home is self.visits.recorded.home and self.visits.subjects.settings.missing_times == "drop":
             return self.visits.recorded.missing
         return np.False_
 
     def _require_times(self, field: Field, rows: Flags) -> None:
-        """Measurements with no time have been dealt with, as visits."""
+        """Applies `missing_times` to the rows that give the covariate a value but are no visit."""
         subjects, recorded = self.visits.subjects, self.visits.recorded
         if not (rows := rows & recorded.missing & ~self.informative(self.measured, ()) & ~field.missing).any():
             return
@@ -157,7 +160,7 @@ def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, 
 
 @dataclass(frozen=True)
 class CovariateRecords:
-    """Several covariates, at each time when any of them was recorded."""
+    """Holds several covariates at each time when any of them was recorded."""
 
     subjects: Subjects
     series: Mapping[str, Series]
@@ -167,7 +170,7 @@ class CovariateRecords:
 
     @classmethod
     def of(cls, series: Mapping[str, Series], subjects: Subjects) -> "CovariateRecords":
-        """Whatever was recorded up to time zero makes one record, at time zero."""
+        """Merges the series. Whatever was recorded up to time zero makes one record, at time zero."""
         subject = np.concatenate([each.subject for each in series.values()])
         time = np.maximum(np.concatenate([each.time for each in series.values()]), 0.0)
         order = np.lexsort((time, subject))
@@ -177,7 +180,7 @@ class CovariateRecords:
         return cls(subjects, series, subject, time, {name: each.at(subject, time) for name, each in series.items()})
 
     def cover(self, tree: Expression, constants: Mapping[str, Floats]) -> bool:
-        """Whether the expression changes with these covariates and with nothing else."""
+        """Tells whether the expression changes with these covariates and with nothing else."""
         changing = set(columns_of(tree)) - set(constants)
         return bool(changing) and changing <= set(self.columns)
 

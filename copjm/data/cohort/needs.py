@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from copjm.config.data import DataSettings
 from copjm.config.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
 from copjm.config.formulas.parsing import KINDS, Formulas, ParsedFormula
 from copjm.data.columns.table import SourceTable
@@ -12,7 +13,6 @@ from copjm.data.columns.text import name_key
 from copjm.data.columns.wide import wide_advice, wide_columns
 from copjm.data.formulas.design import check_use_of_time
 from copjm.data.formulas.matrix import factor_column
-from copjm.data.settings import DataSettings
 from copjm.errors import ConfigError
 from copjm.wording import listed, nearest, printable, quoted
 
@@ -22,6 +22,8 @@ _REASONS = {_FORMULA: "a formula uses", _STRATA: "`model.hazard.strata` names"}
 
 @dataclass(frozen=True)
 class Needs:
+    """Says which columns the formulas need, and in what form."""
+
     markers: dict[str, tuple[str, ...]]  # by name, each marker's columns: a row that lacks one does not measure it
     users: dict[str, set[str]]  # for each column and each expression's text, the markers at whose visits it is used
     covariates: tuple[str, ...]
@@ -112,7 +114,7 @@ def _check_strata(name: str, settings: DataSettings, may_change: set[str]) -> No
 
 
 def _arithmetic(tree: Expression) -> Iterator[Call]:
-    """The largest parts of an expression that learn nothing from the data."""
+    """Yields the largest parts of an expression that learn nothing from the data."""
     if not isinstance(tree, Call):
         return
     if all(node.function in ELEMENTWISE for node in walk(tree) if isinstance(node, Call)):
@@ -124,11 +126,12 @@ def _arithmetic(tree: Expression) -> Iterator[Call]:
 
 
 def interval_table(tables: Sequence[SourceTable], settings: DataSettings) -> SourceTable | None:
-    """The one whose rows have a start: the subject table, or else the visit table."""
+    """Returns the table whose rows have a start: the subject table, or else the visit table, or None."""
     return next((table for table in reversed(tables) if settings.start and table.has(settings.start)), None)
 
 
 def check_columns(tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool) -> None:
+    """Reports every column that the config names and the tables lack. `wide` says whether `data.wide` applies."""
     visits, problems, fitting = tables[0], tables[0].request.problems, tables[0].request.fitting
     intervals = interval_table(tables, settings)
     anywhere = {name: _STRATA if name in needs.only_strata else _FORMULA for name in needs.covariates}
@@ -183,7 +186,7 @@ def _has_a_row_a_subject(table: SourceTable, id: str) -> bool:
 def _describe_columns(table: SourceTable) -> str:
     request = table.request
     text = f" {request.name} has the columns {listed([name for name in table.header if name], printable, most=30)}."
-    if table.undecoded and not all(name.isascii() for name in table.header):
+    if table.encoding_is_guessed and not all(name.isascii() for name in table.header):
         return f"{text} {table.encoding_advice}"
     if not any(map(table.has, request.wanted)):
         return f"{text} If those are not its columns, set {request.key('header')} or {request.key('delimiter')}."

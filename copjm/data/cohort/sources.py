@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from copjm.config.data import DataSettings, FileFormat
 from copjm.data.cohort.needs import Needs, check_columns, interval_table
 from copjm.data.columns.fields import Rows
 from copjm.data.columns.filters import CDISC_KINDS, filter_advice, filtered, kind_column
@@ -19,7 +20,6 @@ from copjm.data.columns.table import Problems, ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING_NUMBERS, matching, name_words
 from copjm.data.columns.wide import stacked, wide_columns
 from copjm.data.readers import read_table, source_name
-from copjm.data.settings import DataSettings, FileFormat
 from copjm.errors import ConfigError, DataError
 from copjm.model.arrays import Flags, Integers
 from copjm.wording import counted, named, printable
@@ -32,6 +32,8 @@ Source: TypeAlias = Path | pd.DataFrame
 
 @dataclass(frozen=True)
 class Sources:
+    """Holds the visit table and any subject table, with the ids of all their subjects."""
+
     ids: NDArray[np.str_]
     visits: Rows
     subjects: Rows | None
@@ -45,7 +47,7 @@ class Sources:
         return any(rows.table.has(name) for rows in self.both)
 
     def home(self, name: str, per_subject: bool, use: str) -> Rows | None:
-        """The table to take a column from."""
+        """Returns the table to take a column from. Where both have it, `per_subject` picks the subject table."""
         homes = [rows for rows in self.both if rows.table.has(name)]
         if len(homes) > 1:
             homes[per_subject].table.request.note(f"'{name}' is in both tables, and {use} took it from this one.")
@@ -53,7 +55,7 @@ class Sources:
         return homes[0] if homes else None
 
     def first_rows(self, subjects: Flags) -> str:
-        """Such as `first in rows 4, 12 of d.csv`. The subject table is preferred, for those whom it has."""
+        """Locates these subjects for a note, as in `first in rows 4, 12 of d.csv`. It prefers the subject table."""
         places, left = [], subjects.copy()
         for home in reversed(self.both):
             present, first = np.unique(home.subject, return_index=True)
@@ -70,7 +72,7 @@ class Sources:
 def open_sources(
     settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None, problems: Problems, fitting: bool
 ) -> Sources:
-    """`fitting` is false for new subjects, whose files need not be written like those of the fit."""
+    """Reads and filters the tables. `fitting` is false for new subjects, whose files may be written another way."""
     follow_up = (settings.end_column, settings.status, *filter(None, (settings.origin, settings.entry, settings.start)))
     at_visits = (
         settings.time,
@@ -109,7 +111,7 @@ def open_sources(
 
 
 def natural_order(texts: pa.Array) -> Integers:
-    """2 before 10, and P-2 before P-10. Ties such as 007 and 7 go by their text."""
+    """Returns the order that puts 2 before 10, and P-2 before P-10. Ties such as 007 and 7 go by their text."""
     if matching(texts, "[0-9]{1,20}").all():  # the same keys, far sooner
         padded = pc.utf8_lpad(texts, 20, "0")
     else:
@@ -133,7 +135,7 @@ def _check_one_table(settings: DataSettings) -> None:
 
 
 def _is_wide(table: SourceTable, settings: DataSettings) -> bool:
-    """New subjects may come in either layout, and with only their first visits."""
+    """Tells whether the table is to be stacked. New subjects may come in either layout, and with fewer visits."""
     if not settings.wide or not (table.request.fitting or any(map(table.has, wide_columns(settings)))):
         return False
     for name in (settings.time, *settings.wide):
@@ -147,7 +149,7 @@ def _is_wide(table: SourceTable, settings: DataSettings) -> bool:
 
 
 def _identified(table: SourceTable, id: str, used: Sequence[str]) -> SourceTable:
-    """The rows that have an id. Empty rows are left out; any other row without one is a problem."""
+    """Returns the rows that have an id. Empty rows are left out, and any other row without one is an error."""
     ids = table.column(id)
     anonymous = table.missing(id)[ids.codes]
     if len(ids.texts) - anonymous.any() > MAX_SUBJECTS:

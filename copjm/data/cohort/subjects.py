@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from copjm.config.data import DataSettings
 from copjm.data.cohort.sources import Sources
 from copjm.data.columns.fields import Field
 from copjm.data.columns.filters import filter_advice, kind_column
 from copjm.data.columns.table import Problems, ReadRequest
-from copjm.data.settings import DataSettings
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import counted, listed, printable, quoted
 
@@ -20,6 +20,8 @@ _FEW_LEFT_OUT = 0.02  # of the subjects: too few to be the censored of an ordina
 
 @dataclass(frozen=True)
 class Subjects:
+    """Knows which subjects are still kept, and applies the rules that leave some out."""
+
     sources: Sources
     settings: DataSettings
     problems: Problems
@@ -36,14 +38,14 @@ class Subjects:
         return np.bincount(subject, minlength=self.size) > 0
 
     def leave_out(self, subjects: Flags, reason: str) -> None:
-        """The note reaches the report, so it names each subject's first row and no id."""
+        """Leaves these subjects out. The note reaches the report, so it names each one's first row and no id."""
         subjects = subjects & self.kept
         if subjects.any():
             self.problems.exclude(subjects.sum(), "subject", f"{reason} ({self.sources.first_rows(subjects)})")
             self.kept[subjects] = False
 
     def constant(self, field: Field, advice: str) -> Floats:
-        """Each subject's one value, or NaN. A value that changes is a problem."""
+        """Returns each subject's one value, or NaN. A value that changes is reported, with this advice."""
         low, high = field.bounds(self.size)
         changing = low < high
         if (changing & self.kept).any():
@@ -62,7 +64,7 @@ class Subjects:
         return np.where(changing, np.nan, low)
 
     def check_listed(self) -> None:
-        """Every subject with a visit must be in the subject table, if there is one."""
+        """Checks that every subject with a visit is in the subject table, if there is one."""
         visits, subjects = self.sources.visits, self.sources.subjects
         if subjects is None:
             return
@@ -77,7 +79,7 @@ class Subjects:
         self.kept[unlisted] = False
 
     def follow_up(self, field: Field, key: str) -> Floats:
-        """Each subject's end, status, origin or entry. It is enough that one of the subject's rows has it."""
+        """Returns each subject's end, status, origin or entry. It is enough that one of the subject's rows has it."""
         advice = f"`data.{key}` must name a column with one value a subject."
         values = self.constant(field, f"{advice} {_AS_INTERVALS}" if key == "end" else advice)
         partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
@@ -89,12 +91,13 @@ class Subjects:
         return values
 
     def require(self, field: Field, if_censored: str) -> None:
-        """Every subject needs a value. `if_censored` is the way out when only the censored lack one."""
+        """Checks that every subject has a value. `if_censored` is the way out when only the censored lack one."""
         self.refuse_follow_up(field, field.lacking(self.size), "is missing", if_censored)
 
     def refuse_follow_up(
         self, field: Field, subjects: Flags, fault: str, if_censored: str = "", advice: str = ""
     ) -> None:
+        """Applies `missing_follow_up` to these subjects, whose value of the field has this fault."""
         subjects = subjects & self.kept
         message = (
             f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}. {advice}".strip()
@@ -118,6 +121,6 @@ class Subjects:
             request.problem(f"{fault} That is everyone: check the columns.")
 
     def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
-        """Such as `ids 4, 9 (rows 12, 31)`. Only for errors: notes and warnings are stored, and name no id."""
+        """Locates rows for an error, as in `ids 4, 9 (rows 12, 31)`. Notes and warnings are stored, and name no id."""
         ids = self.sources.name_ids(field.home.subject[rows] if subjects is None else subjects)
         return f"{ids} ({field.home.table.at(rows)})" if rows.any() else ids

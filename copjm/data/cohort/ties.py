@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from copjm.config.data import DAYS_IN, SECONDS_IN_DAY, TimeKey
 from copjm.data.cohort.follow_up import FollowUp
 from copjm.data.cohort.visits import VisitRows
 from copjm.data.columns.times import Clock
-from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, TimeKey
 from copjm.model.arrays import Floats
 from copjm.wording import counted
 
@@ -28,9 +28,10 @@ def restore_ties(visits: VisitRows, follow_up: FollowUp, event_at_visit: float) 
 
 
 def written_step(values: Floats) -> Floats:
-    """For each number, the place value of the last digit that its column was written with, or 0 for all digits.
+    """Returns, for each number, the place value of the last digit that its column was written with.
 
-    A column has either so many decimals or so many significant digits. Whole numbers are counts, and get 0 too.
+    A column has either so many decimals or so many significant digits. One with all digits gets 0, as do whole numbers,
+    which are counts.
     """
     known = np.nan_to_num(values)
     if not (decimals := _decimals(known)):
@@ -45,7 +46,7 @@ def _decimals(values: Floats) -> float:
 
 
 def _remove_noise(columns: list[Floats], clock: Clock) -> None:
-    """76.2 - 74.2 is not 2 in binary, whether copjm or the user subtracted them."""
+    """Ties the times that differ by binary rounding alone, as 76.2 - 74.2 does from 2."""
     times = np.unique(np.concatenate(columns))
     times = times[np.isfinite(times)]
     if not (longest := np.abs(times).max(initial=0)):
@@ -63,7 +64,7 @@ def _remove_noise(columns: list[Floats], clock: Clock) -> None:
 
 
 def _storage_error(clock: Clock, key: TimeKey) -> float:
-    """In the model's unit. Stata keeps numbers in single precision by default, so its 74.2 is 74.19999695."""
+    """Returns the error of storing a column, in the model's unit. Stata's 74.2 is by default 74.19999695."""
     column = clock.columns[key]
     if column.dated or (column.known % 1 == 0).all():
         return 0.0
@@ -77,7 +78,7 @@ def _storage_error(clock: Clock, key: TimeKey) -> float:
 
 
 def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
-    """A visit on day 401 is at an end of 13.17 months. The more finely written of the two gives their time."""
+    """Ties visits to an end or an entry, as day 401 is to 13.17 months. The more finely written gives the time."""
     clock, subject = visits.clock, visits.subject
     known = clock.with_values()
     if "time" not in known or key not in known:
@@ -100,7 +101,7 @@ def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
 
 
 def _end_at_last_visit(visits: VisitRows, follow_up: FollowUp, share: float) -> None:
-    """An event an instant after a visit would be at it with one decimal fewer, which changes the copula's term."""
+    """Moves an event that is an instant after a visit to that visit, since the instant changes the copula's term."""
     end, entry = follow_up.end, np.nan_to_num(follow_up.entry)
     last, within = np.zeros(len(end)), visits.kept & (visits.time <= end[visits.subject])
     np.maximum.at(last, visits.subject[within], visits.time[within])
@@ -115,12 +116,12 @@ def _rounding_error(clock: Clock, key: TimeKey) -> Floats:
 
 
 def _whole_unit(clock: Clock, key: TimeKey) -> float:
-    """The length of the column's unit if it counts whole ones, as days, and otherwise 0."""
+    """Returns the length of the column's unit if the column counts whole units, such as days, and otherwise 0."""
     column = clock.columns[key]
     return _length(clock, key) * bool((column.known % (SECONDS_IN_DAY if column.dated else 1) == 0).all())
 
 
 def _length(clock: Clock, key: TimeKey) -> float:
-    """The column's unit, or a day for dates, measured in the model's."""
+    """Returns the column's unit, or a day for dates, measured in the model's unit."""
     unit = "days" if clock.columns[key].dated else clock.columns[key].unit
     return DAYS_IN[unit] / DAYS_IN[clock.unit] if unit and clock.unit else 1.0

@@ -43,7 +43,7 @@ def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Fla
 def _rows_in_use(
     tree: Expression, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows
 ) -> tuple[Rows, Flags, dict[str, Floats]]:
-    """The table in which an expression has a value a row, the rows that the model uses, and its columns there."""
+    """Returns the table in which an expression is evaluated, the rows that the model uses, and their values."""
     names = columns_of(tree)
     per_subject = all(name in constants for name in names)
     home = fields[names[0]].home if per_subject else visits.recorded.home
@@ -78,7 +78,7 @@ def undefined_message(label: str, rows: Flags, describe: Callable[[int], str]) -
 def check_values(
     needs: Needs, fields: Mapping[str, Field], constants: Mapping[str, Floats], visits: VisitRows, normal: bool
 ) -> None:
-    """`normal` says whether some candidate takes the marker's errors as normal."""
+    """Warns of wild values, and refuses a marker with two values if some candidate takes it as `normal`."""
 
     def values_of(tree: Expression) -> tuple[Rows, Integers, Floats]:
         home, used, columns = _rows_in_use(tree, fields, constants, visits.of(needs.users[render(tree)]))
@@ -102,7 +102,7 @@ def check_values(
 
 
 def _far_out(values: Floats, gap: float) -> Flags:
-    """Those that are parted from the rest by over `gap` times the range of the rest.
+    """Flags the values that are parted from the rest by over `gap` times the range of the rest.
 
     The rest grows outward from the middle, so that outliers do not hide each other and a long tail is not cut off.
     """

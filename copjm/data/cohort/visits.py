@@ -58,7 +58,7 @@ class VisitRows:
         return self.wanted & self.subjects.kept[self.subject]
 
     def in_order(self, rows: Flags) -> Integers:
-        """By subject, then time, then place in the file."""
+        """Returns the positions of these rows, sorted by subject, then time, then place in the file."""
         chosen = np.flatnonzero(rows)
         return chosen[np.lexsort((self.time[chosen], self.subject[chosen]))]
 
@@ -74,17 +74,20 @@ class VisitRows:
             self.recorded.request.problem(f"{fault} for {self.subjects.locate(self.recorded, rows)}. {advice}")
 
     def require_values(self, columns: Sequence[Field]) -> None:
+        """Leaves out the rows that lack any of these columns, which make up this view's marker."""
         for marker in columns:
             self._check_blanked_limits(marker)
             self.leave_out(marker.missing, f"with no value of '{marker.name}'")
 
     def require_time(self) -> None:
+        """Applies `missing_times`."""
         if self.subjects.settings.missing_times == "error":
             advice = "Set `data.missing_times: drop` to leave those visits out."
             self.refuse(self.recorded.missing, f"'{self.recorded.name}' is missing", advice)
         self.leave_out(self.recorded.missing, "with no time")
 
     def require_follow_up(self, end: Floats) -> None:
+        """Applies `visits_after_end`, and questions the units if most visits are late."""
         late, settings = (self.time > end[self.subject]) & self.kept, self.subjects.settings
         fault, units = f"'{self.recorded.name}' is after the end of follow-up, '{settings.end_column}',", None
         last_visit, last_end = self._extent(end)
@@ -102,6 +105,7 @@ class VisitRows:
         self.leave_out(late, "after the end of follow-up")
 
     def require_entry(self, entry: Floats) -> None:
+        """Applies `visits_before_entry`."""
         early, settings = (self.time < entry[self.subject] * (1 - ROUNDING)) & self.kept, self.subjects.settings
         if settings.visits_before_entry == "error" and early.any():
             row, column = early.argmax(), f"'{settings.entry}'" if settings.entry else f"the first '{settings.start}'"
@@ -115,12 +119,12 @@ class VisitRows:
             self.recorded.request.problem(fault)
 
     def _extent(self, end: Floats) -> tuple[float, float]:
-        """The last visit and the last end of follow-up."""
+        """Returns the time of the last visit and the last end of follow-up."""
         times, ends = self.time[self.kept], end[self.subjects.kept]
         return float(times[np.isfinite(times)].max(initial=0)), float(ends[np.isfinite(ends)].max(initial=0))
 
     def _check_blanked_limits(self, marker: Field) -> None:
-        """CDISC leaves AVAL and --STRESN blank where the text beside them, AVALC or --STRESC, is such as <0.6."""
+        """Reports CDISC's AVAL or --STRESN where it is blank beside a text such as <0.6 in AVALC or --STRESC."""
         table, twin = marker.home.table, re.sub(r"(?i)^(aval|\w\wstres(?=n$))n?$", r"\1C", marker.name)
         if twin != marker.name and table.has(twin):
             cells = table.column(twin)
@@ -139,6 +143,7 @@ class VisitRows:
                 )
 
     def require_start(self) -> None:
+        """Applies `negative_times`."""
         early, rule = self.time < 0, self.subjects.settings.negative_times
         if rule == "error" and (early & self.kept).any():
             advice = (
@@ -159,7 +164,7 @@ class VisitRows:
         self.leave_out(self.time < 0, "before time zero")
 
     def _baselines(self, early: Flags) -> Flags:
-        """Of these rows before time zero, each subject's latest, unless another of their visits is the baseline."""
+        """Flags each subject's latest of these rows before time zero, unless another visit is the baseline."""
 
         def having(rows: Flags) -> Flags:
             return self.subjects.among(self.subject[rows & self.kept])[self.subject]
@@ -172,7 +177,7 @@ class VisitRows:
         return usable & (self.time == latest[self.subject])
 
     def carry_forward(self, field: Field) -> Floats:
-        """The field's values, with each gap filled from the subject's last earlier row that has one."""
+        """Returns the field's values, with each gap filled from the subject's last earlier row that has one."""
         order = self.in_order(~np.isnan(self.time))
         known = ~field.missing[order]
         source = order[np.maximum.accumulate(np.where(known, np.arange(len(order)), 0))]
@@ -246,7 +251,7 @@ def group_means(values: Floats, first: Flags) -> tuple[Floats, Flags]:
 
 
 def resolve_carried(columns: Sequence[Field], visits: VisitRows) -> None:
-    """Applies `carried_values`."""
+    """Applies `carried_values` to a marker that tmerge may have copied into the next interval."""
     rule, order = visits.subjects.settings.carried_values, visits.in_order(visits.kept & ~np.isnan(visits.time))
     continued = np.diff(visits.subject[order]) == 0
     repeated = np.zeros(len(visits.time), dtype=bool)
@@ -270,7 +275,7 @@ def resolve_carried(columns: Sequence[Field], visits: VisitRows) -> None:
 
 
 def _ties_by_chance(values: Floats, continued: Flags) -> float:
-    """The most that rounding explains: it makes a tie about as common as a step up to the next value that occurs."""
+    """Returns the most repeats that rounding explains: it makes a tie about as common as the smallest step up."""
     ranks = np.unique(values, return_inverse=True)[1]
     expected = _TIMES_CHANCE * np.sum(continued & (np.abs(np.diff(ranks)) == 1)) / 2
     return float(expected + _STANDARD_ERRORS * np.sqrt(max(expected, 1)))

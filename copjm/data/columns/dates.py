@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from copjm.config.data import SECONDS_IN_DAY
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import TextColumn, matching
-from copjm.data.settings import SECONDS_IN_DAY
 from copjm.model.arrays import Flags, Floats
 from copjm.wording import quoted
 
@@ -29,6 +29,7 @@ _LIKELY_SECONDS = (-70 * 365.25 * SECONDS_IN_DAY, 130 * 365.25 * SECONDS_IN_DAY)
 
 
 def holds_dates(table: SourceTable, name: str) -> bool:
+    """Tells whether most of the column's distinct values look like dates."""
     cells, stated = table.column(name), table.request.format.date_format or table.request.fallback.date_format
     if cells.typed and not stated:
         return False
@@ -40,7 +41,7 @@ def holds_dates(table: SourceTable, name: str) -> bool:
 
 
 def packed_format(table: SourceTable, name: str) -> str | None:
-    """The format in which every number of the column is a date, as 20010430 is. Subtracting those gives nonsense."""
+    """Returns the format in which every number of the column is a date, as 20010430 is, or else None."""
     cells = table.column(name)
     texts = cells.texts.filter(~table.may_be_missing(name))
     if not len(texts) or not matching(texts, "[0-9]{7,8}").all():
@@ -55,7 +56,7 @@ def packed_format(table: SourceTable, name: str) -> str | None:
 
 
 def are_moments(columns: Sequence[TextColumn]) -> bool:
-    """Whether these dates are compared in UTC, as all have an offset from it and some have a time of day.
+    """Tells whether these dates are compared in UTC, as all have an offset from it and some have a time of day.
 
     Otherwise the local clock counts, so that a day is a day whatever the zone, and across summer time.
     """
@@ -64,7 +65,7 @@ def are_moments(columns: Sequence[TextColumn]) -> bool:
 
 
 def read_dates(table: SourceTable, names: Sequence[str], in_utc: bool = False) -> dict[str, tuple[Floats, Flags]]:
-    """For each column, seconds since 1970 and the unreadable rows. The columns share one format."""
+    """Returns each column's seconds since 1970 and its unreadable rows. The columns share one format."""
     request = table.request
     missing = {name: table.missing(name, numeric=True) for name in names}
     local: set[str] = set()
@@ -103,7 +104,7 @@ def _read_column(
 
 
 def _best_formats(table: SourceTable, texts: list[str]) -> list[str]:
-    """The formats that read the most texts, less those that read them just as an earlier one does."""
+    """Returns the formats that read the most texts. Of those that read them alike, it returns one."""
     if not texts:
         return []
     probe = texts[:: max(1, len(texts) // 20)]
@@ -118,7 +119,7 @@ def _best_formats(table: SourceTable, texts: list[str]) -> list[str]:
 
 
 def _in_format(texts: list[str], day: str) -> Floats:
-    """Spreadsheets leave the clock out at midnight, so each text may come with or without one."""
+    """Returns the seconds since 1970 or NaN. Each text may have a clock time, as spreadsheets omit midnight."""
     seconds = _seconds(texts, day)
     for clock in _CLOCKS:
         left = [k for k in np.flatnonzero(np.isnan(seconds)) if ":" in texts[k]]

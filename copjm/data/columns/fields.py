@@ -6,20 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from copjm.config.data import spelling_key
 from copjm.data.columns.dates import holds_dates
 from copjm.data.columns.numbers import LOOKS_NUMERIC, parse_numbers, read_numbers
 from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING, TextColumn
 from copjm.data.formulas.matrix import level_name
 from copjm.data.formulas.transforms import MAX_LEVELS
-from copjm.data.spelling import spelling_key
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import listed, quoted
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A table whose rows each belong to a subject."""
+    """Pairs a table with the subject of each of its rows."""
 
     table: SourceTable
     subject: Integers  # each row's position in `Sources.ids`
@@ -27,6 +27,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class Field:
+    """Holds a column's values once they are read, in one form for numbers, times and categories."""
+
     name: str
     home: Rows
     values: Floats  # a row each: a number, or a position in `levels`; NaN where there is none
@@ -34,8 +36,13 @@ class Field:
     levels: tuple[str, ...] | None = None
 
     @classmethod
-    def absent(cls, name: str, home: Rows, reported: bool = True) -> "Field":
-        return cls(name, home, np.full(len(home.subject), np.nan), np.full(len(home.subject), reported))
+    def absent(
+        cls,
+        name: str,
+        home: Rows,
+    ) -> "Field":
+        """Returns a field with no values, for a column that is lacking or was refused."""
+        return cls(name, home, np.full(len(home.subject), np.nan), np.full(len(home.subject), True))
 
     @property
     def request(self) -> ReadRequest:
@@ -50,19 +57,19 @@ class Field:
         return Field(self.name, home, self.values[rows], self.unreadable[rows], self.levels)
 
     def changes(self, subjects: int) -> Flags:
-        """The subjects who have two different values."""
+        """Flags the subjects who have two different values."""
         low, high = self.bounds(subjects)
         return low < high
 
     def bounds(self, subjects: int) -> tuple[Floats, Floats]:
-        """Each subject's lowest and highest value, or NaN."""
+        """Returns each subject's lowest and highest value, or NaN."""
         low, high = np.full(subjects, np.nan), np.full(subjects, np.nan)
         np.fmin.at(low, self.home.subject, self.values)
         np.fmax.at(high, self.home.subject, self.values)
         return low, high
 
     def lacking(self, subjects: int) -> Flags:
-        """The subjects whose every cell is missing."""
+        """Flags the subjects whose every cell is missing."""
         return np.bincount(self.home.subject[~self.missing], minlength=subjects) == 0
 
     def show(self, value: float) -> str:
@@ -79,6 +86,7 @@ class Field:
 
 
 def number_field(name: str, home: Rows, advice: str = "", detection_limit: str | None = None) -> Field:
+    """Reads a column that must hold numbers. `advice` ends the message about any other text."""
     table, cells = home.table, home.table.column(name)
     if cells.counts and _counts_periods(cells):
         table.request.note(f"'{name}' holds dates, and was read as the file's count of {cells.counts.unit}.")
@@ -89,7 +97,7 @@ def number_field(name: str, home: Rows, advice: str = "", detection_limit: str |
 
 
 def infer_covariate(name: str, home: Rows, categorical: bool, detection_limit: str) -> Field:
-    """Numbers if any cell is one, so that a stray `<0.5` is reported and does not make a factor of the column."""
+    """Reads a covariate as numbers if any cell is one, so that a stray `<0.5` is reported and makes no factor."""
     table, cells = home.table, home.table.column(name)
     if cells.order is None:
         present = ~table.may_be_missing(name)
@@ -120,7 +128,7 @@ def infer_covariate(name: str, home: Rows, categorical: bool, detection_limit: s
 
 
 def factor_field(name: str, home: Rows, levels: tuple[str, ...], authority: str) -> Field:
-    """`authority` says where the levels come from, for the message about a value that is not among them."""
+    """Reads a factor with these levels. `authority` says where they come from, for the message about others."""
     table, cells = home.table, home.table.column(name)
     table.check_labels(name)
     positions = cells.positions_in(levels)
@@ -133,7 +141,7 @@ def factor_field(name: str, home: Rows, levels: tuple[str, ...], authority: str)
 
 
 def _missing_categories(name: str, home: Rows) -> Flags:
-    """For each distinct text. Where the source has its own mark for a missing value, NA may be North America."""
+    """Flags each distinct text that is missing. In a source with its own mark for that, NA may be North America."""
     table, cells = home.table, home.table.column(name)
     if not cells.verbatim:
         return table.missing(name)
@@ -145,12 +153,12 @@ def _missing_categories(name: str, home: Rows) -> Flags:
 
 
 def _counts_periods(cells: TextColumn) -> bool:
-    """A date that is stored as a year or a month, such as that of diagnosis, can serve as a number."""
+    """Tells whether dates are stored as counts of years, months or the like, which can serve as a covariate."""
     return cells.counts is not None and cells.counts.unit != "days"
 
 
 def _report_respellings(name: str, home: Rows, levels: tuple[str, ...]) -> bool:
-    """`Male` beside `male` is usually a slip, but `Aa` beside `AA` is not, so the user decides."""
+    """Reports levels that are spelt almost alike. `Male` beside `male` is a slip, but `Aa` beside `AA` is not."""
     by_key = defaultdict(list)
     for level in levels:
         by_key[spelling_key(level)].append(level)

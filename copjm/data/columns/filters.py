@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
+from copjm.config.data import DataSettings
 from copjm.data.columns.numbers import LOOKS_NUMERIC
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import MISSING, name_words
-from copjm.data.settings import DataSettings
 from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, counted, listed, quoted
 
@@ -21,7 +21,7 @@ _KINDS = (r"paramcd", r"\w\wtestcd", r"(lab |lb|vs)?test( name| code)?|param(ete
 
 
 def filtered(tables: Sequence[SourceTable], settings: DataSettings) -> list[SourceTable]:
-    """The visit table, and the subject table if there is one. A subject who leaves that loses their visits too."""
+    """Returns the rows that stay in each table. A subject who leaves the subject table loses their visits too."""
     key, kept = "where", [_matching_rows(tables[0], "where", settings.where)]
     if DERIVATION not in map(str.upper, settings.where):
         kept[0] = _observed_rows(kept[0])
@@ -44,6 +44,7 @@ def filtered(tables: Sequence[SourceTable], settings: DataSettings) -> list[Sour
 
 
 def _observed_rows(table: SourceTable) -> SourceTable:
+    """Leaves out the rows that ADaM marks as derived."""
     if not (derived := derived_rows(table)).any():
         return table
     kinds = table.column(DERIVATION).words_in(derived)
@@ -61,7 +62,7 @@ def _observed_rows(table: SourceTable) -> SourceTable:
 
 
 def _shared_conditions(visits: SourceTable, subjects: SourceTable, where: Conditions) -> Conditions:
-    """`where` for the subject table, less a column that names tests in one table and endpoints in the other."""
+    """Returns `where` for the subject table, less a column that names tests in one table and endpoints in the other."""
     conditions = dict(where)
     for name in filter(subjects.has, filter(visits.has, where)):
         kinds = kinds_in(subjects, name)
@@ -103,7 +104,7 @@ def _matching_rows(table: SourceTable, key: str, conditions: Conditions) -> Sour
 
 
 def kind_column(table: SourceTable, pattern: str | None = None) -> str | None:
-    """The column whose name says that it tells kinds of row apart, if it has several names as values."""
+    """Returns the column that tells kinds of row apart, judging by its name and its several values, or None."""
     names = (
         name
         for each in ([pattern] if pattern else _KINDS)
@@ -119,7 +120,7 @@ def _has_kinds(table: SourceTable, name: str) -> bool:
 
 
 def derived_rows(table: SourceTable) -> Flags:
-    """In ADaM, a row with any DTYPE was not measured but imputed or computed from others, as by LOCF."""
+    """Flags the rows with a DTYPE, which in ADaM were not measured but computed from others, as by LOCF."""
     if not (table.has(DERIVATION) and any(map(table.has, ("USUBJID", "PARAMCD", "AVAL")))):
         return np.zeros(len(table.rows), dtype=bool)
     cells = table.column(DERIVATION)
@@ -127,13 +128,14 @@ def derived_rows(table: SourceTable) -> Flags:
 
 
 def kinds_in(table: SourceTable, name: str) -> list[str]:
-    """In the file's order, but overall survival first."""
+    """Returns the column's values in the file's order, but with overall survival first."""
     cells = table.cells(table.positions(name)[0])
     present = ~cells.missing(MISSING)
     return sorted((cells.words[k] for k in np.argsort(cells.first_rows) if present[k]), key=lambda word: word != "OS")
 
 
 def filter_advice(table: SourceTable, name: str, key: str) -> str:
+    """Returns the advice to keep one kind of row, by a condition on this column under `key`."""
     kinds = kinds_in(table, name)
     proposal = f"`data.{key}: {{{as_yaml(name)}: {as_yaml(kinds[0])}}}`"
     return f"The table has rows for {listed(kinds, quoted)} in '{name}'. Keep one kind, as with {proposal}."

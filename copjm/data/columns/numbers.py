@@ -29,6 +29,7 @@ _MEANS_MISSING = re.compile(
 
 
 def plain_number(mark: str) -> str:
+    """Returns the pattern of a number with this decimal mark and no separators between thousands."""
     return rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?"
 
 
@@ -37,7 +38,7 @@ def _grouped(mark: str) -> str:
 
 
 def decimal_mark(texts: pa.Array | Iterable[str]) -> str | None:
-    """The mark that most texts can only be read with, if any."""
+    """Returns the decimal mark that most texts can only be read with, or None if they show none."""
     texts = texts if isinstance(texts, pa.Array) else pa.array([text.strip() for text in texts], pa.string())
     telling = texts.filter(matching(texts, r".*[.,].*") & ~matching(texts, _EITHER))
     points, commas = (int(matching(telling, f"{plain_number(mark)}|{_grouped(mark)}").sum()) for mark in ".,")
@@ -45,7 +46,7 @@ def decimal_mark(texts: pa.Array | Iterable[str]) -> str | None:
 
 
 def parse_numbers(table: SourceTable, name: str) -> Floats:
-    """The value of each distinct text of a column, or NaN. True and false are 1 and 0."""
+    """Returns the value of each distinct text of a column, or NaN. True and false are 1 and 0."""
     cells, request = table.column(name), table.request
     if cells.typed:
         with suppress(pa.ArrowInvalid):  # some cell is not a number after all
@@ -73,7 +74,7 @@ def _finite(values: Floats) -> Floats:
 
 
 def _in_ascii(cells: TextColumn) -> pa.Array:
-    """Full-width digits, typeset minus signs and thin spaces become their plain forms."""
+    """Returns the texts with full-width digits, typeset minus signs and thin spaces in their plain forms."""
     if pc.all(pc.string_is_ascii(cells.texts)).as_py() is not False:
         return cells.texts
 
@@ -87,7 +88,7 @@ def _in_ascii(cells: TextColumn) -> pa.Array:
 def read_numbers(
     table: SourceTable, name: str, advice: str = "", detection_limit: str | None = None
 ) -> tuple[Floats, Flags]:
-    """Each row's number or NaN, and the rows that were reported as unreadable.
+    """Returns each row's number or NaN, and the rows that were reported as unreadable.
 
     `detection_limit` is that key's value, for a column of measurements. `advice` ends the message about other text.
     """
@@ -115,7 +116,7 @@ def read_numbers(
 def _apply_limits(
     table: SourceTable, name: str, values: Floats, missing: Flags, rule: str, advice: str
 ) -> tuple[Floats, Flags]:
-    """The values with those such as <0.6 put in, and the texts that were reported instead."""
+    """Returns the values with those such as <0.6 put in, and the texts that were reported instead."""
     cells, request = table.column(name), table.request
     stated, unstated = cells.matching(_BEYOND_LIMIT), cells.matching(_BELOW_UNSTATED_LIMIT)
     bias = "They are the most extreme values, so leaving them out biases the fit."
@@ -146,7 +147,7 @@ def _apply_limits(
 
 
 def _question_meaning(table: SourceTable, name: str, values: Floats) -> None:
-    """A number that the file marks as something else is never taken in silence."""
+    """Reports numbers that the file marks as something else, by an unknown class or a label such as `not done`."""
     cells, request, known = table.column(name), table.request, ~np.isnan(values)
     stated = request.format.as_numbers or request.fallback.as_numbers or ()
     if name_key(name) in map(name_key, stated):

@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from copjm.data.causes import in_two_causes
+from copjm.config.data import DataSettings, distinct_spellings, in_two_causes, spelling_key
 from copjm.data.columns.fields import Field, Rows
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import name_words
-from copjm.data.settings import DataSettings
-from copjm.data.spelling import distinct_spellings, spelling_key
 from copjm.model.arrays import Integers
 from copjm.wording import as_yaml, listed, nearest, quoted
 
@@ -24,7 +22,7 @@ _CDISC_ADVICE = "In CDISC, every positive value is censoring: `data.events: [0]`
 
 
 def read_status(home: Rows, settings: DataSettings) -> tuple[Field, Integers]:
-    """The status as a factor, and each level's cause: 0 for censoring, and 1 for the event where there is one kind."""
+    """Returns the status as a factor, and each level's cause: 0 for censoring, and otherwise counted from 1."""
     name, events, causes = settings.status, settings.events, settings.causes
     table, cells, fitting = home.table, home.table.column(name), home.table.request.fitting
     table.check_labels(name)
@@ -65,7 +63,7 @@ def read_status(home: Rows, settings: DataSettings) -> tuple[Field, Integers]:
 
 
 def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]]) -> Integers:
-    """For each distinct text of the column, its cause counted from 1, or 0."""
+    """Returns the cause of each distinct text of the column, counted from 1, or 0 for none."""
     cells = table.column(name)
     cause, claimed = np.zeros(len(cells.words), dtype=np.int64), dict[int, tuple[str, str]]()
     for number, (each, values) in enumerate(causes.items(), 1):
@@ -84,7 +82,7 @@ def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]
 def _check_spelling(
     table: SourceTable, name: str, key: str, values: Sequence[str], censoring: Sequence[str], has_values: str
 ) -> None:
-    """A misspelt value would be censored without a word, so it must be plain that none is."""
+    """Reports a listed status that no subject has. If it were misspelt, its subjects would be censored silently."""
     found = set(table.column(name).positions_in(values).tolist()) - {-1}
     for value in (value for k, value in enumerate(values) if k not in found):
         if not found or len(censoring) > 1 or nearest(value, censoring, 0.7):
@@ -94,7 +92,7 @@ def _check_spelling(
 
 
 def _one_can_be_the_event(table: SourceTable, name: str) -> bool:
-    """For a 0/1 or true/false status with no `events`. Reports what speaks against it."""
+    """Tells whether 1 is the event in a 0/1 status, and reports a name or a label that speaks against that."""
     cells, words = table.column(name), name_words(name)
     ones, zeros = (cells.texts.filter(cells.positions_in(side) >= 0).to_pylist() for side in (_EVENT, _CENSORED))
     one, zero = as_yaml((ones or ["1"])[0]), as_yaml((zeros or ["0"])[0])

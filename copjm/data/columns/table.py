@@ -6,19 +6,26 @@ from functools import cache
 
 import numpy as np
 
+from copjm.config.data import FileFormat
 from copjm.data.columns.text import MISSING, MISSING_NUMBERS, TextColumn, name_key
-from copjm.data.settings import FileFormat
 from copjm.errors import DataError
 from copjm.model.arrays import Flags, Integers
 from copjm.wording import all_of, counted, listed, named, quoted
 
 _MOST_PROBLEMS = 40
 
+# Western accents come one or two at a time, in words. Other text that is read as cp1252 gives runs or stray signs.
+_GARBLED = (
+    r"(?s).*([^\x00-\xff]|[\x80-\xff]{3}|[ÂÃ][\xa0-\xbf]"
+    r"|(^|[^A-Za-z\x80-\xff])[\x80-\xff]+($|[^A-Za-z\x80-\xff])).*"
+)
 _SPREADSHEET_ERROR = r"#\S+[!?]|Err:[0-9]{3}"
 
 
 @dataclass
 class Problems:
+    """Collects a data set's errors, to report them all at once, with its warnings and the notes on what was done."""
+
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what happened, and nothing that was only asked for
     warnings: list[str] = field(default_factory=list)  # doubts that only the user can settle
@@ -33,6 +40,7 @@ class Problems:
             self.notes.append(sentence)
 
     def exclude(self, count: int, noun: str, reason: str) -> None:
+        """Notes that so many subjects or visits were left out."""
         self.exclusions.append(sentence := f"Left out {counted(count, noun)} {reason}.")
         self.note(sentence)
 
@@ -47,7 +55,7 @@ class Problems:
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """What a reader is asked for."""
+    """Tells a reader what is wanted from one source, and takes its messages about that source."""
 
     name: str  # the source, as messages call it
     problems: Problems
@@ -59,11 +67,12 @@ class ReadRequest:
     fitting: bool = True  # false for new subjects, whose config is that of a stored fit and takes no new key
 
     def key(self, name: str, value: str = "") -> str:
+        """Returns a key of the format as a message writes it, such as `data.na: []`."""
         return f"`{self.block}.{name}: {value}`" if value else f"`{self.block}.{name}`"
 
     @property
     def stated_na(self) -> tuple[str, ...]:
-        """The spellings of a missing value that the config lists, for this file or for that of the fit."""
+        """Returns the spellings of a missing value that the config lists, for this file or for that of the fit."""
         return self.format.na or self.fallback.na or ()
 
     def note(self, sentence: str) -> None:
@@ -78,16 +87,18 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class SourceTable:
+    """Holds a table's named columns of cells, and each row's number in the file."""
+
     request: ReadRequest
     header: tuple[str, ...]
     rows: Integers  # as a spreadsheet numbers them
     cells: Callable[[int], TextColumn]  # by the column's position; only the columns in use are ever converted
     decimal: str | None = None  # the mark that the file's first rows show
-    undecoded: bool = False  # the file is not UTF-8, and its encoding is unknown
+    encoding_is_guessed: bool = False  # the file is not Unicode, and was taken to be cp1252
     stacked: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the file's columns behind a wide one
 
     def positions(self, name: str) -> list[int]:
-        """The columns with this name or, failing that, with this name in another letter case."""
+        """Returns the positions of the columns with this name or, failing that, with it in another letter case."""
         exact = [position for position, written in enumerate(self.header) if written == name]
         return exact or [k for k, written in enumerate(self.header) if name_key(written) == name_key(name)]
 
@@ -95,6 +106,7 @@ class SourceTable:
         return bool(self.positions(name))
 
     def column(self, name: str) -> TextColumn:
+        """Returns a column's cells, and reports whatever the reader had to say about them."""
         first, *others = self.positions(name)
         if others:
             self.request.problem(f"{named('column', [k + 1 for k in (first, *others)])} share the name '{name}'.")
@@ -113,13 +125,14 @@ class SourceTable:
         return replace(self, cells=lambda position: cells if position == place else others(position))
 
     def select(self, positions: Integers) -> "SourceTable":
+        """Returns the table of the rows at these increasing positions."""
         if len(positions) == len(self.rows):
             return self
         cells = self.cells
         return replace(self, rows=self.rows[positions], cells=cache(lambda column: cells(column).take(positions)))
 
     def missing(self, name: str, numeric: bool = False) -> Flags:
-        """For each distinct text of the column, whether it stands for a missing value."""
+        """Flags each distinct text of the column that stands for a missing value, and notes unusual spellings."""
         cells, request = self.column(name), self.request
         usual = (*(MISSING_NUMBERS if numeric else MISSING), *(request.fallback.na or ()))
         missing = cells.missing(usual if request.format.na is None else request.format.na)
@@ -131,13 +144,13 @@ class SourceTable:
         return missing
 
     def may_be_missing(self, name: str) -> Flags:
-        """The same by any spelling, usual or stated, and with no note. For telling what kind of column it is."""
+        """Flags each distinct text that is any spelling of a missing value, usual or stated. It notes nothing."""
         return self.column(name).missing((*MISSING_NUMBERS, *(self.request.format.na or ())))
 
     def check_labels(self, name: str) -> None:
-        """For a column that names subjects or categories. Elsewhere such text is refused as not being a number."""
+        """Reports garbled text and spreadsheets' errors in a column that names subjects or categories."""
         cells = self.column(name)
-        if self.undecoded and (garbled := cells.matching(r"(?s).*[^\x00-\x7f].*")[cells.codes]).any():
+        if self.encoding_is_guessed and (garbled := cells.matching(_GARBLED)[cells.codes]).any():
             self.request.problem(f"'{name}' has text that is not UTF-8 in {self.at(garbled)}. {self.encoding_advice}")
         errors = cells.matching(_SPREADSHEET_ERROR)
         if errors.any() and (errors := (errors & ~self.missing(name))[cells.codes]).any():
@@ -155,10 +168,11 @@ class SourceTable:
         return f"Set {self.request.key('encoding')} to the file's encoding, such as cp1252, cp1251, gbk or shift_jis."
 
     def at(self, rows: Flags | Integers) -> str:
+        """Names these rows for a message, as in `rows 3, 8`."""
         return named("row", np.unique(self.rows[rows]))
 
     def quote(self, name: str, rows: Flags) -> str:
-        """Such as `'<0.5' in row 7, 'high' in row 9`."""
+        """Quotes these rows' cells for a message, as in `'<0.5' in row 7, 'high' in row 9`."""
         cells, behind = self.column(name), self.stacked.get(name)
 
         def describe(row: int) -> str:

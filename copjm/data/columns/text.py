@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.data.spelling import PLAIN_NUMBER, spelling_key
+from copjm.config.data import PLAIN_NUMBER, spelling_key
 from copjm.model.arrays import Flags, Integers
 
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
@@ -22,7 +22,7 @@ NEVER_CALCULATED = "#UNCALCULATED!"  # stands for a workbook's formula that has 
 
 @dataclass(frozen=True)
 class TextColumn:
-    """Row r holds `texts[codes[r]]`, so that work is done once for each distinct text. A blank is ''."""
+    """Holds a column in which row r has `texts[codes[r]]`, so that work is done once for each text. A blank is ''."""
 
     codes: Integers
     texts: pa.StringArray
@@ -39,6 +39,7 @@ class TextColumn:
 
     @classmethod
     def of(cls, column: pa.Array | pa.ChunkedArray) -> "TextColumn":
+        """Builds the column from values of any type, with their padding trimmed and their accents composed."""
         column, rows = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column, slice(None)
         if column.type in (pa.float64(), pa.int64()):  # each distinct number is written out once
             distinct = column.dictionary_encode(null_encoding="encode")
@@ -52,6 +53,7 @@ class TextColumn:
 
     @classmethod
     def unusable(cls, rows: int, fault: str) -> "TextColumn":
+        """Returns a blank column that reports `fault` if the model uses it."""
         return cls(np.zeros(rows, dtype=np.int64), pa.array([""]), fault=fault)
 
     def take(self, rows: Integers) -> "TextColumn":
@@ -62,11 +64,11 @@ class TextColumn:
 
     @property
     def first_rows(self) -> Integers:
-        """For each distinct text, the first row that has it."""
+        """Returns, for each distinct text, the first row that has it."""
         return np.unique(self.codes, return_index=True)[1]
 
     def once(self, chosen: Flags) -> Flags:
-        """The first row of each chosen text."""
+        """Flags the first row of each chosen text."""
         rows = np.zeros(len(self.codes), dtype=bool)
         rows[self.first_rows[chosen]] = True
         return rows
@@ -76,7 +78,7 @@ class TextColumn:
 
     @cached_property
     def words(self) -> list[str]:
-        """The distinct texts, with value labels in place of their codes."""
+        """Returns the distinct texts, with value labels in place of their codes."""
         return [self.labels.get(text, text) for text in self.texts.to_pylist()]
 
     def words_in(self, rows: Flags) -> list[str]:
@@ -87,10 +89,11 @@ class TextColumn:
         return self.texts[int(self.codes[row])].as_py()
 
     def matching(self, pattern: str) -> Flags:
+        """Flags each distinct text that the pattern matches from end to end."""
         return matching(self.texts, pattern)
 
     def missing(self, spellings: Iterable[str]) -> Flags:
-        """For each distinct text, whether it is blank or one of these spellings."""
+        """Flags each distinct text that is blank or one of these spellings."""
         folded = ["", *(spelling.strip().lower() for spelling in spellings)]
         found = _flags(pc.is_in(pc.utf8_lower(self.texts), pa.array(folded)))
         for number in filter(PLAIN_NUMBER.fullmatch, folded):  # -99 stands for -99.0 too
@@ -98,7 +101,7 @@ class TextColumn:
         return found
 
     def positions_in(self, values: Iterable[str]) -> Integers:
-        """For each distinct text, its position among values that a user typed, or -1. An exact match comes first."""
+        """Returns the position of each distinct text among values that a user typed, or -1. An exact match wins."""
         exact = {unicodedata.normalize("NFC", value): position for position, value in enumerate(values)}
         keys = [spelling_key(value) for value in exact]
         loose = {key: position for key, position in zip(keys, exact.values(), strict=True) if keys.count(key) == 1}
@@ -111,17 +114,17 @@ class TextColumn:
 
 
 def matching(texts: pa.Array, pattern: str) -> Flags:
-    """Whether the pattern matches each text from end to end."""
+    """Flags each text that the pattern matches from end to end."""
     return _flags(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
 
 
 def name_key(name: str) -> str:
-    """Equal for column names that differ only in letter case and spacing."""
+    """Returns a key that is equal for column names that differ only in letter case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", name.strip(PADDING)).casefold().split())
 
 
 def name_words(name: str) -> str:
-    """A column's name as words, to tell its meaning by: `isAlive`, `IS_ALIVE` and `is.alive` give `is alive`."""
+    """Splits a column's name into words, to tell its meaning by: `isAlive` and `IS_ALIVE` give `is alive`."""
     return " ".join(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
 
 

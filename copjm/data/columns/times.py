@@ -6,10 +6,10 @@ from itertools import permutations
 
 import numpy as np
 
+from copjm.config.data import DAYS_IN, SECONDS_IN_DAY, DataSettings, TimeKey
 from copjm.data.columns.dates import are_moments, holds_dates, packed_format, read_dates
 from copjm.data.columns.fields import Field, Rows
 from copjm.data.columns.numbers import parse_numbers, read_numbers
-from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY, DataSettings, TimeKey
 from copjm.model.arrays import Floats
 from copjm.wording import listed, quoted
 
@@ -24,6 +24,8 @@ USUAL_UNITS = ("days", "weeks", "months", "years")
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """Holds one column of times as it was recorded, with its unit."""
+
     field: Field  # as recorded: numbers, or for dates the seconds since 1970
     dated: bool = False
     unit: str | None = None  # of the numbers, where the file or `recorded_in` gives one
@@ -33,15 +35,14 @@ class TimeColumn:
     def known(self) -> Floats:
         return self.field.values[~np.isnan(self.field.values)]
 
-    def problem(self, message: str) -> None:
-        self.field.home.table.request.problem(message)
-
 
 TimeColumns = Mapping[TimeKey, TimeColumn]
 
 
 @dataclass(frozen=True)
 class Clock:
+    """Holds the columns of times, and converts each to the time since the origin in the model's unit."""
+
     columns: TimeColumns  # those that the tables have
     unit: str | None  # the model's; None leaves numbers as they are
 
@@ -62,13 +63,8 @@ class Clock:
     def with_values(self) -> TimeColumns:
         return {key: column for key, column in self.columns.items() if len(column.known)}
 
-    def abandoned(self) -> "Clock":
-        """After a problem with the clock, so that it causes no others."""
-        blank = {key: TimeColumn(Field.absent(each.field.name, each.field.home)) for key, each in self.columns.items()}
-        return replace(self, columns=blank)
-
     def elapsed(self, key: TimeKey, recorded: Floats, origin: Floats) -> Floats:
-        """Time since the origin, in the model's unit."""
+        """Returns the time since the origin, in the model's unit."""
         column, start = self.columns[key], self.columns.get("origin")
         if column.dated:
             return (recorded - origin) / SECONDS_IN_DAY / DAYS_IN[self.unit or "days"]
@@ -79,7 +75,7 @@ class Clock:
         return self._converted(recorded, column.unit) - self._converted(origin, start.unit)
 
     def notes(self) -> list[str]:
-        """What `elapsed` does with each column."""
+        """Returns the notes that say what `elapsed` does with each column."""
         start, steps = self.columns.get("origin"), dict[str, list[str]]()
         for key, column in self.with_values().items():
             done = []
@@ -101,7 +97,7 @@ class Clock:
 
 
 def _are_counted(dated: Mapping[TimeKey, Rows], homes: Mapping[TimeKey, Rows], settings: DataSettings) -> bool:
-    """Whether the counts behind stored dates, such as Stata's months, are meant, and not the calendar."""
+    """Tells whether the counts behind stored dates, such as Stata's months, are meant, and not the calendar."""
     counts = {key: home.table.column(settings.time_column(key)).counts for key, home in dated.items()}
     units = {each and each.unit for each in counts.values()}
     if len(units) != 1 or None in units:
@@ -135,8 +131,8 @@ def _numbers(key: TimeKey, home: Rows, settings: DataSettings) -> TimeColumn:
     return TimeColumn(field, unit=stated or stored, own_unit=singly or bool(stored))
 
 
-def checked(clock: Clock, fitting: bool) -> Clock:
-    """The clock, or a blank one after reporting why it cannot be applied."""
+def checked_clock(clock: Clock, fitting: bool) -> Clock:
+    """Returns the clock or, after reporting why it cannot be applied, a blank one that causes no more errors."""
     columns = clock.with_values()
     fault = (
         _dates_without_origin(clock, columns)
@@ -146,11 +142,13 @@ def checked(clock: Clock, fitting: bool) -> Clock:
     )
     if fault is None:
         return clock
-    fault[0].problem(fault[1])
-    return clock.abandoned()
+    fault[0].field.request.problem(fault[1])
+    blank = {key: TimeColumn(Field.absent(each.field.name, each.field.home)) for key, each in clock.columns.items()}
+    return replace(clock, columns=blank)
 
 
 def sliver_fault(clock: Clock, last_visit: float, last_end: float) -> str | None:
+    """Returns the error for visits that span so little of the follow-up that the units may differ, or None."""
     if not 0 < last_visit < SLIVER * last_end or not (advice := unit_advice(clock, last_visit, last_end)):
         return None
     time, end = clock.columns["time"].field.name, clock.columns["end"].field.name
@@ -161,7 +159,7 @@ def sliver_fault(clock: Clock, last_visit: float, last_end: float) -> str | None
 
 
 def unit_advice(clock: Clock, last_visit: float, last_end: float) -> str | None:
-    """The units under which the last visit comes nearest to the end of follow-up. None where they are not in doubt."""
+    """Proposes the units that bring the last visit nearest to the end of follow-up, or None if they are certain."""
     time, end, origin = (clock.columns.get(key) for key in ("time", "end", "origin"))
     if not (time and end and last_visit > 0 < last_end) or (time.own_unit and end.own_unit):
         return None
@@ -204,7 +202,7 @@ def _dates_without_origin(clock: Clock, columns: TimeColumns) -> tuple[TimeColum
 
 
 def _numbers_on_another_clock(clock: Clock, columns: TimeColumns, fitting: bool) -> tuple[TimeColumn, str] | None:
-    """Beside a dated origin, numbers can only be times since it. In a cohort, some of those are small."""
+    """Finds numbers that are all too large to be times since a dated origin."""
     if not (fitting and "origin" in columns and columns["origin"].dated):
         return None
     for column in columns.values():
@@ -230,7 +228,7 @@ def _several_units(clock: Clock, columns: TimeColumns) -> tuple[TimeColumn, str]
 
 
 def _numbers_in_another_unit(clock: Clock, columns: TimeColumns, fitting: bool) -> tuple[TimeColumn, str] | None:
-    """`unit` converts times, so a fit needs the unit of each number. New subjects' numbers are in the model's."""
+    """Finds numbers with no unit for `unit` to convert from. Those of new subjects are taken to be in the model's."""
     bare = {key: column for key, column in columns.items() if not (column.dated or column.unit) and column.known.any()}
     if not clock.unit or not bare:
         return None

@@ -9,11 +9,10 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
+from copjm.config.data import DataSettings, spelling_key
 from copjm.data.columns.numbers import plain_number
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import TextColumn, name_words
-from copjm.data.settings import DataSettings
-from copjm.data.spelling import spelling_key
 from copjm.wording import as_yaml, counted
 
 _NUMBER = re.compile(plain_number("."))
@@ -22,13 +21,13 @@ _TIME_STEM = r"((visit|obs) ?)?(t|time|day|week|month|year|date)s?"
 
 
 def wide_columns(settings: DataSettings) -> list[str]:
-    """The file's columns that `wide` names, for values or for times."""
+    """Returns the file's columns that `wide` names, for values or for times."""
     pairs = [pair for times in settings.wide.values() for pair in times.items()]
     return list(dict.fromkeys([*(name for name, _ in pairs), *(t for _, t in pairs if not _NUMBER.fullmatch(t))]))
 
 
 def stacked(table: SourceTable, settings: DataSettings) -> SourceTable:
-    """Row r of the file becomes rows r K to r K + K - 1, one for each of the K times. Absent columns are blank."""
+    """Returns the table with K rows for each row of the file, one for each of the K times. Absent columns are blank."""
     rows = len(table.rows)
     times = {spelling_key(time): time for each in settings.wide.values() for time in each.values()}
 
@@ -53,9 +52,9 @@ def stacked(table: SourceTable, settings: DataSettings) -> SourceTable:
 
 
 def numbered_series(names: Iterable[str]) -> list[dict[str, str]]:
-    """Columns that differ only in a number, such as Y.t0 and Y.t1, with their times. The longest set first.
+    """Finds the sets of columns that differ only in a number, such as Y.t0 and Y.t1, the largest set first.
 
-    A time is that number, or the column of a matching set such as day0 and day1.
+    Each column comes with its time: that number, or the column of a matching set such as day0 and day1.
     """
     series: dict[str, dict[str, str]] = defaultdict(dict)
     for found in filter(None, map(_NUMBERED.fullmatch, names)):
@@ -79,7 +78,7 @@ def wide_as_yaml(variable: str, times: Mapping[str, str]) -> str:
 
 
 def wide_advice(table: SourceTable, markers: Sequence[str]) -> str:
-    """For a table that lacks the time or the marker, and has a row a subject."""
+    """Returns the advice for a table that has a row for each subject, and lacks the time or the marker."""
     series = numbered_series(table.header)
     if not series:
         return ""
@@ -97,6 +96,7 @@ def _constant(text: str, rows: int) -> TextColumn:
 
 
 def _interleaved(parts: Sequence[TextColumn]) -> TextColumn:
+    """Returns one column that takes a row from each part in turn."""
     texts = TextColumn.of(pa.concat_arrays([part.texts for part in parts]))
     starts = np.cumsum([0, *(len(part.texts) for part in parts[:-1])])
     cells = texts.take((np.column_stack([part.codes for part in parts]) + starts).ravel())

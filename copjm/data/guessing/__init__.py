@@ -1,4 +1,4 @@
-"""A starting config, guessed from a user's files."""
+"""Guesses a starting config from a user's files, for `copjm init`."""
 
 import re
 import textwrap
@@ -23,9 +23,9 @@ _MOST_CHANGING = 12
 def guess_config(
     path: Path, written: str | None = None, subjects: Path | None = None, subjects_written: str | None = None
 ) -> str:
-    """Commented YAML. Each guess is marked GUESS, and what could not be guessed is marked FILL IN.
+    """Returns the config as commented YAML. Each guess is marked GUESS, and what is left open is marked FILL IN.
 
-    `written` is a path as the config is to give it.
+    `written` and `subjects_written` are the paths as the config is to give them.
     """
     survey = on_one_clock(preferring_causes(Survey.of(path := Path(path), subjects)))
     lines = [

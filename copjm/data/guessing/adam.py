@@ -1,17 +1,17 @@
-"""The keys that a pair of CDISC ADaM tables needs. Screening visits and tests after the event are usual there."""
+"""Guesses the keys that a pair of CDISC's ADaM tables needs, with their screening visits and late tests."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from copjm.config.data import DAYS_IN
 from copjm.data.cohort.adam import lag_of_study_days
 from copjm.data.cohort.ties import written_step
 from copjm.data.columns.fields import Rows
 from copjm.data.columns.times import OUTLASTING, SLIVER, USUAL_UNITS
 from copjm.data.guessing.roles import Guess
 from copjm.data.guessing.survey import Survey
-from copjm.data.settings import DAYS_IN
 from copjm.wording import counted
 
 
@@ -31,6 +31,7 @@ def on_one_clock(survey: Survey) -> Survey:
 
 
 def adam_lines(survey: Survey) -> Iterator[str]:
+    """Yields the config's lines for the unit of follow-up, and for each kind of irregular row that occurs."""
     roles, subject, owner = survey.roles, survey.subject, survey.owner
     time, end, marker = roles.time.column, roles.end.column, roles.marker.column
     if not (time and end and marker and time.ordered and end.ordered):
@@ -72,7 +73,7 @@ def adam_lines(survey: Survey) -> Iterator[str]:
 
 
 def _unit_of_follow_up(survey: Survey) -> str | None:
-    """From the dates beside AVAL, from AVALU, or from a PARAM such as "Survival (months)"."""
+    """Returns the unit of AVAL, from the dates beside it, from AVALU, or from a PARAM such as `Survival (months)`."""
     columns = survey.follow_up.columns
     start, stop, length = (next((c for c in columns if c.called(name)), None) for name in ("startdt", "adt", "aval"))
     if start and stop and length and start.kind == stop.kind == "date" and start.ordered and stop.ordered:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from copjm.config.data import DAYS_IN, SECONDS_IN_DAY
 from copjm.data.columns.dates import holds_dates, packed_format, read_dates
 from copjm.data.columns.numbers import parse_numbers
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import name_words
-from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
 from copjm.model.arrays import Floats, Integers
 
 _MOST_COLUMNS = 500
@@ -19,6 +19,8 @@ _MOST_WORDS = 30
 
 @dataclass(frozen=True, eq=False)
 class Profile:
+    """Describes one column by its kind and its values."""
+
     name: str
     kind: str  # number, date or text
     values: Floats  # NaN where missing; for dates, days since 1970; for text, a code
@@ -41,14 +43,15 @@ class Profile:
 
     @property
     def times(self) -> Floats:
-        """Comparable between columns, as far as the file gives their units."""
+        """Returns the values on a scale that columns share, as far as the file gives their units."""
         return self.values * DAYS_IN[self.unit or "days"]
 
     def called(self, pattern: str) -> bool:
+        """Tells whether the pattern matches the words of the column's name."""
         return bool(re.fullmatch(pattern, name_words(self.name)))
 
     def by_subject(self, subject: Integers, size: int) -> Floats:
-        """One of each subject's times, or NaN."""
+        """Returns one of each subject's times, or NaN."""
         known, one = ~np.isnan(self.values), np.full(size, np.nan)
         one[subject[known]] = self.times[known]
         return one
@@ -58,14 +61,14 @@ class Profile:
         return bool((self.by_subject(subject, subject.max() + 1)[subject] == self.times)[known].all())
 
     def counts_visits(self, subject: Integers) -> bool:
-        """Whether it is 1, 2, 3, ... for each subject, from whatever start."""
+        """Tells whether the column goes up by 1 from row to row of a subject, as the number of a visit does."""
         order = np.lexsort((self.values, subject))
         steps = np.diff(self.values[order])[np.diff(subject[order]) == 0]
         return bool(len(steps) and np.mean(steps == 1) > 0.8)
 
 
 def profile_columns(table: SourceTable) -> list[Profile]:
-    """The columns that have values, and a name that a formula can use."""
+    """Describes the columns that have values, and a name that a formula can use."""
     names = [name for name in table.header if name and "`" not in name and name.isprintable()]
     if len(names) > _MOST_COLUMNS:  # such as a panel of genes; the ids, times and outcomes stand before it or after
         names = names[: _MOST_COLUMNS // 2] + names[-_MOST_COLUMNS // 2 :]

@@ -52,12 +52,16 @@ _JOINED = 0.8  # of successive rows. The others are for `copjm check` to report.
 
 @dataclass(frozen=True)
 class Guess:
+    """Holds the column that most likely plays a part, or None if no column surely does."""
+
     column: Profile | None
     likely: tuple[Profile, ...] = ()  # others that may play the part
 
 
 @dataclass(frozen=True)
 class Roles:
+    """Holds the guessed part of each of the tables' columns."""
+
     time: Guess
     end: Guess
     status: Guess
@@ -71,6 +75,8 @@ class Roles:
 
 @dataclass(frozen=True)
 class IntervalColumns:
+    """Holds a start and a stop, where each of a subject's rows starts as the one before stops."""
+
     start: Profile
     stop: Profile
     continued: Integers  # the rows that are not a subject's last
@@ -81,7 +87,7 @@ class IntervalColumns:
 
 
 def guess_id(columns: Sequence[Profile], repeats: bool) -> Guess:
-    """`repeats` is false for a table with a row a subject."""
+    """Guesses the column that identifies the subject. `repeats` is false for a table with a row for each subject."""
     suited = [
         column
         for column in columns
@@ -94,7 +100,7 @@ def guess_id(columns: Sequence[Profile], repeats: bool) -> Guess:
 
 
 def is_surely_id(column: Profile | None) -> bool:
-    """By its name, which is not one such as STUDYID or site_id."""
+    """Tells whether the column's name is that of a subject's id, and not one such as STUDYID or site_id."""
     return column is not None and column.called("|".join(_ID[:2]))
 
 
@@ -105,7 +111,7 @@ def is_called_status(column: Profile) -> bool:
 def guess_roles(
     at_visits: Sequence[Profile], subject: Integers, per_subject: Sequence[Profile], owner: Integers, cdisc: bool
 ) -> Roles:
-    """`subject` and `owner` give the subject of each row of the two sets of columns, which may be of one table."""
+    """Guesses every part but the id. `subject` and `owner` give the subject of each row of the two sets of columns."""
     size = max(subject.max(), owner.max()) + 1
     varying = [column for column in at_visits if not column.constant_in(subject)]
     constant = [column for column in per_subject if column.constant_in(owner)]
@@ -115,7 +121,7 @@ def guess_roles(
     ends = _by_name(spans, ("aval", "adt") if cdisc else _END)
 
     def reach(time: Profile, end: Profile) -> float:
-        """The last visit's share of the follow-up, or 0 if the column cannot be its end."""
+        """Returns the last visit's share of the follow-up, or 0 if the column cannot be its end."""
         if time.kind != end.kind or not (time.ordered and end.ordered):
             return float(time.kind == end.kind)
         last = end.by_subject(owner, size)[subject]
@@ -164,17 +170,18 @@ def _guess(named: Sequence[Profile], suited: Iterable[Profile]) -> Guess:
 
 
 def _likely(columns: Sequence[Profile], patterns: Sequence[str], suited: Sequence[Profile]) -> tuple[Profile, ...]:
-    """Those with the support of their name or of their values, unless the name says that they are covariates."""
+    """Returns the columns that their name or their values support, unless the name is that of a covariate."""
     by_values = (column for column in suited if not column.called("|".join(_COVARIATES)))
     return tuple(dict.fromkeys([*_by_name(columns, patterns), *by_values]))
 
 
 def _by_name(columns: Sequence[Profile], patterns: Sequence[str]) -> list[Profile]:
+    """Returns the columns whose names match a pattern, in the patterns' order."""
     return list(dict.fromkeys(column for pattern in patterns for column in columns if column.called(pattern)))
 
 
 def _may_be_codes(column: Profile, subject: Integers) -> bool:
-    """A column called `visit` is a time only if it is too varied to be the visit's number."""
+    """Tells whether a column called `visit` varies so little that it may number the visits, and not time them."""
     return column.kind == "number" and (bool(column.words) or column.counts_visits(subject))
 
 
@@ -199,7 +206,7 @@ def _guess_origin(
 
 
 def _guess_last_status(intervals: IntervalColumns, columns: Sequence[Profile]) -> Guess:
-    """A column that changes in a subject's last row alone is a status, whatever its name, if it is the only one."""
+    """Guesses the status among intervals. If just one column changes in the last rows alone, any name will do."""
     flags = [each for each in columns if each.kind != "date" and _may_be_status(each)]
     flags = [each for each in flags if each not in (intervals.start, intervals.stop)]
     final = [each for each in flags if intervals.changes_only_at_last(each)]
@@ -234,7 +241,7 @@ def _changing(columns: Sequence[Profile], subject: Integers, taken: set[str]) ->
 
 
 def _guess_marker(varying: Sequence[Profile], subject: Integers, timed: bool) -> Guess:
-    """No name says which measurement is of interest, so a name need only not say that it is something else."""
+    """Guesses the marker. No name says which is of interest, so a name need only not say that it is something else."""
     others = "|".join((_NO_MARKER, *_TIME, *_END, *_STATUS, *_ID))
     measured = [
         column
@@ -247,7 +254,7 @@ def _guess_marker(varying: Sequence[Profile], subject: Integers, timed: bool) ->
 
 
 def _guess_covariates(constant: Sequence[Profile], taken: set[str]) -> tuple[Profile, ...]:
-    """At most one each of treatment, sex and age, since a file often codes them twice."""
+    """Returns at most one column each of treatment, sex and age, since a file often codes them twice."""
     usable = [
         column
         for column in constant

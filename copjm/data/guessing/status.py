@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from copjm.data.causes import check_cause_names
+from copjm.config.data import check_cause_names, distinct_spellings
 from copjm.data.columns.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
 from copjm.data.columns.text import name_words
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, is_called_status
 from copjm.data.guessing.survey import Survey
-from copjm.data.spelling import distinct_spellings
 from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, counted, listed, printable
 
@@ -28,7 +27,7 @@ _POOLED = 0.9  # the share of a two-valued status's events that must have a caus
 
 
 def guess_events(status: Profile) -> list[str]:
-    """Empty where files differ: in cens, or with codes 1 and 2, either may be the event."""
+    """Returns the values that mean an event, or none where files differ, as in `cens` or with codes 1 and 2."""
     name, words = name_words(status.name), status.words
     noes, ayes, censored = (_matching(each, words) for each in (_NO, _YES, _CENSORED))
     if _has_several(status) and not CDISC_CENSORING.search(name):
@@ -48,7 +47,7 @@ def guess_events(status: Profile) -> list[str]:
 
 
 def guess_causes(status: Profile) -> dict[str, list[str]]:
-    """Empty unless it is plain which values are censoring, and two or more are left."""
+    """Returns each cause's values, if it is plain which values are censoring and two or more are left."""
     causes = _as_causes(guess_events(status))
     return causes if len(causes) > 1 else {}
 
@@ -72,6 +71,7 @@ def preferring_causes(survey: Survey) -> Survey:
 
 
 def status_lines(survey: Survey, status: Profile) -> Iterator[str]:
+    """Yields the config's lines that say what the status's values mean."""
     values, events = listed(status.words, printable), guess_events(status)
     if causes := guess_causes(status):
         censoring = listed([word for word in status.words if word not in events], printable)
@@ -93,7 +93,7 @@ def status_lines(survey: Survey, status: Profile) -> Iterator[str]:
 
 
 def _comparisons(survey: Survey, status: Profile, causes: Mapping[str, list[str]]) -> Iterator[str]:
-    """An indicator in another column tells what a code means, and a pooled status may disagree."""
+    """Yields comments on indicators that show what a code means, and on a pooled status that disagrees."""
     flags = [each for each in survey.follow_up.columns if each.kind == "number" and set(each.known) == {0, 1}]
     for name, values in causes.items():
         rows = _rows(survey, status, values)
@@ -117,6 +117,7 @@ def _with_causes(status: Guess) -> Iterator[Profile]:
 
 
 def _pools(survey: Survey, pooled: Profile, status: Profile) -> bool:
+    """Tells whether a status with two values marks about the same subjects as all the causes of another."""
     if _has_several(pooled):
         return False
     events, struck = _subjects(survey, pooled), _subjects(survey, status)
@@ -124,7 +125,7 @@ def _pools(survey: Survey, pooled: Profile, status: Profile) -> bool:
 
 
 def _restates(survey: Survey, column: Profile, status: Profile) -> bool:
-    """Whether the status settles its value, as it does for a transplant's indicator called tx."""
+    """Tells whether the status settles the column's value, as it does for a transplant's indicator called tx."""
     if column not in survey.follow_up.columns:
         return False
     pairs = np.column_stack([status.values, column.values])
@@ -138,12 +139,12 @@ def _rows(survey: Survey, status: Profile, values: Iterable[str]) -> Flags:
 
 
 def _subjects(survey: Survey, status: Profile) -> set[int]:
-    """Those with an event."""
+    """Returns the subjects who have an event by this status."""
     return set(survey.owner[_rows(survey, status, guess_events(status))].tolist())
 
 
 def _as_causes(words: Iterable[str]) -> dict[str, list[str]]:
-    """A cause for each value, named after it."""
+    """Makes a cause of each value, named after it."""
     values = distinct_spellings(words)
     names = [_cause_name(value) for value in values]
     try:

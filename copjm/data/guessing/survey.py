@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from copjm.config.data import DataSettings
 from copjm.data.columns.filters import derived_rows, kind_column, kinds_in
 from copjm.data.columns.table import Problems, ReadRequest, SourceTable
 from copjm.data.columns.wide import numbered_series, stacked
 from copjm.data.guessing.profiles import Profile, profile_columns
 from copjm.data.guessing.roles import Guess, Roles, guess_id, guess_roles, is_surely_id
 from copjm.data.readers import read_table
-from copjm.data.settings import DataSettings
 from copjm.errors import DataError
 from copjm.model.arrays import Integers
 
@@ -21,7 +21,7 @@ _FEWEST_WIDE = 3  # columns; x1 and x2 are more likely covariates
 
 @dataclass(frozen=True)
 class SurveyedTable:
-    """One table, with the rows that the config will keep."""
+    """Holds one table, with the rows that the config will keep."""
 
     table: SourceTable
     names: tuple[str, ...]  # of the file's columns that have values
@@ -46,6 +46,8 @@ class SurveyedTable:
 
 @dataclass(frozen=True)
 class Survey:
+    """Holds all that was found out about the tables, from which the config is written."""
+
     visits: SurveyedTable
     subjects: SurveyedTable | None
     follow_up: SurveyedTable  # whichever of those has it
@@ -90,12 +92,12 @@ class Survey:
 
 
 def _is_adam(subjects: SurveyedTable | None) -> bool:
-    """Whether it is a time-to-event table of CDISC's ADaM, whose columns' meanings are fixed."""
+    """Tells whether this is a time-to-event table of CDISC's ADaM, whose columns have fixed meanings."""
     return subjects is not None and all(map(subjects.table.has, ("USUBJID", "CNSR", "AVAL")))
 
 
 def _stacking_column(table: SourceTable) -> str | None:
-    """A name such as `test` or `endpoint` is not enough: most subjects must have rows of several kinds."""
+    """Returns a column such as `test` or `endpoint` if most subjects have rows of several kinds in it."""
     if (kind := kind_column(table)) is None:
         return None
     id = guess_id(profile_columns(table.select(np.arange(min(len(table.rows), _MOST_ROWS)))), repeats=True).column

@@ -38,10 +38,12 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {
 
 
 def source_name(source: Path | pd.DataFrame, role: str) -> str:
+    """Returns what messages call the source. `role` is visit or subject."""
     return f"The {role} table" if isinstance(source, pd.DataFrame) else source.name
 
 
 def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable:
+    """Reads the source, and raises DataError if it is missing, damaged or past a limit."""
     if isinstance(source, pd.DataFrame):
         return from_frame(source, request)
     try:
@@ -59,6 +61,7 @@ def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable
 
 
 def _read_file(path: Path, request: ReadRequest) -> SourceTable:
+    """Chooses the reader by the file's first bytes or else its extension, and unpacks a compressed file."""
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         start = file.peek(8)[:8]

@@ -1,4 +1,4 @@
-"""CSV and its kin. Arrow reads regular files; Python's csv module reads the rest, and finds what is wrong."""
+"""Reads CSV and its kin. Arrow reads regular files; Python's csv module reads the rest, and finds what is wrong."""
 
 import csv
 import io
@@ -13,7 +13,6 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from copjm.data.columns.table import ReadRequest, SourceTable
-from copjm.data.readers.decoding import to_utf8
 from copjm.data.readers.layout import (
     PROBED_CELLS,
     PROBED_ROWS,
@@ -27,6 +26,7 @@ from copjm.data.readers.layout import (
 )
 from copjm.data.readers.limits import MAX_LINE, check_shape
 from copjm.errors import DataError
+from copjm.filesystem import encoding_of
 from copjm.wording import named
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -37,7 +37,7 @@ _BLOCK_A_COLUMN = 1_000  # bytes; Arrow's work on a block grows with its number 
 
 
 class _Rows(Sequence[Row]):
-    """Arrow's columns, seen row by row."""
+    """Shows Arrow's columns row by row."""
 
     def __init__(self, body: pa.Table) -> None:
         self._body = body
@@ -50,8 +50,8 @@ class _Rows(Sequence[Row]):
 
 
 def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
-    content, undecoded = to_utf8(content, request)
-    content = content.rstrip(b"\n\x1a") + b"\n"
+    content, guessed = _as_utf8(content, request)
+    content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\n\x1a") + b"\n"
     check_shape(content.count(b"\n") - 1, 0, request)
     _check_first_lines(content, request)
     delimiter = request.format.delimiter or _find_delimiter(content, request)
@@ -65,7 +65,32 @@ def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
     body = _read_regular(content, delimiter, position + 1, len(header))
     if body is None:
         body = _read_irregular(content, delimiter, position + 1, header, request)
-    return replace(build_table(header, body.column, _Rows(body), position + 2, request), undecoded=undecoded)
+    return replace(build_table(header, body.column, _Rows(body), position + 2, request), encoding_is_guessed=guessed)
+
+
+def _as_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:
+    """Returns the text in UTF-8, and whether cp1252 was assumed for want of a stated encoding."""
+    stated = request.format.encoding
+    if (encoding := stated or encoding_of(content)) is None:
+        raise DataError(
+            f"{request.name} is not a table in a known format. Use CSV, Excel, Parquet, SAS, Stata, SPSS or R, "
+            "with the format's usual extension."
+        )
+    if encoding == "cp1252" and not stated:
+        stated = request.fallback.encoding
+        if not stated:
+            request.note(f"the text is not UTF-8, and was read as cp1252; {request.key('encoding')} changes that.")
+            return content.decode(encoding, "replace").encode(), True
+    elif encoding.startswith(("utf-16", "utf-32")) and not stated:
+        request.note(f"the encoding is {encoding}.")
+    try:
+        return content.decode(stated or encoding).lstrip("\ufeff").encode("utf-8", "replace"), False
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"{request.name}: line {line} is not valid {stated or encoding}. Set {request.key('encoding')} to the "
+            "file's encoding, or save the file again as UTF-8."
+        ) from None
 
 
 def _check_first_lines(content: bytes, request: ReadRequest) -> None:
@@ -83,7 +108,7 @@ def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
 
 
 def _top_rows(content: bytes, delimiter: str, request: ReadRequest) -> list[list[str]]:
-    """The first rows, and fewer of them where they are wide."""
+    """Returns the first rows, and fewer of them where they are wide."""
     rows: list[list[str]] = []
     above, cells = request.format.header or 0, 0
     with suppress(csv.Error):  # an open quote, which the full reading reports with its row
@@ -95,6 +120,12 @@ def _top_rows(content: bytes, delimiter: str, request: ReadRequest) -> list[list
 
 
 def _find_delimiter(content: bytes, request: ReadRequest) -> str:
+    """Returns the delimiter that gives a row with the wanted columns or, failing that, the most regular table.
+
+    No library's sniffer is used, since none knows the wanted names, and each loses files that have a title. csv.Sniffer
+    fails on a title or a footnote. CleverCSV fails where the lines above the header outnumber the rows, as in one new
+    patient's export, and where one column holds long lists of codes.
+    """
     if hint := _EXCEL_HINT.match(content):
         return hint.group(1).decode()
 
@@ -113,14 +144,14 @@ def _find_delimiter(content: bytes, request: ReadRequest) -> str:
 
 
 def _has_row_names(header: Row, rows: Sequence[Row]) -> bool:
-    """R's write.table gives the column of row names no cell in the header."""
+    """Tells whether the first column holds row names, for which R's write.table puts no cell in the header."""
     rows = [row for row in rows if filled(row)]
     longer = all(len(row) == len(header) + 1 and row[-1].strip() for row in rows)
     return bool(rows) and longer and len({row[0] for row in rows}) == len(rows)
 
 
 def _read_regular(content: bytes, delimiter: str, skipped: int, width: int) -> pa.Table | None:
-    """None unless each line is one full row."""
+    """Reads the rows below the header with Arrow. Returns None unless each line is one full row."""
     if delimiter == " " or f'{delimiter} "'.encode() in content:
         return None
     names, block = list(map(str, range(width))), max(1 << 20, _BLOCK_A_COLUMN * width)
@@ -139,6 +170,7 @@ def _read_regular(content: bytes, delimiter: str, skipped: int, width: int) -> p
 
 
 def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, request: ReadRequest) -> pa.Table:
+    """Reads the rows below the header with Python's csv module, and reports those with another number of cells."""
     width = len(header)
     least = max(position for position, name in enumerate(header) if name) + 1
     uneven: list[int] = []
@@ -174,6 +206,7 @@ def _read_irregular(content: bytes, delimiter: str, skipped: int, header: Row, r
 
 
 def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Tells whether a cell with line breaks holds whole rows, as it does after a quote that was left open."""
     return delimiter != " " and any(line.count(delimiter) >= max(width - 1, 1) for line in cell.split("\n")[1:])
 
 

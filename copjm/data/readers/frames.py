@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from copjm.config.data import DAYS_IN, SECONDS_IN_DAY
 from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.columns.text import PADDING, TextColumn
 from copjm.data.readers.limits import check_shape
-from copjm.data.settings import DAYS_IN, SECONDS_IN_DAY
 from copjm.model.arrays import Floats, Integers
 
 _MONTHS_IN = {"months": 1, "quarters": 3, "half-years": 6, "years": 12}
@@ -27,14 +27,14 @@ _MOST_YEARS = 9_000  # from the epoch; a larger count is left as a number, to be
 def typed_table(
     names: Iterable[object], rows: int, cells: Callable[[int], TextColumn], request: ReadRequest
 ) -> SourceTable:
-    """Rows are numbered from 1."""
+    """Builds the table of a source that has its own mark for a missing value. Its rows are numbered from 1."""
     header = tuple(str(name).strip(PADDING) for name in names)
     check_shape(rows, len(header), request)
     return SourceTable(request, header, np.arange(1, rows + 1), cache(lambda k: replace(cells(k), verbatim=True)))
 
 
 def from_frame(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
-    """Named levels of the index count as columns."""
+    """Reads a pandas data frame. Named levels of its index count as columns."""
     indexed = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if indexed:
         frame = frame.reset_index(indexed)
@@ -42,6 +42,7 @@ def from_frame(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
 
 
 def series_cells(column: pd.Series) -> TextColumn:
+    """Returns the cells of a pandas column of any type."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = series_cells(pd.Series(column.cat.categories))
         order = [levels.text(row) for row in range(len(levels.codes))]
@@ -65,20 +66,21 @@ def series_cells(column: pd.Series) -> TextColumn:
 
 
 def factor_cells(codes: Integers, levels: Sequence[str]) -> TextColumn:
-    """A code of -1 is missing."""
+    """Returns the cells of a factor with these levels, in which a code of -1 is missing."""
     names = TextColumn.of(pa.array([*levels, ""], pa.string()))
     order = tuple(dict.fromkeys(names.text(row) for row in range(len(levels))))
     return replace(names.take(codes % (len(levels) + 1)), order=order)
 
 
 def duration_cells(lengths: Floats, unit: str) -> TextColumn:
+    """Returns the cells of lengths of time in this unit."""
     return replace(series_cells(pd.Series(lengths, dtype=float)), unit=unit)
 
 
 def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -> TextColumn:
-    """Counts of a unit since the epoch. A week, month, quarter or year stands for its first day.
+    """Returns the dates that lie these counts of a unit after the epoch.
 
-    With a `zone`, the counts are from the epoch in UTC.
+    A week, month, quarter or year stands for its first day. With a `zone`, the counts are from the epoch in UTC.
     """
     readable = np.abs(counts) * DAYS_IN[unit] < _MOST_YEARS * 365.25
     known = np.where(readable, counts, 0)
@@ -100,7 +102,7 @@ def date_cells(counts: Floats, unit: str, epoch: str, zone: str | None = None) -
 
 
 def with_labels(cells: TextColumn, labels: Mapping[Any, str]) -> TextColumn:
-    """Value labels make a factor only where every value has one; otherwise they annotate a number."""
+    """Adds value labels, which make a factor only where every value has one, and otherwise annotate numbers."""
     by_text = {str(code).removesuffix(".0"): str(label).strip() for code, label in labels.items()}
     if not by_text or not set(cells.words) - {""} <= by_text.keys():
         return replace(cells, annotations=by_text)
@@ -109,7 +111,7 @@ def with_labels(cells: TextColumn, labels: Mapping[Any, str]) -> TextColumn:
 
 
 def _zoned_cells(utc: np.ndarray, zone: Any) -> TextColumn:
-    """Moments as the local clock showed them, with its offset from UTC: 2005-01-04T00:00:00+01:00."""
+    """Writes moments as the local clock showed them, with its offset from UTC: 2005-01-04T00:00:00+01:00."""
     known = ~np.isnat(utc)
     moments, codes = np.unique(utc[known], return_inverse=True)
     named = _offsets_in(zone, moments)
@@ -127,7 +129,7 @@ def _zoned_cells(utc: np.ndarray, zone: Any) -> TextColumn:
 
 
 def _offsets_in(zone: Any, utc: np.ndarray) -> np.ndarray | None:
-    """The local clock less UTC, or None where the zone has no name or is not known here."""
+    """Returns the local clock less UTC, or None where the zone has no name or is not known here."""
     try:
         return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy() - utc if zone else None
     except (KeyError, ValueError):
@@ -135,7 +137,7 @@ def _offsets_in(zone: Any, utc: np.ndarray) -> np.ndarray | None:
 
 
 def _offsets_of_midnights(utc: np.ndarray) -> np.ndarray:
-    """Local midnights have one time of day in UTC, or two with summer time. Other moments get an offset of 0."""
+    """Returns the offsets from UTC that make all the moments one place's midnights, or else zeros."""
     days = (utc + _FURTHEST_EAST).astype("datetime64[D]")
     distinct = np.unique(days - utc)
     on_different_days = len(utc) > 1 and len(np.unique(days)) == len(utc)
@@ -144,7 +146,7 @@ def _offsets_of_midnights(utc: np.ndarray) -> np.ndarray:
 
 
 def _whole(values: pa.Array) -> pa.Array:
-    """Whole numbers as integers, so that an id stored as a float is not written 1e+10."""
+    """Casts whole numbers to integers, so that an id that is stored as a float is not written 1e+10."""
     try:
         return values.cast(pa.int64())
     except pa.ArrowInvalid:

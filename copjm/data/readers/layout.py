@@ -23,15 +23,17 @@ _NUMBER = re.compile(LOOKS_NUMERIC)
 
 
 def filled(row: Row) -> list[str]:
+    """Returns the cells that are not blank, without their padding."""
     return [text for cell in row if (text := cell.strip(PADDING))]
 
 
 def names_found(row: Row, request: ReadRequest) -> int:
+    """Counts the wanted columns that the row names."""
     return len(set(map(name_key, row)) & set(map(name_key, request.wanted)))
 
 
 def find_header(rows: Sequence[Row], request: ReadRequest) -> int:
-    """The position of the row with the most wanted names or, failing that, of the first wide row of words."""
+    """Returns the position of the row with the most wanted names or, failing that, of the first wide row."""
     if request.format.header:
         return request.format.header - 1
     rows = rows[:PROBED_ROWS]
@@ -44,6 +46,7 @@ def find_header(rows: Sequence[Row], request: ReadRequest) -> int:
 
 
 def header_at(rows: Sequence[Row], position: int, request: ReadRequest) -> list[str]:
+    """Returns the column names in this row, after checking that no data stand above it."""
     if not any(map(filled, rows)):
         raise DataError(f"{request.name} is empty.")
     if position >= len(rows) or not filled(rows[position]):
@@ -60,7 +63,7 @@ def header_at(rows: Sequence[Row], position: int, request: ReadRequest) -> list[
 
 
 def _are_data(above: Sequence[Row], below: Sequence[Row]) -> bool:
-    """Whether a row above the header has numbers and words just where one below it has them."""
+    """Tells whether a row above the header has numbers and words just where one below it has them."""
 
     def kinds(row: Row) -> tuple[bool | None, ...]:
         return tuple(bool(_NUMBER.fullmatch(text)) if (text := cell.strip(PADDING)) else None for cell in row)
@@ -72,13 +75,13 @@ def _are_data(above: Sequence[Row], below: Sequence[Row]) -> bool:
 
 
 def is_footnote(row: Row) -> bool:
-    """Words in the first cell and nothing else. An id alone, such as P-17, is not one."""
+    """Tells whether the row has words in its first cell and nothing else. An id alone, such as P-17, does not count."""
     texts = filled(row)
     return len(texts) == 1 and bool(row[0].strip()) and (" " in texts[0] or not re.search("[0-9]", texts[0]))
 
 
 def choose_sheet(headers: Mapping[str, Row], request: ReadRequest, kind: str) -> str:
-    """The sheet that the config names, or the only one that has the most wanted columns."""
+    """Returns the sheet that the config names, or the only one that has the most wanted columns."""
     advice = f"Set {request.key('sheet')} to one of {listed(headers, quoted, most=20)}."
     if request.format.sheet is not None:
         by_key = {name_key(name): name for name in headers}
@@ -105,7 +108,7 @@ def build_table(
     first_row: int,
     request: ReadRequest,
 ) -> SourceTable:
-    """The table from the rows below the header, of which the first has the number `first_row`."""
+    """Builds the table from the rows below the header, of which the first has the number `first_row`."""
     start, stop = 0, len(rows)
     if len(rows) > 1 and _is_units(rows[0], rows[1]):
         request.note(f"row {first_row} was left out as a row of units or labels.")
@@ -128,13 +131,14 @@ def build_table(
 
 
 def _is_total(row: Row, above: Row) -> bool:
-    """`Total` may also be a category, such as a kind of test; then the row is as full as the one above."""
+    """Tells whether the row is a total. `Total` may also be a category; then the row is as full as the one above."""
     if not _TOTAL.fullmatch(filled(row)[0]):
         return False
     return len(filled(row)) != len(filled(above)) or bool(re.search("[0-9]", filled(above)[0]))
 
 
 def _is_units(row: Row, below: Row) -> bool:
+    """Tells whether the row holds units or labels: it has words where the row below has numbers."""
     if any(map(_NUMBER.fullmatch, filled(row))) or set(filled(row)) & set(filled(below)):
         return False
     above_numbers = [cell for cell, under in zip(row, below, strict=False) if _NUMBER.fullmatch(under.strip())]

@@ -1,4 +1,4 @@
-"""How large a table may be. A small packed file can describe an enormous one, so each is checked before it is built."""
+"""Limits the size of a table. A small packed file can describe an enormous one, so each is checked before use."""
 
 from copjm.data.columns.table import ReadRequest
 from copjm.errors import DataError
@@ -21,15 +21,11 @@ def check_shape(rows: int, columns: int, request: ReadRequest) -> None:
             raise DataError(f"{request.name} has {count:,} {what}; the limit is {limit:,}. {_TRIM}")
 
 
-def most_unpacked(packed: int) -> int:
-    return max(ALWAYS_UNPACKED, MAX_EXPANSION * packed)
-
-
 def check_expansion(unpacked: float, packed: int, request: ReadRequest) -> None:
-    """Takes the sizes in bytes of what was or would be unpacked, and of the file."""
-    if unpacked > most_unpacked(packed):
+    """Refuses a file of `packed` bytes that unpacks to far more. `unpacked` may be an estimate."""
+    if unpacked > (most := max(ALWAYS_UNPACKED, MAX_EXPANSION * packed)):
         raise DataError(
-            f"{request.name} unpacks to more than {most_unpacked(packed):,} bytes, the limit for a file of its size. "
+            f"{request.name} unpacks to more than {most:,} bytes, the limit for a file of its size. "
             f"{_TRIM} Or save it as CSV, with no compression."
         )
 

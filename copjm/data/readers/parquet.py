@@ -1,4 +1,4 @@
-"""Parquet files, of which only the columns in use are unpacked."""
+"""Reads Parquet files, and unpacks only the columns in use."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

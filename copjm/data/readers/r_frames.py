@@ -1,4 +1,4 @@
-"""R's data frames. A column's class says what its numbers mean, and only the columns in use are converted."""
+"""Reads R's data frames. A column's class says what its numbers mean, and only the columns in use are converted."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -75,7 +75,7 @@ def _most_found(headers: Mapping[str, list[str]], request: ReadRequest) -> int:
 
 
 def _data_frames(stored: RObject, path: str = "", depth: int = 0) -> Iterator[tuple[str, RObject]]:
-    """The file's one data frame, or those of its workspace and lists, named as R would reach them: `trial$visits`."""
+    """Yields the file's data frames, also from a workspace or a list, named as in R: `trial$visits`."""
     if _is_frame(stored):
         yield path, stored
     elif stored.type is Type.PAIRLIST and not path:
@@ -102,7 +102,7 @@ def _row_count(frame: RObject) -> int:
 
 
 def _columns(frame: RObject, prefix: str = "") -> Iterator[tuple[str, RObject]]:
-    """A matrix or a data frame inside one also offers each of its columns, as `S.time` and `S.status`."""
+    """Yields the named columns. A matrix or a nested data frame also offers its own, as `S.time` and `S.status`."""
     for name, column in zip(frame.attribute("names"), frame.values, strict=False):
         yield (title := f"{prefix}{name}"), column
         yield from _inner_columns(title, column)
@@ -148,7 +148,7 @@ def _why_unusable(title: str, column: RObject) -> str:
 
 
 def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
-    """None unless the class makes a factor, dates or lengths of time of the numbers."""
+    """Returns the factor, dates or lengths of time that the class makes of the numbers, or else None."""
     if "factor" in classes:
         levels, codes = [level or "" for level in column.attribute("levels")], _numbers(column)
         return factor_cells(np.where((codes >= 1) & (codes <= len(levels)), codes - 1, -1).astype(np.int64), levels)
@@ -166,12 +166,12 @@ def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
 
 
 def _zone(column: RObject, dated: str) -> str | None:
-    """The empty name stands for the zone of the computer that wrote the file, which the file does not record."""
+    """Returns the time zone of a POSIXct column. The empty name means that the file does not record it."""
     return next(iter(column.attribute("tzone")), None) or "" if dated == "POSIXct" else None
 
 
 def _difftime_cells(lengths: Floats, unit: str) -> TextColumn:
-    """(stop - start) / 365.25 is in years, but R goes on calling it days. Whole days behind every value show that."""
+    """Returns lengths of time in their true unit: R goes on calling (stop - start) / 365.25 days."""
 
     def whole(factor: float) -> bool:
         return bool((np.abs(known * factor - np.round(known * factor)) < 1e-6).all())
@@ -186,6 +186,7 @@ def _difftime_cells(lengths: Floats, unit: str) -> TextColumn:
 
 
 def _plain_cells(column: RObject, classes: list[str]) -> TextColumn:
+    """Returns the cells of a plain vector, with haven's value labels and missing-value codes applied."""
     values = _series(column, classes)
     coded = values.isin(column.attribute("na_values"))
     if len(bounds := column.attribute("na_range")) == 2:
@@ -207,7 +208,7 @@ def _plain_cells(column: RObject, classes: list[str]) -> TextColumn:
 
 
 def _by_display_format(column: RObject, values: pd.Series) -> TextColumn | None:
-    """haven leaves the dates that it does not know as numbers, with their format."""
+    """Returns the dates that haven left as numbers with a display format, or else None."""
     for package, cells_of in BY_PACKAGE.items():
         display = column.attribute(f"format.{package.lower()}")
         if display and column.type in (Type.INTEGER, Type.DOUBLE):

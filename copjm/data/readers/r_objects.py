@@ -1,7 +1,9 @@
-"""What R's saveRDS() and save() write. Nothing in a file is ever evaluated.
+"""Parses what R's saveRDS() and save() write. Nothing in a file is ever evaluated.
 
-An object can be passed over only by parsing it, and the rdata package stops at many that a workspace holds, such as
-raw vectors and base R's functions. This keeps vectors and lists, and steps over everything else.
+This parser is our own because the libraries lose users' files. An object can be passed over only by parsing it, and
+rdata 1.1 stops at a raw vector anywhere in a workspace, and at a data frame that the arrow package has read. pyreadr
+0.5 stops at those too, and at a matrix column or a list of tables. This keeps vectors and lists, and steps over
+everything else.
 """
 
 import codecs
@@ -27,6 +29,8 @@ _String = tuple[int, bytes | None]  # the flags, and the bytes or NA
 
 
 class Type(IntEnum):
+    """Lists the codes that R's format has for its types of object."""
+
     SYMBOL, PAIRLIST, CLOSURE, ENVIRONMENT, PROMISE, CALL, SPECIAL, BUILTIN, STRING, LOGICAL = range(1, 11)
     INTEGER, DOUBLE, COMPLEX, CHARACTER, DOTS = range(13, 18)
     LIST, EXPRESSION, BYTECODE, POINTER, WEAK_REFERENCE, RAW, S4 = range(19, 26)
@@ -41,6 +45,8 @@ _PAIRS = (Type.PAIRLIST, Type.CLOSURE, Type.PROMISE, Type.CALL, Type.DOTS)
 
 @dataclass
 class RObject:
+    """Holds one parsed R object."""
+
     type: Type
     values: Any = ()  # numbers; texts, with None for NA; objects; or a pairlist's (name, object) pairs
     attributes: dict[str, "RObject"] = field(default_factory=dict)
@@ -50,6 +56,8 @@ class RObject:
 
 
 class _Binary:
+    """Reads the values of R's binary format, in either byte order."""
+
     def __init__(self, content: bytes, start: int, order: str) -> None:
         self._content, self._at, self._order = content, start, order
         self._integer = struct.Struct(f"{order}i").unpack
@@ -68,7 +76,7 @@ class _Binary:
         return self._content[self._at - length : self._at]
 
     def strings(self, count: int) -> Iterator[_String]:
-        """Most of a large file's time goes here, so it calls nothing that it need not."""
+        """Yields this many strings. Most of a large file's time goes here, so the loop calls as little as it can."""
         content, at, head = self._content, self._at, struct.Struct(f"{self._order}ii").unpack_from
         for _ in range(count):
             flags, length = head(content, at)
@@ -80,7 +88,7 @@ class _Binary:
 
 
 class _Ascii:
-    """What save(ascii = TRUE) writes: a value a line, with spaces in texts escaped."""
+    """Reads what save(ascii = TRUE) writes: a value a line, with the spaces in texts escaped."""
 
     def __init__(self, content: bytes) -> None:
         self._words = iter(content.split())
@@ -112,7 +120,7 @@ class _Ascii:
 
 
 def unserialize(content: bytes, encoding: str | None) -> RObject:
-    """An .rds file's object, or a workspace's pairlist. Raises ValueError if the content is not that."""
+    """Returns an .rds file's object, or a workspace's pairlist. Raises ValueError for any other content."""
     start = re.match(rb"(?:RD[ABX][23]\r?\n)?([ABX])\r?\n", content)
     if not start:
         raise ValueError("it is not what saveRDS() or save() write")
@@ -131,6 +139,8 @@ def unserialize(content: bytes, encoding: str | None) -> RObject:
 
 
 class _Parser:
+    """Builds objects from a stream of values, one item at a time."""
+
     def __init__(self, stream: _Binary | _Ascii, encoding: str | None) -> None:
         self._stream = stream
         self._shared: list[RObject] = []  # symbols and environments, which later ones refer back to
@@ -206,7 +216,7 @@ class _Parser:
 
     @staticmethod
     def _expanded(about: RObject, state: RObject, attributes: RObject) -> RObject:
-        """R's compact forms: 1:n, a wrapped vector, as.character() of numbers, and a column that arrow read."""
+        """Expands R's compact forms: 1:n, a wrapped vector, as.character() of numbers, and a column that arrow read."""
         name, kind = about.values[0][1].values[0], Type.ALTREP
         values: Any = ()
         if name in ("compact_intseq", "compact_realseq"):

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from copjm.config.data import SECONDS_IN_DAY
 from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.columns.text import TextColumn
 from copjm.data.readers.frames import date_cells, duration_cells, series_cells, typed_table, with_labels
 from copjm.data.readers.limits import check_expansion, check_shape
-from copjm.data.settings import SECONDS_IN_DAY
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
 
@@ -91,7 +91,7 @@ def read_readstat(path: Path, request: ReadRequest) -> SourceTable:
 
 
 def stata_cells(numbers: Floats, display: str) -> TextColumn | None:
-    """None for a plain number, as in the two functions that follow."""
+    """Returns the cells that a Stata display format makes of these numbers, or None if they are plain numbers."""
     found = _STATA_TIME.match(display)
     kind = (found[1] or found[2]) if found else "g"
     if kind in _STATA_UNITS:
@@ -110,6 +110,7 @@ def stata_cells(numbers: Floats, display: str) -> TextColumn | None:
 
 
 def sas_cells(numbers: Floats, display: str) -> TextColumn | None:
+    """Returns the cells that a SAS format makes of these numbers, or None if they are plain numbers."""
     name = _without_width(display)
     if _SAS_SECONDS.fullmatch(name):
         return date_cells(numbers, "seconds", _EPOCH)
@@ -121,6 +122,7 @@ def sas_cells(numbers: Floats, display: str) -> TextColumn | None:
 
 
 def spss_cells(numbers: Floats, display: str) -> TextColumn | None:
+    """Returns the cells that an SPSS format makes of these numbers, or None if they are plain numbers."""
     name = _without_width(display)
     if _SPSS_DATE.fullmatch(name):
         return date_cells(numbers, "seconds", _SPSS_EPOCH)

@@ -50,11 +50,11 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
         content = with_errors_as_text(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))  # the content decides the format, not the extension
         names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]  # not charts
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         headers = {name: header_of(sheet) if sheet.height else [] for name, sheet in sheets.items()}
         chosen = sheets[choose_sheet(headers, request, "sheet")]
         rows = texts(chosen.to_python(skip_empty_area=False))
-        for row, column, text in xls_errors(content, chosen.name) if content.startswith(XLS_SIGNATURE) else ():
+        for row, column, text in _xls_errors(content, chosen.name) if content.startswith(XLS_SIGNATURE) else ():
             rows[row][column] = text
     # zipfile raises RuntimeError at a password.
     except (CalamineError, ValueError, IndexError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
@@ -65,7 +65,10 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
 
 
 def _check_size(content: bytes, request: ReadRequest) -> None:
-    """calamine holds each sheet as a full rectangle, with a copy of a shared text in every cell that has it."""
+    """Refuses a workbook that would fill the memory.
+
+    calamine holds each sheet as a full rectangle, with a copy of a shared text in every cell that has it.
+    """
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return
     with zipfile.ZipFile(io.BytesIO(content)) as book:
@@ -93,7 +96,7 @@ def _text(value: Any, decimal: str) -> str:
 
 
 def with_errors_as_text(content: bytes) -> bytes:
-    """A zipped workbook in which each error is an ordinary text. Any other content comes back as it is."""
+    """Returns a zipped workbook with each error cell as ordinary text, and any other content as it is."""
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return content
     with zipfile.ZipFile(io.BytesIO(content)) as book:
@@ -107,8 +110,8 @@ def with_errors_as_text(content: bytes) -> bytes:
     return packed.getvalue()
 
 
-def xls_errors(content: bytes, sheet_name: str) -> Iterator[tuple[int, int, str]]:
-    """The row, column and text of each error in a sheet of the old Excel format."""
+def _xls_errors(content: bytes, sheet_name: str) -> Iterator[tuple[int, int, str]]:
+    """Yields the row, column and text of each error cell in a sheet of the old Excel format."""
     import xlrd
 
     try:
@@ -130,9 +133,10 @@ def _rewriter(name: str) -> Callable[[bytes], bytes] | None:
 
 
 def _rewrite_xlsx(sheet: bytes) -> bytes:
+    """Rewrites as text the error cells, and the formulas that have no stored result."""
+
     def shown(cell: re.Match[bytes]) -> bytes:
-        """A program that writes formulas need not work them out. With t="str", the result is the empty text."""
-        if b't="str"' in (attributes := cell[1] or b""):
+        if b't="str"' in (attributes := cell[1] or b""):  # the stored result is the empty text
             return cell[0]
         return b'<c%s t="str"><v>%s</v></c>' % (re.sub(rb' t="\w+"', b"", attributes), NEVER_CALCULATED.encode())
 
@@ -142,7 +146,7 @@ def _rewrite_xlsx(sheet: bytes) -> bytes:
 
 
 def _rewrite_ods(sheets: bytes) -> bytes:
-    """The cell's empty value gives way to the text that it shows."""
+    """Replaces each error cell's empty value by the text that it shows."""
 
     def shown(cell: re.Match[bytes]) -> bytes:
         kept = re.sub(rb' (?:office|calcext):(?:value-type|string-value|value)="[^"]*"', b"", cell[1])
@@ -152,7 +156,7 @@ def _rewrite_ods(sheets: bytes) -> bytes:
 
 
 def _rewrite_xlsb(sheet: bytes) -> bytes:
-    """A record is its type, its length and its bytes. The two numbers are written in groups of 7 bits."""
+    """Replaces each error's record by a text's. A record is its type, its length and its bytes."""
     parts, copied, position = [], 0, 0
     while position < len(sheet):
         start = position
@@ -169,6 +173,7 @@ def _rewrite_xlsb(sheet: bytes) -> bytes:
 
 
 def _read_number(content: bytes, position: int) -> tuple[int, int]:
+    """Returns the number that starts at this position, written in groups of 7 bits, and the position after it."""
     number = shift = 0
     while content[position] & 0x80:
         number, shift, position = number | (content[position] & 0x7F) << shift, shift + 7, position + 1
