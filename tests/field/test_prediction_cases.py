@@ -12,8 +12,7 @@ from scipy import stats
 
 import copjm
 from copjm.config.loading import parse_config
-from copjm.prediction.calibration import group_totals
-from copjm.prediction.metrics import metrics_of
+from copjm.prediction.accuracy import group_totals, metrics_of
 from copjm.report.publishing import printed
 from copjm.store.layout import digest
 from copjm.study.design.grid import Study
