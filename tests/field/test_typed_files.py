@@ -1,6 +1,5 @@
 """What Stata, SAS, SPSS, R, pandas and workbooks know about a column is kept."""
 
-import io
 import struct
 import zipfile
 
@@ -17,10 +16,11 @@ from hypothesis import strategies as st
 
 from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
+from copjm.data.columns.table import Problems, ReadRequest
 from copjm.data.loading import load_cohort
+from copjm.data.readers import read_table
 from copjm.data.readers.r_objects import unserialize
 from copjm.data.readers.statistical import sas_cells, spss_cells, stata_cells
-from copjm.data.readers.workbook import with_errors_as_text
 from copjm.errors import DataError
 from tests.field.trial import CASES, DATED, DAYS, FILES, YEARS
 
@@ -255,20 +255,26 @@ def test_error_cells_in_other_workbooks(suffix):
     assert len(load(FILES / f"errors.{suffix}", na=["#DIV/0!", "#N/A", "#VALUE!"]).time) == 8
 
 
-def test_error_cells_in_a_binary_workbook():
-    """An error and a formula that gave one become texts. A long record between them is passed over."""
+def test_error_cells_in_a_binary_workbook(tmp_path):
+    """An error, and a formula that gave one, are read as texts. The file has the fewest records that calamine takes."""
 
-    def rewritten(*records):
-        with zipfile.ZipFile(packed := io.BytesIO(), "w") as book:
-            book.writestr("xl/worksheets/sheet1.bin", b"".join(records))
-        return zipfile.ZipFile(io.BytesIO(with_errors_as_text(packed.getvalue()))).read("xl/worksheets/sheet1.bin")
+    def record(kind, body=b""):
+        return bytes([kind] if kind < 128 else [kind & 0x7F | 0x80, kind >> 7]) + bytes([len(body)]) + body
 
     def text(word):
-        return bytes([6, 12 + 2 * len(word)]) + cell + struct.pack("<I", len(word)) + word.encode("utf-16-le")
+        return struct.pack("<I", len(word)) + word.encode("utf-16-le")
 
-    cell, long = struct.pack("<II", 5, 0), b"\x83\x01\x82\x01" + b"\x03" * 130
-    found = rewritten(b"\x03\x09" + cell + b"\x07", long, b"\x0b\x13" + cell + b"\x17" + bytes(10))
-    assert found == text("#DIV/0!") + long + text("#REF!")
+    cells = [(6, text("y")), (3, b"\x07"), (11, b"\x17" + bytes(10)), (5, struct.pack("<d", 1.5))]
+    rows = [
+        record(0, struct.pack("<I", k) + bytes(21)) + record(kind, bytes(8) + v) for k, (kind, v) in enumerate(cells)
+    ]
+    sheet = record(148, struct.pack("<4I", 0, 3, 0, 0)) + record(145) + b"".join(rows) + record(146)
+    link = '<Relationships><Relationship Id="r" Target="worksheets/sheet1.bin"/></Relationships>'
+    with zipfile.ZipFile(path := tmp_path / "a.xlsb", "w") as book:
+        book.writestr("xl/workbook.bin", record(156, bytes(8) + text("r") + text("Visits")) + record(144) + record(132))
+        book.writestr("xl/_rels/workbook.bin.rels", link)
+        book.writestr("xl/worksheets/sheet1.bin", sheet)
+    assert read_table(path, ReadRequest("a.xlsb", Problems())).column("y").words == ["#DIV/0!", "#REF!", "1.5"]
 
 
 @pytest.mark.parametrize(
