@@ -1,31 +1,46 @@
 """D, the covariance of the random effects: its free entries, and their unconstrained form.
 
 That is the modified Cholesky form, T D T' = diag(s^2), with T unit lower triangular. s_k is the SD of effect k given
-those before it. theta holds T's lower triangle row by row, with log s in place of the diagonal. A diagonal D has T = I.
+those before it. theta holds T's lower triangle row by row, with log s in place of the diagonal.
+Between independent groups of effects, T and D are both 0.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
 
+CovarianceForm = Literal["full", "diagonal", "blocks"]  # in the last, the markers' effects are independent
+
 
 @dataclass(frozen=True)
 class Covariance:
-    effects: int
-    diagonal: bool = False
+    group: tuple[int, ...]  # of each effect; those in different groups are independent
+
+    @classmethod
+    def of(cls, form: CovarianceForm, sizes: Sequence[int]) -> "Covariance":
+        """`sizes` counts each marker's random effects."""
+        groups = {"full": [sum(sizes)], "diagonal": [1] * sum(sizes), "blocks": sizes}[form]
+        return cls(tuple(k for k, size in enumerate(groups) for _ in range(size)))
+
+    @property
+    def effects(self) -> int:
+        return len(self.group)
 
     @cached_property
     def in_theta(self) -> tuple[Integers, Integers]:
-        """The rows and columns of T's entries."""
-        return self.in_values if self.diagonal else np.tril_indices(self.effects)
+        """These are the rows and columns of T's entries."""
+        rows, columns = np.tril(np.equal.outer(self.group, self.group)).nonzero()
+        return rows, columns
 
     @cached_property
     def in_values(self) -> tuple[Integers, Integers]:
-        """The rows and columns of D's entries: variances first, as the paper prints them."""
-        each, (rows, columns) = np.arange(self.effects), np.triu_indices(0 if self.diagonal else self.effects, 1)
+        """These are the rows and columns of D's entries, with the variances first, as the paper prints them."""
+        each, (rows, columns) = np.arange(self.effects), np.triu(np.equal.outer(self.group, self.group), 1).nonzero()
         return np.concatenate([each, rows]), np.concatenate([each, columns])
 
     def matrix(self, values: Floats) -> Floats:
@@ -50,7 +65,7 @@ class Covariance:
         return a[i] * b[j] + a[j] * b[i]
 
     def _factors(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The inverse of T, s^2 and D."""
+        """Returns the inverse of T, s^2 and D."""
         triangle = np.zeros((self.effects, self.effects))
         triangle[self.in_theta] = theta
         variances = np.exp(2 * triangle.diagonal())
@@ -59,8 +74,18 @@ class Covariance:
         return inverse, variances, (inverse * variances) @ inverse.T
 
 
-def inverse_root(precision: Floats) -> Floats:
-    """The upper triangular R with R R' = precision^-1. The matrices are the first two axes: LAPACK is slow on many."""
+def normal_posterior(precision: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the mean and `inverse_root` of the normal whose log density is score'b - b' precision b / 2.
+
+    The effects are the first axes. Further axes may follow, or the entries may be a kernel's vectors.
+    """
+    root, q = inverse_root(precision), len(score)
+    whitened = [sum(root[i, j] * score[i] for i in range(j + 1)) for j in range(q)]
+    return np.array([sum(root[i, j] * whitened[j] for j in range(i, q)) for i in range(q)]), root
+
+
+def inverse_root(precision: np.ndarray) -> np.ndarray:
+    """Returns the upper triangular R with R R' = precision^-1, over the first two axes. LAPACK is slow on many."""
     q, lower, root = len(precision), np.zeros_like(precision), np.zeros_like(precision)
     for i in range(q):
         for j in range(i + 1):

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from copjm.model.arrays import Flags, Floats, Integers, rows_of
-from copjm.model.causes import OneCause, SeveralCauses
-from copjm.model.paths import Path, Rows, Stretches
+from copjm.model.arrays import Flags, Floats, Integers, end_to_end, rows_of
+from copjm.model.paths import CovariateIntervals, Path, Rows
 
 
 @dataclass(frozen=True)
 class RandomDesign:
-    """z(t), the covariates of the random effects. The first is the intercept."""
+    """The covariates z(t) of one marker's random effects are functions of time alone. The first is the intercept."""
 
     names: tuple[str, ...]
     at: Callable[[Floats], Floats]  # times (m,) to z (m, q)
@@ -36,50 +35,90 @@ class RandomDesign:
 
 @dataclass(frozen=True)
 class MeanDesign:
-    """x(t) between the visits: time runs, and the other columns are as one record has them."""
+    """A marker's x(t) between the visits: time runs, and the other columns are as one record of covariates has them."""
 
     at: Rows  # of records
     derivative: Rows
-    record: Integers  # (S,) the one that holds on each stretch
+    record: Integers  # the one that holds on each of the `intervals`
     varies: Flags  # (p,)
     degree: float
     knots: tuple[float, ...]
     kinks: Floats  # (records, any) further times where x(t) is not smooth, as in pmax(time - onset, 0)
+    intervals: CovariateIntervals | None = None  # by default, one a subject
     mixing: Floats | None = None  # (p, p) by which the rows are multiplied
 
-    def path(self, stretches: Stretches | None, last_visit: float) -> Path:
+    def path(self, last_visit: float) -> Path:
         def of_subjects(rows: Rows) -> Rows:
             def at(subject: Integers, times: Floats) -> Floats:
-                x = rows(self.record[subject if stretches is None else stretches.holding(subject, times)], times)
+                x = rows(self.record[self.intervals.holding(subject, times) if self.intervals else subject], times)
                 return x if self.mixing is None else x @ self.mixing
 
             return at
 
-        breaks = stretches
+        breaks = self.intervals
         if self.kinks.shape[1]:
-            breaks = (stretches or Stretches.whole(len(self.record))).cut_at(self.kinks[self.record])
+            breaks = (breaks or CovariateIntervals.whole(len(self.record))).cut_at(self.kinks[self.record])
         at, derivative = of_subjects(self.at), of_subjects(self.derivative)
         return Path(at, self.varies, self.degree, self.knots, last_visit, derivative, breaks)
 
 
 @dataclass(frozen=True)
-class ModelMatrices(OneCause):
-    """N measurements of n subjects, sorted by subject and then time. A subject may have no measurement."""
+class MarkerMatrices:
+    """One marker's N measurements are sorted by subject and then time. A subject may have none."""
 
     subject: Integers  # (N,) the position of each measurement's subject
     time: Floats  # (N,)
     y: Floats  # (N,)
-    x: Floats  # (N, p) fixed effects of the marker
-    end: Floats  # (n,) end of follow-up
-    event: Flags  # (n,)
-    w: Floats  # (S, s) covariates of the hazard on each stretch, without an intercept
+    x: Floats  # (N, p) the covariates of the fixed effects
     random: RandomDesign
     x_names: tuple[str, ...]
+    mean: MeanDesign | None = None  # where some hazard depends on it
+    constant: int = 0  # so many of x's first columns are known never to change within a subject
+
+    @cached_property
+    def z(self) -> Floats:
+        """The covariates of the random effects have a row for each measurement."""
+        return self.random.at(self.time)
+
+    def with_columns(self, **changed: Any) -> "MarkerMatrices":
+        """Replaces fields other than the subjects and times, so that z need not be worked out again."""
+        other = replace(self, **changed)
+        vars(other)["z"] = self.z
+        return other
+
+
+@dataclass(frozen=True)
+class CauseMatrices:
+    """One cause's events and covariates. To it, the other causes' events are censoring."""
+
+    event: Flags  # (n,)
+    w: Floats  # the hazard's covariates, without an intercept, on each of the `intervals`
     w_names: tuple[str, ...]
-    stretches: Stretches | None = None  # on which the hazard's covariates are constant; by default, one a subject
-    mean: MeanDesign | None = None  # where the hazard depends on it
+    intervals: CovariateIntervals | None = None  # by default, one a subject
     strata: tuple[str, ...] = ()
     stratum: Integers | None = None  # (n,)
+
+    @cached_property
+    def w_varies(self) -> Flags:
+        """This says, for each covariate, whether it changes within a subject."""
+        if self.intervals is None:
+            return np.zeros(self.w.shape[1], dtype=bool)
+        return (self.w != self.w[self.intervals.first[self.intervals.subject]]).any(axis=0)
+
+    def in_strata(self) -> list[Flags]:
+        """Marks the subjects of each stratum, or all of them as one."""
+        if self.stratum is None:
+            return [np.ones(len(self.event), dtype=bool)]
+        return [self.stratum == k for k in range(len(self.strata))]
+
+
+@dataclass(frozen=True)
+class ModelMatrices:
+    """The data of n subjects, for each marker and each cause."""
+
+    markers: tuple[MarkerMatrices, ...]
+    causes: tuple[CauseMatrices, ...]
+    end: Floats  # (n,) of follow-up
     entry: Floats | None = None  # (n,) None where all enter at 0
 
     @property
@@ -87,113 +126,100 @@ class ModelMatrices(OneCause):
         return len(self.end)
 
     @cached_property
-    def z(self) -> Floats:
-        """(N, q)."""
-        return self.random.at(self.time)
+    def event(self) -> Flags:
+        """This marks the subjects with an event of any cause."""
+        return np.any([each.event for each in self.causes], axis=0)
 
     @cached_property
     def entry_times(self) -> Floats:
         return np.zeros(self.subjects) if self.entry is None else self.entry
 
     @cached_property
-    def w_varies(self) -> Flags:
-        """(s,) whether each covariate of the hazard changes within a subject."""
-        if self.stretches is None:
-            return np.zeros(self.w.shape[1], dtype=bool)
-        return (self.w != self.w[self.stretches.first[self.stretches.subject]]).any(axis=0)
+    def in_b(self) -> list[slice]:
+        """These are the places of each marker's random effects among all of them."""
+        return end_to_end(each.random.size for each in self.markers)
 
-    def with_columns(self, **changed: Any) -> "ModelMatrices":
-        """The same subjects and visits, so z is not worked out again."""
-        other = replace(self, **changed)
-        vars(other)["z"] = self.z
-        return other
-
-    def in_strata(self) -> list[Flags]:
-        """The subjects of each stratum, or all of them as one."""
-        if self.stratum is None:
-            return [np.ones(self.subjects, dtype=bool)]
-        return [self.stratum == k for k in range(len(self.strata))]
+    @property
+    def effects(self) -> int:
+        return int(self.in_b[-1].stop)
 
     def at_risk(self, landmarks: Floats) -> Flags:
-        """(n, landmarks)."""
+        """Marks, with a column for each landmark, who has entered by then and is followed beyond it."""
         return (self.entry_times[:, None] <= landmarks) & (self.end[:, None] > landmarks)
 
-
-class CompetingMatrices(SeveralCauses):
-    """Those of each cause, in which the other causes are censoring. `event` is that of any cause."""
-
-    def __init__(self, causes: Sequence[ModelMatrices]) -> None:
-        self.causes, first = tuple(causes), causes[0]
-        self.subject, self.time, self.y, self.x, self.z = first.subject, first.time, first.y, first.x, first.z
-        self.subjects, self.end, self.entry, self.entry_times = (
-            first.subjects,
-            first.end,
-            first.entry,
-            first.entry_times,
-        )
-        self.random, self.x_names, self.at_risk = first.random, first.x_names, first.at_risk
-        self.event: Flags = np.any([each.event for each in causes], axis=0)
+    def visits(self, markers: Sequence[int]) -> "Visits":
+        """Returns the times at which any of these markers was measured."""
+        chosen = [self.markers[k] for k in markers]
+        if len(chosen) == 1:  # sorting would take a twentieth of a replicate's time
+            return Visits(chosen[0].subject, chosen[0].time, np.arange(len(chosen[0].time))[None], self.end)
+        keys = [each.subject + 1j * each.time for each in chosen]  # complex numbers sort by their parts in turn
+        pooled = np.unique(np.concatenate([np.zeros(0, complex), *keys]))
+        measurement = np.full((len(chosen), len(pooled)), -1)
+        for own, rows in zip(keys, measurement, strict=True):
+            rows[pooled.searchsorted(own)] = np.arange(len(own))
+        return Visits(pooled.real.astype(np.int64), pooled.imag.copy(), measurement, self.end)
 
 
-Matrices = ModelMatrices | CompetingMatrices
-
-
-def joined_matrices(causes: Sequence[ModelMatrices]) -> Matrices:
-    return causes[0] if len(causes) == 1 else CompetingMatrices(causes)
-
-
-class Intervals(NamedTuple):
+class Visits(NamedTuple):
     """Each visit's copula covers the time to the next visit, or to the end of follow-up.
 
     A visit exactly at the end covers no time, so it has no copula term: an event then ends the interval before it.
     """
 
-    stop: Floats  # (N,)
-    ends_in_event: Flags  # (N,)
-    uncovered: Floats  # (n,) the time before the first visit, which has no copula
+    subject: Integers  # (V,) sorted, and then by time
+    time: Floats  # (V,)
+    measurement: Integers  # (markers, V) each marker's row at the visit, or -1 where it was not measured
+    end: Floats  # (n,) of each subject's follow-up
 
-    @classmethod
-    def of(cls, matrices: Matrices) -> "Intervals":
-        subject, end = matrices.subject, matrices.end[matrices.subject]
-        continues = subject[1:] == subject[:-1]
-        stop = end.copy()
-        stop[:-1][continues] = matrices.time[1:][continues]
-        first = np.ones(len(subject), dtype=bool)
-        first[1:] = ~continues
-        uncovered = matrices.end.copy()
-        uncovered[subject[first]] = matrices.time[first]
-        return cls(stop, matrices.event[subject] & (stop == end) & (matrices.time < end), uncovered)
+    @property
+    def stop(self) -> Floats:
+        """The interval that starts at each visit stops at this time."""
+        stop, continues = self.end[self.subject], self.subject[1:] == self.subject[:-1]
+        np.copyto(stop[:-1], self.time[1:], where=continues)
+        return stop
+
+    @property
+    def uncovered(self) -> Floats:
+        """Each subject has no copula until this time: its first visit, or else the end of its follow-up."""
+        uncovered = self.end.copy()
+        np.minimum.at(uncovered, self.subject, self.time)
+        return uncovered
+
+    def ends_in(self, event: Flags) -> Flags:
+        """Marks the visits whose interval ends in one of these subjects' events."""
+        end = self.end[self.subject]
+        return event[self.subject] & (self.stop == end) & (self.time < end)
+
+    def events_at_a_visit(self, event: Flags) -> int:
+        return int(np.count_nonzero(event[self.subject] & (self.time == self.end[self.subject])))
 
 
-def histories(matrices: Matrices, subject: Integers, until: Floats, seen: Floats | None = None) -> Matrices:
-    """Copies of subjects, censored at `until`, with the measurements up to then or up to the earlier times `seen`.
+def histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: Floats | None = None) -> ModelMatrices:
+    """Returns copies of subjects, censored at `until`, with the measurements up to then, or up to the earlier `seen`.
 
     The hazard's covariates keep the values that they have at `until`.
     """
-    return joined_matrices([_histories(each, subject, until, seen) for each in matrices.causes])
 
+    def known(intervals: CovariateIntervals | None) -> tuple[CovariateIntervals | None, Integers]:
+        if intervals is None:
+            return None, subject
+        owner, rows = rows_of(intervals.subject, subject)
+        kept = intervals.start[rows] <= until[owner]
+        return CovariateIntervals(owner[kept], intervals.start[rows[kept]]), rows[kept]
 
-def _histories(matrices: ModelMatrices, subject: Integers, until: Floats, seen: Floats | None) -> ModelMatrices:
-    copy, rows = rows_of(matrices.subject, subject)
-    kept = matrices.time[rows] <= (until if seen is None else seen)[copy]
-    stretches, own = matrices.stretches, subject
-    if stretches is not None:
-        owner, own = rows_of(stretches.subject, subject)
-        known = stretches.start[own] <= until[owner]
-        stretches, own = Stretches(owner[known], stretches.start[own[known]]), own[known]
-    return replace(
-        matrices,
-        subject=copy[kept],
-        **{name: getattr(matrices, name)[rows[kept]] for name in ("time", "y", "x")},
-        end=until,
-        event=np.zeros(len(subject), dtype=bool),
-        w=matrices.w[own],
-        stretches=stretches,
-        mean=matrices.mean and replace(matrices.mean, record=matrices.mean.record[own]),
-        stratum=None if matrices.stratum is None else matrices.stratum[subject],
-        entry=None if matrices.entry is None else matrices.entry[subject],
-    )
-
-
-def events_at_a_visit(matrices: Matrices) -> int:
-    return int(np.count_nonzero(matrices.event[matrices.subject] & (matrices.time == matrices.end[matrices.subject])))
+    markers, causes = [], []
+    for marker in matrices.markers:
+        copy, rows = rows_of(marker.subject, subject)
+        kept = marker.time[rows] <= (until if seen is None else seen)[copy]
+        if mean := marker.mean:
+            intervals, own = known(mean.intervals)
+            mean = replace(mean, record=mean.record[own], intervals=intervals)
+        columns = {name: getattr(marker, name)[rows[kept]] for name in ("time", "y", "x")}
+        markers.append(replace(marker, subject=copy[kept], mean=mean, **columns))
+    for cause in matrices.causes:
+        (intervals, own), stratum = known(cause.intervals), None if cause.stratum is None else cause.stratum[subject]
+        causes.append(
+            replace(cause, event=np.zeros(len(subject), bool), w=cause.w[own], intervals=intervals, stratum=stratum)
+        )
+    entry = None if matrices.entry is None else matrices.entry[subject]
+    return ModelMatrices(tuple(markers), tuple(causes), until, entry)

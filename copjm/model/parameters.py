@@ -1,25 +1,21 @@
-"""The parameters, in named blocks, and the unconstrained vector theta that is optimised."""
+"""A model's parameters: their values, their names, and their places in the unconstrained vector theta."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
 from functools import cached_property
-from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from copjm.errors import FitError
-from copjm.model.arrays import Floats, Integers
+from copjm.model.arrays import Floats
 from copjm.model.covariance import Covariance
 
 LOG_NO_HAZARD = -1e5  # finite, and small enough in size that a copula's terms keep their digits
 
-_Key = TypeVar("_Key")
-
 
 class Role(StrEnum):
-    """What a block does in the model, in the order of the tables. The value is its field in `Parameters`."""
+    """A role is what a block of parameters does in the model. They are listed in the order of the tables."""
 
     MARKER = "beta1"
     COVARIATE = "beta2"
@@ -30,7 +26,14 @@ class Role(StrEnum):
     TAU = "eta"
 
 
-OF_A_CAUSE = (Role.COVARIATE, Role.ASSOCIATION, Role.BASELINE, Role.TAU)  # competing causes share the other blocks
+OF_A_MARKER = (Role.MARKER, Role.ERROR)
+OF_A_CAUSE = (Role.COVARIATE, Role.ASSOCIATION, Role.BASELINE, Role.TAU)
+_THETA_ORDER = (Role.MARKER, Role.ERROR, Role.ASSOCIATION, Role.BASELINE, Role.TAU, Role.COVARIANCE, Role.COVARIATE)
+
+
+def qualified(owner: str, name: str) -> str:
+    """Prefixes a name with its cause or marker, as in death.gamma. One that has no name adds nothing."""
+    return f"{owner}.{name}" if owner else name
 
 
 class Parameter(NamedTuple):
@@ -38,11 +41,16 @@ class Parameter(NamedTuple):
     role: Role
     term: str = ""  # the column of a model matrix that it multiplies
     positive: bool = False
-    cause: str = ""  # whose it is, where causes are told apart; the name then starts with it
+    cause: str = ""  # the name of the cause that it belongs to, if that has one
+    marker: str = ""  # the same for a marker
+
+    def of(self, cause: str = "", marker: str = "") -> "Parameter":
+        """Returns this parameter as that of a cause, a marker or both."""
+        return self._replace(name=qualified(cause, qualified(marker, self.name)), cause=cause, marker=marker)
 
 
 class Transform(NamedTuple):
-    """Between a block's part of theta and its natural scale."""
+    """A transform maps between a block's part of theta and its natural scale."""
 
     natural: Callable[[Floats], Floats]
     unconstrained: Callable[[Floats], Floats]
@@ -53,195 +61,142 @@ IDENTITY = Transform(np.asarray, np.asarray, lambda theta: np.eye(len(theta)))
 LOG = Transform(np.exp, np.log, lambda theta: np.diag(np.exp(theta)))
 
 
-def _side_by_side(transforms: Sequence[Transform], sizes: Sequence[int]) -> Transform:
-    if len(transforms) == 1:
-        return transforms[0]
-    parts = _slices(sizes, range(len(sizes))).values()
+class MarkerParameters(NamedTuple):
+    beta1: Floats  # (p,) the fixed effects
+    ancillary: Floats  # those of the marker's family
 
-    def jacobian(theta: Floats) -> Floats:
-        slopes = np.zeros((len(theta), len(theta)))
-        for each, part in zip(transforms, parts, strict=True):
-            slopes[part, part] = each.jacobian(theta[part])
-        return slopes
-
-    def joined(functions: list[Callable[[Floats], Floats]]) -> Callable[[Floats], Floats]:
-        return lambda x: np.concatenate([each(x[part]) for each, part in zip(functions, parts, strict=True)])
-
-    natural, unconstrained = [each.natural for each in transforms], [each.unconstrained for each in transforms]
-    return Transform(joined(natural), joined(unconstrained), jacobian)
+    @property
+    def sigma(self) -> Any:
+        """The SD of a Gaussian marker's errors is its only ancillary parameter."""
+        return self.ancillary[0]
 
 
-def _slices(sizes: Sequence[int], keys: Iterable[_Key], start: int = 0) -> dict[_Key, slice]:
-    """End to end."""
-    starts = accumulate(sizes, initial=start)
-    return {key: slice(first, first + size) for key, first, size in zip(keys, starts, sizes, strict=False)}
-
-
-class ParameterBlock(NamedTuple):
-    parameters: tuple[Parameter, ...]
-    transform: Transform
-    in_theta: slice
-    in_values: slice  # in the order of the tables
-
-
-class ParameterIndex(NamedTuple):
-    """Where one cause's part of each block starts in theta, for compiled code. The marker's starts at 0."""
-
-    sigma: int
-    gamma: int
-    baseline: int
-    eta: int
-    covariance: int
-    beta2: int
-    size: int
-    effects: int  # q, the number of random effects
-    diagonal: bool  # D is
-
-
-_THETA_ORDER = (Role.MARKER, Role.ERROR, Role.ASSOCIATION, Role.BASELINE, Role.TAU, Role.COVARIANCE, Role.COVARIATE)
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """Values on the natural scale."""
-
-    beta1: Floats  # (p,) the marker's fixed effects
+class CauseParameters(NamedTuple):
     beta2: Floats  # (s,) log hazard ratios
-    D: Floats  # (q, q)
-    sigma: float
     gamma: Floats  # (K,) one for each association
     baseline: Floats  # (A,) the baseline hazard's
-    eta: Floats  # (L,) the coefficients of r(t)
-    # A fit's `baseline` as it is in theta. With a marker or a covariate far from 0, no float holds the rates.
-    alpha: Floats | None = None
+    eta: Floats  # (linked markers, L) the coefficients of each r(t)
+    # `baseline` as it is in theta. With a marker or a covariate far from 0, no float holds a fit's rates.
+    alpha: Any = None
 
-    @classmethod
-    def joined(cls, causes: Sequence["Parameters"]) -> "Parameters":
-        """The inverse of `ParameterBlocks.split`."""
-        own = {role.value: np.concatenate([getattr(each, role) for each in causes]) for role in OF_A_CAUSE}
-        return replace(causes[0], alpha=None, **own)  # type: ignore[arg-type]
+
+class Parameters(NamedTuple):
+    """The values of a model's parameters, on the natural scale. `ModelSpec.draws` gives each a last axis of draws."""
+
+    markers: tuple[MarkerParameters, ...]
+    D: Floats  # (q, q) the covariance of all markers' random effects
+    causes: tuple[CauseParameters, ...]
+
+    @property
+    def beta1(self) -> Floats:
+        """The markers' fixed effects follow each other here."""
+        return np.concatenate([each.beta1 for each in self.markers])
+
+
+class Block(NamedTuple):
+    """A block is a run of parameters with one role."""
+
+    parameters: tuple[Parameter, ...]
+    in_theta: slice
+    in_values: slice
 
 
 class ParameterBlocks:
-    """One model's parameters. `values` are on the natural scale, in the order of `parameters`.
+    """The order of one model's parameters, in theta and among the values that the tables show.
 
-    Within a block, the causes follow each other. `baselines` has each one's transform, by its name.
+    Each role has a part for each marker, or for each cause, with a transform of its own.
     """
 
     def __init__(
-        self, parameters: Iterable[Parameter], baselines: dict[str, Transform], covariance: Covariance
+        self,
+        parts: Mapping[Role, Sequence[tuple[Sequence[Parameter], Transform]]],
+        covariance: Covariance,
+        linked: Sequence[int],
     ) -> None:
-        given, self.covariance, self._baselines, self.causes = list(parameters), covariance, baselines, tuple(baselines)
-        members = {role: tuple(each for each in given if each.role is role) for role in Role}
-        in_theta, in_values = (_slices([len(members[r]) for r in order], order) for order in (_THETA_ORDER, list(Role)))
-        sizes = {role: [sum(each.cause == name for each in members[role]) for name in baselines] for role in OF_A_CAUSE}
-        self._own = {role: _slices(sizes[role], range(len(baselines)), in_theta[role].start) for role in OF_A_CAUSE}
-        transforms = {
-            Role.COVARIANCE: Transform(covariance.natural, covariance.unconstrained, covariance.jacobian),
-            Role.ERROR: LOG,
-            Role.BASELINE: _side_by_side(list(baselines.values()), sizes[Role.BASELINE]),
-        }
-        self._blocks = {
-            role: ParameterBlock(members[role], transforms.get(role, IDENTITY), in_theta[role], in_values[role])
-            for role in Role
-        }
-        self.parameters = tuple(each for role in Role for each in members[role])
-        self.names, self.size = tuple(each.name for each in self.parameters), len(given)
-        self.indices = tuple(
-            ParameterIndex._make(
-                [*(self.own(role, k).start for role in _THETA_ORDER[1:]), self.size, *astuple(covariance)]
+        """`linked` counts, for each cause, the markers that have its copula."""
+        self.covariance, self._linked = covariance, linked
+        self.parameters = tuple(each for role in Role for part, _ in parts[role] for each in part)
+        self.names, self.size = tuple(each.name for each in self.parameters), len(self.parameters)
+        self.transforms = {role: [transform for _, transform in parts[role]] for role in Role}
+        self._parts: dict[Role, list[Block]] = {}
+        self._whole: dict[Role, Block] = {}
+        sizes = {role: [len(part) for part, _ in parts[role]] for role in Role}
+        for role in Role:
+            in_theta, in_values = (
+                list(accumulate(sizes[role], initial=sum(sum(sizes[each]) for each in order[: order.index(role)])))
+                for order in (_THETA_ORDER, tuple(Role))
             )
-            for k in range(len(baselines))
-        )
-        self.index = self.indices[0]  # the first cause's parameters start their blocks
-        self.log_sds = self.index.covariance + np.flatnonzero(np.equal(*covariance.in_theta))  # their places in theta
+            self._parts[role] = list(map(self._block, pairwise(in_theta), pairwise(in_values)))
+            self._whole[role] = self._block((in_theta[0], in_theta[-1]), (in_values[0], in_values[-1]))
+        self._each = [
+            (role, *pair) for role in Role for pair in zip(self._parts[role], self.transforms[role], strict=True)
+        ]
+        # The places in theta of the logs of the random effects' SDs, each given the effects before it.
+        self.log_sds = self[Role.COVARIANCE].in_theta.start + np.flatnonzero(np.equal(*covariance.in_theta))
 
-    def __getitem__(self, role: Role) -> ParameterBlock:
-        return self._blocks[role]
+    def _block(self, in_theta: tuple[int, int], in_values: tuple[int, int]) -> Block:
+        return Block(self.parameters[slice(*in_values)], slice(*in_theta), slice(*in_values))
 
-    def own(self, role: Role, cause: int) -> slice:
-        """Where one cause's part of a block is in theta. All of a shared block is each cause's."""
-        return self._own[role][cause] if role in OF_A_CAUSE else self[role].in_theta
+    def __getitem__(self, role: Role) -> Block:
+        return self._whole[role]
 
-    def places(self, cause: int) -> Integers:
-        """In theta, of that cause's own model: the marker's parameters, and its own."""
-        return np.concatenate([np.arange(self.size)[self.own(role, cause)] for role in _THETA_ORDER])
+    def part(self, role: Role, owner: int) -> Block:
+        """Returns the part of a role that belongs to the marker, or to the cause, at this position."""
+        return self._parts[role][owner]
 
-    @cached_property
-    def by_cause(self) -> tuple["ParameterBlocks", ...]:
-        """Those of each cause's own model."""
-        return tuple(
-            ParameterBlocks(
-                (each for each in self.parameters if each.cause in ("", name)), {name: own}, self.covariance
-            )
-            for name, own in self._baselines.items()
-        )
+    def own(self, role: Role, owner: int) -> slice:
+        """Returns where `part` is in theta."""
+        return self._parts[role][owner].in_theta
 
-    def split(self, parameters: Parameters) -> tuple[Parameters, ...]:
-        """Those of each cause's own model."""
-        if len(self.causes) == 1:
-            return (parameters,)
-        values, parts = self.values(parameters), []
-        for name, blocks in zip(self.causes, self.by_cause, strict=True):
-            own = blocks.from_values(values[[each.cause in ("", name) for each in self.parameters]])
-            mine = [each.cause == name for each in self[Role.BASELINE].parameters]
-            parts.append(own if parameters.alpha is None else replace(own, alpha=parameters.alpha[mine]))
-        return tuple(parts)
+    def etas(self, cause: int) -> list[slice]:
+        """Returns where the coefficients of r(t) are in theta, for each marker that has this cause's copula."""
+        whole, linked = self.own(Role.TAU, cause), self._linked[cause]
+        size = (whole.stop - whole.start) // (linked or 1)
+        return [slice(whole.start + k * size, whole.start + (k + 1) * size) for k in range(linked)]
 
     def in_theta(self, place: int) -> Parameter:
-        """The parameter at a place in theta. D's entries mix there, so for them only the role holds."""
+        """Returns the parameter at a place in theta. D's entries mix there, so for them only the role holds."""
         return [each for role in _THETA_ORDER for each in self[role].parameters][place]
 
     def values(self, parameters: Parameters) -> Floats:
-        given = {role: getattr(parameters, role) for role in Role}
-        return np.hstack([*(given | {Role.COVARIANCE: parameters.D[self.covariance.in_values]}).values()])
-
-    def theta(self, parameters: Parameters) -> Floats:
-        values, theta = self.values(parameters), np.empty(self.size)
-        for role, block in self._blocks.items():
-            kept = parameters.alpha if role is Role.BASELINE else None
-            theta[block.in_theta] = block.transform.unconstrained(values[block.in_values]) if kept is None else kept
-        return theta
-
-    def from_theta(self, theta: Floats) -> Parameters:
-        with np.errstate(over="ignore"):
-            values = np.concatenate([each.transform.natural(theta[each.in_theta]) for each in self._blocks.values()])
-        return replace(self.from_values(values), alpha=theta[self[Role.BASELINE].in_theta])
+        (beta1, ancillary), D = zip(*parameters.markers, strict=True), parameters.D[self.covariance.in_values]
+        beta2, gamma, baseline, eta, _ = zip(*parameters.causes, strict=True)
+        return np.concatenate([*beta1, *beta2, D, *ancillary, *gamma, *baseline, *eta], axis=None, dtype=float)
 
     def from_values(self, values: Floats) -> Parameters:
-        beta1, beta2, covariances, (sigma,), gamma, baseline, eta = (values[b.in_values] for b in self._blocks.values())
-        return Parameters(beta1, beta2, self.covariance.matrix(covariances), float(sigma), gamma, baseline, eta)
+        of = {role: [values[part.in_values] for part in parts] for role, parts in self._parts.items()}
+        etas = [eta.reshape(n, len(eta) // (n or 1)) for eta, n in zip(of[Role.TAU], self._linked, strict=True)]
+        return Parameters(
+            tuple(map(MarkerParameters, of[Role.MARKER], of[Role.ERROR])),
+            self.covariance.matrix(of[Role.COVARIANCE][0]),
+            tuple(map(CauseParameters, of[Role.COVARIATE], of[Role.ASSOCIATION], of[Role.BASELINE], etas)),
+        )
+
+    def theta(self, parameters: Parameters) -> Floats:
+        values, theta, alphas = self.values(parameters), np.empty(self.size), (each.alpha for each in parameters.causes)
+        for role, part, transform in self._each:
+            kept = next(alphas) if role is Role.BASELINE else None
+            theta[part.in_theta] = transform.unconstrained(values[part.in_values]) if kept is None else kept
+        return theta
+
+    def natural(self, theta: Floats) -> Floats:
+        """Returns the values that theta stands for."""
+        with np.errstate(over="ignore"):
+            return np.concatenate([transform.natural(theta[part.in_theta]) for _, part, transform in self._each])
+
+    def from_theta(self, theta: Floats) -> Parameters:
+        markers, D, causes = self.from_values(self.natural(theta))
+        alphas = (theta[part.in_theta] for part in self._parts[Role.BASELINE])
+        return Parameters(markers, D, tuple(each._replace(alpha=next(alphas)) for each in causes))
 
     def jacobian(self, theta: Floats) -> Floats:
-        """The derivatives of the values in theta."""
+        """Returns the derivatives of the values in theta."""
         slopes = self._reordering.copy()
-        for block in (each for each in self._blocks.values() if each.transform is not IDENTITY):
-            slopes[block.in_values, block.in_theta] = block.transform.jacobian(theta[block.in_theta])
+        for _, part, transform in self._each:
+            if transform is not IDENTITY:
+                slopes[part.in_values, part.in_theta] = transform.jacobian(theta[part.in_theta])
         return slopes
 
     @cached_property
     def _reordering(self) -> Floats:
-        """From theta's order to that of the values."""
-        return np.concatenate([np.eye(self.size)[block.in_theta] for block in self._blocks.values()])
-
-
-class ParameterDraws(NamedTuple):
-    """One or several values of the parameters along a last axis, as the equations use them."""
-
-    beta1: Floats
-    beta2: Floats
-    D: Floats
-    sigma: Floats
-    gamma: Floats
-    alpha: Floats  # the coefficients of the log baseline hazard
-    eta: Floats
-
-    @classmethod
-    def of(cls, values: Sequence[Parameters], baseline: Transform) -> "ParameterDraws":
-        stacks = {role: np.array([getattr(each, role) for each in values], dtype=float) for role in Role}
-        with np.errstate(divide="ignore"):
-            alpha = [baseline.unconstrained(each.baseline) if each.alpha is None else each.alpha for each in values]
-        stacks[Role.BASELINE] = np.where(np.isneginf(alpha), LOG_NO_HAZARD, alpha)
-        if not all(np.isfinite(stack).all() for stack in stacks.values()):
-            raise FitError("The parameters are not all finite, so nothing can be computed from them.")
-        return cls._make(stack.T for stack in stacks.values())
+        return np.concatenate([np.eye(self.size)[self[role].in_theta] for role in Role])

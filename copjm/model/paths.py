@@ -26,25 +26,25 @@ def graded_edges(last_visit: float) -> Floats:
 
 @cache
 def legendre(points: int) -> tuple[Floats, Floats]:
-    """The Gauss-Legendre abscissae and weights on (0, 1)."""
+    """Returns the Gauss-Legendre abscissae and weights on (0, 1)."""
     abscissae, weights = np.polynomial.legendre.leggauss(points)
     return (abscissae + 1) / 2, weights / 2
 
 
 @dataclass(frozen=True)
-class Stretches:
-    """Each subject's time, cut where something of its own changes. A stretch includes its right end."""
+class CovariateIntervals:
+    """Each subject's time is cut where one of its covariates changes. An interval includes its right end."""
 
     subject: Integers  # (S,) sorted; every subject has one
     start: Floats  # (S,) rising from 0 for each subject
 
     @classmethod
-    def whole(cls, subjects: int) -> "Stretches":
+    def whole(cls, subjects: int) -> "CovariateIntervals":
         return cls(np.arange(subjects), np.zeros(subjects))
 
     @cached_property
     def first(self) -> Integers:
-        """Each subject's."""
+        """These are the positions of each subject's first interval."""
         return np.flatnonzero(np.diff(self.subject, prepend=-1))
 
     @cached_property
@@ -52,22 +52,25 @@ class Stretches:
         return np.where(np.diff(self.subject, append=-1) == 0, np.roll(self.start, -1), np.inf)
 
     def holding(self, subject: Integers, times: Floats, just_after: bool = False) -> Integers:
-        """The stretch at each time. Complex numbers sort by their parts in turn."""
+        """Finds the interval at each time. Complex numbers sort by their parts in turn."""
         keys = self.subject + 1j * self.start
         found = np.searchsorted(keys, subject + 1j * times, side="right" if just_after else "left") - 1
         return np.maximum(found, self.first[subject])
 
-    def cut_at(self, times: Floats) -> "Stretches":
-        """`times` (S, any) has further cuts for each stretch. Those outside it are passed over."""
-        stretch, which = np.nonzero((times > self.start[:, None]) & (times < self.stop[:, None]))
-        added = self.subject[stretch] + 1j * times[stretch, which]
-        keys = np.unique(np.concatenate([self.subject + 1j * self.start, added]))
-        return Stretches(keys.real.astype(np.int64), keys.imag.copy())
+    def cut_at(self, times: Floats) -> "CovariateIntervals":
+        """Cuts each interval at the times in its row. Those outside it are passed over."""
+        row, which = np.nonzero((times > self.start[:, None]) & (times < self.stop[:, None]))
+        return self.joined(CovariateIntervals(self.subject[row], times[row, which]))
+
+    def joined(self, other: "CovariateIntervals") -> "CovariateIntervals":
+        """Returns the intervals that have the cuts of both."""
+        keys = np.union1d(self.subject + 1j * self.start, other.subject + 1j * other.start)
+        return CovariateIntervals(keys.real.astype(np.int64), keys.imag.copy())
 
 
 @dataclass(frozen=True)
 class Path:
-    """Rows for any subject and time, such as x(t) or z(t)."""
+    """A path gives rows, such as x(t) or z(t), for any subject and time."""
 
     at: Rows
     varies: Flags  # the columns that can change within a subject
@@ -75,16 +78,16 @@ class Path:
     knots: tuple[float, ...]  # times where it is not smooth
     last_visit: float
     derivative: Rows | None = None
-    breaks: Stretches | None = None  # such times that are a subject's own
+    breaks: CovariateIntervals | None = None  # such times that are a subject's own
 
 
 def slope_of(path: Path) -> Path:
-    """From the left, so an event at a knot sees the path that led up to it. A jump has no part in it."""
+    """The slope is taken from the left, so an event at a knot sees the path that led up to it. Jumps do not count."""
     return replace(path, at=partial(_slope, path), degree=max(path.degree - 1, 0), derivative=None)
 
 
 def area_under(path: Path) -> Path:
-    """From time 0."""
+    """The area is taken from time 0."""
     every = np.ones_like(path.varies)
     return replace(path, at=partial(_area, path), varies=every, degree=path.degree + 1, derivative=path.at)
 
@@ -111,12 +114,12 @@ def _area(path: Path, subject: Integers, times: Floats) -> Floats:
     before = np.column_stack([edges[:, :1], edges[:, :-1]])
     panels = _integral(path, chosen.repeat(edges.shape[1]), before.ravel(), edges.ravel())
     totals = panels.reshape(*edges.shape, -1).cumsum(axis=1).reshape(panels.shape)
-    last = Stretches(np.arange(len(chosen)).repeat(edges.shape[1]), edges.ravel()).holding(copy, times, True)
+    last = CovariateIntervals(np.arange(len(chosen)).repeat(edges.shape[1]), edges.ravel()).holding(copy, times, True)
     return totals[last] + _integral(path, subject, edges.ravel()[last], times)
 
 
 def _integral(path: Path, subject: Integers, start: Floats, stop: Floats) -> Floats:
-    """Over intervals on which the path is smooth. n points are exact up to the degree 2n - 1."""
+    """Integrates over intervals on which the path is smooth. n points are exact up to the degree 2n - 1."""
     total, wide = np.zeros((len(start), len(path.varies))), np.flatnonzero(stop > start)
     subject, start, width = subject[wide], start[wide], (stop - start)[wide]
     for share, weight in zip(*legendre(int(min(path.degree, 2 * _MOST_POINTS - 1)) // 2 + 1), strict=True):

@@ -1,6 +1,6 @@
 """The copula families. docs/architecture.md says how to add one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 from math import nan
@@ -22,7 +22,7 @@ ROTATIONS = (0, 90, 180, 270)
 
 @dataclass(frozen=True)
 class Copula:
-    """A family with its degrees of freedom, if it has any, and the degrees by which it is turned."""
+    """A copula is a family with its degrees of freedom, if it has any, and the degrees by which it is turned."""
 
     name: str = "independence"
     df: float | None = None
@@ -34,13 +34,13 @@ class Copula:
 
     @property
     def symmetric(self) -> bool:
-        """Whether every rotation is the same copula."""
+        """A copula is symmetric if every rotation leaves it as it is."""
         return self.family.log_cdf is None
 
     @property
-    def code(self) -> int:
-        """The family's number inside the kernels."""
-        return list(FAMILIES).index(self.name) * len(ROTATIONS) + (0 if self.symmetric else self.rotation // 90)
+    def without_df(self) -> "Copula":
+        """A kernel takes the degrees of freedom when it is called, so one serves them all."""
+        return replace(self, df=None)
 
     @property
     def independent(self) -> bool:
@@ -59,7 +59,7 @@ def _family(name: str, rotation: int) -> "Family":
 
 
 def distinct_copulas() -> list[Copula]:
-    """Every family, with each rotation that changes it."""
+    """Lists every family, with each rotation that changes it."""
     return [
         Copula(name, None, turn) for name in FAMILIES for turn in ROTATIONS if not (turn and Copula(name).symmetric)
     ]

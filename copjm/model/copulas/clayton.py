@@ -9,9 +9,9 @@ from scipy.special import log_ndtr
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import LOG_ZERO, Family, Functions, Link, Tables
-from copjm.model.simd.jet import Jet
-from copjm.model.simd.vector import Mask
+from copjm.model.compiler.vector import Mask
+from copjm.model.copulas.family import LOG_ZERO, Family, Functions, Link
+from copjm.model.jets import Jet, Tables
 from copjm.model.tau import r_of
 
 _LARGEST_EXPONENT = 60.0  # beyond it, log(1 + alpha e^x) is linear in x

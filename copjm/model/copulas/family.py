@@ -4,31 +4,19 @@ A copula joins U, the event time's distribution function given survival to a vis
 visit. It sees three numbers: `log_h` with U = 1 - exp(-exp(log_h)), the standardised `residual`, and r = 2 atanh(tau).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from copjm.model.arrays import Floats
-from copjm.model.simd.jet import Jet
-from copjm.model.simd.vector import Vector
+from copjm.model.jets import Jet, Tables
 
 LOG_ZERO = -1e30  # the log of an impossible outcome: finite, so that a weight of 0 can cancel it
-LINK_SIZE = 2
 
 Link = tuple[Jet, Jet]
 Functions = Mapping[str, Callable[[Floats], Floats]]
-
-
-class Tables(Protocol):
-    """A family's tabulated functions, by name, inside a kernel."""
-
-    df: Vector
-
-    def __call__(self, name: str, x: Jet) -> Jet: ...
-
-
 Term = Callable[[Jet, Jet, Link, Tables], Jet]  # of log_h and the residual
 
 
@@ -43,6 +31,9 @@ class Family:
     independent_at_zero: bool = True  # tau = 0 is independence
     has_df: bool = False
     log_cdf: Term | None = None  # log P(U <= u | V = v), for rotations; None says that they leave the family as it is
+    # For a family that can link several markers: from their links, and 1 or 0 for whether each was measured, to each
+    # one's weight in a pooled residual, and the link that goes with that.
+    pooled: Callable[[Sequence[Link], Sequence[Any]], tuple[list[Jet], Link]] | None = None
     sign: int = 1  # -1 where a rotation has negated r
     # For a family whose support can end inside the unit square, the values of sign x r below which:
     edge_r: float = -np.inf  # it does
@@ -51,5 +42,5 @@ class Family:
 
     @property
     def smooth(self) -> bool:
-        """Whether its support has no edge. Beside one, every digit is needed."""
+        """A smooth family's support has no edge. Beside one, every digit is needed."""
         return self.edge_r == -np.inf

@@ -10,9 +10,9 @@ from scipy.special import bernoulli, factorial, ndtr, spence
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.simd.jet import Jet
-from copjm.model.simd.tables import interpolate, tabulate
+from copjm.model.compiler.tables import interpolate, tabulate
+from copjm.model.copulas.family import Family, Functions, Link
+from copjm.model.jets import Jet, Tables
 
 _PURE_TAIL = 45.0  # beyond this r, alpha is 2 e^r to the last digit
 

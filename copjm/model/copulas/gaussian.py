@@ -1,12 +1,15 @@
 """The Gaussian copula, with correlation rho = sin(pi tau / 2)."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import Family, Functions, Link, Tables
-from copjm.model.simd.jet import Jet
+from copjm.model.copulas.family import Family, Functions, Link
+from copjm.model.jets import Jet, Tables
 
 
 def normal_quantile(log_h: Floats) -> Floats:
@@ -18,7 +21,7 @@ def _functions(_df: float) -> Functions:
 
 
 def elliptical_link(r: Jet, table: Tables) -> Link:
-    """rho / sqrt(1 - rho^2) and 1 / sqrt(1 - rho^2), which stay accurate as |rho| nears 1."""
+    """Returns rho / sqrt(1 - rho^2) and 1 / sqrt(1 - rho^2), which stay accurate as |rho| nears 1."""
     angle = table("atanh_rho", r)
     up, down = angle.exp() * 0.5, (-angle).exp() * 0.5
     return up - down, up + down
@@ -42,9 +45,21 @@ def _log_density(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
     return scale.log() + (quantile * quantile - conditional * conditional) * 0.5
 
 
+def _pooled(links: Sequence[Link], measured: Sequence[Any]) -> tuple[list[Jet], Link]:
+    """With a_k = tan(pi tau_k / 2) and noise eps, Phi^-1(U) = (sum_k a_k e_k + eps) / sqrt(1 + sum_k a_k^2).
+
+    tau_k is then the partial Kendall's tau, given the other markers. One that was not measured joins the noise.
+    """
+    slopes, one = [slope for slope, _ in links], Jet(1.0)
+    noise = sum((a * a * (1 - seen) for a, seen in zip(slopes, measured, strict=True)), one).inverse_sqrt()
+    variance = sum((a * a for a in slopes), one)
+    weights = [a * noise * seen for a, seen in zip(slopes, measured, strict=True)]
+    return weights, (one, variance * variance.inverse_sqrt() * noise)
+
+
 def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floats]:
     quantile, residual = correlated_normals(rng, r)
     return -log_ndtr(-quantile), residual
 
 
-FAMILY = Family("Gaussian", _functions, elliptical_link, _log_survival, _log_density, _draw)
+FAMILY = Family("Gaussian", _functions, elliptical_link, _log_survival, _log_density, _draw, pooled=_pooled)

@@ -4,7 +4,7 @@ import numpy as np
 
 from copjm.model.arrays import Floats
 from copjm.model.copulas.family import Family
-from copjm.model.simd.jet import Jet
+from copjm.model.jets import Jet
 
 
 def _draw(rng: np.random.Generator, r: Floats, _df: float) -> tuple[Floats, Floats]:
@@ -16,6 +16,6 @@ FAMILY = Family(
     functions=lambda _df: {},
     link=lambda r, _table: (r, r),
     log_survival=lambda log_h, _residual, _link, _table: -log_h.exp(),
-    log_density=lambda log_h, _residual, _link, _table: Jet(log_h.value.like(0.0)),
+    log_density=lambda log_h, _residual, _link, _table: Jet(0.0),
     draw=_draw,
 )

@@ -12,8 +12,8 @@ import numpy as np
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import Family, Link, Tables, Term
-from copjm.model.simd.jet import Jet
+from copjm.model.copulas.family import Family, Link, Term
+from copjm.model.jets import Jet, Tables
 from copjm.model.special import LEAST_LOG_HAZARD
 
 

@@ -11,10 +11,10 @@ from scipy.special import betainc, betaincc, betaln, log_ndtr, ndtri_exp, roots_
 
 from copjm.model import special
 from copjm.model.arrays import Floats
-from copjm.model.copulas.family import Family, Functions, Link, Tables
+from copjm.model.compiler.vector import Vector
+from copjm.model.copulas.family import Family, Functions, Link
 from copjm.model.copulas.gaussian import correlated_normals, elliptical_link
-from copjm.model.simd.jet import Jet
-from copjm.model.simd.vector import Vector
+from copjm.model.jets import Jet, Tables
 
 _PURE_TAIL = 20.0  # beyond this s, cosh(s) is e^s / 2 to the last digit
 _LARGEST_GAP, _LEAST_GAP = 2 * _PURE_TAIL, -300.0  # e^-300 is as good as 0, and can be divided by

@@ -1,4 +1,4 @@
-"""How the hazard depends on the marker's path, m(t) = x(t)'beta1 + z(t)'b."""
+"""How the hazard depends on a marker's path, m(t) = x(t)'beta1 + z(t)'b."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +11,7 @@ class Association(NamedTuple):
     meaning: str  # what that is the log hazard ratio for a unit of
     of: Callable[[Path], Path]  # x(t) to x_k(t), and z(t) to z_k(t)
     with_mean: bool = True  # otherwise x_k is 0
+    marker: int = 0  # the position of the marker that it is of
 
 
 def _itself(path: Path) -> Path:

@@ -1,95 +1,170 @@
-"""The likelihood of the subjects' follow-up, given their measurements and random effects:
+"""The same terms as the kernel's, at given values of the random effects, for predictions and residuals.
 
-    log f(T | y, b) = -H(origin, first visit) + sum over visits of the copula's term + event x log h(T)
+    log f(T | y, b) = the sum over causes and intervals of the terms in terms.py
 
-b has shape (q, subjects, points), and with several draws of the parameters, point k goes with draw k. Competing
-causes each have one of these, and their logs add up.
+b has shape (q, subjects, points). With several draws of the parameters, point k goes with draw k.
 """
 
-from functools import cached_property
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers, sum_by
-from copjm.model.chain_rule import Partials, chain_rule
+from copjm.model.compiler.tables import KernelTables, Table, packed_tables
+from copjm.model.compiler.tracing import Lanes2, Packed, Reals1, kernel, lanes_of_zeros, loop
+from copjm.model.compiler.vector import DOUBLE, LANES
+from copjm.model.copulas import Copula
+from copjm.model.covariance import normal_posterior
 from copjm.model.hazard.function import HazardIntegral
-from copjm.model.likelihood.terms import log_terms
-from copjm.model.matrices import Intervals, ModelMatrices
-from copjm.model.parameters import LOG_NO_HAZARD, ParameterDraws
+from copjm.model.jets import Jet, Partials, chain_rule
+from copjm.model.likelihood.terms import Case, Intervals, copula_functions, copula_link, copula_term, follow_up
+from copjm.model.matrices import ModelMatrices
+from copjm.model.parameters import LOG_NO_HAZARD, Parameters
 from copjm.model.spec import ModelSpec
 from copjm.model.special import LARGEST_LOG_HAZARD
 
 
-class _Group(NamedTuple):
-    """Intervals whose terms have one form, sorted by subject."""
+class Linked(NamedTuple):
+    """This is what a copula sees of one marker at a visit."""
 
-    subject: Integers
-    cumulative: HazardIntegral
-    visit: Integers | None = None  # whose copula covers each; None where there is no copula
-    event: bool = False
+    score: Any  # the normal score of its error
+    r: Any
+    measured: Any = 1.0  # 0 where it was not
 
 
 class ConditionalLikelihood:
     def __init__(
-        self, matrices: ModelMatrices, spec: ModelSpec, draws: ParameterDraws, r: Floats | None = None
+        self, matrices: ModelMatrices, spec: ModelSpec, draws: Parameters, r: Sequence[Floats] | None = None
     ) -> None:
-        """`r` (visits, draws) takes the place of the model's own r(t)."""
+        """`r` has, for each cause, r(t) with shape (linked markers, visits, draws), in place of the model's own."""
         self.matrices, self.spec, self.draws = matrices, spec, draws
-        self.hazard, self.z = spec.hazard(matrices), matrices.z
-        self.r = spec.tau.at(matrices.time) @ draws.eta if r is None else r
-        self.marginal_residuals = matrices.y[:, None] - matrices.x @ draws.beta1
+        self.hazards = [spec.hazard(matrices, k) for k in range(len(spec.causes))]
+        self.visits = [matrices.visits(cause.linked) for cause in spec.causes]
+        causes = zip(spec.causes, self.visits, draws.causes, strict=True)
+        self.r = r or [
+            cause.tau.at(visits.time) @ own.eta if cause.linked else own.eta for cause, visits, own in causes
+        ]
+        self.fixed_parts = [marker.x @ own.beta1 for marker, own in zip(matrices.markers, draws.markers, strict=True)]
+
+    def given_measurements(self) -> tuple[Floats, Floats]:
+        """Returns the mean (q, subjects, draws) of f(b | y) for Gaussian markers, and its covariance's triangular root."""
+        matrices, n = self.matrices, self.matrices.subjects
+        precision = np.linalg.inv(self.draws.D.T).T[:, :, None].repeat(n, axis=2)
+        score = np.empty(precision.shape[1:])
+        for marker, own, fixed, effects in zip(
+            matrices.markers, self.draws.markers, self.fixed_parts, matrices.in_b, strict=True
+        ):
+            z, residuals = marker.z, (marker.y[:, None] - fixed) / own.sigma**2
+            products = sum_by(marker.subject, z[:, :, None] * z[:, None], n).transpose(1, 2, 0)
+            precision[effects, effects] += products[..., None] / own.sigma**2
+            score[effects] = [sum_by(marker.subject, column[:, None] * residuals, n) for column in z.T]
+        return normal_posterior(precision, score)
 
     def log(self, b: Floats) -> Floats:
-        """(subjects, points)."""
-        total = np.zeros(b.shape[1:])
-        for subject, cumulative, visit, event in self._groups:
-            own = b[:, subject]
-            total += sum_by(subject, self.terms(cumulative.log(self.draws, own), visit, own, event)[()], len(total))
-        if len(subject := np.flatnonzero(self.matrices.event)):
-            total[subject] += self.hazard.at(subject, self.matrices.end[subject]).log(self.draws, b[:, subject])
-        return total
+        """Returns the log-likelihood, with shape (subjects, points)."""
+        return sum((sum_by(subject, term, b.shape[1]) for subject, term in self._terms(b)), np.zeros(b.shape[1:]))
 
     def log_with_derivatives(self, b: Floats) -> tuple[Floats, Floats, Floats]:
-        """For subjects with no event, at one point each: the value (n,), gradient (n, q) and Hessian (n, q, q) in b."""
+        """Returns the value (n,), gradient (n, q) and Hessian (n, q, q) in b, at one point for each subject."""
         q, n, _ = b.shape
-        value, gradient, hessian = np.zeros(n), np.zeros((n, q)), np.zeros((n, q, q))
-        for subject, cumulative, visit, event in self._groups:
-            own = b[:, subject]
-            inputs = [cumulative.log_with_derivatives(self.draws, own)]
-            if visit is not None:
-                inputs.append({(k,): self.z[visit, k, None] / -self.draws.sigma for k in range(q)})
-            terms = self.terms(inputs[0][()], visit, own, event, derivatives=True)
-            in_b = chain_rule(terms, inputs)
-            columns = [terms[()], *(in_b[i,] for i in range(q)), *(in_b[min(ij), max(ij)] for ij in np.ndindex(q, q))]
-            sums = sum_by(subject, np.hstack(columns), n)
-            value, gradient = value + sums[:, 0], gradient + sums[:, 1 : q + 1]
-            hessian += sums[:, q + 1 :].reshape(n, q, q)
-        return value, gradient, hessian
+        keys = [(), *np.ndindex(q), *(tuple(sorted(pair)) for pair in np.ndindex(q, q))]
+        sums = np.zeros((n, len(keys)))
+        for subject, term in self._terms([Jet(each, {(k,): np.ones((n, 1))}) for k, each in enumerate(b)]):
+            sums += sum_by(subject, np.hstack(np.broadcast_arrays(*(term.partial(*key) for key in keys))), n)
+        return sums[:, 0], sums[:, 1 : q + 1], sums[:, q + 1 :].reshape(n, q, q)
 
-    def terms(
-        self, log_h: Floats, visit: Integers | None, b: Floats, event: bool = False, derivatives: bool = False
-    ) -> Partials[Floats]:
-        """Of intervals that start at these visits, with derivatives as in `log_terms`. log_h may have leading axes."""
-        if visit is None:
-            return dict.fromkeys([(), (0,), (0, 0)], -np.exp(np.minimum(log_h, LARGEST_LOG_HAZARD)))
-        log_h, residual = np.maximum(log_h, LOG_NO_HAZARD), self.errors(visit, b)
-        return log_terms(self.spec.copula, log_h, residual, self.r[visit], event=event, derivatives=derivatives)
+    def scores(self, marker: int, rows: Integers, b: Any) -> Any:
+        """Returns the normal scores of these measurements' errors. b has a row for each of them."""
+        matrices, family = self.matrices.markers[marker], self.spec.markers[marker].family
+        own = enumerate(b[self.matrices.in_b[marker]])
+        mean = sum((effect * matrices.z[rows, k, None] for k, effect in own), self.fixed_parts[marker][rows])
+        ancillary = np.column_stack(list(map(family.transform.unconstrained, self.draws.markers[marker].ancillary.T)))
+        return family.normal_score(matrices.y[rows, None], mean, *ancillary)
 
-    def errors(self, visit: Integers, b: Floats) -> Floats:
-        """The standardised residuals at these visits."""
-        shared = sum(self.z[visit, k, None] * b[k] for k in range(len(b)))
-        return (self.marginal_residuals[visit] - shared) / self.draws.sigma
+    def copula_terms(self, cause: int, log_h: Any, visit: Integers, b: Any, event: bool = False) -> Any:
+        """Returns the terms of intervals that start at these of a cause's `visits`. log_h may have leading axes."""
+        spec, linked = self.spec.causes[cause], []
+        for marker, rows, r in zip(spec.linked, self.visits[cause].measurement[:, visit], self.r[cause], strict=True):
+            score = self.scores(marker, rows, b) if (rows >= 0).any() else b[0] * 0.0
+            linked.append(Linked(score, r[visit], rows[:, None] >= 0))
+        if not isinstance(log_h, Jet):
+            return log_terms(spec.copula, np.maximum(log_h, LOG_NO_HAZARD), *linked, event=event)[()]
+        values = (each._replace(score=each.score.value) for each in linked)
+        terms = log_terms(spec.copula, np.maximum(log_h.value, LOG_NO_HAZARD), *values, event=event, derivatives=True)
+        inputs = {0: log_h.partials} | {1 + 2 * k: each.score.partials for k, each in enumerate(linked)}
+        return Jet(terms[()], chain_rule(terms, inputs))
+
+    def _terms(self, b: Any) -> Iterator[tuple[Integers, Any]]:
+        for cause, case, intervals, cumulative in self._integrals:
+            own = [effect[intervals.subject] for effect in b]
+            log_h = cumulative.log(self.draws, own)
+            if case == Case.UNCOVERED:
+                value = getattr(log_h, "value", log_h)
+                yield intervals.subject, -np.exp(log_h - np.maximum(value - LARGEST_LOG_HAZARD, 0))
+            elif case == Case.EVENT:
+                yield intervals.subject, log_h
+            else:
+                yield intervals.subject, self.copula_terms(cause, log_h, intervals.visit, own, case == Case.FATAL)
 
     @cached_property
-    def _groups(self) -> list[_Group]:
-        matrices, over, groups = self.matrices, self.hazard.over, []
-        intervals, coupled = Intervals.of(matrices), not self.spec.copula.independent
-        origin, uncovered = self.spec.origin(matrices), intervals.uncovered if coupled else matrices.end
-        if len(subject := np.flatnonzero(uncovered > origin)):
-            groups.append(_Group(subject, over(subject, origin[subject], uncovered[subject])))
-        for event in (False, True) if coupled else ():
-            if len(visit := np.flatnonzero((intervals.stop > matrices.time) & (intervals.ends_in_event == event))):
-                subject = matrices.subject[visit]
-                groups.append(_Group(subject, over(subject, matrices.time[visit], intervals.stop[visit]), visit, event))
-        return groups
+    def _integrals(self) -> list[tuple[int, Case, Intervals, HazardIntegral]]:
+        return [
+            (k, case, each, hazard.at(each.subject, each.stop) if case == Case.EVENT else hazard.over(*each[:3]))
+            for k, hazard in enumerate(self.hazards)
+            for case, each in follow_up(self.matrices, self.spec, k, self.visits[k]).items()
+            if len(each.subject)
+        ]
+
+
+def log_terms(
+    copula: Copula, log_h: Floats, *markers: Linked, event: bool = False, derivatives: bool = False
+) -> Partials:
+    """Returns log P(U > u | v), or with `event` log c(u, v) - H, in the shape of `log_h`, under the key ().
+
+    The derivatives are in log H (0), and in each marker's score (1, 3, ...) and r (2, 4, ...).
+    """
+    keys, rows = _keys(len(markers), derivatives), -(-log_h.size // LANES)
+    sources = [
+        log_h,
+        *(each for marker in markers for each in marker[:2]),
+        *(each.measured for each in markers[: len(markers) * (len(markers) > 1)]),
+    ]
+    inputs, outputs = lanes_of_zeros(len(sources), rows), lanes_of_zeros(len(keys), rows)
+    for target, source in zip(inputs, sources, strict=True):
+        target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
+    compiled = kernel(
+        _fill_terms, DOUBLE, copula.without_df, len(markers), Case.FATAL if event else Case.SURVIVED, derivatives
+    )
+    compiled(Packed(_Flat(inputs, outputs, _tables(copula), np.array([copula.df_or_nan]))))
+    return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}
+
+
+def _keys(markers: int, derivatives: bool) -> list[tuple[int, ...]]:
+    variables = range(1 + 2 * markers)
+    return [key for order in range(3 if derivatives else 1) for key in combinations_with_replacement(variables, order)]
+
+
+@lru_cache(maxsize=32)
+def _tables(copula: Copula) -> Packed:
+    return packed_tables(copula_functions(copula.without_df, copula.df_or_nan), DOUBLE)
+
+
+class _Flat(NamedTuple):
+    inputs: Lanes2  # log H, each marker's score and r, and then, for several, whether each was measured
+    outputs: Lanes2
+    tables: Annotated[Any, Table]
+    df: Reals1
+
+
+def _fill_terms(copula: Copula, markers: int, case: Case, derivatives: bool, flat: _Flat) -> None:
+    table, variables = KernelTables(copula_functions(copula, math.nan), flat.tables, flat.df[0]), 1 + 2 * markers
+    for row in loop(flat.inputs.shape[1]):
+        log_h, *others = (Jet(flat.inputs[k, row], {(k,): 1.0} if derivatives else {}) for k in range(variables))
+        measured = [flat.inputs[variables + k, row] for k in range(markers if markers > 1 else 0)]
+        term = copula_term(copula, case, log_h, others[::2], copula_link(copula, others[1::2], measured, table), table)
+        for k, key in enumerate(_keys(markers, derivatives)):
+            flat.outputs[k, row] = term.partial(*key)

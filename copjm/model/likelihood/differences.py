@@ -1,91 +1,46 @@
 """What a change of quadrature rule does to each block's share of the estimates, their errors and the log-likelihood.
 
-With W the lower triangular map from a score to the estimates, in standard errors, and c_p the column p of some matrix:
+With W the map from a score to the estimates, in standard errors, and c_p the column p of some matrix:
 
     W (score - coarse score),    (loglik - coarse loglik) / unit,    c_p' (Hessian - coarse Hessian) c_p
 """
 
-from typing import Any, NamedTuple
+from functools import cache
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiled import kernel, step
-from copjm.model.dense import packed
 from copjm.model.likelihood.marginal import Evaluation
-from copjm.model.simd.lanes import LaneArray, as_lanes, every_lane, lane_sum
-from copjm.model.simd.vector import LANES
-
-
-class _InLanes(NamedTuple):
-    loglik: LaneArray  # (blocks,)
-    coarse_loglik: LaneArray
-    scores: LaneArray  # (blocks, P)
-    coarse_scores: LaneArray
-    columns: LaneArray  # (P, chunks) with p along the lanes
-    errors: LaneArray  # (blocks, any) the same memory as `sums`, whose first chunks take the result for each c_p
-
-
-@step
-def _share_out(sums: Floats, squares: Floats, shares: Floats) -> float:
-    """Errors may add up or be independent. Each block has a share of whichever squared total is larger."""
-    added = independent = 0.0
-    for block in range(len(shares)):
-        shares[block] = 0.0
-        independent += squares[block]
-    for column in range(sums.shape[1]):
-        drift = 0.0
-        for block in range(len(shares)):
-            drift += sums[block, column]
-        for block in range(len(shares)):
-            shares[block] += drift * sums[block, column]
-        added += drift * drift
-    if added > independent:
-        return added
-    for block in range(len(shares)):
-        shares[block] = squares[block]
-    return independent
-
-
-@kernel
-def _fill(blocks: Integers, arrays: Any, hessians: Any, whitening: Floats, unit: float, results: Any) -> float:
-    loglik, coarse_loglik, scores, coarse_scores, columns, errors = as_lanes(_InLanes(*arrays))
-    (fine, coarse), (sums, squares, shares), size, after = hessians, results, len(whitening), columns.shape[1] * LANES
-    for position in range(len(blocks)):
-        block = blocks[position]
-        moved = (loglik[block] - coarse_loglik[block]) / unit
-        sums[block, after + size], square = lane_sum(moved), moved * moved
-        for p in range(size):
-            moved = every_lane(0.0, scores)
-            for i in range(p + 1):
-                moved += whitening[p, i] * (scores[block, i] - coarse_scores[block, i])
-            sums[block, after + p], square = lane_sum(moved), square + moved * moved
-        for chunk in range(columns.shape[1]):
-            error = every_lane(0.0, scores)
-            for i in range(size):
-                row = (fine[block, packed(i, i)] - coarse[block, packed(i, i)]) / 2 * columns[i, chunk]
-                for j in range(i):
-                    row += (fine[block, packed(i, j)] - coarse[block, packed(i, j)]) * columns[j, chunk]
-                error += 2.0 * row * columns[i, chunk]
-            errors[block, chunk], square = error, square + error * error
-        squares[block] = lane_sum(square)
-    return float(_share_out(sums, squares, shares))
 
 
 class Differences:
-    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares.
-
-    The sums have no fixed order, and zeros among them.
-    """
+    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares."""
 
     def __init__(self, blocks: int, whitening: Floats, columns: Floats, unit: float) -> None:
-        size, chunks = len(whitening), len(whitening) // LANES + 1
-        self.sums, (self.squares, self.shares) = np.zeros((blocks, 2 * chunks * LANES)), np.empty((2, blocks))
-        self._own = np.zeros((size, chunks, LANES)), self.sums.reshape(blocks, -1, LANES)
-        self._own[0].reshape(size, -1)[:, :size] = columns
-        self._rest = np.ascontiguousarray(whitening), unit, (self.sums, self.squares, self.shares)
+        size, (rows, others, times) = len(whitening), _triangle(len(whitening))
+        self._of_scores, self._of_hessian = np.zeros((size + 1, size + 1)), columns[rows] * columns[others] * times
+        self._of_scores[:size, :size], self._of_scores[size, size] = whitening, 1 / unit
+        self.sums, (self.squares, self.shares) = np.zeros((blocks, 2 * size + 1)), np.empty((2, blocks))
 
     def update(self, fine: Evaluation, coarse: Evaluation, blocks: Integers) -> float:
-        """Of these blocks. Returns the squared error of all, of which each then has its part in `shares`."""
-        arrays = fine.lanes.loglik, coarse.lanes.loglik, fine.lanes.scores, coarse.lanes.scores, *self._own
-        return float(_fill(blocks, arrays, (fine.totals, coarse.totals), *self._rest))
+        """Compares the rules in these blocks. Returns the squared error of all, of which `shares` has each one's part.
+
+        Errors may add up or be independent, so whichever total is larger counts.
+        """
+        if not (fine.finite and coarse.finite):
+            return np.nan
+        moved = self._of_scores @ (fine.blocks.scores - coarse.blocks.scores)[blocks]
+        errors = (fine.blocks.totals - coarse.blocks.totals)[blocks, : len(self._of_hessian)] @ self._of_hessian
+        self.sums[blocks] = np.concatenate([moved.sum(axis=2), errors], axis=1)
+        self.squares[blocks] = np.einsum("bpl,bpl->b", moved, moved) + np.einsum("bp,bp->b", errors, errors)
+        drift = self.sums.sum(axis=0)
+        added, independent = float(drift @ drift), float(self.squares.sum())
+        self.shares = self.sums @ drift if added > independent else self.squares
+        return max(added, independent)
+
+
+@cache
+def _triangle(size: int) -> tuple[Integers, Integers, Floats]:
+    """Returns the rows and columns of a lower triangle's entries, and how often each stands in a symmetric matrix."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns, 2.0 - (rows == columns)[:, None]

@@ -1,226 +1,237 @@
 """One pass over the quadrature nodes, for the log-likelihood with its gradient and Hessian.
 
-With the nodes held still, the score is the posterior mean of the complete-data score, and the Hessian is the mean of
-the complete-data Hessian plus the variance of that score (Louis 1982). Nodes are visited a line at a time, along the
-intercept's axis. Sums are kept relative to the largest integrand so far, and shrink when a larger one comes.
-Given b and the measurements, competing causes are independent, so each adds its own terms to the log integrand.
+A subject's likelihood is the integral over b of exp(sum of its terms). With the nodes held still and weighted by that
+integrand, Louis's (1982) identity gives
+
+    score = mean(score given b),    Hessian = mean(Hessian given b) + variance(score given b)
+
+An interval's first predictor is the one that is not linear. It is l = log(sum over parts of exp(part)), so with each
+part's share p of that sum:
+
+    gradient(l) = sum p gradient(part),    Hessian(l) = sum p (Hessian(part) + gradient(part)^2) - gradient(l)^2
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
-from copjm.model.arrays import Floats, Integers
-from copjm.model.compiled import kernel, step, step_returning_lanes
-from copjm.model.dense import packed
-from copjm.model.hazard.lanes import set_parts
-from copjm.model.likelihood import chain, gaussian, level, subject_terms
-from copjm.model.likelihood.cliffs import grade_line, seek_cliffs
-from copjm.model.likelihood.nodes import adapt_nodes, place_nodes
-from copjm.model.likelihood.packing import unpacked
-from copjm.model.likelihood.records import CauseWork, LaneModel, Nodes, Output, Work
-from copjm.model.likelihood.rounding import excess_of_integrand, excess_of_tau, excess_of_terms
-from copjm.model.likelihood.terms import fill_links, fill_terms
-from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray, Lanes, as_lanes, clear, every_lane, exp, is_single, lane_sum, log, maximum
+import numpy as np
+
+from copjm.model.compiler.tracing import call, loop, total, totals, when
+from copjm.model.compiler.vector import SINGLE, Vector, current
+from copjm.model.hazard.time_rule import LOG_EMPTY
+from copjm.model.likelihood.nodes import adapt_nodes, matrix_at, place_nodes
+from copjm.model.likelihood.records import WIDEST, Model, Pass, Rule, Work, field
+from copjm.model.likelihood.slots import Columns, Slots
+from copjm.model.markers.gaussian import LOG_ROOT_TWO_PI
+
+_HEAVIEST = 8.0  # the log of the largest weight; past it, the sums are scaled down
+# Single precision will do while terms that largely cancel stay below this size. The Hessian is a difference of two
+# moments, which magnifies their rounding about as much again.
+_LARGEST_IN_SINGLE = 4000.0
 
 
-@step
-def _set_line(placed: LaneArray, line: Floats, axis: Floats, work: Work) -> None:
-    q = len(work.b)
-    for k in range(q):
-        b = placed[k, q]
-        for column in range(1, q):
-            b += placed[k, column] * line[column]
-        work.b[k] = b
-    for node in range(len(axis)):
-        work.standard[node], work.log_weights[node] = axis[node, 0], axis[node, 1]
-    work.centre[0] = work.b[0]
-    work.b[0] += placed[0, 0] * axis[0, 0]  # for a hazard that needs it, whose lines have one node
+def evaluate_blocks(effects: int, model: Model, rule: Rule, work: Work, task: Pass, first: int, step: int) -> None:
+    """This kernel evaluates those of every `step`th block that want this rule.
 
-
-@step
-def _weigh(top: Lanes, line: Floats, work: Work) -> tuple[Lanes, Lanes]:
-    """Turns the line's log integrands into weights, and adds its moments. Returns the new top, and the shrinkage."""
-    q, moments, previous = len(work.b), work.moments, top
-    for node in range(len(work.value)):
-        work.value[node] += line[0] + work.log_weights[node]
-        top = maximum(work.value[node], top)
-    shrink = exp(previous - top)
-    total = first = second = every_lane(0.0, top)
-    for node in range(len(work.value)):
-        weight = work.value[node] = exp(work.value[node] - top)
-        total += weight
-        first += weight * work.standard[node]
-        second += weight * work.standard[node] * work.standard[node]
-    moments[0, 0] = moments[0, 0] * shrink + second
-    for column in range(1, q + 1):
-        moments[0, column] = moments[0, column] * shrink + first * line[column]
-        for row in range(1, column + 1):
-            moments[row, column] = moments[row, column] * shrink + total * (line[row] * line[column])
-    return top, shrink
-
-
-@step
-def _add_score_moments(unscored: int, scored: int, shrink: Lanes, work: Work) -> None:
-    scores, weighted, hessian, last = work.scores, work.weighted, work.hessian, scored - 1
-    for row in range(unscored, scored):
-        total = work.gradient[row] * shrink
-        for node in range(len(scores)):
-            weighted[node] = work.value[node] * scores[node, row]
-            total += weighted[node]
-        work.gradient[row] = total
-        # Four columns at once, since each sum waits for its last term. Past the end, the last column is repeated.
-        for a in range(row, scored, 4):
-            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-            with_a, with_b = hessian[row, a] * shrink, hessian[row, b] * shrink
-            with_c, with_d = hessian[row, c] * shrink, hessian[row, d] * shrink
-            for node in range(len(scores)):
-                with_a += weighted[node] * scores[node, a]
-                with_b += weighted[node] * scores[node, b]
-                with_c += weighted[node] * scores[node, c]
-                with_d += weighted[node] * scores[node, d]
-            hessian[row, a], hessian[row, b], hessian[row, c], hessian[row, d] = with_a, with_b, with_c, with_d
-
-
-@step
-def _normalise(index: ParameterIndex, unscored: int, scored: int, work: Work) -> None:
-    inverse = 1.0 / work.moments[index.effects, index.effects]
-    for row in range(unscored, scored):
-        work.gradient[row] *= inverse
-    for row in range(unscored, scored):
-        for column in range(row, scored):
-            work.hessian[row, column] = work.hessian[row, column] * inverse - work.gradient[row] * work.gradient[column]
-
-
-@step
-def _store(block: int, loglik: Lanes, weight: Lanes, work: Work, output: Output, totals: Floats) -> None:
-    size = len(work.gradient)
-    output.loglik[block] = loglik
-    unknown = every_lane(0.0, work.b)  # 0, unless a derivative is not finite
-    for row in range(size):
-        output.scores[block, row] = work.gradient[row]
-        totals[block, packed(size, row)] = lane_sum(weight * work.gradient[row])
-        for column in range(row + 1):
-            totals[block, packed(row, column)] = lane_sum(weight * work.hessian[column, row])
-        unknown += 0.0 * work.hessian[row, row]
-    totals[block, -1] = lane_sum(weight * loglik + unknown)
-
-
-@step_returning_lanes
-def _cause(k: int, models: Any, spaces: Any) -> tuple[LaneModel, CauseWork]:
-    return as_lanes(unpacked(models[0][k], models[1])), as_lanes(unpacked(spaces[0][k], spaces[1]))
-
-
-@step
-def _start_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> Lanes:
-    """What is free of b. Returns the constant part of the log hazard at the event."""
-    data, stop = model.data, model.bounds[block, 2]
-    own.log_risk[0] = subject_terms.value(block, theta, model.places, data.constant, data.shift, work)
-    set_parts(model.first_slot[block], stop, theta, model.hazard, own.hazard)
-    chain.set_visits(block, theta, model, own, work)
-    fill_links(model.family, model.df, model.tables, own.visits, own.terms, 1, stop)
-    return data.event[block] * own.log_risk[0]
-
-
-@step
-def _add_cause(block: int, theta: Floats, model: LaneModel, own: CauseWork, work: Work) -> None:
-    """Its terms and their scores, for one line of nodes."""
-    start, events, stop = model.bounds[block, 0], model.bounds[block, 1], model.bounds[block, 2]
-    gaussian.add_event(block, theta, model.places, model.data, work)
-    chain.set_inputs(block, model, own, work)
-    fill_terms(model.family, model.df, model.tables, own.visits, own.terms, (start, 1, events, stop))
-    chain.add_scores(block, model, own, work)
-
-
-@kernel
-def loglik_kernel(
-    wanted: Integers,
-    share: tuple[int, int],
-    theta: Floats,
-    scored: int,
-    lines: Floats,
-    axis: Floats,
-    graded: bool,
-    follow: bool,
-    models: tuple[Integers, LaneModel],
-    spaces: tuple[Integers, CauseWork],
-    work_arrays: Work,
-    node_arrays: Nodes,
-    output_arrays: Output,
-    totals: Floats,
-) -> None:
-    """Evaluates the blocks that have `wanted` this many nodes, from the first of `share` in steps of the second.
-
-    With `follow` the nodes are placed from their anchors; else they stay put.
-    `models` and `spaces` are packed, with a row for each cause. The first `scored` entries of theta have scores at the
-    nodes. `axis` (m, 2) has the nodes along the intercept's axis and their log weights. `lines` (any, q + 1) has
-    each line's log weight, its other coordinates, and a 1. A `graded` axis is evenly spaced, and its nodes may move
-    towards cliffs. A row of `totals` gets the block's Hessian, packed, then its gradient, and last its log-likelihood.
-    That is NaN for a block that this precision cannot do.
+    The log-likelihood of a block is NaN where a derivative is not finite, or where the precision is too low.
     """
-    first, nodes, work = as_lanes(models[1]), as_lanes(node_arrays), as_lanes(work_arrays)
-    index, output, causes, m = first.places, as_lanes(output_arrays), len(models[0]), len(work.intercept)
-    unscored, last = level.level_place(first.data), len(work.beta) + index.effects
-    for block in range(share[0], len(wanted), share[1]):
-        if wanted[block] != len(axis):
-            continue
-        constant = at_event = every_lane(0.0, work.b)
-        level.set_coefficients(block, theta, first.data, work)
-        gaussian.read_visits(block, theta, index, first.data, work)
-        if follow:
-            place_nodes(block, theta, index, nodes, work)
-        excess = excess_of_terms(nodes.placed[block], first.data.products[block, last, last], work)
-        for k in range(causes):
-            model, own = _cause(k, models, spaces)
-            constant += _start_cause(block, theta, model, own, work)
-            excess += excess_of_tau(model.bounds[block, 2], own)
-        if is_single(work.b) and lane_sum(excess) != 0:
-            totals[block, -1] = math.nan
-            continue
-        clear(work.moments)
-        clear(work.gradient)
-        clear(work.hessian)
+    for block in loop(first, task.wanted.shape[0], step):
+        with when(task.wanted[block] == rule.count):
+            _Block(effects, model, rule, work, task, block).evaluate()
 
-        top = every_lane(-math.inf, work.b)
-        runs = len(axis) // m
-        for run in range(len(lines) * runs):
-            line, along = lines[run // runs], axis[run % runs * m : run % runs * m + m]
-            _set_line(nodes.placed[block], line, along, work)
-            scale, reach = nodes.placed[block, 0, 0], axis[-1, 0]
-            for k in range(causes):
-                model, own = _cause(k, models, spaces)
-                chain.set_line(block, theta, model, own, work)
-                if graded:
-                    seek_cliffs(block, scale, reach, model, own, work)
-            grade_line(reach, nodes.anchor[block, 0, 0], work)
-            for node in range(m):
-                work.intercept[node] = work.centre[0] + scale * work.standard[node]
-            gaussian.start_nodes(theta, index, scored, work)
-            for k in range(causes):
-                model, own = _cause(k, models, spaces)
-                _add_cause(block, theta, model, own, work)
-            top, shrink = _weigh(top, line, work)
-            _add_score_moments(unscored, scored, shrink, work)
-            for k in range(causes):
-                model, own = _cause(k, models, spaces)
-                chain.add_line_curvature(block, shrink, model, own, work)
 
-        for k in range(causes):
-            model, own = _cause(k, models, spaces)
-            chain.add_linear_curvature(block, model, own, work)
-        _normalise(index, unscored, scored, work)
-        adapt_nodes(block, nodes, work, output)
-        gaussian.add_gaussian_curvature(block, index, first.data, work, output)
-        level.spread_level(block, first.data, work)
-        constant = gaussian.constant_terms(theta, index, constant, work)
-        for k in range(causes):
-            model, _ = _cause(k, models, spaces)
-            subject_terms.add_constant(block, theta, model.places, model.data, work)
-            at_event += subject_terms.add_at_event(block, theta, model.places, model.data, work)
-            constant = gaussian.baseline_at_event(block, theta, model.places, constant, model.data)
-        volume = work.moments[index.effects, index.effects]
-        for k in range(index.effects):
-            volume *= nodes.placed[block, k, k]
-        _store(block, top + log(volume) + at_event + constant, first.weight[block], work, output, totals)
-        if is_single(work.b) and lane_sum(excess_of_integrand(top)) != 0:
-            totals[block, -1] = math.nan
+class _Block:
+    def __init__(self, effects: int, model: Model, rule: Rule, work: Work, task: Pass, block: Any) -> None:
+        self.effects, self.model, self.rule, self.work, self.task, self.block = effects, model, rule, work, task, block
+        self.parameters, self.first_cause = work.phi.shape[0], 1 + model.markers
+        self.summed = self.first_cause + model.causes  # the tables before the parts
+
+    def table(self, position: Any) -> Slots:
+        return Slots(self.model.terms[position], self.work.terms[position], self.work, self.block)
+
+    def tables(self, *bounds: Any) -> Iterator[Slots]:
+        return map(self.table, loop(*bounds))
+
+    def integrals(self) -> Iterator["_Integral"]:
+        return (
+            _Integral(self.table(k), self.table(k + self.model.causes)) for k in loop(self.first_cause, self.summed)
+        )
+
+    def evaluate(self) -> None:
+        model, work, task, every = self.model, self.work, self.task, self.model.terms.count
+        for array in (work.phi, work.moments, work.curvature):
+            _clear(array)
+        for i in loop(task.theta.shape[0]):
+            work.phi[model.local[i]] += model.mix[i, self.block] * task.theta[i]
+        for slots in self.tables(every):
+            slots.start()
+        work.top[0], task.totals[self.block, task.totals.shape[1] - 1] = -math.inf, Vector.of(math.nan).sum_of_lanes()
+        size = place_nodes(self.effects, self.table(0), self.tables(1, self.first_cause), task)
+        with when(_is_precise(size)):
+            for line in loop(self.rule.lines.shape[0]):
+                self.add_line(self.rule.lines[line])
+            for slots in self.tables(every):
+                slots.add_curvature(slots.columns, slots.columns)
+            adapt_nodes(self.effects, work, task, self.block)
+            with when(_is_precise(abs(work.top[0]))):
+                self.store()
+
+    def add_line(self, line: Any) -> None:
+        work, rule, q, m = self.work, self.rule, self.effects, self.rule.axis.shape[0]
+        centre, placed = [line[k] for k in range(q)], matrix_at(self.task.placed[self.block], q)
+        for k, b in enumerate(placed @ np.array([*centre, 1.0])):
+            work.b[k] = b
+        work.intercepts[0] = work.b[0]
+        for k in loop(2 * m):
+            work.axis.flat()[k] = rule.axis.flat()[k]
+        for integral in self.integrals():
+            integral.start_line()
+        _clear(work.cliff)
+        for cause in loop(self.task.graders.shape[0]):
+            with when(self.task.graders[cause] > 0):
+                slots = self.table(self.first_cause + cause)
+                call(self.task.graders[cause], slots.terms, slots.own, work, rule, self.task, self.block)
+        runs = (m + (WIDEST - 1)) // WIDEST
+        for run in loop(runs):
+            start, stop = run * m // runs, (run + 1) * m // runs
+            for node in loop(start, stop):
+                work.intercepts[node - start] = work.b[0] + placed[0, 0] * work.axis[node, 0]
+            for slots in self.tables(self.summed):
+                slots.evaluate(stop - start)
+            for nodes in range(1, WIDEST + 1):  # each sum over slots waits for its last term, so several run at once
+                with when(stop - start == nodes):
+                    self.add_nodes([work.axis[start + node] for node in range(nodes)], centre, line[q])
+        for integral in self.integrals():
+            integral.end_line()
+
+    def add_nodes(self, axis: list[Any], centre: list[Vector], log_weight: Vector) -> None:
+        """Adds a few evaluated nodes of one line to the weighted sums."""
+        work, nodes = self.work, len(axis)
+        for node, along in enumerate(axis):
+            _clear(work.nodes[node])
+            for k, coordinate in enumerate([centre[0] + along[0], *centre[1:], 1.0]):
+                work.nodes[node, self.parameters + k] = coordinate
+
+        def add_scores(slots: Slots) -> list[Vector]:
+            slots.add_scores(slots.columns, nodes)
+            return slots.over_slots(slots.present, 0, nodes)
+
+        values = totals(map(add_scores, self.tables(self.summed)), nodes)
+        for integral in self.integrals():
+            integral.intervals.add_scores(integral.gradient, nodes)
+        weights = self.weights([value + along[1] + log_weight for value, along in zip(values, axis, strict=True)])
+        for slots in self.tables(self.summed):
+            slots.add_to_sums(weights)
+        for i in loop(work.nodes.shape[1]):
+            weighted = [weight * work.nodes[node, i] for node, weight in enumerate(weights)]
+            for j in loop(i + 1):
+                work.moments[i, j] += sum(each * work.nodes[node, j] for node, each in enumerate(weighted))
+
+    def weights(self, logs: list[Any]) -> list[Vector]:
+        """Returns exp(logs - top), where the top is first raised if that would be large."""
+        work, top = self.work, self.work.top[0]
+        highest = top
+        for each in logs:
+            highest = each.at_least(highest)
+        with when((highest > top + _HEAVIEST).any()):
+            factor, work.top[0] = (top - highest).exp(), highest
+            for slots in self.tables(self.model.terms.count):
+                slots.scale_sums(factor)
+            for array in (work.moments.flat(), work.curvature.flat()):
+                for k in loop(array.shape[0]):
+                    array[k] *= factor
+        return [(each - work.top[0]).exp() for each in logs]
+
+    def store(self) -> None:
+        """Applies Louis's identity, and spreads the derivatives in phi over theta."""
+        model, work, block, last = self.model, self.work, self.block, self.parameters + self.effects
+        volume, means, hessian = work.moments[last, last], work.moments[last], work.curvature
+        inverse, weight, size = 1 / volume, model.weight[block], self.task.theta.shape[0]
+        for i in loop(self.parameters):
+            means[i] *= inverse
+            for j in loop(i + 1):
+                second = (work.moments[i, j] + hessian[i, j] + hessian[j, i]) * inverse
+                hessian[i, j] = hessian[j, i] = second - means[i] * means[j]
+        scores, sums = self.task.scores[block], self.task.totals[block]
+        for i in loop(size):
+            mix, local = model.mix[i, block], model.local[i]
+            scores[i] = score = mix * means[local]
+            sums[size * (size + 1) // 2 + i] = (weight * score).sum_of_lanes()
+            for j in loop(i + 1):
+                sums[i * (i + 1) // 2 + j] = (
+                    weight * mix * model.mix[j, block] * hessian[local, model.local[j]]
+                ).sum_of_lanes()
+        for k in range(self.effects):
+            volume *= self.task.placed[block, k, k]
+        scores[size] = loglik = work.top[0] + volume.log() + self.effects * LOG_ROOT_TWO_PI
+        unless_infinite = total(hessian[i, i] - hessian[i, i] for i in loop(self.parameters))
+        sums[sums.shape[0] - 1] = (weight * loglik + unless_infinite).sum_of_lanes()
+
+
+class _Integral:
+    """One cause's intervals, with the parts that each one's log H sums. A part's value gives way to its share."""
+
+    def __init__(self, intervals: Slots, parts: Slots) -> None:
+        self.intervals, self.parts, self.results = intervals, parts, parts.own.results[0]
+        self.gradient = Columns(intervals.own.gradient, parts.columns.place, None)
+
+    def parts_of(self, slot: Any) -> tuple[Any, Any]:
+        first = self.intervals.terms.first_part.shifted(self.intervals.first + slot)
+        return first[0] - self.parts.first, first[1] - self.parts.first
+
+    def start_line(self) -> None:
+        """Sets each interval's l and its gradient."""
+        intervals, parts, results = self.intervals, self.parts, self.results
+        parts.evaluate(1)
+        for slot in loop(intervals.count):
+            low, high = self.parts_of(slot)
+
+            def log_of(part: Any) -> Any:
+                return (parts.present[part] > 0).where(results[part, 0], LOG_EMPTY)
+
+            top = total(map(log_of, loop(low, high)), Vector.at_least, LOG_EMPTY)
+            intervals.own.linear[slot, 0] = top * intervals.present[slot]
+            with when(high - low == 1):
+                results[low, 0] = 1.0
+            with when(high - low > 1):
+                for part in loop(low, high):
+                    results[part, 0] = (log_of(part) - top).exp()
+                whole = total(results[part, 0] for part in loop(low, high))
+                intervals.own.linear[slot, 0] += whole.log() * intervals.present[slot]
+                inverse = 1 / whole
+                for part in loop(low, high):
+                    results[part, 0] *= inverse
+            for column in loop(parts.columns.count):
+                slope, rows = 1 + parts.columns.predictor[column], parts.columns.rows[column]
+                terms = (results[part, 0] * results[part, slope] * rows[part] for part in loop(low, high))
+                self.gradient.rows[column, slot] = total(terms)
+
+    def end_line(self) -> None:
+        """Takes the line's sums of the derivatives in l into the Hessian, while l's gradient still holds."""
+        intervals, sums, results = self.intervals, self.intervals.own.sums, self.results
+        outer, inner = intervals.terms.predictors, self.parts.terms.predictors
+        for slot in loop(intervals.count):
+            slope = sums[slot, 1]
+            sums[slot, field(0, 0, outer)] -= slope
+            for part in loop(*self.parts_of(slot)):
+                weight, own, own_sums = slope * results[part, 0], results[part], self.parts.own.sums[part]
+                for v in loop(inner):
+                    for u in loop(v + 1):
+                        place = field(u, v, inner)
+                        own_sums[place] += weight * (own[place] + own[1 + u] * own[1 + v])
+        intervals.add_curvature(self.gradient, self.gradient)
+        intervals.add_curvature(self.gradient, intervals.columns)
+        for slot in loop(intervals.count):
+            sums[slot, 1] = 0.0
+            for v in loop(outer):
+                sums[slot, field(0, v, outer)] = 0.0
+
+
+def _clear(array: Any) -> None:
+    for k in loop(array.flat().shape[0]):
+        array.flat()[k] = 0.0
+
+
+def _is_precise(size: Vector) -> Any:
+    return (~(size > (_LARGEST_IN_SINGLE if current.precision is SINGLE else math.inf))).all()

@@ -1,242 +1,322 @@
-"""Model matrices rearranged into blocks of like subjects, for the kernel."""
+"""Model matrices as the tables of terms that the kernel sums."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.hazard.function import Hazard
-from copjm.model.hazard.lanes import HazardRows
-from copjm.model.hazard.time_rule import Panels
-from copjm.model.likelihood.chain import PREDICTOR_OF
-from copjm.model.likelihood.filling import cross_products
-from copjm.model.likelihood.records import Data, LaneModel, SubjectRows
-from copjm.model.likelihood.rounding import Roundable
-from copjm.model.likelihood.slots import Slots
-from copjm.model.likelihood.subject_lanes import SubjectLanes
-from copjm.model.likelihood.terms import tables_of
-from copjm.model.matrices import Intervals, Matrices
-from copjm.model.parameters import ParameterBlocks, ParameterIndex, Role
-from copjm.model.simd.lanes import lane_zeros
-from copjm.model.simd.tables import TableKind
-from copjm.model.simd.vector import LANES
-from copjm.model.spec import ModelSpec, Spec
-from copjm.model.tau import TauBasis
+from copjm.model.compiler.tables import packed_tables
+from copjm.model.compiler.tracing import Packed, kernel
+from copjm.model.compiler.vector import LANES, Precision
+from copjm.model.copulas import Copula
+from copjm.model.covariance import Covariance
+from copjm.model.hazard.time_rule import Panels, TimeRule
+from copjm.model.likelihood.lanes import Fields, Filled, Placement, SubjectLanes, filled
+from copjm.model.likelihood.records import Model, Terms
+from copjm.model.likelihood.slots import evaluate_terms
+from copjm.model.likelihood.terms import Case, Formula, Interval, Intervals, Measurement, Part, Prior, follow_up
+from copjm.model.matrices import ModelMatrices, Visits
+from copjm.model.parameters import Role
+from copjm.model.spec import CauseSpec, ModelSpec
 
-
-class _Linear(NamedTuple):
-    """These and the next are fields of `LaneModel`."""
-
-    place: Integers
-    predictor: Integers
-    gradients: Floats
-
-
-class _Coverage(NamedTuple):
-    first_slot: Integers
-    bounds: Integers
-    present: Floats
-    hazard: HazardRows
+_NONE = np.zeros(0, np.int64)
+_NO_PIVOT = 1e-13  # of a column's sum of squares: less is rounding error
 
 
 class Centring(NamedTuple):
-    """For working matrices: association k multiplies x_k(t)'(beta1 + shift) - level_k + z_k(t)'b."""
+    """On working matrices, association k of a cause multiplies x_k(t)'(beta1 + shift) - level_k + z_k(t)'b."""
 
-    shift: Floats  # (p,)
-    levels: Floats  # (K,)
+    shift: Floats  # for all markers' fixed effects, end to end
+    levels: Sequence[Floats]  # (K,) for each cause
 
 
-class _Marker(NamedTuple):
-    """x as level.py has it."""
+class Table(NamedTuple):
+    formula: Formula
+    first: Integers
+    case: Integers
+    inputs: Filled
+    first_part: Integers = _NONE
+    df: float = np.nan
 
-    constant: Floats  # (blocks, c) in lanes
-    reduced: Floats  # (N, columns)
-
-    @classmethod
-    def of(cls, matrices: Matrices, lanes: SubjectLanes, constant: int) -> "_Marker":
-        if constant < 2:
-            return cls(np.ones((lanes.blocks, min(matrices.x.shape[1], 1), LANES)), matrices.x)
-        reduced = matrices.x[:, constant - 1 :].copy()
-        reduced[:, 0] = 1.0
-        visits = lanes.visits[: matrices.subjects]
-        any_visit = np.maximum(visits.cumsum() - 1, 0)  # a subject with none gets another's, which multiplies 0
-        return cls(lanes.by_block(matrices.x[any_visit, :constant]), reduced)
-
-    @property
-    def columns(self) -> int:
-        return int(self.reduced.shape[1])
+    def terms(self, precision: Precision) -> Terms:
+        compiled, (tables, df) = (
+            kernel(evaluate_terms, precision, self.formula),
+            _tables(self.formula, self.df, precision),
+        )
+        return Terms(
+            compiled.address,
+            self.formula.sizes.predictors,
+            self.first,
+            self.case,
+            *self.inputs,
+            self.first_part,
+            tables,
+            df,
+        )
 
 
 class LaneLayout:
-    """Shared by every model with these matrices and the hazards of `spec`. `quick` ones read the tables' cubics.
+    """All models with these matrices share a layout, if they differ from `spec` only in their copulas and taus."""
 
-    The first `constant` columns of x never change between a subject's visits.
-    """
+    def __init__(self, matrices: ModelMatrices, spec: ModelSpec, centring: Centring | None = None) -> None:
+        spec = replace(spec, causes=tuple(replace(each, copula=Copula()) for each in spec.causes))
+        self.matrices, self._spec, self._blocks = matrices, spec, spec.blocks(matrices)
+        self.lanes = SubjectLanes(matrices, spec.origin(matrices))
+        self.hazards = [spec.hazard(matrices, k) for k in range(len(spec.causes))]
+        self.closed_form = all(each.closed_form for each in self.hazards)
+        no_levels = [np.zeros(len(each.associations)) for each in spec.causes]
+        self._centring = centring or Centring(np.zeros(len(self._blocks[Role.MARKER].parameters)), no_levels)
+        self._local, self._mix = self._own_parameters()
+        self._columns = [self._marker_columns(k) for k in range(len(spec.markers))]
+        self._factors = [
+            _triangular_factors(marker.subject, columns[:, :-1], matrices.subjects)
+            for marker, columns in zip(matrices.markers, self._columns, strict=True)
+        ]
+        self._kept: dict[Any, tuple[Any, Any]] = {}
 
-    def __init__(
-        self,
-        matrices: Matrices,
-        spec: Spec,
-        centrings: Sequence[Centring] | None = None,
-        quick: bool = False,
-        constant: int = 0,
-    ) -> None:
-        intervals = [Intervals.of(each) for each in matrices.causes]
-        struck = np.zeros(matrices.subjects, np.int64)
-        for number, each in enumerate(intervals, start=1):
-            struck[matrices.subject[each.ends_in_event]] = number
-        self.matrices, self.lanes = matrices, SubjectLanes(matrices, spec.causes[0].origin(matrices), struck)
-        shift = np.zeros(matrices.x.shape[1])
-        centrings = centrings or [Centring(shift, np.zeros(len(each.associations))) for each in spec.causes]
-        hazards = [cause.hazard(own) for cause, own in zip(spec.causes, matrices.causes, strict=True)]
-        in_time = (column for each in hazards for column in each.x_varies.nonzero()[0].tolist())
-        self.marker = _Marker.of(matrices, self.lanes, min([constant, *in_time]))
-        parts = zip(hazards, spec.causes, intervals, centrings, strict=True)
-        self.causes = [CauseLayout(self.lanes, self.marker, *each, quick) for each in parts]
-        self.closed_form = all(each.hazard.closed_form for each in self.causes)
-        self._every_subject = self.lanes.weights(np.ones(matrices.subjects))
+    def _last(self, name: Any, make: Any, *arguments: Any) -> Any:
+        """Returns make(*arguments). The last result of each name is kept, since families are fitted in turn."""
+        if name not in self._kept or self._kept[name][0] != arguments:
+            self._kept[name] = arguments, make(*arguments)
+        return self._kept[name][1]
 
-    @property
-    def z_products(self) -> Floats:
-        """(subjects with a measurement, q, q + 1) Z'[Z y]."""
-        p, products = self.marker.columns, self.causes[0].data.get().products
-        return self.lanes.by_subject(products[:, p:-1, p:])[self.lanes.visits[: self.matrices.subjects] > 0]
+    def visits(self, markers: tuple[int, ...]) -> Visits:
+        return self._last(("visits", markers), self.matrices.visits, markers)
 
-    def models(self, spec: Spec, weights: Floats | None, halvings: int, single: bool) -> list[LaneModel]:
-        blocks = spec.blocks(self.matrices)
-        weight = self._every_subject if weights is None else self.lanes.weights(weights)
-        weight = weight.astype(np.float32) if single else weight
-        return [each.model(spec.causes[k], blocks, k, weight, halvings) for k, each in enumerate(self.causes)]
-
-
-class CauseLayout:
-    """One cause's part, which keeps what its models share."""
-
-    def __init__(
-        self,
-        lanes: SubjectLanes,
-        marker: _Marker,
-        hazard: Hazard,
-        spec: ModelSpec,
-        intervals: Intervals,
-        centring: Centring,
-        quick: bool,
-    ) -> None:
-        self.matrices = matrices = hazard.matrices
-        self.hazard, self._origin = hazard, spec.origin(matrices)
-        self._lanes, self._intervals, self._centring, self._quick = lanes, intervals, centring, quick
-        self._tau: tuple[TauBasis, tuple[Floats, Floats]] | None = None
-        self._linear: tuple[tuple[ParameterIndex, bool, TauBasis], dict[bool, _Linear]] | None = None  # the last
-        self._coverages: dict[tuple[bool, int], Roundable[_Coverage]] = {}
-        self._slots, self._columns = Slots(lanes, matrices.subject, intervals.ends_in_event), marker.columns
-        self.data = Roundable(self._data_in_lanes(marker))
-
-    def model(self, spec: ModelSpec, blocks: ParameterBlocks, cause: int, weight: Floats, halvings: int) -> LaneModel:
-        """In the precision of `weight`. `blocks` are those of all causes, and this one is at the position `cause`."""
-        index, copula, single = blocks.indices[cause], spec.copula, weight.dtype == np.float32
-        if (key := (copula.independent, 0 if self.hazard.closed_form else halvings)) not in self._coverages:
-            cover = self._without_a_copula if copula.independent else self._with_a_copula
-            self._coverages[key] = Roundable(cover(halvings))
-        first_slot, bounds, present, hazard = self._coverages[key].get(single)
-        if self._linear is None or self._linear[0] != (index, copula.independent, spec.tau):
-            self._linear = (index, copula.independent, spec.tau), {}
-        if single not in (linear := self._linear[1]):
-            linear[single] = self._linear_predictors(spec, blocks, cause, len(present), weight.dtype.type)
-        place, predictor, gradients = linear[single]
-        tables = TableKind.IN_SINGLE if single else TableKind.WITH_CUBICS if self._quick else TableKind.FULL
-        return LaneModel(
-            places=index,
-            family=copula.code,
-            df=copula.df_or_nan,
-            data=self.data.get(single),
-            hazard=hazard.placed(self.hazard, index, tables),
-            first_slot=first_slot,
-            bounds=bounds,
-            present=present,
-            place=place,
-            predictor=predictor,
-            gradients=gradients,
-            weight=weight,
-            tables=tables_of(copula, tables),
+    def tau_functions(self, cause: CauseSpec) -> Floats:
+        """Returns the basis of a cause's r(t), with a row for each visit of its linked markers."""
+        return self._last(
+            ("tau", cause.name), lambda tau, linked: tau.at(self.visits(linked).time), cause.tau, cause.linked
         )
 
-    def _linear_predictors(
-        self, spec: ModelSpec, blocks: ParameterBlocks, cause: int, slots: int, real: type
-    ) -> _Linear:
-        """They are the same in every family."""
-        linear: dict[Role, Floats | float] = {Role.ASSOCIATION: self.hazard.z_intercept}
-        if not spec.copula.independent:
-            basis = self.tau_functions(spec.tau)[1]
-            linear = {
-                Role.MARKER: self.data.get().visits[:, : self._columns],
-                Role.ERROR: 1.0,
-                **linear,
-                Role.TAU: basis,
-            }
-        places = {role: range(blocks.size)[blocks.own(role, cause)] for role in linear}
-        if Role.MARKER in places:
-            places[Role.MARKER] = places[Role.MARKER][self.matrices.x.shape[1] - self._columns :]
-        gradients = lane_zeros(slots, sum(map(len, places.values())), real=real)
-        place, predictor = list[int](), list[int]()
-        for role, rows in linear.items():
-            gradients[:, len(place) : len(place) + len(places[role])] = rows
-            place, predictor = [*place, *places[role]], predictor + [PREDICTOR_OF[role]] * len(places[role])
-        return _Linear(np.array(place), np.array(predictor), gradients)
+    def z_products(self, marker: int) -> Floats:
+        """Returns Z'[Z y], with shape (q, q + 1, subjects), for those who have a measurement of this marker."""
+        factors = self._factors[marker][:, -1 - self.matrices.markers[marker].random.size :]
+        return np.einsum("kin,kjn->ijn", factors[:, :-1], factors)[..., factors[:, 0].any(axis=0)]
 
-    def tau_functions(self, tau: TauBasis) -> tuple[Floats, Floats]:
-        """At each visit, and the same in lanes. The last basis is kept, since families are fitted in turn."""
-        if self._tau is None or self._tau[0] != tau:
-            values = tau.at(self.matrices.time)
-            self._tau = tau, (values, self._slots.of_visits(values))
-        return self._tau[1]
-
-    def _data_in_lanes(self, marker: _Marker) -> Data:
-        matrices, hazard, (shift, levels) = self.matrices, self.hazard, self._centring
-        where, event = (np.arange(matrices.subjects), matrices.end), matrices.event
-        if not hazard.closed_form:  # a follow-up of no length may be at a pole of the rows
-            where = where[0], np.where(event, matrices.end, matrices.end.max())
-        w, w_varies, lanes = hazard.w(*where), matrices.w_varies, self._lanes
-        at_event = constant = SubjectRows(*(np.zeros((lanes.blocks, *shape, LANES)) for shape in ((0,), (0, 0), (0,))))
-        if len(x_varies := hazard.x_varies):
-            x, level = hazard.x(*where), np.zeros((matrices.subjects, 1)) - levels
-            constant = constant._replace(x=lanes.by_block(x * ~x_varies), level=lanes.by_block(level))
-            at_event = at_event._replace(
-                x=lanes.in_blocks(x * x_varies * event[:, None, None]), level=0 * constant.level
+    def model(
+        self, spec: ModelSpec, weights: Floats | None, halvings: int, precision: Precision
+    ) -> tuple[Model, list[Table]]:
+        first_eta, count = self._blocks[Role.TAU].in_theta.start, int(self._local.max()) + 1
+        places = tuple(self._places(Role.COVARIANCE, 0))
+        tables, parts, place = [_prior(self._blocks.covariance, places, self.lanes.blocks, precision)], [], count
+        tables += [
+            self._last(("marker", k, precision), self._measurements, k, precision) for k in range(len(spec.markers))
+        ]
+        for k, cause in enumerate(spec.causes):
+            asked = k, cause.linked, 0 if self.hazards[k].closed_form else halvings, precision
+            covered = self._last(("covered", *asked), self._covered, *asked)
+            intervals = self._last(
+                ("intervals", k, precision),
+                self._intervals,
+                replace(cause, copula=Copula(cause.linked and "gaussian" or "independence")),
+                covered,
+                place,
+                precision,
             )
-        if w_varies.any():
-            at_event, w = at_event._replace(w=lanes.in_blocks(w * w_varies * event[:, None])), w * ~w_varies
-        return Data(
-            visits=(visits := self._slots.of_visits(marker.reduced, matrices.z, matrices.y)),
-            constant_x=marker.constant,
-            products=cross_products(self._slots.first, visits),
-            event=self._lanes.in_blocks(event),
-            event_a=self._lanes.in_blocks(hazard.dense_a(*where) * event[:, None]),
-            event_z=self._lanes.in_blocks(hazard.z(where[1]) * event[:, None, None]),
-            z_intercept=hazard.z_intercept.repeat(LANES, axis=1),
-            intercept=hazard.intercept[:, None].repeat(LANES, axis=1),
-            constant=constant._replace(w=lanes.by_block(w)),
-            at_event=at_event,
-            shift=shift[:, None].repeat(LANES, axis=1),
+            families = tuple(spec.markers[marker].family_name for marker in cause.linked)
+            tables.append(
+                intervals._replace(formula=Interval(cause.copula.without_df, families), df=cause.copula.df_or_nan)
+            )
+            parts.append(covered.parts)
+            place += len(cause.linked) * cause.tau.size
+        tables += parts
+        ones = np.ones((place - count, *self._mix.shape[1:]))
+        model = Model(
+            terms=Packed(*(each.terms(precision) for each in tables)),
+            markers=len(spec.markers),
+            causes=len(spec.causes),
+            local=np.concatenate([self._local[:first_eta], np.arange(count, place), self._local[first_eta:]]),
+            mix=np.concatenate([self._mix[:first_eta], ones, self._mix[first_eta:]], dtype=precision.real),
+            weight=self.lanes.weights(np.ones(self.matrices.subjects) if weights is None else weights, precision),
+        )
+        return model, tables
+
+    def _own_parameters(self) -> tuple[Integers, Floats]:
+        """Returns the `local` and `mix` of a `Model` with no copula."""
+        matrices, blocks, everyone = self.matrices, self._blocks, np.arange(self.matrices.subjects)
+        joins, mix = np.arange(blocks.size), np.ones((blocks.size, matrices.subjects))
+        for k, marker in enumerate(matrices.markers):
+            if constant := marker.constant:
+                first = blocks.own(Role.MARKER, k).start
+                joins[first : first + constant] = first
+                if marker.mean:  # a subject with no measurement still has a hazard
+                    mix[first : first + constant] = marker.mean.path(1.0).at(everyone, matrices.end)[:, :constant].T
+                visit = marker.subject.searchsorted(everyone, side="right") - 1
+                seen = (marker.subject[visit] == everyone).nonzero()[0]
+                mix[first : first + constant, seen] = marker.x[visit[seen], :constant].T
+        for k, (cause, hazard) in enumerate(zip(matrices.causes, self.hazards, strict=True)):
+            alphas, size = blocks.own(Role.BASELINE, k), len(hazard.baseline.intercept)
+            if cause.stratum is not None:
+                stratum, joins[alphas] = np.divmod(np.arange(alphas.stop - alphas.start), size)
+                joins[alphas] += alphas.start
+                mix[alphas] = stratum[:, None] == cause.stratum
+            if len(constants := blocks.own(Role.COVARIATE, k).start + (~cause.w_varies).nonzero()[0]):
+                joins[constants] = alphas.start if size == 1 else constants[0]
+                mix[constants] = hazard.w(everyone, matrices.end).T[~cause.w_varies]
+        return ((joins == np.arange(blocks.size)).cumsum() - 1)[joins], mix.take(self.lanes.owners, axis=1)
+
+    def _places(self, role: Role, owner: int) -> list[int]:
+        """Returns the distinct places in phi of a part of theta."""
+        return list(dict.fromkeys(self._local[self._blocks.own(role, owner)].tolist()))
+
+    def _marker_columns(self, position: int) -> Floats:
+        """Returns a marker's x, with its constant columns as one, its z and its y. Each is a row, and ends in a 0."""
+        marker, fixed = self.matrices.markers[position], len(self._places(Role.MARKER, position))
+        columns = np.zeros((fixed + marker.random.size + 1, len(marker.y) + 1))
+        level = min(marker.constant, 1)
+        columns[:level, :-1], columns[level:fixed, :-1] = 1.0, marker.x[:, marker.constant :].T
+        columns[fixed:-1, :-1], columns[-1, :-1] = marker.z.T, marker.y
+        return columns
+
+    def _marker_fields(self, position: int, columns: Floats) -> Fields:
+        places, ancillary = self._places(Role.MARKER, position), self._places(Role.ERROR, position)
+        predictors = [(places, columns[: len(places)]), *(([place], 1.0) for place in ancillary)]
+        return Fields([columns[-1]], [(self.matrices.in_b[position], columns[len(places) : -1])], predictors)
+
+    def _measurements(self, position: int, precision: Precision) -> Table:
+        spec, subject, columns = (
+            self._spec.markers[position],
+            self.matrices.markers[position].subject,
+            self._columns[position],
+        )
+        visits = np.ones(len(subject))
+        if spec.family.quadratic:  # the rows of a subject's triangular factor have the squares of all its visits
+            factors, measured = self._factors[position], np.bincount(subject)
+            subject, row = factors.diagonal().nonzero()
+            visits = measured[subject] / np.bincount(subject)[subject]
+            columns = factors[row, :, subject].T / np.sqrt(visits)
+
+        def fields_of(rows: Integers) -> Fields:
+            fields = self._marker_fields(position, columns.take(rows, axis=1))
+            return fields._replace(data=[*fields.data, visits[rows]])
+
+        placement = Placement.of(self.lanes.position[subject], self.lanes.blocks)
+        inputs = filled(placement, fields_of, self.matrices.effects, precision)
+        return Table(Measurement(spec.family_name), placement.first, np.zeros(placement.first[-1], np.int64), inputs)
+
+    def _covered(self, cause: int, linked: tuple[int, ...], halvings: int, precision: Precision) -> "_Covered":
+        """Cuts one cause's follow-up into intervals, and those into the parts of the time rule."""
+        matrices, lanes, hazard, late = self.matrices, self.lanes, self.hazards[cause], self.lanes.late
+        by_case = follow_up(matrices, self._spec, cause, self.visits(linked))
+        copies = Intervals(late, self._spec.origin(matrices)[late], matrices.entry_times[late], np.full(len(late), -1))
+        subject, start, stop, visit = map(np.concatenate, zip(copies, *by_case.values(), strict=True))
+        case = np.repeat([Case.UNCOVERED, *by_case], [len(each.subject) for each in (copies, *by_case.values())])
+        position = lanes.position[subject]
+        position[: len(late)] = lanes.position[matrices.subjects :]
+        placement = Placement.of(
+            (position // LANES * len(Case) + case) * LANES + position % LANES, lanes.blocks * len(Case)
         )
 
-    def _with_a_copula(self, halvings: int) -> _Coverage:
-        lanes, slots, zeroth = self._lanes, self._slots, self._slots.first[:-1]
-        start, stop = slots.of_visits(self.matrices.time), slots.of_visits(self._intervals.stop)
-        start[zeroth] = origin = lanes.by_block(self._origin)
-        stop[zeroth] = uncovered = lanes.in_blocks(lanes.with_copies(self._intervals.uncovered))
-        bounds = slots.bounds.copy()
-        bounds[:, 0] = (uncovered <= origin).all(axis=1)
-        return self._covered(slots.first, bounds, start, stop, halvings)
+        spans = len(case) - len(by_case[Case.EVENT].subject)
+        rule = hazard.time_rule(
+            subject[:spans], start[:spans], stop[:spans], Panels(float(matrices.end.max()) or 1.0, halvings)
+        )
+        events = hazard.point_rule(stop[spans:])
+        rule = TimeRule(*map(np.concatenate, zip(rule, events._replace(interval=events.interval + spans), strict=True)))
+        parts = Placement.of(placement.position[rule.interval], int(placement.first[-1]))
+        formula = Part(tuple(each.with_mean for each in hazard.associations), bool(hazard.z_slope.any()))
+        inputs = filled(
+            parts,
+            lambda rows: self._part_fields(cause, formula, subject[rule.interval[rows]], rule, rows),
+            matrices.effects,
+            precision,
+        )
+        table = Table(formula, parts.first[placement.first[:: len(Case)]], np.zeros(parts.first[-1], np.int64), inputs)
+        return _Covered(cause, placement, visit, parts.first, table)
 
-    def _without_a_copula(self, halvings: int) -> _Coverage:
-        """Each block has only slot 0, which covers all of the follow-up."""
-        lanes, bounds = self._lanes, np.array([[0, 1, 1]]).repeat(self._lanes.blocks, axis=0)
-        start, stop = lanes.by_block(self._origin), lanes.in_blocks(lanes.with_copies(self.matrices.end))
-        return self._covered(np.arange(lanes.blocks + 1), bounds, start, stop, halvings)
+    def _part_fields(self, cause: int, formula: Part, subject: Integers, rule: TimeRule, rows: Integers) -> Fields:
+        hazard, start, stop = self.hazards[cause], rule.start[rows], rule.stop[rows]
+        z, every, varies = hazard.z(start).transpose(1, 2, 0), slice(self.matrices.effects), hazard.covariates.w_varies
+        covariates = self._local[self._blocks.own(Role.COVARIATE, cause)]
+        places, columns = self._places(Role.BASELINE, cause), [hazard.baseline.dense_rows(stop).T]
+        if not varies.all() and (level := int(covariates[varies.argmin()])) not in places:
+            places, columns = [*places, level], [*columns, np.ones((1, len(rows)))]
+        if varies.any():
+            places, columns = [*places, *covariates[varies].tolist()], [*columns, hazard.w(subject, stop).T[varies]]
+        predictors = [
+            (places, np.concatenate(columns)),
+            *(([place], 1.0) for place in self._places(Role.ASSOCIATION, cause)),
+        ]
+        data, x = [rule.log_weight[rows]], hazard.x(subject, stop)
+        for k, association in enumerate(hazard.associations):
+            if association.with_mean:
+                constant, own = self.matrices.markers[association.marker].constant, x[:, k, hazard.in_beta[k]].T
+                level_row = z[k, hazard.in_b[k]][: min(constant, 1)]  # a constant column acts as the intercept's does
+                predictors.append(
+                    (self._places(Role.MARKER, association.marker), np.concatenate([level_row, own[constant:]]))
+                )
+                data.append(self._centring.shift[hazard.in_beta[k]] @ own - self._centring.levels[cause][k])
+        z[:, 0] -= hazard.z_intercept[:, None]
+        rises = hazard.z_slope[..., None] * (stop - start) if formula.sloping else ()
+        return Fields(data, [(every, each) for each in (*z, *rises)], predictors)
 
-    def _covered(self, first_slot: Integers, bounds: Integers, start: Floats, stop: Floats, halvings: int) -> _Coverage:
-        subject = self._lanes.owners.repeat(bounds[:, 2], axis=0)
-        panels = Panels(float(self.matrices.end.max()) or 1.0, halvings)
-        rows = HazardRows.of(self.hazard, self._centring.shift, panels, subject, start, stop)
-        return _Coverage(first_slot, bounds, (stop > start).astype(float), rows)
+    def _intervals(self, cause: CauseSpec, covered: "_Covered", first_eta: int, precision: Precision) -> Table:
+        visits, z_intercept = self.visits(cause.linked), self.hazards[covered.cause].z_intercept
+        basis = np.vstack([self.tau_functions(cause), np.zeros(cause.tau.size)]).T.copy()
+        measurement = np.column_stack([visits.measurement, np.full(len(cause.linked), -1)])
+        kappa = self._places(Role.ASSOCIATION, covered.cause), z_intercept[:, None]
+
+        def fields_of(rows: Integers) -> Fields:
+            visit, data, loadings, predictors = covered.visit[rows], [], [(slice(1), 1.0)], [([], 0.0), kappa]
+            for k, marker in enumerate(cause.linked):
+                own, etas = measurement[k, visit], first_eta + k * len(basis) + np.arange(len(basis))
+                fields = self._marker_fields(marker, self._columns[marker].take(own, axis=1))
+                data += [*fields.data, own >= 0]
+                loadings += fields.loadings
+                predictors += [*fields.predictors, (etas.tolist(), basis.take(visit, axis=1))]
+            return Fields(data, loadings, predictors)
+
+        first = covered.placement.first
+        case = (np.arange(len(first) - 1) % len(Case)).repeat(first[1:] - first[:-1])
+        inputs = filled(covered.placement, fields_of, self.matrices.effects, precision)
+        return Table(Interval(Copula(), ()), first[:: len(Case)].copy(), case, inputs, covered.first_part)
+
+
+class _Covered:
+    """One cause's intervals have these slots and parts, whatever its copula and tau are."""
+
+    def __init__(self, cause: int, placement: Placement, visit: Integers, first_part: Integers, parts: Table) -> None:
+        self.cause, self.placement, self.visit, self.first_part, self.parts = cause, placement, visit, first_part, parts
+
+
+@lru_cache(maxsize=32)
+def _prior(covariance: Covariance, places: tuple[int, ...], blocks: int, precision: Precision) -> Table:
+    """Every lane has a term for each effect, so that an empty lane's integral is finite too."""
+    q, (rows, columns) = covariance.effects, covariance.in_theta
+    placement, predictor = (
+        Placement.of(np.arange(blocks * LANES).repeat(q), blocks),
+        np.where(rows == columns, 0, 1 + columns),
+    )
+
+    def fields_of(terms: Integers) -> Fields:
+        own, effect = terms % q, np.arange(q)[:, None]
+        loadings = [(slice(q), each) for each in (effect == own, *(effect == j for j in range(q - 1)))]
+        return Fields(
+            [],
+            loadings,
+            [(np.compress(predictor == u, places).tolist(), rows[predictor == u, None] == own) for u in range(q)],
+        )
+
+    return Table(Prior(q), placement.first, np.zeros(blocks * q, np.int64), filled(placement, fields_of, q, precision))
+
+
+@lru_cache(maxsize=64)
+def _tables(formula: Formula, df: float, precision: Precision) -> tuple[Packed, Floats]:
+    return packed_tables(formula.functions(df), precision), np.array([df])
+
+
+def _triangular_factors(subject: Integers, columns: Floats, subjects: int) -> Floats:
+    """Returns each subject's upper triangular R, with R'R the cross-products of its columns. Dependent rows are 0."""
+    size, first = len(columns), np.diff(subject, prepend=-1).nonzero()[0]
+    factors = np.zeros((size, size, subjects))
+    for i in range(size):
+        row = factors[i, i:]
+        row[:, subject[first]] = np.add.reduceat(columns[i] * columns[i:], first, axis=1)
+        least = row[0] * _NO_PIVOT
+        row -= np.einsum("kn,kjn->jn", factors[:i, i], factors[:i, i:])
+        row /= np.sqrt(np.where(row[0] > least, row[0], np.inf))
+    return factors

@@ -1,46 +1,44 @@
-"""The joint log-likelihood by adaptive Gauss-Hermite quadrature, with its analytic gradient and Hessian."""
+"""The joint log-likelihood by adaptive quadrature over the random effects, with its gradient and Hessian."""
 
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from threading import get_ident
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiled import Unchecked
-from copjm.model.dense import add_up
-from copjm.model.likelihood.kernel import loglik_kernel
-from copjm.model.likelihood.layout import LaneLayout
-from copjm.model.likelihood.packing import Packed
-from copjm.model.likelihood.quadrature import product_rule
-from copjm.model.likelihood.records import CauseWork, Nodes, Output, Work
-from copjm.model.likelihood.workspace import workspace
+from copjm.model.compiler.tracing import Packed, kernel, lanes_of_zeros
+from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE, Precision
+from copjm.model.likelihood.cliffs import CLIFF_FIELDS, GENTLE_R, grade_line
+from copjm.model.likelihood.kernel import evaluate_blocks
+from copjm.model.likelihood.lanes import SubjectLanes
+from copjm.model.likelihood.layout import LaneLayout, Table
+from copjm.model.likelihood.quadrature import node_by_node, product_rule
+from copjm.model.likelihood.records import WIDEST, Pass, Rule, TermsWork, Work, field
+from copjm.model.likelihood.terms import Sizes
 from copjm.model.parameters import Role
-from copjm.model.simd.vector import LANES
-from copjm.model.spec import Spec
+from copjm.model.spec import ModelSpec
 
 _MOST_SETTLING_PASSES = 20
+_STEEPEST_IN_SINGLE = 6.0  # in r: past a tau of 0.995, the copula magnifies rounding too much
 SUBJECTS_A_THREAD = 512  # with fewer, starting the thread costs more than it saves
-_Results = tuple[Nodes, Output, Floats]  # what a pass fills: the last fields of an `Evaluation`
-_Plan = tuple[tuple[Floats, Floats, bool], Packed[CauseWork], Work]  # for one thread, count of nodes and precision
+_NO_GRADERS = np.zeros(0, np.int64)
 
 
 @dataclass(slots=True)
 class Evaluation:
-    """One pass. Totals are weighted; values for each subject are not."""
+    """An evaluation is the result of one pass. Totals are weighted, and values for each subject are not."""
 
     theta: Floats
-    nodes: Integers  # (blocks,) how many each block of subjects has, for each random effect
+    nodes: Integers  # (blocks,) the count that names each block's rule
     loglik: float
     gradient: Floats
     hessian: Floats
-    positions: Nodes
-    lanes: Output
-    totals: Floats  # (blocks, any) each block's Hessian, packed, its gradient and its log-likelihood
-    _layout: LaneLayout
+    blocks: Pass  # what each block of subjects gave
+    lanes: SubjectLanes
     single: bool = False  # whether it took single precision for the blocks that allow it, as the passes after it will
 
     @property
@@ -50,22 +48,21 @@ class Evaluation:
 
     @property
     def subject_logliks(self) -> Floats:
-        return self._layout.lanes.contributions(self.lanes.loglik)
+        return self.lanes.contributions(self.blocks.scores[:, -1])
 
     @property
     def subject_scores(self) -> Floats:
-        """(n, P)."""
-        return self._layout.lanes.contributions(self.lanes.scores)
+        return self.lanes.contributions(self.blocks.scores[:, :-1])
 
     @property
     def posterior(self) -> tuple[Floats, Floats]:
-        """The mean (n, q) and covariance (n, q, q) of each subject's random effects."""
-        moments = self._layout.lanes.by_subject(self.lanes.posterior)
+        """These are the mean (n, q) and covariance (n, q, q) of each subject's random effects."""
+        moments = self.lanes.by_subject(self.blocks.posterior)
         return moments[:, :, -1], moments[:, :, :-1]
 
 
 class Likelihood:
-    """Of one model for one data set.
+    """This is the likelihood of one model for one data set.
 
     Rules are Gauss-Hermite products. With `even_from` they are lean, and from that many nodes evenly spaced. The time
     rule's panels are halved `halvings` times. With `single`, passes take single precision where it will do.
@@ -74,103 +71,50 @@ class Likelihood:
     def __init__(
         self,
         layout: LaneLayout,
-        spec: Spec,
+        spec: ModelSpec,
         weights: Floats | None = None,
         threads: int = 1,
         even_from: float = np.inf,
         halvings: int = 0,
         single: bool = False,
     ) -> None:
-        self.spec, self.blocks = spec, spec.blocks(layout.matrices)
+        self.spec, self.blocks, self.effects = spec, spec.blocks(layout.matrices), layout.matrices.effects
         self._layout, self._even_from = layout, even_from
         self._single = single and all(each.copula.family.smooth for each in spec.causes)
-        self._models_in = partial(layout.models, spec, weights, halvings)
-        models = self._models_in(self._single)
-        self._packed = {self._single: Packed(models)}
         self._threads = max(min(threads, layout.lanes.blocks * LANES // SUBJECTS_A_THREAD), 1)
-        self._sizes = tuple(each.hazard.sizes(each.first_slot) for each in models)
-        self._node_by_node = any(each.hazard.intercept_varies for each in models)
-        # Covariates that never change need no scores at the nodes, and they come last in theta.
-        changing = any(each.w_varies.any() for each in layout.matrices.causes)
-        self._scored = self.blocks.size if changing else self.blocks.index.beta2
-        self._plans: dict[tuple[int, int, bool], _Plan] = {}
+        self._node_by_node = any(each.intercept_varies for each in layout.hazards)
+        self._model_in = partial(layout.model, spec, weights, halvings)
+        self._models: dict[bool, tuple[Packed, list[Table], tuple]] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
     ) -> Evaluation:
-        """With nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them just where they were."""
-        q, size, blocks = self.blocks.index.effects, self.blocks.size, self._layout.lanes.blocks
-        adapted, posterior = np.empty(shape := (blocks, q, q + 1, LANES)), np.empty(shape)
+        """Makes a pass with nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them where they were."""
+        q, size, blocks = self.effects, self.blocks.size, self._layout.lanes.blocks
+        placed, adapted, posterior = np.empty((3, blocks, q, q + 1, LANES))
         if after is None:
-            anchor, placed = _first_anchor(q)[None].repeat(blocks, axis=0), np.empty(shape)
+            anchor = np.eye(q, q + 1)[:, :, None] + np.zeros_like(placed)
         elif hold:
-            anchor, placed, _ = after.positions
+            anchor, placed = after.blocks.anchor, after.blocks.placed
         else:
-            anchor, placed = after.positions.adapted, np.empty(shape)
-        output = Output(np.empty((blocks, LANES)), np.empty((blocks, size, LANES)), posterior)
-        nodes = nodes if isinstance(nodes, np.ndarray) else np.array([nodes]).repeat(blocks)
-        totals = np.empty((blocks, (size + 1) * (size + 2) // 2))
-        results, single = (Nodes(anchor, placed, adapted), output, totals), after is None or after.single
-        return self._pass(theta, nodes, nodes, results, not hold, single and self._single)
+            anchor = after.blocks.adapted
+        nodes = nodes.astype(np.int64, copy=False) if isinstance(nodes, np.ndarray) else np.full(blocks, nodes)
+        results = np.empty((blocks, size + 1, LANES)), np.empty((blocks, (size + 1) * (size + 2) // 2))
+        task = Pass(np.array(theta, float), nodes, not hold, _NO_GRADERS, anchor, placed, adapted, posterior, *results)
+        return self._pass(task, nodes, self._single and (after is None or after.single))
 
     def in_double(self, point: Evaluation) -> Evaluation:
-        """The same pass again, for where single precision is too rough."""
+        """Makes the same pass again, for where single precision is too rough."""
         return self.evaluate(point.theta, point.nodes, replace(point, single=False), hold=True)
 
     def with_nodes(self, point: Evaluation, nodes: Integers) -> Evaluation:
-        """The same point under other node counts. Only the blocks whose count changes are evaluated again."""
+        """Returns the same point under other rules. Only the blocks whose rule changes are evaluated again."""
         if nodes.tolist() == point.nodes.tolist():
             return point
-        (_, placed, adapted), (loglik, scores, posterior) = point.positions, point.lanes
-        positions = Nodes(adapted, placed.copy(), adapted.copy())
-        results = positions, Output(loglik.copy(), scores.copy(), posterior.copy()), point.totals.copy()
-        return self._pass(point.theta, nodes, nodes * (nodes != point.nodes), results, True, point.single)
-
-    def r_range(self, theta: Floats, cause: int) -> tuple[float, float]:
-        """The lowest and highest of a cause's r(t) at a visit, and 0."""
-        functions = self._layout.causes[cause].tau_functions(self.spec.causes[cause].tau)[1]
-        r = theta[self.blocks.own(Role.TAU, cause)] @ functions
-        return float(r.min(initial=0)), float(r.max(initial=0))
-
-    def steepest(self, theta: Floats) -> float:
-        """The largest |r(t)| of any cause at a visit."""
-        return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
-
-    def _pass(
-        self, theta: Floats, nodes: Integers, wanted: Integers, results: _Results, follow: bool, single: bool
-    ) -> Evaluation:
-        """`wanted` is the node count of each block that is to be evaluated, and 0 for the others."""
-        theta, wanted, totals = np.ascontiguousarray(theta, float), wanted.astype(np.int64, copy=False), results[2]
-        self._fill(theta, wanted, results, follow, single)
-        gradient, hessian = np.empty(size := len(theta)), np.empty((size, size))
-        if not math.isfinite(loglik := add_up(totals, gradient, hessian)) and single:
-            self._fill(theta, wanted * ~np.isfinite(totals[:, -1]), results, follow, False)
-            loglik = add_up(totals, gradient, hessian)
-        return Evaluation(theta, nodes, loglik, gradient, hessian, *results, self._layout, single)
-
-    def _fill(self, theta: Floats, wanted: Integers, results: _Results, follow: bool, single: bool) -> None:
-        if single not in self._packed:
-            self._packed[single] = Packed(self._models_in(single))
-        others = []
-        for thread in range(1, self._threads):
-            others.append(_pool(self._threads - 1).submit(self._run, thread, theta, wanted, results, follow, single))
-        self._run(0, theta, wanted, results, follow, single)
-        for other in others:
-            other.result()
-
-    def _run(self, thread: int, theta: Floats, wanted: Integers, results: _Results, follow: bool, single: bool) -> None:
-        share, packed, identity = (thread, self._threads), self._packed[single], get_ident()
-        kernel, models = _kernel_for(packed.kinds), packed.arguments
-        for count in set(wanted.tolist()) - {0}:
-            rule, spaces, work = self._plans.get((identity, count, single)) or self._plan(identity, count, single)
-            kernel(wanted, share, theta, self._scored, *rule, follow, models, spaces.arguments, work, *results)
-
-    def _plan(self, identity: int, count: int, single: bool) -> _Plan:
-        index, even = self.blocks.index, count >= self._even_from
-        rule = *product_rule(count, index.effects, even, self._even_from < np.inf), even and not self._node_by_node
-        at_once = 1 if self._node_by_node else count
-        spaces = workspace(identity, index, self._layout.marker.columns, self._sizes, at_once, single)
-        return self._plans.setdefault((identity, count, single), (rule, *spaces))
+        wanted, results = nodes * (nodes != point.nodes), (each.copy() for each in point.blocks[-5:])
+        return self._pass(
+            Pass(point.theta, wanted, True, _NO_GRADERS, point.blocks.adapted, *results), nodes, point.single
+        )
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
@@ -181,21 +125,129 @@ class Likelihood:
                 break
         return point
 
+    def r_range(self, theta: Floats, cause: int) -> tuple[float, float]:
+        """Returns the lowest and highest of 0 and of a cause's r(t) at the visits, over its linked markers."""
+        functions = self._layout.tau_functions(self.spec.causes[cause])
+        r = np.array([functions @ theta[etas] for etas in self.blocks.etas(cause)])
+        return float(r.min(initial=0)), float(r.max(initial=0))
+
+    def steepest(self, theta: Floats) -> float:
+        """Returns the largest |r(t)| of any cause at a visit."""
+        return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
+
+    def _pass(self, task: Pass, nodes: Integers, single: bool) -> Evaluation:
+        # The coefficients bound a B-spline, and are quicker to look at.
+        bound = max(map(abs, task.theta[self.blocks[Role.TAU].in_theta].tolist()), default=0)
+        in_single = single and not (bound > _STEEPEST_IN_SINGLE and self.steepest(task.theta) > _STEEPEST_IN_SINGLE)
+        self._fill(task, in_single, bound > GENTLE_R)
+        if not math.isfinite((sums := _summed(task.totals))[-1]) and in_single:
+            self._fill(task._replace(wanted=task.wanted * ~np.isfinite(task.totals[:, -1])), False, bound > GENTLE_R)
+            sums = _summed(task.totals)
+        size = len(task.theta)
+        gradient, hessian = sums[-1 - size : -1], sums.take(_unpacking(size))
+        return Evaluation(task.theta, nodes, float(sums[-1]), gradient, hessian, task, self._layout.lanes, single)
+
+    def _fill(self, task: Pass, single: bool, steep: bool) -> None:
+        precision = SINGLE if single else DOUBLE
+        if single not in self._models:
+            model, tables = self._model_in(precision)
+            self._models[single] = (
+                Packed(model),
+                tables,
+                (int(model.local.max()) + 1, _scratch_sizes(tables, model.causes)),
+            )
+        model, tables, sizes = self._models[single]
+        for count in set(task.wanted.tolist()) - {0}:
+            even, graders = count >= self._even_from, _NO_GRADERS
+            if even and steep and not self._node_by_node:
+                intervals = zip(self.spec.causes, tables[1 + len(self.spec.markers) :], strict=False)
+                graders = np.array(
+                    [
+                        kernel(grade_line, precision, table.formula).address if cause.linked else 0
+                        for cause, table in intervals
+                    ]
+                )
+            rule, length = _rule(count, self.effects, even, self._even_from < np.inf, self._node_by_node)
+            run = partial(
+                self._run,
+                precision,
+                model,
+                rule,
+                Packed(task._replace(graders=graders) if len(graders) else task),
+                (length, *sizes),
+            )
+            others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
+            run(0)
+            for other in others:
+                other.result()
+
+    def _run(self, precision: Precision, model: Packed, rule: Packed, task: Packed, sizes: tuple, thread: int) -> None:
+        work = _workspace(get_ident(), precision, self.effects, *sizes)
+        kernel(evaluate_blocks, precision, self.effects)(model, rule, work, task, thread, self._threads)
+
+
+def _summed(totals: Floats) -> Floats:
+    with np.errstate(invalid="ignore", over="ignore"):  # a block that has no log-likelihood leaves the rest unset
+        return np.add.reduce(totals)
+
 
 @cache
-def _first_anchor(effects: int) -> Floats:
-    return np.eye(effects, effects + 1)[:, :, None].repeat(LANES, axis=2)
+def _unpacking(size: int) -> Integers:
+    """Returns the place of each entry of a symmetric matrix in its lower triangle, laid out by rows."""
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return high * (high + 1) // 2 + low
 
 
-@cache
-def _kernel_for(_kinds: str) -> Unchecked:
-    """The types of the models' arrays settle those of all other arguments."""
-    return Unchecked(loglik_kernel)
+@lru_cache(maxsize=64)
+def _rule(count: int, effects: int, even: bool, lean: bool, by_node: bool) -> tuple[Packed, int]:
+    """Returns a rule, and the number of nodes on each of its lines."""
+    lines, axis = product_rule(count, effects, even, lean)
+    rule = Rule(count, *(node_by_node(lines, axis) if by_node else (lines, axis)))
+    return Packed(rule), len(rule.axis)
+
+
+def _scratch_sizes(tables: list[Table], causes: int) -> tuple[tuple[Sizes, int, int], ...]:
+    """Returns each table's sizes, its most slots in a block, and its number of columns in a gradient of log H."""
+    gradients = [0] * (len(tables) - 2 * causes) + [len(each.inputs.place) for each in tables[-causes:]] + [0] * causes
+    slots = [
+        int((each.first[1:] - each.first[:-1]).max()) | 3 for each in tables
+    ]  # rounded up, so that replicates share
+    return tuple(zip((each.formula.sizes for each in tables), slots, gradients, strict=True))
+
+
+@lru_cache(maxsize=64)
+def _workspace(
+    _thread: int, precision: Precision, q: int, length: int, parameters: int, tables: tuple[tuple[Sizes, int, int], ...]
+) -> Packed:
+    """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
+    zeros, size, of_tables = partial(lanes_of_zeros, precision=precision), parameters + q + 1, []
+    for (predictors, _, _, prepared), slots, columns in tables:
+        fields = field(0, predictors, predictors)
+        shapes = (
+            (slots, predictors),
+            (slots, prepared, fields),
+            (WIDEST, slots, fields),
+            (slots, fields),
+            (columns, slots),
+        )
+        of_tables.append(TermsWork._make(zeros(*shape) for shape in shapes))
+    others = (
+        (parameters,),
+        (q,),
+        (WIDEST,),
+        (length, 2),
+        (CLIFF_FIELDS,),
+        (1,),
+        (WIDEST, size),
+        (size, size),
+        (parameters, parameters),
+    )
+    return Packed(Work(Packed(*of_tables), *(zeros(*shape) for shape in others)))
 
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """Kept between passes: a new thread shares its parent's core for longer than a pass takes."""
+    """It is kept between passes: a new thread shares its parent's core for longer than a pass takes."""
     return ThreadPoolExecutor(threads)
 
 

@@ -1,103 +1,80 @@
 """Where the quadrature nodes sit.
 
 They are kept relative to f(b | y), so they follow the parameters, and after each pass they move onto the posterior.
-Every factor is upper triangular, so only the intercept varies along the first axis.
+Every factor is upper triangular, so only the first random effect varies along the first axis.
+The matrices here are NumPy arrays of a kernel's vectors.
 """
 
-from copjm.model.arrays import Floats
-from copjm.model.compiled import step
-from copjm.model.likelihood.records import Nodes, Output, Work
-from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray, every_lane, maximum, minimum, sqrt
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from copjm.model.compiler.tracing import loop, totals, when
+from copjm.model.covariance import normal_posterior
+from copjm.model.likelihood.records import Pass, Work, field
+from copjm.model.likelihood.slots import Slots
 
 _MOST_CHANGE = 4.0  # in a variance from one pass to the next: nodes that miss the posterior misjudge its spread
 
 
-@step
-def triangle_place(index: ParameterIndex, row: int, column: int) -> int:
-    """Of T's entry in theta. A diagonal D has only those with column = row."""
-    return index.covariance + (0 if index.diagonal else row * (row + 1) // 2) + column
+def matrix_at(affine: Any, q: int) -> np.ndarray:
+    """Reads one block's affine map."""
+    return np.array([[affine[i, j] if j >= i else 0.0 for j in range(q + 1)] for i in range(q)])
 
 
-@step
-def first_column(index: ParameterIndex, row: int) -> int:
-    """Of the entries that theta has for this row of T."""
-    return row if index.diagonal else 0
+def _store(matrix: np.ndarray, affine: Any) -> None:
+    for place, entry in np.ndenumerate(matrix):
+        affine[place] = entry
 
 
-@step
-def _compose(outer: LaneArray, inner: LaneArray, result: LaneArray) -> None:
-    q = len(outer)
-    for row in range(q):
-        for column in range(q + 1):
-            total = outer[row, q] if column == q else every_lane(0.0, outer)
-            for k in range(row, q):
-                total += outer[row, k] * inner[k, column]
-            result[row, column] = total
+def _composed(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    return outer @ np.vstack([inner, np.eye(len(inner) + 1)[-1]])
 
 
-@step
-def place_nodes(block: int, theta: Floats, index: ParameterIndex, nodes: Nodes, work: Work) -> None:
-    q, root, conditional = index.effects, work.square, work.affine
-    for row in range(q):  # the Cholesky factor of the precision of b given y
-        for column in range(row + 1):
-            entry = work.zz[row, column] * work.precision[q]
-            for k in range(row, q):
-                if column < first_column(index, k):
-                    continue
-                left = 1.0 if k == row else theta[triangle_place(index, k, row)]
-                right = 1.0 if k == column else theta[triangle_place(index, k, column)]
-                entry += work.precision[k] * (left * right)
-            for k in range(column):
-                entry -= root[row, k] * root[column, k]
-            root[row, column] = sqrt(entry) if row == column else entry / root[column, column]
-    for column in range(q):  # its inverse, transposed
-        for row in range(q - 1, -1, -1):
-            entry = every_lane(1.0 if row == column else 0.0, work.b)
-            for k in range(row + 1, q):
-                entry -= root[k, row] * conditional[k, column]
-            conditional[row, column] = entry / root[row, row]
-    for row in range(q):
-        mean = every_lane(0.0, work.b)
-        for k in range(q):
-            for column in range(q):
-                mean += conditional[row, k] * conditional[column, k] * work.zz[column, q]
-        conditional[row, q] = mean * work.precision[q]
-    _compose(conditional, nodes.anchor[block], nodes.placed[block])
+def place_nodes(q: int, prior: Slots, markers: Iterable[Slots], task: Pass) -> Any:
+    """Places a block's nodes, if they are to follow. Returns the size of the terms in b that largely cancel there.
+
+    f(b | y) is taken from one Newton step at b = 0, which is exact for Gaussian markers.
+    """
+    work, block, pairs = prior.work, prior.block, [(i, j) for i in range(q) for j in range(i + 1)]
+    for k in range(q):
+        work.b[k] = 0.0
+    work.intercepts[0] = 0.0
+
+    def of_measurements() -> Iterable[list[Any]]:
+        for slots in markers:
+            slots.evaluate(1)
+            for slot in loop(slots.count):
+                z, results = [slots.loadings[0, i, slot] for i in range(q)], slots.own.results[0, slot]
+                information = (-results[field(0, 0, slots.terms.predictors)]).at_least(0.0)
+                yield [*(results[1] * each for each in z), *(information * z[i] * z[j] for i, j in pairs)]
+
+    sums, linear = totals(of_measurements(), q + len(pairs)), prior.own.linear
+    root = np.array([[linear[k, 1 + j] if j < k else float(j == k) for j in range(q)] for k in range(q)], dtype=object)
+    root *= np.exp(-np.array([[linear[k, 0]] for k in range(q)]))
+    precision = root.T @ root
+    for (i, j), entry in zip(pairs, sums[q:], strict=True):
+        precision[i, j] += entry
+    with when(task.follow > 0):
+        mean, spread = normal_posterior(precision, np.array(sums[:q]))
+        _store(_composed(np.column_stack([spread, mean]), matrix_at(task.anchor[block], q)), task.placed[block])
+    placed = matrix_at(task.placed[block], q)
+    return (placed * placed).sum(axis=1) @ precision.diagonal()
 
 
-@step
-def adapt_nodes(block: int, nodes: Nodes, work: Work, output: Output) -> None:
-    """From the weighted moments of the standard nodes: the posterior of b, and the next anchor."""
-    q, moments, spread, change = len(work.b), work.moments, work.square, work.affine
-    for row in range(q):
-        change[row, q] = moments[row, q] / moments[q, q]
-    for row in range(q):
-        for column in range(row, q):
-            spread[row, column] = moments[row, column] / moments[q, q] - change[row, q] * change[column, q]
-            spread[column, row] = spread[row, column]
+def adapt_nodes(q: int, work: Work, task: Pass, block: Any) -> None:
+    """Sets the posterior of b, and the next anchor, from the weighted moments of the standard nodes."""
+    first, sizes = work.phi.shape[0], range(q + 1)
+    moments = np.array([[work.moments[first + max(i, j), first + min(i, j)] for j in sizes] for i in sizes])
+    moments *= 1 / moments[q, q]
+    mean, placed = moments[:, q], matrix_at(task.placed[block], q)
+    spread = (moments - np.outer(mean, mean))[:q, :q]
+    _store(np.column_stack([placed[:, :q] @ spread @ placed[:, :q].T, placed @ mean]), task.posterior[block])
 
-    placed = nodes.placed[block]
-    for row in range(q):
-        mean = placed[row, q]
-        for column in range(q):
-            mean += placed[row, column] * change[column, q]
-            covariance = every_lane(0.0, work.b)
-            for left in range(row, q):
-                for right in range(column, q):
-                    covariance += placed[row, left] * spread[left, right] * placed[column, right]
-            output.posterior[block, row, column] = covariance
-        output.posterior[block, row, q] = mean
-
-    for column in range(q - 1, -1, -1):  # a Cholesky factor, from the last column back
-        for row in range(q - 1, -1, -1):
-            entry = spread[row, column]
-            for k in range(column + 1, q):
-                entry -= change[row, k] * change[column, k]
-            if row > column:
-                change[row, column] = 0.0
-            elif row == column:
-                change[row, column] = sqrt(minimum(maximum(entry, 1 / _MOST_CHANGE), _MOST_CHANGE))
-            else:
-                change[row, column] = entry / change[column, column]
-    _compose(nodes.anchor[block], change, nodes.adapted[block])
+    change = np.zeros((q, q), dtype=object)
+    for j in reversed(range(q)):  # a Cholesky factor, from the last column back
+        column = spread[: j + 1, j] - change[: j + 1] @ change[j]
+        change[j, j] = column[j].at_least(1 / _MOST_CHANGE).at_most(_MOST_CHANGE).sqrt()
+        change[:j, j] = column[:j] / change[j, j]
+    _store(_composed(matrix_at(task.anchor[block], q), np.column_stack([change, mean[:q]])), task.adapted[block])

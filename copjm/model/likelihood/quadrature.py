@@ -33,7 +33,7 @@ _SHELLS = {
 
 @lru_cache(maxsize=32)
 def product_rule(nodes: int, effects: int, even: bool, lean: bool = False) -> tuple[Floats, Floats]:
-    """The kernel's `lines` and `axis`. The weights are divided by the normal density, so any integrand will do.
+    """Returns a `Rule`'s lines and axis. The weights are divided by the normal density, so any integrand will do.
 
     The hazard and the copula bend the integrand most along the intercept's axis, so a `lean` rule has fewer lines.
     """
@@ -44,8 +44,15 @@ def product_rule(nodes: int, effects: int, even: bool, lean: bool = False) -> tu
         abscissae, each = _even(across) if even and across > _MOST_GAUSS_HERMITE else _gauss_hermite(across)
         places = np.array(list(itertools.product(range(across), repeat=effects - 1)), dtype=int)
         points, log_weights = abscissae[places], each[places].sum(axis=1)
-    lines = np.column_stack([log_weights, points, np.ones(len(points))])
+    lines = np.column_stack([np.zeros(len(points)), points, log_weights])
     return np.ascontiguousarray(lines), np.column_stack(_even(nodes) if even else _gauss_hermite(nodes))
+
+
+def node_by_node(lines: Floats, axis: Floats) -> tuple[Floats, Floats]:
+    """Returns the same rule with a line for each node, for a hazard whose integral the first effect does not leave."""
+    nodes = lines.repeat(len(axis), axis=0)
+    nodes[:, [0, -1]] += np.tile(axis, (len(lines), 1))
+    return nodes, np.zeros((1, 2))
 
 
 def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
@@ -54,7 +61,7 @@ def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
 
 
 def _even(nodes: int) -> tuple[Floats, Floats]:
-    """The trapezoidal rule, for posteriors with a cliff. Further Gauss-Hermite nodes go mostly to the far tails."""
+    """Returns the trapezoidal rule, for posteriors with a cliff. Further Gauss-Hermite nodes go mostly to the far tails."""
     reach = min(2.3 + math.log(nodes), _FURTHEST)  # 4.9 at 13 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     weight, hermite = spacing / math.sqrt(2 * math.pi), np.polynomial.hermite_e.hermevander(abscissae, 4)

@@ -1,110 +1,96 @@
-"""The arrays that the likelihood kernel reads and writes. Every float array has a last axis of lanes, not shown.
+"""The arrays that the likelihood's kernel reads and writes. The shapes leave out the last axis of lanes.
 
-A block is `LANES` subjects. Its slots hold their visits side by side: slot 0 has no visit and covers the time that
-has no copula, and an interval that ends in the event goes in the last slot. Competing causes share the blocks,
-and each has its own slots.
+A block is `LANES` subjects, one in each lane. A slot holds one term of each of them, such as their third intervals,
+and is all zeros in a lane that has no such term.
+
+The kernel differentiates in a subject's own parameters phi, which are fewer than theta. Covariates that never change
+act together as one level, and only one stratum's baseline counts. Entry i of theta adds mix_i theta_i to phi[local_i].
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from copjm.model.arrays import Integers
-from copjm.model.hazard.lanes import HazardRows, HazardWork
-from copjm.model.parameters import ParameterIndex
-from copjm.model.simd.lanes import LaneArray
+from copjm.model.compiler.tables import Table
+from copjm.model.compiler.tracing import Doubles2, Doubles3, Integers1, Lanes1, Lanes2, Lanes3, Reals1, Reals2
 
-
-class SubjectRows(NamedTuple):
-    """w'beta2 + sum_k gamma_k (x_k'beta1 + level_k), with K = 0 or s = 0 where there are no such terms."""
-
-    w: LaneArray  # (blocks, s)
-    x: LaneArray  # (blocks, K, p)
-    level: LaneArray  # (blocks, K)
+WIDEST = 4  # nodes are evaluated so many at a time
 
 
-class Data(NamedTuple):
-    """Without a copula a block has only slot 0, and any row of `visits` stands in for it: no term uses the residual."""
-
-    visits: LaneArray  # (slots, r + q + 1) x, z and y
-    constant_x: LaneArray  # (blocks, c) the m of level.py, which leaves x with r = p - c + 1 columns
-    products: LaneArray  # (blocks, r + q + 1, r + q + 1) of those columns, summed over a subject's visits
-    event: LaneArray  # (blocks,) 1 or 0
-    event_a: LaneArray  # (blocks, A) the hazard's rows at the event, or 0
-    event_z: LaneArray  # (blocks, K, q)
-    z_intercept: LaneArray  # (K,) the part of the random intercept's factor that leaves the time integral
-    intercept: LaneArray  # (A,) the baseline's
-    constant: SubjectRows  # what does not change with time
-    at_event: SubjectRows  # the rest of the log hazard at the event, or 0
-    shift: LaneArray  # (p,) what the hazard adds to beta1
+def field(u: Any, v: Any, predictors: Any) -> Any:
+    """A term's fields are its value, its first derivatives, and then the second ones. This finds that in u <= v."""
+    return 1 + predictors + v * (v + 1) // 2 + u
 
 
-class LaneModel(NamedTuple):
-    """One cause's model of a data set. F parameters enter the linear predictors of chain.py."""
+class Terms(NamedTuple):
+    """A table of terms has one formula, and slots for each block."""
 
-    places: ParameterIndex
-    family: int  # the copula's code
-    df: float
-    data: Data
-    hazard: HazardRows
-    first_slot: Integers  # (blocks + 1,)
-    bounds: Integers  # (blocks, 3) slots within the block: the first that covers time, the event slot, and the end
-    present: LaneArray  # (slots,) 1 where the slot covers time
-    place: Integers  # (F,) each one's in theta
-    predictor: Integers  # (F,) the one that it enters
-    gradients: LaneArray  # (slots, F) what multiplies it there
-    weight: LaneArray  # (blocks,)
-    tables: LaneArray  # the copula's
-
-
-class Nodes(NamedTuple):
-    """Affine maps (blocks, q, q + 1): an upper triangular factor, and a shift in the last column."""
-
-    anchor: LaneArray  # standard nodes to the coordinates in which f(b | y) is standard normal
-    placed: LaneArray  # standard nodes to b
-    adapted: LaneArray  # the anchor that suits the posterior just computed
+    evaluate: int  # the address of the formula's kernel
+    predictors: int
+    first: Integers1  # (blocks + 1,) each block's slots
+    case: Integers1  # (slots,)
+    data: Lanes2  # (1 + data, slots) the first is 1 in the lanes that have a term
+    loadings: Lanes3  # (random parts, q, slots) the z of each z'b
+    rows: Lanes2  # (columns, slots) what multiplies each parameter, sorted by predictor
+    predictor: Integers1  # (columns,) the one that it adds to
+    place: Integers1  # (columns,) the parameter's, in phi
+    first_part: Integers1  # (slots + 1,) of intervals: their slots in the table of the hazard's parts
+    tables: Annotated[Any, Table]
+    df: Reals1  # (1,)
 
 
-class Output(NamedTuple):
-    loglik: LaneArray  # (blocks,)
-    scores: LaneArray  # (blocks, P)
-    posterior: LaneArray  # (blocks, q, q + 1) the covariance of b, and its mean in the last column
+class Model(NamedTuple):
+    terms: Annotated[Any, Terms]  # the prior, each marker's measurements, each cause's intervals, each cause's parts
+    markers: int
+    causes: int
+    local: Integers1  # (P,)
+    mix: Lanes2  # (P, blocks)
+    weight: Lanes1  # (blocks,)
+
+
+class Rule(NamedTuple):
+    """Nodes lie in lines along the first random effect, so that the hazard's integral is worked out once a line."""
+
+    count: int  # which names the rule
+    lines: Reals2  # (any, q + 1) each line's centre, and its log weight
+    axis: Reals2  # (m, 2) each node's offset along a line, and its log weight
+
+
+class TermsWork(NamedTuple):
+    """Each table has this scratch space, for the slots of one block."""
+
+    linear: Lanes2  # (slots, predictors)
+    prepared: Lanes3  # (slots, prepared, fields)
+    results: Lanes3  # (WIDEST, slots, fields) at the nodes
+    sums: Lanes2  # (slots, fields) of the results, over the weighted nodes
+    gradient: Lanes2  # (the parts' columns, slots) of intervals: that of log H, on one line
 
 
 class Work(NamedTuple):
-    """Scratch space for one block. `m` counts the nodes that are taken at once along the intercept's axis."""
+    """Each thread has this scratch space."""
 
-    zz: LaneArray  # (q + 1, q + 1) cross-products of z and the residual
-    xz: LaneArray  # (r, q + 1)
-    beta: LaneArray  # (r,) the coefficients of those columns
-    precision: LaneArray  # (q + 1,) of each entry of T b, and of the error
-    b: LaneArray  # (q,)
-    moments: LaneArray  # (q + 1, q + 1) of the standard nodes and a constant
-    square: LaneArray  # (q, q)
-    affine: LaneArray  # (q, q + 1)
-    gradient: LaneArray  # (P,)
-    hessian: LaneArray  # (P, P) upper triangle
-    jacobian: LaneArray  # (P,) the gradient of a subject's term
-    along: LaneArray  # (P,) second derivatives in that term and each parameter
-    centre: LaneArray  # (1,) the intercept in the middle of a line
-    cliff: LaneArray  # (CLIFF_FIELDS,) the worst on a line
-    quantiles: LaneArray  # the table that finds it
-    standard: LaneArray  # (m,) the nodes' standard coordinates along the line
-    log_weights: LaneArray  # (m,)
-    intercept: LaneArray  # (m,)
-    value: LaneArray  # (m,) a node's log integrand, and later its weight
-    scores: LaneArray  # (m, P)
-    weighted: LaneArray  # (m,)
+    terms: Annotated[Any, TermsWork]
+    phi: Lanes1
+    b: Lanes1  # (q,) at the centre of a line
+    intercepts: Lanes1  # (WIDEST,) the first effect at the nodes
+    axis: Lanes2  # (m, 2) the rule's, unless a cliff has moved the nodes
+    cliff: Lanes1  # the worst on a line
+    top: Lanes1  # (1,) the log integrand to which the weights are relative
+    nodes: Lanes2  # (WIDEST, phi + q + 1) each node's scores, its standard coordinates and a 1
+    moments: Lanes2  # their weighted products, in the lower triangle
+    curvature: Lanes2  # (phi, phi) with its transpose, the weighted sum of the nodes' Hessians
 
 
-class CauseWork(NamedTuple):
-    """The scratch space that each cause has to itself."""
+class Pass(NamedTuple):
+    """One pass's arguments and results. An affine map (blocks, q, q + 1) is an upper triangular factor and a shift."""
 
-    hazard: HazardWork
-    log_risk: LaneArray  # (1,) the part of the log hazard that never changes
-    kappa: LaneArray  # (1,) the slope of log H in the random intercept
-    residual: LaneArray  # (slots,) y less the fixed effects
-    on_line: LaneArray  # (slots, 2) log H and the error on a line, where the random intercept is 0
-    visits: LaneArray  # (slots, VISIT_FIELDS)
-    slopes: LaneArray  # (slots, 4, PREDICTORS) a few nodes' first derivatives
-    linear: LaneArray  # (slots, PREDICTORS, PREDICTORS) second derivatives, summed over the nodes
-    mixed: LaneArray  # (slots, entries, PREDICTORS) those in l and a linear predictor, times the gradient of l
-    terms: LaneArray  # (slots, m, TERM_FIELDS)
+    theta: Reals1
+    wanted: Integers1  # (blocks,) the count of each block's rule, or 0 to leave it as it is
+    follow: int  # whether the nodes are placed from `anchor`, or stay as `placed` has them
+    graders: Integers1  # for each cause, the address of the kernel that finds its cliffs, or 0
+    anchor: Doubles3  # maps standard nodes to the coordinates in which f(b | y) is standard normal
+    placed: Doubles3  # maps standard nodes to b
+    adapted: Doubles3  # the anchor that suits the posterior that this pass finds
+    posterior: Doubles3  # (blocks, q, q + 1) the covariance of b, and its mean in the last column
+    scores: Doubles2  # (blocks, P + 1) each subject's, and then its log-likelihood
+    totals: (
+        Reals2  # (blocks, any) the lower triangle of the block's Hessian, by rows, then its gradient and log-likelihood
+    )

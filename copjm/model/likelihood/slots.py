@@ -1,40 +1,138 @@
-"""Which slot each visit has in its subject's lane, for one cause. records.py describes a block's slots."""
+"""One block's slots in a table of terms: their values at the nodes, and the chain rule from predictors to parameters.
 
-import numpy as np
+With D a term's derivatives in its predictors, and g_u the row of predictor u:
 
-from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.compiled import kernel
-from copjm.model.likelihood.filling import plain, scattered
-from copjm.model.likelihood.subject_lanes import SubjectLanes
+    score = sum_u D_u g_u,    Hessian = sum_uv D_uv g_u g_v'
+
+The rows are free of b, so D_uv is summed over the nodes before they multiply it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from copjm.model.compiler.tables import KernelTables
+from copjm.model.compiler.tracing import call, loop, total, totals, when
+from copjm.model.jets import Jet
+from copjm.model.likelihood.records import Terms, TermsWork, Work, field
+from copjm.model.likelihood.terms import Formula, Inputs
+
+_HALF = 0.5  # of a square, since `Work.curvature` has its transpose added
 
 
-@kernel
-def _assign(
-    subject: Integers, fatal: Flags, block: Integers, bounds: Integers, first: Integers, slot: Integers
-) -> None:
-    survived = 0
-    for visit in range(len(subject)):
-        own = bounds[block[subject[visit]]]
-        survived = (survived if visit and subject[visit] == subject[visit - 1] else 0) + (0 if fatal[visit] else 1)
-        slot[visit], own[1], own[2] = survived, max(own[1], survived), max(own[2], int(fatal[visit]))
-    for k in range(len(bounds)):
-        bounds[k, 1] += 1
-        bounds[k, 2] += bounds[k, 1]
-        first[k + 1] = first[k] + bounds[k, 2]
-    for visit in range(len(subject)):
-        k = block[subject[visit]]
-        slot[visit] = first[k] + (bounds[k, 1] if fatal[visit] else slot[visit])
+class Columns(NamedTuple):
+    """Columns are what multiplies some parameters in a block's slots."""
+
+    rows: Any  # (columns, slots)
+    place: Any
+    predictor: Any  # None where all add to the first
+
+    @property
+    def count(self) -> Any:
+        return self.place.shape[0]
+
+    def predictor_of(self, column: Any) -> Any:
+        return 0 if self.predictor is None else self.predictor[column]
 
 
 class Slots:
-    """An interval that another cause ends has been survived."""
+    def __init__(self, terms: Terms, own: TermsWork, work: Work, block: Any) -> None:
+        self.terms, self.own, self.work, self.block = terms, own, work, block
+        self.first = terms.first[block]
+        self.count = terms.first[block + 1] - self.first
+        self.data, self.loadings = terms.data.shifted(self.first), terms.loadings.shifted(self.first)
+        self.present = self.data[0]
+        self.columns = Columns(terms.rows.shifted(self.first), terms.place, terms.predictor)
 
-    def __init__(self, lanes: SubjectLanes, subject: Integers, ends_in_event: Flags) -> None:
-        self.bounds, self.first = np.zeros((lanes.blocks, 3), np.int64), np.zeros(lanes.blocks + 1, np.int64)
-        self._slot, self._lane = np.empty(len(subject), np.int64), lanes.lane.take(subject)
-        _assign(plain(subject, np.int64), ends_in_event, lanes.block, self.bounds, self.first, self._slot)
-        self._count = int(self.first[-1])
+    def start(self) -> None:
+        """Works out what is free of b, and clears the sums."""
+        linear, sums, (rows, place, predictor) = self.own.linear, self.own.sums, self.columns
+        for array in (linear, sums):
+            for k in loop(self.count * array.shape[1]):
+                array.flat()[k] = 0.0
+        for column in loop(self.columns.count):
+            u, parameter = predictor[column], self.work.phi[place[column]]
+            for slot in loop(self.count):
+                linear[slot, u] += parameter * rows[column, slot]
+        self.evaluate(0)
 
-    def of_visits(self, *values: Floats) -> Floats:
-        """Values with a row a visit, in lanes. Several go side by side."""
-        return scattered(values, self._slot, self._lane, self._count)
+    def evaluate(self, nodes: Any) -> None:
+        call(self.terms.evaluate, self.terms, self.own, self.work, self.block, nodes)
+
+    def over_slots(self, rows: Any, which: Any, nodes: int) -> list[Any]:
+        """Returns, for each node, the sum over the slots of one field times a row."""
+        results = [self.own.results[node].shifted(which) for node in range(nodes)]
+        return totals(([each[slot, 0] * rows[slot] for each in results] for slot in loop(self.count)), nodes)
+
+    def add_scores(self, columns: Columns, nodes: int) -> None:
+        for column in loop(columns.count):
+            place = columns.place[column]
+            for node, score in enumerate(
+                self.over_slots(columns.rows[column], 1 + columns.predictor_of(column), nodes)
+            ):
+                self.work.nodes[node, place] += score
+
+    def add_to_sums(self, weights: Sequence[Any]) -> None:
+        sums, results = self.own.sums.flat(), [self.own.results[node].flat() for node in range(len(weights))]
+        for k in loop(self.count * self.own.sums.shape[1]):
+            sums[k] = sum((weight * each[k] for weight, each in zip(weights, results, strict=True)), sums[k])
+
+    def scale_sums(self, factor: Any) -> None:
+        for k in loop(self.count * self.own.sums.shape[1]):
+            self.own.sums.flat()[k] *= factor
+
+    def add_curvature(self, left: Columns, right: Columns) -> None:
+        """Multiplies the summed second derivatives by each pair of columns. Those on the left have earlier predictors."""
+        for i in loop(left.count):
+            for j in loop(i if left is right else 0, right.count):
+                bends = self.own.sums.shifted(field(left.predictor_of(i), right.predictor_of(j), self.terms.predictors))
+                first, second = left.rows[i], right.rows[j]
+                bend = total(bends[slot, 0] * first[slot] * second[slot] for slot in loop(self.count))
+                self.work.curvature[left.place[i], right.place[j]] += bend
+                if left is right:
+                    with when(i == j):
+                        self.work.curvature[left.place[i], left.place[i]] -= bend * _HALF
+
+    def table(self, formula: Formula) -> KernelTables:
+        return KernelTables(formula.functions(math.nan), self.terms.tables, self.terms.df[0])
+
+    def inputs(self, formula: Formula) -> Iterator[tuple[Any, Inputs, list[Any]]]:
+        """Loops over the slots, with each one's inputs where b0 is 0 and its random parts' slopes in b0."""
+        sizes, loadings, b, table = formula.sizes, self.loadings, self.work.b, self.table(formula)
+        for slot in loop(self.count):
+            predictors = [Jet.variable(self.own.linear[slot, u], u) for u in range(sizes.predictors)]
+            data, parts = [self.data[1 + k, slot] for k in range(sizes.data)], range(sizes.random)
+            random = totals(([loadings[j, i, slot] * b[i] for j in parts] for i in loop(1, b.shape[0])), sizes.random)
+            yield slot, Inputs(predictors, random, data, table), [loadings[j, 0, slot] for j in parts]
+
+
+def at_intercept(inputs: Inputs, slopes: Sequence[Any], intercept: Any) -> Inputs:
+    return inputs._replace(random=[rest + slope * intercept for rest, slope in zip(inputs.random, slopes, strict=True)])
+
+
+def evaluate_terms(formula: Formula, terms: Terms, own: TermsWork, work: Work, block: int, nodes: int) -> None:
+    """This kernel puts a formula's fields at so many nodes in `results`. Given no nodes, it prepares the block."""
+    slots, count = Slots(terms, own, work, block), formula.sizes.predictors
+    fields: dict[tuple[int, ...], int] = {(): 0, **{(u,): 1 + u for u in range(count)}}
+    fields |= {(u, v): field(u, v, count) for v in range(count) for u in range(v + 1)}
+    with when(nodes == 0):
+        for slot, inputs, _ in slots.inputs(formula):
+            for k, jet in enumerate(prepared := formula.prepare(inputs)):
+                for key in ((), *jet.partials):
+                    own.prepared[slot, k, fields[key]] = jet.partial(*key)
+    with when(nodes > 0):
+        for slot, inputs, slopes in slots.inputs(formula):
+            for case in formula.cases:
+                with when(terms.case[slots.first + slot] == int(case)):
+                    kept = [own.prepared[slot, k] for k in range(len(prepared))]
+                    for node in loop(nodes):
+                        jets = [
+                            Jet(at[0], {key: at[fields[key]] for key in jet.partials})
+                            for at, jet in zip(kept, prepared, strict=True)
+                        ]
+                        term = formula.term(
+                            case, at_intercept(inputs, slopes, work.intercepts[node])._replace(prepared=jets)
+                        )
+                        results = own.results[node, slot]
+                        for key, place in fields.items():
+                            results[place] = term.partial(*key)

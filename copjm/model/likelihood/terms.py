@@ -1,207 +1,251 @@
-"""Every family's term of the log-likelihood, with its derivatives, compiled.
+"""The terms whose sum is the log of a subject's likelihood given its random effects b, and of their density:
 
-A term belongs to one interval between visits, at one value of the random effects. It is log P(U > u | v) when the
-subject survives the interval, and log c(u, v) - H when the interval ends in the event.
+    log f(b)                                        a `Prior` term for each effect
+    + sum over measurements of log f(y | b)         `Measurement`
+    + sum over causes and intervals of a term       `Interval`, whose log H sums the `Part`s of the hazard's integral
+
+A term is a `Formula` on jets. It sees theta only through a few linear predictors, and b only through a few random
+parts z'b. `slots.py` applies the chain rule to any such term.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache, partial
-from itertools import combinations_with_replacement, count, product
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
 
-from copjm.model.arrays import Floats
-from copjm.model.chain_rule import Partials
-from copjm.model.compiled import kernel, step
-from copjm.model.copulas import Copula, distinct_copulas
-from copjm.model.copulas.family import LINK_SIZE, Family, Tables
-from copjm.model.simd.jet import Jet
-from copjm.model.simd.lanes import ArrayView, LaneArray, aligned, as_lanes, generated, lane_zeros, quickest_look_up
-from copjm.model.simd.tables import ROWS, TableKind, locate, look_up, read, tabulate, with_cubics
-from copjm.model.simd.vector import DOUBLE, LANES, Vector
-from copjm.model.special import LARGEST_LOG_HAZARD, LEAST_LOG_HAZARD
+from copjm.model import special
+from copjm.model.arrays import Floats, Integers
+from copjm.model.copulas import Copula
+from copjm.model.copulas.family import Functions
+from copjm.model.copulas.gaussian import normal_quantile
+from copjm.model.hazard.function import log_part
+from copjm.model.jets import Jet, Tables, composed
+from copjm.model.markers import MARKER_FAMILIES, gaussian
+from copjm.model.matrices import ModelMatrices, Visits
+from copjm.model.spec import ModelSpec
 
-# A term's fields: two of its inputs, and then its value and its derivatives in log H (0), the residual (1) and r (2).
-LOG_H, RESIDUAL, VALUE = range(3)
-OUTPUTS = dict(enumerate([(), (0,), (1,), (2,), *combinations_with_replacement(range(3), 2)], start=VALUE))
-TERM_FIELDS = VALUE + len(OUTPUTS)
 
-# A visit's fields: 1 in the lanes that have this visit and else 0, r, and the link's jets in r.
-PRESENT, R, _LINK = range(3)
-_LINK_FIELDS = dict(enumerate(product(range(LINK_SIZE), [(), (2,), (2, 2)]), start=_LINK))
-VISIT_FIELDS = _LINK + len(_LINK_FIELDS)
+class Inputs(NamedTuple):
+    predictors: list[Jet]
+    random: list[Any]
+    data: list[Any]
+    table: Tables
+    prepared: Sequence[Jet] = ()
 
-_NO_COPULA = Copula().code
-_STAGED = 2  # look-ups. Later ones would have the work on their arguments done twice.
+
+class Sizes(NamedTuple):
+    """A formula has so many of each of its `Inputs`."""
+
+    predictors: int
+    random: int
+    data: int
+    prepared: int = 0
+
+
+class Formula(ABC):
+    """A subclass is a frozen dataclass. It is compiled once for each value of its fields."""
+
+    @property
+    @abstractmethod
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def cases(self) -> Sequence[int]:
+        """Terms that share their inputs may take any of these forms."""
+        return (0,)
+
+    def functions(self, df: float) -> Functions:
+        """Returns the special functions that it reads from tables."""
+        return {}
+
+    def prepare(self, inputs: Inputs) -> list[Jet]:
+        """Returns what is free of b and dear enough to work out once for all nodes."""
+        return []
+
+    @abstractmethod
+    def term(self, case: int, inputs: Inputs) -> Jet: ...
+
+
+@dataclass(frozen=True)
+class Prior(Formula):
+    """Given the effects before it, b_k is normal, with mean -sum_j T_kj b_j and SD s_k (see covariance.py)."""
+
+    effects: int
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.effects, self.effects, 0)
+
+    def term(self, case: int, inputs: Inputs) -> Jet:
+        (log_sd, *row), (own, *earlier) = inputs.predictors, inputs.random
+        return gaussian.log_density(own, -sum(t * b for t, b in zip(row, earlier, strict=True)), log_sd)
+
+
+@dataclass(frozen=True)
+class Measurement(Formula):
+    """This is the log density of a marker's value, times the number of visits that it stands for."""
+
+    family: str
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(1 + len(MARKER_FAMILIES[self.family].ancillary), 1, 2)
+
+    def term(self, case: int, inputs: Inputs) -> Jet:
+        (fixed, *ancillary), (y, visits) = inputs.predictors, inputs.data
+        return MARKER_FAMILIES[self.family].log_density(y, fixed + inputs.random[0], *ancillary) * visits
+
+
+@dataclass(frozen=True)
+class Part(Formula):
+    """This is the log of one part of the hazard's integral. Its predictors are a'alpha + w'beta2, the gammas, and the
+    fixed part of each association that has one.
+    """
+
+    with_mean: tuple[bool, ...]  # for each association
+    sloping: bool  # the random parts also give their rises along the part
+
+    @property
+    def sizes(self) -> Sizes:
+        associations, means = len(self.with_mean), sum(self.with_mean)
+        return Sizes(1 + associations + means, associations * (1 + self.sloping), 1 + means)
+
+    def functions(self, df: float) -> Functions:
+        return {"log_exprel": special.log_exprel}
+
+    def term(self, case: int, inputs: Inputs) -> Jet:
+        (rest, *others), (log_weight, *offsets), count = inputs.predictors, inputs.data, len(self.with_mean)
+        gammas, means = others[:count], (fixed + offset for fixed, offset in zip(others[count:], offsets, strict=True))
+        markers = [
+            next(means) + random if has else random for random, has in zip(inputs.random, self.with_mean, strict=False)
+        ]
+        products = [gamma * marker for gamma, marker in zip(gammas, markers, strict=True)]
+        rises = [gamma * rise for gamma, rise in zip(gammas, inputs.random[count:], strict=False)]
+        return log_part(rest + log_weight, products, rises, partial(inputs.table, "log_exprel"))
+
+
+class Case(IntEnum):
+    """These are the forms of an `Interval`'s term, where H is the cumulative hazard over it."""
+
+    UNCOVERED = 0  # survived with no copula: -H
+    SURVIVED = 1  # from a visit: log P(U > u | v)
+    FATAL = 2  # from a visit to the event: log c(u, v) - H
+    EVENT = 3  # the instant of the event, where H stands for the hazard itself: log H
+
+
+@dataclass(frozen=True)
+class Interval(Formula):
+    """This is one cause's term for one interval of follow-up.
+
+    The first random effect b0 leaves the hazard's integral: log H = l + kappa b0. The predictors are l and kappa, and
+    then for each linked marker its fixed part, its ancillary parameters and its r(t).
+    """
+
+    copula: Copula
+    families: tuple[str, ...]  # of the linked markers
+
+    @property
+    def sizes(self) -> Sizes:
+        of_markers, linked = sum(2 + len(MARKER_FAMILIES[name].ancillary) for name in self.families), len(self.families)
+        return Sizes(2 + of_markers, 1 + linked, 2 * linked, 2 + linked)
+
+    @property
+    def cases(self) -> Sequence[int]:
+        return tuple(Case) if self.families else (Case.UNCOVERED, Case.EVENT)
+
+    def functions(self, df: float) -> Functions:
+        return {**copula_functions(self.copula, df), "normal_quantile": normal_quantile} if self.families else {}
+
+    def prepare(self, inputs: Inputs) -> list[Jet]:
+        rs, measured = [own[-1] for own in self._of_markers(inputs)], inputs.data[1::2]
+        return copula_link(self.copula, rs, measured, inputs.table) if rs else []
+
+    def copula_inputs(self, inputs: Inputs) -> tuple[Jet, list[Jet], list[Jet]]:
+        """Returns log H, and each linked marker's normal score and r."""
+        scores, rs = [], []
+        markers = zip(self.families, self._of_markers(inputs), inputs.random[1:], inputs.data[::2], strict=True)
+        for family, (fixed, *ancillary, r), random, y in markers:
+            scores.append(MARKER_FAMILIES[family].normal_score(y, fixed + random, *ancillary))
+            rs.append(r)
+        return inputs.predictors[0] + inputs.predictors[1] * inputs.random[0], scores, rs
+
+    def term(self, case: int, inputs: Inputs) -> Jet:
+        log_h, scores, _ = self.copula_inputs(inputs)
+        return (
+            log_h
+            if case == Case.EVENT
+            else copula_term(self.copula, case, log_h, scores, inputs.prepared, inputs.table)
+        )
+
+    def _of_markers(self, inputs: Inputs) -> list[list[Jet]]:
+        predictors = iter(inputs.predictors[2:])
+        return [list(islice(predictors, 2 + len(MARKER_FAMILIES[name].ancillary))) for name in self.families]
 
 
 @lru_cache(maxsize=32)
-def tables_of(copula: Copula, kind: TableKind) -> Floats:
-    """(functions, rows, LANES). Where they have cubics, the terms of survival read those."""
-    if kind is TableKind.FULL or not copula.family.smooth:
-        made = list(map(tabulate, copula.family.functions(copula.df_or_nan).values()))
-    else:
-        made = list(map(with_cubics, tables_of(copula, TableKind.FULL)))
-    return aligned(np.array(made) if made else np.zeros((0, ROWS, LANES)), kind)
+def copula_functions(copula: Copula, df: float) -> Functions:
+    """They are kept, since their tables are kept by function."""
+    return copula.family.functions(df)
 
 
-class _Tables:
-    def __init__(self, family: Family, tables: ArrayView, df: Vector) -> None:
-        self._names, self._tables, self.df = list(family.functions(1.0)), tables, df
-
-    def __call__(self, name: str, x: Jet) -> Jet:
-        return x.chain(*look_up(self.table(name).data, x.value))
-
-    def table(self, name: str) -> ArrayView:
-        return self._tables.row(ir.IntType(64)(self._names.index(name)))
-
-
-class _StageEnds(Exception):
-    pass
+def copula_link(copula: Copula, rs: Sequence[Jet], measured: Sequence[Any], table: Tables) -> list[Jet]:
+    """Returns the family's link, and after it the weights that pool the scores of several markers."""
+    links = [copula.family.link(r, table) for r in rs]
+    if len(links) == 1:
+        return list(links[0])
+    assert copula.family.pooled is not None, "this family links one marker"
+    weights, link = copula.family.pooled(links, measured)
+    return [*link, *weights]
 
 
-class _Stage:
-    """The tables in one of a term's loops, which reads what earlier loops looked up, and ends at the next look-up.
+def copula_term(
+    copula: Copula, case: int, log_h: Jet, scores: Sequence[Jet], link: Sequence[Jet], table: Tables
+) -> Jet:
+    """Returns an interval's term, from its log H, the linked markers' scores and their `copula_link`."""
+    log_h = Jet(log_h.value.at_most(special.LARGEST_LOG_HAZARD).at_least(special.LEAST_LOG_HAZARD), log_h.partials)
+    if case == Case.UNCOVERED:
+        return -log_h.exp()
+    first, second, *weights = link
 
-    A look-up is a long chain of dependent steps. The CPU overlaps several nodes' only in a short loop.
-    The results wait in the term's own outputs.
-    """
+    def of(log_h: Jet, score: Jet, *link: Jet) -> Jet:
+        pair = (first, link[0] if link else second)
+        if case == Case.FATAL:
+            return copula.family.log_density(log_h, score, pair, table) - log_h.exp()
+        return copula.family.log_survival(log_h, score, pair, table)
 
-    def __init__(self, tables: _Tables, fields: ArrayView, number: int) -> None:
-        self._tables, self._fields, self._number, self._calls, self.df = tables, fields, number, count(), tables.df
-
-    def __call__(self, name: str, x: Jet) -> Jet:
-        call = next(self._calls)
-        places = range(VALUE + 3 * call, VALUE + 3 * call + 3)
-        if call < self._number:
-            return x.chain(*(self._fields[place] for place in places))
-        table = self._tables.table(name)
-        if call >= _STAGED:
-            return x.chain(*quickest_look_up(table, x.value))
-        if x.value.precision is DOUBLE:
-            found = quickest_look_up(table, x.value)
-        else:
-            offsets, *rest = locate(x.value, cubic=True)
-            found = [x.value.from_bits(offsets), *rest]
-        for place, value in zip(places, found, strict=True):
-            self._fields[place] = value
-        raise _StageEnds(name, places)
+    if not weights:
+        return composed(of, log_h, scores[0])
+    return composed(of, log_h, sum((w * score for w, score in zip(weights, scores, strict=True)), Jet(0.0)), second)
 
 
-def _read_located(table: ArrayView, fields: ArrayView, places: range) -> None:
-    """In single precision a stage only locates its rows, and this has a loop of its own."""
-    builder, word = fields.builder, ir.IntType(32)
-    first = builder.bitcast(fields.address(places[0]), word.as_pointer())
-    offsets = [builder.load(builder.gep(first, [word(lane)])) for lane in range(LANES)]
-    for place, value in zip(places, read(table.data, offsets, fields[places[1]], fields[places[2]], True), strict=True):
-        fields[place] = value
+class Intervals(NamedTuple):
+    """The intervals of one `Case` are sorted by subject."""
+
+    subject: Integers
+    start: Floats
+    stop: Floats
+    visit: Integers  # whose copula covers each, or -1
 
 
-_Slots = Callable[[], AbstractContextManager[tuple[ArrayView, ArrayView]]]  # a loop, with each one's visit and terms
+def follow_up(matrices: ModelMatrices, spec: ModelSpec, cause: int, visits: Visits) -> dict[Case, Intervals]:
+    """Splits the follow-up into one cause's intervals, at the visits of its linked markers."""
+    origin, uncovered, event = spec.origin(matrices), visits.uncovered, matrices.causes[cause].event
+    stop, fatal = visits.stop, visits.ends_in(event)
 
+    def of_subjects(chosen: Integers, start: Floats, stop: Floats) -> Intervals:
+        return Intervals(chosen, start[chosen], stop[chosen], np.full(len(chosen), -1))
 
-def _write_link(family: Family, tables: _Tables, slots: _Slots) -> None:
-    with slots() as (visit, _):
-        link = family.link(Jet.variable(visit[R], 2), tables)
-        for field, (part, key) in _LINK_FIELDS.items():
-            visit[field] = link[part].partial(*key)
+    def of_visits(chosen: Integers) -> Intervals:
+        return Intervals(visits.subject[chosen], visits.time[chosen], stop[chosen], chosen)
 
-
-def _write_term(event: bool, family: Family, table: Tables, visit: ArrayView, fields: ArrayView) -> None:
-    parts = [{key: visit[f] for f, (k, key) in _LINK_FIELDS.items() if k == part} for part in range(LINK_SIZE)]
-    first, second = (Jet(part.pop(()), part) for part in parts)
-    log_h = Jet.variable(fields[LOG_H].at_most(LARGEST_LOG_HAZARD).at_least(LEAST_LOG_HAZARD), 0)
-    inputs = log_h, Jet.variable(fields[RESIDUAL], 1), (first, second), table
-    term = family.log_density(*inputs) - log_h.exp() if event else family.log_survival(*inputs)
-    term = term.where(visit[PRESENT] > 0, 0.0)
-    for field, key in OUTPUTS.items():
-        fields[field] = term.partial(*key)
-
-
-def _write_terms(event: bool, family: Family, tables: _Tables, slots: _Slots) -> None:
-    """A subject has one event at most, so those terms are not worth the time that stages take to compile."""
-
-    @contextmanager
-    def each_term() -> Iterator[tuple[ArrayView, ArrayView]]:
-        with slots() as (visit, nodes), cgutils.for_range(nodes.builder, nodes.shape[0]) as loop:
-            yield visit, nodes.row(loop.index)
-
-    for stage in count():
-        with each_term() as (visit, fields):
-            try:
-                _write_term(event, family, tables if event else _Stage(tables, fields, stage), visit, fields)
-                return
-            except _StageEnds as end:
-                name, places = end.args
-        if tables.df.precision is not DOUBLE:
-            with each_term() as (_, fields):
-                _read_located(tables.table(name), fields, places)
-
-
-def _for_each_family(write: Callable[[Family, _Tables, _Slots], None], copulas: Callable[[], Iterable[Copula]]) -> Any:
-    """A step that branches on the family once, and then loops over visits with that family's code."""
-
-    def branches(code: ir.Value, df: Vector, tables: ArrayView, visits: ArrayView, terms: ArrayView, *run: Any) -> None:
-        builder, (start, stop) = df.builder, run
-
-        @contextmanager
-        def slots() -> Iterator[tuple[ArrayView, ArrayView]]:
-            with cgutils.for_range(builder, stop, start=start) as loop:
-                yield visits.row(loop.index), terms.row(loop.index)
-
-        for copula in (each for each in copulas() if df.precision is DOUBLE or each.family.smooth):
-            with builder.if_then(builder.icmp_signed("==", code, code.type(copula.code))):
-                write(copula.family, _Tables(copula.family, tables, df), slots)
-
-    return generated(branches)
-
-
-fill_links = _for_each_family(_write_link, distinct_copulas)
-_fill_uncovered = _for_each_family(partial(_write_terms, False), lambda: [Copula()])
-_fill_survivals = _for_each_family(partial(_write_terms, False), distinct_copulas)
-_fill_events = _for_each_family(partial(_write_terms, True), distinct_copulas)
-
-
-@step
-def fill_terms(code: int, df: float, tables: LaneArray, visits: LaneArray, terms: LaneArray, bounds: Any) -> None:
-    """`terms` has shape (visits, nodes, TERM_FIELDS). Four bounds part the visits into three runs, as below."""
-    _fill_uncovered(_NO_COPULA, df, tables, visits, terms, bounds[0], bounds[1])
-    _fill_survivals(code, df, tables, visits, terms, bounds[1], bounds[2])
-    _fill_events(code, df, tables, visits, terms, bounds[2], bounds[3])
-
-
-class _Flat(NamedTuple):
-    tables: LaneArray
-    inputs: LaneArray  # (3, rows) log H, the residual and r
-    outputs: LaneArray  # (the first few of OUTPUTS, rows)
-    visits: LaneArray  # room for one row
-    terms: LaneArray
-
-
-@kernel
-def _fill_flat(code: int, df: float, arrays: _Flat, survivals: int) -> None:
-    tables, inputs, outputs, visits, terms = as_lanes(arrays)
-    for row in range(len(inputs[0])):
-        terms[0, 0, LOG_H], terms[0, 0, RESIDUAL], visits[0, R] = inputs[0, row], inputs[1, row], inputs[2, row]
-        fill_links(code, df, tables, visits, terms, 0, len(terms))
-        fill_terms(code, df, tables, visits, terms, (0, 0, survivals, len(terms)))
-        for k in range(len(outputs)):
-            outputs[k, row] = terms[0, 0, VALUE + k]
-
-
-def log_terms(
-    copula: Copula, log_h: Floats, residual: Floats, r: Floats, *, event: bool = False, derivatives: bool = True
-) -> Partials[Floats]:
-    """The terms and their derivatives, in the shape of `log_h`."""
-    rows, keys = -(-log_h.size // LANES), list(OUTPUTS.values()) if derivatives else [()]
-    inputs, outputs, visits = lane_zeros(3, rows), lane_zeros(len(keys), rows), lane_zeros(1, VISIT_FIELDS)
-    visits[:, PRESENT] = 1
-    for target, source in zip(inputs, (log_h, residual, r), strict=True):
-        target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
-    arrays = _Flat(tables_of(copula, TableKind.FULL), inputs, outputs, visits, lane_zeros(1, 1, TERM_FIELDS))
-    _fill_flat(copula.code, copula.df_or_nan, arrays, 0 if event else 1)
-    return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}
+    return {
+        Case.UNCOVERED: of_subjects((uncovered > origin).nonzero()[0], origin, uncovered),
+        Case.SURVIVED: of_visits(((stop > visits.time) & ~fatal).nonzero()[0]),
+        Case.FATAL: of_visits(fatal.nonzero()[0]),
+        Case.EVENT: of_subjects(event.nonzero()[0], matrices.end, matrices.end),
+    }

@@ -1,0 +1,132 @@
+"""Smooth functions of one real number as piecewise polynomials.
+
+The mesh is uniform in the floating-point bits of |x| + 1: fine near 0 and geometric further out. One table therefore
+spans |x| < 2^96 at about 13 digits, and needs no separate tails. Anything beyond, NaN included, reads a row of NaN.
+A function that grows as e^x is the exception: it keeps 11 digits up to x = 15, and 6 up to x = 63.
+
+In single precision the pieces are cubics, which take half the time to read. They keep about 4 digits of a second
+derivative: more than a replicate's quadrature does.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from copjm.model.arrays import Floats
+from copjm.model.compiler.tracing import Lanes1, Packed, lanes_of_zeros
+from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE, Precision, Vector, current, shuffle
+from copjm.model.jets import Jet
+
+Functions = Mapping[str, Callable[[Floats], Floats]]
+
+_OCTAVES = 96
+# For each precision: log2 of the pieces in an octave, and a piece's number of coefficients.
+_PIECES = {DOUBLE: (4, LANES), SINGLE: (6, LANES // 2)}
+_NEGLIGIBLE = 1e-25  # in single precision, where smaller products would be slow
+_WORD = ir.IntType(32)
+
+
+def tabulate(function: Callable[[Floats], Floats], precision: Precision = DOUBLE) -> Floats:
+    """Returns a row of coefficients for each piece's Chebyshev interpolant. Rows alternate between x > 0 and x < 0."""
+    step_bits, terms = _PIECES[precision]
+    local, steps = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2, 1 << step_bits
+    octave, step = np.divmod(np.arange(_OCTAVES * steps), steps)
+    size = 2.0 ** octave[:, None] * (1 + (step[:, None] + 0.5 + local) / steps) - 1
+    values = function(np.stack([size, -size], axis=1).ravel()).reshape(-1, terms)
+    level = values[:, :1]  # taken out first, or its rounding would swamp the high coefficients
+    table = np.full((len(values) + LANES // terms, terms), np.nan)
+    # einsum, not BLAS: the result must not depend on the number of threads.
+    table[: len(values)] = np.einsum("rp,cp->rc", values - level, np.linalg.inv(np.vander(local, increasing=True)))
+    table[: len(values), :1] += level
+    return table
+
+
+def interpolate(table: Floats, x: Floats) -> Floats:
+    """Reads a table of double precision in NumPy."""
+    steps, (fraction, exponent) = 1 << _PIECES[DOUBLE][0], np.frexp(np.abs(x) + 1)
+    step, local = np.divmod((2 * fraction - 1) * steps, 1)
+    rows = 2 * ((exponent - 1) * steps + step.astype(int)) + (x < 0)
+    return np.polynomial.polynomial.polyval(local - 0.5, np.moveaxis(table[rows], -1, 0), tensor=False)
+
+
+class Table(NamedTuple):
+    coefficients: Lanes1
+
+
+@lru_cache(maxsize=64)
+def _table_of(function: Callable[[Floats], Floats], precision: Precision) -> Table:
+    coefficients = tabulate(function, precision).reshape(-1, LANES)
+    table = lanes_of_zeros(len(coefficients), precision=precision)
+    with np.errstate(over="ignore"):
+        table[:] = coefficients if precision is DOUBLE else coefficients * (np.abs(coefficients) > _NEGLIGIBLE)
+    return Table(table)
+
+
+def packed_tables(functions: Functions, precision: Precision) -> Packed:
+    return Packed(*(_table_of(function, precision) for function in functions.values()))
+
+
+class KernelTables:
+    """These are the `Tables` of a formula inside a kernel, which has been given `packed_tables` of the functions."""
+
+    def __init__(self, functions: Functions, tables: Any, df: Vector) -> None:
+        self._tables, self.df = {name: tables[k].coefficients.data for k, name in enumerate(functions)}, df
+
+    def __call__(self, name: str, x: Jet) -> Jet:
+        offsets, local, per_unit = _locate(x.value)
+        *lower, top = map(Vector, _coefficients(self._tables[name], offsets))
+        value, slope, bend = top * local + lower.pop(), top, 0.0
+        for coefficient in reversed(lower):  # Horner's rule, with two derivatives carried along
+            value, slope, bend = value * local + coefficient, slope * local + value, bend * local + slope
+        return x.chain(value, slope * per_unit, bend * (2 * per_unit * per_unit))
+
+
+def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
+    """Returns each lane's row as an offset in bytes, its place along the piece, and that place's slope in x."""
+    builder, precision, words = current.builder, current.precision, SINGLE.integers
+    (step_bits, terms), integers, bits = _PIECES[precision], precision.integers, (abs(x) + 1).bits()
+    mantissa = (1 << precision.mantissa_bits) - 1
+    within = builder.and_(builder.shl(bits, integers(step_bits)), integers(mantissa))
+    local = x.from_bits(builder.or_(within, x.of(1.0).bits())) - 1.5
+    density = integers((2 * precision.exponent_bias + step_bits) << precision.mantissa_bits)
+    density = builder.sub(density, builder.and_(bits, integers(~mantissa)))
+    per_unit = x.from_bits(builder.or_(density, builder.and_(x.bits(), integers(-1 << precision.width - 1))))
+
+    lower = precision.width - 32  # the upper halves of the numbers give the row, in half the instructions
+    size, signed = (builder.trunc(builder.lshr(each, integers(lower)), words(0).type) for each in (bits, x.bits()))
+    piece = builder.lshr(size, words(precision.mantissa_bits - lower - step_bits))
+    piece = builder.sub(piece, words(precision.exponent_bias << step_bits))
+    row, last = (
+        builder.or_(builder.shl(piece, words(1)), builder.lshr(signed, words(31))),
+        words(2 * _OCTAVES << step_bits),
+    )
+    row = builder.select(builder.icmp_unsigned("<", row, last), row, last)
+    return builder.mul(row, words(precision.width // 8 * terms)), local, per_unit
+
+
+def _coefficients(table: ir.Value, offsets: ir.Value) -> list[ir.Value]:
+    """Returns a vector for each coefficient. To load the lanes' rows and transpose them is much faster than to gather."""
+    builder, terms = current.builder, _PIECES[current.precision][1]
+    start, kind, rows = (
+        builder.bitcast(table, ir.IntType(8).as_pointer()),
+        ir.VectorType(table.type.pointee.element, terms),
+        [],
+    )
+    for lane in range(LANES):
+        offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))
+        rows.append(builder.load(builder.bitcast(builder.gep(start, [offset]), kind.as_pointer()), align=4))
+    if terms < LANES:  # two cubics to a vector, in the shuffles that single precision has an instruction for
+        rows = [shuffle(rows[k], rows[k + terms], range(LANES)) for k in range(terms)]
+        halves = [[k + first for k in (0, 8, 1, 9, 4, 12, 5, 13)] for first in (0, 2)]
+        for _ in range(2):
+            rows = [shuffle(rows[k], rows[k + 2], half) for k in range(2) for half in halves]
+        return rows
+    for span in (1, 2, 4):
+        low = [k - span + LANES if k & span else k for k in range(LANES)]
+        for k in (k for k in range(terms) if not k & span):
+            pair = rows[k], rows[k + span]
+            rows[k], rows[k + span] = shuffle(*pair, low), shuffle(*pair, [place + span for place in low])
+    return rows
