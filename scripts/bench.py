@@ -33,8 +33,8 @@ from bench_comparators import comparators, power
 from bench_tools import in_turns, peak_bytes, show, timed
 
 import copjm
-from copjm.cli.progress import Pace
-from copjm.config import load_config
+from copjm.cli.console import Pace
+from copjm.config.loading import load_config
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
@@ -47,8 +47,7 @@ from copjm.prediction.next_visit import NextVisit, VisitGaps
 from copjm.prediction.uncertainty import prediction_intervals
 from copjm.store.folder import Folder
 from copjm.study import running
-from copjm.study.grid import Cell, CellKey, Study
-from copjm.study.scope import Scope
+from copjm.study.design.grid import Cell, CellKey, Scope, Study
 
 SCRIPTS = Path(__file__).resolve().parent
 CONFIGS = SCRIPTS.parent / "configs"

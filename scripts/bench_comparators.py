@@ -9,11 +9,11 @@ import numpy as np
 from bench_tools import in_turns, show
 
 import copjm
-from copjm.config import parse_config
-from copjm.config.models import Fitters, Model
+from copjm.config.candidates import COMPARATORS
+from copjm.config.loading import parse_config
 from copjm.data.cohort import Cohort
-from copjm.estimation.comparators.kinds import COMPARATORS
-from copjm.study.grid import Cell, Study
+from copjm.estimation.candidates import Fitters, Model
+from copjm.study.design.grid import Cell, Study
 
 DEMO = Path(__file__).resolve().parents[1] / "configs" / "demo.yaml"
 

@@ -34,13 +34,12 @@ MOST_SECONDS, MOST_MEGABYTES = 60, 2000
 def build(path: Path, layout: str, fits: int, shards: int) -> None:
     import numpy as np
 
-    from copjm.config import parse_config
+    from copjm.config.loading import parse_config
     from copjm.parallel import Workers
     from copjm.store.folder import Folder
     from copjm.store.rows import fit_writer, stored_fits
     from copjm.study import running
-    from copjm.study.grid import Study
-    from copjm.study.scope import Scope, Shard
+    from copjm.study.design.grid import Scope, Shard, Study
 
     def study_with(replicates: int) -> Study:
         return Study(parse_config({"extends": str(GRID), "simulation": LAYOUTS[layout] | {"replicates": replicates}}))

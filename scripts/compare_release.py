@@ -18,9 +18,9 @@ from pathlib import Path
 import pandas as pd
 from joblib import Parallel, delayed
 
-from copjm.config import load_config
-from copjm.config.models import Fitters
-from copjm.study.grid import Cell, Study
+from copjm.config.loading import load_config
+from copjm.estimation.candidates import Fitters
+from copjm.study.design.grid import Cell, Study
 
 ROOT = Path(__file__).resolve().parents[1]
 GRID, PBC = "full-grid.yaml", "pbc.yaml"

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
 
+from tests.model.simple import changed, simple_parameters, simple_spec
+from tests.data.formulas.simple import one_marker
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
@@ -32,8 +33,8 @@ SLOPE = ASSOCIATIONS["slope"]._replace(with_mean=False)  # keeps the closed form
 
 def extended(copula):
     matrices, spec, parameters = awkward_model(copula, eta=(0.6,))
-    spec = replace(spec, baseline=ADDED["Gompertz"](), associations=(RANDOM, ADDED["LAGGED"]))
-    return matrices, spec, replace(parameters, gamma=np.array([0.9, -0.5]), baseline=np.array([-2.0, 0.2]))
+    spec = changed(spec, baseline=ADDED["Gompertz"](), associations=(RANDOM, ADDED["LAGGED"]))
+    return matrices, spec, changed(parameters, gamma=np.array([0.9, -0.5]), baseline=np.array([-2.0, 0.2]))
 
 
 def cumulative_hazard(w, b, start, stop):
@@ -50,8 +51,8 @@ def cumulative_hazard(w, b, start, stop):
 def test_the_kernel_has_exact_derivatives(copula):
     assert_exact_derivatives(*extended(copula))
     matrices, spec, parameters = awkward_model(copula)
-    two = replace(spec, associations=(RANDOM, SLOPE, RANDOM._replace(name="again")))
-    assert_exact_derivatives(matrices, two, replace(parameters, gamma=np.array([0.4, -1.0, -0.1])))
+    two = changed(spec, associations=(RANDOM, SLOPE, RANDOM._replace(name="again")))
+    assert_exact_derivatives(matrices, two, changed(parameters, gamma=np.array([0.4, -1.0, -0.1])))
 
 
 def test_the_kernel_integrates_the_likelihood_given_b():
@@ -77,7 +78,7 @@ def test_a_prediction_follows_the_written_out_hazard():
 def test_drawn_data_give_back_the_truth_and_the_fit_can_be_stored():
     _, spec, truth = extended(Copula("gaussian"))
     trial = TrialDesign(1500, {"age": Normal(0, 1), "treated": Normal(0, 1)}, (0, 1, 2, 3, 4), 0.1, 0.02, 5.0)
-    design = Design.learn(Formulas("y ~ time + age", "~ age + treated", "~ time"), trial.pilot(), "time")
+    design = Design.learn(one_marker("y ~ time + age", "~ age + treated", "~ time"), trial.pilot(), "time")
     matrices = design.matrices(DataGenerator(trial, design, spec, truth).draw(np.random.default_rng(0))[0])
     request = ModelRequest(spec.copula, spec.baseline, TauRequest(1), spec.associations)
     fit = Fitter(matrices, request, Options(replicate=True)).fit(request)

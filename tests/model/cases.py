@@ -4,17 +4,16 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from tests.data.formulas.simple import one_marker
 
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import FAMILIES, Copula, distinct_copulas
 from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
+from tests.model.simple import simple_parameters, simple_spec
 
 DEGREES_OF_FREEDOM = {"t": (4.5, 0.2, 1000.0)}
 COPULAS = [replace(each, df=df) for each in distinct_copulas() for df in DEGREES_OF_FREEDOM.get(each.name, (None,))]
@@ -73,16 +72,16 @@ def awkward_matrices(random="slope"):
     rng, n = np.random.default_rng(0), len(SUBJECTS)
     cohort = awkward_cohort(lambda time: rng.normal(2 - 0.3 * time, 1.4))
     cohort = replace(cohort, baseline={"age": rng.normal(size=n), "treated": np.arange(n) % 2.0})
-    formulas = Formulas("y ~ time + age", "~ age + treated", RANDOM[random])
+    formulas = one_marker("y ~ time + age", "~ age + treated", RANDOM[random])
     return Design.learn(formulas, cohort, "time").matrices(cohort)
 
 
 def awkward_model(copula, random="slope", eta=(0.8, -0.5, 0.3, -0.7, 0.6)):
     """The sample, a structure and parameters."""
     matrices = awkward_matrices(random)
-    sds = np.array(_SDS.get(random, [1, 0.6, 0.5, 0.7]))[: matrices.random.size]
+    sds = np.array(_SDS.get(random, [1, 0.6, 0.5, 0.7]))[: matrices.effects]
     lags = np.abs(np.subtract.outer(range(len(sds)), range(len(sds))))
-    parameters = Parameters(
+    parameters = simple_parameters(
         beta1=np.array([2, -0.3, 0.2]),
         beta2=np.array([0.3, -0.5]),
         D=np.outer(sds, sds) * (-0.3) ** lags,
@@ -92,7 +91,7 @@ def awkward_model(copula, random="slope", eta=(0.8, -0.5, 0.3, -0.7, 0.6)):
         eta=np.array([] if copula.independent else eta, dtype=float),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(len(eta), 0, 3.8)
-    return matrices, ModelSpec(Piecewise(CUTS), copula, tau), parameters
+    return matrices, simple_spec(Piecewise(CUTS), copula, tau), parameters
 
 
 def likelihood_of(matrices, spec, **options):

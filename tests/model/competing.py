@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 from hypothesis import strategies as st
 
-from copjm.model.matrices import joined_matrices
-from copjm.model.parameters import Parameters
-from copjm.model.spec import joined_spec
 from tests.model.general import Case, cohort_of, options
+from tests.model.simple import changed
 
 several = st.lists(options, min_size=2, max_size=3)
 
@@ -22,11 +20,15 @@ class Competing:
         struck = np.where(cohort.event, np.cumsum(cohort.event) % len(chosen), -1)
         self.causes = [Case(own._replace(**shared), replace(cohort, event=struck == k)) for k, own in enumerate(chosen)]
         for k, case in enumerate(self.causes):  # so that no two causes have a value in common
-            own = {key: getattr(case.parameters, key) * (1 - k / 4) for key in ("beta2", "gamma", "eta")}
-            case.parameters = replace(case.parameters, **own)
-        self.spec = joined_spec([replace(case.spec, cause=f"c{k}") for k, case in enumerate(self.causes)])
-        self.matrices = joined_matrices([case.matrices for case in self.causes])
-        self.parameters = Parameters.joined([case.parameters for case in self.causes])
+            own = {key: getattr(case.parameters.causes[0], key) * (1 - k / 4) for key in ("beta2", "gamma", "eta")}
+            case.parameters = changed(case.parameters, **own)
+        first = self.causes[0]
+        self.spec = replace(
+            first.spec, causes=tuple(replace(case.spec.causes[0], name=f"c{k}") for k, case in enumerate(self.causes))
+        )
+        with_mean = max(self.causes, key=lambda case: case.matrices.markers[0].mean is not None)
+        self.matrices = replace(with_mean.matrices, causes=tuple(case.matrices.causes[0] for case in self.causes))
+        self.parameters = first.parameters._replace(causes=tuple(case.parameters.causes[0] for case in self.causes))
         self.lattice = self.causes[0].lattice
 
     def log_given_b(self, subject, b, landmark=np.inf, until=None):

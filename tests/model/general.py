@@ -9,19 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from hypothesis import strategies as st
 from scipy import interpolate
+from tests.data.formulas.simple import one_marker
 
 from copjm.data.cohort import CovariateHistory
 from copjm.data.formulas.design import Design
-from copjm.data.formulas.parsing import Formulas
 from copjm.model.copulas import Copula
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.hazard.spline import Spline
 from copjm.model.hazard.weibull import Weibull
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
 from tests.model.cases import COPULAS, CUTS, SUBJECTS, awkward_cohort
+from tests.model.simple import simple_parameters, simple_spec
 from tests.reference import plain
 
 MEANS = {
@@ -95,7 +94,7 @@ class Case:
     def __init__(self, options, cohort=None):
         self.options, self.cohort = options, cohort or cohort_of(options.truncation is not None)
         associations = tuple(ASSOCIATIONS[name] for name in options.associations)
-        formulas = Formulas(
+        formulas = one_marker(
             f"y ~ {MEANS[options.mean]}",
             "~ age + dose" if options.varying else "~ age",
             EFFECTS[options.effects],
@@ -103,17 +102,20 @@ class Case:
             any(each.with_mean for each in associations),
         )
         self.design = design = Design.learn(formulas, self.cohort, "time")
+        self.of_marker, self.of_cause = design.markers[0], design.causes[0]
         self.matrices, (baseline, values) = design.matrices(self.cohort), BASELINES[options.baseline]
         tau = TauBasis() if options.copula.independent else TauBasis.clamped(2, 0, 3.8)
-        self.spec = ModelSpec(baseline, options.copula, tau, associations, False, options.truncation == "conditional")
-        sds = np.array([0.9, 0.25, 0.4])[: design.random.size]
-        self.parameters = Parameters(
-            beta1=0.4 * np.cos(np.arange(len(design.x_names)) * 2.0),
-            beta2=np.array([0.3, -0.5])[: len(design.w_names)],
+        self.spec = simple_spec(
+            baseline, options.copula, tau, associations, conditional=options.truncation == "conditional"
+        )
+        sds = np.array([0.9, 0.25, 0.4])[: self.of_marker.random.size]
+        self.parameters = simple_parameters(
+            beta1=0.4 * np.cos(np.arange(len(self.of_marker.x_names)) * 2.0),
+            beta2=np.array([0.3, -0.5])[: len(self.of_cause.w_names)],
             D=np.outer(sds, sds) * (-0.3) ** np.abs(np.subtract.outer(range(len(sds)), range(len(sds)))),
             sigma=1.2,
             gamma=np.array([GAMMAS[name] for name in options.associations]),
-            baseline=np.concatenate([np.array(values) * (1 + k / 10) for k in range(len(design.strata) or 1)]),
+            baseline=np.concatenate([np.array(values) * (1 + k / 10) for k in range(len(self.of_cause.strata) or 1)]),
             eta=np.array([0.8, 0.3][: tau.size]) * options.copula.family.sign,
         )
 
@@ -127,7 +129,7 @@ class Case:
 
     def marker(self, columns, b):
         """(len(b), times)."""
-        return self.design.fixed(columns) @ self.parameters.beta1 + b @ self.design.random.at(columns["time"]).T
+        return self.of_marker.fixed(columns) @ self.parameters.beta1 + b @ self.of_marker.random.at(columns["time"]).T
 
     def edges(self, subject, start, stop):
         """At all kinks, in the fourth root of time, which takes out the pole of a shape of 0.5."""
@@ -142,7 +144,7 @@ class Case:
         return (roots**4).ravel(), (4 * roots**3 * half * weights).ravel()
 
     def hazard(self, subject, b, times):
-        columns, values = self.columns(subject, times), self.parameters
+        columns, values = self.columns(subject, times), self.parameters.causes[0]
         log = sum(beta * columns[name] for beta, name in zip(values.beta2, ("age", "dose"), strict=False))
         for name, gamma in zip(self.options.associations, values.gamma, strict=True):
             log = log + gamma * getattr(self, f"_{name}")(subject, columns, b)
@@ -160,14 +162,17 @@ class Case:
 
     def errors(self, subject, b, landmark=np.inf):
         """The standardised ones up to a landmark, and their log density."""
-        mine, sigma = (self.cohort.subject == subject) & (self.cohort.time <= landmark), self.parameters.sigma
+        mine, sigma = (
+            (self.cohort.subject == subject) & (self.cohort.time <= landmark),
+            self.parameters.markers[0].sigma,
+        )
         at_visits = self.columns(subject, self.cohort.time[mine] + 1e-9) | {"time": self.cohort.time[mine]}
         errors = (self.cohort.visits["y"][mine] - self.marker(at_visits, b)) / sigma
         return errors, -(errors**2 / 2 + np.log(sigma * np.sqrt(2 * np.pi))).sum(axis=1)
 
     def log_given_b(self, subject, b, landmark=np.inf, until=None):
         """Of the measurements and the follow-up; or of those up to a landmark, and survival until a later time."""
-        cohort, values, copula = self.cohort, self.parameters, self.spec.copula
+        cohort, values, copula = self.cohort, self.parameters, self.options.copula
         mine = (cohort.subject == subject) & (cohort.time <= landmark)
         times, (end, event) = (
             cohort.time[mine],
@@ -188,7 +193,7 @@ class Case:
 
     def lattice(self, nodes):
         """Values of b, and their weights under N(0, D)."""
-        axis, q = np.linspace(-6.5, 6.5, nodes), self.design.random.size
+        axis, q = np.linspace(-6.5, 6.5, nodes), self.of_marker.random.size
         u = np.stack(np.meshgrid(*[axis] * q), axis=-1).reshape(-1, q)
         weights = np.exp(-np.square(u).sum(axis=1) / 2)
         return u @ np.linalg.cholesky(self.parameters.D).T, weights / weights.sum()
@@ -208,7 +213,7 @@ class Case:
         return held
 
     def _random(self, _subject, columns, b):
-        return b @ self.design.random.at(columns["time"]).T
+        return b @ self.of_marker.random.at(columns["time"]).T
 
     def _value(self, _subject, columns, b):
         return self.marker(columns, b)
@@ -227,6 +232,6 @@ class Case:
         roots = columns["time"] ** 0.25
         edges = np.union1d(roots, self.edges(subject, 0, columns["time"].max()))
         times, weights = self.rule(edges, 7)
-        x, z = self.design.fixed(self.columns(subject, times)), self.design.random.at(times)
+        x, z = self.of_marker.fixed(self.columns(subject, times)), self.of_marker.random.at(times)
         x, z = ((rows * weights[:, None]).cumsum(axis=0)[7 * np.searchsorted(edges, roots) - 1] for rows in (x, z))
         return x @ self.parameters.beta1 + b @ z.T

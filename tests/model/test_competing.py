@@ -1,13 +1,11 @@
 """The likelihood with competing causes, whose hazards and copulas differ in every way."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.packing import Packed
-from copjm.model.parameters import Parameters, Role
+from copjm.model.parameters import Role
 from tests.model.cases import derivative, likelihood_of
 from tests.model.competing import Competing, several
 from tests.model.general import Options
@@ -39,17 +37,9 @@ def test_each_cause_has_its_own_parameters():
         *("c0.surv.age", "c1.surv.age", "c0.gamma.value", "c1.gamma", "c0.lambda1", "c0.shape"),
         *("c1.lambda1", "c1.lambda2", "c1.lambda3", "c0.eta1", "c0.eta2"),
     ]
-    theta, parts = blocks.theta(case.parameters), blocks.split(case.parameters)
-    for k, (own, cause) in enumerate(zip(blocks.by_cause, case.causes, strict=True)):
-        assert_array_equal(own.values(parts[k]), own.values(cause.parameters))
-        assert_array_equal(own.theta(cause.parameters), theta[blocks.places(k)])
-        assert_array_equal(theta[blocks.own(Role.TAU, k)], cause.parameters.eta)
-    assert_array_equal(blocks.theta(Parameters.joined(parts)), theta)
+    theta = blocks.theta(case.parameters)
+    for k, (own, found) in enumerate(zip(case.parameters.causes, blocks.from_theta(theta).causes, strict=True)):
+        assert_allclose(np.concatenate(found[:4], axis=None), np.concatenate(own[:4], axis=None), rtol=1e-14)
+        assert_array_equal(theta[blocks.own(Role.TAU, k)], own.eta.ravel())
     slopes = derivative(lambda x: blocks.values(blocks.from_theta(x)), theta, 1e-5)
     assert_allclose(blocks.jacobian(theta), slopes, atol=1e-8)
-
-
-@pytest.mark.parametrize("other", [np.zeros((4, 4))[:, :2], np.zeros(8), np.zeros((4, 2), dtype=int)])
-def test_a_record_that_the_kernel_would_misread_is_refused(other):
-    with pytest.raises(TypeError, match=r"contiguous|same types"):
-        Packed([(np.zeros((4, 2)),), (other,)])

@@ -38,6 +38,8 @@ def test_rough_variances_are_three_steps_of_em_on_the_marginal_model(effects):
             seconds.append(covariance + np.outer(mean, mean))
             squares += np.square(y - z @ mean).sum() + np.trace(z @ covariance @ z.T)
         D, variance = np.mean(seconds, axis=0), squares / 12
-    found = rough_variances(np.array([z.T @ np.column_stack([z, y]) for z, y in subjects]), 12, y_size, z_size)
+    found = rough_variances(
+        np.array([z.T @ np.column_stack([z, y]) for z, y in subjects]).transpose(1, 2, 0), 12, y_size, z_size
+    )
     assert_allclose(found[0], D, rtol=1e-10)  # rounding
     assert found[1] == pytest.approx(variance, rel=1e-10)

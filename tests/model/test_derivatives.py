@@ -1,13 +1,12 @@
 """With the nodes held still, the gradient and Hessian are those of the quadrature sum itself."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_model, derivative, label, likelihood_of
+from tests.model.simple import changed
 
 # Differences with this step magnify the tables' error (1e-12 in a value, 1e-10 in a slope) to about 1e-6.
 STEP, TOLERANCE = 2e-5, 1e-5
@@ -62,7 +61,7 @@ def test_every_random_design(copula, random):
 @pytest.mark.parametrize("random", RANDOM)
 def test_a_diagonal_covariance_is_the_full_one_without_its_correlations(random):
     matrices, spec, parameters = awkward_model(ONE_OF_EACH[1], random)
-    parameters, diagonal = replace(parameters, D=np.diag(parameters.D.diagonal())), replace(spec, diagonal=True)
+    parameters, diagonal = changed(parameters, D=np.diag(parameters.D.diagonal())), changed(spec, covariance="diagonal")
     assert_exact_derivatives(matrices, diagonal, parameters, nodes=3)
     full, ours = (likelihood_of(matrices, s).settled(s.blocks(matrices).theta(parameters), 3) for s in (spec, diagonal))
     assert ours.subject_logliks == pytest.approx(full.subject_logliks, abs=1e-10)  # rounding
@@ -78,13 +77,13 @@ def test_the_whole_range_of_tau(copula, tau):
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
 def test_extreme_parameters(copula, extreme):
     matrices, spec, parameters = awkward_model(copula)
-    assert_exact_derivatives(matrices, spec, replace(parameters, **EXTREMES[extreme]))
+    assert_exact_derivatives(matrices, spec, changed(parameters, **EXTREMES[extreme]))
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
 def test_a_random_slope_of_exactly_zero(copula):
     def flatten(point):
-        point.positions.placed[:, 1, -1] = 0  # the middle line of an odd rule then has no slope
+        point.blocks.placed[:, 1, -1] = 0  # the middle line of an odd rule then has no slope
 
     assert_exact_derivatives(*awkward_model(copula), nodes=3, prepare=flatten)
 
@@ -93,7 +92,7 @@ def test_a_random_slope_of_exactly_zero(copula):
 def test_a_model_without_covariates_or_cuts(copula):
     matrices, spec, parameters = awkward_model(copula, eta=[0.5])
     assert_exact_derivatives(
-        replace(matrices, x=matrices.x[:, :0], w=matrices.w[:, :0], x_names=(), w_names=()),
-        replace(spec, baseline=Piecewise()),
-        replace(parameters, beta1=np.empty(0), beta2=np.empty(0), baseline=parameters.baseline[:1]),
+        changed(matrices, x=matrices.markers[0].x[:, :0], w=matrices.causes[0].w[:, :0], x_names=(), w_names=()),
+        changed(spec, baseline=Piecewise()),
+        changed(parameters, beta1=np.empty(0), beta2=np.empty(0), baseline=[0.2]),
     )

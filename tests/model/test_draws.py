@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from copjm.model.likelihood.terms import log_terms
+from copjm.model.likelihood.conditional import Linked, log_terms
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, label
 
@@ -20,7 +20,7 @@ def test_draws_have_the_familys_tau_margins_and_conditional_distribution(copula,
     # At tau = -0.95, a third of Clayton's draws are within rounding of the edge of its support. So log H is binned,
     # and its probability drawn from between those of the bin's ends, which leaves it exactly uniform.
     low = np.floor(np.log(hazard) / BIN) * BIN
-    ends = np.exp([log_terms(copula, end, residual, r)[()] for end in (low, low + BIN)])
+    ends = np.exp([log_terms(copula, end, Linked(residual, r))[()] for end in (low, low + BIN)])
     conditional = ends[0] + rng.random(DRAWS) * (ends[1] - ends[0])
     for uniform in (u, v, conditional[v < 0.2], conditional[v >= 0.2]):
         assert stats.kstest(uniform, "uniform", method="asymp").pvalue > SMALLEST_P

@@ -1,7 +1,5 @@
 """Associations, baselines, strata, changing covariates, late entry and rotations, in any combination."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -11,6 +9,7 @@ from copjm.model.copulas import Copula
 from copjm.model.likelihood.conditional import ConditionalLikelihood
 from tests.model.cases import likelihood_of
 from tests.model.general import Case, Options, options
+from tests.model.simple import changed
 from tests.model.test_derivatives import assert_exact_derivatives
 
 
@@ -30,10 +29,11 @@ def test_gradients_and_hessians_match_finite_differences(chosen):
 def test_the_likelihood_given_b_is_the_one_on_paper(chosen):
     case = Case(chosen)
     matrices, b = case.matrices, case.lattice(3)[0] / 6.5
+    (marker,), sigma = matrices.markers, case.parameters.markers[0].sigma
     ours = ConditionalLikelihood(matrices, case.spec, case.spec.draws(case.parameters))
     found = ours.log(np.repeat(b.T[:, None], matrices.subjects, axis=1))
-    errors = (ours.marginal_residuals - ours.z @ b.T) / case.parameters.sigma
-    np.add.at(found, matrices.subject, -(errors**2) / 2 - np.log(case.parameters.sigma * np.sqrt(2 * np.pi)))
+    errors = (marker.y[:, None] - marker.x @ case.parameters.beta1[:, None] - marker.z @ b.T) / sigma
+    np.add.at(found, marker.subject, -(errors**2) / 2 - np.log(sigma * np.sqrt(2 * np.pi)))
     expected = [case.log_given_b(subject, b) for subject in range(matrices.subjects)]
     assert_allclose(found, expected, rtol=1e-6, atol=1e-5)  # what is asked of a subject
 
@@ -54,10 +54,10 @@ def test_the_time_rule_has_a_weibulls_closed_form(shape, copula):
     """With no association, and a tau of 0, the follow-up's part is event x log h(T) - H(T)."""
     case = Case(Options(copula=copula, truncation="marginal"))
     matrices, rate, likelihood = case.matrices, 1 / 4**shape, likelihood_of(case.matrices, case.spec)
-    values = replace(case.parameters, gamma=np.zeros(1), beta2=np.zeros(1), eta=0 * case.parameters.eta)
+    values = changed(case.parameters, gamma=np.zeros(1), beta2=np.zeros(1), eta=0 * case.parameters.causes[0].eta)
 
     def logliks(rate, shape):
-        theta = likelihood.blocks.theta(replace(values, baseline=np.array([rate, shape])))
+        theta = likelihood.blocks.theta(changed(values, baseline=np.array([rate, shape])))
         return likelihood.settled(theta, 3).subject_logliks
 
     def exact(rate, shape):

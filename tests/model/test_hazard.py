@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 from copjm.model.hazard.piecewise import Piecewise
+from copjm.model.jets import Jet
 from copjm.model.matrices import RandomDesign
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
 from tests.model.cases import CUTS, RANDOM, awkward_matrices, derivative
+from tests.model.simple import changed, simple_parameters, simple_spec
 from tests.reference import LINEAR
 
 START, STOP = np.array([(0, 0.4), (0, 6.5), (1.5, 3), (1, 1.5), (3, 3.2), (2.9, 2.9 + 1e-9), (0.3, 5)]).T
@@ -20,15 +18,16 @@ RATES = np.array([0.2, 0.05, 0.7])
 
 def hazard_of(cuts, random, rates=RATES):
     """Of one subject with no covariates and a gamma of 1, and its parameters."""
-    spec, none = ModelSpec(Piecewise(cuts)), np.zeros(0)
-    parameters = Parameters(none, none, np.eye(random.size), 1.0, np.ones(1), rates, none)
-    return spec.hazard(replace(awkward_matrices(), random=random, w=np.zeros((1, 0)))), spec.draws(parameters)
+    spec, none = simple_spec(Piecewise(cuts)), np.zeros(0)
+    parameters = simple_parameters(none, none, np.eye(random.size), 1.0, np.ones(1), rates, none)
+    return spec.hazard(changed(awkward_matrices(), random=random, w=np.zeros((1, 0))), 0), spec.draws(parameters)
 
 
 def log_cumulative(start, stop, cuts, random, c, rates=RATES, derivatives=False):
     hazard, draws = hazard_of(cuts, random, rates)
     integral, b = hazard.over(np.zeros(len(start), dtype=int), start, stop), c.T[:, :, None]
-    return integral.log_with_derivatives(draws, b) if derivatives else integral.log(draws, b)[:, 0]
+    found = integral.log(draws, [Jet(each, {(k,): np.ones_like(each)}) for k, each in enumerate(b)])
+    return integral.log(draws, b)[:, 0] if not derivatives else {(): found.value, **found.partials}
 
 
 def tilts(random, size):
@@ -41,7 +40,7 @@ def tilts(random, size):
 @pytest.mark.parametrize("cuts", [(), CUTS])
 @pytest.mark.parametrize("name", RANDOM)
 def test_it_matches_adaptive_quadrature(name, cuts, size):
-    random = awkward_matrices(name).random
+    random = awkward_matrices(name).markers[0].random
 
     def log_integral(start, stop, c):
         def hazard(t):
@@ -71,7 +70,7 @@ def test_a_term_that_bends_sharply_near_zero_is_integrated_as_well(term, last):
 @pytest.mark.parametrize("size", [0, 0.02, 0.1, 3])
 @pytest.mark.parametrize("name", RANDOM)
 def test_the_derivatives_in_b_match_finite_differences(name, size):
-    random = awkward_matrices(name).random
+    random = awkward_matrices(name).markers[0].random
     c, q = tilts(random, size), random.size
 
     def value_and_gradient(move):
@@ -88,7 +87,7 @@ def test_the_derivatives_in_b_match_finite_differences(name, size):
 
 @pytest.mark.parametrize("name", ["slope", "curve"])
 def test_an_interval_does_not_depend_on_the_others(name):
-    random = awkward_matrices(name).random
+    random = awkward_matrices(name).markers[0].random
     c = tilts(random, 1)
     alone = [log_cumulative(START[[k]], STOP[[k]], CUTS, random, c[[k]])[0] for k in range(len(c))]
     assert_allclose(log_cumulative(START, STOP, CUTS, random, c), alone, rtol=1e-14)
@@ -97,7 +96,7 @@ def test_an_interval_does_not_depend_on_the_others(name):
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.sampled_from(list(RANDOM)), st.floats(0, 5), st.floats(1e-6, 1))
 def test_the_inverse_undoes_the_cumulative_hazard(name, size, share):
-    random = awkward_matrices(name).random
+    random = awkward_matrices(name).markers[0].random
     (hazard, draws), c, time = hazard_of(CUTS, random), tilts(random, size), START + share * (STOP - START)
     target = log_cumulative(START, time, CUTS, random, c)
     found = hazard.inverse(np.zeros(len(c), dtype=int), START, STOP, target, draws, c.T[:, :, None])
@@ -111,7 +110,7 @@ def test_slopes_that_would_overflow_are_handled_in_logs():
 
 @pytest.mark.parametrize("name", ["slope", "spline4"])
 def test_an_empty_interval_has_no_hazard(name):
-    random, times = awkward_matrices(name).random, np.array([0, 1.5, 2])
+    random, times = awkward_matrices(name).markers[0].random, np.array([0, 1.5, 2])
     log = log_cumulative(times, times, CUTS, random, np.ones((3, random.size)))
     assert_array_equal(np.exp(log), 0)
 

@@ -1,15 +1,13 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from copjm.model.compiler.vector import LANES
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.layout import LaneLayout
-from copjm.model.likelihood.workspace import workspace
-from copjm.model.matrices import events_at_a_visit
-from copjm.model.simd.vector import LANES
+from copjm.model.likelihood.marginal import _workspace
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
+from tests.model.simple import changed
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table
 
 REFERENCE_TOLERANCE = 1e-5  # the reference is good to 1e-6, and a rule of 40 nodes has an error of its own
@@ -21,10 +19,11 @@ def reference_logliks(name):
 
 def chosen(matrices, subjects):
     """A sample of these subjects, in this order, with repeats."""
-    rows = [np.flatnonzero(matrices.subject == subject) for subject in subjects]
-    visits = {name: getattr(matrices, name)[np.concatenate(rows)] for name in ("time", "y", "x")}
-    people = {name: getattr(matrices, name)[subjects] for name in ("end", "event", "w")}
-    return replace(matrices, subject=np.repeat(np.arange(len(rows)), list(map(len, rows))), **visits, **people)
+    (marker,), (cause,) = matrices.markers, matrices.causes
+    rows = [np.flatnonzero(marker.subject == subject) for subject in subjects]
+    visits = {name: getattr(marker, name)[np.concatenate(rows)] for name in ("time", "y", "x")}
+    people = {"end": matrices.end[subjects], "event": cause.event[subjects], "w": cause.w[subjects]}
+    return changed(matrices, subject=np.repeat(np.arange(len(rows)), list(map(len, rows))), **visits, **people)
 
 
 def totals(point):
@@ -56,7 +55,7 @@ def test_on_the_same_nodes_it_is_the_plain_likelihood(copula, random):
     point = likelihood.evaluate(
         spec.blocks(matrices).theta(parameters), 4, likelihood.evaluate(spec.blocks(matrices).theta(parameters), 4)
     )
-    maps = LaneLayout(matrices, spec).lanes.by_subject(point.positions.placed)
+    maps = LaneLayout(matrices, spec).lanes.by_subject(point.blocks.placed)
     expected = [plain.quadrature(*model, i, placed[:, -1], placed[:, :-1], 4) for i, placed in enumerate(maps)]
     for found, wanted in zip((point.subject_logliks, *point.posterior), zip(*expected, strict=True), strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-8)  # the five-point rule for a curved z(t) is the weakest part
@@ -91,7 +90,7 @@ def test_a_tau_of_zero_is_the_regular_joint_model(copula):
 
 
 def test_events_at_a_visit_are_counted():
-    assert events_at_a_visit(awkward_matrices()) == 3
+    assert awkward_matrices().visits([0]).events_at_a_visit(awkward_matrices().event) == 3
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=label)
@@ -99,7 +98,7 @@ def test_events_at_a_visit_are_counted():
 def test_far_nodes_leave_everything_finite(copula, tau):
     matrices, spec, parameters = awkward_model(copula, eta=[2 * np.arctanh(tau)])
     theta = spec.blocks(matrices).theta(
-        replace(parameters, gamma=np.array([3.0]), D=4 * parameters.D)
+        changed(parameters, gamma=np.array([3.0]), D=4 * parameters.D)
     )  # log H spans hundreds
     likelihood = likelihood_of(matrices, spec)
     point = likelihood.evaluate(theta, 101, likelihood.evaluate(theta, 101))
@@ -142,7 +141,7 @@ def test_a_subject_alone_has_the_likelihood_it_has_among_others(copula):
 def test_threads_do_not_change_one_bit():
     matrices, spec, parameters = awkward_model(Copula("frank"))
     matrices = chosen(matrices, np.arange(3 * 64 * LANES) % matrices.subjects)
-    matrices = replace(matrices, y=matrices.y + np.random.default_rng(0).normal(size=len(matrices.y)))
+    matrices = changed(matrices, y=np.random.default_rng(0).normal(matrices.markers[0].y))
     nodes, results = 3 + np.arange(3 * 64) % 2, []
     for threads in (1, 2, 3):
         likelihood = likelihood_of(matrices, spec, threads=threads)
@@ -161,10 +160,10 @@ def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
     matrices, spec, parameters = awkward_model(Copula("gaussian"))
     likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     coarse = likelihood.evaluate(theta, 3)
-    before = coarse.lanes.loglik.copy()
+    before = coarse.blocks.scores[:, -1].copy()
     mixed, fine = likelihood.with_nodes(coarse, np.array([3, 9])), likelihood.evaluate(theta, 9, coarse)
-    assert_array_equal(mixed.lanes.loglik, [before[0], fine.lanes.loglik[1]])
-    assert_array_equal(coarse.lanes.loglik, before)
+    assert_array_equal(mixed.blocks.scores[:, -1], [before[0], fine.blocks.scores[:, -1][1]])
+    assert_array_equal(coarse.blocks.scores[:, -1], before)
     assert_allclose(mixed.gradient, mixed.subject_scores.sum(axis=0), rtol=1e-12)  # rounding
 
 
@@ -172,13 +171,13 @@ def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
 def test_what_other_models_leave_in_the_scratch_space_changes_nothing(random):
     def evaluated(copula, factor=1.0):
         matrices, spec, parameters = awkward_model(copula, random)
-        return likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters) * factor, 4).totals
+        return likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters) * factor, 4).blocks.totals
 
     for copula in ONE_OF_EACH:
-        workspace.cache_clear()
+        _workspace.cache_clear()
         fresh = evaluated(copula)
         for other in ONE_OF_EACH:
             evaluated(other, np.nan)
         assert_array_equal(evaluated(copula), fresh)
         assert np.isfinite(fresh).all()
-        assert workspace.cache_info().hits > 0
+        assert _workspace.cache_info().hits > 0

@@ -1,24 +1,24 @@
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import Piecewise
-from copjm.model.parameters import Parameters, Role
-from copjm.model.spec import ModelSpec
+from copjm.model.parameters import Role
 from copjm.model.tau import TauBasis
 from tests.model.cases import derivative
+from tests.model.simple import simple_parameters, simple_spec
 
 
 def blocks_of(x_names, w_names, effects, pieces, basis, diagonal=False):
-    spec = ModelSpec(Piecewise(tuple(range(1, pieces))), tau=TauBasis.clamped(basis, 0, 1) if basis else TauBasis())
-    spec = replace(spec, diagonal=diagonal)
+    tau, copula = (TauBasis.clamped(basis, 0, 1), Copula("gaussian")) if basis else (TauBasis(), Copula())
+    spec = simple_spec(Piecewise(tuple(range(1, pieces))), copula, tau, covariance="diagonal" if diagonal else "full")
     columns = SimpleNamespace(
         strata=(), x_names=tuple(x_names), w_names=tuple(w_names), random=SimpleNamespace(size=effects)
     )
-    return spec.blocks(SimpleNamespace(causes=[columns]))
+    return spec.blocks(SimpleNamespace(markers=[columns], causes=[columns]))
 
 
 BLOCKS = [
@@ -52,7 +52,9 @@ def test_the_jacobian_matches_finite_differences(blocks):
 
 def test_each_name_goes_with_its_value_and_role():
     D = np.array([[11.0, 1.2, 1.3], [1.2, 22.0, 2.3], [1.3, 2.3, 33.0]])
-    parameters = Parameters(np.array([1, 2]), np.array([3]), D, 4.0, np.array([5]), np.array([6, 7]), np.array([8]))
+    parameters = simple_parameters(
+        np.array([1, 2]), np.array([3]), D, 4.0, np.array([5]), np.array([6, 7]), np.array([8])
+    )
     blocks = blocks_of(["Intercept", "time"], ["age"], 3, 2, 1)
     assert " ".join(blocks.names) == (
         "long.Intercept long.time surv.age D11 D22 D33 D12 D13 D23 sigma gamma lambda1 lambda2 eta1"

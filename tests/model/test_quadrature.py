@@ -1,4 +1,4 @@
-"""The rules that a fit chooses among, and the tables that a replicate reads."""
+"""The rules that a fit chooses among."""
 
 import itertools
 import math
@@ -12,7 +12,6 @@ from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.likelihood.quadrature import product_rule
-from tests.model.cases import COPULAS, awkward_model, label
 from tests.prediction.cohorts import model, simulate
 
 
@@ -32,13 +31,13 @@ def moments_of(points, log_weights, degree):
 def test_the_shells_of_four_effects_have_a_normals_moments(nodes, degree, lines):
     across, _ = product_rule(nodes, 4, False, lean=True)
     assert len(across) == lines
-    assert_allclose(*moments_of(across[:, 1:-1], across[:, 0], degree), rtol=1e-12, atol=1e-11)  # rounding
+    assert_allclose(*moments_of(across[:, 1:-1], across[:, -1], degree), rtol=1e-12, atol=1e-11)  # rounding
 
 
 @pytest.mark.parametrize("nodes", [13, 19, 42, 250])
 def test_an_even_rule_has_a_normals_first_moments(nodes):
     across, axis = product_rule(nodes, 2, True, lean=True)
-    for points, log_weights in ((axis[:, :1], axis[:, 1]), (across[:, 1:2], across[:, 0])):
+    for points, log_weights in ((axis[:, :1], axis[:, 1]), (across[:, 1:2], across[:, -1])):
         assert_allclose(*moments_of(points, log_weights, 5), rtol=0, atol=1e-12)  # rounding
 
 
@@ -49,9 +48,10 @@ def test_a_fixed_count_is_the_whole_product():
 def on_a_dense_grid(matrices, spec, parameters, counts):
     """Each subject's log-likelihood, from equal cells that reach 8 SDs of f(b | y)."""
     standard = np.reshape(np.meshgrid(*(np.linspace(-8, 8, n) for n in counts)), (len(counts), -1))
-    residual, sigma, b, rest = matrices.y - matrices.x @ parameters.beta1, parameters.sigma, [], []
+    (marker,) = matrices.markers
+    residual, sigma, b, rest = marker.y - marker.x @ parameters.beta1, parameters.markers[0].sigma, [], []
     for subject in range(matrices.subjects):
-        z, own = matrices.z[matrices.subject == subject], residual[matrices.subject == subject]
+        z, own = marker.z[marker.subject == subject], residual[marker.subject == subject]
         covariance = np.linalg.inv(z.T @ z / sigma**2 + np.linalg.inv(parameters.D))
         root = np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]  # the first axis moves the intercept alone
         b.append((covariance @ z.T @ own / sigma**2)[:, None] + root @ standard)
@@ -75,16 +75,3 @@ def test_a_graded_rule_finds_cliffs_narrower_than_its_spacing(random, variances,
     point = likelihood.settled(spec.blocks(matrices).theta(parameters), 100, 1e-4)
     # A replicate allows 0.15 in the log-likelihood of 200 subjects: about 0.01 each, if they err independently.
     assert_allclose(point.subject_logliks, on_a_dense_grid(matrices, spec, parameters, grid), rtol=0, atol=0.01)
-
-
-@pytest.mark.parametrize("copula", COPULAS, ids=label)
-def test_the_cubics_keep_the_digits_that_they_claim(copula):
-    matrices, spec, parameters = awkward_model(copula, "slope")
-    theta = spec.blocks(matrices).theta(parameters)
-    full, quick = (
-        Likelihood(LaneLayout(matrices, spec, quick=each), spec).evaluate(theta, 6) for each in (False, True)
-    )
-    assert not np.array_equal(quick.hessian, full.hessian)
-    for name, digits in (("loglik", 10), ("gradient", 7), ("hessian", 4)):
-        wanted = getattr(full, name)
-        assert_allclose(getattr(quick, name), wanted, rtol=0, atol=10.0**-digits * np.abs(wanted).max())

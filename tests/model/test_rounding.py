@@ -8,11 +8,11 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.filling import changing_columns
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from tests.model.cases import COPULAS, RANDOM, awkward_model, label, likelihood_of
 from tests.model.general import Case, options
+from tests.model.simple import changed
 from tests.model.test_derivatives import EXTREMES
 from tests.model.test_general import seeded
 
@@ -21,7 +21,7 @@ GAUSSIAN = Copula("gaussian")
 
 
 def in_both(matrices, spec, parameters, nodes=4):
-    theta, layout = spec.blocks(matrices).theta(parameters), LaneLayout(matrices, spec, quick=True)
+    theta, layout = spec.blocks(matrices).theta(parameters), LaneLayout(matrices, spec)
     return (Likelihood(layout, spec, even_from=13, single=each).evaluate(theta, nodes) for each in (True, False))
 
 
@@ -31,7 +31,7 @@ def assert_close(found, wanted, digits):
         assert_allclose(getattr(found, name), right, rtol=0, atol=10.0**-digits * np.abs(right).max(), err_msg=name)
 
 
-# Single precision has 7 digits, and the limits of rounding.py let cancellation take 3 of them.
+# Single precision has 7 digits, and the kernel's limits let cancellation take 3 of them.
 @pytest.mark.parametrize("random", RANDOM)
 @pytest.mark.parametrize("copula", SMOOTH, ids=label)
 def test_every_smooth_family_keeps_four_digits(copula, random):
@@ -52,7 +52,7 @@ def test_so_does_any_hazard(chosen):
 def test_so_do_extreme_parameters_where_some_terms_overflow(copula, extreme):
     """Or as many as the cubics, which keep fewer where a t quantile is in the thousands."""
     matrices, spec, parameters = awkward_model(copula)
-    single, double = in_both(matrices, spec, replace(parameters, **EXTREMES[extreme]))
+    single, double = in_both(matrices, spec, changed(parameters, **EXTREMES[extreme]))
     full = likelihood_of(matrices, spec, even_from=13).evaluate(double.theta, 4).hessian
     assert_close(single, double, -np.log10(max(1e-4, np.abs(double.hessian - full).max() / np.abs(full).max())))
 
@@ -74,9 +74,9 @@ def test_so_does_a_rule_that_is_graded_towards_cliffs():
 )
 def test_what_would_lose_too_many_digits_is_left_to_double_precision(copula, change):
     matrices, spec, parameters = awkward_model(copula)
-    single, double = in_both(matrices, spec, replace(parameters, **change))
+    single, double = in_both(matrices, spec, changed(parameters, **change))
     assert single.finite
-    assert_array_equal(single.totals, double.totals)
+    assert_array_equal(single.blocks.totals, double.blocks.totals)
 
 
 def test_a_pass_in_double_precision_keeps_its_nodes_and_later_passes_follow_it():
@@ -93,16 +93,10 @@ def test_a_pass_in_double_precision_keeps_its_nodes_and_later_passes_follow_it()
 @given(options)
 def test_constant_columns_give_the_same_derivatives_as_one_column(chosen):
     case = Case(chosen)
-    matrices, mean = case.matrices, case.matrices.mean
-    changes = changing_columns(matrices.subject, matrices.x)
-    order = np.argsort(changes | mean.varies if mean else changes, kind="stable")
-    mean = mean and replace(mean, mixing=np.eye(len(order))[:, order], varies=mean.varies[order])
-    matrices = replace(matrices, x=matrices.x[:, order], mean=mean)
-    theta = case.spec.blocks(matrices).theta(replace(case.parameters, beta1=case.parameters.beta1[order]))
-    layouts = (LaneLayout(matrices, case.spec, constant=each) for each in (changes[order].tolist().count(False), 0))
-    assert_close(*(Likelihood(each, case.spec).evaluate(theta, 3) for each in layouts), 12)  # rounding
-
-
-def test_a_column_changes_only_if_it_does_within_a_subject():
-    x = np.array([[1, 5, 0, 2], [1, 5, 1, 2], [1, 6, 0, 3], [1, 7, 0, 4], [1, 7, 0, 4.5]])
-    assert changing_columns(np.array([0, 0, 1, 3, 3]), x).tolist() == [False, False, True, True]
+    (marker,), later = case.matrices.markers, np.diff(case.matrices.markers[0].subject) == 0
+    changes = np.diff(marker.x, axis=0)[later].any(axis=0) | (marker.mean.varies if marker.mean else False)
+    order = np.argsort(changes, kind="stable")
+    mean = marker.mean and replace(marker.mean, mixing=np.eye(len(order))[:, order], varies=marker.mean.varies[order])
+    theta = case.spec.blocks(case.matrices).theta(changed(case.parameters, beta1=case.parameters.beta1[order]))
+    both = (changed(case.matrices, x=marker.x[:, order], mean=mean, constant=n) for n in (int(sum(~changes)), 0))
+    assert_close(*(likelihood_of(each, case.spec).evaluate(theta, 3) for each in both), 12)  # rounding

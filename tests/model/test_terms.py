@@ -13,7 +13,7 @@ from scipy import special, stats
 from copjm.model.copulas import Copula
 from copjm.model.copulas.family import LOG_ZERO
 from copjm.model.copulas.frank import _log_alpha_over_r
-from copjm.model.likelihood.terms import log_terms
+from copjm.model.likelihood.conditional import Linked, log_terms
 from copjm.model.tau import r_of
 from tests.model.cases import COPULAS, ONE_OF_EACH, derivative, label
 from tests.reference import plain
@@ -35,7 +35,7 @@ TERM, D_H, D_E, D_R, D_HH, D_HE, D_HR, D_EE, D_ER, D_RR = range(10)
 
 
 def stacked_terms(copula, *inputs, event):
-    terms = log_terms(copula, *inputs, event=event)
+    terms = log_terms(copula, inputs[0], Linked(*inputs[1:]), event=event, derivatives=True)
     return np.array([terms[key] for key in [(), (0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]])
 
 

@@ -7,10 +7,12 @@ import pandas as pd
 
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import Piecewise
-from copjm.model.matrices import ModelMatrices, RandomDesign
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices, RandomDesign
+from copjm.model.parameters import Parameters as Parameters
+from copjm.model.spec import ModelSpec as ModelSpec
 from copjm.model.tau import TauBasis
+from tests.model.simple import changed as changed
+from tests.model.simple import simple_parameters, simple_spec
 
 REFERENCE_COPULAS = {
     "independence": Copula(),
@@ -32,23 +34,16 @@ def table(name):
 def likelihood_sample(random=LINEAR):
     visits = table("likelihood_data")
     subjects = visits.groupby("id").first()
-    return ModelMatrices(
-        subject=visits.id.to_numpy() - 1,
-        time=visits.time.to_numpy(),
-        y=visits.y.to_numpy(),
-        x=np.column_stack([np.ones(len(visits)), visits.time, visits.x1]),
-        end=subjects.end.to_numpy(),
-        event=subjects.status.to_numpy() == 1,
-        w=subjects[["x1"]].to_numpy(float),
-        random=random,
-        x_names=("Intercept", "time", "x1"),
-        w_names=("x1",),
-    )
+    x = np.column_stack([np.ones(len(visits)), visits.time, visits.x1])
+    measured = visits.id.to_numpy() - 1, visits.time.to_numpy(), visits.y.to_numpy()
+    marker = MarkerMatrices(*measured, x, random, ("Intercept", "time", "x1"))
+    cause = CauseMatrices(subjects.status.to_numpy() == 1, subjects[["x1"]].to_numpy(float), ("x1",))
+    return ModelMatrices((marker,), (cause,), subjects.end.to_numpy())
 
 
 def likelihood_model(copula: Copula):
     eta = [1, 0.3, 0.5, 1.4, 0.6] if copula.name == "clayton" else [1, -0.8, 0.5, 1.4, -0.6]
-    parameters = Parameters(
+    parameters = simple_parameters(
         beta1=np.array([11, -0.5, 1]),
         beta2=np.array([-1.5]),
         D=np.array([[2, -0.1], [-0.1, 0.2]]),
@@ -58,4 +53,4 @@ def likelihood_model(copula: Copula):
         eta=np.array([] if copula.independent else eta),
     )
     tau = TauBasis() if copula.independent else TauBasis.clamped(5, 0, 10.2)
-    return ModelSpec(Piecewise((2.5, 6.0)), copula, tau), parameters
+    return simple_spec(Piecewise((2.5, 6.0)), copula, tau), parameters

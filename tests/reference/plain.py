@@ -69,18 +69,19 @@ def copula_terms(name, df, tau, hazard, residual, rotation=0):
 
 
 def tau_at(spec, parameters, times):
-    knots, degree = spec.tau.knots, spec.tau.degree
+    knots, degree = spec.causes[0].tau.knots, spec.causes[0].tau.degree
     if not knots:
         return np.zeros_like(times)
     held = np.clip(times, knots[degree], knots[-degree - 1])
-    r = interpolate.BSpline(knots, parameters.eta, degree)(held)
+    r = interpolate.BSpline(knots, parameters.causes[0].eta[0], degree)(held)
     return (np.exp(r) - 1) / (np.exp(r) + 1)
 
 
 def hazard(random, cuts, parameters, w, b, times):
     """(len(b), len(times)). A piece includes its right end."""
-    baseline = parameters.baseline[np.sum(times[:, None] > np.array(cuts), axis=1)]
-    return baseline * np.exp(w @ parameters.beta2 + parameters.gamma * b @ random.at(times).T)
+    (own,) = parameters.causes
+    baseline = own.baseline[np.sum(times[:, None] > np.array(cuts), axis=1)]
+    return baseline * np.exp(w @ own.beta2 + own.gamma * b @ random.at(times).T)
 
 
 def cumulative_hazard(random, cuts, parameters, w, b, start, stop):
@@ -93,13 +94,15 @@ def cumulative_hazard(random, cuts, parameters, w, b, start, stop):
 
 def log_joint(matrices, spec, parameters, subject, b):
     """The log density of one subject's measurements, follow-up and random effects, for each row of b."""
-    mine, end, event = matrices.subject == subject, matrices.end[subject], matrices.event[subject]
-    times, model = matrices.time[mine], (matrices.random, spec.baseline.knots, parameters, matrices.w[subject], b)
-    residuals = (
-        matrices.y[mine] - matrices.x[mine] @ parameters.beta1 - b @ matrices.random.at(times).T
-    ) / parameters.sigma
+    (marker,), (cause,), sigma = matrices.markers, spec.causes, parameters.markers[0].sigma
+    mine, end, event = marker.subject == subject, matrices.end[subject], matrices.event[subject]
+    times, model = (
+        marker.time[mine],
+        (marker.random, cause.baseline.knots, parameters, matrices.causes[0].w[subject], b),
+    )
+    residuals = (marker.y[mine] - marker.x[mine] @ parameters.beta1 - b @ marker.random.at(times).T) / sigma
     total = stats.multivariate_normal(cov=parameters.D).logpdf(b)
-    total += (stats.norm.logpdf(residuals) - np.log(parameters.sigma)).sum(axis=1)
+    total += (stats.norm.logpdf(residuals) - np.log(sigma)).sum(axis=1)
     if event:
         total += np.log(hazard(*model, np.array([end]))[:, 0])
 
@@ -107,7 +110,7 @@ def log_joint(matrices, spec, parameters, subject, b):
     total -= cumulative_hazard(*model, 0, edges[0])
     with np.errstate(all="ignore"):
         for j, (start, stop) in enumerate(itertools.pairwise(edges)):
-            exposure, copula = cumulative_hazard(*model, start, stop), spec.copula
+            exposure, copula = cumulative_hazard(*model, start, stop), cause.copula
             survival, density = copula_terms(
                 copula.name, copula.df, taus[j], exposure, residuals[:, j], copula.rotation
             )
@@ -130,10 +133,11 @@ def quadrature(matrices, spec, parameters, subject, centre, root, nodes):
 
 def loglik(matrices, spec, parameters, subject, nodes):
     """A coarse rule on the distribution of b given the measurements finds the posterior; a fine one integrates."""
-    mine = matrices.subject == subject
-    z, errors = matrices.random.at(matrices.time[mine]), matrices.y[mine] - matrices.x[mine] @ parameters.beta1
-    covariance = np.linalg.inv(np.linalg.inv(parameters.D) + z.T @ z / parameters.sigma**2)
-    mean = covariance @ z.T @ errors / parameters.sigma**2
+    (marker,), sigma = matrices.markers, parameters.markers[0].sigma
+    mine = marker.subject == subject
+    z, errors = marker.random.at(marker.time[mine]), marker.y[mine] - marker.x[mine] @ parameters.beta1
+    covariance = np.linalg.inv(np.linalg.inv(parameters.D) + z.T @ z / sigma**2)
+    mean = covariance @ z.T @ errors / sigma**2
     for count in (nodes // 2, nodes):
         root = np.linalg.cholesky(covariance)
         value, mean, covariance = quadrature(matrices, spec, parameters, subject, mean, root, count)
