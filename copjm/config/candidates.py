@@ -9,9 +9,8 @@ from copjm.config.formulas.parsing import Rules
 from copjm.config.model import (
     Associations,
     CauseModel,
-    CovarianceForm,
     HazardSettings,
-    LongitudinalFormula,
+    Longitudinal,
     RandomFormula,
     SurvivalFormula,
     Truncation,
@@ -32,6 +31,7 @@ from copjm.config.values import (
     to_positive_or_word,
 )
 from copjm.model.copulas import FAMILIES, Copula
+from copjm.model.covariance import CovarianceForm
 from copjm.model.parameters import Role
 from copjm.model.tau import SMALLEST_CUBIC
 
@@ -166,8 +166,11 @@ class Candidate(CopulaSettings):
         default=None, description="In place of family: mixed, locf, two-stage, imported, or the name of your own."
     )
     tau: TauSettings | None = Field(default=None, description="The shape of tau(t). By default, a constant.")
+    markers: Choices[Name] | None = Field(
+        default=None, description="The markers that have the copula. By default, all."
+    )
     cases: Choices[Name] | None = Field(default=None, description="In a study, fit only in these tau cases.")
-    longitudinal: LongitudinalFormula | None = Field(default=None, description="Replaces model.longitudinal.")
+    longitudinal: Longitudinal | None = Field(default=None, description="Replaces model.longitudinal.")
     survival: SurvivalFormula | None = Field(default=None, description="Replaces model.survival.")
     random: RandomFormula | None = Field(default=None, description="Replaces model.random.")
     hazard: HazardSettings | None = Field(default=None, description="Replaces model.hazard.")
@@ -196,8 +199,10 @@ class Candidate(CopulaSettings):
         return keys
 
     @model_serializer(mode="wrap")
-    def _without_a_methods_family(self, dump: SerializerFunctionWrapHandler) -> Any:
-        return {key: value for key, value in dump(self).items() if not (self.method and key == "family")}
+    def _without_idle_keys(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Leaves out a method's family, and an unset `markers`, which would change a stored run's digest."""
+        idle = {"family": self.method is not None, "markers": self.markers is None}
+        return {key: value for key, value in dump(self).items() if not idle.get(key)}
 
     @property
     def comparator(self) -> Comparator | None:
@@ -210,7 +215,7 @@ class Candidate(CopulaSettings):
 
     def _method_problems(self) -> Iterator[Problem]:
         """Yields the keys that a method ignores. A user's method takes any key of `model`, to say what it estimates."""
-        idle, kind = {"family", "df", "rotation", "tau"}, self.comparator
+        idle, kind = {"family", "df", "rotation", "tau", "markers"}, self.comparator
         if kind:
             idle |= {"association", "truncation", "at_risk_from"} | (set() if kind.mixed else {"random", "covariance"})
             idle |= set() if kind.cox else {"survival", "hazard", "causes", "events"}
@@ -239,6 +244,10 @@ class Candidate(CopulaSettings):
         own = (self.causes or {}).get(cause) or CandidateCause()
         tau = None if Copula(own.family or self.family).independent else self.tau or TauSettings(basis=1)
         return self.model_copy(update={"tau": tau} | own.changes_to(self))
+
+    def links(self, marker: str) -> bool:
+        """Tells whether the candidate's copula joins this marker to the event time."""
+        return self.markers is None or marker in self.markers
 
     def applies_to(self, case: str) -> bool:
         return self.cases is None or case in self.cases

@@ -1,14 +1,38 @@
 """The `model:` block: the markers, the hazard's formula and the baseline hazard."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal, TypeAlias
+from functools import partial
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
-from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    WrapValidator,
+    model_serializer,
+    model_validator,
+)
 
 from copjm.config import limits
-from copjm.config.formulas.parsing import Kind, Rules, check_formula
-from copjm.config.values import WHOLE, Block, Choices, Cuts, KnotRule, Name, NonNegative, PenaltyWeight, Pieces, Problem
+from copjm.config.formulas.expressions import render
+from copjm.config.formulas.parsing import Kind, Rules, parse_formula
+from copjm.config.values import (
+    WHOLE,
+    Block,
+    Choices,
+    Cuts,
+    InvalidBlock,
+    KnotRule,
+    Name,
+    NonNegative,
+    PenaltyWeight,
+    Pieces,
+    Problem,
+    Shorthand,
+)
 from copjm.errors import ConfigError
+from copjm.model.covariance import CovarianceForm
 from copjm.model.hazard.associations import ASSOCIATIONS, Association
 from copjm.model.hazard.baseline import BaselineRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
@@ -25,30 +49,32 @@ _KEYS_OF_FORMS = {
 }
 
 
-def _formula_of(kind: Kind) -> AfterValidator:
-    def check(text: str) -> str:
-        text = text.strip()
-        if text == "~" and kind != "longitudinal":
-            raise ValueError("a lone ~ is not a formula. Write '~ 1' for no covariates, or null for the default.")
-        try:
-            check_formula(text, kind)
-        except ConfigError as error:
-            raise ValueError(str(error)) from None
-        return text
-
-    return AfterValidator(check)
+def _checked_formula(kind: Kind, text: str) -> str:
+    text = text.strip()
+    if text == "~" and kind != "longitudinal":
+        raise ValueError("a lone ~ is not a formula. Write '~ 1' for no covariates, or null for the default.")
+    try:
+        parse_formula(text, kind)
+    except ConfigError as error:
+        raise ValueError(str(error)) from None
+    return text
 
 
-LongitudinalFormula = Annotated[str, _formula_of("longitudinal")]
-SurvivalFormula = Annotated[str, _formula_of("survival")]
-RandomFormula = Annotated[str, _formula_of("random")]
-CovarianceForm = Literal["full", "diagonal"]
+LongitudinalFormula = Annotated[str, AfterValidator(partial(_checked_formula, "longitudinal"))]
+SurvivalFormula = Annotated[str, AfterValidator(partial(_checked_formula, "survival"))]
+RandomFormula = Annotated[str, AfterValidator(partial(_checked_formula, "random"))]
 Truncation = Literal["marginal", "conditional"]
 AssociationName: TypeAlias = Literal[*ASSOCIATIONS]  # type: ignore[valid-type]
 # In one order, so that two lists of the same names are the same model.
 Associations = Annotated[
     Choices[AssociationName], AfterValidator(lambda names: tuple(name for name in ASSOCIATIONS if name in names))
 ]
+_ASSOCIATIONS: TypeAdapter[tuple[str, ...]] = TypeAdapter(Associations)
+MarkerAssociations = Annotated[
+    Literal["none"] | Associations,
+    WrapValidator(lambda value, _: "none" if value in ("none", ["none"]) else _ASSOCIATIONS.validate_python(value)),
+]
+_OR_FORMULA = Shorthand(lambda formula: {"formula": formula}, lambda _: {"type": "string"})
 
 
 class HazardSettings(Block):
@@ -137,6 +163,64 @@ class HazardSettings(Block):
 DEFAULT_SPLINE = HazardSettings(form="spline", penalty="auto")
 
 
+class MarkerSettings(Block):
+    """One of several markers."""
+
+    formula: LongitudinalFormula = Field(description="The marker and its fixed effects, such as y ~ time + age.")
+    random: RandomFormula | None = Field(default=None, description="Its random effects. By default, the model's.")
+    association: MarkerAssociations | None = Field(
+        default=None, description="What of it enters the hazard, or none. By default, as in the model."
+    )
+
+
+_MARKERS: TypeAdapter[dict[str, MarkerSettings]] = TypeAdapter(
+    Annotated[dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], Field(min_length=1)], config={"defer_build": True}
+)
+
+
+def _to_longitudinal(value: object, _: object) -> object:
+    """Chooses between one formula and markers by name: pydantic would report a failure for each of the two."""
+    if isinstance(value, str):
+        return _checked_formula("longitudinal", value)
+    if not isinstance(value, dict):
+        raise ValueError("must be a formula, or markers by name, such as {bili: log(bili) ~ time, alb: alb ~ time}.")
+    if "formula" in value:
+        raise ValueError("needs the marker's name above its formula, such as {bili: {formula: log(bili) ~ time}}.")
+    markers = _MARKERS.validate_python(value)
+    if problems := list(_problems_between(markers)):
+        raise InvalidBlock(problems)
+    return markers
+
+
+def _problems_between(markers: dict[str, MarkerSettings]) -> Iterator[Problem]:
+    owners: dict[str, str] = {}
+    for name, marker in markers.items():
+        if (start := name.partition(".")[0]) in ("long", "surv"):
+            yield Problem((name,), f"cannot name a marker, since {start}.* are other parameters. Rename it.")
+        response = parse_formula(marker.formula, "longitudinal").response
+        assert response is not None
+        if (first := owners.setdefault(render(response.tree), name)) != name:
+            yield Problem((name,), f"models {response.label}, as {first} does. Keep one, or compare two candidates.")
+
+
+Longitudinal = Annotated[
+    LongitudinalFormula | dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], WrapValidator(_to_longitudinal)
+]
+
+
+class Marker(NamedTuple):
+    """A marker with the model's defaults filled in."""
+
+    name: str  # empty where `longitudinal` is one formula
+    formula: str
+    random: str | None  # None stands for an intercept and a slope in time
+    association: tuple[str, ...]
+
+    @property
+    def associations(self) -> tuple[Association, ...]:
+        return tuple(ASSOCIATIONS[name] for name in self.association)
+
+
 class CauseModel(Block):
     """What differs in one cause's hazard."""
 
@@ -148,14 +232,17 @@ class CauseModel(Block):
 class ModelSettings(Block):
     """The two sub-models that the candidates share."""
 
-    longitudinal: LongitudinalFormula = Field(description="The marker and its fixed effects, such as y ~ time + age.")
+    longitudinal: Longitudinal = Field(
+        description="The marker and its fixed effects, such as y ~ time + age, or several markers by name."
+    )
     survival: SurvivalFormula = Field(default="~ 1", description="The hazard's covariates, such as ~ age.")
     random: RandomFormula | None = Field(
         default=None, description="The random effects. By default, an intercept and a slope in time."
     )
     hazard: HazardSettings = Field(default=HazardSettings(), description="The baseline hazard.")
     covariance: CovarianceForm = Field(
-        default="full", description="Whether the random effects may be correlated (full) or are independent (diagonal)."
+        default="full",
+        description="Which random effects may be correlated: all (full), those of one marker (blocks) or none.",
     )
     association: Associations = Field(
         default=("random",),
@@ -178,10 +265,33 @@ class ModelSettings(Block):
         default=None, description="With competing risks: what differs for a cause, by its name."
     )
 
+    @property
+    def markers(self) -> tuple[Marker, ...]:
+        """The markers in their order, whether `longitudinal` names them or is one formula."""
+        if isinstance(self.longitudinal, str):
+            return (Marker("", self.longitudinal, self.random, self.association),)
+        markers = []
+        for name, own in self.longitudinal.items():
+            association = () if own.association == "none" else own.association or self.association
+            markers.append(Marker(name, own.formula, own.random or self.random, association))
+        return tuple(markers)
+
+    def of_one_marker(self, purpose: str) -> "ModelSettings":
+        """Returns the model with its marker's keys as its own. Refuses several markers, which `purpose` cannot take."""
+        marker, *others = self.markers
+        if others:
+            raise ConfigError(f"{purpose} takes one marker, but the model has {len(self.markers)}. Keep one of them.")
+        own = {"longitudinal": marker.formula, "random": marker.random, "association": marker.association}
+        return self.model_copy(update=own)
+
+    def with_association(self, association: tuple[str, ...]) -> "ModelSettings":
+        """Returns the model with this association for every marker, in place of any that a marker has."""
+        markers = self.longitudinal
+        if not isinstance(markers, str):
+            markers = {name: own.model_copy(update={"association": None}) for name, own in markers.items()}
+        return self.model_copy(update={"longitudinal": markers, "association": association})
+
     def for_cause(self, cause: str) -> "ModelSettings":
+        """Returns the model with a cause's changes."""
         own = (self.causes or {}).get(cause)
         return self.model_copy(update={"causes": None} | (own.given(*CauseModel.model_fields) if own else {}))
-
-    @property
-    def associations(self) -> tuple[Association, ...]:
-        return tuple(ASSOCIATIONS[name] for name in self.association)

@@ -1,8 +1,9 @@
 """A whole config, and the rules that span its blocks."""
 
 import keyword
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from pydantic import (
@@ -24,12 +25,12 @@ from copjm.config.fitting import (
     PredictionBlock,
     SelectSettings,
 )
-from copjm.config.formulas.parsing import Formulas
-from copjm.config.model import ModelSettings
+from copjm.config.formulas.parsing import CauseFormulas, Formulas, MarkerFormulas, parse_formula
+from copjm.config.model import Marker, ModelSettings
 from copjm.config.study.simulation import Simulation
 from copjm.config.values import Block, Keys, Name, Problem
 from copjm.config.yaml_files import Node
-from copjm.wording import suggest
+from copjm.wording import as_yaml, suggest
 
 
 @dataclass(frozen=True)
@@ -63,58 +64,65 @@ class Config(Block):
 
     @property
     def causes(self) -> tuple[str, ...]:
-        """Their names, where the causes of the event are told apart."""
+        """The names of the event's causes, which are none unless the config tells causes apart."""
         if self.simulation:
             return tuple(self.simulation.truth.causes or ())
         return tuple(self.data.causes or ()) if self.data else ()
 
     @property
     def event_kinds(self) -> tuple[str, ...]:
-        """The causes, or "" for one kind of event that has no name."""
+        """The causes' names, or "" for one kind of event that has no name."""
         return self.causes or ("",)
 
     def causes_of(self, candidate_name: str) -> tuple[str, ...]:
-        """The kinds of event that a candidate models."""
+        """Returns the kinds of event that a candidate models."""
         if events := self.events_of(candidate_name):
             return events if len(events) == 1 else ("",)
         return self.event_kinds
 
     def events_of(self, candidate_name: str) -> tuple[str, ...]:
-        """The causes that a candidate takes for one kind of event, in their own order. Empty if it tells all apart."""
+        """Returns the causes that a candidate pools as one kind of event, or none if it tells them all apart."""
         listed = self.candidates[candidate_name].events or ()
         return tuple(cause for cause in self.causes if cause in listed) if len(self.causes) > 1 else ()
 
     def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
-        """The sub-models after the changes: the model's for the cause, the candidate's, and its own for the cause."""
-        changes = self.candidates[candidate_name].for_cause(cause).given(*ModelSettings.model_fields)
-        if self.candidates[candidate_name].comparator:
-            changes["association"] = ("value",)
-        return self.model.for_cause(cause).model_copy(update=changes)
+        """Returns `model` after its changes for the cause, the candidate's, and the candidate's for the cause."""
+        candidate = self.candidates[candidate_name].for_cause(cause)
+        model = self.model.for_cause(cause).model_copy(update=candidate.given(*ModelSettings.model_fields))
+        return model.with_association(("value",)) if candidate.comparator else model
 
-    def formulas_of(self, candidate_name: str | None, cause: str = "") -> Formulas:
-        """A candidate's three formulas, or with None those of the shared model."""
-        if candidate_name is None:
-            return self.formulas_in(self.model.for_cause(cause))
-        formulas, kind = (
-            self.formulas_in(self.model_of(candidate_name, cause)),
-            self.candidates[candidate_name].comparator,
+    def formulas_of(self, candidate_name: str) -> Formulas:
+        """Returns the formulas of a candidate's markers and causes."""
+        formulas = self.formulas_in(
+            {cause: self.model_of(candidate_name, cause) for cause in self.causes_of(candidate_name)}
         )
-        return replace(formulas, mean_in_hazard=kind.mixed and kind.cox) if kind else formulas
+        kind = self.candidates[candidate_name].comparator
+        if kind and not (kind.mixed and kind.cox):  # only the two-stage method puts a fitted mean in a hazard
+            return replace(formulas, causes=tuple(replace(cause, means=()) for cause in formulas.causes))
+        return formulas
 
-    def all_formulas(self, candidate_name: str) -> list[Formulas]:
-        """For each of its causes."""
-        return [self.formulas_of(candidate_name, cause) for cause in self.causes_of(candidate_name)]
+    def formulas_in(self, models: Mapping[str, ModelSettings]) -> Formulas:
+        """Returns the formulas of a model whose settings are given for each cause, by the cause's name."""
+        causes = []
+        for cause, model in models.items():
+            means = tuple(each.name for each in model.markers if any(kind.with_mean for kind in each.associations))
+            causes.append(CauseFormulas(cause, model.survival, model.hazard.strata, means, model.formula_rules))
+        return Formulas(self.marker_formulas(next(iter(models.values()))), tuple(causes))
 
-    def formulas_in(self, model: ModelSettings) -> Formulas:
-        time, with_mean = self._time, any(each.with_mean for each in model.associations)
-        slope = time if time.isidentifier() and not keyword.iskeyword(time) else f"`{time}`"
-        random = model.random or f"~ {slope}"
-        return Formulas(model.longitudinal, model.survival, random, model.hazard.strata, with_mean, model.formula_rules)
+    def marker_formulas(self, model: ModelSettings) -> tuple[MarkerFormulas, ...]:
+        """Returns the formulas of a model's markers, with the default random effects written out."""
+        time = self._time if self._time.isidentifier() and not keyword.iskeyword(self._time) else f"`{self._time}`"
+        return tuple(
+            MarkerFormulas(each.name, each.formula, each.random or f"~ {time}", model.formula_rules)
+            for each in model.markers
+        )
 
     def has_no_slope(self, model: ModelSettings) -> bool:
-        """Whether the model asks for the slope of a mean that has no time in it."""
-        mean = self.formulas_in(model).parsed("longitudinal")
-        return "slope" in model.association and self._time not in mean.columns
+        """Tells whether the model asks for the slope of a mean that has no time in it."""
+        return any(map(self._lacks_slope, model.markers))
+
+    def _lacks_slope(self, marker: Marker) -> bool:
+        return "slope" in marker.association and self._time not in parse_formula(marker.formula, "longitudinal").columns
 
     @property
     def _time(self) -> str:
@@ -126,7 +134,7 @@ class Config(Block):
         return self
 
     def locate(self, *keys: str | int) -> str:
-        """Where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
+        """Says where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
         return self._source.tree.locate(self._as_written(keys))
 
     def _as_written(self, keys: Keys) -> Keys:
@@ -165,7 +173,9 @@ class Config(Block):
         if self.simulation and self.prediction and not self.assessment:
             yield Problem(("prediction",), "a study needs landmarks and a window to measure predictions.")
         yield from (Problem(self._as_written(keys), text) for keys, text in self._cause_problems())
-        yield from self._slope_problems()
+        shared = list(self._marker_problems(None))  # which most candidates would repeat
+        yield from shared or (each for name in self.candidates for each in self._marker_problems(name))
+        yield from (each for name in self.candidates for each in self._link_problems(name))
         if self.simulation:
             yield from self._study_problems(self.simulation)
         else:
@@ -203,23 +213,63 @@ class Config(Block):
                 if scenario.truth:
                     yield ("simulation", "scenarios", name, "truth", "causes"), scenario.truth.causes
 
-    def _slope_problems(self) -> Iterator[Problem]:
-        fault = (
-            f"slope needs the marker's mean to change with time, but the longitudinal formula has no '{self._time}'. "
-            "Add it there, or choose another association."
-        )
-        if self.has_no_slope(self.model):
-            yield Problem(("model", "association"), fault)
-            return
-        if causes := [cause for cause in self.causes if self.has_no_slope(self.model.for_cause(cause))]:
-            yield Problem(("model", "causes", causes[0], "association"), fault)
-            return
-        for name, candidate in self.candidates.items():
-            for cause in [cause for cause in self.causes_of(name) if self.has_no_slope(self.model_of(name, cause))][:1]:
-                own = (candidate.causes or {}).get(cause)
-                key = "association" if candidate.association else "longitudinal"
-                keys = ("causes", cause, "association") if own and own.association else (key,)
-                yield Problem(("candidates", name, *keys), fault)
+    def _marker_problems(self, name: str | None) -> Iterator[Problem]:
+        """Yields what is wrong with the markers of a candidate, or with None of the shared model."""
+        block = self.model if name is None else self.candidates[name]
+        keys: Keys = ("model",) if name is None else ("candidates", name)
+        model = self.model if name is None else self.model_of(name)
+        several = f"but there are {len(model.markers)}" if len(model.markers) > 1 else ""
+        if several and self.simulation:
+            yield Problem((*keys, "longitudinal"), f"a study can draw and fit only one marker, {several}. Keep one.")
+        elif several and self.prediction and name is not None:
+            yield Problem(("prediction",), "takes only models of one marker. Remove it, or keep one marker.")
+        if (
+            several
+            and (size := sum(each.random_effects.width for each in self.marker_formulas(model))) > limits.RANDOM_EFFECTS
+        ):
+            fault = f"the markers have {size} random effects in all, and the limit is {limits.RANDOM_EFFECTS}."
+            key = "random" if name is not None and not block.longitudinal else "longitudinal"
+            yield Problem((*keys, key), f"{fault} Give some of them `random: ~ 1`, or keep fewer markers.")
+        named = {} if isinstance(model.longitudinal, str) else model.longitudinal
+        for marker in named.keys() & set(self.causes):
+            yield Problem((*keys, "longitudinal", marker), "is also the name of a cause. Rename one of the two.")
+        parts = {keys: block} | {(*keys, "causes", cause): own for cause, own in (block.causes or {}).items()}
+        for key in ("random", "association"):
+            if named and all(getattr(own, key) for own in named.values()):
+                idle = (place for place, part in parts.items() if part is not self.model and getattr(part, key, None))
+                fault = "has no effect, since every marker has its own. Remove it, or change `longitudinal`."
+                yield from (Problem((*place, key), fault) for place in idle)
+        yield from islice(self._slope_problems(name, keys), 1)
+
+    def _slope_problems(self, name: str | None, keys: Keys) -> Iterator[Problem]:
+        block = self.model if name is None else self.candidates[name]
+        for cause in ("", *self.causes) if name is None else self.causes_of(name):
+            model = self.model.for_cause(cause) if name is None else self.model_of(name, cause)
+            for marker in filter(self._lacks_slope, model.markers):
+                own = (block.causes or {}).get(cause)
+                key = "association" if block.association and not marker.name else "longitudinal"
+                yield Problem(
+                    (*keys, *(("causes", cause, "association") if own and own.association else (key,))),
+                    f"slope needs the marker's mean to change with time, but the {marker.name or 'longitudinal'} "
+                    f"formula has no '{self._time}'. Add it there, or choose another association.",
+                )
+
+    def _link_problems(self, name: str) -> Iterator[Problem]:
+        """Yields what keeps a candidate's copula, or its method, from taking its markers."""
+        candidate, markers = self.candidates[name], [each.name for each in self.model_of(name).markers]
+        keys = ("candidates", name, "markers")
+        if candidate.method and len(markers) > 1:
+            fault = f"{candidate.method} takes one marker, but there are {len(markers)}."
+            yield Problem(("candidates", name, "method"), f"{fault} Give this candidate a `longitudinal` of its own.")
+        families = {candidate.for_cause(cause).family for cause in self.causes_of(name)} - {"independence"}
+        if candidate.markers and not families:
+            yield Problem(keys, "has no effect without a copula. Remove it. To fit fewer markers, set `longitudinal`.")
+        elif unknown := [each for each in candidate.markers or () if each not in markers]:
+            hint = suggest(unknown[0], markers) if any(markers) else "`longitudinal` names none."
+            yield Problem(keys, f"'{unknown[0]}' is not a marker. {hint}")
+        elif (others := sorted(families - {"gaussian"})) and len(linked := candidate.markers or markers) > 1:
+            fault = f"only the gaussian copula can link several markers. Give the {others[0]} copula one of them"
+            yield Problem(keys, f"{fault}, as in `markers: [{as_yaml(linked[0])}]`.")
 
     def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
         if TRUE_MODEL in self.candidates:

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from copjm.config.formulas.expressions import parse_expression, render
-from copjm.config.formulas.parsing import Formulas, check_formula, parse_formula, term_key, with_spline_size
+from copjm.config.formulas.parsing import parse_formula, term_key, with_spline_size
 from copjm.data.formulas.matrix import full_rank_coding
 from copjm.errors import ConfigError
 
@@ -59,13 +59,7 @@ def test_r_habits_are_read(formula, columns):
 )
 def test_the_rest_is_refused_by_name(formula, kind, message):
     with pytest.raises(ConfigError, match=message):
-        check_formula(formula, kind)
-
-
-def test_formulas_are_checked_and_hashable():
-    assert len({Formulas("y ~ t", "~ 1", "~ t"), Formulas("y ~ t", "~ 1", "~ t")}) == 1
-    with pytest.raises(ConfigError, match="must be text"):
-        Formulas("y ~ t", "~ 1", None)
+        parse_formula(formula, kind)
 
 
 def test_spline_size_changes_only_the_spline_in_time():

@@ -45,7 +45,7 @@ def test_a_scenario_changes_only_what_it_names(example):
 def test_a_candidate_overrides_the_model(example):
     config = load_config(example("pbc", {"independence}": "independence, survival: ~ age, hazard: {cuts: [3]}}"}))
     assert (config.model_of("PRJM").hazard.cuts, config.model_of("PRJM").hazard.pieces) == ((3,), None)
-    assert config.formulas_of("PRJM").survival == "~ age"
+    assert config.formulas_of("PRJM").causes[0].survival == "~ age"
     assert config.model_of("PGJM") == config.model
 
 
@@ -58,7 +58,7 @@ def test_defaults_and_python_values(tmp_path):
     }
     config = parse_config(mapping, tmp_path)
     assert Path(config.data.file) == tmp_path.resolve() / "visits.csv"
-    assert config.formulas_of("G").random == "~ `study day`"
+    assert config.formulas_of("G").markers[0].random == "~ `study day`"
     assert (config.candidates["G"].tau.basis, config.model.hazard.form) == (1, "auto")
     assert config.prediction.landmarks == (0, 1, 2)
     with pytest.raises(ConfigError, match=r"^fit\.node: is not a known key\. Did you mean 'nodes'\?$"):

@@ -41,6 +41,8 @@ def test_whole_and_partial_files_fit_the_schema(schema):
         ("candidates: {A: {cases: 1}, B: null}", True),
         ("simulation: {truth: {D: 2, hazard: {rates: [1]}, survival: {x1: null}}}", True),
         ("data: {events: 1, levels: {arm: [0, 1]}}", True),
+        ("model: {longitudinal: {a: y ~ time, b: {formula: z ~ time, association: none}, c: null}}", True),
+        ("model: {longitudinal: {a: {formual: y ~ time}}}", False),
         ("extend: base.yaml", False),
         ("extends: {a: b}", False),
         ("simulation: {replicats: 5}", False),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
+from tests.data.formulas.simple import one_marker
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
@@ -22,7 +22,7 @@ PLANNED = PLANNED.assign(age=40 + PLANNED.id * 0.13 % 30)
 
 
 def load(frame, mean="time + x", survival="1", with_mean=True, **keys):
-    formulas = Formulas(f"bili ~ {mean}", f"~ {survival}", "~ 1", mean_in_hazard=with_mean)
+    formulas = one_marker(f"bili ~ {mean}", f"~ {survival}", "~ 1", mean_in_hazard=with_mean)
     return formulas, load_cohort(DataSettings(**keys), [formulas], frame)
 
 
@@ -65,7 +65,7 @@ def test_the_term_gives_the_column_back(frame, computed, term):
     frame = frame.assign(x=frame.eval(computed).round(4))
     assert f"write `{term}`" in refusal(frame)
     formulas, cohort = load(frame, f"0 + {term}")
-    assert_allclose(Design.learn(formulas, cohort, "time").matrices(cohort).x[:, 0], frame.x, atol=1e-4)
+    assert_allclose(Design.learn(formulas, cohort, "time").matrices(cohort).markers[0].x[:, 0], frame.x, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import copjm
 from copjm.analysis.fitted import stored_models
-from copjm.config.formulas.parsing import check_formula
+from copjm.config.formulas.parsing import parse_formula
 from copjm.data.cohort import Factor
 from copjm.errors import ConfigError
 from copjm.store.folder import Folder
@@ -69,7 +69,7 @@ def test_a_folder_of_format_1_keeps_its_flat_splines_when_it_gains_a_candidate(t
     for name in ("GJM", "New"):
         design = models[name].design
         arm = Factor(np.zeros(2, dtype=int), design.levels["arm"]) if design.levels else np.zeros(2)
-        assert_allclose(*design.fixed({"time": np.array([models[name].facts.last_visit, 9]), "arm": arm}))
+        assert_allclose(*design.markers[0].fixed({"time": np.array([models[name].facts.last_visit, 9]), "arm": arm}))
     (kept / "r.yaml").write_text("extends: data.yaml\nmodel: {formula_rules: r}")
     assert "model.formula_rules" in command("fit", kept / "r.yaml", "--out", kept / "data", "--jobs", 1).stderr
 
@@ -89,7 +89,7 @@ def test_a_folder_of_format_1_keeps_its_flat_splines_when_it_gains_a_candidate(t
 )
 def test_the_keys_that_the_advice_names_give_the_model(tmp_path, key, written, without, parameters):
     with pytest.raises(ConfigError) as refused:
-        check_formula(written, key)
+        parse_formula(written, key)
     proposed = {name: value for each in proposals(str(refused.value)) for name, value in each.items()}
     assert proposed
     names = fit(tmp_path, TRIAL, ONE_PIECE | {f"model.{key}": without} | proposed).estimates().index
@@ -111,4 +111,4 @@ def test_the_keys_that_the_advice_names_give_the_model(tmp_path, key, written, w
 )
 def test_other_habits_are_named(formula, advice):
     with pytest.raises(ConfigError, match=advice):
-        check_formula(formula, "survival")
+        parse_formula(formula, "survival")

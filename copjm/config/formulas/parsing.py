@@ -53,7 +53,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """A formula's variables, and its terms as their positions."""
+
     text: str
+    kind: Kind
     response: Variable | None
     variables: tuple[Variable, ...]
     terms: tuple[Term, ...]
@@ -74,6 +77,11 @@ class ParsedFormula:
     def response_columns(self) -> tuple[str, ...]:
         return columns_of(self.response.tree) if self.response else ()
 
+    @property
+    def width(self) -> int:
+        """The number of columns of its matrix, if no variable is a factor."""
+        return sum(math.prod(width(self.variables[position].tree) for position in term) for term in self.terms)
+
     def rewritten(self, replacement: Callable[[Variable], str | None]) -> str:
         """Returns the text with other variables in the same places. None keeps a variable as written."""
         variables = (self.response, *self.variables) if self.response else self.variables
@@ -85,31 +93,59 @@ class ParsedFormula:
 
 
 @dataclass(frozen=True)
-class Formulas:
+class MarkerFormulas:
+    """The formulas of one marker's mixed model."""
+
+    name: str  # empty where the config gives one formula and no name
     longitudinal: str
-    survival: str
     random: str
-    strata: str | None = None  # the column whose values each have a baseline hazard
-    mean_in_hazard: bool = False  # the hazard needs the marker's mean at all times, and for every subject
     rules: Rules = "r"
 
-    def __post_init__(self) -> None:
-        for kind in KINDS:
-            check_formula(getattr(self, kind), kind)
+    @property
+    def fixed_effects(self) -> ParsedFormula:
+        return parse_formula(self.longitudinal, "longitudinal", self.rules)
 
-    def parsed(self, kind: Kind) -> ParsedFormula:
-        return parse_formula(getattr(self, kind), kind, self.rules)
+    @property
+    def random_effects(self) -> ParsedFormula:
+        return parse_formula(self.random, "random", self.rules)
 
 
-def check_formula(text: str, kind: Kind) -> None:
-    """Raises ConfigError unless the formula is one that copjm can evaluate."""
-    if not isinstance(text, str):
-        raise ConfigError(f"The {kind} formula must be text, not {text!r}.")
-    parse_formula(text, kind)
+@dataclass(frozen=True)
+class CauseFormulas:
+    """What one cause's hazard takes from the data."""
+
+    name: str  # empty for one kind of event
+    survival: str
+    strata: str | None = None  # the column whose values each have a baseline hazard
+    means: tuple[str, ...] = ()  # the markers whose mean it needs at all times, and for every subject
+    rules: Rules = "r"
+
+    @property
+    def covariates(self) -> ParsedFormula:
+        return parse_formula(self.survival, "survival", self.rules)
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """All the formulas of one model."""
+
+    markers: tuple[MarkerFormulas, ...]
+    causes: tuple[CauseFormulas, ...]
+
+    @property
+    def parsed(self) -> tuple[ParsedFormula, ...]:
+        fixed, random = zip(*((each.fixed_effects, each.random_effects) for each in self.markers), strict=True)
+        return *fixed, *(each.covariates for each in self.causes), *random
+
+    @property
+    def markers_in_hazard(self) -> tuple[MarkerFormulas, ...]:
+        """The markers whose mean some hazard needs."""
+        return tuple(each for each in self.markers if any(each.name in cause.means for cause in self.causes))
 
 
 @lru_cache(maxsize=512)
 def parse_formula(text: str, kind: Kind, rules: Rules = "r") -> ParsedFormula:
+    """Raises ConfigError unless the formula is one that copjm can evaluate."""
     try:
         return _parse(text, kind, rules)
     except ConfigError as error:
@@ -160,7 +196,7 @@ def _parse(text: str, kind: Kind, rules: Rules) -> ParsedFormula:
     terms = _expand(skeleton, rules)
     if kind == "survival" and () not in terms:  # the baseline hazard is an intercept, whatever the formula says
         terms = ((), *terms)
-    parsed = ParsedFormula(text, response, variables, terms, rules)
+    parsed = ParsedFormula(text, kind, response, variables, terms, rules)
     _check_response(parsed)
     if kind == "random":
         _check_random(parsed)
@@ -259,8 +295,7 @@ def _check_random(parsed: ParsedFormula) -> None:
             raise ConfigError(
                 f"{as_written(node)} is not allowed in random effects; for a bend use bs(time, knots=c(2), degree=1)"
             )
-    size = sum(math.prod(width(parsed.variables[position].tree) for position in term) for term in parsed.terms)
-    if size > limits.RANDOM_EFFECTS:
+    if (size := parsed.width) > limits.RANDOM_EFFECTS:
         raise ConfigError(f"it gives {size} random effects with the intercept; the limit is {limits.RANDOM_EFFECTS}")
 
 

@@ -40,11 +40,6 @@ class TrueErrors(Block):
         default=None, description="The correlation of a subject's errors at a gap of 1. At a gap d it is serial^d."
     )
 
-    def distribution(self) -> object:
-        from copjm.simulation.errors import MeasurementErrors
-
-        return MeasurementErrors(self.t, self.skew or 0.0, self.serial or 0.0)
-
     @property
     def as_modelled(self) -> bool:
         """Tells whether the errors are independent and normal, as every candidate assumes."""

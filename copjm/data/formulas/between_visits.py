@@ -14,16 +14,16 @@ from copjm.data.formulas.transforms import column_named
 from copjm.errors import DataError
 from copjm.model.arrays import Floats, Integers
 from copjm.model.matrices import MeanDesign
-from copjm.model.paths import Stretches
+from copjm.model.paths import CovariateIntervals
 
 
 @dataclass(frozen=True)
 class Records:
-    """The covariates on each stretch of time over which none of them changes."""
+    """The covariates on each interval of time over which none of them changes."""
 
     count: int
     columns: dict[str, Column]
-    stretches: Stretches | None = None  # None where each subject has one
+    intervals: CovariateIntervals | None = None  # None where each subject has one
     changing: frozenset[str] = frozenset()
 
     @classmethod
@@ -49,12 +49,13 @@ class Records:
         subject = history.subject[rows]
         columns = {name: each[subject] for name, each in constant.items()}
         columns |= {name: each[rows] for name, each in recorded.items()}
-        stretches = Stretches(subject, np.where(first[starts], 0.0, history.time[rows]))
+        intervals = CovariateIntervals(subject, np.where(first[starts], 0.0, history.time[rows]))
         changing = frozenset(name for name, each in changes.items() if each.any())
-        return cls(len(rows), columns, stretches if changing else None, changing)
+        return cls(len(rows), columns, intervals if changing else None, changing)
 
 
 def mean_design(x: Matrix, records: Records, time: str, last_visit: float) -> MeanDesign:
+    """Returns a marker's fixed effects as functions of time, with the times at which they bend or jump."""
     knots, kinks = set[float](), [np.zeros((records.count, 0))]
     for switch in (each for block in x.blocks.values() for each in switches(block.tree, time)):
         if columns_of(switch) == (time,):
@@ -71,6 +72,7 @@ def mean_design(x: Matrix, records: Records, time: str, last_visit: float) -> Me
         degree=x.degree(time),
         knots=tuple(sorted(knots)),
         kinks=np.hstack(kinks),
+        intervals=records.intervals,
     )
 
 

@@ -14,7 +14,7 @@ from copjm.data.cohort import Column, Factor
 from copjm.data.formulas.calculus import degree, slope
 from copjm.data.formulas.transforms import column_named, evaluate, held_at_bounds
 from copjm.errors import DataError
-from copjm.model.arrays import Floats
+from copjm.model.arrays import Floats, Integers
 
 MAX_COLUMNS = 500
 
@@ -55,8 +55,7 @@ class VariableColumns:
         column = as_factor(column_named(tree, columns) if isinstance(tree, str) else evaluate(tree, columns))
         if column.levels == levels:
             return column.codes
-        positions = np.array([levels.index(level) if level in levels else -1 for level in column.levels], dtype=int)
-        codes = positions[column.codes]
+        codes = positions_among(levels, column)
         if (codes < 0).any():
             unseen = ", ".join(f"'{column.levels[code]}'" for code in np.unique(column.codes[codes < 0])[:10])
             raise DataError(f"{self.label} has the level {unseen}, but the model knows only {', '.join(levels)}.")
@@ -73,12 +72,7 @@ class Matrix:
 
     @classmethod
     def lay_out(
-        cls,
-        formula: ParsedFormula,
-        pinned: Mapping[str, Expression],
-        levels: Levels,
-        logical: frozenset[str],
-        intercept: bool = True,
+        cls, formula: ParsedFormula, pinned: Mapping[str, Expression], levels: Levels, logical: frozenset[str]
     ) -> "Matrix":
         """Decides the matrix's columns. `logical` names the columns that were written as true and false."""
         trees = pinned if formula.rules == "r" else {label: held_at_bounds(tree) for label, tree in pinned.items()}
@@ -96,7 +90,7 @@ class Matrix:
         products = []
         names: list[str] = []
         for coded_term in coded_terms:
-            if not coded_term and not intercept:
+            if not coded_term and formula.kind == "survival":  # the baseline hazard is its intercept
                 continue
             choices = [
                 [((position, k), name) for k, name in blocks[position].names(reduced)]
@@ -162,6 +156,11 @@ def as_factor(column: Column) -> Factor:
         return column
     numbers, codes = np.unique(column, return_inverse=True)
     return Factor(codes, tuple(map(level_name, numbers)))
+
+
+def positions_among(levels: tuple[str, ...], factor: Factor) -> Integers:
+    """Returns the position of each of a factor's values among other levels, or -1 where it is none of them."""
+    return np.array([levels.index(each) if each in levels else -1 for each in factor.levels], dtype=int)[factor.codes]
 
 
 def level_name(number: float) -> str:

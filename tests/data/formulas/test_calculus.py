@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.config.formulas.expressions import BINARY, UNARY
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.errors import ConfigError
+from tests.data.formulas.simple import one_marker
 from tests.model.cases import derivative
 from tests.model.general import cohort_of
 
@@ -27,7 +27,12 @@ TERMS = [
 
 def mean_of(terms):
     cohort = cohort_of(False)
-    return Design.learn(Formulas(f"y ~ {terms}", "~ 1", "~ 1", None, True), cohort, "time").matrices(cohort).mean
+    return (
+        Design.learn(one_marker(f"y ~ {terms}", "~ 1", "~ 1", None, True), cohort, "time")
+        .matrices(cohort)
+        .markers[0]
+        .mean
+    )
 
 
 @pytest.mark.parametrize("terms", TERMS)

@@ -1,0 +1,18 @@
+# Bilirubin and albumin together in the Mayo Clinic PBC data (Murtaugh et al. 1994, from R's survival package).
+data:
+  file: ../copjm/templates/pbc.csv
+  end: years
+  events: [dead, transplant]
+
+model:
+  longitudinal:
+    bili: log(bili) ~ time + age
+    albumin: albumin ~ time + age
+  survival: ~ age
+  association: value
+  hazard: {form: weibull}
+
+candidates:
+  RJM: {family: independence}
+  GJM-bili: {family: gaussian, markers: [bili]}
+  GJM: {family: gaussian}
