@@ -20,7 +20,6 @@ from copjm.config.root import Config
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
 from copjm.model.arrays import Floats
-from copjm.model.spec import with_copula
 from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Method
 from copjm.prediction.next_visit import VisitGaps
@@ -310,6 +309,7 @@ def study_config_of(model: JointFit) -> str:
     """Returns the config of a simulation study whose truth is this fit."""
     from copjm.study.design.from_fit import study_config
 
+    model._stored.fit.spec.require_one_marker()
     return study_config(model._fitted, model._config)
 
 
@@ -324,6 +324,7 @@ def predictions_of(
     progress: Progress = no_progress,
 ) -> Predictions:
     """Reads new subjects and prepares to predict for them. Settings that are not given are the fit's own."""
+    model._stored.fit.spec.require_one_marker()
     formula = model._config.prediction or PredictionFormula()
     method = formula.method if method is None else method
     if method not in get_args(Method):
@@ -333,8 +334,8 @@ def predictions_of(
     except ValueError as error:
         raise ConfigError(f"next_visit {error}") from None
     fitted, settings = model._fitted, model._config.data
-    ending = next_visit_of(setting, model._expected_visit) if with_copula(fitted.fit.spec) else None
-    if with_copula(fitted.fit.spec) and setting == "never" and next_visit is None:
+    ending = next_visit_of(setting, model._expected_visit) if fitted.fit.spec.with_copula else None
+    if fitted.fit.spec.with_copula and setting == "never" and next_visit is None:
         _log.warning("%s", _NEVER)
     assert settings is not None
     cohort = load_new_subjects(settings, fitted.design.causes, data, subjects)

@@ -9,10 +9,10 @@ import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.model.arrays import Flags, Floats, Integers, batches
-from copjm.model.matrices import Matrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.paths import FOREVER, legendre
-from copjm.model.spec import Spec, with_copula
+from copjm.model.spec import ModelSpec
 from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Posterior, find_mode, history_sizes
@@ -40,8 +40,8 @@ class Forecast:
 
     def __init__(
         self,
-        matrices: Matrices,
-        spec: Spec,
+        matrices: ModelMatrices,
+        spec: ModelSpec,
         parameters: Parameters,
         subject: Integers,
         landmark: Floats,
@@ -94,7 +94,7 @@ class Forecast:
             return self._curve(pairs, times, TOLERANCE / waits)
 
         kinks = np.column_stack([np.tile(self._posterior.knots, (len(landmark), 1)), self._posterior.next_visits.times])
-        rough = self._exact or len(with_copula(self._posterior.spec)) > 1  # each later visit is then a further kink
+        rough = self._exact or len(self._posterior.spec.with_copula) > 1  # each later visit is then a further kink
         return landmark + _area(curve, landmark, limit, median, kinks, 1e-4 if rough else 1e-6)
 
     def _curve(
@@ -106,6 +106,7 @@ class Forecast:
         outcomes: int = 1,
     ) -> Floats:
         posterior, chances = self._posterior, np.ones((len(pairs), outcomes * horizons.shape[1]))
+        posterior.spec.require_one_marker()
         if chances.size == 0:
             return chances
         if self._exact:
@@ -120,36 +121,34 @@ class Forecast:
         return chances
 
     def _batches(self, pairs: int, cost: int, latest: float) -> Iterator[Integers]:
-        if not all(each.hazard.closed_form for each in self._posterior.causes):
+        if not all(each.closed_form for each in self._posterior.likelihood.hazards):
             cost += int(_PARTS_TO_FOREVER * np.log(latest) / np.log(FOREVER))
         return batches(np.full(pairs, cost + self._posterior.interval_cost))
 
     def _levels_off(self) -> Flags:
         """Says whether every cause's cumulative hazard is bounded. The level may be too low to see in the curve."""
         landmark, far = self._posterior.landmark, np.array([FOREVER / 2, FOREVER])
-        bounded = np.ones(len(landmark), dtype=bool)
-        for cause in self._posterior.causes:
-            if self._exact and cause.draws.gamma.any() and not np.allclose(*cause.hazard.z(far)):
+        bounded, draws = np.ones(len(landmark), dtype=bool), self._posterior.draws
+        for hazard, own in zip(self._posterior.likelihood.hazards, draws.causes, strict=True):
+            if self._exact and own.gamma.any() and not np.allclose(*hazard.z(far)):
                 continue  # normal effects give some weight to a hazard that decays
             for rows in self._batches(len(landmark), 2, FOREVER):
                 edges = landmark[rows], *np.outer(far, np.ones(len(rows)))
-                early, late = (
-                    cause.hazard.over(rows, *each).log(cause.draws, self._b[:, rows]) for each in pairwise(edges)
-                )
+                early, late = (hazard.over(rows, *each).log(draws, self._b[:, rows]) for each in pairwise(edges))
                 bounded[rows] &= (late - early)[:, 0] < np.log(1e-6)
         return bounded
 
 
-def effort(matrices: Matrices, method: Method) -> int:
+def effort(matrices: ModelMatrices, method: Method) -> int:
     """Returns roughly how many times as long a prediction takes as a first-order one."""
     if method == "first-order":
         return 1
-    return _EXACT_EFFORT[matrices.random.size - 1] * (_COMPETING_EFFORT if len(matrices.causes) > 1 else 1)
+    return _EXACT_EFFORT[matrices.effects - 1] * (_COMPETING_EFFORT if len(matrices.causes) > 1 else 1)
 
 
 def survival_at_landmarks(
-    matrices: Matrices,
-    spec: Spec,
+    matrices: ModelMatrices,
+    spec: ModelSpec,
     parameters: Parameters,
     landmarks: Floats,
     window: float,

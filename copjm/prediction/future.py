@@ -8,7 +8,7 @@ S and F_k are averaged over the time of the next visit. That visit starts them a
 yet. The average over that error leaves the plain hazards, unless two or more causes have a copula.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from itertools import repeat
 from typing import NamedTuple
@@ -18,10 +18,9 @@ from scipy.special import softmax
 
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats, Integers, batches, sum_by
-from copjm.model.likelihood.terms import log_terms
+from copjm.model.likelihood.conditional import Linked, log_terms
 from copjm.model.parameters import LOG_NO_HAZARD
 from copjm.model.paths import FOREVER
-from copjm.model.spec import with_copula
 from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.prediction.next_visit import error_rule
 from copjm.prediction.posterior import Posterior
@@ -43,7 +42,7 @@ def checked_horizons(horizons: Floats, pairs: int) -> Floats:
 
 def outcome_count(posterior: Posterior) -> int:
     """Counts survival and the incidences that need an integral, which a lone cause's does not."""
-    return 1 + len(posterior.causes) * (len(posterior.causes) > 1)
+    return 1 + len(posterior.spec.causes) * (len(posterior.spec.causes) > 1)
 
 
 def by_outcome(chances: Floats, outcomes: int) -> Floats:
@@ -57,9 +56,9 @@ class _Timeline:
     def __init__(
         self, posterior: Posterior, pair: Integers, since: Floats, visits: Floats, horizons: Floats, knots: Floats
     ) -> None:
-        """A row starts at its landmark or at the visit `since`, whichever is later."""
-        self.pair, self.since, self.rows = pair, since, np.arange(len(pair))[:, None]
-        start = np.maximum(since, posterior.landmark[pair])
+        """A row starts at its landmark, or at `since` if that is later. That has each cause's last visit."""
+        self.pair, self.since, self.rows = pair, since.min(axis=0), np.arange(len(pair))[:, None]
+        start = np.maximum(self.since, posterior.landmark[pair])
         last = np.maximum(horizons.max(axis=1, initial=0.0), start)
         knots = knots[(knots > start.min(initial=np.inf)) & (knots < last.max(initial=0.0))]
         times = np.vstack([start, visits.T, horizons.T, knots[:, None] + 0 * start]).clip(start, last)
@@ -68,7 +67,7 @@ class _Timeline:
         places = np.argsort(order, axis=0).T[:, 1 : len(times) - len(knots)]
         self.visit_places, self.horizon_places = np.split(places, [visits.shape[1]], axis=1)
         # The hazard is summed from one time to the next, so a long curve integrates each step once.
-        self.steps = _StepHazards(posterior, pair, np.vstack([since, self.times[:-1]]), self.times)
+        self.steps = _StepHazards(posterior, pair, [np.vstack([each, self.times[:-1]]) for each in since], self.times)
 
     def cumulative_hazards(self, b: Floats) -> list[Floats]:
         """Returns each cause's H from `since`, of shape (times, rows, points)."""
@@ -80,16 +79,17 @@ class _Timeline:
 
 
 class _StepHazards:
-    """Each cause's cumulative hazard over steps of time, whose last axis goes with `pair`."""
+    """Gives each cause's cumulative hazard over steps of time (steps, rows), from each cause's own starts."""
 
-    def __init__(self, posterior: Posterior, pair: Integers, start: Floats, stop: Floats) -> None:
-        self._causes, self._pair, self._shape = posterior.causes, np.tile(pair, len(start)), start.shape
-        self._integrals = [each.hazard.over(self._pair, start.ravel(), stop.ravel()) for each in self._causes]
+    def __init__(self, posterior: Posterior, pair: Integers, starts: Iterable[Floats], stop: Floats) -> None:
+        self._draws, self._pair, self._shape = posterior.draws, np.tile(pair, len(stop)), stop.shape
+        causes = zip(posterior.likelihood.hazards, starts, strict=False)
+        self._integrals = [hazard.over(self._pair, start.ravel(), stop.ravel()) for hazard, start in causes]
         self.entries = sum(each.parts for each in self._integrals)
 
     def at(self, b: Floats) -> list[Floats]:
         own = b[:, self._pair]
-        logs = (integral.log(cause.draws, own) for cause, integral in zip(self._causes, self._integrals, strict=True))
+        logs = (each.log(self._draws, own) for each in self._integrals)
         # Large arrays are reused, here and elsewhere, because fresh memory is slow to touch.
         return [np.exp(np.minimum(x, LARGEST_LOG_HAZARD, out=x), out=x).reshape(*self._shape, b.shape[2]) for x in logs]
 
@@ -126,20 +126,26 @@ class Future:
         last, (visits, chances) = horizons.max(axis=1, keepdims=True, initial=0.0), posterior.next_visits
         chances = chances * (visits < last)
         visits, self._chances = visits[:, chances.any(axis=0)], chances[:, chances.any(axis=0)]
-        far = _FAR * (posterior.matrices.random.last_visit or 1.0)
+        far = _FAR * (max(each.random.last_visit for each in posterior.matrices.markers) or 1.0)
         knots = np.union1d(far[far < FOREVER], posterior.knots) if self._by_cause else far[:0]
-        line = self._line = _Timeline(posterior, np.arange(len(last)), posterior.copula_start, visits, horizons, knots)
+        line = self._line = _Timeline(
+            posterior, np.arange(len(last)), posterior.last_visits[1], visits, horizons, knots
+        )
         arrivals = np.zeros(line.times.shape)
         arrivals[line.visit_places, line.rows] = self._chances
         self._waiting = np.maximum(1 - arrivals.cumsum(axis=0), 0)[:, :, None]  # the chance of no visit yet
         self._survived, self.entries = horizons <= posterior.landmark[:, None], line.steps.entries
         self._paths: _Timeline | None = None
-        if self._chances.size and len(coupled := [posterior.causes[k] for k in with_copula(posterior.spec)]) > 1:
+        if self._chances.size and len(posterior.spec.with_copula) > 1:
             assert posterior.next_visit is not None
-            self._errors, self._error_chances = error_rule(coupled, posterior.landmark.min(), last.max(), tolerance)
+            self._errors, self._error_chances = error_rule(
+                posterior.spec, posterior.draws, posterior.landmark.min(), last.max(), tolerance
+            )
             pair, first = np.nonzero(self._chances)[0], visits[self._chances > 0]
             following = posterior.next_visit.following(first, last.max())
-            self._paths = _Timeline(posterior, pair, first, following, horizons[pair], knots)
+            self._paths = _Timeline(
+                posterior, pair, np.tile(first, (len(posterior.spec.causes), 1)), following, horizons[pair], knots
+            )
             self._passed = ((horizons[pair] >= first[:, None]) * self._chances[self._chances > 0, None])[:, :, None]
             self.entries += self._paths.steps.entries
 
@@ -147,7 +153,7 @@ class Future:
     def cost(posterior: Posterior, horizons: Floats) -> int:
         """Returns roughly how many array entries one value of b takes, for each history."""
         visits = posterior.next_visits.times.shape[1]
-        paths = 1 + visits * (len(with_copula(posterior.spec)) > 1)
+        paths = 1 + visits * (len(posterior.spec.with_copula) > 1)
         return paths * (horizons.shape[1] + visits) * posterior.interval_cost
 
     def chances(self, b: Floats, weight: Floats | float = 1.0) -> Floats:
@@ -208,24 +214,25 @@ class Future:
         return np.concatenate([alive[line.horizon_places, line.rows][None], struck])
 
     def _under_last_visit(self, pair: Integers, _since: Floats, hazards: Sequence[Floats], b: Floats) -> list[Floats]:
-        log_g, visit = [], self._posterior.covering_visit[pair]
-        for cause, hazard in zip(self._posterior.causes, hazards, strict=True):
-            if cause.spec.copula.independent or (visit < 0).all():
+        log_g = []
+        for k, (visit, hazard) in enumerate(zip(self._posterior.last_visits[0][:, pair], hazards, strict=True)):
+            if (uncovered := visit < 0).all():
                 log_g.append(-hazard[None])
             else:
-                log_g.append(cause.terms(_log(hazard[None]), visit, b[:, pair])[()])
-                log_g[-1][..., visit < 0, :] = -hazard[..., visit < 0, :]
+                log_g.append(self._posterior.likelihood.copula_terms(k, _log(hazard[None]), visit, b[:, pair]))
+                log_g[k][..., uncovered, :] = -hazard[..., uncovered, :]
         return log_g
 
     def _under_unseen_errors(self, _: Integers, since: Floats, hazards: Sequence[Floats], _b: Floats) -> list[Floats]:
-        log_g, errors = [], self._errors.reshape(-1, *[1] * hazards[0].ndim)
-        for cause, hazard in zip(self._posterior.causes, hazards, strict=True):
-            shape, copula = (len(errors), *hazard.shape), cause.spec.copula
-            if copula.independent:
-                log_g.append(np.broadcast_to(-hazard, shape))
-            else:
-                log_h, r = np.maximum(_log(hazard), LOG_NO_HAZARD), cause.spec.tau.at(since) @ cause.draws.eta
-                log_g.append(log_terms(copula, np.broadcast_to(log_h, shape), errors, r, derivatives=False)[()])
+        spec, draws, shape = self._posterior.spec, self._posterior.draws, (len(self._errors), *hazards[0].shape)
+        log_g, errors = (
+            [np.broadcast_to(-each, shape) for each in hazards],
+            self._errors.reshape(-1, *[1] * (len(shape) - 1)),
+        )
+        for k in spec.with_copula:
+            (r,) = spec.causes[k].tau.at(since) @ draws.causes[k].eta
+            log_h = np.broadcast_to(np.maximum(_log(hazards[k]), LOG_NO_HAZARD), shape)
+            log_g[k] = log_terms(spec.causes[k].copula, log_h, Linked(errors, r))[()]
         return log_g
 
     def _through_steps(
@@ -246,7 +253,7 @@ class Future:
             if renewed:
                 at_edges -= hazard[:, None, origin[step, row], row]
             log_g = np.zeros((len(hazard), len(regime.chances), *at_edges.shape[1:]))
-            end, some = np.nonzero(edges > since)  # at the visit itself, G is 1
+            end, some = np.nonzero(at_edges.any(axis=(0, 3)))  # with no hazard yet, G is 1
             log_g[:, :, end, some] = regime.log_survivals(pair[some], since[some], at_edges[:, end, some], b)
             at_start, at_stop = log_g.sum(axis=0).swapaxes(0, 1)
             chances = softmax(np.log(regime.chances)[:, None, None] + at_start, axis=0)
@@ -279,7 +286,7 @@ class Future:
         pair, since, edges = steps.pair[:, 0], steps.since[:, 0], steps.edges[..., 0]
         roots = (edges - since) ** (1 / _GRADING)
         middles = (since + ((roots[:-1] + roots[1:]) / 2) ** _GRADING).clip(edges[:-1], edges[1:])
-        hazard = steps.hazard[:, :-1] + _StepHazards(self._posterior, pair, edges[:-1], middles).at(b)
+        hazard = steps.hazard[:, :-1] + _StepHazards(self._posterior, pair, repeat(edges[:-1]), middles).at(b)
         added = middles[..., None], hazard, regime.log_survivals(pair, since, hazard, b)
         finer = (np.insert(*each, axis=-3) for each in zip(steps[-3:], repeat(np.arange(1, len(edges))), added))
         return _Steps(*steps[:-3], *finer)

@@ -1,7 +1,7 @@
 """The next visit, which ends the copula of the last one: when it comes, and what error its measurement may have."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
@@ -12,8 +12,9 @@ from scipy.special import ndtri
 from copjm.errors import FitError
 from copjm.model.arrays import Floats, Integers
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.likelihood.terms import log_terms
+from copjm.model.likelihood.conditional import Linked, log_terms
+from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
 from copjm.prediction.accuracy import life_table
 from copjm.wording import quoted
 
@@ -150,27 +151,28 @@ def next_visit_of(setting: str | float, expected: Callable[[], NextVisit]) -> Ne
 
 
 def error_rule(
-    coupled: Sequence[ConditionalLikelihood], start: float, stop: float, tolerance: float
+    spec: ModelSpec, draws: Parameters, start: float, stop: float, tolerance: float
 ) -> tuple[Floats, Floats]:
     """Returns standardised errors and their chances, which average over a measurement that is not taken yet.
 
     Averaged over that error, a copula's survival term must give exp(-H). The rule is refined until it does.
     """
-    spacing, drawn = _SPACINGS[0], len(coupled[0].draws.sigma) > 1
-    for cause in coupled:
-        first, last = np.clip([start, stop], *cause.spec.tau.range)
-        r = cause.spec.tau.at(np.linspace(first, last, _CHECKED_TIMES)) @ cause.draws.eta
+    spacing, drawn = _SPACINGS[0], draws.D.shape[-1] > 1
+    for k in spec.with_copula:
+        cause = spec.causes[k]
+        first, last = np.clip([start, stop], *cause.tau.range)
+        (r,) = cause.tau.at(np.linspace(first, last, _CHECKED_TIMES)) @ draws.causes[k].eta
         # Of many draws, the most extreme are outside the interval anyway.
         lowest, highest = np.quantile(r.min(axis=0), 0.02), np.quantile(r.max(axis=0), 0.98)
         extremes = math.floor(8 * lowest) / 8, math.ceil(8 * highest) / 8
-        own, error = _spacing(cause.spec.copula, extremes, tolerance, _SPACINGS_OF_A_DRAW if drawn else len(_SPACINGS))
+        own, error = _spacing(cause.copula, extremes, tolerance, _SPACINGS_OF_A_DRAW if drawn else len(_SPACINGS))
         if error > _ROUGHEST and not drawn:
             raise FitError(
-                f"The tau of the cause {quoted(cause.spec.cause)} is too near 1 or -1 to predict past the next visit. "
+                f"The tau of the cause {quoted(cause.name)} is too near 1 or -1 to predict past the next visit. "
                 "Set tau.prior_sd, lower tau.basis, or use a nearer horizon."
             )
         spacing = min(spacing, own)
-    return _trapezoid(spacing / np.sqrt(len(coupled)), tolerance)  # a product of so many steps is steeper than each
+    return _trapezoid(spacing / np.sqrt(len(spec.with_copula)), tolerance)  # a product of steps is steeper than each
 
 
 @lru_cache(maxsize=256)
@@ -180,7 +182,7 @@ def _spacing(copula: Copula, extremes: tuple[float, float], tolerance: float, tr
     for spacing in _SPACINGS[:tries]:
         errors, weights = _trapezoid(spacing, tolerance)
         log_h = np.broadcast_to(_CHECKED_LOG_H[:, None], (2, len(_CHECKED_LOG_H), len(errors)))
-        survival = np.exp(log_terms(copula, log_h, errors, r, derivatives=False)[()]) @ weights
+        survival = np.exp(log_terms(copula, log_h, Linked(errors, r))[()]) @ weights
         error = np.abs(survival - np.exp(-np.exp(_CHECKED_LOG_H))).max()
         if error < min(tolerance * max(0.3 / spacing, 1) ** 2, _ROUGHEST):
             break

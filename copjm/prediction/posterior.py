@@ -8,7 +8,6 @@ It is written in standard coordinates u, with b = mean + root u, in which f(b | 
 direct search does where the density has a cusp.
 """
 
-from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -16,12 +15,11 @@ import numpy as np
 
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.newton import turned_over
-from copjm.model.arrays import Flags, Floats, Integers, batches, sum_by
-from copjm.model.covariance import inverse_root
+from copjm.model.arrays import Flags, Floats, Integers, batches
 from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.matrices import Matrices, histories
-from copjm.model.parameters import ParameterDraws, Parameters
-from copjm.model.spec import Spec, draws_of, with_copula
+from copjm.model.matrices import ModelMatrices, histories
+from copjm.model.parameters import Parameters
+from copjm.model.spec import ModelSpec
 from copjm.prediction.next_visit import NextVisit, VisitTimes
 
 _MOST_STEPS = 100
@@ -38,36 +36,33 @@ _POINTS_AN_EFFECT = 24
 _NARROW = 1e-6  # the spread at which the search ends
 
 
-def history_sizes(matrices: Matrices, subject: Integers) -> Integers:
-    """Returns the most rows that a copy of each of these subjects takes: one for itself, and one for each visit."""
-    return 1 + np.searchsorted(matrices.subject, subject, side="right") - np.searchsorted(matrices.subject, subject)
+def history_sizes(matrices: ModelMatrices, subject: Integers) -> Integers:
+    """Returns the most rows that a copy of each of these subjects takes: one for itself, and one a measurement."""
+    counts = (
+        each.subject.searchsorted(subject, "right") - each.subject.searchsorted(subject) for each in matrices.markers
+    )
+    return sum(counts, np.ones(len(subject), dtype=np.int64))
 
 
 class Posterior:
     """Holds the posteriors of m histories, each censored at its landmark. Clouds of u or b are (q, m, points)."""
 
     def __init__(
-        self, matrices: Matrices, spec: Spec, draws: Sequence[ParameterDraws], next_visit: NextVisit | None = None
+        self, matrices: ModelMatrices, spec: ModelSpec, draws: Parameters, next_visit: NextVisit | None = None
     ) -> None:
-        """`draws` are each cause's."""
-        self.next_visit = next_visit  # None where there is never one
         self.matrices, self.spec, self.draws, self.landmark = matrices, spec, draws, matrices.end
-        self.causes = [ConditionalLikelihood(*each) for each in zip(matrices.causes, spec.causes, draws, strict=True)]
-        m, z, pair, errors = len(self), matrices.z, matrices.subject, self.causes[0].marginal_residuals
-        variance, D = draws[0].sigma ** 2, draws[0].D
-        zz = sum_by(pair, z[:, :, None] * z[:, None], m).transpose(1, 2, 0)
-        zy = np.stack([sum_by(pair, column[:, None] * errors, m) for column in z.T]) / variance
-        self._root = inverse_root(zz[..., None] / variance + np.linalg.inv(D.T).T[:, :, None])
-        self._mean = np.einsum("ijmn,jmn->imn", self._root, np.einsum("kjmn,kmn->jmn", self._root, zy))
+        self.next_visit = next_visit  # None where there is never one
+        self.likelihood = ConditionalLikelihood(matrices, spec, draws)
+        self._mean, self._root = self.likelihood.given_measurements()
         # Roughly how many array entries one value of b takes: for an interval, and for each history.
-        self.interval_cost = sum(1 if each.hazard.closed_form else 8 for each in self.causes)
-        self.costs = (np.bincount(pair, minlength=m) + 1) * self.interval_cost
+        self.interval_cost = sum(1 if each.closed_form else 8 for each in self.likelihood.hazards)
+        self.costs = history_sizes(matrices, np.arange(len(self))) * self.interval_cost
 
     @classmethod
     def of(
         cls,
-        matrices: Matrices,
-        spec: Spec,
+        matrices: ModelMatrices,
+        spec: ModelSpec,
         parameters: Parameters,
         subject: Integers,
         landmark: Floats,
@@ -81,7 +76,7 @@ class Posterior:
             raise ConfigError(f"A subject's position must be between 0 and {matrices.subjects - 1}.")
         if not (np.isfinite(landmark) & (landmark >= 0)).all():
             raise ConfigError("A landmark must be a finite time, 0 or later.")
-        return cls(histories(matrices, subject, landmark), spec, draws_of(spec, matrices, parameters), next_visit)
+        return cls(histories(matrices, subject, landmark), spec, spec.draws(parameters), next_visit)
 
     def __len__(self) -> int:
         return len(self.landmark)
@@ -95,25 +90,30 @@ class Posterior:
     @cached_property
     def knots(self) -> Floats:
         """Returns the times at which some cause's hazard is not smooth."""
-        return np.unique(np.concatenate([each.hazard.knots for each in self.causes]))
+        return np.unique(np.concatenate([each.knots for each in self.likelihood.hazards]))
 
     @cached_property
-    def covering_visit(self) -> Integers:
-        """Returns the row of each history's last visit, whose copula reaches past the landmark, or -1 for none."""
-        counts = np.bincount(self.matrices.subject, minlength=len(self))
-        return np.where((counts > 0) & bool(with_copula(self.spec)), counts.cumsum() - 1, -1)
+    def last_visits(self) -> tuple[Integers, Floats]:
+        """Returns, for each cause and history, the row and the time of the visit whose copula covers the landmark.
 
-    @cached_property
-    def copula_start(self) -> Floats:
-        """Returns the time of each covering visit, or the landmark where there is none."""
-        return np.where(self.covering_visit < 0, self.landmark, np.append(self.matrices.time, 0)[self.covering_visit])
+        Where there is none, they are -1 and the landmark.
+        """
+        rows, times = (
+            np.full((len(self.spec.causes), len(self)), -1),
+            np.tile(self.landmark, (len(self.spec.causes), 1)),
+        )
+        for k, visits in enumerate(self.likelihood.visits):
+            last = np.flatnonzero(np.diff(visits.subject, append=-1))
+            rows[k, visits.subject[last]], times[k, visits.subject[last]] = last, visits.time[last]
+        return rows, times
 
     @cached_property
     def next_visits(self) -> VisitTimes:
-        """Returns when the covering visit's copula may end. A history without one has no chance of that."""
-        if self.next_visit is None or not (covered := self.covering_visit >= 0).any():
+        """Returns when the last visit's copulas may end. A history without one has no chance of that."""
+        rows, times = self.last_visits
+        if self.next_visit is None or not (covered := (rows >= 0).any(axis=0)).any():
             return VisitTimes(*np.zeros((2, len(self), 0)))
-        times, chances = self.next_visit.after(self.copula_start, self.landmark)
+        times, chances = self.next_visit.after(times.min(axis=0), self.landmark)
         return VisitTimes(times, chances * covered[:, None])
 
     def effects(self, u: Floats) -> Floats:
@@ -122,14 +122,11 @@ class Posterior:
 
     def log_density(self, u: Floats) -> Floats:
         """Returns the log density (m, points), up to a constant for each history and draw."""
-        b = self.effects(u)
-        return sum(each.log(b) for each in self.causes) - np.square(u).sum(axis=0) / 2
+        return self.likelihood.log(self.effects(u)) - np.square(u).sum(axis=0) / 2
 
     def expansion(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """Returns the log density, its gradient and minus its Hessian, for one draw and u of shape (m, q)."""
-        b = self.effects(u.T[:, :, None])
-        by_cause = zip(*(each.log_with_derivatives(b) for each in self.causes), strict=True)
-        value, gradient, hessian = (sum(parts[1:], parts[0]) for parts in by_cause)
+        value, gradient, hessian = self.likelihood.log_with_derivatives(self.effects(u.T[:, :, None]))
         root = self._root[..., 0].transpose(2, 0, 1)
         curvature = np.eye(u.shape[1]) - root.mT @ hessian @ root
         return value - np.square(u).sum(axis=1) / 2, np.einsum("mij,mi->mj", root, gradient) - u, curvature
@@ -151,7 +148,7 @@ class Mode(NamedTuple):
 
 def find_mode(posterior: Posterior) -> Mode:
     """Raises FitError rather than return a point that is not a maximum."""
-    m, q = len(posterior), posterior.matrices.random.size
+    m, q = len(posterior), posterior.matrices.effects
     centre, curvature, found = np.zeros((m, q)), np.zeros((m, q, q)), np.zeros(m, dtype=bool)
     with np.errstate(all="ignore"):  # a trial that is not finite is never accepted
         for pairs in batches(posterior.costs * q * q):
@@ -187,7 +184,7 @@ def _floored(curvature: Floats, least: float) -> Floats:
 
 def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
     """Steps all histories at once. Returns each last point, the curvature there, and whether it is a maximum."""
-    m, q = len(posterior), posterior.matrices.random.size
+    m, q = len(posterior), posterior.matrices.effects
     u, step, share = np.zeros((m, q)), np.zeros((m, q)), np.ones(m)
     value, curvature, found = np.full(m, -np.inf), np.tile(np.eye(q), (m, 1, 1)), np.zeros(m, dtype=bool)
     held, moving = np.arange(m), np.ones(m, dtype=bool)
@@ -213,10 +210,12 @@ def _newton(posterior: Posterior) -> tuple[Floats, Floats, Flags]:
 
 
 def _has_cusp(posterior: Posterior) -> Flags:
-    matrices, families = posterior.matrices, [(each.spec.copula.family, each.r[:, 0]) for each in posterior.causes]
-    cusped = np.any([family.sign * r < family.cusp_r for family, r in families], axis=0)
-    cusped &= matrices.time < matrices.end[matrices.subject]
-    return np.bincount(matrices.subject[cusped], minlength=len(posterior)) > 0
+    likelihood, cusped = posterior.likelihood, np.zeros(len(posterior), dtype=bool)
+    for k in posterior.spec.with_copula:
+        family, visits = posterior.spec.causes[k].copula.family, likelihood.visits[k]
+        sharp = (family.sign * likelihood.r[k][:, :, 0] < family.cusp_r).any(axis=0) & (visits.time < visits.stop)
+        cusped[visits.subject[sharp]] = True
+    return cusped
 
 
 def _search(posterior: Posterior, start: Floats, spread: float) -> tuple[Floats, Floats, Flags]:

@@ -1,4 +1,4 @@
-"""Residuals of the marker and of the event time, and the random effects behind them."""
+"""Residuals of the markers and of the event time, and the random effects behind them."""
 
 import itertools
 from collections.abc import Callable
@@ -9,9 +9,10 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.matrices import Intervals, Matrices, histories, joined_matrices
+from copjm.model.likelihood.terms import Intervals
+from copjm.model.matrices import Matrices, histories, joined_matrices
 from copjm.model.parameters import Parameters
-from copjm.model.spec import Spec, draws_of
+from copjm.model.spec import ModelSpec
 from copjm.model.special import log_exprel
 from copjm.prediction.future import Future
 from copjm.prediction.posterior import Posterior
@@ -37,40 +38,45 @@ class Residuals:
 
     effects: Floats  # (n, q) the posterior mean, given all of the subject's data
     effects_sd: Floats  # (n, q)
-    marginal: Floats  # (N,) y - x'beta
-    subject_level: Floats  # (N,) y - x'beta - z'b
+    marginal: tuple[Floats, ...]  # each marker's y - x'beta
+    subject_level: tuple[Floats, ...]  # each marker's y - x'beta - z'b
     cox_snell: Floats  # (n,) from entry; censored unit exponential under the true model
     martingale: Floats  # (n,)
     by_cause: Floats  # (causes, n) the parts of `cox_snell`; each is such a residual, censored by the other causes
 
 
-def residuals(matrices: Matrices, spec: Spec, parameters: Parameters) -> Residuals:
-    blocks = spec.blocks(matrices)
-    draws_of(spec, matrices, parameters)  # refuses those that are not finite
-    theta, entry = blocks.theta(parameters), matrices.entry_times
+def residuals(matrices: ModelMatrices, spec: ModelSpec, parameters: Parameters) -> Residuals:
+    draws, theta, entry = spec.draws(parameters), spec.blocks(matrices).theta(parameters), matrices.entry_times
     if not spec.conditional:  # the chance of entering cancels from all of these
-        matrices = joined_matrices([replace(each, entry=None) for each in matrices.causes])
+        matrices = replace(matrices, entry=None)
     effects, effects_sd = np.split(_settled(matrices, spec, theta, _moments, 1), 2, axis=1)
-    marginal = matrices.y - matrices.x @ parameters.beta1
-    subject_level = marginal - (matrices.z * effects[matrices.subject]).sum(axis=1)
-    cox_snell = (by_cause := _observed_hazards(matrices, spec, parameters, entry)).sum(axis=0)
+    marginal = tuple(
+        each.y - each.x @ own.beta1 for each, own in zip(matrices.markers, parameters.markers, strict=True)
+    )
+    subject_level = tuple(
+        errors - (each.z * effects[each.subject, own]).sum(axis=1)
+        for errors, each, own in zip(marginal, matrices.markers, matrices.in_b, strict=True)
+    )
+    cox_snell = (by_cause := _observed_hazards(matrices, spec, theta, draws, entry)).sum(axis=0)
     return Residuals(effects, effects_sd, marginal, subject_level, cox_snell, matrices.event - cox_snell, by_cause)
 
 
-def _observed_hazards(matrices: Matrices, spec: Spec, parameters: Parameters, entry: Floats) -> Floats:
-    """Minus the sum, over the intervals between visits, of the log survival that the history until then predicts.
+def _observed_hazards(
+    matrices: ModelMatrices, spec: ModelSpec, theta: Floats, draws: Parameters, entry: Floats
+) -> Floats:
+    """Sums, over the intervals between visits, minus the log survival that the history until then predicts.
 
-    Each term is a ratio of two likelihoods of that history: censored at the interval's two ends. Competing causes
+    Each term is a ratio of two likelihoods of that history, censored at the interval's two ends. Competing causes
     share it out, and have a row each.
     """
-    n, q, intervals = matrices.subjects, matrices.random.size, Intervals.of(matrices)
-    subject = np.concatenate([np.arange(n), matrices.subject])
-    seen = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(matrices.subject))[1] + 1])
-    start, stop = np.concatenate([entry, matrices.time]), np.concatenate([intervals.uncovered, intervals.stop])
+    n, q, visits = matrices.subjects, matrices.effects, matrices.visits(range(len(spec.markers)))
+    subject = np.concatenate([np.arange(n), visits.subject])
+    seen = np.concatenate([np.zeros(n, dtype=np.int64), expand(np.bincount(visits.subject))[1] + 1])
+    start, stop = np.concatenate([entry, visits.time]), np.concatenate([visits.uncovered, visits.stop])
     rows = np.flatnonzero(stop > start)
     rows = rows[np.argsort(seen[rows], kind="stable")]  # like histories fill the kernel's lanes best
-    found, theta = np.zeros((len(subject), 1 + q + q * q)), spec.blocks(matrices).theta(parameters)
-    cost = sum(1 if s.hazard(m).closed_form else 32 for s, m in zip(spec.causes, matrices.causes, strict=True))
+    found = np.zeros((len(subject), 1 + q + q * q))
+    cost = sum(1 if spec.hazard(matrices, k).closed_form else 32 for k in range(len(spec.causes)))
     for batch in batches((seen[rows] + 4) * cost):
         some = rows[batch]
         ends = np.column_stack([start[some], stop[some]]).ravel()
@@ -78,14 +84,12 @@ def _observed_hazards(matrices: Matrices, spec: Spec, parameters: Parameters, en
         found[some] = _settled(pairs, spec, theta, _hazards, 2)
     hazards = np.maximum(found[:, :1], 0).repeat(len(spec.causes), axis=1)
     if len(spec.causes) > 1:
-        hazards[rows] *= _cause_shares(
-            matrices, spec, parameters, (subject[rows], start[rows], stop[rows]), found[rows]
-        )
+        hazards[rows] *= _cause_shares(matrices, spec, draws, (subject[rows], start[rows], stop[rows]), found[rows])
     return np.array([np.bincount(subject, each, n) for each in hazards.T], dtype=float)
 
 
 def _hazards(point: Evaluation) -> tuple[Floats, Floats]:
-    """With the posterior's moments at each interval's start, which have no tolerance of their own."""
+    """Returns each interval's hazard and b's posterior moments at its start, and tolerances for the hazards alone."""
     logliks = point.subject_logliks
     moments = np.hstack([each[::2].reshape(len(logliks) // 2, -1) for each in point.posterior])
     hazard = np.where(logliks[1::2] > _IMPOSSIBLE, logliks[::2] - logliks[1::2], np.nan)[:, None]
@@ -101,8 +105,8 @@ def _moments(point: Evaluation) -> tuple[Floats, Floats]:
 
 
 def _settled(
-    matrices: Matrices,
-    spec: Spec,
+    matrices: ModelMatrices,
+    spec: ModelSpec,
     theta: Floats,
     read: Callable[[Evaluation], tuple[Floats, Floats]],
     each: int,
@@ -116,14 +120,14 @@ def _settled(
         if has_edges:
             # More nodes gain little here. They stay on f(b | y), so a history's two likelihoods share their error.
             (coarse, _), (values, tolerance) = (
-                read(likelihood.evaluate(theta, count)) for count in _ROUGH_COUNTS[matrices.random.size - 1]
+                read(likelihood.evaluate(theta, count)) for count in _ROUGH_COUNTS[matrices.effects - 1]
             )
             agree = (np.abs(values - coarse) / tolerance).max(axis=1, keepdims=True) <= _ROUGH_LAST_RESORT
             return np.where(agree, values, np.nan)
         point = likelihood.evaluate(theta, _COUNTS[0])
         values = read(point)[0]
         change = np.full(len(values), np.inf)
-        for count in _COUNTS[1 : _COUNTS.index(_MOST_NODES[matrices.random.size - 1]) + 1]:
+        for count in _COUNTS[1 : _COUNTS.index(_MOST_NODES[matrices.effects - 1]) + 1]:
             moving = ~(change <= 1)
             if not moving.any():
                 break
@@ -137,30 +141,39 @@ def _settled(
 
 
 def _cause_shares(
-    matrices: Matrices, spec: Spec, parameters: Parameters, intervals: tuple[Integers, Floats, Floats], found: Floats
+    matrices: ModelMatrices,
+    spec: ModelSpec,
+    draws: Parameters,
+    intervals: tuple[Integers, Floats, Floats],
+    found: Floats,
 ) -> Floats:
-    """(intervals, causes), for subjects, starts and stops. `found` has the hazard of all causes, and b's moments."""
-    q, (subject, start, stop) = matrices.random.size, intervals
+    """Divides the hazards of intervals (subject, start, stop) among the causes. `found` is as `_hazards` returns it.
+
+    With S and F_k averaged over the posterior of b at the interval's start, cause k has the integral of dF_k / S, out
+    of -log S. Only the ratios are taken from here, so a normal with the posterior's mean and covariance will do.
+    """
+    q, (subject, start, stop) = matrices.effects, intervals
     abscissae, masses = np.polynomial.hermite_e.hermegauss(_NODES[q - 1])
     points, masses = (np.array(list(itertools.product(each, repeat=q))) for each in (abscissae, masses / masses.sum()))
     weights = masses.prod(axis=1)
-    draws, shares = draws_of(spec, matrices, parameters), np.full((len(found), len(spec.causes)), np.nan)
+    shares = np.full((len(found), len(spec.causes)), np.nan)
     usable, large = np.isfinite(found).all(axis=1), found[:, 0] > _LARGE_HAZARD
     for steps, chosen in ((1, np.flatnonzero(usable & ~large)), (_STEPS, np.flatnonzero(usable & large))):
-        for rows in (chosen[batch] for batch in batches(np.full(len(chosen), len(points) * len(draws)))):
+        for rows in (chosen[batch] for batch in batches(np.full(len(chosen), len(points) * len(spec.causes)))):
             known = histories(matrices, subject[rows], stop[rows], seen=start[rows])  # with the covariates' changes
-            at_start = joined_matrices([replace(each, end=start[rows]) for each in known.causes])
             times = start[rows, None] + np.outer((stop - start)[rows], np.linspace(0, 1, steps + 1) ** 2)
             variances, axes = np.linalg.eigh(found[rows, 1 + q :].reshape(-1, q, q))
             b = found[rows, 1 : 1 + q, None] + (axes * np.sqrt(variances.clip(min=0))[:, None]) @ points.T
-            future = Future(Posterior(at_start, spec, draws), times, _SHARE_TOLERANCE, 1 + len(draws))
+            future = Future(
+                Posterior(replace(known, end=start[rows]), spec, draws), times, _SHARE_TOLERANCE, 1 + len(spec.causes)
+            )
             chances = future.chances(b.swapaxes(0, 1), weights * len(weights)) @ weights
             shares[rows] = _shares(chances.reshape(len(rows), -1, steps + 1))
     return shares
 
 
 def _shares(chances: Floats) -> Floats:
-    """From (intervals, 1 + causes, times). Within a step, the causes' hazards are taken to keep their ratios."""
+    """Turns chances (intervals, 1 + causes, times) into shares. Within a step, the hazards keep their ratios."""
     struck = np.diff(chances[:, 1:]).clip(min=0) + np.finfo(float).tiny  # with no hazard at all, any shares will do
     log_survival = np.log(np.maximum(chances[:, :1], 1e-200))
     mean_survival = np.exp(log_survival[:, :, :-1] + log_exprel(np.diff(log_survival)))  # over a step

@@ -8,8 +8,7 @@ import numpy as np
 from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import BATCH, Floats, Integers, batches
-from copjm.model.matrices import Matrices
-from copjm.model.spec import draws_of
+from copjm.model.matrices import ModelMatrices
 from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Mode, Posterior, find_mode, history_sizes
@@ -41,7 +40,7 @@ class _Randomness(NamedTuple):
 
 
 def prediction_intervals(
-    matrices: Matrices,
+    matrices: ModelMatrices,
     fit: Fit,
     subject: Integers,
     landmark: Floats,
@@ -53,15 +52,16 @@ def prediction_intervals(
     advance: Callable[[int], None] = lambda _predictions: None,
 ) -> tuple[Floats, Floats]:
     """Returns lower and upper limits in the shape of `Forecast.chances`: quantiles over draws of theta and b."""
+    fit.spec.require_one_marker()
     if not fit.converged:
         raise FitError(f"A fit that did not converge has no prediction intervals. {fit.reason}")
     if draws < 2 or not 0 < level < 1:
         raise ConfigError("An interval needs at least 2 draws, and a level between 0 and 1.")
     subject, landmark = np.asarray(subject, dtype=np.int64), np.asarray(landmark, dtype=float)
     horizons, sizes = checked_horizons(horizons, len(subject)), history_sizes(matrices, subject)
-    thetas, randomness = _thetas(fit, rng, draws), _Randomness.draw(rng, draws, matrices.random.size)
+    thetas, randomness = _thetas(fit, rng, draws), _Randomness.draw(rng, draws, matrices.effects)
     groups = _runs(draws, min(_ENTRIES_AT_ONCE // int(sizes.max(initial=1)), _DRAWS_AT_ONCE))
-    drawn = [draws_of(fit.spec, matrices, *map(fit.blocks.from_theta, thetas[group])) for group in groups]
+    drawn = [fit.spec.draws(*map(fit.blocks.from_theta, thetas[group])) for group in groups]
     limits = np.empty((2, 1 + len(fit.spec.causes), *horizons.shape))
     blocks = _runs(horizons.shape[1], min(_CHANCES_AT_ONCE // (draws * limits.shape[1]), _HORIZONS_AT_ONCE))
 

@@ -44,6 +44,7 @@ def held_out(
     next_visit: NextVisit | None = None,
 ) -> HeldOut:
     """Refits without each fold and predicts for it. Every refit starts from `fit`, and keeps its knots."""
+    fit.spec.require_one_marker()
     if not fit.converged:
         raise FitError(f"A fit that did not converge cannot be cross-validated. {fit.reason}")
     matrices, landmarks = fitter.matrices, np.asarray(landmarks, dtype=float)
@@ -60,8 +61,8 @@ def held_out(
         kept[fold] = False
         empty = np.concatenate(
             [
-                (cause.baseline_events(own, kept & own.event).ravel() == 0) & cause.baseline.stepwise
-                for cause, own in zip(fit.spec.causes, matrices.causes, strict=True)
+                (fit.spec.baseline_events(matrices, k, kept & own.event).ravel() == 0) & cause.baseline.stepwise
+                for k, (cause, own) in enumerate(zip(fit.spec.causes, matrices.causes, strict=True))
             ]
         )
         try:

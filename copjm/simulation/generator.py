@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.data.cohort import Cohort, Column, CovariateHistory, joined
-from copjm.data.formulas.competing import AnyDesign
+from copjm.data.formulas.design import Design
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.copulas import Copula
 from copjm.model.hazard.function import Hazard
-from copjm.model.likelihood.terms import log_terms
-from copjm.model.parameters import LOG_NO_HAZARD, ParameterDraws, Parameters
-from copjm.model.spec import Spec, with_copula
+from copjm.model.likelihood.conditional import Linked, log_terms
+from copjm.model.parameters import LOG_NO_HAZARD, Parameters
+from copjm.model.spec import ModelSpec
 from copjm.model.special import LARGEST_LOG_HAZARD
 from copjm.simulation.trial import RESPONSE, TIME, TrialDesign
 from copjm.simulation.visits import DrawnVisits, MeasurementErrors
@@ -39,36 +39,38 @@ class DataGenerator:
     """Draws data sets from a trial's design and the model that is true under it."""
 
     trial: TrialDesign
-    design: AnyDesign
-    spec: Spec
+    design: Design
+    spec: ModelSpec
     parameters: Parameters
     errors: MeasurementErrors = MeasurementErrors()
 
+    def __post_init__(self) -> None:
+        self.spec.require_one_marker()
+
     @cached_property
-    def causes(self) -> tuple["DataGenerator", ...]:
-        """Each cause's own model, as if there were no other."""
-        if len(self.spec.causes) == 1:
-            return (self,)
-        values = self.spec.blocks(self.design).split(self.parameters)
-        own = zip(self.design.causes, self.spec.causes, values, strict=True)
-        return tuple(DataGenerator(self.trial, *each, self.errors) for each in own)
+    def draws(self) -> Parameters:
+        """Returns the parameters as the hazards take them, with a last axis of one draw."""
+        return self.spec.draws(self.parameters)
 
     @property
     def cause_names(self) -> tuple[str, ...]:
-        """Empty where the event has no name."""
-        return tuple(each.cause for each in self.spec.causes if each.cause)
+        """Returns the causes' names, or none where the event has no name."""
+        return tuple(each.name for each in self.spec.causes if each.name)
 
-    def of_cause(self, name: str) -> "DataGenerator | None":
-        """An event that has no name is "". Among causes, that is a pool of them, which has no model of its own."""
-        return next((each for each in self.causes if each.spec.only.cause == name), None)
+    def position(self, name: str) -> int | None:
+        """Finds a cause. The name "" is a lone event's. Among causes it is a pool of them, which has no position."""
+        return next((k for k, each in enumerate(self.spec.causes) if each.name == name), None)
 
-    def r(self, times: Floats) -> Floats:
-        """r(t) of its only cause, in the shape of `times`."""
-        return np.einsum("vk,k->v", self.spec.only.tau.at(times.ravel()), self.parameters.eta).reshape(times.shape)
+    def r(self, times: Floats, cause: int) -> Floats:
+        """Returns a cause's r(t) in the shape of `times`. It is 0 with no copula."""
+        if not self.spec.causes[cause].linked:
+            return np.zeros(times.shape)
+        (eta,) = self.parameters.causes[cause].eta
+        return np.einsum("vk,k->v", self.spec.causes[cause].tau.at(times.ravel()), eta).reshape(times.shape)
 
     def draw(self, rng: np.random.Generator) -> tuple[Cohort, Floats]:
         """Draws a cohort, and returns its random effects too. The order of the draws is part of every stored study."""
-        trial, n = self.trial, self.trial.subjects
+        trial, n, (marker,), (values,) = self.trial, self.trial.subjects, self.design.markers, self.parameters.markers
         if trial.entry is None:
             first, times = trial.draw_baseline(rng, n), trial.draw_visits(rng, n)
             effects, entry = self._draw_effects(rng, n), np.zeros(n)
@@ -83,17 +85,16 @@ class DataGenerator:
         def measure(subject: Integers, visit: Integers | int, time: Floats, errors: Floats) -> Floats:
             """Returns y, with the covariates of a planned visit."""
             columns = {name: column[subject * times.shape[1] + visit] for name, column in changing.items()}
-            x = self.design.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline} | columns)
-            y = np.einsum("vp,p->v", x, self.parameters.beta1) + self.parameters.sigma * errors
-            return y + np.einsum("vq,vq->v", self.design.random.at(time), effects[subject])
+            x = marker.fixed({TIME: time} | {name: baseline[name][subject] for name in baseline} | columns)
+            y = np.einsum("vp,p->v", x, values.beta1) + values.sigma * errors
+            return y + np.einsum("vq,vq->v", marker.random.at(time), effects[subject])
 
         drawn = DrawnVisits.as_planned(times, attended, copula_draw := partial(self._draw_copula, rng))
         if trial.recall:
             drawn = drawn.with_recalls(trial.recall, censoring, copula_draw, self.errors, measure)
         # Column 0 is the time from entry to the first visit, which has no copula.
         edges = np.minimum(np.column_stack([entry, drawn.starts, censoring]), censoring[:, None])
-        hazards = [cause.hazard(n, baseline, planned) for cause in self.causes]
-        end, struck = self._follow(rng, hazards, effects, drawn, edges)
+        end, struck = self._follow(rng, self.hazards(n, baseline, planned), effects, drawn, edges)
 
         seen = drawn.attended & (drawn.times <= end[:, None])
         subject, slot = np.nonzero(seen)
@@ -112,19 +113,17 @@ class DataGenerator:
 
     def survival_to_entry(self, recruits: Recruits) -> Floats:
         n, b = len(recruits.entry), recruits.effects.T[:, :, None]
-        cumulative = np.zeros(n)
-        for cause in self.causes:
-            start = np.full(n, cause.spec.only.at_risk_from)
-            before = cause.hazard(n, recruits.covariates).over(np.arange(n), start, recruits.entry)
-            with np.errstate(over="ignore"):
-                cumulative += np.exp(before.log(cause.spec.only.draws(cause.parameters), b)[:, 0])
-        return np.exp(-cumulative)
+        before = np.arange(n), np.full(n, self.spec.at_risk_from), recruits.entry
+        log_h = [each.over(*before).log(self.draws, b)[:, 0] for each in self.hazards(n, recruits.covariates)]
+        with np.errstate(over="ignore"):
+            return np.exp(-np.exp(log_h).sum(axis=0))
 
-    def hazard(self, n: int, baseline: dict[str, Column], history: CovariateHistory | None = None) -> Hazard:
-        """Of its only cause, for n subjects with these covariates."""
+    def hazards(self, n: int, baseline: dict[str, Column], history: CovariateHistory | None = None) -> list[Hazard]:
+        """Returns each cause's hazard for n subjects with these covariates."""
         nobody, never, end = np.zeros(0, dtype=np.int64), np.zeros(0), np.full(n, self.trial.end)
         unseen = Cohort(_ids(n), nobody, never, end, end < 0, {TIME: never, RESPONSE: never}, baseline, history=history)
-        return self.spec.only.hazard(self.design.only.matrices(unseen))
+        matrices = self.design.matrices(replace(unseen, causes=self.cause_names, cause=np.zeros(n, dtype=np.int64)))
+        return [self.spec.hazard(matrices, k) for k in range(len(self.spec.causes))]
 
     def _draw_effects(self, rng: np.random.Generator, n: int) -> Floats:
         covariance = self.parameters.D
@@ -147,20 +146,19 @@ class DataGenerator:
     @cached_property
     def _lead(self) -> int:
         """Returns the cause that is drawn together with the errors. The others are drawn given them."""
-        return min(with_copula(self.spec), default=0)
+        return min(self.spec.with_copula, default=0)
 
     def _draw_copula(self, rng: np.random.Generator, times: Floats) -> tuple[Floats, Floats]:
-        copula = (lead := self.causes[self._lead]).spec.only.copula
-        return copula.family.draw(rng, lead.r(times), copula.df_or_nan)
+        copula = self.spec.causes[self._lead].copula
+        return copula.family.draw(rng, self.r(times, self._lead), copula.df_or_nan)
 
     def _follow(
         self, rng: np.random.Generator, hazards: list[Hazard], effects: Floats, visits: DrawnVisits, edges: Floats
     ) -> tuple[Floats, Integers]:
         """Returns the end of follow-up, and the cause that struck: from 1, or 0 for none."""
-        n, b = len(edges), effects.T[:, :, None]
+        n, b, draws = len(edges), effects.T[:, :, None], self.draws
         owner, latent = np.arange(n).repeat(edges.shape[1] - 1), np.empty((len(hazards), n))
-        for k, (cause, hazard) in enumerate(zip(self.causes, hazards, strict=True)):
-            spec, draws = cause.spec.only, cause.spec.only.draws(cause.parameters)
+        for k, (cause, hazard) in enumerate(zip(self.spec.causes, hazards, strict=True)):
             intervals = hazard.over(owner, edges[:, :-1].ravel(), edges[:, 1:].ravel())
             log_h = intervals.log(draws, b[:, owner]).reshape(n, -1)
             with np.errstate(divide="ignore"):  # in each interval, the log H at which the event would happen
@@ -168,13 +166,13 @@ class DataGenerator:
                 if k == self._lead:
                     after_visits = np.log(visits.at_event)
                 else:
-                    after_visits = _log_targets(rng, spec.copula, cause.r(visits.times), visits.scores, log_h[:, 1:])
+                    after_visits = _log_targets(rng, cause.copula, self.r(visits.times, k), visits.scores, log_h[:, 1:])
             latent[k] = _event_times(hazard, draws, b, edges, log_h, np.column_stack([before_visits, after_visits]))
         event = np.isfinite(earliest := latent.min(axis=0))
         return np.where(event, earliest, edges[:, -1]), np.where(event, latent.argmin(axis=0) + 1, 0)
 
 
-def _log_targets(rng: np.random.Generator, copula: Copula, r: Floats, residuals: Floats, log_h: Floats) -> Floats:
+def _log_targets(rng: np.random.Generator, copula: Copula, r: Floats, scores: Floats, log_h: Floats) -> Floats:
     """Draws the log H (subjects, visits) at which a cause strikes after each visit, given that visit's error.
 
     That is where G(H) = P(U > 1 - exp(-H) | V) falls to a uniform W. It is solved for only in a subject's first
@@ -186,7 +184,7 @@ def _log_targets(rng: np.random.Generator, copula: Copula, r: Floats, residuals:
             return np.log(waiting)
 
     def reached(log_h: Floats, where: tuple[Integers, ...] = ()) -> Flags:
-        return log_terms(copula, log_h, residuals[where], r[where], derivatives=False)[()] < -waiting[where]
+        return log_terms(copula, log_h, Linked(scores[where], r[where]))[()] < -waiting[where]
 
     log_h = np.clip(log_h, LOG_NO_HAZARD, LARGEST_LOG_HAZARD)
     strikes = reached(log_h)
@@ -202,7 +200,7 @@ def _log_targets(rng: np.random.Generator, copula: Copula, r: Floats, residuals:
 
 
 def _event_times(
-    hazard: Hazard, draws: ParameterDraws, b: Floats, edges: Floats, log_h: Floats, log_target: Floats
+    hazard: Hazard, draws: Parameters, b: Floats, edges: Floats, log_h: Floats, log_target: Floats
 ) -> Floats:
     """Returns the event times, each in the first interval whose H reaches its target, or inf if none does."""
     strikes = (log_target < log_h) & (edges[:, 1:] > edges[:, :-1])

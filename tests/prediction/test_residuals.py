@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from copjm.model.matrices import Intervals
+from copjm.model.likelihood.terms import Intervals
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.residuals import residuals
 from tests.prediction.cohorts import model, simulate

@@ -12,7 +12,7 @@ from scipy import stats
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.model.copulas import Copula
-from copjm.model.matrices import Intervals
+from copjm.model.likelihood.terms import Intervals
 from copjm.model.tau import TauBasis
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import Bernoulli, Normal, TrialDesign

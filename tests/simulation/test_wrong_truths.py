@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from copjm.model.copulas import Copula
-from copjm.model.matrices import Intervals
+from copjm.model.likelihood.terms import Intervals
 from copjm.simulation.trial import LateEntry, Recall, Uniform
 from copjm.simulation.visits import MeasurementErrors
 from tests.reference import plain
