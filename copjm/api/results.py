@@ -15,14 +15,13 @@ from copjm.analysis.predictions import Predictions
 from copjm.api.arguments import Names, PathLike, Times, folder_for, names_of, times_of, whole
 from copjm.config import limits
 from copjm.config.fitting import NextVisitSetting, PredictionFormula, to_next_visit
-from copjm.config.models import next_visit_of
 from copjm.config.root import Config
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError, FitError, ResultsError
 from copjm.model.arrays import Floats
 from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Method
-from copjm.prediction.next_visit import VisitGaps
+from copjm.prediction.next_visit import VisitGaps, next_visit_of
 from copjm.report.measures import fitted as measures
 from copjm.report.measures.fitted import baseline_curve, baseline_times
 from copjm.report.model_words import model_in_brief

@@ -9,8 +9,7 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers, batches, expand
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.likelihood.terms import Intervals
-from copjm.model.matrices import Matrices, histories, joined_matrices
+from copjm.model.matrices import ModelMatrices, histories
 from copjm.model.parameters import Parameters
 from copjm.model.spec import ModelSpec
 from copjm.model.special import log_exprel
