@@ -50,7 +50,7 @@ class Comparator(NamedTuple):
 
     @property
     def roles(self) -> tuple[Role, ...]:
-        """The roles of the parameters that the method estimates."""
+        """Returns the roles of the parameters that the method estimates."""
         of_marker, of_hazard = (Role.MARKER, Role.COVARIANCE, Role.ERROR), (Role.COVARIATE, Role.ASSOCIATION)
         return of_marker * self.mixed + of_hazard * self.cox
 
@@ -108,7 +108,7 @@ class TauSettings(Block):
 
     @property
     def stated_prior_sd(self) -> float | None:
-        """The prior's SD where the config gives a number, so that every fit has that prior."""
+        """Returns the prior's SD where the config gives a number, so that every fit has that prior."""
         return None if isinstance(self.prior_sd, str) else self.prior_sd
 
     def _problems(self) -> Iterator[Problem]:

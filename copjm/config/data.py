@@ -8,8 +8,9 @@ from datetime import UTC, datetime
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from copjm.config.values import Block
 from copjm.wording import quoted
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
@@ -41,10 +42,8 @@ Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=_Scalar)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list, json_schema_input_type=list[_Scalar] | _Scalar)]
 
 
-class FileFormat(BaseModel):
+class FileFormat(Block):
     """How a file is written. Whatever is left out is inferred from the file."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     encoding: str | None = Field(default=None, description="Text encoding, such as utf-8, cp1252 or shift_jis.")
     delimiter: str | None = Field(
@@ -211,7 +210,7 @@ class DataSettings(FileFormat):
 
     @property
     def subjects_written(self) -> FileFormat:
-        """The subject table's format, which defaults to the visit table's in all but the header row and the sheet."""
+        """The subject table's format defaults to the visit table's, in all but the header row and the sheet."""
         own = self.subjects_format.model_dump(exclude_none=True) if self.subjects_format else {}
         return self.visits_written.model_copy(update={"header": None, "sheet": None, **own})
 

@@ -267,7 +267,7 @@ class ModelSettings(Block):
 
     @property
     def markers(self) -> tuple[Marker, ...]:
-        """The markers in their order, whether `longitudinal` names them or is one formula."""
+        """Returns the markers in their order, whether `longitudinal` names them or is one formula."""
         if isinstance(self.longitudinal, str):
             return (Marker("", self.longitudinal, self.random, self.association),)
         markers = []

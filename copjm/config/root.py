@@ -59,19 +59,19 @@ class Config(Block):
 
     @property
     def assessment(self) -> Prediction | None:
-        """The predictions whose accuracy is to be measured."""
+        """Returns the predictions whose accuracy is to be measured."""
         return self.prediction if isinstance(self.prediction, Prediction) else None
 
     @property
     def causes(self) -> tuple[str, ...]:
-        """The names of the event's causes, which are none unless the config tells causes apart."""
+        """Returns the names of the event's causes, which are none unless the config tells causes apart."""
         if self.simulation:
             return tuple(self.simulation.truth.causes or ())
         return tuple(self.data.causes or ()) if self.data else ()
 
     @property
     def event_kinds(self) -> tuple[str, ...]:
-        """The causes' names, or "" for one kind of event that has no name."""
+        """Returns the causes' names, or "" for one kind of event that has no name."""
         return self.causes or ("",)
 
     def causes_of(self, candidate_name: str) -> tuple[str, ...]:

@@ -66,7 +66,7 @@ def _on_call(function: str, arguments: list[str]) -> str | None:
 
 
 def _outcome_keys(arguments: list[str]) -> str:
-    """Surv(start, stop, status) is a late entry where each subject has one such row, and otherwise intervals."""
+    """Names the keys of `data` that stand for the arguments of Surv(). Three of them mean intervals or a late entry."""
     plain = [re.fullmatch(rf"(?:(?:time2?|event)\s*=\s*)?({_NAME})(?:\s*==\s*(.+))?", each) for each in arguments]
     if len(plain) not in (2, 3) or not all(plain) or any("=" in each.replace("==", "") for each in arguments[:-1]):
         return "`data.end`, `data.status` and `data.events`"

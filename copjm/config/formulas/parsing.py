@@ -64,13 +64,13 @@ class ParsedFormula:
 
     @property
     def used(self) -> tuple[Variable, ...]:
-        """The variables, less those that `-` removed."""
+        """Returns the variables, less those that `-` removed."""
         positions = {position for term in self.terms for position in term}
         return tuple(self.variables[position] for position in sorted(positions))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns on the right of `~`."""
+        """Returns the columns on the right of `~`."""
         return tuple(dict.fromkeys(name for variable in self.used for name in columns_of(variable.tree)))
 
     @property
@@ -79,7 +79,7 @@ class ParsedFormula:
 
     @property
     def width(self) -> int:
-        """The number of columns of its matrix, if no variable is a factor."""
+        """Returns the number of columns of its matrix, if no variable is a factor."""
         return sum(math.prod(width(self.variables[position].tree) for position in term) for term in self.terms)
 
     def rewritten(self, replacement: Callable[[Variable], str | None]) -> str:
@@ -139,7 +139,7 @@ class Formulas:
 
     @property
     def markers_in_hazard(self) -> tuple[MarkerFormulas, ...]:
-        """The markers whose mean some hazard needs."""
+        """Returns the markers whose mean some hazard needs."""
         return tuple(each for each in self.markers if any(each.name in cause.means for cause in self.causes))
 
 

@@ -75,7 +75,7 @@ class Simulation(Block):
 
     @cached_property
     def grid(self) -> dict[str, VariedScenario]:
-        """The scenarios crossed with `vary`, by the names that cells have. With no `vary`, those are their own."""
+        """Returns the scenarios crossed with `vary`, by the names that their cells have."""
         combinations = [dict(zip(self.vary, each, strict=True)) for each in itertools.product(*self.vary.values())]
         return {
             varied_name(name, levels): VariedScenario(name, levels, self._at(name, levels))

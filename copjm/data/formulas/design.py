@@ -40,7 +40,7 @@ class Design:
 
     @property
     def time(self) -> str:
-        """The name of the column with the visits' times."""
+        """Returns the name of the column with the visits' times."""
         return self.markers[0].time
 
     @cached_property
@@ -49,12 +49,12 @@ class Design:
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each categorical covariate."""
+        """Returns the levels of each categorical covariate."""
         return {name: levels for each in self._learnt() for name, levels in each.levels.items()}
 
     @property
     def code_levels(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each numeric covariate that factor() makes categories of."""
+        """Returns the levels of each numeric covariate that factor() makes categories of."""
         coded = (pair for each in self._learnt() for pair in each.code_levels.items())
         return {name: levels for name, levels in coded if name != self.time}
 

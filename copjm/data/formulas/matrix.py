@@ -239,7 +239,7 @@ def full_rank_coding(terms: tuple[Term, ...], factors: frozenset[int]) -> Coding
 
 
 def _parts(term: Term, full: set[int]) -> list[_Part]:
-    """A factor with a column for every level spans the term without it, and the term with its contrasts."""
+    """Splits a term into the parts that it spans. A factor with every level spans its contrasts and its absence."""
     sizes = range(len(full), -1, -1)
     return [_Part(term).difference(dropped) for size in sizes for dropped in itertools.combinations(sorted(full), size)]
 

@@ -64,7 +64,7 @@ class LearntFormula:
 
     @property
     def code_levels(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each numeric column that factor() makes categories of."""
+        """Returns the levels of each numeric column that factor() makes categories of."""
         return {name: block.levels or () for block in self.matrix.blocks.values() if (name := _coded(block.tree))}
 
     def in_a_study(self, time: str, levels: Levels) -> "LearntFormula":
