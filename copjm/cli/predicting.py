@@ -70,8 +70,8 @@ def predict(
 
     from copjm.analysis.predictions import CURVE_POINTS, require_room
     from copjm.api.arguments import stored_folder
-    from copjm.api.fitting import stored_joint_fits
-    from copjm.api.result import predictions_of
+    from copjm.api.fits import stored_joint_fits
+    from copjm.api.results import predictions_of
     from copjm.store.permissions import Readers
 
     landmarks, horizons, windows = _times(landmark, "landmark"), _times(horizon, "horizon"), _times(window, "window")

@@ -43,7 +43,7 @@ def init(
       copjm init adlb.xpt --subjects adtte.xpt
       copjm init results/pbc --candidate PGJM
     """
-    from copjm.api.starting import write_start
+    from copjm.api.first_config import write_start
 
     written = write_start(name, candidate, out, overwrite, subjects)
     following = "" if name == "schema" else f" Read it, then: copjm check {shlex.quote(str(written[0]))}"
@@ -58,7 +58,7 @@ def check(config: options.ConfigFile, methods: options.Methods = None) -> None:
       copjm check pbc.yaml
     """
     from copjm.api.arguments import config_of
-    from copjm.api.checking import describe
+    from copjm.api.description import describe
     from copjm.report.formats.printing import printed_frame
 
     found = describe(config_of(config), methods)
@@ -87,7 +87,7 @@ def select(
       copjm select pbc.yaml --criterion bic
     """
     from copjm.api.arguments import workers_of
-    from copjm.api.selecting import leaders_of, selection_of
+    from copjm.api.selection import leaders_of, selection_of
 
     found = selection_of(config, out, criterion and criterion.value, workers_of(jobs, progress))
     shown = found.ranking if table_format is options.Format.csv else leaders_of(found.ranking)
@@ -128,8 +128,7 @@ def power(
       copjm power study.yaml --parameter surv.treated --target 0.8
     """
     from copjm.api.arguments import workers_of
-    from copjm.api.planning import question_of, sizes_of
-    from copjm.api.studies import scope_of
+    from copjm.api.studies import question_of, scope_of, sizes_of
     from copjm.config.study.vary import read_level
     from copjm.report.summary import CELL
 

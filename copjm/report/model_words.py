@@ -1,18 +1,24 @@
 """Describes a candidate's model in words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from copjm.config.candidates import IMPORTED, Candidate, CopulaSettings, TauSettings
-from copjm.config.model import HazardSettings
+from copjm.config.formulas.parsing import MarkerFormulas
+from copjm.config.model import HazardSettings, ModelSettings
 from copjm.config.root import Config
 from copjm.data.columns.text import name_key
-from copjm.report.grouping import copulas_of, of_cause
+from copjm.report.grouping import copulas_of, owned
 from copjm.wording import either
 
 _SHARED_PARTS = ("Marker", "Random effects", "Late entry")
 _SHAPES = {1: "constant", 2: "linear", 3: "quadratic"}
 _WITHOUT_KNOTS = 4  # so many cubic B-splines make one polynomial
 _KNOTS = {"equal": "equally spaced knots", "quantile": "knots at event-time quantiles"}
+_COVARIANCES = {
+    "full": "correlated within and between markers",
+    "blocks": "correlated only within a marker",
+    "diagonal": "independent (diagonal D)",
+}
 _TRUNCATIONS = {
     "marginal": "marginal truncation, so D describes everyone at time 0",
     "conditional": "conditional truncation, so D describes those who enter",
@@ -24,37 +30,41 @@ def model_in_words(config: Config, name: str, late_entry: bool) -> dict[str, str
     words = {}
     for (_, cause), own in copulas_of({name: config}).items():
         words[cause] = submodels_in_words(config, name, late_entry, cause)
-        words[cause] |= {} if own.method else {"Copula": copula_in_words(own), "tau(t)": tau_in_words(own.tau)}
+        words[cause] |= (
+            {} if own.method else {"Copula": links_in_words(config, name, own), "tau(t)": tau_in_words(own.tau)}
+        )
     return joined_words(words)
 
 
 def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, cause: str) -> dict[str, str]:
     """Describes the markers and one cause's hazard. A part that the model does not have is empty."""
-    formulas = config.formulas_of(candidate, cause)
     model = config.model.for_cause(cause) if candidate is None else config.model_of(candidate, cause)
+    formulas, strata, several = config.formulas_in({cause: model}), model.hazard.strata, len(model.markers) > 1
     drawn = config.simulation.covariates if config.simulation else {}
     changing = config.data.time_varying if config.data else [name for name, each in drawn.items() if each.changes]
     may_change = set(map(name_key, changing))
-    varying = [name for name in formulas.parsed("survival").columns if name_key(name) in may_change]
-    words = {
-        "Marker": formulas.longitudinal,
-        "Hazard": formulas.survival,
-        "Time-varying in the hazard": ", ".join(varying),
-        "Random effects": formulas.random + (", independent (diagonal D)" if model.covariance == "diagonal" else ""),
-        "Association": " and ".join(each.meaning for each in model.associations),
-        "Baseline hazard": _baseline_in_words(model.hazard)
-        + f", for each value of {model.hazard.strata}" * bool(model.hazard.strata),
-        "Late entry": _TRUNCATIONS[model.truncation] if late_entry else "",
-    }
-    if candidate is None or not (own := config.candidates[candidate]).method:
-        return words
-    kind, kept = own.comparator, dict[str, str]()
-    if kind and kind.mixed:
-        kept |= {part: words[part] for part in ("Marker", "Random effects")}
-    if kind and kind.cox:
-        kept |= {part: words[part] for part in ("Hazard", "Time-varying in the hazard")}
-        kept["Baseline hazard"] = f"left free, for each value of {formulas.strata}" if formulas.strata else "left free"
-    return kept
+    varying = [name for name in formulas.causes[0].covariates.columns if name_key(name) in may_change]
+    hazard = {"Hazard": model.survival, "Time-varying in the hazard": ", ".join(varying)}
+    markers = {f"Marker {each.name}" if several else "Marker": each.formula for each in model.markers}
+    markers = {"Markers": ", ".join(each.name for each in model.markers)} | markers if several else markers
+    effects = _effects_in_words(formulas.markers, model.covariance)
+    if candidate and (own := config.candidates[candidate]).method:
+        kind = own.comparator
+        hazard["Baseline hazard"] = "left free" + f", for each value of {strata}" * bool(strata)
+        return (markers | effects if kind and kind.mixed else {}) | (hazard if kind and kind.cox else {})
+    words = markers | hazard | effects
+    for marker in model.markers:
+        meanings = " and ".join(each.meaning for each in marker.associations) or "none"
+        words[f"Association with {marker.name}" if several else "Association"] = meanings
+    words["Baseline hazard"] = _baseline_in_words(model.hazard) + f", for each value of {strata}" * bool(strata)
+    return words | {"Late entry": _TRUNCATIONS[model.truncation] if late_entry else ""}
+
+
+def _effects_in_words(markers: Sequence[MarkerFormulas], covariance: str) -> dict[str, str]:
+    if len(markers) == 1:
+        return {"Random effects": markers[0].random + f", {_COVARIANCES[covariance]}" * (covariance == "diagonal")}
+    each = "; ".join(f"{marker.name} {marker.random}" for marker in markers)
+    return {"Random effects": f"{each}; {_COVARIANCES[covariance]}"}
 
 
 def _baseline_in_words(hazard: HazardSettings) -> str:
@@ -86,12 +96,12 @@ def method_in_words(candidate: Candidate) -> str:
 def joined_words(by_cause: Mapping[str, Mapping[str, str]]) -> dict[str, str]:
     """Puts what the causes share first, and then each cause's own parts under its name. Empty parts go."""
     parts = [
-        (part, "" if part in _SHARED_PARTS else cause, text)
+        (part, "" if part.startswith(_SHARED_PARTS) else cause, text)
         for cause, words in by_cause.items()
         for part, text in words.items()
     ]
     parts.sort(key=lambda each: bool(each[1]))
-    return {of_cause(part, cause): text for part, cause, text in parts if text}
+    return {owned(part, cause): text for part, cause, text in parts if text}
 
 
 def model_in_brief(config: Config, name: str, late_entry: bool) -> str:
@@ -101,14 +111,28 @@ def model_in_brief(config: Config, name: str, late_entry: bool) -> str:
 
 
 def _cause_in_brief(config: Config, name: str, cause: str) -> str:
-    copula, model = config.candidates[name].for_cause(cause).copula(), config.model_of(name, cause)
+    own, model = config.candidates[name].for_cause(cause), config.model_of(name, cause)
+    copula, associations = own.copula(), [each.association for each in model.markers]
     parts = {
-        copula.name + (f" {copula.rotation}" if copula.rotation and not copula.symmetric else ""): True,
-        " + ".join(model.association): model.association != ("random",),
+        copula.name
+        + (f" {copula.rotation}" if copula.rotation and not copula.symmetric else "")
+        + _linked(model, own): True,
+        " and ".join(" + ".join(each) or "none" for each in associations): set(associations) != {("random",)},
         f"{model.hazard.form} baseline": model.hazard.form not in ("piecewise", "auto"),
         f"strata of {model.hazard.strata}": model.hazard.strata is not None,
     }
     return ", ".join(text for text, shown in parts.items() if shown)
+
+
+def links_in_words(config: Config, name: str, own: Candidate) -> str:
+    """Describes the copula of one of a candidate's causes, whose settings are `own`, and the markers that it links."""
+    return copula_in_words(own) + _linked(config.model_of(name), own)
+
+
+def _linked(model: ModelSettings, own: Candidate) -> str:
+    if len(model.markers) == 1 or own.copula().independent:
+        return ""
+    return " for " + " and ".join(each.name for each in model.markers if own.links(each.name))
 
 
 def dependence_in_words(config: Config, name: str) -> str:

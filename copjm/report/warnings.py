@@ -9,11 +9,11 @@ from scipy.special import bdtr, bdtrc
 
 from copjm.analysis.fitted import AnyFit, FittedModel
 from copjm.config.candidates import TauSettings
-from copjm.estimation.fit import Fault
+from copjm.estimation.fit import CauseFit, Fault
 from copjm.estimation.request import WEAK_PRIOR
 from copjm.model.parameters import Role
-from copjm.report.grouping import CauseKey, by_cause, of_cause
-from copjm.report.measures.fitted import tau
+from copjm.report.grouping import CauseKey, by_owner, effect_names, owned, responses_of
+from copjm.report.measures.fitted import fitted_tau
 from copjm.report.summary import CELL, GROUP, Summary
 from copjm.wording import by_candidates, counted, listed
 
@@ -86,7 +86,7 @@ def analysis_warnings(tables: dict[str, pd.DataFrame], models: list[AnyFit], mis
             found.append(f"{fitted.name} has no estimates: {fitted.fit.status}. {fitted.fit.reason}")
         elif isinstance(fitted, FittedModel):
             found += [f"{fitted.name}: {sentence}" for sentence in weak_identification(fitted)]
-    if len({fitted.design.response for fitted in models}) > 1:
+    if len({responses_of(fitted.design) for fitted in models}) > 1:
         found.append("The candidates model different markers or scales, so their AIC and BIC cannot be compared.")
     if "accuracy" in tables:
         found += _validation(tables["accuracy"])
@@ -109,38 +109,40 @@ def _coverage(performance: pd.DataFrame) -> list[str]:
 def weak_identification(fitted: FittedModel) -> list[str]:
     """Returns a sentence for each variance, correlation or tau(t) about which the data say little."""
     fit, found = fitted.fit, []
-    D, names = fit.parameters.D, fitted.design.random.names
+    D, names = fit.parameters.D, effect_names(fitted.design)
+    intercepts = np.cumsum([0, *(marker.random.size for marker in fitted.design.markers)])
     errors = fit.standard_errors[fit.blocks[Role.COVARIANCE].in_values]  # those of the variances come first
-    starts_at_0 = not fit.spec.causes[0].at_risk_from  # an intercept far from the data follows the slope
+    starts_at_0 = not fit.spec.at_risk_from  # an intercept far from the data follows the slope
     for k, name in enumerate(names):
         if D[k, k] < errors[k]:
-            remedy = " Consider removing it." if k else ""  # every model has the intercept
+            remedy = "" if k in intercepts else " Consider removing it."  # every marker has its intercept
             found.append(f"The variance of the random {name} is within one standard error of 0.{remedy}")
         for other in range(k):
             if abs(correlation := D[k, other] / np.sqrt(D[k, k] * D[other, other])) > _NEARLY_COLLINEAR and starts_at_0:
                 found.append(f"The random {names[other]} and {name} have a correlation of {correlation:.3f}.")
-    return found + [text for each in fitted.causes if each.fit.spec.only.tau.size for text in _vague_tau(each)]
+    curves, causes = fitted_tau(fitted), {cause.name: cause for cause in fit.causes}
+    for cause, rows in by_owner(curves, "cause"):
+        for marker, curve in by_owner(rows, "marker"):
+            if len(vague := curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]):
+                found.append(_vague_tau(causes[cause], marker, vague))
+    return found
 
 
-def _vague_tau(fitted: FittedModel) -> list[str]:
-    fit, curve = fitted.fit, tau(fitted)
-    if not len(vague := curve["time"][curve["upper"] - curve["lower"] > _WIDE_BAND]):
-        return []
-    can_be_smoother = fit.penalty is None and fit.spec.only.tau.size > 1
-    or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if fit.prior_sd is None else ""
-    return [
-        f"The data say little about {of_cause('tau', fitted.cause)} at some times from {vague.min():.3g} to "
-        f"{vague.max():.3g}: its band covers over half of the range -1 to 1."
-        + (f" A smaller basis would narrow it{or_prior}." if can_be_smoother else "")
-    ]
+def _vague_tau(cause: CauseFit, marker: str, times: pd.Series) -> str:
+    can_be_smoother = cause.details.penalty is None and cause.spec.tau.size > 1
+    or_prior = f", and tau.prior_sd: {WEAK_PRIOR} keep it from the extremes" if cause.details.prior_sd is None else ""
+    return (
+        f"The data say little about {owned('tau', marker, cause.name)} at some times from {times.min():.3g} to "
+        f"{times.max():.3g}: its band covers over half of the range -1 to 1."
+    ) + (f" A smaller basis would narrow it{or_prior}." if can_be_smoother else "")
 
 
 def _validation(accuracy: pd.DataFrame) -> list[str]:
     found = []
-    for cause, own in by_cause(accuracy[accuracy["reason"] != ""]):
+    for cause, own in by_owner(accuracy[accuracy["reason"] != ""], "cause"):
         for (scheme, reason), rows in own.groupby(["validation", "reason"], sort=False):
             landmarks = listed(dict.fromkeys(rows["landmark"]), "{:g}".format)
-            found.append(f"{of_cause('Measures', cause)} are left empty at landmark {landmarks} ({scheme}). {reason}")
+            found.append(f"{owned('Measures', cause)} are left empty at landmark {landmarks} ({scheme}). {reason}")
     emptied = accuracy[accuracy["emptied"] > 0].drop_duplicates(["candidate", "validation"])
     for (scheme, number, refits), rows in emptied.groupby(["validation", "emptied", "refits"], sort=False):
         found.append(

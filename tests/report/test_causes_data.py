@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import copjm
-from copjm.api.result import predictions_of
+from copjm.api.results import predictions_of
 from copjm.report.figures import patients
 from copjm.report.figures.drawing import charts_of
 from copjm.report.publishing import printed

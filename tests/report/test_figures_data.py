@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import copjm
-from copjm.api.fitting import stored_fits
-from copjm.api.result import predictions_of
+from copjm.api.fits import stored_fits
+from copjm.api.results import predictions_of
 from copjm.errors import ConfigError
 from copjm.parallel import Workers
 from copjm.report.figures import patients

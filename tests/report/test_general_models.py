@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import copjm
-from copjm.api.checking import describe
+from copjm.api.description import describe
 from copjm.config.loading import load_config, parse_config
 from copjm.report.figures.drawing import charts_of
 from copjm.report.publishing import printed

@@ -11,7 +11,7 @@ from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
 from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, legend_of, limits_of, offsets, spread
 from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.grouping import and_cause, titled
+from copjm.report.grouping import and_owners, titled
 from copjm.report.summary import CELL, Summary
 
 _OPTIMISM = " These subjects were also used in the fit, which flatters the models."
@@ -21,7 +21,7 @@ _RISK_TICKS = np.array([0, 1, 5, 20, 50, 100])
 
 def over_landmarks(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields AUC and prediction error over the landmarks, for each scheme of validation and cause."""
-    for (scheme, *cause), frame in split(table, and_cause(table, "validation")).items():
+    for (scheme, *cause), frame in split(table, and_owners(table, "validation")).items():
         if frame[["auc", "pe"]].notna().any(axis=None):
             caption = "A higher AUC and a lower prediction error are better"
             caption += "; the bars are 95% bootstrap intervals." if frame["pe_lower"].notna().any() else "."
@@ -59,7 +59,7 @@ def _calibration_caption(table: pd.DataFrame) -> str:
 
 def calibration_by_scheme(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields a real data set's calibration for each scheme of validation and cause, with a panel for each landmark."""
-    for key, frame in split(table[table["observed"].notna()], and_cause(table, "validation")).items():
+    for key, frame in split(table[table["observed"].notna()], and_owners(table, "validation")).items():
         scheme, every = titled(*key), np.unique(frame["landmark"])
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
         caption = _calibration_caption(table) + left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
@@ -74,7 +74,7 @@ def calibration_by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -
     """Yields a study's calibration, with a panel for each cell, cause and landmark."""
     table = table.assign(start=table["landmark"].map("landmark {:g}".format))
     caption = f"{_calibration_caption(table)} The test data sets are pooled."
-    for page in cell_pages(split(table, [*and_cause(table, *CELL), "start"]), "calibration.csv"):
+    for page in cell_pages(split(table, [*and_owners(table, *CELL), "start"]), "calibration.csv"):
         yield page.chart("calibration", "Calibration", caption, "prediction", _draw_pooled_calibration, styles)
 
 

@@ -12,7 +12,7 @@ from copjm.model.arrays import Floats
 from copjm.report.figures.charts import Chart, Key, Page, cell_pages, left_out, split
 from copjm.report.figures.marks import Styles, boxes, chosen, legend_of, offsets, spread
 from copjm.report.figures.panel_grid import INCHES_A_LETTER, WIDTH, shortened
-from copjm.report.grouping import and_cause
+from copjm.report.grouping import and_owners
 from copjm.report.summary import CELL, GROUP, Summary
 
 _BOXES_ACROSS = 52  # on one line of panels
@@ -25,7 +25,6 @@ Samples = dict[str, list[Floats]]  # for each candidate, its values at each plac
 def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields log f(T | b, y) for each cell in which the truth or a candidate has a copula."""
     # Workers import this module to draw, and have no use for the compiled kernels.
-    from copjm.model.spec import with_copula
     from copjm.report.measures.densities import cell_densities
 
     fitted = set(table.loc[table["done"] > 0, GROUP].itertuples(index=False, name=None))
@@ -36,7 +35,7 @@ def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
         joint = {model.name for entry in in_cell for model in entry.cell.models}.difference(others)
         if shown := [entry for entry in in_cell if entry.group in fitted and entry.candidate in joint]:
             truth = shown[0].cell.generator
-            if truth.errors.as_modelled and (cell in curves or with_copula(truth.spec)):
+            if truth.errors.as_modelled and (cell in curves or truth.spec.with_copula):
                 cells[tuple(cell)] = shown
     caption = (
         "The log density of each subject's follow-up in the cell's first data set, given the measurements and the true "
@@ -60,7 +59,7 @@ def metrics(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[C
     note = _ARROWS + left_out(len(landmarks), len(every), "landmarks", "grades.csv")
     ticks, xlabel = [f"{each:g}" for each in landmarks], f"Landmark (window {table['window'].iloc[0]:g})"
     for measure, (label, better) in _MEASURES.items():
-        cells = split(table[table["landmark"].isin(landmarks) & table[measure].notna()], and_cause(table, *CELL))
+        cells = split(table[table["landmark"].isin(landmarks) & table[measure].notna()], and_owners(table, *CELL))
         title = f"{label} of the dynamic predictions"
         caption = (
             f"Each box is over fresh test data sets, and {better} is better. {TRUE_MODEL} predicts with the true "

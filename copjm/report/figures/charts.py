@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -139,8 +140,8 @@ def cell_pages(contents: Mapping[Key, Any], table: str, most_columns: int = 4) -
 def common_and_own(keys: Collection[Key]) -> tuple[str, list[str]]:
     """Returns the names that all keys share, and for each key the names that tell it from the others."""
     varies = [len(set(names)) > 1 for names in zip(*keys, strict=True)]
-    shared = ", ".join(name for name, differs in zip(next(iter(keys)), varies, strict=True) if not differs)
-    return shared, [", ".join(name for name, differs in zip(key, varies, strict=True) if differs) for key in keys]
+    shared = (name for name, differs in zip(next(iter(keys)), varies, strict=True) if not differs)
+    return ", ".join(filter(None, shared)), [", ".join(filter(None, compress(key, varies))) for key in keys]
 
 
 def left_out(shown: int, every: int, what: str, table: str) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from copjm.report.figures.charts import Chart, Key, Page, cell_pages, split
 from copjm.report.figures.marks import GUIDE, TRUTH, Limits, Styles, band, legend_of, limits_of
 from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.grouping import and_cause, by_cause, by_key
+from copjm.report.grouping import and_owners, by_key, by_owner, markers_of
 from copjm.report.summary import CELL, Summary
 
 _MOST_BANDS = 3  # in one panel
@@ -39,7 +39,7 @@ def tau(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart
         "The line is the fitted τ(t), and the band its pointwise 95% interval. Below 0, a measurement above the "
         "subject's own trajectory goes with an earlier event; above 0, with a later one."
     )
-    for page in cell_pages(split(table, and_cause(table, "candidate")), "tau.csv"):
+    for page in cell_pages(split(table, and_owners(table, "candidate")), "tau.csv"):
         yield page.chart("tau", "Fitted Kendall's τ(t)", caption, "tau", _draw, styles, "tau", "Kendall's τ(t)", True)
 
 
@@ -49,12 +49,15 @@ def mean(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Char
         "The line is the marker's intercept plus its terms in time alone, and the band its pointwise 95% interval. "
         "It is the mean of a subject whose other covariates are 0 or at their reference level."
     )
-    curves = {key: curve for key, curve in split(table, ["candidate"]).items() if curve["mean"].nunique() > 1}
-    for page in cell_pages(curves, "mean.csv"):
-        # Candidates may transform the marker in different ways, and then their scales differ.
-        shared = len({summary.fits[name].design.response for name, *_ in page.contents}) == 1
-        title, axis = "Fitted mean of the marker, μ(t)", "Mean marker, μ(t)"
-        yield page.chart("mean", title, caption, "estimates", _draw, styles, "mean", axis, shared)
+    title, axis = "Fitted mean of the marker, μ(t)", "Mean marker, μ(t)"
+    for marker, own in by_owner(table, "marker"):
+        curves = split(own, and_owners(own, "candidate"))
+        for page in cell_pages(
+            {key: curve for key, curve in curves.items() if curve["mean"].nunique() > 1}, "mean.csv"
+        ):
+            # Candidates may transform the marker in different ways, and then their scales differ.
+            shared = len({markers_of(summary.fits[name].design)[marker].response for name, *_ in page.contents}) == 1
+            yield page.chart("mean", title, caption, "estimates", _draw, styles, "mean", axis, shared)
 
 
 def _draw(page: Page, styles: Styles, column: str, ylabel: str, shared: bool) -> Figure:
@@ -74,7 +77,7 @@ def _over_time(page: Page, times: ArrayLike, **options: Any) -> PanelGrid:
 
 def tau_against_truth(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields a study's mean tau(t), with a panel for each cell and cause, or for each candidate if they are many."""
-    truths = split(table, place := and_cause(table, *CELL))
+    truths = split(table, place := and_owners(table, *CELL))
     crowded = max(frame["candidate"].nunique() for frame in truths.values()) > _MOST_BANDS
     curves = split(pd.concat(truths.values()), [*place, "candidate"]) if crowded else truths
     caption = (
@@ -101,8 +104,8 @@ def _draw_means(page: Page, styles: Styles, by_candidate: bool) -> Figure:
 
 def baseline_hazard(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields each cause's baseline hazard, with a panel for each candidate and stratum."""
-    for _, of_cause in by_cause(table):
-        for page in cell_pages(_baselines(of_cause, summary), "baseline.csv"):
+    for _, own in by_owner(table, "cause"):
+        for page in cell_pages(_baselines(own, summary), "baseline.csv"):
             yield page.chart("baseline", "Fitted baseline hazard", _BASELINE, "estimates", _draw_baselines, styles)
 
 
@@ -110,7 +113,10 @@ def _baselines(table: pd.DataFrame, summary: Summary) -> dict[Key, _Baseline]:
     """Returns the panels of one cause. Candidates whose levels can be compared get the same axis."""
     configs, curves, stratified = summary.folder.candidates, by_key(table), (table["stratum"] != "").any()
     models = {key: configs[key.candidate].model_of(*key) for key in curves}
-    meanings = {key: (model.association, model.survival) for key, model in models.items()}
+    meanings = {
+        key: ([(each.name, each.association) for each in model.markers], model.survival)
+        for key, model in models.items()
+    }
     panels: dict[Key, _Baseline] = {}
     for key, own in curves.items():
         ylim = _log_limits(pd.concat(curves[other] for other in curves if meanings[other] == meanings[key]))

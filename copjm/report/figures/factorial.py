@@ -11,7 +11,7 @@ from copjm.config.study.vary import read_level
 from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
 from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, legend_of, limits_of
 from copjm.report.figures.panel_grid import WIDTH, PanelGrid, shortened
-from copjm.report.grouping import of_cause
+from copjm.report.grouping import owned
 from copjm.report.measures.performance import few_fits, wilson_interval
 from copjm.report.summary import CELL, GROUP, Summary, main_parameters
 from copjm.report.tables.notes import TESTS
@@ -61,7 +61,7 @@ def power_curves(table: pd.DataFrame, summary: Summary, styles: Styles) -> Itera
         tests = tests[few_fits(tests, summary["status"]) == ""]
         tests = tests.assign(cause=tests.get("cause", "")).drop_duplicates([*GROUP, "cause"])
         for (cause, test), own in split(tests, ["cause", "test"]).items():
-            hypotheses[f"{of_cause('tau(t)', cause)} = 0 ({TESTS[test].lower()} test)"] = own
+            hypotheses[f"{owned('tau(t)', cause)} = 0 ({TESTS[test].lower()} test)"] = own
     others = [name for name in design if name != axis]
     labels = [
         tuple(_text(each) if name in CELL else f"{name} {_text(each)}" for name, each in zip(others, row, strict=True))

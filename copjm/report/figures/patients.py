@@ -73,7 +73,7 @@ def require_room(predictions: list[Predictions]) -> None:
         )
     if landmarks.max() > _MOST_LANDMARKS:
         raise ConfigError(f"--plot has room for {_MOST_LANDMARKS} landmarks, not {landmarks.max()}. Give fewer.")
-    if any(first.fitted.fit.blocks.causes) and len(predictions) > _MOST_STACKED:
+    if first.fitted.facts.causes and len(predictions) > _MOST_STACKED:
         raise ConfigError(
             f"--plot has room for the incidences of {_MOST_STACKED} candidates, not {len(predictions)}. "
             "Choose some with --candidate."
@@ -92,7 +92,7 @@ def plot_patients(
     """Writes each subject's PNG and PDF. Curves run to the last horizon or window, or else to the last follow-up."""
     require_room(predictions)
     first = predictions[0]
-    subjects, causes = np.unique(first.subject), tuple(filter(None, first.fitted.fit.blocks.causes))
+    subjects, causes = np.unique(first.subject), tuple(first.fitted.facts.causes)
     files = [_file_name(first, subject, readers) for subject in subjects]
     figures = [folder / f"{name}.{kind}" for name in files for kind in ("png", "pdf")]
     WrittenFiles(folder.parent).refuse_clashes(figures, "")
@@ -100,7 +100,7 @@ def plot_patients(
     predicted = pd.concat(
         each.incidence(*times, draws=0) if causes else each.survival(*times, draws, seed) for each in predictions
     )
-    trajectories = pd.concat(each.marker().assign(response=each.fitted.design.response) for each in predictions)
+    trajectories = pd.concat(each.marker().assign(response=_response(each)) for each in predictions)
     names = [each.fitted.name for each in predictions]
     styles = chosen(styles_of(Folder(folder.parent), names), names)
     paths: list[Path] = []
@@ -109,7 +109,7 @@ def plot_patients(
             name = str(first.cohort.ids[subject])
             patient = _Patient(
                 name,
-                {each.fitted.design.response: _measurements(each, name) for each in predictions},
+                {_response(each): _measurements(each, name) for each in predictions},
                 trajectories[trajectories["id"] == name],
                 predicted[predicted["id"] == name],
                 float(first.cohort.end[subject]),
@@ -144,8 +144,13 @@ def _filled(times: Sequence[float] | None, starts: Floats) -> list[float] | None
     return [*times, *starts, *np.linspace(starts.min(), last, _CURVE_POINTS)]
 
 
+def _response(predictions: Predictions) -> str:
+    (marker,) = predictions.fitted.design.markers
+    return marker.response
+
+
 def _measurements(predictions: Predictions, name: str) -> tuple[Floats, Floats]:
-    matrices = predictions.matrices
+    (matrices,) = predictions.matrices.markers
     rows = predictions.cohort.ids[matrices.subject] == name
     return matrices.time[rows], matrices.y[rows]
 

@@ -16,7 +16,7 @@ from copjm.report.figures.charts import Chart, Page, common_and_own, left_out, p
 from copjm.report.figures.marks import GUIDE, Style, Styles, chosen, intervals, legend_of, limits_of, segments, spread
 from copjm.report.figures.panel_grid import PanelGrid, shortened
 from copjm.report.formats.layout import plain
-from copjm.report.grouping import of_cause
+from copjm.report.grouping import owned
 from copjm.report.measures.estimates import read_estimates
 from copjm.report.measures.performance import Z95, wilson_interval
 from copjm.report.summary import CELL, GROUP, Summary
@@ -163,7 +163,7 @@ def zip_plots(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator
     table = table[table["cp"].notna() & (table["used"] > 1)]
     for parameter, symbol in symbols_of(summary.parameters.values()).items():
         if parameter.role is Role.ASSOCIATION and len(own := table[table["parameter"] == parameter.name]):
-            yield from _zip_charts(own, parameter.name, of_cause(plain(symbol), parameter.cause), summary, styles)
+            yield from _zip_charts(own, parameter.name, owned(plain(symbol), parameter.cause), summary, styles)
 
 
 def _zip_charts(table: pd.DataFrame, parameter: str, symbol: str, summary: Summary, styles: Styles) -> Iterator[Chart]:

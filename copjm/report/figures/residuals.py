@@ -1,4 +1,4 @@
-"""The residuals of each candidate: two panels for each marker, two for the event, and two for each cause."""
+"""The residuals: a line of four panels for each candidate and marker, and two panels for each cause."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Floats
-from copjm.model.causes import qualified
-from copjm.report.figures.charts import Chart, pages, split
+from copjm.model.parameters import qualified
+from copjm.report.figures.charts import Chart, Key, pages, split
 from copjm.report.figures.marks import GUIDE, Style, Styles, band, limits_of, spread
 from copjm.report.figures.panel_grid import PanelGrid
-from copjm.report.grouping import CauseKey
+from copjm.report.grouping import and_owners
 from copjm.report.measures.performance import Z95
 from copjm.report.summary import Summary
 
@@ -55,28 +55,33 @@ class _Panel(NamedTuple):
 
 
 def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
-    visits, subjects = split(table, ["candidate"]), split(summary["subjects"], ["candidate"])
+    visits, subjects = split(table, and_owners(table, "candidate")), split(summary["subjects"], ["candidate"])
     competing = causes if len(causes := summary.config.causes) > 1 else ()
     for page in pages(visits, 1, 4, ""):
         panels = []
         for key in page.contents:
-            contents = *_of_marker(visits[key]), *_of_event(visits[key], subjects[key])
-            panels += [_Panel(key[0], *each, styles[key[0]]) for each in zip(_AXES, contents, strict=True)]
+            contents = *_of_marker(visits[key]), *_of_event(visits[key], subjects[key[:1]])
+            panels += [_Panel(_title(key), *each, styles[key[0]]) for each in zip(_AXES, contents, strict=True)]
         caption = _CAPTION + (_OF_ALL_CAUSES if competing else "")
         if max(len(visits[key]) for key in page.contents) > _MOST_POINTS:
             caption += f" A panel shows about {_MOST_POINTS:,} points, with the most extreme; its line uses them all."
-        if lacking := max(subjects[key]["cox_snell"].isna().sum() for key in page.contents):
+        if lacking := max(subjects[key[:1]]["cox_snell"].isna().sum() for key in page.contents):
             caption += f" Residuals that could not be computed, for up to {lacking:,} of the subjects, are left out."
-        caption += page.note.replace("panels", "candidates")
+        caption += page.note.replace("panels", "lines of panels" if "marker" in table else "candidates")
         yield Chart("residuals", page.title("Residuals"), caption, "diagnostics", partial(_draw, panels), len(panels))
     for page in pages({(*key, cause): None for key in visits for cause in competing}, 2, 6, "subjects.csv"):
         panels = [
-            _Panel(CauseKey(name, cause).label, *each, styles[name])
-            for name, cause in page.contents
-            for each in zip(_AXES[2:], _of_event(visits[name,], subjects[name,], cause), strict=True)
+            _Panel(_title(key), *each, styles[key[0]])
+            for key in page.contents
+            for each in zip(_AXES[2:], _of_event(visits[key[:-1]], subjects[key[:1]], key[-1]), strict=True)
         ]
         title, caption = page.title("Residuals of each cause"), page.note.replace("panels", "pairs of panels")
         yield Chart("residuals", title, _OF_EACH_CAUSE + caption, "diagnostics", partial(_draw, panels), len(panels))
+
+
+def _title(key: Key) -> str:
+    """Names a candidate, and then any marker and cause in parentheses."""
+    return f"{key[0]} ({', '.join(filter(None, key[1:]))})" if any(key[1:]) else key[0]
 
 
 def cloud(x: Floats, y: Floats) -> Cloud:

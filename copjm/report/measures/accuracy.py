@@ -14,7 +14,7 @@ from copjm.config.candidates import TRUE_MODEL
 from copjm.config.fitting import Prediction
 from copjm.model.arrays import Floats
 from copjm.prediction.accuracy import GROUPS, Calibration, GroupTotals, bootstrap, group_totals, metrics_of, pooled
-from copjm.report.grouping import and_cause, cause_column
+from copjm.report.grouping import and_owners, owner_columns
 from copjm.report.measures import Columns, stacked
 from copjm.report.summary import CELL
 from copjm.store.chunks import matrix
@@ -29,15 +29,15 @@ _BOOTSTRAP_STREAM = 1
 _NO_METRICS = "No test set had both an event in the window and a subject who outlived it."
 
 
-def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.DataFrame]:
+def validation_tables(folder: Folder, candidates: list[str], diagnostics: list[Diagnostics]) -> dict[str, pd.DataFrame]:
     """Returns a real data set's `accuracy`, `differences` and `calibration`, as the latest config asks."""
     if (prediction := folder.config.assessment) is None:
         return {}
     parts: dict[str, list[Columns]] = defaultdict(list)
-    first_visit = _first_visits(folder, candidates)
+    first_visit = _first_visits(diagnostics[0]) if diagnostics else None
     for (place, cause), scheme in itertools.product(enumerate(folder.config.event_kinds), prediction.validation):
         loaded = {name: Validated.load(folder, name, prediction, scheme, place) for name in candidates}
-        keys = cause_column(cause) | {"validation": scheme_name(scheme)}
+        keys = owner_columns(cause) | {"validation": scheme_name(scheme)}
         stored = {name: each for name, each in loaded.items() if each}
         for column in range(len(prediction.landmarks) if stored else 0):
             for table, rows in _at_landmark(stored, prediction, keys, column, first_visit).items():
@@ -51,15 +51,9 @@ def validation_tables(folder: Folder, candidates: list[str]) -> dict[str, pd.Dat
     }
 
 
-def _first_visits(folder: Folder, candidates: list[str]) -> Floats | None:
-    """Returns the time of each subject's first measurement, if a candidate's diagnostics are there to give it."""
-    for name in candidates:
-        if diagnostics := Diagnostics.load(folder, name):
-            subject, time, end = diagnostics.follow_up
-            first = np.full(len(end), np.inf)
-            np.minimum.at(first, subject, time)
-            return first
-    return None
+def _first_visits(diagnostics: Diagnostics) -> Floats:
+    """Returns the time of each subject's first measurement, which is infinite for one who has none."""
+    return diagnostics.subjects["id"].map(diagnostics.visits.groupby("id")["time"].min()).fillna(np.inf).to_numpy()
 
 
 def _at_landmark(
@@ -122,14 +116,14 @@ def metrics_tables(folder: Folder) -> dict[str, pd.DataFrame]:
             # A candidate predicts only the causes that it tells apart, so one that pools them predicts none.
             for cause in (each for each in causes if name == TRUE_MODEL or each in config.causes_of(name)):
                 rows = metrics_of_cause(every, causes.index(cause), len(causes))
-                keys = {**cell.key._asdict(), "candidate": name, **cause_column(cause), "validation": "fresh"}
+                keys = {**cell.key._asdict(), "candidate": name, **owner_columns(cause), "validation": "fresh"}
                 for landmark, found in zip(landmarks, _calibrations(rows, len(landmarks)), strict=True):
                     groups_of_risk.append(keys | {"landmark": landmark, "window": prediction.window} | found._asdict())
                 parts.append(keys | _grades(rows, prediction))
     grades = stacked(parts)
     if grades.empty:
         return {}
-    groups = grades.groupby([*and_cause(grades, *CELL, "candidate"), "validation", "landmark", "window"], sort=False)
+    groups = grades.groupby([*and_owners(grades, *CELL, "candidate"), "validation", "landmark", "window"], sort=False)
     accuracy = groups[["auc", "pe"]].mean().join(groups[["auc", "pe"]].std().add_suffix("_sd"))
     for measure in ("auc", "pe"):
         accuracy[f"{measure}_mcse"] = accuracy[f"{measure}_sd"] / np.sqrt(groups[measure].count())

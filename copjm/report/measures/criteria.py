@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from copjm.estimation.candidates import Model
-from copjm.model.causes import qualified
-from copjm.model.parameters import Role
-from copjm.report.grouping import pooled
+from copjm.estimation.request import CauseRequest
+from copjm.model.parameters import Role, qualified
+from copjm.report.grouping import pooled, responses_of
 from copjm.report.measures import Columns
 from copjm.report.measures.performance import mean_with_error, too_few
 from copjm.study.results import fits_of_cause
@@ -26,26 +26,26 @@ class Scores(NamedTuple):
     means: Columns
     settings: Columns  # the columns after those of the comparison
     events: tuple[str, ...]
-    marker: str  # as modelled, such as log(y)
+    markers: frozenset[str]  # as modelled, such as log(y)
     fits: pa.Table
 
     @classmethod
     def of(cls, keys: Columns, counts: Columns, rows: pa.Table, model: Model) -> "Scores":
         means: Columns = {name: [_mean(rows, name)] for name in ("parameters", "loglik", "aic", "bic")}
-        own = {cause: _smoothing(fits, each) for cause, each, fits in of_each_cause(rows, model)}
+        own = {cause: _smoothing(fits, model, each) for cause, each, fits in of_each_cause(rows, model)}
         first, *others = own.values()
         whole = dict.fromkeys(first, np.nan) if others else first
         means |= {"tau_df": whole["tau_df"], "aic_mcse": float(mean_with_error(rows["aic"].to_numpy())[1])}
         named = {qualified(cause, name): value for cause, each in own.items() if cause for name, value in each.items()}
         means = keys | means | {"baseline_df": whole["baseline_df"]} | counts
         fits = rows.select(["replicate", "aic", "bic"])
-        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, model.design.response, fits)
+        return cls(means, {"prior_sd": whole["prior_sd"]} | named, model.events, responses_of(model.design), fits)
 
 
-def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, Model, pa.Table]]:
-    """Yields each cause's name in the tables, its model, and its part of the fits."""
-    for place, own in enumerate(model.causes):
-        yield own.request.only.cause or pooled(model.events), own, fits_of_cause(rows, model, place)
+def of_each_cause(rows: pa.Table, model: Model) -> Iterator[tuple[str, CauseRequest, pa.Table]]:
+    """Yields each cause's name in the tables, what was asked for it, and its part of the fits."""
+    for place, request in enumerate(model.request.causes):
+        yield request.name or pooled(model.events), request, fits_of_cause(rows, model, place)
 
 
 def compared(in_cell: list[Scores], with_causes: bool, most: int) -> list[Columns]:
@@ -54,8 +54,8 @@ def compared(in_cell: list[Scores], with_causes: bool, most: int) -> list[Column
     `most` is the largest number of results that a candidate has in the cell.
     """
     wins: dict[int, Columns] = {}
-    for response in {(each.events, each.marker) for each in in_cell}:
-        alike = {place: each for place, each in enumerate(in_cell) if (each.events, each.marker) == response}
+    for response in {(each.events, each.markers) for each in in_cell}:
+        alike = {place: each for place, each in enumerate(in_cell) if (each.events, each.markers) == response}
         unopposed = len(alike) == 1 < len(in_cell)  # to win every time would then read as beating the others
         entered = [
             each.fits.slice(0, 0) if unopposed or too_few(len(each.fits), each.means["failed"], most) else each.fits
@@ -72,9 +72,8 @@ def _mean(rows: pa.Table, name: str) -> float:
     return float(mean_with_error(rows[name].to_numpy())[0])
 
 
-def _smoothing(rows: pa.Table, model: Model) -> dict[str, float]:
+def _smoothing(rows: pa.Table, model: Model, request: CauseRequest) -> dict[str, float]:
     """Returns the effective df of one cause's tau and baseline where they are restrained, and its prior's SD."""
-    request = model.request.only
     baseline_df = np.nan if request.baseline.penalty is None else _baseline_df(rows, model)
     restrained = request.penalty is not None or request.prior_sd is not None
     tau_df = _mean(rows, "tau_df") if restrained else np.nan

@@ -1,5 +1,6 @@
 """log f(T | b, y): how likely each subject's follow-up is, given the random effects and the measurements."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,29 +29,27 @@ def cell_densities(candidates: list[CellCandidate], curves: pd.DataFrame) -> dic
     cell, fitted = candidates[0].cell, by_key(curves)
     truth, (cohort, effects) = cell.generator, cell.draw(1)
     matrices = truth.design.matrices(cohort)
-    times = matrices.time
-    links = {TRUE_MODEL: [(each.spec.only.copula, each.r(times)) for each in truth.causes]}
+    found = {TRUE_MODEL: log_densities(matrices, effects, truth.spec, truth.parameters)}
     for entry in candidates:
         requests = entry.cell.model(entry.candidate).request.causes
-        found = [(each.copula, fitted.get(CauseKey(entry.candidate, each.cause))) for each in requests]
-        if all(copula.independent or curve is not None for copula, curve in found):
-            links[entry.candidate] = [(copula, _r_at(times, curve)) for copula, curve in found]
-    return {
-        name: np.add.reduce(
-            [
-                log_densities(own, effects, replace(cause.spec.only, copula=copula), cause.parameters, r)
-                for own, cause, (copula, r) in zip(matrices.causes, truth.causes, link, strict=True)
-            ]
-        )
-        for name, link in links.items()
-    }
+        own = [fitted.get(CauseKey(entry.candidate, each.name)) for each in requests]
+        if all(each.copula.independent or curve is not None for each, curve in zip(requests, own, strict=True)):
+            causes = [replace(true, copula=each.copula) for true, each in zip(truth.spec.causes, requests, strict=True)]
+            r = [_r_at(matrices.visits(each.linked).time, curve) for each, curve in zip(causes, own, strict=True)]
+            spec = replace(truth.spec, causes=tuple(causes))
+            found[entry.candidate] = log_densities(matrices, effects, spec, truth.parameters, r)
+    return found
 
 
 def log_densities(
-    matrices: ModelMatrices, effects: Floats, spec: ModelSpec, parameters: Parameters, r: Floats
+    matrices: ModelMatrices, effects: Floats, spec: ModelSpec, parameters: Parameters, r: Sequence[Floats] = ()
 ) -> Floats:
-    """Returns each subject's log density, or log survival if censored, or -inf if the copula rules the subject out."""
-    log = ConditionalLikelihood(matrices, spec, spec.draws(parameters), r[:, None]).log(effects.T[:, :, None])[:, 0]
+    """Returns each subject's log density, or log survival if censored, or -inf if a copula rules the subject out.
+
+    `r` may give each cause's r(t) at the visits of its one linked marker, in place of the model's own.
+    """
+    likelihood = ConditionalLikelihood(matrices, spec, spec.draws(parameters), [each[None, :, None] for each in r])
+    log = likelihood.log(effects.T[:, :, None])[:, 0]
     return np.where(log <= LOG_ZERO / 2, -np.inf, log)
 
 

@@ -1,4 +1,6 @@
-"""The tables of the fits to a real data set."""
+"""The measures of the fits to a real data set."""
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -6,17 +8,15 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel
-from copjm.estimation.fit import LARGEST_LOG_RATE, Tests
+from copjm.estimation.fit import LARGEST_LOG_RATE, CauseFit, MethodResult, Tests
 from copjm.model.arrays import Floats
-from copjm.model.causes import qualified
-from copjm.model.parameters import Parameter, Role
-from copjm.model.spec import with_copula
+from copjm.model.parameters import Parameter, Role, qualified
 from copjm.model.tau import tau_of
-from copjm.report.grouping import cause_column
+from copjm.report.grouping import markers_of, owner_columns
 from copjm.report.measures import Columns
 from copjm.report.measures.accuracy import validation_tables
 from copjm.store.folder import Folder
-from copjm.store.record import CRITERIA, criteria_of
+from copjm.store.record import CRITERIA
 from copjm.store.rows import OWN_INFERENCE
 from copjm.study.results import Reported, Z
 
@@ -36,8 +36,8 @@ def coefficients(fitted: AnyFit) -> pd.DataFrame:
         fit.estimates, fit.standard_errors, *(own.get(key, np.full(len(names), np.nan)) for key in OWN_INFERENCE)
     )
     parameters = [known.get(name, Parameter(name, Role.MARKER)) for name in names]  # one of a user's is a plain number
-    causes = fitted.causes if isinstance(fitted, FittedModel) else ()
-    penalised = {(Role.TAU, each.cause) for each in causes if each.fit.penalty is not None}
+    causes = fitted.fit.causes if isinstance(fitted, FittedModel) else ()
+    penalised = {(Role.TAU, each.name) for each in causes if each.details.penalty is not None}
     positive = np.array([each.positive for each in parameters])
     untested = positive | [each.role is Role.BASELINE or (each.role, each.cause) in penalised for each in parameters]
     untested |= ~np.isnan(given.lower)  # Wald's test could contradict a method's own interval
@@ -47,100 +47,113 @@ def coefficients(fitted: AnyFit) -> pd.DataFrame:
         p = np.where(np.isnan(given.p) & ~untested, 2 * ndtr(-np.abs(given.estimate / given.se)), given.p)
         ratios = [np.where(in_hazard, np.exp(values), np.nan) for values in (given.estimate, lower, upper)]
     columns: Columns = {"cause": [each.cause for each in parameters]} if fitted.facts.causes else {}
+    columns |= {"marker": [each.marker for each in parameters]} if len(fitted.design.markers) > 1 else {}
     columns |= {"parameter": names} | given._replace(lower=lower, upper=upper, p=p)._asdict()
     return _frame(fitted, columns | dict(zip(("hazard_ratio", "hr_lower", "hr_upper"), ratios, strict=True)))
 
 
 def criteria(fitted: AnyFit) -> pd.DataFrame:
-    """One row, since the causes share a likelihood. What is each one's own has a column under its name.
+    """Returns one row, in which each cause's penalties and effective df have columns under the cause's name.
 
     Another method's likelihood is of other data, so it gets no AIC or BIC to be ranked by.
     """
-    if isinstance(fitted, FittedMethod):
-        fit, blank = fitted.fit, {name: [np.nan] for name in CRITERIA}
-        numbers = {"parameters": len(fit.names), "loglik": fit.loglik} if fit.converged else {}
-        said = {"status": fit.status.value, "reason": fit.reason}
-        return _frame(fitted, blank | numbers | said | dict.fromkeys(_SMOOTHING, np.nan))
-    record = criteria_of(fitted.fit)
-    columns = {name: [np.nan if record[name] is None else record[name]] for name in CRITERIA}
-    outcome = {"status": record["status"], "reason": fitted.fit.reason}
-    own = {
-        qualified(each.cause, name): value
-        for each in fitted.causes
-        if each.cause
-        for name, value in _smoothing(each).items()
-    }
-    return _frame(fitted, columns | outcome | _smoothing(fitted) | own)
+    fit, row = fitted.fit, dict[str, object].fromkeys(CRITERIA, np.nan)
+    row |= {"status": fit.status.value, "reason": fit.reason} | dict.fromkeys(_SMOOTHING, np.nan)
+    if isinstance(fit, MethodResult):
+        row |= {"parameters": len(fit.names), "loglik": fit.loglik} if fit.converged else {}
+    else:
+        row |= {"parameters": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} if fit.converged else {}
+        for cause in fit.causes:
+            own = _smoothing(cause)
+            row |= (own if len(fit.causes) == 1 else {}) | {qualified(cause.name, key): own[key] for key in own}
+    return _frame(fitted, {name: [value] for name, value in row.items()})
 
 
-def _smoothing(fitted: FittedModel) -> dict[str, float]:
-    values = {name: getattr(fitted.fit, name) if fitted.fit.converged else None for name in _SMOOTHING}
-    values["prior_sd"] = fitted.fit.prior_sd  # a setting, so a failed fit has it too
-    return {name: np.nan if value is None else value for name, value in values.items()}
+def _smoothing(cause: CauseFit) -> dict[str, float]:
+    """Returns a cause's penalties and effective df. The prior's SD is a setting, so a failed fit has it too."""
+    known = cause.details._asdict() if cause.fit.converged else {"prior_sd": cause.details.prior_sd}
+    return {name: np.nan if known.get(name) is None else known[name] for name in _SMOOTHING}
 
 
 def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
-    """Of each cause, with a pointwise 95% band."""
+    """Returns tau(t) of each cause and linked marker, with a pointwise 95% band. It is 0 where there is no copula."""
     times, frames = fitted.facts.times if times is None else times, []
-    for each in fitted.causes:
-        r, se = each.fit.r_curve(times)
-        curve = {"time": times, "tau": tau_of(r), "lower": tau_of(r - Z * se), "upper": tau_of(r + Z * se)}
-        frames.append(_frame(fitted, cause_column(each.cause) | curve))
-    return pd.concat(frames, ignore_index=True)
+    for cause in fitted.fit.causes:
+        for marker in cause.spec.linked or range(len(fitted.design.markers)):
+            r, se = cause.r_curve(times, marker) if cause.spec.linked else np.zeros((2, len(times)))
+            curve = {"time": times, "tau": tau_of(r), "lower": tau_of(r - Z * se), "upper": tau_of(r + Z * se)}
+            frames.append(_frame(fitted, owner_columns(cause.name, fitted.fit.spec.markers[marker].name) | curve))
+    return _joined(frames)
+
+
+def fitted_tau(fitted: FittedModel) -> pd.DataFrame:
+    """Returns the rows of `tau` for the causes that have a copula."""
+    curves = tau(fitted)
+    linked = [cause.name for cause in fitted.fit.causes if cause.spec.linked]
+    return curves[curves["cause"].isin(linked)] if "cause" in curves else curves if linked else curves[:0]
 
 
 def mean(fitted: FittedModel) -> pd.DataFrame:
-    """mu(t): the intercept and the terms in time alone, with a pointwise 95% band."""
-    terms, x = list(fitted.design.time_terms), fitted.time_columns
-    value = x @ fitted.fit.theta[terms]
-    reach = Z * np.sqrt(((x @ fitted.fit.covariance[np.ix_(terms, terms)]) * x).sum(axis=1))
-    return _frame(fitted, {"time": fitted.facts.times, "mean": value, "lower": value - reach, "upper": value + reach})
+    """Returns each marker's mu(t), which is its intercept and its terms in time alone, with a pointwise 95% band."""
+    fit, frames = fitted.fit, []
+    for k, (name, marker) in enumerate(markers_of(fitted.design).items()):
+        x, terms = fitted.time_columns[k], fit.blocks.own(Role.MARKER, k).start + np.array(marker.time_terms, dtype=int)
+        value, reach = x @ fit.theta[terms], Z * np.sqrt(((x @ fit.covariance[np.ix_(terms, terms)]) * x).sum(axis=1))
+        curve = {"time": fitted.facts.times, "mean": value, "lower": value - reach, "upper": value + reach}
+        frames.append(_frame(fitted, owner_columns(marker=name) | curve))
+    return _joined(frames)
 
 
 def independence(fitted: FittedModel) -> pd.DataFrame:
-    """Each cause's tests and, with an empty cause, those of several copulas at once."""
-    by_cause: dict[str, Tests] = {each.cause: each.fit.tests for each in fitted.causes}
-    if len(with_copula(fitted.fit.spec)) > 1:
-        by_cause[""] = fitted.fit.tests
-    tests = {(cause, name): test for cause, own in by_cause.items() for name, test in own.items()}
-    statistic, df = np.array([test.statistic for test in tests.values()]), [test.df for test in tests.values()]
-    columns: Columns = {"cause": [cause for cause, _ in tests]} if any(by_cause) else {}
-    columns |= {"test": [name for _, name in tests], "statistic": statistic, "df": df, "p": chdtrc(df, statistic)}
-    return _frame(fitted, columns)
+    """Returns the tests of each cause's and marker's tau. Those of several at once have an empty cause or marker."""
+    fit, found = fitted.fit, dict[tuple[str, str], Tests]()
+    for cause in fit.causes:
+        linked = [fit.spec.markers[k].name for k in cause.spec.linked]
+        found |= {(cause.name, marker): tests for marker, tests in cause.details.marker_tests.items()}
+        found[cause.name, linked[0] if len(linked) == 1 else ""] = cause.details.tests
+    if len(fit.spec.with_copula) > 1:
+        found["", ""] = fit.tests
+    rows = [(*owner, name, *test) for owner, tests in found.items() for name, test in tests.items()]
+    table = pd.DataFrame(rows, columns=["cause", "marker", "test", "statistic", "df"]).astype(
+        {"statistic": float, "df": int}
+    )
+    shown = ["cause"] * bool(fitted.facts.causes) + ["marker"] * (len(fit.spec.markers) > 1) + list(table.columns[2:])
+    return _frame(fitted, dict(table[shown].items()) | {"p": chdtrc(table["df"], table["statistic"])})
 
 
 def _frame(fitted: AnyFit, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame({"candidate": fitted.name, **columns})
 
 
+def _joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Stacks the frames that have rows. Beside candidates with several markers, one with one has an empty `marker`."""
+    kept = [frame for frame in frames if len(frame)]
+    table = pd.concat(kept, ignore_index=True) if kept else pd.DataFrame()
+    return table.fillna({"marker": ""}) if "marker" in table else table
+
+
 def analysis_tables(folder: Folder, candidates: list[AnyFit]) -> dict[str, pd.DataFrame]:
-    """A fit that failed has its reason in `criteria`, and otherwise only its score test, which does not need it."""
+    """Returns a real data set's tables. A failed fit has only its reason, and the score test, which does without it."""
     models = [fitted for fitted in candidates if isinstance(fitted, FittedModel)]
     good = [fitted for fitted in models if fitted.fit.converged]
-    causes = [each for fitted in good for each in fitted.causes]
-    diagnostics = {fitted.name: found for fitted in good if (found := Diagnostics.load(folder, fitted.name))}
+    diagnostics = [(fitted, found) for fitted in good if (found := Diagnostics.load(folder, fitted.name))]
     parts = {
         "coefficients": (coefficients(fitted) for fitted in candidates if fitted.fit.converged),
         "criteria": map(criteria, candidates),
-        "tau": (tau(each) for each in causes if each.fit.spec.only.tau.size),
+        "tau": map(fitted_tau, good),
         "independence": map(independence, models),
         "mean": map(mean, good),
-        "hazard": map(baseline_parameters, causes),
+        "hazard": (_baseline_parameters(fitted, cause) for fitted in good for cause in fitted.fit.causes),
         "baseline": (baseline_curve(fitted, baseline_times(fitted)) for fitted in good),
-        "subjects": (_named(name, found.subjects) for name, found in diagnostics.items()),
-        "residuals": (_named(name, found.visits) for name, found in diagnostics.items()),
+        "subjects": (_frame(fitted, dict(found.subjects.items())) for fitted, found in diagnostics),
+        "residuals": (_frame(fitted, dict(found.visits.items())) for fitted, found in diagnostics),
     }
-    frames = {name: [frame for frame in each if len(frame)] for name, each in parts.items()}
-    tables = {name: pd.concat(each, ignore_index=True) for name, each in frames.items() if each}
-    return tables | validation_tables(folder, [fitted.name for fitted in good])
-
-
-def _named(candidate: str, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(candidate=candidate)[["candidate", *frame.columns]]
+    tables = {name: table for name, frames in parts.items() if len(table := _joined(frames))}
+    return tables | validation_tables(folder, [fitted.name for fitted in good], [found for _, found in diagnostics])
 
 
 def baseline_times(fitted: FittedModel) -> Floats:
-    """A grid from the first entry to the largest follow-up, with the ends of any cause's steps."""
+    """Returns a grid from the first entry to the largest follow-up, with the ends of any cause's steps."""
     start, last = fitted.facts.first_entry or 0.0, fitted.facts.last_follow_up
     baselines = [each.baseline for each in fitted.fit.spec.causes]
     steps = [knot for each in baselines if each.stepwise for knot in each.knots if start < knot < last]
@@ -150,26 +163,25 @@ def baseline_times(fitted: FittedModel) -> Floats:
 
 
 def baseline_curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
-    """h0(t) of each cause and stratum, with a pointwise 95% band that is made on the log scale."""
-    return pd.concat([_baseline_of_cause(each, times) for each in fitted.causes], ignore_index=True)
+    """Returns h0(t) of each cause and stratum, with a pointwise 95% band that is made on the log scale."""
+    frames = []
+    for cause, design in zip(fitted.fit.causes, fitted.design.causes, strict=True):
+        log, se = cause.log_baseline(times)
+        log[np.abs(log) > LARGEST_LOG_RATE] = np.nan
+        with np.errstate(over="ignore"):
+            hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
+        where = {"stratum": [each for each in design.strata or ("",) for _ in times], "time": np.tile(times, len(log))}
+        frames.append(
+            _frame(fitted, owner_columns(cause.name) | where | {"hazard": hazard, "lower": lower, "upper": upper})
+        )
+    return pd.concat(frames, ignore_index=True)
 
 
-def _baseline_of_cause(fitted: FittedModel, times: Floats) -> pd.DataFrame:
-    log, se = fitted.fit.log_baseline(times)
-    log[np.abs(log) > LARGEST_LOG_RATE] = np.nan
-    with np.errstate(over="ignore"):
-        hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
-    strata = [stratum for stratum in fitted.design.only.strata or ("",) for _ in times]
-    columns = {"stratum": strata, "time": np.tile(times, len(log)), "hazard": hazard, "lower": lower, "upper": upper}
-    return pd.DataFrame({"candidate": fitted.name} | cause_column(fitted.cause) | columns)
-
-
-def baseline_parameters(fitted: FittedModel) -> pd.DataFrame:
-    """Of one cause. Every form has the same columns, so those of a piece are empty for the others."""
-    fit, strata = fitted.fit, fitted.design.only.strata
-    block = fit.blocks[Role.BASELINE]
-    values, names = fit.estimates[block.in_values], [each.name for each in block.parameters]
-    table = pd.concat([pd.DataFrame(fit.spec.only.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
-    keys = {"candidate": fitted.name, **cause_column(fitted.cause), "parameter": names}
+def _baseline_parameters(fitted: FittedModel, cause: CauseFit) -> pd.DataFrame:
+    """Returns one cause's rows of `hazard`. The columns that describe a piece are empty for the other forms."""
+    strata, block = fitted.design.causes[cause.position].strata, fitted.fit.blocks.part(Role.BASELINE, cause.position)
+    values, names = fitted.fit.estimates[block.in_values], [each.name for each in block.parameters]
+    table = pd.concat([pd.DataFrame(cause.spec.baseline.table(own)) for own in np.split(values, len(strata) or 1)])
+    keys = {"candidate": fitted.name, **owner_columns(cause.name), "parameter": names}
     table = table.assign(**keys).reindex(columns=[*keys, "start", "stop", "rate"]).assign(estimate=values)
     return table.assign(stratum=np.repeat(strata, len(values) // len(strata))) if strata else table

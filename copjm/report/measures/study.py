@@ -14,7 +14,7 @@ from copjm.estimation.candidates import Model
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import OF_A_CAUSE, Parameter, Role
 from copjm.model.tau import tau_of
-from copjm.report.grouping import cause_column, pooled
+from copjm.report.grouping import owner_columns, pooled
 from copjm.report.measures import Columns, stacked
 from copjm.report.measures.criteria import Scores, compared, of_each_cause
 from copjm.report.measures.estimates import EstimateSink
@@ -98,10 +98,10 @@ def _dependence(rows: pa.Table, entry: CellCandidate, model: Model) -> Iterator[
     """Yields the rows of `tau` and `independence`. The tests of several copulas at once have an empty cause."""
     sizes = []
     for cause, own, fits in of_each_cause(rows, model):
-        if rule := own.request.only.tau:
+        if rule := own.tau:
             sizes.append(rule.size)
-            yield "tau", cause_column(cause) | _tau(fits, entry, own.request.only.cause)
-            yield "independence", cause_column(cause) | _rejections(fits, rule.size)
+            yield "tau", owner_columns(cause) | _tau(fits, entry, own.name)
+            yield "independence", owner_columns(cause) | _rejections(fits, rule.size)
     if len(sizes) > 1:
         yield "independence", {"cause": ""} | _rejections(rows, sum(sizes))
 

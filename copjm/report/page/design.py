@@ -16,6 +16,7 @@ from copjm.report.model_words import (
     copula_in_words,
     events_in_words,
     joined_words,
+    links_in_words,
     method_in_words,
     numbers_in_words,
     submodels_in_words,
@@ -24,7 +25,6 @@ from copjm.report.model_words import (
 from copjm.report.summary import CELL, Summary, main_parameters
 from copjm.report.tables import Column, Heading, Row, Table, Topic, stub_columns
 from copjm.report.tables.numbers import MISSING, count, short
-from copjm.simulation.generator import DataGenerator
 from copjm.wording import counted, listed
 
 _MOST_NAMED = 12
@@ -126,9 +126,9 @@ def design_of(summary: Summary) -> Topic:
     for (name, cause), candidate in copulas_of(configs).items():
         own, usual = submodels_in_words(configs[name], name, late, cause), submodels_in_words(config, None, late, cause)
         changes = [*filter(None, [method_in_words(candidate), events_in_words(configs[name], name)])]
-        changes += [f"{part}: {text or 'none'}" for part, text in own.items() if text != usual[part]]
+        changes += [f"{part}: {text or 'none'}" for part, text in own.items() if text != usual.get(part)]
         changes += [f"Only in {', '.join(candidate.cases)}"] if candidate.cases else []
-        copula = "" if candidate.method else copula_in_words(candidate)
+        copula = "" if candidate.method else links_in_words(configs[name], name, candidate)
         candidates.append((name, cause, copula, tau_in_words(candidate.tau), "; ".join(changes)))
     tables = [
         _table("Sub-models", ("Part", "Form"), joined_words(shared).items()),
@@ -141,10 +141,12 @@ def _truths(summary: Summary) -> Iterable[Row]:
     """Returns each true hazard. Its association comes from the generator, since a config may leave the name out."""
     rows: dict[tuple[str, str], Row] = {}
     for entry, *_ in summary.cells.values():
-        for truth in entry.cell.generator.causes:
-            if (key := (entry.cell.key.scenario, truth.spec.only.cause)) not in rows:
-                hazard = entry.study.simulation.scenario(key[0]).truth.for_cause(key[1]).hazard
-                rows[key] = *key, _association(truth), _hazard(hazard)
+        truth, scenario = entry.cell.generator, entry.cell.key.scenario
+        for cause, values in zip(truth.spec.causes, truth.parameters.causes, strict=True):
+            if (key := (scenario, cause.name)) not in rows:
+                pairs = zip(cause.associations, values.gamma, strict=True)
+                hazard = entry.study.simulation.scenario(scenario).truth.for_cause(cause.name).hazard
+                rows[key] = *key, ", ".join(f"{each.name} = {gamma:g}" for each, gamma in pairs), _hazard(hazard)
     return rows.values()
 
 
@@ -200,11 +202,6 @@ def _visits(visits: Visits) -> str:
         bad = " or ".join(f"{side} {limit:g}" for side, limit in recall.given("above", "below").items())
         parts.append(f"and another {recall.after:g} after a measurement {bad}")
     return ", ".join(parts)
-
-
-def _association(truth: DataGenerator) -> str:
-    pairs = zip(truth.spec.only.associations, truth.parameters.gamma, strict=True)
-    return ", ".join(f"{association.name} = {value:g}" for association, value in pairs)
 
 
 def _hazard(hazard: TrueHazard) -> str:

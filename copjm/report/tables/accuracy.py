@@ -7,7 +7,7 @@ import pandas as pd
 
 from copjm.config.candidates import TRUE_MODEL
 from copjm.prediction.accuracy import GROUPS
-from copjm.report.grouping import by_cause, titled
+from copjm.report.grouping import by_owner, titled
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import Summary
 from copjm.report.tables import Column, Flagged, Heading, Note, Number, Row, Table, Topic, stub_columns
@@ -57,7 +57,7 @@ def validated_accuracy(summary: Summary) -> Topic:
             "the subjects, with the predictions held fixed."
             + (" Every pair of candidates is in differences.csv." if frame["candidate"].nunique() > 2 else "")
         )
-    for cause, own in by_cause(frame[frame["reason"] != ""]):
+    for cause, own in by_owner(frame[frame["reason"] != ""], "cause"):
         for reason, rows in own.groupby("reason", sort=False):
             notes.append(f"{titled('Empty at ' + ', '.join(_landmarks(rows)), cause)}: {reason}")
     if (frame["unmeasured"] > 0).any():
@@ -70,7 +70,7 @@ def _by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {
         titled(scheme_title(scheme), cause): own
         for scheme, rows in frame.groupby("validation", sort=False)
-        for cause, own in by_cause(rows)
+        for cause, own in by_owner(rows, "cause")
     }
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel
 from copjm.config.root import Config
 from copjm.model.parameters import Parameter
-from copjm.report.grouping import CauseKey, by_cause, by_key, copulas_of, short_name, titled
+from copjm.report.grouping import CauseKey, and_owners, by_key, by_owner, copulas_of, effect_names, short_name, titled
 from copjm.report.measures import fitted as measures
 from copjm.report.model_words import (
     method_in_words,
@@ -26,6 +26,7 @@ from copjm.report.tables.notes import (
     joint_tests_note,
     missing_tests_notes,
     overview,
+    partial_tau_note,
     prior_notes,
 )
 from copjm.report.tables.numbers import count, fixed, interval, p_value, short
@@ -86,8 +87,8 @@ def _joint_model_topics(fitted: FittedModel, config: Config) -> Iterator[Topic]:
     notes += [wald_note(config), *baseline_penalty_notes(fitted), *_tau_penalty_notes(fitted)]
     notes += [f"{key.label}: {note}" if key.cause else note for key, note in prior_notes(configs).items()]
     yield _estimates(fitted, fitted.parameters, notes)
-    if curves := [measures.tau(each) for each in fitted.causes if each.fit.spec.only.tau.size]:
-        yield Topic("", "Kendall's tau over time", _tau_tables(pd.concat(curves), config.causes))
+    if len(curves := measures.fitted_tau(fitted)):
+        yield Topic("", "Kendall's tau over time", _tau_tables(curves, config.causes), partial_tau_note(configs))
     if len(tests := measures.independence(fitted)):
         notes = [REJECTION_NOTE, *joint_tests_note(configs)]
         yield Topic("", "Tests of tau(t) = 0", [_tests_table(tests, config.causes)], notes)
@@ -95,7 +96,7 @@ def _joint_model_topics(fitted: FittedModel, config: Config) -> Iterator[Topic]:
 
 def _estimates(fitted: AnyFit, parameters: Iterable[Parameter], notes: list[Note]) -> Topic:
     shown = {each: "" if each.term else short_name(each) for each in parameters}
-    legend = [shared_legend({fitted.name: fitted.design.random.names}, shown), *dict.fromkeys(notes)]
+    legend = [shared_legend({fitted.name: effect_names(fitted.design)}, shown), *dict.fromkeys(notes)]
     return Topic("", "Estimates", estimate_tables(fitted, measures.coefficients(fitted), shown), legend)
 
 
@@ -105,6 +106,7 @@ def tau(summary: Summary) -> Topic:
         f"tau(t) is the rank correlation between a measurement at time t and {event}, given the random effects "
         "and survival to t. Bands are pointwise; the whole curves are in tau.csv."
     ]
+    notes += partial_tau_note(summary.folder.candidates)
     models = [each for each in summary.fits.values() if isinstance(each, FittedModel) and each.fit.converged]
     notes += [note for fitted in models for note in _tau_penalty_notes(fitted)]
     return Topic("tau", "Kendall's tau over time", _tau_tables(summary["tau"], summary.config.causes), notes)
@@ -112,10 +114,10 @@ def tau(summary: Summary) -> Topic:
 
 def _tau_penalty_notes(fitted: FittedModel) -> list[Note]:
     return [
-        f"The penalised tau(t) of {CauseKey(each.name, each.cause).label} has {each.fit.tau_df:.2f} effective df, "
-        f"at a weight of {each.fit.penalty:.3g}."
-        for each in fitted.causes
-        if each.fit.penalty is not None
+        f"The penalised tau(t) of {CauseKey(fitted.name, each.name).label} has {each.details.tau_df:.2f} effective df"
+        f"{' over all its markers' * (len(each.spec.linked) > 1)}, at a weight of {each.details.penalty:.3g}."
+        for each in fitted.fit.causes
+        if each.details.penalty is not None
     ]
 
 
@@ -129,32 +131,40 @@ def independence(summary: Summary) -> Topic:
             f"Some tests of {key.label} are missing: the score test needs a converged fit without the copula, the Wald "
             "test one with it, and the likelihood ratio both."
             for key, own in by_key(tests).items()
-            if key in copulas and len(own) < len(TESTS) and copulas[key].copula().family.independent_at_zero
+            if key in copulas and copulas[key].copula().family.independent_at_zero
+            if own.value_counts(and_owners(own, "candidate")).min() < len(TESTS)
         ]
     return Topic("independence", "Tests of tau(t) = 0", tables, notes)
 
 
 def _tau_tables(curves: pd.DataFrame, causes: Sequence[str]) -> list[Table]:
-    return [_tau_table(titled("", cause), own) for cause, own in by_cause(curves, causes)]
+    return [
+        _tau_table(titled("", cause, marker), own)
+        for cause, rows in by_owner(curves, "cause", causes)
+        for marker, own in by_owner(rows, "marker")
+    ]
 
 
 def _tau_table(title: str, curves: pd.DataFrame) -> Table:
-    columns, cells = stub_columns("Time"), []
-    for name, curve in curves.groupby("candidate", sort=False):
-        shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _TIMES).round().astype(int))]
-        times = [short(time, 4) for time in shown["time"]]  # the same for every candidate
+    """Shows each candidate at a few times. Those with other markers may have other times."""
+    shown = {
+        name: curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _TIMES).round().astype(int))].set_index("time")
+        for name, curve in curves.groupby("candidate", sort=False)
+    }
+    times, columns, cells = pd.concat(shown.values()).index.unique().sort_values(), stub_columns("Time"), []
+    for name, curve in shown.items():
+        curve = curve.reindex(times)
         columns += [Column("tau", name), Column("95% band", name)]
-        cells += [map(fixed, shown["tau"]), map(interval, shown["lower"], shown["upper"])]
-    return Table(title, columns, list(zip(times, *cells, strict=True)))
+        cells += [map(fixed, curve["tau"]), map(interval, curve["lower"], curve["upper"])]
+    return Table(title, columns, list(zip((short(time, 4) for time in times), *cells, strict=True)))
 
 
 def _tests_table(tests: pd.DataFrame, causes: Sequence[str]) -> Table:
     rows: list[Row | Heading] = []
-    for cause, own in by_cause(tests, causes):
+    stubs = stub_columns("Candidate", *["Marker"] * ("marker" in tests), "Test")
+    for cause, own in by_owner(tests, "cause", causes):
         rows += [Heading(titled("", cause) or ALL_CAUSES, major=True)] if causes else []
-        rows += [
-            (row.candidate, TESTS[row.test], fixed(row.statistic, 2), count(row.df), p_value(row.p))
-            for row in own.itertuples()
-        ]
-    columns = [*stub_columns("Candidate", "Test"), *map(Column, ("Statistic", "df", "p"))]
-    return Table("", columns, rows, stubs=2)
+        for row in own.itertuples():
+            names = row.candidate, *([row.marker or "All"] if "marker" in tests else []), TESTS[row.test]
+            rows.append((*names, fixed(row.statistic, 2), count(row.df), p_value(row.p)))
+    return Table("", [*stubs, *map(Column, ("Statistic", "df", "p"))], rows, stubs=len(stubs))

@@ -7,8 +7,8 @@ import pandas as pd
 
 from copjm.analysis.fitted import AnyFit, FittedMethod, FittedModel
 from copjm.config.root import Config
-from copjm.model.parameters import Parameter, Role
-from copjm.report.grouping import CauseKey, short_name, titled
+from copjm.model.parameters import OF_A_MARKER, Parameter, Role
+from copjm.report.grouping import CauseKey, effect_names, markers_of, responses_of, short_name, titled
 from copjm.report.summary import Summary
 from copjm.report.tables import Column, Content, Heading, Note, Row, Symbol, Table, Topic, stub_columns
 from copjm.report.tables.notes import hazard_ratio_notes, standard_errors_note
@@ -34,7 +34,7 @@ def comparison(summary: Summary, models: list[AnyFit]) -> Topic:
             own = frame[frame["parameter"] == parameter.name].set_index("candidate").reindex(names)
             scale = scale_of(own["se"])
             values = own[["estimate", "se"]].to_numpy().ravel()
-            rows.append((symbols.get(parameter, ""), parameter.term, *(measured(value, scale) for value in values)))
+            rows.append((*_stub(parameter, symbols), *(measured(value, scale) for value in values)))
     joint = [fitted for fitted in models if isinstance(fitted, FittedModel)]
     criteria = criteria.loc[[fitted.name for fitted in joint]].reindex(names)
     fit = {"df": [short(criteria.loc[name, "parameters"], 4) for name in names]}
@@ -44,7 +44,7 @@ def comparison(summary: Summary, models: list[AnyFit]) -> Topic:
         rows += [("", label, *(cell for each in values for cell in (each, MISSING))) for label, values in fit.items()]
     columns = [*stub_columns("", ""), *(Column(label, name) for name in names for label in ("Est.", "SE"))]
     notes: list[Note] = [
-        shared_legend({fitted.name: fitted.design.random.names for fitted in models}, symbols),
+        shared_legend({fitted.name: effect_names(fitted.design) for fitted in models}, symbols),
         "df counts the parameters (the effective ones, under a penalty or prior). Lower AIC and BIC are better. "
         * bool(joint)
         + standard_errors_note(summary.config),
@@ -52,7 +52,7 @@ def comparison(summary: Summary, models: list[AnyFit]) -> Topic:
     notes += _ratio_notes(summary, models) + [note for fitted in joint for note in baseline_penalty_notes(fitted)]
     if _curve_terms(models):
         notes.append("The terms of the marker's mean curve in time, mu(t), are left out.")
-    if len({fitted.design.response for fitted in models}) > 1:
+    if len({responses_of(fitted.design) for fitted in models}) > 1:
         notes.append("The candidates model different markers or scales, so their criteria cannot be compared.")
     return Topic("criteria", "Candidates side by side", [Table("", columns, rows, stubs=2)], notes)
 
@@ -66,10 +66,11 @@ def coefficients(summary: Summary, models: list[AnyFit]) -> Topic:
     frames, tables = dict(iter(summary["coefficients"].groupby("candidate"))), []
     for fitted in models:
         baselines: dict[Parameter, Content] = {}
-        for own in fitted.causes if isinstance(fitted, FittedModel) else ():
-            hazard = summary.folder.candidates[fitted.name].model_of(fitted.name, own.cause).hazard
+        for own in fitted.fit.causes if isinstance(fitted, FittedModel) else ():
+            hazard = summary.folder.candidates[fitted.name].model_of(fitted.name, own.name).hazard
             if hazard.form == "weibull":  # its two parameters can be read one by one
-                baselines |= {each: short_name(each) for each in own.fit.blocks[Role.BASELINE].parameters}
+                block = own.fit.blocks.part(Role.BASELINE, own.position)
+                baselines |= {each: short_name(each) for each in block.parameters}
                 notes += baseline_legend(hazard)
         tables += estimate_tables(fitted, frames[fitted.name], shown | baselines)
     return Topic("coefficients", "Estimates", tables, [*dict.fromkeys(notes), *_ratio_notes(summary, models)])
@@ -77,10 +78,10 @@ def coefficients(summary: Summary, models: list[AnyFit]) -> Topic:
 
 def baseline_penalty_notes(fitted: FittedModel) -> list[Note]:
     return [
-        f"The penalised baseline hazard of {CauseKey(each.name, each.cause).label} has {df:.2f} effective df, "
+        f"The penalised baseline hazard of {CauseKey(fitted.name, each.name).label} has {df:.2f} effective df, "
         f"at a weight of {weight:.3g}."
-        for each in fitted.causes
-        if (df := each.fit.baseline_df) is not None and (weight := each.fit.baseline_penalty) is not None
+        for each in fitted.fit.causes
+        if (df := each.details.baseline_df) is not None and (weight := each.details.baseline_penalty) is not None
     ]
 
 
@@ -106,7 +107,7 @@ def estimate_tables(fitted: AnyFit, frame: pd.DataFrame, shown: Mapping[Paramete
         estimates += headings
         ratios += [each for each in headings if each.major and parameters[0].cause]
         for each in parameters:
-            row, stub = records[each.name], (shown.get(each, ""), each.term)
+            row, stub = records[each.name], _stub(each, shown)
             values = measured(row.estimate, row.se), measured(row.se, row.se), interval(row.lower, row.upper, row.se)
             estimates.append((*stub, *values, p_value(row.p)))
             if not math.isnan(row.hazard_ratio):
@@ -133,32 +134,44 @@ def _symbols(models: list[AnyFit]) -> dict[Parameter, Symbol]:
 
 
 def _curve_terms(models: list[AnyFit]) -> list[Parameter]:
-    curved = [fitted for fitted in models if len(fitted.design.time_terms) > _STRAIGHT_LINE]
-    return [
-        each
-        for fitted in curved
-        for each in fitted.parameters
-        if each.role is Role.MARKER and fitted.design.x_names.index(each.term) in fitted.design.time_terms
-    ]
+    """Returns the coefficients of the terms in time alone, of each marker whose mean is a curve."""
+    found = []
+    for fitted in models:
+        for name, marker in markers_of(fitted.design).items():
+            terms = [marker.x_names[k] for k in marker.time_terms] if len(marker.time_terms) > _STRAIGHT_LINE else []
+            own = (each for each in fitted.parameters if each.role is Role.MARKER and each.marker == name)
+            found += [each for each in own if each.term in terms]
+    return found
+
+
+def _stub(parameter: Parameter, shown: Mapping[Parameter, Content]) -> tuple[Content, str]:
+    """Returns a row's symbol or name, and its term. An association's symbol needs its marker beside it."""
+    symbol = shown.get(parameter, "")
+    return symbol, parameter.marker if parameter.role is Role.ASSOCIATION and isinstance(
+        symbol, Symbol
+    ) else parameter.term
 
 
 def _sections(
     parameters: list[Parameter], causes: Sequence[str], others: list[Parameter]
 ) -> list[tuple[list[Heading], list[Parameter]]]:
     """Groups the parameters under headings. With causes, the markers' come first, and then a block for each cause."""
-    blocks = _by_role(parameters, _SECTIONS)
-    if causes:
+    blocks = _by_role([each for each in parameters if not each.cause], _SECTIONS)
+    if causes and any(each.marker for each in parameters):
+        blocks[0][0].insert(0, Heading("Markers", major=True))
+    elif causes:
         blocks = [([Heading("Marker", major=True)], [each for each in parameters if not each.cause])]
     for cause in causes:
-        for k, (headings, own) in enumerate(
-            _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE)
-        ):
-            blocks.append(([Heading(titled("", cause), major=True)] * (k == 0) + headings, own))
+        if own := _by_role([each for each in parameters if each.cause == cause], _OF_A_CAUSE):
+            own[0][0].insert(0, Heading(titled("", cause), major=True))
+        blocks += own
     return [block for block in [*blocks, ([Heading("Other", major=bool(causes))], others)] if block[1]]
 
 
 def _by_role(parameters: list[Parameter], titles: Mapping[Role, str]) -> list[tuple[list[Heading], list[Parameter]]]:
+    """Groups the parameters by their roles' titles. Each of several markers has a section of its own."""
     sections: dict[str, list[Parameter]] = {}
     for each in parameters:
-        sections.setdefault(titles.get(each.role, "Shared"), []).append(each)
+        title = titled("", marker=each.marker) if each.role in OF_A_MARKER else ""
+        sections.setdefault(title or titles.get(each.role, "Shared"), []).append(each)
     return [([Heading(title)], members) for title, members in sections.items()]

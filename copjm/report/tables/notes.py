@@ -91,11 +91,24 @@ def hazard_ratio_notes(configs: Mapping[str, Config]) -> list[Note]:
 
 
 def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
-    note = (
+    """Says how the tests of one cause or marker stand to those of several at once."""
+    of_causes = (
         "A cause is tested with the other causes' copulas kept. Where several have one, they are also tested all at "
         "once, by the tests that hold for each of them."
     )
-    return [note] if _with_several_copulas(configs) else []
+    of_markers = "A marker is tested with the other markers' copulas kept. The marker All tests them all at once."
+    return [of_causes] * bool(_with_several_copulas(configs)) + [of_markers] * _link_several_markers(configs)
+
+
+def partial_tau_note(configs: Mapping[str, Config]) -> list[Note]:
+    note = "Where a copula links several markers, each one's tau(t) is partial: it is given the others' errors too."
+    return [note] * _link_several_markers(configs)
+
+
+def _link_several_markers(configs: Mapping[str, Config]) -> bool:
+    names = {key.candidate for key in taus_of(configs)}
+    linked = ([configs[n].candidates[n].links(each.name) for each in configs[n].model_of(n).markers] for n in names)
+    return any(sum(each) > 1 for each in linked)
 
 
 def _with_several_copulas(configs: Mapping[str, Config]) -> set[str]:

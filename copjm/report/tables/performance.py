@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from copjm.report.grouping import by_cause, titled
+from copjm.report.grouping import by_owner, effect_names, titled
 from copjm.report.measures.performance import few_fits
 from copjm.report.summary import Summary
 from copjm.report.tables import Column, Content, Flagged, Heading, Note, Number, Row, Symbol, Table, Topic, stub_columns
@@ -24,7 +24,7 @@ def by_setting(frame: pd.DataFrame, causes: Sequence[str], shared: str = "") -> 
     """Yields the title and rows of each scenario, case and cause. `shared` names the rows that belong to no cause."""
     for (scenario, case), rows in frame.groupby(["scenario", "case"], sort=False):
         title = f"Scenario {scenario}, case {case}"
-        for cause, own in by_cause(rows, causes):
+        for cause, own in by_owner(rows, "cause", causes):
             yield f"{title}, {shared}" if "cause" in frame and not cause else titled(title, cause), own
 
 
@@ -135,4 +135,4 @@ def _draws_several_copulas(summary: Summary) -> bool:
 
 def _random_terms(summary: Summary) -> dict[str, tuple[str, ...]]:
     cells = {entry.candidate: entry.cell for in_cell in summary.cells.values() for entry in in_cell}
-    return {name: cell.model(name).design.random.names for name, cell in cells.items()}
+    return {name: effect_names(cell.model(name).design) for name, cell in cells.items()}

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from copjm.model.causes import qualified
-from copjm.report.grouping import CauseKey, and_cause, by_key, copulas_of
+from copjm.model.parameters import qualified
+from copjm.report.grouping import CauseKey, and_owners, by_key, copulas_of, responses_of
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables import Column, Heading, Note, Row, Table, Topic, stub_columns
@@ -69,13 +69,8 @@ def criteria(summary: Summary) -> Topic:
         "converged; the means use each candidate's own. One with too few converged fits is not compared. df counts the "
         "parameters (the effective ones, under a penalty or prior)."
     ]
-    configs = summary.folder.candidates.items()
-    responses = [
-        config.formulas_of(name).parsed("longitudinal").response
-        for name, config in configs
-        if not config.candidates[name].method
-    ]
-    if len({response and response.label for response in responses}) > 1:
+    models = (entry.cell.model(entry.candidate) for in_cell in summary.cells.values() for entry in in_cell)
+    if len({responses_of(model.design) for model in models if not model.method}) > 1:
         notes.append("Candidates that model the marker on different scales are compared only with their like.")
     frame = summary["criteria"]
     if "events" in frame and frame["events"].any():
@@ -100,7 +95,7 @@ def _of_cause(criteria: pd.DataFrame, key: CauseKey, name: str) -> pd.Series:
 
 def tau(summary: Summary) -> Topic:
     curves = summary["tau"].assign(width=lambda curves: curves["upper"] - curves["lower"])
-    groups = curves.groupby(and_cause(curves, *CELL, "candidate"), sort=False)
+    groups = curves.groupby(and_owners(curves, *CELL, "candidate"), sort=False)
     means = groups[["true", "tau", "rmse", "cp", "width"]].mean().reset_index().assign(tau_df=math.nan)
     for key, own in by_key(means).items():
         dfs = _of_cause(summary["criteria"], key, "tau_df")
@@ -126,7 +121,7 @@ def tau(summary: Summary) -> Topic:
 def independence(summary: Summary) -> Topic:
     notes, tables = missing_tests_notes(summary, by_key(summary["tau"])), []
     if "independence" in summary:
-        records, keys = [], and_cause(summary["independence"], *CELL, "candidate", "df")
+        records, keys = [], and_owners(summary["independence"], *CELL, "candidate", "df")
         for key, rows in summary["independence"].groupby(keys, sort=False):
             rates = {row.test: with_error(row.rejection, row.rejection_mcse) for row in rows.itertuples()}
             records.append((*key, (*(rates.get(test, MISSING) for test in TESTS), count_range(rows["used"]))))

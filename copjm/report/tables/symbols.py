@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from copjm.config.model import HazardSettings
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.parameters import Parameter, Role
-from copjm.report.grouping import short_name
+from copjm.report.grouping import bare_name
 from copjm.report.tables import Content, Note, Symbol
 
 SUBMODELS = {Role.MARKER: "Marker", Role.COVARIATE: "Hazard"}
@@ -18,9 +18,9 @@ _BASELINES = {
 def symbols_of(parameters: Iterable[Parameter]) -> dict[Parameter, Symbol]:
     """Returns the symbols of all candidates' parameters, so that each means one term. Baselines and etas get none.
 
-    Competing causes share their symbols, so a table must say whose they are.
+    Causes share their symbols, and so do markers, so a table must say whose they are.
     """
-    plain = {each: each._replace(name=short_name(each), cause="") for each in parameters}
+    plain = {each: each._replace(name=bare_name(each), cause="", marker="") for each in parameters}
     symbols = _symbols(list(dict.fromkeys(plain.values())))
     return {each: symbol for shared, symbol in symbols.items() for each in plain if plain[each] == shared}
 
@@ -70,7 +70,7 @@ def shared_legend(random_terms: Mapping[str, tuple[str, ...]], parameters: Itera
         for terms, candidates in users.items()
     )
     parameters = list(parameters)
-    roles, associations = {each.role for each in parameters}, _associations_legend(set(map(short_name, parameters)))
+    roles, associations = {each.role for each in parameters}, _associations_legend(set(map(bare_name, parameters)))
     parts: list[list[Content]] = []
     parts += [[Symbol("D"), f" the covariance of the random effects ({effects})"]] if Role.COVARIANCE in roles else []
     parts += [[Symbol("sigma"), " the SD of the measurement error"]] if Role.ERROR in roles else []
