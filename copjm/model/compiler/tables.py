@@ -24,7 +24,7 @@ Functions = Mapping[str, Callable[[Floats], Floats]]
 
 _OCTAVES = 96
 # For each precision: log2 of the pieces in an octave, and a piece's number of coefficients.
-_PIECES = {DOUBLE: (4, LANES), SINGLE: (6, LANES // 2)}
+_PIECES = {DOUBLE: (4, 8), SINGLE: (6, 4)}
 _NEGLIGIBLE = 1e-25  # in single precision, where smaller products would be slow
 _WORD = ir.IntType(32)
 
@@ -108,25 +108,16 @@ def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
 
 
 def _coefficients(table: ir.Value, offsets: ir.Value) -> list[ir.Value]:
-    """Returns a vector for each coefficient. To load the lanes' rows and transpose them is much faster than to gather."""
-    builder, terms = current.builder, _PIECES[current.precision][1]
-    start, kind, rows = (
-        builder.bitcast(table, ir.IntType(8).as_pointer()),
-        ir.VectorType(table.type.pointee.element, terms),
-        [],
-    )
+    """Returns a vector for each coefficient. Loading the lanes' rows and transposing them is far faster than gathering."""
+    builder, terms, rows = current.builder, _PIECES[current.precision][1], []
+    start, kind = builder.bitcast(table, ir.IntType(8).as_pointer()), ir.VectorType(table.type.pointee.element, terms)
     for lane in range(LANES):
         offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))
         rows.append(builder.load(builder.bitcast(builder.gep(start, [offset]), kind.as_pointer()), align=4))
-    if terms < LANES:  # two cubics to a vector, in the shuffles that single precision has an instruction for
-        rows = [shuffle(rows[k], rows[k + terms], range(LANES)) for k in range(terms)]
-        halves = [[k + first for k in (0, 8, 1, 9, 4, 12, 5, 13)] for first in (0, 2)]
-        for _ in range(2):
-            rows = [shuffle(rows[k], rows[k + 2], half) for k in range(2) for half in halves]
-        return rows
-    for span in (1, 2, 4):
-        low = [k - span + LANES if k & span else k for k in range(LANES)]
-        for k in (k for k in range(terms) if not k & span):
-            pair = rows[k], rows[k + span]
-            rows[k], rows[k + span] = shuffle(*pair, low), shuffle(*pair, [place + span for place in low])
+    while len(rows) > terms:  # side by side, the rows of every `terms`th lane fill a vector
+        pairs = (k for k in range(len(rows)) if not k & terms)
+        rows = [shuffle(rows[k], rows[k + terms], range(2 * rows[k].type.count)) for k in pairs]
+    halves = [[k // terms * terms + k % terms // 2 + k % 2 * LANES + half for k in range(LANES)] for half in (0, terms // 2)]
+    for _ in range(terms.bit_length() - 1):
+        rows = [shuffle(rows[k], rows[k + terms // 2], half) for k in range(terms // 2) for half in halves]
     return rows

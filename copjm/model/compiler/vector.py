@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-LANES = 8
+LANES = 16
 # Fused multiply-adds only: NaN must propagate, and exp's range reduction must not be reordered.
 _FLAGS = ("contract", "nsz")
 
