@@ -1,4 +1,4 @@
-"""What every fit needs of small dense matrices, straight from LAPACK: NumPy's checks take longer than the arithmetic."""
+"""Small dense matrices go straight to LAPACK: NumPy's checks take longer than the arithmetic."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
@@ -7,7 +7,7 @@ from copjm.model.arrays import Floats
 
 
 def whitening_of(matrix: Floats) -> Floats:
-    """Returns the lower triangular W with W'W = matrix^-1. Raises LinAlgError unless the matrix is positive definite."""
+    """Returns the lower triangular W with W'W = matrix^-1. Raises LinAlgError unless it is positive definite."""
     if not len(matrix):
         return np.zeros((0, 0))
     lower, fault = dpotrf(matrix, lower=True)

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from copjm.errors import FitError
+from copjm.errors import ConfigError, FitError
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.copulas import Copula
 from copjm.model.covariance import Covariance, CovarianceForm
@@ -90,6 +90,14 @@ class ModelSpec:
     def with_copula(self) -> list[int]:
         """These are the positions of the causes that have a copula."""
         return [k for k, cause in enumerate(self.causes) if cause.linked]
+
+    def require_one_marker(self) -> None:
+        """Refuses a model of several markers, for the tasks that cannot take one."""
+        if len(self.markers) > 1:
+            raise ConfigError(
+                f"This model has {len(self.markers)} markers. copjm fits such a model, but cannot yet predict or draw "
+                "data from it. For those, fit a model with one marker."
+            )
 
     def hazard(self, matrices: ModelMatrices, cause: int) -> Hazard:
         return Hazard(self.causes[cause].baseline, self.causes[cause].associations, matrices, cause)

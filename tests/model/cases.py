@@ -4,15 +4,15 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from tests.data.formulas.simple import one_marker
 
 from copjm.data.cohort import Cohort
 from copjm.data.formulas.design import Design
 from copjm.model.copulas import FAMILIES, Copula, distinct_copulas
 from copjm.model.hazard.piecewise import Piecewise
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.tau import TauBasis
+from tests.data.formulas.simple import one_marker
 from tests.model.simple import simple_parameters, simple_spec
 
 DEGREES_OF_FREEDOM = {"t": (4.5, 0.2, 1000.0)}

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from hypothesis import strategies as st
 from scipy import interpolate
-from tests.data.formulas.simple import one_marker
 
 from copjm.data.cohort import CovariateHistory
 from copjm.data.formulas.design import Design
@@ -19,6 +18,7 @@ from copjm.model.hazard.piecewise import Piecewise
 from copjm.model.hazard.spline import Spline
 from copjm.model.hazard.weibull import Weibull
 from copjm.model.tau import TauBasis
+from tests.data.formulas.simple import one_marker
 from tests.model.cases import COPULAS, CUTS, SUBJECTS, awkward_cohort
 from tests.model.simple import simple_parameters, simple_spec
 from tests.reference import plain

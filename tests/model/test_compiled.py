@@ -1,4 +1,4 @@
-"""The disk cache. A copy of `compiled.py` beside a tiny kernel stands in for the model, which is slow to compile."""
+"""The disk cache of compiled code."""
 
 import os
 import shutil
@@ -8,26 +8,36 @@ from pathlib import Path
 
 import pytest
 
-from copjm.model import compiled
-from copjm.model.copulas import Copula
-from tests.model.cases import awkward_model, likelihood_of
+import copjm
+from copjm.model.compiler import cache
 
-CALLEE = "from compiled import step\n@step\ndef inner(x):\n    return x + {}\n"
-CALLER = """
-from callee import inner
-from compiled import kernel
-@kernel
-def outer(x):
-    return inner(x)
-print(outer(1), "compiled" if outer.stats.cache_misses else "loaded")
+ROOT = Path(__file__).parents[2]
+# Prints a kernel's result, and how many kernels it had to compile.
+PROGRAM = """
+from typing import NamedTuple
+import numpy as np
+from numba.core import event
+from copjm.model.added import STEP
+from copjm.model.compiler.tracing import Lanes1, Packed, kernel, lanes_of_zeros
+from copjm.model.compiler.vector import DOUBLE
+class Numbers(NamedTuple):
+    values: Lanes1
+def add(times: int, numbers: Numbers, place: int):
+    numbers.values[place] += STEP * times
+values = lanes_of_zeros(1)
+with event.install_recorder("numba:run_pass") as passes:
+    for times in TIMES:
+        kernel(add, DOUBLE, times)(Packed(Numbers(values)), PLACE)
+print(values.max(), "compiled" if passes.buffer else "loaded")
 """
-OTHER_MODEL = """
+FILES_OF_MODELS = """
+from copjm.model.compiler.cache import cache_folder
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.kernel import loglik_kernel
 from tests.model.cases import awkward_model, likelihood_of
-matrices, spec, parameters = awkward_model(Copula("t", 3), "spline3")
-likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 5)
-print(loglik_kernel.stats.cache_hits.total(), loglik_kernel.stats.cache_misses.total())
+for copula, random in (Copula("t", 3), "slope"), (Copula("t", 7), "slope"), (Copula("frank"), "slope"):
+    matrices, spec, parameters = awkward_model(copula, random)
+    likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 3)
+    print(len(list(cache_folder().iterdir())))
 """
 
 
@@ -40,12 +50,15 @@ def python(*arguments, folder, **environment):
 
 @pytest.fixture
 def source(tmp_path):
-    folder = tmp_path / "source"
-    folder.mkdir()
-    shutil.copy(compiled.__file__, folder)
-    (folder / "callee.py").write_text(CALLEE.format(1))
-    (folder / "caller.py").write_text(CALLER)
-    return folder
+    """A copy of the package, with a further module in the model."""
+    shutil.copytree(Path(copjm.__file__).parent, tmp_path / "source/copjm", ignore=shutil.ignore_patterns("*.csv"))
+    (tmp_path / "source/copjm/model/added.py").write_text("STEP = 1")
+    return tmp_path / "source"
+
+
+def added(source, times=(1,), place=0, **environment):
+    program = f"TIMES, PLACE = {times}, {place}" + PROGRAM
+    return python("-c", program, folder=source, PYTHONPATH=source, **environment).stdout
 
 
 @pytest.fixture
@@ -55,20 +68,28 @@ def unwritable(tmp_path):
     return tmp_path / "file" / "cache"
 
 
-def test_a_second_process_compiles_nothing_even_for_another_model():
-    matrices, spec, parameters = awkward_model(Copula())
-    likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 3)
-    assert python("-c", OTHER_MODEL, folder=Path(__file__).parents[2]).stdout.split() == ["1", "0"]
+def test_a_model_compiles_only_the_terms_that_no_other_had(tmp_path):
+    """The first takes the integration, the prior, the measurements, the hazard's parts and the intervals."""
+    assert python("-c", FILES_OF_MODELS, folder=ROOT, COPJM_CACHE=tmp_path).stdout.split() == ["5", "5", "6"]
 
 
-def test_the_next_place_serves_when_the_first_cannot_and_an_edited_callee_is_noticed(source, unwritable, tmp_path):
-    def run():
-        return python("caller.py", folder=source, COPJM_CACHE=unwritable, XDG_CACHE_HOME=tmp_path / "home").stdout
-
-    assert [run(), run()] == ["2 compiled\n", "2 loaded\n"]
+def test_the_next_place_serves_when_the_first_cannot_and_an_edit_anywhere_is_noticed(source, unwritable, tmp_path):
+    places = {"COPJM_CACHE": unwritable, "XDG_CACHE_HOME": tmp_path / "home"}
+    assert [added(source, **places), added(source, **places)] == ["1.0 compiled\n", "1.0 loaded\n"]
     assert list((tmp_path / "home" / "copjm").rglob("*.nbc"))
-    (source / "callee.py").write_text(CALLEE.format(2))
-    assert run() == "3 compiled\n"
+    (source / "copjm/model/added.py").write_text("STEP = 2")
+    assert added(source, **places) == "2.0 compiled\n"
+
+
+def test_kernels_that_different_processes_compiled_are_not_mistaken_for_each_other(source, tmp_path):
+    runs = [added(source, times, COPJM_CACHE=tmp_path / "cache") for times in ((1,), (10,), (1, 10))]
+    assert runs == ["1.0 compiled\n", "10.0 compiled\n", "11.0 loaded\n"]
+
+
+def test_an_index_outside_an_array_stops_a_kernel_that_checks(source, tmp_path):
+    with pytest.raises(subprocess.CalledProcessError) as stopped:
+        added(source, place=1, NUMBA_BOUNDSCHECK=1, COPJM_CACHE=tmp_path / "cache")
+    assert stopped.value.returncode < 0  # a signal, and no exception
 
 
 @pytest.fixture
@@ -76,7 +97,7 @@ def find(monkeypatch, tmp_path):
     monkeypatch.setenv("COPJM_CACHE", str(tmp_path / "chosen"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    return compiled.cache_folder.__wrapped__
+    return cache.cache_folder.__wrapped__
 
 
 def test_places_are_tried_in_order_and_passing_over_the_chosen_one_is_said(
@@ -111,7 +132,7 @@ def test_a_lax_umask_leaves_nothing_open_and_gives_no_warning(find, monkeypatch,
     usual = os.umask(0o002)
     try:
         (tmp_path / "home" / "copjm").mkdir(parents=True)
-        files = compiled._CodeFiles(find(), "kernel")
+        files = cache.CodeFiles(find(), "kernel")
         files.save("key", b"code")
     finally:
         os.umask(usual)
@@ -122,7 +143,7 @@ def test_a_lax_umask_leaves_nothing_open_and_gives_no_warning(find, monkeypatch,
 
 @pytest.mark.parametrize("fault", ["owner", "open file", "open folder", "link"])
 def test_a_file_that_another_user_could_have_written_is_never_unpickled(tmp_path, monkeypatch, fault):
-    files = compiled._CodeFiles(tmp_path, "kernel")
+    files = cache.CodeFiles(tmp_path, "kernel")
     files.save("key", b"code")
     (path,) = tmp_path.iterdir()
     assert files.load("key") == b"code"
@@ -132,46 +153,15 @@ def test_a_file_that_another_user_could_have_written_is_never_unpickled(tmp_path
         path.symlink_to(path.rename(tmp_path / "elsewhere"))
     else:
         (path if fault == "open file" else tmp_path).chmod(0o770)
-    monkeypatch.setattr(compiled.pickle, "loads", lambda _: pytest.fail("unpickled"))
-    assert files.load("key") is None
+    monkeypatch.setattr(cache.pickle, "loads", lambda _: pytest.fail("unpickled"))
+    assert files.load_overload("key", None) is None
 
 
 def test_workers_do_not_repeat_the_warning(tmp_path, unwritable):
+    look = "from copjm.model.compiler.cache import cache_folder; cache_folder()"
     script = (
-        "import copjm.model.likelihood.terms; from copjm.parallel import results_of\n"
-        "with results_of(exec, ['import copjm.model.likelihood.terms'] * 2, 2) as done: print(len(list(done)))"
+        f"from copjm.parallel import results_of\n{look}\n"
+        f"with results_of(exec, [{look!r}] * 2, 2) as done: print(len(list(done)))"
     )
     done = python("-c", script, folder=tmp_path, COPJM_CACHE=unwritable)
     assert (done.stdout, done.stderr.count("(COPJM_CACHE) cannot be made")) == ("2\n", 1)
-
-
-@pytest.mark.parametrize(
-    "removal",
-    [
-        "del numba.core.codegen.get_host_cpu_features",
-        "del numba.core.caching.IndexDataCacheFile.load",
-        "del numba.core.dispatcher.Dispatcher.enable_caching, numba.core.cpu._options_mixin._nrt",
-    ],
-)
-def test_a_numba_without_the_private_parts_compiles_plainly(source, tmp_path, removal):
-    script = f"import numba; numba.njit(lambda: 0)(); {removal}; import caller"
-    done = python("-c", script, folder=source, COPJM_CACHE=tmp_path / "cache")
-    assert (done.stdout, done.stderr.count("every run compiles again")) == ("2 compiled\n", 1)
-    assert not list(tmp_path.rglob("*.nb[ci]"))
-
-
-COUNTED = """
-import collections, os, sys, numba, numpy as np
-from copjm.model.simd.lanes import as_lanes, lane_zeros
-record = collections.namedtuple("Record", "whole real")(np.arange(3), lane_zeros(2))
-kept = numba.typed.List([np.arange(1)])
-keep = numba.njit(lambda record, kept: kept.append(as_lanes(record).whole[:]))
-before = sys.getrefcount(record.whole)
-keep(record, kept)
-print(sys.getrefcount(record.whole) - before, flush=True)
-os._exit(0)
-"""
-
-
-def test_a_view_holds_its_arrays_under_the_reference_counting_of_plain_compilation(tmp_path):
-    assert python("-c", COUNTED, folder=tmp_path).stdout == "1\n"

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from copjm.model.likelihood.conditional import ConditionalLikelihood
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
+from copjm.model.likelihood.kernel.rules import product_rule
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.model.likelihood.quadrature import product_rule
 from tests.prediction.cohorts import model, simulate
 
 

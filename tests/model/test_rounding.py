@@ -8,7 +8,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from tests.model.cases import COPULAS, RANDOM, awkward_model, label, likelihood_of
 from tests.model.general import Case, options

@@ -84,7 +84,8 @@ class CodeFiles:
             replace_file(temporary, folder / self._file_name(signature))
         except OSError as error:
             _warn_once(
-                f"Cannot keep the compiled code in {folder}: {error.strerror}. Set COPJM_CACHE to a folder that has room."
+                f"Cannot keep the compiled code in {folder}: {error.strerror}. "
+                "Set COPJM_CACHE to a folder that has room."
             )
         finally:
             with suppress(OSError):
@@ -170,5 +171,7 @@ def _fingerprint() -> str:
         digest.update(source.read_bytes())
     cpu = _numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     features = _numba.config.CPU_FEATURES or get_host_cpu_features()
-    digest.update(f"{features} {numba.__version__} {sys.version_info[:2]} {__file__}".encode())
+    digest.update(
+        f"{features} {numba.__version__} {sys.version_info[:2]} {__file__} {_numba.config.BOUNDSCHECK}".encode()
+    )
     return f"{cpu}-{digest.hexdigest()[:16]}"

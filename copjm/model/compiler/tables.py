@@ -108,7 +108,7 @@ def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
 
 
 def _coefficients(table: ir.Value, offsets: ir.Value) -> list[ir.Value]:
-    """Returns a vector for each coefficient. Loading the lanes' rows and transposing them is far faster than gathering."""
+    """Returns a vector for each coefficient. To load the lanes' rows and transpose them beats gathering."""
     builder, terms, rows = current.builder, _PIECES[current.precision][1], []
     start, kind = builder.bitcast(table, ir.IntType(8).as_pointer()), ir.VectorType(table.type.pointee.element, terms)
     for lane in range(LANES):
@@ -117,7 +117,9 @@ def _coefficients(table: ir.Value, offsets: ir.Value) -> list[ir.Value]:
     while len(rows) > terms:  # side by side, the rows of every `terms`th lane fill a vector
         pairs = (k for k in range(len(rows)) if not k & terms)
         rows = [shuffle(rows[k], rows[k + terms], range(2 * rows[k].type.count)) for k in pairs]
-    halves = [[k // terms * terms + k % terms // 2 + k % 2 * LANES + half for k in range(LANES)] for half in (0, terms // 2)]
+    halves = [
+        [k // terms * terms + k % terms // 2 + k % 2 * LANES + half for k in range(LANES)] for half in (0, terms // 2)
+    ]
     for _ in range(terms.bit_length() - 1):
         rows = [shuffle(rows[k], rows[k + terms // 2], half) for k in range(terms // 2) for half in halves]
     return rows

@@ -3,7 +3,7 @@
 While a kernel runs, its real numbers are `Vector`s and its integers are `Index`es. `loop` and `when` take the place of
 `range` and `if` where the bound or the condition is not known until the kernel is called. Everything else, such as
 classes, lists and jets, is plain Python and costs nothing at run time. This compiles ten times as fast as having numba
-infer the types of the same code. A kernel checks no index.
+infer the types of the same code. A kernel checks no index, unless NUMBA_BOUNDSCHECK is set.
 
 A kernel's arguments are integers and records. A record is a named tuple of integers, arrays and other records.
 """
@@ -18,7 +18,7 @@ from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -100,19 +100,29 @@ def call(address: Index, *arguments: Any) -> None:
 class Array:
     """An array stands for a record's, in a function that is being compiled. Fewer indices than axes give a part."""
 
-    def __init__(self, data: ir.Value, shape: Sequence[Any]) -> None:
-        self.data, self.shape = data, shape
+    def __init__(self, data: ir.Value, shape: Sequence[Any], whole: "Array | None" = None) -> None:
+        self.data, self.shape, self._whole = data, shape, whole or self
 
     def _pointer(self, key: Any) -> tuple[ir.Value, Sequence[Any]]:
         offset, *others = key = key if isinstance(key, tuple) else (key,)
         for axis, size in enumerate(self.shape[1:]):
             offset = offset * size + others[axis] if axis < len(others) else offset * size
-        return current.builder.gep(self.data, [_integer(offset)]), self.shape[len(key) :]
+        pointer = current.builder.gep(self.data, [_integer(offset)])
+        if getattr(config, "BOUNDSCHECK", False) and len(key) == len(self.shape):
+            self._whole._check(pointer)
+        return pointer, self.shape[len(key) :]
+
+    def _check(self, pointer: ir.Value) -> None:
+        builder, end = current.builder, self.shifted(self.flat().shape[0]).data
+        with when(
+            builder.or_(builder.icmp_unsigned("<", pointer, self.data), builder.icmp_unsigned(">=", pointer, end))
+        ):
+            builder.call(builder.module.declare_intrinsic("llvm.trap", fnty=ir.FunctionType(ir.VoidType(), [])), [])
 
     def __getitem__(self, key: Any) -> Any:
         pointer, shape = self._pointer(key)
         if shape:
-            return Array(pointer, shape)
+            return Array(pointer, shape, self._whole)
         value = current.builder.load(pointer, align=4)
         if isinstance(value.type, ir.VectorType):
             return Vector(converted(value, current.precision.reals))
@@ -124,10 +134,10 @@ class Array:
 
     def shifted(self, entries: Any) -> "Array":
         """Returns the array that starts so many entries further along the last axis."""
-        return Array(current.builder.gep(self.data, [_integer(entries)]), self.shape)
+        return Array(current.builder.gep(self.data, [_integer(entries)]), self.shape, self._whole)
 
     def flat(self) -> "Array":
-        return Array(self.data, [reduce(operator.mul, self.shape)])
+        return Array(self.data, [reduce(operator.mul, self.shape)], self._whole)
 
 
 class Packed:

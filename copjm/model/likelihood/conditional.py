@@ -51,7 +51,7 @@ class ConditionalLikelihood:
         self.fixed_parts = [marker.x @ own.beta1 for marker, own in zip(matrices.markers, draws.markers, strict=True)]
 
     def given_measurements(self) -> tuple[Floats, Floats]:
-        """Returns the mean (q, subjects, draws) of f(b | y) for Gaussian markers, and its covariance's triangular root."""
+        """Returns the mean (q, subjects, draws) of f(b | y) for Gaussian markers, and its triangular root."""
         matrices, n = self.matrices, self.matrices.subjects
         precision = np.linalg.inv(self.draws.D.T).T[:, :, None].repeat(n, axis=2)
         score = np.empty(precision.shape[1:])
@@ -115,7 +115,9 @@ class ConditionalLikelihood:
         return [
             (k, case, each, hazard.at(each.subject, each.stop) if case == Case.EVENT else hazard.over(*each[:3]))
             for k, hazard in enumerate(self.hazards)
-            for case, each in follow_up(self.matrices, self.spec, k, self.visits[k]).items()
+            for case, each in follow_up(
+                self.visits[k], self.spec.origin(self.matrices), hazard.covariates.event
+            ).items()
             if len(each.subject)
         ]
 

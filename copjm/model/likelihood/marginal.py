@@ -12,12 +12,12 @@ import numpy as np
 from copjm.model.arrays import Floats, Integers
 from copjm.model.compiler.tracing import Packed, kernel, lanes_of_zeros
 from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE, Precision
-from copjm.model.likelihood.cliffs import CLIFF_FIELDS, GENTLE_R, grade_line
-from copjm.model.likelihood.kernel import evaluate_blocks
-from copjm.model.likelihood.lanes import SubjectLanes
-from copjm.model.likelihood.layout import LaneLayout, Table
-from copjm.model.likelihood.quadrature import node_by_node, product_rule
-from copjm.model.likelihood.records import WIDEST, Pass, Rule, TermsWork, Work, field
+from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, GENTLE_R, grade_line
+from copjm.model.likelihood.kernel.integration import evaluate_blocks
+from copjm.model.likelihood.kernel.lanes import SubjectLanes, Table
+from copjm.model.likelihood.kernel.layout import LaneLayout
+from copjm.model.likelihood.kernel.records import WIDEST, Pass, Rule, TermsWork, Work, field
+from copjm.model.likelihood.kernel.rules import node_by_node, product_rule
 from copjm.model.likelihood.terms import Sizes
 from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec
@@ -89,7 +89,7 @@ class Likelihood:
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
     ) -> Evaluation:
-        """Makes a pass with nodes on the posterior that `after` found, or on f(b | y). `hold` keeps them where they were."""
+        """Makes a pass with nodes on the posterior that `after` found, or on f(b | y). `hold` leaves them in place."""
         q, size, blocks = self.effects, self.blocks.size, self._layout.lanes.blocks
         placed, adapted, posterior = np.empty((3, blocks, q, q + 1, LANES))
         if after is None:
@@ -208,7 +208,7 @@ def _rule(count: int, effects: int, even: bool, lean: bool, by_node: bool) -> tu
 
 def _scratch_sizes(tables: list[Table], causes: int) -> tuple[tuple[Sizes, int, int], ...]:
     """Returns each table's sizes, its most slots in a block, and its number of columns in a gradient of log H."""
-    gradients = [0] * (len(tables) - 2 * causes) + [len(each.inputs.place) for each in tables[-causes:]] + [0] * causes
+    gradients = [0] * (len(tables) - 2 * causes) + [len(each.place) for each in tables[-causes:]] + [0] * causes
     slots = [
         int((each.first[1:] - each.first[:-1]).max()) | 3 for each in tables
     ]  # rounded up, so that replicates share

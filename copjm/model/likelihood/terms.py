@@ -5,7 +5,7 @@
     + sum over causes and intervals of a term       `Interval`, whose log H sums the `Part`s of the hazard's integral
 
 A term is a `Formula` on jets. It sees theta only through a few linear predictors, and b only through a few random
-parts z'b. `slots.py` applies the chain rule to any such term.
+parts z'b. `kernel/slots.py` applies the chain rule to any such term.
 """
 
 from abc import ABC, abstractmethod
@@ -19,15 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from copjm.model import special
-from copjm.model.arrays import Floats, Integers
+from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.copulas import Copula
 from copjm.model.copulas.family import Functions
 from copjm.model.copulas.gaussian import normal_quantile
 from copjm.model.hazard.function import log_part
 from copjm.model.jets import Jet, Tables, composed
 from copjm.model.markers import MARKER_FAMILIES, gaussian
-from copjm.model.matrices import ModelMatrices, Visits
-from copjm.model.spec import ModelSpec
+from copjm.model.matrices import Visits
 
 
 class Inputs(NamedTuple):
@@ -232,10 +231,9 @@ class Intervals(NamedTuple):
     visit: Integers  # whose copula covers each, or -1
 
 
-def follow_up(matrices: ModelMatrices, spec: ModelSpec, cause: int, visits: Visits) -> dict[Case, Intervals]:
+def follow_up(visits: Visits, origin: Floats, event: Flags) -> dict[Case, Intervals]:
     """Splits the follow-up into one cause's intervals, at the visits of its linked markers."""
-    origin, uncovered, event = spec.origin(matrices), visits.uncovered, matrices.causes[cause].event
-    stop, fatal = visits.stop, visits.ends_in(event)
+    uncovered, stop, fatal = visits.uncovered, visits.stop, visits.ends_in(event)
 
     def of_subjects(chosen: Integers, start: Floats, stop: Floats) -> Intervals:
         return Intervals(chosen, start[chosen], stop[chosen], np.full(len(chosen), -1))
@@ -247,5 +245,5 @@ def follow_up(matrices: ModelMatrices, spec: ModelSpec, cause: int, visits: Visi
         Case.UNCOVERED: of_subjects((uncovered > origin).nonzero()[0], origin, uncovered),
         Case.SURVIVED: of_visits(((stop > visits.time) & ~fatal).nonzero()[0]),
         Case.FATAL: of_visits(fatal.nonzero()[0]),
-        Case.EVENT: of_subjects(event.nonzero()[0], matrices.end, matrices.end),
+        Case.EVENT: of_subjects(event.nonzero()[0], visits.end, visits.end),
     }

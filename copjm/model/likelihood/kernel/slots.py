@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from copjm.model.compiler.tables import KernelTables
 from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.jets import Jet
-from copjm.model.likelihood.records import Terms, TermsWork, Work, field
+from copjm.model.likelihood.kernel.records import Terms, TermsWork, Work, field
 from copjm.model.likelihood.terms import Formula, Inputs
 
 _HALF = 0.5  # of a square, since `Work.curvature` has its transpose added
@@ -82,7 +82,7 @@ class Slots:
             self.own.sums.flat()[k] *= factor
 
     def add_curvature(self, left: Columns, right: Columns) -> None:
-        """Multiplies the summed second derivatives by each pair of columns. Those on the left have earlier predictors."""
+        """Multiplies the summed second derivatives by each pair of columns. The left ones have earlier predictors."""
         for i in loop(left.count):
             for j in loop(i if left is right else 0, right.count):
                 bends = self.own.sums.shifted(field(left.predictor_of(i), right.predictor_of(j), self.terms.predictors))

@@ -49,7 +49,7 @@ def product_rule(nodes: int, effects: int, even: bool, lean: bool = False) -> tu
 
 
 def node_by_node(lines: Floats, axis: Floats) -> tuple[Floats, Floats]:
-    """Returns the same rule with a line for each node, for a hazard whose integral the first effect does not leave."""
+    """Returns the same rule with a line for each node, for when the first effect stays in the time integral."""
     nodes = lines.repeat(len(axis), axis=0)
     nodes[:, [0, -1]] += np.tile(axis, (len(lines), 1))
     return nodes, np.zeros((1, 2))

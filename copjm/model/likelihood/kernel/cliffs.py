@@ -19,8 +19,8 @@ from typing import Any
 from copjm.model.compiler.tracing import loop, when
 from copjm.model.compiler.vector import Vector
 from copjm.model.jets import Jet, Tables
-from copjm.model.likelihood.records import Pass, Rule, Terms, TermsWork, Work
-from copjm.model.likelihood.slots import Slots, at_intercept
+from copjm.model.likelihood.kernel.records import Pass, Rule, Terms, TermsWork, Work
+from copjm.model.likelihood.kernel.slots import Slots, at_intercept
 from copjm.model.likelihood.terms import Case, Interval
 
 # The worst cliff so far. The last four are log H and the signed score at z = 0, each with its slope in z.

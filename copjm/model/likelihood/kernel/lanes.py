@@ -5,13 +5,19 @@ likelihood of a copy with no measurement who is censored at L, so the copy gets 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiler.tracing import lanes_of_zeros
+from copjm.model.compiler.tables import packed_tables
+from copjm.model.compiler.tracing import Packed, kernel, lanes_of_zeros
 from copjm.model.compiler.vector import LANES, Precision
+from copjm.model.likelihood.kernel.records import Terms
+from copjm.model.likelihood.kernel.slots import evaluate_terms
+from copjm.model.likelihood.terms import Formula
 from copjm.model.matrices import ModelMatrices
 
 _ROWS_AT_ONCE = 1 << 16  # bounds the memory that their making takes
@@ -21,7 +27,7 @@ class SubjectLanes:
     """Subjects with like follow-up share a block, which leaves few lanes empty."""
 
     def __init__(self, matrices: ModelMatrices, origin: Floats) -> None:
-        self._subjects, self.late = matrices.subjects, (matrices.entry_times > origin).nonzero()[0]
+        self.origin, self._subjects, self.late = origin, matrices.subjects, (matrices.entry_times > origin).nonzero()[0]
         owner, copies = np.concatenate([np.arange(self._subjects), self.late]), np.zeros(len(self.late), np.int64)
         visits = sum(np.bincount(each.subject, minlength=len(owner)) for each in matrices.markers)
         cause = np.concatenate([sum(k * each.event for k, each in enumerate(matrices.causes, start=1)), copies])
@@ -71,44 +77,73 @@ class Fields(NamedTuple):
 
     data: Sequence[Any]
     loadings: Sequence[tuple[slice, Any]]  # for each random part, the effects that it takes, and their z
-    predictors: Sequence[tuple[Sequence[int], Any]]  # for each, its parameters' places in phi, and their rows
+    predictors: Sequence[tuple[Any, Any]]  # for each, its parameters' places in phi, and their rows
 
 
-class Filled(NamedTuple):
-    """These are the fields of `Terms` that hold its inputs."""
+@dataclass(frozen=True)
+class Table:
+    """A table is a formula with its inputs in slots. `Terms` explains the fields."""
 
+    formula: Any
+    first: Integers
+    case: Integers
     data: Floats
     loadings: Floats
     rows: Floats
     predictor: Integers
     place: Integers
+    first_part: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    df: float = np.nan
+
+    @classmethod
+    def of(
+        cls,
+        formula: Formula | None,
+        placement: Placement,
+        fields_of: Callable[[Integers], Fields],
+        effects: int,
+        precision: Precision,
+    ) -> "Table":
+        """Fills the slots with the fields of the rows that are placed in them."""
+        slots = int(placement.first[-1])
+        source = np.full(slots * LANES, -1)
+        source[placement.position] = np.arange(len(placement.position))
+        for start in range(0, len(source) or 1, _ROWS_AT_ONCE):
+            chunk = slice(start, start + _ROWS_AT_ONCE)
+            data, loadings, predictors = fields_of(source[chunk])
+            if start == 0:
+                first_loading, sizes = 1 + len(data), [len(places) for places, _ in predictors]
+                first_row = first_loading + len(loadings) * effects
+                lanes = lanes_of_zeros(first_row + sum(sizes), slots, precision=precision)
+            flat, row = lanes.reshape(len(lanes), -1)[:, chunk], first_row
+            for k, values in enumerate([source[chunk] >= 0, *data]):
+                flat[k] = values
+            for k, (taken, z) in enumerate(loadings):
+                flat[first_loading + k * effects :][taken] = z
+            for size, (_, rows) in zip(sizes, predictors, strict=True):
+                flat[row : (row := row + size)] = rows
+            flat[1:] *= flat[0]
+        return cls(
+            formula,
+            placement.first,
+            case=np.zeros(slots, np.int64),
+            data=lanes[:first_loading],
+            loadings=lanes[first_loading:first_row].reshape(len(loadings), effects, slots, LANES),
+            rows=lanes[first_row:],
+            predictor=np.arange(len(sizes)).repeat(sizes),
+            place=np.array([place for places, _ in predictors for place in places], np.int64),
+        )
+
+    def terms(self, precision: Precision) -> Terms:
+        """Returns the kernel's record. The formula is compiled when it is first needed."""
+        inputs = self.first, self.case, self.data, self.loadings, self.rows, self.predictor, self.place, self.first_part
+        return Terms._make([*_compiled(self.formula, self.df, precision), *inputs])
 
 
-def filled(placement: Placement, fields_of: Callable[[Integers], Fields], effects: int, precision: Precision) -> Filled:
-    """Fills the slots with the fields of the rows that are placed in them."""
-    slots = int(placement.first[-1])
-    source = np.full(slots * LANES, -1)
-    source[placement.position] = np.arange(len(placement.position))
-    for start in range(0, len(source) or 1, _ROWS_AT_ONCE):
-        chunk = slice(start, start + _ROWS_AT_ONCE)
-        data, loadings, predictors = fields_of(source[chunk])
-        if start == 0:
-            first_loading, sizes = 1 + len(data), [len(places) for places, _ in predictors]
-            first_row = first_loading + len(loadings) * effects
-            lanes = lanes_of_zeros(first_row + sum(sizes), slots, precision=precision)
-        flat, row = lanes.reshape(len(lanes), -1)[:, chunk], first_row
-        flat[0] = source[chunk] >= 0
-        for k, values in enumerate(data, start=1):
-            flat[k] = values
-        for k, (taken, z) in enumerate(loadings):
-            flat[first_loading + k * effects :][taken] = z
-        for size, (_, rows) in zip(sizes, predictors, strict=True):
-            flat[row : (row := row + size)] = rows
-        flat[1:] *= flat[0]
-    return Filled(
-        lanes[:first_loading],
-        lanes[first_loading:first_row].reshape(len(loadings), effects, slots, LANES),
-        lanes[first_row:],
-        np.arange(len(sizes)).repeat(sizes),
-        np.array([place for places, _ in predictors for place in places], np.int64),
+@lru_cache(maxsize=64)
+def _compiled(formula: Formula, df: float, precision: Precision) -> tuple[int, int, Packed, Floats]:
+    address, tables = (
+        kernel(evaluate_terms, precision, formula).address,
+        packed_tables(formula.functions(df), precision),
     )
+    return address, formula.sizes.predictors, tables, np.array([df])

@@ -20,9 +20,9 @@ import numpy as np
 from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.compiler.vector import SINGLE, Vector, current
 from copjm.model.hazard.time_rule import LOG_EMPTY
-from copjm.model.likelihood.nodes import adapt_nodes, matrix_at, place_nodes
-from copjm.model.likelihood.records import WIDEST, Model, Pass, Rule, Work, field
-from copjm.model.likelihood.slots import Columns, Slots
+from copjm.model.likelihood.kernel.nodes import adapt_nodes, matrix_at, place_nodes
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Work, field
+from copjm.model.likelihood.kernel.slots import Columns, Slots
 from copjm.model.markers.gaussian import LOG_ROOT_TWO_PI
 
 _HEAVIEST = 8.0  # the log of the largest weight; past it, the sums are scaled down

@@ -12,8 +12,8 @@ import numpy as np
 
 from copjm.model.compiler.tracing import loop, totals, when
 from copjm.model.covariance import normal_posterior
-from copjm.model.likelihood.records import Pass, Work, field
-from copjm.model.likelihood.slots import Slots
+from copjm.model.likelihood.kernel.records import Pass, Work, field
+from copjm.model.likelihood.kernel.slots import Slots
 
 _MOST_CHANGE = 4.0  # in a variance from one pass to the next: nodes that miss the posterior misjudge its spread
 

@@ -25,6 +25,8 @@ class Terms(NamedTuple):
 
     evaluate: int  # the address of the formula's kernel
     predictors: int
+    tables: Annotated[Any, Table]
+    df: Reals1  # (1,)
     first: Integers1  # (blocks + 1,) each block's slots
     case: Integers1  # (slots,)
     data: Lanes2  # (1 + data, slots) the first is 1 in the lanes that have a term
@@ -33,8 +35,6 @@ class Terms(NamedTuple):
     predictor: Integers1  # (columns,) the one that it adds to
     place: Integers1  # (columns,) the parameter's, in phi
     first_part: Integers1  # (slots + 1,) of intervals: their slots in the table of the hazard's parts
-    tables: Annotated[Any, Table]
-    df: Reals1  # (1,)
 
 
 class Model(NamedTuple):
