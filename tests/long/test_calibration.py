@@ -39,7 +39,7 @@ def drawn(case, visits, replicate):
 def test_the_true_model_is_calibrated_and_no_worse_than_the_regular_one(case, visits):
     (cell, training), (_, test) = (drawn(case, visits, replicate) for replicate in (1, 2))
     truth, landmark, regular = cell.generator, LANDMARKS[case], fitted(training, ModelRequest())
-    gaps = VisitGaps.of(training.subject, training.time, training.end)
+    gaps = VisitGaps.of(training.markers[0].subject, training.markers[0].time, training.end)
     expected, never_z = cell.schedule() if visits == "schedule" else gaps, []
 
     def predict(model, window, next_visit=None):

@@ -1,7 +1,5 @@
 """Predictions against published values, the plain likelihood, and simulated outcomes."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,8 +11,9 @@ from copjm.errors import ConfigError, FitError
 from copjm.model.matrices import RandomDesign
 from copjm.prediction import posterior, posterior_mean
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
+from tests.model.simple import changed
 from tests.prediction import brute
-from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
+from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate, with_visits
 from tests.reference import INTERCEPT, LINEAR, QUADRATIC, REFERENCE_COPULAS, likelihood_model, likelihood_sample, table
 
 SAMPLE = likelihood_sample()
@@ -54,7 +53,7 @@ def test_reference_values(name):
 def test_expected_event_time_of_pbc_patient_21(candidate, expected):
     (cohort, fitter), fit = pbc(), pbc_fit(candidate)
     matrices, subject = fitter.matrices, list(cohort.ids).index("21")
-    landmark = matrices.time[matrices.subject == subject][-1]
+    landmark = matrices.markers[0].time[matrices.markers[0].subject == subject][-1]
     forecast = one(matrices, fit.spec, fit.parameters, subject, landmark)
     assert forecast.expected_time()[0] == pytest.approx(expected, abs=0.01)  # the last digit of the reference
 
@@ -125,9 +124,9 @@ def test_exact_predictions_are_calibrated_until_the_next_visit(name):
 @pytest.mark.parametrize("method", METHODS)
 def test_only_the_past_is_used(method):
     spec, parameters = likelihood_model(REFERENCE_COPULAS["t4"])
-    unknown = replace(
+    unknown = changed(
         SAMPLE,
-        y=np.where(SAMPLE.time > 3, 99.0, SAMPLE.y),
+        y=np.where(SAMPLE.markers[0].time > 3, 99.0, SAMPLE.markers[0].y),
         end=np.full(SAMPLE.subjects, np.inf),
         event=~SAMPLE.event,
     )
@@ -145,7 +144,7 @@ def test_a_landmark_at_a_visit_is_the_limit_of_later_ones(name, tau):
 
 def test_a_measurement_at_the_landmark_counts():
     spec, parameters = model("gaussian")
-    visit = SAMPLE.time[SAMPLE.subject == 4][2]
+    visit = SAMPLE.markers[0].time[SAMPLE.markers[0].subject == 4][2]
     before, at, after = (one(SAMPLE, spec, parameters, 4, visit + d).effects for d in (-1e-9, 0, 1e-9))
     assert_allclose(at, after, atol=1e-5)
     assert np.abs(at - before).max() > 1e-2
@@ -161,7 +160,7 @@ def test_landmark_0_has_everyone_at_risk(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_without_measurements_the_copula_plays_no_part(method):
-    blank = replace(SAMPLE, **{name: getattr(SAMPLE, name)[:0] for name in ("subject", "time", "y", "x")})
+    blank = with_visits(SAMPLE, slice(0))
     first, second = (one(blank, *model(name), 0, 2.0, method).survival([[4.0]]) for name in ("t4", "independence"))
     assert_allclose(first, second, rtol=1e-12)
 
@@ -188,7 +187,7 @@ def test_curves_fall_from_1_whoever_else_is_in_the_batch(name, tau, landmark, wa
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e4])
 def test_times_of_an_exponential_curve(method, unit):
     spec, parameters = model("independence")
-    parameters = replace(parameters, gamma=np.array([0.0]), beta2=np.zeros(1), baseline=np.full(3, 0.2 / unit))
+    parameters = changed(parameters, gamma=np.array([0.0]), beta2=np.zeros(1), baseline=np.full(3, 0.2 / unit))
     forecast = one(SAMPLE, spec, parameters, 2, 1.0, method)
     assert forecast.expected_time()[0] - 1 == pytest.approx(5 * unit, rel=1e-5)
     assert forecast.median_time()[0] - 1 == pytest.approx(5 * np.log(2) * unit, rel=1e-5)
@@ -205,7 +204,7 @@ def test_expected_and_median_time_agree_with_the_curve(name, tau):
 
 def test_exact_expected_time_of_a_lognormal_frailty():
     spec, parameters = model("independence", variances=[6])
-    parameters = replace(parameters, beta2=np.zeros(1), baseline=np.full(3, 0.2))
+    parameters = changed(parameters, beta2=np.zeros(1), baseline=np.full(3, 0.2))
     forecast = one(likelihood_sample(INTERCEPT), spec, parameters, LATE, 0.0, "exact")
     assert forecast.expected_time()[0] == pytest.approx(5 * np.exp(6 * 0.5**2 / 2), rel=1e-4)  # the promised accuracy
 
@@ -213,7 +212,7 @@ def test_exact_expected_time_of_a_lognormal_frailty():
 def test_a_decaying_hazard_has_no_expected_time():
     spec, parameters = model("gaussian")
     forecast = everyone(SAMPLE, spec, parameters, 4.5)
-    decays = parameters.gamma * forecast.effects[:, 1] < 0
+    decays = parameters.causes[0].gamma * forecast.effects[:, 1] < 0
     assert 0 < decays.sum() < len(decays)
     assert_array_equal(np.isinf(forecast.expected_time()), decays)
     never = forecast.survival(np.full((len(decays), 1), 1e9))[:, 0] > 0.5
@@ -224,15 +223,13 @@ def test_a_decaying_hazard_has_no_expected_time():
 
 def test_a_curve_that_falls_too_slowly_has_no_expected_time():
     # A hazard of 0.5 / (1 + t) gives S = (1 + t)^-0.5, and one of 3 / (1 + t) gives an area of 1 / 2.
-    matrices = replace(only(likelihood_sample(LOG), np.arange(SAMPLE.subjects) == 2), w=np.zeros((1, 1)))
-    matrices = replace(matrices, y=np.log1p(matrices.time) * 2, x=matrices.x * 0)
+    matrices = changed(only(likelihood_sample(LOG), np.arange(SAMPLE.subjects) == 2), w=np.zeros((1, 1)))
+    matrices = changed(matrices, y=np.log1p(matrices.markers[0].time) * 2, x=matrices.markers[0].x * 0)
     spec, parameters = model("independence", variances=[1e-18, 1e6])
-    matrices = replace(
-        matrices, time=matrices.time[-1:], y=matrices.y[-1:], x=matrices.x[-1:], subject=matrices.subject[-1:]
-    )
-    landmark = matrices.time[0]
+    matrices = with_visits(matrices, slice(-1, None))
+    landmark = matrices.markers[0].time[0]
     for rate, wait in ((0.5, np.inf), (3.0, (1 + landmark) / 2)):
-        exact_marker = replace(parameters, sigma=1e-7, baseline=np.full(3, rate))
+        exact_marker = changed(parameters, sigma=1e-7, baseline=np.full(3, rate))
         assert one(matrices, spec, exact_marker, 0, landmark).expected_time()[0] == pytest.approx(landmark + wait)
 
 
@@ -257,4 +254,4 @@ def test_bad_arguments():
         with pytest.raises(ConfigError):
             one(SAMPLE, spec, parameters, 0, 1.0).survival(horizons)
     with pytest.raises(FitError):
-        one(SAMPLE, spec, replace(parameters, gamma=np.array([np.nan])), 0, 1.0)
+        one(SAMPLE, spec, changed(parameters, gamma=np.array([np.nan])), 0, 1.0)

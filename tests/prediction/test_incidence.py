@@ -49,7 +49,7 @@ def after_a_visit(case, subject, b, visit, errors, start, stop):
     """
 
     def terms(cause, time):
-        hazard, copula = cause.cumulative(subject, b, visit, time) + 1e-100, cause.spec.copula
+        hazard, copula = cause.cumulative(subject, b, visit, time) + 1e-100, cause.spec.causes[0].copula
         if errors is None:
             return np.exp(-hazard), np.exp(-hazard) * cause.hazard(subject, b, np.array([time]))[:, 0]
         tau = plain.tau_at(cause.spec, cause.parameters, np.array([visit]))[0]

@@ -10,9 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 from sksurv.nonparametric import kaplan_meier_estimator
 
+from copjm.model.copulas import Copula
+from copjm.model.tau import TauBasis
 from copjm.prediction.forecast import Forecast, survival_at_landmarks
 from copjm.prediction.next_visit import PlannedGap, Schedule, VisitGaps, VisitTimes
 from copjm.prediction.uncertainty import prediction_intervals
+from tests.model.simple import changed
 from tests.prediction import brute
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
 from tests.reference import LINEAR, QUADRATIC, likelihood_sample
@@ -29,10 +32,14 @@ def forecast(case, landmark, next_visit, method="first-order", subjects=EVERYONE
 
 def plain_survival(matrices, spec, parameters, subject, landmark, horizon, b):
     """Under GAPS, from the plain likelihood: with the copula up to the next visit, and without it from there."""
-    last = matrices.time[(matrices.subject == subject) & (matrices.time <= landmark)].max()
+    last = (
+        matrices.markers[0]
+        .time[(matrices.markers[0].subject == subject) & (matrices.markers[0].time <= landmark)]
+        .max()
+    )
     later = [(last + gap, p) for gap, p in zip(GAPS.gaps, GAPS.chances, strict=True) if last + gap > landmark]
     later.append((np.inf, GAPS.never))
-    unlinked = replace(spec, copula=type(spec.copula)(), tau=type(spec.tau)()), replace(parameters, eta=np.zeros(0))
+    unlinked = changed(spec, copula=Copula(), tau=TauBasis()), changed(parameters, eta=np.zeros(0))
 
     def log_joint(case, until):
         return brute.log_joint(matrices, *case, subject, landmark, until, b)
@@ -135,7 +142,9 @@ def test_predictions_over_several_visits_are_calibrated_only_with_the_next_visit
         return max(abs(errors[them].sum()) / np.sqrt(variances[them].sum()) for them in thirds)
 
     # Three such scores exceed this for one seed in 1000.
-    assert worst_z(VisitGaps.of(matrices.subject, matrices.time, matrices.end)) < 3.6 < worst_z(None)
+    assert (
+        worst_z(VisitGaps.of(matrices.markers[0].subject, matrices.markers[0].time, matrices.end)) < 3.6 < worst_z(None)
+    )
 
 
 def pbc_gaps():

@@ -1,14 +1,12 @@
 """Residuals against the plain likelihood, and their calibration."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from copjm.model.likelihood.terms import Intervals
 from copjm.prediction.forecast import Forecast
 from copjm.prediction.residuals import residuals
+from tests.model.simple import changed
 from tests.prediction.cohorts import model, simulate
 from tests.reference import LINEAR, QUADRATIC, likelihood_sample, plain
 
@@ -42,7 +40,7 @@ def test_cox_snell_is_unit_exponential_under_the_true_model(name, tau, subjects)
 
 def test_cox_snell_shows_a_wrong_baseline_hazard():
     spec, parameters = model("gaussian", 0.6)
-    falling = replace(parameters, baseline=np.array([0.4, 0.1, 0.03]))
+    falling = changed(parameters, baseline=np.array([0.4, 0.1, 0.03]))
     matrices, _ = simulate(spec, falling, 2000, seed=4, schedule=(0.5, 2, 4, 6, 8))
     assert worst_z(matrices.event, residuals(matrices, spec, falling).cox_snell) < LARGEST_Z
     assert worst_z(matrices.event, residuals(matrices, spec, parameters).cox_snell) > LARGEST_Z
@@ -55,7 +53,7 @@ def test_martingale_residuals_show_a_missing_copula():
     matrices, _ = simulate(spec, parameters, 2000, seed=5, schedule=(0, 5))
 
     def z(result):
-        products = result.marginal[matrices.time == 0] * result.martingale
+        products = result.marginal[0][matrices.markers[0].time == 0] * result.martingale
         return abs(products.sum()) / np.sqrt(np.square(products).sum())
 
     assert z(residuals(matrices, spec, parameters)) < LARGEST_Z
@@ -65,9 +63,12 @@ def test_martingale_residuals_show_a_missing_copula():
 @pytest.mark.parametrize(("random", "variances"), [(LINEAR, [2, 0.2]), (QUADRATIC, [2, 0.1, 1e-3])])
 def test_cox_snell_adds_up_exact_predictions(random, variances):
     matrices, (spec, parameters) = likelihood_sample(random), model("gaussian", 0.5, variances)
-    intervals, n = Intervals.of(matrices), matrices.subjects
+    intervals, n = matrices.visits([0]), matrices.subjects
     late = np.flatnonzero(intervals.uncovered > 0)
-    subject, start = np.concatenate([late, matrices.subject]), np.concatenate([np.zeros(len(late)), matrices.time])
+    subject, start = (
+        np.concatenate([late, matrices.markers[0].subject]),
+        np.concatenate([np.zeros(len(late)), matrices.markers[0].time]),
+    )
     stop = np.concatenate([intervals.uncovered[late], intervals.stop])
     survival = Forecast(matrices, spec, parameters, subject, start, "exact").survival(stop[:, None])[:, 0]
     expected = np.bincount(subject, -np.log(survival), n)
@@ -83,6 +84,8 @@ def test_effects_and_marker_residuals():
         sd = np.sqrt(covariance.diagonal())
         assert_allclose((result.effects[i] - mean) / sd, 0, atol=5e-3)  # the ladder's tolerance
         assert_allclose(result.effects_sd[i], sd, rtol=5e-3)
-    assert_allclose(result.marginal, matrices.y - matrices.x @ parameters.beta1)
-    b = result.effects[matrices.subject]
-    assert_allclose(result.subject_level, result.marginal - b[:, 0] - b[:, 1] * matrices.time, atol=1e-12)
+    assert_allclose(result.marginal[0], matrices.markers[0].y - matrices.markers[0].x @ parameters.beta1)
+    b = result.effects[matrices.markers[0].subject]
+    assert_allclose(
+        result.subject_level[0], result.marginal[0] - b[:, 0] - b[:, 1] * matrices.markers[0].time, atol=1e-12
+    )

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from copjm.errors import FitError
 from copjm.estimation.fit import Failure, Fault, Fit, Status
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.prediction.uncertainty import prediction_intervals
+from tests.estimation.designs import one_cause
 from tests.prediction import brute
 from tests.prediction.cohorts import model, simulate
 from tests.reference import INTERCEPT, LINEAR, QUADRATIC, likelihood_sample, plain
@@ -50,10 +51,16 @@ def test_limits_are_the_quantiles_of_the_mixture(name, tau):
 
 def true_survival(matrices, parameters, subjects, b):
     """From 3.5 to 5 in the Gaussian model, after a visit at 3. The hazard's second piece covers all of that."""
-    visit = (matrices.time == 3) & np.isin(matrices.subject, subjects)
-    residual = (matrices.y[visit] - matrices.x[visit] @ parameters.beta1 - b @ [1, 3]) / parameters.sigma
-    level, slope = parameters.gamma * b.T
-    scale = parameters.baseline[1] * np.exp(matrices.w[subjects] @ parameters.beta2 + level) / slope
+    visit = (matrices.markers[0].time == 3) & np.isin(matrices.markers[0].subject, subjects)
+    residual = (
+        matrices.markers[0].y[visit] - matrices.markers[0].x[visit] @ parameters.beta1 - b @ [1, 3]
+    ) / parameters.markers[0].sigma
+    level, slope = parameters.causes[0].gamma * b.T
+    scale = (
+        parameters.causes[0].baseline[1]
+        * np.exp(matrices.causes[0].w[subjects] @ parameters.causes[0].beta2 + level)
+        / slope
+    )
     now, then = (
         plain.copula_terms("gaussian", None, 0.5, scale * (np.exp(slope * t) - np.exp(slope * 3)), residual)[0]
         for t in (3.5, 5.0)
@@ -63,7 +70,10 @@ def true_survival(matrices, parameters, subjects, b):
 
 def test_intervals_cover_the_true_survival():
     spec, parameters = model("gaussian")
-    request, coverage = ModelRequest(spec.copula, PiecewiseRequest(given=spec.baseline.knots), TauRequest(1)), []
+    request, coverage = (
+        one_cause(spec.causes[0].copula, PiecewiseRequest(given=spec.causes[0].baseline.knots), TauRequest(1)),
+        [],
+    )
     for seed in range(12):
         training, _ = simulate(spec, parameters, 200, seed)
         fit = Fitter(training, request, Options(replicate=True)).fit(request)

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from copjm.errors import FitError
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.prediction.forecast import survival_at_landmarks
 from copjm.prediction.validation import folds_of, held_out
+from tests.estimation.designs import one_cause
 from tests.prediction.cohorts import model, only, pbc, pbc_fit, simulate
 from tests.reference import REFERENCE_COPULAS
 
@@ -23,7 +24,7 @@ REFIT_ERROR = 5e-4  # a fit's quadrature may move it by 0.003 standard errors, a
 
 def fitted(matrices, cuts, name="gaussian"):
     tau = None if name == "independence" else TauRequest(1)
-    request = ModelRequest(REFERENCE_COPULAS[name], PiecewiseRequest(given=cuts), tau)
+    request = one_cause(REFERENCE_COPULAS[name], PiecewiseRequest(given=cuts), tau)
     fitter = Fitter(matrices, request, Options())
     return fitter, fitter.fit(request), request
 
@@ -39,8 +40,8 @@ def test_folds_partition_the_subjects():
 @pytest.mark.parametrize("fold", [np.array([20]), np.arange(0, 312, 5)])
 def test_a_refit_agrees_with_a_cold_fit(fold):
     fitter, fit = pbc()[1], pbc_fit("PGJM")
-    basis, hazard = fit.spec.tau, PiecewiseRequest(given=fit.spec.baseline.knots)
-    same = ModelRequest(fit.spec.copula, hazard, TauRequest(basis.size, basis.range, basis.knots[4:-4]))
+    basis, hazard = fit.spec.causes[0].tau, PiecewiseRequest(given=fit.spec.causes[0].baseline.knots)
+    same = one_cause(fit.spec.causes[0].copula, hazard, TauRequest(basis.size, basis.range, basis.knots[4:-4]))
     cold = Fitter(only(fitter.matrices, ~np.isin(np.arange(312), fold)), same, Options()).fit(same)
     expected, apparent = (
         survival_at_landmarks(fitter.matrices, f.spec, f.parameters, LANDMARKS, 1)[fold] for f in (cold, fit)
@@ -70,13 +71,13 @@ def test_a_piece_left_without_events_predicts_from_a_rate_of_0(name):
 
 
 def test_a_group_left_without_events_predicts_from_a_hazard_ratio_of_0():
-    fold = np.flatnonzero(SAMPLE.event & (SAMPLE.w[:, 0] == 1))
+    fold = np.flatnonzero(SAMPLE.event & (SAMPLE.causes[0].w[:, 0] == 1))
     result = held_out(*fitted(SAMPLE, ()), [fold], LANDMARKS, 1, "first-order")
     assert (result.failed, result.without_events) == (0, 0)
     assert_allclose(result.survival, np.where(SAMPLE.at_risk(LANDMARKS)[fold], 1, np.nan), atol=1e-3)
 
 
-@pytest.mark.parametrize("fold", [SAMPLE.w[:, 0] == 1, SAMPLE.event], ids=["a whole group", "every event"])
+@pytest.mark.parametrize("fold", [SAMPLE.causes[0].w[:, 0] == 1, SAMPLE.event], ids=["a whole group", "every event"])
 def test_a_failed_refit_is_counted_and_gives_nan(fold):
     result = held_out(*fitted(SAMPLE, ()), [np.flatnonzero(fold)], LANDMARKS, 1, "first-order")
     assert (result.failed, result.without_events, bool(result.reason)) == (1, 0, True)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.terms import Intervals
 from copjm.simulation.trial import LateEntry, Recall, Uniform
 from copjm.simulation.visits import MeasurementErrors
 from tests.reference import plain
@@ -37,7 +36,7 @@ ERRORS = {
 
 def recall_of(source, **limits):
     """At quantiles of the marker."""
-    y = draw(source)[0].y
+    y = draw(source)[0].markers[0].y
     return Recall(0.3, **{side: float(np.quantile(y, share)) for side, share in limits.items()})
 
 
@@ -59,18 +58,18 @@ def test_the_copula_joins_the_event_to_the_errors_own_conditional_uniform(kind, 
     )
     source = replace(source, trial=replace(source.trial, missed=missed, recall=recall))
     matrices, effects = draw(source)
-    error, same = residuals(source, matrices, effects), np.diff(matrices.subject, prepend=-1) == 0
-    rho = np.where(same, errors.serial ** np.abs(np.diff(matrices.time, prepend=0)), 0)
+    error, same = residuals(source, matrices, effects), np.diff(matrices.markers[0].subject, prepend=-1) == 0
+    rho = np.where(same, errors.serial ** np.abs(np.diff(matrices.markers[0].time, prepend=0)), 0)
     uniform = innovation.cdf((error - rho * np.roll(error, 1)) / np.sqrt(1 - rho**2))
     assert innovation.stats("mv") == pytest.approx((0, 1))
     assert_uniform(uniform)
 
-    intervals, score = Intervals.of(matrices), stats.norm.ppf(uniform)
-    hazard = exposure(source, matrices, effects, matrices.subject, matrices.time, intervals.stop)
-    tau = plain.tau_at(source.spec, source.parameters, matrices.time)
+    intervals, score = matrices.visits([0]), stats.norm.ppf(uniform)
+    hazard = exposure(source, matrices, effects, matrices.markers[0].subject, matrices.markers[0].time, intervals.stop)
+    tau = plain.tau_at(source.spec, source.parameters, matrices.markers[0].time)
     spent = -np.log(plain.copula_terms("clayton", None, tau, hazard, score, 180)[0])
     for group in (score > 0, score <= 0):
-        assert_unit_rate(spent[group], intervals.ends_in_event[group])
+        assert_unit_rate(spent[group], intervals.ends_in(matrices.event)[group])
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
