@@ -61,12 +61,13 @@ def _follow_up(analysis: Analysis) -> pd.DataFrame:
             sharing.setdefault((k, baseline, model.design.causes[k].formulas.strata), []).append(model)
     frames = []
     for (k, baseline, _), models in sharing.items():
-        matrices, cause = analysis.fitters.of(models[0]).matrices.causes[k], models[0].request.causes[k].cause
+        matrices, cause = analysis.fitters.of(models[0]).matrices, models[0].request.causes[k].name
         form = analysis.config.model_of(models[0].name, cause).hazard.form
-        for stratum, them in zip(matrices.strata or ("",), matrices.in_strata(), strict=True):
+        own = matrices.causes[k]
+        for stratum, them in zip(own.strata or ("",), own.in_strata(), strict=True):
             names = ", ".join(model.name for model in models)
             labels = {"candidates": names, "cause": cause, "hazard": form, "stratum": stratum}
-            counts = baseline.follow_up_table(matrices.entry_times[them], matrices.end[them], matrices.event[them])
+            counts = baseline.follow_up_table(matrices.entry_times[them], matrices.end[them], own.event[them])
             frames.append(pd.DataFrame(labels | counts))
     table = pd.concat(frames, ignore_index=True)
     usual = {"candidates": table["candidates"][0], "cause": "", "hazard": "piecewise", "stratum": ""}

@@ -20,6 +20,7 @@ from copjm.methods.calling import running
 from copjm.methods.loading import MethodsLike, methods_of
 from copjm.wording import listed, suggest
 
+Markers = str | Mapping[str, str | Mapping[str, Any]]  # one formula, or each marker's formula or keys by its name
 Fit = TypeVar("Fit", bound=JointFit | MethodFit)
 
 _DEFAULTS = {"family": "gaussian", "association": "random", "truncation": "marginal", "covariance": "full"}
@@ -28,12 +29,12 @@ _log = logging.getLogger(__name__)
 
 
 @overload
-def fit(data: Table, longitudinal: str, survival: str = ..., *, method: None = None, **settings: Any) -> JointFit: ...
+def fit(data: Table, longitudinal: Markers, survival: str = ..., *, method: None = None, **settings: Any) -> JointFit: ...
 @overload
-def fit(data: Table, longitudinal: str, survival: str = ..., *, method: str, **settings: Any) -> MethodFit: ...
+def fit(data: Table, longitudinal: Markers, survival: str = ..., *, method: str, **settings: Any) -> MethodFit: ...
 def fit(
     data: pd.DataFrame | PathLike,
-    longitudinal: str,
+    longitudinal: Markers,
     survival: str = "~ 1",
     *,
     random: str | None = None,
@@ -47,6 +48,7 @@ def fit(
     df: float | None = None,
     rotation: int = 0,
     tau: Mapping[str, Any] | None = None,
+    markers: str | Sequence[str] | None = None,
     subjects: pd.DataFrame | PathLike | None = None,
     name: str = "model",
     nodes: int | None = None,
@@ -61,9 +63,10 @@ def fit(
 ) -> JointFit | MethodFit:
     """Fits one joint model to a table with a row a visit.
 
-    The arguments mean what they do in a config. Any key of its `data` block may follow, such as `end="years"` or
-    `events=["dead"]`. `causes` is that block's too, so what differs for a cause goes in `by_cause`. A fit that does
-    not converge is returned too: its `status` and `reason` say why.
+    The arguments mean what they do in a config, so `longitudinal` is one formula, or maps markers' names to theirs.
+    Any key of its `data` block may follow, such as `end="years"` or `events=["dead"]`. `causes` is that block's too, so
+    what differs for a cause goes in `by_cause`. A fit that does not converge is returned too: its `status` and
+    `reason` say why.
 
     The result is a `JointFit`. With `method`, such as "locf" or a name in `methods`, it is a `MethodFit`.
     """
@@ -73,7 +76,8 @@ def fit(
         raise ConfigError(f"name must be text, not {name!r}.")
     tables = {"file": data, "subjects": subjects}
     files = {key: os.fspath(table) for key, table in tables.items() if isinstance(table, str | os.PathLike)}
-    candidate: dict[str, Any] = {"family": family, "df": df, "rotation": rotation, "tau": tau, "causes": by_cause}
+    candidate: dict[str, Any] = {"family": family, "df": df, "rotation": rotation, "tau": tau}
+    candidate |= {"markers": markers, "causes": by_cause}
     if method is not None:  # as its own keys, those that the method has no use for are refused
         asked = {"family": family, "association": association, "truncation": truncation, "covariance": covariance}
         candidate |= {key: None if value == _DEFAULTS[key] else value for key, value in asked.items()}

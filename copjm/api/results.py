@@ -337,7 +337,7 @@ def predictions_of(
     if fitted.fit.spec.with_copula and setting == "never" and next_visit is None:
         _log.warning("%s", _NEVER)
     assert settings is not None
-    cohort = load_new_subjects(settings, fitted.design.causes, data, subjects)
+    cohort = load_new_subjects(settings, [fitted.design], data, subjects)
     for note in (*cohort.notes, *cohort.warnings):
         _log.warning("%s", note)
     if chosen := names_of(ids):
