@@ -9,7 +9,7 @@ import pandas as pd
 from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import Cohort
 from copjm.model.arrays import Floats, Integers
-from copjm.model.causes import qualified
+from copjm.model.parameters import qualified
 from copjm.prediction.residuals import residuals
 from copjm.store.analysis_files import read_frame, write_frame
 from copjm.store.folder import Folder

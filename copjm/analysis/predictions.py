@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
-from copjm.data.cohort import Cohort
+from copjm.data.cohort import ROUNDING, Cohort
 from copjm.errors import ConfigError, DataError, FitError
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers, batches
-from copjm.model.matrices import Intervals
+from copjm.model.likelihood.terms import Intervals
 from copjm.model.paths import FOREVER
 from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Forecast, Method, effort
-from copjm.prediction.metrics import ROUNDING
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import history_sizes
 from copjm.prediction.uncertainty import prediction_intervals

@@ -22,8 +22,8 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import Request
 from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.causes import qualified
 from copjm.model.matrices import Matrices
+from copjm.model.parameters import qualified
 from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import effort, survival_at_landmarks
 from copjm.prediction.next_visit import VisitGaps

@@ -1,6 +1,6 @@
 """Turns a config's candidates into models that are ready to fit, and fits them to a cohort."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from copjm.config.candidates import COMPARATORS, Candidate, Comparator
@@ -8,24 +8,23 @@ from copjm.config.formulas.parsing import Formulas
 from copjm.config.model import ModelSettings
 from copjm.config.root import Config
 from copjm.data.cohort import Cohort
-from copjm.data.formulas.competing import AnyDesign, joined_design
+from copjm.model.spec import MarkerSpec
 from copjm.data.formulas.design import Design
 from copjm.estimation.fit import MethodResult
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, Request, TauRequest, joined_request
-from copjm.model.causes import qualified
+from copjm.estimation.request import CauseRequest, ModelRequest, TauRequest
 from copjm.model.hazard.associations import ASSOCIATIONS
-from copjm.model.matrices import Matrices
-from copjm.model.parameters import Parameter, ParameterBlocks
+from copjm.model.matrices import ModelMatrices
+from copjm.model.parameters import Parameter, ParameterBlocks, qualified
 
 
 @dataclass(frozen=True)
 class Model:
-    """A candidate, ready to fit."""
+    """Holds a candidate that is ready to fit."""
 
     name: str
-    design: AnyDesign
-    request: Request
+    design: Design
+    request: ModelRequest
     # In a study, the causes that it takes for one kind of event, with the others censored. Its likelihood is then of
     # other data than that of a model with other `events`, so AIC and BIC cannot compare them.
     events: tuple[str, ...] = ()
@@ -37,25 +36,24 @@ class Model:
 
     @property
     def is_users(self) -> bool:
-        """Whether its method is a user's, run here or imported."""
+        """Tells whether its method is a user's, run here or imported."""
         return self.method is not None and self.comparator is None
 
-    def matrices(self, cohort: Cohort) -> Matrices:
+    def matrices(self, cohort: Cohort) -> ModelMatrices:
         return self.design.matrices(cohort.counting(*self.events) if self.events else cohort)
 
-    @property
-    def causes(self) -> tuple["Model", ...]:
-        """Each cause's own model."""
-        pairs = zip(self.design.causes, self.request.causes, strict=True)
-        return tuple(replace(self, design=design, request=request) for design, request in pairs)
+    def for_cause(self, position: int) -> "Model":
+        """Returns the model of one cause with all the markers. It takes the other causes' events for censoring."""
+        request = replace(self.request, causes=(self.request.causes[position],))
+        return replace(self, design=self.design.for_cause(position), request=request)
 
     def reporting(self, names: Collection[str]) -> "Model":
         """A user's method has the associations that it reports, if any: they decide what its hazard ratios mean."""
-        requests = []
-        for request in self.request.causes:
-            reported = tuple(each for each in ASSOCIATIONS.values() if qualified(request.cause, each.name) in names)
-            requests.append(replace(request, associations=reported or request.associations))
-        return replace(self, request=joined_request(requests)) if self.method else self
+        causes = []
+        for own in self.request.causes:
+            reported = tuple(each for each in ASSOCIATIONS.values() if qualified(own.name, each.name) in names)
+            causes.append(replace(own, associations=reported or own.associations))
+        return replace(self, request=replace(self.request, causes=tuple(causes))) if self.method else self
 
     @property
     def blocks(self) -> ParameterBlocks:
@@ -63,34 +61,48 @@ class Model:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """For a user's method, those that it may estimate."""
+        """Returns the parameters that it estimates, or that a user's method may."""
         kind = self.comparator
         return tuple(each for each in self.blocks.parameters if kind is None or each.role in kind.roles)
 
 
 def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], Design]) -> tuple[Model, ...]:
-    def design(name: str) -> AnyDesign:
-        return joined_design({cause: learn(config.formulas_of(name, cause)) for cause in config.causes_of(name)})
-
+    """Returns these candidates, with the designs that `learn` makes of their formulas."""
     return tuple(
-        Model(name, design(name), request_in(config, name), config.events_of(name), config.candidates[name].method)
+        Model(
+            name,
+            learn(config.formulas_of(name)),
+            request_in(config, name),
+            config.events_of(name),
+            config.candidates[name].method,
+        )
         for name in names
     )
 
 
-def request_in(config: Config, name: str) -> Request:
-    candidate, causes = config.candidates[name], config.causes_of(name)
-    return joined_request([request_of(candidate.for_cause(c), config.model_of(name, c), c) for c in causes])
+def request_in(config: Config, name: str) -> ModelRequest:
+    """Returns what the config's candidate of this name asks for."""
+    return request_of(config.candidates[name], {cause: config.model_of(name, cause) for cause in config.causes_of(name)})
 
 
-def request_of(candidate: Candidate, model: ModelSettings, cause: str = "") -> ModelRequest:
-    copula, asked, tau, start = candidate.copula(), candidate.tau, None, model.at_risk_from or 0.0
-    if asked:
+def request_of(candidate: Candidate, models: Mapping[str, ModelSettings]) -> ModelRequest:
+    """Returns what a candidate asks for, given the sub-models of each cause by the cause's name."""
+    causes = tuple(_cause_request(candidate.for_cause(name), model, name) for name, model in models.items())
+    shared = next(iter(models.values()))  # the causes differ only in their hazards
+    markers = tuple(MarkerSpec(each.name if len(shared.markers) > 1 else "") for each in shared.markers)
+    conditional = shared.truncation == "conditional"
+    return ModelRequest(markers, causes, shared.covariance, conditional, shared.at_risk_from or 0.0)
+
+
+def _cause_request(candidate: Candidate, model: ModelSettings, name: str) -> CauseRequest:
+    markers, tau = list(enumerate(model.markers)), None
+    if asked := candidate.tau:
         prior = asked.stated_prior_sd, asked.prior_sd == "auto"
         tau = TauRequest(asked.basis, asked.range, asked.knots, asked.penalty, *prior)
-    diagonal, conditional = model.covariance == "diagonal", model.truncation == "conditional"
-    baseline = model.hazard.request(start)
-    return ModelRequest(copula, baseline, tau, model.associations, diagonal, conditional, cause, start)
+    associations = tuple(each._replace(marker=k) for k, marker in markers for each in marker.associations)
+    linked = tuple(k for k, marker in markers if candidate.links(marker.name))
+    baseline = model.hazard.request(model.at_risk_from or 0.0)
+    return CauseRequest(candidate.copula(), baseline, tau, associations, linked, name)
 
 
 def options_of(config: Config) -> Options:
@@ -99,14 +111,14 @@ def options_of(config: Config) -> Options:
 
 
 class Fitters:
-    """For one cohort. Candidates with the same formulas and hazard share a fitter, and so its independence fit."""
+    """Keeps one cohort's fitters. Candidates that differ only in their copulas share one, and its fit with none."""
 
     def __init__(self, cohort: Cohort, options: Options) -> None:
         self._cohort, self._options = cohort, options
-        self._made: dict[tuple[tuple[Formulas, ...], Request, tuple[str, ...]], Fitter] = {}
+        self._made: dict[tuple[Formulas, ModelRequest, tuple[str, ...]], Fitter] = {}
 
     def of(self, model: Model) -> Fitter:
-        key = tuple(each.formulas for each in model.design.causes), model.request.without_copula(), model.events
+        key = model.design.formulas, model.request.without_copula(), model.events
         if key not in self._made:
             self._made[key] = Fitter(model.matrices(self._cohort), key[1], self._options)
         return self._made[key]

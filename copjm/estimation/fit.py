@@ -1,4 +1,4 @@
-"""The outcome of fitting one model to one data set, and why a fit fails."""
+"""Describes the outcome of fitting one model to one data set, and why a fit fails."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ import numpy as np
 
 from copjm.model.arrays import Floats
 from copjm.model.parameters import ParameterBlocks, Parameters, Role
-from copjm.model.spec import Spec
+from copjm.model.spec import CauseSpec, ModelSpec
 from copjm.model.tau import TauBasis
 
 LARGEST_LOG_RATE = 690  # in size; a float ends at about exp(709)
@@ -24,7 +24,7 @@ class Status(StrEnum):
 
 
 class Fault(StrEnum):
-    """What code may act on. The values are stored."""
+    """Names the kind of a failure, for code to act on. The values are stored."""
 
     UNUSABLE_DATA = auto()  # the formulas or tau's knots cannot be applied
     FEW_MEASUREMENTS = auto()
@@ -69,7 +69,7 @@ class NoEstimates(Exception):
 
 
 class _Ending:
-    """How a fit ended."""
+    """Tells how a fit ended."""
 
     failure: Failure | None
 
@@ -84,7 +84,7 @@ class _Ending:
 
 @dataclass(frozen=True)
 class MethodResult(_Ending):
-    """What a method other than a joint model makes of one data set. One that failed may have no numbers."""
+    """Holds what a method other than a joint model makes of one data set. One that failed may have no numbers."""
 
     names: tuple[str, ...] = ()
     estimates: Floats = field(default_factory=lambda: np.zeros(0))
@@ -109,21 +109,22 @@ Tests = dict[str, ChiSquared]  # of tau(t) = 0, by name
 
 
 class CauseDetails(NamedTuple):
-    """The fields of `Fit` that competing causes each have of their own."""
+    """Holds what a fit found about one cause, beyond its estimates. Its linked markers share one penalty."""
 
-    penalty: float | None = None
-    prior_sd: float | None = None
-    tau_df: float | None = None
-    baseline_penalty: float | None = None
-    baseline_df: float | None = None
+    penalty: float | None = None  # the weight of tau's difference penalty
+    prior_sd: float | None = None  # of tau's coefficients
+    tau_df: float | None = None  # the effective degrees of freedom of its taus under a penalty or a prior
+    baseline_penalty: float | None = None  # the weight of the baseline hazard's difference penalty
+    baseline_df: float | None = None  # the baseline's effective degrees of freedom under that penalty
     tests: Tests = {}  # noqa: RUF012 (replaced, never changed)
+    marker_tests: dict[str, Tests] = {}  # noqa: RUF012 (by marker, where several are linked)
 
 
 @dataclass(frozen=True)
 class Fit(_Ending):
-    """Only a converged fit has a covariance. One that never started has NaN for theta too."""
+    """Holds a joint model's fit. Only a converged one has a covariance, and one that never started has no theta."""
 
-    spec: Spec
+    spec: ModelSpec
     blocks: ParameterBlocks
     subjects: int
     failure: Failure | None
@@ -132,38 +133,18 @@ class Fit(_Ending):
     loglik: float
     nodes: tuple[int, int] = (0, 0)  # the fewest and the most that a subject had, for each random effect
     passes: int = 0
-    penalty: float | None = None  # the weight of tau's difference penalty
-    prior_sd: float | None = None  # of tau's coefficients
-    tau_df: float | None = None  # the effective degrees of freedom of a tau under a penalty or a prior
-    baseline_penalty: float | None = None  # the weight of the baseline hazard's
-    baseline_df: float | None = None  # its effective degrees of freedom under that penalty
     cautions: tuple[str, ...] = ()  # about a fit that did converge
-    tests: Tests = field(default_factory=dict)  # for all causes at once
-    by_cause: tuple[CauseDetails, ...] = ()  # where they compete
+    tests: Tests = field(default_factory=dict)  # of all taus at once
+    details: tuple[CauseDetails, ...] = ()  # for each cause; by default, with nothing in them
     needed_prior: bool = False  # the likelihood had no maximum, so `prior_sd: auto` gave tau the weak prior
 
+    def __post_init__(self) -> None:
+        if not self.details:
+            object.__setattr__(self, "details", (CauseDetails(),) * len(self.spec.causes))
+
     @property
-    def details(self) -> tuple[CauseDetails, ...]:
-        """For each cause."""
-        if len(self.spec.causes) > 1:
-            return self.by_cause or (CauseDetails(),) * len(self.spec.causes)
-        return (CauseDetails._make(getattr(self, name) for name in CauseDetails._fields),)
-
-    def with_details(self, details: Sequence[CauseDetails]) -> "Fit":
-        return replace(self, **details[0]._asdict()) if len(details) == 1 else replace(self, by_cause=tuple(details))
-
-    @cached_property
-    def causes(self) -> tuple["Fit", ...]:
-        """Each cause's part, with the marker's, in the form of a fit with one. Only the whole has AIC and BIC."""
-        if len(self.spec.causes) == 1:
-            return (self,)
-        parts = []
-        for k, (spec, blocks) in enumerate(zip(self.spec.causes, self.blocks.by_cause, strict=True)):
-            places = self.blocks.places(k)
-            theta, covariance = self.theta[places], self.covariance[np.ix_(places, places)]
-            part = replace(self, spec=spec, blocks=blocks, theta=theta, covariance=covariance, loglik=np.nan)
-            parts.append(replace(part, by_cause=(), **self.details[k]._asdict()))
-        return tuple(parts)
+    def causes(self) -> tuple["CauseFit", ...]:
+        return tuple(CauseFit(self, k) for k in range(len(self.spec.causes)))
 
     @property
     def reason(self) -> str:
@@ -177,7 +158,8 @@ class Fit(_Ending):
     @cached_property
     def estimates(self) -> Floats:
         """A baseline rate that is too small or too large for a float is NaN."""
-        values, block = self.blocks.values(self.parameters), self.blocks[Role.BASELINE]
+        with np.errstate(all="ignore"):
+            values, block = self.blocks.natural(self.theta), self.blocks[Role.BASELINE]
         if np.abs(self.theta[block.in_theta]).max() > LARGEST_LOG_RATE:
             rates = np.array([each.positive for each in block.parameters])
             rates &= np.abs(self.theta[block.in_theta]) > LARGEST_LOG_RATE
@@ -186,7 +168,7 @@ class Fit(_Ending):
 
     @property
     def natural_covariance(self) -> Floats:
-        """Of `estimates`, by the delta method."""
+        """Returns the covariance of `estimates`, by the delta method."""
         if not self.converged:
             return self.covariance
         with np.errstate(all="ignore"):
@@ -206,10 +188,10 @@ class Fit(_Ending):
 
     @property
     def df(self) -> float:
-        """The number of parameters that AIC and BIC count. A t copula's fixed df is not among them."""
+        """Counts the parameters for AIC and BIC. A t copula's fixed df is not among them."""
         return self.blocks.size + sum(
-            df - len(cause.blocks[role].parameters)
-            for cause in self.causes
+            df - len(self.blocks.part(role, k).parameters)
+            for k, cause in enumerate(self.details)
             for role, df in ((Role.TAU, cause.tau_df), (Role.BASELINE, cause.baseline_df))
             if df is not None
         )
@@ -222,20 +204,45 @@ class Fit(_Ending):
     def bic(self) -> float:
         return float(self.df * np.log(self.subjects) - 2 * self.loglik)
 
-    def r_curve(self, times: Floats) -> tuple[Floats, Floats]:
-        """r(t) = 2 atanh(tau(t)), and its standard error."""
-        basis, etas = _basis_at(self.spec.only.tau, np.asarray(times, float).tobytes()), self.blocks[Role.TAU].in_theta
-        return basis @ self.theta[etas], np.sqrt(((basis @ self.covariance[etas, etas]) * basis).sum(axis=1))
+
+class CauseFit(NamedTuple):
+    """Shows one cause's part of a fit."""
+
+    fit: Fit
+    position: int
+
+    @property
+    def spec(self) -> CauseSpec:
+        return self.fit.spec.causes[self.position]
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def details(self) -> CauseDetails:
+        return self.fit.details[self.position]
+
+    def r_curve(self, times: Floats, marker: int | None = None) -> tuple[Floats, Floats]:
+        """Returns r(t) = 2 atanh(tau(t)) and its standard error. With several linked markers, `marker` says whose."""
+        fit, linked = self.fit, self.spec.linked
+        if marker is None and len(linked) > 1:
+            raise ValueError("The copula links several markers, so r(t) needs the position of one.")
+        etas = fit.blocks.own(Role.TAU, self.position)
+        if marker is not None:
+            etas = fit.blocks.etas(self.position)[linked.index(marker)]
+        basis = _basis_at(self.spec.tau, np.asarray(times, float).tobytes())
+        return basis @ fit.theta[etas], np.sqrt(((basis @ fit.covariance[etas, etas]) * basis).sum(axis=1))
 
     def log_baseline(self, times: Floats) -> tuple[Floats, Floats]:
-        """(strata, times) log h0(t), and its standard error."""
-        rows, alphas = self.spec.only.baseline.dense_rows(times), self.blocks[Role.BASELINE].in_theta
-        places = np.arange(self.blocks.size)[alphas].reshape(-1, rows.shape[1])
-        variances = ((rows @ self.covariance[places[:, :, None], places[:, None]]) * rows).sum(axis=2)
-        return self.theta[places] @ rows.T, np.sqrt(variances)
+        """Returns log h0(t) and its standard error, each with a row for each stratum."""
+        fit, rows = self.fit, self.spec.baseline.dense_rows(times)
+        places = np.arange(fit.blocks.size)[fit.blocks.own(Role.BASELINE, self.position)].reshape(-1, rows.shape[1])
+        variances = ((rows @ fit.covariance[places[:, :, None], places[:, None]]) * rows).sum(axis=2)
+        return fit.theta[places] @ rows.T, np.sqrt(variances)
 
 
 @lru_cache(maxsize=4)
 def _basis_at(tau: TauBasis, times: bytes) -> Floats:
-    """All of a cell's replicates ask for the same."""
+    """Keeps tau's basis, since all of a cell's replicates ask for the same times."""
     return tau.at(np.frombuffer(times))

@@ -4,14 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from copjm.estimation.failures import Advice
+from copjm.estimation.failures import Advice, CauseAdvice
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.scaling import qr_factor, quick_inverse_factor
+from copjm.estimation.linear_algebra import qr_factor, quick_inverse_factor
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.causes import qualified
-from copjm.model.matrices import Matrices, ModelMatrices
-from copjm.model.parameters import Role
-from copjm.model.spec import ModelSpec, Spec
+from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices
+from copjm.errors import DataError
+from functools import partial
+from copjm.model.hazard import CONSTANT_BASELINE
+from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.parameters import Role, qualified
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis
 from copjm.wording import counted, listed, quoted
 
@@ -22,18 +25,25 @@ _POLE = 1e3  # a term this many times its usual size just after time 0 has no bo
 _RANK, _ROUNDING = 1e-10, 1e-7
 
 
-def data_obstacles(matrices: Matrices, spec: Spec, advice: Advice) -> Iterator[Failure]:
-    yield from (found := list(marker_obstacles(matrices)))
-    if found and found[0].fault is Fault.FEW_MEASUREMENTS:
+def data_obstacles(spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
+    """Yields what keeps even a model with no copula from being fitted to the data."""
+    yield from (found := list(marker_obstacles(advice)))
+    if any(each.fault is Fault.FEW_MEASUREMENTS for each in found):
         return
-    causes = list(zip(matrices.causes, spec.causes, advice.causes, strict=True))
-    for own, _, about in causes:
-        yield from map(about.named, _covariate_obstacles(own))
-    for own, cause, about in causes:
-        yield from map(about.named, _event_obstacles(own, cause, about))
+    for cause in advice.causes:
+        yield from map(cause.named, _covariate_obstacles(cause))
+    for cause in advice.causes:
+        yield from map(cause.named, _event_obstacles(spec, cause))
 
 
-def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
+def marker_obstacles(advice: Advice) -> Iterator[Failure]:
+    """Yields what keeps each marker's mixed model from being fitted."""
+    for k, (matrices, marker) in enumerate(zip(advice.matrices.markers, advice.request.markers, strict=True)):
+        for failure in _marker_obstacles(matrices, marker.name):
+            yield failure._replace(reason=advice.about_marker(k, failure.reason))
+
+
+def _marker_obstacles(matrices: MarkerMatrices, name: str) -> Iterator[Failure]:
     if len(matrices.y) <= matrices.x.shape[1] + matrices.random.size:
         reason = f"{len(matrices.y)} measurements are too few for the marker's model. Use fewer terms."
         yield Failure(Status.SINGULAR, Fault.FEW_MEASUREMENTS, reason)
@@ -41,48 +51,47 @@ def marker_obstacles(matrices: Matrices) -> Iterator[Failure]:
     redundant = _first_redundant(matrices.x, matrices.y)
     if redundant == len(matrices.x_names):
         reason = "The longitudinal formula explains the marker exactly, so sigma is 0."
-        yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, "sigma")
+        yield Failure(Status.BOUNDARY, Fault.ZERO_VARIANCE, reason, qualified(name, "sigma"))
     elif redundant is not None:
         yield _collinear("longitudinal", matrices.x, matrices.x_names, redundant)
     if (redundant := _first_redundant(matrices.z)) is not None:
         yield _collinear("random", matrices.z, matrices.random.names, redundant)
 
 
-def hazard_rows(matrices: ModelMatrices) -> tuple[Floats, Integers, Flags]:
+def _hazard_rows(matrices: ModelMatrices, cause: CauseMatrices) -> tuple[Floats, Integers, Flags]:
     """Returns the strata's indicators beside the covariates, each row's subject, and whether an event ends the row.
 
     A subject has a row for each interval at risk on which the covariates are constant.
     """
-    strata, stretches = np.array(matrices.in_strata(), float).T, matrices.stretches
-    if stretches is None:
-        return np.concatenate([strata, matrices.w], axis=1), np.arange(matrices.subjects), matrices.event
-    own = stretches.subject
-    at_risk = (stretches.start <= matrices.end[own]) & (stretches.stop > matrices.entry_times[own])
-    at_risk &= (stretches.start < matrices.end[own]) | (stretches.start == 0)
-    ends_in_event = matrices.event[own] & (stretches.stop >= matrices.end[own])
-    return np.column_stack([strata[own], matrices.w])[at_risk], own[at_risk], ends_in_event[at_risk]
+    strata, intervals = np.array(cause.in_strata(), float).T, cause.intervals
+    if intervals is None:
+        return np.concatenate([strata, cause.w], axis=1), np.arange(matrices.subjects), cause.event
+    own = intervals.subject
+    at_risk = (intervals.start <= matrices.end[own]) & (intervals.stop > matrices.entry_times[own])
+    at_risk &= (intervals.start < matrices.end[own]) | (intervals.start == 0)
+    ends_in_event = cause.event[own] & (intervals.stop >= matrices.end[own])
+    return np.column_stack([strata[own], cause.w])[at_risk], own[at_risk], ends_in_event[at_risk]
 
 
-def _covariate_obstacles(matrices: ModelMatrices) -> Iterator[Failure]:
-    with_baseline, *_ = hazard_rows(matrices)
+def _covariate_obstacles(advice: CauseAdvice) -> Iterator[Failure]:
+    with_baseline, *_ = _hazard_rows(advice.model.matrices, matrices := advice.matrices)
     if (redundant := _first_redundant(with_baseline)) is not None:
         names = [f"the baseline hazard of the stratum {quoted(each)}" for each in matrices.strata]
         yield _collinear("survival", with_baseline, (*(names or ["the baseline hazard"]), *matrices.w_names), redundant)
 
 
-def _event_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
-    if not matrices.event.any():
+def _event_obstacles(spec: ModelSpec, advice: CauseAdvice) -> Iterator[Failure]:
+    if not advice.matrices.event.any():
         yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, f"No subject has the event. {advice.more_events}")
-        return
-    if reason := advice.few_events(each=1):
+    elif reason := advice.few_events(each=1):
         yield Failure(Status.SINGULAR, Fault.FEW_EVENTS, reason)
-        return
-    found = list(_baseline_obstacles(matrices, spec, advice))
-    yield from found or _association_obstacles(matrices, spec)
+    else:
+        yield from list(_baseline_obstacles(spec, advice)) or _association_obstacles(spec, advice)
 
 
-def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice) -> Iterator[Failure]:
-    baseline, events = spec.baseline, spec.baseline_events(matrices, matrices.event)
+def _baseline_obstacles(spec: ModelSpec, advice: CauseAdvice) -> Iterator[Failure]:
+    whole, matrices, baseline = advice.model.matrices, advice.matrices, spec.causes[advice.position].baseline
+    events = spec.baseline_events(whole, advice.position, matrices.event)
     if events.size > MOST_BASELINE_PARAMETERS:
         reason = (
             f"{len(events)} strata give the baseline hazard {events.size:,} parameters, and the limit is "
@@ -90,7 +99,7 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
         )
         yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason)
         return
-    names = [each.name for each in spec.blocks(matrices)[Role.BASELINE].parameters]
+    names = [each.name for each in spec.blocks(whole).part(Role.BASELINE, advice.position).parameters]
     if idle := np.flatnonzero(~events.any(axis=1)).tolist():
         strata = listed([matrices.strata[k] for k in idle], quoted)
         reason = (
@@ -98,12 +107,12 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
             "Merge it with another, or remove hazard.strata."
         )
         yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, reason, names[idle[0] * events.shape[1]])
-    elif not events.all() and advice.request.only.baseline.penalty is None:  # a penalty carries the hazard across gaps
+    elif not events.all() and advice.request.baseline.penalty is None:  # a penalty carries the hazard across gaps
         for stratum, k in np.argwhere(events == 0).tolist():
             where = f" in the stratum {quoted(matrices.strata[stratum])}" if matrices.strata else ""
             reason = f"{baseline.describe(k)} has no events{where}. {advice.simpler_baseline}"
             yield Failure(Status.BOUNDARY, Fault.NO_EVENTS, reason, names[stratum * events.shape[1] + k])
-    if baseline.singular and (at_zero := np.count_nonzero(matrices.end[matrices.event] == 0)):
+    if baseline.singular and (at_zero := np.count_nonzero(whole.end[matrices.event] == 0)):
         reason = (
             f"This baseline hazard is 0 or infinite at time 0, which is the time of {at_zero} of the events. "
             "Give them a time just after 0, or use another hazard.form."
@@ -111,14 +120,16 @@ def _baseline_obstacles(matrices: ModelMatrices, spec: ModelSpec, advice: Advice
         yield Failure(Status.BOUNDARY, Fault.UNUSABLE_DATA, reason)
 
 
-def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator[Failure]:
+def _association_obstacles(spec: ModelSpec, advice: CauseAdvice) -> Iterator[Failure]:
     """Each association must vary in a way of its own. What holds at arbitrary beta1 and b holds at almost all."""
-    if not any(each.with_mean for each in spec.associations):
+    matrices, associations = advice.model.matrices, advice.request.associations
+    if not any(each.with_mean for each in associations):
         return
-    hazard, rng, n = spec.hazard(matrices), np.random.default_rng(0), matrices.subjects
+    hazard, rng, n = spec.hazard(matrices, advice.position), np.random.default_rng(0), matrices.subjects
     subject = np.tile(np.flatnonzero(matrices.end > matrices.entry_times), 2)
     times = matrices.end[subject] - (matrices.end - matrices.entry_times)[subject] * rng.random(len(subject))
-    sizes = (np.abs(each).max(axis=0, initial=1e-100) for each in (matrices.x, matrices.z))
+    columns = zip(*((each.x, each.z) for each in matrices.markers), strict=True)
+    sizes = (np.hstack([np.abs(own).max(axis=0, initial=1e-100) for own in each]) for each in columns)
     beta1, b = (rng.uniform(1, 2, (rows, len(size))) / size for rows, size in zip((1, n), sizes, strict=True))
 
     def links(at: Floats) -> Floats:
@@ -127,49 +138,60 @@ def _association_obstacles(matrices: ModelMatrices, spec: ModelSpec) -> Iterator
     usual = links(times)
     earliest = links(np.maximum(spec.origin(matrices)[subject], 1e-12 * times))
     known = np.column_stack([hazard.dense_a(subject, times), hazard.w(subject, times)])
-    for association, link, early in zip(spec.associations, usual.T, earliest.T, strict=True):
+    gammas = spec.blocks(matrices).part(Role.ASSOCIATION, advice.position).parameters
+    for association, gamma, link, early in zip(associations, gammas, usual.T, earliest.T, strict=True):
         scaled = known / np.abs(known).max(axis=0, initial=1e-100)
         rest = link - scaled @ np.linalg.lstsq(scaled, link)[0]
+        about = partial(advice.model.about_marker, association.marker)
         if np.abs(early).max(initial=0) > _POLE * np.abs(link).max(initial=0):
             reason = (
                 f"{association.meaning.capitalize()} has no bound near time 0, and so the hazard has no integral. "
                 "Use terms that are smooth at 0, such as log1p(time) or a spline, or another association."
             )
-            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, reason, qualified(spec.cause, association.name))
+            yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, about(reason), gamma.name)
         elif np.linalg.norm(rest) <= 1e3 * _COLLINEAR * np.linalg.norm(link):
-            others = " and the other associations" if len(spec.associations) > 1 else ""
+            others = " and the other associations" if len(associations) > 1 else ""
             reason = (
                 f"{association.name} cannot be estimated: {association.meaning} differs between subjects only as the "
                 f"baseline hazard, the survival covariates{others} already allow. "
                 "Remove it from `association`, or give `random` a term in time."
             )
-            yield Failure(Status.SINGULAR, Fault.COLLINEAR, reason, qualified(spec.cause, association.name))
+            yield Failure(Status.SINGULAR, Fault.COLLINEAR, about(reason), gamma.name)
         known = np.column_stack([known, link])
 
 
-def tau_obstacles(
-    matrices: ModelMatrices, tau: TauBasis, values: Floats, penalised: bool, advice: Advice
-) -> Iterator[Failure]:
-    """`values` are tau's functions at the visits.
+def tau_obstacles(layout: LaneLayout, advice: CauseAdvice) -> Iterator[Failure]:
+    """Yields what keeps a cause's taus from being fitted.
 
-    A penalty carries tau across stretches with no visits, so it needs data for a straight line only.
+    A penalty carries tau across times with no visits, so it needs data for a straight line only.
     """
-    if penalised:
-        values = TauBasis.clamped(2, *tau.range).at(matrices.time)
-    covers_time = matrices.time < matrices.end[matrices.subject]
-    informative = values if covers_time.all() else values.compress(covers_time, axis=0)
-    if (redundant := _first_redundant(informative)) is not None:
-        low, high = max(tau.knots[redundant], tau.range[0]), min(tau.knots[redundant + tau.degree + 1], tau.range[1])
-        yield Failure(
-            Status.SINGULAR,
-            Fault.FEW_VISIT_TIMES,
-            f"Too few distinct visit times from {low:g} to {high:g} inform function {redundant + 1} of tau's spline. "
-            + advice.tau_with_visits,
-        )
+    if (request := advice.request.tau) is None:
+        return
+    visits = layout.visits(advice.request.markers)
+    try:
+        tau = request.basis(visits.time)
+    except DataError as error:
+        yield Failure(Status.SINGULAR, Fault.UNUSABLE_DATA, str(error))
+        return
+    if reason := advice.few_events(each=1):
+        yield Failure(Status.SINGULAR, Fault.FEW_EVENTS, reason)
+    if reason or request.prior_sd is not None:  # a prior determines every coefficient
+        return
+    needed = tau if request.penalty is None else TauBasis.clamped(2, *tau.range)
+    values = layout.tau_functions(advice.request.spec(CONSTANT_BASELINE, needed))
+    covers_time = visits.time < visits.end[visits.subject]
+    for marker, informs in zip(advice.request.markers, (visits.measurement >= 0) & covers_time, strict=True):
+        if (k := _first_redundant(values if informs.all() else values.compress(informs, axis=0))) is not None:
+            low, high = max(tau.knots[k], tau.range[0]), min(tau.knots[k + tau.degree + 1], tau.range[1])
+            reason = (
+                f"Too few distinct visit times from {low:g} to {high:g} inform function {k + 1} of tau's spline. "
+                f"{advice.simpler_tau}{' Or narrow tau.range to the visits.' if request.range else ''}"
+            )
+            yield Failure(Status.SINGULAR, Fault.FEW_VISIT_TIMES, advice.model.about_marker(marker, reason))
 
 
 def _first_redundant(columns: Floats, last: Floats | None = None) -> int | None:
-    """With one more column after them, if it is given."""
+    """Returns the first column that the earlier ones determine, if any. `last` is one more column after them."""
     products = columns.T @ columns
     if last is not None:
         products, inner = np.empty((len(products) + 1,) * 2), products
@@ -195,10 +217,14 @@ def _collinear(formula: str, columns: Floats, names: tuple[str, ...], redundant:
     return Failure(Status.SINGULAR, Fault.COLLINEAR, f"In the {formula} formula, {names[redundant]} {fault}. {advice}")
 
 
-def group_without_events(advice: Advice) -> Failure | None:
-    """Looks at one cause."""
-    matrices = advice.matrices.only
-    rows, subject, ends_in_event = hazard_rows(matrices)
+def group_without_events(advice: CauseAdvice) -> Failure | None:
+    """Finds a group that the hazard's covariates mark off, and in which nobody has the event.
+
+    Take a direction d of the coefficients with w'd = 0 at every event, and w'd <= 0 for all who are at risk. Along it
+    the hazard of some falls to 0 and no event's changes, so the likelihood has no maximum. Newton's method cannot be
+    left to find that: with a small group the gain is soon too small to see.
+    """
+    rows, subject, ends_in_event = _hazard_rows(advice.model.matrices, matrices := advice.matrices)
     at_events, terms = rows[ends_in_event], len(matrices.w_names)
     if not terms or quick_inverse_factor(at_events.T @ at_events) is not None:
         return None
@@ -209,7 +235,7 @@ def group_without_events(advice: Advice) -> Failure | None:
     names = [name for name, size in zip(matrices.w_names, direction[-terms:], strict=True) if abs(size) > _ROUNDING]
     if not names:  # a stratum has no events
         return None
-    parameter = qualified(advice.request.only.cause, f"surv.{names[0]}")
+    parameter = qualified(advice.request.name, f"surv.{names[0]}")
     reason = (
         f"The estimate of {parameter} runs to infinity. {_group(rows[:, -terms:], marked, matrices.w_names, names)} "
         f"has no events among its {counted(len(np.unique(subject[marked])), 'subject')}: merge levels, or remove the "

@@ -1,6 +1,6 @@
-"""Tests of tau(t) = 0: that marker and event are independent given the random effects.
+"""Tests tau(t) = 0: that marker and event are independent given the random effects.
 
-`etas` are the places in theta of the coefficients under test: all of them, or one cause's.
+`etas` are the places in theta of the coefficients under test: all of them, one cause's, or one linked marker's.
 """
 
 import math
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.estimation.fit import ChiSquared, Fit, Tests
-from copjm.estimation.penalties import Penalties, held_restraints
+from copjm.estimation.penalties import PenaltyMatrix
 from copjm.model.arrays import Floats, Integers
-from copjm.model.dense import whitening_of
+from copjm.estimation.linear_algebra import whitening_of
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
 
@@ -20,7 +20,7 @@ _LEAST_IN_SINGLE = 1e-4  # of the information's eigenvalues, relative to the lar
 
 
 class Null(NamedTuple):
-    """The maximum at which the coefficients under test are 0."""
+    """Holds the maximum at which the coefficients under test are 0."""
 
     theta: Floats
     loglik: float
@@ -28,22 +28,21 @@ class Null(NamedTuple):
     likelihood: Likelihood  # of that model
 
 
-def tests(fit: Fit, causes: Sequence[int], null: Null | None) -> Tests:
-    """Those that hold for these causes."""
-    places, found = range(fit.blocks.size), {}
-    etas = np.array([place for k in causes for place in places[fit.blocks.own(Role.TAU, k)]])
-    held = Penalties.of(fit.blocks, fit.spec, held_restraints(fit, causes)) if null else None
+def tests(fit: Fit, tested: slice, null: Null | None, penalised: bool) -> Tests:
+    """Returns the tests that hold for the etas at these places. None does if their roughness is `penalised`."""
+    etas, found = np.arange(tested.start, tested.stop), {}
+    held = PenaltyMatrix.of_a_null(fit, tested) if null else None
     if fit.converged and null:
         found["lr"] = likelihood_ratio(fit, null, etas, held)
-    if fit.converged and all(fit.details[k].penalty is None for k in causes):
+    if fit.converged and not penalised:
         found["wald"] = wald(fit, etas)
     if null and null.point.finite:
         found["score"] = score(null.point, etas, null.likelihood, held)
     return found
 
 
-def likelihood_ratio(fit: Fit, null: Null, etas: Integers, held: Penalties | None) -> ChiSquared:
-    """Both are charged the penalties that the null fit has, which are the same on the working scale."""
+def likelihood_ratio(fit: Fit, null: Null, etas: Integers, held: PenaltyMatrix | None) -> ChiSquared:
+    """Charges both fits the penalties of the null fit, which are the same on the working scale."""
     charges = 0.0 if held is None else held.charge(fit.theta) - held.charge(null.theta)
     return ChiSquared(max(2 * (fit.loglik - null.loglik - charges), 0.0), len(etas))
 
@@ -53,8 +52,8 @@ def wald(fit: Fit, etas: Integers) -> ChiSquared:
     return ChiSquared(float(standardised @ standardised), len(etas))
 
 
-def score(point: Evaluation, etas: Integers, likelihood: Likelihood, held: Penalties | None = None) -> ChiSquared:
-    """From a pass of the copula model at the null fit, with the other parameters projected out.
+def score(point: Evaluation, etas: Integers, likelihood: Likelihood, held: PenaltyMatrix | None = None) -> ChiSquared:
+    """Tests the score in a pass of the copula model at the null fit, with the other parameters projected out.
 
     Far from independence the observed information there need not be positive definite. The subjects' scores then
     give the variance in its place.

@@ -9,7 +9,8 @@ import numpy as np
 
 from copjm.estimation.fit import Status
 from copjm.model.arrays import Floats
-from copjm.model.dense import newton_step, whitening_of
+from copjm.estimation.linear_algebra import cholesky, turned_over, whitening_of
+from scipy.linalg.lapack import dpotrs
 
 _MOST_STEPS = 80
 _MOST_EXTRAPOLATED = 0.1  # of the information, in any direction
@@ -29,17 +30,6 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def turned_over(information: Floats, least: float = 0.0, least_share: float = 1e-9) -> Floats:
-    """Makes symmetric matrices positive definite, so that a Newton step leads uphill.
-
-    Each eigenvalue becomes its size, and at least `least` and `least_share` of the largest.
-    """
-    sizes, axes = np.linalg.eigh(information)
-    sizes = np.abs(sizes)
-    sizes = np.maximum(sizes, np.maximum(least, least_share * sizes.max(axis=-1, keepdims=True)))
-    return (axes * sizes[..., None, :]) @ axes.mT
-
-
 class Quadratic:
     """Approximates the log-likelihood near a point, and holds the step to that approximation's peak.
 
@@ -48,35 +38,36 @@ class Quadratic:
     """
 
     def __init__(self, point: Point, units: Floats) -> None:
-        self.point, self._units, self._hessian, self._lower = point, units, point.hessian, np.zeros(point.hessian.shape)
-        step, (self.decrement, self.length, self.least_pivot) = self._solve(point.gradient)
-        self.definite = self.decrement != -1
-        if not self.definite:
-            scale = -units * units[:, None]
-            self._hessian = turned_over(point.hessian * scale) / scale
-            step, (self.decrement, self.length, self.least_pivot) = self._solve(point.gradient)
-            if self.decrement == -1:
+        self.point, self._units, self._scale = point, units, units * units[:, None]
+        self._information = point.hessian * -self._scale
+        self.definite = (lower := cholesky(self._information)) is not None
+        if lower is None:
+            self._information = turned_over(self._information)
+            if (lower := cholesky(self._information)) is None:
                 raise np.linalg.LinAlgError("the information is 0")
-        self.step = step * units
+        self._lower, self.least_pivot = lower, min(lower.diagonal().tolist())
+        step, self.decrement = self._solve(point.gradient)
+        self.step, self.length = step * units, max(map(abs, step.tolist()))
 
-    def _solve(self, gradient: Floats) -> tuple[Floats, tuple[float, float, float]]:
-        step = np.empty(len(gradient))
-        return step, newton_step(self._hessian, gradient, self._units, self._lower, step)
+    def _solve(self, gradient: Floats) -> tuple[Floats, float]:
+        """Returns the step, in units, and the decrement that a gradient gives with this curvature."""
+        step = dpotrs(self._lower, score := gradient * self._units, lower=True)[0]
+        return step, max(float(score @ step), 0.0)
 
     def flattest_direction(self) -> Floats:
         """Returns the change in theta about which there is least information."""
-        return np.linalg.eigh(-self.point.hessian * self._units * self._units[:, None])[1][:, 0] * self._units
+        return np.linalg.eigh(self.point.hessian * -self._scale)[1][:, 0] * self._units
 
     def whitening(self, largest_error: float) -> Floats:
         """Maps a change in the score to the change in the estimates, in standard errors up to the largest."""
-        information = self._lower @ self._lower.T + np.eye(len(self._units)) / largest_error**2
+        information = self._information + np.eye(len(self._units)) / largest_error**2
         return whitening_of(information) * self._units
 
     def improved_by(self, trial: Point, noise: float) -> bool:
         """Where a loss is within the noise, a smaller gradient decides (Deuflhard's monotonicity test)."""
         if not math.isfinite(gain := trial.loglik - self.point.loglik):
             return False
-        return gain > 0 or (gain > -noise and self._solve(trial.gradient)[1][0] < self.decrement)
+        return gain > 0 or (gain > -noise and self._solve(trial.gradient)[1] < self.decrement)
 
     def extrapolated(self, before: Point) -> Floats | None:
         """Returns what the Hessian gains on the way to the peak, or None if too much to trust. `step` allows for it.
@@ -87,11 +78,11 @@ class Quadratic:
             T = alpha M + p a' + a p' - (s'p) a a',    and the gradient at the end of d is T d / 2
         """
         s, M, d = self.point.theta - before.theta, self.point.hessian - before.hessian, self.step
-        a = self._hessian @ s
+        a = self.point.hessian @ s
         a /= a @ s
         p = M @ (d - (alpha := a @ d) * s)
         half = a[:, None] * (p - (s @ p) / 2 * a)
-        T, root = alpha * M + half + half.T, whitening_of(-self._hessian)
+        T, root = alpha * M + half + half.T, whitening_of(-self.point.hessian)
         relative = root.T @ (root @ T)
         if not np.vdot(relative, relative.T) < _MOST_EXTRAPOLATED**2:
             return None

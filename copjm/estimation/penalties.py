@@ -1,4 +1,4 @@
-"""What holds coefficients back: second-difference penalties with the choice of their weights k, and priors.
+"""Holds coefficients back by priors and second-difference penalties, and chooses the penalties' weights k.
 
 The fit maximises l - theta' (sum of k S + F) theta / 2. Each theta' S theta is the sum of the squared second
 differences of one baseline hazard or one tau, and F has tau's priors. A baseline's weight is chosen with no copula.
@@ -9,13 +9,14 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from copjm.estimation.fit import CauseDetails, Fit
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Penalty
 from copjm.model.likelihood.marginal import Evaluation
 from copjm.model.parameters import ParameterBlocks, Role
-from copjm.model.spec import Spec
+from copjm.model.spec import ModelSpec
 
 _FIRST_WEIGHT = 1.0
 _LIGHTEST, _HEAVIEST = 1e-4, 1e6  # past these the fit is unpenalised, or a straight line, to any purpose
@@ -24,24 +25,16 @@ _AVERAGED_WEIGHTS = np.geomspace(_LIGHTEST, _HEAVIEST, 101)
 _MOST_UPDATES = 30  # the weight then stays, in case it and the estimates chase each other
 
 
-class Restraints(NamedTuple):
-    """One cause's."""
+class Penalties(NamedTuple):
+    """Says what holds one cause's coefficients back."""
 
     of_baseline: Penalty = None
     of_tau: Penalty = None
     prior_sd: float | None = None
 
 
-def held_restraints(fit: Fit, free: Sequence[int]) -> list[Restraints]:
-    """Those that a fit ended with, but for the taus of the causes that are `free`."""
-    return [
-        Restraints(own.baseline_penalty) if k in free else Restraints(own.baseline_penalty, own.penalty, own.prior_sd)
-        for k, own in enumerate(fit.details)
-    ]
-
-
 class _OtherWeights(NamedTuple):
-    """The fit at other weights, with l taken as quadratic. It differs along axes that have variance 1 at this one."""
+    """Describes the fit at other weights, with l taken as quadratic, along axes that have variance 1 at this one."""
 
     axes: Floats  # (P, rank)
     estimates: Floats  # (weights, rank) less those at this weight
@@ -49,61 +42,67 @@ class _OtherWeights(NamedTuple):
     log_posterior: Floats  # (weights,) of log k, up to a constant
 
 
-class Penalties:
-    """Of all causes. A cause's strata share its weight."""
+class PenaltyMatrix:
+    """Sums the penalties and priors of all causes. A cause's strata share a weight, and so do its linked markers."""
 
-    def __init__(self, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> None:
+    def __init__(self, blocks: ParameterBlocks, spec: ModelSpec, penalties: Sequence[Penalties]) -> None:
         entries, prior = np.eye(blocks.size), np.zeros((blocks.size, blocks.size))
         roughness: dict[tuple[Role, int], _Roughness] = {}
-        for k, (cause, (of_baseline, of_tau, prior_sd)) in enumerate(zip(spec.causes, restraints, strict=True)):
+        for k, (cause, (of_baseline, of_tau, prior_sd)) in enumerate(zip(spec.causes, penalties, strict=True)):
             if of_baseline is not None:
                 alphas = entries[blocks.own(Role.BASELINE, k)].reshape(-1, len(cause.baseline.intercept), blocks.size)
                 differences = (cause.baseline.differences() @ alphas).reshape(-1, blocks.size)
                 roughness[Role.BASELINE, k] = _Roughness(differences, of_baseline)
             if of_tau is not None:
-                roughness[Role.TAU, k] = _Roughness(np.diff(entries[blocks.own(Role.TAU, k)], 2, axis=0), of_tau)
+                differences = np.vstack([np.diff(entries[etas], 2, axis=0) for etas in blocks.etas(k)])
+                roughness[Role.TAU, k] = _Roughness(differences, of_tau)
             if prior_sd is not None:
-                etas, tau = blocks.own(Role.TAU, k), cause.tau
                 # A penalised spline needs huge coefficients to bend near its ends, so its prior is on values of r(t).
+                tau = cause.tau
                 held = np.eye(tau.size) if of_tau is None else tau.at(np.linspace(*tau.range, tau.size))
-                prior[etas, etas] = held.T @ held * prior_sd**-2
-        self._blocks, self._restraints, self._roughness, self._prior = blocks, restraints, roughness, prior
+                for etas in blocks.etas(k):
+                    prior[etas, etas] = held.T @ held * prior_sd**-2
+        self._blocks, self._penalties, self._roughness, self._prior = blocks, penalties, roughness, prior
 
     @classmethod
-    def of(cls, blocks: ParameterBlocks, spec: Spec, restraints: Sequence[Restraints]) -> "Penalties | None":
-        return cls(blocks, spec, restraints) if any(map(any, restraints)) else None
+    def of_a_null(cls, fit: Fit, tested: slice, precision: float = 0.0) -> "PenaltyMatrix | None":
+        """Returns the penalties that a fit ended with, but with a prior of this precision on the `tested` etas."""
+        penalties = [Penalties(own.baseline_penalty, own.penalty, own.prior_sd) for own in fit.details]
+        if not precision and not any(map(any, penalties)):
+            return None
+        held = cls(fit.blocks, fit.spec, penalties)
+        held._prior[tested, tested] = precision * np.eye(tested.stop - tested.start)
+        return held
 
     @property
     def matrix(self) -> Floats:
         return sum((each.weight * each.matrix for each in self._roughness.values()), self._prior)
 
     def update(self, point: Evaluation) -> None:
-        """Each weight in turn, given the others."""
+        """Chooses each weight in turn, given the others."""
         for each in self._roughness.values():
             if each.updates_left:
                 each.update(point, self.matrix)
 
-    def details(self, maximum: Evaluation | None) -> list[CauseDetails]:
-        """Each cause's weights, and its effective degrees of freedom if there is a maximum."""
-        from scipy.linalg import cho_factor, cho_solve  # late: most fits have no penalty, and it is slow to import
-
+    def details(self, maximum: Evaluation | None) -> tuple[CauseDetails, ...]:
+        """Returns each cause's weights, and its effective degrees of freedom if there is a maximum."""
         kept, details = np.full(self._blocks.size, np.nan), []
         if maximum is not None:
             kept = 1 - cho_solve(cho_factor(self.matrix - maximum.hessian), self.matrix).diagonal()
-        for k, (*_, prior_sd) in enumerate(self._restraints):
+        for k, (*_, prior_sd) in enumerate(self._penalties):
             of_tau, of_baseline = (self._roughness.get((role, k)) for role in (Role.TAU, Role.BASELINE))
             tau_df, baseline_df = (float(kept[self._blocks.own(role, k)].sum()) for role in (Role.TAU, Role.BASELINE))
             own = CauseDetails(of_tau.weight if of_tau else None, prior_sd, tau_df if of_tau or prior_sd else None)
             details.append(
                 own._replace(baseline_penalty=of_baseline.weight, baseline_df=baseline_df) if of_baseline else own
             )
-        return details
+        return tuple(details)
 
     def charge(self, theta: Floats) -> float:
         return float(self.matrix @ theta @ theta) / 2
 
     def charged(self, point: Evaluation) -> Evaluation:
-        """The pass with the penalised log-likelihood's totals."""
+        """Returns the pass with the penalised log-likelihood's totals."""
         loglik, gradient = point.loglik - self.charge(point.theta), point.gradient - self.matrix @ point.theta
         return replace(point, loglik=loglik, gradient=gradient, hessian=point.hessian - self.matrix)
 
@@ -112,7 +111,7 @@ class Penalties:
 
 
 class _Roughness:
-    """S and its weight. `total` is the matrix of all penalties, with this one."""
+    """Holds one matrix S and its weight. The methods' `total` is the matrix of all penalties, with this one."""
 
     def __init__(self, differences: Floats, weight: float | Literal["auto"]) -> None:
         self.matrix, self._rank, self.chosen = differences.T @ differences, len(differences), weight == "auto"
@@ -129,7 +128,7 @@ class _Roughness:
         self.weight = float(np.clip(self.weight * np.exp(_nearest_peak(heights)), _LIGHTEST, _HEAVIEST))
 
     def covariance(self, point: Evaluation, total: Floats) -> Floats:
-        """What choosing the weight adds to the estimates': E[V(k) + (theta(k) - theta)(theta(k) - theta)'] - V."""
+        """Returns what choosing the weight adds to the covariance: E[V(k) + d(k) d(k)'] - V, where theta moves by d."""
         axes, estimates, variances, log_posterior = self._at(_AVERAGED_WEIGHTS, point, total)
         shares = np.exp(log_posterior - log_posterior.max())
         shares /= shares.sum()
@@ -141,8 +140,6 @@ class _Roughness:
         The marginal likelihood alone is nearly level from a moderate k to a straight line wherever the data are weak,
         and its peak then flattens real curves. With two differences that prior leaves no peak, so it is flat on the SD.
         """
-        from scipy.linalg import eigh
-
         sizes, axes = eigh(self.matrix, total - point.hessian, check_finite=False)
         sizes, axes = sizes[-self._rank :], axes[:, -self._rank :]
         here = axes.T @ (point.gradient - point.hessian @ point.theta)

@@ -1,4 +1,4 @@
-"""What a user asks to fit, and how that becomes a model for one data set."""
+"""Describes what a user asks to fit, and how that becomes a model for one data set."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,12 @@ import numpy as np
 
 from copjm.errors import DataError
 from copjm.model.arrays import Floats
-from copjm.model.causes import OneCause, SeveralCauses
 from copjm.model.copulas import Copula
+from copjm.model.covariance import CovarianceForm
 from copjm.model.hazard import CONSTANT_BASELINE
 from copjm.model.hazard.associations import RANDOM, Association
-from copjm.model.hazard.baseline import BaselineRequest, Penalty
-from copjm.model.spec import CompetingSpec, ModelSpec, Spec
+from copjm.model.hazard.baseline import Baseline, BaselineRequest, Penalty
+from copjm.model.spec import CauseSpec, MarkerSpec, ModelSpec
 from copjm.model.tau import SMALLEST_CUBIC, TauBasis
 
 WEAK_PRIOR = 5  # an SD for tau's coefficients that keeps fits from the boundary, and shrinks them little
@@ -49,15 +49,15 @@ class TauRequest:
 
 
 @dataclass(frozen=True)
-class ModelRequest(OneCause):
+class CauseRequest:
+    """Asks for one cause's hazard and copula. The fields are those of a `CauseSpec`, whose knots need data."""
+
     copula: Copula = Copula()
     baseline: BaselineRequest = CONSTANT_BASELINE
     tau: TauRequest | None = None
     associations: tuple[Association, ...] = (RANDOM,)
-    diagonal: bool = False
-    conditional: bool = False
-    cause: str = ""
-    at_risk_from: float = 0.0
+    markers: tuple[int, ...] = (0,)
+    name: str = ""
 
     @property
     def penalty(self) -> Penalty:
@@ -67,55 +67,53 @@ class ModelRequest(OneCause):
     def prior_sd(self) -> float | None:
         return self.tau.prior_sd if self.tau else None
 
-    def without_copula(self) -> "ModelRequest":
-        return replace(self, copula=Copula(), tau=None)
-
-    def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> ModelSpec:
-        """With a stored fit's knots. Without them it only has the right parameters."""
-        tau = TauBasis.clamped(self.tau.size, 0, 1) if self.tau else TauBasis()
-        if self.tau and of_tau is not None:
-            tau = TauBasis(tuple(map(float, of_tau)), tau.degree)
-        baseline = self.baseline.with_knots(None if of_baseline is None else tuple(map(float, of_baseline)))
-        others = self.diagonal, self.conditional, self.cause, self.at_risk_from
-        return ModelSpec(baseline, self.copula, tau, self.associations, *others)
+    def spec(self, baseline: Baseline, tau: TauBasis) -> CauseSpec:
+        return CauseSpec(baseline, self.copula, tau, self.associations, self.markers, self.name)
 
 
 @dataclass(frozen=True)
-class CompetingRequest(SeveralCauses):
-    causes: tuple[ModelRequest, ...]
+class ModelRequest:
+    """Asks for a joint model. It becomes a `ModelSpec` once data have placed its knots."""
 
-    def without_copula(self) -> "CompetingRequest":
-        return CompetingRequest(tuple(each.without_copula() for each in self.causes))
+    markers: tuple[MarkerSpec, ...] = (MarkerSpec(),)
+    causes: tuple[CauseRequest, ...] = (CauseRequest(),)
+    covariance: CovarianceForm = "full"
+    conditional: bool = False
+    at_risk_from: float = 0.0
 
-    def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> CompetingSpec:
-        """With knots as `knots_of` lists them."""
+    def without_copula(self) -> "ModelRequest":
+        every = tuple(range(len(self.markers)))
+        return replace(self, causes=tuple(replace(own, copula=Copula(), tau=None, markers=every) for own in self.causes))
+
+    def with_needed_priors(self) -> "ModelRequest":
+        """Gives the weak prior to each tau that may take it."""
+        causes = (
+            replace(own, tau=replace(own.tau, prior_sd=WEAK_PRIOR)) if own.tau and own.tau.prior_if_needed else own
+            for own in self.causes
+        )
+        return replace(self, causes=tuple(causes))
+
+    def spec_with(self, causes: Iterable[CauseSpec]) -> ModelSpec:
+        return ModelSpec(self.markers, tuple(causes), self.covariance, self.conditional, self.at_risk_from)
+
+    def spec(self, of_baseline: Iterable[float] | None = None, of_tau: Iterable[float] | None = None) -> ModelSpec:
+        """Returns the model with the knots that `knots_of` lists. Without them, only its parameters are right."""
         knots = ([None] * len(self.causes) if each is None else _parted(each) for each in (of_baseline, of_tau))
-        return CompetingSpec(tuple(each.spec(*own) for each, *own in zip(self.causes, *knots, strict=True)))
+        causes = []
+        for own, baseline_knots, tau_knots in zip(self.causes, *knots, strict=True):
+            tau = TauBasis.clamped(own.tau.size, 0, 1) if own.tau else TauBasis()
+            if own.tau and tau_knots is not None:
+                tau = TauBasis(tau_knots, tau.degree)
+            causes.append(own.spec(own.baseline.with_knots(baseline_knots), tau))
+        return self.spec_with(causes)
 
 
-Request = ModelRequest | CompetingRequest
-
-
-def joined_request(causes: Sequence[ModelRequest]) -> Request:
-    return causes[0] if len(causes) == 1 else CompetingRequest(tuple(causes))
-
-
-def with_needed_priors(request: Request) -> Request:
-    """Gives the weak prior to each tau that may take it."""
-    return joined_request(
-        [
-            replace(each, tau=replace(each.tau, prior_sd=WEAK_PRIOR)) if each.tau and each.tau.prior_if_needed else each
-            for each in request.causes
-        ]
-    )
-
-
-def knots_of(spec: Spec) -> tuple[tuple[float, ...], ...]:
-    """The baselines' and tau's, as they are stored: in one list each, with NaN between the causes."""
+def knots_of(spec: ModelSpec) -> tuple[tuple[float, ...], ...]:
+    """Returns the baselines' knots and the taus', as they are stored: in one list each, with NaN between the causes."""
     both = [each.baseline.knots for each in spec.causes], [each.tau.knots for each in spec.causes]
     return tuple(tuple(knot for own in knots for knot in (np.nan, *own))[1:] for knots in both)
 
 
-def _parted(knots: Iterable[float]) -> list[Floats]:
+def _parted(knots: Iterable[float]) -> list[tuple[float, ...]]:
     listed = np.array([np.nan, *knots], dtype=float)
-    return [part[1:] for part in np.split(listed, np.flatnonzero(np.isnan(listed))[1:])]
+    return [tuple(part[1:].tolist()) for part in np.split(listed, np.flatnonzero(np.isnan(listed))[1:])]

@@ -10,12 +10,12 @@ import numpy as np
 
 from copjm.estimation.fit import Status
 from copjm.estimation.newton import Newton, Point, Quadratic
-from copjm.estimation.penalties import Penalties
+from copjm.estimation.penalties import PenaltyMatrix
 from copjm.estimation.quadrature import NEAR, RUNAWAY, STEEP_R, TOO_ROUGH, NodeSchedule, QuadratureControl
 from copjm.model.arrays import Floats
+from copjm.model.compiler.vector import LANES
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.parameters import Role
-from copjm.model.simd.vector import LANES
 from copjm.model.tau import r_of
 
 LARGEST_R = r_of(0.999)  # the copula is then all but singular
@@ -77,7 +77,7 @@ class JointSearch(Newton[Evaluation]):
         point: Evaluation,
         units: Floats,
         control: QuadratureControl,
-        penalty: Penalties | None = None,
+        penalty: PenaltyMatrix | None = None,
         borrowed: bool = False,
     ) -> None:
         super().__init__(point, units)
@@ -89,7 +89,7 @@ class JointSearch(Newton[Evaluation]):
         self._stops_when_rough, self._steepest = False, 0.0
         self._subjects = len(point.nodes) * LANES  # near enough
         causes = enumerate(likelihood.spec.causes)
-        self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.tau.size]
+        self._taus = [(k, own.copula.family, likelihood.blocks.own(Role.TAU, k)) for k, own in causes if own.linked]
 
     def maximum(self) -> SearchResult:
         if not self.point.finite:

@@ -10,12 +10,12 @@ from numba.core import event
 from copjm.estimation.newton import Quadratic
 from copjm.model.compiled import versions_kept
 from copjm.model.copulas import Copula
+from copjm.model.likelihood.conditional import log_terms
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.filling import changing_columns
 from copjm.model.likelihood.kernel import loglik_kernel
 from copjm.model.likelihood.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.model.likelihood.terms import log_terms
 from copjm.model.matrices import ModelMatrices, RandomDesign
 from copjm.model.rough_variances import rough_variances
 from copjm.model.spec import ModelSpec

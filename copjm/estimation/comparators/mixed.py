@@ -15,11 +15,11 @@ from copjm.estimation.failures import Advice
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.estimation.identification import marker_obstacles
 from copjm.estimation.newton import ExactNewton
-from copjm.estimation.scaling import orthonormal
+from copjm.estimation.linear_algebra import orthonormal
 from copjm.model.arrays import Floats, block_diagonal
-from copjm.model.covariance import Covariance, inverse_root
-from copjm.model.matrices import Matrices
-from copjm.model.rough_variances import rough_variances
+from copjm.model.covariance import Covariance, inverse_root, normal_posterior
+from copjm.model.matrices import MarkerMatrices
+from copjm.estimation.scaling import rough_variances
 
 _NEAR_ZERO = 1e-3  # in standard errors: a diagonal entry of L that is no larger is 0
 _NO_ERROR = 1e-2  # likewise for sigma^2
@@ -32,14 +32,14 @@ _LARGEST_RATIO, _LARGE_RATIO = 1e4, 1e2
 class _Sums:
     """Holds the cross-products of orthonormal x and z, with the least-squares residual as y."""
 
-    def __init__(self, matrices: Matrices, covariance: Covariance) -> None:
+    def __init__(self, matrices: MarkerMatrices, covariance: Covariance) -> None:
         self.visits, self.q, self.entries = len(matrices.y), covariance.effects, covariance.in_theta
         x, self.x_map = orthonormal(matrices.x)
         self.least_squares = x.T @ matrices.y / self.visits
         y = matrices.y - x @ self.least_squares
         self.y_size = float(np.sqrt(y @ y / self.visits))
         sizes = np.sqrt(np.square(matrices.z).mean(axis=0))
-        self.z_map = np.diag(1 / sizes) if covariance.diagonal else orthonormal(matrices.z)[1]
+        self.z_map = np.diag(1 / sizes) if any(covariance.group) else orthonormal(matrices.z)[1]
         self.columns = np.vstack([self.z_map.T @ matrices.z.T, x.T, y / self.y_size])  # (q + p + 1, N)
         visits = np.bincount(matrices.subject)
         self.firsts = (np.cumsum(visits) - visits)[visits > 0]  # the first row of each subject who has one
@@ -47,7 +47,7 @@ class _Sums:
         self.gram = self.columns[self.q :] @ self.columns[self.q :].T
 
     def start(self) -> Floats:
-        products = self.z_products[:, [*range(self.q), -1]].transpose(2, 0, 1)
+        products = self.z_products[:, [*range(self.q), -1]]
         D, variance = rough_variances(products, self.visits, 1.0, np.ones(self.q))
         return np.linalg.cholesky(D / variance)[self.entries].astype(float)
 
@@ -92,10 +92,10 @@ class _Profile:
 class MixedModel:
     """Fits the model, or raises NoEstimates."""
 
-    def __init__(self, matrices: Matrices, covariance: Covariance, advice: Advice) -> None:
-        if failure := next(marker_obstacles(matrices), None):
+    def __init__(self, matrices: MarkerMatrices, covariance: Covariance, advice: Advice) -> None:
+        if failure := next(marker_obstacles(advice), None):
             raise NoEstimates(advice.underlying(failure))
-        self._matrices, self._covariance, self._sums = matrices, covariance, _Sums(matrices, covariance)
+        self._covariance, self._sums = covariance, _Sums(matrices, covariance)
         sums = self._sums
         search = ExactNewton(partial(_Profile, sums), _Profile(sums, sums.start()))
         (status, last), self._point = search.run(), search.point
@@ -138,8 +138,7 @@ class MixedModel:
         totals = terms.cumsum(axis=2)
         before = totals[:, :, sums.firsts] - terms[:, :, sums.firsts]
         totals -= before.repeat(np.diff(sums.firsts, append=sums.visits), axis=2)
-        root = inverse_root(np.eye(q)[:, :, None] + totals[:, :q])
-        spherical = np.einsum("ikn,kn->in", root, np.einsum("jkn,jn->kn", root, totals[:, q]))
+        spherical, _ = normal_posterior(np.eye(q)[:, :, None] + totals[:, :q], totals[:, q])
         return spherical.T @ (sums.y_size * sums.z_map @ L).T
 
     @cached_property

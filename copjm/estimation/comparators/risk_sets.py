@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from copjm.model.arrays import Flags, Floats, Integers, batches, expand
-from copjm.model.matrices import ModelMatrices
+from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices
 from copjm.model.paths import FOREVER
 
 _BEFORE_ZERO = -1.0  # so that an event at time 0 has a risk set
@@ -24,38 +24,38 @@ class Episodes:
 
     subject: Integers
     visit: Integers  # the latest by its start, or -1
-    stretch: Integers  # its row of the hazard's covariates
+    interval: Integers  # its row of the hazard's covariates
     first: Integers  # of the event times that it holds
     beyond: Integers  # one past the last
     dies: Flags  # at its last
     times: Floats  # of the events, each once
 
     @classmethod
-    def of(cls, matrices: ModelMatrices, from_first_visit: bool) -> "Episodes":
-        everyone, visits, changes = np.arange(matrices.subjects), len(matrices.time), matrices.stretches
-        subject = np.concatenate([everyone, matrices.subject, changes.subject if changes else everyone[:0]])
-        start = np.concatenate([np.full(len(everyone), -FOREVER), matrices.time, changes.start if changes else []])
+    def of(cls, matrices: ModelMatrices, marker: MarkerMatrices, cause: CauseMatrices, from_first_visit: bool) -> "Episodes":
+        everyone, visits, changes = np.arange(matrices.subjects), len(marker.time), cause.intervals
+        subject = np.concatenate([everyone, marker.subject, changes.subject if changes else everyone[:0]])
+        start = np.concatenate([np.full(len(everyone), -FOREVER), marker.time, changes.start if changes else []])
         order = np.argsort(subject + 1j * start, kind="stable")  # complex numbers sort by their parts in turn
         subject, start, source = subject[order], start[order], order - len(everyone)
         visit = np.maximum.accumulate(np.where((source >= 0) & (source < visits), source, -1))
-        visit[np.append(matrices.subject, -1)[visit] != subject] = -1
-        stretch = subject
+        visit[np.append(marker.subject, -1)[visit] != subject] = -1
+        interval = subject
         if changes:
-            stretch = np.maximum.accumulate(np.maximum(source - visits, changes.first[subject]))
+            interval = np.maximum.accumulate(np.maximum(source - visits, changes.first[subject]))
         end, entry = matrices.end[subject], np.where(matrices.entry_times > 0, matrices.entry_times, _BEFORE_ZERO)
         stop = np.minimum(np.where(np.diff(subject, append=-1) == 0, np.roll(start, -1), np.inf), end)
         start = np.maximum(start, entry[subject])
         at_risk = (start < stop) & ((visit >= 0) | (not from_first_visit))
-        dies = at_risk & matrices.event[subject] & (stop == end)
+        dies = at_risk & cause.event[subject] & (stop == end)
 
         def keys(times: Floats) -> np.ndarray:
-            return times if matrices.stratum is None else matrices.stratum[subject] + 1j * times
+            return times if cause.stratum is None else cause.stratum[subject] + 1j * times
 
         events = np.unique(keys(stop)[dies])
         first, beyond = (np.searchsorted(events, keys(times), side="right") for times in (start, stop))
         kept = np.flatnonzero(at_risk & (first < beyond))
-        times = events if matrices.stratum is None else events.imag
-        return cls(subject[kept], visit[kept], stretch[kept], first[kept], beyond[kept], dies[kept], times)
+        times = events if cause.stratum is None else events.imag
+        return cls(subject[kept], visit[kept], interval[kept], first[kept], beyond[kept], dies[kept], times)
 
     @property
     def deaths(self) -> Integers:
@@ -92,8 +92,8 @@ class LastObserved:
     them takes the digits of the others with it.
     """
 
-    def __init__(self, episodes: Episodes, matrices: ModelMatrices) -> None:
-        self._columns = _with_ones(np.vstack([matrices.w.T.take(episodes.stretch, axis=1), matrices.y[episodes.visit]]))
+    def __init__(self, episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices) -> None:
+        self._columns = _with_ones(np.vstack([cause.w.T.take(episodes.interval, axis=1), marker.y[episodes.visit]]))
         self.subject, self.dead, times = episodes.subject, episodes.deaths, len(episodes.times)
         self.death_time, self.dead_x = episodes.beyond[self.dead] - 1, self._columns[1:, self.dead]
         low, high, row, found = episodes.first + times, episodes.beyond + times, np.arange(len(self.subject)), []
@@ -125,26 +125,26 @@ class LastObserved:
 
 
 class _Fitted:
-    """A row is a stretch of constant covariates. The marker moves, so it has a column for each of some event times."""
+    """A row is an interval of constant covariates. The marker moves, so it has a column for each of some event times."""
 
     def __init__(
-        self, episodes: Episodes, matrices: ModelMatrices, beta: Floats, b: Floats, low: int, high: int
+        self, episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices, beta: Floats, b: Floats, low: int, high: int
     ) -> None:
         own = np.flatnonzero((episodes.first < high) & (episodes.beyond > low))
         first, beyond = (each[own].clip(low, high) - low for each in (episodes.first, episodes.beyond))
-        stretch, times, runs = episodes.stretch[own], episodes.times[low:high], beyond - first
-        starts = np.diff(stretch, prepend=-1) != 0
+        interval, times, runs = episodes.interval[own], episodes.times[low:high], beyond - first
+        starts = np.diff(interval, prepend=-1) != 0
         row, (pair, place) = np.cumsum(starts) - 1, expand(runs)
         time = first[pair] + place
-        assert matrices.mean is not None
-        values = matrices.mean.at(matrices.mean.record[stretch][pair], times[time]) @ beta
-        for z, effect in zip(matrices.random.at(times).T, b[episodes.visit[own]].T, strict=True):
+        assert marker.mean is not None
+        values = marker.mean.path(marker.random.last_visit).at(episodes.subject[own][pair], times[time]) @ beta
+        for z, effect in zip(marker.random.at(times).T, b[episodes.visit[own]].T, strict=True):
             values += z[time] * effect[pair]
         self._at_risk, self._marker = np.zeros((row[-1] + 1, len(times)), bool), np.zeros((row[-1] + 1, len(times)))
         places = row[pair] * len(times) + time
         values -= (np.bincount(time, values) / np.bincount(time))[time]  # only differences at one time matter
         self._at_risk.ravel()[places], self._marker.ravel()[places] = True, values
-        self._columns, self.subject = _with_ones(matrices.w[stretch[starts]].T), episodes.subject[own][starts]
+        self._columns, self.subject = _with_ones(cause.w[interval[starts]].T), episodes.subject[own][starts]
         dead = np.flatnonzero(episodes.dies[own] & (episodes.beyond[own] <= high))
         dead = dead[np.argsort(beyond[dead], kind="stable")]
         self.dead, self.death_time = row[dead], beyond[dead] - 1
@@ -169,13 +169,13 @@ class _Fitted:
         return RiskSums(beta @ self.dead_x, totals, squares, lambda h, hm: by_row(h) - weighted[0] * (hm @ of_marker.T))
 
 
-def fitted_blocks(episodes: Episodes, matrices: ModelMatrices, beta: Floats, effects: Floats) -> Blocks:
+def fitted_blocks(episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices, beta: Floats, effects: Floats) -> Blocks:
     """Returns risk sets with x(t)'beta + z(t)'b as the marker, and `effects` as b after each visit."""
     b, count = np.vstack([effects, np.zeros(effects.shape[1])]), len(episodes.times)  # before any visit, b is 0
     at_risk = (np.bincount(episodes.first, minlength=count + 1) - np.bincount(episodes.beyond))[:count].cumsum()
 
     def blocks() -> Iterator[RiskSets]:
-        return (_Fitted(episodes, matrices, beta, b, times[0], times[-1] + 1) for times in batches(at_risk))
+        return (_Fitted(episodes, marker, cause, beta, b, times[0], times[-1] + 1) for times in batches(at_risk))
 
     return list(blocks()).__iter__ if at_risk.sum() <= _MOST_PAIRS_KEPT else blocks
 
