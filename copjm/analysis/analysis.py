@@ -21,7 +21,6 @@ from copjm.errors import ConfigError, DataError
 from copjm.estimation.candidates import Fitters, Model, models_of, options_of
 from copjm.estimation.fit import LARGEST_LOG_RATE, Fit
 from copjm.estimation.request import WEAK_PRIOR
-from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method
 from copjm.parallel import Workers, one_blas_thread
 from copjm.store.compatibility import OTHER_DESIGN, data_differences
@@ -60,7 +59,7 @@ class Analysis:
         subjects: "pd.DataFrame | None" = None,
     ) -> None:
         assert config.data is not None
-        formulas = [each for name in config.candidates for each in config.all_formulas(name)]
+        formulas = [config.formulas_of(name) for name in config.candidates]
         normal = any(
             each.comparator.mixed if each.comparator else not each.method for each in config.candidates.values()
         )
@@ -88,9 +87,9 @@ class Analysis:
 
     def _facts_of(self, model: Model) -> DataFacts:
         if model.method:
-            return DataFacts.of(self.cohort, model.matrices(self.cohort))
+            return DataFacts.of(self.cohort, model.design, model.matrices(self.cohort))
         fitter = self.fitters.of(model)
-        return DataFacts.of(self.cohort, fitter.matrices, (*self._notes_on_defaults, *fitter.notes))
+        return DataFacts.of(self.cohort, model.design, fitter.matrices, (*self._notes_on_defaults, *fitter.notes))
 
     def obstacles(self) -> dict[str, str]:
         """Returns the reason of each candidate that cannot be fitted at all."""
@@ -112,7 +111,6 @@ class Analysis:
                     raise ConfigError(f"{where}: {folds} folds are more than the {n} subjects. Use leave-one-out.")
 
     def fit(self, model: Model) -> FittedModel:
-        warm_up()
         with one_blas_thread():
             fit = self.fitters.of(model).fit(model.request)
         cautions = (*self.cautions[model.name], *fit.cautions)
@@ -155,7 +153,7 @@ class Analysis:
     def _other_values(self, stored: AnyFit) -> bool:
         """Tells whether the data have changed for a stored candidate that this config lacks, if they were read."""
         try:
-            facts = DataFacts.of(self.cohort, stored.design.matrices(self.cohort))
+            facts = DataFacts.of(self.cohort, stored.design, stored.design.matrices(self.cohort))
         except (ConfigError, DataError):
             return False
         return facts.values_digest != stored.facts.values_digest
@@ -189,10 +187,7 @@ def fit_missing(
     for name in stored.keys() & analysis.facts.keys():
         (fitted := stored[name]).facts.restate(folder, name, analysis.facts[name])
         if isinstance(fitted, FittedModel) and fitted.fit.converged and not Diagnostics.are_stored(folder, name):
-            warm_up()  # they were deleted, as a damaged file is
-            Diagnostics.of(fitted, analysis.cohort).save(folder, name)
-    if any(model.method is None for model in missing):
-        warm_up()
+            Diagnostics.of(fitted, analysis.cohort).save(folder, name)  # they were deleted, as a damaged file is
     with workers.progress("Fitting", len(missing)) as advance:
         for model in missing:
             fitted = analysis.apply(model, methods.get(model.name)) if model.method else analysis.fit(model)

@@ -18,7 +18,7 @@ from copjm.store.layout import slug
 
 class Diagnostics(NamedTuple):
     subjects: pd.DataFrame  # id, end, event, entry if any is late, b1, b1_sd, ..., cox_snell, martingale, and by cause
-    visits: pd.DataFrame  # id, time, observed, marginal_fitted, subject_fitted, marginal_residual, subject_residual
+    visits: pd.DataFrame  # id, marker if there are several, time, observed, and the fitted values and residuals
 
     @classmethod
     def of(cls, fitted: FittedModel, cohort: Cohort) -> "Diagnostics":
@@ -27,23 +27,27 @@ class Diagnostics(NamedTuple):
         subjects = {"id": cohort.ids, "end": matrices.end, "event": matrices.event.astype(int)}
         if matrices.entry is not None:
             subjects["entry"] = matrices.entry
-        for k in range(matrices.random.size):
+        for k in range(matrices.effects):
             subjects |= {f"b{k + 1}": found.effects[:, k], f"b{k + 1}_sd": found.effects_sd[:, k]}
-        visits = {
-            "id": cohort.ids[matrices.subject],
-            "time": matrices.time,
-            "observed": matrices.y,
-            "marginal_fitted": matrices.y - found.marginal,
-            "subject_fitted": matrices.y - found.subject_level,
-            "marginal_residual": found.marginal,
-            "subject_residual": found.subject_level,
-        }
         subjects |= {"cox_snell": found.cox_snell, "martingale": found.martingale}
-        if any(names := fitted.fit.blocks.causes):
+        if any(names := [each.name for each in fitted.fit.spec.causes]):
             subjects["cause"] = np.select([each.event for each in matrices.causes], names, "").astype(object)
             for name, own, hazard in zip(names, matrices.causes, found.by_cause, strict=True):
                 subjects |= {qualified(name, "cox_snell"): hazard, qualified(name, "martingale"): own.event - hazard}
-        return cls(pd.DataFrame(subjects), pd.DataFrame(visits))
+        visits = [
+            {
+                "id": cohort.ids[own.subject],
+                **({"marker": marker.name} if marker.name else {}),
+                "time": own.time,
+                "observed": own.y,
+                "marginal_fitted": own.y - found.marginal[k],
+                "subject_fitted": own.y - found.subject_level[k],
+                "marginal_residual": found.marginal[k],
+                "subject_residual": found.subject_level[k],
+            }
+            for k, (marker, own) in enumerate(zip(fitted.fit.spec.markers, matrices.markers, strict=True))
+        ]
+        return cls(pd.DataFrame(subjects), pd.concat(map(pd.DataFrame, visits), ignore_index=True))
 
     @property
     def follow_up(self) -> tuple[Integers, Floats, Floats]:

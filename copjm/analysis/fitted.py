@@ -11,12 +11,13 @@ import numpy as np
 from copjm.analysis.outline import ObservedDesign
 from copjm.config.root import Config
 from copjm.data.cohort import Cohort
-from copjm.data.formulas.competing import AnyDesign, design_from_json
+from copjm.data.formulas.design import Design
 from copjm.estimation.candidates import Model, request_in
 from copjm.estimation.fit import Fit, MethodResult
-from copjm.model.arrays import Floats
-from copjm.model.matrices import Matrices, ModelMatrices, events_at_a_visit
+from copjm.model.arrays import Floats, end_to_end
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameter
+from copjm.model.paths import CovariateIntervals
 from copjm.prediction.next_visit import VisitGaps
 from copjm.store.analysis_files import DAMAGED, fit_path, read_fit, write_fit
 from copjm.store.files import reading, software_versions
@@ -33,7 +34,7 @@ class DataFacts:
     """Describes the data of a fit, and tells them from other data."""
 
     subjects: int
-    visits: int
+    visits: int  # the times at which any marker was measured
     events: int
     first_visit: float
     last_visit: float
@@ -46,17 +47,18 @@ class DataFacts:
     causes: dict[str, int] = field(default_factory=dict)  # each one's events, where they are told apart
 
     @classmethod
-    def of(cls, cohort: Cohort, matrices: Matrices, model_notes: Iterable[str] = ()) -> "DataFacts":
-        times = matrices.time if len(matrices.time) else np.zeros(1)
+    def of(cls, cohort: Cohort, design: Design, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
+        visits = matrices.visits(range(len(matrices.markers)))
+        times = visits.time if len(visits.time) else np.zeros(1)
         notes, rows = cohort.notes, (cohort.subject, cohort.time, cohort.end, cohort.event, cohort.entry, cohort.cause)
-        if ties := events_at_a_visit(matrices):
+        if ties := visits.events_at_a_visit(matrices.event):
             notes += (
                 f"{ties} {'events fall' if ties > 1 else 'event falls'} exactly at a visit. Such a measurement counts "
                 "for the marker, and the copula of the visit before it covers the event.",
             )
         return cls(
             subjects=matrices.subjects,
-            visits=len(matrices.time),
+            visits=len(visits.time),
             events=int(matrices.event.sum()),
             first_visit=float(times.min()),
             last_visit=float(times.max()),
@@ -66,7 +68,7 @@ class DataFacts:
             warnings=cohort.warnings,
             rows_digest=_digest(*rows, text="\n".join([*cohort.ids, *cohort.causes])),
             values_digest=_digest(
-                *(array for each in matrices.causes for array in _values(each)),
+                *_values(design, matrices),
                 text="\n".join(stratum for each in matrices.causes for stratum in each.strata),
             ),
             causes={name: int(cohort.counting(name).event.sum()) for name in cohort.causes},
@@ -111,40 +113,27 @@ class FittedModel:
     """Holds a joint model's fit to a data set."""
 
     name: str
-    design: AnyDesign
+    design: Design
     fit: Fit
     facts: DataFacts
-    time_columns: Floats  # at `facts.times`, the columns of x that depend on time alone: they make mu(t)
-    outline: ObservedDesign
+    time_columns: tuple[Floats, ...]  # each marker's columns of x that depend on time alone, at `facts.times`
+    outline: ObservedDesign | None  # None with several markers, which no study can draw
     gaps: VisitGaps | None  # None where the stored fit has none
 
     @classmethod
-    def of(cls, name: str, design: AnyDesign, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
-        times, terms = facts.times, list(design.time_terms)
-        visit = np.zeros(len(times), dtype=np.int64)
-        columns = {key: column[visit] for key, column in cohort.at_visits().items()} | {design.time: times}
-        outline = ObservedDesign.of(design, cohort, fit.spec)
+    def of(cls, name: str, design: Design, fit: Fit, cohort: Cohort, facts: DataFacts) -> "FittedModel":
+        visit, time_columns = np.zeros(len(facts.times), dtype=np.int64), []
+        for marker in design.markers:
+            columns = {key: column[visit] for key, column in cohort.of_marker(marker.name).at_visits().items()}
+            x = marker.fixed(columns | {design.time: facts.times})[:, list(marker.time_terms)]
+            time_columns.append(np.ascontiguousarray(x))  # as a loaded one is, so that both give the same last digit
+        outline = None if len(design.markers) > 1 else ObservedDesign.of(design, cohort, fit.spec)
         gaps = VisitGaps.of(cohort.subject, cohort.time, cohort.end)
-        # In the order of a loaded one, so that both give the same last digit.
-        return cls(name, design, fit, facts, np.ascontiguousarray(design.fixed(columns)[:, terms]), outline, gaps)
-
-    @cached_property
-    def causes(self) -> tuple["FittedModel", ...]:
-        """Each cause's part, in the form of a model with one. The facts stay those of the whole."""
-        events = self.outline.cause_events or [self.outline.events]
-        return tuple(
-            replace(self, design=design, fit=fit, outline=replace(self.outline, events=own, cause_events=None))
-            for design, fit, own in zip(self.design.causes, self.fit.causes, events, strict=True)
-        )
+        return cls(name, design, fit, facts, tuple(time_columns), outline, gaps)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.fit.blocks.parameters
-
-    @property
-    def cause(self) -> str:
-        """The name of its only one, or "" where the event has none."""
-        return self.fit.spec.only.cause
 
     def save(self, folder: Folder) -> None:
         content = {
@@ -153,20 +142,23 @@ class FittedModel:
             **self.facts.to_json(),
             "design": self.design.to_json(),
             "fit": as_json(record_of(self.fit, self.facts.times)),
-            "time_columns": self.time_columns.tolist(),
-            "outline": {key: part for key, part in asdict(self.outline).items() if part is not None},
+            "time_columns": np.hstack(self.time_columns).tolist(),
+            "outline": self.outline and {key: part for key, part in asdict(self.outline).items() if part is not None},
             "visit_gaps": self.gaps and asdict(self.gaps),
         }
         write_fit(folder, self.name, content)
 
     @classmethod
     def from_json(cls, name: str, content: dict[str, Any], config: Config) -> "FittedModel":
-        design, facts = design_from_json(content["design"]), DataFacts.from_json(content)
-        time_columns = _array(content["time_columns"], len(facts.times), len(design.time_terms))
+        design, facts = Design.from_json(content["design"]), DataFacts.from_json(content)
+        parts = end_to_end(len(each.time_terms) for each in design.markers)
+        columns = _array(content["time_columns"], len(facts.times), parts[-1].stop)
+        time_columns = tuple(np.ascontiguousarray(columns[:, part]) for part in parts)
+        outline = None if len(design.markers) > 1 else ObservedDesign(**content["outline"])
         fit = fit_from(content["fit"], request_in(config, name), design, facts.subjects)
         kept = content["visit_gaps"]
         gaps = VisitGaps(tuple(kept["gaps"]), tuple(kept["chances"]), kept["never"]) if kept else None
-        return cls(name, design, fit, facts, time_columns, ObservedDesign(**content["outline"]), gaps)
+        return cls(name, design, fit, facts, time_columns, outline, gaps)
 
 
 @dataclass(frozen=True)
@@ -183,7 +175,7 @@ class FittedMethod:
         return self.model.name
 
     @property
-    def design(self) -> AnyDesign:
+    def design(self) -> Design:
         return self.model.design
 
     @property
@@ -212,7 +204,7 @@ class FittedMethod:
             cautions=tuple(record["cautions"]),
             own_inference={key: _array(record[key], size) for key in OWN_INFERENCE if key in record},
         )
-        design, method = design_from_json(content["design"]), config.candidates[name].method
+        design, method = Design.from_json(content["design"]), config.candidates[name].method
         model = Model(name, design, request_in(config, name), method=method)
         return cls(model, fit, DataFacts.from_json(content), content["code"])
 
@@ -241,12 +233,16 @@ def _array(stored: Any, *shape: int) -> Floats:
     return np.array(stored, dtype=float).reshape(shape)
 
 
-def _values(matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
-    yield from (matrices.y, matrices.x, matrices.w, matrices.stratum)
-    if matrices.stretches is not None:
-        yield matrices.stretches.start
-    if mean := matrices.mean:
-        yield mean.at(mean.record, np.full(len(mean.record), matrices.random.last_visit))
+def _values(design: Design, matrices: ModelMatrices) -> Iterator[np.ndarray | None]:
+    """Yields the numbers that each cause's model is fitted to. Stored digests depend on their order."""
+    for of_cause, cause in zip(design.causes, matrices.causes, strict=True):
+        yield from (array for marker in matrices.markers for array in (marker.y, marker.x))
+        yield from (cause.w, cause.stratum, cause.intervals and cause.intervals.start)
+        spans = cause.intervals or CovariateIntervals.whole(matrices.subjects)
+        for of_marker, marker in zip(design.markers, matrices.markers, strict=True):
+            if (mean := marker.mean) and of_marker.name in of_cause.formulas.means:
+                own = mean.intervals.holding(spans.subject, spans.start, True) if mean.intervals else spans.subject
+                yield mean.at(mean.record[own], np.full(len(own), marker.random.last_visit))
 
 
 def _digest(*arrays: np.ndarray | None, text: str = "") -> str:

@@ -8,12 +8,11 @@ import numpy as np
 from copjm.config import limits
 from copjm.config.formulas.expressions import columns_of, is_call, walk
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
-from copjm.data.formulas.competing import AnyDesign
 from copjm.data.formulas.design import Design
 from copjm.data.formulas.matrix import as_factor
-from copjm.data.formulas.strata import stratum_codes
+from copjm.data.formulas.submodels import CauseDesign
 from copjm.model.arrays import Floats
-from copjm.model.spec import ModelSpec, Spec
+from copjm.model.spec import CauseSpec, ModelSpec
 
 _NOT_DEFINED_EVERYWHERE = ("log", "log2", "log10", "log1p", "sqrt", "^", "/")
 _WIDEST_JITTER = 0.45  # of the smallest gap, which keeps the visits in order
@@ -31,11 +30,17 @@ class ObservedDesign:
     entry: dict[str, Any] | None = None
     cause_events: list[list[int]] | None = None  # `events` for each of several causes
 
+    def events_of(self, cause: int) -> list[int]:
+        return self.cause_events[cause] if self.cause_events else self.events
+
     @classmethod
-    def of(cls, design: AnyDesign, cohort: Cohort, spec: Spec) -> "ObservedDesign":
-        covariates: dict[str, dict[str, Any]] = {}
-        for name, distribution in (item for own in design.causes for item in _covariates(own, cohort).items()):
-            covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
+    def of(cls, design: Design, cohort: Cohort, spec: ModelSpec) -> "ObservedDesign":
+        """Describes the data of a model with one marker."""
+        (marker,), covariates = design.markers, dict[str, dict[str, Any]]()
+        cohort = cohort.of_marker(marker.name)
+        for k in range(len(design.causes)):
+            for name, distribution in _covariates(design.for_cause(k), cohort).items():
+                covariates[name] = min(covariates.get(name, distribution), distribution, key=_generality)
         events = [_events(own, cohort, each) for own, each in zip(design.causes, spec.causes, strict=True)]
         recorded, entry = cohort.history.columns if cohort.history else {}, cohort.entry_times
         return cls(
@@ -50,8 +55,9 @@ class ObservedDesign:
 
 
 def _covariates(design: Design, cohort: Cohort) -> dict[str, dict[str, Any]]:
-    names = [name for name in dict.fromkeys((*design.fixed_columns, *design.hazard_columns)) if name != design.time]
-    first, strata = np.unique(cohort.subject, return_index=True)[1], design.formulas.strata
+    (marker,), (cause,) = design.markers, design.causes
+    names = [name for name in dict.fromkeys((*marker.fixed_columns, *cause.hazard_columns)) if name != design.time]
+    first, strata = np.unique(cohort.subject, return_index=True)[1], cause.formulas.strata
     recorded = cohort.history.columns if cohort.history else {}
     columns = {name: column[first] for name, column in cohort.visits.items()} | recorded | cohort.baseline
     columns |= {name: _as_factor(columns[name], levels) for name, levels in design.code_levels.items()}
@@ -66,8 +72,8 @@ def _covariates(design: Design, cohort: Cohort) -> dict[str, dict[str, Any]]:
     return covariates
 
 
-def _events(design: Design, cohort: Cohort, spec: ModelSpec) -> list[int]:
-    stratum, event = stratum_codes(cohort, design.formulas.strata, design.strata), cohort.counting(spec.cause).event
+def _events(design: CauseDesign, cohort: Cohort, spec: CauseSpec) -> list[int]:
+    stratum, event = design.stratum(cohort), cohort.counting(spec.name).event
     events = [event] if stratum is None else [event & (stratum == k) for k in np.unique(stratum)]
     return np.min([spec.baseline.events(cohort.end, each) for each in events], axis=0).tolist()
 
@@ -83,7 +89,7 @@ def _as_factor(codes: Column, levels: tuple[str, ...]) -> Factor:
 
 
 def _inside_partial_functions(design: Design) -> set[str]:
-    trees = (each.tree for kind in ("longitudinal", "survival") for each in design.formulas.parsed(kind).used)
+    trees = (each.tree for formula in design.formulas.parsed if formula.kind != "random" for each in formula.used)
     calls = (node for tree in trees for node in walk(tree) if is_call(node, *_NOT_DEFINED_EVERYWHERE))
     return {name for call in calls for name in columns_of(call)}
 

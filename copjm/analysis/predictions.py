@@ -10,7 +10,6 @@ import pandas as pd
 from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import ROUNDING, Cohort
 from copjm.errors import ConfigError, DataError, FitError
-from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers, batches
 from copjm.model.likelihood.terms import Intervals
 from copjm.model.paths import FOREVER
@@ -42,15 +41,15 @@ class Predictions:
         next_visit: NextVisit | None,
         progress: Progress = no_progress,
     ) -> None:
+        fitted.fit.spec.require_one_marker()
         if not fitted.fit.converged:
             raise FitError(f"{fitted.name} cannot predict: its fit is {fitted.fit.status}. {fitted.fit.reason}")
-        warm_up()
-        self.fitted, self.cohort, self._method, self._next_visit = fitted, cohort, method, next_visit
-        self.progress = progress
-        self.matrices = fitted.design.matrices(cohort)
+        self.fitted, self._method, self._next_visit, self.progress = fitted, method, next_visit, progress
+        self.matrices, (self._design,) = fitted.design.matrices(cohort), fitted.design.markers
+        self.cohort = cohort = cohort.of_marker(self._design.name)
         self.subject, self.landmark = _at_risk(cohort, landmarks)
         self._warn_of_no_history()
-        if any(each.stretches is not None for each in self.matrices.causes):
+        if any(each.intervals is not None for each in self.matrices.causes):
             _log.info("Covariates that change with time are taken to keep the values that they have at the landmark.")
 
     def survival(
@@ -74,7 +73,7 @@ class Predictions:
     ) -> pd.DataFrame:
         """Gives the chance that each cause has struck by those times. With `survival`, they add up to 1."""
         rows, times, chances = self._chances(horizons, windows, draws, seed)
-        causes = np.array([name or _UNNAMED for name in self.fitted.fit.blocks.causes], dtype=object)
+        causes = np.array([each.name or _UNNAMED for each in self.fitted.fit.causes], dtype=object)
         keys = {"horizon": times.repeat(len(causes)), "cause": np.tile(causes, len(rows))}
         columns = dict(zip(("incidence", "lower", "upper"), chances[:, 1:].mT.reshape(3, -1), strict=True))
         return self._frame(rows.repeat(len(causes)), keys | columns)
@@ -110,7 +109,7 @@ class Predictions:
             raise ConfigError("Give horizons or windows, not both.")
         stop, length = _times([until or 0], "horizon")[0], _times([window or 0], "window")[0]
         require_room(len(self.subject) * CURVE_POINTS)
-        cohort, design, frames = self.cohort, self.fitted.design, []
+        cohort, design, frames = self.cohort, self._design, []
         effects = np.vstack([each.effects for _, each in self._forecasts(np.arange(len(self.subject)), 0)])
         first = np.searchsorted(cohort.subject, np.arange(len(cohort.ids) + 1))
         recorded = {design.time, *(cohort.history.columns if cohort.history else ())}
@@ -128,7 +127,7 @@ class Predictions:
             fitted = design.fixed(columns) @ self.fitted.fit.parameters.beta1
             fitted += design.random.at(times) @ effects[row]
             observed = np.full(len(times), np.nan)
-            observed[np.searchsorted(times, seen)] = self.matrices.y[visits]
+            observed[np.searchsorted(times, seen)] = self.matrices.markers[0].y[visits]
             frames.append((np.full(len(times), row), times, fitted, observed))
         empty = (np.zeros(0, dtype=np.int64), *np.zeros((3, 0)))
         rows, *values = (np.concatenate(parts) for parts in zip(empty, *frames, strict=True))
@@ -196,7 +195,7 @@ class Predictions:
         return named("id", self.cohort.ids[np.unique(self.subject[pairs])].tolist(), printable)
 
     def _warn_of_no_history(self) -> None:
-        if (unseen := Intervals.of(self.matrices).uncovered[self.subject] > self.landmark).any():
+        if (unseen := self.matrices.visits((0,)).uncovered[self.subject] > self.landmark).any():
             _log.warning(
                 "There is no measurement up to the %s for %s, so the prediction is from the covariates alone. "
                 "Visits after a landmark are not used.",

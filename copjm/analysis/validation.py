@@ -12,21 +12,19 @@ import pandas as pd
 
 from copjm.analysis.fitted import stored_models
 from copjm.config.fitting import Folds, Prediction
-from copjm.config.models import next_visit_of
 from copjm.config.root import Config
 from copjm.data.cohort import Cohort
 from copjm.errors import FitError
 from copjm.estimation.candidates import Model, options_of
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import Request
-from copjm.estimation.warmup import warm_up
+from copjm.estimation.request import ModelRequest
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.matrices import Matrices
+from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import qualified
 from copjm.parallel import Workers, results_of
 from copjm.prediction.forecast import effort, survival_at_landmarks
-from copjm.prediction.next_visit import VisitGaps
+from copjm.prediction.next_visit import VisitGaps, next_visit_of
 from copjm.prediction.validation import HeldOut, folds_of, held_out
 from copjm.store.analysis_files import read_frame, write_frame
 from copjm.store.folder import Folder
@@ -88,7 +86,6 @@ def validate_missing(config: Config, cohort: Cohort, models: Sequence[Model], fo
     struck = cohort.event.astype(int) if cohort.cause is None else cohort.cause
     with workers.progress("Validating", len(due) * subjects) as advance:
         for model, scheme, path in due:
-            warm_up()
             matrices, refit, fit = model.matrices(cohort), scheme != APPARENT, stored[model.name].fit
             work = partial(_predict, matrices, model.request, options, fit, prediction, refit)
             seconds = subjects * len(prediction.landmarks) * effort(matrices, prediction.method) * _SECONDS_A_PREDICTION
@@ -119,15 +116,16 @@ def _folds(scheme: str | Folds, subjects: int, seed: int, seconds: float) -> lis
 
 
 def _predict(
-    matrices: Matrices,
-    request: Request,
+    matrices: ModelMatrices,
+    request: ModelRequest,
     options: Options,
     fit: Fit,
     asked: Prediction,
     refit: bool,
     folds: list[Integers],
 ) -> HeldOut:
-    next_visit = next_visit_of(asked.next_visit, partial(VisitGaps.of, matrices.subject, matrices.time, matrices.end))
+    (marker,) = matrices.markers  # the config refuses to predict from several
+    next_visit = next_visit_of(asked.next_visit, partial(VisitGaps.of, marker.subject, marker.time, matrices.end))
     settings = np.array(asked.landmarks), asked.window, asked.method, next_visit
     if refit:
         return held_out(Fitter(matrices, request, options), fit, request, folds, *settings)

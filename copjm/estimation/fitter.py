@@ -23,7 +23,7 @@ from copjm.estimation.scaling import Scaling
 from copjm.estimation.search import JointSearch, RoughMaximum, SearchResult
 from copjm.model.arrays import Flags, Floats
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Role
@@ -252,7 +252,10 @@ class Fitter:
         """
         fit, null = full.fit, None
         if fit.converged and self._options.separate_tests and _nests_independence(cause):
-            control, pinned = replace(self._control, decrement=_NEAR_A_NULL), PenaltyMatrix.of_a_null(fit, etas, _PINNED)
+            control, pinned = (
+                replace(self._control, decrement=_NEAR_A_NULL),
+                PenaltyMatrix.of_a_null(fit, etas, _PINNED),
+            )
             search = JointSearch(likelihood, full.result.point, self._scaling.units(fit.blocks), control, pinned, True)
             if (result := search.maximum()).status is Status.CONVERGED:
                 null = independence.Null(result.theta, result.loglik, result.point, likelihood)

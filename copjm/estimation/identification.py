@@ -1,18 +1,18 @@
 """Finds, before fitting, the parameters that the data cannot determine."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from copjm.errors import DataError
 from copjm.estimation.failures import Advice, CauseAdvice
 from copjm.estimation.fit import Failure, Fault, Status
 from copjm.estimation.linear_algebra import qr_factor, quick_inverse_factor
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices
-from copjm.errors import DataError
-from functools import partial
 from copjm.model.hazard import CONSTANT_BASELINE
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
+from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices
 from copjm.model.parameters import Role, qualified
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis

@@ -9,7 +9,7 @@ import numpy as np
 from copjm.estimation.linear_algebra import orthonormal, orthonormalising
 from copjm.model.arrays import Floats, block_diagonal
 from copjm.model.covariance import normal_posterior
-from copjm.model.likelihood.layout import Centring, LaneLayout
+from copjm.model.likelihood.kernel.layout import Centring, LaneLayout
 from copjm.model.matrices import CauseMatrices, MarkerMatrices, ModelMatrices
 from copjm.model.parameters import ParameterBlocks, Role
 from copjm.model.spec import ModelSpec

@@ -7,6 +7,8 @@ from pathlib import Path
 from copjm.analysis.analysis import Analysis
 from copjm.config.loading import load_config
 from copjm.estimation.fitter import Fitter, Options
+from copjm.estimation.request import CauseRequest, ModelRequest
+from copjm.model.spec import MarkerSpec
 from copjm.study.design.grid import CellKey, Study
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -42,3 +44,8 @@ def fitted(matrices, request, **options):
 @cache
 def pbc():
     return Analysis(load_config(CONFIGS / "pbc.yaml"))
+
+
+def one_cause(*cause, covariance="full", conditional=False, at_risk_from=0.0, **keys):
+    """Returns the request for one marker and one cause, from the arguments of a `CauseRequest`."""
+    return ModelRequest((MarkerSpec(),), (CauseRequest(*cause, **keys),), covariance, conditional, at_risk_from)

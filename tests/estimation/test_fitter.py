@@ -7,7 +7,7 @@ from copjm.estimation.fit import Status
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.study.truth.values import true_values
 from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, pbc

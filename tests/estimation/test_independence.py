@@ -9,7 +9,7 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.request import ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Role
 from tests.estimation.designs import cell_of, fitted, matrices_of

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from copjm.estimation.fit import Fault
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Role
 from tests.estimation.designs import cell_of, fitted, matrices_of

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from copjm.estimation.scaling import orthonormal, qr_factor
+from copjm.estimation.linear_algebra import orthonormal, qr_factor
 
 
 @settings(derandomize=True, deadline=None)

@@ -12,9 +12,9 @@ from copjm.estimation.scaling import Scaling
 from copjm.estimation.search import JointSearch
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
+from copjm.model.likelihood.kernel.rules import product_rule
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.likelihood.quadrature import product_rule
 from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of, tau_of
 from tests.estimation.designs import cell_of, fitted, matrices_of
