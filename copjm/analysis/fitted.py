@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,9 @@ class DataFacts:
     causes: dict[str, int] = field(default_factory=dict)  # each one's events, where they are told apart
 
     @classmethod
-    def of(cls, cohort: Cohort, design: Design, matrices: ModelMatrices, model_notes: Iterable[str] = ()) -> "DataFacts":
+    def of(
+        cls, cohort: Cohort, design: Design, matrices: ModelMatrices, model_notes: Iterable[str] = ()
+    ) -> "DataFacts":
         visits = matrices.visits(range(len(matrices.markers)))
         times = visits.time if len(visits.time) else np.zeros(1)
         notes, rows = cohort.notes, (cohort.subject, cohort.time, cohort.end, cohort.event, cohort.entry, cohort.cause)
@@ -237,7 +238,7 @@ def _values(design: Design, matrices: ModelMatrices) -> Iterator[np.ndarray | No
     """Yields the numbers that each cause's model is fitted to. Stored digests depend on their order."""
     for of_cause, cause in zip(design.causes, matrices.causes, strict=True):
         yield from (array for marker in matrices.markers for array in (marker.y, marker.x))
-        yield from (cause.w, cause.stratum, cause.intervals and cause.intervals.start)
+        yield from (cause.w, cause.stratum, cause.intervals.start if cause.intervals else None)
         spans = cause.intervals or CovariateIntervals.whole(matrices.subjects)
         for of_marker, marker in zip(design.markers, matrices.markers, strict=True):
             if (mean := marker.mean) and of_marker.name in of_cause.formulas.means:

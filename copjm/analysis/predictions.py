@@ -11,7 +11,6 @@ from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import ROUNDING, Cohort
 from copjm.errors import ConfigError, DataError, FitError
 from copjm.model.arrays import Flags, Floats, Integers, batches
-from copjm.model.likelihood.terms import Intervals
 from copjm.model.paths import FOREVER
 from copjm.parallel import Progress, no_progress
 from copjm.prediction.forecast import Forecast, Method, effort

@@ -8,7 +8,6 @@ from copjm.config.formulas.parsing import Formulas
 from copjm.config.model import ModelSettings
 from copjm.config.root import Config
 from copjm.data.cohort import Cohort
-from copjm.model.spec import MarkerSpec
 from copjm.data.formulas.design import Design
 from copjm.estimation.fit import MethodResult
 from copjm.estimation.fitter import Fitter, Options
@@ -16,6 +15,7 @@ from copjm.estimation.request import CauseRequest, ModelRequest, TauRequest
 from copjm.model.hazard.associations import ASSOCIATIONS
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameter, ParameterBlocks, qualified
+from copjm.model.spec import MarkerSpec
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def models_of(config: Config, names: Iterable[str], learn: Callable[[Formulas], 
 
 def request_in(config: Config, name: str) -> ModelRequest:
     """Returns what the config's candidate of this name asks for."""
-    return request_of(config.candidates[name], {cause: config.model_of(name, cause) for cause in config.causes_of(name)})
+    return request_of(
+        config.candidates[name], {cause: config.model_of(name, cause) for cause in config.causes_of(name)}
+    )
 
 
 def request_of(candidate: Candidate, models: Mapping[str, ModelSettings]) -> ModelRequest:

@@ -1,7 +1,7 @@
 """Says why a fit failed, and what to change. It proposes only changes that this model and these data allow."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -165,8 +165,8 @@ def diagnose(result: SearchResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     if result.status is Status.BOUNDARY and moving.role is Role.COVARIANCE:
         effect = blocks.covariance.in_theta[0][place - covariance.start]
         return _degenerate_effect(effect, blocks.from_theta(theta).D, scaling, advice)
-    about = next((each for each in advice.causes if each.request.name == moving.cause), None)
-    if about and moving.role in OF_A_CAUSE:
+    if moving.role in OF_A_CAUSE:
+        about = next(each for each in advice.causes if each.request.name == moving.cause)
         return about.named(_unsettled(result.status, *_culprit(moving, result.step, scaling, blocks, about)))
     if moving.role is Role.MARKER:
         whose = f"the fixed effects of {quoted(moving.marker)}" if moving.marker else "the marker's fixed effects"
@@ -196,7 +196,9 @@ def out_of_range(theta: Floats, blocks: ParameterBlocks, advice: Advice) -> Fail
             continue
         with np.errstate(all="ignore"):
             values = transform.natural(theta[(part := blocks.part(Role.BASELINE, k)).in_theta])
-        if wrong := [own.name for own, value in zip(part.parameters, values, strict=True) if own.positive and value < 0]:
+        if wrong := [
+            own.name for own, value in zip(part.parameters, values, strict=True) if own.positive and value < 0
+        ]:
             reason = f"The estimate of {wrong[-1]} is not above 0. {advice.causes[k].simpler_baseline}"
             return advice.causes[k].named(Failure(Status.BOUNDARY, Fault.RUNS_OFF, reason, wrong[-1]))
     return None

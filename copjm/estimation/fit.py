@@ -1,7 +1,6 @@
 """Describes the outcome of fitting one model to one data set, and why a fit fails."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from functools import cached_property, lru_cache
 from typing import NamedTuple

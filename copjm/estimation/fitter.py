@@ -190,7 +190,7 @@ class Fitter:
     def _with_copula(self, request: ModelRequest) -> Fit:
         null, null_result, from_weight, halvings, time_error = self._independence
         spec = request.spec_with(
-            own.spec(baseline, own.tau.basis(self._layout.visits(own.markers).time) if own.tau else TauBasis())
+            own.spec(baseline, own.tau.basis(self.matrices.visits(own.markers).time) if own.tau else TauBasis())
             for own, baseline in zip(request.causes, self.baselines, strict=True)
         )
         likelihood = self._likelihood(spec, halvings)

@@ -167,7 +167,7 @@ def tau_obstacles(layout: LaneLayout, advice: CauseAdvice) -> Iterator[Failure]:
     """
     if (request := advice.request.tau) is None:
         return
-    visits = layout.visits(advice.request.markers)
+    visits = layout.matrices.visits(advice.request.markers)
     try:
         tau = request.basis(visits.time)
     except DataError as error:

@@ -4,17 +4,15 @@
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from copjm.estimation.fit import ChiSquared, Fit, Tests
+from copjm.estimation.linear_algebra import whitening_of
 from copjm.estimation.penalties import PenaltyMatrix
 from copjm.model.arrays import Floats, Integers
-from copjm.estimation.linear_algebra import whitening_of
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.parameters import Role
 
 _LEAST_IN_SINGLE = 1e-4  # of the information's eigenvalues, relative to the largest: below it, rounding tells
 

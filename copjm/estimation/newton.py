@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dpotrs
 
 from copjm.estimation.fit import Status
-from copjm.model.arrays import Floats
 from copjm.estimation.linear_algebra import cholesky, turned_over, whitening_of
-from scipy.linalg.lapack import dpotrs
+from copjm.model.arrays import Floats
 
 _MOST_STEPS = 80
 _MOST_EXTRAPOLATED = 0.1  # of the information, in any direction

@@ -1,6 +1,6 @@
 """Describes what a user asks to fit, and how that becomes a model for one data set."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -83,7 +83,9 @@ class ModelRequest:
 
     def without_copula(self) -> "ModelRequest":
         every = tuple(range(len(self.markers)))
-        return replace(self, causes=tuple(replace(own, copula=Copula(), tau=None, markers=every) for own in self.causes))
+        return replace(
+            self, causes=tuple(replace(own, copula=Copula(), tau=None, markers=every) for own in self.causes)
+        )
 
     def with_needed_priors(self) -> "ModelRequest":
         """Gives the weak prior to each tau that may take it."""

@@ -14,12 +14,12 @@ import numpy as np
 from copjm.estimation.failures import Advice
 from copjm.estimation.fit import Failure, Fault, NoEstimates, Status
 from copjm.estimation.identification import marker_obstacles
-from copjm.estimation.newton import ExactNewton
 from copjm.estimation.linear_algebra import orthonormal
+from copjm.estimation.newton import ExactNewton
+from copjm.estimation.scaling import rough_variances
 from copjm.model.arrays import Floats, block_diagonal
 from copjm.model.covariance import Covariance, inverse_root, normal_posterior
 from copjm.model.matrices import MarkerMatrices
-from copjm.estimation.scaling import rough_variances
 
 _NEAR_ZERO = 1e-3  # in standard errors: a diagonal entry of L that is no larger is 0
 _NO_ERROR = 1e-2  # likewise for sigma^2

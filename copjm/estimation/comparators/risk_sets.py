@@ -31,7 +31,9 @@ class Episodes:
     times: Floats  # of the events, each once
 
     @classmethod
-    def of(cls, matrices: ModelMatrices, marker: MarkerMatrices, cause: CauseMatrices, from_first_visit: bool) -> "Episodes":
+    def of(
+        cls, matrices: ModelMatrices, marker: MarkerMatrices, cause: CauseMatrices, from_first_visit: bool
+    ) -> "Episodes":
         everyone, visits, changes = np.arange(matrices.subjects), len(marker.time), cause.intervals
         subject = np.concatenate([everyone, marker.subject, changes.subject if changes else everyone[:0]])
         start = np.concatenate([np.full(len(everyone), -FOREVER), marker.time, changes.start if changes else []])
@@ -125,10 +127,17 @@ class LastObserved:
 
 
 class _Fitted:
-    """A row is an interval of constant covariates. The marker moves, so it has a column for each of some event times."""
+    """A row is an interval of constant covariates. The marker moves, so it has a column for each event time."""
 
     def __init__(
-        self, episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices, beta: Floats, b: Floats, low: int, high: int
+        self,
+        episodes: Episodes,
+        marker: MarkerMatrices,
+        cause: CauseMatrices,
+        beta: Floats,
+        b: Floats,
+        low: int,
+        high: int,
     ) -> None:
         own = np.flatnonzero((episodes.first < high) & (episodes.beyond > low))
         first, beyond = (each[own].clip(low, high) - low for each in (episodes.first, episodes.beyond))
@@ -169,7 +178,9 @@ class _Fitted:
         return RiskSums(beta @ self.dead_x, totals, squares, lambda h, hm: by_row(h) - weighted[0] * (hm @ of_marker.T))
 
 
-def fitted_blocks(episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices, beta: Floats, effects: Floats) -> Blocks:
+def fitted_blocks(
+    episodes: Episodes, marker: MarkerMatrices, cause: CauseMatrices, beta: Floats, effects: Floats
+) -> Blocks:
     """Returns risk sets with x(t)'beta + z(t)'b as the marker, and `effects` as b after each visit."""
     b, count = np.vstack([effects, np.zeros(effects.shape[1])]), len(episodes.times)  # before any visit, b is 0
     at_risk = (np.bincount(episodes.first, minlength=count + 1) - np.bincount(episodes.beyond))[:count].cumsum()
