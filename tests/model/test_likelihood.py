@@ -140,9 +140,9 @@ def test_a_subject_alone_has_the_likelihood_it_has_among_others(copula):
 
 def test_threads_do_not_change_one_bit():
     matrices, spec, parameters = awkward_model(Copula("frank"))
-    matrices = chosen(matrices, np.arange(3 * 64 * LANES) % matrices.subjects)
+    matrices = chosen(matrices, np.arange(3 * 512) % matrices.subjects)
     matrices = changed(matrices, y=np.random.default_rng(0).normal(matrices.markers[0].y))
-    nodes, results = 3 + np.arange(3 * 64) % 2, []
+    nodes, results = 3 + np.arange(3 * 512 // LANES) % 2, []
     for threads in (1, 2, 3):
         likelihood = likelihood_of(matrices, spec, threads=threads)
         assert likelihood._threads == threads
@@ -153,11 +153,12 @@ def test_threads_do_not_change_one_bit():
 
 def test_a_small_sample_starts_no_threads():
     matrices, spec, _ = awkward_model(Copula())
-    assert likelihood_of(chosen(matrices, np.zeros(127 * LANES, dtype=int)), spec, threads=4)._threads == 1
+    assert likelihood_of(chosen(matrices, np.zeros(1024 - LANES, dtype=int)), spec, threads=4)._threads == 1
 
 
 def test_changing_one_blocks_node_count_leaves_the_others_and_the_old_point():
     matrices, spec, parameters = awkward_model(Copula("gaussian"))
+    matrices = chosen(matrices, np.arange(2 * LANES) % matrices.subjects)
     likelihood, theta = likelihood_of(matrices, spec), spec.blocks(matrices).theta(parameters)
     coarse = likelihood.evaluate(theta, 3)
     before = coarse.blocks.scores[:, -1].copy()

@@ -50,11 +50,9 @@ def test_so_does_any_hazard(chosen):
 @pytest.mark.parametrize("extreme", EXTREMES)
 @pytest.mark.parametrize("copula", SMOOTH, ids=label)
 def test_so_do_extreme_parameters_where_some_terms_overflow(copula, extreme):
-    """Or as many as the cubics, which keep fewer where a t quantile is in the thousands."""
+    """The cubics keep one fewer for a t quantile that grows as 5 e^x."""
     matrices, spec, parameters = awkward_model(copula)
-    single, double = in_both(matrices, spec, changed(parameters, **EXTREMES[extreme]))
-    full = likelihood_of(matrices, spec, even_from=13).evaluate(double.theta, 4).hessian
-    assert_close(single, double, -np.log10(max(1e-4, np.abs(double.hessian - full).max() / np.abs(full).max())))
+    assert_close(*in_both(matrices, spec, changed(parameters, **EXTREMES[extreme])), 3 if copula.df == 0.2 else 4)
 
 
 def test_so_does_a_rule_that_is_graded_towards_cliffs():

@@ -175,3 +175,6 @@ def _fingerprint() -> str:
         f"{features} {numba.__version__} {sys.version_info[:2]} {__file__} {_numba.config.BOUNDSCHECK}".encode()
     )
     return f"{cpu}-{digest.hexdigest()[:16]}"
+
+
+cache_folder()  # at once, so that a study says what is wrong with it before its workers, which keep quiet, compile

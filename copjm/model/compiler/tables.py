@@ -9,7 +9,7 @@ derivative: more than a replicate's quadrature does.
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,18 +22,17 @@ from copjm.model.jets import Jet
 
 Functions = Mapping[str, Callable[[Floats], Floats]]
 
-_OCTAVES = 96
-# For each precision: log2 of the pieces in an octave, and a piece's number of coefficients.
-_PIECES = {DOUBLE: (4, 8), SINGLE: (6, 4)}
+# For each precision: the octaves, log2 of the pieces in each, and a piece's number of coefficients.
+_PIECES = {DOUBLE: (96, 4, 8), SINGLE: (64, 7, 4)}
 _NEGLIGIBLE = 1e-25  # in single precision, where smaller products would be slow
 _WORD = ir.IntType(32)
 
 
 def tabulate(function: Callable[[Floats], Floats], precision: Precision = DOUBLE) -> Floats:
     """Returns a row of coefficients for each piece's Chebyshev interpolant. Rows alternate between x > 0 and x < 0."""
-    step_bits, terms = _PIECES[precision]
+    octaves, step_bits, terms = _PIECES[precision]
     local, steps = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2, 1 << step_bits
-    octave, step = np.divmod(np.arange(_OCTAVES * steps), steps)
+    octave, step = np.divmod(np.arange(octaves * steps), steps)
     size = 2.0 ** octave[:, None] * (1 + (step[:, None] + 0.5 + local) / steps) - 1
     values = function(np.stack([size, -size], axis=1).ravel()).reshape(-1, terms)
     level = values[:, :1]  # taken out first, or its rounding would swamp the high coefficients
@@ -46,7 +45,7 @@ def tabulate(function: Callable[[Floats], Floats], precision: Precision = DOUBLE
 
 def interpolate(table: Floats, x: Floats) -> Floats:
     """Reads a table of double precision in NumPy."""
-    steps, (fraction, exponent) = 1 << _PIECES[DOUBLE][0], np.frexp(np.abs(x) + 1)
+    steps, (fraction, exponent) = 1 << _PIECES[DOUBLE][1], np.frexp(np.abs(x) + 1)
     step, local = np.divmod((2 * fraction - 1) * steps, 1)
     rows = 2 * ((exponent - 1) * steps + step.astype(int)) + (x < 0)
     return np.polynomial.polynomial.polyval(local - 0.5, np.moveaxis(table[rows], -1, 0), tensor=False)
@@ -58,6 +57,8 @@ class Table(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _table_of(function: Callable[[Floats], Floats], precision: Precision) -> Table:
+    if precision is SINGLE:  # its short pieces would magnify the function's own rounding, which the long ones smooth
+        function = partial(interpolate, _table_of(function, DOUBLE).coefficients.reshape(-1, _PIECES[DOUBLE][2]))
     coefficients = tabulate(function, precision).reshape(-1, LANES)
     table = lanes_of_zeros(len(coefficients), precision=precision)
     with np.errstate(over="ignore"):
@@ -87,7 +88,7 @@ class KernelTables:
 def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
     """Returns each lane's row as an offset in bytes, its place along the piece, and that place's slope in x."""
     builder, precision, words = current.builder, current.precision, SINGLE.integers
-    (step_bits, terms), integers, bits = _PIECES[precision], precision.integers, (abs(x) + 1).bits()
+    (octaves, step_bits, terms), integers, bits = _PIECES[precision], precision.integers, (abs(x) + 1).bits()
     mantissa = (1 << precision.mantissa_bits) - 1
     within = builder.and_(builder.shl(bits, integers(step_bits)), integers(mantissa))
     local = x.from_bits(builder.or_(within, x.of(1.0).bits())) - 1.5
@@ -101,7 +102,7 @@ def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
     piece = builder.sub(piece, words(precision.exponent_bias << step_bits))
     row, last = (
         builder.or_(builder.shl(piece, words(1)), builder.lshr(signed, words(31))),
-        words(2 * _OCTAVES << step_bits),
+        words(2 * octaves << step_bits),
     )
     row = builder.select(builder.icmp_unsigned("<", row, last), row, last)
     return builder.mul(row, words(precision.width // 8 * terms)), local, per_unit
@@ -109,7 +110,7 @@ def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:
 
 def _coefficients(table: ir.Value, offsets: ir.Value) -> list[ir.Value]:
     """Returns a vector for each coefficient. To load the lanes' rows and transpose them beats gathering."""
-    builder, terms, rows = current.builder, _PIECES[current.precision][1], []
+    builder, terms, rows = current.builder, _PIECES[current.precision][2], []
     start, kind = builder.bitcast(table, ir.IntType(8).as_pointer()), ir.VectorType(table.type.pointee.element, terms)
     for lane in range(LANES):
         offset = builder.zext(builder.extract_element(offsets, _WORD(lane)), ir.IntType(64))

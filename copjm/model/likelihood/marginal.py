@@ -4,7 +4,7 @@ import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from threading import get_ident
 
 import numpy as np
@@ -16,9 +16,9 @@ from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, GENTLE_R, grade_l
 from copjm.model.likelihood.kernel.integration import evaluate_blocks
 from copjm.model.likelihood.kernel.lanes import SubjectLanes, Table
 from copjm.model.likelihood.kernel.layout import LaneLayout
-from copjm.model.likelihood.kernel.records import WIDEST, Pass, Rule, TermsWork, Work, field
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, TermsWork, Work, field
 from copjm.model.likelihood.kernel.rules import node_by_node, product_rule
-from copjm.model.likelihood.terms import Sizes
+from copjm.model.likelihood.terms import Formula
 from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec
 
@@ -84,7 +84,7 @@ class Likelihood:
         self._threads = max(min(threads, layout.lanes.blocks * LANES // SUBJECTS_A_THREAD), 1)
         self._node_by_node = any(each.intercept_varies for each in layout.hazards)
         self._model_in = partial(layout.model, spec, weights, halvings)
-        self._models: dict[bool, tuple[Packed, list[Table], tuple]] = {}
+        self._integrators: dict[bool, _Integrator] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -136,6 +136,8 @@ class Likelihood:
         return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
 
     def _pass(self, task: Pass, nodes: Integers, single: bool) -> Evaluation:
+        if nodes.shape != (self._layout.lanes.blocks,) or task.theta.shape != (self.blocks.size,):
+            raise ValueError("The counts of nodes, or theta, are not this likelihood's.")  # the kernel would not check
         # The coefficients bound a B-spline, and are quicker to look at.
         bound = max(map(abs, task.theta[self.blocks[Role.TAU].in_theta].tolist()), default=0)
         in_single = single and not (bound > _STEEPEST_IN_SINGLE and self.steepest(task.theta) > _STEEPEST_IN_SINGLE)
@@ -148,42 +150,47 @@ class Likelihood:
         return Evaluation(task.theta, nodes, float(sums[-1]), gradient, hessian, task, self._layout.lanes, single)
 
     def _fill(self, task: Pass, single: bool, steep: bool) -> None:
-        precision = SINGLE if single else DOUBLE
-        if single not in self._models:
-            model, tables = self._model_in(precision)
-            self._models[single] = (
-                Packed(model),
-                tables,
-                (int(model.local.max()) + 1, _scratch_sizes(tables, model.causes)),
-            )
-        model, tables, sizes = self._models[single]
+        if single not in self._integrators:
+            precision = SINGLE if single else DOUBLE
+            self._integrators[single] = _Integrator(*self._model_in(precision), precision, self.effects, self._threads)
+        integrator = self._integrators[single]
         for count in set(task.wanted.tolist()) - {0}:
-            even, graders = count >= self._even_from, _NO_GRADERS
-            if even and steep and not self._node_by_node:
-                intervals = zip(self.spec.causes, tables[1 + len(self.spec.markers) :], strict=False)
-                graders = np.array(
-                    [
-                        kernel(grade_line, precision, table.formula).address if cause.linked else 0
-                        for cause, table in intervals
-                    ]
-                )
-            rule, length = _rule(count, self.effects, even, self._even_from < np.inf, self._node_by_node)
-            run = partial(
-                self._run,
-                precision,
-                model,
-                rule,
-                Packed(task._replace(graders=graders) if len(graders) else task),
-                (length, *sizes),
+            even = count >= self._even_from
+            rule = _rule(count, self.effects, even, self._even_from < np.inf, self._node_by_node)
+            graded = even and steep and not self._node_by_node
+            integrator.run(*rule, task._replace(graders=integrator.graders) if graded else task)
+
+
+class _Integrator:
+    """An integrator calls the kernel for one model in one precision, with scratch space for each thread."""
+
+    def __init__(self, model: Model, tables: list[Table], precision: Precision, effects: int, threads: int) -> None:
+        self._model, self._precision, self._threads = Packed(model), precision, threads
+        self._kernel, causes = kernel(evaluate_blocks, precision, effects), model.causes
+        self._intervals = [each.formula for each in tables[-2 * causes : -causes]]
+        slots = [max((each.first[1:] - each.first[:-1]).tolist()) | 3 for each in tables]  # rounded up, to be shared
+        gradients = [0] * (1 + model.markers) + [len(each.place) for each in tables[-causes:]] + [0] * causes
+        of_tables = tuple(zip([each.formula for each in tables], slots, gradients, strict=True))
+        self._sizes = precision, effects, int(model.local.max()) + 1, of_tables
+
+    @cached_property
+    def graders(self) -> Integers:
+        return np.array([kernel(grade_line, self._precision, f).address if f.families else 0 for f in self._intervals])
+
+    def run(self, rule: Packed, length: int, task: Pass) -> None:
+        packed = Packed(task)
+
+        def share(thread: int) -> None:
+            self._kernel(
+                self._model, rule, _workspace(get_ident(), length, *self._sizes), packed, thread, self._threads
             )
-            others = [_pool(self._threads - 1).submit(run, thread) for thread in range(1, self._threads)]
-            run(0)
+
+        others = [_pool(self._threads - 1).submit(share, thread) for thread in range(1, self._threads)]
+        try:
+            share(0)
+        finally:  # even after an interrupt, the arrays must outlive the other threads' work
             for other in others:
                 other.result()
-
-    def _run(self, precision: Precision, model: Packed, rule: Packed, task: Packed, sizes: tuple, thread: int) -> None:
-        work = _workspace(get_ident(), precision, self.effects, *sizes)
-        kernel(evaluate_blocks, precision, self.effects)(model, rule, work, task, thread, self._threads)
 
 
 def _summed(totals: Floats) -> Floats:
@@ -206,22 +213,19 @@ def _rule(count: int, effects: int, even: bool, lean: bool, by_node: bool) -> tu
     return Packed(rule), len(rule.axis)
 
 
-def _scratch_sizes(tables: list[Table], causes: int) -> tuple[tuple[Sizes, int, int], ...]:
-    """Returns each table's sizes, its most slots in a block, and its number of columns in a gradient of log H."""
-    gradients = [0] * (len(tables) - 2 * causes) + [len(each.place) for each in tables[-causes:]] + [0] * causes
-    slots = [
-        int((each.first[1:] - each.first[:-1]).max()) | 3 for each in tables
-    ]  # rounded up, so that replicates share
-    return tuple(zip((each.formula.sizes for each in tables), slots, gradients, strict=True))
-
-
 @lru_cache(maxsize=64)
 def _workspace(
-    _thread: int, precision: Precision, q: int, length: int, parameters: int, tables: tuple[tuple[Sizes, int, int], ...]
+    _thread: int,
+    length: int,
+    precision: Precision,
+    q: int,
+    parameters: int,
+    tables: tuple[tuple[Formula, int, int], ...],
 ) -> Packed:
     """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
     zeros, size, of_tables = partial(lanes_of_zeros, precision=precision), parameters + q + 1, []
-    for (predictors, _, _, prepared), slots, columns in tables:
+    for formula, slots, columns in tables:
+        predictors, _, _, prepared = formula.sizes
         fields = field(0, predictors, predictors)
         shapes = (
             (slots, predictors),
