@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers, batches, expand
-from copjm.model.likelihood.layout import LaneLayout
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
 from copjm.model.matrices import ModelMatrices, histories
 from copjm.model.parameters import Parameters
