@@ -29,7 +29,9 @@ _log = logging.getLogger(__name__)
 
 
 @overload
-def fit(data: Table, longitudinal: Markers, survival: str = ..., *, method: None = None, **settings: Any) -> JointFit: ...
+def fit(
+    data: Table, longitudinal: Markers, survival: str = ..., *, method: None = None, **settings: Any
+) -> JointFit: ...
 @overload
 def fit(data: Table, longitudinal: Markers, survival: str = ..., *, method: str, **settings: Any) -> MethodFit: ...
 def fit(

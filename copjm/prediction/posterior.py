@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.errors import ConfigError, FitError
-from copjm.estimation.newton import turned_over
+from copjm.estimation.linear_algebra import turned_over
 from copjm.model.arrays import Flags, Floats, Integers, batches
 from copjm.model.likelihood.conditional import ConditionalLikelihood
 from copjm.model.matrices import ModelMatrices, histories

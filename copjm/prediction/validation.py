@@ -8,7 +8,7 @@ import numpy as np
 from copjm.errors import FitError
 from copjm.estimation.fit import Fault, Fit, Status
 from copjm.estimation.fitter import Fitter
-from copjm.estimation.request import Request
+from copjm.estimation.request import ModelRequest
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import LOG_NO_HAZARD, Parameters, Role
 from copjm.prediction.forecast import Method, survival_at_landmarks
@@ -36,7 +36,7 @@ def folds_of(subjects: int, folds: int, rng: np.random.Generator) -> list[Intege
 def held_out(
     fitter: Fitter,
     fit: Fit,
-    request: Request,
+    request: ModelRequest,
     folds: Sequence[Integers],
     landmarks: Floats,
     window: float,

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from pandas.testing import assert_frame_equal
-from ruamel.yaml import YAML
 
 import copjm
 from copjm.api.first_config import write_start
 from tests.api.test_fitting import TABLES
 
-REFERENCE = YAML(typ="safe").load(Path(__file__).with_name("two_markers.yaml"))
+REFERENCE = yaml.safe_load(Path(__file__).with_name("two_markers.yaml").read_text())
 MARKERS = {"bili": "log(bili) ~ time + age", "albumin": "albumin ~ time + age"}
 
 

@@ -30,7 +30,9 @@ GRID = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
 
 def model():
     markers = [
-        MarkerMatrices(np.zeros(len(y), int), *np.array([*y.items()]).T, np.ones((len(y), 1)), INTERCEPT, ("Intercept",))
+        MarkerMatrices(
+            np.zeros(len(y), int), *np.array([*y.items()]).T, np.ones((len(y), 1)), INTERCEPT, ("Intercept",)
+        )
         for y in MEASURED
     ]
     causes = [CauseMatrices(np.array([k == 0]), np.zeros((1, 0)), ()) for k in range(2)]
