@@ -27,9 +27,13 @@ from copjm.model.compiler.vector import DOUBLE, LANES, Precision, Vector, conver
 
 # A record's arrays are contiguous, and have so many axes. Those of lanes have one more, of length LANES.
 Integers1 = Annotated[Any, "integers", 1]
-Reals1, Reals2 = Annotated[Any, "reals", 1], Annotated[Any, "reals", 2]  # each is read into every lane
-Lanes1, Lanes2, Lanes3 = Annotated[Any, "lanes", 1], Annotated[Any, "lanes", 2], Annotated[Any, "lanes", 3]
-Doubles2, Doubles3 = Annotated[Any, "doubles", 2], Annotated[Any, "doubles", 3]  # whatever the kernel's precision is
+Reals1 = Annotated[Any, "reals", 1]  # each is read into every lane
+Reals2 = Annotated[Any, "reals", 2]
+Lanes1 = Annotated[Any, "lanes", 1]
+Lanes2 = Annotated[Any, "lanes", 2]
+Lanes3 = Annotated[Any, "lanes", 3]
+Doubles2 = Annotated[Any, "doubles", 2]  # lanes in double precision, whatever the kernel's is
+Doubles3 = Annotated[Any, "doubles", 3]
 
 _INTEGER = ir.IntType(64)
 
@@ -88,7 +92,7 @@ def total(terms: Iterable[Any], combine: Any = operator.add, start: float = 0.0)
     return totals(([each] for each in terms), 1, combine, start)[0]
 
 
-def call(address: Index, *arguments: Any) -> None:
+def call(address: Any, *arguments: Any) -> None:
     """Calls the `Kernel` at an address."""
     kind = ir.FunctionType(ir.VoidType(), [ir.ArrayType(_INTEGER, len(arguments)).as_pointer()])
     values = cgutils.alloca_once_value(
@@ -146,7 +150,7 @@ class Packed:
     def __init__(self, *records: Any) -> None:
         self._records, numbers = records, [0]
         for record in records:
-            for field, (kind, axes) in zip(record, _fields(type(record)).values(), strict=True):
+            for field, (kind, axes) in zip(record, _fields(record.__class__).values(), strict=True):
                 if kind is int:
                     numbers.append(field)
                 else:
@@ -169,7 +173,7 @@ def lanes_of_zeros(*shape: int, precision: Precision = DOUBLE) -> Any:
 
 
 @cache
-def _fields(record: type) -> dict[str, tuple[Any, int]]:
+def _fields(record: type) -> dict[str, Any]:
     """Returns each field's kind and number of axes. A field that is annotated with a record holds `Packed` ones."""
     hints = get_type_hints(record, include_extras=True)
     return {name: (int, 0) if hint is int else (*hint.__metadata__, 1)[:2] for name, hint in hints.items()}
@@ -207,7 +211,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., None], precision: Precision, *settings: Any) -> None:
         kinds = [kind for name, kind in function.__annotations__.items() if name != "return"][len(settings) :]
-        trace = intrinsic(
+        trace: Any = intrinsic(
             lambda _typing, values: (types.void(values), partial(_write, function, precision, settings, kinds))
         )
         name = f"{function.__module__}.{function.__name__}"
@@ -218,7 +222,7 @@ class Kernel:
             ctypes.c_int64 * len(kinds),
         )
 
-    def __call__(self, *arguments: "int | Packed") -> None:
+    def __call__(self, *arguments: Any) -> None:
         self._call(self._values(*[getattr(each, "address", each) for each in arguments]))
 
 

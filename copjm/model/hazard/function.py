@@ -205,7 +205,7 @@ class HazardIntegral:
         parts = log_part(self._free_of_b(draws), products or [b[0][interval] * 0.0], rises, _log_exprel)
         if self.parts == len(self._subject):
             return parts
-        first = np.flatnonzero(np.diff(interval, prepend=-1))
+        first = np.flatnonzero(np.diff(self._rule.interval, prepend=-1))
         if isinstance(parts, Jet):
             top = np.maximum.reduceat(parts.value, first)
             return (parts - top[interval]).exp().map(lambda each: np.add.reduceat(each, first)).log() + top

@@ -111,7 +111,7 @@ class Likelihood:
         """Returns the same point under other rules. Only the blocks whose rule changes are evaluated again."""
         if nodes.tolist() == point.nodes.tolist():
             return point
-        wanted, results = nodes * (nodes != point.nodes), (each.copy() for each in point.blocks[-5:])
+        wanted, results = (nodes * (nodes != point.nodes)).astype(np.int64), (each.copy() for each in point.blocks[-5:])
         return self._pass(
             Pass(point.theta, wanted, True, _NO_GRADERS, point.blocks.adapted, *results), nodes, point.single
         )

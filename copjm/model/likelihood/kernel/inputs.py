@@ -203,7 +203,7 @@ class CauseInputs:
                 fields = marker.fields(marker.columns.take(own, axis=1))
                 data += [*fields.data, own >= 0]
                 loadings += fields.loadings
-                predictors += [*fields.predictors, (etas, basis.take(visit, axis=1))]
+                predictors += [*fields.predictors, (list(etas), basis.take(visit, axis=1))]
             return Fields(data, loadings, predictors)
 
         first = covered.placement.first

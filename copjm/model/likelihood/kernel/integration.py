@@ -37,7 +37,7 @@ def evaluate_blocks(effects: int, model: Model, rule: Rule, work: Work, task: Pa
     The log-likelihood of a block is NaN where a derivative is not finite, or where the precision is too low.
     """
     for block in loop(first, task.wanted.shape[0], step):
-        with when(task.wanted[block] == rule.count):
+        with when(task.wanted[block] == rule.nodes):
             _Block(effects, model, rule, work, task, block).evaluate()
 
 

@@ -29,7 +29,7 @@ class SubjectLanes:
     def __init__(self, matrices: ModelMatrices, origin: Floats) -> None:
         self.origin, self._subjects, self.late = origin, matrices.subjects, (matrices.entry_times > origin).nonzero()[0]
         owner, copies = np.concatenate([np.arange(self._subjects), self.late]), np.zeros(len(self.late), np.int64)
-        visits = sum(np.bincount(each.subject, minlength=len(owner)) for each in matrices.markers)
+        visits = np.bincount(np.concatenate([each.subject for each in matrices.markers]), minlength=len(owner))
         cause = np.concatenate([sum(k * each.event for k, each in enumerate(matrices.causes, start=1)), copies])
         order = np.lexsort((np.concatenate([matrices.end, matrices.entry_times[self.late]]), visits, cause))
         self.blocks, self.position = (
@@ -51,7 +51,7 @@ class SubjectLanes:
         return values
 
     def weights(self, of_subjects: Floats, precision: Precision) -> Floats:
-        weights = np.zeros((self.blocks, LANES), precision.real)
+        weights: Floats = np.zeros((self.blocks, LANES), precision.real)
         weights.ravel()[self.position] = np.concatenate([of_subjects, -of_subjects[self.late]])
         return weights
 

@@ -51,7 +51,7 @@ def place_nodes(q: int, prior: Slots, markers: Iterable[Slots], task: Pass) -> A
                 yield [*(results[1] * each for each in z), *(information * z[i] * z[j] for i, j in pairs)]
 
     sums, linear = totals(of_measurements(), q + len(pairs)), prior.own.linear
-    root = np.array([[linear[k, 1 + j] if j < k else float(j == k) for j in range(q)] for k in range(q)], dtype=object)
+    root: Any = np.array([[linear[k, 1 + j] if j < k else float(j == k) for j in range(q)] for k in range(q)], object)
     root *= np.exp(-np.array([[linear[k, 0]] for k in range(q)]))
     precision = root.T @ root
     for (i, j), entry in zip(pairs, sums[q:], strict=True):

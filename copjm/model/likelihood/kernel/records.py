@@ -49,7 +49,7 @@ class Model(NamedTuple):
 class Rule(NamedTuple):
     """Nodes lie in lines along the first random effect, so that the hazard's integral is worked out once a line."""
 
-    count: int  # which names the rule
+    nodes: int  # along the first effect, which names the rule
     lines: Reals2  # (any, q + 1) each line's centre, and its log weight
     axis: Reals2  # (m, 2) each node's offset along a line, and its log weight
 
