@@ -130,7 +130,7 @@ def _settled(
             moving = ~(change <= 1)
             if not moving.any():
                 break
-            blocks = layout.lanes.by_block(moving.repeat(each).astype(float)).any(axis=1)
+            blocks = moving.repeat(each)[layout.lanes.owners].any(axis=1)
             nodes: Integers = np.where(blocks, count, point.nodes)
             point = likelihood.with_nodes(point, nodes)
             finer, tolerance = read(point)
