@@ -139,6 +139,11 @@ class ModelMatrices:
         """These are the places of each marker's random effects among all of them."""
         return end_to_end(each.random.size for each in self.markers)
 
+    @cached_property
+    def in_beta(self) -> list[slice]:
+        """These are the places of each marker's fixed effects among all of them."""
+        return end_to_end(each.x.shape[1] for each in self.markers)
+
     @property
     def effects(self) -> int:
         return int(self.in_b[-1].stop)

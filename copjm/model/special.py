@@ -34,13 +34,13 @@ def log_minus_log_u(log_h: Floats) -> Floats:
 
 
 def symmetric_quantile(upper_quantile: Callable[[Floats], Floats], log_h: Floats) -> Floats:
-    """A symmetric distribution's quantile at u, from the quantile that leaves a given log probability above it."""
+    """Returns a symmetric distribution's quantile at u, from the one that leaves a given log probability above it."""
     below, above = log_u(log_h), -_hazard(log_h)
     return np.where(below < above, -1, 1) * upper_quantile(np.minimum(below, above))
 
 
 def log_exprel(x: Floats) -> Floats:
-    """log((e^x - 1) / x)."""
+    """Returns log((e^x - 1) / x)."""
     return np.maximum(x, 0) + np.log(special.exprel(-np.abs(x)))
 
 
@@ -59,7 +59,7 @@ def log_cosh(x: Floats) -> Floats:
 
 
 def atanh_correlation(r: Floats) -> Floats:
-    """atanh(rho) for rho = sin(pi tau / 2) and tau = tanh(r / 2)."""
+    """Returns atanh(rho) for rho = sin(pi tau / 2) and tau = tanh(r / 2)."""
     log_angle = np.log(np.pi / 2) + special.log_expit(-np.abs(r))  # of pi (1 - |tau|) / 4
     angle = np.exp(log_angle)
     return -np.sign(r) * (log_angle + np.log(np.sinc(angle / np.pi) / np.cos(angle)))

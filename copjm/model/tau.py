@@ -23,14 +23,14 @@ def r_of(tau: float) -> float:
 
 @dataclass(frozen=True)
 class TauBasis:
-    """B-splines that hold their boundary value outside their range. With no knots, there are no functions."""
+    """These B-splines hold their boundary value outside their range. With no knots, there are no functions."""
 
     knots: tuple[float, ...] = ()  # the whole sequence, with `degree` more beyond each end of the range
     degree: int = 0
 
     @classmethod
     def clamped(cls, size: int, low: float, high: float, interior: Sequence[float] | None = None) -> "TauBasis":
-        """Cubic, or a polynomial for fewer than four functions. Interior knots are equally spaced unless given."""
+        """Returns a cubic basis, or a polynomial for under four functions. Knots are evenly spaced unless given."""
         degree = min(size - 1, _CUBIC)
         pieces = size - degree
         inside = [k * ((high - low) / pieces) + low for k in range(1, pieces)] if interior is None else interior
@@ -38,7 +38,7 @@ class TauBasis:
 
     @classmethod
     def uniform(cls, size: int, low: float, high: float) -> "TauBasis":
-        """Shifted copies of one cubic B-spline, so that a straight line has coefficients on a straight line."""
+        """Returns shifted copies of one cubic B-spline, in which a straight line's coefficients lie on a line."""
         shares = np.arange(-_CUBIC, size + 1) / (size - _CUBIC)
         return cls(tuple((low * (1 - shares) + high * shares).tolist()), _CUBIC)
 
@@ -62,7 +62,7 @@ class TauBasis:
         return np.linalg.lstsq(clamped.at(times), self.at(times))[0].astype(float)
 
     def at(self, times: Floats) -> Floats:
-        """(times, size)."""
+        """Returns the functions' values, with a row for each time."""
         if self.size <= 1:
             return np.ones((len(times), self.size))
         first, band = self.band(times)
@@ -73,7 +73,7 @@ class TauBasis:
         return rows
 
     def band(self, times: Floats, side: Literal["left", "right"] = "right") -> tuple[Integers, Floats]:
-        """The first function that is not 0 at each time, and (degree + 1, times) the values from there.
+        """Returns the first function that is not 0 at each time, and the values (degree + 1, times) from there.
 
         A time at a knot belongs to the piece on this `side` of it.
         With knots t, B[i, j](x) = w[i, j] (x - t[i]) + w[i + 1, j] (t[i + j + 1] - x), where
@@ -94,7 +94,7 @@ class TauBasis:
 
 @lru_cache(maxsize=64)
 def _pieces(basis: TauBasis) -> tuple[Floats, Floats]:
-    """The interior knots, and (2 degree, pieces) the knots around each piece."""
+    """Returns the interior knots, and the knots around each piece, with shape (2 degree, pieces)."""
     knots, degree = np.array(basis.knots), basis.degree
     return knots[degree + 1 : -degree - 1], knots[
         np.arange(1, 2 * degree + 1)[:, None] + np.arange(basis.size - degree)

@@ -132,9 +132,19 @@ class Array:
             return Vector(converted(value, current.precision.reals))
         return Index(value) if value.type == _INTEGER else Vector.broadcast(value)
 
-    def __setitem__(self, key: Any, number: Any) -> None:
-        value = number if isinstance(number, ir.Value) else Vector.of(number).value
-        current.builder.store(converted(value, self.data.type.pointee), self._pointer(key)[0], align=4)
+    def __setitem__(self, key: Any, number: Vector | float) -> None:
+        """An array of reals takes the sum of the lanes."""
+        vector, kind = Vector.of(number), self.data.type.pointee
+        value = vector.value if isinstance(kind, ir.VectorType) else vector.sum_of_lanes()
+        current.builder.store(converted(value, kind), self._pointer(key)[0], align=4)
+
+    def scale(self, factor: Vector | float) -> None:
+        """Multiplies every entry. A constant 0 clears them, whatever they were."""
+        for k in loop((flat := self.flat()).shape[0]):
+            flat[k] *= factor
+
+    def head(self, rows: Any) -> "Array":
+        return Array(self.data, [rows, *self.shape[1:]], self._whole)
 
     def shifted(self, entries: Any) -> "Array":
         """Returns the array that starts so many entries further along the last axis."""

@@ -143,7 +143,7 @@ class Vector:
         vector = self.value
         while (half := vector.type.count // 2) > 0:
             vector = current.builder.fadd(*(shuffle(vector, vector, range(start, start + half)) for start in (0, half)))
-        return converted(current.builder.extract_element(vector, ir.IntType(32)(0)), ir.DoubleType())
+        return current.builder.extract_element(vector, ir.IntType(32)(0))
 
     def polynomial(self, coefficients: Sequence[float]) -> Any:
         """Takes the lowest power first. Estrin's scheme has a far shorter chain of dependent steps than Horner's."""

@@ -28,7 +28,7 @@ def _functions(_df: float) -> Functions:
 
 
 def _parts(log_h: Jet, residual: Jet, alpha: Jet, table: Tables) -> tuple[Jet, Jet, Jet, Jet, Mask]:
-    """A, alpha B, y, log K, and whether (u, v) is inside the support. NaN counts as inside, so that it is kept."""
+    """Returns A, alpha B, y, log K, and whether (u, v) is in the support. NaN counts as in it, so it is kept."""
     log_a = table("log_a", log_h)
     a, alpha_b = log_a.exp(), alpha * -table("log_cdf", residual)
     exponent = log_a + table("log_exprel", alpha * a) - alpha_b

@@ -18,7 +18,7 @@ _PURE_TAIL = 45.0  # beyond this r, alpha is 2 e^r to the last digit
 
 
 def _r_of_alpha(alpha: Floats) -> Floats:
-    """For alpha > 0."""
+    """Returns r for a positive alpha."""
     order = np.arange(2, 41, 2)
     small, large = np.minimum(alpha, 2), np.maximum(alpha, 2)
     tau = 4 * small * np.polynomial.polynomial.polyval(small**2, bernoulli(40)[order] / factorial(order + 1))
@@ -56,7 +56,7 @@ def _link(r: Jet, table: Tables) -> Link:
 
 
 def _parts(log_h: Jet, residual: Jet, alpha: Jet, table: Tables) -> tuple[Jet, Jet, Jet]:
-    """alpha (u - v), log exprel(-alpha (1 - u)), and -log P(U > u | v)."""
+    """Returns alpha (u - v), log exprel(-alpha (1 - u)), and -log P(U > u | v)."""
     above = alpha * (-log_h.exp()).exp()
     below = alpha - above
     gap = below - alpha * table("cdf", residual)

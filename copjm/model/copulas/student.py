@@ -25,7 +25,7 @@ def _log_pdf(df: float, s: Floats) -> Floats:
 
 
 def _log_mills_ratio(df: float, s: Floats) -> Floats:
-    """log of P(S > s) over the density at s, for s >= 0."""
+    """Returns the log of P(S > s) over the density at s, for s >= 0."""
     ratio, log_pdf = np.full_like(s, -np.log(df)), _log_pdf(df, s)
     inner = s < _PURE_TAIL
     underflows = inner & (log_pdf < -200)
@@ -42,7 +42,7 @@ def _log_mills_ratio(df: float, s: Floats) -> Floats:
 
 
 def _upper_quantile(df: float, log_p: Floats) -> Floats:
-    """Newton's method from the tail's asymptote, an upper bound. The log tail is concave, so it cannot overshoot."""
+    """Takes Newton's steps from the tail's asymptote. The log tail is concave, so they cannot overshoot."""
     s = np.log(2) - (log_p + np.log(df) + betaln(df / 2, 0.5)) / df
     moving = np.flatnonzero(s < _PURE_TAIL)
     while len(moving):
@@ -71,7 +71,7 @@ def _functions(df: float) -> Functions:
 
 
 class _Hyperbolic:
-    """The hyperbolic functions of s, from e^(-2 |s|) so that nothing overflows."""
+    """The hyperbolic functions of s are made from e^(-2 |s|) so that nothing overflows."""
 
     def __init__(self, s: Jet) -> None:
         self.s, self.sign, self.size = s, s.value.sign(), abs(s.value)
@@ -90,7 +90,7 @@ def _link(r: Jet, table: Tables) -> Link:
 
 
 def _conditional(event: _Hyperbolic, marker: _Hyperbolic, link: Link) -> tuple[Jet, Vector]:
-    """The conditional t's argument, slope tanh(marker) - scale sinh(event) / cosh(marker), and an excess.
+    """Returns the conditional t's argument, slope tanh(marker) - scale sinh(event) / cosh(marker), and an excess.
 
     Where the argument would overflow, it is shrunk by e^excess.
     """

@@ -20,7 +20,7 @@ def dense(first: Integers, band: Floats, columns: int) -> Floats:
 
 
 def event_quantiles(times: Floats, pieces: int) -> Floats:
-    """Cuts into pieces with equal numbers of events. With ties, those that have events since the last, and after."""
+    """Returns cuts into pieces with equal numbers of events. A cut that ties would leave an empty piece is dropped."""
     times = np.sort(times)
     cuts = np.quantile(times, np.arange(1, pieces) / pieces)
     if (np.diff(times) == 0).any():
@@ -43,38 +43,38 @@ def follow_up_between(cuts: tuple[float, ...], entry: Floats, end: Floats, event
 
 
 class BaselineRequest(ABC):
-    """A baseline as a config asks for it, before the data have placed its knots."""
+    """A request is a baseline as a config asks for it, before the data have placed its knots."""
 
     penalty: Penalty = None
 
     @abstractmethod
     def with_knots(self, knots: tuple[float, ...] | None = None) -> "Baseline":
-        """That of a stored fit. With no knots given, one that has the right parameters."""
+        """Returns the baseline with a stored fit's knots or, without them, one that has the right parameters."""
 
     def baseline(self, end: Floats, event: Flags) -> "Baseline":
         return self.with_knots()
 
     def notes(self, baseline: "Baseline") -> tuple[str, ...]:
-        """Where the data have changed what was asked for."""
+        """Says where the data have changed what was asked for."""
         return ()
 
     def simpler(self, end: Floats, event: Flags) -> str:
-        """Advice for a fit that cannot estimate it."""
+        """Advises on a fit that cannot estimate this baseline."""
         return "Use a simpler baseline hazard."
 
     def true_values(self, truth: "Baseline", values: Floats, shift: float) -> Floats:
-        """Its parameters when the hazard is exp(shift) times that of `truth`; NaN where none is right."""
+        """Returns the parameters for a hazard of exp(shift) times that of `truth`, with NaN where none is right."""
         return values if truth == self and shift == 0 else np.full(len(self.with_knots().parameters), np.nan)
 
     def without(self, gaps: Gaps) -> "BaselineRequest":
-        """For data drawn with a hazard of 0 in these gaps."""
+        """Returns the request for data that were drawn with a hazard of 0 in these gaps."""
         return self
 
 
 class Baseline(BaselineRequest):
-    """log h0(t) = a(t)'alpha. A subclass is a frozen dataclass, and its own request if it has no knots to place."""
+    """A baseline is log h0(t) = a(t)'alpha. A subclass is a frozen dataclass, and also a request for itself."""
 
-    knots: tuple[float, ...] = ()  # where a(t) jumps or bends; a stretch between two includes its right end
+    knots: tuple[float, ...] = ()  # where a(t) jumps or bends; a span between two includes its right end
     stepwise: ClassVar[bool] = False  # a(t) is constant between the knots
     singular: ClassVar[bool] = False  # a(t) has no bound near 0
     transform: ClassVar[Transform] = IDENTITY  # the alphas of all strata to the parameters that are reported
@@ -87,58 +87,58 @@ class Baseline(BaselineRequest):
     @property
     @abstractmethod
     def intercept(self) -> Floats:
-        """The alpha for which a(t)'alpha = 1 at all times."""
+        """This is the alpha for which a(t)'alpha = 1 at all times."""
 
     @abstractmethod
     def rows(self, times: Floats) -> tuple[Integers, Floats]:
-        """a(t) as a band: its first column (m,), which may rise only at a knot, and the values (m, width)."""
+        """Returns a(t) as a band: the first column (m,) that is not 0, and the values (m, width) from there."""
 
     def with_knots(self, knots: tuple[float, ...] | None = None) -> "Baseline":
         return self
 
     @property
     def gaps(self) -> Gaps:
-        """Stretches between knots on which the hazard is 0, whatever alpha is."""
+        """The gaps are the spans between knots on which the hazard is 0, whatever alpha is."""
         return ()
 
     def differences(self) -> Floats:
-        """The rows D of a penalty, weight x |D alpha|^2 / 2."""
+        """Returns the rows D of a penalty, weight x |D alpha|^2 / 2."""
         return np.diff(np.eye(len(self.intercept)), 2, axis=0)
 
     def dense_rows(self, times: Floats) -> Floats:
         return dense(*self.rows(times), len(self.intercept))
 
     def events(self, end: Floats, event: Flags) -> Integers:
-        """How many inform each coefficient. With none, its estimate is minus infinity."""
+        """Counts the events that inform each coefficient. With none, its estimate is minus infinity."""
         return np.count_nonzero(self.dense_rows(end[event]), axis=0)
 
     def start(self, entry: Floats, end: Floats, event: Flags) -> Floats:
-        """A rough estimate of alpha."""
+        """Returns a rough estimate of alpha."""
         return self.intercept * np.log(event.sum() / (end - entry).sum())
 
     def describe(self, coefficient: int) -> str:
         return f"The baseline hazard's {self.parameters[coefficient].name}"
 
     def table(self, values: Floats) -> dict[str, Any]:
-        """The columns of hazard.csv, with a row for each parameter."""
+        """Returns the columns of hazard.csv, with a row for each parameter."""
         return {"estimate": values}
 
     def follow_up_table(self, entry: Floats, end: Floats, event: Flags) -> dict[str, Any]:
-        """The columns that `copjm check` prints, with a row for each stretch between the knots."""
+        """Returns the columns that `copjm check` prints, with a row for each span between the knots."""
         return follow_up_between(self.knots, entry, end, event)
 
     def constant_rate(self, values: Floats) -> float:
-        """The hazard, if these values make it constant; else NaN."""
+        """Returns the hazard if these values make it constant, and else NaN."""
         return np.nan
 
     def zeros(self, values: Floats) -> Gaps:
-        """Where these values make the hazard 0."""
+        """Returns the spans on which these values make the hazard 0."""
         return ()
 
     def as_truth(self, values: Floats) -> dict[str, Any]:
-        """The keys of a study's true hazard."""
+        """Returns the keys of a study's true hazard."""
         raise ConfigError("A study cannot draw from this form of baseline hazard.")
 
     def in_a_study(self, events: list[int]) -> tuple[dict[str, Any], str]:
-        """For a study that draws from a fit with these `events`: the keys of the candidates' hazard, and a comment."""
+        """Returns the keys of the candidates' hazard, and a comment, for a study that draws from a fit."""
         return {}, ""

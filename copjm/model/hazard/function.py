@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from copjm.errors import ConfigError
-from copjm.model.arrays import Flags, Floats, Integers, end_to_end
+from copjm.model.arrays import Floats, Integers
 from copjm.model.hazard.associations import Association
 from copjm.model.hazard.baseline import Baseline, dense
 from copjm.model.hazard.time_rule import LOG_EMPTY, POINTS, Panels, TimeRule
@@ -47,19 +47,21 @@ class Hazard:
         self, baseline: Baseline, associations: tuple[Association, ...], matrices: ModelMatrices, cause: int
     ) -> None:
         self.baseline, self.associations, self.matrices, self.cause = baseline, associations, matrices, cause
-        self.covariates, markers = matrices.causes[cause], matrices.markers
+        self.covariates, markers = matrices.causes[cause], [matrices.markers[each.marker] for each in associations]
         self.intercept = np.tile(baseline.intercept, len(self.covariates.strata) or 1)  # through the strata
         self.in_b = [matrices.in_b[each.marker] for each in associations]
-        in_beta = end_to_end(marker.x.shape[1] for marker in markers)
-        self.in_beta = [in_beta[each.marker] for each in associations]
-        self._last_visit = max(marker.random.last_visit for marker in markers)
-        self._z, self._x = [_random_path(markers[each.marker].random, each)[0] for each in associations], {}
-        for k, each in enumerate(associations):
+        self.in_beta = [matrices.in_beta[each.marker] for each in associations]
+        self._z: list[Path] = []
+        self._x: dict[int, Path] = {}  # for the associations that have fixed effects
+        at_one, at_two = ends = np.zeros((2, len(associations), matrices.effects))
+        for k, (each, marker) in enumerate(zip(associations, markers, strict=True)):
+            path, ends[:, k, self.in_b[k]] = _random_path(marker.random, each)
+            self._z.append(path)
             if each.with_mean:
-                mean = markers[each.marker].mean
-                assert mean is not None, "the design was made without the marker's mean"
-                self._x[k] = each.of(mean.path(markers[each.marker].random.last_visit))
-        self._columns, paths = in_beta[-1].stop if self._x else 0, [*self._z, *self._x.values()]
+                assert marker.mean is not None, "the design was made without the marker's mean"
+                self._x[k] = each.of(marker.mean.path(marker.random.last_visit))
+
+        paths = [*self._z, *self._x.values()]
         breaks = {id(each): each for each in (self.covariates.intervals, *(path.breaks for path in paths)) if each}
         self._breaks = reduce(CovariateIntervals.joined, breaks.values()) if breaks else None
         self.knots = np.array(sorted({*baseline.knots, *(t for path in paths for t in path.knots if t > 0)}), float)
@@ -67,16 +69,11 @@ class Hazard:
         # Where log h is a straight line between the knots, a panel's integral has a closed form.
         straight = all(path.degree <= 1 and not path.knots and not path.varies[0] for path in self._z)
         self.closed_form = baseline.stepwise and straight and not any(path.varies.any() for path in self._x.values())
-        at_one, at_two = ends = np.zeros((2, len(associations), matrices.effects))
-        for k, each in enumerate(associations):
-            ends[:, k, self.in_b[k]] = _random_path(markers[each.marker].random, each)[1]
-        # The first random effect leaves the time integral wherever its factor, (K,), is constant.
-        changes: Flags = np.array(
-            [path.varies[0] and not own.start for path, own in zip(self._z, self.in_b, strict=True)], bool
-        )
-        self.intercept_varies, self.z_intercept = bool(changes.any()), at_one[:, 0] * ~changes
         self.z_slope = np.where(self.closed_form, at_two - at_one, 0.0)  # (K, q) along a part of the time rule
         self._z_at_zero = at_one - self.z_slope
+        # The first random effect leaves the time integral under each association that gives it a constant factor.
+        moves = [path.varies[0] and each.marker == 0 for path, each in zip(self._z, associations, strict=True)]
+        self.intercept_varies, self.z_intercept = any(moves), np.where(moves, 0.0, at_one[:, 0])
 
     def a(self, subject: Integers, times: Floats) -> tuple[Integers, Floats]:
         """Returns the baseline's `rows`, with the columns counted through the strata."""
@@ -94,7 +91,7 @@ class Hazard:
 
     def x(self, subject: Integers, times: Floats) -> Floats:
         """Returns each x_k(t), with shape (times, K, p). p is 0 where no association has fixed effects."""
-        rows = np.zeros((len(times), len(self._z), self._columns))
+        rows = np.zeros((len(times), len(self._z), self.matrices.in_beta[-1].stop if self._x else 0))
         for k, path in self._x.items():
             rows[:, k, self.in_beta[k]] = path.at(subject, times)
         return rows
@@ -110,9 +107,9 @@ class Hazard:
 
     def time_rule(self, subject: Integers, start: Floats, stop: Floats, panels: Panels | None = None) -> TimeRule:
         """Returns the rule for these intervals, on a fit's panels or else on fine ones."""
-        edges = self.knots
+        edges, last_visit = self.knots, max(marker.random.last_visit for marker in self.matrices.markers)
         if not self.closed_form:
-            edges = panels.edges(edges) if panels else np.union1d(edges, graded_edges(self._last_visit))
+            edges = panels.edges(edges) if panels else np.union1d(edges, graded_edges(last_visit))
         if self._breaks is None:
             rule = TimeRule.of_panels(start, stop, edges)
         else:

@@ -134,9 +134,9 @@ class PiecewiseRequest(BaselineRequest):
         if not truth.stepwise:
             truth, values = Piecewise(), np.array([truth.constant_rate(values)])
         whole = [(0, np.inf)] * self.pieces
-        stretches = whole if self.given is None else itertools.pairwise([0, *self.given, np.inf])
+        spans = whole if self.given is None else itertools.pairwise([0, *self.given, np.inf])
         covered = (
             values[np.searchsorted(truth.knots, low, side="right") : np.searchsorted(truth.knots, high) + 1]
-            for low, high in stretches
+            for low, high in spans
         )
         return np.exp(shift) * np.delete([r[0] if np.ptp(r) == 0 else np.nan for r in covered], self.zero)

@@ -37,7 +37,7 @@ class Spline(Baseline):
         return first, band.T
 
     def differences(self) -> Floats:
-        """Second differences that allow for uneven knots, so that a straight line has none.
+        """The second differences allow for uneven knots, so that a straight line has none.
 
         A coefficient belongs to the mean of three knots (its Greville abscissa). Between even knots, these are the
         plain second differences.

@@ -47,7 +47,7 @@ class Weibull(Baseline):
         return np.full(2, np.count_nonzero(event))
 
     def start(self, entry: Floats, end: Floats, event: Flags) -> Floats:
-        """The best of a few shapes, with no covariates. Given the shape, the rate is events over exposure."""
+        """Takes the best of a few shapes, with no covariates. Given the shape, the rate is events over exposure."""
         unit, shapes = end.max(), _FIRST_SHAPES[:, None]
         exposure = ((end / unit) ** shapes - (entry / unit) ** shapes if entry.any() else (end / unit) ** shapes).sum(1)
         levels = np.log(event.sum() * _FIRST_SHAPES / exposure)

@@ -44,9 +44,9 @@ class ConditionalLikelihood:
         self.matrices, self.spec, self.draws = matrices, spec, draws
         self.hazards = [spec.hazard(matrices, k) for k in range(len(spec.causes))]
         self.visits = [matrices.visits(cause.linked) for cause in spec.causes]
-        causes = zip(spec.causes, self.visits, draws.causes, strict=True)
+        bases = (cause.tau.at(visits.time) for cause, visits in zip(spec.causes, self.visits, strict=True))
         self.r = r or [
-            cause.tau.at(visits.time) @ own.eta if cause.linked else own.eta for cause, visits, own in causes
+            basis @ own.eta if own.eta.size else own.eta for basis, own in zip(bases, draws.causes, strict=True)
         ]
         self.fixed_parts = [marker.x @ own.beta1 for marker, own in zip(matrices.markers, draws.markers, strict=True)]
 
@@ -55,10 +55,10 @@ class ConditionalLikelihood:
         matrices, n = self.matrices, self.matrices.subjects
         precision = np.linalg.inv(self.draws.D.T).T[:, :, None].repeat(n, axis=2)
         score = np.empty(precision.shape[1:])
-        for marker, own, fixed, effects in zip(
-            matrices.markers, self.draws.markers, self.fixed_parts, matrices.in_b, strict=True
+        for k, (marker, own, effects) in enumerate(
+            zip(matrices.markers, self.draws.markers, matrices.in_b, strict=True)
         ):
-            z, residuals = marker.z, (marker.y[:, None] - fixed) / own.sigma**2
+            z, residuals = marker.z, (marker.y[:, None] - self.fixed_parts[k]) / own.sigma**2
             products = sum_by(marker.subject, z[:, :, None] * z[:, None], n).transpose(1, 2, 0)
             precision[effects, effects] += products[..., None] / own.sigma**2
             score[effects] = [sum_by(marker.subject, column[:, None] * residuals, n) for column in z.T]
@@ -112,12 +112,11 @@ class ConditionalLikelihood:
 
     @cached_property
     def _integrals(self) -> list[tuple[int, Case, Intervals, HazardIntegral]]:
+        origin = self.spec.origin(self.matrices)
         return [
             (k, case, each, hazard.at(each.subject, each.stop) if case == Case.EVENT else hazard.over(*each[:3]))
             for k, hazard in enumerate(self.hazards)
-            for case, each in follow_up(
-                self.visits[k], self.spec.origin(self.matrices), hazard.covariates.event
-            ).items()
+            for case, each in follow_up(self.visits[k], origin, hazard.covariates.event).items()
             if len(each.subject)
         ]
 
@@ -130,17 +129,16 @@ def log_terms(
     The derivatives are in log H (0), and in each marker's score (1, 3, ...) and r (2, 4, ...).
     """
     keys, rows = _keys(len(markers), derivatives), -(-log_h.size // LANES)
-    sources = [
-        log_h,
-        *(each for marker in markers for each in marker[:2]),
-        *(each.measured for each in markers[: len(markers) * (len(markers) > 1)]),
-    ]
+    sources, case = (
+        [log_h, *(each for marker in markers for each in marker[:2])],
+        Case.FATAL if event else Case.SURVIVED,
+    )
+    if len(markers) > 1:
+        sources += [each.measured for each in markers]
     inputs, outputs = lanes_of_zeros(len(sources), rows), lanes_of_zeros(len(keys), rows)
     for target, source in zip(inputs, sources, strict=True):
         target.ravel()[: log_h.size].reshape(log_h.shape)[...] = source
-    compiled = kernel(
-        _fill_terms, DOUBLE, copula.without_df, len(markers), Case.FATAL if event else Case.SURVIVED, derivatives
-    )
+    compiled = kernel(_fill_terms, DOUBLE, copula.without_df, len(markers), case, derivatives)
     compiled(Packed(_Flat(inputs, outputs, _tables(copula), np.array([copula.df_or_nan]))))
     return {key: output.ravel()[: log_h.size].reshape(log_h.shape) for key, output in zip(keys, outputs, strict=True)}
 

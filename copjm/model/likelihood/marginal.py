@@ -222,7 +222,7 @@ def _workspace(
     parameters: int,
     tables: tuple[tuple[Formula, int, int], ...],
 ) -> Packed:
-    """Each thread keeps its own from one fit to the next, since fresh memory is slow to touch."""
+    """Each thread keeps its scratch space from one fit to the next, since fresh memory is slow to touch."""
     zeros, size, of_tables = partial(lanes_of_zeros, precision=precision), parameters + q + 1, []
     for formula, slots, columns in tables:
         predictors, _, _, prepared = formula.sizes
@@ -251,7 +251,7 @@ def _workspace(
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """It is kept between passes: a new thread shares its parent's core for longer than a pass takes."""
+    """The pool is kept between passes: a new thread shares its parent's core for longer than a pass takes."""
     return ThreadPoolExecutor(threads)
 
 

@@ -8,6 +8,7 @@ A term is a `Formula` on jets. It sees theta only through a few linear predictor
 parts z'b. `kernel/slots.py` applies the chain rule to any such term.
 """
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -102,8 +103,9 @@ class Measurement(Formula):
 
 @dataclass(frozen=True)
 class Part(Formula):
-    """This is the log of one part of the hazard's integral. Its predictors are a'alpha + w'beta2, the gammas, and the
-    fixed part of each association that has one.
+    """This is the log of one part of the hazard's integral.
+
+    Its predictors are a'alpha + w'beta2, the gammas, and the fixed part of each association that has one.
     """
 
     with_mean: tuple[bool, ...]  # for each association
@@ -119,12 +121,10 @@ class Part(Formula):
 
     def term(self, case: int, inputs: Inputs) -> Jet:
         (rest, *others), (log_weight, *offsets), count = inputs.predictors, inputs.data, len(self.with_mean)
-        gammas, means = others[:count], (fixed + offset for fixed, offset in zip(others[count:], offsets, strict=True))
-        markers = [
-            next(means) + random if has else random for random, has in zip(inputs.random, self.with_mean, strict=False)
-        ]
-        products = [gamma * marker for gamma, marker in zip(gammas, markers, strict=True)]
-        rises = [gamma * rise for gamma, rise in zip(gammas, inputs.random[count:], strict=False)]
+        gammas, fixed_parts, products = others[:count], map(operator.add, others[count:], offsets), []
+        for gamma, random, with_mean in zip(gammas, inputs.random[:count], self.with_mean, strict=True):
+            products.append(gamma * (next(fixed_parts) + random if with_mean else random))
+        rises = list(map(operator.mul, gammas, inputs.random[count:]))
         return log_part(rest + log_weight, products, rises, partial(inputs.table, "log_exprel"))
 
 
@@ -175,11 +175,9 @@ class Interval(Formula):
 
     def term(self, case: int, inputs: Inputs) -> Jet:
         log_h, scores, _ = self.copula_inputs(inputs)
-        return (
-            log_h
-            if case == Case.EVENT
-            else copula_term(self.copula, case, log_h, scores, inputs.prepared, inputs.table)
-        )
+        if case == Case.EVENT:
+            return log_h
+        return copula_term(self.copula, case, log_h, scores, inputs.prepared, inputs.table)
 
     def _of_markers(self, inputs: Inputs) -> list[list[Jet]]:
         predictors = iter(inputs.predictors[2:])
@@ -188,7 +186,7 @@ class Interval(Formula):
 
 @lru_cache(maxsize=32)
 def copula_functions(copula: Copula, df: float) -> Functions:
-    """They are kept, since their tables are kept by function."""
+    """Returns a family's special functions. They are kept, since their tables are kept by function."""
     return copula.family.functions(df)
 
 

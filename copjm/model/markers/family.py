@@ -6,6 +6,7 @@ as sigma. The two functions take y, m and those parameters on their unconstraine
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from copjm.model.jets import Jet
 from copjm.model.parameters import Parameter, Transform
@@ -16,5 +17,5 @@ class MarkerFamily:
     ancillary: tuple[Parameter, ...]
     transform: Transform  # between the ancillary parameters' two scales
     log_density: Callable[..., Jet]  # log f(y | m)
-    normal_score: Callable[..., Jet]  # Phi^-1(F(y | m)), which is what a copula sees of the measurement
+    normal_score: Any = None  # Phi^-1(F(y | m)), which is what a copula sees; without it the marker cannot be linked
     quadratic: bool = False  # the log density is a square in y - m, so a subject's visits reduce to a few rows

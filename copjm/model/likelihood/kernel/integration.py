@@ -13,6 +13,7 @@ part's share p of that sum:
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ def evaluate_blocks(effects: int, model: Model, rule: Rule, work: Work, task: Pa
 
 
 class _Block:
+    """This integrates the terms of one block of subjects."""
+
     def __init__(self, effects: int, model: Model, rule: Rule, work: Work, task: Pass, block: Any) -> None:
         self.effects, self.model, self.rule, self.work, self.task, self.block = effects, model, rule, work, task, block
         self.parameters, self.first_cause = work.phi.shape[0], 1 + model.markers
@@ -54,19 +57,18 @@ class _Block:
         return map(self.table, loop(*bounds))
 
     def integrals(self) -> Iterator["_Integral"]:
-        return (
-            _Integral(self.table(k), self.table(k + self.model.causes)) for k in loop(self.first_cause, self.summed)
-        )
+        for k in loop(self.first_cause, self.summed):
+            yield _Integral(self.table(k), self.table(k + self.model.causes))
 
     def evaluate(self) -> None:
         model, work, task, every = self.model, self.work, self.task, self.model.terms.count
         for array in (work.phi, work.moments, work.curvature):
-            _clear(array)
+            array.scale(0)
         for i in loop(task.theta.shape[0]):
             work.phi[model.local[i]] += model.mix[i, self.block] * task.theta[i]
         for slots in self.tables(every):
             slots.start()
-        work.top[0], task.totals[self.block, task.totals.shape[1] - 1] = -math.inf, Vector.of(math.nan).sum_of_lanes()
+        work.top[0], task.totals[self.block, task.totals.shape[1] - 1] = -math.inf, math.nan
         size = place_nodes(self.effects, self.table(0), self.tables(1, self.first_cause), task)
         with when(_is_precise(size)):
             for line in loop(self.rule.lines.shape[0]):
@@ -87,7 +89,7 @@ class _Block:
             work.axis.flat()[k] = rule.axis.flat()[k]
         for integral in self.integrals():
             integral.start_line()
-        _clear(work.cliff)
+        work.cliff.scale(0)
         for cause in loop(self.task.graders.shape[0]):
             with when(self.task.graders[cause] > 0):
                 slots = self.table(self.first_cause + cause)
@@ -109,7 +111,7 @@ class _Block:
         """Adds a few evaluated nodes of one line to the weighted sums."""
         work, nodes = self.work, len(axis)
         for node, along in enumerate(axis):
-            _clear(work.nodes[node])
+            work.nodes[node].scale(0)
             for k, coordinate in enumerate([centre[0] + along[0], *centre[1:], 1.0]):
                 work.nodes[node, self.parameters + k] = coordinate
 
@@ -131,16 +133,13 @@ class _Block:
     def weights(self, logs: list[Any]) -> list[Vector]:
         """Returns exp(logs - top), where the top is first raised if that would be large."""
         work, top = self.work, self.work.top[0]
-        highest = top
-        for each in logs:
-            highest = each.at_least(highest)
+        highest = reduce(Vector.at_least, logs, top)
         with when((highest > top + _HEAVIEST).any()):
             factor, work.top[0] = (top - highest).exp(), highest
             for slots in self.tables(self.model.terms.count):
-                slots.scale_sums(factor)
-            for array in (work.moments.flat(), work.curvature.flat()):
-                for k in loop(array.shape[0]):
-                    array[k] *= factor
+                slots.sums.scale(factor)
+            work.moments.scale(factor)
+            work.curvature.scale(factor)
         return [(each - work.top[0]).exp() for each in logs]
 
     def store(self) -> None:
@@ -157,20 +156,18 @@ class _Block:
         for i in loop(size):
             mix, local = model.mix[i, block], model.local[i]
             scores[i] = score = mix * means[local]
-            sums[size * (size + 1) // 2 + i] = (weight * score).sum_of_lanes()
+            sums[size * (size + 1) // 2 + i] = weight * score
             for j in loop(i + 1):
-                sums[i * (i + 1) // 2 + j] = (
-                    weight * mix * model.mix[j, block] * hessian[local, model.local[j]]
-                ).sum_of_lanes()
+                sums[i * (i + 1) // 2 + j] = weight * mix * model.mix[j, block] * hessian[local, model.local[j]]
         for k in range(self.effects):
             volume *= self.task.placed[block, k, k]
         scores[size] = loglik = work.top[0] + volume.log() + self.effects * LOG_ROOT_TWO_PI
         unless_infinite = total(hessian[i, i] - hessian[i, i] for i in loop(self.parameters))
-        sums[sums.shape[0] - 1] = (weight * loglik + unless_infinite).sum_of_lanes()
+        sums[sums.shape[0] - 1] = weight * loglik + unless_infinite
 
 
 class _Integral:
-    """One cause's intervals, with the parts that each one's log H sums. A part's value gives way to its share."""
+    """This sums the parts of each of a cause's intervals. In the results, a part's value gives way to its share."""
 
     def __init__(self, intervals: Slots, parts: Slots) -> None:
         self.intervals, self.parts, self.results = intervals, parts, parts.own.results[0]
@@ -209,7 +206,7 @@ class _Integral:
 
     def end_line(self) -> None:
         """Takes the line's sums of the derivatives in l into the Hessian, while l's gradient still holds."""
-        intervals, sums, results = self.intervals, self.intervals.own.sums, self.results
+        intervals, sums, results = self.intervals, self.intervals.sums, self.results
         outer, inner = intervals.terms.predictors, self.parts.terms.predictors
         for slot in loop(intervals.count):
             slope = sums[slot, 1]
@@ -226,11 +223,6 @@ class _Integral:
             sums[slot, 1] = 0.0
             for v in loop(outer):
                 sums[slot, field(0, v, outer)] = 0.0
-
-
-def _clear(array: Any) -> None:
-    for k in loop(array.flat().shape[0]):
-        array.flat()[k] = 0.0
 
 
 def _is_precise(size: Vector) -> Any:

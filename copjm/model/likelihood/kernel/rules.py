@@ -61,7 +61,7 @@ def _gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
 
 
 def _even(nodes: int) -> tuple[Floats, Floats]:
-    """Returns the trapezoidal rule, for posteriors with a cliff. Further Gauss-Hermite nodes go mostly to the far tails."""
+    """Returns the trapezoidal rule, for cliffs. Further Gauss-Hermite nodes would go mostly to the far tails."""
     reach = min(2.3 + math.log(nodes), _FURTHEST)  # 4.9 at 13 nodes
     abscissae, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     weight, hermite = spacing / math.sqrt(2 * math.pi), np.polynomial.hermite_e.hermevander(abscissae, 4)

@@ -17,8 +17,6 @@ from copjm.model.jets import Jet
 from copjm.model.likelihood.kernel.records import Terms, TermsWork, Work, field
 from copjm.model.likelihood.terms import Formula, Inputs
 
-_HALF = 0.5  # of a square, since `Work.curvature` has its transpose added
-
 
 class Columns(NamedTuple):
     """Columns are what multiplies some parameters in a block's slots."""
@@ -41,15 +39,14 @@ class Slots:
         self.first = terms.first[block]
         self.count = terms.first[block + 1] - self.first
         self.data, self.loadings = terms.data.shifted(self.first), terms.loadings.shifted(self.first)
-        self.present = self.data[0]
+        self.present, self.sums = self.data[0], own.sums.head(self.count)
         self.columns = Columns(terms.rows.shifted(self.first), terms.place, terms.predictor)
 
     def start(self) -> None:
         """Works out what is free of b, and clears the sums."""
-        linear, sums, (rows, place, predictor) = self.own.linear, self.own.sums, self.columns
-        for array in (linear, sums):
-            for k in loop(self.count * array.shape[1]):
-                array.flat()[k] = 0.0
+        linear, (rows, place, predictor) = self.own.linear.head(self.count), self.columns
+        linear.scale(0)
+        self.sums.scale(0)
         for column in loop(self.columns.count):
             u, parameter = predictor[column], self.work.phi[place[column]]
             for slot in loop(self.count):
@@ -73,25 +70,21 @@ class Slots:
                 self.work.nodes[node, place] += score
 
     def add_to_sums(self, weights: Sequence[Any]) -> None:
-        sums, results = self.own.sums.flat(), [self.own.results[node].flat() for node in range(len(weights))]
-        for k in loop(self.count * self.own.sums.shape[1]):
+        sums, results = self.sums.flat(), [self.own.results[node].flat() for node in range(len(weights))]
+        for k in loop(sums.shape[0]):
             sums[k] = sum((weight * each[k] for weight, each in zip(weights, results, strict=True)), sums[k])
-
-    def scale_sums(self, factor: Any) -> None:
-        for k in loop(self.count * self.own.sums.shape[1]):
-            self.own.sums.flat()[k] *= factor
 
     def add_curvature(self, left: Columns, right: Columns) -> None:
         """Multiplies the summed second derivatives by each pair of columns. The left ones have earlier predictors."""
         for i in loop(left.count):
             for j in loop(i if left is right else 0, right.count):
-                bends = self.own.sums.shifted(field(left.predictor_of(i), right.predictor_of(j), self.terms.predictors))
+                bends = self.sums.shifted(field(left.predictor_of(i), right.predictor_of(j), self.terms.predictors))
                 first, second = left.rows[i], right.rows[j]
                 bend = total(bends[slot, 0] * first[slot] * second[slot] for slot in loop(self.count))
                 self.work.curvature[left.place[i], right.place[j]] += bend
                 if left is right:
-                    with when(i == j):
-                        self.work.curvature[left.place[i], left.place[i]] -= bend * _HALF
+                    with when(i == j):  # `curvature` will have its transpose added
+                        self.work.curvature[left.place[i], left.place[i]] -= bend * 0.5
 
     def table(self, formula: Formula) -> KernelTables:
         return KernelTables(formula.functions(math.nan), self.terms.tables, self.terms.df[0])
@@ -120,19 +113,17 @@ def evaluate_terms(formula: Formula, terms: Terms, own: TermsWork, work: Work, b
             for k, jet in enumerate(prepared := formula.prepare(inputs)):
                 for key in ((), *jet.partials):
                     own.prepared[slot, k, fields[key]] = jet.partial(*key)
+
+    def kept(at: Any, like: Jet) -> Jet:
+        return Jet(at[0], {key: at[fields[key]] for key in like.partials})
+
     with when(nodes > 0):
         for slot, inputs, slopes in slots.inputs(formula):
             for case in formula.cases:
                 with when(terms.case[slots.first + slot] == int(case)):
-                    kept = [own.prepared[slot, k] for k in range(len(prepared))]
                     for node in loop(nodes):
-                        jets = [
-                            Jet(at[0], {key: at[fields[key]] for key in jet.partials})
-                            for at, jet in zip(kept, prepared, strict=True)
-                        ]
-                        term = formula.term(
-                            case, at_intercept(inputs, slopes, work.intercepts[node])._replace(prepared=jets)
-                        )
-                        results = own.results[node, slot]
+                        jets = [kept(own.prepared[slot, k], jet) for k, jet in enumerate(prepared)]
+                        at_node = at_intercept(inputs, slopes, work.intercepts[node])._replace(prepared=jets)
+                        term, results = formula.term(case, at_node), own.results[node, slot]
                         for key, place in fields.items():
                             results[place] = term.partial(*key)
