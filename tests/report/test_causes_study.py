@@ -1,5 +1,7 @@
 """A study with competing causes, and with candidates that pool or censor them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,6 @@ from numpy.testing import assert_allclose
 from copjm.report.figures.drawing import charts_of
 from copjm.report.measures.densities import cell_densities
 from copjm.report.publishing import printed
-from copjm.study.running.progress import entries
 from tests.report.published import fitted
 from tests.report.test_densities import TABULATED, on_paper
 from tests.report.test_figures_study import STUDY
@@ -100,11 +101,14 @@ def test_a_candidate_is_graded_on_the_causes_that_it_predicts(summary):
 
 
 def test_a_density_is_the_product_of_the_causes_terms(summary):
-    (in_cell,) = entries(summary.folder).values()
+    (in_cell,) = summary.cells.values()
     truth, (cohort, effects) = in_cell[0].cell.generator, in_cell[0].cell.draw(1)
     found = cell_densities(in_cell[:2], summary["tau"].assign(tau=summary["tau"]["true"]))
-    pairs = zip(truth.design.matrices(cohort).causes, truth.causes, strict=True)
-    expected = sum(on_paper(matrices, effects, cause.spec, cause.parameters) for matrices, cause in pairs)
+    matrices, spec, values = truth.design.matrices(cohort), truth.spec, truth.parameters
+    expected = sum(
+        on_paper(replace(matrices, causes=(a,)), effects, replace(spec, causes=(b,)), values._replace(causes=(c,)))
+        for a, b, c in zip(matrices.causes, spec.causes, values.causes, strict=True)
+    )
     assert_allclose([found["EJM"], found["Both"]], [expected] * 2, atol=10 * TABULATED)
 
 

@@ -1,7 +1,5 @@
 """log f(T | b, y) against the likelihood as it is written on paper."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +11,7 @@ from copjm.report.measures.densities import cell_densities, log_densities
 from copjm.study.design.grid import Study
 from copjm.study.running.progress import CellCandidate
 from tests.model.cases import ONE_OF_EACH, awkward_model, label
+from tests.model.simple import changed
 from tests.reference import plain
 
 TABULATED = 1e-6  # the kernels read their special functions from tables
@@ -44,18 +43,18 @@ STUDY = {
 
 
 def on_paper(matrices, effects, spec, parameters):
-    """f(T, y, b) / (f(y | b) f(b))."""
+    """Returns the log of f(T, y, b) / (f(y | b) f(b))."""
     joint = [plain.log_joint(matrices, spec, parameters, k, b[None])[0] for k, b in enumerate(effects)]
-    mean = matrices.x @ parameters.beta1 + (matrices.random.at(matrices.time) * effects[matrices.subject]).sum(axis=1)
-    marker = np.bincount(matrices.subject, stats.norm.logpdf(matrices.y, mean, parameters.sigma), matrices.subjects)
-    return joint - marker - stats.multivariate_normal(cov=parameters.D).logpdf(effects)
+    (marker,), (own,) = matrices.markers, parameters.markers
+    mean = marker.x @ own.beta1 + (marker.z * effects[marker.subject]).sum(axis=1)
+    measured = np.bincount(marker.subject, stats.norm.logpdf(marker.y, mean, own.sigma), matrices.subjects)
+    return joint - measured - stats.multivariate_normal(cov=parameters.D).logpdf(effects)
 
 
 def both_ways(copula, random, **options):
     matrices, spec, parameters = awkward_model(copula, random, **options)
     effects = np.random.default_rng(0).multivariate_normal(np.zeros(len(parameters.D)), parameters.D, matrices.subjects)
-    r = spec.tau.at(matrices.time) @ parameters.eta
-    found = log_densities(matrices, effects, spec, parameters, r)
+    found = log_densities(matrices, effects, spec, parameters)
     return found, on_paper(matrices, effects, spec, parameters)
 
 
@@ -75,15 +74,15 @@ def test_a_cell_uses_the_true_sub_models_with_each_candidates_copula_and_mean_ta
     study = Study(config_of(STUDY))
     (cell,) = study.cells()
     truth, (cohort, effects) = cell.generator, cell.draw(1)
-    fitted = replace(truth.parameters, eta=np.array([1.5, -1, 0.3, 0.8]))
+    fitted = changed(truth.parameters, eta=np.array([1.5, -1, 0.3, 0.8]))
     curve = {"candidate": "G", "time": cell.times, "tau": plain.tau_at(truth.spec, fitted, cell.times)}
 
     found = cell_densities([CellCandidate(cell.key, name, study) for name in STUDY["candidates"]], pd.DataFrame(curve))
 
     models = {
         "EJM": (truth.spec, truth.parameters),
-        "G": (replace(truth.spec, copula=Copula("gaussian")), fitted),
-        "R": (replace(truth.spec, copula=Copula()), truth.parameters),
+        "G": (changed(truth.spec, copula=Copula("gaussian")), fitted),
+        "R": (changed(truth.spec, copula=Copula()), truth.parameters),
     }
     assert list(found) == list(models)
     for name, model in models.items():

@@ -9,7 +9,6 @@ import pytest
 from markdown_it import MarkdownIt
 
 from copjm.model.spec import ModelSpec
-from copjm.model.tau import TauBasis
 from copjm.report.formats.latex import as_latex
 from copjm.report.formats.markdown import as_markdown
 from copjm.report.formats.printing import printed_frame
@@ -53,9 +52,9 @@ def test_a_p_value_is_never_zero():
 
 def symbols_by_name(*candidates):
     """Each candidate is its marker's terms and its hazard's."""
-    spec = ModelSpec(tau=TauBasis.clamped(1, 0, 1))
+    spec = ModelSpec()
     columns = (SimpleNamespace(x_names=x, w_names=w, random=LINEAR, strata=()) for x, w in candidates)
-    blocks = (spec.blocks(SimpleNamespace(causes=[each])) for each in columns)
+    blocks = (spec.blocks(SimpleNamespace(markers=[each], causes=[each])) for each in columns)
     return {each.name: symbol for each, symbol in symbols_of(p for own in blocks for p in own.parameters).items()}
 
 
