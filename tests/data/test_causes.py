@@ -2,15 +2,15 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.config.loading import parse_config
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import ConfigError, DataError
 
-MODEL = Formulas("y ~ time", "~ age", "~ 1")
+MODEL = one_marker("y ~ time", "~ age", "~ 1")
 CAUSES = {"transplant": ["transplant"], "death": ["dead"]}
 STATUS = ["dead", "alive", "transplant", "lost", "dead", "alive"]
 CODES, BY_CODE, WANTED = [2, 0, 1, 3, 2, 0], {"transplant": [1], "death": [2]}, [2, 0, 1, 0, 2, 0]

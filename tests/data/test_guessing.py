@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
+from tests.data.formulas.simple import one_marker
 
-from copjm.config.formulas.parsing import Formulas
 from copjm.config.loading import load_config
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort
@@ -16,7 +16,7 @@ def guessed(tmp_path, frame):
 
 def cohort_of(config):
     model = config.model
-    return load_cohort(config.data, [Formulas(model.longitudinal, model.survival, model.random)])
+    return load_cohort(config.data, [one_marker(model.longitudinal, model.survival, model.random)])
 
 
 def test_pbc_is_guessed(tmp_path, pbc):

@@ -1,19 +1,19 @@
 import numpy as np
 import pandas as pd
 import pytest
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Factor
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError
 from tests.data.test_loading import load, table
 
-DOSE = Formulas("y ~ time", "~ age + log(dose)", "~ 1")
-BOTH = Formulas("y ~ time", "~ dose + arm", "~ 1")
-MEAN = Formulas("y ~ time + dose + arm", "~ 1", "~ 1", mean_in_hazard=True)
-STRATA = Formulas("y ~ time", "~ age", "~ 1", strata="arm")
+DOSE = one_marker("y ~ time", "~ age + log(dose)", "~ 1")
+BOTH = one_marker("y ~ time", "~ dose + arm", "~ 1")
+MEAN = one_marker("y ~ time + dose + arm", "~ 1", "~ 1", mean_in_hazard=True)
+STRATA = one_marker("y ~ time", "~ age", "~ 1", strata="arm")
 
 
 def values(column):
@@ -144,7 +144,7 @@ def test_new_subjects_keep_their_stratum_and_a_listed_history():
 
 
 def test_pbc_has_a_record_at_each_visit(pbc):
-    model = Formulas("log(bili) ~ time", "~ albumin", "~ time")
+    model = one_marker("log(bili) ~ time", "~ albumin", "~ time")
     cohort = load(pbc, model=model, end="years", events="dead", time_varying="albumin")
     assert np.array_equal(cohort.history.time, pbc.time)
     assert np.array_equal(cohort.history.columns["albumin"], pbc.albumin)

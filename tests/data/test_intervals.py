@@ -2,15 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
 from tests.data.test_history import records
 
-MODEL = Formulas("y ~ time", "~ age + dose", "~ time")
+MODEL = one_marker("y ~ time", "~ age + dose", "~ time")
 KEYS = {"start": "start", "stop": "stop"}
 ROWS = [
     (1, 0, 1, 0, 50, 3, 3.0),
@@ -48,10 +48,10 @@ def test_one_table_in_any_order():
 
 
 def test_intervals_beside_visits_give_each_visit_its_value():
-    cohort = load(VISITS, table(), Formulas("y ~ time + dose", "~ dose", "~ 1"))
+    cohort = load(VISITS, table(), one_marker("y ~ time + dose", "~ dose", "~ 1"))
     assert (follow_up(cohort), records(cohort)) == (([0, 0.5], [4, 5], [False, True]), RECORDS)
     assert cohort.visits["dose"].tolist() == [3, 4, 4, 2]
-    marker_only = load(VISITS, table(), Formulas("y ~ time + dose", "~ 1", "~ 1"))
+    marker_only = load(VISITS, table(), one_marker("y ~ time + dose", "~ 1", "~ 1"))
     assert (marker_only.history, marker_only.visits["dose"].tolist()) == (None, [3, 4, 4, 2])
     with pytest.raises(DataError, match="before the time of entry, the first 'start', for id 2"):
         load(VISITS.replace({"time": {3: 0}}), table())
@@ -103,7 +103,7 @@ def test_a_missing_column_gets_one_message(column):
 
 
 def test_formulas_may_call_the_time_by_its_start():
-    model = Formulas("y ~ start", "~ 1", "~ 1")
+    model = one_marker("y ~ start", "~ 1", "~ 1")
     assert load(table(), model=model, time="start").visits["start"].tolist() == [0, 2, 0.5, 2]
     with pytest.raises(DataError, match=r"uses it as a covariate\. Set `data\.time: start`"):
         load(table(), model=model)
@@ -125,7 +125,7 @@ def test_keys_that_clash(keys, message):
 
 
 def test_new_subjects_come_in_either_layout():
-    model = Formulas("y ~ time", "~ age", "~ time")
+    model = one_marker("y ~ time", "~ age", "~ time")
     settings, designs = DataSettings(**KEYS), [Design.learn(model, load(table(), model=model), "time")]
     ongoing = load_new_subjects(settings, designs, table(stop={3: None}).drop(columns="status"))
     assert follow_up(ongoing) == ([0, 0.5], [np.inf, 5], [False, False])

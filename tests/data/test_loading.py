@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
 
-MODEL = Formulas("log(y) ~ time + dose", "~ age + arm", "~ time")
+MODEL = one_marker("log(y) ~ time + dose", "~ age + arm", "~ time")
 ROWS = [
     ("10", 0, 5, 1, 60, "b", 1, 1.0),
     ("10", 2, 5, 1, 60, "b", 2, 2.0),
@@ -35,7 +35,7 @@ def load(frame, subjects=None, model=MODEL, **keys):
 
 def test_pbc(pbc_path, pbc):
     keys = {"end": "years", "events": ["dead", "transplant"], "levels": {"sex": ["male", "female"]}}
-    model = Formulas("log(bili) ~ time + albumin", "~ sex + age", "~ time")
+    model = one_marker("log(bili) ~ time + albumin", "~ sex + age", "~ time")
     cohort = load_cohort(DataSettings(file=str(pbc_path), **keys), [model])
     assert (len(cohort.ids), cohort.event.sum()) == (312, 169)
     assert cohort.visits["bili"].tolist() == pbc["bili"].tolist()
@@ -138,7 +138,7 @@ def test_levels_order_merge_and_make_factors():
 
 def test_unusual_column_names():
     frame = table().rename(columns={"y": "Serum bili", "dose": "alk.phos"})
-    model = Formulas("`Serum bili` ~ log(alk.phos)", "~ 1", "~ 1")
+    model = one_marker("`Serum bili` ~ log(alk.phos)", "~ 1", "~ 1")
     cohort = load(frame, model=model)
     assert Design.learn(model, cohort, "time").matrices(cohort).x[:, 1] == pytest.approx(np.log([3, 4, 5, 1, 2]))
 

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
 
-MODEL = [Formulas("log(bili) ~ time + sex", "~ age", "~ time")]
+MODEL = [one_marker("log(bili) ~ time + sex", "~ age", "~ time")]
 CLEAN = """id,time,end,status,sex,age,bili
 1,0,2.5,1,männlich,58.5,14.5
 1,0.5,2.5,1,männlich,58.5,1.234

@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort, load_new_subjects
@@ -15,7 +15,7 @@ from copjm.errors import DataError
 from tests.field.trial import CASES, proposals
 
 KEYS = {"id": "USUBJID", "time": "ADY", "end": "AVAL", "status": "CNSR", "events": [0]}
-MODEL = Formulas("log(AVAL) ~ 1", "~ 1", "~ 1")
+MODEL = one_marker("log(AVAL) ~ 1", "~ 1", "~ 1")
 VISITS = 1945  # that were measured
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from tests.data.formulas.simple import one_marker
 
 import copjm
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
@@ -20,7 +20,7 @@ ONE_PIECE = {"model.hazard": {"pieces": 1}}
 
 
 def load(frame, longitudinal="y ~ time", survival="~ 1", subjects=None, **keys):
-    return load_cohort(DataSettings(**keys), [Formulas(longitudinal, survival, "~ time")], frame, subjects)
+    return load_cohort(DataSettings(**keys), [one_marker(longitudinal, survival, "~ time")], frame, subjects)
 
 
 def test_no_id_reaches_the_report_or_the_fits(tmp_path):
@@ -149,7 +149,7 @@ def test_a_doubt_stops_a_fit_until_its_key_settles_it_and_stops_no_prediction(fr
     cohort, wanted = load(frame, **keys | settling), PBC.loc[frame.index]
     assert cohort.time == pytest.approx(wanted.time.to_numpy())
     assert cohort.event.tolist() == wanted.groupby("id").status.first().tolist()
-    design = Design.learn(Formulas("y ~ time", "~ 1", "~ time"), cohort, "time")
+    design = Design.learn(one_marker("y ~ time", "~ 1", "~ time"), cohort, "time")
     assert load_new_subjects(DataSettings(**keys), [design], frame).warnings == ()
 
 

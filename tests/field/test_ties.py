@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from tests.data.formulas.simple import one_marker
 
 import copjm
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from tests.field.trial import CASES, DAYS, YEARS, command
 
@@ -19,7 +19,7 @@ AT_A_VISIT = AT_A_VISIT.query("end > entry")[["id", "time", "entry", "end", "sta
 
 
 def load(frame, **keys):
-    return load_cohort(DataSettings(**keys), [Formulas("y ~ 1", "~ 1", "~ 1")], frame)
+    return load_cohort(DataSettings(**keys), [one_marker("y ~ 1", "~ 1", "~ 1")], frame)
 
 
 def shifted(frame, origin, stored=float):

@@ -13,9 +13,9 @@ import pytest
 import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.columns.table import Problems, ReadRequest
 from copjm.data.loading import load_cohort
 from copjm.data.readers import read_table
@@ -30,7 +30,7 @@ CLASSES = FILES / "classes.rds"
 
 def load(source, marker="bili", covariate="age", **keys):
     keys = BY_DATE | keys
-    model = [Formulas(f"{marker} ~ {keys['time']}", f"~ {covariate}", "~ 1")]
+    model = [one_marker(f"{marker} ~ {keys['time']}", f"~ {covariate}", "~ 1")]
     if isinstance(source, pd.DataFrame):
         return load_cohort(DataSettings(**keys), model, source)
     return load_cohort(DataSettings(file=str(source), **keys), model)

@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 import rdata
 from numpy.testing import assert_array_equal
+from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
 from tests.field.trial import CASES, DATED, FILES, YEARS
@@ -19,7 +19,7 @@ DAYS = (DATED.visit - DATED.entry).dt.days
 
 
 def load(source, marker="y", covariate="1", **keys):
-    model = [Formulas(f"{marker} ~ {keys.get('time', 'time')}", f"~ {covariate}", "~ 1")]
+    model = [one_marker(f"{marker} ~ {keys.get('time', 'time')}", f"~ {covariate}", "~ 1")]
     if isinstance(source, pd.DataFrame):
         return load_cohort(DataSettings(**keys), model, source)
     return load_cohort(DataSettings(file=str(source), **keys), model)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from copjm.config.data import DataSettings
 from copjm.config.formulas.expressions import ELEMENTWISE, Call, Expression, columns_of, render, walk
-from copjm.config.formulas.parsing import KINDS, Formulas, ParsedFormula
+from copjm.config.formulas.parsing import Formulas, ParsedFormula
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import name_key
 from copjm.data.columns.wide import wide_advice, wide_columns
@@ -48,28 +48,28 @@ class Needs:
         """Gathers the needs of all the candidates, so that each marker has the same visits in every one."""
         for each in formulas:
             check_use_of_time(each, settings.time)
-        fixed = [("", each.parsed("longitudinal")) for each in formulas]
-        survival = [each.parsed("survival") for each in formulas]
-        parsed = [each.parsed(kind) for each in formulas for kind in KINDS]
-        strata = dict.fromkeys(each.strata for each in formulas if each.strata)
-        means = [each.parsed("longitudinal") for each in formulas if each.mean_in_hazard]
-        others = [formula for formula in parsed if not formula.response]
+        fixed = [(marker.name, marker.fixed_effects) for each in formulas for marker in each.markers]
+        causes = [cause for each in formulas for cause in each.causes]
+        parsed = [formula for each in formulas for formula in each.parsed]
+        means = [marker.fixed_effects for each in formulas for marker in each.markers_in_hazard]
+        strata = dict.fromkeys(cause.strata for cause in causes if cause.strata)
 
         def without_time(names: Iterable[str]) -> tuple[str, ...]:
             return tuple(dict.fromkeys(name for name in names if name != settings.time))
 
         markers: dict[str, tuple[str, ...]] = {}
-        users = defaultdict(set)
         for marker, formula in fixed:
             markers[marker] = without_time((*markers.get(marker, ()), *formula.response_columns))
+        users = defaultdict(set)
+        for marker, formula in fixed:  # candidates may give one marker different names
             for text in _parts(formula):
-                users[text].add(marker)
-        for text in (*strata, *(text for formula in others for text in _parts(formula))):
+                users[text] |= {name for name, columns in markers.items() if columns == markers[marker]}
+        for text in (*strata, *(text for formula in parsed if not formula.response for text in _parts(formula))):
             users[text] = set(markers)
         responses = [formula.response.tree for formula in parsed if formula.response]
         trees = [variable.tree for formula in parsed for variable in formula.used]
         covariates = without_time(name for tree in trees for name in columns_of(tree))
-        hazard = frozenset(name for formula in survival for name in formula.columns)
+        hazard = frozenset(name for cause in causes for name in cause.covariates.columns)
         for name in sorted(hazard & {settings.end_column, settings.status}):
             raise ConfigError(f"'{name}' is the survival outcome, so it cannot be in the survival formula.")
         may_change = set(map(name_key, settings.time_varying))
