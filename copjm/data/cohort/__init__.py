@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from copjm.config.data import CENSORED
 from copjm.errors import ConfigError
 from copjm.model.arrays import Flags, Floats, Integers, rows_of
-from copjm.model.paths import Stretches
+from copjm.model.paths import CovariateIntervals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -144,7 +144,7 @@ class Cohort:
         """Returns these subjects' covariates at these times. One that changes has its last recorded value."""
         columns = {name: column[subject] for name, column in self.baseline.items()}
         if history := self.history:
-            latest = Stretches(history.subject, history.time).holding(subject, times, just_after=True)
+            latest = CovariateIntervals(history.subject, history.time).holding(subject, times, just_after=True)
             columns |= {name: column[latest] for name, column in history.columns.items()}
         return columns
 
