@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 
 MODEL = one_marker("log(y) ~ time + dose", "~ age + arm", "~ time")
 ROWS = [
@@ -140,7 +140,9 @@ def test_unusual_column_names():
     frame = table().rename(columns={"y": "Serum bili", "dose": "alk.phos"})
     model = one_marker("`Serum bili` ~ log(alk.phos)", "~ 1", "~ 1")
     cohort = load(frame, model=model)
-    assert Design.learn(model, cohort, "time").matrices(cohort).x[:, 1] == pytest.approx(np.log([3, 4, 5, 1, 2]))
+    assert Design.learn(model, cohort, "time").matrices(cohort).markers[0].x[:, 1] == pytest.approx(
+        np.log([3, 4, 5, 1, 2])
+    )
 
 
 def test_a_subject_table():
@@ -199,7 +201,7 @@ def test_new_subjects(tmp_path):
     path.write_text("id;time;age;arm;dose;y\nA;1,5;55;b;1;2\nA;0;55;b;1;3\n")
     cohort = load_new_subjects(DataSettings(delimiter=",", where={"test": "hdl"}), [design], path)
     assert (cohort.time.tolist(), cohort.end.tolist(), cohort.event.tolist()) == ([0, 1.5], [np.inf], [False])
-    assert design.matrices(cohort).w.tolist() == [[55, 1]]
+    assert design.matrices(cohort).causes[0].w.tolist() == [[55, 1]]
     partly = load_new_subjects(DataSettings(), [design], table(end={1: None, 2: None}, status={1: None, 2: None}))
     assert (partly.end.tolist(), partly.event.tolist()) == ([3, np.inf], [False, False])
     with pytest.raises(DataError, match="'arm' has 'c' in row 1, but the fit knows only 'a', 'b'"):

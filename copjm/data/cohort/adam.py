@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from copjm.config.data import SECONDS_IN_DAY, DataSettings
 from copjm.data.cohort.sources import Sources
@@ -98,8 +99,5 @@ def _days(rows: Rows, name: str) -> tuple[Floats, bool]:
 
 def _medians(values: Floats, rows: Rows, size: int) -> Floats:
     """Returns each subject's lower median, which a stray row does not move, or NaN."""
-    known = ~np.isnan(values)
-    subject, values = rows.subject[known], values[known]
-    counts = np.bincount(subject, minlength=size)
-    middle = np.where(counts > 0, np.cumsum(counts) - counts // 2 - 1, -1)
-    return np.append(values[np.lexsort((values, subject))], np.nan)[middle]
+    medians = pd.Series(values).groupby(rows.subject).quantile(0.5, interpolation="lower")
+    return medians.reindex(range(size)).to_numpy()

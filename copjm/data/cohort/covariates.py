@@ -8,7 +8,6 @@ import numpy as np
 from copjm.data.cohort.history import CovariateRecords, Timeline
 from copjm.data.cohort.needs import Needs
 from copjm.data.cohort.subjects import Subjects
-from copjm.data.cohort.values import resolve_missing
 from copjm.data.cohort.visits import VisitRows
 from copjm.data.columns.fields import Field, Rows, factor_field, infer_covariate, number_field
 from copjm.data.columns.numbers import parse_numbers
@@ -124,7 +123,7 @@ def resolve_covariates(read: Mapping[str, Field], reader: CovariateReader, timel
             field = replace(field, values=as_recorded.carry_forward(field))
         if name not in timed:
             needed = (in_subject_table or name in needs.hazard | needs.mean) & np.isnan(spare)
-            resolve_missing(field, own, name in constants, needed, why)
+            own.require_covariate(field, name in constants, needed, why)
         elif rule in ("drop-visits", "carry-forward") and not in_subject_table:
             own.leave_out(field.missing, f"with '{name}' missing")
         fields[name] = field

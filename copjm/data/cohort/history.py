@@ -9,7 +9,7 @@ from copjm.config.formulas.expressions import Expression, columns_of
 from copjm.data.cohort import ROUNDING
 from copjm.data.cohort.follow_up import FollowUp
 from copjm.data.cohort.subjects import Subjects
-from copjm.data.cohort.values import TAKE_IT_OUT, undefined_message
+from copjm.data.cohort.values import undefined_message
 from copjm.data.cohort.visits import VisitRows, group_means, repeats
 from copjm.data.columns.fields import Field
 from copjm.data.formulas.transforms import evaluate
@@ -32,12 +32,11 @@ class Series:
 
     def latest(self, subject: Integers, time: Floats) -> Integers:
         """Returns the position of each subject's last value by that time, or else of the first, or else -1."""
-        size = len(self.subject)
-        order = np.lexsort((np.concatenate([self.time, time]), np.concatenate([self.subject, subject])))
-        before = np.empty(len(order), dtype=np.int64)
-        before[order] = np.cumsum(order < size)  # the sort is stable, so a value at that very time counts
+        # Complex numbers sort by their parts in turn. A visit with no time takes the last value.
+        keys = subject + 1j * np.nan_to_num(time, nan=np.finfo(float).max)
+        last = np.searchsorted(self.subject + 1j * self.time, keys, side="right") - 1
         first, after = (np.searchsorted(self.subject, subject, side) for side in ("left", "right"))
-        return np.where(first < after, np.maximum(before[size:] - 1, first), -1)
+        return np.where(first < after, np.maximum(last, first), -1)
 
     def at(self, subject: Integers, time: Floats) -> Floats:
         return np.append(self.values, np.nan)[self.latest(subject, time)]
@@ -138,24 +137,15 @@ class Timeline:
 
 def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, why: str) -> None:
     """Applies `missing_covariates` to these rows. The `needed` subjects must have a value in one of them."""
-    rule, subject, gaps = subjects.settings.missing_covariates, field.home.subject, rows & field.missing
+    subject, gaps = field.home.subject, rows & field.missing
     lacking = ~subjects.among(subject[rows & ~field.missing]) & needed & subjects.kept
-    with_gaps = subjects.among(subject[gaps])
-    if rule == "error" and (faulty := lacking | with_gaps).any():
-        ways = ["carry-forward to let its last value hold"] if (with_gaps & ~lacking).any() else []
-        ways += ["drop-subjects"] if (subjects.kept & ~faulty).any() else []
-        advice = f"Set `data.missing_covariates` to {', or to '.join(ways)}." if ways else TAKE_IT_OUT
-        why = why if (lacking & ~with_gaps).any() else ""
-        why += _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
-        place = subjects.locate(field, gaps | (field.missing & lacking[subject]), faulty)
-        field.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{field.category_advice}")
-    elif rule != "error":
-        subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
-        if count := (gaps & subjects.kept[subject]).sum():
-            subjects.problems.note(
-                f"'{field.name}' is missing in {counted(count, 'row')}. There the subject's last earlier value holds, "
-                "or with none the first."
-            )
+    why += _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
+    subjects.resolve_gaps(field, gaps, lacking, why, "carry-forward to let its last value hold")
+    if subjects.settings.missing_covariates != "error" and (count := (gaps & subjects.kept[subject]).sum()):
+        subjects.problems.note(
+            f"'{field.name}' is missing in {counted(count, 'row')}. There the subject's last earlier value holds, "
+            "or with none the first."
+        )
 
 
 @dataclass(frozen=True)

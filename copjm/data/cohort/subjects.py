@@ -15,6 +15,7 @@ from copjm.wording import counted, listed, printable, quoted
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
 _AS_INTERVALS = "If each row is an interval of follow-up, set `data.start` and `data.stop` in its place."
 _ALL_THE_CENSORED = "Every other subject has the event, so leaving them out biases the fit."
+_TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 _FEW_LEFT_OUT = 0.02  # of the subjects: too few to be the censored of an ordinary cohort
 
 
@@ -119,6 +120,24 @@ class Subjects:
             request.problem(f"{fault} {_DROP_FOLLOW_UP}{unsure}".strip())
         else:
             request.problem(f"{fault} That is everyone: check the columns.")
+
+    def resolve_gaps(self, field: Field, gaps: Flags, lacking: Flags, why: str, ways: str) -> None:
+        """Applies `missing_covariates` to the subjects with `gaps` among their rows, and to those `lacking` any value.
+
+        `why` says why the lacking need a value. `ways` lists the choices that keep a subject who only has gaps.
+        """
+        rule, with_gaps = self.settings.missing_covariates, self.among(field.home.subject[gaps])
+        if rule != "error":
+            self.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
+        elif (faulty := lacking | with_gaps).any():
+            choices = ["drop-subjects"] if (self.kept & ~faulty).any() else []
+            choices += [ways] if (with_gaps & ~lacking).any() else []
+            advice = f"Set `data.missing_covariates` to {', or to '.join(choices)}." if choices else _TAKE_IT_OUT
+            place = self.locate(field, gaps | (field.missing & lacking[field.home.subject]), faulty)
+            field.request.problem(
+                f"'{field.name}' is missing for {place}. {why if (lacking & ~with_gaps).any() else ''}{advice}"
+                + field.category_advice
+            )
 
     def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
         """Locates rows for an error, as in `ids 4, 9 (rows 12, 31)`. Notes and warnings are stored, and name no id."""

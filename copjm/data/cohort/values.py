@@ -1,4 +1,4 @@
-"""Reports the values that a model cannot use or describe: missing, undefined in a formula, or far from the rest."""
+"""Reports the values that a model cannot use or describe: those undefined in a formula, or far from the rest."""
 
 from collections.abc import Callable, Mapping
 
@@ -12,32 +12,9 @@ from copjm.data.formulas.transforms import evaluate, pin
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import listed, printable
 
-TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
-
 _FEWEST_VALUES = 20  # distinct ones, to tell what is usual
 _CORE = (0.1, 0.9)
 _MARKER_GAP, _COVARIATE_GAP = 1.5, 4.0  # times the range of the other values. A covariate need not be near normal.
-
-
-def resolve_missing(field: Field, visits: VisitRows, baseline: bool, needed: Flags | bool, why: str = "") -> None:
-    """Applies `missing_covariates`. Subjects with visits need a value, and so do the `needed`, for the reason `why`."""
-    subjects, rule = visits.subjects, visits.subjects.settings.missing_covariates
-    at_visits = field.home is visits.recorded.home
-    gaps = field.missing & visits.kept if at_visits else np.zeros(len(field.values), dtype=bool)
-    with_gaps = subjects.among(field.home.subject[gaps])
-    lacking = field.lacking(subjects.size) & subjects.kept & (with_gaps | needed) & baseline
-    if rule == "error" and (lacking | with_gaps).any():
-        place = subjects.locate(field, gaps | lacking[field.home.subject], lacking | with_gaps)
-        others = ", to drop-visits, or to carry-forward to use earlier values" if (with_gaps & ~lacking).any() else ""
-        advice = f"Set `data.missing_covariates` to drop-subjects{others}."
-        if not (subjects.kept & ~(lacking | with_gaps)).any():  # nobody would be left
-            advice = "Set `data.missing_covariates` to carry-forward or drop-visits." if others else TAKE_IT_OUT
-        why = why if (lacking & ~with_gaps).any() else ""
-        field.request.problem(f"'{field.name}' is missing for {place}. {why}{advice}{field.category_advice}")
-    elif rule != "error":
-        subjects.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
-        if at_visits:
-            visits.leave_out(gaps, f"with '{field.name}' missing")
 
 
 def _rows_in_use(

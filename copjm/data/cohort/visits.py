@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 
 from copjm.data.cohort import ROUNDING
 from copjm.data.cohort.adam import are_study_days, baseline_records
@@ -176,15 +177,23 @@ class VisitRows:
         np.maximum.at(latest, self.subject[usable], self.time[usable])
         return usable & (self.time == latest[self.subject])
 
+    def require_covariate(self, field: Field, constant: bool, needed: Flags, why: str) -> None:
+        """Applies `missing_covariates`. Subjects with visits need a value, as do the `needed`, for the reason `why`."""
+        subjects, at_visits = self.subjects, field.home is self.recorded.home
+        gaps = field.missing & (self.kept if at_visits else False)
+        lacking = field.lacking(subjects.size) & subjects.kept & (subjects.among(field.home.subject[gaps]) | needed)
+        ways = "drop-visits, or to carry-forward to use earlier values"
+        subjects.resolve_gaps(field, gaps, lacking & constant, why, ways)
+        if at_visits and subjects.settings.missing_covariates != "error":
+            self.leave_out(gaps, f"with '{field.name}' missing")
+
     def carry_forward(self, field: Field) -> Floats:
         """Returns the field's values, with each gap filled from the subject's last earlier row that has one."""
         order = self.in_order(~np.isnan(self.time))
-        known = ~field.missing[order]
-        source = order[np.maximum.accumulate(np.where(known, np.arange(len(order)), 0))]
-        usable = ~known & (self.subject[source] == self.subject[order]) & ~field.missing[source]
         values = field.values.copy()
-        values[order[usable]] = field.values[source[usable]]
-        if count := (usable & self.kept[order]).sum():
+        values[order] = pd.Series(values[order]).groupby(self.subject[order]).ffill()
+        values[field.unreadable] = np.nan
+        if count := (field.missing & ~np.isnan(values) & self.kept).sum():
             self.subjects.problems.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
         return values
 

@@ -81,6 +81,10 @@ class TextColumn:
         """Returns the distinct texts, with value labels in place of their codes."""
         return [self.labels.get(text, text) for text in self.texts.to_pylist()]
 
+    def rows_with(self, values: Iterable[str]) -> Flags:
+        """Flags the rows that have one of these values, as a user would type them."""
+        return self.positions_in(values)[self.codes] >= 0
+
     def words_in(self, rows: Flags) -> list[str]:
         """Returns the distinct words of these rows, sorted."""
         return sorted({self.words[code] for code in np.unique(self.codes[rows])})

@@ -83,9 +83,7 @@ def _data_lines(survey: Survey) -> Iterator[str]:
     if survey.is_adam:
         yield from adam_lines(survey)
     elif roles.changing:
-        names = ", ".join(
-            as_yaml(name) for name in [*dict.fromkeys(each.name for each in roles.changing)][:_MOST_CHANGING]
-        )
+        names = ", ".join(map(as_yaml, [*dict.fromkeys(each.name for each in roles.changing)][:_MOST_CHANGING]))
         yield f"# time_varying: [{names}]  # these change within a subject; list those that `survival` uses"
 
 
@@ -105,13 +103,13 @@ def _model_lines(survey: Survey) -> list[str]:
     roles, events = survey.roles, len(survey.roles.covariates) * _EVENTS_A_COVARIATE
     sizing = []
     if (status := roles.status.column) and (causes := guess_causes(status)):
-        events, rarest = min((survey.count_events(status.name, values), name) for name, values in causes.items())
+        events, rarest = min((len(survey.subjects_with(status, values)), name) for name, values in causes.items())
         sizing = [
             f"  # The next line applies to each cause, and suits the rarest: {rarest} ({counted(events, 'event')}).",
             "  # A candidate's `causes` block can set it for one cause.",
         ]
     elif status:
-        events = survey.count_events(status.name, guess_events(status) or [*status.words[-1:]])
+        events = len(survey.subjects_with(status, guess_events(status) or status.words[-1:]))
     time = quote(roles.time.column.name if roles.time.column else _placeholder("time"))
     marker = quote(roles.marker.column.name if roles.marker.column else _placeholder("marker"))
     if roles.marker.column and _is_skewed(roles.marker.column):

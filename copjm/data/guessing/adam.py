@@ -18,12 +18,11 @@ from copjm.wording import counted
 def on_one_clock(survey: Survey) -> Survey:
     """Takes the dates where ADY counts from another day than AVAL does, as from treatment and not randomisation."""
     time, visits, follow_up = survey.roles.time.column, survey.visits, survey.follow_up
-    places = (visits, "adt"), (follow_up, "adt"), (follow_up, "startdt")
-    dates = [next((each for each in sheet.columns if each.called(name)), None) for sheet, name in places]
+    dates = visits.called("adt"), follow_up.called("adt"), follow_up.called("startdt")
     if not (survey.is_adam and time and not survey.roles.origin and all(dates)):
         return survey
-    size = max(survey.subject.max(), survey.owner.max()) + 1
-    lag = lag_of_study_days(Rows(visits.table, survey.subject), Rows(follow_up.table, survey.owner), time.name, size)
+    tables = Rows(visits.table, survey.subject), Rows(follow_up.table, survey.owner)
+    lag = lag_of_study_days(*tables, time.name, survey.size)
     if not (np.abs(lag) >= 1).any():
         return survey
     visit, end, origin = map(Guess, dates)
@@ -32,14 +31,13 @@ def on_one_clock(survey: Survey) -> Survey:
 
 def adam_lines(survey: Survey) -> Iterator[str]:
     """Yields the config's lines for the unit of follow-up, and for each kind of irregular row that occurs."""
-    roles, subject, owner = survey.roles, survey.subject, survey.owner
+    roles, subject = survey.roles, survey.subject
     time, end, marker = roles.time.column, roles.end.column, roles.marker.column
     if not (time and end and marker and time.ordered and end.ordered):
         return
-    size = max(subject.max(), owner.max()) + 1
-    times, ends = time.times, end.by_subject(owner, size)[subject]
+    times, ends = time.times, survey.at_visits(end)
     if roles.origin and roles.origin.column:
-        start = roles.origin.column.by_subject(owner, size)[subject]
+        start = survey.at_visits(roles.origin.column)
         times, ends = times - start, ends - start
     unit = _unit_of_follow_up(survey) if end.kind == "number" and end.called("aval") else None
     ends = ends * DAYS_IN[unit or "days"]
@@ -50,20 +48,13 @@ def adam_lines(survey: Survey) -> Iterator[str]:
         yield f"unit: {unit}"
     measured = ~np.isnan(marker.values)
     timed = measured & ~np.isnan(times)
+    late, repeated = timed & (times - ends > rounding), timed.sum() - len(np.unique(subject[timed] + 1j * times[timed]))
     faults = {
         "missing_follow_up: drop-subjects": (len(np.unique(subject[np.isnan(ends)])), "subject", "no follow-up"),
         "missing_times: drop": (np.sum(measured & np.isnan(time.values)), "measurement", "no time"),
-        "visits_after_end: drop": (
-            np.sum(timed & (times - ends > rounding)),
-            "visit",
-            "a time after the end of follow-up",
-        ),
+        "visits_after_end: drop": (late.sum(), "visit", "a time after the end of follow-up"),
         "negative_times: baseline": (np.sum(timed & (times < 0)), "visit", "a time before 0"),
-        "duplicate_visits: mean": (
-            timed.sum() - len({*zip(subject[timed], times[timed], strict=True)}),
-            "visit",
-            "the time of another",
-        ),
+        "duplicate_visits: mean": (repeated, "visit", "the time of another"),
     }
     if reach > OUTLASTING and end.kind == "number" and not unit:  # more likely another unit, which `check` will say
         del faults["visits_after_end: drop"]
@@ -75,7 +66,7 @@ def adam_lines(survey: Survey) -> Iterator[str]:
 def _unit_of_follow_up(survey: Survey) -> str | None:
     """Returns the unit of AVAL, from the dates beside it, from AVALU, or from a PARAM such as `Survival (months)`."""
     columns = survey.follow_up.columns
-    start, stop, length = (next((c for c in columns if c.called(name)), None) for name in ("startdt", "adt", "aval"))
+    start, stop, length = map(survey.follow_up.called, ("startdt", "adt", "aval"))
     if start and stop and length and start.kind == stop.kind == "date" and start.ordered and stop.ordered:
         days = np.nanmax(stop.values - start.values) / np.nanmax(length.values)
         if unit := next((unit for unit in USUAL_UNITS if abs(days / DAYS_IN[unit] - 1) < 0.1), None):

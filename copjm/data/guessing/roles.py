@@ -1,13 +1,13 @@
 """Guesses the part that each column plays. A guess needs the support of both the column's name and its values."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from copjm.data.columns.times import DAY_NUMBERS, SLIVER
 from copjm.data.guessing.profiles import Profile
-from copjm.model.arrays import Integers
+from copjm.model.arrays import Floats, Integers
 
 # Patterns over a name's words, the surest first.
 _UNIT = r"(time|day|week|month|year|yr|date|dt)s?"
@@ -112,7 +112,10 @@ def guess_roles(
     at_visits: Sequence[Profile], subject: Integers, per_subject: Sequence[Profile], owner: Integers, cdisc: bool
 ) -> Roles:
     """Guesses every part but the id. `subject` and `owner` give the subject of each row of the two sets of columns."""
-    size = max(subject.max(), owner.max()) + 1
+
+    def at_each_visit(column: Profile) -> Floats:
+        return column.by_subject(owner, max(subject.max(), owner.max()) + 1)[subject]
+
     varying = [column for column in at_visits if not column.constant_in(subject)]
     constant = [column for column in per_subject if column.constant_in(owner)]
     clocks = [column for column in varying if column.kind != "text"]
@@ -124,8 +127,7 @@ def guess_roles(
         """Returns the last visit's share of the follow-up, or 0 if the column cannot be its end."""
         if time.kind != end.kind or not (time.ordered and end.ordered):
             return float(time.kind == end.kind)
-        last = end.by_subject(owner, size)[subject]
-        late = np.mean(time.times > last) > 0.1 and not cdisc  # there, tests go on after a progression
+        late = np.mean(time.times > at_each_visit(end)) > 0.1 and not cdisc  # there, tests go on after a progression
         start = min(np.nanmin(time.times), 0) if time.kind == "number" else np.nanmin(time.times)
         return 0.0 if late else float((np.nanmax(time.times) - start) / (np.nanmax(end.times) - start))
 
@@ -145,9 +147,9 @@ def guess_roles(
             start, end, ending, status = intervals.start, intervals.stop, Guess(intervals.stop), last_status
             time, times = (start, [start]) if start in at_visits else (time, times)
     others = [each for each in constant if each is not end]
-    origin = _guess_origin(time, others, subject, owner, size) if time else None
+    origin = _guess_origin(time, others, at_each_visit) if time else None
     zero = origin.column if origin else None
-    entry = _guess_entry(time, zero, others, subject, owner, size) if time and not (start or cdisc) else None
+    entry = _guess_entry(time, zero, others, at_each_visit) if time and not (start or cdisc) else None
     taken = {each.name for each in (time, end, status.column, zero, start, entry) if each}
     marker = _guess_marker([each for each in varying if each not in (time, end, status.column)], subject, bool(time))
     return Roles(
@@ -191,13 +193,13 @@ def _may_be_status(column: Profile) -> bool:
 
 
 def _guess_origin(
-    time: Profile, constant: Sequence[Profile], subject: Integers, owner: Integers, size: int
+    time: Profile, constant: Sequence[Profile], at_each_visit: Callable[[Profile], Floats]
 ) -> Guess | None:
     if time.kind == "number" and (time.unit or np.nanmin(time.values) < DAY_NUMBERS[0]):
         return None
 
     def is_before(column: Profile) -> bool:
-        start = column.by_subject(owner, size)[subject]
+        start = at_each_visit(column)
         return not (time.ordered and column.ordered) or bool(np.mean(time.times >= start) > 0.5)
 
     suited = [each for each in constant if each.kind == time.kind and is_before(each)]
@@ -215,14 +217,14 @@ def _guess_last_status(intervals: IntervalColumns, columns: Sequence[Profile]) -
 
 
 def _guess_entry(
-    time: Profile, origin: Profile | None, constant: Sequence[Profile], subject: Integers, owner: Integers, size: int
+    time: Profile, origin: Profile | None, constant: Sequence[Profile], at_each_visit: Callable[[Profile], Floats]
 ) -> Profile | None:
     if origin is None and time.kind == "date":
         return None
-    zero = origin.by_subject(owner, size)[subject] if origin else 0.0
+    zero = at_each_visit(origin) if origin else 0.0
 
     def is_entry(column: Profile) -> bool:
-        entry = column.by_subject(owner, size)[subject]
+        entry = at_each_visit(column)
         return bool(np.any(entry > zero) and not np.any(entry < zero) and np.mean(time.times < entry) <= 0.1)
 
     suited = (each for each in _by_name(constant, _ENTRY) if each.kind == time.kind and each.ordered and time.ordered)
@@ -261,8 +263,7 @@ def _guess_covariates(constant: Sequence[Profile], taken: set[str]) -> tuple[Pro
         if column.name not in taken and column.distinct > 1 and column.complete
         if column.kind == "number" or (column.kind == "text" and column.distinct <= _MOST_LEVELS)
     ]
-    chosen = [found[0] for pattern in _COVARIATES if (found := _by_name(usable, (pattern,)))]
-    return tuple(chosen)
+    return tuple(found[0] for pattern in _COVARIATES if (found := _by_name(usable, (pattern,))))
 
 
 def find_intervals(columns: Sequence[Profile], subject: Integers) -> IntervalColumns | None:

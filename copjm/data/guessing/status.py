@@ -12,7 +12,6 @@ from copjm.data.columns.text import name_words
 from copjm.data.guessing.profiles import Profile
 from copjm.data.guessing.roles import Guess, is_called_status
 from copjm.data.guessing.survey import Survey
-from copjm.model.arrays import Flags
 from copjm.wording import as_yaml, counted, listed, printable
 
 _NO = r"0([.,]0+)?|f|false|no?"
@@ -96,7 +95,7 @@ def _comparisons(survey: Survey, status: Profile, causes: Mapping[str, list[str]
     """Yields comments on indicators that show what a code means, and on a pooled status that disagrees."""
     flags = [each for each in survey.follow_up.columns if each.kind == "number" and set(each.known) == {0, 1}]
     for name, values in causes.items():
-        rows = _rows(survey, status, values)
+        rows = survey.rows_with(status, values)
         if same := [each.name for each in flags if np.array_equal(each.values == 1, rows)]:
             yield f"# The subjects with {name} are those with 1 in {listed(same, printable)}."
     struck = _subjects(survey, status)
@@ -133,14 +132,9 @@ def _restates(survey: Survey, column: Profile, status: Profile) -> bool:
     return len(pairs) == len(np.unique(pairs[:, 0])) > 1
 
 
-def _rows(survey: Survey, status: Profile, values: Iterable[str]) -> Flags:
-    cells = survey.follow_up.table.column(status.name)
-    return cells.positions_in(values)[cells.codes] >= 0
-
-
 def _subjects(survey: Survey, status: Profile) -> set[int]:
     """Returns the subjects who have an event by this status."""
-    return set(survey.owner[_rows(survey, status, guess_events(status))].tolist())
+    return survey.subjects_with(status, guess_events(status))
 
 
 def _as_causes(words: Iterable[str]) -> dict[str, list[str]]:

@@ -1,5 +1,6 @@
 """Reads the tables for `copjm init`, picks one kind of row, and finds the subjects."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from copjm.data.guessing.profiles import Profile, profile_columns
 from copjm.data.guessing.roles import Guess, Roles, guess_id, guess_roles, is_surely_id
 from copjm.data.readers import read_table
 from copjm.errors import DataError
-from copjm.model.arrays import Integers
+from copjm.model.arrays import Flags, Floats, Integers
 
 _MOST_ROWS = 200_000
 _FEWEST_WIDE = 3  # columns; x1 and x2 are more likely covariates
@@ -37,11 +38,15 @@ class SurveyedTable:
         kind = next((name for name in table.header if name.upper() == "PARAMCD"), None) or _stacking_column(table)
         kinds = kinds_in(table, kind) if kind else []
         where = {kind: kinds[0]} if kind and kinds else {}
-        table = _rows_with(table, where)
+        for name, value in where.items():
+            table = table.select(np.flatnonzero(table.column(name).rows_with([value])))
         if not (derived := derived_rows(table)).all():
             table = table.select(np.flatnonzero(~derived))
         columns = profile_columns(table := table.select(np.arange(min(len(table.rows), _MOST_ROWS))))
         return cls(table, tuple(column.name for column in columns), columns, where, kinds)
+
+    def called(self, pattern: str) -> Profile | None:
+        return next((column for column in self.columns if column.called(pattern)), None)
 
 
 @dataclass(frozen=True)
@@ -82,9 +87,20 @@ class Survey:
         roles = guess_roles(at_visits, subject, per_subject, owner, _is_adam(subjects))
         return cls(visits, subjects, follow_up, id, wide, subject, owner, roles)
 
-    def count_events(self, status: str, events: list[str]) -> int:
-        cells = self.follow_up.table.column(status)
-        return len(np.unique(self.owner[cells.positions_in(events)[cells.codes] >= 0]))
+    def rows_with(self, status: Profile, values: Iterable[str]) -> Flags:
+        """Flags the rows of the follow-up's table in which the status has one of these values."""
+        return self.follow_up.table.column(status.name).rows_with(values)
+
+    def subjects_with(self, status: Profile, values: Iterable[str]) -> set[int]:
+        return set(self.owner[self.rows_with(status, values)].tolist())
+
+    def at_visits(self, column: Profile) -> Floats:
+        """Returns, for each visit, its subject's time in this column of the follow-up's table."""
+        return column.by_subject(self.owner, self.size)[self.subject]
+
+    @property
+    def size(self) -> int:
+        return int(max(self.subject.max(), self.owner.max())) + 1
 
     @property
     def is_adam(self) -> bool:
@@ -104,13 +120,6 @@ def _stacking_column(table: SourceTable) -> str | None:
     ids = table.column(id.name) if id else None
     several = ids and len({*zip(ids.codes, table.column(kind).codes, strict=True)}) > 1.5 * len(ids.texts)
     return kind if several else None
-
-
-def _rows_with(table: SourceTable, where: dict[str, str]) -> SourceTable:
-    for name, value in where.items():
-        cells = table.column(name)
-        table = table.select(np.flatnonzero(cells.positions_in([value])[cells.codes] == 0))
-    return table
 
 
 def _stacked(sheet: SurveyedTable, marker: str, time: str, times: dict[str, str]) -> SurveyedTable:

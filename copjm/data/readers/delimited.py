@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
@@ -36,19 +35,6 @@ _BATCH_ROWS, _BATCH_CELLS = 20_000, 5_000_000
 _BLOCK_A_COLUMN = 1_000  # bytes; Arrow's work on a block grows with its number of columns
 
 
-class _Rows(Sequence[Row]):
-    """Shows Arrow's columns row by row."""
-
-    def __init__(self, body: pa.Table) -> None:
-        self._body = body
-
-    def __len__(self) -> int:
-        return self._body.num_rows
-
-    def __getitem__(self, row: Any) -> Any:
-        return [column[row].as_py() for column in self._body.columns]
-
-
 def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
     content, guessed = _as_utf8(content, request)
     content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\n\x1a") + b"\n"
@@ -65,7 +51,7 @@ def read_delimited(content: bytes, request: ReadRequest) -> SourceTable:
     body = _read_regular(content, delimiter, position + 1, len(header))
     if body is None:
         body = _read_irregular(content, delimiter, position + 1, header, request)
-    return replace(build_table(header, body.column, _Rows(body), position + 2, request), encoding_is_guessed=guessed)
+    return replace(build_table(header, body.columns, position + 2, request), encoding_is_guessed=guessed)
 
 
 def _as_utf8(content: bytes, request: ReadRequest) -> tuple[bytes, bool]:

@@ -1,7 +1,7 @@
 """Finds the table among what people put around it: titles, a row of units, totals and footnotes."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import islice
 
@@ -101,31 +101,29 @@ def choose_sheet(headers: Mapping[str, Row], request: ReadRequest, kind: str) ->
     return best[0]
 
 
-def build_table(
-    header: Row,
-    column: Callable[[int], pa.Array | pa.ChunkedArray],
-    rows: Sequence[Row],
-    first_row: int,
-    request: ReadRequest,
-) -> SourceTable:
-    """Builds the table from the rows below the header, of which the first has the number `first_row`."""
-    start, stop = 0, len(rows)
-    if len(rows) > 1 and _is_units(rows[0], rows[1]):
+def build_table(header: Row, columns: Sequence[pa.Array], first_row: int, request: ReadRequest) -> SourceTable:
+    """Builds the table from the columns of text below the header, whose first row has the number `first_row`."""
+
+    def row(position: int) -> Row:
+        return [column[position].as_py() for column in columns]
+
+    size = len(columns[0])
+    start, stop = 0, size
+    if size > 1 and _is_units(row(0), row(1)):
         request.note(f"row {first_row} was left out as a row of units or labels.")
         start = 1
-    while stop > max(start + 1, len(rows) - _MOST_FOOTNOTES):
-        texts = filled(rows[stop - 1])
-        if texts and not (is_footnote(rows[stop - 1]) or _is_total(rows[stop - 1], rows[stop - 2])):
-            break
-        if texts:
+    while stop > max(start + 1, size - _MOST_FOOTNOTES):
+        if filled(last := row(stop - 1)):
+            if not (is_footnote(last) or _is_total(last, row(stop - 2))):
+                break
             request.note(f"row {first_row + stop - 1} was left out as a total or a footnote.")
         stop -= 1
-    first_cells = (cell for k in range(start, min(stop, PROBED_ROWS)) for cell in rows[k])
+    first_cells = (cell for k in range(start, min(stop, PROBED_ROWS)) for cell in row(k))
     return SourceTable(
         request,
         tuple(header),
         rows=np.arange(first_row + start, first_row + stop),
-        cells=cache(lambda position: TextColumn.of(column(position)[start:stop])),
+        cells=cache(lambda position: TextColumn.of(columns[position][start:stop])),
         decimal=decimal_mark(islice(first_cells, PROBED_CELLS)),
     )
 

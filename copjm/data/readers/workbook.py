@@ -48,7 +48,8 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
         raise DataError(f"{request.name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from None
     position = find_header(rows, request)
     header, body = header_at(rows, position, request), rows[position + 1 :]
-    return build_table(header, lambda k: pa.array([row[k] for row in body], pa.string()), body, position + 2, request)
+    columns = [pa.array([row[k] for row in body], pa.string()) for k in range(len(header))]
+    return build_table(header, columns, position + 2, request)
 
 
 def _check_size(content: bytes, request: ReadRequest) -> None:
