@@ -28,6 +28,7 @@ from copjm.config.values import (
     PenaltyWeight,
     Problem,
     Rotation,
+    optional,
     to_positive_or_word,
 )
 from copjm.model.copulas import FAMILIES, Copula
@@ -93,13 +94,11 @@ class TauSettings(Block):
     """The B-spline r(t) of a candidate, where tau(t) = tanh(r(t) / 2)."""
 
     basis: Basis = Field(description="Basis functions: 1 constant, 2 linear, 3 quadratic, 4 or more a cubic spline.")
-    range: Interval | None = Field(default=None, description="The spline's ends. By default, those of the visits.")
+    range: Interval | None = optional("The spline's ends. By default, those of the visits.")
     knots: KnotRule = Field(
         default="equal", description="Equally spaced, at quantiles of the visit times, or basis - 4 interior knots."
     )
-    penalty: PenaltyWeight | None = Field(
-        default=None, description="The weight of a difference penalty, or auto to let the data choose it."
-    )
+    penalty: PenaltyWeight | None = optional("The weight of a difference penalty, or auto to let the data choose it.")
     prior_sd: PriorSD = Field(
         default="auto",
         description="The SD of a normal prior on each coefficient of r(t). With none, the fit is by maximum "
@@ -124,7 +123,7 @@ class CopulaSettings(Block):
     """A copula family."""
 
     family: Family = Field(description="The copula that joins the measurement error to the event time.")
-    df: DegreesOfFreedom | None = Field(default=None, description="The t copula's degrees of freedom, held fixed.")
+    df: DegreesOfFreedom | None = optional("The t copula's degrees of freedom, held fixed.")
     rotation: Rotation = Field(
         default=0, description="Degrees: 90 reflects the event time's uniform, 270 the marker's, and 180 both."
     )
@@ -143,9 +142,9 @@ class CopulaSettings(Block):
 class CauseCopula(Block):
     """What differs in one cause's copula."""
 
-    family: Family | None = Field(default=None, description="This cause's copula.")
-    df: DegreesOfFreedom | None = Field(default=None, description="Its degrees of freedom, for the t copula.")
-    rotation: Rotation | None = Field(default=None, description="Its rotation.")
+    family: Family | None = optional("This cause's copula.")
+    df: DegreesOfFreedom | None = optional("Its degrees of freedom, for the t copula.")
+    rotation: Rotation | None = optional("Its rotation.")
 
     def changes_to(self, shared: CopulaSettings) -> dict[str, object]:
         """Returns the keys in which the cause differs. It inherits the df only if its own family takes one."""
@@ -156,34 +155,28 @@ class CauseCopula(Block):
 class CandidateCause(CauseCopula, CauseModel):
     """What differs for one cause of a candidate."""
 
-    tau: TauSettings | None = Field(default=None, description="The shape of this cause's tau(t).")
+    tau: TauSettings | None = optional("The shape of this cause's tau(t).")
 
 
 class Candidate(CopulaSettings):
     """A model to fit: a copula and its tau(t), or another method, and any changes to the shared sub-models."""
 
-    method: Name | None = Field(
-        default=None, description="In place of family: mixed, locf, two-stage, imported, or the name of your own."
-    )
-    tau: TauSettings | None = Field(default=None, description="The shape of tau(t). By default, a constant.")
-    markers: Choices[Name] | None = Field(
-        default=None, description="The markers that have the copula. By default, all."
-    )
-    cases: Choices[Name] | None = Field(default=None, description="In a study, fit only in these tau cases.")
-    longitudinal: Longitudinal | None = Field(default=None, description="Replaces model.longitudinal.")
-    survival: SurvivalFormula | None = Field(default=None, description="Replaces model.survival.")
-    random: RandomFormula | None = Field(default=None, description="Replaces model.random.")
-    hazard: HazardSettings | None = Field(default=None, description="Replaces model.hazard.")
-    covariance: CovarianceForm | None = Field(default=None, description="Replaces model.covariance.")
-    association: Associations | None = Field(default=None, description="Replaces model.association.")
-    truncation: Truncation | None = Field(default=None, description="Replaces model.truncation.")
-    formula_rules: Rules | None = Field(default=None, description="Replaces model.formula_rules.")
-    at_risk_from: NonNegative | None = Field(default=None, description="Replaces model.at_risk_from.")
-    causes: dict[Name, CandidateCause] | None = Field(
-        default=None, description="With competing risks: what differs for a cause, by its name."
-    )
-    events: Choices[Name] | None = Field(
-        default=None, description="In a study with causes: fit one kind of event made of these, and censor the others."
+    method: Name | None = optional("In place of family: mixed, locf, two-stage, imported, or the name of your own.")
+    tau: TauSettings | None = optional("The shape of tau(t). By default, a constant.")
+    markers: Choices[Name] | None = optional("The markers that have the copula. By default, all.")
+    cases: Choices[Name] | None = optional("In a study, fit only in these tau cases.")
+    longitudinal: Longitudinal | None = optional("Replaces model.longitudinal.")
+    survival: SurvivalFormula | None = optional("Replaces model.survival.")
+    random: RandomFormula | None = optional("Replaces model.random.")
+    hazard: HazardSettings | None = optional("Replaces model.hazard.")
+    covariance: CovarianceForm | None = optional("Replaces model.covariance.")
+    association: Associations | None = optional("Replaces model.association.")
+    truncation: Truncation | None = optional("Replaces model.truncation.")
+    formula_rules: Rules | None = optional("Replaces model.formula_rules.")
+    at_risk_from: NonNegative | None = optional("Replaces model.at_risk_from.")
+    causes: dict[Name, CandidateCause] | None = optional("With competing risks: what differs for a cause, by its name.")
+    events: Choices[Name] | None = optional(
+        "In a study with causes: fit one kind of event made of these, and censor the others."
     )
 
     @model_validator(mode="before")

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from copjm.config.values import Block
+from copjm.config.values import Block, optional
 from copjm.wording import quoted
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
@@ -45,17 +45,15 @@ Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list, json_schema_input_
 class FileFormat(Block):
     """How a file is written. Whatever is left out is inferred from the file."""
 
-    encoding: str | None = Field(default=None, description="Text encoding, such as utf-8, cp1252 or shift_jis.")
-    delimiter: str | None = Field(
-        default=None, description="The character between cells; `tab` and `space` name those two."
-    )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    encoding: str | None = optional("Text encoding, such as utf-8, cp1252 or shift_jis.")
+    delimiter: str | None = optional("The character between cells; `tab` and `space` name those two.")
+    decimal: Literal[".", ","] | None = optional("The decimal mark.")
     header: int | None = Field(default=None, ge=1, description="The row with the column names, counted from 1.")
-    sheet: Text | None = Field(default=None, description="The sheet of a workbook, or the data frame in an R file.")
-    na: Texts | None = Field(default=None, description="Every spelling of a missing value, in place of the usual ones.")
-    date_format: str | None = Field(default=None, description="How dates are written, such as %d/%m/%Y.")
-    as_numbers: Texts | None = Field(
-        default=None, description="Columns whose stored numbers are taken as they are, whatever their class or labels."
+    sheet: Text | None = optional("The sheet of a workbook, or the data frame in an R file.")
+    na: Texts | None = optional("Every spelling of a missing value, in place of the usual ones.")
+    date_format: str | None = optional("How dates are written, such as %d/%m/%Y.")
+    as_numbers: Texts | None = optional(
+        "Columns whose stored numbers are taken as they are, whatever their class or labels."
     )
 
     @field_validator("encoding")
@@ -93,10 +91,10 @@ class FileFormat(Block):
 class DataSettings(FileFormat):
     """A real data set: its files, its columns, and what to do about irregular rows."""
 
-    file: str | None = Field(default=None, description="The table with one row a visit.")
-    subjects: str | None = Field(default=None, description="An optional second table with one row a subject.")
-    subjects_format: FileFormat | None = Field(
-        default=None, description="How the subject table is written, where that differs from the visit table."
+    file: str | None = optional("The table with one row a visit.")
+    subjects: str | None = optional("An optional second table with one row a subject.")
+    subjects_format: FileFormat | None = optional(
+        "How the subject table is written, where that differs from the visit table."
     )
 
     id: Text = Field(default="id", description="The column that identifies the subject.")
@@ -113,13 +111,9 @@ class DataSettings(FileFormat):
         min_length=1,
         description="In place of `events`, for competing risks: each cause's name, and the status values that mean it.",
     )
-    entry: Text | None = Field(
-        default=None, description="The column with each subject's time of entry, on the same clock as the visits."
-    )
-    start: Text | None = Field(
-        default=None, description="For a table with a row an interval of follow-up: the column where each starts."
-    )
-    stop: Text | None = Field(default=None, description="The column where each interval stops, in place of `end`.")
+    entry: Text | None = optional("The column with each subject's time of entry, on the same clock as the visits.")
+    start: Text | None = optional("For a table with a row an interval of follow-up: the column where each starts.")
+    stop: Text | None = optional("The column where each interval stops, in place of `end`.")
     time_varying: Texts = Field(
         default=(), description="The survival covariates that may change between a subject's rows."
     )
@@ -129,8 +123,8 @@ class DataSettings(FileFormat):
     where: dict[Text, Texts] = Field(
         default_factory=dict, description="Keep only rows where each named column has one of the given values."
     )
-    subjects_where: dict[Text, Texts] | None = Field(
-        default=None, description="The same for the subject table. With it, `where` filters the visit table alone."
+    subjects_where: dict[Text, Texts] | None = optional(
+        "The same for the subject table. With it, `where` filters the visit table alone."
     )
     wide: dict[Text, dict[Text, Text]] = Field(
         default_factory=dict,
@@ -138,17 +132,10 @@ class DataSettings(FileFormat):
         "columns that hold them, such as {y: {Y.t0: 0, Y.t1: 1}}.",
     )
 
-    origin: Text | None = Field(
-        default=None, description="The column with each subject's time zero, a date or a number."
-    )
-    unit: Unit | None = Field(
-        default=None,
-        description="The model's unit of time. Dates need it, and numbers then need `recorded_in`.",
-    )
-    recorded_in: Unit | dict[TimeKey, Unit] | None = Field(
-        default=None,
-        description="The unit of numeric times in the file, to convert to `unit`; or each one's, such as "
-        "{time: years, end: days}.",
+    origin: Text | None = optional("The column with each subject's time zero, a date or a number.")
+    unit: Unit | None = optional("The model's unit of time. Dates need it, and numbers then need `recorded_in`.")
+    recorded_in: Unit | dict[TimeKey, Unit] | None = optional(
+        "The unit of numeric times in the file, to convert to `unit`; or each one's, such as {time: years, end: days}."
     )
 
     missing_covariates: Literal["error", "drop-subjects", "drop-visits", "carry-forward"] = Field(
@@ -162,8 +149,8 @@ class DataSettings(FileFormat):
         description="What to do about subjects with no usable end, status, origin or entry, or not in the subject "
         "table.",
     )
-    missing_status: Literal["censored"] | None = Field(
-        default=None, description="censored: a subject whose status is blank did not have the event."
+    missing_status: Literal["censored"] | None = optional(
+        "censored: a subject whose status is blank did not have the event."
     )
     detection_limit: Literal["error", "half", "limit"] = Field(
         default="error",
@@ -194,10 +181,9 @@ class DataSettings(FileFormat):
         default="error",
         description="What to do about a subject's visits at one time: keep the first or last row, or average.",
     )
-    carried_values: Literal["keep", "drop"] | None = Field(
-        default=None,
-        description="Where the marker is in a table with `start` and `stop`: whether a value that repeats the row "
-        "before is a measurement. Without it they are kept, unless they seem to be carried forward, which is an error.",
+    carried_values: Literal["keep", "drop"] | None = optional(
+        "Where the marker is in a table with `start` and `stop`: whether a value that repeats the row "
+        "before is a measurement. Without it they are kept, unless they seem to be carried forward, which is an error."
     )
 
     @property

@@ -22,6 +22,8 @@ from copjm.config.values import (
     Replicates,
     Rotation,
     Seed,
+    optional,
+    positive_or,
     to_positive_or_word,
     to_word,
 )
@@ -34,21 +36,16 @@ DEFAULT_FOLDS = 10  # with fewer subjects, each is a fold
 _MOST_ASSESSED = 10_000_000  # subjects x landmarks x causes, in one data set
 
 
-def _to_time_limit(value: object) -> float | str:
-    return to_positive_or_word(value, ("none",), "a number of seconds")
-
-
 class FitSettings(Block):
     """How every candidate is fitted."""
 
-    nodes: Annotated[int, Field(ge=limits.MIN_NODES, le=limits.NODES), WHOLE] | None = Field(
-        default=None,
-        description="Fixes the quadrature nodes for each random effect. By default, chosen by their estimated error.",
+    nodes: Annotated[int, Field(ge=limits.MIN_NODES, le=limits.NODES), WHOLE] | None = optional(
+        "Fixes the quadrature nodes for each random effect. By default, chosen by their estimated error."
     )
     standard_errors: Literal["information", "sandwich"] = Field(
         default="information", description="From the observed information, or robust to a wrong model."
     )
-    time_limit: Annotated[Positive | Literal["none"], BeforeValidator(_to_time_limit)] = Field(
+    time_limit: Annotated[Positive | Literal["none"], positive_or(("none",), "a number of seconds")] = Field(
         default=600.0,
         description="The seconds that your own method may take on one data set. With none, it has no process of its "
         "own either, so a crash ends the run.",
@@ -71,8 +68,8 @@ class SelectSettings(Block):
     )
     knots: Literal["quantile", "equal"] = Field(default="quantile", description="Where the knots of tau(t) go.")
     rotations: Choices[Rotation] = Field(default=(0,), description="Rotations of the families that they change.")
-    associations: Choices[Associations] | None = Field(
-        default=None, description="Associations, each a name or a list of names. By default, the model's own."
+    associations: Choices[Associations] | None = optional(
+        "Associations, each a name or a list of names. By default, the model's own."
     )
 
 
@@ -96,7 +93,7 @@ def to_next_visit(value: object) -> Any:
 
 
 NextVisitSetting = Literal["never", "expected"] | float
-_NextVisit = Annotated[Literal["never", "expected"] | Positive, WrapValidator(lambda value, _: to_next_visit(value))]
+_NextVisit = Annotated[Literal["never", "expected"] | Positive, BeforeValidator(to_next_visit)]
 Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
 Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
 

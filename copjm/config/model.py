@@ -30,6 +30,7 @@ from copjm.config.values import (
     Pieces,
     Problem,
     Shorthand,
+    optional,
 )
 from copjm.errors import ConfigError
 from copjm.model.covariance import CovarianceForm
@@ -85,20 +86,20 @@ class HazardSettings(Block):
         description="Constant on pieces, Weibull, or cubic B-splines for its logarithm. With pieces or cuts it is "
         "piecewise. Otherwise it is auto: a penalised spline for a data set, and the true hazard's form in a study.",
     )
-    pieces: Pieces | None = Field(default=None, description="The number of pieces. One, unless cuts are given.")
+    pieces: Pieces | None = optional("The number of pieces. One, unless cuts are given.")
     knots: KnotRule = Field(
         default="equal",
         description="Equally spaced up to the largest follow-up, or at quantiles of event times, which is a spline's "
         "default. A spline also takes its interior knots.",
     )
-    cuts: Cuts | None = Field(default=None, description="The times at which the hazard changes, in place of pieces.")
-    basis: Annotated[int, Field(ge=SMALLEST_CUBIC, le=limits.BASIS), WHOLE] | None = Field(
-        default=None, description=f"A spline's number of functions: {_SPLINE_BASIS}, or 4 more than its knots."
+    cuts: Cuts | None = optional("The times at which the hazard changes, in place of pieces.")
+    basis: Annotated[int, Field(ge=SMALLEST_CUBIC, le=limits.BASIS), WHOLE] | None = optional(
+        f"A spline's number of functions: {_SPLINE_BASIS}, or 4 more than its knots."
     )
-    penalty: PenaltyWeight | None = Field(
-        default=None, description="The weight of a spline's difference penalty, or auto to let the data choose it."
+    penalty: PenaltyWeight | None = optional(
+        "The weight of a spline's difference penalty, or auto to let the data choose it."
     )
-    strata: Name | None = Field(default=None, description="A column whose values each have their own baseline hazard.")
+    strata: Name | None = optional("A column whose values each have their own baseline hazard.")
 
     @model_validator(mode="before")
     @classmethod
@@ -167,15 +168,14 @@ class MarkerSettings(Block):
     """One of several markers."""
 
     formula: LongitudinalFormula = Field(description="The marker and its fixed effects, such as y ~ time + age.")
-    random: RandomFormula | None = Field(default=None, description="Its random effects. By default, the model's.")
-    association: MarkerAssociations | None = Field(
-        default=None, description="What of it enters the hazard, or none. By default, as in the model."
+    random: RandomFormula | None = optional("Its random effects. By default, the model's.")
+    association: MarkerAssociations | None = optional(
+        "What of it enters the hazard, or none. By default, as in the model."
     )
 
 
-_MARKERS: TypeAdapter[dict[str, MarkerSettings]] = TypeAdapter(
-    Annotated[dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], Field(min_length=1)], config={"defer_build": True}
-)
+_ByName = Annotated[dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], Field(min_length=1)]
+_MARKERS: TypeAdapter[_ByName] = TypeAdapter(_ByName, config={"defer_build": True})
 
 
 def _to_longitudinal(value: object, _: object) -> object:
@@ -203,9 +203,7 @@ def _problems_between(markers: dict[str, MarkerSettings]) -> Iterator[Problem]:
             yield Problem((name,), f"models {response.label}, as {first} does. Keep one, or compare two candidates.")
 
 
-Longitudinal = Annotated[
-    LongitudinalFormula | dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], WrapValidator(_to_longitudinal)
-]
+Longitudinal = Annotated[LongitudinalFormula | _ByName, WrapValidator(_to_longitudinal)]
 
 
 class Marker(NamedTuple):
@@ -224,9 +222,9 @@ class Marker(NamedTuple):
 class CauseModel(Block):
     """What differs in one cause's hazard."""
 
-    survival: SurvivalFormula | None = Field(default=None, description="This cause's covariates.")
-    hazard: HazardSettings | None = Field(default=None, description="This cause's baseline hazard.")
-    association: Associations | None = Field(default=None, description="What of the marker enters its hazard.")
+    survival: SurvivalFormula | None = optional("This cause's covariates.")
+    hazard: HazardSettings | None = optional("This cause's baseline hazard.")
+    association: Associations | None = optional("What of the marker enters its hazard.")
 
 
 class ModelSettings(Block):
@@ -236,9 +234,7 @@ class ModelSettings(Block):
         description="The marker and its fixed effects, such as y ~ time + age, or several markers by name."
     )
     survival: SurvivalFormula = Field(default="~ 1", description="The hazard's covariates, such as ~ age.")
-    random: RandomFormula | None = Field(
-        default=None, description="The random effects. By default, an intercept and a slope in time."
-    )
+    random: RandomFormula | None = optional("The random effects. By default, an intercept and a slope in time.")
     hazard: HazardSettings = Field(default=HazardSettings(), description="The baseline hazard.")
     covariance: CovarianceForm = Field(
         default="full",
@@ -252,18 +248,15 @@ class ModelSettings(Block):
         default="marginal",
         description="With late entry, whether D describes everyone at risk (marginal) or those who enter.",
     )
-    at_risk_from: NonNegative | None = Field(
-        default=None,
-        description="Where the baseline hazard and marginal truncation start. By default 0, but a data set's first "
-        "entry if nobody enters in the first tenth of the time, as when time is age.",
+    at_risk_from: NonNegative | None = optional(
+        "Where the baseline hazard and marginal truncation start. By default 0, but a data set's first "
+        "entry if nobody enters in the first tenth of the time, as when time is age."
     )
     formula_rules: Rules = Field(
         default="r",
         description="Read formulas as R does, or as Python's formulaic does, with splines flat beyond their bounds.",
     )
-    causes: dict[Name, CauseModel] | None = Field(
-        default=None, description="With competing risks: what differs for a cause, by its name."
-    )
+    causes: dict[Name, CauseModel] | None = optional("With competing risks: what differs for a cause, by its name.")
 
     @property
     def markers(self) -> tuple[Marker, ...]:

@@ -3,16 +3,10 @@
 import keyword
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import product
 from typing import Any
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    SerializerFunctionWrapHandler,
-    field_serializer,
-    field_validator,
-)
+from pydantic import Field, PrivateAttr, SerializerFunctionWrapHandler, field_serializer, field_validator
 
 from copjm.config import limits
 from copjm.config.candidates import IMPORTED, TRUE_MODEL, Candidate
@@ -28,9 +22,9 @@ from copjm.config.fitting import (
 from copjm.config.formulas.parsing import CauseFormulas, Formulas, MarkerFormulas, parse_formula
 from copjm.config.model import Marker, ModelSettings
 from copjm.config.study.simulation import Simulation
-from copjm.config.values import Block, Keys, Name, Problem
+from copjm.config.values import Block, Keys, Name, Problem, optional
 from copjm.config.yaml_files import Node
-from copjm.wording import as_yaml, suggest
+from copjm.wording import as_yaml, listed, suggest
 
 
 @dataclass(frozen=True)
@@ -43,15 +37,13 @@ class _Source:
 class Config(Block):
     """A simulation study, or an analysis of one data set."""
 
-    data: DataSettings | None = Field(default=None, description="The data set to analyse, in place of simulation.")
+    data: DataSettings | None = optional("The data set to analyse, in place of simulation.")
     model: ModelSettings = Field(description="The two sub-models that the candidates share.")
-    simulation: Simulation | None = Field(default=None, description="The study to draw data for, in place of data.")
+    simulation: Simulation | None = optional("The study to draw data for, in place of data.")
     candidates: dict[Name, Candidate] = Field(
         min_length=1, max_length=limits.CANDIDATES, description="The models to fit and compare, by name."
     )
-    prediction: PredictionBlock | None = Field(
-        default=None, description="Dynamic predictions, and how their accuracy is measured."
-    )
+    prediction: PredictionBlock | None = optional("Dynamic predictions, and how their accuracy is measured.")
     fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
     select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
 
@@ -82,8 +74,8 @@ class Config(Block):
 
     def events_of(self, candidate_name: str) -> tuple[str, ...]:
         """Returns the causes that a candidate pools as one kind of event, or none if it tells them all apart."""
-        listed = self.candidates[candidate_name].events or ()
-        return tuple(cause for cause in self.causes if cause in listed) if len(self.causes) > 1 else ()
+        pooled = self.candidates[candidate_name].events or ()
+        return tuple(cause for cause in self.causes if cause in pooled) if len(self.causes) > 1 else ()
 
     def model_of(self, candidate_name: str, cause: str = "") -> ModelSettings:
         """Returns `model` after its changes for the cause, the candidate's, and the candidate's for the cause."""
@@ -138,11 +130,9 @@ class Config(Block):
         return self._source.tree.locate(self._as_written(keys))
 
     def _as_written(self, keys: Keys) -> Keys:
-        return (
-            ("simulation", *self.simulation.as_written(keys[1:]))
-            if self.simulation and keys[:1] == ("simulation",)
-            else keys
-        )
+        if self.simulation and keys[:1] == ("simulation",):
+            return "simulation", *self.simulation.as_written(keys[1:])
+        return keys
 
     @field_validator("fit", "select", mode="before")
     @classmethod
@@ -173,22 +163,13 @@ class Config(Block):
         if self.simulation and self.prediction and not self.assessment:
             yield Problem(("prediction",), "a study needs landmarks and a window to measure predictions.")
         yield from (Problem(self._as_written(keys), text) for keys, text in self._cause_problems())
-        shared = list(self._marker_problems(None))  # which most candidates would repeat
-        yield from shared or (each for name in self.candidates for each in self._marker_problems(name))
-        yield from (each for name in self.candidates for each in self._link_problems(name))
-        if self.simulation:
-            yield from self._study_problems(self.simulation)
-        else:
-            for name, candidate in self.candidates.items():
-                if candidate.cases is not None:
-                    yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
-                if candidate.method == IMPORTED:
-                    yield Problem(("candidates", name, "method"), "imported applies to a study, not to a data set.")
-                if candidate.events is not None:
-                    fault = (
-                        "applies to a study. To pool or censor causes in a data set, use data.events in another config."
-                    )
-                    yield Problem(("candidates", name, "events"), fault)
+        models = {cause: self.model.for_cause(cause) for cause in ("", *self.causes)}
+        yield from (shared := list(self._marker_problems(("model",), self.model, models)))
+        for name, candidate in () if shared else self.candidates.items():  # most of them would repeat those
+            models = {cause: self.model_of(name, cause) for cause in self.causes_of(name)}
+            yield from self._marker_problems(("candidates", name), candidate, models)
+            yield from self._link_problems(name)
+        yield from self._study_problems(self.simulation) if self.simulation else self._data_problems()
 
     def _cause_problems(self) -> Iterator[Problem]:
         for keys, causes in self._mentions_of_causes():
@@ -205,54 +186,46 @@ class Config(Block):
         yield from ((("candidates", name, "causes"), each.causes) for name, each in self.candidates.items())
         if study := self.simulation:
             yield from ((("candidates", name, "events"), each.events) for name, each in self.candidates.items())
-            yield from ((("simulation", "cases", name, "causes"), each.causes) for name, each in study.cases.items())
-            yield from (
-                (("simulation", "copulas", name, "causes"), each.causes) for name, each in study.copulas.items()
-            )
+            for key, entries in (("cases", study.cases), ("copulas", study.copulas)):
+                yield from ((("simulation", key, name, "causes"), each.causes) for name, each in entries.items())
             for name, (*_, scenario) in study.grid.items():
                 if scenario.truth:
                     yield ("simulation", "scenarios", name, "truth", "causes"), scenario.truth.causes
 
-    def _marker_problems(self, name: str | None) -> Iterator[Problem]:
-        """Yields what is wrong with the markers of a candidate, or with None of the shared model."""
-        block = self.model if name is None else self.candidates[name]
-        keys: Keys = ("model",) if name is None else ("candidates", name)
-        model = self.model if name is None else self.model_of(name)
-        several = f"but there are {len(model.markers)}" if len(model.markers) > 1 else ""
-        if several and self.simulation:
-            yield Problem((*keys, "longitudinal"), f"a study can draw and fit only one marker, {several}. Keep one.")
-        elif several and self.prediction and name is not None:
-            yield Problem(("prediction",), "takes only models of one marker. Remove it, or keep one marker.")
-        if (
-            several
-            and (size := sum(each.random_effects.width for each in self.marker_formulas(model))) > limits.RANDOM_EFFECTS
-        ):
-            fault = f"the markers have {size} random effects in all, and the limit is {limits.RANDOM_EFFECTS}."
-            key = "random" if name is not None and not block.longitudinal else "longitudinal"
-            yield Problem((*keys, key), f"{fault} Give some of them `random: ~ 1`, or keep fewer markers.")
+    def _marker_problems(
+        self, keys: Keys, block: ModelSettings | Candidate, models: dict[str, ModelSettings]
+    ) -> Iterator[Problem]:
+        """Yields what is wrong with the markers of the block at `keys`, given its whole model for each cause."""
+        model = next(iter(models.values()))
         named = {} if isinstance(model.longitudinal, str) else model.longitudinal
-        for marker in named.keys() & set(self.causes):
-            yield Problem((*keys, "longitudinal", marker), "is also the name of a cause. Rename one of the two.")
+        if self.simulation and len(named) > 1:
+            fault = f"a study can draw and fit only one marker, but there are {len(named)}. Keep one."
+            yield Problem((*keys, "longitudinal"), fault)
+        if (size := sum(each.random_effects.width for each in self.marker_formulas(model))) > limits.RANDOM_EFFECTS:
+            yield Problem(
+                (*keys, "longitudinal" if block.longitudinal else "random"),
+                f"the markers have {size} random effects in all, and the limit is {limits.RANDOM_EFFECTS}. Give some "
+                "of them `random: ~ 1`, or keep fewer markers.",
+            )
+        for name in named.keys() & set(self.causes):
+            yield Problem((*keys, "longitudinal", name), "is also the name of a cause. Rename one of the two.")
         parts = {keys: block} | {(*keys, "causes", cause): own for cause, own in (block.causes or {}).items()}
-        for key in ("random", "association"):
-            if named and all(getattr(own, key) for own in named.values()):
-                idle = (place for place, part in parts.items() if part is not self.model and getattr(part, key, None))
+        for (place, part), key in product(parts.items(), ("random", "association")):
+            overridden = named and all(getattr(own, key) for own in named.values())
+            if overridden and part is not self.model and getattr(part, key, None):
                 fault = "has no effect, since every marker has its own. Remove it, or change `longitudinal`."
-                yield from (Problem((*place, key), fault) for place in idle)
-        yield from islice(self._slope_problems(name, keys), 1)
-
-    def _slope_problems(self, name: str | None, keys: Keys) -> Iterator[Problem]:
-        block = self.model if name is None else self.candidates[name]
-        for cause in ("", *self.causes) if name is None else self.causes_of(name):
-            model = self.model.for_cause(cause) if name is None else self.model_of(name, cause)
-            for marker in filter(self._lacks_slope, model.markers):
-                own = (block.causes or {}).get(cause)
-                key = "association" if block.association and not marker.name else "longitudinal"
-                yield Problem(
-                    (*keys, *(("causes", cause, "association") if own and own.association else (key,))),
-                    f"slope needs the marker's mean to change with time, but the {marker.name or 'longitudinal'} "
-                    f"formula has no '{self._time}'. Add it there, or choose another association.",
-                )
+                yield Problem((*place, key), fault)
+        flat = [(cause, each.name) for cause in models for each in models[cause].markers if self._lacks_slope(each)]
+        for cause, name in flat[:1]:
+            own, key = (
+                (block.causes or {}).get(cause),
+                "association" if block.association and not name else "longitudinal",
+            )
+            yield Problem(
+                (*keys, "causes", cause, "association") if own and own.association else (*keys, key),
+                f"slope needs the marker's mean to change with time, but the {name or 'longitudinal'} formula has no "
+                f"'{self._time}'. Add it there, or choose another association.",
+            )
 
     def _link_problems(self, name: str) -> Iterator[Problem]:
         """Yields what keeps a candidate's copula, or its method, from taking its markers."""
@@ -270,6 +243,19 @@ class Config(Block):
         elif (others := sorted(families - {"gaussian"})) and len(linked := candidate.markers or markers) > 1:
             fault = f"only the gaussian copula can link several markers. Give the {others[0]} copula one of them"
             yield Problem(keys, f"{fault}, as in `markers: [{as_yaml(linked[0])}]`.")
+
+    def _data_problems(self) -> Iterator[Problem]:
+        for name, candidate in self.candidates.items():
+            if candidate.cases is not None:
+                yield Problem(("candidates", name, "cases"), "applies to a study, not to a data set.")
+            if candidate.method == IMPORTED:
+                yield Problem(("candidates", name, "method"), "imported applies to a study, not to a data set.")
+            if candidate.events is not None:
+                fault = "applies to a study. To pool or censor causes in a data set, use data.events in another config."
+                yield Problem(("candidates", name, "events"), fault)
+        if self.prediction and (several := [name for name in self.candidates if self.model_of(name).markers[1:]]):
+            fault = f"takes only models of one marker, unlike {listed(several)}. Remove it, or keep one marker."
+            yield Problem(("prediction",), fault)
 
     def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
         if TRUE_MODEL in self.candidates:

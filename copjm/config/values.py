@@ -75,6 +75,11 @@ class Block(BaseModel):
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
 
 
+def optional(description: str) -> Any:
+    """Declares a key that may be left out, with the description that editors show for it."""
+    return Field(default=None, description=description)
+
+
 def to_number(value: object) -> float:
     """Returns a finite number, from a number or its text."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -150,6 +155,10 @@ def to_positive_or_word(value: object, words: tuple[str, ...], noun: str) -> flo
     return to_word(value, words, f"{noun} above 0")
 
 
+def positive_or(words: tuple[str, ...], noun: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: to_positive_or_word(value, words, noun))
+
+
 @dataclass(frozen=True)
 class Shorthand:
     """Lets a bare value stand for a list or block, in validation and in the JSON Schema alike."""
@@ -191,15 +200,11 @@ Knots = Annotated[tuple[Number, ...], Field(max_length=limits.BASIS), INCREASING
 _EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
 
 
-# These choose the form themselves: pydantic would report a failure for every form of the union.
+# This chooses the form itself: pydantic would report a failure for every form of the union.
 def _to_knots(value: object, _: object) -> object:
     if isinstance(value, list | tuple):
         return _EXPLICIT_KNOTS.validate_python(value)
     return to_word(value, ("equal", "quantile"), "a list of interior knots")
-
-
-def _to_penalty(value: object, _: object) -> object:
-    return to_positive_or_word(value, ("auto",), "a number")
 
 
 def _to_rotation(value: object) -> int:
@@ -209,6 +214,6 @@ def _to_rotation(value: object) -> int:
 
 
 KnotRule = Annotated[Literal["equal", "quantile"] | Knots, WrapValidator(_to_knots)]
-PenaltyWeight = Annotated[Literal["auto"] | Positive, WrapValidator(_to_penalty)]
+PenaltyWeight = Annotated[Literal["auto"] | Positive, positive_or(("auto",), "a number")]
 Rotation = Annotated[Literal[0, 90, 180, 270], BeforeValidator(_to_rotation)]
 Choices = Annotated[tuple[Item, ...], Field(min_length=1), DISTINCT, ONE_OR_MORE]

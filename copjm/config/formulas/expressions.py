@@ -35,18 +35,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "==": np.equal,
     "!=": np.not_equal,
 }
-UNARY: dict[str, Callable[..., Any]] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "cos": np.cos,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "sin": np.sin,
-    "sqrt": np.sqrt,
-}
+_AS_IN_NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
+UNARY: dict[str, Callable[..., Any]] = {"I": np.positive} | {name: getattr(np, name) for name in _AS_IN_NUMPY}
 BINARY: dict[str, Callable[..., Any]] = {"pmax": np.maximum, "pmin": np.minimum}
 ELEMENTWISE = OPERATORS | UNARY | BINARY
 
@@ -63,7 +53,7 @@ SPLINES = ("bs", "ns")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 WHOLE_TERMS = ("C", "poly", *SPLINES)  # these give several columns
 
-_ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in UNARY if name != "I"}
+_ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in _AS_IN_NUMPY}
 _FLAGS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 _SYMBOLS = {
     ast.Add: "+",

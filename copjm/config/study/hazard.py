@@ -17,6 +17,7 @@ from copjm.config.values import (
     Positive,
     Problem,
     Shorthand,
+    optional,
     to_number,
 )
 from copjm.model.arrays import Floats
@@ -56,20 +57,20 @@ class StratumHazard(Block):
     """One baseline hazard: constant on pieces, Weibull, or a spline."""
 
     cuts: Cuts = Field(default=(), description="The times at which the hazard changes.")
-    rates: tuple[NonNegative, ...] | None = Field(
-        default=None, description="The hazard on each piece: one more than there are cuts. Some may be 0."
+    rates: tuple[NonNegative, ...] | None = optional(
+        "The hazard on each piece: one more than there are cuts. Some may be 0."
     )
-    rate: Annotated[Positive, BeforeValidator(_not_a_list)] | None = Field(
-        default=None, description="Of a Weibull hazard, rate x shape x t^(shape - 1)."
+    rate: Annotated[Positive, BeforeValidator(_not_a_list)] | None = optional(
+        "Of a Weibull hazard, rate x shape x t^(shape - 1)."
     )
-    shape: Positive | None = Field(default=None, description="Of a Weibull hazard. Above 1, the hazard rises.")
-    spline: Annotated[tuple[Number, ...], Field(min_length=SMALLEST_CUBIC, max_length=limits.BASIS)] | None = Field(
-        default=None, description="The coefficients of cubic B-splines for the log hazard."
+    shape: Positive | None = optional("Of a Weibull hazard. Above 1, the hazard rises.")
+    spline: Annotated[tuple[Number, ...], Field(min_length=SMALLEST_CUBIC, max_length=limits.BASIS)] | None = optional(
+        "The coefficients of cubic B-splines for the log hazard."
     )
     knots: Annotated[tuple[Positive, ...], Field(max_length=limits.BASIS), INCREASING] = Field(
         default=(), description="The spline's interior knots: 4 fewer than its coefficients."
     )
-    end: Positive | None = Field(default=None, description="Where the spline ends. The hazard is constant beyond.")
+    end: Positive | None = optional("Where the spline ends. The hazard is constant beyond.")
 
     def _problems(self) -> Iterator[Problem]:
         given = {key for key, value in self if value not in (None, ())}
@@ -105,9 +106,9 @@ class StratumHazard(Block):
 class TrueHazard(StratumHazard):
     """The baseline hazard, or one for each stratum."""
 
-    strata: Name | None = Field(default=None, description="The covariate whose levels each have their own hazard.")
-    levels: Annotated[dict[Name, Annotated[StratumHazard, _OR_CONSTANT]], Field(min_length=1)] | None = Field(
-        default=None, description="Each level's hazard, all of one form."
+    strata: Name | None = optional("The covariate whose levels each have their own hazard.")
+    levels: Annotated[dict[Name, Annotated[StratumHazard, _OR_CONSTANT]], Field(min_length=1)] | None = optional(
+        "Each level's hazard, all of one form."
     )
 
     def _problems_of_the_form(self) -> Iterator[Problem]:

@@ -13,7 +13,7 @@ from copjm.config.explaining import explain
 from copjm.config.study.subjects import Censoring, CensoringChanges, Covariate, Entry, EntryChanges, Visits
 from copjm.config.study.truth import CauseTruth, TauCase, TrueCopula, Truth, TruthChanges
 from copjm.config.study.vary import Factors, Levels, level_text, overlap, path_of, varied_name, with_level
-from copjm.config.values import Block, InvalidBlock, Keys, Name, Problem, Replicates, Seed, Subjects
+from copjm.config.values import Block, InvalidBlock, Keys, Name, Problem, Replicates, Seed, Subjects, optional
 from copjm.config.yaml_files import from_python
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
@@ -24,10 +24,10 @@ class Scenario(Block):
     """A visit schedule, and whatever else differs from the rest of the study."""
 
     visits: Visits = Field(description="The planned visit times.")
-    subjects: Subjects | None = Field(default=None, description="Replaces simulation.subjects.")
-    censoring: CensoringChanges | None = Field(default=None, description="Replaces parts of simulation.censoring.")
-    entry: EntryChanges | None = Field(default=None, description="Replaces parts of simulation.entry.")
-    truth: TruthChanges | None = Field(default=None, description="Replaces parts of simulation.truth.")
+    subjects: Subjects | None = optional("Replaces simulation.subjects.")
+    censoring: CensoringChanges | None = optional("Replaces parts of simulation.censoring.")
+    entry: EntryChanges | None = optional("Replaces parts of simulation.entry.")
+    truth: TruthChanges | None = optional("Replaces parts of simulation.truth.")
 
 
 class VariedScenario(NamedTuple):
@@ -55,7 +55,7 @@ class ResolvedScenario(NamedTuple):
 class Simulation(Block):
     """A simulation study. Each scenario, case and copula together make one cell."""
 
-    aims: str | None = Field(default=None, description="What the study asks, in a sentence or two, for its report.")
+    aims: str | None = optional("What the study asks, in a sentence or two, for its report.")
     seed: Seed = Field(description="The source of every random number in the study.")
     replicates: Replicates = Field(description="The number of data sets in each cell.")
     subjects: Subjects = Field(description="The number of subjects in each data set.")
@@ -64,7 +64,7 @@ class Simulation(Block):
     )
     truth: Truth = Field(description="The parameters from which data are drawn.")
     censoring: Censoring = Field(description="When follow-up ends without an event.")
-    entry: Entry | None = Field(default=None, description="Delayed entry. By default, all are followed from 0.")
+    entry: Entry | None = optional("Delayed entry. By default, all are followed from 0.")
     scenarios: dict[Name, Scenario] = Field(min_length=1, description="The designs, by name.")
     cases: dict[Name, TauCase] = Field(min_length=1, description="The true curves tau(t), by name.")
     copulas: dict[Name, TrueCopula] = Field(min_length=1, description="The copulas that draw the data, by name.")

@@ -20,6 +20,7 @@ from copjm.config.values import (
     Positive,
     Problem,
     Share,
+    optional,
     pair_of,
 )
 
@@ -34,14 +35,12 @@ Probability = Annotated[float, Field(gt=0, lt=1), NUMBER]
 class Covariate(Block):
     """One covariate: exactly one distribution, and how often it changes."""
 
-    bernoulli: Probability | None = Field(default=None, description="The probability of 1; otherwise 0.")
-    categorical: Annotated[dict[Name, Probability], Field(min_length=2, max_length=limits.LEVELS)] | None = Field(
-        default=None, description="Each level's probability, the reference level first."
+    bernoulli: Probability | None = optional("The probability of 1; otherwise 0.")
+    categorical: Annotated[dict[Name, Probability], Field(min_length=2, max_length=limits.LEVELS)] | None = optional(
+        "Each level's probability, the reference level first."
     )
-    normal: Annotated[tuple[Number, Positive], pair_of("[mean, sd]")] | None = Field(
-        default=None, description="[mean, sd]"
-    )
-    uniform: Interval | None = Field(default=None, description="[low, high]")
+    normal: Annotated[tuple[Number, Positive], pair_of("[mean, sd]")] | None = optional("[mean, sd]")
+    uniform: Interval | None = optional("[low, high]")
     changes: Share = Field(default=0.0, description="The probability of a fresh draw at each visit after the first.")
 
     def _problems(self) -> Iterator[Problem]:
@@ -65,8 +64,8 @@ def _as_typed(number: float) -> Fraction:
 class RecallRule(Block):
     """An extra visit after each measurement that is too high or too low."""
 
-    above: Number | None = Field(default=None, description="A measurement of y above this brings an extra visit.")
-    below: Number | None = Field(default=None, description="A measurement of y below this brings an extra visit.")
+    above: Number | None = optional("A measurement of y above this brings an extra visit.")
+    below: Number | None = optional("A measurement of y below this brings an extra visit.")
     after: Positive = Field(description="The time from that measurement to the extra visit.")
 
     def _problems(self) -> Iterator[Problem]:
@@ -79,10 +78,10 @@ class RecallRule(Block):
 class Visits(Block):
     """The planned visit times: every and until, or at."""
 
-    every: Positive | None = Field(default=None, description="The time between visits, starting at 0.")
-    until: NonNegative | None = Field(default=None, description="No visit is planned after this time.")
-    at: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.VISITS), INCREASING] | None = Field(
-        default=None, description="The planned times, in place of every and until."
+    every: Positive | None = optional("The time between visits, starting at 0.")
+    until: NonNegative | None = optional("No visit is planned after this time.")
+    at: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.VISITS), INCREASING] | None = optional(
+        "The planned times, in place of every and until."
     )
     jitter: NonNegative = Field(
         default=0.0, description="Each visit but the first moves by a uniform amount, at most this far either way."
@@ -90,7 +89,7 @@ class Visits(Block):
     missed: Annotated[float, Field(ge=0, lt=1), NUMBER] = Field(
         default=0.0, description="The probability of missing each planned visit after a subject's first."
     )
-    recall: RecallRule | None = Field(default=None, description="An extra visit after each bad measurement.")
+    recall: RecallRule | None = optional("An extra visit after each bad measurement.")
 
     def count(self) -> int:
         """Returns the number of planned visits."""
@@ -128,8 +127,8 @@ class Visits(Block):
 class CensoringChanges(Block):
     """The parts of the censoring that differ in one scenario."""
 
-    rate: NonNegative | None = Field(default=None, description="Replaces the rate of random censoring.")
-    end: Positive | None = Field(default=None, description="Replaces the end of the study.")
+    rate: NonNegative | None = optional("Replaces the rate of random censoring.")
+    end: Positive | None = optional("Replaces the end of the study.")
 
 
 class Censoring(Block):
@@ -154,8 +153,8 @@ EntryTimes = Annotated[tuple[NonNegative, NonNegative], pair_of("[earliest, late
 class EntryChanges(Block):
     """The parts of the entry that differ in one scenario."""
 
-    uniform: EntryTimes | None = Field(default=None, description="Replaces the range of the times of entry.")
-    late: Share | None = Field(default=None, description="Replaces the share who enter late; 0 for nobody.")
+    uniform: EntryTimes | None = optional("Replaces the range of the times of entry.")
+    late: Share | None = optional("Replaces the share who enter late; 0 for nobody.")
 
 
 class Entry(Block):

@@ -22,6 +22,7 @@ from copjm.config.values import (
     Positive,
     Problem,
     Shorthand,
+    optional,
     to_number,
     to_word,
 )
@@ -30,14 +31,14 @@ from copjm.config.values import (
 class TrueErrors(Block):
     """How the measurement errors depart from independent normal ones. Their mean stays 0, and their SD sigma."""
 
-    t: Annotated[float, Field(gt=2, le=limits.DF), NUMBER] | None = Field(
-        default=None, description="The degrees of freedom of t errors: above 2, so that they have an SD."
+    t: Annotated[float, Field(gt=2, le=limits.DF), NUMBER] | None = optional(
+        "The degrees of freedom of t errors: above 2, so that they have an SD."
     )
-    skew: Annotated[float, Field(ge=-limits.SKEW, le=limits.SKEW), NUMBER] | None = Field(
-        default=None, description="The skewness of errors from a shifted gamma distribution."
+    skew: Annotated[float, Field(ge=-limits.SKEW, le=limits.SKEW), NUMBER] | None = optional(
+        "The skewness of errors from a shifted gamma distribution."
     )
-    serial: Annotated[float, Field(ge=0, lt=1), NUMBER] | None = Field(
-        default=None, description="The correlation of a subject's errors at a gap of 1. At a gap d it is serial^d."
+    serial: Annotated[float, Field(ge=0, lt=1), NUMBER] | None = optional(
+        "The correlation of a subject's errors at a gap of 1. At a gap d it is serial^d."
     )
 
     @property
@@ -105,23 +106,23 @@ def by_association(gamma: float, names: Collection[str]) -> dict[str, float] | N
 class CauseTruth(Block):
     """What differs in the truth of one cause."""
 
-    survival: dict[str, Number] | None = Field(default=None, description="The log hazard ratios that differ.")
-    gamma: Gamma | None = Field(default=None, description="This cause's coefficient for each association.")
-    hazard: Hazard | None = Field(default=None, description="This cause's baseline hazard.")
+    survival: dict[str, Number] | None = optional("The log hazard ratios that differ.")
+    gamma: Gamma | None = optional("This cause's coefficient for each association.")
+    hazard: Hazard | None = optional("This cause's baseline hazard.")
 
 
 class TruthChanges(Block):
     """The parts of the truth that differ in one scenario."""
 
-    longitudinal: dict[str, Number] | None = Field(default=None, description="The fixed effects that differ.")
-    survival: dict[str, Number] | None = Field(default=None, description="The log hazard ratios that differ.")
-    D: Covariance | None = Field(default=None, description="Replaces the random effects' covariance matrix.")
-    sigma: Positive | None = Field(default=None, description="Replaces the SD of the measurement error.")
-    errors: Errors | None = Field(default=None, description="Replaces the measurement errors' distribution.")
-    gamma: Gamma | None = Field(default=None, description="The associations' coefficients that differ.")
-    hazard: Hazard | None = Field(default=None, description="Replaces the baseline hazard.")
-    causes: dict[Name, CauseTruth] | None = Field(
-        default=None, description="What differs for one cause alone. The keys above change every cause."
+    longitudinal: dict[str, Number] | None = optional("The fixed effects that differ.")
+    survival: dict[str, Number] | None = optional("The log hazard ratios that differ.")
+    D: Covariance | None = optional("Replaces the random effects' covariance matrix.")
+    sigma: Positive | None = optional("Replaces the SD of the measurement error.")
+    errors: Errors | None = optional("Replaces the measurement errors' distribution.")
+    gamma: Gamma | None = optional("The associations' coefficients that differ.")
+    hazard: Hazard | None = optional("Replaces the baseline hazard.")
+    causes: dict[Name, CauseTruth] | None = optional(
+        "What differs for one cause alone. The keys above change every cause."
     )
 
 
@@ -154,13 +155,10 @@ class Truth(Block):
     errors: Errors = Field(
         default=TrueErrors(), description="The measurement errors: normal, {t: 4}, {skew: 1} or {serial: 0.5}."
     )
-    gamma: Gamma | None = Field(
-        default=None,
-        description="The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}.",
+    gamma: Gamma | None = optional(
+        "The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}."
     )
-    hazard: Hazard | None = Field(
-        default=None, description="The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum."
-    )
+    hazard: Hazard | None = optional("The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum.")
     causes: dict[Name, CauseTruth] | None = Field(
         default=None,
         min_length=1,
@@ -210,12 +208,12 @@ class Truth(Block):
 class TrueTau(Block):
     """A true tau(t): a constant, or a B-spline."""
 
-    tau: Annotated[float, Field(gt=-1, lt=1), NUMBER] | None = Field(default=None, description="A constant tau.")
-    eta: Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.BASIS)] | None = Field(
-        default=None, description="The B-spline coefficients of r(t), where tau(t) = tanh(r(t) / 2)."
+    tau: Annotated[float, Field(gt=-1, lt=1), NUMBER] | None = optional("A constant tau.")
+    eta: Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.BASIS)] | None = optional(
+        "The B-spline coefficients of r(t), where tau(t) = tanh(r(t) / 2)."
     )
-    range: Interval | None = Field(default=None, description="The spline's ends. Required with eta.")
-    knots: Knots | None = Field(default=None, description="The interior knots. By default, equally spaced.")
+    range: Interval | None = optional("The spline's ends. Required with eta.")
+    knots: Knots | None = optional("The interior knots. By default, equally spaced.")
 
     def _problems(self) -> Iterator[Problem]:
         if (self.tau is None) == (self.eta is None):
@@ -233,8 +231,8 @@ class TrueTau(Block):
 class TauCase(TrueTau):
     """The true tau(t) of a study."""
 
-    causes: dict[Name, TrueTau] | None = Field(
-        default=None, description="With competing risks: the curve of each cause that has its own, by its name."
+    causes: dict[Name, TrueTau] | None = optional(
+        "With competing risks: the curve of each cause that has its own, by its name."
     )
 
     def _problems(self) -> Iterator[Problem]:
@@ -250,9 +248,7 @@ class TauCase(TrueTau):
 class TrueCopula(CopulaSettings):
     """The copula that draws a study's data."""
 
-    causes: dict[Name, CauseCopula] | None = Field(
-        default=None, description="With competing risks: what differs for a cause, by its name."
-    )
+    causes: dict[Name, CauseCopula] | None = optional("With competing risks: what differs for a cause, by its name.")
 
     def _problems(self) -> Iterator[Problem]:
         yield from (own := list(super()._problems()))
