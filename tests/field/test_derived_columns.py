@@ -127,3 +127,9 @@ def test_real_covariates_pass(frame):
     names = list(covariates)
     cohort = load(frame.assign(**covariates), " + ".join(names), " + ".join(names), time_varying=names)[1]
     assert list(cohort.history.columns) == names
+
+
+def test_with_every_subject_left_out_the_refusal_says_so():
+    frame = PLANNED.assign(x=PLANNED.time.where(PLANNED.id.duplicated()))
+    with pytest.raises(DataError, match="o subject is left"):
+        load(frame, missing_covariates="drop-subjects")

@@ -172,7 +172,7 @@ def refuse_derived_columns(changing: Mapping[str, Series], subjects: Subjects, n
         field, kept = series.field, subjects.kept[series.subject] & (series.time >= 0)
         # factor() and a table of intervals each say that the steps are meant.
         stepwise = field.levels or name in needs.categorical - needs.numeric
-        if stepwise or (name not in needs.mean and field.home is subjects.sources.intervals):
+        if not kept.any() or stepwise or (name not in needs.mean and field.home is subjects.sources.intervals):
             continue
         function = time_function(series.subject[kept], series.time[kept], series.values[kept])
         if function is None:
