@@ -66,9 +66,8 @@ def seen_from(folder: Path, path: PathLike) -> str:
     return Path(path).as_posix()
 
 
-def workers_of(jobs: int | None, progress: Progress | None = None) -> Workers:
-    shown = progress or no_progress
-    return Workers.by_default(shown) if jobs is None else Workers(whole(jobs, "--jobs", 1, _MOST_JOBS), shown)
+def workers_of(jobs: int | None, progress: Progress = no_progress) -> Workers:
+    return Workers.by_default(progress) if jobs is None else Workers(whole(jobs, "--jobs", 1, _MOST_JOBS), progress)
 
 
 def whole(value: int, name: str, least: int, most: int) -> int:

@@ -71,7 +71,7 @@ def selection_of(source: ConfigLike, out: PathLike | None, criterion: str | None
         raise ConfigError(f"The winner would replace {source} itself. Choose another folder with --out.")
     results.files.refuse_clashes([winner, folder / "selection.csv"])
     models, notes = models_to_search(config)
-    cohort = load_cohort(config.data, list(dict.fromkeys(f for model in models for f in model.base.formulas.values())))
+    cohort = load_cohort(config.data, list(dict.fromkeys(model.base.formulas for model in models)))
     for note in cohort.notes:
         _log.info("%s", note)
     for warning in cohort.warnings:

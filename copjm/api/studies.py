@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from copjm.api.arguments import (
     ConfigLike,
@@ -26,7 +26,7 @@ from copjm.config.study.vary import read_level
 from copjm.config.yaml_files import from_python
 from copjm.errors import ConfigError
 from copjm.methods.loading import MethodsLike, methods_of
-from copjm.parallel import Progress, Workers
+from copjm.parallel import Progress, Workers, no_progress
 from copjm.store.folder import Folder
 from copjm.store.rows import FIT_GROUP, TESTS
 from copjm.study import running
@@ -163,7 +163,7 @@ def tables_of(
     source: PathLike,
     out: PathLike | None = None,
     jobs: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress = no_progress,
     figures: bool = True,
 ) -> Summary:
     """Writes the CSV tables alone. It refuses first if the report or a figure would replace a user's file."""
@@ -189,11 +189,6 @@ def write_report(summary: Summary, figures: bool, jobs: int | None) -> None:
     publish(summary, figures, workers_of(jobs))
 
 
-class Sizes(NamedTuple):
-    table: pd.DataFrame
-    folder: Path
-
-
 def power(
     config: ConfigLike,
     out: PathLike | None = None,
@@ -217,7 +212,7 @@ def power(
     """Finds, for each cell and candidate, the subjects that give a test of a parameter or of tau this power."""
     question = question_of(parameter, test, target, cause, mcse, max_subjects)
     scope = scope_of(scenario, case, copula, vary=vary)
-    return sizes_of(config, out, question, scope, candidate, workers_of(jobs), methods, redo, overwrite).table
+    return sizes_of(config, out, question, scope, candidate, workers_of(jobs), methods, redo, overwrite)[0]
 
 
 def question_of(
@@ -250,7 +245,8 @@ def sizes_of(
     given: MethodsLike,
     redo: Names,
     overwrite: bool,
-) -> Sizes:
+) -> tuple[pd.DataFrame, Path]:
+    """Runs the search, and returns its table and the folder that holds it."""
     from copjm.report.formats.printing import to_csv
     from copjm.study.power.sizes import find_sizes
 
@@ -266,4 +262,4 @@ def sizes_of(
     )
     for name, table in tables.items():
         folder.files.write_text(folder.path / "tables" / f"{name}.csv", to_csv(table))
-    return Sizes(tables["power"], folder.path)
+    return tables["power"], folder.path

@@ -1,7 +1,6 @@
 """Dynamic predictions: survival to a later time, given the measurements up to a landmark and survival to it."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import pairwise
 from typing import Literal, get_args
 
@@ -13,7 +12,7 @@ from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import Parameters
 from copjm.model.paths import FOREVER, legendre
 from copjm.model.spec import ModelSpec
-from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
+from copjm.prediction.future import Future, checked_horizons, with_lone_incidence
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Posterior, find_mode, history_sizes
 from copjm.prediction.posterior_mean import TOLERANCE, mean_chances
@@ -66,13 +65,13 @@ class Forecast:
 
     def chances(self, horizons: Floats) -> Floats:
         """Returns (1 + causes, m, k) survival, and each cause's cumulative incidence. They add up to 1."""
-        m, outcomes = len(self._posterior), outcome_count(self._posterior)
-        return by_outcome(self._curve(np.arange(m), checked_horizons(horizons, m), outcomes=outcomes), outcomes)
+        m = len(self._posterior)
+        return with_lone_incidence(self._chances(np.arange(m), checked_horizons(horizons, m), by_cause=True))
 
     def median_time(self, until: float = np.inf) -> Floats:
         """Returns (m,) the time at which the curve reaches one half; inf if it does not by `until`."""
-        landmark, tolerance = self._posterior.landmark, 1e-6 if self._exact else 1e-10
-        return landmark + _median_wait(partial(self._curve, versus=0.5), landmark, until - landmark, tolerance)
+        landmark = self._posterior.landmark
+        return landmark + self._median_wait(until - landmark, 1e-6 if self._exact else 1e-10)
 
     def expected_time(self, until: float = np.inf) -> Floats:
         """Returns (m,) the landmark plus the area under the curve up to `until`, which is after every landmark.
@@ -81,44 +80,59 @@ class Forecast:
         """
         landmark = self._posterior.landmark
         limit = until - landmark
-        ending = np.arange(len(landmark)) if until < np.inf else np.flatnonzero(~self._levels_off())
-        median = np.full(len(landmark), np.inf)
-        median[ending] = _median_wait(
-            lambda pairs, times: self._curve(ending[pairs], times, versus=0.5), landmark[ending], limit[ending], _ROUGH
-        )
-        median = np.minimum(median, limit)
+        median = np.minimum(self._median_wait(limit, _ROUGH, None if until < np.inf else self._levels_off()), limit)
 
         def curve(pairs: Integers, times: Floats) -> Floats:
             # Far out, a small error in the curve is a large one in its area.
             waits = np.maximum((times - landmark[pairs, None]) / median[pairs, None], 1)
-            return self._curve(pairs, times, TOLERANCE / waits)
+            return self._chances(pairs, times, TOLERANCE / waits)[0]
 
         kinks = np.column_stack([np.tile(self._posterior.knots, (len(landmark), 1)), self._posterior.next_visits.times])
         rough = self._exact or len(self._posterior.spec.with_copula) > 1  # each later visit is then a further kink
         return landmark + _area(curve, landmark, limit, median, kinks, 1e-4 if rough else 1e-6)
 
-    def _curve(
+    def _chances(
         self,
         pairs: Integers,
         horizons: Floats,
         tolerance: float | Floats = TOLERANCE,
         versus: float | None = None,
-        outcomes: int = 1,
+        by_cause: bool = False,
     ) -> Floats:
-        posterior, chances = self._posterior, np.ones((len(pairs), outcomes * horizons.shape[1]))
+        posterior = self._posterior
         posterior.spec.require_one_marker()
+        chances = np.ones((Future.outcomes(posterior, by_cause), *horizons.shape))
         if chances.size == 0:
             return chances
         if self._exact:
-            tolerances = np.broadcast_to(tolerance, chances.shape)
-            chances = mean_chances(posterior.take(pairs), self._mode.take(pairs), horizons, tolerances, versus)
+            chances = mean_chances(posterior.take(pairs), self._mode.take(pairs), horizons, by_cause, tolerance, versus)
         else:
             for rows in self._batches(len(pairs), Future.cost(posterior, horizons), horizons.max(initial=1.0)):
-                future = Future(posterior.take(pairs[rows]), horizons[rows], _AT_THE_MODE, outcomes)
-                chances[rows] = future.chances(self._b[:, pairs[rows]])[:, :, 0]
+                future = Future(posterior.take(pairs[rows]), horizons[rows], _AT_THE_MODE, by_cause)
+                chances[:, rows] = future.chances(self._b[:, pairs[rows]])[..., 0]
         if np.isnan(chances).any():
             raise FitError("A predicted survival is not a number. Look for outliers, or use a nearer horizon.")
         return chances
+
+    def _median_wait(self, limit: Floats, tolerance: float, never: Flags | None = None) -> Floats:
+        """Returns the wait until each curve reaches one half, to a relative tolerance; inf if not by its limit."""
+        landmark, limit = self._posterior.landmark, np.minimum(limit, FOREVER)
+        low, high = np.zeros(len(landmark)), np.where(limit < FOREVER, limit, 1.0)
+        if never is not None:
+            high[never] = np.inf
+
+        def is_above(pairs: Integers, waits: Floats) -> Flags:
+            return self._chances(pairs, (landmark[pairs] + waits)[:, None], versus=0.5)[0, :, 0] > 0.5
+
+        pairs = np.arange(len(landmark))
+        while len(pairs := pairs[np.isfinite(high[pairs])]):
+            pairs = pairs[is_above(pairs, high[pairs])]
+            low[pairs], high[pairs] = high[pairs], np.where(high[pairs] < limit[pairs], high[pairs] * _STRIDE, np.inf)
+        while len(pairs := np.flatnonzero(high - low > np.maximum(tolerance * high, 4e-16 * landmark + 1e-300))):
+            middle = (low[pairs] + high[pairs]) / 2
+            above = is_above(pairs, middle)
+            low[pairs[above]], high[pairs[~above]] = middle[above], middle[~above]
+        return (low + high) / 2
 
     def _batches(self, pairs: int, cost: int, latest: float) -> Iterator[Integers]:
         if not all(each.closed_form for each in self._posterior.likelihood.hazards):
@@ -170,21 +184,6 @@ def survival_at_landmarks(
         survival, *incidences = forecast.chances(landmark[:, None] + window)
         spared[row[some], :, column[some]] = survival if len(incidences) == 1 else 1 - np.hstack(incidences)
     return spared.reshape(len(subjects), len(spec.causes) * len(landmarks))
-
-
-def _median_wait(curve: _Curve, landmark: Floats, limit: Floats, tolerance: float) -> Floats:
-    """Returns the wait until each curve reaches one half, to a relative tolerance; inf if it does not by its limit."""
-    limit = np.minimum(limit, FOREVER)
-    low, high, pairs = np.zeros(len(landmark)), np.where(limit < FOREVER, limit, 1.0), np.arange(len(landmark))
-    while len(pairs):
-        pairs = pairs[curve(pairs, (landmark + high)[pairs, None])[:, 0] > 0.5]
-        low[pairs], high[pairs] = high[pairs], np.where(high[pairs] < limit[pairs], high[pairs] * _STRIDE, np.inf)
-        pairs = pairs[np.isfinite(high[pairs])]
-    while len(pairs := np.flatnonzero(high - low > np.maximum(tolerance * high, 4e-16 * landmark + 1e-300))):
-        middle = (low[pairs] + high[pairs]) / 2
-        above = curve(pairs, (landmark[pairs] + middle)[:, None])[:, 0] > 0.5
-        low[pairs[above]], high[pairs[~above]] = middle[above], middle[~above]
-    return (low + high) / 2
 
 
 def _area(curve: _Curve, landmark: Floats, limit: Floats, median: Floats, kinks: Floats, tolerance: float) -> Floats:

@@ -40,23 +40,18 @@ def checked_horizons(horizons: Floats, pairs: int) -> Floats:
     return horizons
 
 
-def outcome_count(posterior: Posterior) -> int:
-    """Counts survival and the incidences that need an integral, which a lone cause's does not."""
-    return 1 + len(posterior.spec.causes) * (len(posterior.spec.causes) > 1)
-
-
-def by_outcome(chances: Floats, outcomes: int) -> Floats:
-    """Reshapes (m, outcomes x k) to (1 + causes, m, k). A lone cause has all that survival leaves."""
-    return np.array(np.split(chances, outcomes, axis=1) if outcomes > 1 else [chances, 1 - chances])
+def with_lone_incidence(chances: Floats) -> Floats:
+    """Completes chances that have only survival along their first axis: a lone cause has all that survival leaves."""
+    return np.concatenate([chances, 1 - chances]) if len(chances) == 1 else chances
 
 
 class _Timeline:
-    """Each row's start, visits, horizons and knots in rising order, as arrays of shape (times, rows)."""
+    """Sorts each row's start, visits, horizons and knots into `times`, of shape (times, rows)."""
 
     def __init__(
         self, posterior: Posterior, pair: Integers, since: Floats, visits: Floats, horizons: Floats, knots: Floats
     ) -> None:
-        """A row starts at its landmark, or at `since` if that is later. That has each cause's last visit."""
+        """`since` (causes, rows) has the last visits. A row starts there or at its landmark, whichever is later."""
         self.pair, self.since, self.rows = pair, since.min(axis=0), np.arange(len(pair))[:, None]
         start = np.maximum(self.since, posterior.landmark[pair])
         last = np.maximum(horizons.max(axis=1, initial=0.0), start)
@@ -95,7 +90,7 @@ class _StepHazards:
 
 
 class _Regime(NamedTuple):
-    """What is known of the error at the start of an interval between visits: it has one of several values."""
+    """Says how the causes survive an interval whose visit's error is known, or has one of several values."""
 
     # (pair, time of the visit, each cause's H since then, b) to each cause's log G, with a first axis for the error
     log_survivals: Callable[[Integers, Floats, Sequence[Floats], Floats], Sequence[Floats]]
@@ -106,7 +101,7 @@ _NO_COPULA = _Regime(lambda _pair, _since, hazards, _b: [-each[None] for each in
 
 
 class _Steps(NamedTuple):
-    """Steps of time, each within one interval between visits, cut into parts. The last two axes are steps, points."""
+    """Holds steps of time, each within one interval between visits, and cut into parts."""
 
     pair: Integers  # (steps, 1)
     since: Floats  # (steps, 1) the time of the interval's visit
@@ -118,36 +113,38 @@ class _Steps(NamedTuple):
 
 
 class Future:
-    """The chances by horizons of shape (m, k), in any order. A horizon at or before the landmark has been survived."""
+    """Gives the chances by horizons (m, k), in any order. A horizon at or before the landmark has been survived."""
 
-    def __init__(self, posterior: Posterior, horizons: Floats, tolerance: float, outcomes: int = 1) -> None:
+    def __init__(self, posterior: Posterior, horizons: Floats, tolerance: float, by_cause: bool) -> None:
         """`tolerance` bounds the error of each step of an incidence, and of each rule over an unseen error."""
-        self._posterior, self._tolerance, self._by_cause = posterior, tolerance, outcomes > 1
+        spec, m, causes = posterior.spec, len(posterior), len(posterior.spec.causes)
+        self._posterior, self._tolerance, self._by_cause = posterior, tolerance, self.outcomes(posterior, by_cause) > 1
         last, (visits, chances) = horizons.max(axis=1, keepdims=True, initial=0.0), posterior.next_visits
         chances = chances * (visits < last)
         visits, self._chances = visits[:, chances.any(axis=0)], chances[:, chances.any(axis=0)]
         far = _FAR * (max(each.random.last_visit for each in posterior.matrices.markers) or 1.0)
         knots = np.union1d(far[far < FOREVER], posterior.knots) if self._by_cause else far[:0]
-        line = self._line = _Timeline(
-            posterior, np.arange(len(last)), posterior.last_visits[1], visits, horizons, knots
-        )
+        line = self._line = _Timeline(posterior, np.arange(m), posterior.last_visits[1], visits, horizons, knots)
         arrivals = np.zeros(line.times.shape)
         arrivals[line.visit_places, line.rows] = self._chances
         self._waiting = np.maximum(1 - arrivals.cumsum(axis=0), 0)[:, :, None]  # the chance of no visit yet
         self._survived, self.entries = horizons <= posterior.landmark[:, None], line.steps.entries
+        # Where causes share the unseen errors, each time of the next visit starts a path with visits of its own.
         self._paths: _Timeline | None = None
-        if self._chances.size and len(posterior.spec.with_copula) > 1:
+        if self._chances.size and len(spec.with_copula) > 1:
             assert posterior.next_visit is not None
-            self._errors, self._error_chances = error_rule(
-                posterior.spec, posterior.draws, posterior.landmark.min(), last.max(), tolerance
-            )
+            span = posterior.landmark.min(), last.max()
+            self._errors, self._error_chances = error_rule(spec, posterior.draws, *span, tolerance)
             pair, first = np.nonzero(self._chances)[0], visits[self._chances > 0]
             following = posterior.next_visit.following(first, last.max())
-            self._paths = _Timeline(
-                posterior, pair, np.tile(first, (len(posterior.spec.causes), 1)), following, horizons[pair], knots
-            )
+            self._paths = _Timeline(posterior, pair, np.tile(first, (causes, 1)), following, horizons[pair], knots)
             self._passed = ((horizons[pair] >= first[:, None]) * self._chances[self._chances > 0, None])[:, :, None]
             self.entries += self._paths.steps.entries
+
+    @staticmethod
+    def outcomes(posterior: Posterior, by_cause: bool) -> int:
+        """Counts survival and the incidences that need an integral, which a lone cause's does not."""
+        return 1 + len(posterior.spec.causes) * (by_cause and len(posterior.spec.causes) > 1)
 
     @staticmethod
     def cost(posterior: Posterior, horizons: Floats) -> int:
@@ -157,7 +154,7 @@ class Future:
         return paths * (horizons.shape[1] + visits) * posterior.interval_cost
 
     def chances(self, b: Floats, weight: Floats | float = 1.0) -> Floats:
-        """Returns (m, outcomes x k, points): the chance of no event by each horizon, and then of each cause by each.
+        """Returns (outcomes, m, k, points): survival, and with `by_cause` and several causes each one's incidence.
 
         Points of little `weight` (m, points) need less accuracy. They are the extreme ones, which would cost the most.
         """
@@ -179,7 +176,7 @@ class Future:
         elif self._chances.size:
             found += self._with_plain_hazards(self._chances[:, :, None] * at_visits, hazards, b, weight)
         found[0, self._survived] = 1
-        return np.minimum(found, 1, out=found).swapaxes(0, 1).reshape(len(line.pair), -1, b.shape[2])
+        return np.minimum(found, 1, out=found)
 
     def _with_plain_hazards(self, at_visits: Floats, hazards: list[Floats], b: Floats, weight: Floats) -> Floats:
         """Returns (outcomes, m, k, points), the part of the chances that comes after the next visit.
@@ -225,10 +222,8 @@ class Future:
 
     def _under_unseen_errors(self, _: Integers, since: Floats, hazards: Sequence[Floats], _b: Floats) -> list[Floats]:
         spec, draws, shape = self._posterior.spec, self._posterior.draws, (len(self._errors), *hazards[0].shape)
-        log_g, errors = (
-            [np.broadcast_to(-each, shape) for each in hazards],
-            self._errors.reshape(-1, *[1] * (len(shape) - 1)),
-        )
+        log_g = [np.broadcast_to(-each, shape) for each in hazards]
+        errors = self._errors.reshape(-1, *[1] * hazards[0].ndim)
         for k in spec.with_copula:
             (r,) = spec.causes[k].tau.at(since) @ draws.causes[k].eta
             log_h = np.broadcast_to(np.maximum(_log(hazards[k]), LOG_NO_HAZARD), shape)
@@ -283,6 +278,7 @@ class Future:
         return shares
 
     def _halved(self, regime: _Regime, steps: _Steps, b: Floats) -> _Steps:
+        """Returns the steps with a new edge in the middle of each part."""
         pair, since, edges = steps.pair[:, 0], steps.since[:, 0], steps.edges[..., 0]
         roots = (edges - since) ** (1 / _GRADING)
         middles = (since + ((roots[:-1] + roots[1:]) / 2) ** _GRADING).clip(edges[:-1], edges[1:])

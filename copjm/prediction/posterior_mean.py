@@ -21,55 +21,55 @@ _AT_ONCE = BATCH // 2  # entries of an array: larger ones are fresh memory each 
 _MOST_NODES = 6_000_000
 
 
-def mean_chances(posterior: Posterior, mode: Mode, horizons: Floats, tolerance: Floats, versus: float | None) -> Floats:
-    """Returns the posterior mean of `Future.chances`, to absolute tolerances of its shape (m, outcomes x k).
+def mean_chances(
+    posterior: Posterior, mode: Mode, horizons: Floats, by_cause: bool, tolerance: Floats | float, versus: float | None
+) -> Floats:
+    """Returns the posterior mean (outcomes, m, k) of `Future.chances`, to absolute tolerances for the horizons.
 
     With `versus`, a mean only has to be on the right side of that value.
     """
-    (m, q), outcomes = mode.centre.shape, tolerance.shape[1] // horizons.shape[1]
-    survival = np.full(tolerance.shape, np.nan)
+    (m, q), tolerance = mode.centre.shape, np.broadcast_to(tolerance, horizons.shape)
+    found = np.full((Future.outcomes(posterior, by_cause), *horizons.shape), np.nan)
     levels = np.zeros((m, q + 1), dtype=np.int64)  # how often each axis was refined, and the radius widened
     axes = (np.arange(1, 2**q)[:, None] >> np.arange(q)) & 1
-    costs = posterior.costs + Future.cost(posterior, horizons)
-    waiting = np.arange(m)
+    costs, waiting = posterior.costs + Future.cost(posterior, horizons), np.arange(m)
     while len(waiting):
         level = min(map(tuple, levels[waiting].tolist()), key=sum)
         alike = waiting[(levels[waiting] == level).all(axis=1)]
         points, kinds = _lattice(level)
         for batch in batches(costs[alike] * len(points)):
             pairs = alike[batch]
-            mean, errors = _integrate(posterior.take(pairs), mode.take(pairs), horizons[pairs], outcomes, points, kinds)
-            allowed = tolerance[pairs] if versus is None else np.maximum(tolerance[pairs], np.abs(mean - versus) / 8)
-            excess = (errors / allowed[:, :, None]).max(axis=1)
+            mean, errors = _integrate(posterior.take(pairs), mode.take(pairs), horizons[pairs], by_cause, points, kinds)
+            allowed = np.maximum(tolerance[pairs], 0 * mean if versus is None else np.abs(mean - versus) / 8)
+            excess = (errors / allowed[..., None]).max(axis=(0, 2))
             # An error estimate can be small by chance, so a refined rule must also agree with the one before it.
-            unsettled = (np.abs(mean - survival[pairs]) > 2 * allowed).any(axis=1)
+            unsettled = (np.abs(mean - found[:, pairs]) > 2 * allowed).any(axis=(0, 2))
             worst = excess[:, :-1].max(axis=1)
             blamed = (excess[:, :-1] >= worst[:, None] / 3) & ((worst > 1) | unsettled)[:, None]
             levels[pairs] += np.column_stack([blamed @ axes > 0, excess[:, -1] > 1])
-            survival[pairs] = mean
+            found[:, pairs] = mean
         waiting = np.setdiff1d(waiting, alike[(levels[alike] == level).all(axis=1)])
-    return np.minimum(survival, 1)
+    return np.minimum(found, 1)
 
 
 def _integrate(
-    posterior: Posterior, mode: Mode, horizons: Floats, outcomes: int, points: Floats, kinds: Integers
+    posterior: Posterior, mode: Mode, horizons: Floats, by_cause: bool, points: Floats, kinds: Integers
 ) -> tuple[Floats, Floats]:
     """Returns the means, and 2^q errors of each: one for each way to drop every other node, and one for the rim."""
-    future, (m, k), q = Future(posterior, horizons, TOLERANCE, outcomes), horizons.shape, points.shape[1]
-    peak = posterior.log_density(mode.centre.T[:, :, None])
+    future, peak = Future(posterior, horizons, TOLERANCE, by_cause), posterior.log_density(mode.centre.T[:, :, None])
     size = max(_AT_ONCE // (future.entries + int(posterior.costs.sum())), 16)
-    signs, typical = _signs(q), np.exp(-np.square(points).sum(axis=1) / 2).mean()  # a node's weight
-    mass, moment = np.zeros((m, 1, 2**q + 1)), np.zeros((m, outcomes * k, 2**q + 1))
+    signs, typical = _signs(points.shape[1]), np.exp(-np.square(points).sum(axis=1) / 2).mean()  # a node's weight
+    mass = moment = np.zeros(1)
     for start in range(0, len(points), size):
         u, sign = mode.cloud(points[start : start + size]), signs[kinds[start : start + size]]
         weights = np.exp(posterior.log_density(u) - peak)[:, None]
-        mass += weights @ sign
-        moment += (weights * future.chances(posterior.effects(u), weights[:, 0] / typical)) @ sign
-    mean = moment[:, :, :1] / mass[:, :, :1]
-    errors = np.abs(moment - mean * mass)[:, :, 1:] / mass[:, :, :1]
-    errors[:, :, -1] = np.maximum(moment[:, :, -1], mean[:, :, 0] * mass[:, :, -1]) / mass[:, :, 0] / 4
-    mean[:, :k][horizons <= posterior.landmark[:, None]] = 1
-    return mean[:, :, 0], errors
+        mass = mass + weights @ sign
+        moment = moment + (weights * future.chances(posterior.effects(u), weights[:, 0] / typical)) @ sign
+    mean = moment[..., :1] / mass[..., :1]
+    errors = np.abs(moment - mean * mass)[..., 1:] / mass[..., :1]
+    errors[..., -1] = np.maximum(moment[..., -1], mean[..., 0] * mass[..., -1]) / mass[..., 0] / 4
+    mean[0, horizons <= posterior.landmark[:, None]] = 1
+    return mean[..., 0], errors
 
 
 @lru_cache(maxsize=4)

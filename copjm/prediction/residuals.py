@@ -163,11 +163,10 @@ def _cause_shares(
             times = start[rows, None] + np.outer((stop - start)[rows], np.linspace(0, 1, steps + 1) ** 2)
             variances, axes = np.linalg.eigh(found[rows, 1 + q :].reshape(-1, q, q))
             b = found[rows, 1 : 1 + q, None] + (axes * np.sqrt(variances.clip(min=0))[:, None]) @ points.T
-            future = Future(
-                Posterior(replace(known, end=start[rows]), spec, draws), times, _SHARE_TOLERANCE, 1 + len(spec.causes)
-            )
+            at_start = Posterior(replace(known, end=start[rows]), spec, draws)
+            future = Future(at_start, times, _SHARE_TOLERANCE, by_cause=True)
             chances = future.chances(b.swapaxes(0, 1), weights * len(weights)) @ weights
-            shares[rows] = _shares(chances.reshape(len(rows), -1, steps + 1))
+            shares[rows] = _shares(chances.swapaxes(0, 1))
     return shares
 
 

@@ -9,7 +9,7 @@ from copjm.errors import ConfigError, FitError
 from copjm.estimation.fit import Fit
 from copjm.model.arrays import BATCH, Floats, Integers, batches
 from copjm.model.matrices import ModelMatrices
-from copjm.prediction.future import Future, by_outcome, checked_horizons, outcome_count
+from copjm.prediction.future import Future, checked_horizons, with_lone_incidence
 from copjm.prediction.next_visit import NextVisit
 from copjm.prediction.posterior import Mode, Posterior, find_mode, history_sizes
 
@@ -70,16 +70,16 @@ def prediction_intervals(
 
     for some in batches(sizes):
         estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject[some], landmark[some], next_visit)
-        mode, outcomes = find_mode(estimated), outcome_count(estimated)
+        mode = find_mode(estimated)
         for batch in batches((estimated.costs + Future.cost(estimated, horizons)) * draws):
             part, pairs = estimated.take(batch), some[batch]
             effects = list(_effects(part, zip(groups, varied(part), strict=True), mode.take(batch), randomness))
             for block in blocks:
-                futures = (Future(each, horizons[pairs, block], _TOLERANCE, outcomes) for each in varied(part))
-                chances = np.dstack([future.chances(b) for future, b in zip(futures, effects, strict=True)])
-                quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=2)
+                futures = (Future(each, horizons[pairs, block], _TOLERANCE, by_cause=True) for each in varied(part))
+                chances = np.concatenate(list(map(Future.chances, futures, effects)), axis=-1)
+                quantiles = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], axis=-1)
                 # A lone cause's incidence is 1 - survival, which swaps the limits.
-                limits[:, :, pairs, block] = np.sort([by_outcome(each, outcomes) for each in quantiles], axis=0)
+                limits[:, :, pairs, block] = np.sort([with_lone_incidence(each) for each in quantiles], axis=0)
                 advance(horizons[pairs, block].size)
     if np.isnan(limits).any():
         raise FitError("The estimates are too uncertain for a prediction interval. Simplify the model.")

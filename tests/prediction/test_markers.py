@@ -29,12 +29,8 @@ GRID = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
 
 
 def model():
-    markers = [
-        MarkerMatrices(
-            np.zeros(len(y), int), *np.array([*y.items()]).T, np.ones((len(y), 1)), INTERCEPT, ("Intercept",)
-        )
-        for y in MEASURED
-    ]
+    columns = [np.array(list(each.items())).T for each in MEASURED]
+    markers = [MarkerMatrices(0 * t.astype(int), t, y, INTERCEPT.at(t), INTERCEPT, ("Intercept",)) for t, y in columns]
     causes = [CauseMatrices(np.array([k == 0]), np.zeros((1, 0)), ()) for k in range(2)]
     both, copula, tau = (RANDOM, RANDOM._replace(marker=1)), Copula("gaussian"), TauBasis.clamped(1, 0, 1)
     linked = [
