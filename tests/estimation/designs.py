@@ -49,3 +49,8 @@ def pbc():
 def one_cause(*cause, covariance="full", conditional=False, at_risk_from=0.0, **keys):
     """Returns the request for one marker and one cause, from the arguments of a `CauseRequest`."""
     return ModelRequest((MarkerSpec(),), (CauseRequest(*cause, **keys),), covariance, conditional, at_risk_from)
+
+
+def with_tau(request, **changes):
+    (cause,) = request.causes
+    return replace(request, causes=(replace(cause, tau=replace(cause.tau, **changes)),))

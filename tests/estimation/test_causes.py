@@ -70,7 +70,7 @@ def test_a_causes_tests_are_against_the_fit_without_its_copula():
         "death": fit(by_cause=UNLIKE | {"death": none}),
         "transplant": fit(by_cause={"transplant": UNLIKE["transplant"] | none}),
     }
-    for part, (name, null) in zip(whole.causes, without.items(), strict=True):
+    for part, (name, null) in zip(whole.details, without.items(), strict=True):
         estimate, se = by_name(both())[f"{name}.eta1"]
         assert part.tests["lr"] == (pytest.approx(2 * (whole.loglik - null.loglik), abs=0.02), 1)
         assert part.tests["wald"].statistic == pytest.approx((estimate / se) ** 2)
@@ -83,7 +83,7 @@ def test_a_causes_tests_are_against_the_fit_without_its_copula():
 def test_each_cause_has_its_own_penalties_and_they_are_kept(tmp_path):
     rare = {"tau": {"basis": 2, "prior_sd": 0.05}, "hazard": {"form": "spline", "penalty": 1e5}}
     model = fit(hazard=SMOOTHED, tau={"basis": 6, "penalty": "auto"}, by_cause={"transplant": rare})
-    death, transplant = (whole := model._stored.fit).causes
+    death, transplant = (whole := model._stored.fit).details
     assert (death.prior_sd, transplant.prior_sd, transplant.penalty, transplant.baseline_penalty) == (
         None,
         0.05,

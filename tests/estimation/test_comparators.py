@@ -138,10 +138,12 @@ def test_the_fitted_marker_never_looks_ahead():
     analysis = Analysis(parse_config(keys | {"candidates": {"M": {"method": "mixed"}}}), frame=PBC)
     (model,) = analysis.candidates
     matrices = model.matrices(analysis.cohort)
-    mixed = MixedModel(matrices, model.blocks.covariance, Advice(matrices, model.request))
-    for row in (0, 5, 700, len(matrices.y) - 1):
-        so_far = (matrices.subject == matrices.subject[row]) & (matrices.time <= matrices.time[row])
-        z, r = matrices.z[so_far], (matrices.y - matrices.x @ mixed.beta)[so_far]
+    mixed = MixedModel(matrices.markers[0], model.blocks.covariance, Advice(matrices, model.request))
+    for row in (0, 5, 700, len(matrices.markers[0].y) - 1):
+        so_far = (matrices.markers[0].subject == matrices.markers[0].subject[row]) & (
+            matrices.markers[0].time <= matrices.markers[0].time[row]
+        )
+        z, r = matrices.markers[0].z[so_far], (matrices.markers[0].y - matrices.markers[0].x @ mixed.beta)[so_far]
         plain = mixed.D @ z.T @ np.linalg.solve(z @ mixed.D @ z.T + mixed.sigma**2 * np.eye(len(r)), r)
         assert_allclose(mixed.effects_so_far[row], plain, rtol=1e-9)
 

@@ -1,18 +1,12 @@
 """prior_sd: auto is maximum likelihood where there is a maximum, and a weak prior elsewhere."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import copjm
-from tests.estimation.designs import CONFIGS, cell_of, fitted, matrices_of
+from tests.estimation.designs import CONFIGS, cell_of, fitted, matrices_of, with_tau
 
 CELL, REPLICATES = "visits6/case3/gaussian", 30
-
-
-def with_tau(request, **changes):
-    return replace(request, tau=replace(request.tau, **changes))
 
 
 @pytest.fixture(scope="module")
@@ -69,8 +63,8 @@ def test_beside_a_penalty_the_prior_leaves_a_band_that_covers_as_well(name):
     for matrices in (matrices_of(cell, k) for k in range(1, 21)):
         both = [fitted(matrices, cell.model(each).request, replicate=True) for each in (name, f"{name}-prior")]
         if all(each.converged for each in both):
-            curves = (each.r_curve(times) for each in both)
-            covered.append([np.mean(np.abs(r - cell.generator.r(times)) < 1.96 * se) for r, se in curves])
+            curves = (each.causes[0].r_curve(times) for each in both)
+            covered.append([np.mean(np.abs(r - cell.generator.r(times, 0)) < 1.96 * se) for r, se in curves])
     alone, with_prior = np.mean(covered, axis=0)
     assert len(covered) > 15
     assert with_prior > alone - 0.05  # a prior on the coefficients loses 0.2 or more

@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 
 from copjm.estimation.fit import Status
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.study.truth.values import true_values
-from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, pbc
+from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, one_cause, pbc
+from tests.model.simple import changed
 from tests.reference import INTERCEPT, QUADRATIC, plain, table
 
-GAUSSIAN = ModelRequest(Copula("gaussian"), PiecewiseRequest(), TauRequest(1))
+GAUSSIAN = one_cause(Copula("gaussian"), PiecewiseRequest(), TauRequest(1))
 
 
 @pytest.mark.parametrize("name", ["PRJM", "PGJM", "PT18JM"])
@@ -44,7 +45,7 @@ def test_a_replicate_is_close_to_a_fine_rule(case, copula):
 def test_the_fit_maximises_the_plain_likelihood_and_has_its_curvature():
     """Along a line through the estimates, the plain likelihood is the parabola that the covariance implies."""
     matrices = matrices_of(cell_of("full-grid", "visits6/case1/gaussian"), subjects=40)
-    matrices = replace(matrices, w=matrices.w[:, :1], w_names=matrices.w_names[:1])
+    matrices = changed(matrices, w=matrices.causes[0].w[:, :1], w_names=matrices.causes[0].w_names[:1])
     fit = fitted(matrices, GAUSSIAN)
     direction = np.random.default_rng(0).standard_normal(fit.blocks.size)
     step = 0.2 * np.linalg.cholesky(fit.covariance) @ (direction / np.linalg.norm(direction))  # 0.2 SE
@@ -72,7 +73,7 @@ def test_each_family_recovers_its_truth_in_a_large_sample(copula, candidate):
 
 def test_the_recovery_study_has_every_family():
     cell = cell_of("recovery", "irregular/positive/gaussian")
-    assert {model.request.copula.name for model in cell.models} == set(FAMILIES)
+    assert {model.request.causes[0].copula.name for model in cell.models} == set(FAMILIES)
 
 
 @pytest.mark.parametrize(
@@ -80,30 +81,30 @@ def test_the_recovery_study_has_every_family():
 )
 def test_other_random_effects_are_recovered(random, D, monkeypatch):
     cell = cell_of("recovery", "irregular/positive/gaussian")
-    monkeypatch.setattr(cell.generator.design, "random", random)
-    truth = replace(cell.generator.parameters, D=np.array(D))
+    monkeypatch.setattr(cell.generator.design.markers[0], "random", random)
+    truth = changed(cell.generator.parameters, D=np.array(D))
     matrices = matrices_of(replace(cell, generator=replace(cell.generator, parameters=truth)), subjects=1500)
-    fit = fitted(matrices, replace(GAUSSIAN, baseline=PiecewiseRequest(given=(2, 4))), replicate=True)
+    fit = fitted(matrices, changed(GAUSSIAN, baseline=PiecewiseRequest(given=(2, 4))), replicate=True)
     assert np.abs((fit.estimates - fit.blocks.values(truth)) / fit.standard_errors).max() < 4  # as above
 
 
 def test_units_and_origins_do_not_matter():
     matrices = matrices_of(cell_of("full-grid", "visits11/case1/gaussian"))
-    days = replace(
+    days = changed(
         matrices,
-        time=matrices.time * 365,
+        time=matrices.markers[0].time * 365,
         end=matrices.end * 365,
-        y=matrices.y * 1e4 + 1e6,
-        x=matrices.x * [1, 365, 1e7, 1, 1, 1],
-        w=matrices.w * [1e7, 1, 1, 1] + [0, 30, 0, 0],
+        y=matrices.markers[0].y * 1e4 + 1e6,
+        x=matrices.markers[0].x * [1, 365, 1e7, 1, 1, 1],
+        w=matrices.causes[0].w * [1e7, 1, 1, 1] + [0, 30, 0, 0],
     )
-    request = replace(GAUSSIAN, tau=TauRequest(4))
+    request = changed(GAUSSIAN, tau=TauRequest(4))
     first, second = fitted(matrices, request), fitted(days, request)
-    jacobian = len(matrices.y) * np.log(1e4) + matrices.event.sum() * np.log(365)
+    jacobian = len(matrices.markers[0].y) * np.log(1e4) + matrices.event.sum() * np.log(365)
     # Only rounding separates the two, amplified by the shift of y.
     assert second.loglik + jacobian == pytest.approx(first.loglik, abs=1e-5)
-    np.testing.assert_allclose(second.parameters.eta, first.parameters.eta, atol=1e-5)
-    assert second.parameters.gamma * 1e4 == pytest.approx(first.parameters.gamma, rel=1e-5)
+    np.testing.assert_allclose(second.parameters.causes[0].eta[0], first.parameters.causes[0].eta[0], atol=1e-5)
+    assert second.parameters.causes[0].gamma * 1e4 == pytest.approx(first.parameters.causes[0].gamma, rel=1e-5)
 
 
 def test_threads_change_no_digit():

@@ -101,8 +101,8 @@ def test_the_time_rule_is_refined_until_the_fit_stays(monkeypatch):
 def test_a_heavy_penalty_leaves_a_straight_log_hazard_and_a_light_one_changes_nothing():
     heavy, light, none = (fit(hazard={"form": "spline", "penalty": k}) for k in (1e8, 1e-8, None))
     assert_alike(light, none)
-    assert (light.aic, heavy._stored.fit.baseline_df) == pytest.approx((none.aic, 2), abs=1e-3)
-    log_hazard = heavy._stored.fit.log_baseline(np.linspace(0, 14, 8))[0]
+    assert (light.aic, heavy._stored.fit.details[0].baseline_df) == pytest.approx((none.aic, 2), abs=1e-3)
+    log_hazard = heavy._stored.fit.causes[0].log_baseline(np.linspace(0, 14, 8))[0]
     assert np.abs(np.diff(log_hazard, 2)).max() < 1e-5
 
 
@@ -110,9 +110,9 @@ def test_a_chosen_penalty_is_held_under_a_copula_and_the_tests_agree(tmp_path):
     keys = {"hazard": SMOOTHED | {"strata": "sex"}, "longitudinal": "protime ~ time"}
     null, model = fit(**keys)._stored.fit, fit(**keys, family="frank")
     ours = model._stored.fit
-    assert ours.baseline_penalty == null.baseline_penalty
-    assert 4 < ours.baseline_df < 16
-    assert ours.df == pytest.approx(ours.blocks.size - 24 + ours.baseline_df)
+    assert ours.details[0].baseline_penalty == null.details[0].baseline_penalty
+    assert 4 < ours.details[0].baseline_df < 16
+    assert ours.df == pytest.approx(ours.blocks.size - 24 + ours.details[0].baseline_df)
     alphas = ours.blocks[Role.BASELINE].in_theta
     assert_allclose(ours.covariance[alphas, alphas].diagonal(), null.covariance[alphas, alphas].diagonal(), rtol=0.25)
     lr, wald, score = (ours.tests[name].statistic for name in ("lr", "wald", "score"))

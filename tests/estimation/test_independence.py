@@ -6,15 +6,16 @@ from scipy import stats
 
 from copjm.estimation import independence
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Role
-from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.estimation.designs import cell_of, fitted, matrices_of, one_cause
+from tests.model.simple import changed
 
-GAUSSIAN = ModelRequest(Copula("gaussian"), tau=TauRequest(2, (0, 10.2)))
+GAUSSIAN = one_cause(Copula("gaussian"), tau=TauRequest(2, (0, 10.2)))
 NULL = "visits21/tau0/independence"
 
 
@@ -38,15 +39,15 @@ def test_the_three_agree_in_a_large_sample_near_independence():
 
 def test_the_likelihood_ratio_is_against_the_matching_independence_fit():
     matrices, hazard = matrices_of(cell_of("test-size", NULL)), PiecewiseRequest(3)
-    fit, null = fitted(matrices, replace(GAUSSIAN, baseline=hazard)), fitted(matrices, ModelRequest(baseline=hazard))
+    fit, null = fitted(matrices, changed(GAUSSIAN, baseline=hazard)), fitted(matrices, one_cause(baseline=hazard))
     assert fit.tests["lr"].statistic == pytest.approx(2 * (fit.loglik - null.loglik))
 
 
 def test_the_score_test_allows_for_the_other_parameters():
     matrices = matrices_of(cell_of("test-power", "visits21/tau0.2/gaussian"))
-    fitter = Fitter(matrices, ModelRequest(baseline=PiecewiseRequest()), Options())
-    fit, null = fitter.fit(GAUSSIAN), fitter.fit(ModelRequest())
-    theta = fit.blocks.theta(replace(null.parameters, eta=np.zeros(2)))
+    fitter = Fitter(matrices, one_cause(baseline=PiecewiseRequest()), Options())
+    fit, null = fitter.fit(GAUSSIAN), fitter.fit(one_cause())
+    theta = fit.blocks.theta(changed(null.parameters, eta=np.zeros(2)))
     point = (likelihood := Likelihood(LaneLayout(matrices, fit.spec), fit.spec)).settled(theta, 15)
     whole = point.gradient @ np.linalg.solve(-point.hessian, point.gradient)  # Rao's form
     assert fit.tests["score"].statistic == pytest.approx(whole, rel=0.01)  # two quadrature rules
@@ -60,6 +61,6 @@ def test_the_score_test_allows_for_the_other_parameters():
 
 def test_only_tests_that_hold_are_made():
     matrices = matrices_of(cell_of("test-size", NULL))
-    assert set(fitted(matrices, replace(GAUSSIAN, copula=Copula("t", 4))).tests) == {"wald"}
-    assert fitted(matrices, replace(GAUSSIAN, tau=TauRequest(8, penalty="auto"))).tests == {}
-    assert fitted(matrices, ModelRequest()).tests == {}
+    assert set(fitted(matrices, changed(GAUSSIAN, copula=Copula("t", 4))).tests) == {"wald"}
+    assert fitted(matrices, changed(GAUSSIAN, tau=TauRequest(8, penalty="auto"))).tests == {}
+    assert fitted(matrices, one_cause()).tests == {}

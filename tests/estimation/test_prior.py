@@ -1,7 +1,5 @@
 """A normal prior on tau's coefficients."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -9,13 +7,13 @@ from copjm.estimation.fit import Fault
 from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
 from copjm.model.parameters import Role
-from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.estimation.designs import cell_of, fitted, matrices_of, with_tau
 
 
 def fit_of(prior_sd, key="visits21/case2/gaussian", candidate="GJM-6", replicate=1, quick=False, **tau):
     cell = cell_of("full-grid", key)
     matrices, request = matrices_of(cell, replicate), cell.model(candidate).request
-    request = replace(request, tau=replace(request.tau, prior_sd=prior_sd, **tau))
+    request = with_tau(request, prior_sd=prior_sd, **tau)
     return matrices, fitted(matrices, request, replicate=quick)
 
 
@@ -24,7 +22,7 @@ def posterior_at(matrices, fit, nodes):
     likelihood = Likelihood(LaneLayout(matrices, fit.spec), fit.spec, even_from=19)
     point = likelihood.evaluate(fit.theta, nodes, likelihood.settled(fit.theta, min(nodes, 68), 0.01))
     precision = np.zeros(fit.blocks.size)
-    precision[fit.blocks[Role.TAU].in_theta] = fit.prior_sd**-2
+    precision[fit.blocks[Role.TAU].in_theta] = fit.details[0].prior_sd ** -2
     return point.loglik, point.gradient - precision * fit.theta, np.linalg.inv(np.diag(precision) - point.hessian)
 
 
@@ -37,7 +35,7 @@ def test_the_estimate_is_the_posterior_mode_and_the_criteria_leave_the_prior_out
     np.testing.assert_allclose(fit.covariance.diagonal(), covariance.diagonal(), rtol=0.01)
     assert fit.loglik == pytest.approx(loglik, abs=0.02)
     lost = covariance.diagonal()[fit.blocks[Role.TAU].in_theta].sum() / 0.3**2
-    assert (fit.tau_df, fit.penalty) == (pytest.approx(size - lost, abs=0.01), None)
+    assert (fit.details[0].tau_df, fit.details[0].penalty) == (pytest.approx(size - lost, abs=0.01), None)
     assert fit.aic == pytest.approx(2 * (fit.blocks.size - lost - loglik), abs=0.05)
 
 

@@ -1,17 +1,26 @@
 import numpy as np
-from hypothesis import given, settings
-from hypothesis import strategies as st
+import pytest
+from numpy.testing import assert_allclose
 
-from copjm.estimation.linear_algebra import orthonormal, qr_factor
+from copjm.estimation.scaling import rough_variances
 
 
-@settings(derandomize=True, deadline=None)
-@given(st.integers(0, 1000), st.integers(1, 6), st.floats(-8, 0))
-def test_the_triangle_orthonormalises_even_nearly_collinear_columns(seed, size, log_gap):
-    rng = np.random.default_rng(seed)
-    columns = (rng.normal(size=(50, 1)) + 10**log_gap * rng.normal(size=(50, size))) * 10 ** rng.uniform(-6, 6, size)
-    triangle = qr_factor(columns)
-    unit = columns @ np.linalg.inv(triangle)
-    assert (triangle.diagonal() > 0).all()
-    for each in (unit, orthonormal(columns)[0] / np.sqrt(50)):
-        np.testing.assert_allclose(each.T @ each, np.eye(size), atol=1e-6)  # rounding, times a condition of up to 1e9
+@pytest.mark.parametrize("effects", [1, 2, 4])
+def test_rough_variances_are_three_steps_of_em_on_the_marginal_model(effects):
+    rng = np.random.default_rng(effects)
+    subjects = [(rng.normal(size=(n, effects)), rng.normal(size=n)) for n in (1, 3, 6, 2)]
+    y_size, z_size = np.sqrt(np.mean(np.concatenate([y for _, y in subjects]) ** 2)), np.arange(1.0, effects + 1)
+    D, variance = np.diag(y_size**2 / 2 / z_size**2), y_size**2 / 2
+    for _ in range(3):
+        seconds, squares = [], 0.0
+        for z, y in subjects:
+            gain = D @ z.T @ np.linalg.inv(z @ D @ z.T + variance * np.eye(len(y)))
+            mean, covariance = gain @ y, D - gain @ z @ D
+            seconds.append(covariance + np.outer(mean, mean))
+            squares += np.square(y - z @ mean).sum() + np.trace(z @ covariance @ z.T)
+        D, variance = np.mean(seconds, axis=0), squares / 12
+    found = rough_variances(
+        np.array([z.T @ np.column_stack([z, y]) for z, y in subjects]).transpose(1, 2, 0), 12, y_size, z_size
+    )
+    assert_allclose(found[0], D, rtol=1e-10)  # rounding
+    assert found[1] == pytest.approx(variance, rel=1e-10)

@@ -1,7 +1,5 @@
 """What a search does to save passes must not show in its result."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,7 +8,7 @@ from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.newton import Quadratic
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation
-from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.estimation.designs import cell_of, fitted, matrices_of, with_tau
 from tests.model.cases import likelihood_of
 from tests.prediction.cohorts import model, simulate
 
@@ -22,8 +20,8 @@ def test_a_t_fit_is_the_same_whatever_was_fitted_before(replicate):
     alone = fitted(matrices, t, replicate=replicate)
     for earlier in (
         gaussian,
-        replace(gaussian, tau=replace(gaussian.tau, prior_sd=1)),
-        replace(t, tau=replace(t.tau, size=2)),
+        with_tau(gaussian, prior_sd=1),
+        with_tau(t, size=2),
     ):
         fitter = Fitter(matrices, t, Options(replicate=replicate))
         assert fitter.fit(earlier).converged
@@ -35,7 +33,7 @@ def on_a_cubic(theta, bend):
     w = np.array([1.0, 2.0, -2.0]) / 3
     along = w @ theta
     gradient, hessian = -theta + bend * along**2 / 2 * w, bend * along * np.outer(w, w) - np.eye(3)
-    return Evaluation(theta, None, -theta @ theta / 2 + bend * along**3 / 6, gradient, hessian, None, None, None, None)
+    return Evaluation(theta, None, -theta @ theta / 2 + bend * along**3 / 6, gradient, hessian, None, None)
 
 
 def test_the_last_step_is_right_to_third_order():
@@ -59,12 +57,12 @@ def test_the_differences_of_two_rules_are_those_of_their_formulas():
     coarse, fine = (likelihood.evaluate(spec.blocks(matrices).theta(parameters), nodes) for nodes in (3, 6))
     whitening, columns = rng.standard_normal((2, *fine.hessian.shape))
     whitening = np.tril(whitening)
-    (found := Differences(4, whitening, columns, 5.0)).update(fine, coarse, np.arange(4))
+    (found := Differences(blocks := len(fine.nodes), whitening, columns, 5.0)).update(fine, coarse, np.arange(blocks))
     estimates = (fine.subject_scores - coarse.subject_scores) @ whitening.T
     logliks = (fine.subject_logliks - coarse.subject_logliks) / 5
     rows, others = np.tril_indices(len(columns))
     errors = (
-        (fine.totals - coarse.totals)[:, : len(rows)]
+        (fine.blocks.totals - coarse.blocks.totals)[:, : len(rows)]
         * np.where(rows == others, 1, 2)
         @ (columns[rows] * columns[others])
     )

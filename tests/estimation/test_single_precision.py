@@ -1,33 +1,38 @@
 """A replicate is the same fit in single precision as in double, even on data that are hard on rounding."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from copjm.config.formulas.parsing import Formulas
 from copjm.data.formulas.design import Design
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
+from copjm.estimation.scaling import Scaling
 from copjm.model.copulas import Copula
 from copjm.model.hazard.associations import ASSOCIATIONS
-from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.data.formulas.simple import one_marker
+from tests.estimation.designs import cell_of, fitted, matrices_of, one_cause
+from tests.model.simple import changed
 
-GAUSSIAN = ModelRequest(Copula("gaussian"), tau=TauRequest(2))
-VALUE = replace(GAUSSIAN, associations=(ASSOCIATIONS["value"],))
+GAUSSIAN = one_cause(Copula("gaussian"), tau=TauRequest(2))
+VALUE = changed(GAUSSIAN, associations=(ASSOCIATIONS["value"],))
 
 
 def drawn(marker=lambda y: y, days=1.0, group=lambda cohort: cohort.baseline["x1"], random="~ time", **truth):
     cell = cell_of("full-grid", "visits11/case1/gaussian")
-    generator = replace(cell.generator, parameters=replace(cell.generator.parameters, **truth))
+    generator = replace(cell.generator, parameters=changed(cell.generator.parameters, **truth))
     cohort, _ = replace(cell, generator=generator).draw(1)
     visits, baseline = {"time": cohort.time * days, "y": marker(cohort.visits["y"])}, {"x1": group(cohort)}
     cohort = replace(cohort, time=visits["time"], end=cohort.end * days, visits=visits, baseline=baseline)
-    return Design.learn(Formulas("y ~ time + x1", "~ x1", random, None, True), cohort, "time").matrices(cohort)
+    return Design.learn(one_marker("y ~ time + x1", "~ x1", random, None, True), cohort, "time").matrices(cohort)
 
 
 def both(matrices, request):
-    return (fitted(matrices, request, replicate=True, doubles_only=each) for each in (False, True))
+    single = fitted(matrices, request, replicate=True)
+    with patch.object(Scaling, "suits_single_precision", False):
+        return single, fitted(matrices, request, replicate=True)
 
 
 def assert_the_same(single, double):
@@ -41,7 +46,7 @@ def assert_the_same(single, double):
 
 @pytest.mark.parametrize("copula", [Copula("gaussian"), Copula("t", 4), Copula("frank")], ids=lambda each: each.name)
 def test_an_ordinary_fit(copula):
-    single, double = both(drawn(), replace(GAUSSIAN, copula=copula))
+    single, double = both(drawn(), changed(GAUSSIAN, copula=copula))
     assert not np.array_equal(single.theta, double.theta)
     assert_the_same(single, double)
 
@@ -64,7 +69,7 @@ def test_a_precise_marker_and_odd_units(hard, request_):
 @pytest.mark.parametrize(("subjects", "single"), [(6000, True), (12000, False)])
 def test_the_rounding_of_many_measurements_does_not_add_up(subjects, single):
     matrices = matrices_of(cell_of("full-grid", "visits21/case1/gaussian"), subjects=subjects)
-    first, double = both(matrices, ModelRequest())
+    first, double = both(matrices, one_cause())
     assert (first.loglik != double.loglik) == single
     assert first.loglik == pytest.approx(double.loglik, abs=0.02)  # a replicate may be off by 0.15
 
@@ -77,9 +82,9 @@ def test_an_estimate_that_runs_off_is_not_taken_for_a_maximum():
 def test_a_score_test_where_only_a_prior_determines_some_of_tau():
     """Four visit times cannot inform seven functions."""
     matrices = drawn()
-    kept = (times := np.round(matrices.time)) % 3 == 0
-    kept &= times < matrices.end[matrices.subject]
-    matrices = replace(
-        matrices, time=times[kept], **{name: getattr(matrices, name)[kept] for name in ("subject", "y", "x")}
+    kept = (times := np.round(matrices.markers[0].time)) % 3 == 0
+    kept &= times < matrices.end[matrices.markers[0].subject]
+    matrices = changed(
+        matrices, time=times[kept], **{name: getattr(matrices.markers[0], name)[kept] for name in ("subject", "y", "x")}
     )
-    assert_the_same(*both(matrices, replace(GAUSSIAN, tau=TauRequest(7, prior_sd=1))))
+    assert_the_same(*both(matrices, changed(GAUSSIAN, tau=TauRequest(7, prior_sd=1))))

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from copjm.estimation.failures import Advice, diagnose
 from copjm.estimation.fit import Fault, Status
 from copjm.estimation.quadrature import QuadratureControl
-from copjm.estimation.request import ModelRequest, TauRequest
+from copjm.estimation.request import TauRequest
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.search import JointSearch
 from copjm.model.copulas import Copula
@@ -15,9 +15,10 @@ from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.kernel.rules import product_rule
 from copjm.model.likelihood.marginal import Evaluation, Likelihood
-from copjm.model.spec import ModelSpec
+from copjm.model.parameters import Role
 from copjm.model.tau import TauBasis, r_of, tau_of
-from tests.estimation.designs import cell_of, fitted, matrices_of
+from tests.estimation.designs import cell_of, fitted, matrices_of, one_cause
+from tests.model.simple import simple_spec
 from tests.prediction.cohorts import model, simulate
 from tests.reference import likelihood_sample
 
@@ -31,7 +32,7 @@ def fit_of(key, candidate, replicate):
 
 
 def steepest(matrices, fit):
-    return np.abs(tau_of(fit.spec.tau.at(matrices.time) @ fit.parameters.eta)).max()
+    return np.abs(tau_of(fit.spec.causes[0].tau.at(matrices.markers[0].time) @ fit.parameters.causes[0].eta[0])).max()
 
 
 def finest_pass(matrices, fit):
@@ -49,7 +50,7 @@ def assert_is_a_maximum(matrices, fit):
 
 @pytest.mark.long
 def test_a_steep_fit_that_converges_has_the_finest_rules_estimates_and_standard_errors():
-    request = ModelRequest(Copula("gaussian"), PiecewiseRequest(given=(2.5, 6)), TauRequest(1))
+    request = one_cause(Copula("gaussian"), PiecewiseRequest(given=(2.5, 6)), TauRequest(1))
     drawn = [simulate(*model("gaussian", tau), 300, seed)[0] for tau in (0.95, -0.95) for seed in range(3)]
     converged = [(each, fit) for each in drawn if (fit := fitted(each, request, replicate=True)).converged]
     assert converged
@@ -87,18 +88,18 @@ def test_a_fit_comes_back_from_steps_that_went_past_the_maximum(key, candidate, 
 class Constructed:
     """A likelihood that is quadratic in all but a constant r. `of_r` gives that part, with two derivatives."""
 
-    spec = ModelSpec(copula=Copula("gaussian"), tau=TauBasis.clamped(1, 0, 1))
+    spec = simple_spec(copula=Copula("gaussian"), tau=TauBasis.clamped(1, 0, 1))
     matrices = likelihood_sample()
     blocks = spec.blocks(matrices)
 
     def __init__(self, of_r):
-        self.of_r, self.place = of_r, self.blocks.index.eta
+        self.of_r, self.place = of_r, self.blocks[Role.TAU].in_theta.start
 
     def evaluate(self, theta, *_):
         others, hessian = np.delete(theta, self.place), -np.eye(len(theta))
         value, slope, hessian[self.place, self.place] = self.of_r(theta[self.place])
         gradient, loglik = np.insert(-others, self.place, slope), value - others @ others / 2
-        return Evaluation(theta, np.array([4]), loglik, gradient, hessian, None, None, None, None)
+        return Evaluation(theta, np.array([4]), loglik, gradient, hessian, None, None)
 
     steepest = Likelihood.steepest
 
@@ -114,7 +115,7 @@ class Constructed:
 
         point = self.evaluate(np.insert(np.zeros(self.blocks.size - 1), self.place, start))
         result = JointSearch(self, point, np.ones(self.blocks.size), Control.of(2, True, None)).maximum()
-        advice = Advice(self.matrices, ModelRequest(self.spec.copula, tau=TauRequest(6)))
+        advice = Advice(self.matrices, one_cause(self.spec.causes[0].copula, tau=TauRequest(6)))
         converged = result.status is Status.CONVERGED
         return result, None if converged else diagnose(result, self.spec, Scaling.of(self.matrices, self.spec), advice)
 
@@ -134,7 +135,7 @@ def test_a_likelihood_that_keeps_rising_ends_at_a_boundary(sign):
 def test_a_point_past_the_maximum_is_not_taken_for_a_boundary():
     result, failure = peak_at(0.97).outcome(r_of(0.99999))
     assert failure is None
-    assert result.theta[Constructed.blocks.index.eta] == pytest.approx(r_of(0.97))
+    assert result.theta[Constructed.blocks[Role.TAU].in_theta.start] == pytest.approx(r_of(0.97))
 
 
 def test_a_maximum_that_no_rule_can_confirm_is_not_called_converged():
