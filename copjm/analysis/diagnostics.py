@@ -8,7 +8,6 @@ import pandas as pd
 
 from copjm.analysis.fitted import FittedModel
 from copjm.data.cohort import Cohort
-from copjm.model.arrays import Floats, Integers
 from copjm.model.parameters import qualified
 from copjm.prediction.residuals import residuals
 from copjm.store.analysis_files import read_frame, write_frame
@@ -48,12 +47,6 @@ class Diagnostics(NamedTuple):
             for k, (marker, own) in enumerate(zip(fitted.fit.spec.markers, matrices.markers, strict=True))
         ]
         return cls(pd.DataFrame(subjects), pd.concat(map(pd.DataFrame, visits), ignore_index=True))
-
-    @property
-    def follow_up(self) -> tuple[Integers, Floats, Floats]:
-        """Returns each visit's subject and time, and each subject's end."""
-        subject = pd.Index(self.subjects["id"]).get_indexer(self.visits["id"])
-        return subject, self.visits["time"].to_numpy(), self.subjects["end"].to_numpy()
 
     def save(self, folder: Folder, name: str) -> None:
         for kind, frame in zip(self._fields, self, strict=True):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from copjm.analysis.defaults import CohortDefaults
+from copjm.analysis.analysis import CohortDefaults
 from copjm.config import limits
 from copjm.config.candidates import Candidate, TauSettings
 from copjm.config.fitting import SelectSettings
