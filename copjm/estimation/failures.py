@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.quadrature import STEEP_R, TOO_ROUGH
+from copjm.estimation.quadrature import NOTABLE_ERROR, STEEP_R, TOO_ROUGH
 from copjm.estimation.request import WEAK_PRIOR, ModelRequest
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.search import LARGEST_R, SearchResult
@@ -21,7 +21,6 @@ from copjm.wording import counted, either, quoted
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
 _EVENTS_A_PARAMETER = 3  # with fewer, a cause is warned of
-NOTABLE_ERROR = 0.05
 _VANISHING = 1e-3  # an SD's share of the marker's
 
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from copjm.estimation import independence
-from copjm.estimation.failures import NOTABLE_ERROR, Advice, cautions, diagnose, out_of_range
+from copjm.estimation.failures import Advice, cautions, diagnose, out_of_range
 from copjm.estimation.fit import Failure, Fault, Fit, Status, Tests
 from copjm.estimation.identification import data_obstacles, group_without_events, tau_obstacles
 from copjm.estimation.linear_algebra import whitening_of
 from copjm.estimation.penalties import Penalties, PenaltyMatrix
-from copjm.estimation.quadrature import TOO_ROUGH, QuadratureControl, time_rule_error
+from copjm.estimation.quadrature import NOTABLE_ERROR, ROUGH_COUNT, TOO_ROUGH, QuadratureControl, time_rule_error
 from copjm.estimation.request import CauseRequest, ModelRequest, knots_of
 from copjm.estimation.scaling import Scaling
 from copjm.estimation.search import JointSearch, RoughMaximum, SearchResult
@@ -169,10 +169,10 @@ class Fitter:
 
     def _without_copula(self, penalties: Sequence[Penalties]) -> _Maximum:
         """Fits the model with no copula, and settles the time rule: a copula only cuts the same integral into parts."""
-        request, rough = self.advice.request, self._control.rough
+        request = self.advice.request
         likelihood, theta, after = self._likelihood(self._null_spec, 0), self._start, None
         for halvings in range(_MOST_HALVINGS + 1):
-            first = likelihood.evaluate(theta, after.nodes if after else rough, after)
+            first = likelihood.evaluate(theta, after.nodes if after else ROUGH_COUNT, after)
             found = self._maximise(likelihood, first, request, penalties)._replace(halvings=halvings)
             if self._layout.closed_form or not found.fit.converged:
                 return found
@@ -205,8 +205,7 @@ class Fitter:
         unpenalised = not any(map(any, penalties))
         if null.converged and unpenalised and (near := self._near_gaussian(spec, start)):
             start, after = near
-        rough = self._control.rough
-        first = self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, rough, after)
+        first = self._at_the_null(likelihood, start) if testable else likelihood.evaluate(start, ROUGH_COUNT, after)
         found = self._maximise(likelihood, first, request, penalties, from_weight)
         if testable and unpenalised:
             self._rough = {spec: found.result.rough}

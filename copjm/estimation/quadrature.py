@@ -18,14 +18,16 @@ from copjm.model.likelihood.marginal import Evaluation, Likelihood
 
 _COUNTS = (3, 4, 6, 9, 13, 20, 32, 54, 90, 150, 250, 500, 1000, 2000)
 _LADDER, _EVEN_FROM = np.array(_COUNTS), 13
-# For each of 1 to 4 random effects: the fewest nodes, the most, and the most for a fit that would else be lost.
+# For each of 1 to 4 random effects: the fewest nodes, the most, and the most while the error is large.
 _COUNTS_OF_A_REPLICATE = ((4, 54, 250), (3, 32, 54), (3, 9, 9), (3, 6, 6))
-_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 90, 150), (4, 20, 32), (4, 9, 9))
+_COUNTS_OF_ONE_ANALYSIS = ((9, 250, 250), (6, 90, 150), (4, 20, 32), (4, 9, 13))
 _MOST_OF_A_SECOND_SEARCH = (2000, 1000, 32, 13)
+ROUGH_COUNT = _COUNTS[0]  # far from the maximum
 
 # Errors are measured in standard errors of the estimates. These count as one of them:
 _IN_THE_LOGLIK = 5.0
 _IN_A_STANDARD_ERROR = 8.0  # relative to its size
+NOTABLE_ERROR = 0.05  # an error that a fit is cautioned for
 TOO_ROUGH = 0.25  # an error that no fit may end with
 _PATIENCE = 8  # of a second search
 _STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
@@ -46,7 +48,8 @@ class QuadratureControl:
     decrement: float  # Newton stops at this squared distance from the maximum, in standard errors
     patience: int  # how often the finest rules may disagree badly before the fit is given up
     even_from: float  # rules of this many nodes are evenly spaced
-    reserve: int = 0  # the most nodes while the error is too large to end with
+    reserve: int = 0  # the most nodes while the error is above `large_error`
+    large_error: float = TOO_ROUGH
     last_resort: int = 0  # the same at a steep maximum
     in_a_standard_error: float = _IN_A_STANDARD_ERROR
     largest_error: float = 3.0  # in Newton's units: a noisy curvature near 0 must not make every error look huge
@@ -55,17 +58,17 @@ class QuadratureControl:
     extrapolated: float = 0.0  # the decrement to stop at, where the Hessian's last change is known
     coarse_steps: int = 0  # near the maximum, on the first of `counts`, before any finer rule is paid for
     coarse_score_test: bool = False
-    rough: int = _COUNTS[0]  # the count far from the maximum
 
     @classmethod
     @cache
     def of(cls, effects: int, replicate: bool, nodes: int | None) -> "QuadratureControl":
-        fewest, most, reserve = (_COUNTS_OF_A_REPLICATE if replicate else _COUNTS_OF_ONE_ANALYSIS)[effects - 1]
+        """Returns the control of a replicate or of a single analysis, with a fixed count of `nodes` if one is given."""
         limits = (0.03, 1e-3, 2) if replicate else (0.003, 1e-7, 4)
         if nodes:
             return cls((nodes,), *limits, np.inf)
-        counts = tuple(m for m in _COUNTS if fewest <= m <= most)
-        control = cls(counts, *limits, _EVEN_FROM, reserve, last_resort=_COUNTS_OF_ONE_ANALYSIS[effects - 1][-1])
+        fewest, most, reserve = (_COUNTS_OF_A_REPLICATE if replicate else _COUNTS_OF_ONE_ANALYSIS)[effects - 1]
+        counts, last_resort = tuple(m for m in _COUNTS if fewest <= m <= most), _COUNTS_OF_ONE_ANALYSIS[effects - 1][-1]
+        control = cls(counts, *limits, _EVEN_FROM, reserve, TOO_ROUGH if replicate else NOTABLE_ERROR, last_resort)
         if replicate:
             return replace(control, extrapolated=0.005)
         # A last step of 0.01 standard errors needs no pass after it. With three effects a fine pass is dear.
@@ -120,7 +123,7 @@ class QuadratureControl:
         columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
         found, raised = Differences(len(level), whitening, columns, _IN_THE_LOGLIK), np.arange(len(level))
         while math.isfinite(total := found.update(point, coarse, raised)):
-            open_shares = found.shares * (level < len(counts if total > TOO_ROUGH**2 else self.counts) - 1)
+            open_shares = found.shares * (level < len(counts if total > self.large_error**2 else self.counts) - 1)
             # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
             if (mendable := sum(listed := open_shares.tolist())) <= max(allowed, total / 4):
                 break
@@ -136,8 +139,8 @@ class QuadratureControl:
 
 def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, covariance: Floats) -> float:
     """Returns what the finer rule over time changes, in standard errors. Both share their nodes, so a few will do."""
-    before = coarse.evaluate(point.theta, _COUNTS[0], point)
-    after = fine.evaluate(point.theta, _COUNTS[0], before, hold=True)
+    before = coarse.evaluate(point.theta, ROUGH_COUNT, point)
+    after = fine.evaluate(point.theta, ROUGH_COUNT, before, hold=True)
     score, loglik = after.gradient - before.gradient, (after.loglik - before.loglik) / _IN_THE_LOGLIK
     return float(np.sqrt(score @ covariance @ score + loglik**2))
 
@@ -207,7 +210,7 @@ class NodeSchedule:
     def counts_at(self, theta: Floats, local: Quadratic) -> tuple[Integers | int, bool]:
         """Returns the counts for a trial, and whether they are trusted. If not, the coming check needs coarser ones."""
         if self.checked_at is None:
-            return self.control.counts[0] if self._near_steps else self.control.rough, False
+            return self.control.counts[0] if self._near_steps else ROUGH_COUNT, False
         if self.trusted and max(map(abs, ((theta - self.checked_at) / self._units).tolist())) < _FAR:
             return self._chosen, True
         gain_is_clear = local.decrement > self.error**2 * _CLEAR_GAIN
