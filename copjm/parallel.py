@@ -201,7 +201,7 @@ def _start_worker(parent: int, _directory: Path) -> None:
     end_with_parent(parent)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(100_000)
-    logging.getLogger("copjm.model.compiled").disabled = True  # the parent has said what is wrong with the cache
+    logging.getLogger("copjm.model.compiler.cache").disabled = True  # the parent has said what is wrong with the cache
 
 
 def _in_worker(function: Callable[[Task], Result], task: Task) -> Result:

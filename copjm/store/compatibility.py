@@ -46,12 +46,18 @@ def data_differences(stored: Config, new: Config) -> list[Difference]:
 def _design(config: Config) -> dict[str, Any]:
     design = config.model_dump(mode="json", include={"model", "simulation", "candidates", "fit"})
     design["fit"].pop("time_limit", None)  # it changes no estimate
-    design["model"]["random"] = config.formulas_of(None).random
+    markers = config.marker_formulas(config.model)
+    if isinstance(config.model.longitudinal, str):
+        design["model"]["random"] = markers[0].random
     for block in (design["model"], *design["candidates"].values()):
         block.pop("cases", None)
-        block["events"] = block.get("events") and sorted(block["events"])
-        for part in (block, *(block["causes"] or {}).values()):
-            part.update({kind: _Formula(part[kind]) for kind in KINDS if part.get(kind)})
+        block |= {key: sorted(block[key]) for key in ("events", "markers") if block.get(key)}
+        if isinstance(named := block["longitudinal"], dict):
+            block["longitudinal"] = named | {"(order)": list(named)}  # which numbers the rows of D
+        else:
+            named = {}
+        for part in (block, *named.values(), *(block["causes"] or {}).values()):
+            part |= {key: _Formula(part[key]) for key in (*KINDS, "formula") if isinstance(part.get(key), str)}
     for name in (name for name, each in config.candidates.items() if each.method == IMPORTED):
         design["candidates"][name] = IMPORTED  # its other keys only say what it estimates
     if simulation := design["simulation"]:

@@ -1,4 +1,4 @@
-"""The record of one fit, to real or simulated data.
+"""Turns a fit into the plain record that is stored, and back.
 
 An analysis keeps all of it, as JSON. A study has a row for each fit, and keeps the columns that its summaries read.
 """
@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from copjm.estimation.fit import CauseDetails, ChiSquared, Failure, Fault, Fit, Status, Tests
-from copjm.estimation.request import ModelRequest, Request, knots_of, with_needed_priors
+from copjm.estimation.fit import CauseDetails, CauseFit, ChiSquared, Failure, Fault, Fit, Status, Tests
+from copjm.estimation.request import CauseRequest, ModelRequest, knots_of
 from copjm.model.arrays import Floats
-from copjm.model.spec import NamedColumns, with_copula
+from copjm.model.spec import NamedColumns
 
 Record = dict[str, Any]
 
@@ -19,48 +19,53 @@ KNOTS = ("cuts", "knots")  # the keys of the baseline's, and of tau's
 
 
 def record_of(fit: Fit, times: Floats) -> Record:
-    """With r(t) at these times, for each cause that has a copula in turn.
+    """Returns a joint model's record. Its `r` has r(t) at these times for each cause's linked markers in turn.
 
     A failed fit keeps the estimates at which it stopped, and has no standard errors.
     """
     record = criteria_of(fit) | dict(zip(KNOTS, knots_of(fit.spec), strict=True))
     record |= {name: getattr(fit, name) for name in ("theta", "covariance", "nodes", "passes", "cautions")}
     record["with_prior"] = fit.needed_prior
-    if len(fit.causes) == 1:
-        record |= _of_cause(fit)
+    causes = {each.name: _cause_record(each) for each in fit.causes}
+    if len(causes) == 1:  # a lone cause's keys lie among the fit's own
+        record = next(iter(causes.values())) | record
     else:
-        own = [_of_cause(each) | {"penalty": each.penalty, "tau_df": each.tau_df} for each in fit.causes]
-        record |= {"causes": dict(zip(fit.blocks.causes, own, strict=True)), "tests": _tests(fit)}
+        record["causes"] = causes
+    record["tests"] = _tests_record(fit.tests)
     if np.isfinite(fit.theta).all():
         record["estimate"] = fit.estimates
     if fit.converged:
         record |= {"se": fit.standard_errors, **{name: test.statistic for name, test in fit.tests.items()}}
-        if curves := [fit.causes[k].r_curve(times) for k in with_copula(fit.spec)]:
+        if curves := [each.r_curve(times, marker) for each in fit.causes for marker in each.spec.linked]:
             record["r"], record["r_se"] = np.hstack(curves).astype(np.float32)
     return record
 
 
-def _of_cause(fit: Fit) -> Record:
-    spec = fit.spec.only
-    record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree, "tests": _tests(fit)}
-    if fit.baseline_penalty is not None:
-        record |= {"baseline_penalty": fit.baseline_penalty, "baseline_df": fit.baseline_df}
+def _cause_record(cause: CauseFit) -> Record:
+    spec, details = cause.spec, cause.details
+    record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
+    record |= {"tests": _tests_record(details.tests), "penalty": details.penalty, "tau_df": details.tau_df}
+    if details.baseline_penalty is not None:
+        record |= {"baseline_penalty": details.baseline_penalty, "baseline_df": details.baseline_df}
+    if details.marker_tests:
+        record["marker_tests"] = {marker: _tests_record(tests) for marker, tests in details.marker_tests.items()}
     return record
 
 
-def _tests(fit: Fit) -> Record:
-    return {name: test._asdict() for name, test in fit.tests.items()}
+def _tests_record(tests: Tests) -> Record:
+    return {name: test._asdict() for name, test in tests.items()}
 
 
 def criteria_of(fit: Fit) -> Record:
-    """The part of the record that compares models. A failed fit has no numbers there."""
-    values = [fit.df, fit.loglik, fit.aic, fit.bic, fit.tau_df, fit.penalty]
+    """Returns the part of the record that compares models. A failed fit has no numbers there."""
+    lone = fit.details[0] if len(fit.details) == 1 else CauseDetails()  # several causes each have their own
+    values = [fit.df, fit.loglik, fit.aic, fit.bic, lone.tau_df, lone.penalty]
     numbers = {key: None if fit.failure else x for key, x in zip(CRITERIA, values, strict=True)}
     return outcome_of(fit.failure) | numbers
 
 
 def outcome_of(failure: Failure | None) -> Record:
-    """The whole record of a fit that had no model matrices."""
+    """Returns the part of a record that tells whether a fit converged, and if not then why."""
     if failure is None:
         return {"status": Status.CONVERGED.value, "reason": ""}
     status, fault, reason, parameter = failure
@@ -75,10 +80,13 @@ def failure_from(record: Record) -> Failure | None:
     return Failure(status, fault, str(record["reason"]), record.get("parameter"))
 
 
-def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: int) -> Fit:
+def fit_from(record: Record, request: ModelRequest, columns: NamedColumns, subjects: int) -> Fit:
+    """Returns the fit whose record this is. Raises ValueError or KeyError if the record is of another model."""
     spec = request.spec(*(record[key] for key in KNOTS))
     blocks = spec.blocks(columns)
-    fit = Fit(
+    asked = (request.with_needed_priors() if record["with_prior"] else request).causes
+    causes = [record] if len(asked) == 1 else [record["causes"][each.name] for each in asked]
+    return Fit(
         spec=spec,
         blocks=blocks,
         subjects=subjects,
@@ -89,25 +97,30 @@ def fit_from(record: Record, request: Request, columns: NamedColumns, subjects: 
         nodes=tuple(record["nodes"]),
         passes=record["passes"],
         cautions=tuple(record["cautions"]),
-        tests=_tests_from(record),
+        tests=_tests_from(record["tests"]),
+        details=tuple(map(_details_from, causes, asked)),
         needed_prior=record["with_prior"],
     )
-    request = with_needed_priors(request) if fit.needed_prior else request
-    own = [record] if len(spec.causes) == 1 else [record["causes"][name] for name in blocks.causes]
-    return fit.with_details([_details_from(*each) for each in zip(own, request.causes, strict=True)])
 
 
-def _details_from(record: Record, request: ModelRequest) -> CauseDetails:
-    of_tau = record["penalty"], request.prior_sd, record["tau_df"]
-    return CauseDetails(*of_tau, record.get("baseline_penalty"), record.get("baseline_df"), _tests_from(record))
+def _details_from(record: Record, request: CauseRequest) -> CauseDetails:
+    return CauseDetails(
+        prior_sd=request.prior_sd,
+        penalty=record["penalty"],
+        tau_df=record["tau_df"],
+        baseline_penalty=record.get("baseline_penalty"),
+        baseline_df=record.get("baseline_df"),
+        tests=_tests_from(record["tests"]),
+        marker_tests={marker: _tests_from(tests) for marker, tests in record.get("marker_tests", {}).items()},
+    )
 
 
 def _tests_from(record: Record) -> Tests:
-    return {name: ChiSquared(**test) for name, test in record["tests"].items()}
+    return {name: ChiSquared(**test) for name, test in record.items()}
 
 
 def as_json(value: Any) -> Any:
-    """With lists for arrays, and null for NaN."""
+    """Returns the value with lists for arrays, and None for NaN and infinity."""
     if isinstance(value, dict):
         return {key: as_json(each) for key, each in value.items()}
     if isinstance(value, tuple):

@@ -9,7 +9,6 @@ from scipy.special import chdtri, ndtri
 
 from copjm.estimation.candidates import Model
 from copjm.model.arrays import Flags, Floats
-from copjm.model.spec import with_copula
 from copjm.store.chunks import matrix
 from copjm.store.migrations.results import all_keep_own_inference
 from copjm.store.rows import BY_CAUSE, OWN_INFERENCE
@@ -95,14 +94,14 @@ def _aligned(column: pa.ChunkedArray, labels: pa.ChunkedArray, names: list[str])
 
 
 def fits_of_cause(rows: pa.Table, model: Model, cause: int) -> pa.Table:
-    """For fits that converged, and a position in `model.causes`.
+    """Returns converged fits as those of the cause at this position in the model.
 
     The tests, `tau_df`, `penalty`, `r` and `r_se` become that cause's, and are null where it has none. With several
     causes there is also its `baseline_df`. The estimates and the criteria stay those of the whole fit.
     """
-    if len(model.causes) == 1 or len(rows) == 0:
+    if len(model.request.causes) == 1 or len(rows) == 0:
         return rows
-    columns, coupled = dict(zip(rows.column_names, rows.columns, strict=True)), with_copula(model.request.spec())
+    columns, coupled = dict(zip(rows.column_names, rows.columns, strict=True)), model.request.spec().with_copula
     for name, stored in BY_CAUSE.items():
         if stored in columns:
             values = matrix(columns.pop(stored))[:, cause]
@@ -116,7 +115,7 @@ def fits_of_cause(rows: pa.Table, model: Model, cause: int) -> pa.Table:
 
 
 def metrics_of_cause(rows: pa.Table, cause: int, causes: int) -> pa.Table:
-    """For a position among all of the study's causes, whichever of them the candidate models."""
+    """Returns the measures of the cause at this position among the study's, whichever the candidate models."""
     if causes <= 1 or len(rows) == 0:
         return rows
     return pa.table(

@@ -3,15 +3,17 @@
 from typing import Any
 
 from copjm.analysis.fitted import FittedModel
+from copjm.analysis.outline import ObservedDesign
 from copjm.config.candidates import TauSettings
 from copjm.config.loading import parse_config
-from copjm.config.model import HazardSettings, ModelSettings
+from copjm.config.model import HazardSettings
 from copjm.config.root import Config
 from copjm.config.values import Keys
 from copjm.config.writing import dump_config
+from copjm.data.formulas.submodels import CauseDesign
 from copjm.errors import ConfigError
-from copjm.estimation.fit import Fit
-from copjm.model.spec import with_copula
+from copjm.estimation.fit import CauseFit
+from copjm.model.parameters import CauseParameters
 from copjm.model.tau import TauBasis, tau_of
 from copjm.study.design.grid import Study
 from copjm.wording import listed, printable, quoted
@@ -22,49 +24,43 @@ _CARRIED_OVER = {"covariance", "truncation", "at_risk_from", "formula_rules"}
 
 def study_config(fitted: FittedModel, source: Config) -> str:
     """Returns the study's config as commented YAML. `source` is the config that the fit was made from."""
+    fitted.fit.spec.require_one_marker()
+    assert fitted.outline is not None
     try:
-        config = parse_config(_blocks(fitted, source))
+        config = parse_config(_blocks(fitted, fitted.outline, source))
         Study(config).cells()
     except ConfigError as error:
         raise ConfigError(f"{fitted.name} cannot be the truth of a study. {error}") from None
-    return dump_config(config, _comments(fitted))
+    return dump_config(config, _comments(fitted, fitted.outline))
 
 
-def _fitted_hazard(fitted: FittedModel, stated: HazardSettings) -> dict[str, Any]:
-    keys, _ = fitted.fit.spec.only.baseline.in_a_study(fitted.outline.events)
-    if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
-        keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
-    return {"form": stated.form, **keys, "strata": stated.strata}
-
-
-def _true_hazard(fitted: FittedModel) -> dict[str, Any]:
-    design, baseline, values = fitted.design, fitted.fit.spec.only.baseline, fitted.fit.parameters.baseline
-    if (column := design.only.formulas.strata) is None:
-        return baseline.as_truth(values)
-    if not fitted.outline.covariates[column].keys() & {"categorical", "bernoulli"}:
-        raise ConfigError(
-            f"A study draws the strata '{column}' as categories, but a formula uses them as numbers. "
-            f"Write factor({column}) there, and fit again."
-        )
-    hazards = map(baseline.as_truth, values.reshape(len(design.only.strata), -1))
-    return {"strata": column, "levels": dict(zip(design.only.strata, hazards, strict=True))}
-
-
-def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
-    design, outline, values = fitted.design.causes[0].fixed_design(), fitted.outline, fitted.fit.parameters
-    causes, candidate = {each.cause: each for each in fitted.causes}, source.candidates[fitted.name]
-    stated = {name: source.model_of(fitted.name, name) for name in causes}
-    hazards = {name: _hazard_model(each, stated[name]) for name, each in causes.items()}
-    truths = {name: _event_truth(each, stated[name]) for name, each in causes.items()}
+def _blocks(fitted: FittedModel, outline: ObservedDesign, source: Config) -> dict[str, Any]:
+    design, fit, candidate = fitted.design.in_a_study(), fitted.fit, source.candidates[fitted.name]
+    (marker,), (estimates,) = design.markers, fit.parameters.markers
+    hazards, truths = {}, {}
+    for cause, own, values in zip(fit.causes, design.causes, fit.parameters.causes, strict=True):
+        stated = source.model_of(fitted.name, cause.name).of_one_marker("A study")
+        hazard = _hazard_to_fit(cause, stated.hazard, outline)
+        hazards[cause.name] = {
+            "survival": own.formulas.survival,
+            "hazard": hazard,
+            "association": list(stated.association),
+        }
+        truths[cause.name] = {
+            "survival": dict(zip(own.w_names, values.beta2.tolist(), strict=True)),
+            "gamma": _gamma(stated.association, values),
+            "hazard": _true_hazard(cause, own, values, outline),
+        }
     candidates: dict[str, Any] = {"RJM": {"family": "independence"}}
-    if with_copula(fitted.fit.spec):
-        own = {name: _candidate(each.fit, candidate.for_cause(name).tau) for name, each in causes.items()}
-        candidates = {"fitted": _by_cause(own)} | candidates
-    families = "-".join(dict.fromkeys(each.copula.name for each in fitted.fit.spec.causes))
+    if fit.spec.with_copula:
+        copulas = {each.name: _candidate(each, candidate.for_cause(each.name).tau) for each in fit.causes}
+        candidates = {"fitted": _by_cause(copulas)} | candidates
+    families = "-".join(dict.fromkeys(each.copula.name for each in fit.spec.causes))
+    entry, start = outline.entry, fit.spec.at_risk_from
     return {
         "model": {
-            "longitudinal": design.formulas.longitudinal,
-            "random": design.formulas.random,
+            "longitudinal": marker.formulas.longitudinal,
+            "random": marker.formulas.random,
             **source.model_of(fitted.name).model_dump(mode="json", include=_CARRIED_OVER),
             **_by_cause(hazards, whole=False),
         },
@@ -74,26 +70,20 @@ def _blocks(fitted: FittedModel, source: Config) -> dict[str, Any]:
             "subjects": fitted.facts.subjects,
             "covariates": outline.covariates,
             "truth": {
-                "longitudinal": dict(zip(design.x_names, values.beta1.tolist(), strict=True)),
-                "D": values.D.tolist(),
-                "sigma": values.sigma,
+                "longitudinal": dict(zip(marker.x_names, estimates.beta1.tolist(), strict=True)),
+                "D": fit.parameters.D.tolist(),
+                "sigma": float(estimates.sigma),
                 **truths.get("", {"causes": truths}),
             },
             "censoring": outline.censoring,
-            "entry": _entry(fitted),
+            "entry": entry and entry | {"uniform": [max(time, start) for time in entry["uniform"]]},
             "scenarios": {"observed": {"visits": outline.visits}},
-            "cases": {"fitted": _by_cause({name: _case(each.fit) for name, each in causes.items()})},
-            "copulas": {families: _by_cause({name: _copula(each.fit) for name, each in causes.items()})},
+            "cases": {"fitted": _by_cause({each.name: _case(each) for each in fit.causes})},
+            "copulas": {families: _by_cause({each.name: _copula(each) for each in fit.causes})},
         },
         "candidates": candidates,
         "fit": source.fit.model_dump(),
     }
-
-
-def _entry(fitted: FittedModel) -> dict[str, Any] | None:
-    """Returns the times of late entry, none of which is before the model starts."""
-    entry, start = fitted.outline.entry, fitted.fit.spec.causes[0].at_risk_from
-    return entry and entry | {"uniform": [max(time, start) for time in entry["uniform"]]}
 
 
 def _by_cause(blocks: dict[str, dict[str, Any]], whole: bool = True) -> dict[str, Any]:
@@ -107,28 +97,39 @@ def _by_cause(blocks: dict[str, dict[str, Any]], whole: bool = True) -> dict[str
     return first | ({"causes": others} if others else {})
 
 
-def _hazard_model(fitted: FittedModel, stated: ModelSettings) -> dict[str, Any]:
-    survival, hazard = fitted.design.only.fixed_design().formulas.survival, _fitted_hazard(fitted, stated.hazard)
-    return {"survival": survival, "hazard": hazard, "association": list(stated.association)}
+def _hazard_to_fit(cause: CauseFit, stated: HazardSettings, outline: ObservedDesign) -> dict[str, Any]:
+    keys, _ = cause.spec.baseline.in_a_study(outline.events_of(cause.position))
+    if stated.form == "spline":  # a knot that is given might lie beyond a replicate's follow-up
+        keys |= {"penalty": stated.penalty, "knots": "equal" if stated.knots == "equal" else "quantile"}
+    return {"form": stated.form, **keys, "strata": stated.strata}
 
 
-def _event_truth(fitted: FittedModel, stated: ModelSettings) -> dict[str, Any]:
-    values = fitted.fit.parameters
-    gamma = dict(zip(stated.association, values.gamma.tolist(), strict=True))
-    return {
-        "survival": dict(zip(fitted.design.only.fixed_design().w_names, values.beta2.tolist(), strict=True)),
-        "gamma": gamma if len(gamma) > 1 else values.gamma.item(),
-        "hazard": _true_hazard(fitted),
-    }
+def _gamma(associations: tuple[str, ...], values: CauseParameters) -> dict[str, float] | float:
+    gamma = dict(zip(associations, values.gamma.tolist(), strict=True))
+    return gamma if len(gamma) > 1 else float(values.gamma.sum())
 
 
-def _copula(fit: Fit) -> dict[str, Any]:
-    copula = fit.spec.only.copula
+def _true_hazard(
+    cause: CauseFit, design: CauseDesign, values: CauseParameters, outline: ObservedDesign
+) -> dict[str, Any]:
+    if (column := design.formulas.strata) is None:
+        return cause.spec.baseline.as_truth(values.baseline)
+    if not outline.covariates[column].keys() & {"categorical", "bernoulli"}:
+        raise ConfigError(
+            f"A study draws the strata '{column}' as categories, but a formula uses them as numbers. "
+            f"Write factor({column}) there, and fit again."
+        )
+    hazards = map(cause.spec.baseline.as_truth, values.baseline.reshape(len(design.strata), -1))
+    return {"strata": column, "levels": dict(zip(design.strata, hazards, strict=True))}
+
+
+def _copula(cause: CauseFit) -> dict[str, Any]:
+    copula = cause.spec.copula
     return {"family": copula.name, "df": copula.df, "rotation": copula.rotation}
 
 
-def _candidate(fit: Fit, stated: TauSettings | None) -> dict[str, Any]:
-    return _copula(fit) | ({"tau": _rule(fit.spec.only.tau, stated)} if stated else {})
+def _candidate(cause: CauseFit, stated: TauSettings | None) -> dict[str, Any]:
+    return _copula(cause) | ({"tau": _rule(cause.spec.tau, stated)} if stated else {})
 
 
 def _rule(tau: TauBasis, stated: TauSettings) -> dict[str, Any]:
@@ -139,20 +140,22 @@ def _rule(tau: TauBasis, stated: TauSettings) -> dict[str, Any]:
     return rule | {"range": list(tau.range), **shape}
 
 
-def _case(fit: Fit) -> dict[str, Any]:
-    tau, eta = fit.spec.only.tau, fit.parameters.eta
+def _case(cause: CauseFit) -> dict[str, Any]:
+    tau, eta = cause.spec.tau, cause.fit.parameters.causes[cause.position].eta.ravel()
     if tau.size <= 1:
         return {"tau": float(tau_of(eta)[0]) if tau.size else 0.0}
     return {"eta": (tau.to_clamped() @ eta).tolist(), "range": list(tau.range), "knots": list(tau.interior) or None}
 
 
-def _comments(fitted: FittedModel) -> dict[Keys, str]:
+def _comments(fitted: FittedModel, outline: ObservedDesign) -> dict[Keys, str]:
     covariates = "CHECK: each covariate's distribution in the data. They are drawn independently of each other."
-    if changing := [name for name, each in fitted.outline.covariates.items() if each.get("changes")]:
+    if changing := [name for name, each in outline.covariates.items() if each.get("changes")]:
         covariates += f" A new value of {listed(changing, printable)} does not depend on the last, nor on the marker."
-    if varying := fitted.outline.varying:
+    if varying := outline.varying:
         covariates += f" Here {listed(varying, printable)} cannot change with time, and describe the first visit."
-    hazards = {each.cause: each.fit.spec.only.baseline.in_a_study(each.outline.events)[1] for each in fitted.causes}
+    hazards = {
+        each.name: each.spec.baseline.in_a_study(outline.events_of(each.position))[1] for each in fitted.fit.causes
+    }
     first, *others = hazards
     of_others = (f"{printable(name)}: {hazards[name]}" for name in others if hazards[name] != hazards[first])
     return {

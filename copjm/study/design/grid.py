@@ -13,9 +13,11 @@ from copjm.config.candidates import IMPORTED
 from copjm.config.root import Config
 from copjm.config.study.vary import level_text
 from copjm.data.cohort import Cohort
+from copjm.data.formulas.submodels import CauseDesign
 from copjm.errors import ConfigError
 from copjm.estimation.candidates import Model, options_of
 from copjm.estimation.fitter import Options
+from copjm.estimation.request import CauseRequest
 from copjm.model.arrays import Floats, Integers
 from copjm.prediction.next_visit import NextVisit, Schedule, VisitGaps
 from copjm.simulation.generator import DataGenerator
@@ -112,24 +114,20 @@ class Cell:
         trial = self.generator.trial
         each = _SECONDS_A_FIT + trial.subjects * (_SECONDS_A_SUBJECT + _SECONDS_A_VISIT * len(trial.schedule))
         of_models = sum(
-            _COST_OF_EFFECTS[cause.design.random.size - 1]
-            / (3 if cause.request.only.tau is None else 1)
-            * _cost_of_hazard(cause, trial)
+            _COST_OF_EFFECTS[sum(marker.random.size for marker in model.design.markers) - 1]
+            * _cost_of_cause(request, design, trial)
             for model in self.models
-            for cause in model.causes
+            for request, design in zip(model.request.causes, model.design.causes, strict=True)
         )
-        comparators = sum(len(model.causes) for model in self.candidates if model.comparator)
+        comparators = sum(len(model.request.causes) for model in self.candidates if model.comparator)
         return each * (of_models + _COST_OF_A_COMPARATOR * comparators) + SECONDS_A_METHOD * self.own_methods
 
 
-def _cost_of_hazard(model: Model, trial: TrialDesign) -> float:
-    """Returns the relative cost of one cause's hazard. Each feature that is counted about doubles a fit's time."""
-    baseline = model.request.only.baseline.with_knots()
-    smooth, spline = (
-        model.design.only.formulas.mean_in_hazard or not baseline.stepwise,
-        baseline.knots and not baseline.stepwise,
-    )
-    return 2.0 ** sum(map(bool, (smooth, spline, trial.changes)))
+def _cost_of_cause(request: CauseRequest, design: CauseDesign, trial: TrialDesign) -> float:
+    """Returns one cause's relative cost. A smooth hazard, a spline and changing covariates each about double it."""
+    baseline = request.baseline.with_knots()
+    features = design.formulas.means or not baseline.stepwise, baseline.knots and not baseline.stepwise, trial.changes
+    return 2.0 ** sum(map(bool, features)) / (1 if request.tau else 3)
 
 
 def cell_keys(config: Config) -> list[CellKey]:

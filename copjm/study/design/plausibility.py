@@ -45,16 +45,16 @@ def fixed_pieces(study: Study) -> Iterator[str]:
     """Yields a note for each piece of a candidate's baseline hazard that is fixed at 0, and so not estimated."""
     candidates: dict[tuple[str, str, str], dict[str, None]] = {}
     for cell in study.cells():
-        for model in (cause for each in cell.models for cause in each.causes):
-            if gaps := model.request.only.baseline.with_knots().gaps:
+        for model, cause in ((each, cause) for each in cell.models for cause in each.request.causes):
+            if gaps := cause.baseline.with_knots().gaps:
                 where = " and ".join(f"from {a:g} {f'to {b:g}' if b < np.inf else 'on'}" for a, b in gaps)
-                candidates.setdefault((cell.key.scenario, _hazard_of(model), where), {})[model.name] = None
+                candidates.setdefault((cell.key.scenario, _hazard_of(model, cause.name), where), {})[model.name] = None
     for (scenario, hazard, where), names in candidates.items():
         yield f"In the scenario {scenario}, {hazard} is 0 {where}, and is fixed at 0 there for {listed(names)}."
 
 
-def _hazard_of(model: Model) -> str:
-    causes = " and ".join(model.events) or model.request.only.cause
+def _hazard_of(model: Model, cause: str) -> str:
+    causes = " and ".join(model.events) or cause
     return f"the true hazard of {causes}" if causes else "the true hazard"
 
 
@@ -65,12 +65,13 @@ def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohor
     events = {name: cohort.counting(name).event for name in generator.cause_names or ("",)}
 
     def wrong_hazard(cause: str, way: str) -> str:
-        own, (_, *keys) = generator.of_cause(cause), study.simulation.truth_keys(scenario, cause, "hazard")
+        _, *keys = study.simulation.truth_keys(scenario, cause, "hazard")
         keys = list(study.simulation.as_written(tuple(keys)))
-        assert own is not None
         if cause and keys[0] != "vary" and keys[-3:-1] != ["causes", cause]:  # the others keep the shared one
             keys[-1:-1] = "causes", cause
-        remedy = _remedy(own, cohort, length, ".".join(map(str, ("simulation", *keys))))
+        remedy = _remedy(
+            generator, list(events).index(cause), cohort, length, ".".join(map(str, ("simulation", *keys)))
+        )
         return f"The hazard{f' of {cause}' if cause else ''} is too {way}.{remedy}"
 
     if len(trial.schedule) == 1 or trial.schedule[1] - trial.jitter > trial.end:
@@ -91,10 +92,10 @@ def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohor
                 yield f"a data set has about {count:.2g} {kind}, too few to fit. {remedy}"
 
 
-def _remedy(generator: DataGenerator, cohort: Cohort, length: float, key: str) -> str:
+def _remedy(generator: DataGenerator, cause: int, cohort: Cohort, length: float, key: str) -> str:
     """Proposes the rate at which half of the average subjects have the event by `length`: rate x ratio x t = log 2."""
-    log_ratio = _log_ratio(generator, cohort, length)
-    factors = "covariates and the marker's mean" if generator.design.only.formulas.mean_in_hazard else "covariates"
+    log_ratio = _log_ratio(generator, cause, cohort, length)
+    factors = "covariates and the marker's mean" if generator.design.causes[cause].formulas.means else "covariates"
     with np.errstate(over="ignore"):
         rate = np.log(2) / length * np.exp(-log_ratio)
         because = f" The {factors} multiply it by about {np.exp(log_ratio):.2g}." if abs(log_ratio) > 2 else ""
@@ -102,30 +103,30 @@ def _remedy(generator: DataGenerator, cohort: Cohort, length: float, key: str) -
     return f"{because} With `{key}: {rate:.2g}`, about half {outcome}."
 
 
-def _log_ratio(generator: DataGenerator, cohort: Cohort, length: float) -> float:
+def _log_ratio(generator: DataGenerator, cause: int, cohort: Cohort, length: float) -> float:
     """Returns the mean log of what multiplies the baseline hazard up to `length`, with no random effects."""
-    flat, design = replace(generator.spec.only, baseline=CONSTANT_BASELINE), generator.design.only
-    draws = flat.draws(replace(generator.parameters, baseline=np.ones(len(design.strata) or 1)))
-    hazard = replace(generator, spec=flat).hazard(_SUBJECTS, cohort.baseline, cohort.history)
+    design, truth = generator.design.for_cause(cause), generator.parameters
+    spec = replace(generator.spec, causes=(replace(generator.spec.causes[cause], baseline=CONSTANT_BASELINE),))
+    values = truth.causes[cause]._replace(baseline=np.ones(len(design.causes[0].strata) or 1))
+    flat = replace(generator, design=design, spec=spec, parameters=truth._replace(causes=(values,)))
+    (hazard,) = flat.hazards(_SUBJECTS, cohort.baseline, cohort.history)
     whole = hazard.over(np.arange(_SUBJECTS), np.zeros(_SUBJECTS), np.full(_SUBJECTS, length))
-    return float(whole.log(draws, np.zeros((design.random.size, _SUBJECTS, 1))).mean() - np.log(length))
+    return float(whole.log(flat.draws, np.zeros((len(truth.D), _SUBJECTS, 1))).mean() - np.log(length))
 
 
 def _empty_pieces(study: Study, scenario: str, generator: DataGenerator, cohort: Cohort) -> Iterator[str]:
     """Warns where a true hazard of 0 leaves a piece of a candidate's baseline hazard with no events to estimate it."""
-    truths = {each.spec.only.cause: each for each in generator.causes}
-    pausing = {
-        k for k, each in truths.items() if each.spec.only.baseline.stepwise and not each.parameters.baseline.all()
-    }
+    truths = zip(generator.spec.causes, generator.parameters.causes, strict=True)
+    pausing = {spec.name for spec, values in truths if spec.baseline.stepwise and not values.baseline.all()}
     models = {model.name: model for cell in study.cells() if cell.key.scenario == scenario for model in cell.models}
     failing: dict[str, list[str]] = {}
-    for model in (cause for each in models.values() for cause in each.causes):
-        request, causes = model.request.only, model.events or (model.request.only.cause,)
-        if request.baseline.penalty is None and pausing.issuperset(causes):
+    for model in (each.for_cause(k) for each in models.values() for k in range(len(each.request.causes))):
+        (request,) = model.request.causes
+        if request.baseline.penalty is None and pausing.issuperset(causes := model.events or (request.name,)):
             own = cohort.counting(*causes)
-            spec = request.spec(request.baseline.baseline(own.end, own.event).knots)
-            if not spec.baseline_events(model.design.only.matrices(own), own.event).all():
-                failing.setdefault(_hazard_of(model), []).append(model.name)
+            spec = model.request.spec(request.baseline.baseline(own.end, own.event).knots)
+            if not spec.baseline_events(model.matrices(cohort), 0, own.event).all():
+                failing.setdefault(_hazard_of(model, request.name), []).append(model.name)
     for hazard, names in failing.items():
         yield (
             f"{hazard} is 0 on a whole piece of the baseline hazard of {listed(names)}, so those fits will fail. "

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from copjm.config.candidates import Candidate, CandidateCause
 from copjm.config.formulas.expressions import columns_of
-from copjm.config.formulas.parsing import KINDS, Formulas
+from copjm.config.formulas.parsing import Formulas
 from copjm.config.model import DEFAULT_SPLINE, HazardSettings, ModelSettings
 from copjm.config.root import Config
 from copjm.config.study.hazard import TrueHazard
@@ -17,17 +17,14 @@ from copjm.config.study.subjects import Covariate
 from copjm.config.study.truth import TrueTau
 from copjm.config.values import Block, Keys
 from copjm.data.cohort import Cohort
-from copjm.data.formulas.competing import joined_design
 from copjm.data.formulas.design import Design
 from copjm.errors import ConfigError, DataError
 from copjm.estimation.candidates import Model, models_of
-from copjm.estimation.request import joined_request
 from copjm.model.arrays import Floats
 from copjm.model.hazard.baseline import Gaps
 from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec, joined_spec
+from copjm.model.spec import ModelSpec
 from copjm.model.tau import TauBasis, r_of
-from copjm.simulation.errors import MeasurementErrors
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import (
     RESPONSE,
@@ -41,6 +38,7 @@ from copjm.simulation.trial import (
     TrialDesign,
     Uniform,
 )
+from copjm.simulation.visits import MeasurementErrors
 from copjm.study.truth.stated import StatedTruth
 from copjm.wording import suggest
 
@@ -73,75 +71,97 @@ class ScenarioSetup:
         )
         if (plan := (self.trial.schedule, self.trial.jitter, self.trial.end)) not in shared:
             shared[plan] = self.trial.pilot(), {}
-        (self.pilot, self._designs), errors = shared[plan], scenario.truth.errors
-        self._errors = MeasurementErrors(errors.t, errors.skew or 0.0, errors.serial or 0.0)
-        stated = [StatedTruth(config, name, cause) for cause in config.event_kinds]
-        designs = {each.cause: self._true_design(each) for each in stated}
-        terms = [term for design in designs.values() for term in design.w_names]
-        self._design = joined_design(designs)
-        self._without_copula = {each.cause: each.model(designs[each.cause], terms) for each in stated}
+        self.pilot, self._designs = shared[plan]
+        self._truth = self._true_model(scenario)
         self._require_a_start_by(scenario.first_entry)
         self._require_survivors()
 
     def models(self, names: Iterable[str]) -> tuple[Model, ...]:
-        return tuple(map(self._without_empty_pieces, models_of(self._settled, names, self.design)))
-
-    def design(self, formulas: Formulas, true_cause: str | None = None) -> Design:
-        """Returns the design of these formulas. They are a candidate's, or else the truth's for `true_cause`."""
-        if formulas not in self._designs:
-            columns = [RESPONSE, TIME, *self.trial.covariates]
-            for kind in KINDS:
-                formula = formulas.parsed(kind)
-                for name in (*formula.response_columns, *formula.columns):
-                    if name not in columns:
-                        raise ConfigError(
-                            f"{self._locate_formula(formulas, true_cause, kind)}: the study has no column '{name}'. "
-                            f"{suggest(name, columns)}"
-                        )
-            if fault := self._unfit_for_strata(formulas.strata):
-                raise ConfigError(f"{self._locate_formula(formulas, true_cause, 'hazard', 'strata')}: {fault}")
-            try:
-                self._designs[formulas] = design = Design.learn(formulas, self.pilot, TIME)
-                design.matrices(self.pilot)
-            except (ConfigError, DataError) as error:
-                raise ConfigError(f"{self._locate_formula(formulas, true_cause)}: {error}") from None
-        return self._designs[formulas]
+        """Returns these candidates, ready to fit to the scenario's data sets."""
+        return tuple(
+            self._without_empty_pieces(model)
+            for name in names
+            for model in models_of(self._settled, [name], partial(self._design, candidate=name))
+        )
 
     def generator(self, case: str, copula: str) -> DataGenerator:
-        causes = []
-        for cause, (spec, parameters) in self._without_copula.items():
-            family, curve = self._simulation.copulas[copula].for_cause(cause).copula(), self._simulation.cases[case]
-            tau, eta = (TauBasis(), np.zeros(0)) if family.independent else _curve(curve.for_cause(cause))
-            causes.append((replace(spec, copula=family, tau=tau), replace(parameters, eta=eta)))
-        return self._joined(causes)
+        """Returns the generator of the cell that has this case and this copula."""
+        truth, specs, values = self._truth, [], []
+        for spec, own in zip(truth.spec.causes, truth.parameters.causes, strict=True):
+            family = self._simulation.copulas[copula].for_cause(spec.name).copula()
+            curve = self._simulation.cases[case].for_cause(spec.name)
+            tau, eta = (spec.tau, own.eta) if family.independent else _curve(curve)
+            specs.append(replace(spec, copula=family, tau=tau))
+            values.append(own._replace(eta=eta))
+        parameters = truth.parameters._replace(causes=tuple(values))
+        return replace(truth, spec=replace(truth.spec, causes=tuple(specs)), parameters=parameters)
+
+    def _true_model(self, scenario: ResolvedScenario) -> DataGenerator:
+        """Returns the generator that has no copula."""
+        config, errors = self._config, scenario.truth.errors
+        stated = [StatedTruth(config, self._name, cause) for cause in config.event_kinds]
+        for each in stated:
+            if fault := self._unfit_for_strata(each.settings.hazard.strata):
+                raise ConfigError(f"{each.locate('hazard')}: {fault}")
+        design = self._design(config.formulas_in({each.cause: each.settings for each in stated}))
+        (marker,) = design.markers
+        if marker.response != RESPONSE:
+            raise ConfigError(
+                f"{config.locate('model', 'longitudinal')}: a study draws {RESPONSE} itself, so that is what "
+                f"goes on the left of ~, not {marker.response}. A candidate's own formula may transform it."
+            )
+        of_marker, D = stated[0].of_marker(marker)
+        terms = [term for cause in design.causes for term in cause.w_names]
+        specs, values = zip(*(each.of_cause(design.causes[k], terms) for k, each in enumerate(stated)), strict=True)
+        conditional, start = config.model.truncation == "conditional", config.model.at_risk_from or 0.0
+        return DataGenerator(
+            self.trial,
+            design,
+            ModelSpec(causes=specs, conditional=conditional, at_risk_from=start),
+            Parameters((of_marker,), D, values),
+            MeasurementErrors(errors.t, errors.skew or 0.0, errors.serial or 0.0),
+        )
+
+    def _design(self, formulas: Formulas, candidate: str | None = None) -> Design:
+        """Returns the design of a candidate's formulas, or of the truth's."""
+        if formulas not in self._designs:
+            causes = [self._design_of_cause(replace(formulas, causes=(each,)), candidate) for each in formulas.causes]
+            self._designs[formulas] = Design(causes[0].markers, tuple(each.causes[0] for each in causes))
+        return self._designs[formulas]
+
+    def _design_of_cause(self, formulas: Formulas, candidate: str | None) -> Design:
+        """Learns the formulas of the marker and one cause, so that a message can name where the fault was written."""
+        (cause,), columns = formulas.causes, [RESPONSE, TIME, *self.trial.covariates]
+        locate = partial(self._locate_formula, candidate, cause.name)
+        for formula in formulas.parsed:
+            for name in (*formula.response_columns, *formula.columns):
+                if name not in columns:
+                    hint = suggest(name, columns)
+                    raise ConfigError(f"{locate(formula.kind)}: the study has no column '{name}'. {hint}")
+        if fault := self._unfit_for_strata(cause.strata):
+            raise ConfigError(f"{locate('hazard', 'strata')}: {fault}")
+        try:
+            design = Design.learn(formulas, self.pilot, TIME)
+            design.matrices(self.pilot)
+        except (ConfigError, DataError) as error:
+            raise ConfigError(f"{locate()}: {error}") from None
+        return design
 
     def _without_empty_pieces(self, model: Model) -> Model:
         """Fixes a candidate's baseline hazard at 0 where the true one is 0: to estimate it would fail every fit."""
-        requests = []
-        for request in model.request.causes:
-            zeros = reduce(_in_both, map(self._zeros, model.events or (request.cause,)))
-            requests.append(replace(request, baseline=request.baseline.without(zeros)))
-        return replace(model, request=joined_request(requests))
+        causes = tuple(
+            replace(
+                each, baseline=each.baseline.without(reduce(_in_both, map(self._zeros, model.events or [each.name])))
+            )
+            for each in model.request.causes
+        )
+        return replace(model, request=replace(model.request, causes=causes))
 
     def _zeros(self, cause: str) -> Gaps:
         """Returns the intervals in which the cause's true hazard is 0 in every stratum."""
-        spec, parameters = self._without_copula[cause]
-        return spec.baseline.zeros(parameters.baseline.reshape(-1, len(spec.baseline.parameters)).max(axis=0))
-
-    def _joined(self, causes: Iterable[tuple[ModelSpec, Parameters]]) -> DataGenerator:
-        specs, values = zip(*causes, strict=True)
-        return DataGenerator(self.trial, self._design, joined_spec(specs), Parameters.joined(values), self._errors)
-
-    def _true_design(self, stated: StatedTruth) -> Design:
-        if fault := self._unfit_for_strata(stated.formulas.strata):
-            raise ConfigError(f"{stated.locate('hazard')}: {fault}")
-        design = self.design(stated.formulas, stated.cause)
-        if design.response != RESPONSE:
-            raise ConfigError(
-                f"{self._config.locate('model', 'longitudinal')}: a study draws {RESPONSE} itself, so that is what "
-                f"goes on the left of ~, not {design.response}. A candidate's own formula may transform it."
-            )
-        return design
+        k = self._config.event_kinds.index(cause)
+        baseline, values = self._truth.spec.causes[k].baseline, self._truth.parameters.causes[k].baseline
+        return baseline.zeros(values.reshape(-1, len(baseline.parameters)).max(axis=0))
 
     def _unfit_for_strata(self, column: str | None) -> str | None:
         if column is None:
@@ -163,7 +183,7 @@ class ScenarioSetup:
                 )
 
     def _require_survivors(self) -> None:
-        truth = self._joined(self._without_copula.values())
+        truth = self._truth
         if self.trial.entry is None or truth.spec.conditional:
             return
         share = truth.survival_to_entry(truth.recruit(np.random.default_rng(0), _RECRUITS)).mean()
@@ -175,12 +195,9 @@ class ScenarioSetup:
                 "or count the hazard from entry with model.truncation: conditional."
             )
 
-    def _locate_formula(self, formulas: Formulas, true_cause: str | None, *kind: str) -> str:
-        """Returns the place in the config that sets this kind of formula or, with no kind, that sets any."""
-        config, name, cause = self._config, None, true_cause
-        if cause is None:
-            users = ((name, cause) for name in config.candidates for cause in config.causes_of(name))
-            name, cause = next(user for user in users if self._settled.formulas_of(*user) == formulas)
+    def _locate_formula(self, name: str | None, cause: str, *kind: str) -> str:
+        """Returns the place in the config that sets this kind of formula, or any kind, for a candidate or the truth."""
+        config = self._config
         blocks: dict[Keys, Block | None] = {("model", "causes", cause): (config.model.causes or {}).get(cause)}
         if name is not None:
             candidate = config.candidates[name]
@@ -199,8 +216,8 @@ def _in_both(first: Gaps, second: Gaps) -> Gaps:
 
 def _curve(case: TrueTau) -> tuple[TauBasis, Floats]:
     if case.eta is None or case.range is None:
-        return TauBasis.clamped(1, 0, 1), np.array([r_of(case.tau or 0.0)])
-    return TauBasis.clamped(len(case.eta), *case.range, case.knots), np.array(case.eta)
+        return TauBasis.clamped(1, 0, 1), np.array([[r_of(case.tau or 0.0)]])
+    return TauBasis.clamped(len(case.eta), *case.range, case.knots), np.array([case.eta])
 
 
 def _distribution(covariate: Covariate) -> Distribution:
@@ -223,7 +240,7 @@ def _with_true_forms(config: Config, scenario: ResolvedScenario) -> Config:
         truths = (scenario.truth.for_cause(each).hazard for each in config.events_of(name) or (cause,))
         first, *others = (_form_of(each, scenario) for each in truths)
         chosen = first if all(each == first for each in others) else DEFAULT_SPLINE
-        survival = config.formulas_of(name, cause).parsed("survival")
+        survival = config.formulas_in({cause: config.model_of(name, cause)}).causes[0].covariates
         main_effects = (columns_of(survival.variables[term[0]].tree) for term in survival.terms if len(term) == 1)
         has_a_ratio = any(set(columns) == {chosen.strata} for columns in main_effects)  # which strata would absorb
         return chosen.model_copy(update={"strata": written.strata or (None if has_a_ratio else chosen.strata)})

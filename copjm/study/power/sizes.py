@@ -53,7 +53,7 @@ class Question:
 
     def causes_in(self, model: Model) -> list[int]:
         """Returns the positions of the model's causes whose tau is tested."""
-        return [k for k, each in enumerate(model.request.causes) if each.tau and self.cause in (None, each.cause)]
+        return [k for k, each in enumerate(model.request.causes) if each.tau and self.cause in (None, each.name)]
 
     def suits(self, model: Model) -> bool:
         """Returns whether the model has the test. A user's method may have, since only its results can tell."""
@@ -201,7 +201,7 @@ class Trials:
             self._true = reported_truth(truth, model, self._candidate, reported).get(question.parameter, np.nan)
             is_null = self._true == 0
         else:
-            causes = model.events or [model.request.causes[k].cause for k in question.causes_in(model)]
+            causes = model.events or [model.request.causes[k].name for k in question.causes_in(model)]
             is_null = not any(true_r(truth, self._cell.times, cause).any() for cause in causes)
         if is_null:
             raise _Unanswerable(

@@ -11,9 +11,7 @@ import pyarrow.parquet as pq
 
 from copjm.config.data import CENSORED
 from copjm.data.cohort import Cohort, Column, CovariateHistory, Factor
-from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Integers
-from copjm.model.spec import with_copula
 from copjm.parallel import Workers, results_of
 from copjm.simulation.generator import DataGenerator
 from copjm.simulation.trial import ENTRY, RESPONSE, TIME, Categorical
@@ -95,8 +93,6 @@ def store_data(study: Study, folder: Folder, scope: Scope, workers: Workers) -> 
         for start in range(0, len(missing), size):
             batches.append((cell, missing[start : start + size].tolist()))
     total = sum(len(replicates) for _, replicates in batches)
-    if any(len(with_copula(cell.generator.spec)) > 1 for cell, _ in batches):
-        warm_up()  # a second copula is drawn through its compiled terms
     work, processes = partial(_write, folder), workers.processes(len(batches), visits * _SECONDS_A_VISIT)
     with workers.progress("Drawing", total) as advance, results_of(work, batches, processes) as counts:
         for count in counts:

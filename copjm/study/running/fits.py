@@ -14,11 +14,9 @@ from copjm.data.cohort import Cohort
 from copjm.errors import DataError
 from copjm.estimation.candidates import Fitters, Model
 from copjm.estimation.fit import Failure, Fault, Status
-from copjm.estimation.warmup import warm_up
 from copjm.methods.calling import Method, require_portable
 from copjm.model.arrays import Integers
 from copjm.model.likelihood.marginal import SUBJECTS_A_THREAD
-from copjm.model.spec import with_copula
 from copjm.parallel import Workers
 from copjm.store.chunks import ChunkReader
 from copjm.store.folder import Folder
@@ -80,9 +78,6 @@ def fit_missing(
     backlog = [replace(each, methods=methods) for each in backlog if len(each.replicates)]
     if not backlog:
         return 0
-    draws_with_terms = any(len(with_copula(each.cell.generator.spec)) > 1 for each in backlog)
-    if draws_with_terms or any(each.cell.models for each in backlog):
-        warm_up(draws_with_terms, single=True)
     total = sum(int(np.count_nonzero(each.attempts)) for each in backlog)
     data_sets = sum(len(each.replicates) for each in backlog)
     processes = workers.processes(data_sets, sum(len(each.replicates) * each.cell.seconds for each in backlog))

@@ -12,18 +12,17 @@ import pyarrow as pa
 
 from copjm.config.candidates import TRUE_MODEL
 from copjm.config.fitting import Prediction
-from copjm.config.models import next_visit_of
 from copjm.config.root import Config
 from copjm.data.cohort import ROUNDING, Cohort
-from copjm.data.formulas.competing import AnyDesign
+from copjm.data.formulas.design import Design
 from copjm.errors import CopjmError
-from copjm.estimation.warmup import warm_up
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.model.parameters import Parameters
-from copjm.model.spec import Spec
+from copjm.model.spec import ModelSpec
 from copjm.parallel import Workers
 from copjm.prediction.accuracy import group_totals, metrics_of
 from copjm.prediction.forecast import survival_at_landmarks
+from copjm.prediction.next_visit import next_visit_of
 from copjm.store.chunks import ChunkReader, matrix
 from copjm.store.folder import Folder
 from copjm.store.layout import digest
@@ -109,7 +108,6 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
     total = sum(len(each.replicate) for _, due in backlog for each in due.values())
     if total == 0:
         return 0
-    warm_up()
     test_sets = [(cell, len(replicates_in(due))) for cell, due in backlog]
     size = _DATA_SETS_A_TASK[prediction.method]
     tasks = [math.ceil(count / size) for _, count in test_sets]
@@ -172,14 +170,14 @@ def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -
 
 
 def _spared(
-    prediction: Prediction, cell: Cell, cohort: Cohort, design: AnyDesign, spec: Spec, parameters: Parameters
+    prediction: Prediction, cell: Cell, cohort: Cohort, design: Design, spec: ModelSpec, parameters: Parameters
 ) -> Floats:
     """Returns 1 - the predicted incidence by subject, cause and landmark, with NaN for a cause that is not modelled.
 
     A candidate that censors the other causes gives its 1 - survival as the incidence, as its user would. One that pools
     causes predicts none of them.
     """
-    causes, own = ([each.cause for each in model.causes] for model in (cell.generator.spec, spec))
+    causes, own = ([each.name for each in model.causes] for model in (cell.generator.spec, spec))
     landmarks, next_visit = np.array(prediction.landmarks), next_visit_of(prediction.next_visit, cell.schedule)
     spared = np.full((len(cohort.end), len(causes), len(landmarks)), np.nan)
     if set(own) <= set(causes):

@@ -8,12 +8,12 @@ from copjm.config.formulas.parsing import term_key
 from copjm.config.root import Config
 from copjm.config.study.truth import CauseTruth, by_association
 from copjm.config.values import Keys
-from copjm.data.formulas.design import Design
+from copjm.data.formulas.submodels import CauseDesign, MarkerDesign
 from copjm.errors import ConfigError
 from copjm.model.arrays import Floats
 from copjm.model.hazard.associations import ASSOCIATIONS
-from copjm.model.parameters import Parameters
-from copjm.model.spec import ModelSpec
+from copjm.model.parameters import CauseParameters, MarkerParameters
+from copjm.model.spec import CauseSpec
 from copjm.simulation.trial import TIME
 from copjm.wording import counted, listed, quoted, suggest
 
@@ -26,57 +26,51 @@ class StatedTruth:
         self._config, self._simulation, self._scenario, self.cause = config, config.simulation, scenario, cause
         self._marker = config.simulation.scenario(scenario).truth
         self._event = self._marker.for_cause(cause)
-        self._gamma = self._by_association()
-        model = config.model.for_cause(cause)
+        model = config.model.for_cause(cause).of_one_marker("A study")
+        self._gamma = self._by_association(model.association)
         hazard = model.hazard.model_copy(update={"strata": self._event.hazard.strata})
-        model = model.model_copy(update={"association": tuple(self._gamma), "hazard": hazard})
-        if config.has_no_slope(model):
+        # The shared model, with the truth's own associations and strata.
+        self.settings = model.model_copy(update={"association": tuple(self._gamma), "hazard": hazard})
+        if config.has_no_slope(self.settings):
             raise ConfigError(
                 f"{self.locate('gamma', 'slope')}: needs the marker's mean to change with time, but "
                 f"model.longitudinal has no '{TIME}'. Add it there, or choose another association."
             )
-        self.formulas = config.formulas_in(model)  # the shared model's, with the truth's own associations and strata
 
-    def model(self, design: Design, hazard_terms: Iterable[str]) -> tuple[ModelSpec, Parameters]:
-        """Returns the true model with no copula. A shared log hazard ratio may be for any of the `hazard_terms`."""
+    def of_marker(self, design: MarkerDesign) -> tuple[MarkerParameters, Floats]:
+        """Returns the marker's true parameters, and the covariance of its random effects."""
+        if len(self._marker.D) != design.random.size:
+            raise ConfigError(
+                f"{self.locate('D')}: needs {counted(design.random.size, 'row')}, "
+                f"one for each random effect ({', '.join(design.random.names)}), not {len(self._marker.D)}."
+            )
+        beta1 = self._fixed_effects(design.x_names)
+        return MarkerParameters(beta1, np.array([self._marker.sigma])), np.array(self._marker.D)
+
+    def of_cause(self, design: CauseDesign, hazard_terms: Iterable[str]) -> tuple[CauseSpec, CauseParameters]:
+        """Returns the true hazard with no copula. A shared log hazard ratio may be for any of the `hazard_terms`."""
         hazard = self._event.hazard
         if set(hazard.levels or ()) != set(design.strata):
             raise ConfigError(
                 f"{self.locate('hazard')}: levels needs a hazard for each level of '{hazard.strata}', which are "
                 f"{listed(design.strata, quoted)}, but has {listed(hazard.levels or (), quoted)}."
             )
-        if len(self._marker.D) != design.random.size:
-            raise ConfigError(
-                f"{self.locate('D')}: needs {counted(design.random.size, 'row')}, "
-                f"one for each random effect ({', '.join(design.random.names)}), not {len(self._marker.D)}."
-            )
         start = self._config.model.at_risk_from or 0.0
         splines = (each for each in (hazard, *(hazard.levels or {}).values()) if each.end)
         if any(time <= start for each in splines for time in (*each.knots, each.end or 0)):
             raise ConfigError(f"{self.locate('hazard')}: a spline's knots and end must follow at_risk_from, {start:g}.")
         baseline, values = hazard.baseline(design.strata, start)
-        parameters = Parameters(
-            beta1=self._fixed_effects(design.x_names),
-            beta2=self._log_hazard_ratios(design.w_names, tuple(dict.fromkeys(hazard_terms))),
-            D=np.array(self._marker.D),
-            sigma=self._marker.sigma,
-            gamma=np.array(list(self._gamma.values())),
-            baseline=values.ravel(),
-            eta=np.zeros(0),
-        )
-        associations = tuple(ASSOCIATIONS[each] for each in self._gamma)
-        conditional = self._config.model.truncation == "conditional"
-        return ModelSpec(
-            baseline, associations=associations, conditional=conditional, cause=self.cause, at_risk_from=start
-        ), parameters
+        beta2 = self._log_hazard_ratios(design.w_names, tuple(dict.fromkeys(hazard_terms)))
+        spec = CauseSpec(baseline, associations=tuple(ASSOCIATIONS[each] for each in self._gamma), name=self.cause)
+        return spec, CauseParameters(beta2, np.array(list(self._gamma.values())), values.ravel(), np.zeros((0, 0)))
 
     def locate(self, part: str, *term: str) -> str:
         """Returns where a part of the truth was written: for the scenario or the study, this cause or all."""
         return self._config.locate(*self._simulation.truth_keys(self._scenario, self.cause, part, *term))
 
-    def _by_association(self) -> dict[str, float]:
+    def _by_association(self, stated: tuple[str, ...]) -> dict[str, float]:
         """Returns gamma by association. The truth's own names define them, but must include any that the model has."""
-        given, stated = self._event.gamma, self._config.model.for_cause(self.cause).association
+        given = self._event.gamma
         shared, whose = self._simulation.truth.for_cause(self.cause).gamma, f" of {self.cause}" if self.cause else ""
         if not isinstance(given, dict):
             names = tuple(shared) if isinstance(shared, dict) else stated
