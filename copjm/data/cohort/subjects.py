@@ -121,7 +121,7 @@ class Subjects:
         else:
             request.problem(f"{fault} That is everyone: check the columns.")
 
-    def resolve_gaps(self, field: Field, gaps: Flags, lacking: Flags, why: str, ways: str) -> None:
+    def resolve_gaps(self, field: Field, gaps: Flags, lacking: Flags, why: str, ways: str, hint: str = "") -> None:
         """Applies `missing_covariates` to the subjects with `gaps` among their rows, and to those `lacking` any value.
 
         `why` says why the lacking need a value. `ways` lists the choices that keep a subject who only has gaps.
@@ -130,14 +130,12 @@ class Subjects:
         if rule != "error":
             self.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         elif (faulty := lacking | with_gaps).any():
-            choices = ["drop-subjects"] if (self.kept & ~faulty).any() else []
-            choices += [ways] if (with_gaps & ~lacking).any() else []
+            choices = [ways] if (with_gaps & ~lacking).any() else []
+            choices += ["drop-subjects"] if (self.kept & ~faulty).any() else []
             advice = f"Set `data.missing_covariates` to {', or to '.join(choices)}." if choices else _TAKE_IT_OUT
             place = self.locate(field, gaps | (field.missing & lacking[field.home.subject]), faulty)
-            field.request.problem(
-                f"'{field.name}' is missing for {place}. {why if (lacking & ~with_gaps).any() else ''}{advice}"
-                + field.category_advice
-            )
+            why = why if (lacking & ~with_gaps).any() else ""
+            field.request.problem(f"'{field.name}' is missing for {place}. {why}{hint}{advice}{field.category_advice}")
 
     def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
         """Locates rows for an error, as in `ids 4, 9 (rows 12, 31)`. Notes and warnings are stored, and name no id."""
