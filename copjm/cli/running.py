@@ -2,8 +2,9 @@
 
 import shlex
 import time
+from inspect import Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -12,10 +13,6 @@ from copjm.cli.console import duration, progress, say
 from copjm.errors import ConfigError
 from copjm.wording import counted, listed
 
-if TYPE_CHECKING:
-    from copjm.config.root import Config
-    from copjm.store.folder import Folder
-    from copjm.study.design.grid import Scope
 _MOST_CPUS = 4096
 
 
@@ -102,7 +99,9 @@ def import_(
     say(f"Imported {counted(done.fits, 'fit')} of {listed(done.candidates)}{failed}. {_new_tables(results)}")
 
 
-def fit(
+def _fit(
+    summary_figures: bool | None,
+    /,
     config: options.ConfigFile,
     out: options.Out = None,
     replicates: options.Replicates = None,
@@ -117,56 +116,44 @@ def fit(
     vary: options.Levels = None,
     methods: options.Methods = None,
     redo: options.Redo = None,
-) -> None:
+) -> Path | None:
+    """Fits, and returns the folder if it now has results. `summary_figures` is None unless a summary is to follow."""
+    from copjm.api.arguments import config_in, folder_for, workers_of
+    from copjm.api.studies import scope_of
+    from copjm.study import running
+
+    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
+    loaded = config_in(folder, config, replicates, overwrite)
+    if summary_figures is not None:
+        folder.refuse_clashes_of_summary(loaded, summary_figures)
+    started = time.monotonic()
+    made = running.fit(loaded, folder, scope, workers_of(jobs, progress), retry, overwrite, methods, redo or ())
+    done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
+    say(f"{done}. The results are in {folder.path}.")
+    return folder.path if folder.runs else None  # a later shard of a single data set has nothing to do
+
+
+def _with_options_of_fitting(command: Any) -> Any:
+    """Puts the options of `_fit` before a command's own, where Typer looks for them. It gets them as **chosen."""
+    (_, *shared), (*own, _) = (signature(each).parameters.values() for each in (_fit, command))
+    command.__signature__ = Signature([*shared, *own])
+    return command
+
+
+@_with_options_of_fitting
+def fit(**chosen: Any) -> None:
     """Fit every candidate to every data set, skipping what is done.
 
     \b
     Example:
       copjm fit study.yaml --replicates 100 --jobs 4
     """
-    from copjm.api.arguments import config_in, folder_for
-    from copjm.api.studies import scope_of
-
-    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
-    _fit(config_in(folder, config, replicates, overwrite), folder, scope, jobs, retry, overwrite, methods, redo)
+    _fit(None, **chosen)
 
 
-def _fit(
-    config: "Config",
-    folder: "Folder",
-    scope: "Scope",
-    jobs: int | None,
-    retry: bool,
-    overwrite: bool,
-    methods: Path | None,
-    redo: list[str] | None,
-) -> None:
-    from copjm.api.arguments import workers_of
-    from copjm.study import running
-
-    started = time.monotonic()
-    made = running.fit(config, folder, scope, workers_of(jobs, progress), retry, overwrite, methods, redo or ())
-    done = f"Made {counted(made, 'fit')} in {duration(time.monotonic() - started)}" if made else "No fit was due"
-    say(f"{done}. The results are in {folder.path}.")
-
-
+@_with_options_of_fitting
 def run(
-    config: options.ConfigFile,
-    out: options.Out = None,
-    replicates: options.Replicates = None,
-    jobs: options.Jobs = None,
-    shard: options.ShardText = None,
-    scenario: options.Scenarios = None,
-    case: options.Cases = None,
-    copula: options.Copulas = None,
-    replicate: options.Replicate = None,
-    retry: options.Retry = False,
-    overwrite: options.Overwrite = False,
-    vary: options.Levels = None,
-    methods: options.Methods = None,
-    redo: options.Redo = None,
-    table_format: options.TableFormat = options.Format.text,
-    figures: options.Figures = True,
+    table_format: options.TableFormat = options.Format.text, figures: options.Figures = True, **chosen: Any
 ) -> None:
     """Fit, then summarize.
 
@@ -174,15 +161,8 @@ def run(
     Example:
       copjm run study.yaml
     """
-    from copjm.api.arguments import config_in, folder_for
-    from copjm.api.studies import scope_of
-
-    folder, scope = folder_for(config, out), scope_of(scenario, case, copula, replicate, shard, vary)
-    loaded = config_in(folder, config, replicates, overwrite)
-    folder.refuse_clashes_of_summary(loaded, figures)
-    _fit(loaded, folder, scope, jobs, retry, overwrite, methods, redo)
-    if folder.runs:  # a later shard of a single data set has nothing to do
-        reporting.summarize(folder.path, jobs=jobs, table_format=table_format, figures=figures)
+    if folder := _fit(figures, **chosen):
+        reporting.summarize(folder, jobs=chosen["jobs"], table_format=table_format, figures=figures)
 
 
 def submit(

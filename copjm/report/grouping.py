@@ -59,7 +59,7 @@ def and_owners(frame: pd.DataFrame, *columns: str) -> list[str]:
 
 
 def by_owner(frame: pd.DataFrame, column: str, first: Sequence[str] = ()) -> list[tuple[str, pd.DataFrame]]:
-    """Splits the rows by cause or by marker. These names come first, then the others, and last the rows of none."""
+    """Splits the rows by a column such as `cause`. These names come first, then the others, and last the empty one."""
     found = dict(iter(frame.groupby(column, sort=False))) if column in frame else {"": frame}
     return [(name, found[name]) for name in dict.fromkeys([*first, *filter(None, found), ""]) if name in found]
 

@@ -1,6 +1,6 @@
 """The figures of calibration, and of a real data set's AUC and prediction error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from copjm.model.arrays import Floats
-from copjm.report.figures.charts import Chart, Page, cell_pages, left_out, split
+from copjm.report.figures.charts import Chart, Key, Page, cell_pages, left_out, split
 from copjm.report.figures.marks import GUIDE, Styles, chosen, intervals, legend_of, limits_of, offsets, spread
 from copjm.report.figures.panel_grid import PanelGrid
 from copjm.report.grouping import and_owners, titled
@@ -63,11 +63,11 @@ def calibration_by_scheme(table: pd.DataFrame, summary: Summary, styles: Styles)
         scheme, every = titled(*key), np.unique(frame["landmark"])
         landmarks = every[spread(len(every), _MOST_LANDMARKS)]
         caption = _calibration_caption(table) + left_out(len(landmarks), len(every), "landmarks", "calibration.csv")
-        frames = [frame[frame["landmark"] == landmark] for landmark in landmarks]
-        titles, columns = [f"Landmark {t:g}" for t in landmarks], {4: 2, 5: 3, 6: 3, 9: 3}.get(len(frames), 4)
-        grid = partial(PanelGrid, titles, columns, heading=f"Validation: {scheme}")
-        draw = partial(_draw_calibration, grid, frames, styles)
-        yield Chart("calibration", f"Calibration: {scheme}", caption, "prediction", draw, len(frames))
+        panels: dict[Key, pd.DataFrame] = {
+            (scheme, f"landmark {t:g}"): frame[frame["landmark"] == t] for t in landmarks
+        }
+        page = Page(panels, {4: 2, 5: 3, 6: 3, 9: 3}.get(len(panels), 4))
+        yield page.chart("calibration", "Calibration", caption, "prediction", _draw_calibration, styles)
 
 
 def calibration_by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
@@ -75,19 +75,15 @@ def calibration_by_cell(table: pd.DataFrame, summary: Summary, styles: Styles) -
     table = table.assign(start=table["landmark"].map("landmark {:g}".format))
     caption = f"{_calibration_caption(table)} The test data sets are pooled."
     for page in cell_pages(split(table, [*and_owners(table, *CELL), "start"]), "calibration.csv"):
-        yield page.chart("calibration", "Calibration", caption, "prediction", _draw_pooled_calibration, styles)
+        yield page.chart("calibration", "Calibration", caption, "prediction", _draw_calibration, styles)
 
 
-def _draw_pooled_calibration(page: Page, styles: Styles) -> Figure:
-    return _draw_calibration(page.grid, list(page.contents.values()), styles)
-
-
-def _draw_calibration(grid_of: Callable[..., PanelGrid], frames: list[pd.DataFrame], styles: Styles) -> Figure:
-    every = pd.concat(frames)
+def _draw_calibration(page: Page, styles: Styles) -> Figure:
+    every = pd.concat(frames := page.contents.values())
     risk = "incidence" if "cause" in every else "risk"
     limits = limits_of(_root_risks(every), 0)
     ticks = _RISK_TICKS[limits[1] ** 2 >= _RISK_TICKS]
-    grid = grid_of(
+    grid = page.grid(
         xlabel=f"Predicted {risk} (%) within {every['window'].iloc[0]:g} of the landmark",
         ylabel=f"Observed {risk} (%)",
         xlim=limits,

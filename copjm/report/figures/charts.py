@@ -93,8 +93,8 @@ class Page(NamedTuple):
 
     contents: dict[Key, Any]  # what each panel shows, by its names, such as those of a cell
     columns: int
-    note: str  # for the caption, if some panels are on no page
-    place: str  # among the pages, if there are several
+    note: str = ""  # for the caption, if some panels are on no page
+    place: str = ""  # among the pages, if there are several
 
     def chart(
         self, name: str, subject: str, caption: str, section: Section, draw: Callable[..., Figure], *more: Any

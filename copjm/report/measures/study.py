@@ -1,10 +1,11 @@
 """A study's measures. They are made for one candidate in one cell at a time, so memory does not grow with the grid."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from itertools import product
+from statistics import mode
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def study_tables(
             count, used = FitCounts.of(rows, entry), converged(rows)
             rescued = {"with_prior": int(with_prior(rows).sum())}
             parts["status"].append(keys | {name: [value] for name, value in count._asdict().items()} | rescued)
-            parts["failures"].append(keys | _failures(rows.filter(~used)))
+            parts["failures"] += (keys | each for each in _failures(rows.filter(~used)))
             estimates.append(own := CandidateEstimates.of(entry, rows, with_causes))
             parameters |= own.known
             model = entry.cell.model(entry.candidate)
@@ -81,29 +82,29 @@ def study_tables(
     return {name: table for name, table in tables.items() if len(table)}, parameters
 
 
-def _failures(rows: pa.Table) -> Columns:
+def _failures(rows: pa.Table) -> Iterator[Columns]:
     """Counts the fits of each status, and gives its commonest reason with the first replicate that has it."""
-    by_status: dict[str, Counter[str]] = defaultdict(Counter)
-    first: dict[str, dict[str, Any]] = {}
-    for row in rows.select(["status", "reason", "replicate", "cause"]).to_pylist():
-        by_status[row["status"]][row["reason"]] += 1
-        first.setdefault(row["reason"], row)
-    reasons = [counts.most_common(1)[0][0] for counts in by_status.values()]
-    fits = [counts.total() for counts in by_status.values()]
-    examples = {key: [first[each][key] for each in reasons] for key in ("replicate", "reason", "cause")}
-    return {"status": list(by_status), "fits": fits} | examples
+    by_status = defaultdict(list)
+    for row in rows.select(["status", "replicate", "reason", "cause"]).to_pylist():
+        by_status[row["status"]].append(row)
+    for status, failed in by_status.items():
+        reason = mode(row["reason"] for row in failed)
+        yield {"status": status, "fits": [len(failed)]} | next(row for row in failed if row["reason"] == reason)
 
 
 def _dependence(rows: pa.Table, entry: CellCandidate, model: Model) -> Iterator[tuple[str, Columns]]:
     """Yields the rows of `tau` and `independence`. The tests of several copulas at once have an empty cause."""
-    sizes = []
-    for cause, own, fits in of_each_cause(rows, model):
-        if rule := own.tau:
-            sizes.append(rule.size)
-            yield "tau", owner_columns(cause) | _tau(fits, entry, own.name)
-            yield "independence", owner_columns(cause) | _rejections(fits, rule.size)
-    if len(sizes) > 1:
-        yield "independence", {"cause": ""} | _rejections(rows, sum(sizes))
+    tested = []
+    for cause, request, fits in of_each_cause(rows, model):
+        if request.tau:
+            tested.append((owner_columns(cause), fits, request.tau.size))
+            yield "tau", owner_columns(cause) | _tau(fits, entry, request.name)
+    if len(tested) > 1:
+        tested.append(({"cause": ""}, rows, sum(df for *_, df in tested)))
+    for (owner, fits, df), test in product(tested, TESTS):
+        if used := len(rejects := rejects_independence(fits, test, df)):
+            rate = {"rejection": (share := float(rejects.mean())), "rejection_mcse": float(share_error(share, used))}
+            yield "independence", owner | {"test": [test], "df": df} | rate | {"used": used}
 
 
 def _tau(rows: pa.Table, entry: CellCandidate, cause: str) -> Columns:
@@ -118,16 +119,6 @@ def _tau(rows: pa.Table, entry: CellCandidate, cause: str) -> Columns:
     tau, lower, upper, mse, cp = totals / len(rows)
     means = {"time": times, "tau": tau, "lower": lower, "upper": upper}
     return means | {"true": tau_of(r_true), "rmse": mse**0.5, "cp": np.where(np.isnan(r_true), np.nan, cp)}
-
-
-def _rejections(rows: pa.Table, df: int) -> Columns:
-    columns: Columns = {name: [] for name in ("test", "df", "rejection", "rejection_mcse", "used")}
-    for test in TESTS:
-        if used := len(rejects := rejects_independence(rows, test, df)):
-            share = float(rejects.mean())
-            for column, value in zip(columns.values(), (test, df, share, share_error(share, used), used), strict=True):
-                column.append(value)
-    return columns
 
 
 @dataclass(frozen=True)

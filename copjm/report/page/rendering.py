@@ -53,9 +53,8 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
         if (own := [figure for figure in figures if figure.section == section])
     }
     return environment.get_template("report.html.j2").render(
-        name=summary.path.resolve().name,
+        summary=summary,
         overview=overview,
-        attention=summary.attention,
         failures=[note for topic in rest if topic.name == "failures" for note in topic.notes],
         ademp=ademp(summary) if summary.is_study else None,
         replicates=replicates_needed(summary) if summary.is_study else None,
@@ -66,7 +65,6 @@ def report_page(summary: Summary, topics: list[Topic], figures: Sequence["Chart"
         galleries=galleries,
         runs={f"config{k + 1 if len(runs) > 1 else ''}.yaml": run for k, run in enumerate(runs)},
         as_yaml=_config_without_ids,
-        is_study=summary.is_study,
         version=__version__,
     )
 

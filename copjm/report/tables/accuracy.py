@@ -1,17 +1,16 @@
 """The tables of AUC, prediction error and calibration, for a real data set or a study."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import pandas as pd
 
 from copjm.config.candidates import TRUE_MODEL
+from copjm.config.fitting import Prediction
 from copjm.prediction.accuracy import GROUPS
 from copjm.report.grouping import by_owner, titled
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import Summary
 from copjm.report.tables import Column, Flagged, Heading, Note, Number, Row, Table, Topic, stub_columns
-from copjm.report.tables.notes import next_visit_note, prediction_note, scheme_title
 from copjm.report.tables.numbers import (
     MISSING,
     beside,
@@ -24,10 +23,20 @@ from copjm.report.tables.numbers import (
     short,
     with_error,
 )
-from copjm.report.tables.performance import by_setting, data_heading
+from copjm.report.tables.performance import by_copula, by_setting
 
 _PARAMETERS = {"own": "each replicate's own estimates", "mean": "the mean of each candidate's estimates"}
+_METHODS = {
+    "first-order": "first-order (at the random effects' posterior mode)",
+    "exact": "exact (integrated over the random effects)",
+}
+_NEXT_VISITS = {
+    "never": "covers the whole window, so risks past a visit are not calibrated",
+    "expected": "ends at the next visit, whose time is averaged over",
+}
+_WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
 _MEASURES = ("auc", "pe")
+_APPARENT = "Apparent (not cross-validated)"
 _COUNTS = {"at_risk": "At risk", "events": "Events", "unmeasured": "No measurement yet"}
 _OF_THE_EVENT = "risk (%) of an event", "Kaplan-Meier"
 _OF_A_CAUSE = "cumulative incidence (%) of a cause", "Aalen-Johansen"
@@ -48,7 +57,7 @@ def validated_accuracy(summary: Summary) -> Topic:
             first = rows["candidate"].iloc[0]
             gains = pairs[title][pairs[title]["reference"] == first]
             tables.append(_by_landmark(f"{title}: each candidate minus {first}", gains, _gains))
-    notes: list[Note] = [prediction_note(prediction, "cause" in frame)]
+    notes: list[Note] = [_prediction_note(prediction, "cause" in frame)]
     if "apparent" in set(frame["validation"]):
         notes.append("Apparent measures judge a fit on the subjects that it was fitted to, so they tend to flatter it.")
     if prediction.bootstrap:
@@ -68,7 +77,7 @@ def validated_accuracy(summary: Summary) -> Topic:
 def _by_scheme(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Returns the rows of each scheme of validation and cause, by the title of their table."""
     return {
-        titled(scheme_title(scheme), cause): own
+        titled(_APPARENT if scheme == "apparent" else f"{scheme.capitalize()} cross-validation", cause): own
         for scheme, rows in frame.groupby("validation", sort=False)
         for cause, own in by_owner(rows, "cause")
     }
@@ -116,7 +125,7 @@ def study_accuracy(summary: Summary) -> Topic:
     notes: list[Note] = [
         f"The mean (SD) over fresh test data sets. {TRUE_MODEL} is the true model; the candidates predict with "
         f"{_PARAMETERS[prediction.parameters]}.",
-        prediction_note(prediction, "cause" in summary["accuracy"]),
+        _prediction_note(prediction, "cause" in summary["accuracy"]),
     ]
     simulation = summary.simulations[0]
     if not all(simulation.scenario(name).truth.errors.as_modelled for name in simulation.grid):
@@ -132,30 +141,23 @@ def study_accuracy(summary: Summary) -> Topic:
 
 
 def _accuracy_table(title: str, frame: pd.DataFrame) -> Table:
-    landmarks = list(frame["landmark"].unique())
-    rows: list[Row | Heading] = []
-    for copula, in_cell in frame.groupby("copula", sort=False):
-        rows.append(data_heading(copula))
-        for measure in ("auc", "pe"):
-            rows.append(Heading(measure.upper()))
-            for candidate, own in in_cell.groupby("candidate", sort=False):
-                at = own.set_index("landmark").reindex(landmarks, fill_value=math.nan)
-                rows.append((candidate, *map(with_error, at[measure], at[f"{measure}_sd"]), count_range(own["used"])))
-    columns = [*stub_columns(""), *(Column(f"t={short(time)}") for time in landmarks), Column("Test sets")]
-    return Table(title, columns, rows)
+    def rows_of(cell: pd.DataFrame) -> Iterator[Row | Heading]:
+        for measure in _MEASURES:
+            yield Heading(measure.upper())
+            for candidate, own in cell.groupby("candidate", sort=False):
+                at = own.set_index("landmark").reindex(frame["landmark"].unique())
+                yield candidate, *map(with_error, at[measure], at[f"{measure}_sd"]), count_range(own["used"])
+
+    return Table(title, [*stub_columns(""), *map(Column, (*_landmarks(frame), "Test sets"))], by_copula(frame, rows_of))
 
 
 def calibration(summary: Summary) -> Topic:
     """Returns the predicted and observed risks of each group, for a real data set or a study."""
     prediction, frame = summary.config.assessment, summary["calibration"]
     assert prediction is not None
-    blocks: dict[str, list[Row | Heading]] = {}
     if summary.is_study:
-        for title, in_setting in by_setting(with_marks(frame, summary["status"]), summary.config.causes):
-            cells = in_setting.groupby("copula", sort=False)
-            blocks[title] = [
-                row for copula, in_cell in cells for row in (data_heading(copula), *_calibration_rows(in_cell))
-            ]
+        settings = by_setting(with_marks(frame, summary["status"]), summary.config.causes)
+        blocks = {title: by_copula(own, _calibration_rows) for title, own in settings}
     else:
         blocks = {title: _calibration_rows(own) for title, own in _by_scheme(frame).items()}
     risk, estimator = _OF_A_CAUSE if "cause" in frame else _OF_THE_EVENT
@@ -165,7 +167,7 @@ def calibration(summary: Summary) -> Topic:
         f"prediction, and Obs. its {estimator} estimate, which allows for censoring."
         + (" Both are pooled over the test data sets." if summary.is_study else ""),
         "A star (*) marks a prediction outside the 95% interval of the observed risk, as about one in 20 is by chance. "
-        f"The intervals are in calibration.csv. {next_visit_note(prediction)}",
+        f"The intervals are in calibration.csv. {_next_visit_note(prediction)}",
     ]
     if prediction.method == "first-order":
         notes.append("First-order predictions tend to be too extreme even under the true model; method: exact is not.")
@@ -185,3 +187,19 @@ def _calibration_rows(frame: pd.DataFrame) -> list[Row | Heading]:
                 cells[2 * row.group - 2 : 2 * row.group] = Flagged(predicted) if outside else predicted, observed
             rows.append((candidate, *cells))
     return rows
+
+
+def _prediction_note(prediction: Prediction, causes: bool) -> str:
+    outcome = "a cause's cumulative incidence" if causes else "survival"
+    controls = "A subject whom another cause strikes in that time is a control. " if causes else ""
+    return (
+        f"AUC (higher is better) and prediction error, PE (lower is better), are for {outcome} from the landmark t to "
+        f"t + {prediction.window:g}. {controls}Predictions are {_METHODS[prediction.method]}. "
+        f"Censored subjects are weighted by {_WEIGHTS[prediction.weights]}. {_next_visit_note(prediction)}"
+    )
+
+
+def _next_visit_note(prediction: Prediction) -> str:
+    if isinstance(gap := prediction.next_visit, str):
+        return f"The last visit's copula {_NEXT_VISITS[gap]} (next_visit: {gap})."
+    return f"The last visit's copula ends at the next visit, {gap:g} later (next_visit: {gap:g})."

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from copjm.config.fitting import Prediction
 from copjm.config.root import Config
 from copjm.model.copulas import Copula
 from copjm.report.grouping import CauseKey, copulas_of, taus_of
@@ -14,14 +13,6 @@ from copjm.report.tables import Note, Topic
 from copjm.wording import by_candidates, counted, listed
 
 TESTS = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
-_METHODS = {
-    "first-order": "first-order (at the random effects' posterior mode)",
-    "exact": "exact (integrated over the random effects)",
-}
-_NEXT_VISITS = {
-    "never": "covers the whole window, so risks past a visit are not calibrated",
-    "expected": "ends at the next visit, whose time is averaged over",
-}
 _CAUSE_SPECIFIC = "The hazard ratios are cause-specific ones, given the random effects."
 _LATENT = (
     "With a copula for more than one cause, the causes are dependent through the marker's error. A hazard ratio is "
@@ -37,7 +28,6 @@ REJECTION_NOTE = (
 )
 _WITH_ESTIMATES = ("performance", "measures", "common", "coefficients", "criteria")
 ALL_CAUSES = "All causes at once"
-_WEIGHTS = {"model": "the model's own predictions", "ipcw": "the inverse probability of censoring (IPCW)"}
 
 
 def overview(summary: Summary, title: str, description: str) -> Topic:
@@ -121,26 +111,6 @@ def standard_errors_note(config: Config) -> str:
     if config.fit.standard_errors == "sandwich":
         return f"{whose} are sandwich (robust) ones."
     return f"{whose} come from the observed information; they are not sandwich ones."
-
-
-def scheme_title(scheme: str) -> str:
-    return "Apparent (not cross-validated)" if scheme == "apparent" else f"{scheme.capitalize()} cross-validation"
-
-
-def prediction_note(prediction: Prediction, causes: bool) -> str:
-    outcome = "a cause's cumulative incidence" if causes else "survival"
-    controls = "A subject whom another cause strikes in that time is a control. " if causes else ""
-    return (
-        f"AUC (higher is better) and prediction error, PE (lower is better), are for {outcome} from the landmark t to "
-        f"t + {prediction.window:g}. {controls}Predictions are {_METHODS[prediction.method]}. "
-        f"Censored subjects are weighted by {_WEIGHTS[prediction.weights]}. {next_visit_note(prediction)}"
-    )
-
-
-def next_visit_note(prediction: Prediction) -> str:
-    if isinstance(gap := prediction.next_visit, str):
-        return f"The last visit's copula {_NEXT_VISITS[gap]} (next_visit: {gap})."
-    return f"The last visit's copula ends at the next visit, {gap:g} later (next_visit: {gap:g})."
 
 
 def missing_tests_notes(summary: Summary, keys: Iterable[CauseKey]) -> list[Note]:

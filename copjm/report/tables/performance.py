@@ -1,6 +1,6 @@
 """The paper's main table, which sets a study's estimates against the truth, and its further measures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -28,8 +28,10 @@ def by_setting(frame: pd.DataFrame, causes: Sequence[str], shared: str = "") -> 
             yield f"{title}, {shared}" if "cause" in frame and not cause else titled(title, cause), own
 
 
-def data_heading(copula: str) -> Heading:
-    return Heading(f"Data copula: {copula}", major=True)
+def by_copula(frame: pd.DataFrame, rows_of: Callable[[pd.DataFrame], Iterable[Row | Heading]]) -> list[Row | Heading]:
+    """Returns one table's rows: a block for each copula that drew data, which `rows_of` fills from that cell."""
+    cells = frame.groupby("copula", sort=False)
+    return [row for name, cell in cells for row in (Heading(f"Data copula: {name}", major=True), *rows_of(cell))]
 
 
 def performance(summary: Summary) -> Topic:
@@ -103,18 +105,18 @@ def _tables(
 def _table(title: str, frame: pd.DataFrame, symbols: dict[str, Content], measures: dict[str, str]) -> Table:
     scales = {name: scale_of(rows["se"], rows["true"]) for name, rows in frame.groupby("parameter")}
     names = [name for name in symbols if name in scales]
-    rows: list[Row | Heading] = []
-    for copula, in_cell in frame.groupby("copula", sort=False):
-        rows.append(data_heading(copula))
-        for candidate, own in in_cell.groupby("candidate", sort=False):
+
+    def rows_of(cell: pd.DataFrame) -> Iterator[Row | Heading]:
+        for candidate, own in cell.groupby("candidate", sort=False):
             records = {record["parameter"]: record for record in own.to_dict("records")}
             used, failed = own["used"].max(), own["failed"].min()
             counted = own["mark"].iloc[own["used"].argmax()] or f"{used:,} of {used + failed:,} fits"
             rescued = f", {count:,} of them with a prior on tau" if (count := own["with_prior"].max()) else ""
-            rows.append(Heading(f"{candidate} ({counted} used{rescued})"))
+            yield Heading(f"{candidate} ({counted} used{rescued})")
             for label, measure in measures.items() if used else ():
-                rows.append((label, *(_cell(records.get(name), measure, scales[name]) for name in names)))
-    return Table(title, [*stub_columns(""), *(Column(symbols[name]) for name in names)], rows)
+                yield label, *(_cell(records.get(name), measure, scales[name]) for name in names)
+
+    return Table(title, [*stub_columns(""), *(Column(symbols[name]) for name in names)], by_copula(frame, rows_of))
 
 
 def _cell(record: dict[str, Any] | None, measure: str, scale: float) -> Number:

@@ -1,13 +1,13 @@
 """A study's tables: its overview, criteria, tau(t), tests and failures."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from copjm.model.parameters import qualified
-from copjm.report.grouping import CauseKey, and_owners, by_key, copulas_of, responses_of
+from copjm.report.grouping import CauseKey, and_owners, by_key, by_owner, copulas_of, responses_of
 from copjm.report.measures.performance import with_marks
 from copjm.report.summary import CELL, Summary
 from copjm.report.tables import Column, Heading, Note, Row, Table, Topic, stub_columns
@@ -21,7 +21,7 @@ from copjm.report.tables.notes import (
     overview,
 )
 from copjm.report.tables.numbers import MISSING, count, count_range, fixed, short, with_error
-from copjm.report.tables.performance import by_setting, common, data_heading, further_measures, performance
+from copjm.report.tables.performance import by_copula, by_setting, common, further_measures, performance
 from copjm.wording import counted
 
 
@@ -140,23 +140,13 @@ def independence(summary: Summary) -> Topic:
 def _by_candidate(
     summary: Summary, frame: pd.DataFrame, columns: list[Column], cells: Callable[[Any], Row]
 ) -> list[Table]:
-    tables = []
-    for title, in_setting in by_setting(
-        with_marks(frame, summary["status"]), summary.config.causes, ALL_CAUSES.lower()
-    ):
-        rows: list[Row | Heading] = []
-        for copula, in_cell in in_setting.groupby("copula", sort=False):
-            rows.append(data_heading(copula))
-            for headings, alike in _by_response(in_cell):
-                rows += [*headings, *((row.candidate, *cells(row)) for row in alike.itertuples())]
-        tables.append(Table(title, [*stub_columns(""), *columns], rows))
-    return tables
+    """Returns tables with a row for each candidate. Those that pool or censor causes stand under their own headings."""
 
+    def rows_of(cell: pd.DataFrame) -> Iterator[Row | Heading]:
+        for events, alike in (responses := by_owner(cell, "events", cell.get("events", ()))):
+            if events or len(responses) > 1:
+                yield Heading(f"One event: {events}" if events else "Each cause apart")
+            yield from ((row.candidate, *cells(row)) for row in alike.itertuples())
 
-def _by_response(frame: pd.DataFrame) -> list[tuple[list[Heading], pd.DataFrame]]:
-    if "events" not in frame or not frame["events"].any():
-        return [([], frame)]
-    return [
-        ([Heading(f"One event: {events}" if events else "Each cause apart")], rows)
-        for events, rows in frame.groupby("events", sort=False)
-    ]
+    settings = by_setting(with_marks(frame, summary["status"]), summary.config.causes, ALL_CAUSES.lower())
+    return [Table(title, [*stub_columns(""), *columns], by_copula(own, rows_of)) for title, own in settings]
