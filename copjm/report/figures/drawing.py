@@ -42,10 +42,10 @@ _OF_DATA = {
 }
 _SECONDS_A_PANEL = 0.04
 _SECONDS_TO_IMPORT = 2.0  # what a worker spends on Matplotlib, beyond its usual start
-Charts = Callable[[pd.DataFrame, Summary, Styles], Iterator[Chart]]
-
 _MOST_NAMED = 6
 _INCHES_A_LINE = 0.15
+
+Charts = Callable[[pd.DataFrame, Summary, Styles], Iterator[Chart]]
 
 
 def draw_figures(summary: Summary, workers: Workers) -> list[Chart]:

@@ -77,6 +77,7 @@ def coverage(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[
 
 def _forests(table: pd.DataFrame, measure: _Measure, summary: Summary, styles: Styles) -> Iterator[Chart]:
     # An eta means something else in each basis. The figure of tau(t) shows how well they do together.
+    """Yields a forest plot with a panel for each of a few cells, or else plots with a panel for each parameter."""
     roles = {name: each.role for name, each in summary.parameters.items() if each.role is not Role.TAU}
     table = table[table["value"].notna() & table["parameter"].isin(roles)]
     if table.empty:

@@ -55,6 +55,7 @@ class _Panel(NamedTuple):
 
 
 def by_candidate(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
+    """Yields the residuals of each candidate and marker, and then those of each competing cause."""
     visits, subjects = split(table, and_owners(table, "candidate")), split(summary["subjects"], ["candidate"])
     competing = causes if len(causes := summary.config.causes) > 1 else ()
     for page in pages(visits, 1, 4, ""):

@@ -32,9 +32,8 @@ def coefficients(fitted: AnyFit) -> pd.DataFrame:
     fit, known = fitted.fit, {each.name: each for each in fitted.parameters}
     names = fitted.fit.names if isinstance(fitted, FittedMethod) else tuple(known)
     own = fitted.fit.own_inference if isinstance(fitted, FittedMethod) else {}
-    given = Reported(
-        fit.estimates, fit.standard_errors, *(own.get(key, np.full(len(names), np.nan)) for key in OWN_INFERENCE)
-    )
+    absent = np.full(len(names), np.nan)
+    given = Reported(fit.estimates, fit.standard_errors, *(own.get(key, absent) for key in OWN_INFERENCE))
     parameters = [known.get(name, Parameter(name, Role.MARKER)) for name in names]  # one of a user's is a plain number
     causes = fitted.fit.causes if isinstance(fitted, FittedModel) else ()
     penalised = {(Role.TAU, each.name) for each in causes if each.details.penalty is not None}
@@ -57,8 +56,9 @@ def criteria(fitted: AnyFit) -> pd.DataFrame:
 
     Another method's likelihood is of other data, so it gets no AIC or BIC to be ranked by.
     """
-    fit, row = fitted.fit, dict[str, object].fromkeys(CRITERIA, np.nan)
-    row |= {"status": fit.status.value, "reason": fit.reason} | dict.fromkeys(_SMOOTHING, np.nan)
+    fit = fitted.fit
+    row: Columns = dict.fromkeys(CRITERIA, np.nan)
+    row |= {"status": fit.status.value, "reason": fit.reason, **dict.fromkeys(_SMOOTHING, np.nan)}
     if isinstance(fit, MethodResult):
         row |= {"parameters": len(fit.names), "loglik": fit.loglik} if fit.converged else {}
     else:
@@ -69,7 +69,7 @@ def criteria(fitted: AnyFit) -> pd.DataFrame:
     return _frame(fitted, {name: [value] for name, value in row.items()})
 
 
-def _smoothing(cause: CauseFit) -> dict[str, float]:
+def _smoothing(cause: CauseFit) -> Columns:
     """Returns a cause's penalties and effective df. The prior's SD is a setting, so a failed fit has it too."""
     known = cause.details._asdict() if cause.fit.converged else {"prior_sd": cause.details.prior_sd}
     return {name: np.nan if known.get(name) is None else known[name] for name in _SMOOTHING}
@@ -88,9 +88,8 @@ def tau(fitted: FittedModel, times: Floats | None = None) -> pd.DataFrame:
 
 def fitted_tau(fitted: FittedModel) -> pd.DataFrame:
     """Returns the rows of `tau` for the causes that have a copula."""
-    curves = tau(fitted)
-    linked = [cause.name for cause in fitted.fit.causes if cause.spec.linked]
-    return curves[curves["cause"].isin(linked)] if "cause" in curves else curves if linked else curves[:0]
+    curves, linked = tau(fitted), [cause.name for cause in fitted.fit.causes if cause.spec.linked]
+    return curves[curves.get("cause", pd.Series("", curves.index)).isin(linked)]
 
 
 def mean(fitted: FittedModel) -> pd.DataFrame:
@@ -114,11 +113,9 @@ def independence(fitted: FittedModel) -> pd.DataFrame:
     if len(fit.spec.with_copula) > 1:
         found["", ""] = fit.tests
     rows = [(*owner, name, *test) for owner, tests in found.items() for name, test in tests.items()]
-    table = pd.DataFrame(rows, columns=["cause", "marker", "test", "statistic", "df"]).astype(
-        {"statistic": float, "df": int}
-    )
+    table = pd.DataFrame(rows, columns=["cause", "marker", "test", "statistic", "df"])
     shown = ["cause"] * bool(fitted.facts.causes) + ["marker"] * (len(fit.spec.markers) > 1) + list(table.columns[2:])
-    return _frame(fitted, dict(table[shown].items()) | {"p": chdtrc(table["df"], table["statistic"])})
+    return _frame(fitted, dict(table[shown].items()) | {"p": chdtrc(list(table["df"]), list(table["statistic"]))})
 
 
 def _frame(fitted: AnyFit, columns: Columns) -> pd.DataFrame:
@@ -171,9 +168,8 @@ def baseline_curve(fitted: FittedModel, times: Floats) -> pd.DataFrame:
         with np.errstate(over="ignore"):
             hazard, lower, upper = (np.exp(log + z * se).ravel() for z in ndtri([0.5, 0.025, 0.975]))
         where = {"stratum": [each for each in design.strata or ("",) for _ in times], "time": np.tile(times, len(log))}
-        frames.append(
-            _frame(fitted, owner_columns(cause.name) | where | {"hazard": hazard, "lower": lower, "upper": upper})
-        )
+        curve = {"hazard": hazard, "lower": lower, "upper": upper}
+        frames.append(_frame(fitted, owner_columns(cause.name) | where | curve))
     return pd.concat(frames, ignore_index=True)
 
 

@@ -87,7 +87,7 @@ def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
         "once, by the tests that hold for each of them."
     )
     of_markers = "A marker is tested with the other markers' copulas kept. The marker All tests them all at once."
-    return [of_causes] * bool(_with_several_copulas(configs)) + [of_markers] * _link_several_markers(configs)
+    return [*[of_causes] * bool(_with_several_copulas(configs)), *[of_markers] * _link_several_markers(configs)]
 
 
 def partial_tau_note(configs: Mapping[str, Config]) -> list[Note]:
