@@ -249,7 +249,7 @@ class Future:
                 at_edges -= hazard[:, None, origin[step, row], row]
             log_g = np.zeros((len(hazard), len(regime.chances), *at_edges.shape[1:]))
             end, some = np.nonzero(at_edges.any(axis=(0, 3)))  # with no hazard yet, G is 1
-            log_g[:, :, end, some] = regime.log_survivals(pair[some], since[some], at_edges[:, end, some], b)
+            log_g[:, :, end, some] = regime.log_survivals(pair[some], since[some], [*at_edges[:, end, some]], b)
             at_start, at_stop = log_g.sum(axis=0).swapaxes(0, 1)
             chances = softmax(np.log(regime.chances)[:, None, None] + at_start, axis=0)
             found[0, step, row] = (chances * np.exp(np.minimum(at_stop - at_start, 0))).sum(axis=0)
@@ -283,9 +283,12 @@ class Future:
         roots = (edges - since) ** (1 / _GRADING)
         middles = (since + ((roots[:-1] + roots[1:]) / 2) ** _GRADING).clip(edges[:-1], edges[1:])
         hazard = steps.hazard[:, :-1] + _StepHazards(self._posterior, pair, repeat(edges[:-1]), middles).at(b)
-        added = middles[..., None], hazard, regime.log_survivals(pair, since, hazard, b)
-        finer = (np.insert(*each, axis=-3) for each in zip(steps[-3:], repeat(np.arange(1, len(edges))), added))
-        return _Steps(*steps[:-3], *finer)
+        log_g, places = regime.log_survivals(pair, since, [*hazard], b), np.arange(1, len(edges))
+        return steps._replace(
+            edges=np.insert(steps.edges, places, middles[..., None], axis=-3),
+            hazard=np.insert(steps.hazard, places, hazard, axis=-3),
+            log_g=np.insert(steps.log_g, places, log_g, axis=-3),
+        )
 
 
 def _log(hazard: Floats) -> Floats:

@@ -111,10 +111,10 @@ class Posterior:
     def next_visits(self) -> VisitTimes:
         """Returns when the last visit's copulas may end. A history without one has no chance of that."""
         rows, times = self.last_visits
-        if self.next_visit is None or not (covered := (rows >= 0).any(axis=0)).any():
+        if self.next_visit is None or (rows < 0).all():
             return VisitTimes(*np.zeros((2, len(self), 0)))
         times, chances = self.next_visit.after(times.min(axis=0), self.landmark)
-        return VisitTimes(times, chances * covered[:, None])
+        return VisitTimes(times, chances * (rows.max(axis=0) >= 0)[:, None])
 
     def effects(self, u: Floats) -> Floats:
         q = len(u)

@@ -31,7 +31,7 @@ def test_the_fit_matches_the_reference(two, family):
     model, expected = two(family), REFERENCE[family]
     table = model.coefficients().set_index("parameter")
     estimate, se = np.array(list(expected["estimates"].values())).T
-    assert set(table.index) - set(expected["estimates"]) == {"rate"}
+    assert set(table.index) - set(expected["estimates"]) == {"lambda1"}  # the reference omits the rate
     assert (table.estimate[list(expected["estimates"])].to_numpy() - estimate) / se == pytest.approx(0, abs=0.05)
     assert table.se[list(expected["estimates"])].to_numpy() == pytest.approx(se, rel=0.03)
     assert model.loglik == pytest.approx(expected["loglik"], abs=0.25)
