@@ -12,7 +12,7 @@ import pandas as pd
 
 from copjm.analysis.selection import LEADERS, SearchedModel, models_to_search, search
 from copjm.api.arguments import ConfigLike, PathLike, config_in, folder_for, seen_from, workers_of
-from copjm.config.model import HazardSettings
+from copjm.config.model import HazardSettings, ModelSettings
 from copjm.config.root import Config
 from copjm.config.writing import dump_config
 from copjm.data.loading import load_cohort
@@ -109,7 +109,7 @@ def _ranking(ranked: list[SearchedModel], criterion: str) -> pd.DataFrame:
             "refitted": model.refitted,
             **{name: model.record[name] for name in ("status", "reason")},
             "hazard": model.base.settings.hazard.form,
-            "association": " + ".join(model.base.settings.association),
+            "association": _association(model.base.settings),
             "rotation": model.candidate.rotation,
         }
         for place, model in zip(_places(ranked), ranked, strict=True)
@@ -126,6 +126,11 @@ def _places(ranked: list[SearchedModel]) -> Iterator[int]:
         if not (rank and model.converged and all(abs(model.record[key] - first[key]) <= TIE for key in ("aic", "bic"))):
             rank, first = place, model.record
         yield rank
+
+
+def _association(settings: ModelSettings) -> str:
+    """Names what of the markers enters the hazard, once for those that are alike."""
+    return "; ".join(dict.fromkeys(" + ".join(each.association) or "none" for each in settings.markers))
 
 
 def _pieces(hazard: HazardSettings) -> int | None:

@@ -13,6 +13,7 @@ from copjm.api.first_config import write_start
 from tests.api.test_fitting import TABLES
 
 REFERENCE = yaml.safe_load(Path(__file__).with_name("two_markers.yaml").read_text())
+PBC_FILE = Path(copjm.__file__).parent / "templates" / "pbc.csv"
 MARKERS = {"bili": "log(bili) ~ time + age", "albumin": "albumin ~ time + age"}
 
 
@@ -82,3 +83,14 @@ def test_a_saved_fit_loads_as_it_was(two, tmp_path):
 def test_predictions_are_refused(two, pbc, call):
     with pytest.raises(copjm.ConfigError, match="2 markers"):
         getattr(two("gaussian"), call)(pbc[pbc.id == "21"], 8)
+
+
+def test_a_selection_names_each_markers_own_association(tmp_path):
+    markers = {"bili": {"formula": "log(bili) ~ time", "association": "value"}, "albumin": "albumin ~ time"}
+    config = {
+        "data": {"file": str(PBC_FILE), "end": "years", "events": ["dead", "transplant"]},
+        "model": {"longitudinal": markers, "random": "~ 1"},
+        "candidates": {"R": {"family": "independence"}},
+        "select": {"pieces": 1, "families": "independence"},
+    }
+    assert copjm.select(config, tmp_path, jobs=1).ranking.association.tolist() == ["value; random"]
