@@ -166,7 +166,7 @@ ADVICE = [
     (
         DOSE.assign(dose=DOSE.dose.where(DOSE.time > 0)).query("end > 4"),
         WITH_DOSE,
-        "to carry-forward or drop-visits",
+        "earlier values, or to drop-visits.",
         {"data.missing_covariates": "drop-visits"},
     ),
     # Times

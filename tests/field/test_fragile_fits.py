@@ -85,7 +85,8 @@ def test_rounding_does_not_move_a_clayton_fit_near_the_edge_of_its_support():
 
 def test_a_replicate_near_that_edge_is_fitted_as_an_analysis_is():
     cell = cell_of("recovery", "irregular/mild/clayton")
-    request = replace(cell.model("Clayton-2").request, tau=TauRequest(1))
+    request = cell.model("Clayton-2").request
+    request = replace(request, causes=(replace(request.causes[0], tau=TauRequest(1)),))
     quick, fine = (fitted(matrices_of(cell), request, replicate=each) for each in (True, False))
     assert fine.converged
     assert np.array_equal(quick.standard_errors, fine.standard_errors)

@@ -140,7 +140,7 @@ def _resolve_gaps(field: Field, subjects: Subjects, rows: Flags, needed: Flags, 
     subject, gaps = field.home.subject, rows & field.missing
     lacking = ~subjects.among(subject[rows & ~field.missing]) & needed & subjects.kept
     hint = _TOO_LATE if (lacking & ~field.lacking(subjects.size)).any() else ""
-    subjects.resolve_gaps(field, gaps, lacking, why, "carry-forward to let its last value hold", hint)
+    subjects.resolve_gaps(field, gaps, lacking, why, ["carry-forward to let its last value hold"], hint)
     if subjects.settings.missing_covariates != "error" and (count := (gaps & subjects.kept[subject]).sum()):
         subjects.problems.note(
             f"'{field.name}' is missing in {counted(count, 'row')}. There the subject's last earlier value holds, "

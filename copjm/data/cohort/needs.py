@@ -60,7 +60,7 @@ class Needs:
         markers: dict[str, tuple[str, ...]] = {}
         for marker, formula in fixed:
             markers[marker] = without_time((*markers.get(marker, ()), *formula.response_columns))
-        users = defaultdict(set)
+        users = defaultdict[str, set[str]](set)
         for marker, formula in fixed:  # candidates may give one marker different names
             for text in _parts(formula):
                 users[text] |= {name for name, columns in markers.items() if columns == markers[marker]}

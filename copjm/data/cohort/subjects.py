@@ -1,5 +1,6 @@
 """Keeps track of which subjects stay in, and reads the columns that have one value for each subject."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,7 +122,9 @@ class Subjects:
         else:
             request.problem(f"{fault} That is everyone: check the columns.")
 
-    def resolve_gaps(self, field: Field, gaps: Flags, lacking: Flags, why: str, ways: str, hint: str = "") -> None:
+    def resolve_gaps(
+        self, field: Field, gaps: Flags, lacking: Flags, why: str, ways: Sequence[str], hint: str = ""
+    ) -> None:
         """Applies `missing_covariates` to the subjects with `gaps` among their rows, and to those `lacking` any value.
 
         `why` says why the lacking need a value. `ways` lists the choices that keep a subject who only has gaps.
@@ -130,7 +133,7 @@ class Subjects:
         if rule != "error":
             self.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         elif (faulty := lacking | with_gaps).any():
-            choices = [ways] if (with_gaps & ~lacking).any() else []
+            choices = [*ways] if (with_gaps & ~lacking).any() else []
             choices += ["drop-subjects"] if (self.kept & ~faulty).any() else []
             advice = f"Set `data.missing_covariates` to {', or to '.join(choices)}." if choices else _TAKE_IT_OUT
             place = self.locate(field, gaps | (field.missing & lacking[field.home.subject]), faulty)

@@ -182,7 +182,7 @@ class VisitRows:
         subjects, at_visits = self.subjects, field.home is self.recorded.home
         gaps = field.missing & (self.kept if at_visits else False)
         lacking = field.lacking(subjects.size) & subjects.kept & (subjects.among(field.home.subject[gaps]) | needed)
-        ways = "carry-forward to use earlier values, to drop-visits"
+        ways = ("carry-forward to use earlier values", "drop-visits")
         subjects.resolve_gaps(field, gaps, lacking & constant, why, ways)
         if at_visits and subjects.settings.missing_covariates != "error":
             self.leave_out(gaps, f"with '{field.name}' missing")
