@@ -21,6 +21,7 @@ from copjm.wording import counted, either, quoted
 
 FEW_REPEATS = 0.1  # the share of subjects with a second measurement
 _EVENTS_A_PARAMETER = 3  # with fewer, a cause is warned of
+_LIST_FIRST = " Or list this marker first: the integral is finest along the first marker's intercept."
 _VANISHING = 1e-3  # an SD's share of the marker's
 
 
@@ -146,7 +147,8 @@ def diagnose(result: SearchResult, spec: ModelSpec, scaling: Scaling, advice: Ad
     for cause, about in zip(spec.causes, advice.causes, strict=True):
         for marker, etas in zip(cause.linked, blocks.etas(about.position), strict=True):
             if failure := _fault_of_tau(result.status, theta[etas], cause, advice.matrices.markers[marker].time, about):
-                return about.named(failure._replace(reason=advice.about_marker(marker, failure.reason)))
+                first = _LIST_FIRST if marker and failure.fault is Fault.EXTREME_TAU else ""
+                return about.named(failure._replace(reason=advice.about_marker(marker, failure.reason + first)))
     covariance, log_sds = blocks[Role.COVARIANCE].in_theta, blocks.log_sds
     if result.fading is not None:
         theta = np.where(np.arange(len(theta)) == log_sds[result.fading], -np.inf, theta)  # where it was heading

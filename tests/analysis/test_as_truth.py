@@ -13,6 +13,7 @@ from copjm.data.loading import load_cohort
 from copjm.estimation.candidates import Fitters
 from copjm.store.folder import Folder
 from copjm.study.design.grid import Study
+from tests.model.simple import changed
 from tests.study.small import study
 
 RICH = {
@@ -46,21 +47,22 @@ def test_the_truth_is_the_fit(analyse, pbc, tmp_path, model, candidate):
 
     cohort = load_cohort(source.data, [fitted.design.formulas])
     matrices = fitted.design.matrices(cohort)
-    drawn = truth.design.matrices(replace(cohort, visits=cohort.visits | {"time": cohort.time, "y": matrices.y}))
-    assert np.array_equal(drawn.x, matrices.x)
-    assert np.array_equal(drawn.w, matrices.w)
-    assert np.array_equal(drawn.random.at(cohort.time), matrices.random.at(cohort.time))
-    assert (truth.spec.baseline.knots, truth.spec.copula) == (fit.spec.baseline.knots, fit.spec.copula)
-    shared = len(fit.estimates) - fit.spec.tau.size
+    (marker,), (true,), (cause,) = matrices.markers, truth.spec.causes, fit.spec.causes
+    drawn = truth.design.matrices(replace(cohort, visits=cohort.visits | {"time": cohort.time, "y": marker.y}))
+    assert np.array_equal(drawn.markers[0].x, marker.x)
+    assert np.array_equal(drawn.causes[0].w, matrices.causes[0].w)
+    assert np.array_equal(drawn.markers[0].random.at(cohort.time), marker.random.at(cohort.time))
+    assert (true.baseline.knots, true.copula) == (cause.baseline.knots, cause.copula)
+    shared = len(fit.estimates) - cause.tau.size
     values = truth.spec.blocks(truth.design).values(truth.parameters)
     assert values[:shared] == pytest.approx(fit.estimates[:shared], rel=1e-14, abs=0)  # rounding
     times = np.linspace(-1, 16, 200)
-    assert truth.spec.tau.at(times) @ truth.parameters.eta == pytest.approx(fit.r_curve(times)[0], abs=1e-12)
-    if fit.spec.tau.size > 1:
-        assert cell.model("fitted").request.tau.basis(matrices) == fit.spec.tau
+    assert truth.r(times, 0) == pytest.approx(fit.causes[0].r_curve(times)[0], abs=1e-12)
+    if cause.tau.size > 1:
+        assert cell.model("fitted").request.causes[0].tau.basis(marker.time) == cause.tau
     assert copjm.simulate(tmp_path / "s.yaml").id.nunique() == 312
     if model == RICH:  # the last piece has one event
-        assert cell.model("RJM").request.baseline.given == fit.spec.baseline.knots[:-1]
+        assert cell.model("RJM").request.causes[0].baseline.given == cause.baseline.knots[:-1]
         assert "albumin cannot change" in (tmp_path / "s.yaml").read_text().replace("\n  #", "")
 
 
@@ -77,11 +79,11 @@ def test_the_general_model_carries_over(analyse, pbc, tmp_path, hazard):
     fit, config = stored_models(Folder(tmp_path / "out"))["C"].fit, load_config(tmp_path / "s.yaml")
     (cell,) = Study(config).cells()
     truth, blocks = cell.generator, cell.generator.spec.blocks(cell.generator.design)
-    assert replace(truth.spec, tau=fit.spec.tau) == fit.spec
+    assert changed(truth.spec, tau=fit.spec.causes[0].tau) == fit.spec
     assert blocks.names == fit.blocks.names
     assert blocks.values(truth.parameters) == pytest.approx(fit.estimates, rel=1e-14, abs=0)  # rounding
     assert (config.model.hazard.penalty, config.model.hazard.strata) == (hazard.get("penalty"), hazard.get("strata"))
-    assert cell.model("fitted").request.copula.rotation == 270
+    assert cell.model("fitted").request.causes[0].copula.rotation == 270
 
 
 def test_the_outline_recovers_late_entry_and_changes():
@@ -164,10 +166,10 @@ def test_each_cause_carries_over(analyse, pbc, tmp_path, candidate):
     truth, model = cell.generator, cell.model("fitted")
     assert truth.spec.blocks(truth.design).names == fit.blocks.names
     assert fit.blocks.values(truth.parameters) == pytest.approx(fit.estimates, rel=1e-14, abs=0)  # rounding
-    for own, fitted, asked in zip(truth.causes, fit.causes, model.request.causes, strict=True):
-        assert replace(own.spec, tau=fitted.spec.tau) == fitted.spec
+    for own, fitted, asked in zip(truth.spec.causes, fit.causes, model.request.causes, strict=True):
+        assert replace(own, tau=fitted.spec.tau) == fitted.spec
         assert (asked.copula, asked.associations) == (fitted.spec.copula, fitted.spec.associations)
-        assert own.r(np.arange(15.0)) == pytest.approx(fitted.r_curve(np.arange(15.0))[0], abs=1e-12)
+        assert truth.r(np.arange(15.0), fitted.position) == pytest.approx(fitted.r_curve(np.arange(15.0))[0], abs=1e-12)
     assert not [each for each in cell.model("RJM").request.causes if each.tau]
 
 

@@ -74,7 +74,7 @@ def test_the_markers_units_do_not_matter():
 @pytest.mark.parametrize(
     ("frame", "data", "keys"),
     [
-        (RAGGED, DATA, {"family": "frank", "tau": {"basis": 4}}),
+        (RAGGED, DATA, {"family": "frank", "tau": {"basis": 2}}),
         (LATE, DATA | {"entry": "entry"}, {"hazard": SMOOTHED}),
         (PBC, {"end": "years", "causes": CAUSES}, {}),
     ],

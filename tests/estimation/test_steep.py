@@ -156,6 +156,6 @@ def test_an_even_rule_integrates_across_a_cliff():
     """For standard normal a and b, the mean of Phi((a + 2 b + 0.3) / w) is Phi(0.3 / sqrt(5 + w^2))."""
     (lines, axis), width = product_rule(160, 2, True, lean=True), 0.1
     a, b = axis[:, 0], lines[:, 1, None]
-    weights = np.exp(lines[:, 0, None] + axis[:, 1] - (a**2 + b**2) / 2)
+    weights = np.exp(lines[:, -1, None] + axis[:, 1] - (a**2 + b**2) / 2)
     found = (weights * ndtr((a + 2 * b + 0.3) / width)).sum()
     assert found == pytest.approx(ndtr(0.3 / np.sqrt(5 + width**2)), abs=1e-8)  # the mass beyond the rule's reach
