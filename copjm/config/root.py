@@ -253,8 +253,8 @@ class Config(Block):
             if candidate.events is not None:
                 fault = "applies to a study. To pool or censor causes in a data set, use data.events in another config."
                 yield Problem(("candidates", name, "events"), fault)
-        if self.prediction and (several := [name for name in self.candidates if self.model_of(name).markers[1:]]):
-            fault = f"takes only models of one marker, unlike {listed(several)}. Remove it, or keep one marker."
+        if self.assessment and (several := [name for name in self.candidates if self.model_of(name).markers[1:]]):
+            fault = f"can assess only models of one marker, unlike {listed(several)}. Remove it, or keep one marker."
             yield Problem(("prediction",), fault)
 
     def _study_problems(self, simulation: Simulation) -> Iterator[Problem]:
