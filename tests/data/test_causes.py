@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.config.loading import parse_config
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import ConfigError, DataError
+from tests.data.formulas.simple import one_marker
 
 MODEL = one_marker("y ~ time", "~ age", "~ 1")
 CAUSES = {"transplant": ["transplant"], "death": ["dead"]}

@@ -1,11 +1,11 @@
 import pandas as pd
 import pytest
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.loading import load_config
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 
 
 def guessed(tmp_path, frame):

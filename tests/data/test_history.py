@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.cohort import Factor
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_new_subjects
 from copjm.errors import ConfigError, DataError
+from tests.data.formulas.simple import one_marker
 from tests.data.test_loading import load, table
 
 DOSE = one_marker("y ~ time", "~ age + log(dose)", "~ 1")

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.data.test_history import records
 
 MODEL = one_marker("y ~ time", "~ age + dose", "~ time")

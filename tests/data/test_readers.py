@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 
 MODEL = [one_marker("log(bili) ~ time + sex", "~ age", "~ time")]
 CLEAN = """id,time,end,status,sex,age,bili

@@ -5,13 +5,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.formulas.design import Design
 from copjm.data.guessing import guess_config
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, proposals
 
 KEYS = {"id": "USUBJID", "time": "ADY", "end": "AVAL", "status": "CNSR", "events": [0]}

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tests.data.formulas.simple import one_marker
 
 import copjm
 from copjm.config.data import DataSettings
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort, load_new_subjects
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, YEARS, command, edited, fit, proposals
 
 PBC = pd.read_csv(Path(copjm.__file__).parent / "templates/pbc.csv")

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.data.formulas.simple import one_marker
 
 import copjm
 from copjm.config.data import DataSettings
 from copjm.data.loading import load_cohort
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, DAYS, YEARS, command
 
 ON_AGE, EXACT = (pd.read_csv(CASES / "origin-roundoff" / name) for name in ("d.csv", "e.csv"))

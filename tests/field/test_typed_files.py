@@ -13,7 +13,6 @@ import pytest
 import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.columns.table import Problems, ReadRequest
@@ -22,6 +21,7 @@ from copjm.data.readers import read_table
 from copjm.data.readers.r_objects import unserialize
 from copjm.data.readers.statistical import sas_cells, spss_cells, stata_cells
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, DATED, DAYS, FILES, YEARS
 
 BY_DATE = {"time": "visit", "end": "last", "origin": "entry", "unit": "years"}

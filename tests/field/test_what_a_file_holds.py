@@ -6,11 +6,11 @@ import pyarrow as pa
 import pytest
 import rdata
 from numpy.testing import assert_array_equal
-from tests.data.formulas.simple import one_marker
 
 from copjm.config.data import DataSettings
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, DATED, FILES, YEARS
 
 TYPED, LISTS = CASES / "typed-files", CASES / "list-of-tables"
