@@ -36,6 +36,7 @@ Doubles2 = Annotated[Any, "doubles", 2]  # lanes in double precision, whatever t
 Doubles3 = Annotated[Any, "doubles", 3]
 
 _INTEGER = ir.IntType(64)
+_first_byte = ctypes.c_char.from_buffer
 
 
 def _operator(instruction: str, *condition: str, swapped: bool = False) -> Callable[[Any, Any], Any]:
@@ -161,17 +162,15 @@ class Packed:
         self._records, numbers = records, [0]
         for record in records:
             for field, (kind, axes) in zip(record, _fields(record.__class__).values(), strict=True):
-                if kind is int:
-                    numbers.append(field)
-                else:
-                    numbers += (_address_of(field) if isinstance(kind, str) else field.address, *field.shape[:axes])
+                numbers.append(field if kind is int else _address_of(field) if kind.__class__ is str else field.address)
+                numbers += field.shape[:axes] if axes else ()
         self._table, self.shape = np.array(numbers), (len(records),)
         self.address = _address_of(self._table) + self._table.itemsize
 
 
 def _address_of(array: Any) -> int:
     """An array that is not contiguous raises a TypeError. `array.ctypes` is much slower."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(_first_byte(array)) if array.size else 0
 
 
 def lanes_of_zeros(*shape: int, precision: Precision = DOUBLE) -> Any:

@@ -82,7 +82,7 @@ class ConditionalLikelihood:
         matrices, family = self.matrices.markers[marker], self.spec.markers[marker].family
         own = enumerate(b[self.matrices.in_b[marker]])
         mean = sum((effect * matrices.z[rows, k, None] for k, effect in own), self.fixed_parts[marker][rows])
-        ancillary = np.column_stack(list(map(family.transform.unconstrained, self.draws.markers[marker].ancillary.T)))
+        ancillary = family.transform.unconstrained(self.draws.markers[marker].ancillary)
         return family.normal_score(matrices.y[rows, None], mean, *ancillary)
 
     def copula_terms(self, cause: int, log_h: Any, visit: Integers, b: Any, event: bool = False) -> Any:

@@ -1,31 +1,24 @@
 """The joint log-likelihood by adaptive quadrature over the random effects, with its gradient and Hessian."""
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache, partial
-from threading import get_ident
+from functools import cache, partial
 
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
-from copjm.model.compiler.tracing import Packed, kernel, lanes_of_zeros
-from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE, Precision
-from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, GENTLE_R, grade_line
-from copjm.model.likelihood.kernel.integration import evaluate_blocks
-from copjm.model.likelihood.kernel.lanes import SubjectLanes, Table
+from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE
+from copjm.model.likelihood.kernel.calling import Integrator
+from copjm.model.likelihood.kernel.cliffs import GENTLE_R
+from copjm.model.likelihood.kernel.lanes import SubjectLanes
 from copjm.model.likelihood.kernel.layout import LaneLayout
-from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, TermsWork, Work, field
-from copjm.model.likelihood.kernel.rules import node_by_node, product_rule
-from copjm.model.likelihood.terms import Formula
+from copjm.model.likelihood.kernel.records import Pass
 from copjm.model.parameters import Role
 from copjm.model.spec import ModelSpec
 
 _MOST_SETTLING_PASSES = 20
 _STEEPEST_IN_SINGLE = 6.0  # in r: past a tau of 0.995, the copula magnifies rounding too much
 SUBJECTS_A_THREAD = 512  # with fewer, starting the thread costs more than it saves
-_NO_GRADERS = np.zeros(0, np.int64)
 
 
 @dataclass(slots=True)
@@ -84,7 +77,7 @@ class Likelihood:
         self._threads = max(min(threads, layout.lanes.blocks * LANES // SUBJECTS_A_THREAD), 1)
         self._node_by_node = any(each.intercept_varies for each in layout.hazards)
         self._model_in = partial(layout.model, spec, weights, halvings)
-        self._integrators: dict[bool, _Integrator] = {}
+        self._integrators: dict[bool, Integrator] = {}
 
     def evaluate(
         self, theta: Floats, nodes: int | Integers, after: Evaluation | None = None, hold: bool = False
@@ -100,7 +93,7 @@ class Likelihood:
             anchor = after.blocks.adapted
         nodes = nodes.astype(np.int64, copy=False) if isinstance(nodes, np.ndarray) else np.full(blocks, nodes)
         results = np.empty((blocks, size + 1, LANES)), np.empty((blocks, (size + 1) * (size + 2) // 2))
-        task = Pass(np.array(theta, float), nodes, not hold, _NO_GRADERS, anchor, placed, adapted, posterior, *results)
+        task = Pass(np.array(theta, float), nodes, not hold, anchor, placed, adapted, posterior, *results)
         return self._pass(task, nodes, self._single and (after is None or after.single))
 
     def in_double(self, point: Evaluation) -> Evaluation:
@@ -111,10 +104,8 @@ class Likelihood:
         """Returns the same point under other rules. Only the blocks whose rule changes are evaluated again."""
         if nodes.tolist() == point.nodes.tolist():
             return point
-        wanted, results = (nodes * (nodes != point.nodes)).astype(np.int64), (each.copy() for each in point.blocks[-5:])
-        return self._pass(
-            Pass(point.theta, wanted, True, _NO_GRADERS, point.blocks.adapted, *results), nodes, point.single
-        )
+        wanted, results = (nodes * (nodes != point.nodes)).astype(np.int64), map(np.ndarray.copy, point.blocks[-5:])
+        return self._pass(Pass(point.theta, wanted, True, point.blocks.adapted, *results), nodes, point.single)
 
     def settled(self, theta: Floats, nodes: int | Integers, tolerance: float = 1e-7) -> Evaluation:
         """Moves the nodes until no subject's log-likelihood changes by more than the tolerance."""
@@ -142,60 +133,18 @@ class Likelihood:
         bound = max(map(abs, task.theta[self.blocks[Role.TAU].in_theta].tolist()), default=0)
         in_single = single and not (bound > _STEEPEST_IN_SINGLE and self.steepest(task.theta) > _STEEPEST_IN_SINGLE)
         self._fill(task, in_single, bound > GENTLE_R)
-        if not math.isfinite((sums := _summed(task.totals))[-1]) and in_single:
+        # einsum gives no warning of the numbers that a block with no log-likelihood leaves unset.
+        if not math.isfinite((sums := np.einsum("bk->k", task.totals))[-1]) and in_single:
             self._fill(task._replace(wanted=task.wanted * ~np.isfinite(task.totals[:, -1])), False, bound > GENTLE_R)
-            sums = _summed(task.totals)
-        size = len(task.theta)
-        gradient, hessian = sums[-1 - size : -1], sums.take(_unpacking(size))
+            sums = np.einsum("bk->k", task.totals)
+        gradient, hessian = sums[-1 - len(task.theta) : -1], sums.take(_unpacking(len(task.theta)))
         return Evaluation(task.theta, nodes, float(sums[-1]), gradient, hessian, task, self._layout.lanes, single)
 
     def _fill(self, task: Pass, single: bool, steep: bool) -> None:
         if single not in self._integrators:
             precision = SINGLE if single else DOUBLE
-            self._integrators[single] = _Integrator(*self._model_in(precision), precision, self.effects, self._threads)
-        integrator = self._integrators[single]
-        for count in set(task.wanted.tolist()) - {0}:
-            even = count >= self._even_from
-            rule = _rule(count, self.effects, even, self._even_from < np.inf, self._node_by_node)
-            graded = even and steep and not self._node_by_node
-            integrator.run(*rule, task._replace(graders=integrator.graders) if graded else task)
-
-
-class _Integrator:
-    """An integrator calls the kernel for one model in one precision, with scratch space for each thread."""
-
-    def __init__(self, model: Model, tables: list[Table], precision: Precision, effects: int, threads: int) -> None:
-        self._model, self._precision, self._threads = Packed(model), precision, threads
-        self._kernel, causes = kernel(evaluate_blocks, precision, effects), model.causes
-        self._intervals = [each.formula for each in tables[-2 * causes : -causes]]
-        slots = [max((each.first[1:] - each.first[:-1]).tolist()) | 3 for each in tables]  # rounded up, to be shared
-        gradients = [0] * (1 + model.markers) + [len(each.place) for each in tables[-causes:]] + [0] * causes
-        of_tables = tuple(zip([each.formula for each in tables], slots, gradients, strict=True))
-        self._sizes = precision, effects, int(model.local.max()) + 1, of_tables
-
-    @cached_property
-    def graders(self) -> Integers:
-        return np.array([kernel(grade_line, self._precision, f).address if f.families else 0 for f in self._intervals])
-
-    def run(self, rule: Packed, length: int, task: Pass) -> None:
-        packed = Packed(task)
-
-        def share(thread: int) -> None:
-            self._kernel(
-                self._model, rule, _workspace(get_ident(), length, *self._sizes), packed, thread, self._threads
-            )
-
-        others = [_pool(self._threads - 1).submit(share, thread) for thread in range(1, self._threads)]
-        try:
-            share(0)
-        finally:  # even after an interrupt, the arrays must outlive the other threads' work
-            for other in others:
-                other.result()
-
-
-def _summed(totals: Floats) -> Floats:
-    with np.errstate(invalid="ignore", over="ignore"):  # a block that has no log-likelihood leaves the rest unset
-        return np.add.reduce(totals)
+            self._integrators[single] = Integrator(*self._model_in(precision), precision, self.effects, self._threads)
+        self._integrators[single].run(task, self._even_from, self._node_by_node, steep)
 
 
 @cache
@@ -203,57 +152,3 @@ def _unpacking(size: int) -> Integers:
     """Returns the place of each entry of a symmetric matrix in its lower triangle, laid out by rows."""
     low, high = np.sort(np.indices((size, size)), axis=0)
     return high * (high + 1) // 2 + low
-
-
-@lru_cache(maxsize=64)
-def _rule(count: int, effects: int, even: bool, lean: bool, by_node: bool) -> tuple[Packed, int]:
-    """Returns a rule, and the number of nodes on each of its lines."""
-    lines, axis = product_rule(count, effects, even, lean)
-    rule = Rule(count, *(node_by_node(lines, axis) if by_node else (lines, axis)))
-    return Packed(rule), len(rule.axis)
-
-
-@lru_cache(maxsize=64)
-def _workspace(
-    _thread: int,
-    length: int,
-    precision: Precision,
-    q: int,
-    parameters: int,
-    tables: tuple[tuple[Formula, int, int], ...],
-) -> Packed:
-    """Each thread keeps its scratch space from one fit to the next, since fresh memory is slow to touch."""
-    zeros, size, of_tables = partial(lanes_of_zeros, precision=precision), parameters + q + 1, []
-    for formula, slots, columns in tables:
-        predictors, _, _, prepared = formula.sizes
-        fields = field(0, predictors, predictors)
-        shapes = (
-            (slots, predictors),
-            (slots, prepared, fields),
-            (WIDEST, slots, fields),
-            (slots, fields),
-            (columns, slots),
-        )
-        of_tables.append(TermsWork._make(zeros(*shape) for shape in shapes))
-    others = (
-        (parameters,),
-        (q,),
-        (WIDEST,),
-        (length, 2),
-        (CLIFF_FIELDS,),
-        (1,),
-        (WIDEST, size),
-        (size, size),
-        (parameters, parameters),
-    )
-    return Packed(Work(Packed(*of_tables), *(zeros(*shape) for shape in others)))
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    """The pool is kept between passes: a new thread shares its parent's core for longer than a pass takes."""
-    return ThreadPoolExecutor(threads)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked process has none of those threads

@@ -15,7 +15,7 @@ from copjm.model.parameters import Parameter, Transform
 @dataclass(frozen=True)
 class MarkerFamily:
     ancillary: tuple[Parameter, ...]
-    transform: Transform  # between the ancillary parameters' two scales
+    transform: Transform  # between the ancillary parameters' two scales; it keeps a last axis of draws
     log_density: Callable[..., Jet]  # log f(y | m)
     normal_score: Any = None  # Phi^-1(F(y | m)), which is what a copula sees; without it the marker cannot be linked
     quadratic: bool = False  # the log density is a square in y - m, so a subject's visits reduce to a few rows

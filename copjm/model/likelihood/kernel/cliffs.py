@@ -49,7 +49,7 @@ def grade_line(formula: Interval, terms: Terms, own: TermsWork, work: Work, rule
             fatal = terms.case[slots.first + slot].real() > Case.SURVIVED.value
             _keep_the_worse(inputs.table, line, steepness, fatal, reach, work.cliff)
     with when((work.cliff[_SEVERITY] > 0).any()):
-        _crowd(slots.table(formula), work.cliff, reach, task.anchor[block, 0, 0], work.axis)
+        _crowd(slots.table(formula), work.cliff, reach, task.anchor[block, 0, 0], work.axis.head(rule.axis.shape[0]))
 
 
 def _gap(table: Tables, line: list[Any], z: Any) -> tuple[Any, Any]:

@@ -22,7 +22,7 @@ from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.compiler.vector import SINGLE, Vector, current
 from copjm.model.hazard.time_rule import LOG_EMPTY
 from copjm.model.likelihood.kernel.nodes import adapt_nodes, matrix_at, place_nodes
-from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Work, field
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Rules, Work, field
 from copjm.model.likelihood.kernel.slots import Columns, Slots
 from copjm.model.markers.gaussian import LOG_ROOT_TWO_PI
 
@@ -32,14 +32,15 @@ _HEAVIEST = 8.0  # the log of the largest weight; past it, the sums are scaled d
 _LARGEST_IN_SINGLE = 4000.0
 
 
-def evaluate_blocks(effects: int, model: Model, rule: Rule, work: Work, task: Pass, first: int, step: int) -> None:
-    """This kernel evaluates those of every `step`th block that want this rule.
+def evaluate_blocks(effects: int, model: Model, rules: Rules, work: Work, task: Pass, first: int, step: int) -> None:
+    """This kernel evaluates every `step`th block, under the rule that it wants.
 
     The log-likelihood of a block is NaN where a derivative is not finite, or where the precision is too low.
     """
     for block in loop(first, task.wanted.shape[0], step):
-        with when(task.wanted[block] == rule.nodes):
-            _Block(effects, model, rule, work, task, block).evaluate()
+        for rule in (rules.each[k] for k in loop(rules.each.count)):
+            with when(task.wanted[block] == rule.nodes):
+                _Block(effects, model, rule, work, task, block).evaluate()
 
 
 class _Block:
@@ -90,10 +91,10 @@ class _Block:
         for integral in self.integrals():
             integral.start_line()
         work.cliff.scale(0)
-        for cause in loop(self.task.graders.shape[0]):
-            with when(self.task.graders[cause] > 0):
+        for cause in loop(rule.graders.shape[0]):
+            with when(rule.graders[cause] > 0):
                 slots = self.table(self.first_cause + cause)
-                call(self.task.graders[cause], slots.terms, slots.own, work, rule, self.task, self.block)
+                call(rule.graders[cause], slots.terms, slots.own, work, rule, self.task, self.block)
         runs = (m + (WIDEST - 1)) // WIDEST
         for run in loop(runs):
             start, stop = run * m // runs, (run + 1) * m // runs

@@ -52,6 +52,11 @@ class Rule(NamedTuple):
     nodes: int  # along the first effect, which names the rule
     lines: Reals2  # (any, q + 1) each line's centre, and its log weight
     axis: Reals2  # (m, 2) each node's offset along a line, and its log weight
+    graders: Integers1  # of an even rule: for each cause, the address of the kernel that finds its cliffs, or 0
+
+
+class Rules(NamedTuple):
+    each: Annotated[Any, Rule]
 
 
 class TermsWork(NamedTuple):
@@ -71,7 +76,7 @@ class Work(NamedTuple):
     phi: Lanes1
     b: Lanes1  # (q,) at the centre of a line
     intercepts: Lanes1  # (WIDEST,) the first effect at the nodes
-    axis: Lanes2  # (m, 2) the rule's, unless a cliff has moved the nodes
+    axis: Lanes2  # (m or more, 2) the rule's, unless a cliff has moved the nodes
     cliff: Lanes1  # the worst on a line
     top: Lanes1  # (1,) the log integrand to which the weights are relative
     nodes: Lanes2  # (WIDEST, phi + q + 1) each node's scores, its standard coordinates and a 1
@@ -85,7 +90,6 @@ class Pass(NamedTuple):
     theta: Reals1
     wanted: Integers1  # (blocks,) the count of each block's rule, or 0 to leave it as it is
     follow: int  # whether the nodes are placed from `anchor`, or stay as `placed` has them
-    graders: Integers1  # for each cause, the address of the kernel that finds its cliffs, or 0
     anchor: Doubles3  # maps standard nodes to the coordinates in which f(b | y) is standard normal
     placed: Doubles3  # maps standard nodes to b
     adapted: Doubles3  # the anchor that suits the posterior that this pass finds
