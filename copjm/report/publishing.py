@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from copjm.analysis.fitted import FittedModel, stored_candidates
+from copjm.analysis.fitted import FittedModel
 from copjm.analysis.validation import Validated, scheme_name
 from copjm.parallel import Workers
 from copjm.report.formats.latex import as_latex
@@ -24,7 +24,6 @@ from copjm.store.folder import Folder
 from copjm.store.layout import ABOUT_SUBJECTS, DOCUMENTS, REPORT, TABLES
 from copjm.store.permissions import ANYONE
 from copjm.study.design.tables import factor_table
-from copjm.study.running.progress import entries
 
 _EMPTY_PERFORMANCE = (*GROUP, "parameter", "true", "mean", "bias", "se", "sd", "rmse", "cp")
 _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upper")
@@ -32,8 +31,11 @@ _EMPTY_COEFFICIENTS = ("candidate", "parameter", "estimate", "se", "lower", "upp
 
 def summarize(folder: Folder) -> Summary:
     """Computes a folder's tables, and writes them as CSV and Parquet."""
-    factors = factor_table(run.config for run in folder.runs)
-    summary = _of_study(folder, factors) if folder.is_study else _of_analysis(folder)
+    summary, factors = Summary(folder), factor_table(run.config for run in folder.runs)
+    if folder.is_study:
+        _measure_study(summary, factors)
+    else:
+        _measure_analysis(summary)
     summary.attention += folder.cautions
     if len(factors.columns) > 1:
         summary = summary.with_factors(factors)
@@ -44,36 +46,33 @@ def summarize(folder: Folder) -> Summary:
     return summary
 
 
-def _of_study(folder: Folder, factors: pd.DataFrame) -> Summary:
-    cells = entries(folder)
+def _measure_study(summary: Summary, factors: pd.DataFrame) -> None:
+    folder = summary.folder
     with estimates_file(folder.path, bool(folder.config.causes), factors) as sink:
-        tables, parameters = study_tables(folder, cells.values(), sink)
-    tables |= metrics_tables(folder)
-    status, simulation = tables["status"], folder.config.simulation
-    attention = study_warnings(tables, taus_of(folder.candidates))
-    if simulation and (stored := int((status["done"] + status["failed"]).max())) > simulation.replicates:
-        attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {simulation.replicates:,}.")
-    summary = Summary(folder, tables, attention, [], int(status["missing"].sum()), parameters, cells=cells)
-    summary.attention += method_warnings(summary)
-    return summary
+        summary.tables, summary.parameters = study_tables(folder, summary.cells.values(), sink)
+    summary.tables |= metrics_tables(folder)
+    status, planned = summary["status"], summary.simulations[0].replicates
+    summary.missing, attention = (
+        int(status["missing"].sum()),
+        study_warnings(summary.tables, taus_of(folder.candidates)),
+    )
+    if (stored := int((status["done"] + status["failed"]).max())) > planned:
+        attention.append(f"The tables use all stored replicates, up to {stored:,}, not only {planned:,}.")
+    summary.attention = attention + method_warnings(summary)
 
 
-def _of_analysis(folder: Folder) -> Summary:
-    config, every = folder.config, stored_candidates(folder)
-    stored = {name: fitted for name, fitted in every.items() if isinstance(fitted, FittedModel)}
-    missing = [name for name in config.candidates if name not in every]
-    for name, fitted in stored.items():
-        if config.assessment and name in config.candidates and fitted.fit.converged:
-            schemes = config.assessment.validation
-            waiting = (each for each in schemes if Validated.load(folder, name, config.assessment, each) is None)
-            missing += [f"{name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
-    models = list(every.values())
-    tables = analysis_tables(folder, models)
-    latest = [fitted for fitted in models if fitted.name in config.candidates] or models[:1]
-    notes = list(dict.fromkeys(note for fitted in latest for note in fitted.facts.notes))
-    parameters = {each.name: each for fitted in models for each in fitted.parameters}
-    attention = analysis_warnings(tables, models, missing)
-    return Summary(folder, tables, attention, notes, len(missing), parameters, fits=every)
+def _measure_analysis(summary: Summary) -> None:
+    folder, config, models = summary.folder, summary.config, list(summary.fits.values())
+    latest = [fitted for fitted in models if fitted.name in config.candidates]
+    missing = [name for name in config.candidates if name not in summary.fits]
+    for fitted in latest:
+        if (asked := config.assessment) and isinstance(fitted, FittedModel) and fitted.fit.converged:
+            waiting = (each for each in asked.validation if Validated.load(folder, fitted.name, asked, each) is None)
+            missing += [f"{fitted.name}'s {scheme_name(scheme)} predictions" for scheme in waiting]
+    summary.tables, summary.missing = analysis_tables(folder, models), len(missing)
+    summary.notes = list(dict.fromkeys(note for fitted in latest or models[:1] for note in fitted.facts.notes))
+    summary.parameters = {each.name: each for fitted in models for each in fitted.parameters}
+    summary.attention = analysis_warnings(summary.tables, models, missing)
 
 
 def printed(summary: Summary, style: str, width: int, common: bool = False) -> str:

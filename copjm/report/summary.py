@@ -1,23 +1,21 @@
 """Everything that is reported about one results folder."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from copjm.analysis.fitted import AnyFit, stored_candidates
 from copjm.config.formulas.parsing import term_key
 from copjm.config.root import Config
 from copjm.config.study.simulation import Simulation
 from copjm.config.study.vary import path_of
 from copjm.model.parameters import Parameter, Role
 from copjm.store.folder import Folder
+from copjm.study.design.grid import CellKey
 from copjm.study.design.tables import with_factors
-
-if TYPE_CHECKING:  # the workers that draw figures import this module, and need no fitter
-    from copjm.analysis.fitted import AnyFit
-    from copjm.study.design.grid import CellKey
-    from copjm.study.running.progress import CellCandidate
+from copjm.study.running.progress import CellCandidate, entries
 
 CELL = ["scenario", "case", "copula"]
 GROUP = [*CELL, "candidate"]
@@ -35,9 +33,21 @@ class Summary:
     notes: list[str] = field(default_factory=list)  # what was inferred or left out of the data
     missing: int = 0  # fits and predictions that are planned but not stored
     parameters: dict[str, Parameter] = field(default_factory=dict, repr=False)  # of all candidates, by name
-    fits: "dict[str, AnyFit]" = field(default_factory=dict, repr=False)  # of a real data set, by candidate
-    cells: "dict[CellKey, list[CellCandidate]]" = field(default_factory=dict, repr=False)  # of a study
     _by_cell: "Summary | None" = field(default=None, repr=False)
+
+    @cached_property
+    def fits(self) -> dict[str, AnyFit]:
+        """Returns the stored fits of a real data set, by candidate. A study has none here."""
+        return {} if self.is_study else stored_candidates(self.folder)
+
+    @cached_property
+    def cells(self) -> dict[CellKey, list[CellCandidate]]:
+        """Returns the candidates in each of a study's cells. A real data set has none."""
+        return entries(self.folder) if self.is_study else {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leaves `fits` and `cells` out of a pickle. They hold functions, and can be read again."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def by_cell(self) -> "Summary":

@@ -1,5 +1,7 @@
 """An analysis with two markers: each table and figure has each marker's own numbers, under its name."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,8 +74,8 @@ def test_each_marker_has_its_own_mean_and_residuals(summary, both):
 
 
 def test_the_text_and_the_page_say_whose_each_part_is(summary):
-    text, page = printed(summary, "text", 200), Page(summary)
-    one = copjm.load(summary.path, "Second").summary()
+    text, page = " ".join(printed(summary, "text", 200).split()), Page(summary)
+    one = " ".join(copjm.load(summary.path, "Second").summary().split())
     for words in (f"Marker {ODD}", "Marker bili", f"3 Intercept of {ODD}"):
         assert words in text
         assert words in one
@@ -84,6 +86,11 @@ def test_the_text_and_the_page_say_whose_each_part_is(summary):
     assert "<b>" not in page.source
     assert "cannot be compared" in " ".join(summary.attention)
     assert f"'{ODD}," in (summary.path / "tables/tau.csv").read_text()
+
+
+def test_a_summary_can_be_pickled_after_it_has_read_its_fits(summary):
+    copy = pickle.loads(pickle.dumps(summary))
+    assert printed(copy, "text", 200) == printed(summary, "text", 200)
 
 
 @needs_latex

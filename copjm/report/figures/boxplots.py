@@ -13,6 +13,7 @@ from copjm.report.figures.charts import Chart, Key, Page, cell_pages, left_out, 
 from copjm.report.figures.marks import Styles, boxes, chosen, legend_of, offsets, spread
 from copjm.report.figures.panel_grid import INCHES_A_LETTER, WIDTH, shortened
 from copjm.report.grouping import and_owners
+from copjm.report.measures.densities import cell_densities
 from copjm.report.summary import CELL, GROUP, Summary
 
 _BOXES_ACROSS = 52  # on one line of panels
@@ -24,9 +25,6 @@ Samples = dict[str, list[Floats]]  # for each candidate, its values at each plac
 
 def densities(table: pd.DataFrame, summary: Summary, styles: Styles) -> Iterator[Chart]:
     """Yields log f(T | b, y) for each cell in which the truth or a candidate has a copula."""
-    # Workers import this module to draw, and have no use for the compiled kernels.
-    from copjm.report.measures.densities import cell_densities
-
     fitted = set(table.loc[table["done"] > 0, GROUP].itertuples(index=False, name=None))
     curves = split(summary["tau"], CELL) if "tau" in summary else {}
     others = [name for name, config in summary.folder.candidates.items() if config.events_of(name)]
