@@ -55,7 +55,7 @@ def submodels_in_words(config: Config, candidate: str | None, late_entry: bool, 
     words = markers | hazard | effects
     for marker in model.markers:
         meanings = " and ".join(each.meaning for each in marker.associations) or "none"
-        words[f"Association with {marker.name}" if several else "Association"] = meanings
+        words[f"Association ({marker.name})" if several else "Association"] = meanings
     words["Baseline hazard"] = _baseline_in_words(model.hazard) + f", for each value of {strata}" * bool(strata)
     return words | {"Late entry": _TRUNCATIONS[model.truncation] if late_entry else ""}
 

@@ -80,6 +80,7 @@ def test_the_text_and_the_page_say_whose_each_part_is(summary):
         assert words in text
         assert words in one
         assert words in page.text
+    assert text.index("Marker bili") < text.index(f"Marker {ODD}") < text.index("Shared")
     assert f"Frank for {ODD}" in page.text
     assert f"Copula: Frank for {ODD}" in one
     assert f"{ODD}.gamma.value" in one

@@ -169,8 +169,9 @@ def _sections(
 
 
 def _by_role(parameters: list[Parameter], titles: Mapping[Role, str]) -> list[tuple[list[Heading], list[Parameter]]]:
-    """Groups the parameters by their roles' titles. Each of several markers has a section of its own."""
-    sections: dict[str, list[Parameter]] = {}
+    """Groups the parameters by their roles' titles. Each of several markers has its own section, and those come first."""
+    markers = [each.marker for each in parameters if each.marker and each.role is Role.ERROR]
+    sections: dict[str, list[Parameter]] = {titled("", marker=name): [] for name in markers}
     for each in parameters:
         title = titled("", marker=each.marker) if each.role in OF_A_MARKER else ""
         sections.setdefault(title or titles.get(each.role, "Shared"), []).append(each)

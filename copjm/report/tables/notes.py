@@ -86,7 +86,7 @@ def joint_tests_note(configs: Mapping[str, Config]) -> list[Note]:
         "A cause is tested with the other causes' copulas kept. Where several have one, they are also tested all at "
         "once, by the tests that hold for each of them."
     )
-    of_markers = "A marker is tested with the other markers' copulas kept. The marker All tests them all at once."
+    of_markers = "A marker is tested with the other markers' copulas kept. The rows for All test them all at once."
     return [*[of_causes] * bool(_with_several_copulas(configs)), *[of_markers] * _link_several_markers(configs)]
 
 
