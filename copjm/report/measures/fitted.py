@@ -126,7 +126,10 @@ def _joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Stacks the frames that have rows. Beside candidates with several markers, one with one has an empty `marker`."""
     kept = [frame for frame in frames if len(frame)]
     table = pd.concat(kept, ignore_index=True) if kept else pd.DataFrame()
-    return table.fillna({"marker": ""}) if "marker" in table else table
+    if "marker" in table:
+        place = next(frame.columns.get_loc("marker") for frame in kept if "marker" in frame)
+        table.insert(place, "marker", table.pop("marker").fillna(""))
+    return table
 
 
 def analysis_tables(folder: Folder, candidates: list[AnyFit]) -> dict[str, pd.DataFrame]:

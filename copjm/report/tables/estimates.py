@@ -169,7 +169,7 @@ def _sections(
 
 
 def _by_role(parameters: list[Parameter], titles: Mapping[Role, str]) -> list[tuple[list[Heading], list[Parameter]]]:
-    """Groups the parameters by their roles' titles. Each of several markers has its own section, and those come first."""
+    """Groups the parameters by their roles' titles, after a section for each of several markers."""
     markers = [each.marker for each in parameters if each.marker and each.role is Role.ERROR]
     sections: dict[str, list[Parameter]] = {titled("", marker=name): [] for name in markers}
     for each in parameters:
