@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-RELEASE ?= 5ee3414
+RELEASE ?= 558c88c
 STUDIES := full-grid prior default-prior default-baseline basis-size prediction-case1 prediction-case2 next-visit next-visit-never pbc pbc-smooth \
 	recovery recovery-value recovery-slope recovery-entry recovery-rotation recovery-causes test-size test-power \
 	penalty few-visits comparators test-robustness

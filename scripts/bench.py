@@ -37,8 +37,7 @@ from copjm.cli.console import Pace
 from copjm.config.loading import load_config
 from copjm.estimation.fit import Fit
 from copjm.estimation.fitter import Fitter, Options
-from copjm.estimation.request import ModelRequest, TauRequest
-from copjm.estimation.warmup import warm_up
+from copjm.estimation.request import CauseRequest, ModelRequest, TauRequest
 from copjm.model.copulas import Copula
 from copjm.model.matrices import ModelMatrices
 from copjm.parallel import Workers, usable_cpus
@@ -53,15 +52,16 @@ SCRIPTS = Path(__file__).resolve().parent
 CONFIGS = SCRIPTS.parent / "configs"
 DATA_SETS, FIT_ROUNDS, JM_ROUNDS = 20, 3, 3
 TAU = TauRequest(4, (0, 10.2))
-MODELS = {
-    "RJM": ModelRequest(),
-    "GJM-4": ModelRequest(Copula("gaussian"), tau=TAU),
-    "T4JM-4": ModelRequest(Copula("t", 4), tau=TAU),
-    "Clayton-4": ModelRequest(Copula("clayton"), tau=TAU),
-    "Frank-4": ModelRequest(Copula("frank"), tau=TAU),
-    "GJM-12": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12)),
-    "GJM-12, penalised": ModelRequest(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
+CAUSES = {
+    "RJM": CauseRequest(),
+    "GJM-4": CauseRequest(Copula("gaussian"), tau=TAU),
+    "T4JM-4": CauseRequest(Copula("t", 4), tau=TAU),
+    "Clayton-4": CauseRequest(Copula("clayton"), tau=TAU),
+    "Frank-4": CauseRequest(Copula("frank"), tau=TAU),
+    "GJM-12": CauseRequest(Copula("gaussian"), tau=replace(TAU, size=12)),
+    "GJM-12, penalised": CauseRequest(Copula("gaussian"), tau=replace(TAU, size=12, penalty="auto")),
 }
+MODELS = {name: ModelRequest(causes=(cause,)) for name, cause in CAUSES.items()}
 PBC_FILE = SCRIPTS.parent / "copjm/templates/pbc.csv"
 PBC_KNOTS = [2.5, 4.6, 6.3, 7.9, 9.9]  # JM's default, rounded: five quantiles of follow-up
 JM_MODELS = {
@@ -89,7 +89,7 @@ def fits() -> None:
         ours.append(pd.DataFrame(each).median())
         peers.append(paper_peers(cell))
     fitted, started = fit(data_sets[0], MODELS["GJM-4"]), time.perf_counter()
-    loglik, _ = fit_baseline(data_sets[0], fitted.spec.tau.at(data_sets[0].time))
+    loglik, _ = fit_baseline(data_sets[0], fitted.spec.causes[0].tau.at(data_sets[0].markers[0].time))
     seconds, theirs = pd.DataFrame(ours), pd.DataFrame(peers).assign(**{"NumPy/SciPy": time.perf_counter() - started})
     rows = [
         (name, 1000 * own.median(), (own / seconds["GJM-4"]).median(), *theirs.div(own, axis=0).median().round())
@@ -109,6 +109,10 @@ def effects() -> None:
         for random in ("~ time", "~ ns(time, 2)", "~ ns(time, 3)")
     ]
     show("PBC with a Gaussian copula, by its random effects", ["Two, ms", "Three, x", "Four, x"], [in_turns(*tasks)])
+    markers = {"bili": "log(bili) ~ time + age", "albumin": "albumin ~ time + age"}
+    settings |= {"association": "value", "hazard": {"form": "weibull"}}
+    tasks = [partial(copjm.fit, pbc, each, "~ age", **settings) for each in (markers["bili"], markers)]
+    show("The same with the current value, by its markers", ["One, ms", "Two, x"], [in_turns(*tasks)])
 
 
 def baselines() -> None:
@@ -148,7 +152,7 @@ def scaling() -> None:
     for subjects, visits in ((200, 21), (2000, 21), (20000, 21), (200, 200), (2000, 200)):
         matrices = matrices_of(paper_cell(subjects, visits))
         one, every = (timed(partial(fit, matrices, MODELS["GJM-4"], threads=threads), 5) for threads in (1, cpus))
-        peak, size = peak_bytes(partial(fit, matrices, MODELS["GJM-4"])), len(matrices.time)
+        peak, size = peak_bytes(partial(fit, matrices, MODELS["GJM-4"])), len(matrices.markers[0].time)
         rows.append((subjects, visits, size, 1000 * one, 1e6 * one / size, one / every, peak / 2**20, peak // size))
     headers = ["Subjects", "Visits", "Measurements", "ms", "µs each", f"{cpus} threads, x", "Peak MB", "Bytes each"]
     show("GJM-4 by size", headers, rows)
@@ -181,7 +185,8 @@ def prediction() -> None:
 
 def next_visit() -> None:
     matrices, cell = matrices_of(paper_cell(1000)), paper_cell()
-    fitted, gaps = fit(matrices, MODELS["GJM-4"]), VisitGaps.of(matrices.subject, matrices.time, matrices.end)
+    fitted, (marker,) = fit(matrices, MODELS["GJM-4"]), matrices.markers
+    gaps = VisitGaps.of(marker.subject, marker.time, matrices.end)
 
     def predict(method: Method | None, landmark: float, windows: np.ndarray, visit: NextVisit | None) -> None:
         subjects = np.flatnonzero(matrices.end > landmark)[: 1000 if method == "first-order" else 200]
@@ -334,6 +339,5 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in every}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
-    warm_up(single=True)
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -19,10 +19,11 @@ _NODE_WEIGHTS = np.outer(_WEIGHTS, _WEIGHTS).ravel() / (2 * np.pi)
 
 def fit_baseline(matrices: ModelMatrices, basis: Floats) -> tuple[float, Floats]:
     """The maximised log-likelihood and the standard errors. `basis` has tau's B-splines at the visits."""
-    beta = np.linalg.lstsq(matrices.x, matrices.y)[0]
-    spread, rate = np.log((matrices.y - matrices.x @ beta).std()), np.log(matrices.event.sum() / matrices.end.sum())
+    (marker,), (cause,) = matrices.markers, matrices.causes
+    beta = np.linalg.lstsq(marker.x, marker.y)[0]
+    spread, rate = np.log((marker.y - marker.x @ beta).std()), np.log(matrices.event.sum() / matrices.end.sum())
     start = np.concatenate(
-        [beta, [spread, 0, spread - 2, spread, 0, rate], np.zeros(matrices.w.shape[1] + basis.shape[1])]
+        [beta, [spread, 0, spread - 2, spread, 0, rate], np.zeros(cause.w.shape[1] + basis.shape[1])]
     )
 
     def objective(theta: Floats) -> float:
@@ -35,26 +36,27 @@ def fit_baseline(matrices: ModelMatrices, basis: Floats) -> tuple[float, Floats]
 
 
 def _loglik(theta: Floats, matrices: ModelMatrices, basis: Floats) -> float:
-    beta1, scalars, beta2, eta = np.split(theta, np.cumsum([matrices.x.shape[1], 6, matrices.w.shape[1]]))
+    (marker,), (cause,) = matrices.markers, matrices.causes
+    beta1, scalars, beta2, eta = np.split(theta, np.cumsum([marker.x.shape[1], 6, cause.w.shape[1]]))
     root = np.array([[np.exp(scalars[0]), 0], [scalars[1], np.exp(scalars[2])]])
     sigma, gamma, log_rate = np.exp(scalars[3]), scalars[4], scalars[5]
-    subject, time, firsts = matrices.subject, matrices.time, np.flatnonzero(np.diff(matrices.subject, prepend=-1))
+    subject, time, firsts = marker.subject, marker.time, np.flatnonzero(np.diff(marker.subject, prepend=-1))
 
-    z, error = np.column_stack([np.ones(len(time)), time]), matrices.y - matrices.x @ beta1
+    z, error = np.column_stack([np.ones(len(time)), time]), marker.y - marker.x @ beta1
     precision = np.add.reduceat(z[:, :, None] * z[:, None], firsts) / sigma**2 + np.linalg.pinv(root @ root.T)
     covariance, zy = np.linalg.inv(precision), np.add.reduceat(z * error[:, None], firsts) / sigma**2
     mean = np.einsum("nij,nj->ni", covariance, zy)
-    marker = -len(time) * np.log(sigma * np.sqrt(2 * np.pi)) - (error @ error / sigma**2 - np.vdot(mean, zy)) / 2
-    marker -= matrices.subjects * (scalars[0] + scalars[2]) + np.linalg.slogdet(precision)[1].sum() / 2
+    of_marker = -len(time) * np.log(sigma * np.sqrt(2 * np.pi)) - (error @ error / sigma**2 - np.vdot(mean, zy)) / 2
+    of_marker -= matrices.subjects * (scalars[0] + scalars[2]) + np.linalg.slogdet(precision)[1].sum() / 2
 
     b = (mean[:, :, None] + np.linalg.cholesky(covariance) @ _NODES.T)[subject]
     shared, last = b[:, 0] + b[:, 1] * time[:, None], np.append(subject[1:] != subject[:-1], True)
     width = (np.where(last, matrices.end[subject], np.roll(time, -1)) - time)[:, None]
-    log_hazard, rise = (log_rate + matrices.w @ beta2)[subject, None] + gamma * shared, gamma * b[:, 1] * width
+    log_hazard, rise = (log_rate + cause.w @ beta2)[subject, None] + gamma * shared, gamma * b[:, 1] * width
     cumulative = np.exp(log_hazard) * width * special.exprel(rise)
     rho = np.sin(np.pi / 2 * np.tanh(basis @ eta / 2))[:, None]
     quantile, scale = -special.ndtri_exp(-cumulative), np.sqrt(1 - rho**2)
     given = (quantile - rho * (error[:, None] - shared) / sigma) / scale
     density = (quantile**2 - given**2) / 2 - np.log(scale) - cumulative + log_hazard + rise
     terms = np.where((last & matrices.event[subject])[:, None], density, special.log_ndtr(-given))
-    return float(marker + special.logsumexp(np.add.reduceat(terms, firsts), b=_NODE_WEIGHTS, axis=1).sum())
+    return float(of_marker + special.logsumexp(np.add.reduceat(terms, firsts), b=_NODE_WEIGHTS, axis=1).sum())
