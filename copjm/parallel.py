@@ -59,7 +59,7 @@ def default_jobs() -> int:
 
 @dataclass(frozen=True)
 class Workers:
-    """How many processes a command may use, and where it shows its progress."""
+    """Says how many processes a command may use, and where it shows its progress."""
 
     asked: int | None = 1  # None is for the usable CPUs
     progress: Progress = no_progress

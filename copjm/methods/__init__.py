@@ -1,1 +1,1 @@
-"""Users' own methods: finding them, telling when their code has changed, and calling them."""
+"""Finds users' own methods, tells when their code has changed, and calls them."""

@@ -42,7 +42,7 @@ _HANG_IF_FORKED = ("polars", "jax", "tensorflow", "duckdb")  # they wait for thr
 
 @dataclass(frozen=True)
 class Method:
-    """A user's function, with what is needed to call it for one candidate."""
+    """Holds a user's function, and calls it on the data sets of one candidate."""
 
     function: Callable[..., Any]
     code: str  # a fingerprint, which is stored with its results
@@ -52,6 +52,7 @@ class Method:
     run: str = ""  # the methods of one run share a child process
 
     def apply(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> MethodResult:
+        """Returns what the method makes of a data set. An error, a crash or a time-out makes a failed result."""
         with _ONE_AT_A_TIME:
             if self.time_limit is None:
                 return self._result(data, seed)
@@ -119,10 +120,8 @@ def described(error: BaseException) -> str:
     """Returns the error on one line, with the last line of the user's own code that it passed through."""
     frames = [each for each in traceback.extract_tb(error.__traceback__) if is_users(each.filename)]
     where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return (
-        _shortened(traceback.format_exception_only(error)[-1] if not str(error) else f"{type(error).__name__}: {error}")
-        + where
-    )
+    text = f"{type(error).__name__}: {error}" if str(error) else traceback.format_exception_only(error)[-1]
+    return _shortened(text) + where
 
 
 @contextmanager
@@ -158,7 +157,7 @@ def forks() -> bool:
 
 
 class Child:
-    """A process that calls any of these functions on request."""
+    """Runs a process that calls any of the given functions on request."""
 
     def __init__(self, functions: Mapping[Hashable, Callable[..., Any]]) -> None:
         from joblib.externals.loky.backend import get_context

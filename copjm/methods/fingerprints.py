@@ -1,4 +1,4 @@
-"""Fingerprints of users' code, which tell whether stored results are from the code that is given now.
+"""Takes fingerprints of users' code, which tell whether stored results are from the code that is given now.
 
 They cover what a method uses of the user's own code, and neither installed libraries nor files that it reads.
 """
@@ -84,11 +84,8 @@ def _imported_files(statements: list[ast.stmt], folder: Path) -> Iterator[Path]:
         modules = [each.name for each in node.names] if isinstance(node, ast.Import) else []
         modules += [node.module] if isinstance(node, ast.ImportFrom) and node.module else []
         for top in (each.partition(".")[0] for each in modules):
-            yield from (
-                each
-                for each in [*folder.glob(f"{top}.py"), *sorted(folder.glob(f"{top}/**/*.py"))]
-                if is_users(str(each))
-            )
+            files = [*folder.glob(f"{top}.py"), *sorted(folder.glob(f"{top}/**/*.py"))]
+            yield from (each for each in files if is_users(str(each)))
 
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:

@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _InFile:
-    """A function in a user's file. It takes the file's text to the workers, so an edit during a run misses them."""
+    """Calls a function in a user's file. Workers get the file's text, so an edit during a run misses them."""
 
     path: Path
     source: str

@@ -1,4 +1,4 @@
-"""The table of estimates that a user's method returns, or that an imported file holds for one fit."""
+"""Checks the table of estimates that a user's method returns, or that an imported file holds for one fit."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -22,11 +22,8 @@ def read_result(table: Any) -> MethodResult:
     """Reads a data frame, a mapping of columns or a list of rows. Raises an error that says what is wrong with it."""
     import pandas as pd
 
-    if (
-        isinstance(table, list | tuple)
-        and table
-        and all(isinstance(row, list | tuple) and len(row) == 3 for row in table)
-    ):
+    rows = table if isinstance(table, list | tuple) else ()
+    if rows and all(isinstance(row, list | tuple) and len(row) == len(_IN_A_BARE_ROW) for row in rows):
         table = pd.DataFrame(table, columns=list(_IN_A_BARE_ROW))
     elif isinstance(table, Mapping | list | tuple):
         one_row = isinstance(table, Mapping) and all(each is None or np.isscalar(each) for each in table.values())
@@ -64,6 +61,7 @@ def result_of(names: list[str], numbers: Mapping[str, Floats]) -> MethodResult:
     One unusable number fails the whole fit, so that all of its parameters are judged on the same replicates.
     """
     estimate, se, lower, upper, p, df = (numbers.get(name, np.full(len(names), np.nan)) for name in NUMBERS)
+    first_given = next(name for name in ("se", "lower", "p") if name in numbers)
     faults = [
         *impossible(numbers),
         ("estimate", "NaN or missing", np.isnan(estimate)),
@@ -71,15 +69,9 @@ def result_of(names: list[str], numbers: Mapping[str, Floats]) -> MethodResult:
         ("se", "infinite", np.isinf(se)),
         ("lower", "NaN or missing", np.isnan(lower) & ~np.isnan(upper)),
         ("upper", "NaN or missing", np.isnan(upper) & ~np.isnan(lower)),
-        (
-            next(name for name in ("se", "lower", "p") if name in numbers),
-            "NaN or missing",
-            np.isnan(se) & np.isnan(lower) & np.isnan(p),
-        ),
+        (first_given, "NaN or missing", np.isnan(se) & np.isnan(lower) & np.isnan(p)),
     ]
-    reasons = (
-        f"The {what} of {quoted(names[rows.argmax()])} is {fault}." for what, fault, rows in faults if rows.any()
-    )
+    reasons = (f"The {name} of {quoted(names[at.argmax()])} is {fault}." for name, fault, at in faults if at.any())
     failure = next((Failure(Status.NOT_CONVERGED, Fault.BAD_TABLE, reason) for reason in reasons), None)
     if "df" in numbers:  # Student's t gives what the table does not
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The files of a real data set's analysis: each candidate's fit as JSON, and tables about subjects as Parquet."""
+"""Reads and writes an analysis's files: each candidate's fit as JSON, and tables about subjects as Parquet."""
 
 import json
 from pathlib import Path

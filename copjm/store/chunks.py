@@ -218,9 +218,6 @@ class ChunkReader:
 
 def _in_threads(function: Callable[[Any], Found], items: Sequence[Any]) -> Iterator[Found]:
     """Maps the function over the items in threads, which pays since Arrow reads without the interpreter's lock."""
-    if len(items) < _THREADS:
-        yield from map(function, items)
-        return
     with ThreadPoolExecutor(_THREADS) as pool:
         yield from pool.map(function, items)
 

@@ -46,16 +46,13 @@ def data_differences(stored: Config, new: Config) -> list[Difference]:
 def _design(config: Config) -> dict[str, Any]:
     design = config.model_dump(mode="json", include={"model", "simulation", "candidates", "fit"})
     design["fit"].pop("time_limit", None)  # it changes no estimate
-    markers = config.marker_formulas(config.model)
     if isinstance(config.model.longitudinal, str):
-        design["model"]["random"] = markers[0].random
+        design["model"]["random"] = config.marker_formulas(config.model)[0].random
     for block in (design["model"], *design["candidates"].values()):
         block.pop("cases", None)
         block |= {key: sorted(block[key]) for key in ("events", "markers") if block.get(key)}
-        if isinstance(named := block["longitudinal"], dict):
-            block["longitudinal"] = named | {"(order)": list(named)}  # which numbers the rows of D
-        else:
-            named = {}
+        named = block["longitudinal"] if isinstance(block["longitudinal"], dict) else {}
+        block["order of markers"] = list(named)  # it numbers the rows of D
         for part in (block, *named.values(), *(block["causes"] or {}).values()):
             part |= {key: _Formula(part[key]) for key in (*KINDS, "formula") if isinstance(part.get(key), str)}
     for name in (name for name, each in config.candidates.items() if each.method == IMPORTED):
@@ -72,7 +69,7 @@ def _design(config: Config) -> dict[str, Any]:
 
 
 class _Formula(str):
-    """A formula that differs from another only if more than its spaces do."""
+    """Marks a text as a formula, which differs from another only if more than its spaces do."""
 
     def __ne__(self, other: object) -> bool:
         return not isinstance(other, str) or _squeezed(self) != _squeezed(other)

@@ -1,4 +1,4 @@
-"""A results folder, and the configs that have run into it."""
+"""Opens a results folder, and records the configs that run into it."""
 
 import logging
 import os
@@ -18,14 +18,10 @@ from copjm.store import layout
 from copjm.store.compatibility import OTHER_DESIGN, design_differences
 from copjm.store.files import WrittenFiles, read_json, reading, software_versions, writing
 from copjm.store.layout import FORMAT_VERSION, MANIFEST, REPORT, RESOLVED, SLUG, digest, matching, slug
-from copjm.store.migrations.configs import config_under, migrated_run
+from copjm.store.migrations.configs import EARLIER_DEFAULTS, config_under, migrated_run
 from copjm.store.migrations.results import flattened_taus
 from copjm.store.permissions import ANYONE, Readers
 
-_EARLIER_DEFAULTS = (
-    "These results were begun by an earlier copjm, and keep its defaults for the keys that a config leaves out. "
-    "For today's defaults, fit again with --overwrite or another --out."
-)
 _MOST_DIFFERENCES = 5
 
 _log = logging.getLogger(__name__)
@@ -33,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Run:
-    """A config that has run into a folder, as its file in runs/ holds it."""
+    """Holds a config that has run into a folder, as its file in runs/ does."""
 
     config: Config
     started: datetime  # when this config last became the latest
@@ -56,7 +52,7 @@ class Run:
 
 
 class Folder:
-    """A results folder. It admits only configs whose results fit beside those that it holds."""
+    """Stands for a results folder, which admits only configs whose results fit beside those that it holds."""
 
     def __init__(self, path: str | os.PathLike[str], defaults: int = FORMAT_VERSION) -> None:
         """A folder that has no run yet is begun under the `defaults` of this format."""
@@ -65,6 +61,7 @@ class Folder:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Folder":
+        """Opens a folder that must hold results already."""
         folder = cls(path)
         folder._refuse_work_of_unknown_design()
         if not folder.runs:
@@ -103,7 +100,7 @@ class Folder:
     def _note_defaults(self) -> None:
         if self.defaults != FORMAT_VERSION and not self._noted:
             self._noted = True
-            _log.info(_EARLIER_DEFAULTS)
+            _log.info(EARLIER_DEFAULTS)
 
     @property
     def config(self) -> Config:
@@ -141,9 +138,8 @@ class Folder:
             found = [*layout.run_files(self.path), *(self._work(config) if overwrite else ())]
             self.files.refuse_clashes([self.path / MANIFEST, *found])
         elif config.data:
-            self.files.refuse_clashes(
-                layout.fit_file(self.path, name) for name in config.candidates.keys() - self.candidates
-            )
+            new = config.candidates.keys() - self.candidates
+            self.files.refuse_clashes(layout.fit_file(self.path, name) for name in new)
         if overwrite:
             self._clear()
         self.check(config)
@@ -186,6 +182,7 @@ class Folder:
         self.add_run(Run(config, started, self.runs[0].versions, self.defaults))
 
     def add_run(self, run: Run) -> None:
+        """Stores a run, and takes it back if it clashes with one that another process stored meanwhile."""
         path = self.path / "runs" / f"{run.name}.json"
         self.files.refuse_clashes([path, self.path / RESOLVED])
         if not self.runs:
@@ -258,7 +255,7 @@ def _changed_versions(stored: dict[str, str], new: dict[str, str]) -> str:
 
 
 def _read_run(path: Path) -> Run:
-    with reading(path):
+    with reading(path, "If a later copjm wrote it, upgrade copjm. Or restore it from a copy."):
         content = migrated_run(read_json(path))
         started = datetime.fromisoformat(content["started"]).astimezone(UTC)
         config = Config.model_validate(content["config"])

@@ -1,4 +1,4 @@
-"""The names of the files in a results folder. A user's own files may lie among them."""
+"""Names the files in a results folder. A user's own files may lie among them."""
 
 import hashlib
 import json

@@ -12,7 +12,7 @@ _READ_AND_WRITE, _OWNER = 0o666, 0o600
 
 
 class Readers(NamedTuple):
-    """The widest permissions that a file may have. The umask can narrow them."""
+    """Holds the widest permissions that a file may have. The umask can narrow them."""
 
     mode: int
     group: int | None = None  # the one that the mode was meant for

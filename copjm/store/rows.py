@@ -1,4 +1,4 @@
-"""How a study's fits and the measures of its predictions are stored.
+"""Stores a study's fits, and the measures of its predictions, as rows.
 
 The fits of a user's method have files of their own: `<candidate>.<code>.<any>.parquet`. So the names tell which code
 made them, and they can be replaced without touching the others. An import is one file, so it is whole or absent.

@@ -1,1 +1,1 @@
-"""A Monte Carlo study: its cells, their replicates, and the work that is still to do."""
+"""Designs and runs a Monte Carlo study, whose cells each have many replicates."""

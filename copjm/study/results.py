@@ -26,7 +26,7 @@ def rejects_independence(rows: pa.Table, test: str, df: int) -> Flags:
 
 
 class Reported(NamedTuple):
-    """A candidate's results as matrices of fits by parameters, with NaN where a fit has no such number.
+    """Holds a candidate's results as matrices of fits by parameters, with NaN where a fit has no such number.
 
     Only a user's method or an import has limits and p-values of its own.
     """

@@ -20,7 +20,7 @@ from copjm.study.design.plausibility import design_warnings, fixed_pieces
 from copjm.study.results import fits_of_cause, metrics_of_cause
 from copjm.study.running.datasets import cohorts_of, stored_data
 from copjm.study.running.predictions import settings_key
-from copjm.study.truth.values import true_r, true_values
+from copjm.study.true_values import true_r, true_values
 from tests.study.small import CAUSES, PREDICTION, changed, copjm, fits, study, write_study
 from tests.study.test_general import GENERAL
 
@@ -113,7 +113,8 @@ def test_each_causes_stored_part_is_that_of_the_fit(run, name):
         if own.spec.copula.independent:
             assert (row["lr"], row["r"]) == (None, None)
         else:
-            assert {test: row[test] for test in own.tests} == {test: x.statistic for test, x in own.tests.items()}
+            assert own.details.tests
+            assert all(row[name] == test.statistic for name, test in own.details.tests.items())
             assert_array_equal([row["r"], row["r_se"]], np.float32(own.r_curve(cell.times)))
 
 

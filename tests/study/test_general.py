@@ -59,11 +59,16 @@ def test_an_exported_table_is_a_users_file_and_its_fit_a_truth_again(general, tm
     blocks = {"data": data, "model": model, "candidates": {"RJM": {"family": "independence"}}}
     (path := tmp_path / "one.yaml").write_text(json.dumps(blocks))
     config, cell = load_config(path), Study(load_config(general)).cells()[0]
-    cohorts = cell.draw(1)[0], load_cohort(config.data, [config.formulas_of(None)])
+    cohorts = cell.draw(1)[0], load_cohort(config.data, [config.formulas_of("RJM")])
     drawn, loaded = map(cell.generator.design.matrices, cohorts)
-    for name in ("subject", "time", "y", "x", "w", "entry", "end", "event", "stratum"):
-        assert np.array_equal(getattr(loaded, name), getattr(drawn, name)), name
-    np.testing.assert_equal(asdict(loaded.stretches), asdict(drawn.stretches))
+    for found, expected, names in (
+        (loaded, drawn, ("entry", "end")),
+        (*loaded.markers, *drawn.markers, ("subject", "time", "y", "x")),
+        (*loaded.causes, *drawn.causes, ("w", "event", "stratum")),
+    ):
+        for name in names:
+            assert np.array_equal(getattr(found, name), getattr(expected, name)), name
+    np.testing.assert_equal(asdict(loaded.causes[0].intervals), asdict(drawn.causes[0].intervals))
 
     copjm("fit", path, "--out", tmp_path / "out", "--jobs", 1)
     copjm("init", tmp_path / "out", "--out", tmp_path / "again.yaml")

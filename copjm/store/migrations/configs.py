@@ -13,6 +13,11 @@ from copjm.store.migrations import FIRST_FORMAT
 
 AnyBlock = TypeVar("AnyBlock", bound=BaseModel)
 
+EARLIER_DEFAULTS = (
+    "These results were begun by an earlier copjm, and keep its defaults for the keys that a config leaves out. "
+    "For today's defaults, fit again with --overwrite or another --out."
+)
+
 
 def migrated_run(content: dict[str, Any]) -> dict[str, Any]:
     """Returns the content of a file in runs/ in today's format. Format 1 left out each key that had its default."""

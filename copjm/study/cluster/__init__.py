@@ -1,1 +1,1 @@
-"""A study on many machines: jobs for Slurm, and folders brought together."""
+"""Spreads a study over many machines: it submits jobs to Slurm, and merges folders."""

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from copjm.config.root import Config
 from copjm.errors import ConfigError
@@ -23,15 +24,16 @@ from copjm.wording import counted
 
 _OWN_FLAGS = re.compile(r"(--(array|dependency|job-name|wrap|wait|test-only))(=.*)?|(-[adJW]).*", re.DOTALL)
 _CLUSTERS_FLAG = re.compile(r"--clusters?(?:=(.*))?|-M(.*)", re.DOTALL)
-
-_ANY_CLUSTER = "all"
+_ANY_CLUSTER, _LOGS = "all", "slurm/logs"
+_WAITING = "This folder has jobs in the queue, and the new ones will wait for them. To start sooner: %s"
+_ELSEWHERE = "This folder has jobs on another cluster, so some work may be done twice. To stop them: %s"
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Resources:
-    """What each job asks for. None leaves the choice to the cluster."""
+    """Says what each job asks for. None leaves the choice to the cluster."""
 
     partition: str | None = None
     account: str | None = None
@@ -40,25 +42,17 @@ class Resources:
     cpus: int | None = None
     further: str = ""  # sbatch flags, quoted as in a shell
 
-    def flags(self) -> list[str]:
+    def flags_and_clusters(self) -> tuple[list[str], list[Cluster]]:
+        """Returns sbatch's flags without --clusters, and the clusters among which sbatch is asked to choose."""
         named = {"partition": self.partition, "account": self.account, "time": self.time, "mem": self.memory}
-        given = [f"--{flag}={value}" for flag, value in (named | {"cpus-per-task": self.cpus}).items() if value]
-        return given + self._without_clusters()[0]
-
-    def clusters(self) -> list[Cluster]:
-        """Returns the clusters among which sbatch is asked to choose."""
-        named = self._without_clusters()[1] or os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
-        return [*filter(None, (named or "").split(","))] or [None]
-
-    def _without_clusters(self) -> tuple[list[str], str]:
-        """Returns the further flags other than --clusters, and the value of --clusters."""
-        words, others, clusters = iter(self._further_flags()), [], ""
-        for word in words:
+        flags = [f"--{flag}={value}" for flag, value in (named | {"cpus-per-task": self.cpus}).items() if value]
+        clusters = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS") or ""
+        for word in (words := iter(self._further_flags())):
             if not (flag := _CLUSTERS_FLAG.fullmatch(word)):
-                others.append(word)
+                flags.append(word)
             elif not (clusters := flag[1] or flag[2] or next(words, "")) or clusters.startswith("-"):
                 raise ConfigError(f"--sbatch has {word} with no cluster. Name one, as in '--clusters=north'.")
-        return others, clusters
+        return flags, [*filter(None, clusters.split(","))] or [None]
 
     def _further_flags(self) -> list[str]:
         try:
@@ -74,8 +68,7 @@ class Resources:
         return words
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     path: Path
     script: str
     flags: tuple[str, ...]  # not #SBATCH lines, which variables such as SBATCH_PARTITION would override
@@ -87,43 +80,6 @@ class Job:
         return ["--parsable", *self.flags, *target, *dependency, str(self.path)]
 
 
-class Jobs:
-    """Makes the jobs for one config. Their files are named after their content, so no later submission changes them."""
-
-    def __init__(self, folder: Path, config_text: str, resources: Resources, methods: Path | None = None) -> None:
-        self._methods = ["--methods", str(methods.resolve())] if methods else []
-        self._folder, self._resources = folder.resolve(), resources.flags()
-        if re.search(r"[\\\n]", str(self._folder)):
-            raise ConfigError(
-                f"Slurm cannot write logs under {self._folder}, for its backslash or line break. Choose another --out."
-            )
-        self.logs = self._folder / "slurm" / "logs"
-        self.config_path = self._folder / "slurm" / f"config-{digest(config_text, 8)}.yaml"
-        self.config_text = config_text
-        self._array_name, self._summary_name = job_names(folder)
-
-    def array(self, shards: Sequence[int], count: int) -> Job:
-        command = f'{self._copjm("fit", *self._methods)} --shard "$SLURM_ARRAY_TASK_ID/{count}"'
-        return self._job("fit", command, "%A_%a", f"--job-name={self._array_name}", f"--array={_ranges(shards)}")
-
-    def summary(self) -> Job:
-        command = f"{self._copjm('summarize')} --require-complete"
-        return self._job("summary", command, "%j", f"--job-name={self._summary_name}")
-
-    def _copjm(self, command: str, *flags: str) -> str:
-        # -P keeps files in the working directory from shadowing modules, unless this very copjm came from there.
-        safe_path = [] if Path(__file__).parents[3] == Path.cwd() else ["-P"]
-        words = [sys.executable, *safe_path, "-m", "copjm", command, str(self.config_path), "--out", str(self._folder)]
-        return shlex.join([*words, *flags])
-
-    def _job(self, kind: str, command: str, pattern: str, *flags: str) -> Job:
-        script = f"#!/bin/sh\nexec {command}\n"  # with exec, Slurm's SIGTERM reaches copjm and Slurm waits for it
-        log = f"--output={str(self.logs).replace('%', '%%')}/{kind}-{pattern}.log"
-        defaults = ("--nodes=1", "--ntasks=1", "--requeue", "--open-mode=append", log)
-        path = self._folder / "slurm" / f"{kind}-{digest(script, 8)}.sh"
-        return Job(path, script, (*defaults, *self._resources, *flags))
-
-
 def _ranges(numbers: Sequence[int]) -> str:
     """Writes numbers as Slurm does: 1, 2, 3 and 7 make 1-3,7."""
     runs = ([number for _, number in run] for _, run in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0]))
@@ -131,7 +87,10 @@ def _ranges(numbers: Sequence[int]) -> str:
 
 
 class Submission:
-    """The checked plan of a study's jobs. Nothing is written, and Slurm is not called, before `submit`."""
+    """Plans and checks a study's jobs. Nothing is written, and Slurm is not called, before `submit`.
+
+    The jobs' files are named after their content, so no later submission changes them.
+    """
 
     def __init__(
         self, config: Config, folder: Folder, shards: int, resources: Resources, methods: Path | None = None
@@ -145,18 +104,44 @@ class Submission:
         folder.prepare(config)
         folder.refuse_clashes_of_summary(config)
         redone = outdated_files(folder, methods_of(config, methods))  # the tasks delete them
-        self._config, self._folder, self._clusters = config, folder, resources.clusters()
-        self._jobs = Jobs(folder.path, folder.dump(config), resources, methods)
-        self._remaining = remaining(study, folder, shards, redone)
-        self._array = self._jobs.array(self._remaining.shards, shards) if self._remaining.shards else None
-        self._summary = self._jobs.summary()
-        texts = {job.path: job.script for job in (self._array, self._summary) if job}
-        texts[self._jobs.config_path] = self._jobs.config_text
-        self._texts = {folder.path / "slurm" / path.name: text for path, text in texts.items()}
+        self._config, self._folder, self._home = config, folder, folder.path.resolve()
+        self._flags, self._clusters = resources.flags_and_clusters()
+        if re.search(r"[\\\n]", str(self._home)):
+            raise ConfigError(
+                f"Slurm cannot write logs under {self._home}, for its backslash or line break. Choose another --out."
+            )
+        self._remaining, self._texts = remaining(study, folder, shards, redone), dict[Path, str]()
+        self._config_path = self._file("config", folder.dump(config), "yaml")
+        array_name, summary_name = job_names(folder.path)
+        self._summary = self._job("summary", f"{self._copjm('summarize')} --require-complete", "%j", summary_name)
+        self._array = None
+        if due := self._remaining.shards:
+            fit = self._copjm("fit", *(["--methods", str(methods.resolve())] if methods else []))
+            command = f'{fit} --shard "$SLURM_ARRAY_TASK_ID/{shards}"'
+            self._array = self._job("fit", command, "%A_%a", array_name, f"--array={_ranges(due)}")
         folder.files.refuse_clashes([*self._texts, folder.path / slurm.CLUSTERS])
+
+    def _file(self, kind: str, text: str, suffix: str) -> Path:
+        """Plans a file with this text, and returns its absolute path."""
+        name = Path("slurm", f"{kind}-{digest(text, 8)}.{suffix}")
+        self._texts[self._folder.path / name] = text
+        return self._home / name
+
+    def _copjm(self, command: str, *flags: str) -> str:
+        # -P keeps files in the working directory from shadowing modules, unless this very copjm came from there.
+        safe_path = [] if Path(__file__).parents[3] == Path.cwd() else ["-P"]
+        words = [sys.executable, *safe_path, "-m", "copjm", command, str(self._config_path), "--out", str(self._home)]
+        return shlex.join([*words, *flags])
+
+    def _job(self, kind: str, command: str, pattern: str, name: str, *flags: str) -> Job:
+        script = f"#!/bin/sh\nexec {command}\n"  # with exec, Slurm's SIGTERM reaches copjm and Slurm waits for it
+        log = f"--output={str(self._home / _LOGS).replace('%', '%%')}/{kind}-{pattern}.log"
+        defaults = ("--nodes=1", "--ntasks=1", "--requeue", "--open-mode=append", log)
+        return Job(self._file(kind, script, "sh"), script, (*defaults, *self._flags, f"--job-name={name}", *flags))
 
     @property
     def work(self) -> str:
+        """Says what the job array has to do."""
         fits, tasks = self._remaining.fits, len(self._remaining.shards)
         if not tasks:
             return "No fit is missing, so there is no job array"
@@ -164,6 +149,7 @@ class Submission:
         return f"{counted(tasks, 'task')} for {what}"
 
     def preview(self) -> str:
+        """Returns the sbatch commands, each with its script."""
         jobs = [(self._array, []), (self._summary, ["ARRAY_JOB"])] if self._array else [(self._summary, [])]
         return "\n".join(
             f"# {shlex.join(['sbatch', *job.arguments(after, self._clusters)])}\n{job.script}" for job, after in jobs
@@ -188,7 +174,7 @@ class Submission:
             command = shlex.join(["copjm", "summarize", str(self._folder.path)])
             raise slurm.SlurmError(f"The summary job was not submitted: {error} {state} `{command}`.") from None
 
-    def _sbatch(self, job: Job, after: list[str], clusters: list[slurm.Cluster]) -> slurm.SubmittedJob:
+    def _sbatch(self, job: Job, after: list[str], clusters: list[Cluster]) -> slurm.SubmittedJob:
         submitted = slurm.sbatch(job.arguments(after, clusters))
         if submitted.cluster is None and len(clusters) == 1 and clusters != [_ANY_CLUSTER]:
             submitted = submitted._replace(cluster=clusters[0])
@@ -218,9 +204,9 @@ class Submission:
         for path, text in self._texts.items():
             if not path.exists():  # its name is made of its content, and a running job may be reading it
                 self._folder.files.write_text(path, text)
-        self._jobs.logs.mkdir(exist_ok=True)  # Slurm would fail the job without a word
+        (self._home / _LOGS).mkdir(exist_ok=True)  # Slurm would fail the job without a word
 
-    def _earlier_jobs(self) -> tuple[list[str], list[slurm.Cluster]]:
+    def _earlier_jobs(self) -> tuple[list[str], list[Cluster]]:
         """Returns the folder's queued jobs, which new ones wait for, and the clusters to which the new ones may go."""
         after, clusters = [], self._clusters
         for cluster in slurm.clusters_of(self._folder.path):
@@ -229,15 +215,10 @@ class Submission:
             except slurm.SlurmError as error:
                 _log.warning("%s If this folder has jobs in the queue, some work may be done twice.", error)
                 continue
-            cancel = shlex.join(["scancel", *slurm.cluster_flags(cluster), *numbers])
+            cancel = shlex.join(["scancel", *cluster_flags(cluster), *numbers])
             if numbers and (cluster in clusters or (cluster and clusters == [_ANY_CLUSTER])):
                 after, clusters = numbers, [cluster]
-                _log.info(
-                    "This folder has jobs in the queue, and the new ones will wait for them. To start sooner: %s",
-                    cancel,
-                )
+                _log.info(_WAITING, cancel)
             elif numbers:
-                _log.warning(
-                    "This folder has jobs on another cluster, so some work may be done twice. To stop them: %s", cancel
-                )
+                _log.warning(_ELSEWHERE, cancel)
         return after, clusters

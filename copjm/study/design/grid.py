@@ -1,4 +1,4 @@
-"""The cells of a study, the random stream of each data set, and the share of them that one command works on."""
+"""Builds a study's cells, seeds each data set, and picks the share of them that one command works on."""
 
 import itertools
 import re
@@ -28,7 +28,7 @@ from copjm.wording import listed, suggest
 
 TRAINING, TEST, POWER = 0, 1, 2  # a cell's streams of data sets
 _OF_METHODS = 1  # in a seed, after a data set's own key
-GRID_POINTS = 52
+_GRID_POINTS = 52
 
 # A rough cost on one core, for each cause, to size tasks and shards. A fit without a copula costs about a third.
 _SECONDS_A_FIT, _SECONDS_A_SUBJECT, _SECONDS_A_VISIT = 0.003, 1.5e-5, 1e-6
@@ -51,7 +51,7 @@ class CellKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Cell:
-    """One scenario, case and copula: it draws the data sets, and holds the candidates that are fitted to them."""
+    """Draws the data sets of one scenario, case and copula, and holds the candidates that are fitted to them."""
 
     key: CellKey
     seed: int
@@ -86,6 +86,7 @@ class Cell:
 
     @property
     def own_methods(self) -> int:
+        """Counts the candidates that call a user's code."""
         return sum(each.is_users for each in self.to_fit)
 
     def model(self, name: str) -> Model:
@@ -96,7 +97,7 @@ class Cell:
         """Returns the times at which each fit's r(t) is stored: from the first visit to the latest possible one."""
         trial = self.generator.trial
         last = min(trial.schedule[-1] + (trial.jitter if len(trial.schedule) > 1 else 0), trial.end)
-        return np.unique(np.linspace(trial.schedule[0], last, GRID_POINTS))
+        return np.unique(np.linspace(trial.schedule[0], last, _GRID_POINTS))
 
     def schedule(self) -> NextVisit:
         """Returns when the next visit is expected. With missed or extra visits, the gaps in a large draw tell that."""
@@ -141,22 +142,22 @@ def candidates_in(config: Config, key: CellKey) -> list[str]:
 
 
 class Study:
-    """A config's cells, each of which is built when it is first asked for."""
+    """Holds a config's cells, and builds each when it is first asked for."""
 
     def __init__(self, config: Config) -> None:
         assert config.simulation is not None
         self.config, self.simulation, self.keys = config, config.simulation, cell_keys(config)
-        self._settings: dict[str, ScenarioSetup] = {}
+        self._setups: dict[str, ScenarioSetup] = {}
         self._cells: dict[CellKey, Cell] = {}
         self._shared: SharedDesigns = {}
 
     def cell(self, key: CellKey) -> Cell:
         if key not in self._cells:
-            if key.scenario not in self._settings:
-                self._settings[key.scenario] = ScenarioSetup(self.config, key.scenario, self._shared)
-            setting = self._settings[key.scenario]
-            models = setting.models(candidates_in(self.config, key))
-            generator = setting.generator(key.case, key.copula)
+            if key.scenario not in self._setups:
+                self._setups[key.scenario] = ScenarioSetup(self.config, key.scenario, self._shared)
+            setup = self._setups[key.scenario]
+            models = setup.models(candidates_in(self.config, key))
+            generator = setup.generator(key.case, key.copula)
             self._cells[key] = Cell(key, self.simulation.seed, generator, models, options_of(self.config))
         return self._cells[key]
 
@@ -167,7 +168,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Shard:
-    """One of `count` equal shares of a study's replicates, numbered from 1."""
+    """Names one of `count` equal shares of a study's replicates, numbered from 1."""
 
     number: int = 1
     count: int = 1
@@ -191,7 +192,7 @@ class Shard:
 
 @dataclass(frozen=True)
 class Scope:
-    """The cells and replicates that one command works on. An empty tuple of names stands for all of them."""
+    """Chooses the cells and replicates that one command works on. An empty tuple of names stands for all of them."""
 
     scenarios: tuple[str, ...] = ()
     cases: tuple[str, ...] = ()

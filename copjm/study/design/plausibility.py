@@ -69,9 +69,8 @@ def _faults(study: Study, scenario: str, generator: DataGenerator, cohort: Cohor
         keys = list(study.simulation.as_written(tuple(keys)))
         if cause and keys[0] != "vary" and keys[-3:-1] != ["causes", cause]:  # the others keep the shared one
             keys[-1:-1] = "causes", cause
-        remedy = _remedy(
-            generator, list(events).index(cause), cohort, length, ".".join(map(str, ("simulation", *keys)))
-        )
+        key = ".".join(map(str, ("simulation", *keys)))
+        remedy = _remedy(generator, list(events).index(cause), cohort, length, key)
         return f"The hazard{f' of {cause}' if cause else ''} is too {way}.{remedy}"
 
     if len(trial.schedule) == 1 or trial.schedule[1] - trial.jitter > trial.end:

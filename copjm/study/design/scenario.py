@@ -39,7 +39,7 @@ from copjm.simulation.trial import (
     Uniform,
 )
 from copjm.simulation.visits import MeasurementErrors
-from copjm.study.truth.stated import StatedTruth
+from copjm.study.design.truth import StatedTruth
 from copjm.wording import suggest
 
 _RECRUITS = 2000  # from whom the share who live to enter is estimated
@@ -50,7 +50,7 @@ SharedDesigns = dict[tuple[tuple[float, ...], float, float], tuple[Cohort, dict[
 
 
 class ScenarioSetup:
-    """What the cells of one scenario share: the trial, the formulas' designs and the truth without its copula."""
+    """Holds what a scenario's cells share: the trial, the formulas' designs and the truth without its copula."""
 
     def __init__(self, config: Config, name: str, shared: SharedDesigns) -> None:
         assert config.simulation is not None
@@ -149,13 +149,11 @@ class ScenarioSetup:
 
     def _without_empty_pieces(self, model: Model) -> Model:
         """Fixes a candidate's baseline hazard at 0 where the true one is 0: to estimate it would fail every fit."""
-        causes = tuple(
-            replace(
-                each, baseline=each.baseline.without(reduce(_in_both, map(self._zeros, model.events or [each.name])))
-            )
-            for each in model.request.causes
-        )
-        return replace(model, request=replace(model.request, causes=causes))
+        causes = []
+        for each in model.request.causes:
+            zeros = reduce(_in_both, map(self._zeros, model.events or [each.name]))
+            causes.append(replace(each, baseline=each.baseline.without(zeros)))
+        return replace(model, request=replace(model.request, causes=tuple(causes)))
 
     def _zeros(self, cause: str) -> Gaps:
         """Returns the intervals in which the cause's true hazard is 0 in every stratum."""

@@ -1,4 +1,4 @@
-"""A study's cells and drawn data sets as the tables that users see.
+"""Turns a study's cells and drawn data sets into the tables that users see.
 
 Inside copjm a cell's scenario is its name in the grid, such as `yearly, subjects=100`. Users' tables take that apart
 into the scenario and a column for each factor of `simulation.vary`.
@@ -50,9 +50,8 @@ def only_cell(study: Study, scope: Scope) -> Cell:
         "a copula": [key.copula for key in keys],
     }
     for factor in study.simulation.vary:
-        choices[f"a value with --vary {factor}=VALUE,"] = [
-            level_text(grid[key.scenario].levels[factor]) for key in keys
-        ]
+        levels = [grid[key.scenario].levels[factor] for key in keys]
+        choices[f"a value with --vary {factor}=VALUE,"] = list(map(level_text, levels))
     for choice, names in choices.items():
         if len(set(names)) > 1:
             raise ConfigError(f"The study has several cells. Choose {choice} from: {', '.join(dict.fromkeys(names))}.")

@@ -1,1 +1,1 @@
-"""The number of subjects that gives a test a wanted power."""
+"""Finds the number of subjects that gives a test a wanted power."""

@@ -15,16 +15,14 @@ import numpy as np
 from scipy.special import bdtr, bdtrc, log_ndtr, ndtr, ndtri
 
 from copjm.model.arrays import Floats
+from copjm.study.results import Z
 
 FEWEST_SUBJECTS = 10
-_Z = float(ndtri(0.975))
 _FIRST_REPLICATES = 50
 _LONGEST_JUMP = 4.0
 _SIDE = 1.18  # the sizes on each side of a guess, as a ratio: far enough for a slope, near enough for a straight line
 _WINDOW = 1.5  # sizes further from the guess are not in the fit
-_SLOPE_SD = (
-    2.0  # of a weak prior on b, centred on a Wald test's. It steadies the first rounds, and the data outweigh it.
-)
+_SLOPE_SD = 2.0  # of a weak prior on b, centred on a Wald test's, which steadies the first rounds
 _SURE = 0.001  # the chance of calling a size too small, or too large, when its power is the target
 _MOST_ROUNDS = 40
 
@@ -42,7 +40,7 @@ class Tally(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The number of subjects that a search found, or else the reason why it found none."""
+    """Holds the number of subjects that a search found, or else the reason why it found none."""
 
     subjects: int | None = None
     lower: int | None = None  # its 95% Monte Carlo interval
@@ -53,7 +51,7 @@ class Answer(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """The probit of the power as a straight line in the root of the size, near a guess."""
+    """Models the probit of the power as a straight line in the root of the size, near a guess."""
 
     guess: float
     coefficients: Floats
@@ -71,6 +69,8 @@ class _Line(NamedTuple):
 
 
 class Search:
+    """Searches for the size at which the power is the target, to a Monte Carlo standard error of `mcse`."""
+
     def __init__(self, simulate: Simulate, target: float, mcse: float, most_subjects: int) -> None:
         self.tallies: dict[int, Tally] = {}
         self._simulate, self._target, self._mcse, self._most = simulate, target, mcse, most_subjects
@@ -94,9 +94,8 @@ class Search:
             needed = used * ((error / self._mcse) ** 2 - 1) / 2
             batch = max(math.ceil(min(1.05 * needed, used)), _FIRST_REPLICATES) if inside else batch
             guess = min(max(size, FEWEST_SUBJECTS), self._most)
-        return Answer(
-            reason=f"The power does not rise steadily near {guess:,.0f} subjects, so the search did not settle."
-        )
+        reason = f"The power does not rise steadily near {guess:,.0f} subjects, so the search did not settle."
+        return Answer(reason=reason)
 
     def _bracket(self, start: int) -> float:
         """Returns a first guess. It jumps as if the test were Wald's, until a jump is short or passes the target."""
@@ -104,8 +103,8 @@ class Search:
         while size not in self.tallies:
             self._add({size}, _FIRST_REPLICATES)
             replicates, rejections = self.tallies[size]
-            noncentrality = max(float(ndtri((rejections + 0.5) / (replicates + 1))) + _Z, 1e-3)
-            jump = float(np.clip(((self._wanted + _Z) / noncentrality) ** 2, 1 / _LONGEST_JUMP, _LONGEST_JUMP))
+            noncentrality = max(float(ndtri((rejections + 0.5) / (replicates + 1))) + Z, 1e-3)
+            jump = float(np.clip(((self._wanted + Z) / noncentrality) ** 2, 1 / _LONGEST_JUMP, _LONGEST_JUMP))
             if 1 / _WINDOW < jump < _WINDOW:
                 return self._size(size * jump)
             if before and (jump > 1) == (before > size):
@@ -129,15 +128,14 @@ class Search:
         near = self._near(guess)
         rows, (trials, hits) = _rows(np.array(list(near), dtype=float), guess), np.array(list(near.values()), float).T
         trials, hits = trials + 1 / len(near), hits + 0.5 / len(near)
-        centre, prior = np.array([self._wanted, self._wanted + _Z]), np.diag([0, _SLOPE_SD**-2])
+        centre, prior = np.array([self._wanted, self._wanted + Z]), np.diag([0, _SLOPE_SD**-2])
         coefficients = np.array([ndtri(hits.sum() / trials.sum()), 0.0])
         for _ in range(100):
             probit = rows @ coefficients
             up, down = (np.exp(-(probit**2) / 2 - log_ndtr(sign * probit)) / np.sqrt(2 * np.pi) for sign in (1, -1))
             information = rows.T * (trials * up * down) @ rows + prior
-            step = np.linalg.solve(
-                information, (hits * up - (trials - hits) * down) @ rows - prior @ (coefficients - centre)
-            )
+            score = (hits * up - (trials - hits) * down) @ rows - prior @ (coefficients - centre)
+            step = np.linalg.solve(information, score)
             coefficients = coefficients + step / max(np.abs(step).max(), 1)
             if np.abs(step).max() < 1e-8:
                 break
@@ -152,22 +150,21 @@ class Search:
         """Adds Fieller's interval of the sizes whose power could be the target. An end beyond the fit stays empty."""
         sizes = np.arange(math.floor(line.guess / _WINDOW), math.ceil(line.guess * _WINDOW) + 1)
         probit, error = line.probit(sizes.astype(float))
-        too_few = sizes[(probit + _Z * error < self._wanted) & (sizes < subjects)]
-        enough = sizes[(probit - _Z * error >= self._wanted) & (sizes >= subjects)]
+        too_few = sizes[(probit + Z * error < self._wanted) & (sizes < subjects)]
+        enough = sizes[(probit - Z * error >= self._wanted) & (sizes >= subjects)]
         lower, upper = int(too_few.max()) + 1 if len(too_few) else None, int(enough.min()) if len(enough) else None
         reason = "" if lower and upper else "The power rises so slowly here that the interval has an open end."
         return Answer(subjects, lower, upper, *self._power_at(line, subjects), reason)
 
     def _out_of_range(self, sure: bool = True) -> Answer | None:
-        level = _SURE if sure else 0.5
-        if (top := self.tallies.get(self._most)) and bdtr(top.rejections, top.replicates, self._target) < level:
+        """Returns the answer if the most subjects are too few, or the fewest are more than enough."""
+        level, top, low = _SURE if sure else 0.5, self.tallies.get(self._most), self.tallies.get(FEWEST_SUBJECTS)
+        if top and bdtr(top.rejections, top.replicates, self._target) < level:
             return Answer(
                 reason=f"The target cannot be reached with up to {self._most:,} subjects, where the power is "
                 f"{top.power:.2f} in {top.replicates:,} replicates."
             )
-        if (low := self.tallies.get(FEWEST_SUBJECTS)) and bdtrc(
-            low.rejections - 1, low.replicates, self._target
-        ) < level:
+        if low and bdtrc(low.rejections - 1, low.replicates, self._target) < level:
             error = math.sqrt(low.power * (1 - low.power) / low.replicates)
             reason = f"{FEWEST_SUBJECTS} subjects, the fewest that are tried, have more than the target power."
             return Answer(FEWEST_SUBJECTS, None, FEWEST_SUBJECTS, low.power, error, reason)

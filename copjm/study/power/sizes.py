@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from copjm.study.power.search import Answer, Search
 from copjm.study.results import Reported, fits_of_cause, rejects_independence, reported_names
 from copjm.study.running import admitted_study, study_of
 from copjm.study.running.fits import fit_missing
-from copjm.study.truth.values import reported_truth, stated_values, true_r
+from copjm.study.true_values import reported_truth, stated_values, true_r
 from copjm.wording import listed, suggest
 
 _MANY_FAILURES = 0.01
@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Question:
-    """What a search is asked: the size at which the test of a parameter, or else of tau(t) = 0, has a target power."""
+    """Asks for the size at which the test of a parameter, or else of tau(t) = 0, has a target power."""
 
     target: float
     parameter: str | None
@@ -87,7 +87,7 @@ def find_sizes(
             name = study.simulation.grid[cell.key.scenario].written
             most = min(question.most_subjects, limits.MEASUREMENTS // scenario.visits.most(scenario.censoring.end))
             keys = (*cell.key, cell.candidates[0].name)
-            trials = Trials(cell, config.candidates[keys[-1]], question, folder, workers, methods)
+            trials = _Trials(cell, config.candidates[keys[-1]], question, folder, workers, methods)
             answer = trials.answer(written.scenarios[name].subjects or written.subjects, most)
             answers.append(dict(zip(FIT_GROUP, keys, strict=True)) | answer)
             tried += [(*keys, size, *counts[:3]) for size, counts in sorted(trials.counts.items())]
@@ -122,7 +122,7 @@ def _one_candidate_each(study: Study, scope: Scope, candidates: Collection[str],
     pairs = [(cell, model) for cell in cells for model in cell.to_fit if not candidates or model.name in candidates]
     if not pairs:
         raise ConfigError("No chosen candidate is fitted in those cells. copjm cannot simulate an imported one.")
-    able = [replace(cell, candidates=(model,)) for cell, model in pairs if question.suits(model)]
+    able = [replace(cell, candidates=(model,), stream=POWER) for cell, model in pairs if question.suits(model)]
     if not able and question.parameter:
         hint = suggest(question.parameter, dict.fromkeys(each.name for _, model in pairs for each in model.parameters))
         raise ConfigError(f"No candidate has the parameter '{question.parameter}'. {hint}")
@@ -137,7 +137,7 @@ def _one_candidate_each(study: Study, scope: Scope, candidates: Collection[str],
 
 
 class Counts(NamedTuple):
-    """What became of the replicates of one size."""
+    """Counts what became of the replicates of one size."""
 
     replicates: int = 0
     rejections: int = 0
@@ -149,28 +149,26 @@ class _Unanswerable(Exception):
     """The search cannot answer for this cell and candidate. The message says why."""
 
 
-class Trials:
+@dataclass
+class _Trials:
     """Simulates a cell that has one candidate at any size, and counts the rejections."""
 
-    def __init__(
-        self,
-        cell: Cell,
-        candidate: Candidate,
-        question: Question,
-        folder: Folder,
-        workers: Workers,
-        methods: Mapping[str, Method],
-    ) -> None:
-        self._cell, (self._model,), self._question = replace(cell, stream=POWER), cell.candidates, question
-        self._folder, self._workers, self._methods = folder, workers, methods
-        self._candidate, self._true, self._a_failure = candidate, np.nan, ""
-        self.counts: dict[int, Counts] = {}
+    cell: Cell
+    candidate: Candidate
+    question: Question
+    folder: Folder
+    workers: Workers
+    methods: Mapping[str, Method]
+    counts: dict[int, Counts] = field(default_factory=dict)  # by size
+    true: float = np.nan  # the value of the tested parameter
+    a_failure: str = ""  # a sentence that gives the reason of one failed fit
 
     def answer(self, start: int, most: int) -> dict[str, Any]:
+        """Searches from `start` up to `most` subjects, and returns a row of the table `power`."""
         try:
-            if not self._model.is_users:
+            if not self.cell.candidates[0].is_users:
                 self._require_an_effect()
-            found = Search(self._simulate, self._question.target, self._question.mcse, most).run(start)
+            found = Search(self._simulate, self.question.target, self.question.mcse, most).run(start)
         except _Unanswerable as error:
             found = Answer(reason=str(error))
         size = found.subjects or max(self.counts, default=1)
@@ -179,7 +177,7 @@ class Trials:
         if found.subjects and total.contrary > total.rejections / 2:
             found = Answer(reason="Most rejections have the other sign than the truth: they show bias, and not power.")
         return {name: value for name, value in found._asdict().items() if name != "reason"} | {
-            "true": self._true,
+            "true": self.true,
             "failed": total.failed / total.replicates if near else np.nan,
             "replicates": sum(each.replicates for each in self.counts.values()),
             "reason": " ".join(filter(None, [found.reason, *self._cautions(total)])),
@@ -188,48 +186,48 @@ class Trials:
     def _cautions(self, near: Counts) -> Iterator[str]:
         if near.failed > _MANY_FAILURES * near.replicates:
             share = near.failed / near.replicates
-            yield f"{share:.0%} of the fits near that size failed, and count as not rejecting.{self._a_failure}"
-        name = self._question.parameter or ""
-        stated = stated_values(self._cell.generator).get(name, np.nan)
-        if not np.isnan(stated + self._true) and not np.isclose(stated, self._true):
-            yield f"Its {name} means something else than the truth's: it is {self._true:g}, where that is {stated:g}."
+            yield f"{share:.0%} of the fits near that size failed, and count as not rejecting.{self.a_failure}"
+        name = self.question.parameter or ""
+        stated = stated_values(self.cell.generator).get(name, np.nan)
+        if not np.isnan(stated + self.true) and not np.isclose(stated, self.true):
+            yield f"Its {name} means something else than the truth's: it is {self.true:g}, where that is {stated:g}."
 
     def _require_an_effect(self, reported: Collection[str] = ()) -> None:
         """Stops the search if the null hypothesis is true, where a test rejects only by chance or by bias."""
-        question, truth, model = self._question, self._cell.generator, self._model
+        question, truth, model = self.question, self.cell.generator, self.cell.candidates[0]
         if question.parameter:
-            self._true = reported_truth(truth, model, self._candidate, reported).get(question.parameter, np.nan)
-            is_null = self._true == 0
+            self.true = reported_truth(truth, model, self.candidate, reported).get(question.parameter, np.nan)
+            is_null = self.true == 0
         else:
             causes = model.events or [model.request.causes[k].name for k in question.causes_in(model)]
-            is_null = not any(true_r(truth, self._cell.times, cause).any() for cause in causes)
+            is_null = not any(true_r(truth, self.cell.times, cause).any() for cause in causes)
         if is_null:
             raise _Unanswerable(
                 f"The target cannot be reached: {question.tested} is true in this cell, so a rejection is an error."
             )
 
     def _simulate(self, wanted: dict[int, int]) -> dict[int, int]:
-        cells, name = {size: self._at(size) for size in wanted}, self._model.name
+        cells, name = {size: self._at(size) for size in wanted}, self.cell.candidates[0].name
         work = [(cells[size], np.arange(1, replicates + 1)) for size, replicates in wanted.items()]
         description = f"{name}, {' and '.join(map('{:,}'.format, wanted))} subjects"
-        made = fit_missing(work, self._folder, self._workers, self._methods, description=description)
-        fits = stored_fits(self._folder)
+        made = fit_missing(work, self.folder, self.workers, self.methods, description=description)
+        fits = stored_fits(self.folder)
         for size, replicates in wanted.items():
             rows = fits.read((*cells[size].key, name))
             self.counts[size] = self._count(rows.filter(rows["replicate"].to_numpy() <= replicates))
         if made:
             shares = (f"{self.counts[n].rejections:,} of {wanted[n]:,} reject with {n:,} subjects" for n in wanted)
-            _log.info("%s in %s: %s.", name, self._cell.key, ", and ".join(shares))
+            _log.info("%s in %s: %s.", name, self.cell.key, ", and ".join(shares))
         return {size: self.counts[size].rejections for size in wanted}
 
     def _at(self, size: int) -> Cell:
-        key = self._cell.key
-        return replace(self._cell.with_subjects(size), key=key._replace(scenario=f"{key.scenario}, subjects={size}"))
+        key = self.cell.key
+        return replace(self.cell.with_subjects(size), key=key._replace(scenario=f"{key.scenario}, subjects={size}"))
 
     def _count(self, every: pa.Table) -> Counts:
         if not (used := converged(every)).all():
-            self._a_failure = f" One of them: {every['reason'][int(used.argmin())]}"
-        rows, question, model = every.filter(used), self._question, self._model
+            self.a_failure = f" One of them: {every['reason'][int(used.argmin())]}"
+        rows, question, model = every.filter(used), self.question, self.cell.candidates[0]
         if len(rows) == 0:
             return Counts(len(every), failed=len(every))
         if question.test:
@@ -244,4 +242,4 @@ class Trials:
         self._require_an_effect(names)
         fits = Reported.of(rows, names).complete().at(np.s_[:, names.index(question.parameter)])
         rejects, failed = fits.rejects(), len(every) - int(np.isfinite(fits.estimate).sum())
-        return Counts(len(every), int(rejects.sum()), failed, int((rejects & (fits.estimate * self._true < 0)).sum()))
+        return Counts(len(every), int(rejects.sum()), failed, int((rejects & (fits.estimate * self.true < 0)).sum()))

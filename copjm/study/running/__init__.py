@@ -10,11 +10,12 @@ from copjm.methods.calling import Method, running
 from copjm.methods.loading import MethodsLike, methods_of
 from copjm.parallel import Workers
 from copjm.store.folder import Folder
+from copjm.store.rows import replace_fits
 from copjm.study.design.grid import Scope, Study, candidates_in
 from copjm.study.running.datasets import store_data
 from copjm.study.running.fits import fit_missing
 from copjm.study.running.predictions import measure_missing
-from copjm.study.running.progress import delete_outdated, fit_counts, missing_fits, require_own
+from copjm.study.running.progress import fit_counts, missing_fits, outdated_files, require_own
 
 _log = logging.getLogger(__name__)
 
@@ -121,6 +122,7 @@ def admitted_study(
             "Use it once for the whole study, with --replicates 1 to keep that short."
         )
     folder.prepare(config, overwrite)
-    delete_outdated(folder, methods, redo)
+    if outdated := outdated_files(folder, methods, redo):
+        replace_fits(folder, [path for paths in outdated.values() for path in paths])
     folder.admit(config)
     return study

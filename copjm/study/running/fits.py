@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +16,7 @@ from copjm.estimation.fit import Failure, Fault, Status
 from copjm.methods.calling import Method, require_portable
 from copjm.model.arrays import Integers
 from copjm.model.likelihood.marginal import SUBJECTS_A_THREAD
-from copjm.parallel import Workers
+from copjm.parallel import Task, Workers
 from copjm.store.chunks import ChunkReader
 from copjm.store.folder import Folder
 from copjm.store.record import Record, outcome_of, record_of
@@ -27,9 +26,6 @@ from copjm.study.running.datasets import cohorts_of, stored_data
 
 FIRST_ATTEMPT, RETRY = 1, 2
 _SECONDS_A_TASK = 0.4
-
-Task = TypeVar("Task")
-
 _ROUNDS = 10  # more would only scatter each cell's rows over the files
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of neighbours evenly over (0, 1)
 
@@ -38,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Batch:
-    """Some replicates of one cell, which a worker fits as one task."""
+    """Holds some replicates of one cell, which a worker fits as one task."""
 
     cell: Cell
     replicates: Integers
@@ -49,7 +45,7 @@ class Batch:
 
 
 class _WriterThatWarns(FitWriter):
-    """A writer that also warns, once, of what a user's method returns and copjm does not store."""
+    """Writes fits, and warns once of what a user's method returns and copjm does not store."""
 
     _said: frozenset[str] = frozenset()
 
@@ -90,6 +86,7 @@ def fit_missing(
 
 
 def fit_batch(batch: Batch) -> list[Record]:
+    """Makes a batch's fits, and returns a row to store for each."""
     cell, rows = batch.cell, []
     for replicate, attempts in zip(batch.replicates.tolist(), batch.attempts.tolist(), strict=True):
         cohort = batch.stored.get(replicate) or cell.draw(replicate)[0]
@@ -133,15 +130,14 @@ def _backlog(cell: Cell, replicates: Integers, fits: ChunkReader, retry: bool) -
 
 
 def _split(backlog: Batch, folder: Folder, workers: Workers, processes: int) -> tuple[int, Iterator[Batch]]:
+    """Returns the number of a cell's batches, and the batches, which read their stored data sets only when due."""
     threads = workers.jobs // processes if backlog.cell.generator.trial.subjects > SUBJECTS_A_THREAD else 1
     size = max(round(_SECONDS_A_TASK / backlog.cell.seconds), 1)
     places = stored_data(folder, backlog.cell.key)
 
     def batch(start: int) -> Batch:
         replicates, attempts = backlog.replicates[start : start + size], backlog.attempts[start : start + size]
-        stored = cohorts_of(
-            backlog.cell, {number: places[number] for number in replicates.tolist() if number in places}
-        )
+        stored = cohorts_of(backlog.cell, {k: places[k] for k in replicates.tolist() if k in places})
         return replace(backlog, replicates=replicates, attempts=attempts, stored=stored, threads=threads)
 
     return len(starts := range(0, len(backlog.replicates), size)), map(batch, starts)

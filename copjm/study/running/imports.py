@@ -23,8 +23,9 @@ from copjm.store.chunks import by_group
 from copjm.store.folder import Folder, Run
 from copjm.store.record import Record, outcome_of
 from copjm.store.rows import FIT_GROUP, FIT_SCHEMA, files_with, method_row, replace_fits, stored_fits
-from copjm.study.design.grid import CellKey, candidates_in, cell_keys
+from copjm.study.design.grid import CellKey, cell_keys
 from copjm.study.running.fits import FIRST_ATTEMPT
+from copjm.study.running.progress import entries
 from copjm.wording import listed, quoted, suggest
 
 _FIT = [*FIT_GROUP, "replicate"]
@@ -33,6 +34,8 @@ _NEEDED = ("replicate", "candidate", "parameter", "estimate")
 
 
 class Imported(NamedTuple):
+    """Tells what an import stored."""
+
     fits: int
     failed: int
     candidates: list[str]
@@ -44,9 +47,11 @@ def import_estimates(folder: Folder, source: Path | pd.DataFrame, replace: bool 
     if not folder.is_study:
         raise ConfigError(f"{folder.path} holds the analysis of a data set. Only a study takes imported estimates.")
     problems = Problems()
-    table = read_estimates(source, problems)
+    table = _read(source, problems)
     runs = {key: run for run in reversed(folder.runs) for key in cell_keys(run.config)}  # the latest that has each
-    rows = rows_of(table, folder, runs)
+    rows = pd.DataFrame(_cells(table, runs) | _fits(table, folder) | _estimates(table))
+    problems.raise_errors()
+    _note_unused(table, runs)
     _check_rows(table, rows, folder, replace)
     problems.raise_errors()
 
@@ -106,14 +111,12 @@ def _records(rows: pd.DataFrame) -> Iterator[Record]:
 
 def _declare(folder: Folder, rows: pd.DataFrame, runs: dict[CellKey, Run]) -> None:
     """Records the candidates before their fits are stored, so that no result is without its design."""
-    listed_in = {key: set[str]() for key in runs}
-    for run in folder.runs:
-        for key in cell_keys(run.config):
-            listed_in[key].update(candidates_in(run.config, key))
+    known = {entry.group for in_cell in entries(folder).values() for entry in in_cell}
     undeclared: dict[datetime, tuple[Run, dict[str, None]]] = {}
     for *key, name in rows[list(FIT_GROUP)].drop_duplicates().itertuples(index=False):
-        if name not in listed_in[cell := CellKey(*key)]:
-            undeclared.setdefault(runs[cell].started, (runs[cell], {}))[1][name] = None
+        if (*key, name) not in known:
+            run = runs[CellKey(*key)]
+            undeclared.setdefault(run.started, (run, {}))[1][name] = None
     for run, names in undeclared.values():
         folder.declare_imported(run, list(names))
 
@@ -127,7 +130,7 @@ def _store(folder: Folder, records: list[Record], replaced: list[str]) -> None:
     replace_fits(folder, old, kept | by_group(records, FIT_SCHEMA, FIT_GROUP))
 
 
-def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTable:
+def _read(source: Path | pd.DataFrame, problems: Problems) -> SourceTable:
     """Returns the table without its empty rows, once it has the columns that are needed."""
     table = read_table(source, ReadRequest(source_name(source, "imported"), problems, _NEEDED))
     if missing := [name for name in _NEEDED if not table.has(name)]:
@@ -140,14 +143,6 @@ def read_estimates(source: Path | pd.DataFrame, problems: Problems) -> SourceTab
         table.request.problem("has no rows.")
     problems.raise_errors()
     return table
-
-
-def rows_of(table: SourceTable, folder: Folder, runs: dict[CellKey, Run]) -> pd.DataFrame:
-    """Returns each row's cell, candidate, replicate, parameter and numbers. Raises DataError with every problem."""
-    rows = pd.DataFrame(_cells(table, runs) | _fits(table, folder) | _estimates(table))
-    table.request.problems.raise_errors()
-    _note_unused(table, runs)
-    return rows
 
 
 def _texts(table: SourceTable, name: str) -> np.ndarray:
@@ -246,9 +241,8 @@ def _numbers(table: SourceTable, name: str) -> Floats:
     values[cells.matching("(?i)true|false")] = np.nan
     infinite: Flags = cells.matching(r"(?i)[+-]?inf(inity)?")
     if (wrong := (np.isnan(values) & ~infinite & ~cells.missing(MISSING_NUMBERS))[cells.codes]).any():
-        table.request.problem(
-            f"'{name}' must hold numbers, or NA for a failed fit, but has {table.quote(name, wrong)}."
-        )
+        found = table.quote(name, wrong)
+        table.request.problem(f"'{name}' must hold numbers, or NA for a failed fit, but has {found}.")
     return np.where(infinite, np.where(cells.matching("-.*"), -np.inf, np.inf), values)[cells.codes]
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +36,7 @@ _COLUMNS = ("estimate", *KNOTS)
 
 
 class Estimates(NamedTuple):
-    """The test replicates that a candidate can predict now, and the parameters for each.
+    """Holds the test replicates that a candidate can predict now, and the parameters for each.
 
     `attempt` tells which fits those are, so that a stored result goes out of date when they change: it is the fit's own
     attempt, or the number of fits in the mean.
@@ -72,6 +71,7 @@ def planned_test_sets(config: Config) -> int:
 
 
 def estimates_of(fits: ChunkReader, cell: Cell, candidate: str, config: Config) -> Estimates:
+    """Returns the parameters with which a candidate, or the true model, predicts each test set."""
     assert config.assessment is not None and config.simulation is not None  # noqa: PT018
     numbers, nothing = np.arange(1, planned_test_sets(config) + 1), np.zeros((0, 0))
     if candidate == TRUE_MODEL:
@@ -112,9 +112,7 @@ def measure_missing(study: Study, folder: Folder, scope: Scope, workers: Workers
     size = _DATA_SETS_A_TASK[prediction.method]
     tasks = [math.ceil(count / size) for _, count in test_sets]
     processes = workers.processes(sum(tasks), sum(_seconds(prediction, cell) * count for cell, count in test_sets))
-    batches = in_rounds(
-        [(n, zip(repeat(cell), _split(due, size))) for n, (cell, due) in zip(tasks, backlog, strict=True)]
-    )
+    batches = in_rounds([(n, _split(*each, size)) for n, each in zip(tasks, backlog, strict=True)])
     progress = workers.progress("Predicting", total)
     store_rows(metrics_writer(folder), progress, partial(_measure, prediction), batches, processes)
     return total
@@ -144,11 +142,11 @@ def _seconds(prediction: Prediction, cell: Cell) -> float:
     return cell.seconds + (prediction.method == "exact") * predictions * _SECONDS_AN_EXACT_PREDICTION
 
 
-def _split(due: dict[str, Estimates], size: int) -> Iterator[dict[str, Estimates]]:
+def _split(cell: Cell, due: dict[str, Estimates], size: int) -> Iterator[tuple[Cell, dict[str, Estimates]]]:
     numbers = replicates_in(due)
     for chosen in (numbers[k : k + size] for k in range(0, len(numbers), size)):
         ends = chosen[0], chosen[-1] + 1
-        yield {name: each.only(slice(*np.searchsorted(each.replicate, ends))) for name, each in due.items()}
+        yield cell, {name: each.only(slice(*np.searchsorted(each.replicate, ends))) for name, each in due.items()}
 
 
 def _measure(prediction: Prediction, batch: tuple[Cell, dict[str, Estimates]]) -> list[Record]:

@@ -4,7 +4,6 @@ import logging
 import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from copjm.config.candidates import IMPORTED
 from copjm.errors import ConfigError
 from copjm.methods.calling import Method
 from copjm.store.folder import Folder
-from copjm.store.rows import code_of, converged, files_with, pooled_fits, replace_fits, stored_fits, stored_metrics
+from copjm.store.rows import code_of, converged, files_with, pooled_fits, stored_fits, stored_metrics
 from copjm.study.design.grid import Cell, CellKey, Scope, Shard, Study, candidates_in
 from copjm.study.running.predictions import replicates_in, unmeasured_sets
 from copjm.wording import counted, suggest
@@ -25,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CellCandidate:
-    """One candidate in one cell, under the latest config that has it."""
+    """Names one candidate in one cell, under the latest config that has it."""
 
     key: CellKey
     candidate: str
@@ -69,6 +68,7 @@ def entries(folder: Folder) -> dict[CellKey, list[CellCandidate]]:
 
 
 def fit_counts(folder: Folder) -> list[tuple[CellCandidate, FitCounts]]:
+    """Counts the fits of every candidate in every cell that has run in the folder."""
     fits = stored_fits(folder)
     return [
         (entry, FitCounts.of(fits.read(entry.group, ["status"]), entry))
@@ -99,12 +99,14 @@ def remaining(study: Study, folder: Folder, shard_count: int = 1, redone: Collec
 
 
 def missing_fits(study: Study, folder: Folder) -> int:
+    """Counts the fits that one config still lacks, without building its cells."""
     fits = stored_fits(folder)
     asked = (CellCandidate(key, name, study) for key in study.keys for name in candidates_in(study.config, key))
     return sum(FitCounts.of(fits.read(entry.group, ["status"]), entry).missing for entry in asked)
 
 
 def require_own(redo: Collection[str], methods: Mapping[str, Method]) -> None:
+    """Refuses a `--redo` of any candidate but one with a user's method."""
     for name in (name for name in redo if name not in methods):
         hint = suggest(name, methods) if methods else "This config has none."
         raise ConfigError(f"--redo takes a candidate with a method of your own, and '{name}' is not one. {hint}")
@@ -127,11 +129,6 @@ def outdated_files(folder: Folder, methods: Mapping[str, Method], redo: Collecti
             )
         _log.info("The code of %s's method has changed. Its earlier fits all failed, so they are made again.", name)
     return {name: paths for name, paths in found.items() if paths}
-
-
-def delete_outdated(folder: Folder, methods: Mapping[str, Method], redo: Collection[str]) -> None:
-    if outdated := outdated_files(folder, methods, redo):
-        replace_fits(folder, list(chain(*outdated.values())))
 
 
 def require_one_source(folders: Sequence[Folder]) -> None:

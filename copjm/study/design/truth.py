@@ -19,7 +19,7 @@ from copjm.wording import counted, listed, quoted, suggest
 
 
 class StatedTruth:
-    """The truth for the marker and one cause, in one scenario. An event that has no name is the cause ""."""
+    """Reads the truth of the marker and one cause in one scenario. An event with no name is the cause ""."""
 
     def __init__(self, config: Config, scenario: str, cause: str) -> None:
         assert config.simulation is not None

@@ -7,7 +7,7 @@ import pytest
 
 from copjm.config.loading import parse_config
 from copjm.study.design.grid import Study
-from copjm.study.truth.values import true_r, true_values
+from copjm.study.true_values import true_r, true_values
 from tests.study.small import copjm, study, write_study
 
 NONE = math.nan
@@ -109,7 +109,8 @@ def test_a_parameter_has_a_true_value_only_where_it_means_the_same(candidate, ch
 )
 def test_a_scenarios_gamma(shared, own, expected):
     truth = first_cell(shared | {"simulation.scenarios.yearly.truth": {"gamma": own}}).generator
-    assert dict(zip((each.name for each in truth.spec.associations), truth.parameters.gamma, strict=True)) == expected
+    (spec,), (values,) = truth.spec.causes, truth.parameters.causes
+    assert dict(zip((each.name for each in spec.associations), values.gamma, strict=True)) == expected
 
 
 def test_the_true_curve():
