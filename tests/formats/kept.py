@@ -48,8 +48,10 @@ def expected(kept, name):
 def record(kept):
     with tempfile.TemporaryDirectory() as home:
         copy = shutil.copytree(kept, Path(home) / "copy")
-        tables = {f"{kind}.{name}": table for kind in KINDS for name, table in summary_of(copy / kind).items()}
-        tables["predict"] = predictions_of(copy)
+        kinds = [kind for kind in KINDS if (copy / kind).exists()]
+        tables = {f"{kind}.{name}": table for kind in kinds for name, table in summary_of(copy / kind).items()}
+        if "study" in kinds:  # several markers have neither a study nor predictions
+            tables["predict"] = predictions_of(copy)
     (kept / "expected").mkdir()
     (kept / "expected/rows.json").write_text(json.dumps({name: len(t) for name, t in tables.items()}, indent=1) + "\n")
     for name, table in tables.items():

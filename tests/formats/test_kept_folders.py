@@ -79,6 +79,24 @@ def test_folders_with_later_models_have_their_recorded_numbers(tmp_path, models)
     assert_same(predictions_of(kept), expected(kept, "predict"), SEARCHED)
 
 
+def test_a_folder_of_two_markers_has_its_recorded_numbers(tmp_path):
+    kept = shutil.copytree(HERE / "format-2-markers", tmp_path / "kept")
+    assert_recorded(kept, "data")
+    assert "No fit was due" in copjm("fit", kept / "data.yaml", "--out", kept / "data", "--jobs", 1).stderr
+
+
+@only_format_1
+def test_two_markers_join_an_older_folder_and_raise_its_format(kept):
+    """Releases that know nothing of markers read only format 1, and so refuse the folder from then on."""
+    markers = "{y: {formula: y ~ time, random: ~ 1}, other: {formula: 'I((y - 9)^2) ~ 1', random: ~ 1}}"
+    (kept / "more.yaml").write_text(
+        f"extends: data.yaml\nprediction: null\ncandidates: {{Two: {{family: independence, longitudinal: {markers}}}}}"
+    )
+    assert "Made 1 fit" in copjm("fit", kept / "more.yaml", "--out", kept / "data", "--jobs", 1).stderr
+    assert json.loads((kept / "data/copjm.json").read_text())["format"] > 1
+    assert [len(each.design.markers) for each in stored_models(Folder.open(kept / "data")).values()] == [1, 1, 1, 2]
+
+
 def test_load(kept):
     models = [load(kept / "data", name) for name in ("GJM", "Smooth")]
     found = pd.concat([model.coefficients() for model in models], ignore_index=True)

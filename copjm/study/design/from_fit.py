@@ -37,15 +37,16 @@ def study_config(fitted: FittedModel, source: Config) -> str:
 def _blocks(fitted: FittedModel, outline: ObservedDesign, source: Config) -> dict[str, Any]:
     design, fit, candidate = fitted.design.in_a_study(), fitted.fit, source.candidates[fitted.name]
     (marker,), (estimates,) = design.markers, fit.parameters.markers
+    longitudinal: object = marker.formulas.longitudinal
     hazards, truths = {}, {}
     for cause, own, values in zip(fit.causes, design.causes, fit.parameters.causes, strict=True):
         stated = source.model_of(fitted.name, cause.name).of_one_marker("A study")
         hazard = _hazard_to_fit(cause, stated.hazard, outline)
-        hazards[cause.name] = {
-            "survival": own.formulas.survival,
-            "hazard": hazard,
-            "association": list(stated.association),
-        }
+        hazards[cause.name] = {"survival": own.formulas.survival, "hazard": hazard}
+        if stated.association:
+            hazards[cause.name]["association"] = list(stated.association)
+        else:  # only a named marker can say that it has none
+            longitudinal = {marker.name: {"formula": marker.formulas.longitudinal, "association": "none"}}
         truths[cause.name] = {
             "survival": dict(zip(own.w_names, values.beta2.tolist(), strict=True)),
             "gamma": _gamma(stated.association, values),
@@ -59,7 +60,7 @@ def _blocks(fitted: FittedModel, outline: ObservedDesign, source: Config) -> dic
     entry, start = outline.entry, fit.spec.at_risk_from
     return {
         "model": {
-            "longitudinal": marker.formulas.longitudinal,
+            "longitudinal": longitudinal,
             "random": marker.formulas.random,
             **source.model_of(fitted.name).model_dump(mode="json", include=_CARRIED_OVER),
             **_by_cause(hazards, whole=False),

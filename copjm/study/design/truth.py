@@ -75,7 +75,7 @@ class StatedTruth:
         if not isinstance(given, dict):
             names = tuple(shared) if isinstance(shared, dict) else stated
             if (gamma := by_association(given, names)) is None:
-                example = ", ".join(f"{name}: {given:g}" for name in names)
+                example = ", ".join(f"{name}: {given:g}" for name in names or ["value"])
                 raise ConfigError(f"{self.locate('gamma')}: needs a value for each association{whose}: {{{example}}}.")
             return gamma
         if stated != ("random",) and (missing := [name for name in stated if name not in given]):
