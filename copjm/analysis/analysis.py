@@ -85,7 +85,7 @@ class CohortDefaults:
         return block.model_copy(update={"hazard": shared, "causes": by_cause or block.causes})
 
     def _hazard(self, written: HazardSettings | None, cause: str) -> HazardSettings | None:
-        """An empty cause stands for them all."""
+        """Chooses the form of an `auto` hazard by a cause's events, or with "" by all events."""
         if written is None or written.form != "auto":
             return written
         cohort = self._cohort.counting(cause) if cause else self._cohort

@@ -79,7 +79,7 @@ def _events(design: CauseDesign, cohort: Cohort, spec: CauseSpec) -> list[int]:
 
 
 def _generality(distribution: dict[str, Any]) -> int:
-    """One cause's formula may need categories, or bounds, where another's takes any number."""
+    """Ranks the distributions, since one cause's formula may need categories or bounds that another's does not."""
     return 0 if "categorical" in distribution else 2 if "normal" in distribution else 1
 
 

@@ -42,7 +42,7 @@ class Advice:
         return f"The marker {quoted(name)}: {sentence}" if (name := self.request.markers[position].name) else sentence
 
     def underlying(self, failure: Failure) -> Failure:
-        """Too few second visits are behind most failures of such data, whichever parameter runs off first."""
+        """Blames a failure on too few second visits if the data have few, whichever parameter ran off first."""
         return Failure(failure.status, Fault.FEW_REPEATS, reason) if (reason := self.too_few_repeats()) else failure
 
     def too_few_repeats(self) -> str | None:
@@ -191,7 +191,7 @@ def cautions(result: SearchResult, likelihood: Likelihood, advice: Advice) -> It
 
 
 def out_of_range(theta: Floats, blocks: ParameterBlocks, advice: Advice) -> Failure | None:
-    """With late entry, the likelihood can peak at a baseline hazard that has no integral from time 0."""
+    """Refuses a maximum at a baseline hazard that has no integral from time 0, which late entry can give."""
     for k, transform in enumerate(blocks.transforms[Role.BASELINE]):
         if transform is LOG:
             continue

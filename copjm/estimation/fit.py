@@ -156,7 +156,7 @@ class Fit(_Ending):
 
     @cached_property
     def estimates(self) -> Floats:
-        """A baseline rate that is too small or too large for a float is NaN."""
+        """Returns the natural values, with NaN for a baseline rate that is too small or too large for a float."""
         with np.errstate(all="ignore"):
             values, block = self.blocks.natural(self.theta), self.blocks[Role.BASELINE]
         if np.abs(self.theta[block.in_theta]).max() > LARGEST_LOG_RATE:
@@ -176,7 +176,7 @@ class Fit(_Ending):
 
     @property
     def standard_errors(self) -> Floats:
-        """A rate's variance can be too small or too large for a float, where its standard error is not."""
+        """Applies the delta method row by row, since a float may hold a rate's standard error but not its variance."""
         if not self.converged:
             return self.covariance.diagonal()
         with np.errstate(all="ignore"):

@@ -223,7 +223,7 @@ class Fitter:
         return likelihood.evaluate(start, self._control.for_a_score_test(null.nodes), null)
 
     def _near_gaussian(self, spec: ModelSpec, start: Floats) -> RoughMaximum | None:
-        """A t copula's maximum is close to the Gaussian's. The start is the same whether or not that is fitted too."""
+        """Returns a start for a t copula near the Gaussian's maximum, the same whether or not that is fitted too."""
         if not all(spec.causes[k].copula.family.has_df for k in spec.with_copula):
             return None
         causes = (replace(own, copula=Copula("gaussian")) if own.linked else own for own in spec.causes)
@@ -308,7 +308,7 @@ class Fitter:
         return _Maximum(fit, result, from_weight)
 
     def _covariance(self, point: Evaluation, penalty: PenaltyMatrix | None) -> Floats:
-        """With a penalty or a prior this is the Bayesian covariance, which allows for their bias."""
+        """Returns the working covariance. With a penalty or a prior it is the Bayesian one, which allows for bias."""
         prior = 0.0 if penalty is None else penalty.matrix
         root = whitening_of(prior - point.hessian)
         covariance = root.T @ root
@@ -352,7 +352,7 @@ def _with_a_prior_if_needed(search: Callable[[ModelRequest], Fit], request: Mode
 
 
 def _is_near_a_cliff(fit: Fit, matrices: ModelMatrices) -> bool:
-    """A third of the way to a family's cliff, a replicate's rules no longer give the standard errors to 2%."""
+    """Tells whether tau is a third of the way to a cliff, where a replicate's standard errors miss by over 2%."""
     return fit.converged and any(
         (family.sign * cause.r_curve(matrices.markers[marker].time, marker)[0]).min() < family.cliff_r / 3
         for cause in fit.causes
@@ -362,7 +362,7 @@ def _is_near_a_cliff(fit: Fit, matrices: ModelMatrices) -> bool:
 
 
 def _with_held_baselines(asked: Sequence[Penalties], fit: Fit) -> list[Penalties]:
-    """Over a long time with no events a spline falls without end, and takes a chosen weight down with it."""
+    """Fixes a chosen weight that a failed fit has let fall, as a spline does over a long time with no events."""
     if not fit.failure or fit.failure.fault not in _WITHOUT_A_MAXIMUM:
         return list(asked)
     too_light = ((own.baseline_penalty or 0) < _HOLDING_WEIGHT for own in fit.details)

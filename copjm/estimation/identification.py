@@ -121,7 +121,7 @@ def _baseline_obstacles(spec: ModelSpec, advice: CauseAdvice) -> Iterator[Failur
 
 
 def _association_obstacles(spec: ModelSpec, advice: CauseAdvice) -> Iterator[Failure]:
-    """Each association must vary in a way of its own. What holds at arbitrary beta1 and b holds at almost all."""
+    """Yields the associations that are unbounded or redundant at arbitrary beta1 and b, and so at almost all."""
     matrices, associations = advice.model.matrices, advice.request.associations
     if not any(each.with_mean for each in associations):
         return

@@ -19,7 +19,7 @@ _ROUNDING_DECREMENT = 1e-5  # below it a gain can be lost in rounding
 
 
 class Point(Protocol):
-    """A log-likelihood and its derivatives at one theta."""
+    """Holds a log-likelihood and its derivatives at one theta."""
 
     theta: Floats
     loglik: float

@@ -21,7 +21,7 @@ from copjm.wording import counted
 
 @np.errstate(all="ignore")  # a step too far overflows, and is then shortened
 def fit_comparator(kind: Comparator, matrices: ModelMatrices, request: ModelRequest, options: Options) -> MethodResult:
-    """Each cause has a Cox model of its own, in which the others are censoring."""
+    """Fits a built-in method. Each cause has a Cox model of its own, in which the others are censoring."""
     (marker,) = matrices.markers  # the config refuses several
     blocks, advice = request.spec().blocks(matrices), Advice(matrices, request, options.simulated)
     try:
