@@ -9,7 +9,7 @@ from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.hazard.piecewise import PiecewiseRequest
 from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.marginal import Likelihood
-from copjm.study.truth.values import true_values
+from copjm.study.true_values import true_values
 from tests.estimation.designs import OWN_FAMILY, cell_of, fitted, matrices_of, one_cause, pbc
 from tests.model.simple import changed
 from tests.reference import INTERCEPT, QUADRATIC, plain, table
