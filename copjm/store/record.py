@@ -43,7 +43,7 @@ def record_of(fit: Fit, times: Floats) -> Record:
 
 def _cause_record(cause: CauseFit) -> Record:
     spec, details = cause.spec, cause.details
-    record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
+    record: Record = {"family": spec.copula.name, "df": spec.copula.df, "degree": spec.tau.degree}
     record |= {"tests": _tests_record(details.tests), "penalty": details.penalty, "tau_df": details.tau_df}
     if details.baseline_penalty is not None:
         record |= {"baseline_penalty": details.baseline_penalty, "baseline_df": details.baseline_df}
