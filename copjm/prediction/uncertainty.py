@@ -17,6 +17,7 @@ _TOLERANCE = 2e-4  # on a draw, where causes compete; the Monte Carlo error of a
 _PROPOSAL_DF = 5
 _PROPOSALS_A_DRAW = 2
 _CANDIDATES = 4  # values of the random effects among which each draw of the parameters chooses
+_SMALLER_BATCHES = 3  # than the usual, whose arrays would be fresh memory each time, which is slow to touch
 _DRAWS_AT_ONCE, _HORIZONS_AT_ONCE = 1000, 128
 _ENTRIES_AT_ONCE = 4 * BATCH  # visits x draws; with many of either, fewer draws are taken at once
 _CHANCES_AT_ONCE = 32 * BATCH  # a quantile needs all of its draws
@@ -71,7 +72,7 @@ def prediction_intervals(
     for some in batches(sizes):
         estimated = Posterior.of(matrices, fit.spec, fit.parameters, subject[some], landmark[some], next_visit)
         mode = find_mode(estimated)
-        for batch in batches((estimated.costs + Future.cost(estimated, horizons)) * draws):
+        for batch in batches((estimated.costs + Future.cost(estimated, horizons)) * draws * _SMALLER_BATCHES):
             part, pairs = estimated.take(batch), some[batch]
             effects = list(_effects(part, zip(groups, varied(part), strict=True), mode.take(batch), randomness))
             for block in blocks:
