@@ -121,14 +121,14 @@ class QuadratureControl:
         covariance = whitening.T @ whitening
         # A standard error's relative change is V_p' (change in the Hessian) V_p / (2 V_pp).
         columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
-        found, raised = Differences(len(level), whitening, columns, _IN_THE_LOGLIK), np.arange(len(level))
-        while math.isfinite(total := found.update(point, coarse, raised)):
+        found = Differences(len(level), whitening, columns, _IN_THE_LOGLIK)
+        while math.isfinite(total := found.update(point, coarse)):
             open_shares = found.shares * (level < len(counts if total > self.large_error**2 else self.counts) - 1)
             # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
             if (mendable := sum(listed := open_shares.tolist())) <= max(allowed, total / 4):
                 break
             least_share = min(max(listed), min(2 * mendable, 8 * allowed) / len(listed))
-            level[raised := (open_shares >= least_share).nonzero()[0]] += 1
+            level += open_shares >= least_share
             coarse, point = point, likelihood.with_nodes(point, counts[level])
         return point, total**0.5
 

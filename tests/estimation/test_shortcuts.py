@@ -57,7 +57,7 @@ def test_the_differences_of_two_rules_are_those_of_their_formulas():
     coarse, fine = (likelihood.evaluate(spec.blocks(matrices).theta(parameters), nodes) for nodes in (3, 6))
     whitening, columns = rng.standard_normal((2, *fine.hessian.shape))
     whitening = np.tril(whitening)
-    (found := Differences(blocks := len(fine.nodes), whitening, columns, 5.0)).update(fine, coarse, np.arange(blocks))
+    (found := Differences(len(fine.nodes), whitening, columns, 5.0)).update(fine, coarse)
     estimates = (fine.subject_scores - coarse.subject_scores) @ whitening.T
     logliks = (fine.subject_logliks - coarse.subject_logliks) / 5
     rows, others = np.tril_indices(len(columns))

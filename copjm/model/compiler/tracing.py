@@ -159,7 +159,7 @@ class Packed:
     """Records of one kind, as the table of integers that a kernel reads. It keeps their arrays alive."""
 
     def __init__(self, *records: Any) -> None:
-        self._records, numbers = records, [0]
+        self.records, numbers = records, [0]
         for record in records:
             for field, (kind, axes) in zip(record, _fields(record.__class__).values(), strict=True):
                 numbers.append(field if kind is int else _address_of(field) if kind.__class__ is str else field.address)

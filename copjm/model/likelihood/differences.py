@@ -1,46 +1,78 @@
 """What a change of quadrature rule does to each block's share of the estimates, their errors and the log-likelihood.
 
-With W the map from a score to the estimates, in standard errors, and c_p the column p of some matrix:
+With W the lower triangular map from a score to the estimates, in standard errors, and c_p the column p of some matrix:
 
     W (score - coarse score),    (loglik - coarse loglik) / unit,    c_p' (Hessian - coarse Hessian) c_p
 """
 
-from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from copjm.model.arrays import Floats, Integers
+from copjm.model.arrays import Floats
+from copjm.model.compiler.tracing import Lanes2, Packed, Reals1, Reals2, kernel, loop, total, when
+from copjm.model.compiler.vector import DOUBLE, LANES
+from copjm.model.likelihood.kernel.records import Pass
 from copjm.model.likelihood.marginal import Evaluation
 
 
+class _Comparison(NamedTuple):
+    whitening: Reals2  # (P + 1, P + 1) W, and then 1 / unit
+    columns: Lanes2  # (P, chunks) with p along the lanes
+    sums: Reals2
+    errors: Lanes2  # the same memory as `sums`, whose first chunks take the result for each c_p
+    squares: Reals1
+
+
 class Differences:
-    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares."""
+    """For each block, `sums` has the changes summed over its subjects, and `squares` the sum of all their squares.
+
+    The sums have no fixed order, and zeros among them.
+    """
 
     def __init__(self, blocks: int, whitening: Floats, columns: Floats, unit: float) -> None:
-        size, (rows, others, times) = len(whitening), _triangle(len(whitening))
-        self._of_scores, self._of_hessian = np.zeros((size + 1, size + 1)), columns[rows] * columns[others] * times
-        self._of_scores[:size, :size], self._of_scores[size, size] = whitening, 1 / unit
-        self.sums, (self.squares, self.shares) = np.zeros((blocks, 2 * size + 1)), np.empty((2, blocks))
+        size, width = len(whitening), (len(whitening) // LANES + 1) * LANES
+        self.sums, self.squares, self.shares = np.zeros((blocks, 2 * width)), np.zeros(blocks), np.zeros(blocks)
+        bordered, padded = np.zeros((size + 1, size + 1)), np.zeros((size, width))
+        bordered[:size, :size], bordered[size, size], padded[:, :size] = whitening, 1 / unit, columns
+        padded, errors = padded.reshape(size, -1, LANES), self.sums.reshape(blocks, -1, LANES)
+        self._comparison = Packed(_Comparison(bordered, padded, self.sums, errors, self.squares))
 
-    def update(self, fine: Evaluation, coarse: Evaluation, blocks: Integers) -> float:
-        """Compares the rules in these blocks. Returns the squared error of all, of which `shares` has each one's part.
+    def update(self, fine: Evaluation, coarse: Evaluation) -> float:
+        """Compares the blocks that `fine` evaluated. Returns the squared error of all, which `shares` then shares out.
 
         Errors may add up or be independent, so whichever total is larger counts.
         """
         if not (fine.finite and coarse.finite):
             return np.nan
-        moved = self._of_scores @ (fine.blocks.scores - coarse.blocks.scores)[blocks]
-        errors = (fine.blocks.totals - coarse.blocks.totals)[blocks, : len(self._of_hessian)] @ self._of_hessian
-        self.sums[blocks] = np.concatenate([moved.sum(axis=2), errors], axis=1)
-        self.squares[blocks] = np.einsum("bpl,bpl->b", moved, moved) + np.einsum("bp,bp->b", errors, errors)
-        drift = self.sums.sum(axis=0)
-        added, independent = float(drift @ drift), float(self.squares.sum())
+        kernel(_compare, DOUBLE)(self._comparison, fine.packed, coarse.packed)
+        drift = np.add.reduce(self.sums)
+        added, independent = float(drift @ drift), sum(self.squares.tolist())
         self.shares = self.sums @ drift if added > independent else self.squares
         return max(added, independent)
 
 
-@cache
-def _triangle(size: int) -> tuple[Integers, Integers, Floats]:
-    """Returns the rows and columns of a lower triangle's entries, and how often each stands in a symmetric matrix."""
-    rows, columns = np.tril_indices(size)
-    return rows, columns, 2.0 - (rows == columns)[:, None]
+def _compare(comparison: _Comparison, fine: Pass, coarse: Pass) -> None:
+    size, chunks = comparison.columns.shape
+
+    def square_of_scores(block: Any, p: Any) -> Any:
+        now, before = fine.scores[block], coarse.scores[block]
+        moved = total(comparison.whitening[p, i] * (now[i] - before[i]) for i in loop(p + 1))
+        comparison.sums[block, chunks * LANES + p] = moved
+        return moved * moved
+
+    def square_of_errors(block: Any, chunk: Any) -> Any:
+        now, before, column = fine.totals[block], coarse.totals[block], comparison.columns.shifted(chunk)
+
+        def row(i: Any) -> Any:
+            first = i * (i + 1) // 2
+            below = total((now[first + j] - before[first + j]) * column[j, 0] for j in loop(i))
+            return (2 * below + (now[first + i] - before[first + i]) * column[i, 0]) * column[i, 0]
+
+        comparison.errors[block, chunk] = error = total(map(row, loop(size)))
+        return error * error
+
+    for block in loop(fine.wanted.shape[0]):
+        with when(fine.wanted[block] > 0):
+            of_scores = total(square_of_scores(block, p) for p in loop(size + 1))
+            comparison.squares[block] = of_scores + total(square_of_errors(block, chunk) for chunk in loop(chunks))

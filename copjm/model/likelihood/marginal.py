@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers
+from copjm.model.compiler.tracing import Packed
 from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE
 from copjm.model.likelihood.kernel.calling import Integrator
 from copjm.model.likelihood.kernel.cliffs import GENTLE_R
@@ -30,9 +31,14 @@ class Evaluation:
     loglik: float
     gradient: Floats
     hessian: Floats
-    blocks: Pass  # what each block of subjects gave
+    packed: Packed  # its `blocks`, as the kernel reads them
     lanes: SubjectLanes
     single: bool = False  # whether it took single precision for the blocks that allow it, as the passes after it will
+
+    @property
+    def blocks(self) -> Pass:
+        """This has what each block of subjects gave."""
+        return self.packed.records[0]
 
     @property
     def finite(self) -> bool:
@@ -132,15 +138,16 @@ class Likelihood:
         # The coefficients bound a B-spline, and are quicker to look at.
         bound = max(map(abs, task.theta[self.blocks[Role.TAU].in_theta].tolist()), default=0)
         in_single = single and not (bound > _STEEPEST_IN_SINGLE and self.steepest(task.theta) > _STEEPEST_IN_SINGLE)
-        self._fill(task, in_single, bound > GENTLE_R)
+        self._fill(packed := Packed(task), in_single, bound > GENTLE_R)
         # einsum gives no warning of the numbers that a block with no log-likelihood leaves unset.
         if not math.isfinite((sums := np.einsum("bk->k", task.totals))[-1]) and in_single:
-            self._fill(task._replace(wanted=task.wanted * ~np.isfinite(task.totals[:, -1])), False, bound > GENTLE_R)
+            rest = task._replace(wanted=task.wanted * ~np.isfinite(task.totals[:, -1]))
+            self._fill(Packed(rest), False, bound > GENTLE_R)
             sums = np.einsum("bk->k", task.totals)
         gradient, hessian = sums[-1 - len(task.theta) : -1], sums.take(_unpacking(len(task.theta)))
-        return Evaluation(task.theta, nodes, float(sums[-1]), gradient, hessian, task, self._layout.lanes, single)
+        return Evaluation(task.theta, nodes, float(sums[-1]), gradient, hessian, packed, self._layout.lanes, single)
 
-    def _fill(self, task: Pass, single: bool, steep: bool) -> None:
+    def _fill(self, task: Packed, single: bool, steep: bool) -> None:
         if single not in self._integrators:
             precision = SINGLE if single else DOUBLE
             self._integrators[single] = Integrator(*self._model_in(precision), precision, self.effects, self._threads)

@@ -12,7 +12,7 @@ from copjm.model.compiler.vector import Precision
 from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, grade_line
 from copjm.model.likelihood.kernel.integration import evaluate_blocks
 from copjm.model.likelihood.kernel.lanes import Table
-from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Rules, TermsWork, Work, field
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Rule, Rules, TermsWork, Work, field
 from copjm.model.likelihood.kernel.rules import node_by_node, product_rule
 from copjm.model.likelihood.terms import Sizes
 
@@ -29,16 +29,16 @@ class Integrator:
         of_tables = tuple(zip([each.formula.sizes for each in tables], slots, gradients, strict=True))
         self._effects, self._sizes = effects, (precision, effects, max(model.local.tolist()) + 1, of_tables)
 
-    def run(self, task: Pass, even_from: float, by_node: bool, steep: bool) -> None:
-        """Rules of `even_from` nodes are evenly spaced, and are graded towards cliffs if tau may be `steep`."""
-        counts = frozenset(task.wanted.tolist()) - {0}
+    def run(self, task: Packed, even_from: float, by_node: bool, steep: bool) -> None:
+        """Makes a packed `Pass`. Rules of `even_from` nodes are even, and graded towards cliffs if tau is `steep`."""
+        counts = frozenset(task.records[0].wanted.tolist()) - {0}
         longest = max(counts, default=0)
         graders = self._graders if steep and longest >= even_from and not by_node else ()
-        rules, packed = _rules(counts, self._effects, even_from, by_node, graders), Packed(task)
+        rules = _rules(counts, self._effects, even_from, by_node, graders)
 
         def share(thread: int) -> None:
             work = _workspace(get_ident(), longest | 63, *self._sizes)
-            self._kernel(self._model, rules, work, packed, thread, self._threads)
+            self._kernel(self._model, rules, work, task, thread, self._threads)
 
         others = [_pool(self._threads - 1).submit(share, thread) for thread in range(1, self._threads)]
         try:
