@@ -34,7 +34,7 @@ from copjm.store.record import KNOTS
 from copjm.store.rows import BY_CAUSE, FIT_GROUP, FIT_SCHEMA, TESTS, converged, stored_fits, with_prior
 from copjm.study.results import REPORTED_COLUMNS, Reported, rejects_independence, reported_names
 from copjm.study.running.progress import CellCandidate, FitCounts, require_one_source
-from copjm.study.truth.values import reported_truth, true_r
+from copjm.study.true_values import reported_truth, true_r
 
 _CURVES_AT_ONCE = 20_000
 
