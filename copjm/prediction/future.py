@@ -149,7 +149,7 @@ class Future:
     @staticmethod
     def cost(posterior: Posterior, horizons: Floats) -> int:
         """Returns roughly how many array entries one value of b takes, for each history."""
-        visits = posterior.next_visits.times.shape[1]
+        visits = int((posterior.next_visits.times < horizons.max(initial=0.0)).any(axis=0).sum())
         paths = 1 + visits * (len(posterior.spec.with_copula) > 1)
         return paths * (horizons.shape[1] + visits) * posterior.interval_cost
 
