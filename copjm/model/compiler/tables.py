@@ -10,6 +10,7 @@ derivative: more than a replicate's quadrature does.
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from llvmlite import ir
 from copjm.model.arrays import Floats
 from copjm.model.compiler.tracing import Lanes1, Packed, lanes_of_zeros
 from copjm.model.compiler.vector import DOUBLE, LANES, SINGLE, Precision, Vector, current, shuffle
-from copjm.model.jets import Jet
+from copjm.model.jets import Jet, Tables
 
 Functions = Mapping[str, Callable[[Floats], Floats]]
 
@@ -83,6 +84,31 @@ class KernelTables:
         for coefficient in reversed(lower):  # Horner's rule, with two derivatives carried along
             value, slope, bend = value * local + coefficient, slope * local + value, bend * local + slope
         return x.chain(value, slope * per_unit, bend * (2 * per_unit * per_unit))
+
+
+class StageEnds(Exception):
+    pass
+
+
+class Stage:
+    """These are the `Tables` of one of a formula's loops, which reads what earlier loops kept, and adds one look-up.
+
+    A look-up is a long chain of dependent steps, and the CPU overlaps several nodes' only in a short loop.
+    """
+
+    def __init__(self, tables: Tables, kept: Any, number: int, last: bool) -> None:
+        self._tables, self._kept, self._number, self._last = tables, kept, number, last
+        self.df, self.ended, self._calls = tables.df, False, count()
+
+    def __call__(self, name: str, x: Jet) -> Jet:
+        kept = self._kept.shifted(3 * (call := next(self._calls)))
+        if call < self._number:
+            return x.chain(kept[0], kept[1], kept[2])
+        if self._last:
+            return self._tables(name, x)
+        found, self.ended = self._tables(name, Jet.variable(x.value, 0)), True
+        kept[0], kept[1], kept[2] = found.value, found.partial(0), found.partial(0, 0)
+        raise StageEnds
 
 
 def _locate(x: Vector) -> tuple[ir.Value, Vector, Vector]:

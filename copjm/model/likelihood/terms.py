@@ -50,6 +50,8 @@ class Sizes(NamedTuple):
 class Formula(ABC):
     """A subclass is a frozen dataclass. It is compiled once for each value of its fields."""
 
+    stages = 0  # so many of its first look-ups in tables have a loop over the nodes to themselves
+
     @property
     @abstractmethod
     def sizes(self) -> Sizes: ...
@@ -147,6 +149,8 @@ class Interval(Formula):
 
     copula: Copula
     families: tuple[str, ...]  # of the linked markers
+
+    stages = 2
 
     @property
     def sizes(self) -> Sizes:

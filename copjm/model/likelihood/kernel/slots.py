@@ -9,9 +9,10 @@ The rows are free of b, so D_uv is summed over the nodes before they multiply it
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from copjm.model.compiler.tables import KernelTables
+from copjm.model.compiler.tables import KernelTables, Stage, StageEnds
 from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.jets import Jet
 from copjm.model.likelihood.kernel.records import Terms, TermsWork, Work, field
@@ -114,16 +115,26 @@ def evaluate_terms(formula: Formula, terms: Terms, own: TermsWork, work: Work, b
                 for key in ((), *jet.partials):
                     own.prepared[slot, k, fields[key]] = jet.partial(*key)
 
-    def kept(at: Any, like: Jet) -> Jet:
-        return Jet(at[0], {key: at[fields[key]] for key in like.partials})
+    def evaluate(case: int, slot: Any, inputs: Inputs, slopes: list[Any]) -> None:
+        for stage in range(formula.stages + 1):
+            for node in loop(nodes):
+                results, kept = own.results[node, slot], (own.prepared[slot, k] for k in range(len(prepared)))
+                jets = [
+                    Jet(at[0], {key: at[fields[key]] for key in jet.partials})
+                    for at, jet in zip(kept, prepared, strict=True)
+                ]
+                table = Stage(inputs.table, results, stage, last=stage == formula.stages)
+                with suppress(StageEnds):
+                    term = formula.term(
+                        case, at_intercept(inputs, slopes, work.intercepts[node])._replace(prepared=jets, table=table)
+                    )
+                    for key, place in fields.items():
+                        results[place] = term.partial(*key)
+            if not table.ended:
+                return
 
     with when(nodes > 0):
         for slot, inputs, slopes in slots.inputs(formula):
             for case in formula.cases:
                 with when(terms.case[slots.first + slot] == int(case)):
-                    for node in loop(nodes):
-                        jets = [kept(own.prepared[slot, k], jet) for k, jet in enumerate(prepared)]
-                        at_node = at_intercept(inputs, slopes, work.intercepts[node])._replace(prepared=jets)
-                        term, results = formula.term(case, at_node), own.results[node, slot]
-                        for key, place in fields.items():
-                            results[place] = term.partial(*key)
+                    evaluate(case, slot, inputs, slopes)
