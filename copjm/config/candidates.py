@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
-from pydantic import Field, SerializerFunctionWrapHandler, WrapValidator, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from copjm.config.formulas.parsing import Rules
 from copjm.config.model import (
@@ -16,6 +16,7 @@ from copjm.config.model import (
     Truncation,
 )
 from copjm.config.values import (
+    NUMBER,
     Basis,
     Block,
     Choices,
@@ -28,8 +29,8 @@ from copjm.config.values import (
     PenaltyWeight,
     Problem,
     Rotation,
+    knot_problems,
     optional,
-    to_positive_or_word,
 )
 from copjm.model.copulas import FAMILIES, Copula
 from copjm.model.covariance import CovarianceForm
@@ -39,7 +40,6 @@ from copjm.model.tau import SMALLEST_CUBIC
 Family: TypeAlias = Literal[*FAMILIES]  # type: ignore[valid-type]
 TRUE_MODEL = "EJM"
 IMPORTED = "imported"  # the method of a candidate whose estimates come from `copjm import`
-_NARROWEST_PRIOR, _WIDEST_PRIOR = 1e-3, 1e6  # beyond these, it is no copula or no prior
 
 
 class Comparator(NamedTuple):
@@ -67,27 +67,10 @@ COMPARATORS = {
 }
 
 
-def _to_prior_sd(value: object, _: object) -> object:
-    if value is None:
-        return "none"
-    sd = to_positive_or_word(value, ("auto", "none"), "a number")
-    if isinstance(sd, float) and not _NARROWEST_PRIOR <= sd <= _WIDEST_PRIOR:
-        raise ValueError(f"must be from {_NARROWEST_PRIOR:g} to {_WIDEST_PRIOR:,.0f}, not {sd:g}.")
-    return sd
-
-
 PriorSD = Annotated[
-    Literal["auto", "none"] | Annotated[float, Field(ge=_NARROWEST_PRIOR, le=_WIDEST_PRIOR)],
-    WrapValidator(_to_prior_sd),
+    Literal["auto", "none"] | Annotated[float, Field(ge=1e-3, le=1e6), NUMBER],  # beyond, it is no copula or no prior
+    BeforeValidator(lambda sd: "none" if sd is None else sd),
 ]
-
-
-def knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
-    needed = max(basis - SMALLEST_CUBIC, 0)
-    if len(knots) != needed:
-        yield Problem(("knots",), f"{basis} basis functions take {needed} interior knots, not {len(knots)}.")
-    if span and not all(span[0] < knot < span[1] for knot in knots):
-        yield Problem(("knots",), f"must lie strictly inside the range, {span[0]:g} to {span[1]:g}.")
 
 
 class TauSettings(Block):
@@ -149,7 +132,7 @@ class CauseCopula(Block):
     def changes_to(self, shared: CopulaSettings) -> dict[str, object]:
         """Returns the keys in which the cause differs. It inherits the df only if its own family takes one."""
         takes_df = Copula(self.family or shared.family).family.has_df
-        return {"causes": None, "df": shared.df if takes_df else None, **self.given(*type(self).model_fields)}
+        return {"causes": None, "df": shared.df if takes_df else None, **self.given()}
 
 
 class CandidateCause(CauseCopula, CauseModel):

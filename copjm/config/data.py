@@ -3,14 +3,15 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import combinations
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from copjm.config.values import Block, optional
+from copjm.config.values import ONE_OR_MORE, Block, Problem, optional, requiring
 from copjm.wording import quoted
 
 Unit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
@@ -33,59 +34,93 @@ def _as_text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
-def _as_list(value: Any) -> Any:
-    return (value,) if isinstance(value, str | int | float) else value
+def _known_encoding(name: str) -> str:
+    try:
+        codecs.lookup(name)
+        "a".encode(name)  # refuses codecs that are not for text
+    except (LookupError, ValueError):
+        raise ValueError(f"'{name}' is not a known encoding; try utf-8, utf-16 or cp1252.") from None
+    return name
 
 
-_Scalar = str | float | bool
-Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=_Scalar)]
-Texts = Annotated[tuple[Text, ...], BeforeValidator(_as_list, json_schema_input_type=list[_Scalar] | _Scalar)]
+def _whole_date(pattern: str) -> str:
+    with suppress(ValueError, re.error):
+        if datetime.strptime(_A_DAY.strftime(pattern), pattern).year == _A_DAY.year:
+            return pattern
+    raise ValueError("must be a pattern with a year, such as %d/%m/%Y.")
+
+
+def _one_character(text: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(character) != 1 or character in '"\r\n' or not character.isascii():
+        raise ValueError("must be one character such as ',' or ';', or `tab` or `space`.")
+    return character
+
+
+def check_cause_names(names: Collection[str]) -> Collection[str]:
+    """Raises ValueError unless each name can start its parameters' names, and can be written as a status."""
+    seen: dict[str, str] = {}
+    for name in names:
+        key = spelling_key(name)
+        if not key or not name.isprintable():
+            raise ValueError(f"{quoted(name)} cannot name a cause; give it a name such as death")
+        if key.partition(".")[0] == "long":
+            raise ValueError(f"{quoted(name)} cannot name a cause, since long.* are the marker's parameters; rename it")
+        if key == CENSORED:
+            raise ValueError(
+                f"{quoted(name)} cannot name a cause, since it stands for a subject with none; remove or rename it"
+            )
+        if key in seen:
+            raise ValueError(f"the causes {quoted(seen[key])} and {quoted(name)} are spelt alike; rename one")
+        seen[key] = name
+    if len(seen) > MAX_CAUSES:
+        raise ValueError(f"names {len(seen):,} causes, and the limit is {MAX_CAUSES}; pool the rarer ones into one")
+    return names
+
+
+def _check_cause_values(causes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """Raises ValueError unless each cause has status values of its own, as far as their spelling shows."""
+    seen: dict[str, tuple[str, str]] = {}
+    for name, values in causes.items():
+        if not values:
+            raise ValueError(f"the cause {quoted(name)} has no status value; list those that mean it, or remove it")
+        for value in values:
+            first, spelt = seen.setdefault(spelling_key(value), (name, value))
+            if first != name:
+                raise ValueError(in_two_causes(first, spelt, name, value))
+    return causes
+
+
+Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | float | bool)]
+Texts = Annotated[tuple[Text, ...], ONE_OR_MORE]
+_Causes = Annotated[
+    dict[Text, Texts],
+    Field(min_length=1),
+    requiring(dict, "must give each cause a name and its status values, such as {death: [1], transplant: [2]}."),
+    AfterValidator(check_cause_names),
+    AfterValidator(_check_cause_values),
+]
 
 
 class FileFormat(Block):
     """How a file is written. Whatever is left out is inferred from the file."""
 
-    encoding: str | None = optional("Text encoding, such as utf-8, cp1252 or shift_jis.")
-    delimiter: str | None = optional("The character between cells; `tab` and `space` name those two.")
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = optional(
+        "Text encoding, such as utf-8, cp1252 or shift_jis."
+    )
+    delimiter: Annotated[str, AfterValidator(_one_character)] | None = optional(
+        "The character between cells; `tab` and `space` name those two."
+    )
     decimal: Literal[".", ","] | None = optional("The decimal mark.")
     header: int | None = Field(default=None, ge=1, description="The row with the column names, counted from 1.")
     sheet: Text | None = optional("The sheet of a workbook, or the data frame in an R file.")
     na: Texts | None = optional("Every spelling of a missing value, in place of the usual ones.")
-    date_format: str | None = optional("How dates are written, such as %d/%m/%Y.")
+    date_format: Annotated[str, AfterValidator(_whole_date)] | None = optional(
+        "How dates are written, such as %d/%m/%Y."
+    )
     as_numbers: Texts | None = optional(
         "Columns whose stored numbers are taken as they are, whatever their class or labels."
     )
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
-        try:
-            if name is not None:
-                codecs.lookup(name)
-                "a".encode(name)  # refuses codecs that are not for text
-        except (LookupError, ValueError):
-            raise ValueError(f"'{name}' is not a known encoding; try utf-8, utf-16 or cp1252") from None
-        return name
-
-    @field_validator("date_format")
-    @classmethod
-    def _whole_date(cls, written: str | None) -> str | None:
-        try:
-            if written is not None and datetime.strptime(_A_DAY.strftime(written), written).year != _A_DAY.year:
-                raise ValueError
-        except (ValueError, re.error):
-            raise ValueError("must be a pattern with a year, such as %d/%m/%Y") from None
-        return written
-
-    @field_validator("delimiter")
-    @classmethod
-    def _one_character(cls, text: str | None) -> str | None:
-        if text is None:
-            return None
-        character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-        if len(character) != 1 or character in '"\r\n' or not character.isascii():
-            raise ValueError("must be one character such as ',' or ';', or `tab` or `space`")
-        return character
 
 
 class DataSettings(FileFormat):
@@ -101,15 +136,11 @@ class DataSettings(FileFormat):
     time: Text = Field(default="time", description="The column with the time of the visit.")
     end: Text = Field(default="end", description="The column with the time of the event or of censoring.")
     status: Text = Field(default="status", description="The column that says how follow-up ended.")
-    events: Texts | None = Field(
-        default=None,
-        min_length=1,
-        description="The status values that count as the event. Not needed for 0/1 or true/false.",
+    events: Annotated[tuple[Text, ...], Field(min_length=1), ONE_OR_MORE] | None = optional(
+        "The status values that count as the event. Not needed for 0/1 or true/false."
     )
-    causes: dict[Text, Texts] | None = Field(
-        default=None,
-        min_length=1,
-        description="In place of `events`, for competing risks: each cause's name, and the status values that mean it.",
+    causes: _Causes | None = optional(
+        "In place of `events`, for competing risks: each cause's name, and the status values that mean it."
     )
     entry: Text | None = optional("The column with each subject's time of entry, on the same clock as the visits.")
     start: Text | None = optional("For a table with a row an interval of follow-up: the column where each starts.")
@@ -192,13 +223,12 @@ class DataSettings(FileFormat):
 
     @property
     def visits_written(self) -> FileFormat:
-        return FileFormat(**{key: getattr(self, key) for key in FileFormat.model_fields})
+        return FileFormat(**self.given(*FileFormat.model_fields))
 
     @property
     def subjects_written(self) -> FileFormat:
-        """The subject table's format defaults to the visit table's, in all but the header row and the sheet."""
-        own = self.subjects_format.model_dump(exclude_none=True) if self.subjects_format else {}
-        return self.visits_written.model_copy(update={"header": None, "sheet": None, **own})
+        """Returns the subject table's format, by default the visit table's in all but the header row and the sheet."""
+        return self.visits_written.model_copy(update={"header": None, "sheet": None}).updated(self.subjects_format)
 
     def recorded_unit(self, key: TimeKey) -> Unit | None:
         if not isinstance(self.recorded_in, dict):
@@ -208,99 +238,34 @@ class DataSettings(FileFormat):
     def time_column(self, key: TimeKey) -> str:
         return self.end_column if key == "end" else str(getattr(self, key))
 
-    @field_validator("recorded_in", mode="before")
-    @classmethod
-    def _units(cls, given: object) -> object:
-        """Gives one message, where pydantic would give one for each form."""
-        units = given if isinstance(given, dict) else {} if given is None else {"time": given}
-        for key, unit in units.items():
-            if key not in get_args(TimeKey):
-                keys = "time, end, origin, entry and start"
-                raise ValueError(f"takes the keys {keys}, whatever their columns are called, not '{key}'")
-            if unit not in get_args(Unit):
-                raise ValueError(f"cannot be {unit!r}. The units are {', '.join(get_args(Unit))}")
-        return given
-
-    @field_validator("causes", mode="before")
-    @classmethod
-    def _named(cls, given: object) -> object:
-        if isinstance(given, str | int | float | list | tuple):
-            raise ValueError("must give each cause a name and its status values, such as {death: [1], transplant: [2]}")
-        return given
-
-    @field_validator("causes")
-    @classmethod
-    def _distinct_causes(cls, causes: dict[str, tuple[str, ...]] | None) -> dict[str, tuple[str, ...]] | None:
-        check_cause_names(causes or ())
-        check_cause_values(causes or {})
-        return causes
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _problems(self) -> Iterator[Problem]:
         if self.events and self.causes:
-            raise ValueError(
-                "`events` pools the causes and `causes` tells them apart; remove one, or set it to null if inherited"
-            )
+            fault = "`events` pools the causes and `causes` tells them apart"
+            yield Problem(("events",), f"{fault}; remove one, or set it to null if inherited.")
         if self.recorded_in and not self.unit:
-            raise ValueError("`recorded_in` needs `unit`, the unit to convert the times to")
-        self._check_intervals()
+            yield Problem(("recorded_in",), "needs `unit`, the unit to convert the times to.")
+        if (self.start is None) != (self.stop is None):
+            yield Problem((), "`start` and `stop` go together. With one interval a subject, use `entry` and `end`.")
+        elif self.stop and self.end not in (DataSettings.model_fields["end"].default, self.stop):
+            yield Problem(("end",), "a subject's last `stop` is the end of follow-up, so remove `end`.")
+        elif self.start and self.entry:
+            yield Problem(("entry",), "a subject's first `start` is the time of entry, so remove `entry`.")
+        if self.carried_values and not self.start:
+            yield Problem(("carried_values",), "is for a table with `start` and `stop`.")
         ending = "stop" if self.stop else "end"
-        roles = {key: getattr(self, key) for key in ("id", "time", ending, "status", "origin", "entry", "start")}
+        roles = self.given("id", "time", ending, "status", "origin", "entry", "start")
         may_share = (("time", ending), ("time", "start"))  # they may be in different tables, and a start is a visit
         for (first, column), (second, other) in combinations(roles.items(), 2):
-            if column is not None and column == other and (first, second) not in may_share:
-                raise ValueError(f"`{first}` and `{second}` both name the column '{column}'")
+            if column == other and (first, second) not in may_share:
+                yield Problem((), f"`{first}` and `{second}` both name the column '{column}'.")
         for column, levels in self.levels.items():
             if len(set(levels)) != len(levels):
-                raise ValueError(f"`levels` of '{column}' lists a level twice")
+                yield Problem(("levels", column), "lists a level twice.")
         for variable, times in self.wide.items():
             if variable in (self.id, self.time):
-                raise ValueError(f"`wide` cannot make '{variable}', which `id` or `time` names; choose another name")
+                yield Problem(("wide", variable), "is the column that `id` or `time` names. Choose another name.")
             if not times or len(set(times.values())) != len(times):
-                raise ValueError(f"`wide` must list the columns of '{variable}', each with a time of its own")
-        return self
-
-    def _check_intervals(self) -> None:
-        if (self.start is None) != (self.stop is None):
-            raise ValueError("`start` and `stop` go together. With one interval a subject, use `entry` and `end`")
-        if self.stop and self.end not in (DataSettings.model_fields["end"].default, self.stop):
-            raise ValueError("a subject's last `stop` is the end of follow-up, so remove `end`")
-        if self.start and self.entry:
-            raise ValueError("a subject's first `start` is the time of entry, so remove `entry`")
-        if self.carried_values and not self.start:
-            raise ValueError("`carried_values` is for a table with `start` and `stop`")
-
-
-def check_cause_names(names: Iterable[str]) -> None:
-    """Raises ValueError unless each name can start its parameters' names, and can be written as a status."""
-    seen: dict[str, str] = {}
-    for name in names:
-        key = spelling_key(name)
-        if not key or not name.isprintable():
-            raise ValueError(f"{quoted(name)} cannot name a cause; give it a name such as death")
-        if key.partition(".")[0] == "long":
-            raise ValueError(f"{quoted(name)} cannot name a cause, since long.* are the marker's parameters; rename it")
-        if key == CENSORED:
-            raise ValueError(
-                f"{quoted(name)} cannot name a cause, since it stands for a subject with none; remove or rename it"
-            )
-        if key in seen:
-            raise ValueError(f"the causes {quoted(seen[key])} and {quoted(name)} are spelt alike; rename one")
-        seen[key] = name
-    if len(seen) > MAX_CAUSES:
-        raise ValueError(f"names {len(seen):,} causes, and the limit is {MAX_CAUSES}; pool the rarer ones into one")
-
-
-def check_cause_values(causes: Mapping[str, Sequence[str]]) -> None:
-    """Raises ValueError unless each cause has status values of its own, as far as their spelling shows."""
-    seen: dict[str, tuple[str, str]] = {}
-    for name, values in causes.items():
-        if not values:
-            raise ValueError(f"the cause {quoted(name)} has no status value; list those that mean it, or remove it")
-        for value in values:
-            first, spelt = seen.setdefault(spelling_key(value), (name, value))
-            if first != name:
-                raise ValueError(in_two_causes(first, spelt, name, value))
+                yield Problem(("wide", variable), "must list the variable's columns, each with a time of its own.")
 
 
 def in_two_causes(first: str, value: str, second: str, other_spelling: str) -> str:

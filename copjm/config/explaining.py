@@ -1,7 +1,7 @@
 """Puts pydantic's validation errors in a user's words."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
@@ -9,8 +9,8 @@ from pydantic_core import ErrorDetails
 
 from copjm.config.candidates import COMPARATORS
 from copjm.config.values import InvalidBlock, Keys, Problem
-from copjm.config.yaml_files import PICKABLE, Node
-from copjm.wording import nearest, show, suggest
+from copjm.config.yaml_files import PICKABLE, written_part
+from copjm.wording import either, nearest, show, suggest
 
 _EXPECTED = {
     "string": "text",
@@ -30,61 +30,56 @@ _BOUNDS = {
 }
 
 
-def explain(error: ValidationError, tree: Node, root: type[BaseModel]) -> list[Problem]:
-    """Returns one problem for each mistake in the block `root`, without those that merely follow from another."""
+def explain(error: ValidationError, values: Any, root: type[BaseModel]) -> list[Problem]:
+    """Returns one problem for each mistake in the `values` of the block `root`, less those that others cause."""
+    failures = defaultdict[Keys, list[ErrorDetails]](list)  # a key that takes several forms fails once for each
     details = error.errors(include_url=False)
-    # A list also counts as too short when its items are refused, and a mistyped or misplaced key as missing.
-    holders = {detail["loc"][:n] for detail in details for n in range(len(detail["loc"]))}
-    unknown = [detail["loc"] for detail in details if detail["type"] == "extra_forbidden"]
-    meant = {(*loc[:-1], nearest(loc[-1], _keys_at(root, loc[:-1]))) for loc in unknown}
-    meant |= {(*loc[:-2], loc[-1]) for loc in unknown}
-    problems: list[Problem] = []
-    explained: set[Keys] = set()
-    for detail in details:
-        kind, loc = detail["type"], detail["loc"]
-        if (kind == "too_short" and loc in holders) or (kind == "missing" and loc in meant):
-            continue
-        keys = loc if kind == "missing" else _written_part(loc, tree)
-        if keys not in explained:  # each form of a union fails at the same key
-            explained.add(keys)
-            problems.extend(_problems_of(root, detail, keys))
-    return problems
+    outer = {detail["loc"][:n] for detail in details for n in range(len(detail["loc"]))}
+    for detail in (each for each in details if each["loc"] not in outer):  # a list is too short without its bad items
+        loc, missing = detail["loc"], detail["type"] == "missing"
+        failures[(*written_part(loc[:-1], values), loc[-1]) if missing else written_part(loc, values)].append(detail)
+    # Where one form fails at an entry, the others say nothing useful. A mistyped or misplaced key is not missing too.
+    holders = {keys[:n] for keys in failures for n in range(len(keys))}
+    unknown = [keys for keys, (detail, *_) in failures.items() if detail["type"] == "extra_forbidden"]
+    meant = {(*keys[:-1], nearest(keys[-1], _keys_at(root, keys[:-1]))) for keys in unknown}
+    meant |= {(*keys[:-2], keys[-1]) for keys in unknown}
+    return [
+        problem
+        for keys, forms in failures.items()
+        if keys not in holders and not (forms[0]["type"] == "missing" and keys in meant)
+        for problem in _problems_at(root, keys, forms)
+    ]
 
 
-def _written_part(loc: Keys, tree: Node) -> Keys:
-    """Returns `loc` without the steps that the user did not write: union labels, and the long form of a shorthand."""
-    keys = []
-    for key in loc:
-        if child := tree.child(key):
-            keys.append(key)
-            tree = child
-    return tuple(keys)
+def _problems_at(root: type[BaseModel], keys: Keys, details: list[ErrorDetails]) -> list[Problem]:
+    """Explains the form that the value comes closest to, and offers any words that the key takes in its place."""
+    detail = min(details, key=lambda each: (each["type"] == "literal_error", each["type"].endswith("_type")))
+    if isinstance(cause := detail.get("ctx", {}).get("error"), InvalidBlock):
+        return [Problem((*keys, *inner), message) for inner, message in cause.problems]
+    literals = (each for each in details if each["type"] == "literal_error" and each["input"] is detail["input"])
+    words = [word for each in literals for word in re.findall("'([^']*)'", each["ctx"]["expected"])]
+    message = _message(root, keys, detail, words)
+    if words and message.startswith("must be "):
+        message = f"must be {either([*words, message.removeprefix('must be ')])}"
+        message += f" Did you mean '{word}'?" if (word := nearest(detail["input"], words)) else ""
+    return [Problem(keys, message)]
 
 
-def _problems_of(root: type[BaseModel], detail: ErrorDetails, keys: Keys) -> Iterator[Problem]:
-    cause = detail.get("ctx", {}).get("error")
-    if isinstance(cause, InvalidBlock):
-        yield from (Problem((*keys, *inner), message) for inner, message in cause.problems)
-    else:
-        yield Problem(keys, _message(root, detail))
-
-
-def _message(root: type[BaseModel], detail: ErrorDetails) -> str:
+def _message(root: type[BaseModel], keys: Keys, detail: ErrorDetails, words: list[str]) -> str:
     kind, value, context = detail["type"], detail["input"], detail.get("ctx", {})
     if kind == "missing":
         return "is missing."
     if kind == "extra_forbidden":
-        return _unknown_key(root, detail["loc"], value)
+        return _unknown_key(root, keys, value)
     if value is None:
         return "has no value, and there is no inherited one for null to remove."
-    if detail["loc"] in PICKABLE and kind == "dict_type" and isinstance(value, list):
+    if keys in PICKABLE and kind == "dict_type" and isinstance(value, list):
         return "must be a block of names and their settings. A list only picks from those inherited through extends."
     if kind == "value_error":
         return str(context["error"])
     if kind == "literal_error":
-        if detail["loc"][-1] == "family" and str(value) in COMPARATORS:
+        if keys[-1] == "family" and str(value) in COMPARATORS:
             return f"cannot be {show(value)}, which is no copula. Write `method: {value}` in its place."
-        words = re.findall("'([^']*)'", context["expected"])
         return f"cannot be {show(value)}. {suggest(value, words)}"
     if kind in _BOUNDS:
         name, relation = _BOUNDS[kind]
@@ -95,7 +90,7 @@ def _message(root: type[BaseModel], detail: ErrorDetails) -> str:
     if kind == "too_long":
         return f"is over the limit of {context['max_length']:,} entries."
     if kind.startswith("model_"):
-        return f"must be a block with keys from {', '.join(_keys_at(root, detail['loc']))}; not {show(value)}."
+        return f"must be a block with keys from {', '.join(_keys_at(root, keys))}; not {show(value)}."
     if (expected := _EXPECTED.get(kind.split("_")[0])) and not kind.endswith(("_long", "_mismatch")):
         return f"must be {expected}, not {show(value)}."
     return f"{detail['msg'].replace('Input should', 'must')}."
@@ -129,26 +124,22 @@ def _neighbour_with(root: type[BaseModel], key: str, block: Keys) -> str | None:
     return f"under {' or '.join(homes)}" if homes else None
 
 
-def _keys_at(root: type[BaseModel], loc: Keys) -> list[str]:
-    """Returns the keys that the block at `loc` takes."""
-    types: list[Any] = [root]
-    for key in loc:
-        types = [inner for outer in types for annotation in _step(outer, key) for inner in _forms(annotation)]
-    return list(dict.fromkeys(key for block in types if _is_block(block) for key in block.model_fields))
+def _keys_at(root: type[BaseModel], keys: Keys) -> list[str]:
+    """Returns the keys that the block at `keys` takes."""
+    forms: list[Any] = [root]
+    for key in (key for key in keys if isinstance(key, str)):
+        forms = [inner for outer in forms for inner in _forms(_under(outer, key))]
+    return list(dict.fromkeys(key for form in forms for key in getattr(form, "model_fields", ())))
 
 
-def _is_block(form: Any) -> bool:
-    return get_origin(form) is None and isinstance(form, type) and issubclass(form, BaseModel)
-
-
-def _step(form: Any, key: str | int) -> list[Any]:
-    if _is_block(form):
-        return [form.model_fields[key].annotation] if key in form.model_fields else []
-    return list(get_args(form))
+def _under(form: Any, key: str) -> Any:
+    """Returns the annotation of a key in a block, or in a dict of names."""
+    return get_args(form)[1] if get_origin(form) else key in form.model_fields and form.model_fields[key].annotation
 
 
 def _forms(annotation: Any) -> list[Any]:
-    """Returns the blocks and containers that an annotation allows, unwrapped from unions and `Annotated`."""
-    if _is_block(annotation) or get_origin(annotation) in (dict, tuple, list):
+    """Returns the blocks and dicts that an annotation allows, unwrapped from unions, lists and `Annotated`."""
+    origin = get_origin(annotation)
+    if origin is dict or (origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel)):
         return [annotation]
     return [form for argument in get_args(annotation) for form in _forms(argument)]

@@ -1,6 +1,6 @@
 """The `fit:`, `select:` and `prediction:` blocks: how candidates are fitted, searched and assessed."""
 
-from numbers import Real
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WrapValidator
@@ -23,12 +23,11 @@ from copjm.config.values import (
     Rotation,
     Seed,
     optional,
-    positive_or,
-    to_positive_or_word,
-    to_word,
+    to_number,
 )
 from copjm.errors import ConfigError
 from copjm.model.copulas import FAMILIES
+from copjm.wording import show
 
 DATA_ONLY_KEYS = ("validation", "bootstrap", "seed")
 STUDY_ONLY_KEYS = ("replicates", "parameters")
@@ -45,7 +44,7 @@ class FitSettings(Block):
     standard_errors: Literal["information", "sandwich"] = Field(
         default="information", description="From the observed information, or robust to a wrong model."
     )
-    time_limit: Annotated[Positive | Literal["none"], positive_or(("none",), "a number of seconds")] = Field(
+    time_limit: Positive | Literal["none"] = Field(
         default=600.0,
         description="The seconds that your own method may take on one data set. With none, it has no process of its "
         "own either, so a crash ends the run.",
@@ -79,22 +78,21 @@ class Folds(Block):
     folds: Annotated[int, Field(ge=2, le=limits.FOLDS), WHOLE] = Field(description="The number of groups.")
 
 
-def _to_validation(value: object, _: object) -> object:
-    # Chooses the form itself: pydantic would report a failure for every form of the union.
-    if isinstance(value, dict | Folds):
-        return Folds.model_validate(value)
-    return to_word(value, ("apparent", "leave-one-out"), "{folds: 10}")
-
-
-def to_next_visit(value: object) -> Any:
-    if isinstance(value, Real) and not isinstance(value, int | float):  # one of NumPy's
-        value = str(value)
-    return to_positive_or_word(value, ("never", "expected"), "a gap")
-
-
 NextVisitSetting = Literal["never", "expected"] | float
+
+
+def to_next_visit(value: Any) -> NextVisitSetting:
+    """Checks `next_visit`, which is an argument of the functions that predict as well as a key."""
+    if str(value) in ("never", "expected"):
+        return value
+    with suppress(ValueError):
+        if (gap := to_number(str(value))) > 0:
+            return gap
+    raise ValueError(f"must be never, expected or a gap above 0, not {show(value)}.")
+
+
 _NextVisit = Annotated[Literal["never", "expected"] | Positive, BeforeValidator(to_next_visit)]
-Validation = Annotated[Literal["apparent", "leave-one-out"] | Folds, WrapValidator(_to_validation)]
+Validation = Literal["apparent", "leave-one-out"] | Folds
 Landmarks = Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.LANDMARKS), DISTINCT, ONE_OR_MORE]
 
 

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from copjm.config import limits
 from copjm.config.explaining import explain
 from copjm.config.root import Config
-from copjm.config.values import Keys, Problem
-from copjm.config.yaml_files import PICKABLE, Node, describe_place, from_python, read_yaml
+from copjm.config.values import Keys
+from copjm.config.yaml_files import PICKABLE, Source, from_python, read_yaml, written_part
 from copjm.errors import ConfigError
 from copjm.wording import all_of, show, suggest
 
@@ -44,11 +44,10 @@ def load_config(path: Path) -> Config:
     """Reads a YAML config and the files that it extends. Raises ConfigError, with every problem found."""
     layers = _Layers(Path(path).parent)
     layers.add_file(Path(path), (), named_at="")
-    tree, faults = _overlay(layers.trees), layers.faults
-    data = tree.child("data")
-    if data and isinstance(data.value, dict) and data.plain().get("file") is None:
-        faults.append(f"{tree.locate(('data', 'file'))}: is missing.")
-    return _validate(tree, faults)
+    source = layers.result()
+    if isinstance(data := source.values.get("data"), dict) and data.get("file") is None:
+        source.faults.append(f"{source.locate(('data', 'file'))}: is missing.")
+    return _validate(source)
 
 
 def parse_config(mapping: Mapping[str, Any], base: Path | None = None) -> Config:
@@ -56,39 +55,29 @@ def parse_config(mapping: Mapping[str, Any], base: Path | None = None) -> Config
     if not isinstance(mapping, Mapping):
         raise ConfigError(f"config: must be a mapping of keys, not {show(mapping)}.")
     layers = _Layers(folder := Path(base or "."))
-    layers.add_tree(from_python(mapping), folder, ())
-    return _validate(_overlay(layers.trees), layers.faults)
+    layers.add(Source(own := from_python(mapping)), folder, ())
+    source = layers.result()
+    source.places = {keys: place for keys, place in source.places.items() if written_part(keys, own) != keys}
+    return _validate(source)
 
 
-def _validate(tree: Node, faults: list[str]) -> Config:
+def _validate(source: Source) -> Config:
+    problems = []
     try:
-        config = Config.model_validate(tree.plain())
+        config = Config.model_validate(source.values)
     except ValidationError as error:
-        raise _refusal(faults + _in_file_order(explain(error, tree, Config), tree)) from None
-    if faults:
-        raise _refusal(faults)
-    return config.written_as(tree)
-
-
-def _in_file_order(problems: list[Problem], tree: Node) -> list[str]:
-    def position(problem: Problem) -> tuple[str, int]:
-        node = tree.closest(problem.keys)
-        return node.file or "", node.line or 0
-
-    return [f"{tree.locate(keys)}: {message}" for keys, message in sorted(problems, key=position)]
-
-
-def _refusal(messages: list[str]) -> ConfigError:
-    return ConfigError(all_of("config", list(dict.fromkeys(messages)), _MOST_PROBLEMS_SHOWN))
+        problems = sorted(explain(error, source.values, Config), key=lambda problem: source.place(problem.keys))
+    if messages := [*source.faults, *(f"{source.locate(keys)}: {message}" for keys, message in problems)]:
+        raise ConfigError(all_of("config", list(dict.fromkeys(messages)), _MOST_PROBLEMS_SHOWN))
+    return config.written_as(source)
 
 
 class _Layers:
-    """Collects trees in the order that they apply. A base that two parts share applies once, so it undoes neither."""
+    """Lays each file over those that it extends. A base that two parts share applies once, so it undoes neither."""
 
     def __init__(self, top_folder: Path) -> None:
-        self.faults: list[str] = []
-        self.trees: list[Node] = []
-        self._top_folder = top_folder
+        self._top_folder = Path(os.path.realpath(top_folder))
+        self._whole = Source()
         self._seen: set[Path] = set()
 
     def add_file(self, path: Path, chain: tuple[Path, ...], named_at: str) -> None:
@@ -101,51 +90,44 @@ class _Layers:
         self._seen.add(identity)
         if len(self._seen) > limits.FILES:
             raise ConfigError(f"{named_at}a config can be built from at most {limits.FILES} files.")
+        label = path.relative_to(self._top_folder) if path.is_relative_to(self._top_folder) else path
         try:
-            tree, faults = read_yaml(path, self._label(path) if named_at else path.name)
+            layer = read_yaml(path, str(label) if named_at else path.name)
         except OSError as error:
             raise ConfigError(f"{named_at}cannot read the config {path}: {error.strerror}.") from None
-        self.faults += faults
-        self.add_tree(tree, path.parent, (*chain, identity))
+        self.add(layer, path.parent, (*chain, identity))
 
-    def add_tree(self, tree: Node, folder: Path, chain: tuple[Path, ...]) -> None:
-        own = dict(tree.value)
-        extends = own.pop("extends", Node([]))
-        for base in extends.value if isinstance(extends.value, list) else [extends]:
-            place = describe_place(base.file, base.line, ("extends",))
-            if not _is_path(base.value):
+    def add(self, layer: Source, folder: Path, chain: tuple[Path, ...]) -> None:
+        whole, own, data = self._whole, dict(layer.values), _block(layer.values, "data")
+        whole.faults += layer.faults
+        extends = own.pop("extends", [])
+        for k, base in enumerate(extends if isinstance(extends, list) else [extends]):
+            place = layer.locate(("extends", k))
+            if not _is_path(base):
                 raise ConfigError(f"{place}: {_not_a_path(base)}")
-            self.add_file(_absolute(base.value, folder), chain, named_at=f"{place}: ")
-        if "data" in own and isinstance(own["data"].value, dict):
-            own["data"] = self._with_absolute_paths(own["data"], folder)
-        self.trees.append(replace(tree, value=own))
-
-    def _with_absolute_paths(self, data: Node, folder: Path) -> Node:
-        block = dict(data.value)
-        for key in _DATA_PATHS:
-            if key not in block or not isinstance(block[key].value, str):
-                continue
-            path = block[key]
-            if _is_path(path.value):
-                block[key] = replace(path, value=str(_absolute(path.value, folder)))
+            self.add_file(_absolute(base, folder), chain, named_at=f"{place}: ")
+        for key in (key for key in _DATA_PATHS if isinstance(data.get(key), str)):
+            if _is_path(data[key]):
+                data[key] = str(_absolute(data[key], folder))
             else:
-                self.faults.append(f"{describe_place(path.file, path.line, ('data', key))}: {_not_a_path(path)}")
-        return replace(data, value=block)
+                whole.faults.append(f"{layer.locate(('data', key))}: {_not_a_path(data[key])}")
+        whole.values = _lay(whole.values, own, (), layer)
+        whole.places |= layer.places
 
-    def _label(self, path: Path) -> str:
-        top = Path(os.path.realpath(self._top_folder))
-        return str(path.relative_to(top) if path.is_relative_to(top) else path)
+    def result(self) -> Source:
+        _forget_dropped_cases(self._whole.values)
+        return replace(self._whole, values=_without_dropped(self._whole.values))
 
 
 def _is_path(value: object) -> bool:
     return isinstance(value, str) and value.isprintable() and bool(value.strip())
 
 
-def _not_a_path(node: Node) -> str:
+def _not_a_path(value: object) -> str:
     # Inside double quotes, YAML reads the start of \temp or \new as a tab or a line break.
-    has_escape = isinstance(node.value, str) and not node.value.isprintable()
+    has_escape = isinstance(value, str) and not value.isprintable()
     advice = " Put a path with backslashes in single quotes." if has_escape else ""
-    return f"must be a path, not {show(node.plain())}.{advice}"
+    return f"must be a path, not {show(value)}.{advice}"
 
 
 def _absolute(text: str, folder: Path) -> Path:
@@ -154,27 +136,15 @@ def _absolute(text: str, folder: Path) -> Path:
     return Path(os.path.realpath(path.parent)) / path.name
 
 
-def _overlay(trees: list[Node]) -> Node:
-    """Returns one tree, in which each of `trees` overrides those before it."""
-    tree, *later = trees
-    for layer in later:
-        tree = _lay(tree, layer, ())
-    return _without_dropped(_forget_dropped_cases(tree))
-
-
-def _lay(under: Node, over: Node, keys: Keys) -> Node:
-    if over.value is None:
-        return replace(over, value=_DROPPED)
-    if not isinstance(under.value, dict) or _is_replaced_whole(keys):
+def _lay(under: Any, over: Any, keys: Keys, layer: Source) -> Any:
+    """Returns the inherited value at `keys` with the layer's own laid over it."""
+    if over is None:
+        return _DROPPED
+    if isinstance(under, dict) and isinstance(over, list) and keys in PICKABLE:
+        return _pick(under, over, keys, layer)
+    if not isinstance(under, dict) or not isinstance(over, dict) or _is_replaced_whole(keys):
         return over
-    if keys in PICKABLE and isinstance(over.value, list):
-        return _pick(under.value, over, keys)
-    if not isinstance(over.value, dict):
-        return over
-    merged = dict(under.value)
-    for key, node in over.value.items():
-        merged[key] = _lay(merged[key], node, (*keys, key)) if key in merged else node
-    return replace(over, value=merged)
+    return under | over | {key: _lay(under[key], over[key], (*keys, key), layer) for key in over if key in under}
 
 
 def _is_replaced_whole(keys: Keys) -> bool:
@@ -184,47 +154,31 @@ def _is_replaced_whole(keys: Keys) -> bool:
     )
 
 
-def _pick(inherited: dict[str, Node], names: Node, keys: Keys) -> Node:
-    available = [name for name, entry in inherited.items() if entry.value is not _DROPPED]
-    picked = {}
-    for item in names.value:
-        name = str(item.value)
-        if name not in available:
-            fault = f"{show(item.plain())} is not an inherited name. {suggest(name, available)}"
-            raise ConfigError(f"{describe_place(item.file, item.line, keys)}: {fault}")
-        picked[name] = inherited[name]
-    return replace(names, value=picked | {name: Node(_DROPPED) for name in inherited if name not in picked})
+def _pick(inherited: dict[str, Any], names: list[Any], keys: Keys, layer: Source) -> dict[str, Any]:
+    available = [name for name, entry in inherited.items() if entry is not _DROPPED]
+    for k, name in enumerate(names):
+        if str(name) not in available:
+            fault = f"{show(name)} is not an inherited name. {suggest(name, available)}"
+            raise ConfigError(f"{layer.locate((*keys, k))}: {fault}")
+    picked = {name: inherited[name] for name in map(str, names)}
+    return picked | {name: _DROPPED for name in inherited if name not in picked}
 
 
-def _entries(node: Node | None) -> dict[str, Node]:
-    return node.value if node and isinstance(node.value, dict) else {}
+def _block(values: dict[str, Any], key: str) -> dict[str, Any]:
+    return values[key] if isinstance(values.get(key), dict) else {}
 
 
-def _forget_dropped_cases(tree: Node) -> Node:
+def _forget_dropped_cases(values: dict[str, Any]) -> None:
     """Takes dropped cases off the candidates' lists, and drops a candidate that is left with none."""
-    cases = _entries(_entries(tree.child("simulation")).get("cases"))
-    dropped = {name for name, case in cases.items() if case.value is _DROPPED}
-    candidates = {name: _without_cases(each, dropped) for name, each in _entries(tree.child("candidates")).items()}
-    return _with_child(tree, "candidates", candidates) if candidates else tree
+    dropped = {name for name, case in _block(_block(values, "simulation"), "cases").items() if case is _DROPPED}
+    for name in (candidates := _block(values, "candidates")):
+        cases = _block(candidates, name).get("cases", [])
+        cases = cases if isinstance(cases, list) else [cases]
+        if (kept := [case for case in cases if str(case) not in dropped]) != cases:
+            candidates[name] = candidates[name] | {"cases": kept} if kept else _DROPPED
 
 
-def _without_cases(candidate: Node, dropped: set[str]) -> Node:
-    cases = candidate.child("cases")
-    if not cases or not isinstance(cases.value, list | str):
-        return candidate
-    listed = cases.value if isinstance(cases.value, list) else [cases]
-    kept = [case for case in listed if str(case.value) not in dropped]
-    if len(kept) == len(listed):
-        return candidate
-    return _with_child(candidate, "cases", kept) if kept else Node(_DROPPED)
-
-
-def _with_child(block: Node, key: str, value: object) -> Node:
-    return replace(block, value=block.value | {key: replace(block.value[key], value=value)})
-
-
-def _without_dropped(node: Node) -> Node:
-    if not isinstance(node.value, dict):
-        return node
-    kept = {key: _without_dropped(child) for key, child in node.value.items() if child.value is not _DROPPED}
-    return replace(node, value=kept)
+def _without_dropped(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key: _without_dropped(child) for key, child in value.items() if child is not _DROPPED}

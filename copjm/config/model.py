@@ -1,15 +1,15 @@
 """The `model:` block: the markers, the hazard's formula and the baseline hazard."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     SerializerFunctionWrapHandler,
-    TypeAdapter,
-    WrapValidator,
     model_serializer,
     model_validator,
 )
@@ -30,7 +30,9 @@ from copjm.config.values import (
     Pieces,
     Problem,
     Shorthand,
+    knot_problems,
     optional,
+    requiring,
 )
 from copjm.errors import ConfigError
 from copjm.model.covariance import CovarianceForm
@@ -70,10 +72,8 @@ AssociationName: TypeAlias = Literal[*ASSOCIATIONS]  # type: ignore[valid-type]
 Associations = Annotated[
     Choices[AssociationName], AfterValidator(lambda names: tuple(name for name in ASSOCIATIONS if name in names))
 ]
-_ASSOCIATIONS: TypeAdapter[tuple[str, ...]] = TypeAdapter(Associations)
 MarkerAssociations = Annotated[
-    Literal["none"] | Associations,
-    WrapValidator(lambda value, _: "none" if value in ("none", ["none"]) else _ASSOCIATIONS.validate_python(value)),
+    Literal["none"] | Associations, BeforeValidator(lambda names: "none" if names == ["none"] else names)
 ]
 _OR_FORMULA = Shorthand(lambda formula: {"formula": formula}, lambda _: {"type": "string"})
 
@@ -129,22 +129,15 @@ class HazardSettings(Block):
             yield Problem(
                 (key,), f"belongs to form: {forms}" + ("." if self.form == "auto" else f", not to {self.form}.")
             )
-        if not isinstance(self.knots, str):
-            if self.form == "auto":
-                yield Problem(("knots",), "as a list, needs form: spline. The times at which pieces meet go in cuts.")
-            elif self.form == "piecewise":
-                yield Problem(("knots",), "must be equal or quantile. The times at which pieces meet go in cuts.")
-            elif self.basis and len(self.knots) != (needed := self.basis - SMALLEST_CUBIC):
-                yield Problem(
-                    ("knots",), f"{self.basis} functions take {needed} interior knots, not {len(self.knots)}."
-                )
-            elif self.knots and self.knots[0] <= 0:
-                yield Problem(("knots",), "must be above 0, where the spline starts.")
-            return
-        if self.cuts is not None and self.pieces is not None:
-            yield Problem((), "give pieces or cuts, not both.")
-        if self.cuts is not None and self.knots != "equal":
-            yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
+        if isinstance(self.knots, str):
+            if self.cuts is not None and self.pieces is not None:
+                yield Problem((), "give pieces or cuts, not both.")
+            if self.cuts is not None and self.knots != "equal":
+                yield Problem(("knots",), "has no effect beside cuts. Remove one of them.")
+        elif self.form == "spline" and self.basis:
+            yield from knot_problems(self.knots, self.basis, (0, math.inf))
+        elif self.form != "weibull":
+            yield Problem(("knots",), "as a list, needs form: spline. The times at which pieces meet go in cuts.")
 
     def request(self, at_risk_from: float = 0.0) -> BaselineRequest:
         """Returns the baseline to fit. Only a Cox model still has the form auto here, and it estimates no baseline."""
@@ -174,36 +167,34 @@ class MarkerSettings(Block):
     )
 
 
-_ByName = Annotated[dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], Field(min_length=1)]
-_MARKERS: TypeAdapter[_ByName] = TypeAdapter(_ByName, config={"defer_build": True})
-
-
-def _to_longitudinal(value: object, _: object) -> object:
-    """Chooses between one formula and markers by name: pydantic would report a failure for each of the two."""
-    if isinstance(value, str):
-        return _checked_formula("longitudinal", value)
-    if not isinstance(value, dict):
-        raise ValueError("must be a formula, or markers by name, such as {bili: log(bili) ~ time, alb: alb ~ time}.")
-    if "formula" in value:
+def _named(longitudinal: object) -> object:
+    if isinstance(longitudinal, dict) and "formula" in longitudinal:
         raise ValueError("needs the marker's name above its formula, such as {bili: {formula: log(bili) ~ time}}.")
-    markers = _MARKERS.validate_python(value)
-    if problems := list(_problems_between(markers)):
-        raise InvalidBlock(problems)
+    return longitudinal
+
+
+def _distinct(markers: dict[str, MarkerSettings]) -> dict[str, MarkerSettings]:
+    """Refuses a marker that another already models, or whose name would start the names of other parameters."""
+    owners: dict[str, str] = {}
+    for name, marker in markers.items():
+        response = parse_formula(marker.formula, "longitudinal").response
+        assert response is not None
+        if (start := name.partition(".")[0]) in ("long", "surv"):
+            fault = f"cannot name a marker, since {start}.* are other parameters. Rename it."
+        elif (first := owners.setdefault(render(response.tree), name)) != name:
+            fault = f"models {response.label}, as {first} does. Keep one, or compare two candidates."
+        else:
+            continue
+        raise InvalidBlock([Problem((name,), fault)])
     return markers
 
 
-def _problems_between(markers: dict[str, MarkerSettings]) -> Iterator[Problem]:
-    owners: dict[str, str] = {}
-    for name, marker in markers.items():
-        if (start := name.partition(".")[0]) in ("long", "surv"):
-            yield Problem((name,), f"cannot name a marker, since {start}.* are other parameters. Rename it.")
-        response = parse_formula(marker.formula, "longitudinal").response
-        assert response is not None
-        if (first := owners.setdefault(render(response.tree), name)) != name:
-            yield Problem((name,), f"models {response.label}, as {first} does. Keep one, or compare two candidates.")
-
-
-Longitudinal = Annotated[LongitudinalFormula | _ByName, WrapValidator(_to_longitudinal)]
+Longitudinal = Annotated[
+    LongitudinalFormula
+    | Annotated[dict[Name, Annotated[MarkerSettings, _OR_FORMULA]], Field(min_length=1), AfterValidator(_distinct)],
+    BeforeValidator(_named),
+    requiring(str | dict, "must be a formula, or markers by name, such as {bili: log(bili) ~ time, alb: alb ~ time}."),
+]
 
 
 class Marker(NamedTuple):
@@ -286,5 +277,4 @@ class ModelSettings(Block):
 
     def for_cause(self, cause: str) -> "ModelSettings":
         """Returns the model with a cause's changes."""
-        own = (self.causes or {}).get(cause)
-        return self.model_copy(update={"causes": None} | (own.given(*CauseModel.model_fields) if own else {}))
+        return self.updated((self.causes or {}).get(cause)).model_copy(update={"causes": None})

@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -23,15 +23,8 @@ from copjm.config.formulas.parsing import CauseFormulas, Formulas, MarkerFormula
 from copjm.config.model import Marker, ModelSettings
 from copjm.config.study.simulation import Simulation
 from copjm.config.values import Block, Keys, Name, Problem, optional
-from copjm.config.yaml_files import Node
+from copjm.config.yaml_files import Source
 from copjm.wording import as_yaml, listed, suggest
-
-
-@dataclass(frozen=True)
-class _Source:
-    """Where a config was written. All sources are equal, since pydantic compares private attributes too."""
-
-    tree: Node = field(default=Node(None), compare=False)
 
 
 class Config(Block):
@@ -47,7 +40,7 @@ class Config(Block):
     fit: FitSettings = Field(default=FitSettings(), description="How every candidate is fitted.")
     select: SelectSettings = Field(default=SelectSettings(), description="What copjm select searches.")
 
-    _source: _Source = PrivateAttr(default=_Source())
+    _source: Source = PrivateAttr(default_factory=Source)
 
     @property
     def assessment(self) -> Prediction | None:
@@ -120,14 +113,14 @@ class Config(Block):
     def _time(self) -> str:
         return self.data.time if self.data else "time"
 
-    def written_as(self, tree: Node) -> "Config":
-        """Remembers the tree that the config was validated from, for `locate`, and returns the config."""
-        self._source = _Source(tree)
+    def written_as(self, source: Source) -> "Config":
+        """Remembers what the config was validated from, for `locate`, and returns the config."""
+        self._source = source
         return self
 
     def locate(self, *keys: str | int) -> str:
         """Says where a key was written, to start a message: `study.yaml, line 17, simulation.truth.longitudinal`."""
-        return self._source.tree.locate(self._as_written(keys))
+        return self._source.locate(self._as_written(keys))
 
     def _as_written(self, keys: Keys) -> Keys:
         if self.simulation and keys[:1] == ("simulation",):

@@ -8,9 +8,9 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from types import UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import (
@@ -21,18 +21,18 @@ from pydantic import (
     Field,
     GetCoreSchemaHandler,
     GetJsonSchemaHandler,
-    TypeAdapter,
     WithJsonSchema,
-    WrapValidator,
     model_validator,
 )
 from pydantic_core import CoreSchema, core_schema
 
 from copjm.config import limits
 from copjm.model.copulas import ROTATIONS
-from copjm.wording import show, suggest
+from copjm.model.tau import SMALLEST_CUBIC
+from copjm.wording import show
 
 Keys = tuple[str | int, ...]
+Scalar = str | int | float
 Item = TypeVar("Item")
 _MINUS_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
 _INTEGER = re.compile(r"[+-]?\d{1,30}")
@@ -71,8 +71,12 @@ class Block(BaseModel):
         return self
 
     def given(self, *keys: str) -> dict[str, Any]:
-        """Returns the values of those of the keys that have one."""
-        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+        """Returns the values of those of the keys, by default all, that have one."""
+        return {key: getattr(self, key) for key in keys or type(self).model_fields if getattr(self, key) is not None}
+
+    def updated(self, changes: "Block | None") -> Self:
+        """Returns the block with the keys that `changes` gives."""
+        return self.model_copy(update=changes.given()) if changes else self
 
 
 def optional(description: str) -> Any:
@@ -82,7 +86,7 @@ def optional(description: str) -> Any:
 
 def to_number(value: object) -> float:
     """Returns a finite number, from a number or its text."""
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
+    if isinstance(value, bool) or not isinstance(value, Scalar):
         raise ValueError(f"must be a number, not {show(value)}.")
     try:
         number = float(value.translate(_MINUS_SIGNS) if isinstance(value, str) else value)
@@ -106,7 +110,7 @@ def to_whole(value: object) -> int:
 
 
 def _to_name(value: object) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
+    if isinstance(value, bool) or not isinstance(value, Scalar):
         raise ValueError(f"must be a name, not {show(value)}.")
     name = str(value)
     if not name.strip() or not name.isprintable() or len(name) > limits.NAME_LENGTH:
@@ -140,23 +144,23 @@ def pair_of(meaning: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def to_word(value: object, words: tuple[str, ...], otherwise: str) -> str:
-    """Returns one of `words`, for a key that also takes another kind of value, which `otherwise` describes."""
-    if isinstance(value, str) and value in words:
+def requiring(kinds: type | UnionType, advice: str) -> BeforeValidator:
+    """Refuses a value of another kind with advice of its own, where the usual message would not help."""
+
+    def check(value: object) -> object:
+        if not isinstance(value, kinds):
+            raise ValueError(advice)
         return value
-    hint = f" {suggest(value, words)}" if isinstance(value, str) and len(words) > 1 else ""
-    raise ValueError(f"must be {', '.join(words)} or {otherwise}, not {show(value)}.{hint}")
+
+    return BeforeValidator(check)
 
 
-def to_positive_or_word(value: object, words: tuple[str, ...], noun: str) -> float | str:
-    with suppress(ValueError):
-        if (number := to_number(value)) > 0:
-            return number
-    return to_word(value, words, f"{noun} above 0")
-
-
-def positive_or(words: tuple[str, ...], noun: str) -> BeforeValidator:
-    return BeforeValidator(lambda value: to_positive_or_word(value, words, noun))
+def knot_problems(knots: tuple[float, ...], basis: int, span: tuple[float, float] | None) -> Iterator[Problem]:
+    """Yields what is wrong with the interior knots of a cubic spline with `basis` functions."""
+    if len(knots) != (needed := max(basis - SMALLEST_CUBIC, 0)):
+        yield Problem(("knots",), f"{basis} basis functions take {needed} interior knots, not {len(knots)}.")
+    if span and not all(span[0] < knot < span[1] for knot in knots):
+        yield Problem(("knots",), f"must lie strictly inside the spline's range, {span[0]:g} to {span[1]:g}.")
 
 
 @dataclass(frozen=True)
@@ -165,10 +169,11 @@ class Shorthand:
 
     expand: Callable[[Any], object]
     bare_schema: Callable[[dict[str, Any]], dict[str, Any]]
+    bare: UnionType = Scalar
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         def expand_bare(value: object) -> object:
-            return self.expand(value) if isinstance(value, str | int | float) else value
+            return self.expand(value) if isinstance(value, self.bare) else value
 
         return core_schema.no_info_before_validator_function(expand_bare, handler(source))
 
@@ -181,7 +186,7 @@ NUMBER = BeforeValidator(to_number)
 WHOLE = BeforeValidator(to_whole)
 INCREASING = AfterValidator(_increasing)
 DISTINCT = AfterValidator(_distinct)
-ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"])
+ONE_OR_MORE = Shorthand(lambda item: [item], lambda schema: schema["items"], Scalar | dict)
 
 Number = Annotated[float, NUMBER]
 Positive = Annotated[float, Field(gt=0), NUMBER]
@@ -197,14 +202,6 @@ DegreesOfFreedom = Annotated[float, Field(ge=limits.MIN_DF, le=limits.DF), NUMBE
 Interval = Annotated[tuple[Number, Number], pair_of("[low, high]"), INCREASING]
 Cuts = Annotated[tuple[Positive, ...], Field(max_length=limits.HAZARD_PIECES - 1), INCREASING]
 Knots = Annotated[tuple[Number, ...], Field(max_length=limits.BASIS), INCREASING]
-_EXPLICIT_KNOTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Knots)
-
-
-# This chooses the form itself: pydantic would report a failure for every form of the union.
-def _to_knots(value: object, _: object) -> object:
-    if isinstance(value, list | tuple):
-        return _EXPLICIT_KNOTS.validate_python(value)
-    return to_word(value, ("equal", "quantile"), "a list of interior knots")
 
 
 def _to_rotation(value: object) -> int:
@@ -213,7 +210,7 @@ def _to_rotation(value: object) -> int:
     return int(degrees)
 
 
-KnotRule = Annotated[Literal["equal", "quantile"] | Knots, WrapValidator(_to_knots)]
-PenaltyWeight = Annotated[Literal["auto"] | Positive, positive_or(("auto",), "a number")]
+KnotRule = Literal["equal", "quantile"] | Knots
+PenaltyWeight = Literal["auto"] | Positive
 Rotation = Annotated[Literal[0, 90, 180, 270], BeforeValidator(_to_rotation)]
 Choices = Annotated[tuple[Item, ...], Field(min_length=1), DISTINCT, ONE_OR_MORE]

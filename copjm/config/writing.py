@@ -109,8 +109,9 @@ def json_schema() -> Schema:
     be null; `load_config` checks the whole.
     """
     schema = _for_one_file(Config.model_json_schema())
-    for keys in PICKABLE:
-        _property_at(schema, keys)["anyOf"].append({"type": "array", "items": _NAME, "minItems": 1})
+    for *within, key in PICKABLE:
+        block = schema["$defs"]["Simulation"] if within else schema
+        block["properties"][key]["anyOf"].append({"type": "array", "items": _NAME, "minItems": 1})
     schema["properties"] = {"extends": _EXTENDS, **schema["properties"]}
     return {"$schema": _DIALECT, "title": "copjm config", **schema}
 
@@ -141,10 +142,3 @@ def _or_null(schema: Schema) -> Schema:
 
 def _forms(schema: Schema) -> list[Schema]:
     return [form for inner in schema["anyOf"] for form in _forms(inner)] if "anyOf" in schema else [schema]
-
-
-def _property_at(root: Schema, keys: Keys) -> Schema:
-    block = root
-    for key in keys[:-1]:
-        block = root["$defs"][block["properties"][key]["anyOf"][0]["$ref"].rpartition("/")[2]]
-    return block["properties"][keys[-1]]

@@ -1,16 +1,15 @@
-"""Reads a YAML file into a tree of text, whose values remember the file and line on which they were written.
+"""Reads a YAML file into dicts, lists and text, and notes the line on which each value was written.
 
 PyYAML parses. It refuses a file with tabs, non-breaking spaces, curly quotes or a Markdown fence, and so does
 ruamel.yaml, so `_repaired` mends those first. No value is interpreted here but null, and no tag runs any code.
 """
 
-import os
 import re
-from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -51,66 +50,64 @@ _SYNTAX_ADVICE = (
 )
 
 
-@dataclass(frozen=True)
-class Node:
-    """Holds a dict of nodes, a list of nodes or a single value. The node of a key has that key's line."""
+class Place(NamedTuple):
+    """A file and a line in it. Neither is known for a config that Python gave."""
 
-    value: Any
-    file: str | None = None
-    line: int | None = None
+    file: str = ""
+    line: int = 0
 
-    def plain(self) -> Any:
-        if isinstance(self.value, dict):
-            return {key: child.plain() for key, child in self.value.items()}
-        if isinstance(self.value, list):
-            return [child.plain() for child in self.value]
-        return self.value
+    def of(self, keys: Keys = ()) -> str:
+        """Returns the start of a message, such as `study.yaml, line 17, simulation.truth`."""
+        dotted = ".".join(key for key in keys if isinstance(key, str))
+        return ", ".join(part for part in (self.file, self.line and f"line {self.line}", dotted) if part) or "config"
 
-    def child(self, key: str | int) -> "Node | None":
-        if isinstance(self.value, dict):
-            return self.value.get(key)
-        if isinstance(self.value, list) and isinstance(key, int) and 0 <= key < len(self.value):
-            return self.value[key]
-        return None
 
-    def closest(self, keys: Keys) -> "Node":
-        """Returns the node at `keys` or, if that was not written, the block that would hold it."""
-        child = self.child(keys[0]) if keys else None
-        return child.closest(keys[1:]) if child else self
+@dataclass
+class Source:
+    """A config's values as they were written, with their places. All sources are equal, so that configs can be."""
+
+    values: dict[str, Any] = field(default_factory=dict, compare=False)
+    places: dict[Keys, Place] = field(default_factory=dict, compare=False)
+    faults: list[str] = field(default_factory=list, compare=False)  # which did not stop the reading
+
+    def place(self, keys: Keys) -> Place:
+        """Returns the place of a key or, if it was not written, of the block that would hold it."""
+        return self.places.get(written_part(keys, self.values), Place())
 
     def locate(self, keys: Keys) -> str:
-        node = self.closest(keys)
-        return describe_place(node.file, node.line, keys)
+        return self.place(keys).of(keys)
 
 
-def describe_place(file: str | None, line: int | None, keys: Keys = ()) -> str:
-    """Returns a place such as `study.yaml, line 17, simulation.truth`, with whichever parts are known."""
-    dotted = ".".join(key for key in keys if isinstance(key, str))
-    return ", ".join(part for part in (file, line and f"line {line}", dotted) if part) or "config"
+def written_part(keys: Keys, values: Any) -> Keys:
+    """Returns `keys` without the steps that the values lack, such as a default or the long form of a shorthand."""
+    written = []
+    for key in keys:
+        if key in (values if isinstance(values, dict) else range(len(values)) if isinstance(values, list) else ()):
+            written.append(key)
+            values = values[key]
+    return tuple(written)
 
 
-def from_python(mapping: Mapping[str, Any]) -> Node:
-    """Returns the tree of a mapping, which may hold tuples, paths and NumPy values."""
-    count = 0
+def from_python(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns a copy of a mapping that has no tuples, paths or NumPy values, as a file has none."""
+    counter = count(1)
 
-    def convert(value: Any, depth: int) -> Node:
-        nonlocal count
-        count += 1
-        if depth > limits.DEPTH or count > limits.VALUES:
+    def convert(value: Any, depth: int) -> Any:
+        if depth > limits.DEPTH or next(counter) > limits.VALUES:
             raise ConfigError(f"config: is over the limit of {limits.DEPTH} levels or {limits.VALUES:,} values.")
         if hasattr(value, "tolist"):
             value = value.tolist()
         if isinstance(value, Mapping):
-            return Node({str(key): convert(child, depth + 1) for key, child in value.items()})
+            return {str(key): convert(child, depth + 1) for key, child in value.items()}
         if isinstance(value, list | tuple | range):
-            return Node([convert(child, depth + 1) for child in value])
-        return Node(os.fspath(value) if isinstance(value, PurePath) else value)
+            return [convert(child, depth + 1) for child in value]
+        return str(value) if isinstance(value, PurePath) else value
 
     return convert(mapping, 0)
 
 
-def read_yaml(path: Path, label: str) -> tuple[Node, list[str]]:
-    """Returns a file's tree, and the faults that did not stop the reading. `label` is the file's name in messages."""
+def read_yaml(path: Path, label: str) -> Source:
+    """Reads one file, whose name in messages is `label`."""
     with path.open("rb") as file:
         raw = file.read(limits.FILE_BYTES + 1)
     if len(raw) > limits.FILE_BYTES:
@@ -119,22 +116,22 @@ def read_yaml(path: Path, label: str) -> tuple[Node, list[str]]:
     if encoding is None:
         raise ConfigError(f"{label}: is not readable text. Save it as UTF-8.")
     text = _repaired(raw.decode(encoding, errors="replace"), label)
+    reader = _Reader(label, in_code_page=encoding == "cp1252")
     try:
         documents = [each for each in yaml.compose_all(text, _Loader) if each.value != ""]
+        if len(documents) > 1:
+            raise ConfigError(reader.message(documents[1], (), "a second document starts here. Remove the '---'."))
+        values = reader.value(documents[0], ()) if documents else None
     except yaml.MarkedYAMLError as error:
         raise ConfigError(_explain_syntax(error, label)) from None
     except yaml.reader.ReaderError as error:
-        place = describe_place(label, text.count("\n", 0, error.position) + 1)
-        raise ConfigError(f"{place}: holds a control character. A config must be plain text.") from None
+        place = Place(label, text.count("\n", 0, error.position) + 1)
+        raise ConfigError(f"{place.of()}: holds a control character. A config must be plain text.") from None
     except (OverflowError, RecursionError) as error:
         raise ConfigError(f"{label}: {_TOO_DEEP if isinstance(error, RecursionError) else _TOO_MANY}") from None
-    builder = _TreeBuilder(label, in_code_page=encoding == "cp1252")
-    if len(documents) > 1:
-        raise ConfigError(builder.message(documents[1], (), "a second document starts here. Remove the '---'."))
-    tree = builder.node(documents[0], ()) if documents else Node(None)
-    if not isinstance(tree.value, dict):
-        raise ConfigError(f"{label}: must hold keys such as 'model:' and 'candidates:', not {show(tree.plain())}.")
-    return replace(tree, line=None), builder.faults
+    if not isinstance(values, dict):
+        raise ConfigError(f"{label}: must hold keys such as 'model:' and 'candidates:', not {show(values)}.")
+    return Source(values, reader.places | {(): Place(label)}, reader.faults)
 
 
 class _Loader(yaml.BaseLoader):
@@ -156,58 +153,65 @@ _Loader.add_implicit_resolver(_MERGE, re.compile("<<$"), None)
 
 
 @dataclass
-class _TreeBuilder:
-    """Turns PyYAML's nodes into a tree, with aliases and `<<` written out."""
+class _Reader:
+    """Turns PyYAML's nodes into values. PyYAML's own constructor keeps no lines, and lets a repeated key win."""
 
     label: str
     in_code_page: bool  # the file does not say which, so text beyond ASCII is a guess
+    places: dict[Keys, Place] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     values: int = 0
 
-    def message(self, item: yaml.Node, keys: Keys, fault: str) -> str:
-        return f"{describe_place(self.label, item.start_mark.line + 1, keys)}: {fault}"
+    def place(self, node: yaml.Node) -> Place:
+        return Place(self.label, node.start_mark.line + 1)
 
-    def node(self, item: yaml.Node, keys: Keys) -> Node:
+    def message(self, node: yaml.Node, keys: Keys, fault: str) -> str:
+        return f"{self.place(node).of(keys)}: {fault}"
+
+    def value(self, node: yaml.Node, keys: Keys) -> Any:
         self.values += 1
         if self.values > limits.VALUES:
-            raise ConfigError(f"{self.label}: {_TOO_MANY}")
+            raise OverflowError
         if len(keys) > limits.DEPTH:
-            raise ConfigError(self.message(item, keys, _TOO_DEEP))
-        if item.tag not in _TAGS:
-            raise ConfigError(self.message(item, keys, f"the YAML tag {show(item.tag)} is not allowed."))
-        value: object
-        if isinstance(item, yaml.MappingNode):
-            value = self._block(item, keys)
-        elif isinstance(item, yaml.SequenceNode):
-            value = [self.node(each, (*keys, k)) for k, each in enumerate(item.value)]
-        else:
-            value = None if item.tag == _NULL and not _is_meant_as_text(item.value, keys) else self._text(item, keys)
-        return Node(value, self.label, item.start_mark.line + 1)
+            raise ConfigError(self.message(node, keys, _TOO_DEEP))
+        if node.tag not in _TAGS:
+            raise ConfigError(self.message(node, keys, f"the YAML tag {show(node.tag)} is not allowed."))
+        self.places[keys] = self.place(node)
+        if isinstance(node, yaml.MappingNode):
+            return self._merged(node, keys) | self._own(node, keys)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(each, (*keys, k)) for k, each in enumerate(node.value)]
+        return None if node.tag == _NULL and not _is_meant_as_text(node.value, keys) else self._text(node, keys)
 
-    def _text(self, item: yaml.Node, keys: Keys) -> str:
-        if self.in_code_page and not item.value.isascii():
-            fault = f"the file is not UTF-8, so {show(item.value)} may be misread. Save the file as UTF-8."
-            self.faults.append(self.message(item, keys, fault))
-        return item.value
+    def _text(self, node: yaml.Node, keys: Keys) -> str:
+        if self.in_code_page and not node.value.isascii():
+            fault = f"the file is not UTF-8, so {show(node.value)} may be misread. Save the file as UTF-8."
+            self.faults.append(self.message(node, keys, fault))
+        return node.value
 
-    def _block(self, mapping: yaml.MappingNode, keys: Keys) -> dict[str, Node]:
-        own: dict[str, Node] = {}
-        merged: dict[str, Node] = {}
-        for name, item in mapping.value:
+    def _own(self, mapping: yaml.MappingNode, keys: Keys) -> dict[str, Any]:
+        block = {}
+        for name, node in (pair for pair in mapping.value if pair[0].tag != _MERGE):
             if not isinstance(name, yaml.ScalarNode):
                 raise ConfigError(self.message(name, keys, "a key must be plain text. Put it in quotes."))
-            key = self._text(name, keys)
-            if key in own:
-                self.faults.append(self.message(name, (*keys, key), f"repeats the key on line {own[key].line}."))
-            node = replace(self.node(item, (*keys, key)), line=name.start_mark.line + 1)
-            if name.tag != _MERGE:
-                own[key] = node
-                continue
-            blocks = [each.value for each in (node.value if isinstance(node.value, list) else [node])]
+            inner = (*keys, key := self._text(name, keys))
+            if key in block:
+                self.faults.append(self.message(name, inner, f"repeats the key on line {self.places[inner].line}."))
+            block[key] = self.value(node, inner)
+            self.places[inner] = self.place(name)
+        return block
+
+    def _merged(self, mapping: yaml.MappingNode, keys: Keys) -> dict[str, Any]:
+        """Returns the keys that `<<` brings. Of a list of blocks the earliest wins, so it is read last."""
+        merged: dict[str, Any] = {}
+        for name, node in (pair for pair in mapping.value if pair[0].tag == _MERGE):
+            nodes = node.value if isinstance(node, yaml.SequenceNode) else [node]
+            blocks = [self.value(each, keys) for each in reversed(nodes)][::-1]
             if not all(isinstance(block, dict) for block in blocks):
                 raise ConfigError(self.message(name, keys, "<< takes blocks of keys."))
-            merged |= {key: ChainMap(*blocks)[key] for block in blocks for key in block}  # the earlier block wins
-        return merged | own
+            for block in (*blocks, *reversed(blocks)):  # once for the order of the keys, and once for their values
+                merged |= block
+        return merged
 
 
 def _is_meant_as_text(null: str, keys: Keys) -> bool:
@@ -219,12 +223,12 @@ def _is_meant_as_text(null: str, keys: Keys) -> bool:
 
 def _explain_syntax(error: yaml.MarkedYAMLError, label: str) -> str:
     complaint = f"{error.context} {error.problem}"
-    line = error.problem_mark.line + 1 if error.problem_mark else None
+    line = error.problem_mark.line + 1 if error.problem_mark else 0
     # The parser notices an unclosed bracket or quote only further down.
     if error.context_mark and "block" not in str(error.context):
         line = error.context_mark.line + 1
     advice = next((advice for fragment, advice in _SYNTAX_ADVICE if fragment in complaint), "")
-    return f"{describe_place(label, line)}: is not valid YAML ({error.problem}). {advice}".rstrip()
+    return f"{Place(label, line).of()}: is not valid YAML ({error.problem}). {advice}".rstrip()
 
 
 def _repaired(text: str, label: str) -> str:
@@ -248,7 +252,7 @@ def _replace_tabs(lines: list[str], label: str) -> list[str]:
     }
     tabbed = [number for number, indent in indents.items() if "\t" in indent]
     if tabbed and any(" " in indent for indent in indents.values()):
-        raise ConfigError(f"{describe_place(label, tabbed[0])}: the indentation mixes tabs and spaces. Use spaces.")
+        raise ConfigError(f"{Place(label, tabbed[0]).of()}: the indentation mixes tabs and spaces. Use spaces.")
     return [_SEPARATING_TAB.sub("  ", line) for line in lines]
 
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from copjm.config.loading import load_config
+from copjm.config.loading import load_config, parse_config
 from copjm.config.model import HazardSettings
 from copjm.config.study.truth import TauCase
 
@@ -83,6 +83,12 @@ def test_each_problem_names_its_own_file(write, example, refusal):
     message = refusal(write("extends: parts/base.yaml\nsimulation:\n  seed: x"))
     assert f"{Path('parts/base.yaml')}, line 20, simulation.truth.sigma" in message
     assert "top.yaml, line 3, simulation.seed" in message
+
+
+def test_a_mapping_over_a_file_does_not_borrow_the_files_lines(example):
+    config = parse_config({"extends": example("study"), "simulation": {"seed": 1}})
+    assert config.locate("simulation", "seed") == "simulation.seed"
+    assert config.locate("simulation", "subjects").endswith("study.yaml, line 11, simulation.subjects")
 
 
 def test_a_circle(write, refusal):

@@ -65,6 +65,11 @@ def test_defaults_and_python_values(tmp_path):
         parse_config(mapping | {"fit": {"node": 5}})
 
 
+def test_a_lone_block_stands_for_a_list_of_it(example):
+    lone, listed = (load_config(example("pbc", {"[apparent]": text})) for text in ("{folds: 5}", "[{folds: 5}]"))
+    assert lone == listed
+
+
 def test_a_decimal_spacing_keeps_its_last_visit(example):
     config = load_config(example("study", {"every: 0.5, until: 10, jitter: 0.2": "every: 0.1, until: 0.3"}))
     assert config.simulation.scenario("visits21").visits.schedule() == (0, 0.1, 0.2, 0.3)

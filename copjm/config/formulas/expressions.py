@@ -22,19 +22,20 @@ TOKEN = re.compile(
     re.DOTALL,
 )
 
-OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
+_SYNTAX: dict[type[ast.AST], tuple[str, Callable[..., Any]]] = {
+    ast.Add: ("+", np.add),
+    ast.Sub: ("-", np.subtract),
+    ast.Mult: ("*", np.multiply),
+    ast.Div: ("/", np.divide),
+    ast.Pow: ("^", np.power),
+    ast.Lt: ("<", np.less),
+    ast.LtE: ("<=", np.less_equal),
+    ast.Gt: (">", np.greater),
+    ast.GtE: (">=", np.greater_equal),
+    ast.Eq: ("==", np.equal),
+    ast.NotEq: ("!=", np.not_equal),
 }
+OPERATORS = dict(_SYNTAX.values())
 _AS_IN_NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 UNARY: dict[str, Callable[..., Any]] = {"I": np.positive} | {name: getattr(np, name) for name in _AS_IN_NUMPY}
 BINARY: dict[str, Callable[..., Any]] = {"pmax": np.maximum, "pmin": np.minimum}
@@ -55,19 +56,6 @@ WHOLE_TERMS = ("C", "poly", *SPLINES)  # these give several columns
 
 _ALIASES = {"factor": "C", "as.factor": "C"} | {f"np.{name}": name for name in _AS_IN_NUMPY}
 _FLAGS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
-_SYMBOLS = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.Pow: "^",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-}
 
 
 @dataclass(frozen=True)
@@ -198,9 +186,9 @@ def _convert(node: ast.expr, depth: int) -> Expression:
             inner = _convert(operand, depth + 1)
             return -inner if isinstance(inner, float) else Call("*", (-1.0, inner), {})
         case ast.BinOp(left=left, op=op, right=right) | ast.Compare(left=left, ops=[op], comparators=[right]) if (
-            type(op) in _SYMBOLS
+            type(op) in _SYNTAX
         ):
-            return Call(_SYMBOLS[type(op)], (_convert(left, depth + 1), _convert(right, depth + 1)), {})
+            return Call(_SYNTAX[type(op)][0], (_convert(left, depth + 1), _convert(right, depth + 1)), {})
         case ast.Call(func=ast.Name(id=written)):
             return _convert_call(node, written, depth)
     raise ConfigError(f"{ast.unparse(node)[:60]} is not allowed: use column names, numbers, arithmetic and functions")

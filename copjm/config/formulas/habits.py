@@ -8,6 +8,22 @@ _NAME = rf"`[^`]+`|{PLAIN_NAME}"
 _CALL = re.compile(rf"(?<![\w.])({PLAIN_NAME})\s*\(((?:[^()]|\([^()]*\))*)\)")
 _GROUPING = re.compile(rf"[(~]((?:[^()|~]|\((?:[^()]|\([^()]*\))*\))+)(\|\|?)\s*({_NAME})")
 _MOST_CHARACTERS = 2000  # the patterns' time grows with the square of the length
+_ADVICE = {
+    "strata": "strata have a key of their own. Take strata() out, and set `model.hazard.strata: {column}`",
+    "cluster": "take cluster() out: `data.id` names the subjects, and `fit.standard_errors: sandwich` gives errors "
+    "that are robust by subject. copjm has none for clusters of subjects",
+    "offset": "copjm has no offset. Write {term} as a term, to estimate its coefficient. In the marker's formula, it "
+    "can also be subtracted on the left of ~",
+    "tt": "copjm has no tt(). For the effect of a group that changes with time, take the term out and set "
+    "`model.hazard.strata: {column}`. For any other, cut the follow-up into rows with `data.start` and `data.stop`, "
+    "and give each row its value",
+    **dict.fromkeys(
+        ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"),
+        "copjm has no frailty besides the marker's random effects, which the hazard shares. Take it out. For groups of "
+        "subjects, such as centres, write factor({term}) or set `model.hazard.strata: {column}`",
+    ),
+    **dict.fromkeys(("pspline", "rcs", "s"), "copjm has no {function}(). For a smooth effect, write ns({term}, df=3)"),
+}
 
 
 def advice_on_habits(formula: str) -> str | None:
@@ -30,39 +46,12 @@ def _on_grouping(effects: str, bar: str, group: str) -> str:
 
 
 def _on_call(function: str, arguments: list[str]) -> str | None:
-    first = arguments[0].strip("`")
-    match function:
-        case "strata" if len(arguments) == 1 and re.fullmatch(_NAME, arguments[0]):
-            return f"strata have a key of their own. Take strata() out, and set `model.hazard.strata: {first}`"
-        case "strata":
-            return "take strata() out, make one column of the groups, and name it in `model.hazard.strata`"
-        case "Surv":
-            return f"the data block names the outcome, so take Surv() out, and set {_outcome_keys(arguments)}"
-        case "cluster":
-            return (
-                "take cluster() out: `data.id` names the subjects, and `fit.standard_errors: sandwich` gives errors "
-                "that are robust by subject. copjm has none for clusters of subjects"
-            )
-        case "frailty" | "frailty.gamma" | "frailty.gaussian" | "frailty.t":
-            return (
-                "copjm has no frailty besides the marker's random effects, which the hazard shares. Take it out. "
-                f"For groups of subjects, such as centres, write factor({arguments[0]}) or set "
-                f"`model.hazard.strata: {first}`"
-            )
-        case "offset":
-            return (
-                f"copjm has no offset. Write {arguments[0]} as a term, to estimate its coefficient. In the marker's "
-                "formula, it can also be subtracted on the left of ~"
-            )
-        case "tt":
-            return (
-                f"copjm has no tt(). For the effect of a group that changes with time, take the term out and set "
-                f"`model.hazard.strata: {first}`. For any other, cut the follow-up into rows with `data.start` and "
-                "`data.stop`, and give each row its value"
-            )
-        case "pspline" | "rcs" | "s":
-            return f"copjm has no {function}(). For a smooth effect, write ns({arguments[0]}, df=3)"
-    return None
+    if function == "Surv":
+        return f"the data block names the outcome, so take Surv() out, and set {_outcome_keys(arguments)}"
+    if function == "strata" and not re.fullmatch(_NAME, ",".join(arguments)):
+        return "take strata() out, make one column of the groups, and name it in `model.hazard.strata`"
+    advice = _ADVICE.get(function)
+    return advice and advice.format(function=function, term=arguments[0], column=arguments[0].strip("`"))
 
 
 def _outcome_keys(arguments: list[str]) -> str:

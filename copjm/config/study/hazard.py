@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from copjm.config import limits
 from copjm.config.values import (
@@ -16,8 +16,11 @@ from copjm.config.values import (
     Number,
     Positive,
     Problem,
+    Scalar,
     Shorthand,
+    knot_problems,
     optional,
+    requiring,
     to_number,
 )
 from copjm.model.arrays import Floats
@@ -44,13 +47,8 @@ def _constant(rate: object) -> dict[str, object]:
     return {"rates": [rate]}
 
 
-def _not_a_list(rate: object) -> object:
-    if isinstance(rate, list | tuple):
-        raise ValueError("must be one number, beside a Weibull shape. Did you mean 'rates'?")
-    return rate
-
-
 _OR_CONSTANT = Shorthand(_constant, positive_number)
+_ONE_RATE = requiring(Scalar, "must be one number, beside a Weibull shape. Did you mean 'rates'?")
 
 
 class StratumHazard(Block):
@@ -60,9 +58,7 @@ class StratumHazard(Block):
     rates: tuple[NonNegative, ...] | None = optional(
         "The hazard on each piece: one more than there are cuts. Some may be 0."
     )
-    rate: Annotated[Positive, BeforeValidator(_not_a_list)] | None = optional(
-        "Of a Weibull hazard, rate x shape x t^(shape - 1)."
-    )
+    rate: Annotated[Positive, _ONE_RATE] | None = optional("Of a Weibull hazard, rate x shape x t^(shape - 1).")
     shape: Positive | None = optional("Of a Weibull hazard. Above 1, the hazard rises.")
     spline: Annotated[tuple[Number, ...], Field(min_length=SMALLEST_CUBIC, max_length=limits.BASIS)] | None = optional(
         "The coefficients of cubic B-splines for the log hazard."
@@ -88,11 +84,8 @@ class StratumHazard(Block):
             yield Problem(("rates",), f"needs one more rate than cuts: {len(self.cuts) + 1}, not {len(self.rates)}.")
         elif self.rates and not any(self.rates):
             yield Problem(("rates",), "needs a rate above 0, or nobody has the event.")
-        if self.spline and len(self.knots) != (needed := len(self.spline) - SMALLEST_CUBIC):
-            size = len(self.spline)
-            yield Problem(("knots",), f"{size} coefficients take {needed} interior knots, not {len(self.knots)}.")
-        elif self.end and self.knots and self.knots[-1] >= self.end:
-            yield Problem(("knots",), f"must be below the spline's end, {self.end:g}.")
+        if self.spline and self.end:
+            yield from knot_problems(self.knots, len(self.spline), (0, self.end))
 
     def _alone(self, at_risk_from: float = 0.0) -> tuple[Baseline, tuple[float, ...]]:
         if self.rate and self.shape:

@@ -14,7 +14,6 @@ from copjm.config.study.subjects import Censoring, CensoringChanges, Covariate, 
 from copjm.config.study.truth import CauseTruth, TauCase, TrueCopula, Truth, TruthChanges
 from copjm.config.study.vary import Factors, Levels, level_text, overlap, path_of, varied_name, with_level
 from copjm.config.values import Block, InvalidBlock, Keys, Name, Problem, Replicates, Seed, Subjects, optional
-from copjm.config.yaml_files import from_python
 
 RESERVED_COLUMNS = ("y", "time", "id", "end", "status")
 _AT_ZERO = Entry.model_construct(uniform=(0.0, 0.0))
@@ -95,11 +94,11 @@ class Simulation(Block):
         return self._resolved(self.grid[name].scenario)
 
     def _resolved(self, scenario: Scenario) -> ResolvedScenario:
-        entry = (self.entry or _AT_ZERO).changed_by(scenario.entry or EntryChanges())
+        entry = (self.entry or _AT_ZERO).updated(scenario.entry)
         return ResolvedScenario(
             visits=scenario.visits,
             subjects=scenario.subjects or self.subjects,
-            censoring=self.censoring.changed_by(scenario.censoring) if scenario.censoring else self.censoring,
+            censoring=self.censoring.updated(scenario.censoring),
             truth=self.truth.changed_by(scenario.truth) if scenario.truth else self.truth,
             entry=entry if entry.late and entry.uniform[1] else None,
         )
@@ -160,12 +159,8 @@ class Simulation(Block):
         cells = len(self.scenarios) * len(self.cases) * len(self.copulas) * math.prod(map(len, self.vary.values()))
         if cells > limits.CELLS:  # before the grid is built
             factors = " x ".join(["scenarios", "cases", "copulas", *self.vary])
-            fault = f"{factors} make {cells:,} cells; the limit is {limits.CELLS:,}."
-            yield (
-                Problem(("vary",), f"{fault} Use fewer values, or split the study.")
-                if self.vary
-                else Problem((), fault)
-            )
+            fault = f"{factors} make {cells:,} cells; the limit is {limits.CELLS:,}. Use fewer, or split the study."
+            yield Problem(("vary",) if self.vary else (), fault)
             return
         late = any(self.scenario(name).entry for name in self.grid)
         for name in self.covariates:
@@ -191,7 +186,7 @@ class Simulation(Block):
 
 def _problems_of_levels(error: ValidationError, keys: dict[str, Any], name: str, levels: Levels) -> Iterator[Problem]:
     """Yields each problem of a varied scenario under the factor that shares the most keys with it."""
-    for inner, message in explain(error, from_python(keys), Scenario):
+    for inner, message in explain(error, keys, Scenario):
         factor = max(levels, key=lambda each: sum(overlap(path_of(each), inner[: k + 1]) for k in range(len(inner))))
         if inner[:1] and inner[0] in ("tau", "eta", "case", "cases", "copula", "copulas", "family"):
             message = "is not a key of a scenario. Make each tau one of `cases`, and each family one of `copulas`."

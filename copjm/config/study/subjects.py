@@ -137,9 +137,6 @@ class Censoring(Block):
     rate: NonNegative = Field(default=0.0, description="The rate of exponential censoring; 0 for none.")
     end: Positive = Field(description="The end of the study, when everyone still followed is censored.")
 
-    def changed_by(self, changes: CensoringChanges) -> "Censoring":
-        return self.model_copy(update=changes.given("rate", "end"))
-
 
 def _in_order(times: tuple[float, float]) -> tuple[float, float]:
     if times[1] < times[0]:
@@ -162,6 +159,3 @@ class Entry(Block):
 
     uniform: EntryTimes = Field(description="[earliest, latest], on the clock of the visits.")
     late: Share = Field(default=1.0, description="The share who enter at such a time. The others enter at 0.")
-
-    def changed_by(self, changes: EntryChanges) -> "Entry":
-        return self.model_copy(update=changes.given("uniform", "late"))

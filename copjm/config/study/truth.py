@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Iterator
+from itertools import combinations
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from pydantic import AfterValidator, Field, TypeAdapter, WrapValidator, field_validator
+from pydantic import AfterValidator, Field
 
 from copjm.config import limits
-from copjm.config.candidates import CauseCopula, CopulaSettings, knot_problems
+from copjm.config.candidates import CauseCopula, CopulaSettings
 from copjm.config.data import check_cause_names
 from copjm.config.model import AssociationName
 from copjm.config.study.hazard import Hazard, TrueHazard, positive_number
@@ -21,11 +22,13 @@ from copjm.config.values import (
     Number,
     Positive,
     Problem,
+    Scalar,
     Shorthand,
+    knot_problems,
     optional,
-    to_number,
-    to_word,
+    requiring,
 )
+from copjm.wording import show
 
 
 class TrueErrors(Block):
@@ -52,13 +55,14 @@ class TrueErrors(Block):
 
 
 def _normal(word: object) -> dict[str, object]:
-    to_word(word, ("normal",), "a block such as {t: 4}, {skew: 1} or {serial: 0.5}")
+    if word != "normal":
+        raise ValueError(
+            f"must be normal or a block such as {{t: 4}}, {{skew: 1}} or {{serial: 0.5}}, not {show(word)}."
+        )
     return {}
 
 
 Errors = Annotated[TrueErrors, Shorthand(_normal, lambda _: {"const": "normal"})]
-
-
 Matrix = tuple[tuple[float, ...], ...]
 
 
@@ -66,10 +70,9 @@ def _covariance(matrix: Matrix) -> Matrix:
     size = len(matrix)
     if any(len(row) != size for row in matrix):
         raise ValueError("must be a square matrix, such as [[2, -0.1], [-0.1, 0.2]].")
-    for i in range(size):
-        for j in range(i):
-            if not math.isclose(matrix[i][j], matrix[j][i]):
-                raise ValueError(f"must be symmetric, but {matrix[j][i]} faces {matrix[i][j]}.")
+    for i, j in combinations(range(size), 2):
+        if not math.isclose(matrix[i][j], matrix[j][i]):
+            raise ValueError(f"must be symmetric, but {matrix[i][j]} faces {matrix[j][i]}.")
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -77,19 +80,10 @@ def _covariance(matrix: Matrix) -> Matrix:
     return matrix
 
 
-_BY_ASSOCIATION: TypeAdapter[dict[str, float]] = TypeAdapter(
-    Annotated[dict[AssociationName, Number], Field(min_length=1)]
-)
-
-
-def _to_gamma(value: object, _: object) -> object:
-    """Chooses the form itself: pydantic would report a failure for each form of the union."""
-    if isinstance(value, list | tuple):
-        raise ValueError("must be a number, or one for each association by name, such as {value: 0.8, slope: 2}.")
-    return _BY_ASSOCIATION.validate_python(value) if isinstance(value, dict) else to_number(value)
-
-
-Gamma = Annotated[float | dict[AssociationName, float], WrapValidator(_to_gamma)]
+Gamma = Annotated[
+    Annotated[dict[AssociationName, Number], Field(min_length=1)] | Number,
+    requiring(Scalar | dict, "must be a number, or one for each association by name, such as {value: 0.8, slope: 2}."),
+]
 Covariance = Annotated[
     tuple[tuple[Number, ...], ...],
     Field(min_length=1, max_length=limits.RANDOM_EFFECTS),
@@ -145,6 +139,14 @@ class EventTruth(NamedTuple):
         return self.gamma | change if isinstance(change, dict) else by_association(change, self.gamma) or change
 
 
+_Causes = Annotated[
+    dict[Name, CauseTruth],
+    Field(min_length=1),
+    requiring(dict, "must give each cause a name and its truth, such as {death: {}, other: {hazard: 0.05}}."),
+    AfterValidator(check_cause_names),
+]
+
+
 class Truth(Block):
     """The parameters from which data are drawn."""
 
@@ -159,24 +161,9 @@ class Truth(Block):
         "The coefficient of model.association in the log hazard, or each by name: {value: 0.8, slope: 2}."
     )
     hazard: Hazard | None = optional("The baseline hazard: a constant, pieces, Weibull or a spline, or by stratum.")
-    causes: dict[Name, CauseTruth] | None = Field(
-        default=None,
-        min_length=1,
-        description="For competing risks: each cause by name, with what differs from survival, gamma and hazard.",
+    causes: _Causes | None = optional(
+        "For competing risks: each cause by name, with what differs from survival, gamma and hazard."
     )
-
-    @field_validator("causes", mode="before")
-    @classmethod
-    def _named(cls, given: object) -> object:
-        if isinstance(given, str | int | float | list | tuple):
-            raise ValueError("must give each cause a name and its truth, such as {death: {}, other: {hazard: 0.05}}.")
-        return given
-
-    @field_validator("causes")
-    @classmethod
-    def _distinct_causes(cls, causes: dict[str, CauseTruth] | None) -> dict[str, CauseTruth] | None:
-        check_cause_names(causes or ())
-        return causes
 
     def _problems(self) -> Iterator[Problem]:
         for key in (key for key in ("gamma", "hazard") if getattr(self, key) is None):
