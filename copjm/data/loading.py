@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.cohort import Cohort
-from copjm.data.cohort.needs import Needs
 from copjm.data.formulas.design import Design
 from copjm.errors import ConfigError, DataError
 
@@ -27,14 +26,13 @@ def load_cohort(
 
     `normal` is false where no candidate takes the markers as normal. Raises DataError with every problem found.
     """
-    from copjm.data.cohort.assembly import assemble
+    from copjm.data.assembly import assemble
 
     if frame is None and settings.file is None:
         raise ConfigError("There is no data: set `data.file`, or pass a data frame.")
     visits = source_of(settings.file if frame is None else frame)
-    subject_table = settings.subjects if subjects is None else subjects
-    needs = Needs.of(formulas, settings)
-    return assemble(settings, needs, visits, None if subject_table is None else source_of(subject_table), normal=normal)
+    others = settings.subjects if subjects is None else subjects
+    return assemble(settings, formulas, visits, None if others is None else source_of(others), normal=normal)
 
 
 def load_new_subjects(
@@ -44,11 +42,11 @@ def load_new_subjects(
     subjects: "str | os.PathLike[str] | pd.DataFrame | None" = None,
 ) -> Cohort:
     """Returns subjects to predict for. With no follow-up, `end` is infinite, `event` is false and `cause` is 0."""
-    from copjm.data.cohort.assembly import assemble
+    from copjm.data.assembly import assemble
 
-    needs = Needs.of([design.formulas for design in designs], settings)
+    formulas = [design.formulas for design in designs]
     levels = {name: values for design in designs for name, values in design.levels.items()}
-    return assemble(settings, needs, source_of(source), None if subjects is None else source_of(subjects), levels)
+    return assemble(settings, formulas, source_of(source), None if subjects is None else source_of(subjects), levels)
 
 
 def source_of(given: Any) -> "Path | pd.DataFrame":

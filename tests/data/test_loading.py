@@ -191,7 +191,7 @@ def test_numeric_origin_and_units():
 
 
 def test_too_many_subjects(monkeypatch):
-    monkeypatch.setattr("copjm.data.cohort.sources.MAX_SUBJECTS", 1)
+    monkeypatch.setattr("copjm.data.assembly.sources.MAX_SUBJECTS", 1)
     with pytest.raises(DataError, match="2 subjects; the limit is 1"):
         load(table())
 

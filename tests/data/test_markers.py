@@ -96,6 +96,21 @@ def test_a_mean_in_the_hazard_needs_its_covariates_from_a_subject_who_lacks_the_
     assert (history.subject.tolist(), history.time.tolist()) == ([0, 0, 1, 2], [0, 2, 0, 0])
 
 
+@pytest.mark.parametrize("rule", ["error", "drop-subjects"])
+def test_a_mean_in_the_hazard_does_not_need_its_covariates_at_another_markers_visits(rule):
+    text = """id,time,end,status,a,b,batch,dose
+1,0,4,1,1.0,,,5
+1,1,4,1,,10,p,
+1,2,4,1,1.5,,,7
+1,3,4,1,,30,q,
+2,0,5,0,2.0,20,p,6
+"""
+    cohort = load(text, a="a ~ dose", means=("a", "b"), missing_covariates=rule)
+    assert cohort.ids.tolist() == ["1", "2"]
+    assert cohort.history.columns["dose"].tolist() == [5, 5, 7, 7, 6]
+    assert cohort.history.columns["batch"].codes.tolist() == [0, 0, 0, 1, 0]
+
+
 def test_a_value_that_is_carried_forward_as_a_covariate_is_no_measurement():
     text = TABLE.replace("3,0,3,1,,40,q\n", "") + "1,2,4,1,7.0,32,q\n"
     cohort = load(text, b="b ~ a", missing_covariates="carry-forward", duplicate_visits="mean")

@@ -3,18 +3,19 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from copjm.config.data import spelling_key
 from copjm.data.columns.dates import holds_dates
 from copjm.data.columns.numbers import LOOKS_NUMERIC, parse_numbers, read_numbers
 from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING, TextColumn
-from copjm.data.formulas.matrix import level_name
 from copjm.data.formulas.transforms import MAX_LEVELS
 from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import listed, quoted
+from copjm.wording import listed, named, printable, quoted
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,20 @@ class Rows:
     """Pairs a table with the subject of each of its rows."""
 
     table: SourceTable
-    subject: Integers  # each row's position in `Sources.ids`
+    subject: Integers  # each row's position in `ids`
+    ids: NDArray[np.str_]  # of the subjects of every table
+
+    def subjects_in(self, rows: Flags | slice = slice(None)) -> Flags:
+        """Flags the subjects who have any of these rows."""
+        return np.bincount(self.subject[rows], minlength=len(self.ids)) > 0
+
+    def id_at(self, row: int) -> str:
+        return f"id {printable(self.ids[self.subject[row]])}"
+
+    def locate(self, rows: Flags, subjects: Flags | None = None) -> str:
+        """Locates rows for an error, as in `ids 4, 9 (rows 12, 31)`. Notes and warnings are stored, and name no id."""
+        ids = named("id", self.ids[self.subjects_in(rows) if subjects is None else subjects], printable)
+        return f"{ids} ({self.table.at(rows)})" if rows.any() else ids
 
 
 @dataclass(frozen=True)
@@ -36,11 +50,7 @@ class Field:
     levels: tuple[str, ...] | None = None
 
     @classmethod
-    def absent(
-        cls,
-        name: str,
-        home: Rows,
-    ) -> "Field":
+    def absent(cls, name: str, home: Rows) -> Self:
         """Returns a field with no values, for a column that is lacking or was refused."""
         return cls(name, home, np.full(len(home.subject), np.nan), np.full(len(home.subject), True))
 
@@ -52,28 +62,31 @@ class Field:
     def missing(self) -> Flags:
         return np.isnan(self.values) & ~self.unreadable
 
-    def in_rows(self, rows: Flags) -> "Field":
-        home = Rows(self.home.table.select(np.flatnonzero(rows)), self.home.subject[rows])
-        return Field(self.name, home, self.values[rows], self.unreadable[rows], self.levels)
+    @property
+    def known(self) -> Floats:
+        return self.values[~np.isnan(self.values)]
 
-    def changes(self, subjects: int) -> Flags:
-        """Flags the subjects who have two different values."""
-        low, high = self.bounds(subjects)
-        return low < high
-
-    def bounds(self, subjects: int) -> tuple[Floats, Floats]:
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
         """Returns each subject's lowest and highest value, or NaN."""
-        low, high = np.full(subjects, np.nan), np.full(subjects, np.nan)
+        low, high = np.full((2, len(self.home.ids)), np.nan)
         np.fmin.at(low, self.home.subject, self.values)
         np.fmax.at(high, self.home.subject, self.values)
         return low, high
 
-    def lacking(self, subjects: int) -> Flags:
-        """Flags the subjects whose every cell is missing."""
-        return np.bincount(self.home.subject[~self.missing], minlength=subjects) == 0
+    @property
+    def changes(self) -> bool:
+        """Tells whether any subject has two different values."""
+        return bool(np.less(*self.bounds).any())
 
-    def show(self, value: float) -> str:
-        return self.levels[int(value)] if self.levels else level_name(value)
+    @property
+    def lacking(self) -> Flags:
+        """Flags the subjects whose every cell is missing."""
+        return ~self.home.subjects_in(~self.missing)
+
+    def in_rows(self, rows: Flags) -> "Field":
+        home = Rows(self.home.table.select(np.flatnonzero(rows)), self.home.subject[rows], self.home.ids)
+        return Field(self.name, home, self.values[rows], self.unreadable[rows], self.levels)
 
     @property
     def category_advice(self) -> str:

@@ -49,11 +49,10 @@ def _observed_rows(table: SourceTable) -> SourceTable:
         return table
     kinds = table.column(DERIVATION).words_in(derived)
     if derived.all():
-        table.request.problem(
+        table.request.stop(
             f"'{DERIVATION}' marks every row as derived, and none as measured. To take them as measurements, add "
             f"{DERIVATION}: [{', '.join(map(as_yaml, kinds))}] to `data.where`."
         )
-        table.request.problems.raise_errors()
     table.request.note(
         f"left out {counted(derived.sum(), 'row')} that '{DERIVATION}' marks as derived ({listed(kinds, quoted)}); a "
         "condition on it in `where` changes that."
@@ -75,8 +74,7 @@ def _shared_conditions(visits: SourceTable, subjects: SourceTable, where: Condit
             subjects.request.note(f"'{name}' is {quoted(kinds[0])} throughout, so `where` took only the visits by it.")
         else:
             advice = filter_advice(subjects, name, "subjects_where")
-            subjects.request.problem(f"`data.where` filters both tables, but this one needs its own filter. {advice}")
-            subjects.request.problems.raise_errors()
+            subjects.request.stop(f"`data.where` filters both tables, but this one needs its own filter. {advice}")
     return conditions
 
 
@@ -103,20 +101,13 @@ def _matching_rows(table: SourceTable, key: str, conditions: Conditions) -> Sour
     return table.select(np.flatnonzero(keep))
 
 
-def kind_column(table: SourceTable, pattern: str | None = None) -> str | None:
+def kind_column(table: SourceTable, patterns: Sequence[str] = _KINDS) -> str | None:
     """Returns the column that tells kinds of row apart, judging by its name and its several values, or None."""
-    names = (
-        name
-        for each in ([pattern] if pattern else _KINDS)
-        for name in table.header
-        if re.fullmatch(each, name_words(name))
-    )
-    return next((name for name in names if table.header.count(name) == 1 and _has_kinds(table, name)), None)
-
-
-def _has_kinds(table: SourceTable, name: str) -> bool:
-    kinds = kinds_in(table, name)
-    return len(kinds) > 1 and not all(re.fullmatch(LOOKS_NUMERIC, kind) for kind in kinds)
+    for name in (name for pattern in patterns for name in table.header if re.fullmatch(pattern, name_words(name))):
+        kinds = kinds_in(table, name) if table.header.count(name) == 1 else []
+        if len(kinds) > 1 and not all(re.fullmatch(LOOKS_NUMERIC, kind) for kind in kinds):
+            return name
+    return None
 
 
 def derived_rows(table: SourceTable) -> Flags:

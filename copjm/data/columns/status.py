@@ -71,10 +71,7 @@ def _causes_of(table: SourceTable, name: str, causes: Mapping[str, Sequence[str]
         for text in np.flatnonzero(positions >= 0).tolist():
             first, spelt = claimed.setdefault(text, (each, values[positions[text]]))
             if first != each:  # one lists the label, and the other its code
-                table.request.problem(
-                    f"in `data.causes`, {in_two_causes(first, spelt, each, values[positions[text]])}."
-                )
-                table.request.problems.raise_errors()
+                table.request.stop(f"in `data.causes`, {in_two_causes(first, spelt, each, values[positions[text]])}.")
             cause[text] = number
     return cause
 

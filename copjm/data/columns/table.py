@@ -84,6 +84,11 @@ class ReadRequest:
     def problem(self, message: str) -> None:
         self.problems.add(f"{self.name}: {message}")
 
+    def stop(self, message: str) -> None:
+        """Raises DataError with the problems so far and this one, after which nothing more can be checked."""
+        self.problem(message)
+        self.problems.raise_errors()
+
 
 @dataclass(frozen=True)
 class SourceTable:
@@ -114,11 +119,14 @@ class SourceTable:
             self.request.note("column names were matched without regard to letter case and spacing.")
         cells = self.cells(first)
         if cells.fault:
-            self.request.problem(f"'{name}' {cells.fault}")
-            self.request.problems.raise_errors()
+            self.request.stop(f"'{name}' {cells.fault}")
         if cells.remark:
             self.request.note(f"in '{name}', {cells.remark}")
         return cells
+
+    def quietly(self) -> "SourceTable":
+        """Returns the table with its messages discarded, for a look at columns that the model does not use."""
+        return replace(self, request=replace(self.request, problems=Problems()))
 
     def with_column(self, name: str, cells: TextColumn) -> "SourceTable":
         place, others = self.positions(name)[0], self.cells

@@ -1,7 +1,7 @@
 """Reads the columns that hold times, checks that `origin` and `unit` suit them, and puts them on the model's scale."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
@@ -23,17 +23,12 @@ USUAL_UNITS = ("days", "weeks", "months", "years")
 
 
 @dataclass(frozen=True)
-class TimeColumn:
-    """Holds one column of times as it was recorded, with its unit."""
+class TimeColumn(Field):
+    """Holds one column of times as it was recorded: numbers with their unit, or dates as seconds since 1970."""
 
-    field: Field  # as recorded: numbers, or for dates the seconds since 1970
     dated: bool = False
     unit: str | None = None  # of the numbers, where the file or `recorded_in` gives one
     own_unit: bool = False  # dates, or a unit that was given for this column alone
-
-    @property
-    def known(self) -> Floats:
-        return self.field.values[~np.isnan(self.field.values)]
 
 
 TimeColumns = Mapping[TimeKey, TimeColumn]
@@ -47,7 +42,8 @@ class Clock:
     unit: str | None  # the model's; None leaves numbers as they are
 
     @classmethod
-    def read(cls, homes: Mapping[TimeKey, Rows], settings: DataSettings) -> "Clock":
+    def read(cls, homes: Mapping[TimeKey, Rows], settings: DataSettings, fitting: bool) -> "Clock":
+        """Reads the columns. A clock that cannot be applied is reported, and left blank to cause no more errors."""
         names = {key: settings.time_column(key) for key in homes}
         dated = {key: home for key, home in homes.items() if holds_dates(home.table, names[key])}
         if _are_counted(dated, homes, settings):
@@ -57,8 +53,13 @@ class Clock:
         for home in {id(home): home for home in dated.values()}.values():
             keys = [key for key in dated if dated[key] is home]
             read = read_dates(home.table, [names[key] for key in keys], in_utc)
-            columns |= {key: TimeColumn(Field(names[key], home, *read[names[key]]), True, None, True) for key in keys}
-        return cls({key: columns[key] for key in homes}, settings.unit)
+            for key in keys:
+                columns[key] = TimeColumn(names[key], home, *read[names[key]], dated=True, own_unit=True)
+        clock = cls({key: columns[key] for key in homes}, settings.unit)
+        for column, fault in _faults(clock, fitting):
+            column.request.problem(fault)
+            return cls({key: TimeColumn.absent(names[key], home) for key, home in homes.items()}, settings.unit)
+        return clock
 
     def with_values(self) -> TimeColumns:
         return {key: column for key, column in self.columns.items() if len(column.known)}
@@ -81,7 +82,7 @@ class Clock:
             done = []
             if start and key != "origin":
                 counted = column.dated or not start.dated
-                done.append(f"{'counted from' if counted else 'taken as time since'} '{start.field.name}'")
+                done.append(f"{'counted from' if counted else 'taken as time since'} '{start.name}'")
             if column.dated:
                 done = [f"{done[0]} in {self.unit}"] if done else []
             elif self.unit and column.unit not in (None, self.unit):
@@ -89,7 +90,7 @@ class Clock:
             elif unit := column.unit or self.unit:
                 done.append(f"taken to be in {unit}")
             if done:
-                steps.setdefault(" and ".join(done), []).append(column.field.name)
+                steps.setdefault(" and ".join(done), []).append(column.name)
         return [f"The times in {listed(dict.fromkeys(names), quoted)} were {done}." for done, names in steps.items()]
 
     def _converted(self, lengths: Floats, unit: str | None) -> Floats:
@@ -116,7 +117,7 @@ def _numbers(key: TimeKey, home: Rows, settings: DataSettings) -> TimeColumn:
             f"'{name}' holds dates written as numbers, such as {max(table.column(name).words, key=len)}. Set "
             f"{request.key('date_format', repr(written))}, or the order that they have."
         )
-        return TimeColumn(Field.absent(name, home))
+        return TimeColumn.absent(name, home)
     cells, stated = table.column(name), settings.recorded_unit(key)
     stored = cells.unit if cells.unit and set(cells.words) - {"", "0"} else None  # 0 suits any unit
     singly = isinstance(settings.recorded_in, dict) and stated is not None
@@ -127,35 +128,8 @@ def _numbers(key: TimeKey, home: Rows, settings: DataSettings) -> TimeColumn:
         )
     advice = f"If they are dates, set {request.key('date_format')}, such as '%d/%m/%y'."
     mostly_text = np.isnan(parse_numbers(table, name)).mean() > 0.5
-    field = Field(name, home, *read_numbers(table, name, advice if mostly_text else ""))
-    return TimeColumn(field, unit=stated or stored, own_unit=singly or bool(stored))
-
-
-def checked_clock(clock: Clock, fitting: bool) -> Clock:
-    """Returns the clock or, after reporting why it cannot be applied, a blank one that causes no more errors."""
-    columns = clock.with_values()
-    fault = (
-        _dates_without_origin(clock, columns)
-        or _numbers_on_another_clock(clock, columns, fitting)
-        or _several_units(clock, columns)
-        or _numbers_in_another_unit(clock, columns, fitting)
-    )
-    if fault is None:
-        return clock
-    fault[0].field.request.problem(fault[1])
-    blank = {key: TimeColumn(Field.absent(each.field.name, each.field.home)) for key, each in clock.columns.items()}
-    return replace(clock, columns=blank)
-
-
-def sliver_fault(clock: Clock, last_visit: float, last_end: float) -> str | None:
-    """Returns the error for visits that span so little of the follow-up that the units may differ, or None."""
-    if not 0 < last_visit < SLIVER * last_end or not (advice := unit_advice(clock, last_visit, last_end)):
-        return None
-    time, end = clock.columns["time"].field.name, clock.columns["end"].field.name
-    return (
-        f"the visits in '{time}' end at {last_visit:.4g}, but the follow-up in '{end}' runs to {last_end:.4g}, so the "
-        f"two columns may differ in unit. {advice}"
-    )
+    values, unreadable = read_numbers(table, name, advice if mostly_text else "")
+    return TimeColumn(name, home, values, unreadable, unit=stated or stored, own_unit=singly or bool(stored))
 
 
 def unit_advice(clock: Clock, last_visit: float, last_end: float) -> str | None:
@@ -177,92 +151,80 @@ def unit_advice(clock: Clock, last_visit: float, last_end: float) -> str | None:
         return abs(np.log(share)) + (share > 1.05)  # visits cannot outlast the follow-up
 
     pairs = [(first, second) for first in choices(time) for second in choices(end) if first != second]
-    units = dict(zip(("time", "end"), min(pairs, key=misfit), strict=True))
-    given = ", ".join(f"{key}: {unit}" for key, unit in units.items() if not clock.columns[key].dated)  # type: ignore[index]
-    longer = max(units.values(), key=DAYS_IN.__getitem__)
+    best = min(pairs, key=misfit)
+    longer = max(best, key=DAYS_IN.__getitem__)
+    numbers = [each for each in (("time", time, best[0]), ("end", end, best[1])) if not each[1].dated]
+    given = ", ".join(f"{key}: {unit}" for key, _, unit in numbers)
+    as_read = ", ".join(f"{key}: {column.unit or clock.unit or longer}" for key, column, _ in numbers)
     model = "" if clock.unit else f" and `data.unit: {longer}`"
-    pair = {"time": time, "end": end}
-    as_read = ", ".join(f"{key}: {each.unit or clock.unit or longer}" for key, each in pair.items() if not each.dated)
     return (
         f"Give each column's unit, as in `data.recorded_in: {{{given}}}`{model}. If the times are right as they are, "
         f"say so with that key, as in {{{as_read}}}."
     )
 
 
-def _dates_without_origin(clock: Clock, columns: TimeColumns) -> tuple[TimeColumn, str] | None:
-    dated, origin = [column for column in columns.values() if column.dated], clock.columns.get("origin")
+def _faults(clock: Clock, fitting: bool) -> Iterator[tuple[TimeColumn, str]]:
+    """Yields each reason why `origin` and `unit` do not suit the columns, with the column that shows it."""
+    columns = clock.with_values()
+    dated, origin = [column for column in columns.values() if column.dated], columns.get("origin")
     lacking = []
-    if origin is None or ("origin" in columns and not origin.dated):
+    if "origin" not in clock.columns or (origin and not origin.dated):
         lacking.append("`data.origin` to a column with the date of each subject's time zero")
     if not clock.unit:
         lacking.append("`data.unit` to the model's unit of time, such as years")
-    if not (dated and lacking):
-        return None
-    return dated[0], f"there are dates in {_names(dated)}. Set {', and '.join(lacking)}."
-
-
-def _numbers_on_another_clock(clock: Clock, columns: TimeColumns, fitting: bool) -> tuple[TimeColumn, str] | None:
-    """Finds numbers that are all too large to be times since a dated origin."""
-    if not (fitting and "origin" in columns and columns["origin"].dated):
-        return None
+    if dated and lacking:
+        yield dated[0], f"there are dates in {_names(dated)}. Set {', and '.join(lacking)}."
     for column in columns.values():
-        if not column.dated and column.known.min() * DAYS_IN[column.unit or clock.unit or "days"] > DAY_NUMBERS[0]:
-            if column.unit is None and column.known.min() < DAY_NUMBERS[0]:
-                continue  # more likely a time since the origin, in another unit
-            return column, (
-                f"`data.origin` cannot be applied: {_names([columns['origin']])} holds dates, but {_names([column])} "
-                f"holds numbers, from {column.known.min():.10g} up, which are too large to be times since them. Save "
-                "the columns all as dates, or all as numbers."
+        least = column.known.min()
+        large = not column.dated and least * DAYS_IN[column.unit or clock.unit or "days"] > DAY_NUMBERS[0]
+        # A small number with no unit is more likely a time since the origin, in another unit than the model's.
+        if fitting and origin and origin.dated and large and (column.unit or least >= DAY_NUMBERS[0]):
+            fault = (
+                f"`data.origin` cannot be applied: {_names([origin])} holds dates, but {_names([column])} holds "
+                f"numbers, from {least:.10g} up, which are too large to be times since them. Save the columns all as "
+                "dates, or all as numbers."
             )
-    return None
-
-
-def _several_units(clock: Clock, columns: TimeColumns) -> tuple[TimeColumn, str] | None:
+            yield column, fault
     for first, second in permutations(columns.values(), 2):
         if not clock.unit and first.unit and second.unit and first.unit != second.unit:
-            return first, (
-                f"{_names([first])} is in {first.unit}, but {_names([second])} is in {second.unit}. Set the model's "
-                f"unit, such as `data.unit: {max(first.unit, second.unit, key=DAYS_IN.__getitem__)}`."
-            )
-    return None
+            longer = max(first.unit, second.unit, key=DAYS_IN.__getitem__)
+            fault = f"{_names([first])} is in {first.unit}, but {_names([second])} is in {second.unit}."
+            yield first, f"{fault} Set the model's unit, such as `data.unit: {longer}`."
+    if clock.unit and (found := _numbers_with_no_unit(columns, clock.unit, fitting)):
+        yield found
 
 
-def _numbers_in_another_unit(clock: Clock, columns: TimeColumns, fitting: bool) -> tuple[TimeColumn, str] | None:
+def _numbers_with_no_unit(columns: TimeColumns, unit: str, fitting: bool) -> tuple[TimeColumn, str] | None:
     """Finds numbers with no unit for `unit` to convert from. Those of new subjects are taken to be in the model's."""
     bare = {key: column for key, column in columns.items() if not (column.dated or column.unit) and column.known.any()}
-    if not clock.unit or not bare:
+    if not bare:
         return None
     low, high = min(each.known.min() for each in bare.values()), max(each.known.max() for each in bare.values())
-    longest = _LONGEST_LIFE if "origin" in bare or clock.unit == "years" else _LONGEST_IN_SMALL_UNITS
-    wrong = {key: each for key, each in bare.items() if each.known.max() * DAYS_IN[clock.unit] > longest}
+    longest = _LONGEST_LIFE if "origin" in bare or unit == "years" else _LONGEST_IN_SMALL_UNITS
+    wrong = {key: each for key, each in bare.items() if each.known.max() * DAYS_IN[unit] > longest}
     if "origin" in bare:  # ages, calendar years or a program's day numbers
-        if clock.unit == "years" and _CALENDAR_YEARS[0] <= low and high <= _CALENDAR_YEARS[1]:
+        if unit == "years" and _CALENDAR_YEARS[0] <= low and high <= _CALENDAR_YEARS[1]:
             wrong = {}
-        elif clock.unit == "days":
+        elif unit == "days":
             wrong = bare if high > DAY_NUMBERS[1] else {}
         elif wrong or bare["origin"].known.min() > DAY_NUMBERS[0]:
             wrong = bare
     if not (wrong or fitting):
         return None
-    likely = "seconds" if high > DAY_NUMBERS[1] else "hours" if clock.unit == "days" else "days"
-    numbers = {key: each for key, each in columns.items() if key in bare or each.unit}
-    units = {key: likely if key in wrong else each.unit or clock.unit for key, each in numbers.items()}
-    given = ", ".join(f"{key}: {unit}" for key, unit in units.items())
-    proposal = next(iter(units.values())) if len(set(units.values())) == 1 else f"{{{given}}}"
-    if not wrong:
-        return next(iter(bare.values())), (
-            f"`data.unit` converts the times to {clock.unit}, but the numbers in {_names(list(bare.values()))}, up to "
-            f"{high:.10g}, have no unit. If they are {clock.unit} already, set `data.recorded_in: {proposal}`. "
-            "Otherwise give their unit there."
-        )
-    advice = f"Give their unit, such as `data.recorded_in: {proposal}`."
-    if not fitting:
-        advice = f"Give them in {clock.unit}, or as dates."
-    return next(iter(wrong.values())), (
-        f"`data.unit` cannot be applied: the numbers in {_names(list(wrong.values()))}, up to {high:.10g}, have "
-        f"no unit, and are too large to be {clock.unit}. {advice}"
-    )
+    likely = "seconds" if high > DAY_NUMBERS[1] else "hours" if unit == "days" else "days"
+    units = {
+        key: likely if key in wrong else each.unit or unit for key, each in columns.items() if key in bare or each.unit
+    }
+    given = ", ".join(f"{key}: {each}" for key, each in units.items())
+    proposal = f"`data.recorded_in: {min(units.values()) if len(set(units.values())) == 1 else f'{{{given}}}'}`"
+    at_fault = list((wrong or bare).values())
+    fault = f"the numbers in {_names(at_fault)}, up to {high:.10g}, have no unit"
+    if wrong:
+        advice = f"Give their unit, such as {proposal}." if fitting else f"Give them in {unit}, or as dates."
+        return at_fault[0], f"`data.unit` cannot be applied: {fault}, and are too large to be {unit}. {advice}"
+    advice = f"If they are {unit} already, set {proposal}. Otherwise give their unit there."
+    return at_fault[0], f"`data.unit` converts the times to {unit}, but {fault}. {advice}"
 
 
-def _names(columns: list[TimeColumn]) -> str:
-    return listed(dict.fromkeys(column.field.name for column in columns), quoted)
+def _names(columns: Iterable[TimeColumn]) -> str:
+    return listed(dict.fromkeys(column.name for column in columns), quoted)

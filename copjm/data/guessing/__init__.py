@@ -9,10 +9,10 @@ import numpy as np
 
 from copjm.config.formulas.expressions import quote
 from copjm.data.columns.wide import wide_as_yaml
-from copjm.data.guessing.adam import adam_lines, on_one_clock
-from copjm.data.guessing.profiles import Profile
-from copjm.data.guessing.roles import Guess, Roles
-from copjm.data.guessing.status import guess_causes, guess_events, preferring_causes, status_lines
+from copjm.data.guessing.adam import adam_lines
+from copjm.data.guessing.profiles import Guess, Profile
+from copjm.data.guessing.roles import Roles
+from copjm.data.guessing.status import guess_causes, guess_events, prefer_causes, status_lines
 from copjm.data.guessing.survey import Survey, SurveyedTable
 from copjm.wording import as_yaml, counted, listed, printable
 
@@ -27,7 +27,9 @@ def guess_config(
 
     `written` and `subjects_written` are the paths as the config is to give them.
     """
-    survey = on_one_clock(preferring_causes(Survey.of(path := Path(path), subjects)))
+    survey = Survey(path := Path(path), subjects)
+    roles = Roles(survey)
+    prefer_causes(survey, roles)
     lines = [
         f"# A starting config for {printable(path.name)}. Check each line marked GUESS, then run `copjm check` on it.",
         *_column_list("Columns", survey.visits),
@@ -35,10 +37,10 @@ def guess_config(
         "data:",
         f"  file: {as_yaml(written or str(path))}",
         *([f"  subjects: {as_yaml(subjects_written or str(subjects))}"] if subjects else ()),
-        *(f"  {line}" for line in _data_lines(survey)),
+        *(f"  {line}" for line in _data_lines(survey, roles)),
         "",
         "model:",
-        *_model_lines(survey),
+        *_model_lines(survey, roles),
         "",
         "candidates:",
         "  RJM: {family: independence}  # the regular joint model",
@@ -54,11 +56,10 @@ def _column_list(title: str, sheet: SurveyedTable) -> list[str]:
     return textwrap.wrap(f"{title}: {names}", 110, initial_indent="# ", subsequent_indent="#   ")
 
 
-def _data_lines(survey: Survey) -> Iterator[str]:
-    roles = survey.roles
+def _data_lines(survey: Survey, roles: Roles) -> Iterator[str]:
     yield _column_line("id", survey.id, "identifies the subject")
     if survey.wide:
-        yield f"wide: {wide_as_yaml(survey.wide[0], survey.wide[2])}  # GUESS: each column's time, from its name"
+        yield f"wide: {wide_as_yaml(*survey.wide)}  # GUESS: each column's time, from its name"
     yield _column_line("time", roles.time, "the time of the visit")
     if roles.start:
         yield _column_line("start", Guess(roles.start), "where each row's interval starts; the first is the entry")
@@ -70,7 +71,7 @@ def _data_lines(survey: Survey) -> Iterator[str]:
         yield _column_line("end", roles.end, "the time of the event or of censoring, one a subject")
         yield _column_line("status", roles.status, "how follow-up ended, one value a subject")
     if status := roles.status.column:
-        yield from status_lines(survey, status)
+        yield from status_lines(survey, status, roles.status.likely)
     if not (survey.subjects or roles.start or (roles.end.column and status)):
         yield "# If follow-up is in a second table, such as ADTTE, run `copjm init` again with --subjects FILE."
     yield from _clock_lines(roles)
@@ -81,7 +82,7 @@ def _data_lines(survey: Survey) -> Iterator[str]:
         elif sheet and survey.visits.where:
             yield "subjects_where: {}  # so that `where` filters the visits alone"
     if survey.is_adam:
-        yield from adam_lines(survey)
+        yield from adam_lines(survey, roles)
     elif roles.changing:
         names = ", ".join(map(as_yaml, [*dict.fromkeys(each.name for each in roles.changing)][:_MOST_CHANGING]))
         yield f"# time_varying: [{names}]  # these change within a subject; list those that `survival` uses"
@@ -99,9 +100,8 @@ def _clock_lines(roles: Roles) -> Iterator[str]:
         yield "unit: years  # GUESS: the model's unit of time"
 
 
-def _model_lines(survey: Survey) -> list[str]:
-    roles, events = survey.roles, len(survey.roles.covariates) * _EVENTS_A_COVARIATE
-    sizing = []
+def _model_lines(survey: Survey, roles: Roles) -> list[str]:
+    events, sizing = len(roles.covariates) * _EVENTS_A_COVARIATE, []
     if (status := roles.status.column) and (causes := guess_causes(status)):
         events, rarest = min((len(survey.subjects_with(status, values)), name) for name, values in causes.items())
         sizing = [

@@ -1,38 +1,20 @@
 """Guesses the keys that a pair of CDISC's ADaM tables needs, with their screening visits and late tests."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from copjm.config.data import DAYS_IN
-from copjm.data.cohort.adam import lag_of_study_days
-from copjm.data.cohort.ties import written_step
-from copjm.data.columns.fields import Rows
+from copjm.data.assembly.ties import written_step
 from copjm.data.columns.times import OUTLASTING, SLIVER, USUAL_UNITS
-from copjm.data.guessing.roles import Guess
+from copjm.data.guessing.roles import Roles
 from copjm.data.guessing.survey import Survey
 from copjm.wording import counted
 
 
-def on_one_clock(survey: Survey) -> Survey:
-    """Takes the dates where ADY counts from another day than AVAL does, as from treatment and not randomisation."""
-    time, visits, follow_up = survey.roles.time.column, survey.visits, survey.follow_up
-    dates = visits.called("adt"), follow_up.called("adt"), follow_up.called("startdt")
-    if not (survey.is_adam and time and not survey.roles.origin and all(dates)):
-        return survey
-    tables = Rows(visits.table, survey.subject), Rows(follow_up.table, survey.owner)
-    lag = lag_of_study_days(*tables, time.name, survey.size)
-    if not (np.abs(lag) >= 1).any():
-        return survey
-    visit, end, origin = map(Guess, dates)
-    return replace(survey, roles=replace(survey.roles, time=visit, end=end, origin=origin))
-
-
-def adam_lines(survey: Survey) -> Iterator[str]:
+def adam_lines(survey: Survey, roles: Roles) -> Iterator[str]:
     """Yields the config's lines for the unit of follow-up, and for each kind of irregular row that occurs."""
-    roles, subject = survey.roles, survey.subject
-    time, end, marker = roles.time.column, roles.end.column, roles.marker.column
+    time, end, marker, subject = roles.time.column, roles.end.column, roles.marker.column, survey.visit_rows.subject
     if not (time and end and marker and time.ordered and end.ordered):
         return
     times, ends = time.times, survey.at_visits(end)

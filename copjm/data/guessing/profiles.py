@@ -1,6 +1,7 @@
 """Describes a table's columns: what kind of value each holds, and how it behaves within a subject."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from copjm.config.data import DAYS_IN, SECONDS_IN_DAY
 from copjm.data.columns.dates import holds_dates, packed_format, read_dates
+from copjm.data.columns.fields import Rows
 from copjm.data.columns.numbers import parse_numbers
 from copjm.data.columns.table import SourceTable
 from copjm.data.columns.text import name_words
@@ -46,25 +48,48 @@ class Profile:
         """Returns the values on a scale that columns share, as far as the file gives their units."""
         return self.values * DAYS_IN[self.unit or "days"]
 
-    def called(self, pattern: str) -> bool:
-        """Tells whether the pattern matches the words of the column's name."""
-        return bool(re.fullmatch(pattern, name_words(self.name)))
+    @property
+    def whole(self) -> bool:
+        """Tells whether the values could be codes: texts, or whole numbers."""
+        return self.kind != "date" and bool((self.known % 1 == 0).all())
 
-    def by_subject(self, subject: Integers, size: int) -> Floats:
-        """Returns one of each subject's times, or NaN."""
-        known, one = ~np.isnan(self.values), np.full(size, np.nan)
-        one[subject[known]] = self.times[known]
-        return one
+    def called(self, *patterns: str) -> bool:
+        """Tells whether one of the patterns matches the words of the column's name."""
+        return bool(re.fullmatch("|".join(patterns), name_words(self.name)))
 
-    def constant_in(self, subject: Integers) -> bool:
-        known = ~np.isnan(self.values)
-        return bool((self.by_subject(subject, subject.max() + 1)[subject] == self.times)[known].all())
+    def at(self, rows: Rows, own: Rows) -> Floats:
+        """Returns, for each of these rows, one of its subject's times or NaN. The column is in the table `own`."""
+        known, one = ~np.isnan(self.values), np.full(len(own.ids), np.nan)
+        one[own.subject[known]] = self.times[known]
+        return one[rows.subject]
+
+    def constant_in(self, own: Rows) -> bool:
+        return bool((self.at(own, own) == self.times)[~np.isnan(self.values)].all())
 
     def counts_visits(self, subject: Integers) -> bool:
         """Tells whether the column goes up by 1 from row to row of a subject, as the number of a visit does."""
         order = np.lexsort((self.values, subject))
         steps = np.diff(self.values[order])[np.diff(subject[order]) == 0]
         return bool(len(steps) and np.mean(steps == 1) > 0.8)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Holds the column that most likely plays a part, or None if no column surely does."""
+
+    column: Profile | None
+    likely: tuple[Profile, ...] = ()  # others that may play the part
+
+    @classmethod
+    def first(cls, sure: Sequence[Profile | None], suited: Iterable[Profile]) -> "Guess":
+        """Takes the first of the `sure` columns, and keeps the other `suited` ones as likely."""
+        column = next(iter(sure), None)
+        return cls(column, tuple(each for each in suited if each is not column))
+
+
+def by_name(columns: Sequence[Profile], *patterns: str) -> list[Profile]:
+    """Returns the columns whose names match a pattern, in the patterns' order."""
+    return list(dict.fromkeys(column for pattern in patterns for column in columns if column.called(pattern)))
 
 
 def profile_columns(table: SourceTable) -> list[Profile]:
@@ -77,8 +102,16 @@ def profile_columns(table: SourceTable) -> list[Profile]:
     ]
     dated = [name for name in usable if holds_dates(table, name)]
     together = read_dates(table, dated)  # one column may settle the order of day and month for the others
-    profiles = (_dates(table, name, together) if name in dated else _profile(table, name) for name in usable)
-    return [profile for profile in profiles if profile.distinct]
+
+    def profile(name: str) -> Profile:
+        if name not in dated:
+            return _profile(table, name)
+        seconds, unreadable = read_dates(table, [name])[name] if together[name][1].any() else together[name]
+        if unreadable.all():
+            return Profile(name, "date", _profile(table, name).values, (), ordered=False)
+        return Profile(name, "date", seconds / SECONDS_IN_DAY, ())
+
+    return [each for each in map(profile, usable) if each.distinct]
 
 
 def _profile(table: SourceTable, name: str) -> Profile:
@@ -90,12 +123,3 @@ def _profile(table: SourceTable, name: str) -> Profile:
     if 2 * np.isnan(numbers[~missing]).sum() < (~missing).sum() and cells.order is None:
         return Profile(name, "number", numbers[cells.codes], words, cells.unit)
     return Profile(name, "text", codes, words)
-
-
-def _dates(table: SourceTable, name: str, together: dict[str, tuple[Floats, np.ndarray]]) -> Profile:
-    seconds, unreadable = together[name]
-    if unreadable.any():
-        seconds, unreadable = read_dates(table, [name])[name]
-    if unreadable.all():
-        return Profile(name, "date", _profile(table, name).values, (), ordered=False)
-    return Profile(name, "date", seconds / SECONDS_IN_DAY, ())

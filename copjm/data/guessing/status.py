@@ -1,16 +1,15 @@
 """Guesses what a status's values mean: censoring, the event, or one of several causes."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from copjm.config.data import check_cause_names, distinct_spellings
 from copjm.data.columns.status import CDISC_CENSORING, CENSORING_FLAG, SURVIVAL_FLAG
 from copjm.data.columns.text import name_words
-from copjm.data.guessing.profiles import Profile
-from copjm.data.guessing.roles import Guess, is_called_status
+from copjm.data.guessing.profiles import Guess, Profile
+from copjm.data.guessing.roles import STATUS, Roles
 from copjm.data.guessing.survey import Survey
 from copjm.wording import as_yaml, counted, listed, printable
 
@@ -51,32 +50,26 @@ def guess_causes(status: Profile) -> dict[str, list[str]]:
     return causes if len(causes) > 1 else {}
 
 
-def preferring_causes(survey: Survey) -> Survey:
-    """Takes the status that has causes over one that pools them, and no covariate that restates it."""
-    roles, status = survey.roles, survey.roles.status.column
-    if status is None:
-        return survey
+def prefer_causes(survey: Survey, roles: Roles) -> None:
+    """Takes the status that has causes over one that pools them, and then no covariate that restates it."""
+    if (status := roles.status.column) is None:
+        return
     if not _has_several(status):
-        finer = next((each for each in _with_causes(roles.status) if _pools(survey, status, each)), None)
-        if finer is None:
-            return survey
-        roles = replace(roles, status=Guess(finer, (status, *(c for c in roles.status.likely if c is not finer))))
-        status = finer
-
-    def others(columns: Iterable[Profile]) -> tuple[Profile, ...]:
-        return tuple(each for each in columns if not (is_called_status(each) or _restates(survey, each, status)))
-
-    return replace(survey, roles=replace(roles, covariates=others(roles.covariates), changing=others(roles.changing)))
+        if not (finer := [each for each in roles.status.likely if guess_causes(each) and _pools(survey, status, each)]):
+            return
+        roles.status, status = Guess.first(finer, (status, *roles.status.likely)), finer[0]
+    for columns in (roles.covariates, roles.changing):
+        columns[:] = [each for each in columns if not (each.called(STATUS) or _restates(survey, each, status))]
 
 
-def status_lines(survey: Survey, status: Profile) -> Iterator[str]:
-    """Yields the config's lines that say what the status's values mean."""
+def status_lines(survey: Survey, status: Profile, likely: Sequence[Profile]) -> Iterator[str]:
+    """Yields the config's lines that say what the status's values mean. `likely` has the other statuses."""
     values, events = listed(status.words, printable), guess_events(status)
     if causes := guess_causes(status):
         censoring = listed([word for word in status.words if word not in events], printable)
         yield f"causes: {_as_block(causes)}  # GUESS: competing risks, as name: [values]. Censoring: {censoring}"
         yield f"# events: {_as_list(events)}  # in place of `causes`, to pool them as one event"
-        yield from _comparisons(survey, status, causes)
+        yield from _comparisons(survey, status, likely)
         return
     if events:
         yield f"events: {_as_list(events)}  # GUESS: which of {values} count as the event"
@@ -87,19 +80,19 @@ def status_lines(survey: Survey, status: Profile) -> Iterator[str]:
     if _has_several(status) and not (events or CDISC_CENSORING.search(name_words(status.name))):
         advice = "in place of `events`, for competing risks: take out the values that mean censoring"
         yield f"# causes: {_as_block(_as_causes(status.words))}  # {advice}"
-    elif other := next(_with_causes(survey.roles.status), None):
+    elif other := next(filter(guess_causes, likely), None):
         yield f"# causes: {_as_block(guess_causes(other))}  # in place of `events`, with status: {as_yaml(other.name)}"
 
 
-def _comparisons(survey: Survey, status: Profile, causes: Mapping[str, list[str]]) -> Iterator[str]:
+def _comparisons(survey: Survey, status: Profile, likely: Sequence[Profile]) -> Iterator[str]:
     """Yields comments on indicators that show what a code means, and on a pooled status that disagrees."""
     flags = [each for each in survey.follow_up.columns if each.kind == "number" and set(each.known) == {0, 1}]
-    for name, values in causes.items():
+    for name, values in guess_causes(status).items():
         rows = survey.rows_with(status, values)
         if same := [each.name for each in flags if np.array_equal(each.values == 1, rows)]:
             yield f"# The subjects with {name} are those with 1 in {listed(same, printable)}."
     struck = _subjects(survey, status)
-    for pooled in survey.roles.status.likely:
+    for pooled in likely:
         if _pools(survey, pooled, status) and (lacking := len(_subjects(survey, pooled) - struck)):
             yield (
                 f"# GUESS: {printable(status.name)} censors {counted(lacking, 'subject')} with an event in "
@@ -109,10 +102,6 @@ def _comparisons(survey: Survey, status: Profile, causes: Mapping[str, list[str]
 
 def _has_several(status: Profile) -> bool:
     return len(distinct_spellings(status.words)) > 2
-
-
-def _with_causes(status: Guess) -> Iterator[Profile]:
-    return (each for each in status.likely if guess_causes(each))
 
 
 def _pools(survey: Survey, pooled: Profile, status: Profile) -> bool:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from copjm.data.columns.table import ReadRequest, SourceTable
 from copjm.data.readers.delimited import read_delimited
 from copjm.data.readers.frames import from_frame
-from copjm.data.readers.limits import MAX_TEXT_BYTES, check_expansion, out_of_memory
+from copjm.data.readers.limits import MAX_TEXT_BYTES, TRIM_ADVICE, check_expansion
 from copjm.data.readers.parquet import read_parquet
 from copjm.data.readers.r_frames import R_SUFFIXES, read_r
 from copjm.data.readers.statistical import READSTAT, read_readstat
@@ -53,11 +53,10 @@ def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> SourceTable
         match = nearest(source.name, siblings, 0.7)
         raise DataError(f"There is no file {source}." + (f" Did you mean {match}?" if match else "")) from None
     except MemoryError:
-        raise out_of_memory(request) from None
+        raise DataError(f"{request.name} does not fit in the memory that is available. {TRIM_ADVICE}") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(
-            f"{source} cannot be read: {getattr(error, 'strerror', None) or str(error) or 'it is damaged'}."
-        ) from None
+        reason = getattr(error, "strerror", None) or str(error) or "it is damaged"
+        raise DataError(f"{source} cannot be read: {reason}.") from None
 
 
 def _read_file(path: Path, request: ReadRequest) -> SourceTable:

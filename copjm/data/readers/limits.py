@@ -12,13 +12,13 @@ MAX_WORKBOOK_CELLS = 20_000_000
 ALWAYS_UNPACKED = 100_000_000  # bytes
 MAX_EXPANSION = 100  # beyond those; real tables shrink by a factor of 3 to 30
 
-_TRIM = "Save only the rows and columns that the model needs."
+TRIM_ADVICE = "Save only the rows and columns that the model needs."
 
 
 def check_shape(rows: int, columns: int, request: ReadRequest) -> None:
     for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
         if count > limit:
-            raise DataError(f"{request.name} has {count:,} {what}; the limit is {limit:,}. {_TRIM}")
+            raise DataError(f"{request.name} has {count:,} {what}; the limit is {limit:,}. {TRIM_ADVICE}")
 
 
 def check_expansion(unpacked: float, packed: int, request: ReadRequest) -> None:
@@ -26,9 +26,5 @@ def check_expansion(unpacked: float, packed: int, request: ReadRequest) -> None:
     if unpacked > (most := max(ALWAYS_UNPACKED, MAX_EXPANSION * packed)):
         raise DataError(
             f"{request.name} unpacks to more than {most:,} bytes, the limit for a file of its size. "
-            f"{_TRIM} Or save it as CSV, with no compression."
+            f"{TRIM_ADVICE} Or save it as CSV, with no compression."
         )
-
-
-def out_of_memory(request: ReadRequest) -> DataError:
-    return DataError(f"{request.name} does not fit in the memory that is available. {_TRIM}")

@@ -1,7 +1,7 @@
 """Reads R's data frames. A column's class says what its numbers mean, and only the columns in use are converted."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -63,15 +63,12 @@ def read_r(content: bytes, request: ReadRequest) -> SourceTable:
     if len(frames) > 1 or "" not in frames:
         headers = {name: [title for title, _ in _columns(frame)] for name, frame in frames.items()}
         outer = {name: header for name, header in headers.items() if not re.search(r"\$|\[\[", name)}
-        if request.format.sheet is None and _most_found(outer, request) >= _most_found(headers, request):
+        found = {name: names_found(header, request) for name, header in headers.items()}
+        if request.format.sheet is None and any(found[name] == max(found.values()) for name in outer):
             headers = outer  # a list often holds copies or parts of a data frame that stands by itself
         frames = {"": frames[choose_sheet(headers, request, "data frame")]}
     columns, rows = list(_columns(frames[""])), _row_count(frames[""])
     return typed_table((title for title, _ in columns), rows, lambda k: _cells(*columns[k], rows, request), request)
-
-
-def _most_found(headers: Mapping[str, list[str]], request: ReadRequest) -> int:
-    return max((names_found(header, request) for header in headers.values()), default=-1)
 
 
 def _data_frames(stored: RObject, path: str = "", depth: int = 0) -> Iterator[tuple[str, RObject]]:
@@ -153,7 +150,8 @@ def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
         levels, codes = [level or "" for level in column.attribute("levels")], _numbers(column)
         return factor_cells(np.where((codes >= 1) & (codes <= len(levels)), codes - 1, -1).astype(np.int64), levels)
     if dated := next((name for name in classes if name in _DATES), None):
-        return date_cells(_numbers(column), *_DATES[dated], zone=_zone(column, dated))
+        zone = next(iter(column.attribute("tzone")), None) or ""  # the empty name means that none is recorded
+        return date_cells(_numbers(column), *_DATES[dated], zone=zone if dated == "POSIXct" else None)
     if set(classes) & _IN_SECONDS:
         return duration_cells(_numbers(column), "seconds")
     if "difftime" in classes and (unit := _UNITS.get(next(iter(column.attribute("units")), ""))):
@@ -163,11 +161,6 @@ def _by_class(column: RObject, classes: list[str]) -> TextColumn | None:
         unit = _UNITS.get(above[0]) if len(above) == 1 and not below else None
         return duration_cells(_numbers(column), unit) if unit else series_cells(pd.Series(_numbers(column)))
     return None
-
-
-def _zone(column: RObject, dated: str) -> str | None:
-    """Returns the time zone of a POSIXct column. The empty name means that the file does not record it."""
-    return next(iter(column.attribute("tzone")), None) or "" if dated == "POSIXct" else None
 
 
 def _difftime_cells(lengths: Floats, unit: str) -> TextColumn:

@@ -221,10 +221,8 @@ class _Parser:
         values: Any = ()
         if name in ("compact_intseq", "compact_realseq"):
             count, first, step = map(int, state.values)
-            kind, values = (
-                Type.INTEGER if name == "compact_intseq" else Type.DOUBLE,
-                range(first, first + count * step, step),
-            )
+            kind = Type.INTEGER if name == "compact_intseq" else Type.DOUBLE
+            values = range(first, first + count * step, step)
         elif name.startswith("wrap_"):
             inner = state.values[0][1] if state.type is Type.PAIRLIST else state.values[0]
             kind, values = inner.type, inner.values

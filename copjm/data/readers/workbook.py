@@ -35,8 +35,9 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
         return top[position] if position < len(top) else next(iter(top), [])
 
     try:
-        _check_size(content := path.read_bytes(), request)
-        content = _with_uncalculated_marked(content)
+        content = path.read_bytes()
+        if zipfile.is_zipfile(io.BytesIO(content)):
+            content = _with_uncalculated_marked(_checked_parts(content, request)) or content
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))  # the content decides the format, not the extension
         names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]  # not charts
         sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
@@ -52,39 +53,39 @@ def read_workbook(path: Path, request: ReadRequest) -> SourceTable:
     return build_table(header, columns, position + 2, request)
 
 
-def _check_size(content: bytes, request: ReadRequest) -> None:
-    """Refuses a workbook that would fill the memory.
+def _checked_parts(content: bytes, request: ReadRequest) -> dict[str, bytes]:
+    """Returns the parts of a zipped workbook by their names, and refuses one that would fill the memory.
 
     calamine holds each sheet as a full rectangle, with a copy of a shared text in every cell that has it.
     """
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return
     with zipfile.ZipFile(io.BytesIO(content)) as book:
         check_expansion(sum(part.file_size for part in book.infolist()), len(content), request)
-        shared = b"".join(book.read(name) for name in book.namelist() if name.lower().endswith("sharedstrings.xml"))
-        lengths = dict(enumerate(map(len, re.split(rb"<(?:\w+:)?si\b", shared)[1:])))
-        cells = copied = 0
-        for sheet in (book.read(name) for name in book.namelist() if _SHEET.search(name)):
-            last_rows = {cell[1]: cell[2] for cell in _FILLED_CELL.finditer(sheet)}  # the rows are in order
-            column = max(last_rows, key=lambda letters: (len(letters), letters), default=b"")
-            row = max(map(int, last_rows.values()), default=0)
-            cells += row * sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(column)))
-            if cells > MAX_WORKBOOK_CELLS:
-                raise DataError(
-                    f"{request.name} has a sheet that reaches column {column.decode()} and row {row:,}, and the limit "
-                    f"is {MAX_WORKBOOK_CELLS:,} cells in all. Delete any stray cell there, or save the table as CSV."
-                )
-            if max(lengths.values(), default=0) * sheet.count(b' t="s"') > ALWAYS_UNPACKED:
-                copied += sum(lengths.get(int(found[1]), 0) for found in _SHARED_TEXT.finditer(sheet))
-                check_expansion(copied, len(content), request)
+        parts = {name: book.read(name) for name in book.namelist()}
+    shared = b"".join(part for name, part in parts.items() if name.lower().endswith("sharedstrings.xml"))
+    lengths = dict(enumerate(map(len, re.split(rb"<(?:\w+:)?si\b", shared)[1:])))
+    cells = copied = 0
+    for sheet in (part for name, part in parts.items() if _SHEET.search(name)):
+        last_rows = {cell[1]: cell[2] for cell in _FILLED_CELL.finditer(sheet)}  # the rows are in order
+        column = max(last_rows, key=lambda letters: (len(letters), letters), default=b"")
+        row = max(map(int, last_rows.values()), default=0)
+        cells += row * sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(column)))
+        if cells > MAX_WORKBOOK_CELLS:
+            raise DataError(
+                f"{request.name} has a sheet that reaches column {column.decode()} and row {row:,}, and the limit is "
+                f"{MAX_WORKBOOK_CELLS:,} cells in all. Delete any stray cell there, or save the table as CSV."
+            )
+        if max(lengths.values(), default=0) * sheet.count(b' t="s"') > ALWAYS_UNPACKED:
+            copied += sum(lengths.get(int(found[1]), 0) for found in _SHARED_TEXT.finditer(sheet))
+            check_expansion(copied, len(content), request)
+    return parts
 
 
 def _text(value: Any, decimal: str) -> str:
     return repr(value).removesuffix(".0").replace(".", decimal) if isinstance(value, float) else str(value)
 
 
-def _with_uncalculated_marked(content: bytes) -> bytes:
-    """Returns the workbook with a text in place of each formula that has no stored result.
+def _with_uncalculated_marked(parts: dict[str, bytes]) -> bytes | None:
+    """Returns the workbook with a text in place of each formula that has no stored result, or None with no formula.
 
     A program that writes formulas need not work them out, and calamine would give those cells as blanks.
     """
@@ -94,13 +95,9 @@ def _with_uncalculated_marked(content: bytes) -> bytes:
             return cell[0]
         return b'<c%s t="str"><v>%s</v></c>' % (re.sub(rb' t="\w+"', b"", attributes), NEVER_CALCULATED.encode())
 
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return content
-    with zipfile.ZipFile(io.BytesIO(content)) as book:
-        parts = {name: book.read(name) for name in book.namelist()}
     with_formulas = [name for name, part in parts.items() if _SHEET.search(name) and b"</f>" in part]
     if not with_formulas:
-        return content
+        return None
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as book:
         for name, part in parts.items():
             book.writestr(name, _BARE_FORMULA.sub(marked, part) if name in with_formulas else part)

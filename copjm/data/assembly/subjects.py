@@ -1,17 +1,18 @@
 """Keeps track of which subjects stay in, and reads the columns that have one value for each subject."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from copjm.config.data import DataSettings
-from copjm.data.cohort.sources import Sources
+from copjm.data.assembly.needs import Needs
+from copjm.data.assembly.sources import Sources
+from copjm.data.cohort import Factor
 from copjm.data.columns.fields import Field
 from copjm.data.columns.filters import filter_advice, kind_column
-from copjm.data.columns.table import Problems, ReadRequest
-from copjm.model.arrays import Flags, Floats, Integers
-from copjm.wording import counted, listed, printable, quoted
+from copjm.data.columns.table import ReadRequest
+from copjm.model.arrays import Flags, Floats
+from copjm.wording import counted, listed, quoted
 
 _DROP_FOLLOW_UP = "Set `data.missing_follow_up: drop-subjects` to leave them out."
 _AS_INTERVALS = "If each row is an interval of follow-up, set `data.start` and `data.stop` in its place."
@@ -20,24 +21,22 @@ _TAKE_IT_OUT = "That is everyone, so take it out of the formulas."
 _FEW_LEFT_OUT = 0.02  # of the subjects: too few to be the censored of an ordinary cohort
 
 
-@dataclass(frozen=True)
 class Subjects:
-    """Knows which subjects are still kept, and applies the rules that leave some out."""
+    """Holds each subject's follow-up, which `read_follow_up` fills in, and applies the rules that leave some out."""
 
-    sources: Sources
-    settings: DataSettings
-    problems: Problems
-    kept: Flags  # updated in place
-    event: Flags  # set once the status is read
-    fitting: bool  # false for new subjects to predict for
+    def __init__(self, sources: Sources, settings: DataSettings, needs: Needs) -> None:
+        self.sources, self.settings, self.needs = sources, settings, needs
+        self.problems, self.size = sources.visits.table.request.problems, len(sources.visits.ids)
+        self.fitting = needs.fitted is None  # false for new subjects to predict for
+        self.kept = np.ones(self.size, dtype=bool)
+        self.status = Factor(np.full(self.size, -1), ())
+        self.cause = np.zeros(self.size, dtype=np.int64)  # 0 for censoring; without `data.causes`, 1 is the event
+        self.entry, self.end = np.full((2, self.size), np.nan)
+        self.starts: Floats | None = None  # of each row of the table of intervals
 
     @property
-    def size(self) -> int:
-        return len(self.kept)
-
-    def among(self, subject: Integers) -> Flags:
-        """Flags the subjects who occur among these positions."""
-        return np.bincount(subject, minlength=self.size) > 0
+    def event(self) -> Flags:
+        return self.cause > 0
 
     def leave_out(self, subjects: Flags, reason: str) -> None:
         """Leaves these subjects out. The note reaches the report, so it names each one's first row and no id."""
@@ -48,7 +47,7 @@ class Subjects:
 
     def constant(self, field: Field, advice: str) -> Floats:
         """Returns each subject's one value, or NaN. A value that changes is reported, with this advice."""
-        low, high = field.bounds(self.size)
+        low, high = field.bounds
         changing = low < high
         if (changing & self.kept).any():
             table, cells = field.home.table, field.home.table.column(field.name)
@@ -57,7 +56,7 @@ class Subjects:
                 own = field.home.subject == subject
                 rows = sorted(int((own & (field.values == bound[subject])).argmax()) for bound in (low, high))
                 values = ", ".join(f"{quoted(cells.text(row))} in row {table.rows[row]}" for row in rows)
-                return f"id {printable(self.sources.ids[subject])} ({values})"
+                return f"{field.home.id_at(rows[0])} ({values})"
 
             examples = listed(np.flatnonzero(changing & self.kept), describe, most=5)
             if field.home is self.sources.subjects and (kind := kind_column(table)):
@@ -70,12 +69,9 @@ class Subjects:
         visits, subjects = self.sources.visits, self.sources.subjects
         if subjects is None:
             return
-        unlisted = ~self.among(subjects.subject)
+        unlisted = ~subjects.subjects_in()
         name = subjects.table.request.name
-        fault = (
-            f"there is no row in {name} for {self.sources.name_ids(unlisted)} "
-            f"({visits.table.at(unlisted[visits.subject])}). Ids are compared as typed."
-        )
+        fault = f"there is no row in {name} for {visits.locate(unlisted[visits.subject])}. Ids are compared as typed."
         remedy = f"If they are censored, add their rows to {name}."
         self._refuse_or_drop(unlisted, visits.table.request, fault, f"with no row in {name}", remedy)
         self.kept[unlisted] = False
@@ -84,26 +80,23 @@ class Subjects:
         """Returns each subject's end, status, origin or entry. It is enough that one of the subject's rows has it."""
         advice = f"`data.{key}` must name a column with one value a subject."
         values = self.constant(field, f"{advice} {_AS_INTERVALS}" if key == "end" else advice)
-        partly = np.unique(field.home.subject[field.missing & ~np.isnan(values)[field.home.subject]])
-        if len(partly):
+        if partly := np.sum(field.home.subjects_in(field.missing) & ~np.isnan(values)):
             field.request.note(
-                f"'{field.name}' is blank in some rows of {counted(len(partly), 'subject')}, and was taken from the "
+                f"'{field.name}' is blank in some rows of {counted(partly, 'subject')}, and was taken from the "
                 "subject's other rows."
             )
         return values
 
-    def require(self, field: Field, if_censored: str) -> None:
-        """Checks that every subject has a value. `if_censored` is the way out when only the censored lack one."""
-        self.refuse_follow_up(field, field.lacking(self.size), "is missing", if_censored)
-
     def refuse_follow_up(
         self, field: Field, subjects: Flags, fault: str, if_censored: str = "", advice: str = ""
     ) -> None:
-        """Applies `missing_follow_up` to these subjects, whose value of the field has this fault."""
+        """Applies `missing_follow_up` to these subjects, whose value of the field has this fault.
+
+        `if_censored` is the way out when only the censored have it.
+        """
         subjects = subjects & self.kept
-        message = (
-            f"'{field.name}' {fault} for {self.locate(field, subjects[field.home.subject], subjects)}. {advice}".strip()
-        )
+        place = field.home.locate(subjects[field.home.subject], subjects)
+        message = f"'{field.name}' {fault} for {place}. {advice}".strip()
         self._refuse_or_drop(subjects, field.request, message, f"whose '{field.name}' {fault}", if_censored)
 
     def _refuse_or_drop(self, subjects: Flags, request: ReadRequest, fault: str, reason: str, if_censored: str) -> None:
@@ -129,18 +122,13 @@ class Subjects:
 
         `why` says why the lacking need a value. `ways` lists the choices that keep a subject who only has gaps.
         """
-        rule, with_gaps = self.settings.missing_covariates, self.among(field.home.subject[gaps])
+        rule, with_gaps = self.settings.missing_covariates, field.home.subjects_in(gaps)
         if rule != "error":
             self.leave_out(lacking | (with_gaps & (rule == "drop-subjects")), f"with '{field.name}' missing")
         elif (faulty := lacking | with_gaps).any():
             choices = [*ways] if (with_gaps & ~lacking).any() else []
             choices += ["drop-subjects"] if (self.kept & ~faulty).any() else []
             advice = f"Set `data.missing_covariates` to {', or to '.join(choices)}." if choices else _TAKE_IT_OUT
-            place = self.locate(field, gaps | (field.missing & lacking[field.home.subject]), faulty)
+            place = field.home.locate(gaps | (field.missing & lacking[field.home.subject]), faulty)
             why = why if (lacking & ~with_gaps).any() else ""
             field.request.problem(f"'{field.name}' is missing for {place}. {why}{hint}{advice}{field.category_advice}")
-
-    def locate(self, field: Field, rows: Flags, subjects: Flags | None = None) -> str:
-        """Locates rows for an error, as in `ids 4, 9 (rows 12, 31)`. Notes and warnings are stored, and name no id."""
-        ids = self.sources.name_ids(field.home.subject[rows] if subjects is None else subjects)
-        return f"{ids} ({field.home.table.at(rows)})" if rows.any() else ids

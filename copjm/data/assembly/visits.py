@@ -8,12 +8,12 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from copjm.data.assembly.adam import are_study_days, baseline_records
+from copjm.data.assembly.subjects import Subjects
 from copjm.data.cohort import ROUNDING
-from copjm.data.cohort.adam import are_study_days, baseline_records
-from copjm.data.cohort.subjects import Subjects
-from copjm.data.columns.fields import Field
+from copjm.data.columns.fields import Field, Rows, number_field
 from copjm.data.columns.filters import filter_advice, kind_column
-from copjm.data.columns.times import OUTLASTING, Clock, sliver_fault, unit_advice
+from copjm.data.columns.times import OUTLASTING, SLIVER, Clock, unit_advice
 from copjm.model.arrays import Flags, Floats, Integers
 from copjm.wording import as_yaml, counted, listed, named, printable, quoted
 
@@ -34,8 +34,22 @@ class VisitRows:
     clock: Clock
     recorded: Field  # the time column
     time: Floats
-    measured: dict[str, Flags]  # by the marker's name
+    unmoved: Floats  # the times before `negative_times` moves any to time zero
+    markers: dict[str, list[Field]]  # by each marker's name, the columns that make it up
+    measured: dict[str, Flags]  # by each marker's name, the rows that are still its visits
     scope: str = ""  # in a view of some markers, the words that name them in a message
+
+    @classmethod
+    def read(cls, subjects: Subjects, clock: Clock, recorded: Field, time: Floats) -> "VisitRows":
+        """Reads the markers at these times. Every row starts as a visit of every marker."""
+        home, limits = recorded.home, subjects.settings.detection_limit
+        columns = {
+            name: number_field(name, home, detection_limit=limits) if home.table.has(name) else Field.absent(name, home)
+            for name in subjects.needs.marker_columns
+        }
+        markers = {marker: [columns[name] for name in names] for marker, names in subjects.needs.markers.items()}
+        measured = {marker: np.ones(len(time), dtype=bool) for marker in markers}
+        return cls(subjects, clock, recorded, time.copy(), time.copy(), markers, measured)
 
     def of(self, markers: Collection[str]) -> "VisitRows":
         measured = {name: rows for name, rows in self.measured.items() if name in markers}
@@ -51,8 +65,18 @@ class VisitRows:
         return reduce(np.logical_or, self.measured.values())
 
     @property
+    def valued(self) -> Flags:
+        """Flags the rows that have a value of one of this view's markers, whether or not they are kept."""
+        blank = (reduce(np.logical_or, (each.missing for each in self.markers[name])) for name in self.measured)
+        return ~reduce(np.logical_and, blank)
+
+    @property
+    def home(self) -> Rows:
+        return self.recorded.home
+
+    @property
     def subject(self) -> Integers:
-        return self.recorded.home.subject
+        return self.home.subject
 
     @property
     def kept(self) -> Flags:
@@ -70,15 +94,15 @@ class VisitRows:
             measured[rows] = False
 
     def refuse(self, rows: Flags, fault: str, advice: str) -> None:
-        rows = rows & self.kept
-        if rows.any():
-            self.recorded.request.problem(f"{fault} for {self.subjects.locate(self.recorded, rows)}. {advice}")
+        if (rows := rows & self.kept).any():
+            self.recorded.request.problem(f"{fault} for {self.home.locate(rows)}. {advice}")
 
-    def require_values(self, columns: Sequence[Field]) -> None:
-        """Leaves out the rows that lack any of these columns, which make up this view's marker."""
-        for marker in columns:
-            self._check_blanked_limits(marker)
-            self.leave_out(marker.missing, f"with no value of '{marker.name}'")
+    def require_values(self) -> None:
+        """Leaves out, for each marker, the rows that lack any of its columns."""
+        for own, columns in zip(self.by_marker(), self.markers.values(), strict=True):
+            for column in columns:
+                own._check_blanked_limits(column)
+                own.leave_out(column.missing, f"with no value of '{column.name}'")
 
     def require_time(self) -> None:
         """Applies `missing_times`."""
@@ -87,16 +111,17 @@ class VisitRows:
             self.refuse(self.recorded.missing, f"'{self.recorded.name}' is missing", advice)
         self.leave_out(self.recorded.missing, "with no time")
 
-    def require_follow_up(self, end: Floats) -> None:
+    def require_follow_up(self) -> None:
         """Applies `visits_after_end`, and questions the units if most visits are late."""
-        late, settings = (self.time > end[self.subject]) & self.kept, self.subjects.settings
+        end, settings = self.subjects.end[self.subject], self.subjects.settings
+        late = (self.time > end) & self.kept
         fault, units = f"'{self.recorded.name}' is after the end of follow-up, '{settings.end_column}',", None
-        last_visit, last_end = self._extent(end)
+        last_visit, last_end = self._extent()
         if last_visit > OUTLASTING * last_end and 2 * late.sum() > (self.kept & (self.time > 0)).sum():
             units = unit_advice(self.clock, last_visit, last_end)
         if settings.visits_after_end == "error" and late.any():
             row = late.argmax()
-            first = f"The first is at {self.time[row]:.10g}, and its follow-up ends at {end[self.subject[row]]:.10g}."
+            first = f"The first is at {self.time[row]:.10g}, and its follow-up ends at {end[row]:.10g}."
             doubt = f"That is most of the visits. {units} Then set" if units else _CHECK_UNITS
             self.refuse(late, fault, f"{first} {doubt} `data.visits_after_end: drop` to leave them out.")
         elif units and self.subjects.fitting:
@@ -105,23 +130,30 @@ class VisitRows:
             self.recorded.request.warn(f"{fault} at most visits, which were left out. Check their units.")
         self.leave_out(late, "after the end of follow-up")
 
-    def require_entry(self, entry: Floats) -> None:
+    def require_entry(self) -> None:
         """Applies `visits_before_entry`."""
-        early, settings = (self.time < entry[self.subject] * (1 - ROUNDING)) & self.kept, self.subjects.settings
+        entry, settings = self.subjects.entry[self.subject], self.subjects.settings
+        early = (self.time < entry * (1 - ROUNDING)) & self.kept
         if settings.visits_before_entry == "error" and early.any():
             row, column = early.argmax(), f"'{settings.entry}'" if settings.entry else f"the first '{settings.start}'"
-            first = f"The first is at {self.time[row]:.10g}, and its subject enters at {entry[self.subject[row]]:.10g}."
+            first = f"The first is at {self.time[row]:.10g}, and its subject enters at {entry[row]:.10g}."
             advice = f"{first} {_CHECK_UNITS} `data.visits_before_entry: drop` to leave them out."
             self.refuse(early, f"'{self.recorded.name}' is before the time of entry, {column},", advice)
         self.leave_out(early, "before entry")
 
-    def check_units(self, end: Floats) -> None:
-        if fault := sliver_fault(self.clock, *self._extent(end)):
-            self.recorded.request.problem(fault)
+    def check_units(self) -> None:
+        """Reports visits that span so little of the follow-up that the two may differ in unit."""
+        last_visit, last_end = self._extent()
+        if 0 < last_visit < SLIVER * last_end and (advice := unit_advice(self.clock, last_visit, last_end)):
+            self.recorded.request.problem(
+                f"the visits in '{self.recorded.name}' end at {last_visit:.4g}, but the follow-up in "
+                f"'{self.subjects.settings.end_column}' runs to {last_end:.4g}, so the two columns may differ in unit. "
+                f"{advice}"
+            )
 
-    def _extent(self, end: Floats) -> tuple[float, float]:
+    def _extent(self) -> tuple[float, float]:
         """Returns the time of the last visit and the last end of follow-up."""
-        times, ends = self.time[self.kept], end[self.subjects.kept]
+        times, ends = self.time[self.kept], self.subjects.end[self.subjects.kept]
         return float(times[np.isfinite(times)].max(initial=0)), float(ends[np.isfinite(ends)].max(initial=0))
 
     def _check_blanked_limits(self, marker: Field) -> None:
@@ -160,6 +192,7 @@ class VisitRows:
                     f"it; the earliest was at {self.time[rows].min():.4g}."
                 )
             own.leave_out(early & ~rows, "before time zero")
+        self.unmoved[:] = self.time
         for _, rows in moved:  # last, as a row may be one marker's baseline and not another's
             self.time[rows] = 0.0
         self.leave_out(self.time < 0, "before time zero")
@@ -168,9 +201,9 @@ class VisitRows:
         """Flags each subject's latest of these rows before time zero, unless another visit is the baseline."""
 
         def having(rows: Flags) -> Flags:
-            return self.subjects.among(self.subject[rows & self.kept])[self.subject]
+            return self.home.subjects_in(rows & self.kept)[self.subject]
 
-        flagged = baseline_records(self.recorded.home)
+        flagged = baseline_records(self.home)
         day_one = (self.recorded.values == 1) & are_study_days(self.recorded.name, self.recorded.values)
         usable = early & ~having(self.time == 0) & np.where(having(flagged), flagged, ~having(day_one))
         latest = np.full(self.subjects.size, -np.inf)
@@ -179,9 +212,9 @@ class VisitRows:
 
     def require_covariate(self, field: Field, constant: bool, needed: Flags, why: str) -> None:
         """Applies `missing_covariates`. Subjects with visits need a value, as do the `needed`, for the reason `why`."""
-        subjects, at_visits = self.subjects, field.home is self.recorded.home
+        subjects, at_visits = self.subjects, field.home is self.home
         gaps = field.missing & (self.kept if at_visits else False)
-        lacking = field.lacking(subjects.size) & subjects.kept & (subjects.among(field.home.subject[gaps]) | needed)
+        lacking = field.lacking & subjects.kept & (field.home.subjects_in(gaps) | needed)
         ways = ("carry-forward to use earlier values", "drop-visits")
         subjects.resolve_gaps(field, gaps, lacking & constant, why, ways)
         if at_visits and subjects.settings.missing_covariates != "error":
@@ -189,7 +222,7 @@ class VisitRows:
 
     def carry_forward(self, field: Field) -> Floats:
         """Returns the field's values, with each gap filled from the subject's last earlier row that has one."""
-        order = self.in_order(~np.isnan(self.time))
+        order = replace(self, time=self.unmoved).in_order(~np.isnan(self.time))
         values = field.values.copy()
         values[order] = pd.Series(values[order]).groupby(self.subject[order]).ffill()
         values[field.unreadable] = np.nan
@@ -204,12 +237,12 @@ class VisitRows:
         if not again.any() or rule == "mean":
             return
         if rule == "error":
-            table = self.recorded.home.table
+            table = self.home.table
 
             def describe(position: int) -> str:
                 row, pair = order[position], table.at(np.sort(order[position - 1 : position + 1]))
                 written = printable(table.column(self.recorded.name).text(row))
-                return f"id {printable(self.subjects.sources.ids[self.subject[row]])} at {written} ({pair})"
+                return f"{self.home.id_at(row)} at {written} ({pair})"
 
             advice = "Set `data.duplicate_visits` to first, last or mean, or pick one kind of row with `data.where`."
             if kind := kind_column(table):  # averaging two tests would give a number that means nothing
@@ -269,7 +302,7 @@ def resolve_carried(columns: Sequence[Field], visits: VisitRows) -> None:
     if rule == "drop":
         visits.leave_out(repeated, f"with the same {names} as the row before")
     elif rule is None and repeated.sum() > max(_ties_by_chance(each.values[order], continued) for each in columns):
-        table = visits.recorded.home.table
+        table = visits.home.table
         fault = (
             f"{names} repeats the row before in {counted(repeated.sum(), 'row')} of {continued.sum():,} "
             f"({table.at(repeated)}). That is more than rounding explains. R's tmerge carries values forward like this"

@@ -1,7 +1,7 @@
 """Opens the visit table and the subject table, picks their rows, and gives each row its subject."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -10,31 +10,32 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from copjm.config.data import DataSettings, FileFormat
-from copjm.data.cohort.needs import Needs, check_columns, interval_table
+from copjm.data.assembly.needs import Needs
 from copjm.data.columns.fields import Rows
 from copjm.data.columns.filters import CDISC_KINDS, filter_advice, filtered, kind_column
 from copjm.data.columns.table import Problems, ReadRequest, SourceTable
 from copjm.data.columns.text import MISSING_NUMBERS, matching, name_words
-from copjm.data.columns.wide import stacked, wide_columns
+from copjm.data.columns.wide import stacked, wide_advice, wide_columns
 from copjm.data.readers import read_table, source_name
 from copjm.errors import ConfigError, DataError
 from copjm.model.arrays import Flags, Integers
-from copjm.wording import counted, named, printable
+from copjm.wording import counted, listed, nearest, printable, quoted
 
 MAX_SUBJECTS = 2_000_000
 MAX_ID_LENGTH = 200  # every id takes the room of the longest
+
+_FORMULA, _STRATA = "formula", "strata"  # in place of the key of `data` that asks for a column
+_REASONS = {_FORMULA: "a formula uses", _STRATA: "`model.hazard.strata` names"}
 
 Source: TypeAlias = Path | pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Sources:
-    """Holds the visit table and any subject table, with the ids of all their subjects."""
+    """Holds the visit table and any subject table."""
 
-    ids: NDArray[np.str_]
     visits: Rows
     subjects: Rows | None
     intervals: Rows | None  # whichever of those has a start and a stop on each row
@@ -42,9 +43,6 @@ class Sources:
     @property
     def both(self) -> tuple[Rows, ...]:
         return (self.visits, self.subjects) if self.subjects else (self.visits,)
-
-    def has(self, name: str) -> bool:
-        return any(rows.table.has(name) for rows in self.both)
 
     def home(self, name: str, per_subject: bool, use: str) -> Rows | None:
         """Returns the table to take a column from. Where both have it, `per_subject` picks the subject table."""
@@ -64,21 +62,16 @@ class Sources:
             left[present] = False
         return f"first in {'; '.join(places)}"
 
-    def name_ids(self, subjects: Flags | Integers) -> str:
-        chosen: Integers = np.flatnonzero(subjects) if subjects.dtype == bool else np.unique(subjects.astype(np.int64))
-        return named("id", self.ids[chosen], printable)
 
-
-def open_sources(
-    settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None, problems: Problems, fitting: bool
-) -> Sources:
-    """Reads and filters the tables. `fitting` is false for new subjects, whose files may be written another way."""
+def open_sources(settings: DataSettings, needs: Needs, visits: Source, subjects: Source | None) -> Sources:
+    """Reads and filters the tables. The files of new subjects may be written in another way than the fit's."""
+    problems, fitting = Problems(), needs.fitted is None
     follow_up = (settings.end_column, settings.status, *filter(None, (settings.origin, settings.entry, settings.start)))
     at_visits = (
         settings.time,
         *needs.marker_columns,
         *wide_columns(settings),
-        *(() if subjects is not None else follow_up),
+        *(follow_up if subjects is None else ()),
     )
     if fitting and subjects is None:
         _check_one_table(settings)
@@ -88,9 +81,8 @@ def open_sources(
     tables = []
     for source, role, wanted, written, block in plans:
         stated, fallback = (written, FileFormat()) if fitting else (FileFormat(), written)
-        request = ReadRequest(
-            source_name(source, role), problems, (settings.id, *wanted), stated, fallback, block, fitting=fitting
-        )
+        name = source_name(source, role)
+        request = ReadRequest(name, problems, (settings.id, *wanted), stated, fallback, block, fitting=fitting)
         try:
             tables.append(read_table(source, request))
         except DataError as error:
@@ -98,16 +90,30 @@ def open_sources(
     if len(tables) < len(plans):
         problems.raise_errors()
     wide = _is_wide(tables[0], settings)
-    check_columns(tables, settings, needs, wide)
+    _check_columns(tables, settings, needs, wide)
     used = (*at_visits, *follow_up, *needs.covariates)
     tables = filtered([_identified(table, settings.id, used) for table in tables], settings)
     if wide:
         tables[0] = stacked(tables[0], settings)
     chosen = any(re.fullmatch(CDISC_KINDS, name_words(name)) for name in (*settings.where, *used))
-    if not chosen and (kind := kind_column(tables[0], CDISC_KINDS)):
+    if not chosen and (kind := kind_column(tables[0], [CDISC_KINDS])):
         advice = filter_advice(tables[0], kind, "where") if fitting else f"Keep the fit's test alone in '{kind}'."
         tables[0].request.problem(f"several tests would be read as one marker. {advice}")
-    return _link(tables, settings)
+    homes = linked(tables, settings.id)
+    intervals = next((home for home in reversed(homes) if settings.start and home.table.has(settings.start)), None)
+    return Sources(homes[0], homes[1] if len(homes) > 1 else None, intervals)
+
+
+def linked(tables: Sequence[SourceTable], id: str) -> list[Rows]:
+    """Gives each row of these tables its subject, by the column `id`. The subjects are in natural order."""
+    columns = [table.column(id) for table in tables]
+    texts = pa.concat_arrays([cells.texts for cells in columns]).unique()
+    texts = texts.take(natural_order(texts))
+    ids = np.array(texts.to_pylist(), dtype=str)
+    return [
+        Rows(table, pc.index_in(cells.texts, texts).to_numpy().astype(np.int64)[cells.codes], ids)
+        for table, cells in zip(tables, columns, strict=True)
+    ]
 
 
 def natural_order(texts: pa.Array) -> Integers:
@@ -166,19 +172,67 @@ def _identified(table: SourceTable, id: str, used: Sequence[str]) -> SourceTable
         if (anonymous & ~empty).any():
             table.request.problem(f"'{id}' is missing in {table.at(anonymous & ~empty)}. Every row needs its id.")
     if anonymous.all():
-        table.request.problem("there are no rows of data below the column names.")
-        table.request.problems.raise_errors()
+        table.request.stop("there are no rows of data below the column names.")
     return table.select(np.flatnonzero(~anonymous))
 
 
-def _link(tables: Sequence[SourceTable], settings: DataSettings) -> Sources:
-    columns = [table.column(settings.id) for table in tables]
-    ids = pa.concat_arrays([cells.texts for cells in columns]).unique()
-    ids = ids.take(natural_order(ids))
-    rows = [
-        Rows(table, pc.index_in(cells.texts, ids).to_numpy().astype(np.int64)[cells.codes])
-        for table, cells in zip(tables, columns, strict=True)
+def _check_columns(tables: Sequence[SourceTable], settings: DataSettings, needs: Needs, wide: bool) -> None:
+    """Reports every column that the config names and the tables lack. `wide` says whether `data.wide` applies."""
+    visits, problems, fitting = tables[0], tables[0].request.problems, tables[0].request.fitting
+    intervals = [table for table in tables if settings.start and table.has(settings.start)][-1:]
+    timed_by_start = (intervals and intervals[0] is visits) or (fitting and settings.start and len(tables) == 1)
+    time = [] if timed_by_start else [settings.time]
+    # Each entry has the key that names some columns, those columns, and the tables that may have them.
+    wanted: list[tuple[str, Iterable[str | None], Sequence[SourceTable]]] = [
+        *(("id", [settings.id], [table]) for table in tables),
+        ("time", time, [visits]),
+        (_FORMULA, needs.marker_columns, [visits]),
+        (_STRATA, sorted(needs.only_strata), tables),
+        (_FORMULA, needs.covariates, tables),
+        ("origin", [settings.origin], tables),
     ]
-    with_starts = interval_table(tables, settings)
-    intervals = next((each for each in rows if each.table is with_starts), None)
-    return Sources(np.array(ids.to_pylist(), dtype=str), rows[0], rows[1] if len(rows) > 1 else None, intervals)
+    if fitting:
+        ending = ("start", "stop") if settings.start else ("end",)
+        wanted += [
+            ("levels", settings.levels, tables),
+            ("time_varying", settings.time_varying, tables),
+            *((key, [getattr(settings, key)], intervals or tables) for key in ("entry", *ending, "status")),
+            ("where", settings.where, tables if settings.subjects_where is None else [visits]),
+            ("subjects_where", settings.subjects_where or (), tables[-1:]),
+            ("wide", wide_columns(settings), [visits]),
+        ]
+    made, reported, lacking = (settings.time, *settings.wide) if wide else (), set(), dict[str, SourceTable]()
+    for key, names, homes in wanted:
+        files, reason = " and ".join(each.request.name for each in homes), _REASONS.get(key, f"`data.{key}` names")
+        for name in filter(None, names):
+            to_be_made = name in made and key not in ("where", "subjects_where", "wide")
+            if not (to_be_made or (files, name) in reported or any(table.has(name) for table in homes)):
+                problems.add(f"{files}: there is no column '{name}', which {reason}.{_hint(name, key, homes, tables)}")
+                reported.add((files, name))
+                lacking |= {table.request.name: table for table in homes}
+    if lacking:  # said once, after the last of these problems
+        problems.errors[-1] += "".join(map(_describe_columns, lacking.values()))
+        a_row_each = not visits.has(settings.id) or len(visits.column(settings.id).texts) > len(visits.rows) / 2
+        if a_row_each and not settings.wide and not all(map(visits.has, (*time, *needs.marker_columns))):
+            problems.errors[-1] += wide_advice(visits, needs.marker_columns)
+    if not all(table.has(settings.id) for table in tables) or (wide and lacking):
+        problems.raise_errors()
+
+
+def _hint(name: str, key: str, homes: Sequence[SourceTable], tables: Sequence[SourceTable]) -> str:
+    if re.fullmatch(r"your_\w+_column", name):
+        return " Complete the config's lines that are marked FILL IN."
+    if key in ("where", "subjects_where") and any(table.has(name) for table in tables):
+        return f" Move that condition to `data.{'where' if key == 'subjects_where' else 'subjects_where'}`."
+    match = nearest(name, (written for table in homes for written in table.header), 0.7)
+    return f" Did you mean {quoted(match)}?" if match else ""
+
+
+def _describe_columns(table: SourceTable) -> str:
+    request = table.request
+    text = f" {request.name} has the columns {listed([name for name in table.header if name], printable, most=30)}."
+    if table.encoding_is_guessed and not all(name.isascii() for name in table.header):
+        return f"{text} {table.encoding_advice}"
+    if not any(map(table.has, request.wanted)):
+        return f"{text} If those are not its columns, set {request.key('header')} or {request.key('delimiter')}."
+    return text

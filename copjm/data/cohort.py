@@ -1,7 +1,4 @@
-"""Defines the `Cohort`: a validated data set, before any formula is applied.
-
-The other modules of this folder apply the rules that turn tables into one, in the order of `assembly.assemble`.
-"""
+"""Defines the `Cohort`: a validated data set, before any formula is applied."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

@@ -3,8 +3,7 @@
 import numpy as np
 
 from copjm.config.data import DAYS_IN, SECONDS_IN_DAY, TimeKey
-from copjm.data.cohort.follow_up import FollowUp
-from copjm.data.cohort.visits import VisitRows
+from copjm.data.assembly.visits import VisitRows
 from copjm.data.columns.times import Clock
 from copjm.model.arrays import Floats
 from copjm.wording import counted
@@ -15,16 +14,17 @@ _SINGLE_DIGITS = 6  # that survive being stored in single precision
 _MOST_DECIMALS, _FEWEST_DIGITS = 9, 4
 
 
-def restore_ties(visits: VisitRows, follow_up: FollowUp, event_at_visit: float) -> None:
+def restore_ties(visits: VisitRows) -> None:
     """Moves, in place, each time that differs from another or from a round number by rounding alone."""
-    columns = [visits.time, follow_up.end, follow_up.entry, *([] if follow_up.starts is None else [follow_up.starts])]
+    subjects = visits.subjects
+    columns = [visits.time, subjects.end, subjects.entry, *([] if subjects.starts is None else [subjects.starts])]
     before = np.concatenate(columns)
     _remove_noise(columns, visits.clock)
-    _meet_visits(visits, "end", follow_up.end)
-    _meet_visits(visits, "start" if follow_up.starts is not None else "entry", follow_up.entry)
-    _end_at_last_visit(visits, follow_up, event_at_visit)
+    _meet_visits(visits, "end", subjects.end)
+    _meet_visits(visits, "start" if subjects.starts is not None else "entry", subjects.entry)
+    _end_at_last_visit(visits)
     if moved := np.sum((np.concatenate(columns) != before) & ~np.isnan(before)):
-        visits.subjects.problems.note(f"Restored ties that rounding had broken, by moving {counted(moved, 'time')}.")
+        subjects.problems.note(f"Restored ties that rounding had broken, by moving {counted(moved, 'time')}.")
 
 
 def written_step(values: Floats) -> Floats:
@@ -84,7 +84,7 @@ def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
     if "time" not in known or key not in known:
         return
     bound_error = np.zeros(len(bounds))
-    np.maximum.at(bound_error, known[key].field.home.subject, _rounding_error(clock, key))
+    np.maximum.at(bound_error, known[key].home.subject, _rounding_error(clock, key))
     bound_error, visit_error = bound_error[subject], np.zeros(len(subject))
     if _length(clock, "time") != _length(clock, key):  # in one unit, a visit at 0.5 is no rounded 0.46
         visit_error = _rounding_error(clock, "time")
@@ -100,19 +100,19 @@ def _meet_visits(visits: VisitRows, key: TimeKey, bounds: Floats) -> None:
     visits.time[tied & ~finer] = bounds[subject[tied & ~finer]]
 
 
-def _end_at_last_visit(visits: VisitRows, follow_up: FollowUp, share: float) -> None:
+def _end_at_last_visit(visits: VisitRows) -> None:
     """Moves an event that is an instant after a visit to that visit, since the instant changes the copula's term."""
-    end, entry = follow_up.end, np.nan_to_num(follow_up.entry)
+    subjects, share = visits.subjects, visits.subjects.settings.event_at_visit
+    end, entry = subjects.end, np.nan_to_num(subjects.entry)
     last, within = np.zeros(len(end)), visits.kept & (visits.time <= end[visits.subject])
     np.maximum.at(last, visits.subject[within], visits.time[within])
-    longest = (end - entry)[np.isfinite(end) & visits.subjects.kept].max(initial=0)
-    np.copyto(end, last, where=follow_up.event & (last > entry) & (end - last < share * longest))
+    longest = (end - entry)[np.isfinite(end) & subjects.kept].max(initial=0)
+    np.copyto(end, last, where=subjects.event & (last > entry) & (end - last < share * longest))
 
 
 def _rounding_error(clock: Clock, key: TimeKey) -> Floats:
     column = clock.columns[key]
-    values = column.field.values
-    return np.zeros(len(values)) if column.dated else written_step(values) / 2 * _length(clock, key)
+    return np.zeros(len(column.values)) if column.dated else written_step(column.values) / 2 * _length(clock, key)
 
 
 def _whole_unit(clock: Clock, key: TimeKey) -> float:
