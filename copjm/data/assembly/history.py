@@ -88,8 +88,13 @@ def read_series(field: Field, visits: VisitRows, informative: Flags, spare: Floa
     order, values = _one_at_a_time(field, visits, time, order[np.lexsort((time[order], subject[order]))])
     others = np.flatnonzero(~np.isnan(spare))
     places = np.searchsorted(subject[order], others)
-    parts = (subject[order], others), (time[order], 0.0), (values, spare[others]), (order, _NO_ROW)
-    return Series(field, *(np.insert(own, places, more) for own, more in parts))
+    return Series(
+        field,
+        np.insert(subject[order], places, others),
+        np.insert(time[order], places, 0.0),
+        np.insert(values, places, spare[others]),
+        np.insert(order, places, _NO_ROW),
+    )
 
 
 def _require_times(field: Field, visits: VisitRows, rows: Flags) -> None:
