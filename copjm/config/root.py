@@ -210,15 +210,11 @@ class Config(Block):
                 yield Problem((*place, key), fault)
         flat = [(cause, each.name) for cause in models for each in models[cause].markers if self._lacks_slope(each)]
         for cause, name in flat[:1]:
-            own, key = (
-                (block.causes or {}).get(cause),
-                "association" if block.association and not name else "longitudinal",
-            )
-            yield Problem(
-                (*keys, "causes", cause, "association") if own and own.association else (*keys, key),
-                f"slope needs the marker's mean to change with time, but the {name or 'longitudinal'} formula has no "
-                f"'{self._time}'. Add it there, or choose another association.",
-            )
+            place = ("association" if block.association and not name else "longitudinal",)
+            if (own := (block.causes or {}).get(cause)) and own.association:
+                place = ("causes", cause, "association")
+            fault = f"slope needs the marker's mean to change with time, but the {name or 'longitudinal'} formula has"
+            yield Problem((*keys, *place), f"{fault} no '{self._time}'. Add it there, or choose another association.")
 
     def _link_problems(self, name: str) -> Iterator[Problem]:
         """Yields what keeps a candidate's copula, or its method, from taking its markers."""
