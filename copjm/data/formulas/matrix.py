@@ -58,7 +58,10 @@ class VariableColumns:
         codes = positions_among(levels, column)
         if (codes < 0).any():
             unseen = ", ".join(f"'{column.levels[code]}'" for code in np.unique(column.codes[codes < 0])[:10])
-            raise DataError(f"{self.label} has the level {unseen}, but the model knows only {', '.join(levels)}.")
+            raise DataError(
+                f"{self.label} has the level {unseen}, but the model knows only {', '.join(levels)}, since none of "
+                "the rows that its formula is fitted to has another. Merge levels, or leave those subjects out."
+            )
         return codes
 
 
