@@ -150,7 +150,7 @@ def _levels(vary: Mapping[str, Any] | Iterable[str] | None) -> Iterator[tuple[st
     if isinstance(vary, Mapping):
         vary = [
             f"{factor}={value if isinstance(value, str) else json.dumps(value)}"
-            for factor, value in from_python(vary).plain().items()
+            for factor, value in from_python(vary).items()
         ]
     for text in names_of(vary):
         factor, equals, value = text.rpartition("=")

@@ -34,6 +34,7 @@ _STEEP_DECREMENT = 1e-4  # at most, however large the quadrature's error
 STEEP_R = 3.0  # from a tau of 0.9, posteriors have cliffs
 _BLIND_R = 5.0  # from a tau of 0.99, the rough rule leads away from the maximum
 NEAR = 3.0  # the decrement below which the quadrature's error starts to matter
+_AT_A_MAXIMUM = 0.1  # the decrement below which a search is taken to have one within reach
 RUNAWAY = 0.2  # in Newton's units: a step this long that gains nothing is on its way to infinity
 _NO_GAIN, _MOST_STEPS_WITHOUT_GAIN = 0.01, 3  # in the log-likelihood
 _FAR = 0.75  # in Newton's units: the nodes are checked again after moving this far
@@ -79,6 +80,12 @@ class QuadratureControl:
     def adaptive(self) -> bool:
         return len(self.counts) > 1
 
+    @cached_property
+    def near_a_maximum(self) -> "QuadratureControl":
+        """Has one more rule in reserve. It would be wasted on the many searches that have no maximum to find."""
+        finer = (m for m in _COUNTS if self.reserve < m <= self.last_resort)
+        return replace(self, reserve=next(finer, self.reserve))
+
     def at_a_steep_maximum(self) -> "QuadratureControl":
         """Across a cliff the Hessian is a small difference of large terms, and settles long after the estimates.
 
@@ -114,7 +121,7 @@ class QuadratureControl:
         """
         if not self.adaptive:
             return likelihood.evaluate(point.theta, self.counts[0], point), 0.0
-        counts, allowed = self._with_reserve, tolerance**2
+        counts, allowed = _LADDER[_COUNTS.index(self.counts[0]) :], tolerance**2
         level = np.maximum(counts.searchsorted(np.maximum(point.nodes, least)), 1)
         coarse = likelihood.with_nodes(point, counts[level - 1])
         point = likelihood.with_nodes(coarse, counts[level])
@@ -123,7 +130,9 @@ class QuadratureControl:
         columns = covariance / np.sqrt(2 * self.in_a_standard_error * covariance.diagonal())
         found = Differences(len(level), whitening, columns, _IN_THE_LOGLIK)
         while math.isfinite(total := found.update(point, coarse)):
-            open_shares = found.shares * (level < len(counts if total > self.large_error**2 else self.counts) - 1)
+            open_shares = found.shares * (
+                point.nodes < (self.reserve if total > self.large_error**2 else self.counts[-1])
+            )
             # Where the finest rule leaves a large error, there is no use in chasing a small one elsewhere.
             if (mendable := sum(listed := open_shares.tolist())) <= max(allowed, total / 4):
                 break
@@ -131,10 +140,6 @@ class QuadratureControl:
             level += open_shares >= least_share
             coarse, point = point, likelihood.with_nodes(point, counts[level])
         return point, total**0.5
-
-    @cached_property
-    def _with_reserve(self) -> Integers:
-        return np.array([*self.counts, *(m for m in _COUNTS if self.counts[-1] < m <= self.reserve)])
 
 
 def time_rule_error(coarse: Likelihood, fine: Likelihood, point: Evaluation, covariance: Floats) -> float:
@@ -154,6 +159,7 @@ class NodeSchedule:
         self._chosen: Integers | int = borrowed.nodes if borrowed else 0
         self.trusted = borrowed is not None  # the passes since then have had those counts, and their full accuracy
         self.suspect = control.second  # shorter steps do not help, so the fault may lie with the nodes
+        self._widened = False
         self.error, self._rough_checks, self._near_steps, self._steps_without_gain, self._stalls = 0.0, 0, 0, 0, 0
 
     @property
@@ -183,6 +189,8 @@ class NodeSchedule:
 
     def check(self, likelihood: Likelihood, point: Evaluation, local: Quadratic, steepest: float) -> Evaluation:
         """Returns the same point with enough nodes."""
+        if self.checked and not self._widened and local.length < _FAR and local.decrement < _AT_A_MAXIMUM:
+            self.control, self._widened = self.control.near_a_maximum, True
         control, whitening = self.control, local.whitening(self.control.largest_error)
         passing = local.length > _FAR and local.decrement > _IN_PASSING**2 and not self.suspect and not control.final
         tolerance = _IN_PASSING if passing else control.tolerance / (4 if self.suspect and self.trusted else 1)

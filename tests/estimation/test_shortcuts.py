@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.estimation.fitter import Fitter, Options
 from copjm.estimation.newton import Quadratic
+from copjm.estimation.quadrature import QuadratureControl
 from copjm.model.likelihood.differences import Differences
 from copjm.model.likelihood.marginal import Evaluation
 from tests.estimation.designs import cell_of, fitted, matrices_of, with_tau
@@ -70,3 +71,21 @@ def test_the_differences_of_two_rules_are_those_of_their_formulas():
     totals = found.sums.sum(axis=0)
     assert_allclose(np.sort(totals[totals != 0]), np.sort(expected), rtol=1e-9)  # rounding
     assert found.squares.sum() == pytest.approx(sum(np.square(each).sum() for each in (estimates, logliks, errors)))
+
+
+def test_a_pass_with_more_nodes_than_a_replicate_may_ask_for_can_still_be_checked():
+    """A steep maximum has such a pass, and the search under each cause's null starts from it."""
+    spec, parameters = model("gaussian")
+    matrices, _ = simulate(spec, parameters, 30, 1)
+    likelihood, control = likelihood_of(matrices, spec, even_from=13), QuadratureControl.of(2, True, None)
+    point = likelihood.evaluate(spec.blocks(matrices).theta(parameters), control.last_resort)
+    checked, error = control.refine(likelihood, point, np.eye(len(point.theta)), control.tolerance, 0)
+    assert set(checked.nodes) == {control.last_resort} != {control.reserve}
+    assert error < control.tolerance
+
+
+@pytest.mark.parametrize(("effects", "reserves"), [(1, (250, 250)), (2, (54, 90)), (3, (9, 13)), (4, (6, 9))])
+def test_near_a_maximum_a_replicate_has_one_more_rule_and_an_analysis_has_none(effects, reserves):
+    replicate, analysis = (QuadratureControl.of(effects, each, None) for each in (True, False))
+    assert (replicate.reserve, replicate.near_a_maximum.reserve) == reserves
+    assert analysis.near_a_maximum == analysis

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from copjm.config.data import DataSettings
-from tests.data.formulas.simple import one_marker
 from copjm.data.formulas.design import Design
 from copjm.data.loading import load_cohort
 from copjm.errors import DataError
+from tests.data.formulas.simple import one_marker
 from tests.field.trial import CASES, YEARS, fit, proposals
 
 PBC = pd.read_csv(files("copjm") / "templates/pbc.csv").rename(columns={"years": "end"})

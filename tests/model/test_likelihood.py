@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from copjm.model.compiler.vector import LANES
 from copjm.model.copulas import Copula
-from copjm.model.likelihood.kernel.layout import LaneLayout
 from copjm.model.likelihood.kernel.calling import _workspace
+from copjm.model.likelihood.kernel.layout import LaneLayout
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
 from tests.model.simple import changed
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table

@@ -35,8 +35,8 @@ class Differences:
         self.sums, self.squares, self.shares = np.zeros((blocks, 2 * width)), np.zeros(blocks), np.zeros(blocks)
         bordered, padded = np.zeros((size + 1, size + 1)), np.zeros((size, width))
         bordered[:size, :size], bordered[size, size], padded[:, :size] = whitening, 1 / unit, columns
-        padded, errors = padded.reshape(size, -1, LANES), self.sums.reshape(blocks, -1, LANES)
-        self._comparison = Packed(_Comparison(bordered, padded, self.sums, errors, self.squares))
+        in_lanes, errors = padded.reshape(size, -1, LANES), self.sums.reshape(blocks, -1, LANES)
+        self._comparison = Packed(_Comparison(bordered, in_lanes, self.sums, errors, self.squares))
 
     def update(self, fine: Evaluation, coarse: Evaluation) -> float:
         """Compares the blocks that `fine` evaluated. Returns the squared error of all, which `shares` then shares out.

@@ -1,7 +1,6 @@
-"""Many tasks and one empty cache. A copy of `compiled.py` beside a tiny kernel stands in for the model."""
+"""Many tasks and one empty cache. A tiny kernel stands in for the model."""
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,41 +8,50 @@ from pathlib import Path
 import llvmlite.binding
 import pytest
 
-from copjm.model import compiled
+from copjm.model.compiler.cache import CodeFiles
 
 # LLVM calls a CPU that is newer than itself "generic".
 OTHER_CPU = "x86-64" if llvmlite.binding.get_host_cpu_name() == "generic" else "generic"
 # The tasks wait for each other after compiling, so that all write to the cache at the same moment.
 TASK = """
 import os, sys, time
-import numba
+from typing import NamedTuple
 from numba.core import event
-from compiled import kernel
+from copjm.model.compiler.tracing import Lanes1, Packed, kernel, lanes_of_zeros
+from copjm.model.compiler.vector import DOUBLE
 
-@kernel
+class Result(NamedTuple):
+    values: Lanes1
+
+def put_twice(x: float, result: Result):
+    result.values[0] = x + x
+
 def double(x):
-    return x + x
+    kernel(put_twice, DOUBLE, x)(Packed(result := Result(lanes_of_zeros(1))))
+    return int(result.values.max())
 
 class Barrier(event.Listener):
+    compiled = 0
     def on_start(self, _):
         pass
-    def on_end(self, _):
-        open(f"ready-{os.getpid()}", "w").close()
-        while sum(name.startswith("ready-") for name in os.listdir()) < int(sys.argv[1]):
-            time.sleep(0.001)
+    def on_end(self, happened):
+        if happened.data["name"].startswith("nopython_backend"):
+            Barrier.compiled += 1
+            open(f"ready-{os.getpid()}", "w").close()
+            while sum(name.startswith("ready-") for name in os.listdir()) < int(sys.argv[1]):
+                time.sleep(0.001)
 
-event.register("numba:compile", Barrier())
-print(*(double(eval(text)) for text in sys.argv[2:]), double.stats.cache_misses.total())
+event.register("numba:run_pass", Barrier())
+print(*[double(float(text)) for text in sys.argv[2:]], Barrier.compiled)
 """
 
 
 @pytest.fixture
 def tasks(tmp_path):
-    shutil.copy(compiled.__file__, tmp_path)
     (tmp_path / "task.py").write_text(TASK)
 
     def run(*each):
-        """Each task is a CPU's name and the kernel's arguments. It prints the results, and how often it compiled."""
+        """Each task is a CPU's name and the kernels' settings. It prints the results, and how often it compiled."""
         started = [
             subprocess.Popen(
                 [sys.executable, "-B", "task.py", str(len(each)), *arguments],
@@ -63,14 +71,14 @@ def tasks(tmp_path):
     return run
 
 
-def test_unlike_cpus_and_signatures_at_once_each_get_their_own_code(tasks, tmp_path):
-    assert tasks(("", "1"), ("", "1"), ("", "1.5"), (OTHER_CPU, "1")) == ["2 1", "2 1", "3.0 1", "2 1"]
+def test_unlike_cpus_and_settings_at_once_each_get_their_own_code(tasks, tmp_path):
+    assert tasks(("", "1"), ("", "1"), ("", "1.5"), (OTHER_CPU, "1")) == ["2 1", "2 1", "3 1", "2 1"]
     assert sorted(len(list(folder.glob("*.nbc"))) for folder in (tmp_path / "cache").iterdir()) == [1, 2]
-    assert tasks(("", "1", "1.5"), (OTHER_CPU, "1")) == ["2 3.0 0", "2 0"]
+    assert tasks(("", "1", "1.5"), (OTHER_CPU, "1")) == ["2 3 0", "2 0"]
 
 
 def test_a_file_that_a_crash_cut_short_is_a_miss(tmp_path):
-    files = compiled._CodeFiles(tmp_path, "kernel")
+    files = CodeFiles(tmp_path, "kernel")
     files.save("key", b"code")
     assert (files.load("key"), files.load("other")) == (b"code", None)
     (path,) = tmp_path.iterdir()
@@ -84,6 +92,6 @@ def test_a_full_cache_is_a_warning(tmp_path, monkeypatch, caplog):
         raise OSError(122, "Disk quota exceeded")
 
     monkeypatch.setattr(Path, "replace", full)
-    compiled._CodeFiles(tmp_path, "kernel").save("key", b"code")
+    CodeFiles(tmp_path, "kernel").save("key", b"code")
     assert "Disk quota exceeded. Set COPJM_CACHE" in caplog.text
     assert not list(tmp_path.iterdir())
