@@ -169,3 +169,28 @@ def test_any_edit_is_read_or_refused(tmp_path_factory, edits):
         assert ((cohort.time >= 0) & (cohort.time <= cohort.end[cohort.subject])).all()
         return
     assert "edited.csv" in message
+
+
+@pytest.mark.parametrize(
+    ("code", "cell", "missing"),
+    [
+        (-99, "-99.00", True),
+        (-99.0, "-99", True),
+        ("99.90", "99.9", True),
+        (99.9, "99,9", True),
+        (99.9, "99", False),
+        (990, "99", False),
+        ("990.0", "99", False),
+    ],
+)
+def test_a_code_for_missing_matches_however_its_decimals_are_written(tmp_path, code, cell, missing):
+    (file := tmp_path / "d.csv").write_text(f"id;time;end;status;y\n1;0;4;1;1\n1;1;4;1;{cell}\n1;2;4;1;2\n2;0;5;0;3\n")
+    cohort = load_cohort(DataSettings(file=str(file), na=[code]), [one_marker("y ~ time", "~ 1", "~ 1")])
+    assert cohort.visits["y"].tolist() == ([1, 2, 3] if missing else [1, 99, 2, 3])
+
+
+def test_a_stacked_column_of_a_data_frame_keeps_a_category_called_na():
+    frame = pd.DataFrame({"id": [1, 2], "end": 3, "status": [1, 0], "y0": [1, 2], "y1": [3, 4], "a0": "NA", "a1": "EU"})
+    settings = DataSettings(wide={"y": {"y0": 0, "y1": 2}, "area": {"a0": 0, "a1": 2}})
+    cohort = load_cohort(settings, [one_marker("y ~ time + area", "~ 1", "~ 1")], frame)
+    assert (cohort.visits["area"].levels, cohort.visits["area"].codes.tolist()) == (("EU", "NA"), [1, 0, 1, 0])

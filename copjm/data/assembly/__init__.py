@@ -8,6 +8,7 @@ from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import Formulas
 from copjm.data.assembly.adam import check_one_clock
 from copjm.data.assembly.covariates import Covariates, check_shared, read_covariate, resolve_covariates
+from copjm.data.assembly.derived_columns import refuse_derived_columns
 from copjm.data.assembly.follow_up import entry_times, read_follow_up, status_notes
 from copjm.data.assembly.history import record_times
 from copjm.data.assembly.needs import Levels, Needs
@@ -54,6 +55,8 @@ def assemble(
     visits.require_start()
     visits.require_entry()
     covariates = resolve_covariates(fields, visits)
+    if subjects.fitting:
+        refuse_derived_columns(covariates.series, subjects)
     check_shared(covariates, visits)
     for own in visits.by_marker():
         own.resolve_repeats()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from copjm.data.assembly.derived_columns import refuse_derived_columns
 from copjm.data.assembly.history import Series, read_series
 from copjm.data.assembly.subjects import Subjects
 from copjm.data.assembly.visits import VisitRows
@@ -77,10 +77,10 @@ def resolve_covariates(read: Mapping[str, Field], visits: VisitRows) -> Covariat
         elif (name not in needs.marker_columns or name in needs.mean) and not field.changes:
             constants[name] = np.fmin(field.bounds[0], spare)
         if rule == "carry-forward" and not in_subject_table:
-            field = replace(field, values=own.carry_forward(field))
+            field = _carried_forward(field, own)
         if name not in timed:
             needed = (in_subject_table or name in needs.hazard | needs.mean) & np.isnan(spare)
-            own.require_covariate(field, name in constants, needed, why)
+            _require_at_visits(field, own, name in constants, needed, why)
         elif rule in ("drop-visits", "carry-forward") and not in_subject_table:
             own.leave_out(field.missing, f"with '{name}' missing")
         fields[name] = field
@@ -95,9 +95,28 @@ def resolve_covariates(read: Mapping[str, Field], visits: VisitRows) -> Covariat
             fields[field.name] = series.at_visits(visits)
         if field.name in needs.hazard | needs.mean:
             in_hazard[field.name] = series
-    if subjects.fitting:
-        refuse_derived_columns(in_hazard, subjects)
     return Covariates(fields, constants, in_hazard)
+
+
+def _carried_forward(field: Field, visits: VisitRows) -> Field:
+    """Returns the field with each gap filled from the subject's last earlier row that has a value."""
+    order = replace(visits, time=visits.unmoved).in_order(~np.isnan(visits.time))
+    values = field.values.copy()
+    values[order] = pd.Series(values[order]).groupby(visits.subject[order]).ffill()
+    values[field.unreadable] = np.nan
+    if count := (field.missing & ~np.isnan(values) & visits.kept).sum():
+        visits.subjects.problems.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
+    return replace(field, values=values)
+
+
+def _require_at_visits(field: Field, visits: VisitRows, constant: bool, needed: Flags, why: str) -> None:
+    """Applies `missing_covariates`. Subjects with visits need a value, as do the `needed`, for the reason `why`."""
+    subjects, at_visits = visits.subjects, field.home is visits.home
+    gaps = field.missing & (visits.kept if at_visits else False)
+    lacking = field.lacking & subjects.kept & (field.home.subjects_in(gaps) | needed)
+    subjects.resolve_gaps(field, gaps, lacking & constant, why, ("carry-forward to use earlier values", "drop-visits"))
+    if at_visits and subjects.settings.missing_covariates != "error":
+        visits.leave_out(gaps, f"with '{field.name}' missing")
 
 
 def _from_subject_table(field: Field, wanting: Flags, subjects: Subjects) -> tuple[Field, Floats]:

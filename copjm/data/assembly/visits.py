@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-import pandas as pd
 
 from copjm.data.assembly.adam import are_study_days, baseline_records
 from copjm.data.assembly.subjects import Subjects
@@ -209,26 +208,6 @@ class VisitRows:
         latest = np.full(self.subjects.size, -np.inf)
         np.maximum.at(latest, self.subject[usable], self.time[usable])
         return usable & (self.time == latest[self.subject])
-
-    def require_covariate(self, field: Field, constant: bool, needed: Flags, why: str) -> None:
-        """Applies `missing_covariates`. Subjects with visits need a value, as do the `needed`, for the reason `why`."""
-        subjects, at_visits = self.subjects, field.home is self.home
-        gaps = field.missing & (self.kept if at_visits else False)
-        lacking = field.lacking & subjects.kept & (field.home.subjects_in(gaps) | needed)
-        ways = ("carry-forward to use earlier values", "drop-visits")
-        subjects.resolve_gaps(field, gaps, lacking & constant, why, ways)
-        if at_visits and subjects.settings.missing_covariates != "error":
-            self.leave_out(gaps, f"with '{field.name}' missing")
-
-    def carry_forward(self, field: Field) -> Floats:
-        """Returns the field's values, with each gap filled from the subject's last earlier row that has one."""
-        order = replace(self, time=self.unmoved).in_order(~np.isnan(self.time))
-        values = field.values.copy()
-        values[order] = pd.Series(values[order]).groupby(self.subject[order]).ffill()
-        values[field.unreadable] = np.nan
-        if count := (field.missing & ~np.isnan(values) & self.kept).sum():
-            self.subjects.problems.note(f"Carried '{field.name}' forward to {counted(count, 'visit')}.")
-        return values
 
     def resolve_repeats(self) -> None:
         """Applies `duplicate_visits`, except that the rows to average all stay."""

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from copjm.config.data import PLAIN_NUMBER, spelling_key
+from copjm.config.data import spelling_key
 from copjm.model.arrays import Flags, Integers
 
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
@@ -18,6 +18,7 @@ MISSING = ("na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#n
 # Among categories these may be meant: a therapy of "none", a receptor that is "-".
 MISSING_NUMBERS = (*MISSING, "none", "missing", "-", "--", "–", "—", "?")
 NEVER_CALCULATED = "#UNCALCULATED!"  # stands for a workbook's formula that has no stored result
+_DECIMAL = re.compile(r"([+-]?[0-9]+)(?:\.([0-9]*?)0*)?")
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,9 @@ class TextColumn:
         """Flags each distinct text that is blank or one of these spellings."""
         folded = ["", *(spelling.strip().lower() for spelling in spellings)]
         found = _flags(pc.is_in(pc.utf8_lower(self.texts), pa.array(folded)))
-        for number in filter(PLAIN_NUMBER.fullmatch, folded):  # -99 stands for -99.0 too
-            found |= self.matching(re.escape(number) + ("0+" if "." in number else "[.,]0+"))
+        for number in filter(None, map(_DECIMAL.fullmatch, folded)):  # -99, -99.0 and -99,00 are one code
+            fraction = f"[.,]{number[2]}0*" if number[2] else "([.,]0+)?"
+            found |= self.matching(re.escape(number[1]) + fraction)
         return found
 
     def positions_in(self, values: Iterable[str]) -> Integers:

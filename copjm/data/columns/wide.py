@@ -110,6 +110,7 @@ def _interleaved(parts: Sequence[TextColumn]) -> TextColumn:
     return replace(
         cells,
         typed=any(part.typed for part in parts),
+        verbatim=any(part.verbatim for part in parts),
         order=tuple(dict.fromkeys(level for part in filled for level in part.order or ())) if factor else None,
         labels=labels if factor else {},
         annotations={} if factor else labels,

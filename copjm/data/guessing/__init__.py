@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from copjm.config.data import DAYS_IN
 from copjm.config.formulas.expressions import quote
+from copjm.data.assembly.ties import written_step
+from copjm.data.columns.times import OUTLASTING, SLIVER, USUAL_UNITS
 from copjm.data.columns.wide import wide_as_yaml
-from copjm.data.guessing.adam import adam_lines
 from copjm.data.guessing.profiles import Guess, Profile
 from copjm.data.guessing.roles import Roles
 from copjm.data.guessing.status import guess_causes, guess_events, prefer_causes, status_lines
@@ -82,7 +84,7 @@ def _data_lines(survey: Survey, roles: Roles) -> Iterator[str]:
         elif sheet and survey.visits.where:
             yield "subjects_where: {}  # so that `where` filters the visits alone"
     if survey.is_adam:
-        yield from adam_lines(survey, roles)
+        yield from _adam_lines(survey, roles)
     elif roles.changing:
         names = ", ".join(map(as_yaml, [*dict.fromkeys(each.name for each in roles.changing)][:_MOST_CHANGING]))
         yield f"# time_varying: [{names}]  # these change within a subject; list those that `survival` uses"
@@ -98,6 +100,53 @@ def _clock_lines(roles: Roles) -> Iterator[str]:
             yield f"date_format: {as_yaml(time.packed)}  # GUESS: the dates are written as numbers"
     if roles.origin or (time and end and time.unit and end.unit):
         yield "unit: years  # GUESS: the model's unit of time"
+
+
+def _adam_lines(survey: Survey, roles: Roles) -> Iterator[str]:
+    """Yields the config's lines for CDISC's ADaM: the unit of follow-up, and each kind of irregular row that occurs."""
+    time, end, marker, subject = roles.time.column, roles.end.column, roles.marker.column, survey.visit_rows.subject
+    if not (time and end and marker and time.ordered and end.ordered):
+        return
+    times, ends = time.times, survey.at_visits(end)
+    if roles.origin and roles.origin.column:
+        start = survey.at_visits(roles.origin.column)
+        times, ends = times - start, ends - start
+    unit = _unit_of_follow_up(survey) if end.kind == "number" and end.called("aval") else None
+    ends = ends * DAYS_IN[unit or "days"]
+    rounding = written_step(end.values).max() / 2 * DAYS_IN[unit or "days"] * (end.kind == "number")
+    reach = np.nanmax(times) / np.nanmax(ends)
+    if unit and (unit != "days" or not SLIVER < reach < OUTLASTING):
+        yield f"recorded_in: {{time: days, end: {unit}}}  # GUESS: by the subject table, AVAL is in {unit}"
+        yield f"unit: {unit}"
+    measured = ~np.isnan(marker.values)
+    timed = measured & ~np.isnan(times)
+    late, repeated = timed & (times - ends > rounding), timed.sum() - len(np.unique(subject[timed] + 1j * times[timed]))
+    faults = {
+        "missing_follow_up: drop-subjects": (len(np.unique(subject[np.isnan(ends)])), "subject", "no follow-up"),
+        "missing_times: drop": (np.sum(measured & np.isnan(time.values)), "measurement", "no time"),
+        "visits_after_end: drop": (late.sum(), "visit", "a time after the end of follow-up"),
+        "negative_times: baseline": (np.sum(timed & (times < 0)), "visit", "a time before 0"),
+        "duplicate_visits: mean": (repeated, "visit", "the time of another"),
+    }
+    if reach > OUTLASTING and end.kind == "number" and not unit:  # more likely another unit, which `check` will say
+        del faults["visits_after_end: drop"]
+    for line, (count, noun, fault) in faults.items():
+        if count:
+            yield f"{line}  # GUESS: for {counted(count, noun)} with {fault}"
+
+
+def _unit_of_follow_up(survey: Survey) -> str | None:
+    """Returns the unit of AVAL, from the dates beside it, from AVALU, or from a PARAM such as `Survival (months)`."""
+    columns = survey.follow_up.columns
+    start, stop, length = map(survey.follow_up.called, ("startdt", "adt", "aval"))
+    if start and stop and length and start.kind == stop.kind == "date" and start.ordered and stop.ordered:
+        days = np.nanmax(stop.values - start.values) / np.nanmax(length.values)
+        if unit := next((unit for unit in USUAL_UNITS if abs(days / DAYS_IN[unit] - 1) < 0.1), None):
+            return unit
+    stated = [word for column in columns if column.called("avalu") for word in column.words]
+    stated += [word.rpartition("(")[2] for column in columns if column.called("param") for word in column.words]
+    units = (word.casefold().rstrip("s)") + "s" for word in stated)
+    return next((unit for unit in units if unit in USUAL_UNITS), None)
 
 
 def _model_lines(survey: Survey, roles: Roles) -> list[str]:
