@@ -8,7 +8,7 @@ import pytest
 from copjm.config.data import DataSettings
 from copjm.config.formulas.parsing import CauseFormulas, Formulas, MarkerFormulas
 from copjm.data.loading import load_cohort
-from copjm.errors import DataError
+from copjm.errors import ConfigError, DataError
 
 TABLE = """id,time,end,status,a,b,batch
 1,0,4,1,1.0,10,p
@@ -128,6 +128,11 @@ def test_a_formula_need_be_defined_only_at_its_own_markers_visits():
 def test_a_marker_with_no_value_is_refused():
     with pytest.raises(DataError, match=r"no measurement is left \(for marker 'b'\)"):
         load(pd.read_csv(io.StringIO(TABLE)).assign(b=None).to_csv())
+
+
+def test_the_time_is_no_marker():
+    with pytest.raises(ConfigError, match="needs a column other than 'time'"):
+        load(b="time ~ 1")
 
 
 def test_candidates_that_name_one_marker_differently_share_its_rows():

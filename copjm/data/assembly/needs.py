@@ -55,6 +55,8 @@ class Needs:
 
         markers: dict[str, tuple[str, ...]] = {}
         for marker, formula in fixed:
+            if not without_time(formula.response_columns):
+                raise ConfigError(f"The left side of a marker's formula needs a column other than '{settings.time}'.")
             markers[marker] = without_time((*markers.get(marker, ()), *formula.response_columns))
         users = defaultdict[str, set[str]](set)
         for marker, formula in fixed:  # candidates may give one marker different names
