@@ -12,7 +12,7 @@ import copjm
 from copjm.api.first_config import write_start
 from tests.api.test_fitting import TABLES
 
-REFERENCE = yaml.safe_load(Path(__file__).with_name("two_markers.yaml").read_text())
+REFERENCE = yaml.safe_load((Path(__file__).parents[1] / "reference/marker_fits.yaml").read_text())
 PBC_FILE = Path(copjm.__file__).parent / "templates" / "pbc.csv"
 MARKERS = {"bili": "log(bili) ~ time + age", "albumin": "albumin ~ time + age"}
 
@@ -27,9 +27,9 @@ def two(fit_pbc, pbc):
     return fit
 
 
-@pytest.mark.parametrize("family", REFERENCE)
-def test_the_fit_matches_the_reference(two, family):
-    model, expected = two(family), REFERENCE[family]
+@pytest.mark.parametrize(("name", "family"), [("two", "independence"), ("two-gaussian", "gaussian")])
+def test_the_fit_matches_the_reference(two, name, family):
+    model, expected = two(family), REFERENCE[name]
     table = model.coefficients().set_index("parameter")
     estimate, se = np.array(list(expected["estimates"].values())).T
     assert set(table.index) - set(expected["estimates"]) == {"lambda1"}  # the reference omits the rate

@@ -60,12 +60,13 @@ def _log_cdf(df: float, x: Floats) -> Floats:
 
 
 def _functions(df: float) -> Functions:
-    constant = betaln(df / 2, 0.5) - betaln((df + 1) / 2, 0.5) - df * np.log(2) - np.log1p(df) / 2
+    constant = betaln(df / 2, 0.5) - betaln((df + 1) / 2, 0.5) - np.log1p(df) / 2
     return {
         "atanh_rho": special.atanh_correlation,
         "event": partial(special.symmetric_quantile, partial(_upper_quantile, df)),
         "marker": lambda residual: np.sign(residual) * _upper_quantile(df, log_ndtr(-np.abs(residual))),
         "log_cdf": partial(_log_cdf, df + 1),
+        "log_cosh": special.log_cosh,
         "log_pdf": lambda x: constant - (df + 2) / 2 * np.log1p(x * x / (df + 1)),
     }
 
@@ -79,8 +80,10 @@ class _Hyperbolic:
         self.share = 1 / (1 + self.decay)  # e^|s| / (2 cosh s)
         self.tanh, self.sech_squared = (self.share * 2.0 - 1) * self.sign, self.decay * self.share * self.share * 4.0
 
-    def log_twice_cosh(self) -> Jet:
-        return self.s.chain(self.size + (1 + self.decay).log(), self.tanh, self.sech_squared)
+    def log_cosh(self, table: Tables) -> Jet:
+        """The table keeps the digits of a small value, which a large df multiplies."""
+        held = self.size.at_most(_PURE_TAIL)
+        return self.s.chain(table("log_cosh", Jet(held)).value + (self.size - held), self.tanh, self.sech_squared)
 
 
 def _link(r: Jet, table: Tables) -> Link:
@@ -113,7 +116,7 @@ def _log_survival(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
 def _log_density(log_h: Jet, residual: Jet, link: Link, table: Tables) -> Jet:
     event, marker = _Hyperbolic(table("event", log_h)), _Hyperbolic(table("marker", residual))
     x, excess = _conditional(event, marker, link)
-    jacobian = link[1].log() + event.log_twice_cosh() * (table.df + 1) - marker.log_twice_cosh()
+    jacobian = link[1].log() + event.log_cosh(table) * (table.df + 1) - marker.log_cosh(table)
     return table("log_pdf", x) - excess * (table.df + 2) + jacobian
 
 
