@@ -107,7 +107,8 @@ class Measurement(Formula):
 class Part(Formula):
     """This is the log of one part of the hazard's integral.
 
-    Its predictors are a'alpha + w'beta2, the gammas, and the fixed part of each association that has one.
+    Its predictors are a'alpha + w'beta2, the gammas, and the fixed part of each association that has one. The parts
+    themselves are what is summed, so its derivatives are those of the part, relative to the part's size.
     """
 
     with_mean: tuple[bool, ...]  # for each association
@@ -127,7 +128,8 @@ class Part(Formula):
         for gamma, random, with_mean in zip(gammas, inputs.random[:count], self.with_mean, strict=True):
             products.append(gamma * (next(fixed_parts) + random if with_mean else random))
         rises = list(map(operator.mul, gammas, inputs.random[count:]))
-        return log_part(rest + log_weight, products, rises, partial(inputs.table, "log_exprel"))
+        part = log_part(rest + log_weight, products, rises, partial(inputs.table, "log_exprel"))
+        return part.chain(part.value, 1.0, 1.0)
 
 
 class Case(IntEnum):

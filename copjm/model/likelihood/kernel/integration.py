@@ -5,10 +5,9 @@ integrand, Louis's (1982) identity gives
 
     score = mean(score given b),    Hessian = mean(Hessian given b) + variance(score given b)
 
-An interval's first predictor is the one that is not linear. It is l = log(sum over parts of exp(part)), so with each
-part's share p of that sum:
+An interval's first predictor is the one that is not linear. It is l = log H, where H is a sum of parts h:
 
-    gradient(l) = sum p gradient(part),    Hessian(l) = sum p (Hessian(part) + gradient(part)^2) - gradient(l)^2
+    gradient(l) = sum gradient(h) / H,    Hessian(l) = sum Hessian(h) / H - gradient(l) gradient(l)'
 """
 
 import math
@@ -214,10 +213,8 @@ class _Integral:
             sums[slot, field(0, 0, outer)] -= slope
             for part in loop(*self.parts_of(slot)):
                 weight, own, own_sums = slope * results[part, 0], results[part], self.parts.own.sums[part]
-                for v in loop(inner):
-                    for u in loop(v + 1):
-                        place = field(u, v, inner)
-                        own_sums[place] += weight * (own[place] + own[1 + u] * own[1 + v])
+                for k in loop(1 + inner, own.shape[0]):
+                    own_sums[k] += weight * own[k]
         intervals.add_curvature(self.gradient, self.gradient)
         intervals.add_curvature(self.gradient, intervals.columns)
         for slot in loop(intervals.count):
