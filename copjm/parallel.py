@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from importlib import import_module
 from itertools import islice
 from multiprocessing import parent_process, resource_tracker
 from pathlib import Path
@@ -75,6 +76,18 @@ class Workers:
     def processes(self, tasks: int, seconds: float) -> int:
         """Returns how many processes are worth starting for this much work. Those of a chosen back end run already."""
         return 1 if seconds < _WORTH_WORKERS and not _chosen_backend() else max(min(self.jobs, tasks), 1)
+
+    @contextmanager
+    def starting(self, module: str, seconds: float) -> Iterator[None]:
+        """Starts any workers that this much work will need, and has them import its module while the block runs."""
+        processes = 1 if _chosen_backend() else self.processes(self.jobs, seconds)
+        with results_of(_import, [module] * processes, processes) as imported:
+            yield
+            list(imported)
+
+
+def _import(module: str) -> None:
+    import_module(module)
 
 
 @contextmanager

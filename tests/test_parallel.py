@@ -120,3 +120,11 @@ def test_the_default_number_of_jobs_follows_joblibs_config():
         assert default_jobs() == 3
     with parallel_config("sequential"):
         assert default_jobs() == 1
+
+
+def test_workers_that_start_early_import_a_module_that_this_process_never_does():
+    with Workers(2).starting("tabnanny", seconds=100):
+        pass
+    with results_of(eval, ["'tabnanny' in __import__('sys').modules"] * 8, 2) as imported:
+        assert any(list(imported))
+    assert "tabnanny" not in sys.modules

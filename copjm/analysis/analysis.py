@@ -10,7 +10,7 @@ import numpy as np
 
 from copjm.analysis.diagnostics import Diagnostics
 from copjm.analysis.fitted import AnyFit, DataFacts, FittedMethod, FittedModel, stored_candidates
-from copjm.analysis.validation import validate_missing
+from copjm.analysis.validation import validating
 from copjm.config.candidates import Candidate, CandidateCause
 from copjm.config.fitting import DEFAULT_FOLDS, Folds
 from copjm.config.model import DEFAULT_SPLINE, CauseModel, HazardSettings, ModelSettings
@@ -289,6 +289,5 @@ def analyse(
     analysis.check_against(folder)
     folder.admit(analysis.config)
     folder.restrict_to_readers()
-    made = fit_missing(analysis, folder, workers, retry, methods, redo)
-    validate_missing(analysis.config, analysis.cohort, analysis.models, folder, workers)
-    return made
+    with validating(analysis.config, analysis.cohort, analysis.models, folder, workers):
+        return fit_missing(analysis, folder, workers, retry, methods, redo)

@@ -1,7 +1,8 @@
 """Predicts each subject's survival at the landmarks, from the full fit or from refits that leave the subject out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -70,10 +71,26 @@ def scheme_name(scheme: str | Folds) -> str:
     return scheme if isinstance(scheme, str) else f"{scheme.folds}-fold"
 
 
-def validate_missing(config: Config, cohort: Cohort, models: Sequence[Model], folder: Folder, workers: Workers) -> None:
-    """Stores the predictions that the folder lacks, for each model with a converged fit and each scheme."""
+@contextmanager
+def validating(
+    config: Config, cohort: Cohort, models: Sequence[Model], folder: Folder, workers: Workers
+) -> Iterator[None]:
+    """Lets the block make the fits, while any workers start. Then stores the predictions that the folder lacks."""
     if (prediction := config.assessment) is None:
+        yield
         return
+    pairs = product(models, prediction.validation)
+    due = [(model, scheme) for model, scheme in pairs if not _path(folder, model.name, prediction, scheme).exists()]
+    refits = sum(len(_folds(scheme, len(cohort.ids), prediction.seed, 0)) for _, scheme in due if scheme != APPARENT)
+    with workers.starting(__name__, refits * len(cohort.time) * _SECONDS_A_VISIT):
+        yield
+    _validate_missing(config, prediction, cohort, models, folder, workers)
+
+
+def _validate_missing(
+    config: Config, prediction: Prediction, cohort: Cohort, models: Sequence[Model], folder: Folder, workers: Workers
+) -> None:
+    """Predicts with each model that has a converged fit, under each scheme."""
     stored, options = stored_models(folder), options_of(config)
     due = [
         (model, scheme, path)

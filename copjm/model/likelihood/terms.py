@@ -164,7 +164,7 @@ class Interval(Formula):
         return tuple(Case) if self.families else (Case.UNCOVERED, Case.EVENT)
 
     def functions(self, df: float) -> Functions:
-        return {**copula_functions(self.copula, df), "normal_quantile": normal_quantile} if self.families else {}
+        return {"normal_quantile": normal_quantile, **copula_functions(self.copula, df)} if self.families else {}
 
     def prepare(self, inputs: Inputs) -> list[Jet]:
         rs, measured = [own[-1] for own in self._of_markers(inputs)], inputs.data[1::2]

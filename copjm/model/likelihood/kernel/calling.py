@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
 from threading import get_ident
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from copjm.model.compiler.tracing import Packed, kernel, lanes_of_zeros
 from copjm.model.compiler.vector import Precision
+from copjm.model.copulas import Copula
 from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, grade_line
 from copjm.model.likelihood.kernel.integration import evaluate_blocks
 from copjm.model.likelihood.kernel.lanes import Table
@@ -49,9 +51,9 @@ class Integrator:
 
     @cached_property
     def _graders(self) -> tuple[int, ...]:
-        return tuple(
-            kernel(grade_line, self._precision, each).address if each.families else 0 for each in self._intervals
-        )
+        """A cliff is where it is in any family, and its table comes first in all, so one kernel serves them."""
+        alike = (replace(each, copula=Copula()) for each in self._intervals)
+        return tuple(kernel(grade_line, self._precision, each).address if each.families else 0 for each in alike)
 
 
 @lru_cache(maxsize=256)
