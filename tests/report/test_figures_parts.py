@@ -47,6 +47,15 @@ def test_a_thinned_cloud_keeps_its_extremes_and_takes_its_trend_from_every_point
     np.testing.assert_allclose(thinned.trend[1], y[np.argsort(x)].reshape(12, -1).mean(axis=1))
 
 
+def test_the_rounding_of_equal_fitted_values_makes_no_trend():
+    fitted = np.repeat([0.1, 0.7], 300)
+    observed = fitted + np.random.default_rng(0).normal(size=600)
+    residual = observed - fitted
+    assert len(set(observed - residual)) > 2
+    means = [[0.1, 0.7], residual.reshape(2, -1).mean(axis=1)]
+    np.testing.assert_allclose(cloud(observed - residual, residual).trend, means)
+
+
 def test_the_cumulative_hazard_allows_for_ties_censoring_and_missing_residuals():
     residual, event = np.array([1, 1, 2, 3, *[4] * 9, np.nan]), np.array([1, 1, 0, 1, *[1] * 9, 1])
     steps = nelson_aalen(residual, event)

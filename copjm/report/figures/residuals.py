@@ -20,6 +20,7 @@ from copjm.report.summary import Summary
 
 _MOST_POINTS, _EXTREMES, _MOST_STEPS, _MOST_GROUPS = 2000, 20, 300, 12
 _FEWEST_AT_RISK = 10
+_ROUNDING = 1e-12
 _TREND = Style("#000000", (), "", 1.2)
 _AXES = (
     ("Marginal fit", "Marginal residual"),
@@ -92,8 +93,10 @@ def cloud(x: Floats, y: Floats) -> Cloud:
     count = points.shape[1]
     by_height = np.argsort(points[1])
     kept = np.unique([*spread(count, _MOST_POINTS), *by_height[:_EXTREMES], *by_height[-_EXTREMES:]]).astype(int)
-    # Equal x share a group, so that the order of the rows cannot make a trend.
-    group = np.searchsorted(points[0], points[0]) * min(max(count // 30, 1), _MOST_GROUPS) // max(count, 1)
+    # Equal x share a group, so that the order of the rows cannot make a trend. So do x that differ only by rounding:
+    # a fitted value is the observed one less its residual, so its last digits go with the residual.
+    rank = np.searchsorted(points[0], points[0] - _ROUNDING * np.abs(points[0]).max(initial=0.0))
+    group = rank * min(max(count // 30, 1), _MOST_GROUPS) // max(count, 1)
     return Cloud(points[:, kept], pd.DataFrame(points.T).groupby(group).mean().to_numpy().T)
 
 
