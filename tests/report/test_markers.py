@@ -84,6 +84,8 @@ def test_the_text_and_the_page_say_whose_each_part_is(summary):
     assert f"Frank for {ODD}" in page.text
     assert f"Copula: Frank for {ODD}" in one
     assert f"{ODD}.gamma.value" in one
+    assert "Both All Wald" in text
+    assert "Alone Wald" in text
     assert "<b>" not in page.source
     assert "cannot be compared" in " ".join(summary.attention)
     assert f"'{ODD}," in (summary.path / "tables/tau.csv").read_text()

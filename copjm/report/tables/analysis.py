@@ -162,9 +162,11 @@ def _tau_table(title: str, curves: pd.DataFrame) -> Table:
 def _tests_table(tests: pd.DataFrame, causes: Sequence[str]) -> Table:
     rows: list[Row | Heading] = []
     stubs = stub_columns("Candidate", *["Marker"] * ("marker" in tests), "Test")
+    with_markers = set(tests.loc[tests["marker"] != "", "candidate"]) if "marker" in tests else set()
     for cause, own in by_owner(tests, "cause", causes):
         rows += [Heading(titled("", cause) or ALL_CAUSES, major=True)] if causes else []
         for row in own.itertuples():
-            names = row.candidate, *([row.marker or "All"] if "marker" in tests else []), TESTS[row.test]
+            unnamed = "All" if row.candidate in with_markers else ""  # a lone marker has no name either
+            names = row.candidate, *([row.marker or unnamed] if "marker" in tests else []), TESTS[row.test]
             rows.append((*names, fixed(row.statistic, 2), count(row.df), p_value(row.p)))
     return Table("", [*stubs, *map(Column, ("Statistic", "df", "p"))], rows, stubs=len(stubs))
