@@ -76,7 +76,7 @@ class CohortDefaults:
         return self._with_hazards(block)
 
     def _with_hazards(self, block: HasHazards) -> HasHazards:
-        """A cause gets a hazard of its own where its choice is not the block's."""
+        """Returns the block with its baseline hazards chosen. A cause whose choice differs gets one of its own."""
         shared, by_cause = self._hazard(block.hazard, ""), dict(block.causes or {})
         for cause in self._config.causes:
             own = by_cause.get(cause) or (CauseModel() if isinstance(block, ModelSettings) else CandidateCause())

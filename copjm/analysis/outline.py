@@ -126,7 +126,10 @@ def _entry(entry: Floats) -> dict[str, Any]:
 
 
 def _visits(cohort: Cohort, entry: Floats) -> dict[str, Any]:
-    """Visit k is planned when a subject still followed has had k - 1/2 visits on average, so dropout does not count."""
+    """Returns a schedule of visits like the cohort's.
+
+    Visit k is planned when a subject still followed has had k - 1/2 visits on average, so dropout does not count.
+    """
     times, ends = np.sort(cohort.time), np.sort(cohort.end)
     so_far = np.cumsum(1 / (np.searchsorted(np.sort(entry), times, side="right") - np.searchsorted(ends, times)))
     halves = np.arange(0.5, min(so_far[-1], limits.VISITS))

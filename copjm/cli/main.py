@@ -52,7 +52,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Joint models of a marker and a time to event, linked by random effects and a time-varying copula.
+    """Joint models of markers and a time to event, linked by random effects and a time-varying copula.
 
     \b
     Example:

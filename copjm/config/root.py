@@ -213,7 +213,8 @@ class Config(Block):
             place = ("association" if block.association and not name else "longitudinal",)
             if (own := (block.causes or {}).get(cause)) and own.association:
                 place = ("causes", cause, "association")
-            fault = f"slope needs the marker's mean to change with time, but the {name or 'longitudinal'} formula has"
+            formula = f"the formula of '{name}'" if name else "the longitudinal formula"
+            fault = f"slope needs the marker's mean to change with time, but {formula} has"
             yield Problem((*keys, *place), f"{fault} no '{self._time}'. Add it there, or choose another association.")
 
     def _link_problems(self, name: str) -> Iterator[Problem]:

@@ -48,7 +48,7 @@ class Model:
         return replace(self, design=self.design.for_cause(position), request=request)
 
     def reporting(self, names: Collection[str]) -> "Model":
-        """A user's method has the associations that it reports, if any: they decide what its hazard ratios mean."""
+        """Returns the model with any associations that a user's method reports, which define its hazard ratios."""
         causes = []
         for own in self.request.causes:
             reported = tuple(each for each in ASSOCIATIONS.values() if qualified(own.name, each.name) in names)

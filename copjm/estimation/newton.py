@@ -64,7 +64,7 @@ class Quadratic:
         return whitening_of(information) * self._units
 
     def improved_by(self, trial: Point, noise: float) -> bool:
-        """Where a loss is within the noise, a smaller gradient decides (Deuflhard's monotonicity test)."""
+        """Tells whether the trial point is better. For a loss within the noise, Deuflhard's gradient test decides."""
         if not math.isfinite(gain := trial.loglik - self.point.loglik):
             return False
         return gain > 0 or (gain > -noise and self._solve(trial.gradient)[1] < self.decrement)

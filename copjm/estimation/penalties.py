@@ -135,8 +135,9 @@ class _Roughness:
         return axes @ (np.diag(shares @ variances - 1) + (estimates.T * shares) @ estimates) @ axes.T
 
     def _at(self, weights: Floats, point: Evaluation, total: Floats) -> _OtherWeights:
-        """The posterior of log k is the Laplace marginal likelihood over k, as from a flat prior on the variance 1 / k.
+        """Approximates the fits at other weights k of the penalty, from the fit at this point.
 
+        The posterior of log k is the Laplace marginal likelihood over k, as from a flat prior on the variance 1 / k.
         The marginal likelihood alone is nearly level from a moderate k to a straight line wherever the data are weak,
         and its peak then flattens real curves. With two differences that prior leaves no peak, so it is flat on the SD.
         """

@@ -51,7 +51,7 @@ class _Timeline:
     def __init__(
         self, posterior: Posterior, pair: Integers, since: Floats, visits: Floats, horizons: Floats, knots: Floats
     ) -> None:
-        """`since` (causes, rows) has the last visits. A row starts there or at its landmark, whichever is later."""
+        """Orders each row's times, from its landmark or, if later, its last visit in `since` (causes, rows)."""
         self.pair, self.since, self.rows = pair, since.min(axis=0), np.arange(len(pair))[:, None]
         start = np.maximum(self.since, posterior.landmark[pair])
         last = np.maximum(horizons.max(axis=1, initial=0.0), start)
@@ -116,7 +116,7 @@ class Future:
     """Gives the chances by horizons (m, k), in any order. A horizon at or before the landmark has been survived."""
 
     def __init__(self, posterior: Posterior, horizons: Floats, tolerance: float, by_cause: bool) -> None:
-        """`tolerance` bounds the error of each step of an incidence, and of each rule over an unseen error."""
+        """Plans the integrals. `tolerance` bounds the error of an incidence's steps and of rules over unseen errors."""
         spec, m, causes = posterior.spec, len(posterior), len(posterior.spec.causes)
         self._posterior, self._tolerance, self._by_cause = posterior, tolerance, self.outcomes(posterior, by_cause) > 1
         last, (visits, chances) = horizons.max(axis=1, keepdims=True, initial=0.0), posterior.next_visits

@@ -54,7 +54,7 @@ class PlannedGap:
         return VisitTimes(np.maximum(last + self.gap, landmark)[:, None], np.ones((len(last), 1)))
 
     def following(self, visit: Floats, until: float) -> Floats:
-        """Far ahead the gaps double, so that any horizon takes few of them."""
+        """Returns the visits that follow this one. Far ahead the gaps double, so that any horizon takes few."""
         counts = _GAP_COUNTS[_GAP_COUNTS * self.gap < until - visit.min(initial=np.inf)]
         return visit[:, None] + self.gap * counts
 
@@ -109,7 +109,7 @@ class VisitGaps:
         return cls(tuple(means.tolist()), tuple(chances.tolist()), whole.never)
 
     def after(self, last: Floats, landmark: Floats) -> VisitTimes:
-        """Where every gap in the data had ended by now, the visit is overdue and comes at once."""
+        """Returns the next visit's times and chances. One that is overdue by every gap in the data comes at once."""
         waited = landmark - last + 10.0**-_DIGITS * max(self.gaps, default=0.0)
         first, kind = np.unique(np.searchsorted(self._sums[0], waited), return_inverse=True)
         gaps, chances = self._grouped(first, min(_TIMES_OF_GAPS, max(len(self.gaps), 1)))

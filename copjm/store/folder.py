@@ -55,7 +55,7 @@ class Folder:
     """Stands for a results folder, which admits only configs whose results fit beside those that it holds."""
 
     def __init__(self, path: str | os.PathLike[str], defaults: int = FORMAT_VERSION) -> None:
-        """A folder that has no run yet is begun under the `defaults` of this format."""
+        """Points at a results folder. If it has no run yet, `defaults` is the format whose defaults it will take."""
         self.path, self._defaults_if_new = Path(path), defaults
         self.files, self._noted = WrittenFiles(self.path), False
 

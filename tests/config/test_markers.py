@@ -74,7 +74,7 @@ def test_markers_keep_their_order_when_stored_and_merge_by_name_when_extended(wr
         ({f"{OWN}.association": "valeu"}, f"{OWN}.association", "Did you mean 'value'?"),
         ({f"{OWN}.association": ["none", "value"]}, f"{OWN}.association", "cannot be 'none'"),
         ({OWN: "log(bili) ~ 1"}, OWN, "models log(bili), as bili does"),
-        ({OWN: {"formula": "albumin ~ 1", "association": "slope"}}, "model.longitudinal", "albumin formula has no"),
+        ({OWN: {"formula": "albumin ~ 1", "association": "slope"}}, "model.longitudinal", "of 'albumin' has no"),
         ({"model.longitudinal": {}}, "model.longitudinal", "must not be empty"),
         ({"model.longitudinal": [BILI, ALBUMIN]}, "model.longitudinal", "or markers by name"),
         ({"model.longitudinal": {"formula": BILI}}, "model.longitudinal", "needs the marker's name"),

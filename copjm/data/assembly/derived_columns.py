@@ -193,7 +193,7 @@ class _Origin:
     """Finds the columns from which a function of time was made, and says what to write in its place."""
 
     def __init__(self, function: TimeFunction, subjects: Subjects, still: Integers) -> None:
-        """`still` has the subjects whose records all have one value."""
+        """Looks for the columns that explain the function. The subjects in `still` have one value in all records."""
         self._function, self._time = function, quote(subjects.settings.time)
         self._level = float(np.median(function.level))
         self._one_level = _mostly(np.abs(function.level - self._level) <= function.error)

@@ -104,7 +104,7 @@ class VisitRows:
                 own.leave_out(column.missing, f"with no value of '{column.name}'")
 
     def require_time(self) -> None:
-        """Applies `missing_times`."""
+        """Refuses or leaves out the visits with no time, as `missing_times` says."""
         if self.subjects.settings.missing_times == "error":
             advice = "Set `data.missing_times: drop` to leave those visits out."
             self.refuse(self.recorded.missing, f"'{self.recorded.name}' is missing", advice)
@@ -130,7 +130,7 @@ class VisitRows:
         self.leave_out(late, "after the end of follow-up")
 
     def require_entry(self) -> None:
-        """Applies `visits_before_entry`."""
+        """Refuses or leaves out the visits before a subject's entry, as `visits_before_entry` says."""
         entry, settings = self.subjects.entry[self.subject], self.subjects.settings
         early = (self.time < entry * (1 - ROUNDING)) & self.kept
         if settings.visits_before_entry == "error" and early.any():
@@ -175,7 +175,7 @@ class VisitRows:
                 )
 
     def require_start(self) -> None:
-        """Applies `negative_times`."""
+        """Refuses, leaves out or moves the visits before time zero, as `negative_times` says."""
         early, rule = self.time < 0, self.subjects.settings.negative_times
         if rule == "error" and (early & self.kept).any():
             advice = (

@@ -89,7 +89,7 @@ class CoxModel:
         self.estimates, self.loglik = self._point.theta, self._point.loglik
 
     def covariance(self, sandwich: bool, subjects: int) -> Floats:
-        """The sandwich is Lin and Wei's, with each subject's rows as one cluster."""
+        """Returns the estimates' covariance. The sandwich is Lin and Wei's, with each subject as one cluster."""
         inverse = np.linalg.inv(self._point.information).astype(float)
         if not sandwich:
             return inverse
