@@ -81,6 +81,19 @@ def test_the_next_place_serves_when_the_first_cannot_and_an_edit_anywhere_is_not
     assert added(source, **places) == "2.0 compiled\n"
 
 
+def test_code_that_changed_in_mid_run_is_not_kept_for_the_old_source(source, tmp_path):
+    edit = "import copjm.model.compiler.cache, pathlib; pathlib.Path('copjm/model/added.py').write_text('STEP = 2')"
+    python(
+        "-c",
+        f"{edit}; TIMES, PLACE = (1,), 0{PROGRAM}",
+        folder=source,
+        PYTHONPATH=source,
+        COPJM_CACHE=tmp_path / "cache",
+    )
+    (source / "copjm/model/added.py").write_text("STEP = 1")
+    assert added(source, COPJM_CACHE=tmp_path / "cache") == "1.0 compiled\n"
+
+
 def test_kernels_that_different_processes_compiled_are_not_mistaken_for_each_other(source, tmp_path):
     runs = [added(source, times, COPJM_CACHE=tmp_path / "cache") for times in ((1,), (10,), (1, 10))]
     assert runs == ["1.0 compiled\n", "10.0 compiled\n", "11.0 loaded\n"]

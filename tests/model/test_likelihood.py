@@ -1,13 +1,22 @@
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
+from copjm.data.cohort import Cohort
+from copjm.data.formulas.design import Design
 from copjm.model.compiler.vector import LANES
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.kernel.calling import _workspace
 from copjm.model.likelihood.kernel.layout import LaneLayout
+from copjm.model.markers import MARKER_FAMILIES, gaussian
+from copjm.model.spec import MarkerSpec, ModelSpec
+from tests.data.formulas.simple import one_marker
 from tests.model.cases import COPULAS, ONE_OF_EACH, RANDOM, awkward_matrices, awkward_model, label, likelihood_of
-from tests.model.simple import changed
+from tests.model.simple import changed, simple_parameters
 from tests.reference import REFERENCE_COPULAS, likelihood_model, likelihood_sample, plain, table
 
 REFERENCE_TOLERANCE = 1e-5  # the reference is good to 1e-6, and a rule of 40 nodes has an error of its own
@@ -182,3 +191,66 @@ def test_what_other_models_leave_in_the_scratch_space_changes_nothing(random):
         assert_array_equal(evaluated(copula), fresh)
         assert np.isfinite(fresh).all()
         assert _workspace.cache_info().hits > 0
+
+
+def irregular_matrices(mean, subjects=300, visits=8):
+    rng = np.random.default_rng(0)
+    end, subject = rng.uniform(0.5, 10, subjects), np.arange(subjects).repeat(rng.integers(1, visits + 1, subjects))
+    time = rng.random(len(subject)) * end[subject]
+    time = time[np.lexsort((time, subject))]
+    columns = {"time": time, "y": rng.normal(size=len(time))}
+    cohort = Cohort(
+        ids=np.arange(subjects).astype(str),
+        subject=subject,
+        time=time,
+        end=end,
+        event=end < 0,
+        visits=columns,
+        baseline={},
+    )
+    return Design.learn(one_marker(f"y ~ {mean}", "~ 1", "~ time"), cohort, "time").matrices(cohort)
+
+
+@pytest.mark.parametrize("mean", ["poly(time, 5)", "bs(time, df=5)", "ns(time, df=4)"])
+def test_a_flexible_mean_at_a_few_close_visits_keeps_its_digits(mean):
+    """With gamma = 0 and no event, a subject's likelihood is a normal density times exp(-rate x end)."""
+    matrices, spec, D = irregular_matrices(mean), ModelSpec(), np.diag([1, 0.04])
+    (marker,) = matrices.markers
+    beta = np.linspace(-1, 1, marker.x.shape[1])
+    theta = spec.blocks(matrices).theta(simple_parameters(beta, [], D, 0.5, [0], [0.1]))
+    errors, expected = marker.y - marker.x @ beta, -0.1 * matrices.end
+    for subject in range(matrices.subjects):
+        z = marker.z[own := marker.subject == subject]
+        expected[subject] += stats.multivariate_normal(cov=z @ D @ z.T + 0.25 * np.eye(len(z))).logpdf(errors[own])
+    assert_allclose(likelihood_of(matrices, spec).evaluate(theta, 3).subject_logliks, expected, rtol=0, atol=1e-9)
+
+
+def test_a_linked_family_need_not_be_finite_at_zero(monkeypatch):
+    """A log-normal marker has the likelihood of its log, less the Jacobian."""
+    lognormal = replace(
+        gaussian.FAMILY,
+        log_density=lambda y, *others: gaussian.log_density(np.log(y), *others) - np.log(y),
+        normal_score=lambda y, *others: gaussian.normal_score(np.log(y), *others),
+        quadratic=False,
+    )
+    monkeypatch.setitem(MARKER_FAMILIES, "lognormal", lognormal)
+    matrices, spec, parameters = awkward_model(Copula("gaussian"))
+    theta, y = spec.blocks(matrices).theta(parameters), matrices.markers[0].y
+    expected = totals(likelihood_of(matrices, spec).evaluate(theta, 5))
+    expected[0] -= y.sum()
+    spec = replace(spec, markers=(MarkerSpec(spec.markers[0].name, "lognormal"),))
+    assert_allclose(totals(likelihood_of(changed(matrices, y=np.exp(y)), spec).evaluate(theta, 5)), expected, atol=1e-9)
+
+
+def test_data_sets_of_like_size_share_their_scratch_space():
+    _workspace.cache_clear()
+    for visits in range(200, 250, 5):
+        matrices, spec = irregular_matrices("time", 64, visits), changed(ModelSpec(), copula=Copula("gaussian"))
+        likelihood_of(matrices, spec).evaluate(np.full(spec.blocks(matrices).size, -0.5), 3)
+    assert _workspace.cache_info().currsize <= 2
+
+
+def test_a_copy_of_a_pass_does_not_point_to_the_arrays_of_the_original():
+    matrices, spec, parameters = awkward_model(Copula())
+    point = likelihood_of(matrices, spec).evaluate(spec.blocks(matrices).theta(parameters), 3)
+    assert pickle.loads(pickle.dumps(point)).packed.address != point.packed.address

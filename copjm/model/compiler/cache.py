@@ -58,7 +58,8 @@ class CodeFiles:
         return content and CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: object, result: Any) -> None:
-        self.save(signature, dumps(result._reduce()))
+        if _fingerprint() == _FINGERPRINT:  # after an upgrade in mid-run, late imports do not match the folder's name
+            self.save(signature, dumps(result._reduce()))
 
     def load(self, signature: object) -> bytes | None:
         if not (folder := self.cache_path):
@@ -122,7 +123,7 @@ def cache_folder() -> Path | None:
     """Returns the first place that this user alone can write to, or None where there is none."""
     passed_over, found = [], None
     for root, chosen in _cache_roots():
-        folder = root / _fingerprint()
+        folder = root / _FINGERPRINT
         try:
             if not (fault := _make_private(folder, chosen)):
                 found = folder
@@ -164,7 +165,6 @@ def _cache_roots() -> Iterator[tuple[Path, bool]]:
             yield root, False
 
 
-@cache
 def _fingerprint() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -177,4 +177,5 @@ def _fingerprint() -> str:
     return f"{cpu}-{digest.hexdigest()[:16]}"
 
 
+_FINGERPRINT = _fingerprint()
 cache_folder()  # at once, so that a study says what is wrong with it before its workers, which keep quiet, compile

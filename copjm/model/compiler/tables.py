@@ -52,19 +52,19 @@ def interpolate(table: Floats, x: Floats) -> Floats:
     return np.polynomial.polynomial.polyval(local - 0.5, np.moveaxis(table[rows], -1, 0), tensor=False)
 
 
-class Table(NamedTuple):
+class FunctionTable(NamedTuple):
     coefficients: Lanes1
 
 
 @lru_cache(maxsize=64)
-def _table_of(function: Callable[[Floats], Floats], precision: Precision) -> Table:
+def _table_of(function: Callable[[Floats], Floats], precision: Precision) -> FunctionTable:
     if precision is SINGLE:  # its short pieces would magnify the function's own rounding, which the long ones smooth
         function = partial(interpolate, _table_of(function, DOUBLE).coefficients.reshape(-1, _PIECES[DOUBLE][2]))
     coefficients = tabulate(function, precision).reshape(-1, LANES)
     table = lanes_of_zeros(len(coefficients), precision=precision)
     with np.errstate(over="ignore"):
         table[:] = coefficients if precision is DOUBLE else coefficients * (np.abs(coefficients) > _NEGLIGIBLE)
-    return Table(table)
+    return FunctionTable(table)
 
 
 def packed_tables(functions: Functions, precision: Precision) -> Packed:
@@ -87,13 +87,14 @@ class KernelTables:
 
 
 class StageEnds(Exception):
-    pass
+    """This stops the tracing of a formula, once its stage has made its look-up."""
 
 
 class Stage:
-    """These are the `Tables` of one of a formula's loops, which reads what earlier loops kept, and adds one look-up.
+    """These are the `Tables` of one of several loops over the nodes, for each of which a formula is traced again.
 
-    A look-up is a long chain of dependent steps, and the CPU overlaps several nodes' only in a short loop.
+    Stage k reads the earlier look-ups from `kept`, adds look-up k in three fields, and ends. The last gives the term.
+    A look-up is a long chain of dependent steps, and the CPU overlaps those of several nodes only in a short loop.
     """
 
     def __init__(self, tables: Tables, kept: Any, number: int, last: bool) -> None:

@@ -167,6 +167,9 @@ class Packed:
         self._table, self.shape = np.array(numbers), (len(records),)
         self.address = _address_of(self._table) + self._table.itemsize
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Packed, self.records  # a copy has other addresses
+
 
 def _address_of(array: Any) -> int:
     """An array that is not contiguous raises a TypeError. `array.ctypes` is much slower."""
@@ -225,11 +228,8 @@ class Kernel:
         )
         name = f"{function.__module__}.{function.__name__}"
         self._compiled = cached_function(lambda values: trace(values), name, f"{precision.width} {settings}")
-        self.address, self._call, self._values = (
-            self._compiled.address,
-            self._compiled.ctypes,
-            ctypes.c_int64 * len(kinds),
-        )
+        self.address, self._call = self._compiled.address, self._compiled.ctypes
+        self._values = ctypes.c_int64 * len(kinds)
 
     def __call__(self, *arguments: Any) -> None:
         self._call(self._values(*[getattr(each, "address", each) for each in arguments]))

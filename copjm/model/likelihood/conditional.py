@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from copjm.model.arrays import Floats, Integers, sum_by
-from copjm.model.compiler.tables import KernelTables, Table, packed_tables
+from copjm.model.compiler.tables import FunctionTable, KernelTables, packed_tables
 from copjm.model.compiler.tracing import Lanes2, Packed, Reals1, kernel, lanes_of_zeros, loop
 from copjm.model.compiler.vector import DOUBLE, LANES
 from copjm.model.copulas import Copula
@@ -156,7 +156,7 @@ def _tables(copula: Copula) -> Packed:
 class _Flat(NamedTuple):
     inputs: Lanes2  # log H, each marker's score and r, and then, for several, whether each was measured
     outputs: Lanes2
-    tables: Annotated[Any, Table]
+    tables: Annotated[Any, FunctionTable]
     df: Reals1
 
 

@@ -99,7 +99,7 @@ class Likelihood:
             anchor = after.blocks.adapted
         nodes = nodes.astype(np.int64, copy=False) if isinstance(nodes, np.ndarray) else np.full(blocks, nodes)
         results = np.empty((blocks, size + 1, LANES)), np.empty((blocks, (size + 1) * (size + 2) // 2))
-        task = Pass(np.array(theta, float), nodes, not hold, anchor, placed, adapted, posterior, *results)
+        task = Pass(np.array(theta, float), nodes, not (after and hold), anchor, placed, adapted, posterior, *results)
         return self._pass(task, nodes, self._single and (after is None or after.single))
 
     def in_double(self, point: Evaluation) -> Evaluation:
@@ -133,8 +133,9 @@ class Likelihood:
         return float(np.abs([self.r_range(theta, k) for k in range(len(self.spec.causes))]).max())
 
     def _pass(self, task: Pass, nodes: Integers, single: bool) -> Evaluation:
-        if nodes.shape != (self._layout.lanes.blocks,) or task.theta.shape != (self.blocks.size,):
-            raise ValueError("The counts of nodes, or theta, are not this likelihood's.")  # the kernel would not check
+        shapes = (blocks := self._layout.lanes.blocks,), (self.blocks.size,), (blocks, self.effects)
+        if (nodes.shape, task.theta.shape, task.anchor.shape[:2]) != shapes:  # the kernel would not check
+            raise ValueError("The counts of nodes, theta or the earlier pass are not this likelihood's.")
         # The coefficients bound a B-spline, and are quicker to look at.
         bound = max(map(abs, task.theta[self.blocks[Role.TAU].in_theta].tolist()), default=0)
         in_single = single and not (bound > _STEEPEST_IN_SINGLE and self.steepest(task.theta) > _STEEPEST_IN_SINGLE)

@@ -27,6 +27,7 @@ from copjm.model.copulas.gaussian import normal_quantile
 from copjm.model.hazard.function import log_part
 from copjm.model.jets import Jet, Tables, composed
 from copjm.model.markers import MARKER_FAMILIES, gaussian
+from copjm.model.markers.family import MarkerFamily
 from copjm.model.matrices import Visits
 
 
@@ -100,7 +101,13 @@ class Measurement(Formula):
 
     def term(self, case: int, inputs: Inputs) -> Jet:
         (fixed, *ancillary), (y, visits) = inputs.predictors, inputs.data
-        return MARKER_FAMILIES[self.family].log_density(y, fixed + inputs.random[0], *ancillary) * visits
+        family = MARKER_FAMILIES[self.family]
+        return _if_measured(family, family.log_density(y, fixed + inputs.random[0], *ancillary) * visits, visits)
+
+
+def _if_measured(family: MarkerFamily, jet: Jet, count: Any) -> Jet:
+    """A lane with no measurement has y = 0, where a family that is not quadratic may have no finite value."""
+    return jet if family.quadratic else jet.where(count > 0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -173,9 +180,10 @@ class Interval(Formula):
     def copula_inputs(self, inputs: Inputs) -> tuple[Jet, list[Jet], list[Jet]]:
         """Returns log H, and each linked marker's normal score and r."""
         scores, rs = [], []
-        markers = zip(self.families, self._of_markers(inputs), inputs.random[1:], inputs.data[::2], strict=True)
-        for family, (fixed, *ancillary, r), random, y in markers:
-            scores.append(MARKER_FAMILIES[family].normal_score(y, fixed + random, *ancillary))
+        for k, (fixed, *ancillary, r) in enumerate(self._of_markers(inputs)):
+            family, (y, measured) = MARKER_FAMILIES[self.families[k]], inputs.data[2 * k : 2 * k + 2]
+            score = family.normal_score(y, fixed + inputs.random[1 + k], *ancillary)
+            scores.append(_if_measured(family, score, measured))
             rs.append(r)
         return inputs.predictors[0] + inputs.predictors[1] * inputs.random[0], scores, rs
 

@@ -13,8 +13,8 @@ from copjm.model.compiler.vector import Precision
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.kernel.cliffs import CLIFF_FIELDS, grade_line
 from copjm.model.likelihood.kernel.integration import evaluate_blocks
-from copjm.model.likelihood.kernel.lanes import Table
-from copjm.model.likelihood.kernel.records import WIDEST, Model, Rule, Rules, TermsWork, Work, field
+from copjm.model.likelihood.kernel.lanes import TermTable
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Rule, Rules, TermsWork, Work, second_derivative
 from copjm.model.likelihood.kernel.rules import node_by_node, product_rule
 from copjm.model.likelihood.terms import Sizes
 
@@ -22,14 +22,15 @@ from copjm.model.likelihood.terms import Sizes
 class Integrator:
     """An integrator makes the passes of one model in one precision."""
 
-    def __init__(self, model: Model, tables: list[Table], precision: Precision, effects: int, threads: int) -> None:
+    def __init__(self, model: Model, tables: list[TermTable], precision: Precision, effects: int, threads: int) -> None:
         self._model, self._precision, self._threads = Packed(model), precision, threads
         self._kernel, causes = kernel(evaluate_blocks, precision, effects), model.causes
         self._intervals = [each.formula for each in tables[-2 * causes : -causes]]
-        slots = [max((each.first[1:] - each.first[:-1]).tolist()) | 3 for each in tables]  # rounded up, to be shared
+        longest = (max((each.first[1:] - each.first[:-1]).tolist()) for each in tables)
+        slots = [2 ** count.bit_length() - 1 | 3 for count in longest]  # rounded up, so that workspaces are shared
         gradients = [0] * (1 + model.markers) + [len(each.place) for each in tables[-causes:]] + [0] * causes
         of_tables = tuple(zip([each.formula.sizes for each in tables], slots, gradients, strict=True))
-        self._effects, self._sizes = effects, (precision, effects, max(model.local.tolist()) + 1, of_tables)
+        self._effects, self._sizes = effects, (precision, effects, max(model.place_in_phi.tolist()) + 1, of_tables)
 
     def run(self, task: Packed, even_from: float, by_node: bool, steep: bool) -> None:
         """Makes a packed `Pass`. Rules of `even_from` nodes are even, and graded towards cliffs if tau is `steep`."""
@@ -74,7 +75,7 @@ def _workspace(
     """Each thread keeps its scratch space from one fit to the next, since fresh memory is slow to touch."""
     zeros, moments, of_tables = partial(lanes_of_zeros, precision=precision), size + q + 1, []
     for (predictors, _, _, prepared), slots, columns in tables:
-        fields = field(0, predictors, predictors)
+        fields = second_derivative(0, predictors, predictors)
         inputs = zeros(slots, predictors), zeros(slots, prepared, fields)
         of_tables.append(TermsWork(*inputs, zeros(WIDEST, slots, fields), zeros(slots, fields), zeros(columns, slots)))
     of_line = zeros(q), zeros(WIDEST), zeros(longest, 2), zeros(CLIFF_FIELDS)

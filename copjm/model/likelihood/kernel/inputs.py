@@ -12,20 +12,20 @@ from copjm.model.compiler.vector import LANES, Precision
 from copjm.model.covariance import Covariance
 from copjm.model.hazard.function import Hazard
 from copjm.model.hazard.time_rule import Panels, TimeRule
-from copjm.model.likelihood.kernel.lanes import Fields, Placement, SubjectLanes, Table
+from copjm.model.likelihood.kernel.lanes import Fields, Placement, SubjectLanes, TermTable
 from copjm.model.likelihood.terms import Case, Interval, Intervals, Measurement, Part, Prior, follow_up
 from copjm.model.matrices import ModelMatrices, Visits
 from copjm.model.parameters import Role
 from copjm.model.spec import CauseSpec, MarkerSpec
 from copjm.model.tau import TauBasis
 
-_NO_PIVOT = 1e-13  # of a column's sum of squares: less is rounding error
+_NO_PIVOT = 1e-26  # of a column's sum of squares: less is rounding error
 
 Places = dict[Role, list[int]]  # in phi, of one marker's or cause's parameters
 
 
 @lru_cache(maxsize=32)
-def prior_table(covariance: Covariance, places: tuple[int, ...], blocks: int, precision: Precision) -> Table:
+def prior_table(covariance: Covariance, places: tuple[int, ...], blocks: int, precision: Precision) -> TermTable:
     """Every lane has a term for each effect, so that an empty lane's integral is finite too."""
     q, (rows, columns) = covariance.effects, covariance.in_theta
     entries = [rows == columns, *((columns == j) & (rows > j) for j in range(q - 1))]  # of T, for each predictor
@@ -35,7 +35,7 @@ def prior_table(covariance: Covariance, places: tuple[int, ...], blocks: int, pr
         loadings = [(slice(q), effect == which) for which in (own, *range(q - 1))]
         return Fields([], loadings, [(np.compress(each, places), rows[each, None] == own) for each in entries])
 
-    return Table.of(Prior(q), Placement.of(np.arange(blocks * LANES).repeat(q), blocks), fields_of, q, precision)
+    return TermTable.of(Prior(q), Placement.of(np.arange(blocks * LANES).repeat(q), blocks), fields_of, q, precision)
 
 
 class MarkerInputs:
@@ -55,7 +55,7 @@ class MarkerInputs:
         predictors = [(fixed, columns[: len(fixed)]), *(([place], 1.0) for place in self.places[Role.ERROR])]
         return Fields([columns[-1]], [(self._in_b, columns[len(fixed) : -1])], predictors)
 
-    def measurements(self, lanes: SubjectLanes, precision: Precision) -> Table:
+    def measurements(self, lanes: SubjectLanes, precision: Precision) -> TermTable:
         subject, columns, visits = self.matrices.subject, self.columns, np.ones(len(self.matrices.y))
         if self.spec.family.quadratic:
             measured, (subject, row) = np.bincount(subject), self._factors.diagonal().nonzero()
@@ -67,7 +67,7 @@ class MarkerInputs:
             return fields._replace(data=[*fields.data, visits[rows]])
 
         placement = Placement.of(lanes.position[subject], lanes.blocks)
-        return Table.of(Measurement(self.spec.family_name), placement, fields_of, self._effects, precision)
+        return TermTable.of(Measurement(self.spec.family_name), placement, fields_of, self._effects, precision)
 
     def z_products(self) -> Floats:
         """Returns Z'[Z y], with shape (q, q + 1, subjects), for those who have a measurement."""
@@ -76,25 +76,36 @@ class MarkerInputs:
 
     @cached_property
     def _factors(self) -> Floats:
-        """Each subject's Cholesky factor of its columns has a few rows, with the same squares as all its visits."""
-        columns, subject, size = self.columns[:, :-1], self.matrices.subject, len(self.columns)
+        """Each subject's triangular factor of its columns has a few rows, with the same squares as all its visits.
+
+        It comes from modified Gram-Schmidt, since a spline at a few visits has cross-products too near singular.
+        """
+        columns, subject, size = self.columns[:, :-1].copy(), self.matrices.subject, len(self.columns)
         factors, first = np.zeros((size, size, self._subjects)), np.diff(subject, prepend=-1).nonzero()[0]
-        for i in range(size):
-            row = factors[i, i:]
-            row[:, subject[first]] = np.add.reduceat(columns[i] * columns[i:], first, axis=1)
-            least = row[0] * _NO_PIVOT
-            row -= np.einsum("kn,kjn->jn", factors[:i, i], factors[:i, i:])
-            row /= np.sqrt(np.where(row[0] > least, row[0], np.inf))
+        measured, counts = subject[first], np.diff(first, append=len(subject))
+        for i, least in enumerate(np.add.reduceat(columns**2, first, axis=1) * _NO_PIVOT):
+            products = np.add.reduceat(columns[i] * columns[i:], first, axis=1)
+            square = np.where(products[0] > least, products[0], np.inf)
+            factors[i][i:, measured] = products / np.sqrt(square)
+            columns[i + 1 :] -= (products[1:] / square).repeat(counts, axis=1) * columns[i]
         return factors
 
 
-class _Covered(NamedTuple):
+class _Split(NamedTuple):
+    """This says how follow-up is split: at which markers' visits, and how finely for the hazard's integral."""
+
+    linked: tuple[int, ...]
+    halvings: int
+    precision: Precision
+
+
+class _PlacedIntervals(NamedTuple):
     """A cause's intervals have these slots and parts, whatever its copula and tau are."""
 
     placement: Placement  # with a group for each case of each block
     visit: Integers  # of each interval
     first_part: Integers
-    parts: Table
+    parts: TermTable
 
 
 class CauseInputs:
@@ -112,31 +123,35 @@ class CauseInputs:
         self.hazard, self._places, self._markers, self._lanes, self._offsets = hazard, places, markers, lanes, offsets
         self._kept: dict[Any, tuple[Any, Any]] = {}
 
-    def tables(self, spec: CauseSpec, first_eta: int, halvings: int, precision: Precision) -> tuple[Table, Table]:
+    def tables(
+        self, spec: CauseSpec, first_eta: int, halvings: int, precision: Precision
+    ) -> tuple[TermTable, TermTable]:
         """Returns the intervals and their parts."""
-        asked = spec.linked, 0 if self.hazard.closed_form else halvings, precision
-        covered = self._last(self._cover, *asked, shared_by=asked)
-        table = self._last(self._intervals, asked, spec.tau, first_eta, shared_by=asked)
+        split = _Split(spec.linked, 0 if self.hazard.closed_form else halvings, precision)
+        table = self._memoised(self._intervals, split, spec.tau, first_eta, cache_key=split)
         formula = Interval(spec.copula.without_df, tuple(self._markers[k].spec.family_name for k in spec.linked))
-        return replace(table, formula=formula, df=spec.copula.df_or_nan), covered.parts
+        return replace(table, formula=formula, df=spec.copula.df_or_nan), self._placed(split).parts
 
     def tau_functions(self, spec: CauseSpec) -> Floats:
         """Returns the basis of r(t), with a row for each visit of the linked markers."""
-        return self._last(self._basis, spec.linked, spec.tau)
+        return self._memoised(self._basis, spec.linked, spec.tau)
 
-    def _last(self, make: Callable[..., Any], *arguments: Any, shared_by: Any = None) -> Any:
+    def _memoised(self, make: Callable[..., Any], *arguments: Any, cache_key: Any = None) -> Any:
         """Returns make(*arguments), and keeps the latest result, since families are fitted in turn."""
-        if (key := (make.__name__, shared_by)) not in self._kept or self._kept[key][0] != arguments:
+        if (key := (make.__name__, cache_key)) not in self._kept or self._kept[key][0] != arguments:
             self._kept[key] = arguments, make(*arguments)
         return self._kept[key][1]
 
     def _visits(self, linked: tuple[int, ...]) -> Visits:
-        return self._last(self.hazard.matrices.visits, linked, shared_by=linked)
+        return self._memoised(self.hazard.matrices.visits, linked, cache_key=linked)
 
     def _basis(self, linked: tuple[int, ...], tau: TauBasis) -> Floats:
         return tau.at(self._visits(linked).time)
 
-    def _cover(self, linked: tuple[int, ...], halvings: int, precision: Precision) -> _Covered:
+    def _placed(self, split: _Split) -> _PlacedIntervals:
+        return self._memoised(self._place_intervals, *split, cache_key=split)
+
+    def _place_intervals(self, linked: tuple[int, ...], halvings: int, precision: Precision) -> _PlacedIntervals:
         hazard, matrices, lanes, late = self.hazard, self.hazard.matrices, self._lanes, self._lanes.late
         by_case = follow_up(self._visits(linked), lanes.origin, hazard.covariates.event)
         copies = Intervals(late, lanes.origin[late], matrices.entry_times[late], np.full(len(late), -1))
@@ -157,8 +172,8 @@ class CauseInputs:
             return self._part_fields(subject, TimeRule._make(each[rows] for each in rule), formula.sloping)
 
         by_block = parts._replace(first=parts.first[placement.first[:: len(Case)]])
-        return _Covered(
-            placement, visit, parts.first, Table.of(formula, by_block, fields_of, matrices.effects, precision)
+        return _PlacedIntervals(
+            placement, visit, parts.first, TermTable.of(formula, by_block, fields_of, matrices.effects, precision)
         )
 
     def _part_fields(self, subject: Integers, rule: TimeRule, sloping: bool) -> Fields:
@@ -178,11 +193,8 @@ class CauseInputs:
 
     def _free_of_markers(self, subject: Integers, times: Floats) -> tuple[list[int], Floats]:
         """Returns the places and rows of a'alpha + w'beta2, where the constant covariates are one level."""
-        hazard, varies, covariates = (
-            self.hazard,
-            self.hazard.covariates.w_varies,
-            np.array(self._places[Role.COVARIATE]),
-        )
+        hazard, covariates = self.hazard, np.array(self._places[Role.COVARIATE])
+        varies = hazard.covariates.w_varies
         rows = dict(zip(self._places[Role.BASELINE], hazard.baseline.dense_rows(times).T, strict=True))
         for level in covariates[~varies][:1].tolist():
             rows.setdefault(level, np.ones(len(times)))
@@ -190,13 +202,13 @@ class CauseInputs:
             rows |= zip(covariates[varies].tolist(), hazard.w(subject, times).T[varies], strict=True)
         return list(rows), np.array(list(rows.values()))
 
-    def _intervals(self, asked: tuple[tuple[int, ...], int, Precision], tau: TauBasis, first_eta: int) -> Table:
-        (linked, _, precision), covered = asked, self._last(self._cover, *asked, shared_by=asked)
-        basis = np.vstack([self._last(self._basis, linked, tau), np.zeros(tau.size)]).T
+    def _intervals(self, split: _Split, tau: TauBasis, first_eta: int) -> TermTable:
+        (linked, _, precision), placed = split, self._placed(split)
+        basis = np.vstack([self._memoised(self._basis, linked, tau), np.zeros(tau.size)]).T
         measurement = np.column_stack([self._visits(linked).measurement, np.full(len(linked), -1)])
 
         def fields_of(rows: Integers) -> Fields:
-            visit, data, loadings = covered.visit[rows], [], [(slice(1), 1.0)]
+            visit, data, loadings = placed.visit[rows], [], [(slice(1), 1.0)]
             predictors = [([], 0.0), (self._places[Role.ASSOCIATION], self.hazard.z_intercept[:, None])]
             for k, marker in enumerate(self._markers[position] for position in linked):
                 own, etas = measurement[k, visit], range(first_eta + k * tau.size, first_eta + (k + 1) * tau.size)
@@ -206,8 +218,8 @@ class CauseInputs:
                 predictors += [*fields.predictors, (list(etas), basis.take(visit, axis=1))]
             return Fields(data, loadings, predictors)
 
-        first = covered.placement.first
-        by_block = covered.placement._replace(first=first[:: len(Case)].copy())
-        table = Table.of(None, by_block, fields_of, self.hazard.matrices.effects, precision)
+        first = placed.placement.first
+        by_block = placed.placement._replace(first=first[:: len(Case)].copy())
+        table = TermTable.of(None, by_block, fields_of, self.hazard.matrices.effects, precision)
         case = (np.arange(len(first) - 1) % len(Case)).repeat(first[1:] - first[:-1])
-        return replace(table, case=case, first_part=covered.first_part)
+        return replace(table, case=case, first_part=placed.first_part)

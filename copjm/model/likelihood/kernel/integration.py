@@ -21,7 +21,7 @@ from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.compiler.vector import SINGLE, Vector, current
 from copjm.model.hazard.time_rule import LOG_EMPTY
 from copjm.model.likelihood.kernel.nodes import adapt_nodes, matrix_at, place_nodes
-from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Rules, Work, field
+from copjm.model.likelihood.kernel.records import WIDEST, Model, Pass, Rule, Rules, Work, second_derivative
 from copjm.model.likelihood.kernel.slots import Columns, Slots
 from copjm.model.markers.gaussian import LOG_ROOT_TWO_PI
 
@@ -65,7 +65,7 @@ class _Block:
         for array in (work.phi, work.moments, work.curvature):
             array.scale(0)
         for i in loop(task.theta.shape[0]):
-            work.phi[model.local[i]] += model.mix[i, self.block] * task.theta[i]
+            work.phi[model.place_in_phi[i]] += model.multiplier[i, self.block] * task.theta[i]
         for slots in self.tables(every):
             slots.start()
         work.top[0], task.totals[self.block, task.totals.shape[1] - 1] = -math.inf, math.nan
@@ -154,11 +154,12 @@ class _Block:
                 hessian[i, j] = hessian[j, i] = second - means[i] * means[j]
         scores, sums = self.task.scores[block], self.task.totals[block]
         for i in loop(size):
-            mix, local = model.mix[i, block], model.local[i]
-            scores[i] = score = mix * means[local]
+            multiplier, place = model.multiplier[i, block], model.place_in_phi[i]
+            scores[i] = score = multiplier * means[place]
             sums[size * (size + 1) // 2 + i] = weight * score
             for j in loop(i + 1):
-                sums[i * (i + 1) // 2 + j] = weight * mix * model.mix[j, block] * hessian[local, model.local[j]]
+                both = weight * multiplier * model.multiplier[j, block]
+                sums[i * (i + 1) // 2 + j] = both * hessian[place, model.place_in_phi[j]]
         for k in range(self.effects):
             volume *= self.task.placed[block, k, k]
         scores[size] = loglik = work.top[0] + volume.log() + self.effects * LOG_ROOT_TWO_PI
@@ -167,7 +168,7 @@ class _Block:
 
 
 class _Integral:
-    """This sums the parts of each of a cause's intervals. In the results, a part's value gives way to its share."""
+    """This sums the parts h of each interval's H. `start_line` replaces each log h by h / H, for `end_line`."""
 
     def __init__(self, intervals: Slots, parts: Slots) -> None:
         self.intervals, self.parts, self.results = intervals, parts, parts.own.results[0]
@@ -207,20 +208,20 @@ class _Integral:
     def end_line(self) -> None:
         """Takes the line's sums of the derivatives in l into the Hessian, while l's gradient still holds."""
         intervals, sums, results = self.intervals, self.intervals.sums, self.results
-        outer, inner = intervals.terms.predictors, self.parts.terms.predictors
+        of_interval, of_part = intervals.terms.predictors, self.parts.terms.predictors
         for slot in loop(intervals.count):
             slope = sums[slot, 1]
-            sums[slot, field(0, 0, outer)] -= slope
+            sums[slot, second_derivative(0, 0, of_interval)] -= slope
             for part in loop(*self.parts_of(slot)):
                 weight, own, own_sums = slope * results[part, 0], results[part], self.parts.own.sums[part]
-                for k in loop(1 + inner, own.shape[0]):
+                for k in loop(1 + of_part, own.shape[0]):
                     own_sums[k] += weight * own[k]
         intervals.add_curvature(self.gradient, self.gradient)
         intervals.add_curvature(self.gradient, intervals.columns)
         for slot in loop(intervals.count):
             sums[slot, 1] = 0.0
-            for v in loop(outer):
-                sums[slot, field(0, v, outer)] = 0.0
+            for v in loop(of_interval):
+                sums[slot, second_derivative(0, v, of_interval)] = 0.0
 
 
 def _is_precise(size: Vector) -> Any:

@@ -32,10 +32,8 @@ class SubjectLanes:
         visits = np.bincount(np.concatenate([each.subject for each in matrices.markers]), minlength=len(owner))
         cause = np.concatenate([sum(k * each.event for k, each in enumerate(matrices.causes, start=1)), copies])
         order = np.lexsort((np.concatenate([matrices.end, matrices.entry_times[self.late]]), visits, cause))
-        self.blocks, self.position = (
-            -(-len(order) // LANES),
-            np.empty_like(order),
-        )  # of each subject, and then each copy
+        self.blocks = -(-len(order) // LANES)
+        self.position = np.empty_like(order)  # of each subject, and then each copy
         self.position[order] = np.arange(len(order))
         self.owners = np.zeros((self.blocks, LANES), np.int64)  # a copy's is its subject, and an empty lane's the first
         self.owners.ravel()[: len(order)] = owner[order]
@@ -81,7 +79,7 @@ class Fields(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class TermTable:
     """A table is a formula with its inputs in slots. `Terms` explains the fields."""
 
     formula: Any
@@ -103,7 +101,7 @@ class Table:
         fields_of: Callable[[Integers], Fields],
         effects: int,
         precision: Precision,
-    ) -> "Table":
+    ) -> "TermTable":
         """Fills the slots with the fields of the rows that are placed in them."""
         slots = int(placement.first[-1])
         source = np.full(slots * LANES, -1)
@@ -142,8 +140,5 @@ class Table:
 
 @lru_cache(maxsize=64)
 def _compiled(formula: Formula, df: float, precision: Precision) -> tuple[int, int, Packed, Floats]:
-    address, tables = (
-        kernel(evaluate_terms, precision, formula).address,
-        packed_tables(formula.functions(df), precision),
-    )
-    return address, formula.sizes.predictors, tables, np.array([df])
+    address = kernel(evaluate_terms, precision, formula).address
+    return address, formula.sizes.predictors, packed_tables(formula.functions(df), precision), np.array([df])

@@ -11,7 +11,7 @@ from copjm.model.compiler.tracing import Packed
 from copjm.model.compiler.vector import Precision
 from copjm.model.copulas import Copula
 from copjm.model.likelihood.kernel.inputs import CauseInputs, MarkerInputs, Places, prior_table
-from copjm.model.likelihood.kernel.lanes import SubjectLanes, Table
+from copjm.model.likelihood.kernel.lanes import SubjectLanes, TermTable
 from copjm.model.likelihood.kernel.records import Model
 from copjm.model.matrices import ModelMatrices
 from copjm.model.parameters import OF_A_CAUSE, OF_A_MARKER, Role
@@ -34,7 +34,7 @@ class LaneLayout:
         self.lanes = SubjectLanes(matrices, spec.origin(matrices))
         self.hazards = [spec.hazard(matrices, k) for k in range(len(spec.causes))]
         self.closed_form = all(each.closed_form for each in self.hazards)
-        self._local, self._mix = self._own_parameters()
+        self._place_in_phi, self._multiplier = self._own_parameters()
         shift, levels = centring or Centring(
             np.zeros(len(self._blocks[Role.MARKER].parameters)),
             [np.zeros(len(each.associations)) for each in spec.causes],
@@ -46,7 +46,7 @@ class LaneLayout:
             CauseInputs(hazard, self._places(OF_A_CAUSE, k), self._markers, self.lanes, (shift, levels[k]))
             for k, hazard in enumerate(self.hazards)
         ]
-        self._names, self._of_markers = [each.name for each in spec.causes], dict[Precision, list[Table]]()
+        self._names, self._of_markers = [each.name for each in spec.causes], dict[Precision, list[TermTable]]()
 
     def tau_functions(self, cause: CauseSpec) -> Floats:
         """Returns the basis of a cause's r(t), with a row for each visit of its linked markers."""
@@ -57,51 +57,52 @@ class LaneLayout:
 
     def model(
         self, spec: ModelSpec, weights: Floats | None, halvings: int, precision: Precision
-    ) -> tuple[Model, list[Table]]:
+    ) -> tuple[Model, list[TermTable]]:
         """Returns the model with its tables. The etas come last in phi, so that they move no other parameter."""
         if precision not in self._of_markers:
-            places = tuple(self._local[self._blocks[Role.COVARIANCE].in_theta].tolist())
+            places = tuple(self._place_in_phi[self._blocks[Role.COVARIANCE].in_theta].tolist())
             prior = prior_table(self._blocks.covariance, places, self.lanes.blocks, precision)
             self._of_markers[precision] = [prior, *(each.measurements(self.lanes, precision) for each in self._markers)]
-        first_eta = place = int(self._local.max()) + 1
+        first_eta = place = int(self._place_in_phi.max()) + 1
         of_causes = []
         for inputs, cause in zip(self._causes, spec.causes, strict=True):
             of_causes.append(inputs.tables(cause, place, halvings, precision))
             place += len(cause.linked) * cause.tau.size
         intervals, parts = zip(*of_causes, strict=True)
         tables, etas = [*self._of_markers[precision], *intervals, *parts], np.arange(first_eta, place)
-        split, ones = self._blocks[Role.TAU].in_theta.start, np.ones((len(etas), *self._mix.shape[1:]))
+        split, ones = self._blocks[Role.TAU].in_theta.start, np.ones((len(etas), *self._multiplier.shape[1:]))
         return Model(
             terms=Packed(*(each.terms(precision) for each in tables)),
             markers=len(spec.markers),
             causes=len(spec.causes),
-            local=np.concatenate([self._local[:split], etas, self._local[split:]]),
-            mix=np.concatenate([self._mix[:split], ones, self._mix[split:]], dtype=precision.real),
+            place_in_phi=np.concatenate([self._place_in_phi[:split], etas, self._place_in_phi[split:]]),
+            multiplier=np.concatenate([self._multiplier[:split], ones, self._multiplier[split:]], dtype=precision.real),
             weight=self.lanes.weights(np.ones(self.matrices.subjects) if weights is None else weights, precision),
         ), tables
 
     def _own_parameters(self) -> tuple[Integers, Floats]:
-        """Returns the `local` and `mix` of a `Model` with no copula. Each entry of theta joins one that phi keeps."""
+        """Returns the `place_in_phi` and `multiplier` of a `Model` with no copula."""
         matrices, blocks, everyone = self.matrices, self._blocks, np.arange(self.matrices.subjects)
-        joins, mix = np.arange(blocks.size), np.ones((blocks.size, matrices.subjects))
+        merged_into, multiplier = np.arange(blocks.size), np.ones((blocks.size, matrices.subjects))
         for k, marker in enumerate(matrices.markers):
             first = blocks.own(Role.MARKER, k).start
             constant = slice(first, first + marker.constant)
-            joins[constant], visit = first, np.diff(marker.subject, prepend=-1).nonzero()[0]
+            merged_into[constant], visit = first, np.diff(marker.subject, prepend=-1).nonzero()[0]
             if marker.mean and len(visit) < len(everyone):  # a subject with no measurement still has a hazard
-                mix[constant] = marker.mean.path(1.0).at(everyone, matrices.end)[:, : marker.constant].T
-            mix[constant, marker.subject[visit]] = marker.x[visit, : marker.constant].T
+                multiplier[constant] = marker.mean.path(1.0).at(everyone, matrices.end)[:, : marker.constant].T
+            multiplier[constant, marker.subject[visit]] = marker.x[visit, : marker.constant].T
         for k, (cause, hazard) in enumerate(zip(matrices.causes, self.hazards, strict=True)):
             alphas, size = blocks.own(Role.BASELINE, k), len(hazard.baseline.intercept)
             if cause.stratum is not None:
                 stratum, within = np.divmod(np.arange(alphas.stop - alphas.start), size)
-                joins[alphas], mix[alphas] = alphas.start + within, stratum[:, None] == cause.stratum
+                merged_into[alphas], multiplier[alphas] = alphas.start + within, stratum[:, None] == cause.stratum
             if len(fixed := blocks.own(Role.COVARIATE, k).start + (~cause.w_varies).nonzero()[0]):
-                joins[fixed] = alphas.start if size == 1 else fixed[0]  # a constant baseline is a level already
-                mix[fixed] = hazard.w(everyone, matrices.end).T[~cause.w_varies]
-        return ((joins == np.arange(blocks.size)).cumsum() - 1)[joins], mix.take(self.lanes.owners, axis=1)
+                merged_into[fixed] = alphas.start if size == 1 else fixed[0]  # a constant baseline is a level already
+                multiplier[fixed] = hazard.w(everyone, matrices.end).T[~cause.w_varies]
+        kept = merged_into == np.arange(blocks.size)
+        return (kept.cumsum() - 1)[merged_into], multiplier.take(self.lanes.owners, axis=1)
 
     def _places(self, roles: Sequence[Role], owner: int) -> Places:
         """Each covariate keeps an entry of its own, so that those that change with time can be told apart."""
-        places = {role: self._local[self._blocks.own(role, owner)].tolist() for role in roles}
+        places = {role: self._place_in_phi[self._blocks.own(role, owner)].tolist() for role in roles}
         return {role: own if role is Role.COVARIATE else list(dict.fromkeys(own)) for role, own in places.items()}

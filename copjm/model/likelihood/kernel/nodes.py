@@ -12,7 +12,7 @@ import numpy as np
 
 from copjm.model.compiler.tracing import loop, totals, when
 from copjm.model.covariance import normal_posterior
-from copjm.model.likelihood.kernel.records import Pass, Work, field
+from copjm.model.likelihood.kernel.records import Pass, Work, second_derivative
 from copjm.model.likelihood.kernel.slots import Slots
 
 _MOST_CHANGE = 4.0  # in a variance from one pass to the next: nodes that miss the posterior misjudge its spread
@@ -47,7 +47,7 @@ def place_nodes(q: int, prior: Slots, markers: Iterable[Slots], task: Pass) -> A
             slots.evaluate(1)
             for slot in loop(slots.count):
                 z, results = [slots.loadings[0, i, slot] for i in range(q)], slots.own.results[0, slot]
-                information = (-results[field(0, 0, slots.terms.predictors)]).at_least(0.0)
+                information = (-results[second_derivative(0, 0, slots.terms.predictors)]).at_least(0.0)
                 yield [*(results[1] * each for each in z), *(information * z[i] * z[j] for i, j in pairs)]
 
     sums, linear = totals(of_measurements(), q + len(pairs)), prior.own.linear

@@ -4,18 +4,20 @@ A block is `LANES` subjects, one in each lane. A slot holds one term of each of 
 and is all zeros in a lane that has no such term.
 
 The kernel differentiates in a subject's own parameters phi, which are fewer than theta. Covariates that never change
-act together as one level, and only one stratum's baseline counts. Entry i of theta adds mix_i theta_i to phi[local_i].
+act together as one level, and only one stratum's baseline counts. So entries of theta share an entry of phi:
+
+    phi[place_in_phi[i]] += multiplier[i] * theta[i]
 """
 
 from typing import Annotated, Any, NamedTuple
 
-from copjm.model.compiler.tables import Table
+from copjm.model.compiler.tables import FunctionTable
 from copjm.model.compiler.tracing import Doubles2, Doubles3, Integers1, Lanes1, Lanes2, Lanes3, Reals1, Reals2
 
 WIDEST = 4  # nodes are evaluated so many at a time
 
 
-def field(u: Any, v: Any, predictors: Any) -> Any:
+def second_derivative(u: Any, v: Any, predictors: Any) -> Any:
     """A term's fields are its value, its first derivatives, and then the second ones. This finds that in u <= v."""
     return 1 + predictors + v * (v + 1) // 2 + u
 
@@ -25,7 +27,7 @@ class Terms(NamedTuple):
 
     evaluate: int  # the address of the formula's kernel
     predictors: int
-    tables: Annotated[Any, Table]
+    tables: Annotated[Any, FunctionTable]
     df: Reals1  # (1,)
     first: Integers1  # (blocks + 1,) each block's slots
     case: Integers1  # (slots,)
@@ -41,8 +43,8 @@ class Model(NamedTuple):
     terms: Annotated[Any, Terms]  # the prior, each marker's measurements, each cause's intervals, each cause's parts
     markers: int
     causes: int
-    local: Integers1  # (P,)
-    mix: Lanes2  # (P, blocks)
+    place_in_phi: Integers1  # (P,)
+    multiplier: Lanes2  # (P, blocks)
     weight: Lanes1  # (blocks,)
 
 
@@ -95,6 +97,4 @@ class Pass(NamedTuple):
     adapted: Doubles3  # the anchor that suits the posterior that this pass finds
     posterior: Doubles3  # (blocks, q, q + 1) the covariance of b, and its mean in the last column
     scores: Doubles2  # (blocks, P + 1) each subject's, and then its log-likelihood
-    totals: (
-        Reals2  # (blocks, any) the lower triangle of the block's Hessian, by rows, then its gradient and log-likelihood
-    )
+    totals: Reals2  # (blocks, any) the lower triangle of its Hessian, by rows, then its gradient and log-likelihood

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from copjm.model.compiler.tables import KernelTables, Stage, StageEnds
 from copjm.model.compiler.tracing import call, loop, total, totals, when
 from copjm.model.jets import Jet
-from copjm.model.likelihood.kernel.records import Terms, TermsWork, Work, field
+from copjm.model.likelihood.kernel.records import Terms, TermsWork, Work, second_derivative
 from copjm.model.likelihood.terms import Formula, Inputs
 
 
@@ -79,8 +79,8 @@ class Slots:
         """Multiplies the summed second derivatives by each pair of columns. The left ones have earlier predictors."""
         for i in loop(left.count):
             for j in loop(i if left is right else 0, right.count):
-                bends = self.sums.shifted(field(left.predictor_of(i), right.predictor_of(j), self.terms.predictors))
-                first, second = left.rows[i], right.rows[j]
+                field = second_derivative(left.predictor_of(i), right.predictor_of(j), self.terms.predictors)
+                bends, first, second = self.sums.shifted(field), left.rows[i], right.rows[j]
                 bend = total(bends[slot, 0] * first[slot] * second[slot] for slot in loop(self.count))
                 self.work.curvature[left.place[i], right.place[j]] += bend
                 if left is right:
@@ -108,7 +108,7 @@ def evaluate_terms(formula: Formula, terms: Terms, own: TermsWork, work: Work, b
     """This kernel puts a formula's fields at so many nodes in `results`. Given no nodes, it prepares the block."""
     slots, count = Slots(terms, own, work, block), formula.sizes.predictors
     fields: dict[tuple[int, ...], int] = {(): 0, **{(u,): 1 + u for u in range(count)}}
-    fields |= {(u, v): field(u, v, count) for v in range(count) for u in range(v + 1)}
+    fields |= {(u, v): second_derivative(u, v, count) for v in range(count) for u in range(v + 1)}
     with when(nodes == 0):
         for slot, inputs, _ in slots.inputs(formula):
             for k, jet in enumerate(prepared := formula.prepare(inputs)):
