@@ -189,7 +189,8 @@ class NodeSchedule:
 
     def check(self, likelihood: Likelihood, point: Evaluation, local: Quadratic, steepest: float) -> Evaluation:
         """Returns the same point with enough nodes."""
-        if self.checked and not self._widened and local.length < _FAR and local.decrement < _AT_A_MAXIMUM:
+        near = local.definite and local.length < _FAR and local.decrement < _AT_A_MAXIMUM
+        if near and self.checked and not self._widened:
             self.control, self._widened = self.control.near_a_maximum, True
         control, whitening = self.control, local.whitening(self.control.largest_error)
         passing = local.length > _FAR and local.decrement > _IN_PASSING**2 and not self.suspect and not control.final
