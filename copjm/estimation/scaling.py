@@ -18,7 +18,7 @@ _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
 _WIDEST_SINGLE_LEVEL = 100.0  # of an association, relative to its spread
 _LARGEST_SINGLE_SIZE = 1e5  # of y and z, and of their inverses
 _MOST_SINGLE_ROUNDINGS = 3e5
-_EM_STEPS = 3
+_EM_STEPS = 2
 
 
 class _MarkerScaling(NamedTuple):
@@ -156,5 +156,6 @@ def rough_variances(products: Floats, visits: int, y_size: float, z_size: Floats
     for _ in range(_EM_STEPS):
         mean, root = normal_posterior(zz / variance + np.linalg.inv(D)[..., None], zy / variance)
         second = np.einsum("ikn,jkn->ijn", root, root) + mean * mean[:, None]
-        D, variance = second.mean(axis=2), y_size**2 + (np.vdot(second, zz) - 2 * np.vdot(mean, zy)) / visits
+        D = np.add.reduce(second, 2) / zy.shape[1]
+        variance = y_size**2 + (np.vdot(second, zz) - 2 * np.vdot(mean, zy)) / visits
     return D, float(variance)

@@ -11,6 +11,7 @@ A kernel's arguments are integers and records. A record is a named tuple of inte
 import ctypes
 import math
 import operator
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial, reduce
 from types import SimpleNamespace
@@ -159,21 +160,21 @@ class Packed:
     """Records of one kind, as the table of integers that a kernel reads. It keeps their arrays alive."""
 
     def __init__(self, *records: Any) -> None:
-        self.records, numbers = records, [0]
+        self.records, numbers = records, []
         for record in records:
             for field, (kind, axes) in zip(record, _fields(record.__class__).values(), strict=True):
                 numbers.append(field if kind is int else _address_of(field) if kind.__class__ is str else field.address)
                 numbers += field.shape[:axes] if axes else ()
-        self._table, self.shape = np.array(numbers), (len(records),)
-        self.address = _address_of(self._table) + self._table.itemsize
+        self._table, self.shape = array("q", numbers), (len(records),)
+        self.address = self._table.buffer_info()[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Packed, self.records  # a copy has other addresses
 
 
-def _address_of(array: Any) -> int:
-    """An array that is not contiguous raises a TypeError. `array.ctypes` is much slower."""
-    return ctypes.addressof(_first_byte(array)) if array.size else 0
+def _address_of(values: Any) -> int:
+    """An array that is not contiguous raises a TypeError. `ndarray.ctypes` is much slower."""
+    return ctypes.addressof(_first_byte(values)) if values.size else 0
 
 
 def lanes_of_zeros(*shape: int, precision: Precision = DOUBLE) -> Any:

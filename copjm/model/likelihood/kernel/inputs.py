@@ -19,7 +19,7 @@ from copjm.model.parameters import Role
 from copjm.model.spec import CauseSpec, MarkerSpec
 from copjm.model.tau import TauBasis
 
-_NO_PIVOT = 1e-26  # of a column's sum of squares: less is rounding error
+_NO_PIVOT = 1e-26  # of what earlier columns explain of a column's squares: less is rounding error
 
 Places = dict[Role, list[int]]  # in phi, of one marker's or cause's parameters
 
@@ -80,14 +80,15 @@ class MarkerInputs:
 
         It comes from modified Gram-Schmidt, since a spline at a few visits has cross-products too near singular.
         """
-        columns, subject, size = self.columns[:, :-1].copy(), self.matrices.subject, len(self.columns)
-        factors, first = np.zeros((size, size, self._subjects)), np.diff(subject, prepend=-1).nonzero()[0]
-        measured, counts = subject[first], np.diff(first, append=len(subject))
-        for i, least in enumerate(np.add.reduceat(columns**2, first, axis=1) * _NO_PIVOT):
-            products = np.add.reduceat(columns[i] * columns[i:], first, axis=1)
-            square = np.where(products[0] > least, products[0], np.inf)
-            factors[i][i:, measured] = products / np.sqrt(square)
-            columns[i + 1 :] -= (products[1:] / square).repeat(counts, axis=1) * columns[i]
+        columns, subject, size = self.columns.copy(), self.matrices.subject, len(self.columns)
+        counts = np.bincount(subject, minlength=self._subjects)
+        factors, first = np.zeros((size, size, len(counts))), counts.cumsum() - counts
+        for i in range(size):
+            products = np.add.reduceat(columns[i] * columns[i:], first, axis=1) * (counts > 0)
+            explained = np.einsum("kn,kn->n", factors[:i, i], factors[:i, i])
+            square = np.where(products[0] > explained * _NO_PIVOT, products[0], np.inf)
+            factors[i, i:] = products / np.sqrt(square)
+            columns[i + 1 :, :-1] -= (products[1:] / square).repeat(counts, axis=1) * columns[i, :-1]
         return factors
 
 
