@@ -18,7 +18,6 @@ _WIDEST_LEVEL = 1e6  # a spread further below the level is rounding error
 _WIDEST_SINGLE_LEVEL = 100.0  # of an association, relative to its spread
 _LARGEST_SINGLE_SIZE = 1e5  # of y and z, and of their inverses
 _MOST_SINGLE_ROUNDINGS = 3e5
-_EM_STEPS = 2
 
 
 class _MarkerScaling(NamedTuple):
@@ -153,7 +152,7 @@ def rough_variances(products: Floats, visits: int, y_size: float, z_size: Floats
         D = mean_i S_i,    N sigma^2 = y'y + sum_i (tr(S_i Z_i'Z_i) - 2 m_i'Z_i'y_i)
     """
     D, variance, zz, zy = np.diag(y_size**2 / 2 / z_size**2), y_size**2 / 2, products[:, :-1], products[:, -1]
-    for _ in range(_EM_STEPS):
+    for _ in range(2 if len(z_size) <= 2 else 3):  # with more effects, a closer start saves passes
         mean, root = normal_posterior(zz / variance + np.linalg.inv(D)[..., None], zy / variance)
         second = np.einsum("ikn,jkn->ijn", root, root) + mean * mean[:, None]
         D = np.add.reduce(second, 2) / zy.shape[1]

@@ -1,4 +1,4 @@
-"""A family is one file and one line. The test is long because it compiles the kernel again."""
+"""A family is one file and one line. The test is long because it runs a copy of the package."""
 
 import json
 import shutil
