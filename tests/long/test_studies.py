@@ -162,7 +162,8 @@ def test_where_the_prior_fails_its_advice_works():
     cell = cell_of("prior", "visits6/case1/clayton")
     matrices, request = matrices_of(cell, 152), cell.model("GJM-4").request
     assert "Set tau.prior_sd: 2.5" in fitted(matrices, request, replicate=True).reason
-    assert fitted(matrices, replace(request, tau=replace(request.tau, prior_sd=2.5)), replicate=True).converged
+    causes = tuple(replace(each, tau=replace(each.tau, prior_sd=2.5)) for each in request.causes)
+    assert fitted(matrices, replace(request, causes=causes), replicate=True).converged
 
 
 def test_the_penalised_band_covers_with_six_visits():
